@@ -1,0 +1,50 @@
+"""The benchmarks: `make bench`, or for example `make bench ARGS="steps 1D --quick"`."""
+
+import argparse
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from examples.benchmarks import costs, molecules, samplers
+from examples.pages import DOCS, publish
+
+# Neon is first, so that its peak memory is its own.
+PARTS = ("neon", "actions", "steps", "levels", "parallel", "starts", *samplers.SYSTEMS)
+
+
+def main(parts: Sequence[str] = PARTS, quick: bool = False, update_docs: bool = False) -> None:
+    folder = Path("output/bench-quick" if quick else "output/bench")
+    folder.mkdir(parents=True, exist_ok=True)
+    page = "benchmarks.md" if update_docs else None
+    measures: dict[str, Callable[[], str]] = {
+        "neon": lambda: molecules.liquid(*((100, 2) if quick else (1000, 3))),
+        "actions": lambda: molecules.actions(1000 if quick else 100_000),
+        "steps": lambda: costs.steps((128,) if quick else (32, 127, 128, 1000, 1021, 1024, 4096)),
+        "levels": lambda: costs.levels((64,) if quick else (64, 512, 4096)),
+        "parallel": lambda: costs.parallel(0.01 if quick else 1.0),
+        "starts": costs.starts,
+    }
+    for part in parts:
+        if part in measures:
+            publish({part: measures[part]()}, folder, page)
+        else:
+            plan = ((32,), 1, 10.0, 200) if quick else ((32, 128, 1024, 4096), 3, 60.0, 1000)
+            samplers.race(part, *plan).to_csv(folder / f"{part}.csv", index=False)
+    if not set(parts).isdisjoint(samplers.SYSTEMS):
+        paths = [folder / f"{system}.csv" for system in samplers.SYSTEMS]
+        results = pd.concat([pd.read_csv(path) for path in paths if path.exists()])
+        publish(samplers.tables(results), folder, page)
+        samplers.plot(results, (DOCS / "figures" if update_docs else folder) / "headline.png")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"some of {', '.join(PARTS)}; by default all")
+    choice = parser.add_mutually_exclusive_group()
+    choice.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
+    choice.add_argument("--update-docs", action="store_true", help="rewrite docs/benchmarks.md")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"unknown parts {sorted(unknown)}; choose from {', '.join(PARTS)}")
+    main(arguments.parts or PARTS, arguments.quick, arguments.update_docs)

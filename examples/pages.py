@@ -1,0 +1,26 @@
+"""Markdown tables, and their places in the docs."""
+
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+DOCS = Path(__file__).parent.parent / "docs"
+
+
+def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def publish(tables: dict[str, str], folder: Path, page: str | None) -> None:
+    """Print the tables, save them in `folder`, and put each between its markers in `page`."""
+    for name, text in tables.items():
+        print(f"\n{name}\n\n{text}")
+        (folder / f"{name}.md").write_text(text + "\n", encoding="utf-8")
+        if page is not None:
+            old = (DOCS / page).read_text(encoding="utf-8")
+            place = re.search(rf"<!-- {name} -->(.*?)<!-- end -->", old, re.DOTALL)
+            if place is None:
+                raise ValueError(f"{page} has no marker for the table {name!r}.")
+            new = f"{old[: place.start(1)]}\n{text}\n{old[place.end(1) :]}"
+            (DOCS / page).write_text(new, encoding="utf-8")

@@ -1,0 +1,13 @@
+"""Ready systems. Each module has a `potential` and a `build` that returns a PyMC model."""
+
+from . import conical_intersection, harmonic, morse_oh, neon, paper_1d, paper_2d, two_level
+
+__all__ = [
+    "conical_intersection",
+    "harmonic",
+    "morse_oh",
+    "neon",
+    "paper_1d",
+    "paper_2d",
+    "two_level",
+]

@@ -1,0 +1,82 @@
+"""Quantum thermal averages in PyMC. The names here are the public API; all else is private."""
+
+from pimc_sampler._warnings import AccuracyWarning
+from pimc_sampler.analysis.averages import heat_capacity, thermal_average
+from pimc_sampler.analysis.estimates import ThermalAverage
+from pimc_sampler.analysis.plots import (
+    plot_bead_density,
+    plot_diagnostics,
+    plot_mode_ess,
+    plot_running_average,
+)
+from pimc_sampler.analysis.report import report
+from pimc_sampler.exact.solver import exact_average
+from pimc_sampler.measure.atoms import from_ase, to_ase
+from pimc_sampler.measure.energies import KineticEnergy, PotentialEnergy, TotalEnergy
+from pimc_sampler.measure.observables import (
+    ImaginaryTimeCorrelation,
+    Observable,
+    Populations,
+    RadiusOfGyration,
+)
+from pimc_sampler.measure.pairs import pair_potential
+from pimc_sampler.measure.rings import MatsubaraPath, MultiLevelRingPolymer, RingPolymer
+from pimc_sampler.ring.springs import covariance_kernel
+from pimc_sampler.runs.checkpoint import load_run
+from pimc_sampler.runs.errors import CheckpointError
+from pimc_sampler.runs.run import run
+from pimc_sampler.steps.base import UnstableStepError
+from pimc_sampler.steps.pmm_langevin import PMMLangevin
+from pimc_sampler.steps.surface_hopping import SurfaceHopping
+from pimc_sampler.steps.unadjusted import (
+    Langevin,
+    MMLangevin,
+    NormalModeLangevin,
+    OverdampedLangevin,
+    PLangevin,
+    StagingLangevin,
+)
+from pimc_sampler.studies.compare import compare, plot_comparison
+from pimc_sampler.studies.extrapolate import extrapolate_beads
+
+__all__ = [
+    "AccuracyWarning",
+    "CheckpointError",
+    "ImaginaryTimeCorrelation",
+    "KineticEnergy",
+    "Langevin",
+    "MMLangevin",
+    "MatsubaraPath",
+    "MultiLevelRingPolymer",
+    "NormalModeLangevin",
+    "Observable",
+    "OverdampedLangevin",
+    "PLangevin",
+    "PMMLangevin",
+    "Populations",
+    "PotentialEnergy",
+    "RadiusOfGyration",
+    "RingPolymer",
+    "StagingLangevin",
+    "SurfaceHopping",
+    "ThermalAverage",
+    "TotalEnergy",
+    "UnstableStepError",
+    "compare",
+    "covariance_kernel",
+    "exact_average",
+    "extrapolate_beads",
+    "from_ase",
+    "heat_capacity",
+    "load_run",
+    "pair_potential",
+    "plot_bead_density",
+    "plot_comparison",
+    "plot_diagnostics",
+    "plot_mode_ess",
+    "plot_running_average",
+    "report",
+    "run",
+    "thermal_average",
+    "to_ase",
+]

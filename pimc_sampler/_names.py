@@ -1,0 +1,19 @@
+"""The names under which a ring describes itself in a trace. Stored traces depend on them."""
+
+ACTIONS = ("trotter", "suzuki_chin", "matsubara")
+SETTINGS = ("n_beads", "beta", "hbar", "n_levels", "action")
+
+# Suffixes of a ring's name.
+BEAD_DIM = "_bead"
+SETTINGS_DATA = "_ring_settings"
+MASS_DATA = "_ring_mass"
+PERIOD_DATA = "_ring_period"
+UNITS_DATA = "_ring_units"
+MOMENTS_DATA = "_ring_moments"
+POTENTIAL_TERM = "_potential_action"
+SIGN = "_sign"
+LEVELS = "_levels"
+
+# Suffixes of an estimator's name.
+UNIT_DATA = "_si_unit"
+HEAT_TERMS = "_heat_terms"

@@ -1,0 +1,5 @@
+"""Our warning category."""
+
+
+class AccuracyWarning(UserWarning):
+    """A number may be further from the truth than its error bar says."""

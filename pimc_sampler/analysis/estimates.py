@@ -1,0 +1,96 @@
+"""Means and their Monte Carlo errors, from ArviZ."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import arviz as az
+import numpy as np
+import xarray as xr
+
+_FEWEST_DRAWS = 8
+
+
+@dataclass(frozen=True)
+class ThermalAverage:
+    """An average with its Monte Carlo standard error. Fields are arrays for an array observable.
+
+    `unit` is None in reduced units and for a user's own observable.
+    """
+
+    name: str
+    mean: Any
+    mcse: Any
+    ess: Any
+    r_hat: Any
+    unit: str | None = None
+    mean_sign: float = 1.0
+
+    def __str__(self) -> str:
+        unit = f" {self.unit}" if self.unit else ""
+        quality = f"(ESS {np.min(self.ess):.0f}, R-hat {np.max(self.r_hat):.3f})"
+        if np.ndim(self.mean):
+            return f"{self.name} = {self.mean} ± {self.mcse}{unit} {quality}"
+        return f"{self.name} = {with_error(self.mean, self.mcse)}{unit} {quality}"
+
+
+def with_error(value: float, error: float) -> str:
+    """Both to the second digit of the error."""
+    if not (np.isfinite(value) and 0 < error < np.inf):
+        return f"{value:.6g} ± {error:.2g}"
+    decimals = 1 - int(np.floor(np.log10(error)))
+    if 0 <= decimals <= 10:
+        return f"{value:.{decimals}f} ± {error:.{decimals}f}"
+    digits = int(np.clip(np.log10(max(abs(value), error) / error) + 1, 1, 15))
+    return f"{value:.{digits}e} ± {error:.1e}"
+
+
+def _by_arviz(function: Any, values: np.ndarray, **options: Any) -> np.ndarray:
+    flat = values.reshape(*values.shape[:2], -1)
+    with np.errstate(all="ignore"):
+        result = function(xr.Dataset({"x": (("chain", "draw", "entry"), flat)}), **options)
+    return np.asarray(result["x"]).reshape(values.shape[2:])
+
+
+def effective_size(values: np.ndarray) -> np.ndarray:
+    """The ESS of the mean, for an array of shape (chain, draw, ...)."""
+    # ArviZ takes a spread below 1e-15 for none at all, whatever the units.
+    spread = values.std(axis=(0, 1))
+    scaled = (values - values.mean(axis=(0, 1))) / np.where(spread > 0, spread, 1.0)
+    return _by_arviz(az.ess, scaled, method="mean")
+
+
+def signed_mean(values: np.ndarray, signs: np.ndarray | None) -> np.ndarray:
+    if signs is None:
+        return values.mean(axis=(0, 1))
+    with np.errstate(all="ignore"):
+        return np.tensordot(signs, values, axes=2) / signs.sum()
+
+
+def influence(values: np.ndarray, signs: np.ndarray | None) -> np.ndarray:
+    """A series whose plain mean, and to first order its error, are those of ⟨s A⟩ / ⟨s⟩."""
+    if signs is None:
+        return values
+    mean = signed_mean(values, signs)
+    with np.errstate(all="ignore"):
+        weights = np.expand_dims(signs / signs.mean(), tuple(range(2, values.ndim)))
+        return mean + weights * (values - mean)
+
+
+def estimate(
+    name: str, values: np.ndarray, signs: np.ndarray | None = None, unit: str | None = None
+) -> ThermalAverage:
+    n_chains, n_draws = values.shape[:2]
+    if n_draws < _FEWEST_DRAWS:
+        raise ValueError(
+            f"The trace has draws={n_draws}, too few for an error bar on {name!r}. Sample more."
+        )
+    series = influence(values, signs)
+    mean, spread = series.mean(axis=(0, 1)), series.std(axis=(0, 1), ddof=1)
+    halves = np.concatenate([series[:, : n_draws // 2], series[:, -(n_draws // 2) :]])
+    r_hat = _by_arviz(az.rhat, series if n_chains > 1 else halves)
+    constant = spread <= 1e-14 * abs(mean)
+    ess = np.where(constant, n_chains * n_draws, effective_size(series))
+    fields = (mean, spread / np.sqrt(ess), ess, np.where(constant, 1.0, r_hat))
+    mean, mcse, ess, r_hat = (field if np.ndim(field) else float(field) for field in fields)
+    mean_sign = 1.0 if signs is None else float(signs.mean())
+    return ThermalAverage(name, mean, mcse, ess, r_hat, unit, mean_sign)

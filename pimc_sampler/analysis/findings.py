@@ -1,0 +1,88 @@
+"""What may be wrong with a run, in plain words, each with its remedy."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pimc_sampler.analysis.bead_count import TOLERATED_ERROR, bead_error
+from pimc_sampler.analysis.estimates import ThermalAverage, estimate
+from pimc_sampler.analysis.trace import Trace
+
+_LARGEST_R_HAT = 1.05
+_SMALLEST_ESS = 100
+_SIGN_TO_NOISE = 10
+
+
+class Finding(NamedTuple):
+    text: str
+    # Whether the error bar cannot be trusted. Otherwise it is only something to know.
+    serious: bool = True
+
+
+def about_average(average: ThermalAverage) -> list[Finding]:
+    name, r_hat, ess = repr(average.name), np.max(average.r_hat), np.min(average.ess)
+    if not np.all(np.isfinite(average.mean)):
+        return [Finding(f"{name} is not finite in some draws. Check its function.")]
+    if not r_hat <= _LARGEST_R_HAT:
+        text = (
+            f"The chains disagree about {name} (R-hat {r_hat:.2f}). Raise tune and draws. If that "
+            "does not help, they sit in wells that they cannot leave."
+        )
+        return [Finding(text)]
+    if not ess >= _SMALLEST_ESS:
+        return [Finding(f"{name} has only {ess:.0f} effective samples. Raise draws.")]
+    return []
+
+
+def about_signs(trace: Trace) -> list[Finding]:
+    findings = []
+    if (signs := trace.signs) is not None:
+        sign = estimate("sign", signs)
+        text = (
+            f"{np.mean(signs < 0):.1%} of the draws have a negative weight, so the raw posterior "
+            "mean is not the thermal average. thermal_average and the report apply the sign."
+        )
+        findings.append(Finding(text, serious=False))
+        if not sign.mean > _SIGN_TO_NOISE * sign.mcse:
+            text = (
+                f"The mean sign, {sign.mean:.3f} ± {sign.mcse:.3f}, is too small to trust the "
+                "average or its error. Raise draws, or the temperature."
+            )
+            findings.append(Finding(text))
+    return findings
+
+
+def about_beads(trace: Trace) -> list[Finding]:
+    findings = []
+    for ring in trace.rings:
+        error, enough = bead_error(ring) or (0.0, 0)
+        if error > TOLERATED_ERROR:
+            argument = "n_modes" if ring.springs.matsubara else "n_beads"
+            text = (
+                f"The ring {ring.name!r} has too few beads for its temperature: at the sampled "
+                f"curvature, {argument}={ring.springs.n_beads} misses about {error:.0%} of the "
+                f"quantum spread, which the error bar does not include. Use {argument}={enough} "
+                "or more, or extrapolate_beads."
+            )
+            findings.append(Finding(text))
+    return findings
+
+
+def about_sampler(trace: Trace) -> list[Finding]:
+    findings, stats = [], trace.stats
+    if "metropolis" in stats and not stats["metropolis"].values.all():
+        text = (
+            "The dynamics is unadjusted, so it has a time-step bias that the error bar does not "
+            "include. Repeat with half the step_size, or use PMMLangevin()."
+        )
+        findings.append(Finding(text))
+    if "diverging" in stats and (count := int(stats["diverging"].sum())):
+        text = (
+            f"{count} draws had a divergent trajectory, which was rejected. That is harmless at a "
+            "hard wall. Otherwise raise target_accept."
+        )
+        findings.append(Finding(text, serious=count > 0.05 * stats["diverging"].size))
+    if trace.posterior.sizes["chain"] == 1:
+        text = "One chain cannot show a well that it missed. Set chains to 2 or more."
+        findings.append(Finding(text, serious=False))
+    return findings

@@ -1,0 +1,206 @@
+"""One self-contained HTML page about one run or several."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pimc_sampler.analysis import plots
+from pimc_sampler.analysis.averages import average_of, energy_names, heat_capacity_of
+from pimc_sampler.analysis.estimates import ThermalAverage, with_error
+from pimc_sampler.analysis.findings import (
+    Finding,
+    about_average,
+    about_beads,
+    about_sampler,
+    about_signs,
+)
+from pimc_sampler.analysis.trace import Trace
+
+_MOST_ENTRIES = 6
+_TITLES = {"trace": "Trace", "rank": "Ranks", "autocorr": "Autocorrelation", "ess": "ESS"}
+_SETTINGS = {
+    "step_size": "step size",
+    "n_steps": "gradients per draw",
+    "alpha": "α (geometric mean)",
+    "friction": "friction",
+    "acceptance_rate": "acceptance",
+}
+_STYLE = """
+body { font: 16px/1.45 system-ui, sans-serif; color: #1c2430; margin: 1.5em auto; padding: 0 1em; }
+table { border-collapse: collapse; margin: .6em 0; font-variant-numeric: tabular-nums; }
+th, td { padding: .25em 1.2em .25em 0; text-align: left; border-bottom: 1px solid #d5dae1; }
+img { max-width: 100%; }
+.runs { display: grid; gap: 0 1.5em; grid-auto-flow: column; grid-auto-columns: minmax(18em, 1fr); }
+.runs > div { overflow-x: auto; overflow-wrap: anywhere; }
+.verdict { border-left: .4em solid #1a7f37; background: #eaf6ed; padding: .5em 1em; }
+.doubt { border-color: #b54708; background: #fdf1e3; }
+.verdict ul { margin: .3em 0; padding-left: 1.2em; }
+"""
+
+
+@dataclass
+class _Run:
+    label: str
+    idata: Any
+    trace: Trace
+    averages: list[ThermalAverage]
+
+
+def report(idata: Any, path: str | Path) -> Path:
+    """Write a page with the averages, a verdict and the diagnostics, and return its path.
+
+    `idata` is a trace, or a dict or list of traces to set side by side.
+    """
+    path = Path(path)
+    if not path.parent.is_dir() or path.is_dir():
+        raise ValueError(f"path={str(path)!r} is not a file in an existing folder. Give one.")
+    runs = [_read(label, one) for label, one in _labelled(idata).items()]
+
+    sections = [
+        _section("Thermal averages", runs, _averages),
+        _section("Verdict", runs, _verdict),
+    ]
+    figures: dict[str, Callable[[Any], Any]] = {
+        _TITLES[kind]: partial(plots.plot_diagnostics, kind=kind) for kind in plots.DIAGNOSTICS
+    }
+    figures["Running average"] = plots.plot_running_average
+    sections += [_section(title, runs, partial(_image, title, f)) for title, f in figures.items()]
+    sections += [
+        _section("ESS by normal mode", runs, partial(_ring_images, plots.plot_mode_ess)),
+        _section("Beads", runs, partial(_ring_images, plots.plot_bead_density)),
+        _section("Settings and divergences", runs, _settings),
+    ]
+    page = (
+        '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>pimc-sampler report</title><style>{_STYLE}</style></head>"
+        f'<body style="max-width: {20 + 40 * len(runs)}em"><h1>pimc-sampler report</h1>'
+        f"{''.join(sections)}</body></html>"
+    )
+    path.write_text(page, encoding="utf-8")
+    return path
+
+
+def _labelled(idata: Any) -> dict[Any, Any]:
+    if isinstance(idata, list | tuple):
+        idata = {f"run {number}": one for number, one in enumerate(idata, 1)}
+    elif hasattr(idata, "groups") or not isinstance(idata, Mapping):
+        return {"": idata}
+    if not idata:
+        raise ValueError("idata is empty. Pass at least one trace.")
+    return dict(idata)
+
+
+def _read(label: Any, idata: Any) -> _Run:
+    trace = Trace(idata)
+    if not trace.posterior:
+        raise ValueError("idata has no posterior draws. Pass what pm.sample or run returned.")
+    averages = [average_of(trace, name) for name in trace.estimators]
+    averages += [heat_capacity_of(trace, name) for name in energy_names(trace)]
+    return _Run(str(label), idata, trace, averages)
+
+
+def _section(title: str, runs: list[_Run], content: Callable[[_Run], str]) -> str:
+    headings = [f"<h3>{escape(run.label)}</h3>" if run.label else "" for run in runs]
+    cells = (f"<div>{head}{content(run)}</div>" for head, run in zip(headings, runs, strict=True))
+    return f'<h2>{title}</h2><div class="runs">{"".join(cells)}</div>'
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    def line(tag: str, cells: Sequence[Any]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
+
+    return f"<table>{line('th', header)}{''.join(line('td', row) for row in rows)}</table>"
+
+
+def _averages(run: _Run) -> str:
+    if not run.averages:
+        return "<p>The model has no Observable, so there is no average to show.</p>"
+    first: list[list[str]] = []
+    rest: list[list[str]] = []
+    for average in run.averages:
+        mean, mcse, ess, r_hat = map(
+            np.asarray, (average.mean, average.mcse, average.ess, average.r_hat)
+        )
+        for position, index in enumerate(np.ndindex(mean.shape)):
+            label = average.name + (str(list(index)) if index else "")
+            value = f"{with_error(mean[index], mcse[index])} {average.unit or ''}"
+            row = [label, value, f"{ess[index]:.0f}", f"{r_hat[index]:.3f}"]
+            (first if position < _MOST_ENTRIES else rest).append(row)
+    header = ("quantity", "average ± standard error", "ESS", "R-hat")
+    more = f"<details><summary>{len(rest)} more entries</summary>{_table(header, rest)}</details>"
+    return _table(header, first) + (more if rest else "")
+
+
+def _verdict(run: _Run) -> str:
+    findings = [finding for average in run.averages for finding in about_average(average)]
+    findings += about_signs(run.trace) + about_beads(run.trace) + about_sampler(run.trace)
+    if not run.trace.rings:
+        text = "The trace does not describe its ring, so the number of beads was not checked."
+        findings.append(Finding(text, serious=False))
+    doubt = any(finding.serious for finding in findings)
+    headline = (
+        "Do not trust these averages yet."
+        if doubt
+        else "Trust these averages: no check found a fault."
+    )
+    findings.sort(key=lambda finding: not finding.serious)
+    items = "".join(f"<li>{escape(finding.text)}</li>" for finding in findings)
+    style = "verdict doubt" if doubt else "verdict"
+    return f'<div class="{style}"><b>{headline}</b><ul>{items}</ul></div>'
+
+
+def _image(title: str, plot: Callable[[Any], Any], run: _Run) -> str:
+    with plots.plain_text() as plt, plt.ioff(), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the verdict has said all that these would
+        open_before, buffer = set(plt.get_fignums()), io.BytesIO()
+        try:
+            plot(run.idata).savefig(buffer, format="png", dpi=95)
+        except (ValueError, KeyError, IndexError, OverflowError) as error:
+            # A run that is too short or too sick to plot is when its verdict is needed most.
+            return f"<p>This could not be drawn: {escape(str(error))}</p>"
+        finally:
+            for number in set(plt.get_fignums()) - open_before:
+                plt.close(number)
+    encoded = base64.b64encode(buffer.getvalue()).decode()
+    return f'<img alt="{escape(title)}" src="data:image/png;base64,{encoded}">'
+
+
+def _ring_images(plot: Callable[..., Any], run: _Run) -> str:
+    kept = [ring.name for ring in run.trace.rings if ring.beads is not None]
+    images = (_image(name, partial(plot, ring=name), run) for name in kept)
+    return "".join(images) or "<p>This trace holds no beads of a ring that it describes.</p>"
+
+
+def _settings(run: _Run) -> str:
+    rings = [
+        [
+            ring.name,
+            ring.springs.n_beads,
+            ring.springs.bead_shape,
+            f"{ring.springs.beta:.6g}",
+            ring.action,
+            max(ring.n_levels, 1),
+            ", ".join(ring.units) or "reduced",
+        ]
+        for ring in run.trace.rings
+    ]
+    stats, sizes = run.trace.stats, run.trace.posterior.sizes
+    rows = [
+        [label, *(f"{chain.mean():.3g}" for chain in stats[name].values)]
+        for name, label in _SETTINGS.items()
+        if name in stats
+    ]
+    if "diverging" in stats:
+        rows.append(["divergences", *(chain.sum() for chain in stats["diverging"].values)])
+    chains = [f"chain {number}" for number in range(sizes["chain"])]
+    ring_header = ("ring", "beads", "bead shape", "β", "action", "levels", "units")
+    return _table(ring_header, rings) + _table([f"{sizes['draw']} draws", *chains], rows)

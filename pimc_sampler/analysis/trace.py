@@ -1,0 +1,105 @@
+"""Reading a trace: its rings, its estimators and its signs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pimc_sampler import _names
+from pimc_sampler.analysis.arviz_compat import group
+from pimc_sampler.ring.springs import Springs
+
+
+@dataclass(frozen=True)
+class RingRecord:
+    """A ring as its trace describes it. `beads` is None if they were not kept."""
+
+    name: str
+    springs: Springs
+    action: str
+    n_levels: int
+    period: np.ndarray | None
+    units: list[str]
+    beads: np.ndarray | None
+    # Per chain and coordinate: a count, the mean stretch, and the centroid's mean and variance.
+    moments: np.ndarray | None
+
+
+class Trace:
+    def __init__(self, idata: Any) -> None:
+        self.posterior = group(idata, "posterior")
+        self.stats = group(idata, "sample_stats")
+        self._constants = group(idata, "constant_data")
+        described = _stems(self._constants, _names.SETTINGS_DATA)
+        self.rings = [self._read_ring(name) for name in described]
+        # nutpie.sample keeps no constants, which leaves only the names to go by.
+        along_beads = [
+            str(name)
+            for name, values in self.posterior.items()
+            if f"{name}{_names.BEAD_DIM}" in values.dims
+        ]
+        self.ring_names = list(dict.fromkeys(described + along_beads))
+
+    def _read_ring(self, name: str) -> RingRecord:
+        def constant(suffix: str) -> Any:
+            found = self._constants.get(name + suffix)
+            return None if found is None else found.values
+
+        n_beads, beta, hbar, n_levels, code = constant(_names.SETTINGS_DATA)[:5]
+        action = _names.ACTIONS[int(code)]
+        mass = constant(_names.MASS_DATA)
+        if f"{name}_axis0" not in self._constants[name + _names.MASS_DATA].dims:
+            mass = mass.reshape(())  # some versions store a scalar with one axis
+        return RingRecord(
+            name,
+            Springs(int(n_beads), beta, hbar, mass, action == "matsubara"),
+            action,
+            int(n_levels),
+            constant(_names.PERIOD_DATA),
+            self._labels(name + _names.UNITS_DATA),
+            self.posterior[name].values if name in self.posterior else None,
+            constant(_names.MOMENTS_DATA),
+        )
+
+    def _labels(self, name: str) -> list[str]:
+        if name not in self._constants:
+            return []
+        return [str(label) for label in self._constants[name + "_label"].values]
+
+    def unit(self, name: str) -> str | None:
+        return next(iter(self._labels(name + _names.UNIT_DATA)), None)
+
+    def values(self, name: str) -> np.ndarray:
+        if name not in self.posterior:
+            raise KeyError(
+                f"name={name!r} is not in the trace, which holds {list(self.posterior)}. "
+                "Add it to the model as an Observable before sampling."
+            )
+        return np.asarray(self.posterior[name].values, dtype=np.float64)
+
+    @property
+    def estimators(self) -> list[str]:
+        """The variables that a user asked for, as opposed to rings and their bookkeeping."""
+        suffixes = ("", _names.SIGN, _names.LEVELS)
+        hidden = {ring + suffix for ring in self.ring_names for suffix in suffixes}
+        hidden |= {f"{name}{_names.HEAT_TERMS}" for name in self.posterior}
+        return [str(name) for name in self.posterior if name not in hidden]
+
+    @property
+    def signs(self) -> np.ndarray | None:
+        """The sign of each draw's weight, or None if all are positive."""
+        for ring in self.rings:
+            if ring.n_levels and ring.name + _names.SIGN not in self.posterior:
+                raise KeyError(
+                    f"The trace lacks {ring.name + _names.SIGN!r}, without which a multi-level "
+                    "average can be wrong. Include it in var_names when sampling."
+                )
+        signed = [ring.name for ring in self.rings if ring.n_levels]
+        if not self.rings:
+            signed = [name for name in self.ring_names if name + _names.SIGN in self.posterior]
+        signs = np.prod([self.values(name + _names.SIGN) for name in signed], axis=0)
+        return signs if np.any(signs < 0) else None
+
+
+def _stems(dataset: Any, suffix: str) -> list[str]:
+    return [name.removesuffix(suffix) for name in dataset if name.endswith(suffix)]

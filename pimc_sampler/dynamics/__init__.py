@@ -1,0 +1,1 @@
+"""The integrator, the Metropolis test and warm-up. No PyMC."""

@@ -1,0 +1,202 @@
+"""Exact thermal averages in one or two coordinates."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+
+from pimc_sampler import _checks
+from pimc_sampler._memory import available_bytes
+from pimc_sampler._warnings import AccuracyWarning
+from pimc_sampler.exact.grid import Grid, quantum_density, ring_density
+from pimc_sampler.measure.bead_functions import BeadFunction, BeadGraph
+from pimc_sampler.measure.levels import count_levels
+from pimc_sampler.measure.observables import check_level_operator
+from pimc_sampler.ring.units import beta_and_hbar
+
+_TOLERANCE = 1e-6
+_EDGE_DENSITY = 1e-7
+_FIRST_GRID = {1: 65, 2: 27}
+# Refinement stops short of matrices with more rows than this, which take minutes.
+_LARGEST_AUTOMATIC = {1: 2500, 2: 4500}
+_BYTES_PER_ELEMENT = 100
+
+
+def exact_average(
+    potential: BeadFunction,
+    observable: BeadFunction | str,
+    *,
+    beta: float | None = None,
+    temperature: float | None = None,
+    units: str | None = None,
+    hbar: float | None = None,
+    mass: ArrayLike = 1.0,
+    bead_shape: tuple[int, ...] = (),
+    period: ArrayLike | None = None,
+    interval: ArrayLike | None = None,
+    n_beads: int | None = None,
+    action: str = "trotter",
+    winding: bool = True,
+    n_grid: int | None = None,
+) -> Any:
+    """The thermal average on a grid: the quantum limit, or that of a ring of `n_beads`.
+
+    `potential`, `observable` and the physical arguments are those of a ring, with one level or
+    several. `observable` may also be "energy". Give either `period`, or an `interval`, which is
+    (lower, upper) or one such pair per coordinate. The grid is refined until the result settles,
+    unless `n_grid` fixes its points per axis. A grid too coarse or too narrow gives a warning.
+
+    On a period, paths may wind around it. A `RingPolymer` never does: `winding=False`, with
+    `n_beads`, leaves those paths out too.
+    """
+    bead_shape = _checks.bead_shape_of(bead_shape)
+    if bead_shape not in ((), (1,), (2,)):
+        raise ValueError(f"bead_shape={bead_shape} is too large for a grid. Use (), (1,) or (2,).")
+    beta, hbar = beta_and_hbar(beta, temperature, units, hbar)
+    lightness = hbar**2 / _checks.per_coordinate("mass", mass, bead_shape).ravel()
+    lower, lengths = _box(period, interval, bead_shape)
+    n_beads = None if n_beads is None else _checks.whole("n_beads", n_beads)
+    problem = _pose(potential, observable, (lower + lengths / 2).reshape(bead_shape))
+    _checks.one_of("action", action, ("trotter", "suzuki_chin"))
+    fourth_order = action == "suzuki_chin" and n_beads is not None
+    if fourth_order and (problem.potential.shape or (n_beads or 0) % 2):
+        raise ValueError(f"action={action!r} needs one level and even n_beads, not {n_beads}.")
+    if not winding and n_beads is None:
+        raise ValueError("winding=False describes a ring, but n_beads=None. Give n_beads.")
+    problem = replace(
+        problem, beta=beta, n_beads=n_beads, fourth_order=fourth_order, winding=winding
+    )
+
+    n_axes = len(lengths)
+    size = _FIRST_GRID[n_axes] if n_grid is None else _checks.whole("n_grid", n_grid, 4)
+    grid = Grid(lower, lengths, period is not None, lightness, size)
+    if (needed := _BYTES_PER_ELEMENT * problem.rows(size, n_axes) ** 2) > available_bytes():
+        raise MemoryError(
+            f"n_grid={size} needs about {needed / 2**30:.0f} GiB, and "
+            f"{available_bytes() / 2**30:.0f} GiB are free. Use a smaller n_grid."
+        )
+    coarse = problem.solve(replace(grid, n_points=max(3, 4 * size // 5)))[0]
+    while True:
+        value, scale, blocks = problem.solve(grid)
+        change = np.max(abs(value - coarse) / np.maximum(scale, 1e-300))
+        resolved = min(marginal.sum() for marginal in grid.marginals(blocks)) > 2
+        finer = int(grid.n_points * (1.6 if n_axes == 1 else 1.2)) | 1
+        settled = change <= _TOLERANCE and resolved
+        if settled or n_grid or problem.rows(finer, n_axes) > _LARGEST_AUTOMATIC[n_axes]:
+            break
+        coarse, grid = value, replace(grid, n_points=finer)
+
+    if not settled:
+        _warn(
+            f"The grid is too coarse: at n_grid={grid.n_points} the result still moves by "
+            f"{change:.0e} of its size, or the density spans too few points. Raise n_grid, or "
+            "narrow the interval."
+        )
+    edge = max(marginal[[0, -1]].max() for marginal in grid.marginals(blocks))
+    if not grid.periodic and edge > _EDGE_DENSITY:
+        _warn(
+            f"The grid is too narrow: at an end of interval={_checks.show(interval)} the density "
+            f"is {edge:.0e} of its peak. Widen the interval."
+        )
+    return value if np.ndim(value) else float(value)
+
+
+def _warn(text: str) -> None:
+    warnings.warn(text, AccuracyWarning, stacklevel=3)
+
+
+def _box(period: Any, interval: Any, bead_shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Each axis's lower end and length."""
+    n_axes = int(np.prod(bead_shape))
+    if (period is None) == (interval is None):
+        raise ValueError(f"Got period={period} and interval={interval}. Give exactly one.")
+    if (periods := _checks.period_of(period, bead_shape)) is not None:
+        lengths = np.broadcast_to(periods, n_axes)
+        return -lengths / 2, lengths
+    ends = _checks.real_array("interval", interval)
+    if ends.shape not in ((2,), (n_axes, 2)) or not (
+        np.isfinite(ends).all() and np.all(np.diff(ends) > 0)
+    ):
+        raise ValueError(
+            f"interval={_checks.show(interval)} is not allowed. Give finite (lower, upper), or "
+            "one such pair per coordinate."
+        )
+    lower, upper = np.broadcast_to(ends, (n_axes, 2)).T
+    return lower, upper - lower
+
+
+def _pose(potential: BeadFunction, observable: Any, centre: np.ndarray) -> "_Problem":
+    energy = BeadGraph("potential", potential, centre.shape)
+    n_levels = count_levels(energy, centre) if energy.shape else 1
+    if isinstance(observable, str):
+        _checks.one_of("observable", observable, ["energy"])
+        return _Problem(energy, None, n_levels)
+    operator = BeadGraph("observable", observable, centre.shape)
+    if energy.shape:
+        check_level_operator(operator, n_levels, centre)
+    return _Problem(energy, operator, n_levels)
+
+
+@dataclass(frozen=True)
+class _Problem:
+    potential: BeadGraph
+    operator: BeadGraph | None
+    n_levels: int
+    beta: float = 1.0
+    n_beads: int | None = None
+    fourth_order: bool = False
+    winding: bool = True
+
+    def rows(self, n_points: int, n_axes: int) -> int:
+        return n_points**n_axes * self.n_levels
+
+    def solve(self, grid: Grid) -> tuple[Any, Any, np.ndarray]:
+        """The average, the size against which to judge its error, and the density's blocks."""
+        matrices = _tabulate(self.potential, grid).reshape(-1, self.n_levels, self.n_levels)
+        if self.n_beads is None:
+            blocks, energy = quantum_density(grid, matrices, self.beta)
+        else:
+            blocks = self._ring(grid, matrices, self.beta)[0]
+        if self.operator is None:
+            if self.n_beads is not None:
+                shift = 1e-4 * self.beta
+                hot, cold = (self._ring(grid, matrices, self.beta + s)[1] for s in (-shift, shift))
+                energy = (hot - cold) / (2 * shift)
+            return energy, abs(energy) + 1 / self.beta, blocks
+        values = _tabulate(self.operator, grid)
+        if self.potential.shape and self.operator.shape:
+            weights, axes = blocks.swapaxes(1, 2), 3
+        else:
+            weights, axes = np.einsum("pii->p", blocks), 1
+        size = np.tensordot(abs(weights), abs(values), axes)
+        return np.tensordot(weights, values, axes), size + 1e-7 * abs(values).max(), blocks
+
+    def _ring(self, grid: Grid, matrices: np.ndarray, beta: float) -> tuple[np.ndarray, float]:
+        n_beads = self.n_beads or 1
+        actions, between = beta / n_beads * matrices, None
+        if self.fourth_order:
+            slope = pt.grad(self.potential.value, self.potential.bead, disconnected_inputs="ignore")
+            forces = _tabulate(self.potential, grid, slope).reshape(len(matrices), -1)
+            between = 4 / 3 * actions.ravel() + (beta / n_beads) ** 3 / 9 * (
+                forces**2 @ grid.lightness
+            )
+            actions = 2 / 3 * actions
+        # A free ring that winds w times has the weight exp(-w² / 2 spread²).
+        spreads = np.sqrt(beta * grid.lightness) / grid.lengths
+        unwind = grid.periodic and not self.winding
+        n_twists = [1 + int(6.5 * spread) if unwind else 1 for spread in spreads]
+        return ring_density(grid, actions, between, beta, n_beads, n_twists)
+
+
+def _tabulate(graph: BeadGraph, grid: Grid, value: Any = None) -> np.ndarray:
+    points = grid.points.reshape(-1, *graph.bead.type.shape)
+    table = np.array([graph.at(np.asarray(point), value) for point in points])
+    if not np.isfinite(table).all():
+        where = points[np.argwhere(~np.isfinite(table))[0, 0]]
+        raise ValueError(
+            f"{graph.argument} is not finite at x={where.tolist()}. Choose an interval where it is."
+        )
+    return table

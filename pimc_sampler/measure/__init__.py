@@ -1,0 +1,1 @@
+"""Rings, actions and estimators, as PyMC variables."""

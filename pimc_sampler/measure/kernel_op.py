@@ -1,0 +1,57 @@
+"""PyTensor Ops that run a compiled kernel of ours, under any backend."""
+
+import hashlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+
+from pimc_sampler._pymc_compat import DifferentiableOp
+from pimc_sampler.numerics.linkage import by_name
+
+
+class KernelOp(DifferentiableOp):
+    """Subclasses give the kernel and the static shapes of its float64 results."""
+
+    __props__: tuple[str, ...] = ()
+
+    def kernel(self, node: Apply) -> Callable[..., Any]:
+        raise NotImplementedError
+
+    def output_shapes(self, *inputs: pt.TensorVariable) -> list[tuple[int | None, ...]]:
+        raise NotImplementedError
+
+    def make_node(self, *inputs: Any) -> Apply:
+        tensors = [pt.as_tensor(value).astype("float64") for value in inputs]
+        outputs = [pt.tensor(dtype="float64", shape=s) for s in self.output_shapes(*tensors)]
+        return Apply(self, tensors, outputs)
+
+    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
+        results = self.kernel(node)(*map(np.ascontiguousarray, inputs))
+        for storage, result in zip(
+            outputs, results if len(outputs) > 1 else [results], strict=True
+        ):
+            storage[0] = result
+
+    def numba_function(self, node: Apply) -> tuple[Callable[..., Any], str]:
+        """What numba is to compile, and a text that tells it from all others."""
+        call, symbol = by_name(self.kernel(node), tuple(x.ndim for x in node.inputs))
+
+        def unary_kernel(x: np.ndarray) -> Any:
+            return call((np.ascontiguousarray(x),))
+
+        def binary_kernel(x: np.ndarray, y: np.ndarray) -> Any:
+            return call((np.ascontiguousarray(x), np.ascontiguousarray(y)))
+
+        return unary_kernel if len(node.inputs) == 1 else binary_kernel, symbol
+
+
+@register_funcify_and_cache_key(KernelOp)
+def _funcify(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Any, str]:
+    function, symbol = op.numba_function(node)
+    return numba_njit(function), hashlib.sha256(
+        f"{function.__name__} {symbol}".encode()
+    ).hexdigest()

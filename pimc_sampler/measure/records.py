@@ -1,0 +1,49 @@
+"""Constants that ride along in the trace, so that it can be read without its model."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pimc_sampler import _names
+from pimc_sampler.measure.description import Ring
+from pimc_sampler.ring.units import KELVIN, Unit
+
+
+def add_dim(model: pm.Model, name: str, labels: Any) -> str:
+    model.add_coord(name, labels)
+    return name
+
+
+def bead_dims(model: pm.Model, name: str, shape: tuple[int, ...]) -> list[str]:
+    return [add_dim(model, f"{name}_axis{axis}", np.arange(n)) for axis, n in enumerate(shape)]
+
+
+def describe_ring(model: pm.Model, name: str, ring: Ring) -> None:
+    springs = ring.springs
+    action = _names.ACTIONS.index(ring.action)
+    settings = [springs.n_beads, springs.beta, springs.hbar, ring.n_levels, action]
+    _record_labelled(model, name + _names.SETTINGS_DATA, _names.SETTINGS, settings)
+    dims = bead_dims(model, name, springs.bead_shape)
+    _record(model, name + _names.MASS_DATA, springs.mass, dims)
+    if ring.period is not None:
+        period = np.broadcast_to(ring.period, springs.bead_shape)
+        _record(model, name + _names.PERIOD_DATA, period, dims)
+    if ring.units is not None:
+        units = (ring.units.energy, ring.units.length, ring.units.mass, KELVIN)
+        _record_labelled(model, name + _names.UNITS_DATA, *zip(*units, strict=True))
+
+
+def record_unit(model: pm.Model, name: str, unit: Unit) -> None:
+    _record_labelled(model, name + _names.UNIT_DATA, [unit.name], [unit.si])
+
+
+def _record_labelled(model: pm.Model, name: str, labels: Any, values: Any) -> None:
+    _record(model, name, values, [add_dim(model, name + "_label", list(labels))])
+
+
+def _record(model: pm.Model, name: str, values: Any, dims: list[str]) -> None:
+    # A constant rather than pm.Data, since set_data on it could not change the ring.
+    constant = pt.constant(np.array(values, dtype=np.float64), name=name)
+    model.register_data_var(constant, dims=tuple(dims) or None)

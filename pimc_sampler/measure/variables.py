@@ -1,0 +1,108 @@
+"""The PyMC variables behind a ring.
+
+The description rides on the variable's Op, so it survives model transforms and pickling.
+"""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import _support_point
+from pymc.logprob.abstract import _logprob
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
+
+from pimc_sampler import _names
+from pimc_sampler._checks import show
+from pimc_sampler.measure.description import Ring
+from pimc_sampler.ring.springs import Springs, to_modes
+
+
+class _RingPart(RandomVariable):
+    signature = "->()"
+    __props__ = (*RandomVariable.__props__, "ring")
+
+    def __init__(self, ring: Ring, **props: Any) -> None:
+        self.ring = ring
+        super().__init__(**props)
+
+    def variable(self, shape: tuple[int, ...]) -> pt.TensorVariable:
+        return self.make_node(pytensor.shared(np.random.default_rng()), shape).default_output()
+
+    @classmethod
+    def rng_fn(cls, rng: Any, size: Any) -> Any:
+        raise NotImplementedError("A ring has no forward sampler. Draw from it with pm.sample.")
+
+
+class BeadsRV(_RingPart):
+    """The beads. Its density is the springs'; the potential is a `pm.Potential` beside it."""
+
+    name = "ring_polymer"
+    dtype = "float64"
+    _print_name = ("RingPolymer", "\\operatorname{RingPolymer}")
+
+
+class LevelsRV(_RingPart):
+    """Each bead's level, where levels are not summed out."""
+
+    name = "ring_levels"
+    dtype = "int64"
+    _print_name = ("RingLevels", "\\operatorname{RingLevels}")
+
+
+def spring_action(springs: Springs, beads: pt.TensorVariable) -> pt.TensorVariable:
+    """The springs' share of S_N, spread over beads and coordinates."""
+    half_inertia = 0.5 * springs.beta_n * springs.mass
+    if springs.matsubara:
+        root = np.sqrt(springs.eigenvalues) * to_modes(np.eye(springs.n_beads))
+        return half_inertia * pt.tensordot(root, beads, axes=1) ** 2
+    successors = pt.concatenate([beads[1:], beads[:1]])
+    return half_inertia * springs.bead_frequency**2 * (successors - beads) ** 2
+
+
+@_logprob.register(BeadsRV)
+def _beads_logp(op: BeadsRV, values: Any, *inputs: Any, **kwargs: Any) -> pt.TensorVariable:
+    return -spring_action(op.ring.springs, pt.as_tensor(values[0]))
+
+
+@_logprob.register(LevelsRV)
+def _levels_logp(op: LevelsRV, values: Any, *inputs: Any, **kwargs: Any) -> pt.TensorVariable:
+    return pt.switch((values[0] >= 0) & (values[0] < op.ring.n_levels), 0.0, -np.inf)
+
+
+@_support_point.register(BeadsRV)
+def _beads_start(op: BeadsRV, rv: Any, *inputs: Any) -> pt.TensorVariable:
+    start = np.float64(0.0) if op.ring.initval is None else op.ring.initval
+    return pt.full(op.ring.springs.shape, start)
+
+
+@_support_point.register(LevelsRV)
+def _levels_start(op: LevelsRV, rv: Any, *inputs: Any) -> pt.TensorVariable:
+    return pt.zeros(op.ring.springs.n_beads, dtype="int64")
+
+
+def is_drawn_by(variable: Any, op_type: type) -> bool:
+    return isinstance(getattr(getattr(variable, "owner", None), "op", None), op_type)
+
+
+def ring_of(q: Any) -> Ring:
+    if not is_drawn_by(q, BeadsRV):
+        raise TypeError(
+            f"q={show(q)} is not a ring. Pass the variable that RingPolymer returned, "
+            'or model["its name"].'
+        )
+    return q.owner.op.ring
+
+
+def companion(model: pm.Model, q: pt.TensorVariable, suffix: str) -> pt.TensorVariable:
+    """The variable that was made along with the ring `q`."""
+    return model.root.named_vars[q.name + suffix]
+
+
+def foreign_terms(model: pm.Model, q: pt.TensorVariable, part: pt.TensorVariable) -> list[str]:
+    """The model's terms that depend on `part` of the ring `q`, other than the ring's own."""
+    terms = [*model.potentials, *model.basic_RVs]
+    own = (part.name, q.name + _names.POTENTIAL_TERM)
+    return [term.name for term in terms if term.name not in own and part in ancestors([term])]

@@ -1,0 +1,1 @@
+"""Compiled array kernels. They know nothing of PyMC or PyTensor."""

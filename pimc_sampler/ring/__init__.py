@@ -1,0 +1,1 @@
+"""The springs, their spectrum and the units. NumPy and SciPy only."""

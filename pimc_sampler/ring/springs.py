@@ -1,0 +1,87 @@
+"""The Gaussian part of a ring: its spectrum, and the coordinates that make it diagonal."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft
+
+from pimc_sampler._checks import positive, real_array
+
+MAX_BEADS = 2**20
+
+
+def wave_numbers(n_beads: int) -> np.ndarray:
+    """The wave number of each real normal mode: 0, 1, 1, 2, 2, ..."""
+    return (np.arange(n_beads) + 1) // 2
+
+
+def to_modes(beads: np.ndarray, axis: int = 0) -> np.ndarray:
+    """The orthonormal real Fourier transform, in the order of `wave_numbers`."""
+    n_beads = beads.shape[axis]
+    spectrum = fft.rfft(np.moveaxis(beads, axis, -1), norm="ortho")
+    modes = np.ascontiguousarray(spectrum).view(np.float64)[..., 1 : n_beads + 1]
+    modes[..., 0] = spectrum[..., 0].real
+    modes[..., 1 : n_beads - 1 + n_beads % 2] *= np.sqrt(2)
+    return np.moveaxis(modes, -1, axis)
+
+
+def staging_masses(n_beads: int) -> np.ndarray:
+    """Spring constants of the staging coordinates, in units of one spring. The first has none."""
+    stage = np.arange(1.0, n_beads)
+    return np.concatenate([[0.0], (stage + 1) / stage])
+
+
+@dataclass(frozen=True, eq=False)
+class Springs:
+    """The action (β/2N) Σ m q·Lq. `matsubara` gives L the spectrum of the continuous loop."""
+
+    n_beads: int
+    beta: float
+    hbar: float
+    mass: np.ndarray
+    matsubara: bool = False
+
+    @property
+    def bead_shape(self) -> tuple[int, ...]:
+        return self.mass.shape
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.n_beads, *self.bead_shape)
+
+    @property
+    def beta_n(self) -> float:
+        return self.beta / self.n_beads
+
+    @property
+    def bead_frequency(self) -> float:
+        return 1 / (self.beta_n * self.hbar)
+
+    @property
+    def inertia(self) -> np.ndarray:
+        """β_N m, as a row with one entry per coordinate."""
+        return self.beta_n * self.mass.reshape(1, -1)
+
+    @property
+    def eigenvalues(self) -> np.ndarray:
+        """The squared frequencies ω_k², as a column with one entry per mode."""
+        angle = np.pi * wave_numbers(self.n_beads)[:, None] / self.n_beads
+        return (2 * self.bead_frequency * (angle if self.matsubara else np.sin(angle))) ** 2
+
+
+def stretch(springs: Springs, rings: np.ndarray) -> np.ndarray:
+    """Twice the springs' action in each coordinate, for rings of shape (n_rings, *shape)."""
+    modes = to_modes(rings.reshape(len(rings), springs.n_beads, -1), axis=1)
+    return springs.inertia * np.sum(springs.eigenvalues * modes**2, axis=1)
+
+
+def covariance_kernel(tau: ArrayLike, *, beta: float, alpha: float = 1.0) -> np.ndarray:
+    """The kernel of (-d²/dτ² + α)^-1 on a loop of length `beta`, at separation `tau`.
+
+    It is cosh(√α (β/2 - τ)) / (2 √α sinh(√α β/2)), in a form that cannot overflow.
+    """
+    beta, rate = positive("beta", beta), np.sqrt(positive("alpha", alpha))
+    tau = np.abs(real_array("tau", tau)) % beta
+    both_ways = np.exp(-rate * tau) + np.exp(-rate * (beta - tau))
+    return both_ways / (-2 * rate * np.expm1(-rate * beta))

@@ -1,0 +1,1 @@
+"""Long runs: checkpoints and executors."""

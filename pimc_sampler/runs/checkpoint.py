@@ -1,0 +1,164 @@
+"""A checkpoint folder: what it says about its run, and whether a call may continue it."""
+
+import json
+import warnings
+import zlib
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pimc_sampler import _checks, _names
+from pimc_sampler._memory import available_bytes
+from pimc_sampler.runs.errors import CheckpointError, damaged
+from pimc_sampler.runs.files import pack_arrays, read_arrays, replace_file
+from pimc_sampler.runs.layout import Layout
+from pimc_sampler.runs.stores import ChainFiles, ChainResult
+
+FORMAT, VERSION = "pimc-sampler checkpoint", 1
+MANIFEST, CONSTANTS, LOCK = "run.json", "constants.npz", "run.lock"
+# What a run that was killed in its first moments can leave behind.
+_BEFORE_MANIFEST = {LOCK, MANIFEST + ".tmp", CONSTANTS + ".tmp", CONSTANTS}
+
+
+@dataclass(frozen=True)
+class Manifest:
+    layout: Layout
+    settings: dict[str, Any]
+    # The model's terms and estimators at fixed points. Unlike a graph's hash, they do not
+    # depend on the version of PyTensor.
+    probes: list[float]
+    constants: dict[str, np.ndarray]
+
+    def to_trace(self, results: dict[int, ChainResult], draws: int, **attrs: Any) -> Any:
+        constants = dict(self.constants)
+        for ring in next(iter(results.values())).moments:
+            moments = np.stack([result.moments[ring] for result in results.values()])
+            moments[:, 3] /= np.maximum(moments[:, 0], 1)  # from a sum of squares to a variance
+            constants[f"constant_data/{ring}{_names.MOMENTS_DATA}"] = moments
+        records = {index: result.records[:draws] for index, result in results.items()}
+        attrs |= {"tuning_steps": self.settings["tune"], "inference_library": "pimc_sampler"}
+        return self.layout.to_trace(records, constants, attrs)
+
+    def longest_trace(self, results: dict[int, ChainResult]) -> Any:
+        """As `pm.sample` does after an interrupt: the chains and length that keep most draws."""
+        lengths = {index: len(result.records) for index, result in results.items()}
+        draws = max(lengths.values(), key=lambda n: (n * sum(x >= n for x in lengths.values()), -n))
+        kept = {index: results[index] for index, length in lengths.items() if length >= draws}
+        if len(set(lengths.values())) > 1:
+            warnings.warn(
+                f"The chains have {list(lengths.values())} draws so far. The trace holds the "
+                f"first {draws} of the chains {list(kept)}.",
+                stacklevel=3,
+            )
+        require_memory(self.layout, len(kept), draws, copies=1)
+        return self.to_trace(kept, draws)
+
+
+def require_memory(layout: Layout, chains: int, draws: int, copies: int) -> None:
+    needed, free = layout.dtype.itemsize * chains * draws * copies, available_bytes()
+    if needed > free:
+        raise MemoryError(
+            f"draws={draws} in {chains} chains need {needed / 2**30:.1f} GiB, and "
+            f"{free / 2**30:.1f} GiB are free. Use keep_beads=False, which stores only "
+            "observables and statistics, or fewer draws."
+        )
+
+
+def read_manifest(folder: Path) -> Manifest | None:
+    """None if the folder is free for a new run."""
+    path, label = folder / MANIFEST, f"checkpoint={str(folder)!r}"
+    if folder.exists() and not folder.is_dir():
+        raise CheckpointError(f"{label} is a file. Give a new or empty folder.")
+    if not path.exists():
+        names = {entry.name for entry in folder.glob("*")}
+        if any(name.startswith("chain-") for name in names) and CONSTANTS in names:
+            raise damaged(path, "it is missing")
+        if names - _BEFORE_MANIFEST or (CONSTANTS in names and MANIFEST + ".tmp" not in names):
+            raise CheckpointError(
+                f"{label} holds something else: {_checks.show(sorted(names))}. "
+                "Give a new or empty folder."
+            )
+        return None
+    try:
+        document = json.loads(path.read_bytes())
+    except ValueError as error:
+        raise damaged(path, error) from error
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise CheckpointError(f"{label} holds something else's {MANIFEST}. Give a new folder.")
+    version = document.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise CheckpointError(
+            f"{label} has the newer format version {version}, and this release reads up to "
+            f"{VERSION}. Upgrade pimc-sampler."
+        )
+    body = document.get("run")
+    if version != VERSION or _checksum(body) != document.get("crc32"):
+        raise damaged(path, "its checksum or version is wrong")
+    constants = read_arrays(folder / CONSTANTS)
+    return Manifest(Layout(**body["layout"]), body["settings"], body["probes"], constants)
+
+
+def write_manifest(folder: Path, manifest: Manifest) -> None:
+    body = {
+        "layout": asdict(manifest.layout),
+        "settings": manifest.settings,
+        "probes": manifest.probes,
+    }
+    document = {"format": FORMAT, "version": VERSION, "crc32": _checksum(body), "run": body}
+    (folder / (MANIFEST + ".tmp")).touch()  # marks the constants as ours, should we die here
+    replace_file(folder / CONSTANTS, pack_arrays(manifest.constants))
+    replace_file(folder / MANIFEST, json.dumps(document, indent=1).encode())
+
+
+def _checksum(body: Any) -> int:
+    return zlib.crc32(json.dumps(body, sort_keys=True).encode())
+
+
+def require_same_run(folder: Path, stored: Manifest, asked: Manifest, tolerance: float) -> None:
+    def refuse(difference: str) -> CheckpointError:
+        return CheckpointError(
+            f"checkpoint={str(folder)!r} belongs to {difference}. Repeat the original call, or "
+            "give a new folder."
+        )
+
+    for name, value in asked.settings.items():
+        if stored.settings.get(name) != value:
+            raise refuse(f"a run with {name}={stored.settings.get(name)}, not {name}={value}")
+    for key in sorted(stored.constants.keys() | asked.constants.keys()):
+        old, new = stored.constants.get(key), asked.constants.get(key)
+        if old is None or new is None or not _close(old, new, 1e-12, 0.0):
+            raise refuse(f"another model: its {key.split('/', 1)[1]!r} differs")
+    if stored.layout.fields != asked.layout.fields:
+        raise refuse("another model: it records other variables")
+    if not _close(stored.probes, asked.probes, tolerance, 1e-4 * tolerance):
+        raise refuse("another model: its potential, start or observables give other values")
+
+
+def _close(old: Any, new: Any, relative: float, absolute: float) -> bool:
+    return np.shape(old) == np.shape(new) and np.allclose(old, new, relative, absolute, True)
+
+
+def read_chains(folder: Path, manifest: Manifest) -> dict[int, ChainResult]:
+    indices = range(manifest.settings["chains"])
+    return {index: ChainFiles(folder, index, manifest.layout.dtype).read() for index in indices}
+
+
+def load_run(checkpoint: str | Path, *, chains: Sequence[int] | None = None) -> Any:
+    """Open a checkpoint without its model. The run may be unfinished, or still going.
+
+    Chains of unequal length are cut to match. `chains` picks some by number, and a single one
+    gives all of its draws.
+    """
+    folder = Path(checkpoint)
+    manifest = read_manifest(folder)
+    if manifest is None:
+        raise CheckpointError(f"checkpoint={str(folder)!r} holds no run. Check the path.")
+    results = read_chains(folder, manifest)
+    if chains is not None:
+        if not len(chains) or not set(chains) <= set(results):
+            raise ValueError(f"chains={chains} is not allowed. Choose from {list(results)}.")
+        results = {index: results[index] for index in chains}
+    return manifest.longest_trace(results)

@@ -1,0 +1,57 @@
+"""Writing that survives a crash, and locks that a crash releases."""
+
+import io
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from pimc_sampler.runs.errors import CheckpointError, damaged
+
+# Long enough for the workers of a run that was just killed to notice.
+_LOCK_SECONDS = 3.0
+
+
+def replace_file(path: Path, content: bytes) -> None:
+    """Readers see the old content or the new, whenever the writer dies."""
+    draft = path.with_name(path.name + ".tmp")
+    with draft.open("wb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+    draft.replace(path)
+
+
+def pack_arrays(arrays: dict[str, np.ndarray]) -> bytes:
+    buffer = io.BytesIO()
+    np.savez(buffer, **arrays)  # type: ignore[arg-type]
+    return buffer.getvalue()
+
+
+def read_arrays(path: Path) -> dict[str, np.ndarray]:
+    try:
+        with np.load(io.BytesIO(path.read_bytes()), allow_pickle=False) as archive:
+            return dict(archive)
+    except PermissionError:
+        raise
+    except Exception as error:  # a broken archive fails in many ways
+        raise damaged(path, f"{type(error).__name__}: {error}") from error
+
+
+@contextmanager
+def exclusively(path: Path) -> Iterator[None]:
+    lock = FileLock(path, timeout=_LOCK_SECONDS)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise CheckpointError(
+            f"checkpoint={str(path.parent)!r} is being written by another process. Wait for it, "
+            "or stop it. load_run reads a run that is still going."
+        ) from None
+    try:
+        yield
+    finally:
+        lock.release()

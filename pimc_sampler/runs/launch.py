@@ -1,0 +1,193 @@
+"""One run's life: claim the checkpoint, start the chains, wait, and gather the trace."""
+
+import contextlib
+import signal
+import tempfile
+import threading
+import time
+from collections.abc import Iterator
+from concurrent import futures
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+from rich.progress import Progress
+
+from pimc_sampler.runs import checkpoint, pools
+from pimc_sampler.runs.checkpoint import Manifest
+from pimc_sampler.runs.files import exclusively
+from pimc_sampler.runs.plan import Job, probe, uses_calculator
+from pimc_sampler.runs.stores import ChainResult
+from pimc_sampler.runs.worker import STOP_FILE, progress_file, run_chain
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, which is how a queue ends a job."""
+
+
+class Launch(contextlib.ExitStack):
+    """Leaving the `with` block stops whatever still runs, and releases the checkpoint."""
+
+    def __init__(self, job: Job, manifest: Manifest) -> None:
+        super().__init__()
+        self._job, self._manifest = job, manifest
+        self._unfinished = list(range(len(job.starts)))
+        self._futures: dict[int, futures.Future] = {}
+        self._started = time.perf_counter()
+
+    def claim(self, folder: Path, model: Any, seconds: float) -> None:
+        """Start a checkpoint in `folder`, or make sure that the one there is of this run."""
+        job = self._job
+        self._manifest = replace(self._manifest, probes=probe(model, job))
+        folder.mkdir(parents=True, exist_ok=True)
+        stored = checkpoint.read_manifest(folder)
+        if stored is not None:
+            self._continue(folder, stored)
+        if self._unfinished:  # a finished run just loads, even from a read-only folder
+            self.enter_context(exclusively(folder / checkpoint.LOCK))
+            if stored is None and (stored := checkpoint.read_manifest(folder)) is not None:
+                self._continue(folder, stored)  # another process got there first
+            if stored is None:
+                checkpoint.write_manifest(folder, self._manifest)
+        job.folder, job.checkpoint_seconds = folder, seconds
+
+    def _continue(self, folder: Path, stored: Manifest) -> None:
+        tolerance = 1e-4 if uses_calculator(self._job.step) else 1e-8
+        checkpoint.require_same_run(folder, stored, self._manifest, tolerance)
+        chains = checkpoint.read_chains(folder, stored)
+        self._unfinished = [
+            i for i, chain in chains.items() if len(chain.records) < self._job.draws
+        ]
+
+    def start(self, cores: int, executor: Any) -> None:
+        job, indices = self._job, self._unfinished
+        if not indices:
+            return
+        self._mailbox = job.folder or Path(self.enter_context(tempfile.TemporaryDirectory()))
+        job.mailbox = self._mailbox
+        self._clear_mailbox()
+        self.callback(self._clear_mailbox)
+        self._started = time.perf_counter()
+        if executor is not None:
+            self._futures = pools.submit_remotely(executor, cloudpickle.dumps(job), indices)
+        elif min(cores, len(indices)) > 1:
+            pool, self._futures = pools.submit_locally(job, indices, min(cores, len(indices)))
+            self.callback(pool.shutdown)
+        self.callback(self._stop_chains)
+
+    def finish(self, progressbar: bool) -> Any:
+        job, results = self._job, {}
+        try:
+            with _sigterm_as_interrupt(), self._showing_progress(progressbar):
+                if self._futures:
+                    self._wait()
+                    results = {index: future.result() for index, future in self._futures.items()}
+                else:
+                    results = self._run_here()
+        except BaseException as error:
+            self._stop_chains()
+            if job.folder is not None:
+                raise self._with_advice(error) from error.__cause__
+            if type(error) is not KeyboardInterrupt:
+                raise
+            results = {i: f.result() for i, f in self._futures.items() if not f.cancelled()}
+        if job.folder is not None:
+            results = checkpoint.read_chains(job.folder, self._manifest)
+        finished = {index: result for index, result in results.items() if result is not None}
+        if all(len(result.records) >= job.draws for result in finished.values()) and (
+            len(finished) == len(job.starts)
+        ):
+            elapsed = time.perf_counter() - self._started
+            return self._manifest.to_trace(finished, job.draws, sampling_time=elapsed)
+        if job.folder is not None:
+            raise self._with_advice(KeyboardInterrupt())
+        if not any(len(result.records) for result in finished.values()):
+            raise KeyboardInterrupt
+        return self._manifest.longest_trace(finished)
+
+    def _run_here(self) -> dict[int, ChainResult | None]:
+        results: dict[int, ChainResult | None] = {}
+        for index in self._unfinished:
+            if not (self._mailbox / STOP_FILE).exists():
+                results[index] = run_chain(self._job, index)
+        return results
+
+    def _wait(self) -> None:
+        pending = set(self._futures.values())
+        while pending:
+            done, pending = futures.wait(pending, 0.5, futures.FIRST_EXCEPTION)
+            for future in done:
+                future.result()
+
+    def _stop_chains(self) -> None:
+        pending = [future for future in self._futures.values() if not future.done()]
+        if pending:
+            with contextlib.suppress(OSError):
+                (self._mailbox / STOP_FILE).touch()
+            # Cancelling would not do: Dask then forgets a chain that has yet to save its draws.
+            while any(not future.done() for future in pending):
+                time.sleep(0.05)
+
+    def _clear_mailbox(self) -> None:
+        for name in (STOP_FILE, *map(progress_file, range(len(self._job.starts)))):
+            (self._mailbox / name).unlink(missing_ok=True)
+
+    def _with_advice(self, error: BaseException) -> BaseException:
+        advice = (
+            f"The finished draws are kept in checkpoint={str(self._job.folder)!r}. Repeat the same "
+            "call to resume, or read them with load_run."
+        )
+        if isinstance(error, _Terminated):
+            return SystemExit(f"Stopped by SIGTERM. {advice}")
+        if isinstance(error, KeyboardInterrupt):
+            return KeyboardInterrupt(advice)
+        if isinstance(error, OSError) and error.errno is not None:
+            return OSError(
+                error.errno, f"{error.strerror}. Make room on the disk, or mend that. {advice}"
+            )
+        error.add_note(advice)
+        return error
+
+    @contextlib.contextmanager
+    def _showing_progress(self, shown: bool) -> Iterator[None]:
+        if not shown or not self._unfinished:
+            yield
+            return
+        total, over = self._job.tune + self._job.draws, threading.Event()
+        with Progress(auto_refresh=False) as bar:
+            tasks = {i: bar.add_task(f"chain {i}", total=total) for i in self._unfinished}
+
+            def update() -> None:
+                for index, task in tasks.items():
+                    with contextlib.suppress(OSError, ValueError):
+                        done = int((self._mailbox / progress_file(index)).read_text())
+                        bar.update(task, completed=done)
+                bar.refresh()
+
+            def keep_updating() -> None:
+                while not over.wait(0.3):
+                    update()
+
+            threading.Thread(target=keep_updating, daemon=True).start()
+            try:
+                yield
+            finally:
+                over.set()
+                update()
+
+
+@contextlib.contextmanager
+def _sigterm_as_interrupt() -> Iterator[None]:
+    def interrupt(*_: Any) -> None:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a second one must not cut the saving short
+        raise _Terminated
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)

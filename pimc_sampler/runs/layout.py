@@ -1,0 +1,60 @@
+"""What one draw's record holds, and how records become the trace that `pm.sample` returns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pimc_sampler.analysis.arviz_compat import from_groups
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Plain lists and dicts, so that it can be stored as JSON.
+
+    Each of `fields` has a group, a name, a dtype and a shape. Statistics that several step
+    methods share appear once for each.
+    """
+
+    fields: list[dict[str, Any]]
+    dims: dict[str, list[str | None]]
+    coords: dict[str, list[Any]]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(
+            [
+                (f"f{i}", field["dtype"], tuple(field["shape"]))
+                for i, field in enumerate(self.fields)
+            ]
+        )
+
+    def to_trace(
+        self,
+        chains: dict[int, np.ndarray],
+        constants: dict[str, np.ndarray],
+        attrs: dict[str, Any],
+    ) -> Any:
+        """`chains` holds records of equal length. `constants` is keyed by "group/name"."""
+        columns: dict[tuple[str, str], list[np.ndarray]] = {}
+        for index, field in enumerate(self.fields):
+            column = np.stack([np.asarray(records[f"f{index}"]) for records in chains.values()])
+            columns.setdefault((field["group"], field["name"]), []).append(column)
+        sampled = {"chain": list(chains), "draw": np.arange(len(next(iter(chains.values()))))}
+
+        groups: dict[str, dict[str, xr.DataArray]] = {}
+        for (group, name), parts in columns.items():
+            values = parts[0] if len(parts) == 1 else np.stack(parts, axis=-1)
+            groups.setdefault(group, {})[name] = self._labelled(name, values, sampled)
+        for key, values in constants.items():
+            group, name = key.split("/", 1)
+            groups.setdefault(group, {})[name] = self._labelled(name, values, {})
+        return from_groups({key: xr.Dataset(arrays, attrs=attrs) for key, arrays in groups.items()})
+
+    def _labelled(self, name: str, values: np.ndarray, leading: dict[str, Any]) -> xr.DataArray:
+        coords, named = dict(leading), self.dims.get(name, [])
+        for axis, length in enumerate(values.shape[len(leading) :]):
+            dim = (named[axis] if axis < len(named) else None) or f"{name}_dim_{axis}"
+            coords[dim] = self.coords.get(dim, np.arange(length))
+        return xr.DataArray(values, coords, list(coords))

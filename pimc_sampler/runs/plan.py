@@ -1,0 +1,169 @@
+"""From `run`'s arguments to a job that any process can carry out, and its manifest."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
+from pymc.initial_point import make_initial_point_fns_per_chain
+from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
+from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
+from pymc.util import get_state_from_generator, is_transformed_name
+
+from pimc_sampler import _checks, _names
+from pimc_sampler.measure.bead_functions import NUMPY_MODE
+from pimc_sampler.ring.springs import Springs
+from pimc_sampler.runs.checkpoint import Manifest
+from pimc_sampler.runs.layout import Layout
+from pimc_sampler.steps.base import OneVariableStep, Point, RingStep
+
+_ARVIZ_NAMES = {
+    "model_logp": "lp",
+    "mean_tree_accept": "acceptance_rate",
+    "depth": "tree_depth",
+    "tree_size": "n_steps",
+}
+_PROBE_SHIFTS = (0.0, 0.03, 0.3, -0.7, 1.3, -2.9, 4.1, 11.0)
+# A calculator is slow, may fail on a mangled molecule, and may work in single precision.
+_CALCULATOR_SHIFTS = (0.03,)
+
+
+@dataclass
+class Job:
+    step: Any
+    starts: list[Point]
+    rng_states: list[Any]
+    # The model's values, in the order of `input_names` -> the variables of a record.
+    measure: Any
+    input_names: list[str]
+    # Each statistic of a record, as the number of its step method and its name there.
+    stat_keys: list[tuple[int, str]]
+    dropped_rings: dict[str, Springs]
+    dtype: np.dtype
+    tune: int
+    draws: int
+    folder: Path | None = None
+    checkpoint_seconds: float = 60.0
+    # Where chains leave their progress, and look for the word to stop.
+    mailbox: Path | None = None
+
+
+def complete_step(step: Any, model: pm.Model | None) -> tuple[Any, pm.Model]:
+    """One step method for the whole model, with PyMC's choice for the variables left over."""
+    given = list(step) if isinstance(step, list | tuple) else [step]
+    if not given or not all(isinstance(one, BlockedStep | CompoundStep) for one in given):
+        raise TypeError(f"step={_checks.show(step)} is not a step method. Pass PMMLangevin().")
+    ours = [m for one in given for m in flatten_steps(one) if isinstance(m, OneVariableStep)]
+    model = pm.modelcontext(ours[0]._model if model is None and ours else model)
+    with model:
+        steps = instantiate_steppers(model, *assign_step_methods(model, given))
+    return (CompoundStep(steps) if isinstance(steps, list) else steps), model
+
+
+def uses_calculator(step: Any) -> bool:
+    return any(getattr(method, "_calculator", None) for method in flatten_steps(step))
+
+
+def plan(
+    step: Any, model: pm.Model, draws: int, tune: int, chains: int, seed: int, keep_beads: bool
+) -> tuple[Job, Manifest]:
+    # Seeds are dealt out as in pm.sample, so that one seed gives the same draws in both.
+    rngs = np.random.default_rng(seed).spawn(chains)
+    starters = make_initial_point_fns_per_chain(
+        model=model, overrides=None, jitter_rvs=set(), chains=chains
+    )
+    starts = [start(rng.integers(2**30)) for start, rng in zip(starters, rngs, strict=True)]
+
+    methods = flatten_steps(step)
+    rings = {m._name: m._springs for m in methods if isinstance(m, RingStep) and not keep_beads}
+    dropped = {*rings, *(name + _names.LEVELS for name in rings)}
+    variables = [
+        variable
+        for variable in model.unobserved_value_vars
+        if not is_transformed_name(variable.name) and variable.name not in dropped
+    ]
+    measure = model.compile_fn(
+        variables, inputs=model.value_vars, point_fn=False, on_unused_input="ignore"
+    )
+    input_names = [value.name for value in model.value_vars]
+    first = measure(*map(starts[0].get, input_names))
+    measure.trust_input = True
+
+    fields = [
+        _field("posterior", variable.name, value.dtype, value.shape)
+        for variable, value in zip(variables, first, strict=True)
+    ]
+    stat_keys = []
+    for number, method in enumerate(methods):
+        for name, (dtype, shape) in method.stats_dtypes_shapes.items():
+            if shape is not None and np.dtype(dtype).kind in "biuf" and name != "tune":
+                # PyMC keeps only the last method's log density.
+                if name == "model_logp" and method is not methods[-1]:
+                    continue
+                stat_keys.append((number, name))
+                fields.append(_field("sample_stats", _ARVIZ_NAMES.get(name, name), dtype, shape))
+    coords, dims = coords_and_dims_for_inferencedata(model)
+    layout = Layout(fields, _plain(dims), _plain(coords))
+
+    settings = {"random_seed": seed, "tune": tune, "chains": chains, "keep_beads": keep_beads}
+    settings |= {"step": [_describe(method) for method in methods]}
+    groups = {"constant_data": find_constants(model), "observed_data": find_observations(model)}
+    constants = {
+        f"{group}/{name}": np.asarray(value)
+        for group, members in groups.items()
+        for name, value in members.items()
+    }
+    rng_states = [get_state_from_generator(rng) for rng in rngs]
+    job = Job(
+        step, starts, rng_states, measure, input_names, stat_keys, rings, layout.dtype, tune, draws
+    )
+    return job, Manifest(layout, _plain(settings), [], constants)
+
+
+def probe(model: pm.Model, job: Job) -> list[float]:
+    """The model's terms and recorded variables at fixed points around the start."""
+    terms = [term.sum() for term in model.logp(sum=False)]
+    logp = model.compile_fn(
+        terms, inputs=model.value_vars, point_fn=False, on_unused_input="ignore", mode=NUMPY_MODE
+    )
+    numbers = []
+    for shift in _CALCULATOR_SHIFTS if uses_calculator(job.step) else _PROBE_SHIFTS:
+        values = [job.starts[0][name] for name in job.input_names]
+        values = [
+            np.asarray(x + shift * _pattern(x.shape), x.dtype) if x.dtype.kind == "f" else x
+            for x in values
+        ]
+        with np.errstate(all="ignore"):
+            results = [*logp(*values), *job.measure(*values)]
+            numbers += [float(np.sum(result * _pattern(np.shape(result)))) for result in results]
+    return numbers
+
+
+def _pattern(shape: tuple[int, ...]) -> np.ndarray:
+    """Irregular numbers near 1."""
+    return 1 + 0.5 * np.sin(np.arange(np.prod(shape, dtype=int)) * 2.4).reshape(shape)
+
+
+def _field(group: str, name: str, dtype: Any, shape: Any) -> dict[str, Any]:
+    stored = np.dtype(dtype).newbyteorder("<").str
+    return {"group": group, "name": name, "dtype": stored, "shape": list(shape)}
+
+
+def _describe(method: Any) -> dict[str, Any]:
+    theirs = {key: getattr(method, key, None) for key in ("target_accept", "max_treedepth")}
+    described = {"method": type(method).__name__, "vars": [value.name for value in method.vars]}
+    if isinstance(method, RingStep):
+        described |= {"beta": method._springs.beta, "mass": method._springs.mass}
+    return described | getattr(method, "_settings", theirs)
+
+
+def _plain(value: Any) -> Any:
+    """As it will come back from JSON."""
+
+    def convert(item: Any) -> Any:
+        return item.tolist() if isinstance(item, np.ndarray | np.generic) else str(item)
+
+    return json.loads(json.dumps(value, default=convert))

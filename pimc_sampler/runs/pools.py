@@ -1,0 +1,77 @@
+"""Getting a job to other processes."""
+
+import multiprocessing
+import os
+import signal
+import threading
+import time
+from concurrent.futures import Future, ProcessPoolExecutor
+from typing import Any
+
+import cloudpickle
+
+from pimc_sampler._checks import show
+from pimc_sampler.runs.plan import Job
+from pimc_sampler.runs.stores import ChainResult
+from pimc_sampler.runs.worker import run_chain
+
+# PyTensor compiles, also when it unpickles, in ways that threads must not do at once.
+COMPILING = threading.RLock()
+_inherited: list[Job] = []
+
+
+def as_executor(executor: Any) -> Any:
+    if hasattr(executor, "get_executor"):  # a Dask client
+        return executor.get_executor(pure=False)
+    if not hasattr(executor, "submit"):
+        raise TypeError(
+            f"executor={show(executor)} cannot run chains. Give a concurrent.futures executor or "
+            "a Dask Client."
+        )
+    return executor
+
+
+def submit_remotely(executor: Any, payload: bytes, indices: list[int]) -> dict[int, Future]:
+    return {index: executor.submit(_run_pickled, payload, index) for index in indices}
+
+
+def _run_pickled(payload: bytes, index: int) -> ChainResult | None:
+    with COMPILING:
+        job = cloudpickle.loads(payload)
+        job.measure(*[job.starts[index][name] for name in job.input_names])  # compiles it
+    return run_chain(job, index)
+
+
+def submit_locally(
+    job: Job, indices: list[int], cores: int
+) -> tuple[ProcessPoolExecutor, dict[int, Future]]:
+    """Forked workers inherit the job with its compiled code. Others get it pickled."""
+    context = multiprocessing.get_context()
+    cargo = job if context.get_start_method() == "fork" else cloudpickle.dumps(job)
+    pool = ProcessPoolExecutor(cores, context, _start_worker, (cargo,))
+    return pool, {index: pool.submit(_run_inherited, index) for index in indices}
+
+
+def _start_worker(cargo: Job | bytes) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent passes the word on
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    threading.Thread(target=_die_with_parent, args=(os.getppid(),), daemon=True).start()
+    _inherited[:] = [cargo if isinstance(cargo, Job) else cloudpickle.loads(cargo)]
+
+
+def _die_with_parent(parent: int) -> None:
+    """An orphan would hold the checkpoint's locks for ever."""
+    while os.getppid() == parent:
+        time.sleep(0.1)
+    os._exit(1)
+
+
+def _run_inherited(index: int) -> ChainResult | None:
+    terminated = threading.Event()
+    signal.signal(signal.SIGTERM, lambda *_: terminated.set())
+    try:
+        return run_chain(_inherited[0], index, terminated.is_set)
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        if terminated.is_set():  # the draws are saved, so the signal may now take its course
+            signal.raise_signal(signal.SIGTERM)

@@ -1,0 +1,161 @@
+"""Where one chain's draws go: memory, or a checkpoint's files."""
+
+import json
+import os
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pimc_sampler.runs import state_codec
+from pimc_sampler.runs.errors import damaged
+from pimc_sampler.runs.files import exclusively, pack_arrays, read_arrays, replace_file
+
+_BLOCK_BYTES = 2**20
+_BLOCK_DRAWS = 4096
+
+
+@dataclass
+class ChainResult:
+    records: np.ndarray
+    # Per ring whose beads were dropped: what the check on the number of beads needs.
+    moments: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+class MemoryStore:
+    def __init__(self, dtype: np.dtype, draws: int) -> None:
+        self._records = np.empty(draws, dtype)
+        self.count = 0
+        self.state: dict[str, Any] | None = None
+
+    def make_room(self) -> None:
+        """All room was made at the start."""
+
+    def append(self, record: tuple[Any, ...]) -> None:
+        self._records[self.count] = record
+        self.count += 1
+
+    def commit(self, state: dict[str, Any]) -> None:
+        self.state = state
+
+    def result(self) -> ChainResult:
+        return ChainResult(self._records[: self.count], self.state["moments"] if self.state else {})
+
+
+class ChainFiles:
+    """A chain's draws, and a state file that says how many of them are complete."""
+
+    def __init__(self, folder: Path, index: int, dtype: np.dtype) -> None:
+        self.dtype = dtype
+        self.draws_path, self.state_path, self.reserve_path, self.lock_path = (
+            folder / f"chain-{index}.{suffix}" for suffix in ("draws", "npz", "reserve", "lock")
+        )
+
+    def read_header(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        # The state file is made first, so it must be looked for last.
+        if not self.draws_path.exists() and not self.state_path.exists():
+            return {"count": 0, "crc32": 0, "state": None}, {}
+        arrays = read_arrays(self.state_path)
+        if "header" not in arrays:
+            raise damaged(self.state_path, "it has no header")
+        return json.loads(arrays.pop("header").tobytes()), arrays
+
+    def read(self) -> ChainResult:
+        """The complete draws, checked, and mapped rather than loaded."""
+        header, arrays = self.read_header()
+        size, checksum = header["count"] * self.dtype.itemsize, 0
+        if not size:
+            return ChainResult(np.empty(0, self.dtype))
+        if not self.draws_path.exists() or self.draws_path.stat().st_size < size:
+            raise damaged(self.draws_path, f"it should hold {header['count']} draws")
+        with self.draws_path.open("rb") as file:
+            for start in range(0, size, _BLOCK_BYTES):
+                checksum = zlib.crc32(file.read(min(_BLOCK_BYTES, size - start)), checksum)
+        if checksum != header["crc32"]:
+            raise damaged(self.draws_path, "its checksum is wrong")
+        # Only this part of the state is decoded: the rest may belong to another PyMC.
+        moments = state_codec.decode(header["state"]["dict"]["moments"], arrays)
+        return ChainResult(
+            np.memmap(self.draws_path, self.dtype, "r", shape=header["count"]), moments
+        )
+
+    @contextmanager
+    def writing(self, draws: int) -> Iterator["FileStore"]:
+        with exclusively(self.lock_path):
+            store = FileStore(self, draws)
+            with open(self.draws_path, "r+b", buffering=0) as store.file:
+                try:
+                    yield store
+                finally:
+                    self.reserve_path.unlink(missing_ok=True)
+
+
+class FileStore:
+    """Disk space is claimed before the draws that need it, so a full disk loses none."""
+
+    file: Any
+
+    def __init__(self, files: ChainFiles, draws: int) -> None:
+        self._files, self._draws = files, draws
+        header, arrays = files.read_header()
+        self.state: dict[str, Any] | None = state_codec.decode(header["state"], arrays)
+        self.count = self._room = header["count"]
+        # One attribute, so that an interrupt cannot part the count from its checksum.
+        self._written = (header["count"], header["crc32"])
+        length = min(_BLOCK_DRAWS, max(1, _BLOCK_BYTES // files.dtype.itemsize))
+        self._block = np.zeros(length, files.dtype)
+        if not files.state_path.exists():
+            self._write_state(None)
+        files.draws_path.touch()
+
+    def make_room(self) -> None:
+        if self.count < self._room or self.count >= self._draws:
+            return
+        self._flush()
+        # Claims start small, so that a disk with little room is still used up.
+        more = min(len(self._block), max(16, self.count), self._draws - self.count)
+        size = self._block.dtype.itemsize
+        self._write_at(self.count * size, bytes(more * size))
+        self._room = self.count + more
+
+    def append(self, record: tuple[Any, ...]) -> None:
+        self._block[self.count - self._written[0]] = record
+        self.count += 1
+
+    def commit(self, state: dict[str, Any]) -> None:
+        self._flush()
+        os.fsync(self.file.fileno())
+        try:
+            size = self._write_state(state)
+        except OSError:
+            self._files.reserve_path.unlink(missing_ok=True)
+            self._write_state(state)
+            raise
+        reserve = self._files.reserve_path
+        if not reserve.exists() or reserve.stat().st_size < 2 * size:
+            reserve.write_bytes(bytes(4 * size))
+
+    def _flush(self) -> None:
+        count, checksum = self._written
+        content = self._block[: self.count - count].tobytes()
+        self._write_at(count * self._block.dtype.itemsize, content)
+        self._written = (self.count, zlib.crc32(content, checksum))
+
+    def _write_at(self, offset: int, content: bytes) -> None:
+        self.file.seek(offset)
+        rest = memoryview(content)
+        while rest:
+            rest = rest[self.file.write(rest) :]
+
+    def _write_state(self, state: dict[str, Any] | None) -> int:
+        arrays: dict[str, np.ndarray] = {}
+        count, checksum = self._written
+        header = {"count": count, "crc32": checksum, "state": state_codec.encode(state, arrays)}
+        arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+        content = pack_arrays(arrays)
+        replace_file(self._files.state_path, content)
+        return len(content)

@@ -1,0 +1,115 @@
+"""One chain, from wherever its store says that it stopped."""
+
+import contextlib
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pymc.util import random_generator_from_state
+
+from pimc_sampler._pymc_compat import begin_chain
+from pimc_sampler.analysis.bead_count import THINNING
+from pimc_sampler.ring.springs import Springs, stretch
+from pimc_sampler.runs.plan import Job
+from pimc_sampler.runs.stores import ChainFiles, ChainResult, FileStore, MemoryStore
+
+STOP_FILE = "stop"
+# An exception can strike in mid-draw. The state is copied this often, and a resumed chain
+# retraces its steps from the copy to the last finished draw.
+_SNAPSHOT_SECONDS = 0.1
+
+
+def progress_file(index: int) -> str:
+    return f"chain-{index}.progress"
+
+
+def run_chain(job: Job, index: int, should_stop: Callable[[], bool] = bool) -> ChainResult | None:
+    """Returns the draws, unless they are in the checkpoint."""
+    if job.folder is None:
+        store = MemoryStore(job.dtype, job.draws)
+        with contextlib.suppress(KeyboardInterrupt):
+            _sample(job, index, store, should_stop)
+        return store.result()
+    if not job.folder.is_dir():
+        raise FileNotFoundError(
+            f"A worker cannot see checkpoint={str(job.folder)!r}. Put it on storage that every "
+            "worker shares, under the same path."
+        )
+    with ChainFiles(job.folder, index, job.dtype).writing(job.draws) as file_store:
+        _sample(job, index, file_store, should_stop)
+    return None
+
+
+def _sample(
+    job: Job, index: int, store: MemoryStore | FileStore, should_stop: Callable[[], bool]
+) -> None:
+    step, tune = job.step, job.tune
+    begin_chain(step, random_generator_from_state(job.rng_states[index]), tune, job.draws)
+    step.tune = bool(tune)
+    if hasattr(step, "reset_tuning"):
+        step.reset_tuning()
+    done, point = 0, job.starts[index]
+    moments = {name: np.zeros((4, ring.mass.size)) for name, ring in job.dropped_rings.items()}
+    if store.state is not None:
+        done, point, moments = (store.state[key] for key in ("done", "point", "moments"))
+        step.sampling_state = store.state["step"]
+
+    def snapshot() -> dict[str, Any]:
+        copies = {name: sums.copy() for name, sums in moments.items()}
+        return {"done": done, "point": point, "moments": copies, "step": step.sampling_state}
+
+    state = snapshot()
+    store.commit(state)
+    snapshot_at, commit_at = 0.0, time.monotonic() + job.checkpoint_seconds
+    try:
+        while store.count < job.draws:
+            if (now := time.monotonic()) >= min(snapshot_at, commit_at):
+                state, snapshot_at = snapshot(), now + _SNAPSHOT_SECONDS
+                if _exchange_messages(job, index, done) or should_stop():
+                    break
+                if now >= commit_at:
+                    store.commit(state)
+                    commit_at = time.monotonic() + job.checkpoint_seconds
+            if done == tune:
+                step.stop_tuning()
+            store.make_room()
+            point, stats = step.step(point)
+            if done - tune == store.count:
+                values = job.measure(*[point[name] for name in job.input_names])
+                store.append((*values, *[stats[number][key] for number, key in job.stat_keys]))
+            if moments and done >= tune and (done - tune) % THINNING == 0:
+                for name, springs in job.dropped_rings.items():
+                    _accumulate(moments[name], springs, point[name])
+            done += 1
+        state = snapshot()
+    except KeyboardInterrupt:
+        _post(job, STOP_FILE, "")
+        raise
+    finally:
+        store.commit(state)
+    _post(job, progress_file(index), str(done))
+
+
+def _accumulate(sums: np.ndarray, springs: Springs, beads: np.ndarray) -> None:
+    """Welford's update of the count, the mean stretch, and the centroid's mean and scatter."""
+    count, stretched, centre, scatter = sums
+    centroid = beads.mean(axis=0).ravel()
+    count += 1
+    stretched += (stretch(springs, beads[None])[0] - stretched) / count
+    offset = centroid - centre
+    centre += offset / count
+    scatter += offset * (centroid - centre)
+
+
+def _exchange_messages(job: Job, index: int, done: int) -> bool:
+    """Leave word of the progress. Returns whether the run has been told to stop."""
+    _post(job, progress_file(index), str(done))
+    return job.mailbox is not None and (job.mailbox / STOP_FILE).exists()
+
+
+def _post(job: Job, name: str, text: str) -> None:
+    # Messages are a courtesy: a remote worker may not see the mailbox, or the disk may be full.
+    if job.mailbox is not None:
+        with contextlib.suppress(OSError):
+            (job.mailbox / name).write_text(text)

@@ -1,0 +1,1 @@
+"""PyMC step methods, and the bridge from a graph to the compiled loop."""

@@ -1,0 +1,254 @@
+"""What all our step methods share: PyMC's protocol, and one chain's bookkeeping."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import BlockedStep, CompoundStep, StepMethodState
+from rich.progress import TextColumn
+from rich.table import Column
+
+from pimc_sampler._checks import show
+from pimc_sampler._pymc_compat import ChainAware
+from pimc_sampler.dynamics import baoab, start
+from pimc_sampler.dynamics.chain import Chain, Outcome
+from pimc_sampler.dynamics.schemes import Scheme
+from pimc_sampler.measure.calculator import CalculatorPotential
+from pimc_sampler.measure.energies import check_energy_estimators
+from pimc_sampler.measure.variables import BeadsRV, is_drawn_by, ring_of
+from pimc_sampler.ring.springs import Springs
+from pimc_sampler.steps.selection import select, springs_of
+from pimc_sampler.steps.target import ModelTarget
+
+Point = dict[str, np.ndarray]
+# An unadjusted run has blown up once its energy rises by this many kT per coordinate.
+_BLOWN_UP = 1e4
+
+
+class UnstableStepError(ValueError):
+    """An unadjusted dynamics blew up. It needs a smaller `step_size`."""
+
+
+class OneVariableStep(ChainAware, BlockedStep):
+    """A step on one variable. Given several, it becomes a `CompoundStep` of one each."""
+
+    _kind: type
+    _if_none: str
+
+    def __new__(cls, vars: Any = None, **options: Any) -> Any:
+        model = pm.modelcontext(options.get("model"))
+        variables = select(model, vars, cls._kind, cls._if_none)
+        if len(variables) > 1:
+            return CompoundStep([cls([variable], **options) for variable in variables])
+        step = object.__new__(cls)
+        step._model, step._variable = model, variables[0]
+        step.vars = [model.rvs_to_values[variables[0]]]
+        return step
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return object.__new__, (type(self),), self.__getstate__()
+
+    def _declare(self, stats: dict[str, type]) -> None:
+        self.stats_dtypes = [stats]
+        self.stats_dtypes_shapes: dict[str, Any] = {key: (kind, []) for key, kind in stats.items()}
+
+
+@dataclass(kw_only=True)
+class RingStepState(StepMethodState):
+    tune: bool
+    _progress: dict[str, np.ndarray] | None
+
+
+class RingStep(OneVariableStep):
+    """Unadjusted BAOAB on one ring. A subclass checks its arguments and names its scheme."""
+
+    _kind = BeadsRV
+    _if_none = (
+        "no ring. Add a RingPolymer, or name a ring written by hand, as in vars=[x], beta=2.0."
+    )
+    _state_class = RingStepState
+    _metropolis = False
+
+    def _find_springs(self, beta: Any, mass: Any) -> Springs:
+        return springs_of(self._model, self._variable, beta, mass)
+
+    def _compile(self, springs: Springs, scheme: Scheme, **settings: Any) -> None:
+        """`settings` are the checked arguments, by which a checkpoint knows its step."""
+        model, variable = self._model, self._variable
+        ring = ring_of(variable) if is_drawn_by(variable, BeadsRV) else None
+        check_energy_estimators(model, variable)
+        self._springs, self._scheme, self._settings = springs, scheme, settings
+        self._name = self.vars[0].name
+        self._target = ModelTarget(model, self.vars[0], springs)
+        self._chain = Chain(springs, scheme, self._target)
+        self._calculator = None
+        if ring is not None and isinstance(ring.potential, CalculatorPotential):
+            self._calculator = ring.potential
+
+        # PyMC renames two of NUTS's statistics to ArviZ's names, where they would overwrite ours.
+        # Under NUTS's own names, the two sets sit side by side instead.
+        beside_nuts = any(
+            other.dtype.startswith("float") and not is_drawn_by(other, BeadsRV)
+            for other in model.free_RVs
+            if other is not variable
+        )
+        self._accept_stat = "mean_tree_accept" if beside_nuts else "acceptance_rate"
+        self._steps_stat = "tree_size" if beside_nuts else "n_steps"
+        floats = (self._accept_stat, "energy", "energy_error", "model_logp", "step_size")
+        self._declare(
+            dict.fromkeys((*floats, *self._tuned()), np.float64)
+            | {self._steps_stat: np.float64 if beside_nuts else np.int64}
+            | {"diverging": bool, "divergences": int, "metropolis": bool}
+        )
+
+        self.begin_chain(np.random.default_rng())
+        self._chain.load()
+        if ring is not None and ring.initval is not None and not self._target.other_names:
+            self._follow({}, afresh=True)
+            self._check_start(np.broadcast_to(ring.initval, springs.shape))
+
+    def begin_chain(self, rng: np.random.Generator) -> None:
+        self.rng, self.tune = rng, True
+        self._progress = None
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        chain, beads = self._chain, point[self._name]
+        if self._last is None:
+            self._begin(point)
+        else:
+            self._follow(point, afresh=self._restored)
+            if beads is not self._last and not np.array_equal(beads, chain.beads):
+                chain.move_to(beads)
+        self._restored = False
+
+        step_size, outcome = self._draw()
+        diverged = outcome.status == baoab.DIVERGED
+        self._divergences += diverged and not self.tune
+        self._last = beads = chain.beads.copy()
+        energy = outcome.energy
+        if self._calculator is not None:
+            energy = self._calculator.attach_results(energy, beads)
+        stats = {
+            self._accept_stat: outcome.acceptance,
+            self._steps_stat: outcome.gradients,
+            "diverging": diverged,
+            "divergences": self._divergences,
+            "energy": energy,
+            "energy_error": outcome.energy_error,
+            "metropolis": self._metropolis,
+            "model_logp": outcome.logp,
+            "step_size": step_size,
+            **self._tuned(),
+        }
+        return {**point, self._name: beads}, [stats]
+
+    def _follow(self, point: Point, afresh: bool) -> None:
+        if self._target.follow(point, afresh):
+            self._chain.follow_target()
+
+    def _begin(self, point: Point) -> None:
+        self._follow(point, afresh=True)
+        self._chain.seed(self.rng)
+        self._check_start(point[self._name])
+        if self.tune:
+            # A start at the origin is the default, not a choice that deserves care.
+            start.scatter(self._chain, self.rng, self._metropolis and not self._chain.beads.any())
+        self._prepare()
+        self._ceiling = self._chain.advance(1.0, 0, 0).energy + _BLOWN_UP * self._chain.beads.size
+
+    def _check_start(self, beads: np.ndarray) -> None:
+        self._chain.move_to(beads)
+        logp = self._chain.advance(1.0, 0, 0).logp
+        if not np.isfinite(logp):
+            raise ValueError(
+                f"The energy of {self._name!r} is {-logp} at its start, whose first bead is "
+                f"{show(beads[0])}. Give the ring an initval where the potential is finite."
+            )
+
+    def _prepare(self) -> None:
+        """Get ready for a chain's first draw."""
+        if self._dynamics_step() >= self._scheme.stability_limit:
+            raise self._instability()
+
+    def _dynamics_step(self) -> float:
+        return self._settings["step_size"]
+
+    def _stability_limit(self) -> float:
+        return self._scheme.stability_limit
+
+    def _draw(self) -> tuple[float, Outcome]:
+        outcome = self._chain.advance(self._dynamics_step(), self._settings["n_steps"])
+        if outcome.status == baoab.DIVERGED or not outcome.energy < self._ceiling:
+            raise self._instability()
+        return self._settings["step_size"], outcome
+
+    def _instability(self) -> UnstableStepError:
+        step_size, limit = self._settings["step_size"], self._stability_limit()
+        theory = f" The springs alone need step_size < {limit:.4g}." if limit < np.inf else ""
+        return UnstableStepError(
+            f"{type(self).__name__} blows up with step_size={step_size:g}.{theory} Use a smaller "
+            "step_size, or PMMLangevin(), which finds its own."
+        )
+
+    def _tuned(self) -> dict[str, float]:
+        """Settings that warm-up may change, to be recorded with each draw."""
+        return {}
+
+    def _save(self) -> dict[str, np.ndarray]:
+        counters = {"divergences": np.array(self._divergences), "ceiling": np.array(self._ceiling)}
+        return self._chain.save() | counters
+
+    def _restore(self, saved: dict[str, np.ndarray]) -> None:
+        self._chain.restore(saved)
+        self._divergences, self._ceiling = int(saved["divergences"]), float(saved["ceiling"])
+
+    @property
+    def _progress(self) -> dict[str, np.ndarray] | None:
+        """How far the chain has come, for `sampling_state`. None before its first draw."""
+        return None if self._last is None else self._save()
+
+    @_progress.setter
+    def _progress(self, saved: dict[str, np.ndarray] | None) -> None:
+        self._divergences, self._ceiling, self._restored = 0, np.inf, True
+        if saved is not None:
+            self._restore(saved)
+        self._last: np.ndarray | None = None if saved is None else self._chain.beads.copy()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The chain holds addresses, and views that pickling would part from their array.
+        state = {name: value for name, value in vars(self).items() if name != "_chain"}
+        return state | {"_progress": self._progress}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        progress = state.pop("_progress")
+        vars(self).update(state)
+        self._chain = Chain(self._springs, self._scheme, self._target)
+        self._chain.load()
+        self._progress = progress
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[Any]]]:
+        shown = {
+            "divergences": ("Divergences", ""),
+            "step_size": ("Step size", ":0.3f"),
+            "acceptance_rate": ("Accepted", ":0.2f"),
+            "n_steps": ("Grad evals", ":.0f"),
+        }
+        columns = [
+            TextColumn(f"{{task.fields[{stat}]{style}}}", table_column=Column(title, ratio=1))
+            for stat, (title, style) in shown.items()
+        ]
+        return columns, {stat: [0] * n_chains for stat in shown}
+
+    def _make_progressbar_update_functions(self) -> tuple[Any, ...]:
+        def update(stats: dict[str, Any]) -> dict[str, Any]:
+            return {
+                "divergences": stats["divergences"],
+                "step_size": stats["step_size"],
+                "acceptance_rate": stats[self._accept_stat],
+                "n_steps": stats[self._steps_stat],
+                "failing": stats["divergences"] > 0,
+            }
+
+        return (update,)

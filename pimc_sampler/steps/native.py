@@ -1,0 +1,83 @@
+"""A PyTensor function as a C function, with the signature in `numerics.pointers`.
+
+Its first input is the ring. The others are found through a table that holds, for each in turn,
+an address and then a shape.
+"""
+
+import ctypes
+import hashlib
+from typing import Any
+
+import numba
+import numpy as np
+from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
+
+from pimc_sampler.numerics.pointers import MODEL_SIGNATURE, SUCCESS, as_pointer
+
+_SOURCE = """
+def model_function(ring, result, inputs):
+    table = carray(as_pointer(inputs), {table_size}, np.int64)
+    try:
+        value = graph({arguments})[0]
+    except Exception:
+        return 0
+    flat = np.asarray(value).ravel()
+    out = carray(as_pointer(result), flat.size, np.float64)
+    for i in range(flat.size):
+        out[i] = flat[i]
+    return SUCCESS
+"""
+
+
+def table_of(arrays: list[np.ndarray]) -> list[int]:
+    return [number for array in arrays for number in (array.ctypes.data, *array.shape)]
+
+
+class NativeFunction:
+    """Runs without Python. The machine code goes in PyTensor's cache, where workers find it."""
+
+    def __init__(self, function: Any, ring_shape: tuple[int, ...]) -> None:
+        arguments, size = [f"carray(as_pointer(ring), {ring_shape}, np.float64)"], 0
+        for variable in function.maker.fgraph.inputs[1:]:
+            shape = "".join(f"table[{size + 1 + axis}], " for axis in range(variable.ndim))
+            dtype = "bool_" if variable.dtype == "bool" else variable.dtype
+            arguments.append(f"carray(as_pointer(table[{size}]), ({shape}), np.{dtype})")
+            size += 1 + variable.ndim
+        source = _SOURCE.format(table_size=size, arguments=", ".join(arguments))
+
+        graph = function.vm.jit_fn
+        graph_key = CACHED_SRC_FUNCTIONS.get(graph.py_func)
+        key = graph_key and hashlib.sha256(f"{graph_key}{source}{SUCCESS}".encode()).hexdigest()
+        scope = {"np": np, "carray": numba.carray, "as_pointer": as_pointer, "SUCCESS": SUCCESS}
+        scope |= {"graph": graph, "__name__": __name__}
+        wrapper = compile_numba_function_src(source, "model_function", scope, cache_key=key)
+        self._compiled = numba.cfunc(MODEL_SIGNATURE, cache=bool(key))(wrapper)
+        self.address: int = self._compiled.address
+        self.error: BaseException | None = None
+
+
+class PythonFunction:
+    """Calls back into Python, for graphs that numba cannot compile."""
+
+    def __init__(
+        self, function: Any, ring_shape: tuple[int, ...], inputs: list[np.ndarray]
+    ) -> None:
+        self.error: BaseException | None = None
+
+        def call(ring: int, result: int, table: int) -> int:
+            try:
+                with np.errstate(all="ignore"):
+                    (value,) = function(_view(ring, ring_shape).copy(), *inputs)
+                _view(result, value.shape)[...] = value
+            except BaseException as error:  # it cannot cross the compiled loop, so it waits here
+                self.error = error
+                return 0
+            return SUCCESS
+
+        self._compiled = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 4)(call)
+        self.address = ctypes.cast(self._compiled, ctypes.c_void_p).value or 0
+
+
+def _view(address: int, shape: tuple[int, ...]) -> np.ndarray:
+    memory = (ctypes.c_double * int(np.prod(shape))).from_address(address)
+    return np.frombuffer(memory).reshape(shape)

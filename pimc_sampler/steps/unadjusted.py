@@ -1,0 +1,193 @@
+"""The dynamics that the paper compares with. All have a time-step bias, and none tunes itself.
+
+Each takes `vars`, `step_size`, `n_steps` (steps in a draw), `model`, and for a ring written by
+hand `beta` and `mass`, as `PMMLangevin` does. A step costs one gradient and two transforms.
+"""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from numpy.typing import ArrayLike
+
+from pimc_sampler import _checks
+from pimc_sampler.dynamics import schemes
+from pimc_sampler.ring.springs import Springs
+from pimc_sampler.steps.base import RingStep
+
+
+class _Unadjusted(RingStep):
+    def _describe(self, springs: Springs, **options: Any) -> schemes.Scheme:
+        raise NotImplementedError
+
+    def _build(self, step_size: Any, n_steps: Any, beta: Any, mass: Any, **options: Any) -> None:
+        springs = self._find_springs(beta, mass)
+        step_size, n_steps = (
+            _checks.positive("step_size", step_size),
+            _checks.whole("n_steps", n_steps),
+        )
+        if "friction" in options:
+            options["friction"] = _checks.positive("friction", options["friction"])
+        if "alpha" in options:
+            alpha = _checks.per_coordinate("alpha", options["alpha"], springs.bead_shape)
+            options["alpha"] = alpha.ravel()
+        scheme = self._describe(springs, **options)
+        self._compile(springs, scheme, step_size=step_size, n_steps=n_steps, **options)
+
+
+class Langevin(_Unadjusted):
+    """Lang: dq = p/m dt, dp = -(m L q + ∇V) dt - γ p dt + noise. Stable for Δt ω_max < 2."""
+
+    name = "langevin"
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        step_size: float,
+        n_steps: int = 1,
+        friction: float = 1.0,
+        beta: float | None = None,
+        mass: ArrayLike | None = None,
+        model: pm.Model | None = None,
+    ) -> None:
+        self._build(step_size, n_steps, beta, mass, friction=friction)
+
+    def _describe(self, springs: Springs, **options: Any) -> schemes.Scheme:
+        return schemes.langevin(springs, **options)
+
+
+class _Shifted(_Unadjusted):
+    """A dynamics built on L^α = L + α."""
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        step_size: float,
+        n_steps: int = 1,
+        alpha: ArrayLike = 1.0,
+        friction: float = 1.0,
+        beta: float | None = None,
+        mass: ArrayLike | None = None,
+        model: pm.Model | None = None,
+    ) -> None:
+        self._build(step_size, n_steps, beta, mass, alpha=alpha, friction=friction)
+
+
+class PLangevin(_Shifted):
+    """pLang: Lang with its drift, force and friction each multiplied by (L^α)^-1."""
+
+    name = "p_langevin"
+
+    def _describe(self, springs: Springs, **options: Any) -> schemes.Scheme:
+        return schemes.preconditioned(springs, **options)
+
+
+class MMLangevin(_Shifted):
+    """mmLang: Lang with the mass matrix L^α.
+
+    BAOAB is unchanged by v = (L^α)^-1 p, so its positions are those of pmmLang.
+    """
+
+    name = "mm_langevin"
+
+    def _describe(self, springs: Springs, **options: Any) -> schemes.Scheme:
+        return schemes.mass_modified(springs, **options)
+
+
+class OverdampedLangevin(_Unadjusted):
+    """dq = -C (L q + ∇V/m) dt + √(2C / β_N m) dW, where C is (L^α)^-1 if `preconditioned`, or 1.
+
+    The scheme is BAOAB at infinite friction: Euler's, with the mean of two successive noises.
+    """
+
+    name = "overdamped_langevin"
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        step_size: float,
+        n_steps: int = 1,
+        preconditioned: bool = True,
+        alpha: ArrayLike = 1.0,
+        beta: float | None = None,
+        mass: ArrayLike | None = None,
+        model: pm.Model | None = None,
+    ) -> None:
+        self._build(
+            step_size, n_steps, beta, mass, alpha=alpha, preconditioned=bool(preconditioned)
+        )
+
+    def _describe(self, springs: Springs, **options: Any) -> schemes.Scheme:
+        if options["preconditioned"]:
+            return schemes.mass_modified(springs, options["alpha"], np.inf)
+        return schemes.langevin(springs, np.inf)
+
+    def _dynamics_step(self) -> float:
+        return (2 * self._settings["step_size"]) ** 0.5
+
+    def _stability_limit(self) -> float:
+        return self._scheme.stability_limit**2 / 2
+
+
+class StagingLangevin(_Unadjusted):
+    """Langevin dynamics in staging coordinates, with the springs propagated exactly.
+
+    `setup="plain"` runs at β_N, with `friction` on every coordinate. `setup="optimal"` is that of
+    Liu, Li and Liu (2016): it runs at β, and damps each staging mode at its frequency √N / βħ.
+    """
+
+    name = "staging_langevin"
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        step_size: float,
+        n_steps: int = 1,
+        setup: str = "plain",
+        friction: float = 1.0,
+        beta: float | None = None,
+        mass: ArrayLike | None = None,
+        model: pm.Model | None = None,
+    ) -> None:
+        _checks.one_of("setup", setup, ("plain", "optimal"))
+        self._build(step_size, n_steps, beta, mass, friction=friction, setup=setup)
+
+    def _describe(self, springs: Springs, **options: Any) -> schemes.Scheme:
+        if springs.matsubara:
+            raise ValueError(
+                "vars holds a MatsubaraPath, whose springs staging does not diagonalise. "
+                "Use another step, such as NormalModeLangevin."
+            )
+        return schemes.staging(springs, options["friction"], options["setup"] == "optimal")
+
+
+class NormalModeLangevin(_Unadjusted):
+    """Path-integral molecular dynamics with the PILE-L thermostat, as i-PI and its peers run it.
+
+    `propagator` moves the free ring by its Cayley transform ("cayley", BCOCB), which has no
+    resonances, or by its "exact" rotation. `friction` acts on the centroid.
+    """
+
+    name = "normal_mode_langevin"
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        step_size: float,
+        n_steps: int = 1,
+        propagator: str = "cayley",
+        friction: float = 1.0,
+        beta: float | None = None,
+        mass: ArrayLike | None = None,
+        model: pm.Model | None = None,
+    ) -> None:
+        _checks.one_of("propagator", propagator, ("cayley", "exact"))
+        self._build(step_size, n_steps, beta, mass, friction=friction, propagator=propagator)
+
+    def _describe(self, springs: Springs, **options: Any) -> schemes.Scheme:
+        return schemes.normal_mode(springs, options["friction"], options["propagator"] == "cayley")

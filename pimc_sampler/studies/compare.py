@@ -1,0 +1,130 @@
+"""Several samplers on one model."""
+
+import importlib.util
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pimc_sampler import _checks
+from pimc_sampler.analysis.estimates import estimate
+from pimc_sampler.analysis.plots import WIDTH, plain_log_axis, plain_text
+from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.steps.pmm_langevin import PMMLangevin
+from pimc_sampler.studies.timed_runs import Budget, TimedRun, TimeUp, with_nutpie, with_pymc
+
+_SAMPLERS: dict[str, Callable[[Budget, pm.Model], TimedRun]] = {
+    "pmm": partial(with_pymc, PMMLangevin),
+    "nuts": partial(with_pymc, None),
+    "hmc": partial(with_pymc, pm.HamiltonianMC),
+    "nutpie": partial(with_nutpie, False),
+    "nutpie_low_rank": partial(with_nutpie, True),
+}
+_COLUMNS = (
+    "sampler", "quantity", "estimate", "error", "ess", "ess_per_second", "ess_per_gradient",
+    "r_hat", "compile_time", "warmup_time", "sampling_time", "status",
+)  # fmt: skip
+
+
+def compare(
+    model: pm.Model | None = None,
+    names: Sequence[str] | str | None = None,
+    *,
+    samplers: Sequence[str] | Mapping[str, Any] = ("pmm", "nuts"),
+    draws: int = 1000,
+    tune: int | None = None,
+    chains: int = 2,
+    random_seed: int | None = None,
+    time_limit: float | None = None,
+) -> pd.DataFrame:
+    """Run each sampler on one core. The table has a row for each sampler and quantity.
+
+    Parameters
+    ----------
+    names
+        The estimators, by default all. Each ring's centroid and its square are added, and an
+        array is represented by its entry with the lowest ESS.
+    samplers
+        Some of "pmm", "nuts", "hmc", "nutpie" and "nutpie_low_rank". Or a dict from labels to
+        those, or to functions without arguments that make a step method.
+    tune
+        None leaves each sampler its own default.
+    time_limit
+        Seconds of warm-up and sampling, after which a sampler's status is "timed out".
+
+    ESS per second counts warm-up but not compilation. ESS per gradient counts sampling alone.
+    """
+    model = pm.modelcontext(model)
+    names = [names] if isinstance(names, str) else names
+    for name in names or ():
+        _checks.one_of("names", name, [variable.name for variable in model.unobserved_RVs])
+    budget = Budget(
+        _checks.whole("draws", draws, 8),
+        None if tune is None else _checks.whole("tune", tune, 0),
+        _checks.whole("chains", chains),
+        random_seed,
+        np.inf if time_limit is None else _checks.positive("time_limit", time_limit),
+    )
+    if not isinstance(samplers, Mapping):
+        samplers = {name: name for name in ([samplers] if isinstance(samplers, str) else samplers)}
+    runners = {label: _runner(sampler) for label, sampler in samplers.items()}
+
+    rows = []
+    for label, runner in runners.items():
+        try:
+            rows += [{"sampler": label, **row} for row in _summarise(runner(budget, model), names)]
+        except TimeUp:
+            rows.append({"sampler": label, "status": "timed out"})
+    return pd.DataFrame(rows, columns=list(_COLUMNS))
+
+
+def _runner(sampler: Any) -> Callable[[Budget, pm.Model], TimedRun]:
+    if callable(sampler):
+        return partial(with_pymc, sampler)
+    _checks.one_of("samplers", sampler, _SAMPLERS)
+    if sampler.startswith("nutpie") and importlib.util.find_spec("nutpie") is None:
+        raise ImportError(f"samplers holds {sampler!r}, which needs `pip install nutpie`.")
+    return _SAMPLERS[sampler]
+
+
+def _summarise(run: TimedRun, names: Sequence[str] | None) -> list[dict[str, Any]]:
+    trace = Trace(run.idata)
+    quantities = {name: trace.values(name) for name in names or trace.estimators}
+    for ring in trace.ring_names:
+        centroid = trace.values(ring).mean(axis=2)
+        quantities |= {f"{ring} centroid": centroid, f"{ring} centroid²": centroid**2}
+    gradients = float(trace.stats["n_steps"].sum()) if "n_steps" in trace.stats else np.nan
+    rows = []
+    for name, values in quantities.items():
+        average = estimate(name, values, trace.signs)
+        fields = (average.mean, average.mcse, average.ess, average.r_hat)
+        mean, mcse, ess, r_hat = (np.ravel(field)[np.argmin(average.ess)] for field in fields)
+        rates = (ess / (run.warmup_time + run.sampling_time), ess / gradients)
+        times = (run.compile_time, run.warmup_time, run.sampling_time)
+        values = (name, mean, mcse, ess, *rates, r_hat, *times, "ok")
+        rows.append(dict(zip(_COLUMNS[1:], values, strict=True)))
+    return rows
+
+
+def plot_comparison(table: pd.DataFrame) -> Any:
+    """ESS per second and per gradient, from the table that `compare` returned."""
+    samplers = list(dict.fromkeys(table["sampler"]))
+    finished = table[table["status"] == "ok"]
+    labels = [f"{s}" + ("" if s in set(finished["sampler"]) else " (timed out)") for s in samplers]
+    with plain_text() as plt:
+        size = (WIDTH, 1.6 + 0.5 * len(samplers))
+        figure, panels = plt.subplots(1, 2, figsize=size, sharey=True, layout="constrained")
+        for axes, column in zip(panels, ("ess_per_second", "ess_per_gradient"), strict=True):
+            for _, rows in finished.groupby("quantity", sort=False):
+                axes.semilogx(rows[column], rows["sampler"].map(samplers.index), "o", alpha=0.8)
+            plain_log_axis(axes.xaxis)
+            axes.set_xlabel(column.replace("_", " ").replace("ess", "ESS"))
+            axes.grid(alpha=0.3, which="both")
+        panels[0].set_yticks(range(len(samplers)), labels)
+        panels[0].set_ylim(len(samplers) - 0.5, -0.5)
+        quantities = list(dict.fromkeys(finished["quantity"]))
+        figure.legend(panels[0].lines, quantities, loc="outside upper center", ncols=4)
+    return figure

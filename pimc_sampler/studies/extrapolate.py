@@ -1,0 +1,119 @@
+"""The limit of infinitely many beads, from a ladder of finite rings."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pimc_sampler import _checks
+from pimc_sampler._warnings import AccuracyWarning
+from pimc_sampler.analysis.averages import average_of
+from pimc_sampler.analysis.estimates import ThermalAverage, with_error
+from pimc_sampler.analysis.findings import about_average, about_beads, about_signs
+from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.runs import pools
+from pimc_sampler.runs.run import launched
+from pimc_sampler.steps.pmm_langevin import PMMLangevin
+
+# The powers of 1/N in the leading error, and in the next.
+_POWERS = {"trotter": (2, 4), "suzuki_chin": (4, 6), "matsubara": (1, 2)}
+
+
+@dataclass(frozen=True)
+class Extrapolation:
+    """The average at N = ∞. `error` joins `mcse` with the error of the fit's form."""
+
+    name: str
+    mean: Any
+    error: Any
+    mcse: Any
+    rungs: dict[int, ThermalAverage]
+    unit: str | None = None
+
+    def __str__(self) -> str:
+        scalar = not np.ndim(self.mean)
+        value = with_error(self.mean, self.error) if scalar else f"{self.mean} ± {self.error}"
+        unit = f" {self.unit}" if self.unit else ""
+        return f"{self.name} = {value}{unit} at N = ∞, from N = {list(self.rungs)}"
+
+
+def extrapolate_beads(
+    build: Callable[[int], pm.Model],
+    name: str,
+    *,
+    n_beads: Sequence[int] = (32, 64, 128, 256),
+    draws: int = 5000,
+    tune: int = 1000,
+    chains: int | None = None,
+    cores: int | None = None,
+    random_seed: int | None = None,
+    checkpoint: str | Path | None = None,
+    executor: Any = None,
+    progressbar: bool = True,
+) -> Extrapolation:
+    """Sample `build(n)` for each n in `n_beads`, and extrapolate the estimator `name`.
+
+    The fit has the action's leading error and the next. How far that second term moves the result
+    is added to the error bar. The other arguments are `run`'s. An executor gets all rungs at once.
+    """
+    if not callable(build):
+        raise TypeError(f"build={_checks.show(build)} is not a function from n_beads to a model.")
+    ladder = sorted({_checks.whole("n_beads", n) for n in np.atleast_1d(n_beads)})
+    if len(ladder) < 3:
+        raise ValueError(f"n_beads={n_beads} is too short to fit. Give 3 or more different counts.")
+    if random_seed is not None:
+        _checks.whole("random_seed", random_seed, 0)
+
+    traces = {}
+    with ExitStack() as under_way:
+        launches = {}
+        for n in ladder:
+            with pools.COMPILING:
+                model = _built(build, n, name)
+                step = PMMLangevin(model=model)
+            seed = None if random_seed is None else random_seed * 2**32 + n
+            folder = None if checkpoint is None else Path(checkpoint) / f"n_beads-{n}"
+            launch = launched(
+                step, draws, tune, chains, cores, seed, folder, 60, executor, False, model
+            )
+            if executor is None:
+                with launch as started:
+                    traces[n] = Trace(started.finish(progressbar))
+            else:
+                launches[n] = under_way.enter_context(launch)
+        traces |= {n: Trace(launch.finish(progressbar)) for n, launch in launches.items()}
+
+    rungs = {n: average_of(trace, name) for n, trace in traces.items()}
+    finest = traces[ladder[-1]]
+    findings = [finding for rung in rungs.values() for finding in about_average(rung)]
+    for finding in findings + about_signs(finest) + about_beads(finest):
+        if finding.serious:
+            warnings.warn(finding.text, AccuracyWarning, stacklevel=2)
+    powers = min(_POWERS[ring.action] for ring in finest.rings)
+    (rough, _), (mean, mcse) = _fit(rungs, powers[:1]), _fit(rungs, powers)
+    error = np.hypot(mcse, mean - rough)
+    return Extrapolation(name, mean, error, mcse, rungs, rungs[ladder[0]].unit)
+
+
+def _built(build: Callable[[int], pm.Model], n_beads: int, name: str) -> pm.Model:
+    model = build(n_beads)
+    if not isinstance(model, pm.Model) or name not in model.named_vars:
+        raise ValueError(f"build({n_beads}) must return a pm.Model that holds name={name!r}.")
+    if not any(variable.type.shape[:1] == (n_beads,) for variable in model.free_RVs):
+        raise ValueError(f"build({n_beads}) has no ring of {n_beads} beads. Pass it on as n_beads.")
+    return model
+
+
+def _fit(rungs: dict[int, ThermalAverage], powers: Sequence[int]) -> tuple[Any, Any]:
+    """The intercept of a weighted least-squares fit, and its standard error."""
+    design = (min(rungs) / np.array(list(rungs)))[:, None] ** np.array([0, *powers])
+    means = np.moveaxis([rung.mean for rung in rungs.values()], 0, -1)
+    errors = np.moveaxis([rung.mcse for rung in rungs.values()], 0, -1)
+    scales = np.where(np.all(errors > 0, axis=-1, keepdims=True), errors, 1.0)
+    weights = np.linalg.pinv(design / scales[..., None])[..., 0, :] / scales
+    return np.sum(weights * means, axis=-1), np.linalg.norm(weights * errors, axis=-1)

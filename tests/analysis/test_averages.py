@@ -1,0 +1,57 @@
+import warnings
+
+import numpy as np
+import pytest
+
+import pimc_sampler as pimc
+from pimc_models import harmonic, two_level
+from pimc_sampler.analysis.estimates import estimate, with_error
+from tests.support import average, sample
+
+
+def test_error_bar_of_a_signed_ratio_is_honest():
+    rng, scores = np.random.default_rng(0), []
+    for _ in range(200):
+        signs = rng.choice([1.0, -1.0], (2, 500), p=[0.75, 0.25])
+        result = estimate("A", 3 + signs + rng.standard_normal(signs.shape), signs)
+        scores.append((result.mean - 5) / result.mcse)
+    assert abs(np.std(scores) - 1) < 4 / np.sqrt(2 * 200)
+
+
+def test_error_bar_does_not_depend_on_units():
+    slow = np.repeat(np.random.default_rng(0).standard_normal((2, 100)), 10, axis=1)
+    assert estimate("A", 1e-21 * slow).ess == pytest.approx(estimate("A", slow).ess)
+    assert estimate("A", np.ones((2, 10))).mcse == 0
+    assert with_error(0.098039, 0.00107) == "0.0980 ± 0.0011"
+    assert with_error(1.3456e-21, 2.1e-24) == "1.346e-21 ± 2.1e-24"
+
+
+def test_too_few_beads_give_a_warning_with_a_count_that_would_do():
+    idata = sample(harmonic.build(8, beta=100.0))
+    with pytest.warns(pimc.AccuracyWarning, match=r"too few beads.*n_beads=(512|1024) or more"):
+        result = pimc.thermal_average(idata, "q2")
+    assert abs(result.mean - harmonic.exact(100.0, 8)) < 4 * result.mcse
+    assert harmonic.exact(100.0, 512) == pytest.approx(0.5, rel=0.005)
+    with pytest.warns(pimc.AccuracyWarning, match="too few beads"):
+        pimc.thermal_average(sample(harmonic.build(1)), "q2")
+
+
+def test_enough_beads_give_none():
+    idata = sample(harmonic.build(64, beta=5.0))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", pimc.AccuracyWarning)
+        assert "q2 = 0." in str(pimc.thermal_average(idata, "q2"))
+    with pytest.raises(KeyError, match="name='x'.*q2"):
+        pimc.thermal_average(idata, "x")
+
+
+def test_a_small_or_missing_sign_is_not_passed_over():
+    idata = sample(two_level.build(32), draws=200, tune=200)
+    signs = idata.posterior["q_sign"].values
+    signs[:] = np.random.default_rng(0).choice([1, -1], signs.shape, p=[0.53, 0.47])
+    with pytest.warns(pimc.AccuracyWarning) as caught:
+        pimc.thermal_average(idata, "diagonal")
+    assert any("too small to trust" in str(warning.message) for warning in caught)
+    del idata["posterior"]["q_sign"]
+    with pytest.raises(KeyError, match="q_sign"):
+        average(idata, "diagonal")

@@ -1,0 +1,127 @@
+"""Real processes, ended by real signals."""
+
+import contextlib
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import pymc as pm
+import pytest
+from ase import Atoms
+from ase.calculators.morse import MorsePotential
+from distributed import Client, LocalCluster
+
+import pimc_sampler as pimc
+from pimc_models import harmonic
+from tests.runs.harness import CALL, assert_same_draws
+
+LONG = CALL | {"tune": 8000, "draws": 16_000, "checkpoint_seconds": 0.02}
+SCRIPT = """
+import signal, sys, pimc_sampler as pimc, pimc_models
+signal.signal(signal.SIGINT, signal.default_int_handler)
+step = pimc.PMMLangevin(n_steps=200, model=pimc_models.harmonic.build(8))
+pimc.run(step, checkpoint=sys.argv[1], **{call})
+"""
+
+
+@pytest.fixture(scope="module")
+def step():
+    return pimc.PMMLangevin(n_steps=200, model=harmonic.build(8))
+
+
+@pytest.fixture(scope="module")
+def undisturbed(step):
+    return pimc.run(step, **LONG)
+
+
+def wait_for_iteration(folder, iteration, alive):
+    deadline = time.monotonic() + 300
+    while alive() and time.monotonic() < deadline:
+        with contextlib.suppress(OSError, ValueError):
+            if int((folder / "chain-0.progress").read_text()) >= iteration:
+                return
+        time.sleep(0.005)
+    pytest.fail(f"The run never reached iteration {iteration}.")
+
+
+def interrupted(folder, iteration, number, group=False, **changes):
+    command = [sys.executable, "-c", SCRIPT.format(call=LONG | changes), str(folder)]
+    with subprocess.Popen(
+        command, stderr=subprocess.PIPE, text=True, start_new_session=True
+    ) as child:
+        wait_for_iteration(folder, iteration, lambda: child.poll() is None)
+        (os.killpg if group else os.kill)(child.pid, number)
+        message = child.communicate(timeout=60)[1]
+    assert child.returncode != 0
+    return message
+
+
+@pytest.mark.filterwarnings("ignore:The chains have")
+def test_kill_9_in_warm_up_and_again_while_sampling(step, undisturbed, tmp_path):
+    interrupted(tmp_path, 1, signal.SIGKILL, cores=2)
+    interrupted(tmp_path, 12_000, signal.SIGKILL)
+    assert 0 < pimc.load_run(tmp_path, chains=[0]).posterior.sizes["draw"] < LONG["draws"]
+    assert_same_draws(pimc.run(step, checkpoint=tmp_path, **LONG), undisturbed)
+
+
+@pytest.mark.parametrize(
+    ("number", "cores"), [(signal.SIGINT, 2), (signal.SIGTERM, 1), (signal.SIGTERM, 2)]
+)
+def test_signals_keep_all_finished_draws(step, undisturbed, tmp_path, number, cores):
+    message = interrupted(tmp_path, 9000, number, True, cores=cores, checkpoint_seconds=1000)
+    assert "same call to resume" in message
+    assert pimc.load_run(tmp_path, chains=[0]).posterior.sizes["draw"] >= 1000
+    assert_same_draws(pimc.run(step, checkpoint=tmp_path, **LONG), undisturbed)
+
+
+def test_an_exception_from_a_calculator_keeps_all_finished_draws(tmp_path):
+    class Flaky(MorsePotential):
+        calls_left = 700
+
+        def calculate(self, *arguments):
+            Flaky.calls_left -= 1
+            if Flaky.calls_left == 0:
+                raise RuntimeError("SCF did not converge")
+            super().calculate(*arguments)
+
+    with pm.Model():
+        atoms = Atoms("H2", [[0, 0, 0], [0, 0, 1]], calculator=Flaky())
+        pimc.from_ase("q", atoms, temperature=300, n_beads=2)
+        step = pimc.PMMLangevin(n_steps=5)
+    call = CALL | {"tune": 20, "draws": 60, "chains": 1}
+    with pytest.raises(RuntimeError, match="(?s)SCF did not converge.*same call to resume"):
+        pimc.run(step, checkpoint=tmp_path, **call)
+    # 70 draws' worth of calls, less 20 draws of warm-up and a few calls to get started.
+    assert 46 <= pimc.load_run(tmp_path).posterior.sizes["draw"] < 50
+    assert_same_draws(pimc.run(step, checkpoint=tmp_path, **call), pimc.run(step, **call))
+
+
+@pytest.mark.parametrize("kind", ["threads", "processes"])
+def test_draws_do_not_depend_on_the_executor(step, undisturbed, kind):
+    spawn = multiprocessing.get_context("spawn")
+    with ThreadPoolExecutor(2) if kind == "threads" else ProcessPoolExecutor(1, spawn) as pool:
+        assert_same_draws(pimc.run(step, executor=pool, **LONG), undisturbed)
+
+
+@pytest.mark.filterwarnings("ignore:The chains have")
+def test_a_killed_dask_worker_costs_no_saved_draws(step, undisturbed, tmp_path):
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with (
+        LocalCluster(n_workers=2, **options) as cluster,
+        Client(cluster) as client,
+        ThreadPoolExecutor(1) as background,
+    ):
+        workers = client.run(os.getpid).values()
+        running = background.submit(pimc.run, step, checkpoint=tmp_path, executor=client, **LONG)
+        wait_for_iteration(tmp_path, 10_000, lambda: not running.done())
+        so_far = pimc.load_run(tmp_path, chains=[0])
+        for worker in workers:
+            os.kill(worker, signal.SIGKILL)
+        assert_same_draws(running.result(timeout=300), undisturbed)
+    saved = so_far.posterior.sizes["draw"]
+    assert 0 < saved < LONG["draws"]
+    assert_same_draws(so_far, undisturbed.isel(chain=[0], draw=slice(saved)))

@@ -1,0 +1,109 @@
+"""PMMLangevin on its defaults, against exact values."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+import pimc_sampler as pimc
+from pimc_models import harmonic, paper_1d, paper_2d
+from pimc_sampler.dynamics.chain import Chain
+from tests.support import PAPER_1D, PAPER_2D, assert_matches, average, sample
+
+
+def efficiency(idata):
+    return 1000 * average(idata, "A").ess / float(idata.sample_stats["n_steps"].sum())
+
+
+@pytest.mark.parametrize("n_beads", [32, 128, 1024, pytest.param(8192, marks=pytest.mark.long)])
+def test_paper_1d_is_exact_with_level_efficiency(n_beads):
+    with paper_1d.build(n_beads):
+        step = pimc.PMMLangevin()
+    idata = pimc.run(step, draws=4000, chains=4, cores=1, random_seed=1, keep_beads=False)
+    assert_matches(idata, "A", PAPER_1D.get(n_beads, PAPER_1D[None]))
+    assert float(idata.sample_stats["acceptance_rate"].mean()) == pytest.approx(0.8, abs=0.05)
+    assert efficiency(idata) >= 60
+
+
+def test_paper_2d():
+    assert_matches(sample(paper_2d.build(128)), "A", PAPER_2D[128])
+
+
+@pytest.mark.parametrize(
+    ("n_beads", "exact"), [(1, 0.2), (2, 0.321951), (3, 0.392308), (7, 0.477941), (8, 0.484244)]
+)
+def test_harmonic(n_beads, exact):
+    assert harmonic.exact(5.0, n_beads) == pytest.approx(exact, abs=1e-6)
+    assert_matches(sample(harmonic.build(n_beads)), "q2", exact)
+
+
+@pytest.mark.parametrize(
+    ("beta", "mass", "centre"),
+    [(0.01, 1, 0), (1e4, 1, 1000), (0.01, 1e5, 1000), (1e4, 1e5, 1000)]
+    + [pytest.param(*case, marks=pytest.mark.long) for case in [(1e4, 1, 0), (1, 1e5, 0)]],
+)
+def test_warm_up_copes_with_any_scale(beta, mass, centre):
+    stiffness = np.array([1e-2, 1.0, 1e4])
+    with pm.Model() as model:
+        well = pm.Data("well", float(centre))
+        q = pimc.RingPolymer(
+            "q", lambda x: pt.sum(stiffness * (x - well) ** 2) / 2,
+            beta=beta, n_beads=32, mass=mass, bead_shape=(3,),
+        )  # fmt: skip
+        pimc.Observable("spread", q, lambda x: (x - well) ** 2)
+    exact = [harmonic.exact(beta * np.sqrt(k / mass), 32) / np.sqrt(k * mass) for k in stiffness]
+    idata = sample(model)
+    assert_matches(idata, "spread", exact)
+    assert np.min(average(idata, "spread").ess) > 1500
+
+
+def test_anharmonic_well_far_from_the_start():
+    with pm.Model() as model:
+        q = pimc.RingPolymer("q", lambda x: (x - 1000) ** 4, beta=10.0, n_beads=32)
+        pimc.Observable("spread", q, lambda x: (x - 1000) ** 2)
+    exact = pimc.exact_average(
+        lambda x: x**4, lambda x: x**2, beta=10, n_beads=32, interval=(-4, 4)
+    )
+    assert_matches(sample(model), "spread", exact)
+
+
+def test_hard_wall_gives_counted_rejections_and_the_right_answer():
+    with pm.Model() as model:
+        potential = lambda x: pt.switch(x > 0, x**2 / 2, np.inf)  # noqa: E731
+        q = pimc.RingPolymer("q", potential, beta=1.0, n_beads=1, initval=1.0)
+        pimc.Observable("x", q, lambda x: x)
+    idata = sample(model, draws=3000)
+    assert idata.sample_stats["diverging"].values.any()
+    assert idata.posterior["q"].values.min() > 0
+    assert_matches(idata, "x", np.sqrt(2 / np.pi))
+
+
+def test_matsubara_path_gives_the_harmonic_sum():
+    with pm.Model() as model:
+        q = pimc.MatsubaraPath("q", harmonic.potential, beta=5.0, n_modes=5, mass=2.0)
+        pimc.Observable("q2", q, lambda x: x**2)
+    exact = np.sum(1 / (1 + 2.0 * (2 * np.pi * np.arange(-2, 3) / 5.0) ** 2)) / 5.0
+    assert_matches(sample(model, draws=5000), "q2", exact, precision=0.01)
+
+
+def test_error_bars_cover_the_truth_95_times_in_100():
+    idata = sample(paper_1d.build(32), chains=100)
+    pairs = [average(idata.sel(chain=[2 * i, 2 * i + 1]), "A") for i in range(50)]
+    scores = np.array([(pair.mean - PAPER_1D[32]) / pair.mcse for pair in pairs])
+    # Fewer than 42 of 50 has a probability below 0.001.
+    assert np.sum(abs(scores) < 1.96) >= 42
+    assert abs(scores.std() - 1) < 4 / np.sqrt(2 * 50)
+
+
+def test_a_kernel_that_never_rejects_fails_the_harness(monkeypatch):
+    advance = Chain.advance
+
+    def never_rejecting(chain, step_size, n_steps, n_trajectories=1, metropolis=False, jitter=0.0):
+        return advance(chain, step_size, n_steps, n_trajectories)
+
+    model = paper_1d.build(32)
+    step = pimc.PMMLangevin(step_size=1.0, alpha=10.0, model=model)
+    assert_matches(sample(model, step, draws=5000), "A", PAPER_1D[32])
+    monkeypatch.setattr(Chain, "advance", never_rejecting)
+    with pytest.raises(AssertionError):
+        assert_matches(sample(model, step, draws=5000), "A", PAPER_1D[32])
