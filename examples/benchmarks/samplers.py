@@ -33,7 +33,8 @@ def contenders(system: str, n_beads: int, draws: int) -> dict[str, tuple[Any, An
     model = module.build(n_beads)
     exact = pimc.exact_average(
         module.potential, getattr(module, "observable" if name == "A" else name),
-        beta=module.BETA, n_beads=n_beads, period=module.PERIOD, bead_shape=model["q"].type.shape[1:],
+        beta=module.BETA, n_beads=n_beads, period=module.PERIOD,
+        bead_shape=model["q"].type.shape[1:],
     )  # fmt: skip
     return {label: (model, sampler) for label, sampler in BUILT_IN.items()} | {
         WHITENED: (rivals.whitened(model, name, module.BETA, alpha), "nutpie"),

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 _IS_ONE = not az.__version__.startswith("0.")
+_OLD_OPTIONS: dict[str, Any] = {"autocorr": {"combined": True}, "ess": {"kind": "evolution"}}
 
 
 def group(idata: Any, name: str) -> xr.Dataset:
@@ -54,7 +55,7 @@ def diagnostic_figure(kind: str, series: dict[str, np.ndarray], width: float) ->
     if kind == "trace":
         az.plot_trace(data, axes=axes, compact=False)
     else:
-        options |= {"autocorr": {"combined": True}, "ess": {"kind": "evolution"}}.get(kind, {})
+        options |= _OLD_OPTIONS.get(kind, {})
         getattr(az, f"plot_{kind}")(data, ax=axes.ravel()[:count], **options)
         for spare in axes.ravel()[count:]:
             spare.remove()

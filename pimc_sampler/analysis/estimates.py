@@ -33,7 +33,7 @@ class ThermalAverage:
         return f"{self.name} = {with_error(self.mean, self.mcse)}{unit} {quality}"
 
 
-def with_error(value: float, error: float) -> str:
+def with_error(value: Any, error: Any) -> str:
     """Both to the second digit of the error."""
     if not (np.isfinite(value) and 0 < error < np.inf):
         return f"{value:.6g} ± {error:.2g}"
@@ -76,6 +76,10 @@ def influence(values: np.ndarray, signs: np.ndarray | None) -> np.ndarray:
         return mean + weights * (values - mean)
 
 
+def _plain(value: Any) -> Any:
+    return value if np.ndim(value) else float(value)
+
+
 def estimate(
     name: str, values: np.ndarray, signs: np.ndarray | None = None, unit: str | None = None
 ) -> ThermalAverage:
@@ -90,7 +94,8 @@ def estimate(
     r_hat = _by_arviz(az.rhat, series if n_chains > 1 else halves)
     constant = spread <= 1e-14 * abs(mean)
     ess = np.where(constant, n_chains * n_draws, effective_size(series))
-    fields = (mean, spread / np.sqrt(ess), ess, np.where(constant, 1.0, r_hat))
-    mean, mcse, ess, r_hat = (field if np.ndim(field) else float(field) for field in fields)
+    mcse, r_hat = spread / np.sqrt(ess), np.where(constant, 1.0, r_hat)
     mean_sign = 1.0 if signs is None else float(signs.mean())
-    return ThermalAverage(name, mean, mcse, ess, r_hat, unit, mean_sign)
+    return ThermalAverage(
+        name, _plain(mean), _plain(mcse), _plain(ess), _plain(r_hat), unit, mean_sign
+    )

@@ -73,7 +73,7 @@ class CalculatorPotential:
         return carrier
 
     def __getstate__(self) -> dict[str, Any]:
-        state = vars(self) | {"_results": OrderedDict()}
+        state: dict[str, Any] = vars(self) | {"_results": OrderedDict()}
         if self._factory is not None:
             return state | {"_calculator": None}
         try:

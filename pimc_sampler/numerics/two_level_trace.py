@@ -61,10 +61,10 @@ def _products(packed: np.ndarray) -> tuple[np.ndarray, float, float]:
     log_scale, scale = 0.0, 1.0
     for start in range(0, n_beads, _RESCALE_EVERY):
         for index in range(start, min(start + _RESCALE_EVERY, n_beads)):
-            k, j = np.uint64(index), np.uint64(n_beads - 1 - index)
-            p00[k], p01[k], p10[k], p11[k] = a, b, c, d
+            i, j = np.uint64(index), np.uint64(n_beads - 1 - index)
+            p00[i], p01[i], p10[i], p11[i] = a, b, c, d
             s00[j], s01[j], s10[j], s11[j] = e, f, g, h
-            x, y, z = m00[k], m01[k], m11[k]
+            x, y, z = m00[i], m01[i], m11[i]
             a, b, c, d = a * x + b * y, a * y + b * z, c * x + d * y, c * y + d * z
             x, y, z = m00[j], m01[j], m11[j]
             e, f, g, h = x * e + y * g, x * f + y * h, y * e + z * g, y * f + z * h

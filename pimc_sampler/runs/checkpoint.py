@@ -94,7 +94,7 @@ def read_manifest(folder: Path) -> Manifest | None:
             f"{label} has the newer format version {version}, and this release reads up to "
             f"{VERSION}. Upgrade pimc-sampler."
         )
-    body = document.get("run")
+    body = document.get("run", {})
     if version != VERSION or _checksum(body) != document.get("crc32"):
         raise damaged(path, "its checksum or version is wrong")
     constants = read_arrays(folder / CONSTANTS)

@@ -108,7 +108,12 @@ def plan(
     coords, dims = coords_and_dims_for_inferencedata(model)
     layout = Layout(fields, _plain(dims), _plain(coords))
 
-    settings = {"random_seed": seed, "tune": tune, "chains": chains, "keep_beads": keep_beads}
+    settings: dict[str, Any] = {
+        "random_seed": seed,
+        "tune": tune,
+        "chains": chains,
+        "keep_beads": keep_beads,
+    }
     settings |= {"step": [_describe(method) for method in methods]}
     groups = {"constant_data": find_constants(model), "observed_data": find_observations(model)}
     constants = {
@@ -154,7 +159,10 @@ def _field(group: str, name: str, dtype: Any, shape: Any) -> dict[str, Any]:
 
 def _describe(method: Any) -> dict[str, Any]:
     theirs = {key: getattr(method, key, None) for key in ("target_accept", "max_treedepth")}
-    described = {"method": type(method).__name__, "vars": [value.name for value in method.vars]}
+    described: dict[str, Any] = {
+        "method": type(method).__name__,
+        "vars": [value.name for value in method.vars],
+    }
     if isinstance(method, RingStep):
         described |= {"beta": method._springs.beta, "mass": method._springs.mass}
     return described | getattr(method, "_settings", theirs)

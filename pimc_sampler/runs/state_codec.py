@@ -47,7 +47,7 @@ def decode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     return items if kind == "list" else tuple(items)
 
 
-def _state_classes(base: type) -> dict[str, type]:
+def _state_classes(base: Any) -> dict[str, type]:
     """A stored name can only select one of PyMC's state classes, never arbitrary code."""
     found = {base.__name__: base}
     for subclass in base.__subclasses__():

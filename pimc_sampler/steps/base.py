@@ -69,6 +69,9 @@ class RingStep(OneVariableStep):
     )
     _state_class = RingStepState
     _metropolis = False
+    # The beads that the last draw returned, or None before a chain's first.
+    _last: np.ndarray | None
+    _restored: bool
 
     def _find_springs(self, beta: Any, mass: Any) -> Springs:
         return springs_of(self._model, self._variable, beta, mass)
@@ -213,7 +216,7 @@ class RingStep(OneVariableStep):
         self._divergences, self._ceiling, self._restored = 0, np.inf, True
         if saved is not None:
             self._restore(saved)
-        self._last: np.ndarray | None = None if saved is None else self._chain.beads.copy()
+        self._last = None if saved is None else self._chain.beads.copy()
 
     def __getstate__(self) -> dict[str, Any]:
         # The chain holds addresses, and views that pickling would part from their array.
@@ -222,7 +225,7 @@ class RingStep(OneVariableStep):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         progress = state.pop("_progress")
-        vars(self).update(state)
+        self.__dict__.update(state)
         self._chain = Chain(self._springs, self._scheme, self._target)
         self._chain.load()
         self._progress = progress

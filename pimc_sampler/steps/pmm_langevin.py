@@ -71,7 +71,9 @@ class PMMLangevin(RingStep):
                 raise ValueError(
                     "step_size=None, but metropolis=False tunes nothing. Give one, such as 0.25."
                 )
-            n_steps, alpha, friction = (1 if x is None else x for x in (n_steps, alpha, friction))
+            n_steps = 1 if n_steps is None else n_steps
+            alpha = 1.0 if alpha is None else alpha
+            friction = 1.0 if friction is None else friction
         self._metropolis = bool(metropolis)
         self._fixed = Fixed(
             None if step_size is None else _checks.positive("step_size", step_size),

@@ -104,8 +104,8 @@ def _summarise(run: TimedRun, names: Sequence[str] | None) -> list[dict[str, Any
         mean, mcse, ess, r_hat = (np.ravel(field)[np.argmin(average.ess)] for field in fields)
         rates = (ess / (run.warmup_time + run.sampling_time), ess / gradients)
         times = (run.compile_time, run.warmup_time, run.sampling_time)
-        values = (name, mean, mcse, ess, *rates, r_hat, *times, "ok")
-        rows.append(dict(zip(_COLUMNS[1:], values, strict=True)))
+        row = (name, mean, mcse, ess, *rates, r_hat, *times, "ok")
+        rows.append(dict(zip(_COLUMNS[1:], row, strict=True)))
     return rows
 
 

@@ -112,8 +112,8 @@ def _built(build: Callable[[int], pm.Model], n_beads: int, name: str) -> pm.Mode
 def _fit(rungs: dict[int, ThermalAverage], powers: Sequence[int]) -> tuple[Any, Any]:
     """The intercept of a weighted least-squares fit, and its standard error."""
     design = (min(rungs) / np.array(list(rungs)))[:, None] ** np.array([0, *powers])
-    means = np.moveaxis([rung.mean for rung in rungs.values()], 0, -1)
-    errors = np.moveaxis([rung.mcse for rung in rungs.values()], 0, -1)
+    means = np.stack([rung.mean for rung in rungs.values()], axis=-1)
+    errors = np.stack([rung.mcse for rung in rungs.values()], axis=-1)
     scales = np.where(np.all(errors > 0, axis=-1, keepdims=True), errors, 1.0)
     weights = np.linalg.pinv(design / scales[..., None])[..., 0, :] / scales
     return np.sum(weights * means, axis=-1), np.linalg.norm(weights * errors, axis=-1)
