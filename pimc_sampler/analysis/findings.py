@@ -79,7 +79,7 @@ def about_sampler(trace: Trace) -> list[Finding]:
     if "diverging" in stats and (count := int(stats["diverging"].sum())):
         text = (
             f"{count} draws had a divergent trajectory, which was rejected. That is harmless at a "
-            "hard wall. Otherwise raise target_accept."
+            "hard wall, or where the weight changes sign. Otherwise raise target_accept."
         )
         findings.append(Finding(text, serious=count > 0.05 * stats["diverging"].size))
     if trace.posterior.sizes["chain"] == 1:

@@ -25,7 +25,12 @@ from pimc_sampler.analysis.findings import (
 from pimc_sampler.analysis.trace import Trace
 
 _MOST_ENTRIES = 6
-_TITLES = {"trace": "Trace", "rank": "Ranks", "autocorr": "Autocorrelation", "ess": "ESS"}
+_TITLES = {
+    "trace": "Trace",
+    "rank": "Ranks",
+    "autocorr": "Autocorrelation",
+    "ess": "Bulk (blue) and tail (orange) ESS",
+}
 _SETTINGS = {
     "step_size": "step size",
     "n_steps": "gradients per draw",

@@ -39,9 +39,13 @@ class Fixed(NamedTuple):
 
 
 class Warmup:
-    def __init__(self, springs: Springs, fixed: Fixed) -> None:
+    def __init__(self, springs: Springs, fixed: Fixed, period: np.ndarray | None) -> None:
         self._springs, self._fixed = springs, fixed
         width = springs.mass.size
+        # Travel beyond a period shows nothing new. This is the variance of the centroid mode when
+        # it is spread evenly over one.
+        lengths = np.broadcast_to(np.inf if period is None else period, springs.bead_shape)
+        self._most_variance = springs.n_beads * lengths.ravel() ** 2 / 12
         thermal = np.full(width, (springs.beta * springs.hbar) ** -2.0)
         self.alpha = thermal if fixed.alpha is None else fixed.alpha.ravel()
         self.frequency = 1.0
@@ -93,11 +97,12 @@ class Warmup:
         if len(centroids) < 2:
             return
         moves, changes = np.diff(centroids, axis=0), np.diff(forces, axis=0)
-        moved, changed = np.sum(moves**2, axis=0), np.sum(changes**2, axis=0)
+        moved = np.minimum(np.mean(moves**2, axis=0), 2 * self._most_variance)
+        changed = np.mean(changes**2, axis=0)
         shape = self._springs.bead_shape
         if len(shape) == 2 and shape[0] > 1 and changed.any():
             net = changes.reshape(-1, *shape).sum(axis=1)
-            self.unbound = bool(np.sum(net**2) < 1e-3 * changed.sum())
+            self.unbound = bool(np.sum(net**2) < 1e-3 * np.sum(changes**2))
         if self.unbound:  # a free molecule turns, so each atom's axes must be alike
             moved, changed = (
                 np.repeat(spread.reshape(shape).sum(axis=1), shape[1])
@@ -110,7 +115,8 @@ class Warmup:
 
     def _fit_frequency(self, centroids: np.ndarray) -> None:
         """The slowest coordinate's frequency is its velocity's spread over its position's."""
-        widest = np.max(centroids.var(axis=0) * self._springs.inertia[0] * self.alpha)
+        variance = np.minimum(centroids.var(axis=0), self._most_variance)
+        widest = np.max(variance * self._springs.inertia[0] * self.alpha)
         if widest > 0:
             slowest = _SLOWEST_UNBOUND if self.unbound else _SLOWEST
             self.frequency = float(np.clip(widest**-0.5, slowest, 1.0))

@@ -13,7 +13,7 @@ import numpy as np
 from pimc_sampler import _checks, _names
 from pimc_sampler._memory import available_bytes
 from pimc_sampler.runs.errors import CheckpointError, damaged
-from pimc_sampler.runs.files import pack_arrays, read_arrays, replace_file
+from pimc_sampler.runs.files import draft_of, pack_arrays, read_arrays, replace_file
 from pimc_sampler.runs.layout import Layout
 from pimc_sampler.runs.stores import ChainFiles, ChainResult
 
@@ -108,7 +108,7 @@ def write_manifest(folder: Path, manifest: Manifest) -> None:
         "probes": manifest.probes,
     }
     document = {"format": FORMAT, "version": VERSION, "crc32": _checksum(body), "run": body}
-    (folder / (MANIFEST + ".tmp")).touch()  # marks the constants as ours, should we die here
+    draft_of(folder / MANIFEST).touch()  # marks the constants as ours, should we die here
     replace_file(folder / CONSTANTS, pack_arrays(manifest.constants))
     replace_file(folder / MANIFEST, json.dumps(document, indent=1).encode())
 

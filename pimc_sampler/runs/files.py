@@ -15,11 +15,20 @@ from pimc_sampler.runs.errors import CheckpointError, damaged
 _LOCK_SECONDS = 3.0
 
 
+def draft_of(path: Path) -> Path:
+    return path.with_name(path.name + ".tmp")
+
+
 def replace_file(path: Path, content: bytes) -> None:
-    """Readers see the old content or the new, whenever the writer dies."""
-    draft = path.with_name(path.name + ".tmp")
-    with draft.open("wb") as file:
+    """Readers see the old content or the new, whenever the writer dies.
+
+    A draft that is already there is written over in place, and so lends its disk space.
+    """
+    draft = draft_of(path)
+    draft.touch()
+    with draft.open("r+b") as file:
         file.write(content)
+        file.truncate()
         file.flush()
         os.fsync(file.fileno())
     draft.replace(path)

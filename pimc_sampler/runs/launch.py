@@ -1,6 +1,7 @@
 """One run's life: claim the checkpoint, start the chains, wait, and gather the trace."""
 
 import contextlib
+import errno
 import signal
 import tempfile
 import threading
@@ -142,10 +143,8 @@ class Launch(contextlib.ExitStack):
             return SystemExit(f"Stopped by SIGTERM. {advice}")
         if isinstance(error, KeyboardInterrupt):
             return KeyboardInterrupt(advice)
-        if isinstance(error, OSError) and error.errno is not None:
-            return OSError(
-                error.errno, f"{error.strerror}. Make room on the disk, or mend that. {advice}"
-            )
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            return OSError(error.errno, f"{error.strerror}. Free some space. {advice}")
         error.add_note(advice)
         return error
 

@@ -13,10 +13,12 @@ import numpy as np
 
 from pimc_sampler.runs import state_codec
 from pimc_sampler.runs.errors import damaged
-from pimc_sampler.runs.files import exclusively, pack_arrays, read_arrays, replace_file
+from pimc_sampler.runs.files import draft_of, exclusively, pack_arrays, read_arrays, replace_file
 
 _BLOCK_BYTES = 2**20
 _BLOCK_DRAWS = 4096
+# More than an archive spends on describing one array.
+_ENTRY_BYTES = 512
 
 
 @dataclass
@@ -35,6 +37,9 @@ class MemoryStore:
     def make_room(self) -> None:
         """All room was made at the start."""
 
+    def make_room_for(self, state: dict[str, Any]) -> None:
+        """Keeping a state needs none."""
+
     def append(self, record: tuple[Any, ...]) -> None:
         self._records[self.count] = record
         self.count += 1
@@ -51,8 +56,8 @@ class ChainFiles:
 
     def __init__(self, folder: Path, index: int, dtype: np.dtype) -> None:
         self.dtype = dtype
-        self.draws_path, self.state_path, self.reserve_path, self.lock_path = (
-            folder / f"chain-{index}.{suffix}" for suffix in ("draws", "npz", "reserve", "lock")
+        self.draws_path, self.state_path, self.lock_path = (
+            folder / f"chain-{index}.{suffix}" for suffix in ("draws", "npz", "lock")
         )
 
     def read_header(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -91,7 +96,7 @@ class ChainFiles:
                 try:
                     yield store
                 finally:
-                    self.reserve_path.unlink(missing_ok=True)
+                    draft_of(self.state_path).unlink(missing_ok=True)
 
 
 class FileStore:
@@ -129,15 +134,14 @@ class FileStore:
     def commit(self, state: dict[str, Any]) -> None:
         self._flush()
         os.fsync(self.file.fileno())
-        try:
-            size = self._write_state(state)
-        except OSError:
-            self._files.reserve_path.unlink(missing_ok=True)
-            self._write_state(state)
-            raise
-        reserve = self._files.reserve_path
-        if not reserve.exists() or reserve.stat().st_size < 2 * size:
-            reserve.write_bytes(bytes(4 * size))
+        self._write_state(state)
+
+    def make_room_for(self, state: dict[str, Any]) -> None:
+        arrays: dict[str, np.ndarray] = {}
+        size = len(json.dumps(state_codec.encode(state, arrays)))
+        size += sum(array.nbytes + _ENTRY_BYTES for array in arrays.values()) + _ENTRY_BYTES
+        with draft_of(self._files.state_path).open("ab") as draft:
+            draft.write(bytes(max(0, size - draft.tell())))
 
     def _flush(self) -> None:
         count, checksum = self._written
@@ -151,11 +155,9 @@ class FileStore:
         while rest:
             rest = rest[self.file.write(rest) :]
 
-    def _write_state(self, state: dict[str, Any] | None) -> int:
+    def _write_state(self, state: dict[str, Any] | None) -> None:
         arrays: dict[str, np.ndarray] = {}
         count, checksum = self._written
         header = {"count": count, "crc32": checksum, "state": state_codec.encode(state, arrays)}
         arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
-        content = pack_arrays(arrays)
-        replace_file(self._files.state_path, content)
-        return len(content)
+        replace_file(self._files.state_path, pack_arrays(arrays))

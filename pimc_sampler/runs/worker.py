@@ -57,10 +57,11 @@ def _sample(
 
     def snapshot() -> dict[str, Any]:
         copies = {name: sums.copy() for name, sums in moments.items()}
-        return {"done": done, "point": point, "moments": copies, "step": step.sampling_state}
+        state = {"done": done, "point": point, "moments": copies, "step": step.sampling_state}
+        store.make_room_for(state)
+        return state
 
     state = snapshot()
-    store.commit(state)
     snapshot_at, commit_at = 0.0, time.monotonic() + job.checkpoint_seconds
     try:
         while store.count < job.draws:
@@ -70,6 +71,7 @@ def _sample(
                     break
                 if now >= commit_at:
                     store.commit(state)
+                    store.make_room_for(state)
                     commit_at = time.monotonic() + job.checkpoint_seconds
             if done == tune:
                 step.stop_tuning()

@@ -15,6 +15,7 @@ from pimc_sampler.dynamics import baoab, start
 from pimc_sampler.dynamics.chain import Chain, Outcome
 from pimc_sampler.dynamics.schemes import Scheme
 from pimc_sampler.measure.calculator import CalculatorPotential
+from pimc_sampler.measure.description import Ring
 from pimc_sampler.measure.energies import check_energy_estimators
 from pimc_sampler.measure.variables import BeadsRV, is_drawn_by, ring_of
 from pimc_sampler.ring.springs import Springs
@@ -73,13 +74,17 @@ class RingStep(OneVariableStep):
     _last: np.ndarray | None
     _restored: bool
 
+    @property
+    def _ring(self) -> Ring | None:
+        """None for a ring written by hand."""
+        return ring_of(self._variable) if is_drawn_by(self._variable, BeadsRV) else None
+
     def _find_springs(self, beta: Any, mass: Any) -> Springs:
         return springs_of(self._model, self._variable, beta, mass)
 
     def _compile(self, springs: Springs, scheme: Scheme, **settings: Any) -> None:
         """`settings` are the checked arguments, by which a checkpoint knows its step."""
-        model, variable = self._model, self._variable
-        ring = ring_of(variable) if is_drawn_by(variable, BeadsRV) else None
+        model, variable, ring = self._model, self._variable, self._ring
         check_energy_estimators(model, variable)
         self._springs, self._scheme, self._settings = springs, scheme, settings
         self._name = self.vars[0].name

@@ -6,6 +6,7 @@ an address and then a shape.
 
 import ctypes
 import hashlib
+import math
 from typing import Any
 
 import numba
@@ -79,5 +80,5 @@ class PythonFunction:
 
 
 def _view(address: int, shape: tuple[int, ...]) -> np.ndarray:
-    memory = (ctypes.c_double * int(np.prod(shape))).from_address(address)
+    memory: Any = (ctypes.c_double * math.prod(shape)).from_address(address)
     return np.frombuffer(memory).reshape(shape)

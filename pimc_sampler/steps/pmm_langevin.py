@@ -75,6 +75,7 @@ class PMMLangevin(RingStep):
             alpha = 1.0 if alpha is None else alpha
             friction = 1.0 if friction is None else friction
         self._metropolis = bool(metropolis)
+        self._period = None if self._ring is None else self._ring.period
         self._fixed = Fixed(
             None if step_size is None else _checks.positive("step_size", step_size),
             None if n_steps is None else _checks.whole("n_steps", n_steps),
@@ -82,7 +83,7 @@ class PMMLangevin(RingStep):
             None if friction is None else _checks.positive("friction", friction),
             float(target_accept),
         )
-        self._warmup = Warmup(springs, self._fixed)
+        self._warmup = Warmup(springs, self._fixed, self._period)
         self._summarise()
         scheme = schemes.mass_modified(springs, self._warmup.alpha, self._warmup.friction)
         self._compile(springs, scheme, metropolis=self._metropolis, **self._fixed._asdict())
@@ -90,7 +91,7 @@ class PMMLangevin(RingStep):
     def _prepare(self) -> None:
         if not self._metropolis:
             return super()._prepare()
-        self._warmup = Warmup(self._springs, self._fixed)
+        self._warmup = Warmup(self._springs, self._fixed, self._period)
         for _ in range(_DESCENTS):
             self._warmup.fit_curvature(*start.probe_centroid(self._chain, self.rng))
             if not (self.tune and start.descend(self._chain, self._warmup.alpha)):

@@ -67,6 +67,19 @@ def test_anharmonic_well_far_from_the_start():
     assert_matches(sample(model), "spread", exact)
 
 
+def test_hot_ring_that_diffuses_over_its_period():
+    settings = {"beta": 0.01, "n_beads": 32, "period": 2 * np.pi}
+    with pm.Model() as model:
+        pimc.Observable(
+            "A", pimc.RingPolymer("q", paper_1d.potential, **settings), paper_1d.observable
+        )
+    idata = sample(model, draws=5000)
+    assert_matches(
+        idata, "A", pimc.exact_average(paper_1d.potential, paper_1d.observable, **settings)
+    )
+    assert efficiency(idata) >= 60
+
+
 def test_hard_wall_gives_counted_rejections_and_the_right_answer():
     with pm.Model() as model:
         potential = lambda x: pt.switch(x > 0, x**2 / 2, np.inf)  # noqa: E731
