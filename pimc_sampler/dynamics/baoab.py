@@ -22,7 +22,7 @@ MOBILITY, FRICTION, STIFFNESS, ROTATED = range(8, 12)
 _KICKED, _DIAGONAL, _UPPER, _LOWER, _DECAY, _SPREAD, _NOISE, _BEAD_FORCE = range(12, 20)
 N_ROWS = 20
 # Entries of `setup`.
-N_BEADS, SIZE, TRANSFORM, CAYLEY, GRADIENT, LOG_DENSITY, INPUTS = range(7)
+N_BEADS, SIZE, TRANSFORM, CAYLEY, GRADIENT, GRADIENT_AND_LOGP, INPUTS = range(7)
 N_SETUP = 7
 # Entries of `memo`: the log density without springs, and the step that the coefficients are for.
 REST_LOGP, PREPARED_STEP = range(2)
@@ -102,18 +102,12 @@ def _copy_state(rows: np.ndarray, size: int, source: int, target: int) -> None:
 
 
 @helper
-def _update_force(rows: np.ndarray, setup: np.ndarray, table: np.ndarray) -> bool:
+def _update_force(rows: np.ndarray, setup: np.ndarray, table: np.ndarray, function: int) -> bool:
+    """With GRADIENT_AND_LOGP, the log density is left just past the end of the beads' force."""
     on_beads, on_modes = rows[_BEAD_FORCE, : setup[SIZE]], rows[FORCE, : setup[SIZE]]
-    beads = rows[BEADS].ctypes.data
-    status = call_model(setup[GRADIENT], beads, on_beads.ctypes.data, setup[INPUTS])
+    status = call_model(function, rows[BEADS].ctypes.data, on_beads.ctypes.data, setup[INPUTS])
     pull_back(setup[TRANSFORM], table, setup[N_BEADS], on_beads, on_modes)
     return status == SUCCESS
-
-
-@helper
-def _update_logp(rows: np.ndarray, setup: np.ndarray, memo: np.ndarray) -> bool:
-    beads = rows[BEADS].ctypes.data
-    return call_model(setup[LOG_DENSITY], beads, memo.ctypes.data, setup[INPUTS]) == SUCCESS
 
 
 @entry
@@ -142,8 +136,9 @@ def advance(
     failure = (MODEL_FAILED, 0, 0.0, 0.0, 0.0, 0.0)
     if stale:
         gradients += 1
-        if not (_update_force(rows, setup, table) and _update_logp(rows, setup, memo)):
+        if not _update_force(rows, setup, table, setup[GRADIENT_AND_LOGP]):
             return failure
+        memo[REST_LOGP] = rows[_BEAD_FORCE, size]
     spring, kinetic = _spring_and_kinetic(rows, size)
 
     step = step_size
@@ -168,11 +163,11 @@ def advance(
                 break
             to_beads(setup[TRANSFORM], table, setup[N_BEADS], modes, beads)
             gradients += 1
-            if not _update_force(rows, setup, table):
+            function = setup[GRADIENT if index < n_steps - 1 else GRADIENT_AND_LOGP]
+            if not _update_force(rows, setup, table, function):
                 return failure
         _kick(rows, size, 0.5 * step)
-        if math.isfinite(heat) and not _update_logp(rows, setup, memo):
-            return failure
+        memo[REST_LOGP] = rows[_BEAD_FORCE, size]
 
         new_spring, new_kinetic = _spring_and_kinetic(rows, size)
         error = (

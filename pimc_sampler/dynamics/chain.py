@@ -15,7 +15,7 @@ class Target(Protocol):
 
     @property
     def addresses(self) -> tuple[int, int, int]:
-        """Those of the gradient, the log density and the table of their other inputs."""
+        """Those of the gradient, the gradient followed by the density, and their other inputs."""
 
     def raise_failure(self, beads: np.ndarray) -> None:
         """Raise whatever made a call at `beads` fail."""

@@ -15,10 +15,14 @@ from pimc_sampler.ring.springs import Springs
 # Times are in units of 1/ω for a mode that α matches, or for the slowest coordinate.
 _LARGEST_STEP = 1.2
 _SMALLEST_STEP = 1e-10
-_DURATION = 1.1
+_DURATION = 0.8
 _FRICTION = 0.7
+# An α a little under the curvature crosses barriers better, and costs a harmonic well little.
+_SOFTENING = 0.7
 _TRAJECTORIES = 3
 _MOST_STEPS = 64
+# A draw needs about this many steps to hide what PyMC spends on it.
+_FEWEST_STEPS = 10
 _SLOWEST = 0.02
 # Atoms that diffuse have no slowest motion to wait for.
 _SLOWEST_UNBOUND = 0.7
@@ -65,8 +69,9 @@ class Warmup:
             return step, self._fixed.n_steps, 1
         most = _MOST_STEPS_UNBOUND if self.unbound else _MOST_STEPS
         n_steps = min(most, max(2, round(_DURATION / (self.frequency * step))))
-        # Tuning learns as much from one trajectory as from three.
-        return step, n_steps, 1 if tuning else _TRAJECTORIES
+        if tuning:  # it learns as much from one trajectory as from several
+            return step, n_steps, 1
+        return step, n_steps, max(_TRAJECTORIES, 0 if self.unbound else _FEWEST_STEPS // n_steps)
 
     def observe(self, acceptance: float, centroid: np.ndarray, force: np.ndarray) -> bool:
         """Learn from one draw. Returns whether α or the friction changed."""
@@ -90,7 +95,7 @@ class Warmup:
         return True
 
     def fit_curvature(self, centroids: np.ndarray, forces: np.ndarray) -> None:
-        """Set α to the spread of the force over that of the position.
+        """Set α by the spread of the force over that of the position.
 
         Spreads are taken between successive draws, so they stay finite where atoms diffuse.
         """
@@ -110,7 +115,7 @@ class Warmup:
             )
         if self._fixed.alpha is None:
             with np.errstate(all="ignore"):
-                alpha = np.sqrt(changed / moved) / self._springs.inertia[0]
+                alpha = _SOFTENING * np.sqrt(changed / moved) / self._springs.inertia[0]
             self.alpha = np.where(np.isfinite(alpha) & (alpha > 0), alpha, self.alpha)
 
     def _fit_frequency(self, centroids: np.ndarray) -> None:

@@ -1,7 +1,7 @@
 """A PyTensor function as a C function, with the signature in `numerics.pointers`.
 
 Its first input is the ring. The others are found through a table that holds, for each in turn,
-an address and then a shape.
+an address and then a shape. Its results, a gradient and perhaps a log density, go end to end.
 """
 
 import ctypes
@@ -19,13 +19,14 @@ _SOURCE = """
 def model_function(ring, result, inputs):
     table = carray(as_pointer(inputs), {table_size}, np.int64)
     try:
-        value = graph({arguments})[0]
+        values = graph({arguments})
     except Exception:
         return 0
-    flat = np.asarray(value).ravel()
-    out = carray(as_pointer(result), flat.size, np.float64)
+    flat = values[0].ravel()
+    out = carray(as_pointer(result), flat.size + 1, np.float64)
     for i in range(flat.size):
         out[i] = flat[i]
+    {store_logp}
     return SUCCESS
 """
 
@@ -44,7 +45,11 @@ class NativeFunction:
             dtype = "bool_" if variable.dtype == "bool" else variable.dtype
             arguments.append(f"carray(as_pointer(table[{size}]), ({shape}), np.{dtype})")
             size += 1 + variable.ndim
-        source = _SOURCE.format(table_size=size, arguments=", ".join(arguments))
+        has_logp = len(function.maker.fgraph.outputs) > 1
+        store_logp = "out[flat.size] = np.asarray(values[1]).item()" if has_logp else ""
+        source = _SOURCE.format(
+            table_size=size, store_logp=store_logp, arguments=", ".join(arguments)
+        )
 
         graph = function.vm.jit_fn
         graph_key = CACHED_SRC_FUNCTIONS.get(graph.py_func)
@@ -68,8 +73,9 @@ class PythonFunction:
         def call(ring: int, result: int, table: int) -> int:
             try:
                 with np.errstate(all="ignore"):
-                    (value,) = function(_view(ring, ring_shape).copy(), *inputs)
-                _view(result, value.shape)[...] = value
+                    values = function(_view(ring, ring_shape).copy(), *inputs)
+                flat = np.concatenate(values, axis=None)
+                _view(result, flat.shape)[:] = flat
             except BaseException as error:  # it cannot cross the compiled loop, so it waits here
                 self.error = error
                 return 0

@@ -53,8 +53,8 @@ class ModelTarget:
 
         def build(mode: Any) -> list[Any]:
             return [
-                compile_graph(inputs, [output], mode=mode, on_unused_input="ignore")
-                for output in (gradient, logp)
+                compile_graph(inputs, outputs, mode=mode, on_unused_input="ignore")
+                for outputs in ([gradient], [gradient, logp])
             ]
 
         self.native = not any(is_drawn_by(var, CalculatorOp) for var in used)

@@ -15,11 +15,11 @@ from tests.support import dense_springs
 
 class NumpyTarget:
     def __init__(self, springs, potential, slope):
-        self.functions = [
-            PythonFunction(lambda q: [-springs.beta_n * slope(q)], springs.shape, []),
-            PythonFunction(lambda q: [-springs.beta_n * potential(q).sum()], springs.shape, []),
-        ]
-        self.addresses = (*(function.address for function in self.functions), 0)
+        def gradient_and_logp(q):
+            return [-springs.beta_n * slope(q), -springs.beta_n * potential(q).sum()]
+
+        self.function = PythonFunction(gradient_and_logp, springs.shape, [])
+        self.addresses = (self.function.address, self.function.address, 0)
 
 
 def random_chain(seed, describe):
