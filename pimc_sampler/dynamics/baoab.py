@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from pimc_sampler.dynamics.transforms import pull_back, to_beads
-from pimc_sampler.numerics.jit import entry, helper, summing
+from pimc_sampler.numerics.jit import entry, in_place, summing
 from pimc_sampler.numerics.noise import LANES, fill_normal, fill_uniform
 from pimc_sampler.numerics.pointers import SUCCESS, call_model
 from pimc_sampler.numerics.vector_math import exp, sin_cos
@@ -32,7 +32,7 @@ FINE, DIVERGED, MODEL_FAILED = range(3)
 _DIVERGENT_ERROR = 1000.0
 
 
-@helper
+@in_place
 def _prepare(rows: np.ndarray, size: int, cayley: int, step: float) -> None:
     half = 0.5 * step
     mobility, rotated = rows[MOBILITY], rows[ROTATED]
@@ -93,7 +93,7 @@ def _spring_and_kinetic(rows: np.ndarray, size: int) -> tuple[float, float]:
     return 0.5 * spring, 0.5 * kinetic
 
 
-@helper
+@in_place
 def _copy_state(rows: np.ndarray, size: int, source: int, target: int) -> None:
     for row in range(N_STATE):
         old, new = rows[source + row], rows[target + row]
@@ -101,7 +101,7 @@ def _copy_state(rows: np.ndarray, size: int, source: int, target: int) -> None:
             new[i] = old[i]
 
 
-@helper
+@in_place
 def _update_force(rows: np.ndarray, setup: np.ndarray, table: np.ndarray, function: int) -> bool:
     """With GRADIENT_AND_LOGP, the log density is left just past the end of the beads' force."""
     on_beads, on_modes = rows[_BEAD_FORCE, : setup[SIZE]], rows[FORCE, : setup[SIZE]]

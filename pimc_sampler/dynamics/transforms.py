@@ -8,7 +8,7 @@ import math
 import numpy as np
 from rocket_fft import r2r_fftpack
 
-from pimc_sampler.numerics.jit import helper
+from pimc_sampler.numerics.jit import in_place
 from pimc_sampler.ring.springs import to_modes
 
 FFT, MATRIX, STAGING = range(3)
@@ -43,7 +43,7 @@ def coordinates_of(kind: int, table: np.ndarray, beads: np.ndarray) -> np.ndarra
     return stages
 
 
-@helper
+@in_place
 def _multiply(columns: np.ndarray, source: np.ndarray, out: np.ndarray, n_beads: int) -> None:
     width = source.size // n_beads
     for i in range(out.size):
@@ -61,13 +61,16 @@ def _multiply(columns: np.ndarray, source: np.ndarray, out: np.ndarray, n_beads:
                 out[np.uint64(j * width + c)] += factor * source[np.uint64(k * width + c)]
 
 
-@helper
+@in_place
 def _fftpack(values: np.ndarray, n_beads: int, forward: bool) -> None:
-    grid = values.reshape(n_beads, values.size // n_beads)
-    r2r_fftpack(grid, grid, _BEAD_AXIS, forward, forward, 1.0, 1)
+    if values.size == n_beads:  # the library has a shorter path for one axis
+        r2r_fftpack(values, values, _BEAD_AXIS, forward, forward, 1.0, 1)
+    else:
+        grid = values.reshape(n_beads, values.size // n_beads)
+        r2r_fftpack(grid, grid, _BEAD_AXIS, forward, forward, 1.0, 1)
 
 
-@helper
+@in_place
 def to_beads(
     kind: int, table: np.ndarray, n_beads: int, modes: np.ndarray, beads: np.ndarray
 ) -> None:
@@ -86,7 +89,7 @@ def to_beads(
                 beads[k * width + c] = successor
 
 
-@helper
+@in_place
 def pull_back(
     kind: int, table: np.ndarray, n_beads: int, on_beads: np.ndarray, on_modes: np.ndarray
 ) -> None:

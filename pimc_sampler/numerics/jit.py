@@ -15,7 +15,9 @@ helper: Callable[..., Any] = njit(no_cpython_wrapper=True, fastmath=False, **_CO
 inlined: Callable[..., Any] = njit(
     no_cpython_wrapper=True, forceinline=True, fastmath=False, **_COMMON
 )
-# A loop with a sum, which vectorises only if it may be reordered. NaN still propagates.
+# Allocates nothing, and so can skip the reference counts, which for a short ring rival the work.
+in_place: Callable[..., Any] = njit(no_cpython_wrapper=True, fastmath=False, _nrt=False, **_COMMON)
+# Likewise, for a loop with a sum, which vectorises only if reordered. NaN still propagates.
 summing: Callable[..., Any] = njit(
-    no_cpython_wrapper=True, fastmath={"reassoc", "contract"}, **_COMMON
+    no_cpython_wrapper=True, fastmath={"reassoc", "contract"}, _nrt=False, **_COMMON
 )

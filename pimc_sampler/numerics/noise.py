@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from pimc_sampler.numerics.jit import entry, helper
+from pimc_sampler.numerics.jit import entry, in_place
 from pimc_sampler.numerics.vector_math import float_of, log, sin_cos
 
 LANES = 32
@@ -25,7 +25,7 @@ def padded(size: int) -> int:
     return -(-size // LANES) * LANES
 
 
-@helper
+@in_place
 def fill_uniform(lanes: np.ndarray, out: np.ndarray) -> None:
     """Uniform on (0, 1]."""
     for block in range(out.size // LANES):

@@ -35,7 +35,7 @@ class Launch(contextlib.ExitStack):
         self._job, self._manifest = job, manifest
         self._unfinished = list(range(len(job.starts)))
         self._futures: dict[int, futures.Future] = {}
-        self._started = time.perf_counter()
+        self._started, self._stopping = time.perf_counter(), False
 
     def claim(self, folder: Path, model: Any, seconds: float) -> None:
         """Start a checkpoint in `folder`, or make sure that the one there is of this run."""
@@ -96,9 +96,7 @@ class Launch(contextlib.ExitStack):
         if job.folder is not None:
             results = checkpoint.read_chains(job.folder, self._manifest)
         finished = {index: result for index, result in results.items() if result is not None}
-        if all(len(result.records) >= job.draws for result in finished.values()) and (
-            len(finished) == len(job.starts)
-        ):
+        if sum(len(result.records) >= job.draws for result in finished.values()) == len(job.starts):
             elapsed = time.perf_counter() - self._started
             return self._manifest.to_trace(finished, job.draws, sampling_time=elapsed)
         if job.folder is not None:
@@ -122,13 +120,18 @@ class Launch(contextlib.ExitStack):
                 future.result()
 
     def _stop_chains(self) -> None:
-        pending = [future for future in self._futures.values() if not future.done()]
-        if pending:
-            with contextlib.suppress(OSError):
-                (self._mailbox / STOP_FILE).touch()
-            # Cancelling would not do: Dask then forgets a chain that has yet to save its draws.
-            while any(not future.done() for future in pending):
-                time.sleep(0.05)
+        pending = {index: future for index, future in self._futures.items() if not future.done()}
+        if not pending or self._stopping:  # a second Ctrl-C gives up waiting
+            return
+        self._stopping = True
+        with contextlib.suppress(OSError):
+            (self._mailbox / STOP_FILE).touch()
+        for index, future in pending.items():
+            # Only chains still in a queue: Dask would forget a running one before it has saved.
+            if not (self._mailbox / progress_file(index)).exists():
+                future.cancel()
+        while any(not future.done() for future in pending.values()):
+            time.sleep(0.05)
 
     def _clear_mailbox(self) -> None:
         for name in (STOP_FILE, *map(progress_file, range(len(self._job.starts)))):

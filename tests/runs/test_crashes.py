@@ -1,6 +1,7 @@
 """Real processes, ended by real signals."""
 
 import contextlib
+import itertools
 import multiprocessing
 import os
 import signal
@@ -76,6 +77,19 @@ def test_signals_keep_all_finished_draws(step, undisturbed, tmp_path, number, co
     assert "same call to resume" in message
     assert pimc.load_run(tmp_path, chains=[0]).posterior.sizes["draw"] >= 1000
     assert_same_draws(pimc.run(step, checkpoint=tmp_path, **LONG), undisturbed)
+
+
+@pytest.mark.filterwarnings("ignore:The chains have")
+def test_ctrl_c_without_a_checkpoint_returns_the_draws_so_far(step, undisturbed, monkeypatch):
+    take_step, calls = pimc.PMMLangevin.step, itertools.count()
+
+    def interrupting(self, point):
+        if next(calls) == LONG["tune"] + 30:
+            raise KeyboardInterrupt
+        return take_step(self, point)
+
+    monkeypatch.setattr(pimc.PMMLangevin, "step", interrupting)
+    assert_same_draws(pimc.run(step, **LONG), undisturbed.isel(chain=[0], draw=slice(30)))
 
 
 def test_an_exception_from_a_calculator_keeps_all_finished_draws(tmp_path):
