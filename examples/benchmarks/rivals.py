@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
-from pytensor.graph.replace import clone_replace
+from pytensor.graph.replace import graph_replace
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 from rocket_fft import r2r_separable_hartley
 
@@ -53,7 +53,7 @@ def whitened(model: pm.Model, name: str, beta: float, alpha: float) -> pm.Model:
     graphs = [model.logp(), *model.replace_rvs_by_values([model[name]])]
     with pm.Model() as rewritten:
         ring = Hartley()(spread * pm.Flat("modes", shape=beads.type.shape))
-        logp, estimator = clone_replace(graphs, {beads: ring})
+        logp, estimator = graph_replace(graphs, {beads: ring})
         pm.Potential("action", logp)
         pm.Deterministic(name, estimator)
         pm.Deterministic("q centroid", ring.mean(axis=0))

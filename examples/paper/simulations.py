@@ -52,12 +52,17 @@ class Result(NamedTuple):
 
     averages: dict[str, pimc.ThermalAverage]
     series: dict[str, np.ndarray]
+    # Whether the ring left its cell, which only too long a step can make it do.
+    adrift: bool
     autocorrelation: np.ndarray | None
 
 
 @cache
 def _model(system: str, n_beads: int, direct: bool) -> pm.Model:
-    return getattr(pimc_models, system).build(n_beads, **({"marginalize": False} if direct else {}))
+    options = {"marginalize": False} if direct else {}
+    with getattr(pimc_models, system).build(n_beads, **options) as model:
+        pm.Deterministic("centroid", model["q"].mean(axis=0))
+    return model
 
 
 def simulate(task: Simulation) -> Result | None:
@@ -85,10 +90,10 @@ def simulate(task: Simulation) -> Result | None:
         warnings.simplefilter("ignore", pimc.AccuracyWarning)  # the tables measure those errors
         averages = {name: pimc.thermal_average(idata.isel(chain=[0]), name) for name in names}
     series = {name: idata.posterior[name].values for name in names}
-    kept = task.wants_autocorrelation
-    return Result(
-        averages, series, _autocorrelation(idata.posterior["q"].values[0]) if kept else None
-    )
+    adrift = bool(np.ptp(idata.posterior["centroid"].values[0], axis=0).max() > 2 * np.pi)
+    if not task.wants_autocorrelation:
+        return Result(averages, series, adrift, None)
+    return Result(averages, series, adrift, _autocorrelation(idata.posterior["q"].values[0]))
 
 
 def _autocorrelation(beads: np.ndarray) -> np.ndarray:

@@ -14,7 +14,8 @@ def _cell(result: Result | None, name: str, exact: float, theirs: float | None) 
     if result is None:
         return f"unstable [{printed}]"
     average = result.averages[name]
-    return f"{1000 * abs(average.mean - exact):.1f} ± {1000 * average.mcse:.1f} [{printed}]"
+    error = f"{1000 * abs(average.mean - exact):.1f} ± {1000 * average.mcse:.1f}"
+    return f"{error}{' †' if result.adrift else ''} [{printed}]"
 
 
 def step_size_table(results: dict, theirs: dict, name: str, exact: float) -> str:
