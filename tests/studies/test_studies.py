@@ -9,15 +9,21 @@ from pimc_models import harmonic, paper_1d
 from tests.support import PAPER_1D
 
 
-def test_extrapolation_covers_the_quantum_limit_on_any_executor():
-    ladder = {"n_beads": (32, 64, 128), "draws": 20_000, "random_seed": 1, "progressbar": False}
-    result = pimc.extrapolate_beads(paper_1d.build, "A", chains=2, cores=1, **ladder)
+def extrapolated(**options):
+    ladder = {"n_beads": (32, 64, 128), "chains": 2, "random_seed": 1, "progressbar": False}
+    return pimc.extrapolate_beads(paper_1d.build, "A", **ladder, **options)
+
+
+def test_extrapolation_covers_the_quantum_limit():
+    # The error bar is itself noisy. This many draws keep it under its bound for any seed.
+    result = extrapolated(draws=120_000, cores=2)
     assert abs(result.mean - PAPER_1D[None]) < 4 * result.error < 4e-3
     assert abs(result.rungs[32].mean - PAPER_1D[None]) > 4 * result.error
+
+
+def test_extrapolation_is_the_same_on_an_executor_and_refuses_a_short_ladder():
     with ThreadPoolExecutor(2) as pool:
-        assert (
-            pimc.extrapolate_beads(paper_1d.build, "A", chains=2, executor=pool, **ladder) == result
-        )
+        assert extrapolated(draws=500, executor=pool) == extrapolated(draws=500, cores=1)
     with pytest.raises(ValueError, match="n_beads"):
         pimc.extrapolate_beads(paper_1d.build, "A", n_beads=(8, 16))
 
