@@ -6,15 +6,15 @@ from typing import Any
 from pimc_sampler import _names
 from pimc_sampler._warnings import AccuracyWarning
 from pimc_sampler.analysis.estimates import ThermalAverage, estimate, signed_mean
-from pimc_sampler.analysis.findings import about_average, about_beads, about_signs
+from pimc_sampler.analysis.findings import about_average, about_trace
 from pimc_sampler.analysis.trace import Trace
 
 
 def thermal_average(idata: Any, name: str) -> ThermalAverage:
     """The average of the estimator `name`, with its Monte Carlo error, ESS and R-hat.
 
-    Negative weights are accounted for. An `AccuracyWarning` tells of them, of too few beads, and
-    of chains that have not converged.
+    Negative weights are accounted for. An `AccuracyWarning` tells of them, of too few beads, of
+    a step that heats the ring, and of chains that have not converged.
     """
     trace = Trace(idata)
     return _with_warnings(trace, average_of(trace, name))
@@ -51,6 +51,6 @@ def heat_capacity_of(trace: Trace, name: str) -> ThermalAverage:
 
 
 def _with_warnings(trace: Trace, average: ThermalAverage) -> ThermalAverage:
-    for finding in about_signs(trace) + about_beads(trace) + about_average(average):
+    for finding in about_trace(trace) + about_average(average):
         warnings.warn(finding.text, AccuracyWarning, stacklevel=3)
     return average

@@ -11,6 +11,8 @@ from pimc_sampler.analysis.trace import Trace
 _LARGEST_R_HAT = 1.05
 _SMALLEST_ESS = 100
 _SIGN_TO_NOISE = 10
+# In kT per step. A sound run gains almost nothing on average, and a hot one several kT.
+_MOST_HEATING = 1.0
 
 
 class Finding(NamedTuple):
@@ -66,6 +68,28 @@ def about_beads(trace: Trace) -> list[Finding]:
             )
             findings.append(Finding(text))
     return findings
+
+
+def about_heating(trace: Trace) -> list[Finding]:
+    """A bounded force cannot blow up, so there too long a step only heats the ring."""
+    stats = trace.stats
+    if not {"metropolis", "energy_error", "n_steps"} <= set(stats) or stats["metropolis"].any():
+        return []
+    gain = np.max(
+        stats["energy_error"].values.sum(axis=(0, 1)) / stats["n_steps"].values.sum(axis=(0, 1))
+    )
+    if not gain > _MOST_HEATING:
+        return []
+    text = (
+        f"The step_size is too long: each step heats the ring by {gain:.1f} kT, so its averages "
+        "are wrong. Use a smaller step_size, or PMMLangevin()."
+    )
+    return [Finding(text)]
+
+
+def about_trace(trace: Trace) -> list[Finding]:
+    """What bears on every average."""
+    return about_signs(trace) + about_beads(trace) + about_heating(trace)
 
 
 def about_sampler(trace: Trace) -> list[Finding]:

@@ -18,9 +18,8 @@ from pimc_sampler.analysis.estimates import ThermalAverage, with_error
 from pimc_sampler.analysis.findings import (
     Finding,
     about_average,
-    about_beads,
     about_sampler,
-    about_signs,
+    about_trace,
 )
 from pimc_sampler.analysis.trace import Trace
 
@@ -147,7 +146,7 @@ def _averages(run: _Run) -> str:
 
 def _verdict(run: _Run) -> str:
     findings = [finding for average in run.averages for finding in about_average(average)]
-    findings += about_signs(run.trace) + about_beads(run.trace) + about_sampler(run.trace)
+    findings += about_trace(run.trace) + about_sampler(run.trace)
     if not run.trace.rings:
         text = "The trace does not describe its ring, so the number of beads was not checked."
         findings.append(Finding(text, serious=False))

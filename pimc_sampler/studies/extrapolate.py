@@ -14,7 +14,7 @@ from pimc_sampler import _checks
 from pimc_sampler._warnings import AccuracyWarning
 from pimc_sampler.analysis.averages import average_of
 from pimc_sampler.analysis.estimates import ThermalAverage, with_error
-from pimc_sampler.analysis.findings import about_average, about_beads, about_signs
+from pimc_sampler.analysis.findings import about_average, about_trace
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.runs import pools
 from pimc_sampler.runs.run import launched
@@ -91,7 +91,7 @@ def extrapolate_beads(
     rungs = {n: average_of(trace, name) for n, trace in traces.items()}
     finest = traces[ladder[-1]]
     findings = [finding for rung in rungs.values() for finding in about_average(rung)]
-    for finding in findings + about_signs(finest) + about_beads(finest):
+    for finding in findings + about_trace(finest):
         if finding.serious:
             warnings.warn(finding.text, AccuracyWarning, stacklevel=2)
     powers = min(_POWERS[ring.action] for ring in finest.rings)

@@ -1,3 +1,4 @@
+import warnings
 from functools import partial
 
 import numpy as np
@@ -31,7 +32,22 @@ def run_for(model, make, step_size, draws=2500, interval=1.0):
 
 @pytest.mark.parametrize("name", DYNAMICS)
 def test_small_steps_give_the_finite_n_value(name):
-    assert_matches(run_for(paper_1d.build(32), *DYNAMICS[name]), "A", PAPER_1D[32])
+    idata = run_for(paper_1d.build(32), *DYNAMICS[name])
+    assert_matches(idata, "A", PAPER_1D[32])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        pimc.thermal_average(idata, "A")
+    assert not [warning for warning in caught if "heats" in str(warning.message)]
+
+
+@pytest.mark.parametrize(
+    ("make", "step_size"), [(PMM, 1.0), (pimc.PLangevin, 1.0), (pimc.StagingLangevin, 1 / 16)]
+)
+@pytest.mark.filterwarnings("ignore::pimc_sampler.AccuracyWarning")
+def test_a_step_that_heats_the_ring_without_blowing_up_is_flagged(make, step_size):
+    idata = run_for(paper_1d.build(32), make, step_size, draws=300)
+    with pytest.warns(pimc.AccuracyWarning, match="step_size is too long"):
+        pimc.thermal_average(idata, "A")
 
 
 @pytest.fixture(scope="module")
