@@ -29,7 +29,7 @@ def main(parts: Sequence[str] = PARTS, quick: bool = False, update_docs: bool = 
         if part in measures:
             publish({part: measures[part]()}, folder, page)
         else:
-            plan = ((32,), 1, 10.0, 200) if quick else ((32, 128, 1024, 4096), 3, 60.0, 1000)
+            plan = ((32,), 1, 10.0, 200) if quick else ((32, 128, 1024, 4096), 3, 90.0, 1000)
             samplers.race(part, *plan).to_csv(folder / f"{part}.csv", index=False)
     if not set(parts).isdisjoint(samplers.SYSTEMS):
         paths = [folder / f"{system}.csv" for system in samplers.SYSTEMS]
