@@ -11,6 +11,8 @@ from examples.pages import DOCS, publish
 
 # Neon is first, so that its peak memory is its own.
 PARTS = ("neon", "actions", "steps", "levels", "parallel", "starts", *samplers.SYSTEMS)
+# One run's ESS can be off by a third, so small rings, which are cheap, get more seeds.
+SEEDS = {32: 9, 128: 9, 1024: 3, 4096: 3}
 
 
 def main(parts: Sequence[str] = PARTS, quick: bool = False, update_docs: bool = False) -> None:
@@ -29,7 +31,7 @@ def main(parts: Sequence[str] = PARTS, quick: bool = False, update_docs: bool = 
         if part in measures:
             publish({part: measures[part]()}, folder, page)
         else:
-            plan = ((32,), 1, 10.0, 200) if quick else ((32, 128, 1024, 4096), 3, 90.0, 1000)
+            plan = ({32: 1}, 10.0, 200) if quick else (SEEDS, 90.0, 1000)
             samplers.race(part, *plan).to_csv(folder / f"{part}.csv", index=False)
     if not set(parts).isdisjoint(samplers.SYSTEMS):
         paths = [folder / f"{system}.csv" for system in samplers.SYSTEMS]

@@ -42,13 +42,13 @@ def contenders(system: str, n_beads: int, draws: int) -> dict[str, tuple[Any, An
     }
 
 
-def race(system: str, sizes: tuple[int, ...], seeds: int, cap: float, draws: int) -> pd.DataFrame:
-    """One chain for each seed. A sampler that meets the cap sits out the larger rings."""
+def race(system: str, seeds: dict[int, int], cap: float, draws: int) -> pd.DataFrame:
+    """`seeds[N]` chains of N beads. A sampler that meets the cap sits out the larger rings."""
     name, results, too_slow = SYSTEMS[system][1], [], set()
-    for n_beads in sizes:
+    for n_beads, n_seeds in seeds.items():
         entrants = contenders(system, n_beads, draws)
         # Seeds are the outer loop, so that a change in the machine's speed touches all alike.
-        for seed in range(seeds):
+        for seed in range(n_seeds):
             for label, (model, sampler) in entrants.items():
                 if label in too_slow:
                     continue
