@@ -1,8 +1,6 @@
 import errno
 import json
-import shutil
 import tracemalloc
-from pathlib import Path
 
 import numpy as np
 import pymc as pm
@@ -147,13 +145,3 @@ def test_without_beads_memory_grows_only_by_scalars():
     assert (peaks[2] - peaks[1]) / (2 * 4500) < 300  # bytes a draw, where beads would take 4096
     with pytest.raises(MemoryError, match="draws=.*keep_beads=False"):
         pimc.run(step, draws=10**10, **CALL)
-
-
-def test_a_stored_run_of_format_1_opens_and_goes_on(step, tmp_path):
-    folder = shutil.copytree(Path(__file__).with_name("format_1"), tmp_path / "run")
-    stored = pimc.load_run(folder)
-    assert stored.posterior["q"].shape == (2, 10, 8)
-    np.testing.assert_allclose(stored.posterior["q2"], (stored.posterior["q"] ** 2).mean("q_bead"))
-    extended = pimc.run(step, draws=20, checkpoint=folder, **CALL)
-    assert_same_draws(extended.isel(draw=slice(10)), stored)
-    assert extended.posterior.sizes["draw"] == 20

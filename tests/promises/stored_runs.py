@@ -1,0 +1,108 @@
+"""The calls behind the runs in `stored`.
+
+`python -m tests.promises.stored_runs CASE FOLDER` stores one with the installed release, and beside
+it the draws as that release reads them. A stored run is never made again.
+"""
+
+import contextlib
+import itertools
+import sys
+from pathlib import Path
+
+import numpy as np
+import pymc as pm
+from ase import Atoms
+from ase.calculators.calculator import Calculator
+
+import pimc_sampler as pimc
+from pimc_models import harmonic, two_level
+from pimc_sampler.ring.units import UNIT_SYSTEMS
+from tests.runs.harness import CALL
+from tests.support import TWO_LEVEL
+
+
+class Trap(Calculator):
+    """E = 2.5 |x|² eV."""
+
+    implemented_properties = ("energy", "forces")
+
+    def calculate(self, atoms=None, properties=None, system_changes=None):
+        super().calculate(atoms)
+        self.results = {"energy": 2.5 * np.sum(atoms.positions**2), "forces": -5 * atoms.positions}
+
+
+def trap_kinetic_energy(n_beads=8):
+    units = UNIT_SYSTEMS["ase"]
+    quantum = units.hbar * np.sqrt(5 / Atoms("H").get_masses()[0])
+    return 1.5 * quantum * harmonic.exact(quantum / (600 * units.boltzmann), n_beads)
+
+
+def plain():
+    return pimc.PMMLangevin(model=harmonic.build(8)), "q2", harmonic.exact(5.0, 8)
+
+
+def levels():
+    exact = TWO_LEVEL["off_diagonal"][32]
+    return pimc.PMMLangevin(model=two_level.build(32)), "off_diagonal", exact
+
+
+def hopping():
+    step = pimc.Langevin(step_size=0.04, n_steps=10, model=two_level.build(32, marginalize=False))
+    return step, "diagonal", TWO_LEVEL["diagonal"][32]
+
+
+def beside_nuts():
+    with pm.Model():
+        centre = pm.Normal("centre", 1.0, 0.5)
+        q = pimc.RingPolymer("q", lambda x: (x - centre) ** 2 / 2, beta=5.0, n_beads=8)
+        pimc.Observable("q2", q, lambda x: x**2)
+        return pimc.PMMLangevin(), "q2", 1.25 + harmonic.exact(5.0, 8)
+
+
+def through_ase():
+    with pm.Model():
+        q = pimc.from_ase("q", Atoms("H", calculator=Trap()), temperature=600, n_beads=8)
+        pimc.KineticEnergy("K", q)
+        pimc.TotalEnergy("E", q)
+        return pimc.PMMLangevin(), "K", trap_kinetic_energy()
+
+
+# Each folder's model, and what its call adds to CALL.
+CASES = {
+    "format_1": (plain, {}),
+    "in_warm_up": (plain, {"checkpoint_seconds": 0}),
+    "levels": (levels, {}),
+    "hopping": (hopping, {"keep_beads": False}),
+    "beside_nuts_pymc5": (beside_nuts, {}),
+    "beside_nuts_pymc6": (beside_nuts, {}),
+    "through_ase": (through_ase, {"keep_beads": False}),
+}
+
+
+def arrays_of(idata):
+    return {
+        f"{group}/{name}": values.values
+        for group in ("posterior", "sample_stats")
+        for name, values in idata[group].data_vars.items()
+    }
+
+
+def store(case, folder):
+    build, options = CASES[case]
+    step, calls = build()[0], itertools.count()
+    if case == "in_warm_up":  # the first chain is complete, and the second has done 45 iterations
+        take_step = step.step
+
+        def interrupting(point):
+            if next(calls) == CALL["tune"] + 10 + 45:
+                raise KeyboardInterrupt
+            return take_step(point)
+
+        step.step = interrupting
+    with contextlib.suppress(KeyboardInterrupt):
+        pimc.run(step, draws=10, checkpoint=folder, **CALL | options)
+    np.savez_compressed(folder.with_suffix(".npz"), **arrays_of(pimc.load_run(folder)))
+
+
+if __name__ == "__main__":
+    store(sys.argv[1], Path(sys.argv[2]))

@@ -1,0 +1,107 @@
+"""What a release shows its users. `python -m tests.promises.surface` prints it as JSON."""
+
+import dataclasses
+import inspect
+import json
+
+import numpy as np
+import pymc as pm
+
+import pimc_models
+import pimc_sampler as pimc
+from pimc_sampler.studies.extrapolate import Extrapolation
+
+
+def parameters(function):
+    function = function.__init__ if inspect.isclass(function) else function
+    return [
+        [p.name, p.kind.name, "required" if p.default is p.empty else repr(p.default)]
+        for p in inspect.signature(function).parameters.values()
+        if p.name != "self"
+    ]
+
+
+def public_objects():
+    found = {name: getattr(pimc, name) for name in pimc.__all__}
+    for system in pimc_models.__all__:
+        module = getattr(pimc_models, system)
+        for name, value in vars(module).items():
+            ours = getattr(value, "__module__", None) == module.__name__
+            if not name.startswith("_") and (ours or name.isupper()):
+                found[f"{system}.{name}"] = value
+    return found
+
+
+def models():
+    for system in pimc_models.__all__:
+        yield system, getattr(pimc_models, system).build()
+    yield "explicit levels", pimc_models.two_level.build(marginalize=False)
+    yield "fourth order", pimc_models.morse_oh.build(action="suzuki_chin")
+    with pm.Model() as model:
+        path = pimc.MatsubaraPath("path", lambda x: x @ x, beta=2.0, n_modes=3, bead_shape=(2,))
+        pimc.ImaginaryTimeCorrelation("C", path, lambda x: x)
+        pimc.KineticEnergy("K", path, per_atom=True)
+    yield "path", model
+
+
+def trace_names(model):
+    variables = [*model.free_RVs, *model.deterministics, *model.potentials, *model.data_vars]
+    names = {v.name: list(model.named_vars_to_dims.get(v.name, ())) for v in variables}
+    for variable in model.data_vars:
+        if variable.name.endswith(("_settings", "_units", "_si_unit")):
+            labels = model.coords[variable.name + "_label"]
+            values = np.ravel(variable.data)
+            names |= {
+                f"{variable.name}: {k}": f"{v:.6g}" for k, v in zip(labels, values, strict=True)
+            }
+    return names
+
+
+def statistics():
+    with pimc_models.two_level.build(4, marginalize=False):
+        steps = [pimc.PMMLangevin(), pimc.Langevin(step_size=0.1), pimc.SurfaceHopping()]
+    return {
+        step.name: {name: str(np.dtype(kind)) for name, kind in step.stats_dtypes[0].items()}
+        for step in steps
+    }
+
+
+def calls():
+    def is_error(value):
+        return inspect.isclass(value) and issubclass(value, Exception)
+
+    objects = public_objects()
+    return {
+        "signatures": {
+            name: parameters(x) for name, x in objects.items() if callable(x) and not is_error(x)
+        },
+        "constants": {name: x for name, x in objects.items() if not callable(x)},
+        "errors": {
+            name: [base.__name__ for base in x.__mro__]
+            for name, x in objects.items()
+            if is_error(x)
+        },
+        "fields": {
+            result.__name__: [field.name for field in dataclasses.fields(result)]
+            for result in (pimc.ThermalAverage, Extrapolation)
+        },
+    }
+
+
+def columns():
+    model = pimc_models.harmonic.build(8)
+    return list(pimc.compare(model, samplers="pmm", draws=10, tune=10, chains=1).columns)
+
+
+if __name__ == "__main__":
+    traces = {label: trace_names(model) for label, model in models()}
+    surface = calls() | {"traces": traces, "statistics": statistics(), "columns": columns()}
+    lines = [
+        f" {json.dumps(part)}: {{\n"
+        + ",\n".join(f"  {json.dumps(key)}: {json.dumps(item)}" for key, item in content.items())
+        + "\n }"
+        if isinstance(content, dict)
+        else f" {json.dumps(part)}: {json.dumps(content)}"
+        for part, content in surface.items()
+    ]
+    print("{\n" + ",\n".join(lines) + "\n}")

@@ -1,0 +1,40 @@
+"""Runs that commit 6c70919 stored, or for `format_1` commit 422e723, open whole and go on."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import pimc_sampler as pimc
+from tests.promises.stored_runs import CASES, arrays_of
+from tests.runs.harness import CALL, assert_same_draws
+from tests.support import assert_matches
+
+STORED = Path(__file__).with_name("stored")
+
+pytestmark = pytest.mark.filterwarnings("ignore:The chains have")
+
+
+def assert_starts_with(idata, case):
+    found = arrays_of(idata)
+    with np.load(STORED / f"{case}.npz") as stored:
+        for name, values in stored.items():
+            np.testing.assert_array_equal(found[name][: len(values), :10], values, strict=True)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_opens_with_every_draw_and_goes_on_to_the_exact_value(case, tmp_path):
+    folder = shutil.copytree(STORED / case, tmp_path / "run")
+    opened = pimc.load_run(folder)
+    assert opened.posterior.sizes["draw"] == 10
+    assert_starts_with(opened, case)
+
+    build, options = CASES[case]
+    step, name, exact = build()
+    call = CALL | options | {"checkpoint": folder, "checkpoint_seconds": 60}
+    pimc.run(step, draws=30, **call)
+    extended = pimc.run(step, draws=800 if case == "through_ase" else 4000, **call)
+    assert_starts_with(extended, case)
+    assert_matches(extended.isel(draw=slice(10, None)), name, exact)
+    assert_same_draws(pimc.load_run(folder), extended)

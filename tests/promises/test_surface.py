@@ -1,0 +1,60 @@
+"""Whatever a release showed its users is still there. Each JSON file here is one release's."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from tests.promises import surface
+
+
+@pytest.fixture(params=sorted(Path(__file__).parent.glob("*.json")), ids=lambda path: path.stem)
+def released(request):
+    return json.loads(request.param.read_text("utf-8"))
+
+
+def takes_old_calls(old, new):
+    positional = [entry for entry in old if entry[1] != "KEYWORD_ONLY"]
+    added = [entry for entry in new if entry not in old]
+    return (
+        new[: len(positional)] == positional
+        and all(entry in new for entry in old)
+        and all(default != "required" for _, _, default in added)
+    )
+
+
+def test_the_check_of_signatures_tells_additions_from_breaks():
+    x, y = ["x", "POSITIONAL_OR_KEYWORD", "required"], ["y", "KEYWORD_ONLY", "1"]
+    assert takes_old_calls([x, y], [x, ["z", "KEYWORD_ONLY", "2"], y])
+    for broken in (
+        [x],
+        [x, ["y", "KEYWORD_ONLY", "2"]],
+        [x, y, ["z", "KEYWORD_ONLY", "required"]],
+        [["z", "POSITIONAL_OR_KEYWORD", "2"], x, y],
+    ):
+        assert not takes_old_calls([x, y], broken)
+
+
+def test_signatures_constants_errors_and_fields(released):
+    now = surface.calls()
+    for name, old in released["signatures"].items():
+        assert takes_old_calls(old, now["signatures"][name]), name
+    assert released["constants"].items() <= now["constants"].items()
+    for name, bases in released["errors"].items():
+        assert set(bases) <= set(now["errors"][name])
+    for name, fields in released["fields"].items():
+        assert now["fields"][name][: len(fields)] == fields
+
+
+def test_names_in_traces(released):
+    models = dict(surface.models())
+    for label, old in released["traces"].items():
+        now = surface.trace_names(models[label])
+        assert {name: now.get(name) for name in old} == old
+
+
+def test_statistics_and_columns(released):
+    now = surface.statistics()
+    for step, old in released["statistics"].items():
+        assert old.items() <= now[step].items()
+    assert surface.columns()[: len(released["columns"])] == released["columns"]
