@@ -18,7 +18,8 @@ from pimc_sampler.measure.bead_functions import NUMPY_MODE
 from pimc_sampler.ring.springs import Springs
 from pimc_sampler.runs.checkpoint import Manifest
 from pimc_sampler.runs.layout import Layout
-from pimc_sampler.steps.base import OneVariableStep, Point, RingStep
+from pimc_sampler.steps.base import Point
+from pimc_sampler.steps.description import describe
 
 _ARVIZ_NAMES = {
     "model_logp": "lp",
@@ -56,15 +57,15 @@ def complete_step(step: Any, model: pm.Model | None) -> tuple[Any, pm.Model]:
     given = list(step) if isinstance(step, list | tuple) else [step]
     if not given or not all(isinstance(one, BlockedStep | CompoundStep) for one in given):
         raise TypeError(f"step={_checks.show(step)} is not a step method. Pass PMMLangevin().")
-    ours = [m for one in given for m in flatten_steps(one) if isinstance(m, OneVariableStep)]
-    model = pm.modelcontext(ours[0]._model if model is None and ours else model)
+    models = [describe(method).model for one in given for method in flatten_steps(one)]
+    model = pm.modelcontext(next((x for x in (model, *models) if x is not None), None))
     with model:
         steps = instantiate_steppers(model, *assign_step_methods(model, given))
     return (CompoundStep(steps) if isinstance(steps, list) else steps), model
 
 
 def uses_calculator(step: Any) -> bool:
-    return any(getattr(method, "_calculator", None) for method in flatten_steps(step))
+    return any(describe(method).costly for method in flatten_steps(step))
 
 
 def plan(
@@ -78,7 +79,8 @@ def plan(
     starts = [start(rng.integers(2**30)) for start, rng in zip(starters, rngs, strict=True)]
 
     methods = flatten_steps(step)
-    rings = {m._name: m._springs for m in methods if isinstance(m, RingStep) and not keep_beads}
+    moved = {method.vars[0].name: describe(method).springs for method in methods}
+    rings = {name: springs for name, springs in moved.items() if springs and not keep_beads}
     dropped = {*rings, *(name + _names.LEVELS for name in rings)}
     variables = [
         variable
@@ -114,7 +116,7 @@ def plan(
         "chains": chains,
         "keep_beads": keep_beads,
     }
-    settings |= {"step": [_describe(method) for method in methods]}
+    settings |= {"step": [_identify(method) for method in methods]}
     groups = {"constant_data": find_constants(model), "observed_data": find_observations(model)}
     constants = {
         f"{group}/{name}": np.asarray(value)
@@ -157,15 +159,9 @@ def _field(group: str, name: str, dtype: Any, shape: Any) -> dict[str, Any]:
     return {"group": group, "name": name, "dtype": stored, "shape": list(shape)}
 
 
-def _describe(method: Any) -> dict[str, Any]:
-    theirs = {key: getattr(method, key, None) for key in ("target_accept", "max_treedepth")}
-    described: dict[str, Any] = {
-        "method": type(method).__name__,
-        "vars": [value.name for value in method.vars],
-    }
-    if isinstance(method, RingStep):
-        described |= {"beta": method._springs.beta, "mass": method._springs.mass}
-    return described | getattr(method, "_settings", theirs)
+def _identify(method: Any) -> dict[str, Any]:
+    variables = [value.name for value in method.vars]
+    return {"method": type(method).__name__, "vars": variables, **describe(method).options}
 
 
 def _plain(value: Any) -> Any:

@@ -19,6 +19,7 @@ from pimc_sampler.measure.description import Ring
 from pimc_sampler.measure.energies import check_energy_estimators
 from pimc_sampler.measure.variables import BeadsRV, is_drawn_by, ring_of
 from pimc_sampler.ring.springs import Springs
+from pimc_sampler.steps.description import StepDescription
 from pimc_sampler.steps.selection import select, springs_of
 from pimc_sampler.steps.target import ModelTarget
 
@@ -36,6 +37,7 @@ class OneVariableStep(ChainAware, BlockedStep):
 
     _kind: type
     _if_none: str
+    _settings: dict[str, Any]
 
     def __new__(cls, vars: Any = None, **options: Any) -> Any:
         model = pm.modelcontext(options.get("model"))
@@ -49,6 +51,11 @@ class OneVariableStep(ChainAware, BlockedStep):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return object.__new__, (type(self),), self.__getstate__()
+
+    @property
+    def description(self) -> StepDescription:
+        """For the package's own use."""
+        return StepDescription(self._settings, self._model)
 
     def _declare(self, stats: dict[str, type]) -> None:
         self.stats_dtypes = [stats]
@@ -78,6 +85,12 @@ class RingStep(OneVariableStep):
     def _ring(self) -> Ring | None:
         """None for a ring written by hand."""
         return ring_of(self._variable) if is_drawn_by(self._variable, BeadsRV) else None
+
+    @property
+    def description(self) -> StepDescription:
+        springs = self._springs
+        options = {"beta": springs.beta, "mass": springs.mass, **self._settings}
+        return StepDescription(options, self._model, springs, self._calculator is not None)
 
     def _find_springs(self, beta: Any, mass: Any) -> Springs:
         return springs_of(self._model, self._variable, beta, mass)
