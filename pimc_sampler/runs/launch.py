@@ -15,7 +15,7 @@ from typing import Any
 import cloudpickle
 from rich.progress import Progress
 
-from pimc_sampler.runs import checkpoint, pools
+from pimc_sampler.runs import checkpoint, continuation, pools
 from pimc_sampler.runs.checkpoint import Manifest
 from pimc_sampler.runs.files import exclusively
 from pimc_sampler.runs.plan import Job, probe, uses_calculator
@@ -55,7 +55,7 @@ class Launch(contextlib.ExitStack):
 
     def _continue(self, folder: Path, stored: Manifest) -> None:
         tolerance = 1e-4 if uses_calculator(self._job.step) else 1e-8
-        checkpoint.require_same_run(folder, stored, self._manifest, tolerance)
+        continuation.require_same_run(folder, stored, self._manifest, tolerance)
         chains = checkpoint.read_chains(folder, stored)
         self._unfinished = [
             i for i, chain in chains.items() if len(chain.records) < self._job.draws
