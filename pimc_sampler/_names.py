@@ -17,3 +17,7 @@ LEVELS = "_levels"
 # Suffixes of an estimator's name.
 UNIT_DATA = "_si_unit"
 HEAT_TERMS = "_heat_terms"
+
+# Marks a variable or constant that only helps the analysis. A stored run may lack it, and still
+# goes on. Whatever changes the measure must not carry this mark.
+AUXILIARY = "_pimc_"

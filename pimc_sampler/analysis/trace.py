@@ -83,6 +83,7 @@ class Trace:
         suffixes = ("", _names.SIGN, _names.LEVELS)
         hidden = {ring + suffix for ring in self.ring_names for suffix in suffixes}
         hidden |= {f"{name}{_names.HEAT_TERMS}" for name in self.posterior}
+        hidden |= {str(name) for name in self.posterior if _names.AUXILIARY in str(name)}
         return [str(name) for name in self.posterior if name not in hidden]
 
     @property

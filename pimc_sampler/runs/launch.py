@@ -40,7 +40,7 @@ class Launch(contextlib.ExitStack):
     def claim(self, folder: Path, model: Any, seconds: float) -> None:
         """Start a checkpoint in `folder`, or make sure that the one there is of this run."""
         job = self._job
-        self._manifest = replace(self._manifest, probes=probe(model, job))
+        self._manifest = replace(self._manifest, probes=probe(model, job, self._manifest.layout))
         folder.mkdir(parents=True, exist_ok=True)
         stored = checkpoint.read_manifest(folder)
         if stored is not None:
@@ -56,6 +56,10 @@ class Launch(contextlib.ExitStack):
     def _continue(self, folder: Path, stored: Manifest) -> None:
         tolerance = 1e-4 if uses_calculator(self._job.step) else 1e-8
         continuation.require_same_run(folder, stored, self._manifest, tolerance)
+        if stored.layout.fields != self._manifest.layout.fields:
+            self._job.columns = continuation.columns_of(stored.layout, self._manifest.layout)
+            self._job.dtype = stored.layout.dtype
+            self._manifest = stored
         chains = checkpoint.read_chains(folder, stored)
         self._unfinished = [
             i for i, chain in chains.items() if len(chain.records) < self._job.draws

@@ -6,7 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pimc_sampler import _names
 from pimc_sampler.analysis.arviz_compat import from_groups
+
+
+def is_users(field: dict[str, Any]) -> bool:
+    """Whether a field belongs to the model, and so is the same under any release."""
+    return field["group"] == "posterior" and _names.AUXILIARY not in field["name"]
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from pimc_sampler import _checks, _names
 from pimc_sampler.measure.bead_functions import NUMPY_MODE
 from pimc_sampler.ring.springs import Springs
 from pimc_sampler.runs.checkpoint import Manifest
-from pimc_sampler.runs.layout import Layout
+from pimc_sampler.runs.layout import Layout, is_users
 from pimc_sampler.steps.base import Point
 from pimc_sampler.steps.description import describe
 
@@ -50,6 +51,17 @@ class Job:
     checkpoint_seconds: float = 60.0
     # Where chains leave their progress, and look for the word to stop.
     mailbox: Path | None = None
+    # Where a stored run's fields are among today's, if they differ.
+    columns: list[int | None] | None = None
+
+    def record(self, point: Point, stats: list[dict[str, Any]]) -> tuple[Any, ...]:
+        values = self.measure(*[point[name] for name in self.input_names])
+        made = (*values, *[stats[number][key] for number, key in self.stat_keys])
+        if self.columns is None:
+            return made
+        blanks = (np.nan if self.dtype[n].base.kind == "f" else 0 for n in self.dtype.names or ())
+        pairs = zip(self.columns, blanks, strict=True)
+        return tuple(blank if column is None else made[column] for column, blank in pairs)
 
 
 def complete_step(step: Any, model: pm.Model | None) -> tuple[Any, pm.Model]:
@@ -130,7 +142,7 @@ def plan(
     return job, Manifest(layout, _plain(settings), [], constants)
 
 
-def probe(model: pm.Model, job: Job) -> list[float]:
+def probe(model: pm.Model, job: Job, layout: Layout) -> list[float]:
     """The model's terms and recorded variables at fixed points around the start."""
     terms = [term.sum() for term in model.logp(sum=False)]
     logp = model.compile_fn(
@@ -144,7 +156,10 @@ def probe(model: pm.Model, job: Job) -> list[float]:
             for x in values
         ]
         with np.errstate(all="ignore"):
-            results = [*logp(*values), *job.measure(*values)]
+            results = [
+                *logp(*values),
+                *compress(job.measure(*values), map(is_users, layout.fields)),
+            ]
             numbers += [float(np.sum(result * _pattern(np.shape(result)))) for result in results]
     return numbers
 

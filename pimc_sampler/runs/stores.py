@@ -99,6 +99,18 @@ class ChainFiles:
                     draft_of(self.state_path).unlink(missing_ok=True)
 
 
+def _decode_state(stored: Any, arrays: dict[str, np.ndarray]) -> dict[str, Any] | None:
+    """Its "step" is None if that was written in classes that have since changed."""
+    if stored is None:
+        return None
+    parts = dict(stored["dict"])
+    try:
+        step = state_codec.decode(parts.pop("step"), arrays)
+    except (KeyError, TypeError):
+        step = None
+    return state_codec.decode({"dict": parts}, arrays) | {"step": step}
+
+
 class FileStore:
     """Disk space is claimed before the draws that need it, so a full disk loses none."""
 
@@ -107,7 +119,7 @@ class FileStore:
     def __init__(self, files: ChainFiles, draws: int) -> None:
         self._files, self._draws = files, draws
         header, arrays = files.read_header()
-        self.state: dict[str, Any] | None = state_codec.decode(header["state"], arrays)
+        self.state: dict[str, Any] | None = _decode_state(header["state"], arrays)
         self.count = self._room = header["count"]
         # One attribute, so that an interrupt cannot part the count from its checksum.
         self._written = (header["count"], header["crc32"])

@@ -45,19 +45,23 @@ def _sample(
     job: Job, index: int, store: MemoryStore | FileStore, should_stop: Callable[[], bool]
 ) -> None:
     step, tune = job.step, job.tune
-    begin_chain(step, random_generator_from_state(job.rng_states[index]), tune, job.draws)
-    step.tune = bool(tune)
-    if hasattr(step, "reset_tuning"):
-        step.reset_tuning()
-    done, point = 0, job.starts[index]
+    _begin(job, random_generator_from_state(job.rng_states[index]))
+    # `earlier` counts the draws that were stored before the latest warm-up.
+    done, earlier, point = 0, 0, job.starts[index]
     moments = {name: np.zeros((4, ring.mass.size)) for name, ring in job.dropped_rings.items()}
     if store.state is not None:
         done, point, moments = (store.state[key] for key in ("done", "point", "moments"))
-        step.sampling_state = store.state["step"]
+        earlier = store.state.get("earlier", 0)
+        if not _adopt(step, store.state["step"]):
+            # Another kernel's tuning means nothing to this one, which warms up where that stopped.
+            seeds = random_generator_from_state(job.rng_states[index]).integers(2**32, size=4)
+            _begin(job, np.random.default_rng([*seeds, earlier + done]))
+            done, earlier = 0, store.count
 
     def snapshot() -> dict[str, Any]:
         copies = {name: sums.copy() for name, sums in moments.items()}
-        state = {"done": done, "point": point, "moments": copies, "step": step.sampling_state}
+        state = {"done": done, "earlier": earlier, "point": point, "moments": copies}
+        state["step"] = step.sampling_state
         store.make_room_for(state)
         return state
 
@@ -67,7 +71,7 @@ def _sample(
         while store.count < job.draws:
             if (now := time.monotonic()) >= min(snapshot_at, commit_at):
                 state, snapshot_at = snapshot(), now + _SNAPSHOT_SECONDS
-                if _exchange_messages(job, index, done) or should_stop():
+                if _exchange_messages(job, index, earlier + done) or should_stop():
                     break
                 if now >= commit_at:
                     store.commit(state)
@@ -77,9 +81,8 @@ def _sample(
                 step.stop_tuning()
             store.make_room()
             point, stats = step.step(point)
-            if done - tune == store.count:
-                values = job.measure(*[point[name] for name in job.input_names])
-                store.append((*values, *[stats[number][key] for number, key in job.stat_keys]))
+            if earlier + done - tune == store.count:
+                store.append(job.record(point, stats))
             if moments and done >= tune and (done - tune) % THINNING == 0:
                 for name, springs in job.dropped_rings.items():
                     _accumulate(moments[name], springs, point[name])
@@ -90,7 +93,27 @@ def _sample(
         raise
     finally:
         store.commit(state)
-    _post(job, progress_file(index), str(done))
+    _post(job, progress_file(index), str(earlier + done))
+
+
+def _begin(job: Job, rng: np.random.Generator) -> None:
+    begin_chain(job.step, rng, job.tune, job.draws)
+    job.step.tune = bool(job.tune)
+    if hasattr(job.step, "reset_tuning"):
+        job.step.reset_tuning()
+
+
+def _adopt(step: Any, state: Any) -> bool:
+    """Give the step a stored state. Returns False if it belongs to another kernel."""
+    if state is None:
+        return False
+    fresh = step.sampling_state
+    try:
+        step.sampling_state = state
+    except (AssertionError, ValueError):  # how PyMC's steps, and ours, refuse one
+        step.sampling_state = fresh
+        return False
+    return True
 
 
 def _accumulate(sums: np.ndarray, springs: Springs, beads: np.ndarray) -> None:

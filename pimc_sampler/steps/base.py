@@ -233,6 +233,9 @@ class RingStep(OneVariableStep):
     def _progress(self, saved: dict[str, np.ndarray] | None) -> None:
         self._divergences, self._ceiling, self._restored = 0, np.inf, True
         if saved is not None:
+            # A kernel that changes what a saved array means must give it another name.
+            if other := saved.keys() ^ self._save().keys():
+                raise ValueError(f"This state is another kernel's: it differs in {sorted(other)}.")
             self._restore(saved)
         self._last = None if saved is None else self._chain.beads.copy()
 
