@@ -10,16 +10,16 @@ from pimc_sampler.analysis.plots import (
     plot_running_average,
 )
 from pimc_sampler.analysis.report import report
-from pimc_sampler.exact.solver import exact_average
-from pimc_sampler.measure.atoms import from_ase, to_ase
-from pimc_sampler.measure.energies import KineticEnergy, PotentialEnergy, TotalEnergy
-from pimc_sampler.measure.observables import (
+from pimc_sampler.estimators.energies import KineticEnergy, PotentialEnergy, TotalEnergy
+from pimc_sampler.estimators.observables import (
     ImaginaryTimeCorrelation,
     Observable,
     Populations,
     RadiusOfGyration,
 )
-from pimc_sampler.measure.pairs import pair_potential
+from pimc_sampler.exact.solver import exact_average
+from pimc_sampler.forces.pairs import pair_potential
+from pimc_sampler.measure.atoms import from_ase, to_ase
 from pimc_sampler.measure.rings import MatsubaraPath, MultiLevelRingPolymer, RingPolymer
 from pimc_sampler.ring.springs import covariance_kernel
 from pimc_sampler.runs.checkpoint import load_run

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pimc_sampler.measure import levels as lv
-from pimc_sampler.measure.bead_functions import BeadGraph, wrap
-from pimc_sampler.measure.calculator import CalculatorPotential
+from pimc_sampler.forces.calculator import CalculatorPotential
+from pimc_sampler.graphs import levels as lv
+from pimc_sampler.graphs.bead_functions import BeadGraph, wrap
 from pimc_sampler.measure.description import Ring
 from pimc_sampler.ring.springs import to_modes
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pimc_sampler import _checks
-from pimc_sampler.measure.calculator import CalculatorPotential
+from pimc_sampler.forces.calculator import CalculatorPotential
 from pimc_sampler.measure.rings import RingPolymer
 
 

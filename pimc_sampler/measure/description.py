@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pimc_sampler.measure.bead_functions import BeadFunction
+from pimc_sampler.graphs.bead_functions import BeadFunction
 from pimc_sampler.ring.springs import Springs
 from pimc_sampler.ring.units import UnitSystem
 

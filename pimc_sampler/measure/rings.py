@@ -10,10 +10,10 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
 from pimc_sampler import _checks, _names
+from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph
+from pimc_sampler.graphs.levels import count_levels, may_change_sign
 from pimc_sampler.measure import actions
-from pimc_sampler.measure.bead_functions import BeadFunction, BeadGraph
 from pimc_sampler.measure.description import Ring
-from pimc_sampler.measure.levels import count_levels, may_change_sign
 from pimc_sampler.measure.records import add_dim, bead_dims, describe_ring
 from pimc_sampler.measure.variables import BeadsRV, LevelsRV
 from pimc_sampler.ring.springs import MAX_BEADS, Springs

@@ -14,9 +14,9 @@ from pimc_sampler._pymc_compat import ChainAware
 from pimc_sampler.dynamics import baoab, start
 from pimc_sampler.dynamics.chain import Chain, Outcome
 from pimc_sampler.dynamics.schemes import Scheme
-from pimc_sampler.measure.calculator import CalculatorPotential
+from pimc_sampler.estimators.energies import check_energy_estimators
+from pimc_sampler.forces.calculator import CalculatorPotential
 from pimc_sampler.measure.description import Ring
-from pimc_sampler.measure.energies import check_energy_estimators
 from pimc_sampler.measure.variables import BeadsRV, is_drawn_by, ring_of
 from pimc_sampler.ring.springs import Springs
 from pimc_sampler.steps.description import StepDescription

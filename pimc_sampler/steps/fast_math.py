@@ -14,7 +14,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor.elemwise import Elemwise
 
-from pimc_sampler.measure.kernel_op import KernelOp
+from pimc_sampler.graphs.kernel_op import KernelOp
 from pimc_sampler.numerics import vector_math
 from pimc_sampler.numerics.linkage import by_name
 

@@ -11,8 +11,8 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
-from pimc_sampler.measure.bead_functions import NUMPY_MODE
-from pimc_sampler.measure.calculator import CalculatorOp
+from pimc_sampler.forces.calculator import CalculatorOp
+from pimc_sampler.graphs.bead_functions import NUMPY_MODE
 from pimc_sampler.measure.variables import BeadsRV, is_drawn_by, spring_action
 from pimc_sampler.ring.springs import Springs
 from pimc_sampler.steps.fast_math import fast_mode

@@ -11,9 +11,9 @@ from pytensor.tensor.basic import Join, MakeVector
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from scipy.sparse.csgraph import connected_components
 
-from pimc_sampler.measure.bead_functions import BeadGraph
-from pimc_sampler.measure.kernel_op import KernelOp
-from pimc_sampler.measure.stack_rows import StackRows
+from pimc_sampler.graphs.bead_functions import BeadGraph
+from pimc_sampler.graphs.kernel_op import KernelOp
+from pimc_sampler.graphs.stack_rows import StackRows
 from pimc_sampler.numerics import level_trace, two_level_trace
 
 _SQUARINGS = 10

@@ -9,11 +9,11 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 
 from pimc_sampler import _names
+from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph
+from pimc_sampler.graphs.kernel_op import KernelOp
+from pimc_sampler.graphs.levels import OperatorCorrelation, count_levels
 from pimc_sampler.measure import actions
-from pimc_sampler.measure.bead_functions import BeadFunction, BeadGraph
 from pimc_sampler.measure.description import Ring
-from pimc_sampler.measure.kernel_op import KernelOp
-from pimc_sampler.measure.levels import OperatorCorrelation, count_levels
 from pimc_sampler.measure.records import add_dim, bead_dims, record_unit
 from pimc_sampler.measure.rings import first_bead
 from pimc_sampler.measure.variables import companion, ring_of

@@ -5,7 +5,7 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
 from pimc_sampler import _checks
-from pimc_sampler.measure.bead_functions import BeadFunction, BeadGraph, wrap
+from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph, wrap
 
 
 def pair_potential(

@@ -13,9 +13,9 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pimc_sampler import _checks, _names
+from pimc_sampler.estimators.observables import levels_of, record, sum_by_atom
+from pimc_sampler.forces.calculator import CalculatorPotential
 from pimc_sampler.measure.actions import potential_action
-from pimc_sampler.measure.calculator import CalculatorPotential
-from pimc_sampler.measure.observables import levels_of, record, sum_by_atom
 from pimc_sampler.measure.variables import foreign_terms, ring_of, spring_action
 
 _ESTIMATORS = ("virial", "primitive")

@@ -1,0 +1,1 @@
+"""PyTensor building blocks: functions of one bead, and Ops around compiled kernels."""
