@@ -1,6 +1,5 @@
 """The names under which a ring describes itself in a trace. Stored traces depend on them."""
 
-ACTIONS = ("trotter", "suzuki_chin", "matsubara")
 SETTINGS = ("n_beads", "beta", "hbar", "n_levels", "action")
 
 # Suffixes of a ring's name.

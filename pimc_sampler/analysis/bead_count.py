@@ -28,8 +28,7 @@ def bead_error(ring: RingRecord) -> tuple[float, int] | None:
     enough = ring.springs.n_beads
     while enough < MAX_BEADS and _harmonic_error(ring, frequency, enough) > _AIMED_ERROR:
         enough = 2 ** enough.bit_length()
-    suggestion = enough + 1 if ring.springs.matsubara and enough % 2 == 0 else enough
-    return _harmonic_error(ring, frequency, ring.springs.n_beads), suggestion
+    return _harmonic_error(ring, frequency, ring.springs.n_beads), ring.path.allowed_size(enough)
 
 
 def _moments(springs: Springs, beads: np.ndarray) -> np.ndarray:
@@ -72,4 +71,4 @@ def _harmonic_error(ring: RingRecord, frequency: float, n_beads: int) -> float:
     quanta = np.sum(frequency**2 / (springs.eigenvalues + frequency**2))
     error = float(1 - quanta * np.tanh(half) / half)
     # The fourth-order error is close to the square of the second-order one.
-    return error**2 if ring.action == "suzuki_chin" else error
+    return error**2 if ring.error_powers[0] >= 4 else error

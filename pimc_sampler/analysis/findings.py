@@ -59,7 +59,7 @@ def about_beads(trace: Trace) -> list[Finding]:
     for ring in trace.rings:
         error, enough = bead_error(ring) or (0.0, 0)
         if error > TOLERATED_ERROR:
-            argument = "n_modes" if ring.springs.matsubara else "n_beads"
+            argument = ring.path.size_argument
             text = (
                 f"The ring {ring.name!r} has too few beads for its temperature: at the sampled "
                 f"curvature, {argument}={ring.springs.n_beads} misses about {error:.0%} of the "

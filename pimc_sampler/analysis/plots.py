@@ -135,8 +135,8 @@ def plot_bead_density(idata: Any, ring: str | None = None) -> Any:
     per_point = springs.bead_shape[-1] if len(springs.bead_shape) > 1 else beads.shape[-1]
     rings = beads[:, ::stride].reshape(-1, *beads.shape[2:])
     points, examples = rings, rings[_spread_over(len(rings), 3 if per_point == len(rings.T) else 1)]
-    if record.period is not None:
-        period = record.period.ravel()
+    if record.path.period is not None:
+        period = record.path.period.ravel()
         points = rings - period * np.round(rings / period)
         examples = examples - period * np.round(examples.mean(axis=1, keepdims=True) / period)
     points = points.reshape(len(rings), -1, per_point)

@@ -191,7 +191,7 @@ def _settings(run: _Run) -> str:
             ring.springs.n_beads,
             ring.springs.bead_shape,
             f"{ring.springs.beta:.6g}",
-            ring.action,
+            ring.path.name or ring.action.name,
             max(ring.n_levels, 1),
             ", ".join(ring.units) or "reduced",
         ]

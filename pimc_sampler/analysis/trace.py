@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from pimc_sampler import _names
+from pimc_sampler.actions import ACTIONS, Action, Trotter
 from pimc_sampler.analysis.arviz_compat import group
+from pimc_sampler.paths import PATHS, Closed, Path
 from pimc_sampler.ring.springs import Springs
 
 
@@ -15,14 +17,22 @@ class RingRecord:
     """A ring as its trace describes it. `beads` is None if they were not kept."""
 
     name: str
-    springs: Springs
-    action: str
+    path: Path
+    action: type[Action]
     n_levels: int
-    period: np.ndarray | None
     units: list[str]
     beads: np.ndarray | None
     # Per chain and coordinate: a count, the mean stretch, and the centroid's mean and variance.
     moments: np.ndarray | None
+
+    @property
+    def springs(self) -> Springs:
+        return self.path.springs
+
+    @property
+    def error_powers(self) -> tuple[int, int]:
+        """The powers of 1/N in the leading error, and in the next."""
+        return self.path.error_powers or self.action.error_powers
 
 
 class Trace:
@@ -46,16 +56,16 @@ class Trace:
             return None if found is None else found.values
 
         n_beads, beta, hbar, n_levels, code = constant(_names.SETTINGS_DATA)[:5]
-        action = _names.ACTIONS[int(code)]
+        path = next((kind for kind in PATHS if kind.code == code), Closed)
+        action = next((kind for kind in ACTIONS if kind.code == code), Trotter)
         mass = constant(_names.MASS_DATA)
         if f"{name}_axis0" not in self._constants[name + _names.MASS_DATA].dims:
             mass = mass.reshape(())  # some versions store a scalar with one axis
         return RingRecord(
             name,
-            Springs(int(n_beads), beta, hbar, mass, action == "matsubara"),
+            path(path.springs_type(int(n_beads), beta, hbar, mass), constant(_names.PERIOD_DATA)),
             action,
             int(n_levels),
-            constant(_names.PERIOD_DATA),
             self._labels(name + _names.UNITS_DATA),
             self.posterior[name].values if name in self.posterior else None,
             constant(_names.MOMENTS_DATA),

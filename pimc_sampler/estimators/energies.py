@@ -13,10 +13,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pimc_sampler import _checks, _names
-from pimc_sampler.estimators.observables import levels_of, record, sum_by_atom
-from pimc_sampler.forces.calculator import CalculatorPotential
-from pimc_sampler.measure.actions import potential_action
-from pimc_sampler.measure.variables import foreign_terms, ring_of, spring_action
+from pimc_sampler.estimators.recording import record, sum_by_atom
+from pimc_sampler.measure.variables import foreign_terms, levels_of, ring_of
 
 _ESTIMATORS = ("virial", "primitive")
 
@@ -24,7 +22,7 @@ _ESTIMATORS = ("virial", "primitive")
 def PotentialEnergy(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
     """Record the estimator of ⟨V⟩."""
     ring, strength = ring_of(q), _dial(())
-    action = potential_action(ring, q, levels_of(q), strength)
+    action = ring.action.potential_share(q, levels_of(q), strength)
     return record(name, q, _slope(action, strength) / ring.springs.beta, "energy")
 
 
@@ -54,10 +52,10 @@ def TotalEnergy(name: str, q: pt.TensorVariable, *, estimator: str = "virial") -
     variable = _record_checked(name, q, energy, needs_whole_potential=True)
 
     # C/k_B is the covariance of the first two terms, plus the mean of the third.
-    if isinstance(ring.potential, CalculatorPotential):  # it has no second derivatives
+    if not ring.forces.has_hessian:
         terms = [virial, primitive, classical]
     elif estimator == "primitive":
-        whole = classical * ring.springs.n_beads - 2 * spring_action(ring.springs, q).sum()
+        whole = classical * ring.springs.n_beads - 2 * ring.path.spring_action(q).sum()
         terms = [primitive, primitive, whole - _slope(primitive, cooling)]
     else:
         terms = [virial, virial, classical - _slope(virial, cooling)]
@@ -80,11 +78,11 @@ def _response(q: Any, estimator: str, strength: Any, dial: Any) -> pt.TensorVari
     springs = ring.springs
     if estimator == "virial":
         # Written so that it gives back q to the last bit, and a calculator's results are reused.
-        beads = q + (pt.sqrt(dial) - 1) * (q - q.mean(axis=0))
+        beads = q + (pt.sqrt(dial) - 1) * (q - ring.path.virial_centre(q))
         free = pt.full(springs.bead_shape, np.float64(0.5))
     else:
-        beads, free = q, springs.n_beads / 2 - spring_action(springs, q).sum(axis=0)
-    action = potential_action(ring, beads, levels_of(q), strength, dial)
+        beads, free = q, springs.n_beads / 2 - ring.path.spring_action(q).sum(axis=0)
+    action = ring.action.potential_share(beads, levels_of(q), strength, dial)
     return (free if dial.ndim else free.sum()) + _slope(action, dial)
 
 

@@ -11,10 +11,9 @@ from numpy.typing import ArrayLike
 from pimc_sampler import _checks
 from pimc_sampler._memory import available_bytes
 from pimc_sampler._warnings import AccuracyWarning
-from pimc_sampler.estimators.observables import check_level_operator
 from pimc_sampler.exact.grid import Grid, quantum_density, ring_density
 from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph
-from pimc_sampler.graphs.levels import count_levels
+from pimc_sampler.graphs.levels import check_level_operator, count_levels
 from pimc_sampler.ring.units import beta_and_hbar
 
 _TOLERANCE = 1e-6

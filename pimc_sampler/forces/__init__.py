@@ -1,1 +1,14 @@
-"""Sources of forces."""
+"""Where the energies of beads come from."""
+
+from typing import Any
+
+from pimc_sampler.forces.base import Forces
+from pimc_sampler.forces.calculator import CalculatorForces
+from pimc_sampler.forces.function import FunctionForces
+
+# The first that accepts a ring's `potential` serves it.
+FORCES: list[type[Forces]] = [CalculatorForces, FunctionForces]
+
+
+def forces_of(potential: Any, bead_shape: tuple[int, ...]) -> Forces:
+    return next(kind for kind in FORCES if kind.accepts(potential))(potential, bead_shape)

@@ -15,6 +15,7 @@ from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
 
 from pimc_sampler._pymc_compat import DifferentiableOp
+from pimc_sampler.forces.base import Forces
 
 # Results are kept for this many rings, which outlasts the trajectories of one draw.
 _REMEMBERED = 256
@@ -29,9 +30,6 @@ class CalculatorPotential:
         self._results: OrderedDict[bytes, tuple[np.ndarray, np.ndarray]] = OrderedDict()
         self._token = uuid.uuid4().hex
         _originals[self._token] = self
-
-    def __call__(self, beads: pt.TensorVariable) -> pt.TensorVariable:
-        return CalculatorOp(self)(beads)[0]
 
     def evaluate(self, beads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         key = _key(beads)
@@ -85,6 +83,20 @@ class CalculatorPotential:
                 "each worker builds its own, or sample with cores=1."
             ) from error
         return state
+
+
+class CalculatorForces(Forces):
+    compiles, has_hessian, costly = False, False, True
+
+    @classmethod
+    def accepts(cls, potential: Any) -> bool:
+        return isinstance(potential, CalculatorPotential)
+
+    def energies(self, points: pt.TensorVariable) -> pt.TensorVariable:
+        return CalculatorOp(self.potential)(points)[0]
+
+    def send_along(self, statistic: float, beads: np.ndarray) -> float:
+        return self.potential.attach_results(statistic, beads)
 
 
 def _key(beads: np.ndarray) -> bytes:

@@ -80,6 +80,16 @@ def count_levels(matrix: BeadGraph, near: np.ndarray) -> int:
     return matrix.shape[0]
 
 
+def check_level_operator(operator: BeadGraph, n_levels: int, near: np.ndarray) -> None:
+    if operator.shape not in ((), (n_levels, n_levels)):
+        raise ValueError(
+            f"The observable {operator.argument} returns shape {operator.shape}, but the potential "
+            f"has {n_levels} levels. Return a scalar or a ({n_levels}, {n_levels}) matrix."
+        )
+    if operator.shape:
+        count_levels(operator, near)
+
+
 def may_change_sign(matrix: BeadGraph, near: np.ndarray) -> bool:
     """Whether no choice of the levels' phases makes every coupling negative around `near`."""
     values = np.array([matrix.at(position) for position in _points_around(near)])

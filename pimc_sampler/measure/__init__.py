@@ -1,1 +1,1 @@
-"""Rings, actions and estimators, as PyMC variables."""
+"""Rings as PyMC variables, put together from a path, an action and a source of forces."""

@@ -34,17 +34,13 @@ def from_ase(
             f"atoms has the constraints {kinds}, which a ring does not honour. Remove them with "
             "`del atoms.constraints`. A very large mass makes an atom classical, but not fixed."
         )
-    if action != "trotter":
-        raise ValueError(
-            f"action={action!r} needs second derivatives, which a calculator does not give. "
-            'Use action="trotter".'
-        )
     source = atoms.calc if calculator is None else calculator
     if source is None or type(source).__name__ == "SinglePointCalculator":
         raise ValueError(
             f"atoms.calc={source} cannot calculate forces. Attach a calculator, as in "
             "`atoms.calc = EMT()`, or pass calculator=."
         )
+    potential: Any
     if hasattr(source, "get_forces") and not isinstance(source, type):
         potential = CalculatorPotential(atoms.copy(), source, None)
     elif callable(source):
@@ -63,6 +59,7 @@ def from_ase(
         mass=atoms.get_masses(),
         bead_shape=(len(atoms), 3),
         initval=_whole_molecules(atoms),
+        action=action,
     )
 
 

@@ -22,13 +22,13 @@ def bead_dims(model: pm.Model, name: str, shape: tuple[int, ...]) -> list[str]:
 
 def describe_ring(model: pm.Model, name: str, ring: Ring) -> None:
     springs = ring.springs
-    action = _names.ACTIONS.index(ring.action)
-    settings = [springs.n_beads, springs.beta, springs.hbar, ring.n_levels, action]
+    code = ring.path.code or ring.action.code
+    settings = [springs.n_beads, springs.beta, springs.hbar, ring.action.n_levels, code]
     _record_labelled(model, name + _names.SETTINGS_DATA, _names.SETTINGS, settings)
     dims = bead_dims(model, name, springs.bead_shape)
     _record(model, name + _names.MASS_DATA, springs.mass, dims)
-    if ring.period is not None:
-        period = np.broadcast_to(ring.period, springs.bead_shape)
+    if ring.path.period is not None:
+        period = np.broadcast_to(ring.path.period, springs.bead_shape)
         _record(model, name + _names.PERIOD_DATA, period, dims)
     if ring.units is not None:
         units = (ring.units.energy, ring.units.length, ring.units.mass, KELVIN)

@@ -10,13 +10,19 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
 from pimc_sampler import _checks, _names
-from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph
+from pimc_sampler.actions import ACTIONS, Action, Trotter
+from pimc_sampler.actions.explicit_levels import ExplicitLevels
+from pimc_sampler.actions.summed_levels import SummedLevels
+from pimc_sampler.forces import forces_of
+from pimc_sampler.forces.function import FunctionForces
+from pimc_sampler.graphs.bead_functions import BeadFunction
 from pimc_sampler.graphs.levels import count_levels, may_change_sign
-from pimc_sampler.measure import actions
 from pimc_sampler.measure.description import Ring
 from pimc_sampler.measure.records import add_dim, bead_dims, describe_ring
+from pimc_sampler.measure.refusals import require_compatible
 from pimc_sampler.measure.variables import BeadsRV, LevelsRV
-from pimc_sampler.ring.springs import MAX_BEADS, Springs
+from pimc_sampler.paths import Closed, Matsubara, Path
+from pimc_sampler.ring.springs import MAX_BEADS
 from pimc_sampler.ring.units import UNIT_SYSTEMS, beta_and_hbar
 
 # A Matsubara path is interpolated by a dense matrix.
@@ -61,16 +67,16 @@ def RingPolymer(
     action
         "trotter" (error 1/N²) or "suzuki_chin" (1/N⁴, for even N).
     """
-    _checks.one_of("action", action, ("trotter", "suzuki_chin"))
+    kind = _action_named(action)
     n_beads = _checks.whole("n_beads", n_beads, most=MAX_BEADS)
-    if action == "suzuki_chin" and n_beads % 2:
+    if spare := -n_beads % kind.stride:
         raise ValueError(
-            f'n_beads={n_beads} is odd, and action="suzuki_chin" takes beads in pairs. '
-            f"Use n_beads={n_beads + 1}."
+            f'n_beads={n_beads} does not suit action="{action}", which takes beads {kind.stride} '
+            f"at a time. Use n_beads={n_beads + spare}."
         )
     thermal = (beta, temperature, units, hbar)
-    ring = _describe(potential, n_beads, thermal, mass, bead_shape, period, initval, action)
-    return _register(name, ring)
+    path = _path(Closed, n_beads, thermal, mass, bead_shape, period)
+    return _register(name, _ring(kind, path, potential, initval, units))
 
 
 def MultiLevelRingPolymer(
@@ -94,22 +100,22 @@ def MultiLevelRingPolymer(
     The levels are summed out exactly, and the weight's sign is recorded as `<name>_sign`. With
     `marginalize=False` they stay as the variable `<name>_levels`, for `SurfaceHopping`.
     """
-    if action != "trotter":
-        raise ValueError(
-            f'action={action!r} has no estimators for several levels. Use action="trotter".'
-        )
+    require_compatible(name, *_action_named(action).traits, "levels")
+    _checks.one_of("action", action, [Trotter.name])
     n_beads = _checks.whole("n_beads", n_beads, most=MAX_BEADS)
     thermal = (beta, temperature, units, hbar)
-    ring = _describe(potential, n_beads, thermal, mass, bead_shape, period, initval, action)
-    matrix = BeadGraph("potential", potential, ring.springs.bead_shape)
-    n_levels = count_levels(matrix, first_bead(ring))
-    if may_change_sign(matrix, first_bead(ring)):
+    path = _path(Closed, n_beads, thermal, mass, bead_shape, period)
+    ring = _ring(Trotter, path, potential, initval, units)
+    forces = FunctionForces(potential, path.springs.bead_shape)
+    matrix, kind = forces.graph(), SummedLevels if marginalize else ExplicitLevels
+    n_levels = count_levels(matrix, ring.first_bead)
+    if may_change_sign(matrix, ring.first_bead):
         _log.warning(
             "The ring %r can have negative weights. Its raw posterior means are then not thermal "
             "averages: use thermal_average, which applies the sign.",
             name,
         )
-    return _register(name, replace(ring, n_levels=n_levels, marginalize=bool(marginalize)))
+    return _register(name, replace(ring, action=kind(path, forces, n_levels)))
 
 
 def MatsubaraPath(
@@ -138,27 +144,34 @@ def MatsubaraPath(
             f"Use n_modes={n_modes + 1}."
         )
     thermal = (beta, temperature, units, hbar)
-    ring = _describe(potential, n_modes, thermal, mass, bead_shape, period, initval, "matsubara")
-    return _register(name, ring)
+    path = _path(Matsubara, n_modes, thermal, mass, bead_shape, period)
+    return _register(name, _ring(Trotter, path, potential, initval, units))
 
 
-def first_bead(ring: Ring) -> np.ndarray:
-    return np.broadcast_to(0.0 if ring.initval is None else ring.initval, ring.springs.shape)[0]
+def _action_named(action: str) -> type[Action]:
+    by_name = {kind.name: kind for kind in ACTIONS}
+    _checks.one_of("action", action, by_name)
+    return by_name[action]
 
 
-def _describe(
-    potential: BeadFunction,
+def _path(
+    kind: type[Path],
     n_beads: int,
     thermal: tuple[Any, Any, Any, Any],
     mass: ArrayLike,
     bead_shape: tuple[int, ...],
     period: ArrayLike | None,
-    initval: ArrayLike | None,
-    action: str,
-) -> Ring:
+) -> Path:
     bead_shape = _checks.bead_shape_of(bead_shape)
     masses = _checks.per_coordinate("mass", mass, bead_shape)
-    springs = Springs(n_beads, *beta_and_hbar(*thermal), masses, action == "matsubara")
+    springs = kind.springs_type(n_beads, *beta_and_hbar(*thermal), masses)
+    return kind(springs, _checks.period_of(period, bead_shape))
+
+
+def _ring(
+    kind: type[Action], path: Path, potential: Any, initval: ArrayLike | None, units: Any
+) -> Ring:
+    springs, bead_shape = path.springs, path.springs.bead_shape
     start = None if initval is None else _checks.real_array("initval", initval)
     if start is not None and not (
         start.shape in ((), bead_shape, springs.shape) and np.isfinite(start).all()
@@ -167,19 +180,19 @@ def _describe(
             f"initval={_checks.show(initval)}, of shape {start.shape}, is not allowed. Give "
             f"finite values for one bead, shape {bead_shape}, or the ring, shape {springs.shape}."
         )
-    lengths = _checks.period_of(period, bead_shape)
-    return Ring(springs, potential, action, lengths, start, UNIT_SYSTEMS.get(thermal[2]))
+    return Ring(kind(path, forces_of(potential, bead_shape)), start, UNIT_SYSTEMS.get(units))
 
 
 def _register(name: str, ring: Ring) -> pt.TensorVariable:
     model = pm.modelcontext(None)
     if not isinstance(name, str):
         raise TypeError(f'name={_checks.show(name)} is not a string. Start with a name, like "q".')
+    require_compatible(name, *ring.traits)
     springs = ring.springs
     beads = BeadsRV(ring).variable(springs.shape)
-    levels = None if ring.marginalize else LevelsRV(ring).variable((springs.n_beads,))
+    levels = LevelsRV(ring).variable((springs.n_beads,)) if ring.action.has_level_variable else None
     # Built first, so that a bad potential leaves the model as it was.
-    action = actions.potential_action(ring, beads, levels)
+    action = ring.action.potential_share(beads, levels)
 
     full_name = model.name_for(name)
     if full_name in model.named_vars:
@@ -189,7 +202,7 @@ def _register(name: str, ring: Ring) -> pt.TensorVariable:
     if levels is not None:
         model.register_rv(levels, name + _names.LEVELS, dims=(along,))
     pm.Potential(name + _names.POTENTIAL_TERM, -action)
-    if ring.n_levels:
-        pm.Deterministic(name + _names.SIGN, actions.weight_sign(ring, beads, levels))
+    if (sign := ring.action.sign(beads, levels)) is not None:
+        pm.Deterministic(name + _names.SIGN, sign)
     describe_ring(model, full_name, ring)
     return beads

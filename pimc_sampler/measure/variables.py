@@ -17,7 +17,6 @@ from pytensor.tensor.random.op import RandomVariable
 from pimc_sampler import _names
 from pimc_sampler._checks import show
 from pimc_sampler.measure.description import Ring
-from pimc_sampler.ring.springs import Springs, to_modes
 
 
 class _RingPart(RandomVariable):
@@ -52,24 +51,14 @@ class LevelsRV(_RingPart):
     _print_name = ("RingLevels", "\\operatorname{RingLevels}")
 
 
-def spring_action(springs: Springs, beads: pt.TensorVariable) -> pt.TensorVariable:
-    """The springs' share of S_N, spread over beads and coordinates."""
-    half_inertia = 0.5 * springs.beta_n * springs.mass
-    if springs.matsubara:
-        root = np.sqrt(springs.eigenvalues) * to_modes(np.eye(springs.n_beads))
-        return half_inertia * pt.tensordot(root, beads, axes=1) ** 2
-    successors = pt.concatenate([beads[1:], beads[:1]])
-    return half_inertia * springs.bead_frequency**2 * (successors - beads) ** 2
-
-
 @_logprob.register(BeadsRV)
 def _beads_logp(op: BeadsRV, values: Any, *inputs: Any, **kwargs: Any) -> pt.TensorVariable:
-    return -spring_action(op.ring.springs, pt.as_tensor(values[0]))
+    return -op.ring.path.spring_action(pt.as_tensor(values[0]))
 
 
 @_logprob.register(LevelsRV)
 def _levels_logp(op: LevelsRV, values: Any, *inputs: Any, **kwargs: Any) -> pt.TensorVariable:
-    return pt.switch((values[0] >= 0) & (values[0] < op.ring.n_levels), 0.0, -np.inf)
+    return pt.switch((values[0] >= 0) & (values[0] < op.ring.action.n_levels), 0.0, -np.inf)
 
 
 @_support_point.register(BeadsRV)
@@ -99,6 +88,11 @@ def ring_of(q: Any) -> Ring:
 def companion(model: pm.Model, q: pt.TensorVariable, suffix: str) -> pt.TensorVariable:
     """The variable that was made along with the ring `q`."""
     return model.root.named_vars[q.name + suffix]
+
+
+def levels_of(q: pt.TensorVariable) -> pt.TensorVariable | None:
+    kept = ring_of(q).action.has_level_variable
+    return companion(pm.modelcontext(None), q, _names.LEVELS) if kept else None
 
 
 def foreign_terms(model: pm.Model, q: pt.TensorVariable, part: pt.TensorVariable) -> list[str]:

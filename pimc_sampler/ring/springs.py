@@ -34,13 +34,12 @@ def staging_masses(n_beads: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Springs:
-    """The action (β/2N) Σ m q·Lq. `matsubara` gives L the spectrum of the continuous loop."""
+    """The action (β/2N) Σ m q·Lq."""
 
     n_beads: int
     beta: float
     hbar: float
     mass: np.ndarray
-    matsubara: bool = False
 
     @property
     def bead_shape(self) -> tuple[int, ...]:
@@ -67,7 +66,17 @@ class Springs:
     def eigenvalues(self) -> np.ndarray:
         """The squared frequencies ω_k², as a column with one entry per mode."""
         angle = np.pi * wave_numbers(self.n_beads)[:, None] / self.n_beads
-        return (2 * self.bead_frequency * (angle if self.matsubara else np.sin(angle))) ** 2
+        return (2 * self.bead_frequency * self._dispersion(angle)) ** 2
+
+    def _dispersion(self, angle: np.ndarray) -> np.ndarray:
+        return np.sin(angle)
+
+
+class ContinuumSprings(Springs):
+    """L has the spectrum of the continuous loop."""
+
+    def _dispersion(self, angle: np.ndarray) -> np.ndarray:
+        return angle
 
 
 def stretch(springs: Springs, rings: np.ndarray) -> np.ndarray:

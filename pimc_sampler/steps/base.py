@@ -15,8 +15,8 @@ from pimc_sampler.dynamics import baoab, start
 from pimc_sampler.dynamics.chain import Chain, Outcome
 from pimc_sampler.dynamics.schemes import Scheme
 from pimc_sampler.estimators.energies import check_energy_estimators
-from pimc_sampler.forces.calculator import CalculatorPotential
 from pimc_sampler.measure.description import Ring
+from pimc_sampler.measure.refusals import require_compatible
 from pimc_sampler.measure.variables import BeadsRV, is_drawn_by, ring_of
 from pimc_sampler.ring.springs import Springs
 from pimc_sampler.steps.description import StepDescription
@@ -90,7 +90,8 @@ class RingStep(OneVariableStep):
     def description(self) -> StepDescription:
         springs = self._springs
         options = {"beta": springs.beta, "mass": springs.mass, **self._settings}
-        return StepDescription(options, self._model, springs, self._calculator is not None)
+        costly = self._forces is not None and self._forces.costly
+        return StepDescription(options, self._model, springs, costly)
 
     def _find_springs(self, beta: Any, mass: Any) -> Springs:
         return springs_of(self._model, self._variable, beta, mass)
@@ -98,14 +99,14 @@ class RingStep(OneVariableStep):
     def _compile(self, springs: Springs, scheme: Scheme, **settings: Any) -> None:
         """`settings` are the checked arguments, by which a checkpoint knows its step."""
         model, variable, ring = self._model, self._variable, self._ring
+        if ring is not None:
+            require_compatible(variable.name, *ring.traits, type(self).__name__)
         check_energy_estimators(model, variable)
         self._springs, self._scheme, self._settings = springs, scheme, settings
         self._name = self.vars[0].name
         self._target = ModelTarget(model, self.vars[0], springs)
         self._chain = Chain(springs, scheme, self._target)
-        self._calculator = None
-        if ring is not None and isinstance(ring.potential, CalculatorPotential):
-            self._calculator = ring.potential
+        self._forces = None if ring is None else ring.forces
 
         # PyMC renames two of NUTS's statistics to ArviZ's names, where they would overwrite ours.
         # Under NUTS's own names, the two sets sit side by side instead.
@@ -148,8 +149,8 @@ class RingStep(OneVariableStep):
         self._divergences += diverged and not self.tune
         self._last = beads = chain.beads.copy()
         energy = outcome.energy
-        if self._calculator is not None:
-            energy = self._calculator.attach_results(energy, beads)
+        if self._forces is not None:
+            energy = self._forces.send_along(energy, beads)
         stats = {
             self._accept_stat: outcome.acceptance,
             self._steps_stat: outcome.gradients,

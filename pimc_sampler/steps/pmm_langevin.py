@@ -75,7 +75,7 @@ class PMMLangevin(RingStep):
             alpha = 1.0 if alpha is None else alpha
             friction = 1.0 if friction is None else friction
         self._metropolis = bool(metropolis)
-        self._period = None if self._ring is None else self._ring.period
+        self._period = None if self._ring is None else self._ring.path.period
         self._fixed = Fixed(
             None if step_size is None else _checks.positive("step_size", step_size),
             None if n_steps is None else _checks.whole("n_steps", n_steps),

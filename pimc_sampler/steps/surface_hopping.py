@@ -9,7 +9,6 @@ from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import Competence, StepMethodState
 
 from pimc_sampler import _checks, _names
-from pimc_sampler.measure.actions import link_log_weights
 from pimc_sampler.measure.variables import LevelsRV, foreign_terms, is_drawn_by
 from pimc_sampler.numerics.hopping import sweep
 from pimc_sampler.steps.base import OneVariableStep, Point
@@ -51,7 +50,9 @@ class SurfaceHopping(OneVariableStep):
             )
         self._settings = {"n_sweeps": _checks.whole("n_sweeps", n_sweeps)}
         with model:
-            (log_weights,) = model.replace_rvs_by_values([link_log_weights(q.owner.op.ring, q)])
+            (log_weights,) = model.replace_rvs_by_values(
+                [q.owner.op.ring.action.link_log_weights(q)]
+            )
         self._input_names = [value.name for value in model.value_vars]
         self._log_weights = compile_graph(
             model.value_vars, log_weights, on_unused_input="ignore", **(compile_kwargs or {})

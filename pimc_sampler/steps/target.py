@@ -11,9 +11,9 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
-from pimc_sampler.forces.calculator import CalculatorOp
 from pimc_sampler.graphs.bead_functions import NUMPY_MODE
-from pimc_sampler.measure.variables import BeadsRV, is_drawn_by, spring_action
+from pimc_sampler.measure.variables import BeadsRV, is_drawn_by, ring_of
+from pimc_sampler.paths import Closed
 from pimc_sampler.ring.springs import Springs
 from pimc_sampler.steps.fast_math import fast_mode
 from pimc_sampler.steps.native import NativeFunction, PythonFunction, table_of
@@ -22,7 +22,7 @@ from pimc_sampler.steps.native import NativeFunction, PythonFunction, table_of
 def _logp_without_springs(model: pm.Model, value: Any, springs: Springs) -> pt.TensorVariable:
     variable = model.values_to_rvs[value]
     if not is_drawn_by(variable, BeadsRV):
-        return model.logp() + spring_action(springs, value).sum()
+        return model.logp() + Closed(springs, None).spring_action(value).sum()
     return model.logp(
         [term for term in (*model.basic_RVs, *model.potentials) if term is not variable]
     )
@@ -57,7 +57,8 @@ class ModelTarget:
                 for outputs in ([gradient], [gradient, logp])
             ]
 
-        self.native = not any(is_drawn_by(var, CalculatorOp) for var in used)
+        rings = [ring_of(q) for q in model.basic_RVs if is_drawn_by(q, BeadsRV)]
+        self.native = all(ring.forces.compiles for ring in rings)
         if self.native:
             try:
                 with warnings.catch_warnings():

@@ -157,11 +157,6 @@ class StagingLangevin(_Unadjusted):
         self._build(step_size, n_steps, beta, mass, friction=friction, setup=setup)
 
     def _describe(self, springs: Springs, **options: Any) -> schemes.Scheme:
-        if springs.matsubara:
-            raise ValueError(
-                "vars holds a MatsubaraPath, whose springs staging does not diagonalise. "
-                "Use another step, such as NormalModeLangevin."
-            )
         return schemes.staging(springs, options["friction"], options["setup"] == "optimal")
 
 

@@ -20,9 +20,6 @@ from pimc_sampler.runs import pools
 from pimc_sampler.runs.run import launched
 from pimc_sampler.steps.pmm_langevin import PMMLangevin
 
-# The powers of 1/N in the leading error, and in the next.
-_POWERS = {"trotter": (2, 4), "suzuki_chin": (4, 6), "matsubara": (1, 2)}
-
 
 @dataclass(frozen=True)
 class Extrapolation:
@@ -94,7 +91,7 @@ def extrapolate_beads(
     for finding in findings + about_trace(finest):
         if finding.serious:
             warnings.warn(finding.text, AccuracyWarning, stacklevel=2)
-    powers = min(_POWERS[ring.action] for ring in finest.rings)
+    powers = min(ring.error_powers for ring in finest.rings)
     (rough, _), (mean, mcse) = _fit(rungs, powers[:1]), _fit(rungs, powers)
     error = np.hypot(mcse, mean - rough)
     return Extrapolation(name, mean, error, mcse, rungs, rungs[ladder[0]].unit)

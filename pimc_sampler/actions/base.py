@@ -1,0 +1,68 @@
+"""What every action answers. The defaults are those of a potential with one level."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pimc_sampler.forces import Forces
+from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph
+from pimc_sampler.graphs.correlation import Autocorrelation
+from pimc_sampler.paths import Path
+
+
+@dataclass(frozen=True, eq=False)
+class Action:
+    """In each method, `levels` is the variable of the beads' levels, or None if there is none."""
+
+    path: Path
+    forces: Forces
+
+    name: ClassVar[str]
+    # Stands for it in stored traces, and so can never change. Paths draw on the same numbers.
+    code: ClassVar[int]
+    # The powers of 1/N in the leading error, and in the next.
+    error_powers: ClassVar[tuple[int, int]]
+    # Its entries in the table of refusals.
+    traits: ClassVar[tuple[str, ...]] = ("one level",)
+    # Operators are measured on every so many beads.
+    stride: ClassVar[int] = 1
+    has_level_variable: ClassVar[bool] = False
+
+    @property
+    def n_levels(self) -> int:
+        """0 for a scalar potential, as distinct from a 1 x 1 matrix."""
+        return 0
+
+    def potential_share(
+        self, beads: pt.TensorVariable, levels: Any, strength: Any = 1.0, lightness: Any = 1.0
+    ) -> pt.TensorVariable:
+        """S_N less its springs, were the potential times `strength` and the mass over `lightness`.
+
+        Energy estimators are derivatives in those two.
+        """
+        raise NotImplementedError
+
+    def sign(self, beads: pt.TensorVariable, levels: Any) -> pt.TensorVariable | None:
+        """The sign of the weight. None if it is always positive."""
+        return None
+
+    def operator(self, f: BeadFunction, near: np.ndarray) -> BeadGraph:
+        """A user's operator, checked at points around the bead `near`."""
+        return BeadGraph("f", f, self.path.springs.bead_shape)
+
+    def measuring_points(self, beads: pt.TensorVariable) -> pt.TensorVariable:
+        points = self.path.points(beads)
+        return points[:: self.stride] if self.stride > 1 else points
+
+    def estimates(self, operator: BeadGraph, beads: pt.TensorVariable, levels: Any) -> Any:
+        """An operator's estimate at each measuring point."""
+        return operator.over(self.measuring_points(beads))
+
+    def correlation(self, operator: BeadGraph, beads: pt.TensorVariable) -> pt.TensorVariable:
+        """The estimate of ⟨f(τ) f(0)⟩, with a row for each of the N / `stride` lags."""
+        values = operator.over(self.measuring_points(beads))
+        by_point = Autocorrelation()(values.reshape((values.shape[0], -1)))
+        shape = (self.path.springs.n_beads // self.stride, *operator.shape)
+        return pt.specify_shape(by_point[:: self.path.points_per_bead].reshape(shape), shape)

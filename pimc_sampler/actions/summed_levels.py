@@ -1,0 +1,38 @@
+"""Several levels, summed out exactly."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pimc_sampler.actions.levels import LevelAction
+from pimc_sampler.graphs.bead_functions import BeadGraph
+from pimc_sampler.graphs.levels import LevelDensities, LevelTrace, OperatorCorrelation
+
+# Each origin of a correlation between level operators costs a pass around the ring.
+_ORIGINS = 4
+
+
+class SummedLevels(LevelAction):
+    """The weight is the trace of the product of the beads' matrices, which takes O(N) work."""
+
+    def potential_share(
+        self, beads: pt.TensorVariable, levels: Any, strength: Any = 1.0, lightness: Any = 1.0
+    ) -> pt.TensorVariable:
+        return -LevelTrace()(self.packed(beads, strength))[0][0]
+
+    def sign(self, beads: pt.TensorVariable, levels: Any) -> pt.TensorVariable:
+        return LevelTrace()(self.packed(beads))[0][1]
+
+    def matrix_estimates(self, matrices: Any, beads: Any, levels: Any) -> pt.TensorVariable:
+        return pt.sum(matrices * LevelDensities()(self.packed(beads)), axis=(1, 2))
+
+    def correlation(self, operator: BeadGraph, beads: pt.TensorVariable) -> pt.TensorVariable:
+        if not operator.shape:
+            return super().correlation(operator, beads)
+        n_beads = self.path.springs.n_beads
+        packed, values = self.packed(beads), operator.over(self.measuring_points(beads))
+        origins = np.unique(np.arange(_ORIGINS) * n_beads // _ORIGINS)
+        orders = [np.roll(np.arange(n_beads), -origin) for origin in origins]
+        each = [OperatorCorrelation()(packed[:, order], values[order]) for order in orders]
+        return pt.specify_shape(pt.stack(each).mean(axis=0), (n_beads,))

@@ -1,0 +1,40 @@
+"""What every source of forces answers."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+
+
+@dataclass(frozen=True, eq=False)
+class Forces:
+    potential: Any
+    bead_shape: tuple[int, ...]
+
+    # Whether numba can run its graph without Python.
+    compiles: ClassVar[bool] = True
+    has_hessian: ClassVar[bool] = True
+    # Whether each force is a calculation that should not be repeated.
+    costly: ClassVar[bool] = False
+
+    @classmethod
+    def accepts(cls, potential: Any) -> bool:
+        raise NotImplementedError
+
+    @property
+    def traits(self) -> tuple[str, ...]:
+        """Its entries in the table of refusals."""
+        return () if self.has_hessian else ("no Hessian",)
+
+    def energies(self, points: pt.TensorVariable) -> pt.TensorVariable:
+        """The energy at each of `points`, as a graph with a gradient."""
+        raise NotImplementedError
+
+    def slopes(self, points: pt.TensorVariable) -> pt.TensorVariable:
+        """∇V at each of `points`."""
+        return pt.grad(self.energies(points).sum(), points, disconnected_inputs="ignore")
+
+    def send_along(self, statistic: float, beads: np.ndarray) -> float:
+        """A draw's statistic, with whatever the process that records `beads` will need."""
+        return statistic

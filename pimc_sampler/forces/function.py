@@ -1,0 +1,34 @@
+"""A potential written in PyTensor."""
+
+from typing import Any
+
+import pytensor.tensor as pt
+
+from pimc_sampler.forces.base import Forces
+from pimc_sampler.graphs.bead_functions import BeadGraph
+
+
+class FunctionForces(Forces):
+    """`potential` maps one symbolic bead to its energy, or to its matrix of levels."""
+
+    @classmethod
+    def accepts(cls, potential: Any) -> bool:
+        return True  # so that BeadGraph can say what is wrong with anything else
+
+    def graph(self) -> BeadGraph:
+        # Made afresh, since after a model transform the function must see the new model.
+        return BeadGraph("potential", self.potential, self.bead_shape)
+
+    def energies(self, points: pt.TensorVariable) -> pt.TensorVariable:
+        energy = self.graph()
+        if energy.shape:
+            raise ValueError(
+                f"potential returns shape {energy.shape} for one bead of "
+                f"bead_shape={self.bead_shape}. Return a scalar: sum over the coordinates, or use "
+                "MultiLevelRingPolymer for a matrix."
+            )
+        return energy.over(points)
+
+    def slopes(self, points: pt.TensorVariable) -> pt.TensorVariable:
+        energy = self.graph()
+        return energy.over(points, pt.grad(energy.value, energy.bead, disconnected_inputs="ignore"))

@@ -1,0 +1,33 @@
+"""The combinations that are refused, by the traits of a ring's parts and what is asked of it."""
+
+_REFUSED = {
+    ("suzuki_chin", "levels"): (
+        "action='suzuki_chin' has no estimators for several levels. Use action=\"trotter\"."
+    ),
+    ("suzuki_chin", "no Hessian"): (
+        "action='suzuki_chin' needs second derivatives, which a calculator does not give. "
+        'Use action="trotter".'
+    ),
+    ("suzuki_chin", "RadiusOfGyration"): (
+        'RadiusOfGyration has no fourth-order estimator, so action="suzuki_chin" would not '
+        'give the accuracy that it promises. Use action="trotter".'
+    ),
+    ("one level", "Populations"): (
+        "q={name!r} has one level. Populations needs a MultiLevelRingPolymer."
+    ),
+    ("explicit levels", "correlation of a matrix"): (
+        "f is a matrix, and marginalize=False has no estimator for its correlation. "
+        "Use marginalize=True."
+    ),
+    ("matsubara", "StagingLangevin"): (
+        "vars holds a MatsubaraPath, whose springs staging does not diagonalise. "
+        "Use another step, such as NormalModeLangevin."
+    ),
+}
+
+
+def require_compatible(name: str, *traits: str) -> None:
+    """`name` is the ring's."""
+    for combination, message in _REFUSED.items():
+        if set(combination) <= set(traits):
+            raise ValueError(message.format(name=name))

@@ -1,0 +1,45 @@
+"""What every kind of path answers."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pimc_sampler.graphs.bead_functions import wrap
+from pimc_sampler.ring.springs import Springs
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """`springs` is the Gaussian that the kernel solves exactly."""
+
+    springs: Springs
+    period: np.ndarray | None
+
+    # Its entries in the table of refusals.
+    traits: ClassVar[tuple[str, ...]] = ()
+    springs_type: ClassVar[type[Springs]] = Springs
+    # If set, these stand in a trace in place of the action's.
+    name: ClassVar[str | None] = None
+    code: ClassVar[int | None] = None
+    error_powers: ClassVar[tuple[int, int] | None] = None
+    # The argument by which users set its length.
+    size_argument: ClassVar[str] = "n_beads"
+    points_per_bead: ClassVar[int] = 1
+
+    def spring_action(self, beads: pt.TensorVariable) -> pt.TensorVariable:
+        """The springs' share of S_N, spread over beads and coordinates."""
+        raise NotImplementedError
+
+    def points(self, beads: pt.TensorVariable) -> pt.TensorVariable:
+        """Where the potential is evaluated."""
+        return wrap(pt.specify_shape(beads, self.springs.shape), self.period)
+
+    def virial_centre(self, beads: pt.TensorVariable) -> pt.TensorVariable:
+        """The point about which the ring swells with its thermal wavelength."""
+        return beads.mean(axis=0)
+
+    def allowed_size(self, size: int) -> int:
+        """The first length from `size` on that this kind of path can have."""
+        return size

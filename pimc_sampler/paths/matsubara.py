@@ -1,0 +1,33 @@
+"""The continuous loop, cut to its lowest modes."""
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pimc_sampler.graphs.bead_functions import wrap
+from pimc_sampler.paths.base import Path
+from pimc_sampler.ring.springs import ContinuumSprings, to_modes
+
+
+class Matsubara(Path):
+    """The beads are the loop's values at equally spaced times. Each evaluation costs O(N²)."""
+
+    traits = ("matsubara",)
+    springs_type = ContinuumSprings
+    name, code, error_powers = "matsubara", 2, (1, 2)
+    size_argument = "n_modes"
+    # Enough to integrate a quartic potential exactly.
+    points_per_bead = 4
+
+    def spring_action(self, beads: pt.TensorVariable) -> pt.TensorVariable:
+        springs = self.springs
+        root = np.sqrt(springs.eigenvalues) * to_modes(np.eye(springs.n_beads))
+        return 0.5 * springs.beta_n * springs.mass * pt.tensordot(root, beads, axes=1) ** 2
+
+    def points(self, beads: pt.TensorVariable) -> pt.TensorVariable:
+        n_modes = self.springs.n_beads
+        fine = to_modes(np.eye(self.points_per_bead * n_modes))[:n_modes]
+        interpolation = np.sqrt(self.points_per_bead) * fine.T @ to_modes(np.eye(n_modes))
+        return wrap(pt.tensordot(interpolation, beads, axes=1), self.period)
+
+    def allowed_size(self, size: int) -> int:
+        return size | 1
