@@ -26,8 +26,8 @@ from pimc_sampler.runs.checkpoint import load_run
 from pimc_sampler.runs.errors import CheckpointError
 from pimc_sampler.runs.run import run
 from pimc_sampler.steps.base import UnstableStepError
+from pimc_sampler.steps.move_steps import SurfaceHopping
 from pimc_sampler.steps.pmm_langevin import PMMLangevin
-from pimc_sampler.steps.surface_hopping import SurfaceHopping
 from pimc_sampler.steps.unadjusted import (
     Langevin,
     MMLangevin,

@@ -18,8 +18,10 @@ from pimc_sampler.estimators.energies import check_energy_estimators
 from pimc_sampler.measure.description import Ring
 from pimc_sampler.measure.refusals import require_compatible
 from pimc_sampler.measure.variables import BeadsRV, is_drawn_by, ring_of
+from pimc_sampler.moves import Move
 from pimc_sampler.ring.springs import Springs
 from pimc_sampler.steps.description import StepDescription
+from pimc_sampler.steps.moving import attempt, statistic_of
 from pimc_sampler.steps.selection import select, springs_of
 from pimc_sampler.steps.target import ModelTarget
 
@@ -117,9 +119,10 @@ class RingStep(OneVariableStep):
         )
         self._accept_stat = "mean_tree_accept" if beside_nuts else "acceptance_rate"
         self._steps_stat = "tree_size" if beside_nuts else "n_steps"
+        self._moves = self._choose_moves()
         floats = (self._accept_stat, "energy", "energy_error", "model_logp", "step_size")
         self._declare(
-            dict.fromkeys((*floats, *self._tuned()), np.float64)
+            dict.fromkeys((*floats, *self._tuned(), *map(statistic_of, self._moves)), np.float64)
             | {self._steps_stat: np.float64 if beside_nuts else np.int64}
             | {"diverging": bool, "divergences": int, "metropolis": bool}
         )
@@ -144,6 +147,7 @@ class RingStep(OneVariableStep):
                 chain.move_to(beads)
         self._restored = False
 
+        rates = self._offer_moves() if self._moves else {}
         step_size, outcome = self._draw()
         diverged = outcome.status == baoab.DIVERGED
         self._divergences += diverged and not self.tune
@@ -162,8 +166,20 @@ class RingStep(OneVariableStep):
             "model_logp": outcome.logp,
             "step_size": step_size,
             **self._tuned(),
+            **rates,
         }
         return {**point, self._name: beads}, [stats]
+
+    def _choose_moves(self) -> list[Move]:
+        return []
+
+    def _offer_moves(self) -> dict[str, float]:
+        beads, rates = self._chain.beads.copy(), {}
+        for move in self._moves:
+            beads, rate = attempt(move, beads, self._chain.logp_at, self.rng)
+            rates |= rate
+        self._chain.move_to(beads)
+        return rates
 
     def _follow(self, point: Point, afresh: bool) -> None:
         if self._target.follow(point, afresh):

@@ -10,6 +10,7 @@ from pimc_sampler import _checks
 from pimc_sampler.dynamics import schemes, start
 from pimc_sampler.dynamics.chain import Outcome
 from pimc_sampler.dynamics.warmup import Fixed, Warmup
+from pimc_sampler.moves import BEAD_MOVES, Move
 from pimc_sampler.steps.base import RingStep
 
 # Varying the step keeps a trajectory from resonating with a mode.
@@ -87,6 +88,12 @@ class PMMLangevin(RingStep):
         self._summarise()
         scheme = schemes.mass_modified(springs, self._warmup.alpha, self._warmup.friction)
         self._compile(springs, scheme, metropolis=self._metropolis, **self._fixed._asdict())
+
+    def _choose_moves(self) -> list[Move]:
+        ring = self._ring
+        if ring is None or not self._metropolis:
+            return []
+        return [move(ring) for move in BEAD_MOVES if move.suits(ring)]
 
     def _prepare(self) -> None:
         if not self._metropolis:

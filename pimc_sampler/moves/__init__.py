@@ -1,0 +1,6 @@
+"""Moves other than Langevin dynamics. They know nothing of PyMC's step protocol."""
+
+from pimc_sampler.moves.base import Move
+
+# `PMMLangevin` offers each of these that suits its ring, before every draw.
+BEAD_MOVES: list[type[Move]] = []

@@ -1,0 +1,39 @@
+"""A move is a proposal with its log ratio."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pimc_sampler.measure.description import Ring
+
+Density = Callable[[np.ndarray], Any]
+
+
+class Proposal(NamedTuple):
+    value: np.ndarray
+    # log [π(new) T(new → old) |Jacobian|] - log [π(old) T(old → new)]
+    log_ratio: float
+    # For a series of small moves that have each been judged: the share that was accepted.
+    rate: float | None = None
+
+
+class Move:
+    # Its acceptance is recorded as the statistic `<name>_rate`.
+    name: ClassVar[str]
+
+    def __init__(self, ring: Ring) -> None:
+        self.ring = ring
+
+    @classmethod
+    def suits(cls, ring: Ring) -> bool:
+        return True
+
+    def graph(self, beads: pt.TensorVariable) -> pt.TensorVariable:
+        """For a move on a variable other than the beads: what its `density` is to return."""
+        raise NotImplementedError
+
+    def propose(self, value: np.ndarray, density: Density, rng: np.random.Generator) -> Proposal:
+        """Leave `value` as it is. For beads, `density` gives the model's log density."""
+        raise NotImplementedError

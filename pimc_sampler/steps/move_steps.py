@@ -1,0 +1,89 @@
+"""Step methods for the variables that go with a ring, each of which makes one move."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.pytensorf import compile as compile_graph
+from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import Competence, StepMethodState
+
+from pimc_sampler import _checks, _names
+from pimc_sampler.measure.variables import LevelsRV, foreign_terms, is_drawn_by, ring_of
+from pimc_sampler.moves.base import Move
+from pimc_sampler.moves.surface_hops import SurfaceHops
+from pimc_sampler.steps.base import OneVariableStep, Point
+from pimc_sampler.steps.moving import attempt, statistic_of
+
+
+class MoveStep(OneVariableStep):
+    """Once it is in STEP_METHODS, `pm.sample` picks it for the variables that `_kind` draws."""
+
+    _state_class = StepMethodState
+
+    def _compile(self, move: Move, q: Any, compile_kwargs: dict[str, Any] | None) -> None:
+        model, self._move = self._model, move
+        with model:
+            (graph,) = model.replace_rvs_by_values([move.graph(q)])
+        self._input_names = [value.name for value in model.value_vars]
+        self._density = compile_graph(
+            model.value_vars, graph, on_unused_input="ignore", **(compile_kwargs or {})
+        )
+        self._declare({statistic_of(move): np.float64})
+        self.begin_chain(np.random.default_rng())
+
+    def begin_chain(self, rng: np.random.Generator) -> None:
+        self.rng = rng
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        name = self.vars[0].name
+
+        def density(value: np.ndarray) -> Any:
+            return self._density(*map({**point, name: value}.get, self._input_names))
+
+        value, stats = attempt(self._move, point[name], density, self.rng)
+        return {**point, name: value}, [stats]
+
+    @classmethod
+    def competence(cls, var: Any, has_grad: bool) -> Competence:
+        return Competence.IDEAL if is_drawn_by(var, cls._kind) else Competence.INCOMPATIBLE
+
+
+class SurfaceHopping(MoveStep):
+    """A jump process on the levels, in detailed balance with the ring's measure.
+
+    Each of a draw's `n_sweeps` sweeps offers every bead a hop, and then all beads one together.
+    Beside `Langevin` it is the paper's direct simulation (DS). `pm.sample` picks it by itself, and
+    then passes `initial_point` and `compile_kwargs`.
+    """
+
+    name = "surface_hopping"
+    _kind = LevelsRV
+    _if_none = "no levels to move. Add a MultiLevelRingPolymer with marginalize=False."
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        n_sweeps: int = 1,
+        model: pm.Model | None = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+    ) -> None:
+        model, levels = self._model, self._variable
+        if not is_drawn_by(levels, LevelsRV):
+            raise ValueError(
+                f"vars holds {levels.name!r}, which is not a ring's levels. Leave vars out, "
+                'or pass model["<ring>_levels"].'
+            )
+        q = model[levels.name.removesuffix(_names.LEVELS)]
+        if terms := foreign_terms(model, q, levels):
+            raise ValueError(
+                f"The terms {terms} depend on {levels.name!r}, and SurfaceHopping cannot see them. "
+                "Move them into `potential`."
+            )
+        self._settings = {"n_sweeps": _checks.whole("n_sweeps", n_sweeps)}
+        self._compile(SurfaceHops(ring_of(q), **self._settings), q, compile_kwargs)
+
+
+STEP_METHODS.append(SurfaceHopping)

@@ -1,0 +1,32 @@
+"""One test for every move: started from exact samples, it must leave their averages as they are."""
+
+import numpy as np
+
+from pimc_sampler.steps.moving import attempt
+
+
+def assert_exact(move, samples, density, features, repeats=5):
+    """`samples` are independent. `features` maps one to numbers, whose squares are checked too."""
+    rng, changes, moved = np.random.default_rng(0), [], 0
+    for start in samples:
+        value = start
+        for _ in range(repeats):
+            value, _ = attempt(move, value, density, rng)
+        before, after = np.ravel(features(start)), np.ravel(features(value))
+        changes.append([after - before, after**2 - before**2])
+        moved += not np.array_equal(value, start)
+    assert moved > len(samples) / 10, "It hardly moves."
+    drift, error = np.mean(changes, axis=0), np.std(changes, axis=0) / np.sqrt(len(samples))
+    assert np.all(abs(drift) <= 4 * error + 1e-12), f"It drifts by {drift} ± {error}."
+
+
+def with_ratio(move, change):
+    """`move`, with `change` applied to its log ratio."""
+    propose = move.propose
+
+    def broken(*arguments):
+        proposal = propose(*arguments)
+        return proposal._replace(log_ratio=change(proposal.log_ratio))
+
+    move.propose = broken
+    return move
