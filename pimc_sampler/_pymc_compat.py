@@ -1,5 +1,6 @@
-"""Where PyMC 5 with PyTensor 2 differs from PyMC 6 with PyTensor 3."""
+"""Where PyMC 5 with PyTensor 2 differs from PyMC 6 with PyTensor 3, and their nutpies."""
 
+import inspect
 from typing import Any
 
 import numpy as np
@@ -34,3 +35,21 @@ def begin_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> N
         step.setup_chain(rng, tune, draws)
     else:
         step.set_rng(rng)
+
+
+def joined_arrays(join: Any) -> list[Any]:
+    """The arrays of a Join node, to which PyTensor 2 passes the axis as an input too."""
+    return [x for x in join.inputs if x.ndim]
+
+
+def nutpie_low_rank(nutpie: Any) -> dict[str, Any]:
+    if "adaptation" in inspect.signature(nutpie.sample).parameters:
+        return {"adaptation": "low_rank"}
+    return {"low_rank_modified_mass_matrix": True}
+
+
+def nutpie_is_finished(sampler: Any) -> bool:
+    try:
+        return sampler.is_finished
+    except TimeoutError:  # how some versions say no
+        return False

@@ -1,4 +1,6 @@
+import ast
 import re
+import tomllib
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
@@ -6,26 +8,74 @@ LAYERS = [
     "ring",
     "numerics",
     "dynamics",
+    "graphs",
+    "paths",
+    "forces",
+    "actions",
     "measure",
+    "estimators",
+    "moves",
     "steps",
     "analysis",
     "exact",
     "runs",
     "studies",
 ]
+SOURCES = sorted((ROOT / "pimc_sampler").rglob("*.py"))
+
+
+def imports_in(text):
+    """Each imported name in full. A relative import keeps its dots."""
+    found = set()
+    for node in ast.walk(ast.parse(text)):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            found |= {f"{'.' * node.level}{node.module}.{alias.name}" for alias in node.names}
+    return found
 
 
 def imports_of(folder):
-    text = "\n".join(path.read_text("utf-8") for path in (ROOT / folder).rglob("*.py"))
-    return set(re.findall(r"^\s*(?:from|import) ([\w.]+)", text, re.MULTILINE))
+    return set().union(*(imports_in(p.read_text("utf-8")) for p in (ROOT / folder).rglob("*.py")))
+
+
+def forbidden(names, layer):
+    """The package's own root counts too, since it imports every layer."""
+    index = LAYERS.index(layer)
+    allowed = tuple(f"pimc_sampler.{part}." for part in LAYERS[: index + 1]) + ("pimc_sampler._",)
+    banned = ("pimc_", ".") + (("pymc", "pytensor") if index < LAYERS.index("graphs") else ())
+    return [x for x in names if x.startswith(banned) and not f"{x}.".startswith(allowed)]
+
+
+def test_every_way_of_importing_upwards_is_seen():
+    for line in (
+        "from pimc_sampler import runs",
+        "from pimc_sampler import PMMLangevin",
+        "import pimc_sampler",
+        "def f():\n    from ..steps import base",
+        "import numpy, pytensor.tensor",
+    ):
+        assert forbidden(imports_in(line), "dynamics"), line
+    assert not forbidden(imports_in("from pimc_sampler import _checks, ring"), "dynamics")
 
 
 def test_imports_run_one_way():
-    for index, layer in enumerate(LAYERS):
-        banned = [f"pimc_sampler.{later}" for later in LAYERS[index + 1 :]] + ["pimc_models"]
-        banned += ["pymc", "pytensor"] if index < LAYERS.index("measure") else []
-        assert [x for x in imports_of(f"pimc_sampler/{layer}") if x.startswith(tuple(banned))] == []
+    for layer in LAYERS:
+        assert forbidden(imports_of(f"pimc_sampler/{layer}"), layer) == []
+
+
+def test_every_package_is_a_layer_and_is_installed():
+    packages = {path.parent.name for path in SOURCES} - {"pimc_sampler"}
+    assert packages == set(LAYERS)
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
+    assert {f"pimc_sampler.{x}" for x in packages} < set(project["tool"]["setuptools"]["packages"])
 
 
 def test_models_use_the_public_api_alone():
     assert [name for name in imports_of("models") if name.startswith("pimc_sampler.")] == []
+
+
+def test_only_two_modules_tell_the_stacks_apart():
+    telling = re.compile(r"(PyMC|PyTensor|ArviZ) \d|(az|pm|pytensor)\.__version__|some versions")
+    found = {path.name for path in SOURCES if telling.search(path.read_text("utf-8"))}
+    assert found == {"_pymc_compat.py", "arviz_compat.py"}

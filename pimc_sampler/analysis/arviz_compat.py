@@ -21,6 +21,19 @@ def group(idata: Any, name: str) -> xr.Dataset:
     return idata[name] if name in idata.groups() else xr.Dataset()
 
 
+def is_trace(idata: Any) -> bool:
+    """Either container is a mapping too, and either has `groups`."""
+    return hasattr(idata, "groups")
+
+
+def constant(constants: xr.Dataset, name: str) -> Any:
+    """An entry of `constant_data`, or None. ArviZ 0.23 gives a scalar an axis, which is dropped."""
+    if name not in constants:
+        return None
+    values = constants[name]
+    return values.values.reshape(()) if values.dims == (f"{name}_dim_0",) else values.values
+
+
 def from_groups(groups: dict[str, xr.Dataset]) -> Any:
     """The container that `pm.sample` returns."""
     return xr.DataTree.from_dict(groups) if _IS_ONE else az.InferenceData(**groups)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from pimc_sampler.analysis import plots
+from pimc_sampler.analysis.arviz_compat import is_trace
 from pimc_sampler.analysis.averages import average_of, energy_names, heat_capacity_of
 from pimc_sampler.analysis.estimates import ThermalAverage, with_error
 from pimc_sampler.analysis.findings import (
@@ -96,7 +97,7 @@ def report(idata: Any, path: str | Path) -> Path:
 def _labelled(idata: Any) -> dict[Any, Any]:
     if isinstance(idata, list | tuple):
         idata = {f"run {number}": one for number, one in enumerate(idata, 1)}
-    elif hasattr(idata, "groups") or not isinstance(idata, Mapping):
+    elif is_trace(idata) or not isinstance(idata, Mapping):
         return {"": idata}
     if not idata:
         raise ValueError("idata is empty. Pass at least one trace.")

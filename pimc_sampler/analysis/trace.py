@@ -7,6 +7,7 @@ import numpy as np
 
 from pimc_sampler import _names
 from pimc_sampler.actions import ACTIONS, Action, Trotter
+from pimc_sampler.analysis import arviz_compat
 from pimc_sampler.analysis.arviz_compat import group
 from pimc_sampler.paths import PATHS, Closed, Path
 from pimc_sampler.ring.springs import Springs
@@ -52,15 +53,12 @@ class Trace:
 
     def _read_ring(self, name: str) -> RingRecord:
         def constant(suffix: str) -> Any:
-            found = self._constants.get(name + suffix)
-            return None if found is None else found.values
+            return arviz_compat.constant(self._constants, name + suffix)
 
         n_beads, beta, hbar, n_levels, code = constant(_names.SETTINGS_DATA)[:5]
         path = next((kind for kind in PATHS if kind.code == code), Closed)
         action = next((kind for kind in ACTIONS if kind.code == code), Trotter)
         mass = constant(_names.MASS_DATA)
-        if f"{name}_axis0" not in self._constants[name + _names.MASS_DATA].dims:
-            mass = mass.reshape(())  # some versions store a scalar with one axis
         return RingRecord(
             name,
             path(path.springs_type(int(n_beads), beta, hbar, mass), constant(_names.PERIOD_DATA)),

@@ -2,7 +2,7 @@
 
 The step size follows the acceptance rate at every draw. At the end of each window, α, the
 friction and the trajectory's duration are read off the centroid's positions and forces. The
-schedule does not depend on the length of warm-up, which PyMC 5 does not tell a step.
+schedule does not depend on the length of warm-up, which a step is not always told.
 """
 
 import math

@@ -11,6 +11,7 @@ from pytensor.tensor.basic import Join, MakeVector
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from scipy.sparse.csgraph import connected_components
 
+from pimc_sampler._pymc_compat import joined_arrays
 from pimc_sampler.graphs.bead_functions import BeadGraph
 from pimc_sampler.graphs.kernel_op import KernelOp
 from pimc_sampler.graphs.stack_rows import StackRows
@@ -128,7 +129,7 @@ def _entry(array: pt.TensorVariable, index: tuple[int, ...]) -> pt.TensorVariabl
         at = dict(zip(op.new_order, index, strict=True))
         return _entry(inputs[0], tuple(at.get(axis, 0) for axis in range(inputs[0].ndim)))
     if isinstance(op, Join):
-        rows = [x for x in inputs if x.ndim]  # PyTensor 2 passes the axis as an input
+        rows = joined_arrays(array.owner)
         if len(rows) == array.type.shape[0] > 1 and all(x.type.shape[0] == 1 for x in rows):
             return _entry(rows[index[0]], (0, *index[1:]))
     return array[index]

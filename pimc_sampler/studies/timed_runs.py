@@ -1,6 +1,5 @@
 """One sampler on one core, with its time split into compilation, warm-up and sampling."""
 
-import inspect
 import logging
 import time
 from collections.abc import Callable
@@ -9,6 +8,7 @@ from typing import Any
 
 import pymc as pm
 
+from pimc_sampler._pymc_compat import nutpie_is_finished, nutpie_low_rank
 from pimc_sampler.analysis.arviz_compat import group
 
 
@@ -76,11 +76,7 @@ def with_nutpie(low_rank: bool, budget: Budget, model: pm.Model) -> TimedRun:
     """nutpie does not time its warm-up, so its time is split by the count of gradients."""
     import nutpie
 
-    options: dict[str, Any] = {}
-    if low_rank and "adaptation" in inspect.signature(nutpie.sample).parameters:
-        options["adaptation"] = "low_rank"
-    elif low_rank:
-        options["low_rank_modified_mass_matrix"] = True
+    options = nutpie_low_rank(nutpie) if low_rank else {}
     began = time.perf_counter()
     compiled = nutpie.compile_pymc_model(model)
     started = time.perf_counter()
@@ -96,7 +92,7 @@ def with_nutpie(low_rank: bool, budget: Budget, model: pm.Model) -> TimedRun:
         **options,
     )
     try:
-        while not _is_finished(sampler):
+        while not nutpie_is_finished(sampler):
             if time.perf_counter() - started > budget.seconds:
                 raise TimeUp
             time.sleep(0.002)
@@ -111,10 +107,3 @@ def with_nutpie(low_rank: bool, budget: Budget, model: pm.Model) -> TimedRun:
     )
     share = warm / (warm + rest)
     return TimedRun(idata, started - began, elapsed * share, elapsed * (1 - share))
-
-
-def _is_finished(sampler: Any) -> bool:
-    try:
-        return sampler.is_finished
-    except TimeoutError:  # how some versions say no
-        return False
