@@ -11,6 +11,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 
 from pimc_sampler._pymc_compat import DifferentiableOp
 from pimc_sampler.numerics.linkage import by_name
+from pimc_sampler.numerics.source_key import source_key
 
 
 class KernelOp(DifferentiableOp):
@@ -52,6 +53,6 @@ class KernelOp(DifferentiableOp):
 @register_funcify_and_cache_key(KernelOp)
 def _funcify(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Any, str]:
     function, symbol = op.numba_function(node)
-    return numba_njit(function), hashlib.sha256(
-        f"{function.__name__} {symbol}".encode()
-    ).hexdigest()
+    source = source_key(__file__, function.__code__.co_filename)
+    key = hashlib.sha256(f"{function.__name__} {symbol} {source}".encode()).hexdigest()
+    return numba_njit(function), key

@@ -9,6 +9,7 @@ from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from pimc_sampler._pymc_compat import DifferentiableOp
+from pimc_sampler.numerics.source_key import source_key
 
 
 class StackRows(DifferentiableOp):
@@ -37,4 +38,4 @@ def _funcify(op: StackRows, node: Apply, **kwargs: Any) -> tuple[Any, str]:
         "    return out",
     ]
     function = compile_numba_function_src("\n".join(lines), "stack_rows", {"np": np})
-    return numba_njit(function), f"pimc_sampler_stack_rows_{len(names)}"
+    return numba_njit(function), f"stack_rows_{len(names)}_{source_key(__file__)}"

@@ -1,14 +1,25 @@
 """The ways in which this package calls numba."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from numba import njit
 
+from pimc_sampler.numerics.source_key import source_key
+
 _COMMON = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
-# Called from Python, and kept on disk between runs.
-entry: Callable[..., Any] = njit(cache=True, nogil=True, fastmath=False, **_COMMON)
+
+def entry(function: Callable[..., Any]) -> Any:
+    """Called from Python, and kept on disk between runs."""
+    compiled = njit(cache=True, nogil=True, fastmath=False, **_COMMON)(function)
+    # numba's own stamp covers the function's file, but none that it calls into.
+    neighbours = sorted(Path(function.__code__.co_filename).parent.glob("*.py"))
+    compiled._cache._cache_file._source_stamp = source_key(*neighbours)
+    return compiled
+
+
 # Called from compiled code alone. Leaving out the Python wrapper shortens compilation.
 helper: Callable[..., Any] = njit(no_cpython_wrapper=True, fastmath=False, **_COMMON)
 # The body of a loop that LLVM must vectorise.

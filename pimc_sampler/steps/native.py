@@ -14,6 +14,7 @@ import numpy as np
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 
 from pimc_sampler.numerics.pointers import MODEL_SIGNATURE, SUCCESS, as_pointer
+from pimc_sampler.numerics.source_key import source_key
 
 _SOURCE = """
 def model_function(ring, result, inputs):
@@ -53,7 +54,8 @@ class NativeFunction:
 
         graph = function.vm.jit_fn
         graph_key = CACHED_SRC_FUNCTIONS.get(graph.py_func)
-        key = graph_key and hashlib.sha256(f"{graph_key}{source}{SUCCESS}".encode()).hexdigest()
+        text = f"{graph_key}{source}{source_key(__file__)}"
+        key = graph_key and hashlib.sha256(text.encode()).hexdigest()
         scope = {"np": np, "carray": numba.carray, "as_pointer": as_pointer, "SUCCESS": SUCCESS}
         scope |= {"graph": graph, "__name__": __name__}
         wrapper = compile_numba_function_src(source, "model_function", scope, cache_key=key)
