@@ -1,6 +1,7 @@
 """The model's log density without one ring's springs, ready for the compiled loop."""
 
 import warnings
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,25 @@ def _logp_without_springs(model: pm.Model, value: Any, springs: Springs) -> pt.T
         return model.logp() + Closed(springs, None).spring_action(value).sum()
     return model.logp(
         [term for term in (*model.basic_RVs, *model.potentials) if term is not variable]
+    )
+
+
+def _why_not_native(error: Exception) -> str:
+    """Tell a model that numba cannot compile from a bridge that fails on any model."""
+    x, scale = pt.vector(shape=(2,)), pt.scalar()
+    try:
+        NativeFunction(compile_graph([x, scale], [scale * pt.sin(x)], mode=fast_mode()), (2,))
+    except Exception as broken:
+        return (
+            f"pimc-sampler cannot compile any model with pytensor {version('pytensor')} and numba "
+            f"{version('numba')} ({type(broken).__name__}: {str(broken)[:200]}), so each gradient "
+            "runs in Python. The results are the same, but far slower. Your model is not at fault: "
+            "upgrade pimc-sampler, or install earlier versions of those two."
+        )
+    reason = str(error).split(". ")[0].strip()[:200]
+    return (
+        f"numba cannot compile this model ({reason}), so each gradient runs in Python. "
+        "The results are the same, but slower. Built-in PyTensor ops are faster."
     )
 
 
@@ -67,12 +87,7 @@ class ModelTarget:
                     self._link()
             except Exception as error:  # numba fails in many ways, and NumPy can run them all
                 self.native = False
-                reason = str(error).split(". ")[0].strip()[:200]
-                warnings.warn(
-                    f"numba cannot compile this model ({reason}), so each gradient runs in Python. "
-                    "The results are the same, but slower. Built-in PyTensor ops are faster.",
-                    stacklevel=2,
-                )
+                warnings.warn(_why_not_native(error), stacklevel=2)
         if not self.native:
             self._functions = build(NUMPY_MODE)
             self._link()

@@ -125,7 +125,15 @@ def test_a_graph_that_numba_cannot_compile_samples_with_one_warning():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         idata = sample(model, chains=2, tune=300)
-    assert sum("numba" in str(warning.message).lower() for warning in caught) == 1
+    (message,) = [str(x.message) for x in caught if "numba" in str(x.message).lower()]
+    assert message.startswith("numba cannot compile this model")
+    assert_matches(idata, "q2", EXACT)
+
+
+def test_a_change_in_pytensor_is_not_blamed_on_the_model(monkeypatch):
+    monkeypatch.setattr("pimc_sampler.steps.native.CACHED_SRC_FUNCTIONS", None)
+    with pytest.warns(UserWarning, match="any model with pytensor.*AttributeError.*not at fault"):
+        idata = sample(harmonic.build(8), chains=2, tune=300)
     assert_matches(idata, "q2", EXACT)
 
 
