@@ -17,11 +17,36 @@ from pimc_sampler.graphs.kernel_op import KernelOp
 from pimc_sampler.graphs.stack_rows import StackRows
 from pimc_sampler.numerics import level_trace, two_level_trace
 
-_SQUARINGS = 10
-
 
 def _kernels(node: Apply) -> Any:
     return two_level_trace if node.inputs[0].type.shape[0] == 3 else level_trace
+
+
+def _along(gradient: Callable[[Any], Any], at: Any, direction: Any) -> pt.TensorVariable:
+    """A Hessian-vector product, by central differences of the exact gradient."""
+    length = disconnected_grad(1e-5 / (pt.linalg.norm(direction.ravel()) + 1e-100))
+    ahead, behind = (gradient(at + h * direction) for h in (length, -length))
+    return (ahead - behind) / (2 * length)
+
+
+class Exponential(KernelOp):
+    """X, E -> exp(X), and its derivative along E. For a symmetric X, that is its own adjoint."""
+
+    def kernel(self, node: Apply) -> Callable[..., Any]:
+        return level_trace.exponential
+
+    def output_shapes(self, *inputs: pt.TensorVariable) -> list[tuple[int | None, ...]]:
+        return [inputs[0].type.shape] * 2
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[pt.TensorVariable]:
+        (matrix, direction), (on_value, on_slope) = inputs, cotangents
+        on_matrix, on_direction = pt.zeros_like(matrix), pt.zeros_like(direction)
+        if not isinstance(on_value.type, DisconnectedType):
+            on_matrix += self(matrix, on_value)[1]
+        if not isinstance(on_slope.type, DisconnectedType):
+            on_matrix += _along(lambda x: self(x, direction)[1], matrix, on_slope)
+            on_direction += self(matrix, on_slope)[1]
+        return [on_matrix, on_direction]
 
 
 class LevelTrace(KernelOp):
@@ -39,10 +64,7 @@ class LevelTrace(KernelOp):
         if not isinstance(on_summary.type, DisconnectedType):
             terms.append(on_summary[0] * outputs[1])
         if not isinstance(on_gradient.type, DisconnectedType):
-            # A Hessian-vector product, by central differences of the exact gradient.
-            length = disconnected_grad(1e-5 / (pt.linalg.norm(on_gradient.ravel()) + 1e-100))
-            ahead, behind = (self(packed + h * on_gradient)[1] for h in (length, -length))
-            terms.append((ahead - behind) / (2 * length))
+            terms.append(_along(lambda x: self(x)[1], packed, on_gradient))
         return [sum(terms[1:], terms[0])]
 
 
@@ -146,17 +168,10 @@ def bead_matrices(packed: pt.TensorVariable) -> tuple[pt.TensorVariable, pt.Tens
         coupling = packed[1][:, None, None]
         return pt.cosh(coupling) * identity - pt.sinh(coupling) * (1 - identity), diagonal
 
-    coupling = packed[np.maximum(row_of, row_of.T)].transpose(2, 0, 1) * (1 - identity)
-    small, power = -coupling / 2**_SQUARINGS, identity
-    for order in range(5, 0, -1):
-        power = identity + _matmul(small, power) / order
-    for _ in range(_SQUARINGS):
-        power = _matmul(power, power)
-    return power, diagonal
-
-
-def _matmul(left: pt.TensorVariable, right: Any) -> pt.TensorVariable:
-    return (left[..., :, :, None] * right[..., None, :, :]).sum(axis=-2)
+    shape = (n_levels, n_levels, packed.type.shape[1])
+    coupling = packed[np.maximum(row_of, row_of.T)] * (1 - identity)[:, :, None]
+    mixing, _ = Exponential()(pt.specify_shape(-coupling, shape), pt.zeros(shape))
+    return mixing.transpose(2, 0, 1), diagonal
 
 
 def links(array: pt.TensorVariable, levels: pt.TensorVariable) -> pt.TensorVariable:

@@ -87,6 +87,16 @@ def _exponential(
     return value, slope, log_scale
 
 
+@entry
+def exponential(matrix: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """exp(matrix) and its derivative along `direction`. All have shape (L, L, N)."""
+    value, slope, log_scale = _exponential(matrix, direction)
+    for i, j, k in np.ndindex(value.shape):
+        value[i, j, k] *= math.exp(log_scale[k])
+        slope[i, j, k] *= math.exp(log_scale[k])
+    return value, slope
+
+
 @helper
 def _multiply(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
     """A matrix product by log-sum-exp. Each matrix has shape (2, L, L)."""

@@ -174,7 +174,8 @@ class RingStep(OneVariableStep):
         return []
 
     def _offer_moves(self) -> dict[str, float]:
-        beads, rates = self._chain.beads.copy(), {}
+        beads = self._chain.beads.copy()
+        rates: dict[str, float] = {}
         for move in self._moves:
             beads, rate = attempt(move, beads, self._chain.logp_at, self.rng)
             rates |= rate

@@ -87,14 +87,19 @@ def test_explicit_levels_sum_to_the_marginal_with_signs(n_levels):
                 "q", lambda x: constant + linear * x, beta=2.0, n_beads=3, marginalize=marginalize
             )
             pimc.Observable("A", q, lambda x: operator * x)
-        functions.append(evaluator(model, [model.logp(), "q_sign", "A"]))
+            energy = pimc.TotalEnergy("E", q)
+        heat = model["E_heat_terms"]
+        second = heat[0] * heat[1] + heat[2]
+        functions.append(evaluator(model, [model.logp(), "q_sign", "A", energy, second]))
     beads = np.array([-1.5, 0.2, 1.7])
     sequences = itertools.product(range(n_levels), repeat=3)
-    logps, signs, estimates = np.array([functions[1](beads, np.array(s)) for s in sequences]).T
-    logp, sign, estimate = functions[0](beads)
+    logps, signs, *estimates = np.array([functions[1](beads, np.array(s)) for s in sequences]).T
+    logp, sign, *estimate = functions[0](beads)
     assert (signs < 0).any()
     assert np.sum(signs * np.exp(logps)) == pytest.approx(sign * np.exp(logp))
-    assert np.average(estimates, weights=signs * np.exp(logps)) == pytest.approx(estimate)
+    assert np.average(estimates, axis=1, weights=signs * np.exp(logps)) == pytest.approx(
+        np.array(estimate)
+    )
 
 
 def test_a_ring_around_a_conical_intersection_is_negative_and_the_user_is_told(caplog):

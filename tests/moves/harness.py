@@ -6,13 +6,14 @@ from pimc_sampler.steps.moving import attempt
 
 
 def assert_exact(move, samples, density, features, repeats=5):
-    """`samples` are independent. `features` maps one to numbers, whose squares are checked too."""
+    """`samples` are independent. `features` maps one to numbers, whose spread is checked too."""
     rng, changes, moved = np.random.default_rng(0), [], 0
+    centre = np.mean([np.ravel(features(x)) for x in samples], axis=0)
     for start in samples:
         value = start
         for _ in range(repeats):
             value, _ = attempt(move, value, density, rng)
-        before, after = np.ravel(features(start)), np.ravel(features(value))
+        before, after = (np.ravel(features(x)) - centre for x in (start, value))
         changes.append([after - before, after**2 - before**2])
         moved += not np.array_equal(value, start)
     assert moved > len(samples) / 10, "It hardly moves."
