@@ -1,17 +1,44 @@
-"""Every snippet and example runs, at a small size."""
+"""Every snippet and example runs, at a small size, and prints the right numbers."""
 
 import importlib
 import re
+from functools import partial
 from pathlib import Path
 
+import ase.io
 import matplotlib.pyplot as plt
+import numpy as np
 import pymc as pm
 import pytest
+from ase import Atoms
+from ase.calculators.emt import EMT
 
 import pimc_sampler as pimc
+from pimc_models import harmonic
+from tests.support import PAPER_1D, TWO_LEVEL
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+OH = {"E": 0.008413735, "K": 0.004158500, "r": 1.8623295}
+# The averages that each prints first under these names: exact values, for its number of beads.
+PRINTED = {
+    "README.md": {"A": PAPER_1D[128]},
+    "diagnostics.md": {"A": PAPER_1D[None]},
+    "dynamics.md": {"A": PAPER_1D[128], "x2": 0.6499840},
+    "extending.md": {"q2": harmonic.exact(5.0, 32)},
+    "levels.md": {
+        "coherence": TWO_LEVEL["off_diagonal"][32],
+        "diagonal": TWO_LEVEL["diagonal"][32],
+        "populations": TWO_LEVEL["population"][32],
+    },
+    "long_runs.md": {"A": PAPER_1D[128]},
+    "molecules.md": {"E": OH["E"]},
+    "rings.md": {"x2": harmonic.exact(5.0, 64)},
+    "quickstart": {"A": PAPER_1D[128]},
+    "nonadiabatic": {"off_diagonal": TWO_LEVEL["off_diagonal"][32], "r2": 2.3002241},
+    "isotope_effect": OH,
+}
 
 pytestmark = pytest.mark.filterwarnings("ignore::pimc_sampler.AccuracyWarning")
 
@@ -25,33 +52,65 @@ def small(monkeypatch, tmp_path):
     sample = pm.sample
 
     def briefly(draws=1000, **options):
-        return sample(min(draws, 40), **options | {"tune": 40, "compute_convergence_checks": False})
+        small = {"tune": 200, "random_seed": 1, "compute_convergence_checks": False}
+        return sample(min(draws, 400), **options | small)
 
     monkeypatch.setattr(pm, "sample", briefly)
+    for name in ("run", "extrapolate_beads"):
+        monkeypatch.setattr(pimc, name, partial(getattr(pimc, name), random_seed=1))
     monkeypatch.chdir(tmp_path)
     yield
     plt.close("all")
 
 
+def printed(text, name):
+    """The first mean and error under that name, or their first entries."""
+    found = re.search(rf"\b{name} = \[? ?([-+.\de]+)[^±]*± \[?([-+.\de]+)", text)
+    return float(found[1]), float(found[2])
+
+
+def assert_printed(text, expected):
+    for name, exact in expected.items():
+        mean, error = printed(text, name)
+        assert abs(mean - exact) <= 4 * error <= 0.25 * abs(exact), (name, mean, error)
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda p: p.name)
-def test_snippets_run_and_print_numbers(page, small, capsys):
+def test_snippets(page, small, capsys):
     exec(compile("\n".join(snippets(page)), page.name, "exec"), {"__name__": "snippets"})
-    assert re.search(r"\d\]? ± \[?\d", capsys.readouterr().out)
+    assert_printed(capsys.readouterr().out, PRINTED[page.name])
 
 
-@pytest.mark.parametrize(
-    ("name", "options"),
-    [
-        ("quickstart", {}),
-        ("nonadiabatic", {}),
-        ("isotope_effect", {}),
-        ("liquid_neon", {"n_cells": 2}),
-        ("ase_molecule", {}),
-    ],
-)
-def test_examples_run_and_print_numbers(name, options, small, capsys):
-    importlib.import_module(f"examples.{name}").main(draws=20, **options)
-    assert re.search(r"\d ± \d", capsys.readouterr().out)
+def output_of(example, capsys, **options):
+    importlib.import_module(f"examples.{example}").main(**options)
+    return capsys.readouterr().out
+
+
+@pytest.mark.parametrize("example", [name for name in PRINTED if not name.endswith(".md")])
+def test_examples(example, small, capsys):
+    assert_printed(output_of(example, capsys, draws=400), PRINTED[example])
+
+
+def test_neon_example(small, capsys):
+    """The published value is for 108 atoms, from which 32 differ by a few percent."""
+    mean, error = printed(output_of("liquid_neon", capsys, draws=200, n_cells=2), "K per atom")
+    assert abs(mean - 1.340) < 0.05 + 4 * error < 0.1
+
+
+def test_ase_example(small, capsys):
+    """Five classical degrees of freedom, and an oscillator of EMT's frequency."""
+    mean, error = printed(output_of("ase_molecule", capsys, draws=100), "K")
+    curve = [
+        Atoms("Cu2", [[0, 0, 0], [0, 0, r]], calculator=EMT()).get_potential_energy()
+        for r in np.linspace(2.1, 2.24, 15)
+    ]
+    well = np.polynomial.Polynomial.fit(np.linspace(2.1, 2.24, 15), curve, 4)
+    bottom = min(well.deriv().roots(), key=lambda r: abs(r - 2.17)).real
+    quantum, kT = 0.06465415 * np.sqrt(well.deriv(2)(bottom) / (63.546 / 2)), 100 * 8.617333e-5
+    exact = 2.5 * kT + quantum * harmonic.exact(quantum / kT, 16) / 2
+    # Anharmonicity and the rotor's quantum correction are below 0.3% here.
+    assert abs(mean - exact) < 4 * error + 0.003 * exact < 0.1 * exact
+    assert len(ase.io.read("ring.extxyz", ":")) == 16
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

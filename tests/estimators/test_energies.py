@@ -21,10 +21,10 @@ def test_harmonic_estimators():
         pimc.TotalEnergy("primitive", q, estimator="primitive")
         pimc.PotentialEnergy("V", q)
         pimc.ImaginaryTimeCorrelation("C", q, lambda x: x)
-    idata, energy = sample(model, draws=10_000), harmonic.exact(2.0, 8)
+    idata, energy = sample(model, draws=20_000), harmonic.exact(2.0, 8)
     for name in ("E", "primitive"):
         assert_matches(idata, name, energy)
-        assert_within(pimc.heat_capacity(idata, name), harmonic_heat_capacity(2.0, 8), 0.1)
+        assert_within(pimc.heat_capacity(idata, name), harmonic_heat_capacity(2.0, 8), 0.05)
     assert_matches(idata, "V", energy / 2)
     spectrum = 1 / (1 + 64 * np.sin(np.pi * np.arange(8) / 8) ** 2) / 2.0
     assert_matches(idata, "C", np.fft.fft(spectrum).real)

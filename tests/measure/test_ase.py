@@ -65,8 +65,11 @@ def test_one_potential_gives_the_same_averages_through_ase_and_pytensor(tmp_path
         sample(native, draws=20_000),
         sample(through_ase(atoms), chains=2, tune=150, draws=400),
     )
-    for read in (lambda x: average(x, "E"), lambda x: average(x, "K"), pimc.heat_capacity):
-        assert_within(read(idata), read(reference).mean, 0.1, bias=read(reference).mcse)
+    for name in "EK":
+        exact = average(reference, name)
+        assert_within(average(idata, name), exact.mean, 0.025, bias=exact.mcse)
+    exact = pimc.heat_capacity(reference)
+    assert_within(pimc.heat_capacity(idata), exact.mean, 0.1, bias=exact.mcse)
     assert average(idata, "E").unit == "eV"
 
     frames = pimc.to_ase(idata, "q", atoms, chain=1, draws=[0, 5])

@@ -30,15 +30,15 @@ def test_coupling_that_changes_sign():
         q = pimc.MultiLevelRingPolymer("q", linear_coupling, **settings)
         pimc.Observable("x2", q, lambda x: x**2)
         pimc.TotalEnergy("E", q)
-    idata = sample(model, draws=5000)
+    idata = sample(model, draws=25_000)
     assert_matches(idata, "x2", 1.4329403, precision=0.015)
 
     def energy(beta):
         settings["beta"] = beta
         return pimc.exact_average(linear_coupling, "energy", interval=(-8, 8), **settings)
 
-    assert_matches(idata, "E", energy(4.0), precision=0.2)
-    assert_within(pimc.heat_capacity(idata), 16 * (energy(3.99) - energy(4.01)) / 0.02, 0.1)
+    assert_matches(idata, "E", energy(4.0), precision=0.025)
+    assert_within(pimc.heat_capacity(idata), 16 * (energy(3.99) - energy(4.01)) / 0.02, 0.025)
 
 
 def test_conical_intersection():
@@ -65,10 +65,10 @@ def test_three_levels():
         q = pimc.MultiLevelRingPolymer("q", three_levels, beta=4.0, n_beads=64)
         pimc.Populations("populations", q)
         pimc.TotalEnergy("E", q)
-    idata = sample(model, chains=2)
+    idata = sample(model, chains=2, cores=2, draws=10_000)
     # The values are for N = ∞, from which N = 64 differs by less than 1e-3.
     assert_matches(idata, "populations", [0.369618, 0.357771, 0.272611], bias=1e-3)
-    assert_matches(idata, "E", 0.148107, precision=0.1, bias=1e-3)
+    assert_matches(idata, "E", 0.148107, precision=0.025, bias=1e-3)
 
 
 def test_correlation_of_a_level_operator():

@@ -141,7 +141,11 @@ def test_step_for_step(model, name):
         np.testing.assert_allclose(positions[..., axis], expected, atol=1e-9)
 
 
-def test_dense_mmlang_and_pmmlang_agree_to_rounding():
-    normals, start = np.random.default_rng(0).standard_normal((200, 16)), np.zeros(16)
-    runs = [dense_run(name, start, normals, 1.0) for name in ("mmLang", "pmmLang")]
-    np.testing.assert_allclose(*runs, atol=1e-12)
+def test_mmlang_and_pmmlang_agree_to_rounding(model):
+    with model:
+        n_beads = model["q"].type.shape[0]
+        plain, modified, other = (
+            trajectory(STEPS[name](), n_beads)[1] for name in ("mmLang", "pmmLang", "pLang")
+        )
+    np.testing.assert_allclose(plain, modified, atol=1e-12)
+    assert abs(plain - other).max() > 1e-3

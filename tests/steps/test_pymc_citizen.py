@@ -9,7 +9,7 @@ from pymc.model.fgraph import clone_model
 from pytensor.graph.basic import Apply
 
 import pimc_sampler as pimc
-from pimc_models import harmonic, paper_1d, two_level
+from pimc_models import conical_intersection, harmonic, paper_1d, two_level
 from pimc_sampler._pymc_compat import DifferentiableOp
 from pimc_sampler.steps.fast_math import Vectorised
 from tests.support import QUIET, TWO_LEVEL, assert_matches, average, evaluator, sample
@@ -181,4 +181,17 @@ def test_initval_reaches_nutpie():
         pimc.Observable("q2", q, lambda x: (x - 1000) ** 2)
     idata = nutpie.sample(nutpie.compile_pymc_model(model), chains=4, seed=1, progress_bar=False)
     assert_matches(idata, "q2", EXACT)
-    assert average(idata, "q2").mean_sign == 1
+
+
+def test_a_trace_straight_from_nutpie_has_its_signs_applied():
+    import nutpie
+
+    with pm.Model() as model:
+        cone = conical_intersection
+        q = pimc.MultiLevelRingPolymer("q", cone.potential, beta=16.0, n_beads=8, bead_shape=(2,))
+        pimc.Observable("r2", q, cone.squared_radius)
+    idata = nutpie.sample(nutpie.compile_pymc_model(model), chains=2, seed=1, progress_bar=False)
+    signs, values = (idata.posterior[name].values for name in ("q_sign", "r2"))
+    result = average(idata, "r2")
+    assert result.mean_sign == signs.mean() < 0.9
+    assert result.mean == pytest.approx(np.average(values, weights=signs))

@@ -6,7 +6,7 @@ import pytest
 
 import pimc_sampler as pimc
 from pimc_models import harmonic, paper_1d
-from tests.support import PAPER_1D
+from pimc_sampler.studies.extrapolate import _fit
 
 
 def extrapolated(**options):
@@ -14,11 +14,37 @@ def extrapolated(**options):
     return pimc.extrapolate_beads(paper_1d.build, "A", **ladder, **options)
 
 
-def test_extrapolation_covers_the_quantum_limit():
-    # The error bar is itself noisy. This many draws keep it under its bound for any seed.
-    result = extrapolated(draws=120_000, cores=2)
-    assert abs(result.mean - PAPER_1D[None]) < 4 * result.error < 4e-3
-    assert abs(result.rungs[32].mean - PAPER_1D[None]) > 4 * result.error
+def rungs(means, errors):
+    return {n: pimc.ThermalAverage("A", means[n], errors[n], 1e3, 1.0) for n in means}
+
+
+@pytest.mark.parametrize("powers", [(2, 4), (4, 6), (1, 2)])
+def test_the_fit_is_exact_for_its_own_form(powers):
+    sizes = (8, 12, 16, 40)
+    means = {n: np.array([3.0, -1.0]) + 5 / n ** powers[0] - 70 / n ** powers[1] for n in sizes}
+    errors = {n: np.array([0.1, 2.0]) / n for n in sizes}
+    np.testing.assert_allclose(_fit(rungs(means, errors), powers)[0], [3.0, -1.0], rtol=1e-10)
+
+
+def test_the_fit_weighs_rungs_by_their_errors_and_propagates_them():
+    means, errors = {4: 1.0, 8: 1.5, 16: 1.4, 32: 1.7}, {4: 0.3, 8: 0.01, 16: 0.2, 32: 0.05}
+    x, y, w = np.array(list(means)) ** -2.0, list(means.values()), 1 / np.array([*errors.values()])
+    line, covariance = np.polyfit(x, y, 1, w=w, cov="unscaled")
+    assert _fit(rungs(means, errors), (2,)) == pytest.approx((line[1], covariance[1, 1] ** 0.5))
+
+
+def test_extrapolation_removes_most_of_the_finest_rings_error():
+    ladder, limit = (4, 6, 8), harmonic.exact(5.0)
+    exact = {n: harmonic.exact(5.0, n) for n in ladder}
+    with pytest.warns(pimc.AccuracyWarning, match="too few beads"):
+        result = pimc.extrapolate_beads(
+            harmonic.build, "q2", n_beads=ladder, draws=150_000, chains=2, cores=2,
+            random_seed=1, progressbar=False,
+        )  # fmt: skip
+    intercept = np.polyfit(np.array(ladder) ** -2.0, list(exact.values()), 2)[-1]
+    assert abs(result.mean - intercept) < 4 * result.mcse
+    assert abs(intercept - limit) + 4 * result.mcse < (limit - exact[8]) / 2
+    assert abs(intercept - limit) < result.error
 
 
 def test_extrapolation_is_the_same_on_an_executor_and_refuses_a_short_ladder():
