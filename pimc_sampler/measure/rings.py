@@ -69,11 +69,6 @@ def RingPolymer(
     """
     kind = _action_named(action)
     n_beads = _checks.whole("n_beads", n_beads, most=MAX_BEADS)
-    if spare := -n_beads % kind.stride:
-        raise ValueError(
-            f'n_beads={n_beads} does not suit action="{action}", which takes beads {kind.stride} '
-            f"at a time. Use n_beads={n_beads + spare}."
-        )
     thermal = (beta, temperature, units, hbar)
     path = _path(Closed, n_beads, thermal, mass, bead_shape, period)
     return _register(name, _ring(kind, path, potential, initval, units))
@@ -188,7 +183,12 @@ def _register(name: str, ring: Ring) -> pt.TensorVariable:
     if not isinstance(name, str):
         raise TypeError(f'name={_checks.show(name)} is not a string. Start with a name, like "q".')
     require_compatible(name, *ring.traits)
-    springs = ring.springs
+    springs, stride = ring.springs, ring.action.stride
+    if spare := -springs.n_beads % stride:
+        raise ValueError(
+            f'n_beads={springs.n_beads} does not suit action="{ring.action.name}", which takes '
+            f"beads {stride} at a time. Use n_beads={springs.n_beads + spare}."
+        )
     beads = BeadsRV(ring).variable(springs.shape)
     levels = LevelsRV(ring).variable((springs.n_beads,)) if ring.action.has_level_variable else None
     # Built first, so that a bad potential leaves the model as it was.
