@@ -1,6 +1,6 @@
 """Ready systems. Each module has a `potential` and a `build` that returns a PyMC model."""
 
-from . import conical_intersection, harmonic, morse_oh, neon, paper_1d, paper_2d, two_level
+from . import conical_intersection, harmonic, morse_oh, neon, paper_1d, paper_2d, two_level, water
 
 __all__ = [
     "conical_intersection",
@@ -10,4 +10,5 @@ __all__ = [
     "paper_1d",
     "paper_2d",
     "two_level",
+    "water",
 ]

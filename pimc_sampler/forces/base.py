@@ -6,6 +6,9 @@ from typing import Any, ClassVar
 import numpy as np
 import pytensor.tensor as pt
 
+# The excuses for energies that no graph describes, and for the cutoff of a pair potential.
+OPAQUE, CUTOFF = "opaque", "cutoff"
+
 
 @dataclass(frozen=True, eq=False)
 class Forces:
@@ -17,6 +20,8 @@ class Forces:
     has_hessian: ClassVar[bool] = True
     # Whether each force is a calculation that should not be repeated.
     costly: ClassVar[bool] = False
+    # Whether only its results can show that its forces are the gradient of its energy.
+    opaque: ClassVar[bool] = False
 
     @classmethod
     def accepts(cls, potential: Any) -> bool:
@@ -34,6 +39,10 @@ class Forces:
     def slopes(self, points: pt.TensorVariable) -> pt.TensorVariable:
         """∇V at each of `points`."""
         return pt.grad(self.energies(points).sum(), points, disconnected_inputs="ignore")
+
+    def is_smooth(self) -> bool:
+        """Whether its slopes tell all that matters of it: it has no jump, short of a cutoff."""
+        return True
 
     def send_along(self, statistic: float, beads: np.ndarray) -> float:
         """A draw's statistic, with whatever the process that records `beads` will need."""

@@ -15,7 +15,8 @@ from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
 
 from pimc_sampler._pymc_compat import DifferentiableOp
-from pimc_sampler.forces.base import Forces
+from pimc_sampler.forces.base import OPAQUE, Forces
+from pimc_sampler.graphs.continuity import excuse
 
 # Results are kept for this many rings, which outlasts the trajectories of one draw.
 _REMEMBERED = 256
@@ -86,14 +87,14 @@ class CalculatorPotential:
 
 
 class CalculatorForces(Forces):
-    compiles, has_hessian, costly = False, False, True
+    compiles, has_hessian, costly, opaque = False, False, True, True
 
     @classmethod
     def accepts(cls, potential: Any) -> bool:
         return isinstance(potential, CalculatorPotential)
 
     def energies(self, points: pt.TensorVariable) -> pt.TensorVariable:
-        return CalculatorOp(self.potential)(points)[0]
+        return excuse(CalculatorOp(self.potential)(points)[0], OPAQUE)
 
     def send_along(self, statistic: float, beads: np.ndarray) -> float:
         return self.potential.attach_results(statistic, beads)

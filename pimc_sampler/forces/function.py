@@ -4,8 +4,9 @@ from typing import Any
 
 import pytensor.tensor as pt
 
-from pimc_sampler.forces.base import Forces
+from pimc_sampler.forces.base import CUTOFF, Forces
 from pimc_sampler.graphs.bead_functions import BeadGraph
+from pimc_sampler.graphs.continuity import is_continuous
 
 
 class FunctionForces(Forces):
@@ -28,6 +29,10 @@ class FunctionForces(Forces):
                 "MultiLevelRingPolymer for a matrix."
             )
         return energy.over(points)
+
+    def is_smooth(self) -> bool:
+        energy = self.graph()
+        return is_continuous(energy.value, energy.bead, excused=(CUTOFF,))
 
     def slopes(self, points: pt.TensorVariable) -> pt.TensorVariable:
         energy = self.graph()

@@ -5,7 +5,9 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
 from pimc_sampler import _checks
+from pimc_sampler.forces.base import CUTOFF
 from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph, wrap
+from pimc_sampler.graphs.continuity import excuse, is_continuous
 
 
 def pair_potential(
@@ -38,7 +40,9 @@ def pair_potential(
         for axis in range(n_axes):
             edge = None if edges is None else np.broadcast_to(edges, n_axes)[axis]
             squared += wrap(x[:, axis][first] - x[:, axis][second], edge) ** 2
-        energy = BeadGraph("pair_energy", pair_energy, ()).over(pt.sqrt(squared))
-        return pt.sum(energy if cutoff is None else pt.switch(squared < reach**2, energy, 0.0))
+        curve = BeadGraph("pair_energy", pair_energy, ())
+        energy = curve.over(pt.sqrt(squared))
+        total = pt.sum(energy if cutoff is None else pt.switch(squared < reach**2, energy, 0.0))
+        return excuse(total, CUTOFF) if is_continuous(curve.value, curve.bead) else total
 
     return pair_sum

@@ -7,7 +7,11 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pimc_sampler.graphs.bead_functions import wrap
+from pimc_sampler.graphs.continuity import excuse
 from pimc_sampler.ring.springs import Springs
+
+# The excuse for the jump of a wrapped coordinate.
+SEAM = "seam"
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +38,10 @@ class Path:
 
     def points(self, beads: pt.TensorVariable) -> pt.TensorVariable:
         """Where the potential is evaluated."""
-        return wrap(pt.specify_shape(beads, self.springs.shape), self.period)
+        return self._wrapped(pt.specify_shape(beads, self.springs.shape))
+
+    def _wrapped(self, points: pt.TensorVariable) -> pt.TensorVariable:
+        return points if self.period is None else excuse(wrap(points, self.period), SEAM)
 
     def virial_centre(self, beads: pt.TensorVariable) -> pt.TensorVariable:
         """The point about which the ring swells with its thermal wavelength."""

@@ -3,7 +3,6 @@
 import numpy as np
 import pytensor.tensor as pt
 
-from pimc_sampler.graphs.bead_functions import wrap
 from pimc_sampler.paths.base import Path
 from pimc_sampler.ring.springs import ContinuumSprings, to_modes
 
@@ -27,7 +26,7 @@ class Matsubara(Path):
         n_modes = self.springs.n_beads
         fine = to_modes(np.eye(self.points_per_bead * n_modes))[:n_modes]
         interpolation = np.sqrt(self.points_per_bead) * fine.T @ to_modes(np.eye(n_modes))
-        return wrap(pt.tensordot(interpolation, beads, axes=1), self.period)
+        return self._wrapped(pt.tensordot(interpolation, beads, axes=1))
 
     def allowed_size(self, size: int) -> int:
         return size | 1

@@ -1,0 +1,148 @@
+"""Whether a graph is continuous, with its true gradient, judged from its Ops alone.
+
+The answer errs towards no: an Op that is not listed here may jump. Where a value stops being
+finite, as a logarithm's does, the sampler finds out by itself.
+"""
+
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce, Elemwise
+
+# Ops go by the names of their classes, which move between modules.
+_RATIONAL = {"Add", "Sub", "Neg", "Mul", "TrueDiv", "Reciprocal", "Sqr", "Pow", "Cast", "Identity"}
+_KINKED = {"Abs", "Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum", "Clip", "Max", "Min"}
+_ANALYTIC = {
+    "Sqrt", "Exp", "Exp2", "Expm1", "Log", "Log2", "Log10", "Log1p", "Log1mexp", "Sigmoid",
+    "Softplus", "Sin", "Cos", "Tan", "ArcSin", "ArcCos", "ArcTan", "Sinh", "Cosh", "Tanh",
+    "ArcSinh", "ArcCosh", "ArcTanh", "Erf", "Erfc", "Erfcx", "Deg2Rad", "Rad2Deg", "I0", "I1",
+    "J0", "J1", "Softmax", "LogSoftmax", "Det", "LevelTrace", "Exponential",
+}  # fmt: skip
+# These only pick, add or multiply entries. An index or condition that varies is caught before.
+_ARRANGING = {
+    "DimShuffle", "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "IncSubtensor",
+    "AdvancedIncSubtensor", "AdvancedIncSubtensor1", "Reshape", "SpecifyShape", "Join", "Split",
+    "JoinDims", "SplitDims", "MakeVector", "Alloc", "ExtractDiag", "AllocDiag", "Sum", "Prod",
+    "CumOp", "Dot", "Einsum", "Switch", "Second", "ViewOp", "DeepCopyOp", "TensorFromScalar",
+    "ScalarFromTensor", "Assert", "CheckAndRaise", "CheckParameterValue", "StackRows",
+}  # fmt: skip
+_NEVER_NEGATIVE = {"Sqr", "Sqrt", "Abs", "Exp", "Cosh", "Sigmoid", "Softplus"}
+_KEEPING_SIGN = {"Add", "Mul", "TrueDiv", "Reciprocal", "Sum", "DimShuffle", "Cast", "Pow"}
+_FOLDS: dict[str, Any] = {
+    "Sub": np.subtract, "Neg": np.negative, "DimShuffle": np.squeeze, "Cast": np.asarray,
+}  # fmt: skip
+_OWN_MODULES = ("pytensor.", "pymc.", "pimc_sampler.")
+
+
+class _Shape(NamedTuple):
+    """What could make a jump further on, as in x / |x| and arctan(1 / x)."""
+
+    kink: bool = False
+    pole: bool = False
+    two_sided_pole: bool = False
+
+
+def excuse(variable: pt.TensorVariable, reason: str) -> pt.TensorVariable:
+    """Mark a variable whose jumps are known, and are judged elsewhere."""
+    variable.tag.excused = reason
+    return variable
+
+
+def is_continuous(value: Any, wrt: pt.TensorVariable, excused: Collection[str] = ()) -> bool:
+    """Variables marked by `excuse` with one of the reasons in `excused` count as continuous."""
+    shapes: dict[Any, _Shape | None] = {wrt: _Shape()}  # None if it may jump
+    for node in toposort([value]):
+        name = _name(node)
+        inputs = node.inputs[1:] if name == "Second" else node.inputs
+        varying = [shapes[x] for x in inputs if x in shapes]
+        if not varying or name in ("Shape", "Shape_i"):
+            continue
+        sound = [shape for shape in varying if shape is not None]
+        shape = _shape_after(node, name, sound, shapes) if len(sound) == len(varying) else None
+        for output in node.outputs:
+            is_real = getattr(output.type, "dtype", "") == "float64"
+            shapes[output] = shape if is_real else None
+            if getattr(output.tag, "excused", None) in excused:
+                shapes[output] = _Shape()
+    return shapes.get(value, _Shape()) is not None
+
+
+def _name(node: Apply) -> str:
+    op = node.op.core_op if isinstance(node.op, Blockwise) else node.op
+    kind = type(op.scalar_op if isinstance(op, Elemwise) else op)
+    return kind.__name__ if kind.__module__.startswith(_OWN_MODULES) else ""
+
+
+def _shape_after(node: Apply, name: str, inputs: list[_Shape], varying: Any) -> _Shape | None:
+    kink, pole, two_sided = map(any, zip(*inputs, strict=True))
+    if name == "Switch" and node.inputs[0] in varying:
+        return None
+    if name in _KINKED or name in _ANALYTIC:
+        if two_sided:
+            return None
+    elif name not in _RATIONAL and name not in _ARRANGING:
+        return None
+
+    exponent = _constant(node.inputs[1]) if name == "Pow" else None
+    if name == "Pow" and exponent is None and two_sided:
+        return None
+    is_root = name == "Sqrt" or (name == "Pow" and (exponent is None or np.any(exponent % 1)))
+    kink = kink or name in _KINKED or bool(is_root and not _is_sum(node.inputs[0]))
+    inverts = name == "Pow" and (exponent is None or np.any(exponent < 0))
+    divisor = node.inputs[1] if name == "TrueDiv" else node.inputs[0]
+    if (name in ("TrueDiv", "Reciprocal", "Tan") or inverts) and divisor in varying:
+        pole, two_sided = True, two_sided or name == "Tan" or not _never_negative(divisor)
+    if kink and pole and name in ("Mul", "TrueDiv", "Dot", "Einsum", "Prod") and len(inputs) > 1:
+        return None
+    even = name == "Sqr" or (exponent is not None and not np.any(exponent % 2))
+    return _Shape(kink, pole, two_sided and not even)
+
+
+def _constant(variable: Any) -> np.ndarray | None:
+    """Its value, if it is a number or simple arithmetic on numbers, as a derivative's power is."""
+    if isinstance(variable, Constant):
+        return np.asarray(variable.data)
+    fold = None if variable.owner is None else _FOLDS.get(_name(variable.owner))
+    if fold is None:
+        return None
+    operands = []
+    for operand in variable.owner.inputs:
+        if (value := _constant(operand)) is None:
+            return None
+        operands.append(value)
+    return fold(*operands)
+
+
+def _is_sum(variable: Any) -> bool:
+    """The root of a sum is taken for a distance, which has a kink only at a point."""
+    node = variable.owner
+    if node is not None and isinstance(node.op, CAReduce):
+        shape = node.inputs[0].type.shape
+        return any(shape[axis] != 1 for axis in node.op.axis or range(len(shape)))
+    return node is not None and _name(node) in ("Add", "Dot")
+
+
+def _never_negative(variable: Any) -> bool:
+    pending = [variable]
+    while pending:
+        variable = pending.pop()
+        if (value := _constant(variable)) is not None:
+            if np.any(value < 0):
+                return False
+            continue
+        name = "" if variable.owner is None else _name(variable.owner)
+        if name in _NEVER_NEGATIVE:
+            continue
+        if name not in _KEEPING_SIGN:
+            return False
+        inputs = variable.owner.inputs
+        if name != "Pow":
+            pending += inputs
+        elif (exponent := _constant(inputs[1])) is None or np.any(exponent % 2 == 1):
+            pending.append(inputs[0])
+    return True
