@@ -20,3 +20,13 @@ HEAT_TERMS = "_heat_terms"
 # Marks a variable or constant that only helps the analysis. A stored run may lack it, and still
 # goes on. Whatever changes the measure must not carry this mark.
 AUXILIARY = "_pimc_"
+
+# Statistics, as suffixes of a ring's name. The first two are followed by the name of a family.
+CONTROLS = AUXILIARY + "controls_"
+ANCHORS = AUXILIARY + "anchors_"
+MOTION = AUXILIARY + "motion"
+MISMATCH = AUXILIARY + "mismatch"
+# Statistics, as suffixes of an estimator's name.
+OWN_CONTROLS = AUXILIARY + "own_controls"
+BEAD_TERMS = AUXILIARY + "bead_terms"
+WEIGHTED_BEAD_TERMS = AUXILIARY + "weighted_bead_terms"

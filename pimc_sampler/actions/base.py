@@ -6,6 +6,8 @@ from typing import Any, ClassVar
 import numpy as np
 import pytensor.tensor as pt
 
+from pimc_sampler import _names
+from pimc_sampler.actions.recipe import Recipe
 from pimc_sampler.forces import Forces
 from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph
 from pimc_sampler.graphs.correlation import Autocorrelation
@@ -28,6 +30,9 @@ class Action:
     traits: ClassVar[tuple[str, ...]] = ("one level",)
     # Operators are measured on every so many beads.
     stride: ClassVar[int] = 1
+    # Whether its weight may be negative.
+    is_signed: ClassVar[bool] = False
+    bead_terms_suffix: ClassVar[str] = _names.BEAD_TERMS
     has_level_variable: ClassVar[bool] = False
 
     @property
@@ -47,6 +52,16 @@ class Action:
     def sign(self, beads: pt.TensorVariable, levels: Any) -> pt.TensorVariable | None:
         """The sign of the weight. None if it is always positive."""
         return None
+
+    def bead_terms(
+        self, recipe: Recipe, beads: pt.TensorVariable, force: Any, share: Any
+    ) -> list[pt.TensorVariable]:
+        """U, δ and perhaps B, such that A(∞) - A(N) = ⟨δ⟩ - cov(B, U). Empty if there are none.
+
+        B is the estimator itself if it is left out. `share` is the value of `potential_share`, and
+        `force` minus its gradient.
+        """
+        return []
 
     def operator(self, f: BeadFunction, near: np.ndarray) -> BeadGraph:
         """A user's operator, checked at points around the bead `near`."""

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pytensor.tensor as pt
 
+from pimc_sampler.actions.base import Action
 from pimc_sampler.actions.trotter import Trotter
 from pimc_sampler.forces.function import FunctionForces
 from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph
@@ -13,12 +14,14 @@ from pimc_sampler.graphs.levels import check_level_operator, packed_entries
 
 
 @dataclass(frozen=True, eq=False)
-class LevelAction(Trotter):
+class LevelAction(Action):
     """Each bead has the matrix exp(-β_N D/2) exp(-β_N O) exp(-β_N D/2), where V = D + O."""
 
     forces: FunctionForces
     size: int
 
+    name, code, error_powers = Trotter.name, Trotter.code, Trotter.error_powers
+    is_signed = True
     traits: ClassVar[tuple[str, ...]] = ("levels",)
 
     @property

@@ -1,11 +1,14 @@
 """Several levels, summed out exactly."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
+from pimc_sampler import _names
 from pimc_sampler.actions.levels import LevelAction
+from pimc_sampler.actions.recipe import Recipe
 from pimc_sampler.graphs.bead_functions import BeadGraph
 from pimc_sampler.graphs.levels import LevelDensities, LevelTrace, OperatorCorrelation
 
@@ -16,6 +19,8 @@ _ORIGINS = 4
 class SummedLevels(LevelAction):
     """The weight is the trace of the product of the beads' matrices, which takes O(N) work."""
 
+    bead_terms_suffix = _names.WEIGHTED_BEAD_TERMS
+
     def potential_share(
         self, beads: pt.TensorVariable, levels: Any, strength: Any = 1.0, lightness: Any = 1.0
     ) -> pt.TensorVariable:
@@ -23,6 +28,28 @@ class SummedLevels(LevelAction):
 
     def sign(self, beads: pt.TensorVariable, levels: Any) -> pt.TensorVariable:
         return LevelTrace()(self.packed(beads))[0][1]
+
+    def bead_terms(
+        self, recipe: Recipe, beads: pt.TensorVariable, force: Any, share: Any
+    ) -> list[pt.TensorVariable]:
+        """From the rings of the even and of the odd beads, whose error is four times this one's.
+
+        Their springs are exactly those of a ring half as long, so only the rest is reweighted.
+        U is a third of that weight, and the result is to be divided by the weight's mean.
+        """
+        springs = self.path.springs
+        if springs.n_beads % 2 or recipe.kind in ("correlation", "heat"):
+            return []
+        short = replace(springs, n_beads=springs.n_beads // 2)
+        half = replace(self, path=replace(self.path, springs=short))
+        rings = [pt.specify_shape(beads[first::2], short.shape) for first in (0, 1)]
+        even, odd = (
+            half.sign(ring, None) * pt.exp(share - half.potential_share(ring, None)) / 6
+            for ring in rings
+        )
+        here = recipe.build(self, beads, None)
+        on_even, on_odd = (here - recipe.build(half, ring, None) for ring in rings)
+        return [even + odd, even * on_even + odd * on_odd]
 
     def matrix_estimates(self, matrices: Any, beads: Any, levels: Any) -> pt.TensorVariable:
         return pt.sum(matrices * LevelDensities()(self.packed(beads)), axis=(1, 2))

@@ -6,6 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pimc_sampler.actions.base import Action
+from pimc_sampler.actions.recipe import Recipe
 
 
 class Trotter(Action):
@@ -18,3 +19,31 @@ class Trotter(Action):
     ) -> pt.TensorVariable:
         weight = np.float64(self.path.springs.beta_n) / self.path.points_per_bead
         return weight * strength * self.forces.energies(self.path.points(beads)).sum()
+
+    def bead_terms(
+        self, recipe: Recipe, beads: pt.TensorVariable, force: Any, share: Any
+    ) -> list[pt.TensorVariable]:
+        """The correction of Takahashi and Imada, to first order.
+
+        It adds U = β_N³ħ² Σ|∇V|²/24m to the action, and shifts each bead by β_N²ħ²∇V/12m where an
+        operator is measured. For an energy, δ and B are the derivatives of U and of the action.
+        """
+        springs = self.path.springs
+        reach = springs.beta_n * springs.hbar**2 / (12 * springs.mass)
+        by_coordinate = pt.sum(force**2, axis=0) * reach / 2
+        total, stretch = by_coordinate.sum(), self.path.spring_action(beads).sum(axis=0)
+        match recipe.kind:
+            case "operator" | "correlation":
+                here, there = (recipe.build(self, x, None) for x in (beads, beads - reach * force))
+                return [total, there - here]
+            case "kinetic":
+                axes = tuple(range(len(recipe.shape), stretch.ndim))
+                terms = (by_coordinate, -stretch)
+                return [total, *(x.sum(axis=axes) / springs.beta for x in terms)]
+            case "potential":
+                return [total, 2 * total / springs.beta]
+            case "total":
+                return [total, 3 * total / springs.beta, (share - stretch.sum()) / springs.beta]
+            case "heat":  # the first and second derivatives of the action in log β
+                return [total, share - stretch.sum(), share + stretch.sum()]
+        return []

@@ -6,6 +6,7 @@ swells with its thermal wavelength, it is the centroid virial. So one recipe ser
 and any number of levels, and each estimator has the order of its action.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,9 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pimc_sampler import _checks, _names
-from pimc_sampler.estimators.recording import record, sum_by_atom
+from pimc_sampler.actions import Action
+from pimc_sampler.actions.recipe import Recipe
+from pimc_sampler.estimators.recording import record, sum_by_atom, with_recipe
 from pimc_sampler.measure.variables import foreign_terms, levels_of, ring_of
 
 _ESTIMATORS = ("virial", "primitive")
@@ -21,9 +24,8 @@ _ESTIMATORS = ("virial", "primitive")
 
 def PotentialEnergy(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
     """Record the estimator of ⟨V⟩."""
-    ring, strength = ring_of(q), _dial(())
-    action = ring.action.potential_share(q, levels_of(q), strength)
-    return record(name, q, _slope(action, strength) / ring.springs.beta, "energy")
+    variable = record(name, q, _potential(ring_of(q).action, q, levels_of(q)), "energy")
+    return with_recipe(variable, Recipe(q.name, "potential", _potential))
 
 
 def KineticEnergy(
@@ -34,33 +36,57 @@ def KineticEnergy(
     `estimator` is "virial" (centroid virial) or "primitive", whose variance grows with N.
     """
     _checks.one_of("estimator", estimator, _ESTIMATORS)
-    ring = ring_of(q)
-    lightness = _dial(ring.springs.bead_shape)
-    kinetic = _response(q, estimator, 1.0, lightness) / ring.springs.beta
-    value = sum_by_atom(ring, kinetic) if per_atom else kinetic.sum()
-    return _record_checked(name, q, value, needs_whole_potential=estimator == "virial")
+    ring, build = ring_of(q), partial(_kinetic, estimator, per_atom)
+    value = build(ring.action, q, levels_of(q))
+    variable = _record_checked(name, q, value, needs_whole_potential=estimator == "virial")
+    shape = ring.springs.bead_shape[: value.ndim]
+    return with_recipe(variable, Recipe(q.name, "kinetic", build, shape))
 
 
 def TotalEnergy(name: str, q: pt.TensorVariable, *, estimator: str = "virial") -> pt.TensorVariable:
     """Record the energy, and as `<name>_heat_terms` what `heat_capacity` needs."""
     _checks.one_of("estimator", estimator, _ESTIMATORS)
-    ring, cooling = ring_of(q), _dial(())
-    classical = np.float64(ring.springs.mass.size / 2)
-    virial = _response(q, "virial", cooling, cooling)
-    primitive = _response(q, "primitive", cooling, cooling)
-    energy = (virial if estimator == "virial" else primitive) / ring.springs.beta
-    variable = _record_checked(name, q, energy, needs_whole_potential=True)
+    ring, build = ring_of(q), partial(_heat_terms, estimator)
+    energy = partial(_total, estimator)
+    variable = _record_checked(
+        name, q, energy(ring.action, q, levels_of(q)), needs_whole_potential=True
+    )
+    terms = pm.Deterministic(name + _names.HEAT_TERMS, build(ring.action, q, levels_of(q)))
+    with_recipe(terms, Recipe(q.name, "heat", build))
+    return with_recipe(variable, Recipe(q.name, "total", energy))
 
-    # C/k_B is the covariance of the first two terms, plus the mean of the third.
-    if not ring.forces.has_hessian:
-        terms = [virial, primitive, classical]
-    elif estimator == "primitive":
-        whole = classical * ring.springs.n_beads - 2 * ring.path.spring_action(q).sum()
-        terms = [primitive, primitive, whole - _slope(primitive, cooling)]
-    else:
-        terms = [virial, virial, classical - _slope(virial, cooling)]
-    pm.Deterministic(name + _names.HEAT_TERMS, pt.stack(terms))
-    return variable
+
+def _potential(action: Action, beads: Any, levels: Any) -> pt.TensorVariable:
+    strength = _dial(())
+    share = action.potential_share(beads, levels, strength)
+    return _slope(share, strength) / action.path.springs.beta
+
+
+def _kinetic(estimator: str, per_atom: bool, action: Action, beads: Any, levels: Any) -> Any:
+    springs = action.path.springs
+    response = _response(action, beads, levels, estimator, 1.0, _dial(springs.bead_shape))
+    kinetic = response / springs.beta
+    return sum_by_atom(kinetic) if per_atom else kinetic.sum()
+
+
+def _total(estimator: str, action: Action, beads: Any, levels: Any) -> pt.TensorVariable:
+    cooling = _dial(())
+    return _response(action, beads, levels, estimator, cooling, cooling) / action.path.springs.beta
+
+
+def _heat_terms(estimator: str, action: Action, beads: Any, levels: Any) -> pt.TensorVariable:
+    """C/k_B is the covariance of the first two, plus the mean of the third."""
+    springs, cooling = action.path.springs, _dial(())
+    classical = np.float64(springs.mass.size / 2)
+    virial, primitive = (
+        _response(action, beads, levels, kind, cooling, cooling) for kind in _ESTIMATORS
+    )
+    if not action.forces.has_hessian:
+        return pt.stack([virial, primitive, classical])
+    if estimator == "primitive":
+        whole = classical * springs.n_beads - 2 * action.path.spring_action(beads).sum()
+        return pt.stack([primitive, primitive, whole - _slope(primitive, cooling)])
+    return pt.stack([virial, virial, classical - _slope(virial, cooling)])
 
 
 def _dial(shape: tuple[int, ...]) -> pt.TensorVariable:
@@ -72,18 +98,19 @@ def _slope(value: pt.TensorVariable, dial: pt.TensorVariable) -> pt.TensorVariab
     return pt.grad(value, dial, disconnected_inputs="ignore")
 
 
-def _response(q: Any, estimator: str, strength: Any, dial: Any) -> pt.TensorVariable:
+def _response(
+    action: Action, q: Any, levels: Any, estimator: str, strength: Any, dial: Any
+) -> pt.TensorVariable:
     """-d log Z_N / d dial, where the dial divides the mass."""
-    ring = ring_of(q)
-    springs = ring.springs
+    path, springs = action.path, action.path.springs
     if estimator == "virial":
         # Written so that it gives back q to the last bit, and a calculator's results are reused.
-        beads = q + (pt.sqrt(dial) - 1) * (q - ring.path.virial_centre(q))
+        beads = q + (pt.sqrt(dial) - 1) * (q - path.virial_centre(q))
         free = pt.full(springs.bead_shape, np.float64(0.5))
     else:
-        beads, free = q, springs.n_beads / 2 - ring.path.spring_action(q).sum(axis=0)
-    action = ring.action.potential_share(beads, levels_of(q), strength, dial)
-    return (free if dial.ndim else free.sum()) + _slope(action, dial)
+        beads, free = q, springs.n_beads / 2 - path.spring_action(q).sum(axis=0)
+    share = action.potential_share(beads, levels, strength, dial)
+    return (free if dial.ndim else free.sum()) + _slope(share, dial)
 
 
 def _record_checked(name: str, q: Any, value: Any, needs_whole_potential: bool) -> Any:

@@ -6,8 +6,10 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pimc_sampler.actions import Action
 from pimc_sampler.actions.levels import LevelAction
-from pimc_sampler.estimators.recording import record, sum_by_atom
+from pimc_sampler.actions.recipe import Recipe
+from pimc_sampler.estimators.recording import record, sum_by_atom, with_recipe
 from pimc_sampler.graphs.bead_functions import BeadFunction
 from pimc_sampler.measure.records import add_dim, bead_dims
 from pimc_sampler.measure.refusals import require_compatible
@@ -21,19 +23,31 @@ def Observable(name: str, q: pt.TensorVariable, f: BeadFunction) -> pt.TensorVar
     matrix, or a scalar, which stands for a multiple of the identity.
     """
     ring = ring_of(q)
-    values = ring.action.estimates(ring.action.operator(f, ring.first_bead), q, levels_of(q))
-    return pm.Deterministic(name, values.mean(axis=0))
+    operator = ring.action.operator(f, ring.first_bead)
+
+    def build(action: Action, beads: Any, levels: Any) -> pt.TensorVariable:
+        return action.estimates(operator, beads, levels).mean(axis=0)
+
+    variable = pm.Deterministic(name, build(ring.action, q, levels_of(q)))
+    shape = operator.shape[: variable.ndim]
+    return with_recipe(variable, Recipe(q.name, "operator", build, shape, operator))
 
 
 def Populations(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
     """Record the population of each diabatic level of a multi-level ring."""
     ring = ring_of(q)
     require_compatible(q.name, *ring.traits, "Populations")
-    action, levels, model = cast(LevelAction, ring.action), levels_of(q), pm.modelcontext(None)
-    projectors = [np.diag(row)[None] for row in np.eye(action.n_levels)]
-    shares = [action.matrix_estimates(p, q, levels).mean() for p in projectors]
-    dim = add_dim(model, model.name_for(name) + "_level", np.arange(action.n_levels))
-    return pm.Deterministic(name, pt.stack(shares), dims=dim)
+    n_levels, model = ring.action.n_levels, pm.modelcontext(None)
+
+    def build(action: LevelAction, beads: Any, levels: Any) -> pt.TensorVariable:
+        projectors = [np.diag(row)[None] for row in np.eye(n_levels)]
+        return pt.stack([action.matrix_estimates(p, beads, levels).mean() for p in projectors])
+
+    dim = add_dim(model, model.name_for(name) + "_level", np.arange(n_levels))
+    variable = pm.Deterministic(
+        name, build(cast(LevelAction, ring.action), q, levels_of(q)), dims=dim
+    )
+    return with_recipe(variable, Recipe(q.name, "operator", build, (n_levels,)))
 
 
 def ImaginaryTimeCorrelation(name: str, q: pt.TensorVariable, f: BeadFunction) -> pt.TensorVariable:
@@ -45,12 +59,17 @@ def ImaginaryTimeCorrelation(name: str, q: pt.TensorVariable, f: BeadFunction) -
     operator = ring.action.operator(f, ring.first_bead)
     if operator.shape:
         require_compatible(q.name, *ring.traits, "correlation of a matrix")
-    correlation = ring.action.correlation(operator, q)
+
+    def build(action: Action, beads: Any, levels: Any) -> pt.TensorVariable:
+        return action.correlation(operator, beads)
+
+    correlation = build(ring.action, q, None)
     n_lags, *shape = correlation.type.shape
     full_name = model.name_for(name)
     tau = add_dim(model, full_name + "_tau", np.arange(n_lags) * ring.springs.beta / n_lags)
     dims = (tau, *bead_dims(model, full_name, tuple(shape)))
-    return pm.Deterministic(name, correlation, dims=dims)
+    variable = pm.Deterministic(name, correlation, dims=dims)
+    return with_recipe(variable, Recipe(q.name, "correlation", build, (n_lags, *shape)))
 
 
 def RadiusOfGyration(name: str, q: pt.TensorVariable, *, per_atom: bool = False) -> Any:
@@ -62,7 +81,7 @@ def RadiusOfGyration(name: str, q: pt.TensorVariable, *, per_atom: bool = False)
     require_compatible(q.name, *ring.traits, "RadiusOfGyration")
     squares = pt.mean((q - q.mean(axis=0)) ** 2, axis=0)
     if per_atom or squares.ndim > 1:
-        radius = pt.sqrt(sum_by_atom(ring, squares))
+        radius = pt.sqrt(sum_by_atom(squares))
     else:
         radius = pt.sqrt(squares.sum())
     return record(name, q, radius if per_atom else radius.mean(), "length")

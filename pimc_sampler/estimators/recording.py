@@ -5,15 +5,26 @@ from typing import Any
 import pymc as pm
 import pytensor.tensor as pt
 
-from pimc_sampler.measure.description import Ring
+from pimc_sampler.actions.recipe import Recipe
 from pimc_sampler.measure.records import bead_dims, record_unit
 from pimc_sampler.measure.variables import ring_of
 
 
-def sum_by_atom(ring: Ring, values: pt.TensorVariable) -> pt.TensorVariable:
-    if not ring.springs.bead_shape:
+def sum_by_atom(values: pt.TensorVariable) -> pt.TensorVariable:
+    if not values.ndim:
         raise ValueError("per_atom=True needs atoms, but bead_shape=(). Drop per_atom.")
     return values.sum(axis=tuple(range(1, values.ndim)))
+
+
+def with_recipe(variable: pt.TensorVariable, recipe: Recipe) -> pt.TensorVariable:
+    variable.tag.recipe = recipe
+    return variable
+
+
+def recipes_of(model: pm.Model, q: pt.TensorVariable) -> dict[str, Recipe]:
+    """Those of the estimators on the ring `q`, by name."""
+    found = {x.name: getattr(x.tag, "recipe", None) for x in model.deterministics}
+    return {name: recipe for name, recipe in found.items() if recipe and recipe.ring == q.name}
 
 
 def record(name: str, q: pt.TensorVariable, value: Any, dimension: str) -> pt.TensorVariable:
