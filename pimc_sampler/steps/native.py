@@ -1,7 +1,7 @@
 """A PyTensor function as a C function, with the signature in `numerics.pointers`.
 
 Its first input is the ring. The others are found through a table that holds, for each in turn,
-an address and then a shape. Its results, a gradient and perhaps a log density, go end to end.
+an address and then a shape. Its results, which are float64, go end to end.
 """
 
 import ctypes
@@ -23,13 +23,19 @@ def model_function(ring, result, inputs):
         values = graph({arguments})
     except Exception:
         return 0
-    flat = values[0].ravel()
-    out = carray(as_pointer(result), flat.size + 1, np.float64)
-    for i in range(flat.size):
-        out[i] = flat[i]
-    {store_logp}
+    end = 0
+{stores}
     return SUCCESS
 """
+_STORE_ARRAY = """
+    flat{k} = values[{k}].ravel()
+    out = carray(as_pointer(result + 8 * end), flat{k}.size, np.float64)
+    for i in range(flat{k}.size):
+        out[i] = flat{k}[i]
+    end += flat{k}.size"""
+_STORE_SCALAR = """
+    carray(as_pointer(result + 8 * end), 1, np.float64)[0] = np.asarray(values[{k}]).item()
+    end += 1"""
 
 
 def table_of(arrays: list[np.ndarray]) -> list[int]:
@@ -46,11 +52,11 @@ class NativeFunction:
             dtype = "bool_" if variable.dtype == "bool" else variable.dtype
             arguments.append(f"carray(as_pointer(table[{size}]), ({shape}), np.{dtype})")
             size += 1 + variable.ndim
-        has_logp = len(function.maker.fgraph.outputs) > 1
-        store_logp = "out[flat.size] = np.asarray(values[1]).item()" if has_logp else ""
-        source = _SOURCE.format(
-            table_size=size, store_logp=store_logp, arguments=", ".join(arguments)
+        stores = "".join(
+            (_STORE_ARRAY if output.ndim else _STORE_SCALAR).format(k=k)
+            for k, output in enumerate(function.maker.fgraph.outputs)
         )
+        source = _SOURCE.format(table_size=size, stores=stores, arguments=", ".join(arguments))
 
         graph = function.vm.jit_fn
         graph_key = CACHED_SRC_FUNCTIONS.get(graph.py_func)
@@ -71,11 +77,15 @@ class PythonFunction:
         self, function: Any, ring_shape: tuple[int, ...], inputs: list[np.ndarray]
     ) -> None:
         self.error: BaseException | None = None
+        self.calls: list[Any] | None = None
 
         def call(ring: int, result: int, table: int) -> int:
             try:
+                beads = _view(ring, ring_shape).copy()
                 with np.errstate(all="ignore"):
-                    values = function(_view(ring, ring_shape).copy(), *inputs)
+                    values = function(beads, *inputs)
+                if self.calls is not None and len(self.calls) < 2:
+                    self.calls.append((beads, values))
                 flat = np.concatenate(values, axis=None)
                 _view(result, flat.shape)[:] = flat
             except BaseException as error:  # it cannot cross the compiled loop, so it waits here

@@ -1,23 +1,19 @@
 """The model's log density without one ring's springs, ready for the compiled loop."""
 
 import warnings
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.pytensorf import compile as compile_graph
-from pytensor.compile import SharedVariable
-from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors
 
-from pimc_sampler.graphs.bead_functions import NUMPY_MODE
+from pimc_sampler.forces.base import OPAQUE
+from pimc_sampler.graphs.continuity import is_continuous
 from pimc_sampler.measure.variables import BeadsRV, is_drawn_by, ring_of
 from pimc_sampler.paths import Closed
+from pimc_sampler.paths.base import SEAM
 from pimc_sampler.ring.springs import Springs
-from pimc_sampler.steps.fast_math import fast_mode
-from pimc_sampler.steps.native import NativeFunction, PythonFunction, table_of
+from pimc_sampler.steps.functions import ModelFunctions
 
 
 def _logp_without_springs(model: pm.Model, value: Any, springs: Springs) -> pt.TensorVariable:
@@ -29,117 +25,26 @@ def _logp_without_springs(model: pm.Model, value: Any, springs: Springs) -> pt.T
     )
 
 
-def _why_not_native(error: Exception) -> str:
-    """Tell a model that numba cannot compile from a bridge that fails on any model."""
-    x, scale = pt.vector(shape=(2,)), pt.scalar()
-    try:
-        NativeFunction(compile_graph([x, scale], [scale * pt.sin(x)], mode=fast_mode()), (2,))
-    except Exception as broken:
-        return (
-            f"pimc-sampler cannot compile any model with pytensor {version('pytensor')} and numba "
-            f"{version('numba')} ({type(broken).__name__}: {str(broken)[:200]}), so each gradient "
-            "runs in Python. The results are the same, but far slower. Your model is not at fault: "
-            "upgrade pimc-sampler, or install earlier versions of those two."
-        )
-    reason = str(error).split(". ")[0].strip()[:200]
-    return (
-        f"numba cannot compile this model ({reason}), so each gradient runs in Python. "
-        "The results are the same, but slower. Built-in PyTensor ops are faster."
-    )
-
-
-class ModelTarget:
-    """Implements `dynamics.chain.Target`, and follows the model's other variables and data."""
+class ModelTarget(ModelFunctions):
+    """Implements `dynamics.chain.Target`."""
 
     def __init__(self, model: pm.Model, value: pt.TensorVariable, springs: Springs) -> None:
         logp = pt.as_tensor(_logp_without_springs(model, value, springs)).astype("float64")
-        used = list(ancestors([logp]))
-        others = [var for var in model.value_vars if var is not value and var in set(used)]
-        self.other_names = [var.name for var in others]
-        self._shared = [
-            var
-            for var in used
-            if isinstance(var, SharedVariable) and isinstance(var.type, pt.TensorType)
-        ]
-        self._shape = springs.shape
-
-        # Data become plain inputs, so that pm.set_data needs no new compilation.
-        stand_ins = {var: var.type() for var in self._shared}
-        if stand_ins:
-            logp = graph_replace(logp, stand_ins)
-        inputs = [value, *others, *stand_ins.values()]
-        self._dtypes = [var.dtype for var in inputs[1:]]
         gradient = pt.grad(logp, value, disconnected_inputs="ignore")
-
-        def build(mode: Any) -> list[Any]:
-            return [
-                compile_graph(inputs, outputs, mode=mode, on_unused_input="ignore")
-                for outputs in ([gradient], [gradient, logp])
-            ]
-
         rings = [ring_of(q) for q in model.basic_RVs if is_drawn_by(q, BeadsRV)]
-        self.native = all(ring.forces.compiles for ring in rings)
-        if self.native:
-            try:
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("error", message="Numba will use object mode")
-                    self._functions = build(fast_mode())
-                    self._link()
-            except Exception as error:  # numba fails in many ways, and NumPy can run them all
-                self.native = False
-                warnings.warn(_why_not_native(error), stacklevel=2)
-        if not self.native:
-            self._functions = build(NUMPY_MODE)
-            self._link()
+        self.springs = springs
+        # Short of the ends of a period, and of what a calculator does inside.
+        self.is_continuous = is_continuous(logp, value, excused=(SEAM, OPAQUE))
+        # Costly forces come with their energy, so one function serves.
+        costly = any(ring.forces.costly for ring in rings)
+        graphs = [[gradient, logp]] if costly else [[gradient], [gradient, logp]]
+        native = all(ring.forces.compiles for ring in rings)
+        super().__init__(model, value, springs.shape, graphs, native)
+        if self.complaint:
+            warnings.warn(self.complaint, stacklevel=2)
 
-    def _link(self) -> None:
-        self._inputs: list[np.ndarray] = []
-        self._sources: list[Any] = []
-        self._table = np.zeros(1, dtype=np.int64)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message=".*Cannot cache compiled function")
-            self._entries: list[Any] = [
-                NativeFunction(function, self._shape)
-                if self.native
-                else PythonFunction(function, self._shape, self._inputs)
-                for function in self._functions
-            ]
-
-    @property
-    def addresses(self) -> tuple[int, int, int]:
-        return self._entries[0].address, self._entries[1].address, self._table.ctypes.data
-
-    def follow(self, point: dict[str, np.ndarray], afresh: bool) -> bool:
-        """Read the other variables and the data. Returns whether they have changed."""
-        if not self._dtypes:
-            return False
-        data = [var.container.storage[0] for var in self._shared]
-        values = [point[name] for name in self.other_names]
-        if not (
-            afresh
-            or any(new is not old for new, old in zip(data, self._sources, strict=True))
-            or any(not np.array_equal(*pair) for pair in zip(values, self._inputs, strict=False))
-        ):
-            return False
-        self._sources = data
-        pairs = zip(values + data, self._dtypes, strict=True)
-        self._inputs[:] = [np.array(array, dtype, order="C") for array, dtype in pairs]
-        self._table = np.array(table_of(self._inputs), dtype=np.int64)
-        return True
-
-    def raise_failure(self, beads: np.ndarray) -> None:
-        for entry, function in zip(self._entries, self._functions, strict=True):
-            error, entry.error = entry.error, None
-            if error is not None:
-                raise error
-            if self.native:
-                function(beads.copy(), *self._inputs)  # fails again, this time with its message
-        # Only a signal handler can raise in a callback before its `try` begins.
-        raise KeyboardInterrupt
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_entries"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._link()
+    def keep_calls(self) -> list[tuple[np.ndarray, list[np.ndarray]]]:
+        """A list that gains the beads and results of the next two calls that run in Python."""
+        calls: list[tuple[np.ndarray, list[np.ndarray]]] = []
+        self._entries[-1].calls = calls
+        return calls
