@@ -4,7 +4,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pimc_sampler.dynamics import baoab, transforms
+from pimc_sampler.dynamics import baoab, trajectories, transforms
+from pimc_sampler.dynamics import workspace as ws
 from pimc_sampler.dynamics.schemes import Scheme
 from pimc_sampler.numerics import noise
 from pimc_sampler.ring.springs import Springs
@@ -42,83 +43,95 @@ class Chain:
         )
         # Rows start on cache lines, and the extra line keeps them out of each other's cache sets.
         stride = noise.padded(size) + 8
-        memory = np.zeros(baoab.N_ROWS * stride + 8)
+        memory = np.zeros(ws.N_ROWS * stride + 8)
         start = -memory.ctypes.data % 64 // 8
-        self._rows = memory[start : start + baoab.N_ROWS * stride].reshape(-1, stride)
+        self._rows = memory[start : start + ws.N_ROWS * stride].reshape(-1, stride)
         self._grids = self._rows[:, :size].reshape(-1, n_beads, width)
-        self._setup = np.zeros(baoab.N_SETUP, dtype=np.int64)
-        self._setup[[baoab.N_BEADS, baoab.SIZE, baoab.TRANSFORM]] = n_beads, size, kind
-        self._memo = np.zeros(2)
+        self._setup = np.zeros(ws.N_SETUP, dtype=np.int64)
+        self._setup[[ws.N_BEADS, ws.SIZE, ws.TRANSFORM]] = n_beads, size, kind
+        self._memo = np.zeros(ws.N_MEMO)
+        self.tables = (self._rows, self._setup, self._memo, self._table)
         self.lanes = np.zeros((4, noise.LANES), dtype=np.uint64)
-        self.beads = self._grids[baoab.BEADS].reshape(springs.shape)
-        self.modes, self.velocity = self._grids[baoab.MODES], self._grids[baoab.VELOCITY]
-        self.force = self._grids[baoab.FORCE]
+        self.beads = self._grids[ws.BEADS].reshape(springs.shape)
+        self.modes, self.velocity = self._grids[ws.MODES], self._grids[ws.VELOCITY]
+        self.force = self._grids[ws.FORCE]
         self.use(scheme)
         self.follow_target()
 
     def use(self, scheme: Scheme) -> None:
         self.scheme = scheme
-        self._grids[baoab.MOBILITY] = scheme.mobility
-        self._grids[baoab.FRICTION] = scheme.friction
-        self._grids[baoab.STIFFNESS] = scheme.stiffness
-        self._grids[baoab.ROTATED] = scheme.rotated
-        self._setup[baoab.CAYLEY] = scheme.cayley
-        self._memo[baoab.PREPARED_STEP] = 0.0
+        self._grids[ws.MOBILITY] = scheme.mobility
+        self._grids[ws.FRICTION] = scheme.friction
+        self._grids[ws.STIFFNESS] = scheme.stiffness
+        self._grids[ws.ROTATED] = scheme.rotated
+        self._setup[ws.CAYLEY] = scheme.cayley
+        self._memo[ws.PREPARED_FOR] = 0.0
 
     def follow_target(self) -> None:
         """Take note that the target's other inputs have changed."""
-        self._setup[baoab.GRADIENT :] = self.target.addresses
+        self._setup[ws.GRADIENT :] = self.target.addresses
         self._stale = True
 
     def load(self) -> None:
         """Compile the loop now, so that forked workers inherit it."""
         self._stale = False
-        self.advance(1.0, 0, 0)
+        self.evaluate()
         self._stale = True
 
     def seed(self, rng: np.random.Generator) -> None:
         self.lanes[:] = noise.seed_lanes(rng)
         self.velocity[:] = rng.standard_normal(self.velocity.shape)
+        if self.scheme.metropolis:
+            self._memo[ws.THRESHOLD] = rng.uniform(-1, 1)
 
     def move_to(self, beads: np.ndarray) -> None:
         self.beads[...] = beads
-        kind = int(self._setup[baoab.TRANSFORM])
-        self.modes[:] = transforms.coordinates_of(kind, self._table, self._grids[baoab.BEADS])
+        kind = int(self._setup[ws.TRANSFORM])
+        self.modes[:] = transforms.coordinates_of(kind, self._table, self._grids[ws.BEADS])
         self._stale = True
 
     def logp_at(self, beads: np.ndarray) -> float:
         """Move there, and return the log density: -inf if it or its gradient is not finite."""
         self.move_to(beads)
-        logp = self.advance(1.0, 0, 0).logp
+        logp = self.evaluate().logp
         return logp if np.isfinite(logp) and np.isfinite(self.force).all() else -np.inf
 
-    def advance(
-        self,
-        step_size: float,
-        n_steps: int,
-        n_trajectories: int = 1,
-        metropolis: bool = False,
-        jitter: float = 0.0,
-    ) -> Outcome:
-        result = baoab.advance(
-            self._rows, self._setup, self._memo, self._table, self.lanes,
-            step_size, jitter, n_steps, n_trajectories, metropolis, self._stale,
-        )  # fmt: skip
-        self._stale = result[0] == baoab.MODEL_FAILED
+    def evaluate(self) -> Outcome:
+        """The energies where the chain stands."""
+        return self.advance(1.0, 0, 0)
+
+    def advance(self, step_size: float, n_steps: int, n_trajectories: int = 1) -> Outcome:
+        """Without a Metropolis test, trajectories run on as one."""
+        tables, scheme = (*self.tables, self.lanes), self.scheme
+        if scheme.metropolis:
+            varying = (scheme.jitter, scheme.slide, scheme.caution)
+            result = trajectories.advance(
+                *tables, step_size, n_steps, n_trajectories, *varying, self._stale
+            )
+        else:
+            result = baoab.advance(*tables, step_size, n_steps * n_trajectories, self._stale)
+        self._stale = result[0] == ws.MODEL_FAILED
         if self._stale:
             self.target.raise_failure(self.beads)
         return Outcome._make(result)
 
+    @property
+    def rest_logp(self) -> float:
+        """The log density without the springs, as last evaluated."""
+        return self._memo[ws.REST_LOGP]
+
     def save(self) -> dict[str, np.ndarray]:
         """All that the next step depends on, to the last bit."""
-        return {
-            "phase": self._grids[: baoab.N_STATE].copy(),
+        saved = {
+            "phase": self._grids[: ws.N_STATE].copy(),
             "lanes": self.lanes.copy(),
-            "rest_logp": self._memo[baoab.REST_LOGP].copy(),
+            "rest_logp": self._memo[ws.REST_LOGP].copy(),
         }
+        return saved | ({"threshold": self._memo[ws.THRESHOLD]} if self.scheme.metropolis else {})
 
     def restore(self, saved: dict[str, np.ndarray]) -> None:
-        self._grids[: baoab.N_STATE] = saved["phase"]
+        self._grids[: ws.N_STATE] = saved["phase"]
         self.lanes[:] = saved["lanes"]
-        self._memo[baoab.REST_LOGP] = saved["rest_logp"]
+        self._memo[ws.REST_LOGP] = saved["rest_logp"]
+        self._memo[ws.THRESHOLD] = saved.get("threshold", 0.0)
         self._stale = False

@@ -28,6 +28,12 @@ class Scheme:
     rotated: Coefficient = 0.0
     cayley: bool = False
     staging: bool = False
+    # For the exact kernel: how far the step varies, the mean slide of the test's threshold, and
+    # the share of trajectories whose step is cut short.
+    metropolis: bool = False
+    jitter: float = 0.0
+    slide: float = 1.0
+    caution: float = 0.0
 
     @property
     def stability_limit(self) -> float:
@@ -48,21 +54,23 @@ def preconditioned(springs: Springs, alpha: Coefficient, friction: float) -> Sch
     return replace(plain, mobility=plain.mobility * inverse)
 
 
-def mass_modified(springs: Springs, alpha: Coefficient, friction: float) -> Scheme:
+def mass_modified(springs: Springs, alpha: Coefficient, friction: Coefficient) -> Scheme:
     """mmLang and pmmLang, which differ only in how they scale u."""
     plain = langevin(springs, friction)
     return replace(plain, mobility=plain.mobility / np.sqrt(springs.eigenvalues + alpha))
 
 
-def mass_modified_rotating(springs: Springs, alpha: Coefficient, friction: float) -> Scheme:
-    """pmmLang with its Gaussian part solved exactly, so that acceptance is level in N.
-
-    The centroid drifts. Were it to rotate, efficiency would depend on where the origin is.
-    """
-    drifting = mass_modified(springs, alpha, friction)
-    rotated = np.asarray(drifting.mobility) ** -2.0
-    rotated[0] = 0.0
-    return replace(drifting, rotated=rotated)
+def adjusted(
+    springs: Springs,
+    alpha: Coefficient,
+    friction: Coefficient,
+    jitter: float,
+    slide: float,
+    caution: float = 0.0,
+) -> Scheme:
+    """pmmLang under a Metropolis test."""
+    plain = mass_modified(springs, alpha, friction)
+    return replace(plain, metropolis=True, jitter=jitter, slide=slide, caution=caution)
 
 
 def normal_mode(springs: Springs, friction: float, cayley: bool) -> Scheme:

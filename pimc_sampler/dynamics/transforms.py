@@ -12,7 +12,7 @@ from pimc_sampler.numerics.jit import in_place
 from pimc_sampler.ring.springs import to_modes
 
 FFT, MATRIX, STAGING = range(3)
-_BEAD_AXIS = np.zeros(1, dtype=np.int64)
+_BEAD_AXIS, _SECOND_AXIS = np.zeros(1, dtype=np.int64), np.ones(1, dtype=np.int64)
 
 
 def normal_mode_transform(n_beads: int, n_coordinates: int) -> tuple[int, np.ndarray]:
@@ -87,6 +87,23 @@ def to_beads(
             for k in range(n_beads - 1, 0, -1):
                 successor = modes[k * width + c] + table[1, k] * first + table[0, k] * successor
                 beads[k * width + c] = successor
+
+
+@in_place
+def each_to_beads(
+    kind: int, table: np.ndarray, n_beads: int, modes: np.ndarray, beads: np.ndarray
+) -> None:
+    """`to_beads` for each row. Several FFTs at once take little longer than one."""
+    if kind != FFT:
+        for row in range(len(modes)):
+            to_beads(kind, table, n_beads, modes[row], beads[row])
+        return
+    for row in range(len(modes)):
+        source, scaled = modes[row], beads[row]
+        for i in range(source.size):
+            scaled[i] = source[i] * table[0, i]
+    grid = beads.reshape(len(beads), n_beads, beads.shape[1] // n_beads)
+    r2r_fftpack(grid, grid, _SECOND_AXIS, False, False, 1.0, 1)
 
 
 @in_place

@@ -1,8 +1,7 @@
-"""Warm-up of the Metropolis-adjusted kernel.
+"""Warm-up of the exact kernel, and the plan of a draw.
 
-The step size follows the acceptance rate at every draw. At the end of each window, α, the
-friction and the trajectory's duration are read off the centroid's positions and forces. The
-schedule does not depend on the length of warm-up, which a step is not always told.
+The step size follows the acceptance rate at every draw, and the geometry is fitted at the end of
+each window. The schedule does not depend on the length of warm-up, which a step is not always told.
 """
 
 import math
@@ -10,26 +9,28 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pimc_sampler.dynamics.chain import Chain, Outcome
+from pimc_sampler.dynamics.geometry import MANY, Geometry
+from pimc_sampler.dynamics.saved import Saved
+from pimc_sampler.dynamics.schemes import Scheme
+from pimc_sampler.dynamics.step_size import TRIAL_STRETCH, StepSize
 from pimc_sampler.ring.springs import Springs
 
-# Times are in units of 1/ω for a mode that α matches, or for the slowest coordinate.
-_LARGEST_STEP = 1.2
-_SMALLEST_STEP = 1e-10
-_DURATION = 0.8
-_FRICTION = 0.7
-# An α a little under the curvature crosses barriers better, and costs a harmonic well little.
-_SOFTENING = 0.7
-_TRAJECTORIES = 3
-_MOST_STEPS = 64
-# A draw needs about this many steps to hide what PyMC spends on it.
-_FEWEST_STEPS = 10
-_SLOWEST = 0.02
-# Atoms that diffuse have no slowest motion to wait for.
-_SLOWEST_UNBOUND = 0.7
-_MOST_STEPS_UNBOUND = 12
+# A trajectory turns the fastest modes by about this angle, and the slowest by at least that.
+_DURATION, _SLOW_DURATION = 1.1, 0.25
+_DURATION_UNBOUND = 1.2
+_MOST_STEPS, _MOST_STEPS_UNBOUND = 64, 24
+_STEPS_FOR_MANY, _TRAJECTORIES_WITH_NODES = 12, 10
+# Trials of a longer step need a trajectory that can lose a step.
+_FEWEST_STEPS, _TRIAL_EVERY = 4, 3
+# Energy errors this large, this often, mark places from which only a short step gets away.
+_WILD_ERROR, _WILD_SHARE = 20.0, 0.01
 _LONGEST_WINDOW = 400
 # Draws before this may still be falling towards the well, and say nothing of slow motions.
-_SETTLED = 60
+_ARRIVED = 60
+# Once two windows agree, only one warm-up draw in so many moves.
+_RESTING_EVERY = 5
+_SMALLEST_SETTLED_STEP = 0.3
 
 
 class Fixed(NamedTuple):
@@ -42,103 +43,126 @@ class Fixed(NamedTuple):
     target_accept: float
 
 
-class Warmup:
-    def __init__(self, springs: Springs, fixed: Fixed, period: np.ndarray | None) -> None:
-        self._springs, self._fixed = springs, fixed
-        width = springs.mass.size
-        # Travel beyond a period shows nothing new. This is the variance of the centroid mode when
-        # it is spread evenly over one.
-        lengths = np.broadcast_to(np.inf if period is None else period, springs.bead_shape)
-        self._most_variance = springs.n_beads * lengths.ravel() ** 2 / 12
-        thermal = np.full(width, (springs.beta * springs.hbar) ** -2.0)
-        self.alpha = thermal if fixed.alpha is None else fixed.alpha.ravel()
-        self.frequency = 1.0
-        self.unbound = False
-        self.log_step = self.mean_log_step = math.log(0.5)
-        self.n_draws = self.window_start = 0
-        self.window = np.zeros((2, self._window_length(), width))
+class Plan(NamedTuple):
+    step_size: float
+    n_steps: int
+    n_trajectories: int
 
-    @property
-    def friction(self) -> float:
-        return self._fixed.friction or _FRICTION * self.frequency
 
-    def plan(self, tuning: bool) -> tuple[float, int, int]:
-        """The step size, the steps in a trajectory, and the trajectories in a draw."""
-        step = self._fixed.step_size or math.exp(self.log_step if tuning else self.mean_log_step)
-        if self._fixed.n_steps:
-            return step, self._fixed.n_steps, 1
-        most = _MOST_STEPS_UNBOUND if self.unbound else _MOST_STEPS
-        n_steps = min(most, max(2, round(_DURATION / (self.frequency * step))))
-        if tuning:  # it learns as much from one trajectory as from several
-            return step, n_steps, 1
-        return step, n_steps, max(_TRAJECTORIES, 0 if self.unbound else _FEWEST_STEPS // n_steps)
+def has_many_atoms(springs: Springs) -> bool:
+    return len(springs.bead_shape) == 2 and springs.mass.size > MANY
 
-    def observe(self, acceptance: float, centroid: np.ndarray, force: np.ndarray) -> bool:
-        """Learn from one draw. Returns whether α or the friction changed."""
-        filled = self.n_draws - self.window_start
-        self.window[0, filled], self.window[1, filled] = centroid, force
-        self.n_draws += 1
 
-        # Robbins-Monro, with a gain that stays large while the windows are short.
-        gain = min(1.0, 20.0 / self.n_draws)
-        log_step = self.log_step + gain * (acceptance - self._fixed.target_accept)
-        self.log_step = min(max(log_step, math.log(_SMALLEST_STEP)), math.log(_LARGEST_STEP))
-        self.mean_log_step += (self.log_step - self.mean_log_step) * min(1.0, 6.0 / self.n_draws)
-
-        if filled + 1 < self.window.shape[1]:
-            return False
-        self.fit_curvature(*self.window)
-        if self.window_start >= _SETTLED:
-            self._fit_frequency(self.window[0])
-        self.window_start = self.n_draws
-        self.window = np.zeros((2, self._window_length(), centroid.size))
-        return True
-
-    def fit_curvature(self, centroids: np.ndarray, forces: np.ndarray) -> None:
-        """Set α by the spread of the force over that of the position.
-
-        Spreads are taken between successive draws, so they stay finite where atoms diffuse.
-        """
-        if len(centroids) < 2:
-            return
-        moves, changes = np.diff(centroids, axis=0), np.diff(forces, axis=0)
-        moved = np.minimum(np.mean(moves**2, axis=0), 2 * self._most_variance)
-        changed = np.mean(changes**2, axis=0)
-        shape = self._springs.bead_shape
-        if len(shape) == 2 and shape[0] > 1 and changed.any():
-            net = changes.reshape(-1, *shape).sum(axis=1)
-            self.unbound = bool(np.sum(net**2) < 1e-3 * np.sum(changes**2))
-        if self.unbound:  # a free molecule turns, so each atom's axes must be alike
-            moved, changed = (
-                np.repeat(spread.reshape(shape).sum(axis=1), shape[1])
-                for spread in (moved, changed)
-            )
-        if self._fixed.alpha is None:
-            with np.errstate(all="ignore"):
-                alpha = _SOFTENING * np.sqrt(changed / moved) / self._springs.inertia[0]
-            self.alpha = np.where(np.isfinite(alpha) & (alpha > 0), alpha, self.alpha)
-
-    def _fit_frequency(self, centroids: np.ndarray) -> None:
-        """The slowest coordinate's frequency is its velocity's spread over its position's."""
-        variance = np.minimum(centroids.var(axis=0), self._most_variance)
-        widest = np.max(variance * self._springs.inertia[0] * self.alpha)
-        if widest > 0:
-            slowest = _SLOWEST_UNBOUND if self.unbound else _SLOWEST
-            self.frequency = float(np.clip(widest**-0.5, slowest, 1.0))
-
-    def _window_length(self) -> int:
-        if self.n_draws < _SETTLED:
-            return 6
-        return min(2 * self.n_draws // 3, _LONGEST_WINDOW)
-
+class Warmup(Saved):
     _SAVED = (
-        "alpha", "frequency", "unbound", "log_step", "mean_log_step",
-        "n_draws", "window_start", "window",
+        "n_calls", "n_draws", "window_start", "window", "energies", "slowest", "settled",
+        "n_wild", "cautious",
     )  # fmt: skip
 
+    def __init__(
+        self, springs: Springs, fixed: Fixed, period: np.ndarray | None, costly: bool, signed: bool
+    ) -> None:
+        self._fixed, self._costly, self._width = fixed, costly, springs.mass.size
+        self._signed = signed
+        self._many = has_many_atoms(springs)
+        self.geometry = Geometry(springs, period, fixed.alpha)
+        self.step = StepSize(fixed.target_accept)
+        self.n_calls = self.n_draws = 0
+        self.slowest, self.settled, self.cautious = 1.0, False, False
+        self._open_window()
+
+    def scheme(self) -> Scheme:
+        return self.geometry.scheme(self._fixed.friction, self.cautious)
+
+    def final_plan(self) -> Plan:
+        step = self._fixed.step_size or self.step.value(tuning=False)
+        n_steps = self._n_steps(step)
+        if self._fixed.n_steps or self._costly:
+            return Plan(step, n_steps, 1)
+        if self._signed and self.cautious:  # the weight has nodes, and seldom crosses them
+            return Plan(step, n_steps, _TRAJECTORIES_WITH_NODES)
+        # Many atoms relax slowly, and their energies are averaged within a draw.
+        return Plan(step, n_steps, max(2, _STEPS_FOR_MANY // n_steps) if self._many else 2)
+
+    def rests(self) -> bool:
+        """Whether this draw of warm-up is to stay where it is. Call it once for each."""
+        self.n_calls += 1
+        return self.settled and self.n_calls % _RESTING_EVERY > 0
+
+    def next_plan(self) -> Plan:
+        """For a draw of warm-up, which learns as much from one trajectory as from several."""
+        step = self._fixed.step_size or self.step.value(tuning=True)
+        n_steps = self._n_steps(step)
+        if self._is_trial(n_steps):
+            return Plan(TRIAL_STRETCH * step, round(n_steps / TRIAL_STRETCH), 1)
+        return Plan(step, n_steps, 1)
+
+    def _n_steps(self, step: float) -> int:
+        if self._fixed.n_steps:
+            return self._fixed.n_steps
+        if self.geometry.unbound:  # atoms that diffuse have no slowest motion to wait for
+            return min(
+                _MOST_STEPS_UNBOUND, max(2, round(_DURATION_UNBOUND * self.step.shortening / step))
+            )
+        duration = max(_DURATION, _SLOW_DURATION / self.slowest)
+        if (
+            duration > math.pi / 2
+        ):  # after half a period, the squares of fast modes are as they were
+            duration = (duration // math.pi + 0.5) * math.pi
+        return min(_MOST_STEPS, max(2, round(duration * self.step.shortening / step)))
+
+    def _is_trial(self, n_steps: int) -> bool:
+        free = not (self._fixed.step_size or self._fixed.n_steps)
+        due = self.n_draws >= _ARRIVED and self.n_draws % _TRIAL_EVERY == 0
+        return free and due and n_steps >= _FEWEST_STEPS
+
+    def observe(self, plan: Plan, outcome: Outcome, chain: Chain) -> bool:
+        """Learn from the draw that followed `plan`. Returns whether the geometry changed."""
+        if plan.step_size > (self._fixed.step_size or self.step.value(tuning=True)):
+            self.step.observe_trial(outcome.acceptance)
+        else:
+            self.step.observe(outcome.acceptance)
+            self.n_wild += outcome.energy_error > _WILD_ERROR
+            if plan.n_steps < _FEWEST_STEPS:
+                self.step.forget_relief()
+        filled = self.n_draws - self.window_start
+        self.window[0, filled], self.window[1, filled] = chain.modes[0], chain.force[0]
+        self.energies[filled] = chain.rest_logp
+        self.n_draws += 1
+        if filled + 1 < len(self.energies):
+            return False
+        self._close_window()
+        self._open_window()
+        return True
+
+    def _close_window(self) -> None:
+        geometry, old_alpha = self.geometry, self.geometry.alpha
+        arrived = self.window_start >= _ARRIVED
+        geometry.fit_curvature(self.window[0], self.window[1], thermal=arrived)
+        if not arrived:
+            return
+        geometry.fit_motion(*self.window)
+        self.slowest = 1.0 if geometry.unbound else float(geometry.frequency.min())
+        self.cautious = self.n_wild > _WILD_SHARE * len(self.energies)
+        early, late = np.array_split(self.energies, 2)
+        self.settled = bool(
+            len(self.energies) > 100
+            and self._width <= MANY  # a larger system may hide a slow relaxation
+            and self.slowest > 0.3
+            and self.step.value(tuning=False) > _SMALLEST_SETTLED_STEP
+            and np.all(abs(np.log(geometry.alpha / old_alpha)) < 0.4)
+            and abs(early.mean() - late.mean()) <= 0.6 * self.energies.std()
+        )
+
+    def _open_window(self) -> None:
+        length = 6 if self.n_draws < _ARRIVED else min(2 * self.n_draws // 3, _LONGEST_WINDOW)
+        self.window_start, self.n_wild = self.n_draws, 0
+        self.window, self.energies = np.zeros((2, length, self._width)), np.zeros(length)
+
     def save(self) -> dict[str, np.ndarray]:
-        return {name: np.array(getattr(self, name)) for name in self._SAVED}
+        return super().save() | self.geometry.save() | self.step.save()
 
     def restore(self, saved: dict[str, np.ndarray]) -> None:
-        for name in self._SAVED:
-            setattr(self, name, saved[name].copy() if saved[name].ndim else saved[name].item())
+        super().restore(saved)
+        self.geometry.restore(saved)
+        self.step.restore(saved)

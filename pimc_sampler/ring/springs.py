@@ -1,6 +1,7 @@
 """The Gaussian part of a ring: its spectrum, and the coordinates that make it diagonal."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -57,12 +58,12 @@ class Springs:
     def bead_frequency(self) -> float:
         return 1 / (self.beta_n * self.hbar)
 
-    @property
+    @cached_property
     def inertia(self) -> np.ndarray:
         """β_N m, as a row with one entry per coordinate."""
         return self.beta_n * self.mass.reshape(1, -1)
 
-    @property
+    @cached_property
     def eigenvalues(self) -> np.ndarray:
         """The squared frequencies ω_k², as a column with one entry per mode."""
         angle = np.pi * wave_numbers(self.n_beads)[:, None] / self.n_beads

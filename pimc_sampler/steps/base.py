@@ -11,7 +11,7 @@ from rich.table import Column
 
 from pimc_sampler._checks import show
 from pimc_sampler._pymc_compat import ChainAware
-from pimc_sampler.dynamics import baoab, start
+from pimc_sampler.dynamics import start, workspace
 from pimc_sampler.dynamics.chain import Chain, Outcome
 from pimc_sampler.dynamics.schemes import Scheme
 from pimc_sampler.estimators.energies import check_energy_estimators
@@ -59,9 +59,13 @@ class OneVariableStep(ChainAware, BlockedStep):
         """For the package's own use."""
         return StepDescription(self._settings, self._model)
 
-    def _declare(self, stats: dict[str, type]) -> None:
+    def _declare(self, stats: dict[str, Any]) -> None:
+        """A vector has a dtype with a shape, for which PyMC's trace makes room by itself."""
         self.stats_dtypes = [stats]
-        self.stats_dtypes_shapes: dict[str, Any] = {key: (kind, []) for key, kind in stats.items()}
+        self.stats_dtypes_shapes: dict[str, Any] = {
+            key: (kind.base, list(kind.shape)) if isinstance(kind, np.dtype) else (kind, [])
+            for key, kind in stats.items()
+        }
 
 
 @dataclass(kw_only=True)
@@ -92,8 +96,13 @@ class RingStep(OneVariableStep):
     def description(self) -> StepDescription:
         springs = self._springs
         options = {"beta": springs.beta, "mass": springs.mass, **self._settings}
-        costly = self._forces is not None and self._forces.costly
-        return StepDescription(options, self._model, springs, costly)
+        return StepDescription(options, self._model, springs, self._costly)
+
+    @property
+    def _costly(self) -> bool:
+        """Whether a gradient of the model calls on costly forces, be they another ring's."""
+        rings = [ring_of(q) for q in self._model.basic_RVs if is_drawn_by(q, BeadsRV)]
+        return any(ring.forces.costly for ring in rings)
 
     def _find_springs(self, beta: Any, mass: Any) -> Springs:
         return springs_of(self._model, self._variable, beta, mass)
@@ -125,8 +134,13 @@ class RingStep(OneVariableStep):
             dict.fromkeys((*floats, *self._tuned(), *map(statistic_of, self._moves)), np.float64)
             | {self._steps_stat: np.float64 if beside_nuts else np.int64}
             | {"diverging": bool, "divergences": int, "metropolis": bool}
+            | self._set_up_extras()
         )
 
+        # What a draw that rests reports: the last one that moved, or zeros after a resume.
+        self._idle_stats: dict[str, Any] = {
+            key: np.zeros((), kind)[()] for key, kind in self.stats_dtypes[0].items()
+        }
         self.begin_chain(np.random.default_rng())
         self._chain.load()
         if ring is not None and ring.initval is not None and not self._target.other_names:
@@ -138,6 +152,8 @@ class RingStep(OneVariableStep):
         self._progress = None
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        if self.tune and self._rests():
+            return point, [self._idle_stats.copy()]
         chain, beads = self._chain, point[self._name]
         if self._last is None:
             self._begin(point)
@@ -148,8 +164,8 @@ class RingStep(OneVariableStep):
         self._restored = False
 
         rates = self._offer_moves() if self._moves else {}
-        step_size, outcome = self._draw()
-        diverged = outcome.status == baoab.DIVERGED
+        step_size, outcome, extras = self._draw()
+        diverged = outcome.status != workspace.FINE
         self._divergences += diverged and not self.tune
         self._last = beads = chain.beads.copy()
         energy = outcome.energy
@@ -167,8 +183,18 @@ class RingStep(OneVariableStep):
             "step_size": step_size,
             **self._tuned(),
             **rates,
+            **extras,
         }
+        if self.tune:
+            self._idle_stats = stats | {self._steps_stat: 0}
         return {**point, self._name: beads}, [stats]
+
+    def _rests(self) -> bool:
+        return False
+
+    def _set_up_extras(self) -> dict[str, Any]:
+        """The dtypes of the further statistics that `_draw` returns."""
+        return {}
 
     def _choose_moves(self) -> list[Move]:
         return []
@@ -194,11 +220,11 @@ class RingStep(OneVariableStep):
             # A start at the origin is the default, not a choice that deserves care.
             start.scatter(self._chain, self.rng, self._metropolis and not self._chain.beads.any())
         self._prepare()
-        self._ceiling = self._chain.advance(1.0, 0, 0).energy + _BLOWN_UP * self._chain.beads.size
+        self._ceiling = self._chain.evaluate().energy + _BLOWN_UP * self._chain.beads.size
 
     def _check_start(self, beads: np.ndarray) -> None:
         self._chain.move_to(beads)
-        logp = self._chain.advance(1.0, 0, 0).logp
+        logp = self._chain.evaluate().logp
         if not np.isfinite(logp):
             raise ValueError(
                 f"The energy of {self._name!r} is {-logp} at its start, whose first bead is "
@@ -216,11 +242,11 @@ class RingStep(OneVariableStep):
     def _stability_limit(self) -> float:
         return self._scheme.stability_limit
 
-    def _draw(self) -> tuple[float, Outcome]:
+    def _draw(self) -> tuple[float, Outcome, dict[str, Any]]:
         outcome = self._chain.advance(self._dynamics_step(), self._settings["n_steps"])
-        if outcome.status == baoab.DIVERGED or not outcome.energy < self._ceiling:
+        if outcome.status != workspace.FINE or not outcome.energy < self._ceiling:
             raise self._instability()
-        return self._settings["step_size"], outcome
+        return self._settings["step_size"], outcome, {}
 
     def _instability(self) -> UnstableStepError:
         step_size, limit = self._settings["step_size"], self._stability_limit()

@@ -9,12 +9,11 @@ from numpy.typing import ArrayLike
 from pimc_sampler import _checks
 from pimc_sampler.dynamics import schemes, start
 from pimc_sampler.dynamics.chain import Outcome
-from pimc_sampler.dynamics.warmup import Fixed, Warmup
+from pimc_sampler.dynamics.warmup import Fixed, Plan, Warmup
 from pimc_sampler.moves import BEAD_MOVES, Move
-from pimc_sampler.steps.base import RingStep
+from pimc_sampler.steps.base import Point, RingStep
+from pimc_sampler.steps.recorder import Recorder
 
-# Varying the step keeps a trajectory from resonating with a mode.
-_JITTER = 0.2
 # A long descent can change the curvature by which it measured its way, and so fall short.
 _DESCENTS = 6
 
@@ -24,8 +23,9 @@ class PMMLangevin(RingStep):
 
         dq = v dt,   dv = -q dt - (L^α)^-1 ∇U dt - γ v dt + √(2γ (L^α)^-1 / β_N) dW
 
-    A BAOAB step costs one gradient and two FFTs. By default a Metropolis test removes the
-    time-step bias, and warm-up tunes every setting that is not given.
+    A step costs one gradient and two FFTs. By default a Metropolis test removes the time-step
+    bias, warm-up tunes every setting that is not given, and each draw carries what
+    `thermal_average` needs for its control variates and its bead error.
 
     Parameters
     ----------
@@ -41,14 +41,16 @@ class PMMLangevin(RingStep):
     alpha
         The shift α in L^α = L + α, a squared frequency. Shaped like a ring's `mass`.
     friction
-        γ.
+        γ, for every mode. By default each mode gets its own.
     target_accept
-        The acceptance rate that warm-up aims for.
+        The acceptance rate that warm-up aims for. It is higher if the longest useful step allows.
     beta, mass
         For a ring written by hand, with beads on its first axis.
     """
 
     name = "pmm_langevin"
+    # None for the unadjusted dynamics.
+    _recorder: Recorder | None
 
     def __init__(
         self,
@@ -76,7 +78,6 @@ class PMMLangevin(RingStep):
             alpha = 1.0 if alpha is None else alpha
             friction = 1.0 if friction is None else friction
         self._metropolis = bool(metropolis)
-        self._period = None if self._ring is None else self._ring.path.period
         self._fixed = Fixed(
             None if step_size is None else _checks.positive("step_size", step_size),
             None if n_steps is None else _checks.whole("n_steps", n_steps),
@@ -84,9 +85,13 @@ class PMMLangevin(RingStep):
             None if friction is None else _checks.positive("friction", friction),
             float(target_accept),
         )
-        self._warmup = Warmup(springs, self._fixed, self._period)
-        self._summarise()
-        scheme = schemes.mass_modified(springs, self._warmup.alpha, self._warmup.friction)
+        self._springs = springs
+        self._reset_warmup()
+        geometry = self._warmup.geometry
+        if metropolis:
+            scheme = self._warmup.scheme()
+        else:
+            scheme = schemes.mass_modified(springs, geometry.alpha, self._summary["friction"])
         self._compile(springs, scheme, metropolis=self._metropolis, **self._fixed._asdict())
 
     def _choose_moves(self) -> list[Move]:
@@ -95,47 +100,86 @@ class PMMLangevin(RingStep):
             return []
         return [move(ring) for move in BEAD_MOVES if move.suits(ring)]
 
+    def _set_up_extras(self) -> dict[str, Any]:
+        self._recorder = None
+        if not self._metropolis:  # control variates need the exact distribution
+            return {}
+        self._recorder = Recorder(
+            self._model, self._variable, self._ring, self._target, self._warmup.geometry.period
+        )
+        return self._recorder.dtypes
+
+    def _follow(self, point: Point, afresh: bool) -> None:
+        super()._follow(point, afresh)
+        if self._recorder and point:
+            self._recorder.follow(point, afresh)
+
+    def _rests(self) -> bool:
+        return self._last is not None and self._warmup.rests()
+
+    def _reset_warmup(self) -> None:
+        period = None if self._ring is None else self._ring.path.period
+        signed = self._ring is not None and self._ring.action.is_signed
+        self._warmup = Warmup(self._springs, self._fixed, period, self._costly, signed)
+        self._summarise()
+
     def _prepare(self) -> None:
-        if not self._metropolis:
+        if self._recorder is None:
             return super()._prepare()
-        self._warmup = Warmup(self._springs, self._fixed, self._period)
+        self._reset_warmup()
+        geometry = self._warmup.geometry
         for _ in range(_DESCENTS):
-            self._warmup.fit_curvature(*start.probe_centroid(self._chain, self.rng))
-            if not (self.tune and start.descend(self._chain, self._warmup.alpha)):
+            geometry.fit_curvature(*start.probe_centroid(self._chain, self.rng), thermal=False)
+            if not (self.tune and start.descend(self._chain, geometry.alpha)):
                 break
         if self.tune:
-            start.unfold(self._chain, self.rng, self._warmup.alpha)
+            start.unfold(self._chain, self.rng, geometry.alpha)
         self._adopt_tuning()
+        self._recorder.check_seams(self._chain)
 
     def _adopt_tuning(self) -> None:
-        warmup = self._warmup
-        self._chain.use(
-            schemes.mass_modified_rotating(self._springs, warmup.alpha, warmup.friction)
-        )
+        self._chain.use(self._warmup.scheme())
         self._summarise()
 
     def _summarise(self) -> None:
-        typical_alpha = float(np.exp(np.log(self._warmup.alpha).mean()))
-        self._summary = {"alpha": typical_alpha, "friction": self._warmup.friction}
+        geometry = self._warmup.geometry
+        self._summary = {
+            "alpha": float(np.exp(np.log(geometry.alpha).mean())),
+            "friction": self._fixed.friction or float(geometry.centroid_friction.min()),
+        }
+        self._final_plan: Plan | None = None
 
     def _tuned(self) -> dict[str, float]:
         return self._summary
 
-    def _draw(self) -> tuple[float, Outcome]:
-        if not self._metropolis:
+    def _draw(self) -> tuple[float, Outcome, dict[str, Any]]:
+        if self._recorder is None:
             return super()._draw()
-        chain = self._chain
-        step_size, n_steps, n_trajectories = self._warmup.plan(self.tune)
-        outcome = chain.advance(step_size, n_steps, n_trajectories, True, _JITTER)
-        if self.tune and self._warmup.observe(outcome.acceptance, chain.modes[0], chain.force[0]):
+        if self.tune:
+            return *self._draw_in_warm_up(), self._recorder.blanks
+        if self._final_plan is None:
+            self._final_plan = self._warmup.final_plan()
+            self._recorder.use(self._warmup.geometry)
+        plan = self._final_plan
+        return plan.step_size, *self._recorder.draw(
+            self._chain, plan, self._warmup.slowest, self.rng
+        )
+
+    def _draw_in_warm_up(self) -> tuple[float, Outcome]:
+        plan, self._final_plan = self._warmup.next_plan(), None
+        outcome = self._chain.advance(*plan)
+        if self._warmup.observe(plan, outcome, self._chain):
             self._adopt_tuning()
-        return step_size, outcome
+        return plan.step_size, outcome
 
     def _save(self) -> dict[str, np.ndarray]:
-        return super()._save() | self._warmup.save()
+        if self._recorder is None:
+            return super()._save()
+        return super()._save() | self._warmup.save() | self._recorder.save()
 
     def _restore(self, saved: dict[str, np.ndarray]) -> None:
         super()._restore(saved)
-        self._warmup.restore(saved)
-        if self._metropolis:
+        if self._recorder is not None:
+            self._warmup.restore(saved)
+            self._recorder.restore(saved)
             self._adopt_tuning()

@@ -30,13 +30,14 @@ def random_chain(seed, describe):
     target = NumpyTarget(springs, lambda q: q**2 / 2 + np.cos(q), lambda q: q - np.sin(q))
     chain = Chain(springs, describe(springs), target)
     chain.seed(rng)
+    chain.restore(chain.save() | {"threshold": 0.0})  # so that every trajectory is accepted
     chain.move_to(1 + 0.1 * rng.standard_normal(springs.shape) / np.sqrt(n_beads))
     return chain
 
 
 FRICTIONLESS = {
     "drifting": lambda springs: schemes.mass_modified(springs, 1.3, 0.0),
-    "rotating": lambda springs: schemes.mass_modified_rotating(springs, 1.3, 0.0),
+    "adjusted": lambda springs: schemes.adjusted(springs, 1.3, 0.0, jitter=0.0, slide=0.0),
     "staging": lambda springs: schemes.staging(springs, 0.0, False),
     "cayley": lambda springs: replace(schemes.normal_mode(springs, 0.0, True), friction=0.0),
 }
@@ -69,7 +70,7 @@ def test_a_kick_applies_the_dense_inverse(seed):
 
 
 @pytest.mark.parametrize("seed", range(8))
-@pytest.mark.parametrize("name", ["drifting", "rotating"])
+@pytest.mark.parametrize("name", ["drifting", "adjusted"])
 def test_energy_error_is_second_order(name, seed):
     errors = [
         random_chain(seed, FRICTIONLESS[name]).advance(0.5 / n, n).energy_error for n in (32, 64)
@@ -77,8 +78,8 @@ def test_energy_error_is_second_order(name, seed):
     assert errors[0] / errors[1] == pytest.approx(4, rel=0.02)
 
 
-def test_rotating_flow_preserves_volume():
-    chain = random_chain(18, FRICTIONLESS["rotating"])
+def test_adjusted_flow_preserves_volume():
+    chain = random_chain(18, FRICTIONLESS["adjusted"])
 
     def flow(phase):
         chain.move_to(phase[:3])
@@ -89,6 +90,21 @@ def test_rotating_flow_preserves_volume():
     phase = np.linspace(-1, 1, 6)
     jacobian = [(flow(phase + h) - flow(phase - h)) / 2e-6 for h in 1e-6 * np.eye(6)]
     assert np.linalg.det(jacobian) == pytest.approx(1, abs=1e-6)
+
+
+@pytest.mark.parametrize("step", [0.3, 0.7, 1.5])
+@pytest.mark.parametrize("centre", [0.0, 100.0])
+def test_a_well_that_alpha_matches_has_no_energy_error_wherever_it_is(step, centre):
+    springs = Springs(16, 3.0, 1.0, np.array(1.0))
+    target = NumpyTarget(springs, lambda q: (q - centre) ** 2, lambda q: 2 * (q - centre))
+    chain = Chain(springs, schemes.adjusted(springs, 2.0, 0.0, 0.0, 0.3), target)
+    chain.seed(np.random.default_rng(0))
+    chain.move_to(centre + np.sin(np.arange(16)))
+    before = chain.modes[1:].copy(), chain.velocity[1:].copy()
+    assert abs(chain.advance(step, 3).energy_error) < 1e-9
+    angle = 3 * 2 * np.arcsin(step / 2)
+    turned = np.cos(angle) * before[0] + np.sin(angle) * chain.scheme.mobility[1:] * before[1]
+    np.testing.assert_allclose(chain.modes[1:], turned, atol=1e-9)
 
 
 @pytest.mark.parametrize("n_beads", [4, 64, 1024])
@@ -117,7 +133,7 @@ def test_memory_is_linear_in_n():
         springs = Springs(n_beads, 3.0, 1.0, np.array(1.0))
         target = NumpyTarget(springs, np.square, np.sin)
         tracemalloc.start()
-        Chain(springs, schemes.mass_modified_rotating(springs, 1.0, 1.0), target)
+        Chain(springs, schemes.adjusted(springs, 1.0, 1.0, 0.1, 0.3), target)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         assert peak < 50 * 8 * n_beads

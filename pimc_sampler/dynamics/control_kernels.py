@@ -1,0 +1,227 @@
+"""Control variates of a draw, from the gradient that the chain already has.
+
+For a field φ without jumps, div φ + φ·∇log π has mean zero. Here φ = K h, where h acts bead by
+bead and K is diagonal in normal modes. Each h is taken with four K: the first acts on the centroid
+alone, and the rest on the internal modes. So each h gives four numbers, K₀₀ Σ div h + h·K∇log π.
+"""
+
+import math
+
+import numpy as np
+
+from pimc_sampler.dynamics import workspace as ws
+from pimc_sampler.dynamics.transforms import each_to_beads
+from pimc_sampler.numerics.jit import entry, in_place, summing
+from pimc_sampler.numerics.pointers import SUCCESS, call_model
+from pimc_sampler.numerics.vector_math import sin_cos
+
+N_KERNELS, BOND_POWERS = 4, 3
+# Rows of `work`. The first hold K∇log π on the beads, with each coordinate's beads side by side.
+POSITION, FIELD, SINE, COSINE, FIRST_SINE, FIRST_COSINE = range(4, 10)
+# These hold the diagonals of the internal kernels, and then four rows of modes and four of beads.
+# The first of each four is the force, and the others are the internal kernels' share of it.
+KERNELS, MODES, BEADS, N_WORK = 10, 13, 17, 21
+# Rows of `columns`, with an entry for each coordinate. The first hold K₀₀.
+CENTRE, WAVE_NUMBER, IS_LINE, GROUP = range(4, 8)
+N_COLUMNS = 8
+# Entries of `plan`: sizes, where each part of the output begins, and the companion's addresses.
+N_GROUPS, N_WAVES, CROSS, N_AXES, N_OWN, COMPANION, INPUTS = range(7)
+SPREADS, COORDINATES, ANCHORS, BONDS, LENGTHS, OWN, END = range(7, 14)
+N_PLAN = 14
+
+
+@summing
+def _add(work: np.ndarray, row: int, c: int, n: int, factor: float, out: np.ndarray) -> None:
+    """h·K∇log π times `factor`, where the first `n` entries of `row` are h along coordinate `c`."""
+    h, span = work[row], slice(c * n, (c + 1) * n)
+    u0, u1, u2, u3 = work[0, span], work[1, span], work[2, span], work[3, span]
+    a = b = d = e = 0.0
+    for j in range(n):
+        a, b, d, e = a + h[j] * u0[j], b + h[j] * u1[j], d + h[j] * u2[j], e + h[j] * u3[j]
+    out[0] += factor * a
+    out[1] += factor * b
+    out[2] += factor * d
+    out[3] += factor * e
+
+
+@in_place
+def _add_divergence(columns: np.ndarray, c: int, divergence: float, out: np.ndarray) -> None:
+    for kernel in range(N_KERNELS):
+        out[kernel] += columns[kernel, c] * divergence
+
+
+@summing
+def _total(values: np.ndarray, n: int) -> float:
+    total = 0.0
+    for j in range(n):
+        total += values[j]
+    return total
+
+
+@in_place
+def _gather(source: np.ndarray, c: int, n: int, width: int, out: np.ndarray) -> None:
+    if width == 1:
+        for j in range(n):
+            out[j] = source[j]
+    else:
+        for j in range(n):
+            out[j] = source[np.uint64(j * width + c)]
+
+
+@in_place
+def _apply_kernels(
+    rows: np.ndarray, setup: np.ndarray, table: np.ndarray, work: np.ndarray, columns: np.ndarray
+) -> None:
+    size, n, width = setup[ws.SIZE], setup[ws.N_BEADS], columns.shape[1]
+    modes, force, stiffness = rows[ws.MODES], rows[ws.FORCE], rows[ws.STIFFNESS]
+    for kernel in range(N_KERNELS):
+        filtered, diagonal = work[MODES + kernel], work[KERNELS + kernel - 1]
+        if kernel:
+            for i in range(size):
+                filtered[i] = diagonal[i] * (force[i] - stiffness[i] * modes[i])
+        else:
+            for i in range(size):
+                filtered[i] = force[i]
+    each_to_beads(setup[ws.TRANSFORM], table, n, work[MODES:BEADS], work[BEADS:])
+    for kernel in range(1, N_KERNELS):
+        for c in range(width):
+            _gather(work[BEADS + kernel], c, n, width, work[kernel, c * n :])
+    for c in range(width):
+        _gather(rows[ws.BEADS], c, n, width, work[POSITION, c * n :])
+        uniform, value = work[0, c * n :], columns[0, c] * math.sqrt(n) * force[c]
+        for j in range(n):
+            uniform[j] = value
+
+
+@in_place
+def _waves(
+    work: np.ndarray, columns: np.ndarray, c: int, n: int, n_waves: int, out: np.ndarray
+) -> None:
+    """h = sin(kx)/k and cos(kx)/k. Unlike powers they are bounded, so their tails are light."""
+    x, sine, cosine = work[POSITION, c * n :], work[SINE], work[COSINE]
+    first_sine, first_cosine = work[FIRST_SINE], work[FIRST_COSINE]
+    centre, wave_number = columns[CENTRE, c], columns[WAVE_NUMBER, c]
+    for j in range(n):
+        first_sine[j], first_cosine[j] = sin_cos(wave_number * (x[j] - centre))
+    for j in range(n):
+        sine[j], cosine[j] = first_sine[j], first_cosine[j]
+    for order in range(1, n_waves + 1):
+        odd, even = out[(2 * order - 2) * N_KERNELS :], out[(2 * order - 1) * N_KERNELS :]
+        _add(work, np.int64(SINE), c, n, 1 / (order * wave_number), odd)
+        _add_divergence(columns, c, _total(cosine, n), odd)
+        _add(work, np.int64(COSINE), c, n, 1 / (order * wave_number), even)
+        _add_divergence(columns, c, -_total(sine, n), even)
+        for j in range(n if order < n_waves else 0):
+            s, t = sine[j], cosine[j]
+            sine[j] = s * first_cosine[j] + t * first_sine[j]
+            cosine[j] = t * first_cosine[j] - s * first_sine[j]
+
+
+@in_place
+def _coordinates(
+    work: np.ndarray, columns: np.ndarray, plan: np.ndarray, n: int, out: np.ndarray
+) -> None:
+    """h = 1, each coordinate, and waves of it. Coordinates of one group are summed."""
+    width, field, linear = columns.shape[1], work[FIELD], out[plan[END] :]
+    per_group = (plan[ANCHORS] - plan[COORDINATES]) // plan[N_GROUPS]
+    for c in range(width):
+        group = int(columns[GROUP, c])
+        mine = out[plan[COORDINATES] + group * per_group :]
+        mine[0] += work[0, c * n] * columns[WAVE_NUMBER, c]
+        crossed = mine[2 + 2 * N_KERNELS * plan[N_WAVES] :]
+        for offset in range(width if plan[CROSS] else 1):
+            other = (c + offset) % width
+            x, centre = work[POSITION, other * n :], columns[CENTRE, other]
+            for j in range(n):
+                field[j] = x[j] - centre
+            if offset:
+                _add(work, np.int64(FIELD), c, n, 1.0, crossed[(offset - 1) * N_KERNELS :])
+                continue
+            linear[:N_KERNELS] = 0.0
+            _add(work, np.int64(FIELD), c, n, 1.0, linear)
+            _add_divergence(columns, c, float(n), linear)
+            for kernel in range(1, N_KERNELS):
+                out[plan[SPREADS] + group * (N_KERNELS - 1) + kernel - 1] += linear[kernel]
+            if columns[IS_LINE, c]:
+                mine[1] += linear[0]
+                distance = _total(field, n) / n * columns[WAVE_NUMBER, c]
+                out[plan[ANCHORS] + group] += distance if plan[N_GROUPS] == width else distance**2
+        if plan[N_WAVES]:
+            _waves(work, columns, c, n, plan[N_WAVES], mine[2:])
+
+
+@in_place
+def _bond(
+    work: np.ndarray, columns: np.ndarray, bond: np.ndarray, n_axes: int, n: int, out: np.ndarray
+) -> float:
+    """h = (r/r₀ - 1)^p ∇r for a pair of atoms. Returns the mean of r/r₀."""
+    first, second, usual = int(bond[0]) * n_axes, int(bond[1]) * n_axes, bond[3]
+    length, size, slope, field = work[SINE], work[COSINE], work[FIRST_SINE], work[FIELD]
+    length[:n] = 0.0
+    for axis in range(n_axes):
+        here, there = work[POSITION, (first + axis) * n :], work[POSITION, (second + axis) * n :]
+        for j in range(n):
+            length[j] += (here[j] - there[j]) ** 2
+    for j in range(n):
+        length[j], size[j], slope[j] = math.sqrt(length[j]), usual, 0.0
+    for power in range(BOND_POWERS):
+        mine = out[power * N_KERNELS :]
+        for axis in range(n_axes):
+            here, there = (
+                work[POSITION, (first + axis) * n :],
+                work[POSITION, (second + axis) * n :],
+            )
+            divergence = 0.0
+            for j in range(n):
+                along = (here[j] - there[j]) / length[j]
+                field[j] = size[j] * along
+                divergence += slope[j] * along**2 + size[j] * (1 - along**2) / length[j]
+            for c, sign in ((first + axis, 1.0), (second + axis, -1.0)):
+                _add(work, np.int64(FIELD), c, n, sign, mine)
+                _add_divergence(columns, c, divergence, mine)
+        for j in range(n):
+            size[j], slope[j] = size[j] * (length[j] / usual - 1), (power + 1) * size[j] / usual
+    return _total(length, n) / n / usual
+
+
+@entry
+def evaluate(
+    rows: np.ndarray,
+    setup: np.ndarray,
+    table: np.ndarray,
+    work: np.ndarray,
+    columns: np.ndarray,
+    bonds: np.ndarray,
+    plan: np.ndarray,
+    results: np.ndarray,
+    out: np.ndarray,
+) -> bool:
+    """Fill `out`, and leave the companion's outputs in `results`. Returns whether that ran.
+
+    The companion finds the force on the beads in the row BEADS. Its outputs
+    begin with the fields of observables, each followed by its divergence per coordinate.
+    """
+    size, n, width = setup[ws.SIZE], setup[ws.N_BEADS], columns.shape[1]
+    if not size:
+        return True
+    _apply_kernels(rows, setup, table, work, columns)
+    if plan[COMPANION]:
+        beads = rows[ws.BEADS].ctypes.data
+        if call_model(plan[COMPANION], beads, results.ctypes.data, plan[INPUTS]) != SUCCESS:
+            return False
+    if not plan[N_GROUPS]:
+        return True
+
+    out[:] = 0.0
+    _coordinates(work, columns, plan, n, out)
+    for bond in bonds:
+        kind = int(bond[2])
+        mine = out[plan[BONDS] + kind * BOND_POWERS * N_KERNELS :]
+        out[plan[LENGTHS] + kind] += _bond(work, columns, bond, plan[N_AXES], n, mine)
+    for index in range(plan[N_OWN]):
+        field, mine = results[index * (size + width) :], out[plan[OWN] + index * N_KERNELS :]
+        for c in range(width):
+            _gather(field, c, n, width, work[FIELD])
+            _add(work, np.int64(FIELD), c, n, 1.0, mine)
+            _add_divergence(columns, c, field[size + c], mine)
+    return True

@@ -1,0 +1,147 @@
+"""Which control variates a ring gets, and the tables from which `control_kernels` makes them."""
+
+import itertools
+from collections import Counter
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from pimc_sampler.dynamics import control_kernels as ck
+from pimc_sampler.dynamics.chain import Chain
+from pimc_sampler.dynamics.geometry import Geometry
+from pimc_sampler.ring.springs import Springs
+
+# The internal kernels are 1/m(ω_k² + a), for a at these multiples of α.
+_SHIFTS = (0.3, 1.5, 7.0)
+# Waves per coordinate, by the number of coordinates.
+_WAVES = {1: 4, 2: 2, 3: 1}
+# The longest wave, in standard deviations of a bead's position.
+_WAVELENGTH = 12.0
+# Beyond these sizes, like coordinates and like pairs of atoms share their control variates.
+_MOST_COORDINATES, _MOST_ATOMS = 6, 4
+_MOST_GROUPS, _MOST_KINDS_OF_BOND = 6, 5
+
+
+class Controls:
+    """`families` and `anchors` say where each part is in `out`.
+
+    A family's mean is zero only if its anchors do not drift. With `wanted=False` there are none,
+    and only the companion is called.
+    """
+
+    def __init__(
+        self,
+        springs: Springs,
+        period: np.ndarray,
+        structure: np.ndarray,
+        n_own: int,
+        wanted: bool,
+    ) -> None:
+        self._springs, width, is_line = springs, springs.mass.size, np.isinf(period)
+        groups, self._bonds = _groups(springs), _bonds(springs, structure)
+        n_groups, n_kinds = groups.max() + 1, len(np.unique(self._bonds[:, 2]))
+        n_waves = _WAVES.get(width, int(not is_line.all()))
+        cross = 1 < width <= 3 and is_line.all()
+        per_group = 2 + ck.N_KERNELS * (2 * n_waves + cross * (width - 1))
+        sizes = [
+            n_groups * (ck.N_KERNELS - 1), n_groups * per_group, n_groups,
+            n_kinds * ck.BOND_POWERS * ck.N_KERNELS, n_kinds, n_own * ck.N_KERNELS,
+        ]  # fmt: skip
+        ends = np.cumsum([0, *sizes]).tolist()
+        spreads, coordinates, positions, bonds, lengths, own = map(slice, ends, ends[1:])
+        self.own_start = own.start
+        self.families: dict[str, slice] = {}
+        self.anchors: dict[str, slice] = {}
+        if wanted and is_line.any():
+            self.families = {"spreads": spreads, "coordinates": coordinates}
+            self.anchors = {"coordinates": positions}
+        elif wanted:
+            self.families = {"waves": slice(0, coordinates.stop)}
+        if wanted and n_kinds:
+            self.families["bonds"], self.anchors["bonds"] = bonds, lengths
+
+        n_axes = springs.bead_shape[-1] if springs.bead_shape else 1
+        self._plan = np.array([n_groups * wanted, n_waves, cross, n_axes, n_own, 0, 0, *ends])
+        self._columns = np.zeros((ck.N_COLUMNS, width))
+        self._columns[ck.IS_LINE], self._columns[ck.GROUP] = is_line, groups
+        size = springs.n_beads * width
+        self._work = np.zeros((ck.N_WORK, size))
+        self.out = np.zeros(ends[-1] + ck.N_KERNELS)
+        # The force on the beads, for the companion.
+        self.force = self._work[ck.BEADS].reshape(springs.shape)
+
+    def use(self, geometry: Geometry) -> None:
+        springs, columns = self._springs, self._columns
+        n_beads, inertia, alpha = springs.n_beads, springs.inertia, geometry.alpha
+        if geometry.unbound:  # the atoms of a bond share its frequency
+            alpha = np.full_like(alpha, alpha.max())
+        columns[0] = 1 / (n_beads * inertia[0] * alpha)
+        for kernel, shift in enumerate(_SHIFTS):
+            diagonal = 1 / (inertia * (springs.eigenvalues + shift * alpha))
+            diagonal[0] = 0.0
+            self._work[ck.KERNELS + kernel, : diagonal.size] = diagonal.ravel()
+            columns[1 + kernel] = diagonal.mean(axis=0)
+        variance = np.maximum(geometry.variance / n_beads, columns[0] / 2) + columns[2]
+        wavelength = _WAVELENGTH * np.sqrt(variance)
+        periodic = np.isfinite(geometry.period)
+        period = geometry.period[periodic]
+        wavelength[periodic] = period / np.maximum(np.round(period / wavelength[periodic]), 1)
+        columns[ck.WAVE_NUMBER] = 2 * np.pi / wavelength
+        columns[ck.CENTRE] = geometry.centre / np.sqrt(n_beads)
+        # Scaled to be of order 1 in any units.
+        columns[: ck.N_KERNELS] /= variance.mean()
+        self._work[ck.KERNELS : ck.MODES] /= variance.mean()
+
+    def load(self) -> None:
+        """Compile the kernel now, so that forked workers inherit it."""
+        table, line, idle = np.zeros((2, 2)), np.zeros(1), np.zeros(ck.N_PLAN, dtype=np.int64)
+        ck.evaluate(table, idle, table, table, table, table, idle, line, line)
+
+    def call_companion(self, function: int, inputs: int) -> None:
+        self._plan[ck.COMPANION], self._plan[ck.INPUTS] = function, inputs
+
+    def evaluate(self, chain: Chain, results: np.ndarray) -> bool:
+        rows, setup, _, table = chain.tables
+        return ck.evaluate(
+            rows,
+            setup,
+            table,
+            self._work,
+            self._columns,
+            self._bonds,
+            self._plan,
+            results,
+            self.out,
+        )
+
+
+def _groups(springs: Springs) -> np.ndarray:
+    """Each coordinate's group: its own, its atom's, or that of its mass."""
+    mass = springs.mass
+    if mass.size <= _MOST_COORDINATES:
+        return np.arange(mass.size)
+    if mass.ndim > 1 and len(mass) <= _MOST_ATOMS:
+        return np.arange(mass.size) // mass[0].size
+    return np.minimum(np.unique(mass.ravel(), return_inverse=True)[1], _MOST_GROUPS - 1)
+
+
+def _bonds(springs: Springs, structure: np.ndarray) -> np.ndarray:
+    """A row for each pair of atoms: the two, the kind of pair, and its usual distance."""
+    if structure.ndim != 2 or len(structure) < 2 or structure.shape[1] not in (2, 3):
+        return np.empty((0, 4))
+    kinds: dict[tuple[int, int], object] = {}
+    if len(structure) <= _MOST_ATOMS:
+        kinds = {pair: pair for pair in itertools.combinations(range(len(structure)), 2)}
+    else:  # each atom's two nearest neighbours give the stretches and most bends
+        for atom, near in enumerate(KDTree(structure).query(structure, 3)[1]):
+            for other in near[near != atom]:
+                pair = (min(atom, other), max(atom, other))
+                kinds[pair] = tuple(sorted(springs.mass[list(pair), 0]))
+    commonest = [kind for kind, _ in Counter(kinds.values()).most_common(_MOST_KINDS_OF_BOND + 1)]
+    rows: list[list[float]] = []
+    for kind in commonest:
+        pairs = [pair for pair, its in kinds.items() if its == kind]
+        usual = np.mean([np.linalg.norm(structure[i] - structure[j]) for i, j in pairs])
+        number = rows[-1][2] + 1 if rows else 0
+        rows += [[i, j, number, float(usual)] for i, j in pairs if usual > 0]
+    return np.array(rows, dtype=np.float64).reshape(-1, 4)

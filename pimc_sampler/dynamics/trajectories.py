@@ -1,0 +1,150 @@
+"""The exact kernel: a partial refresh of the velocity, a short trajectory, and a Metropolis test.
+
+A step is BAB for the equation in `schemes`, with the drift shortened by √(1 - Δt²/4) and the kick
+lengthened by as much. A mode of unit frequency then turns by 2 arcsin(Δt/2) without energy error,
+wherever its centre is. All high modes are such, so acceptance is level in N. A step costs one
+gradient and two transforms, and a trajectory one normal per coordinate.
+"""
+
+import math
+
+import numpy as np
+
+from pimc_sampler.dynamics import workspace as ws
+from pimc_sampler.dynamics.transforms import to_beads
+from pimc_sampler.numerics.jit import entry, in_place, summing
+from pimc_sampler.numerics.noise import LANES, fill_normal, fill_uniform
+from pimc_sampler.numerics.vector_math import exp
+
+_DIVERGENT_ERROR = 1000.0
+# Keeps a step that a user has set beyond the limit of 2 a valid proposal.
+_LEAST_SHORTENING = 0.1
+
+
+@in_place
+def _prepare(rows: np.ndarray, size: int, duration: float) -> None:
+    friction, decay, spread = rows[ws.FRICTION], rows[ws.DECAY], rows[ws.SPREAD]
+    for i in range(size):
+        decay[i] = exp(-friction[i] * duration)
+        spread[i] = math.sqrt((1 - decay[i]) * (1 + decay[i]))
+
+
+@summing
+def _refresh(rows: np.ndarray, size: int) -> float:
+    """O. Returns the kinetic energy."""
+    velocity, noise, decay, spread = (
+        rows[ws.VELOCITY], rows[ws.NOISE], rows[ws.DECAY], rows[ws.SPREAD],
+    )  # fmt: skip
+    kinetic = 0.0
+    for i in range(size):
+        velocity[i] = decay[i] * velocity[i] + spread[i] * noise[i]
+        kinetic += velocity[i] * velocity[i]
+    return 0.5 * kinetic
+
+
+@summing
+def _kick_and_drift(rows: np.ndarray, size: int, kick: float, drift: float) -> float:
+    """Returns a number that is finite if the new modes are."""
+    modes, velocity, force = rows[ws.MODES], rows[ws.VELOCITY], rows[ws.FORCE]
+    mobility, stiffness = rows[ws.MOBILITY], rows[ws.STIFFNESS]
+    total = 0.0
+    for i in range(size):
+        velocity[i] += kick * mobility[i] * (force[i] - stiffness[i] * modes[i])
+        modes[i] += drift * mobility[i] * velocity[i]
+        total += modes[i]
+    return total
+
+
+@in_place
+def _copy_state(rows: np.ndarray, size: int, source: int, target: int) -> None:
+    for row in range(ws.N_STATE):
+        old, new = rows[source + row], rows[target + row]
+        for i in range(size):
+            new[i] = old[i]
+
+
+@in_place
+def _accepts(memo: np.ndarray, error: float, slide: float) -> bool:
+    """The test of Neal (arXiv:2001.11950), whose uniform number slides by `slide` each time.
+
+    Rejections then come in bunches, between which the velocity is never reversed.
+    """
+    uniform = memo[ws.THRESHOLD] = (memo[ws.THRESHOLD] + slide + 1) % 2 - 1
+    if not abs(uniform) < math.exp(-error):
+        return False
+    memo[ws.THRESHOLD] = uniform * math.exp(error)
+    return True
+
+
+@entry
+def advance(
+    rows: np.ndarray,
+    setup: np.ndarray,
+    memo: np.ndarray,
+    table: np.ndarray,
+    lanes: np.ndarray,
+    step_size: float,
+    n_steps: int,
+    n_trajectories: int,
+    jitter: float,
+    slide: float,
+    caution: float,
+    stale: bool,
+) -> tuple[int, int, float, float, float, float]:
+    """Run trajectories, first evaluating the model where it stands if that is `stale`.
+
+    Returns the status, the number of gradients, the mean acceptance probability, the last
+    energy error, the energy and the log density.
+    """
+    size, status, gradients, acceptance, error = setup[ws.SIZE], ws.FINE, 0, 1.0, 0.0
+    now, saved = np.int64(0), np.int64(ws.N_STATE)
+    beads, modes, velocity = rows[ws.BEADS, :size], rows[ws.MODES, :size], rows[ws.VELOCITY, :size]
+    noise = rows[ws.NOISE, : -(-size // LANES) * LANES]
+    failure = (ws.MODEL_FAILED, 0, 0.0, 0.0, 0.0, 0.0)
+    if stale:
+        gradients += 1
+        if not ws.update_force(rows, setup, memo, table, stale):
+            return failure
+    if n_trajectories and memo[ws.PREPARED_FOR] != step_size * n_steps:
+        memo[ws.PREPARED_FOR] = step_size * n_steps
+        _prepare(rows, size, step_size * n_steps)
+    spring, kinetic = ws.spring_and_kinetic(rows, size)
+
+    for _ in range(n_trajectories):
+        fill_uniform(lanes, noise[:LANES])
+        step, shift = step_size * (1 + jitter * (2 * noise[0] - 1)), slide * 2 * noise[1]
+        if noise[2] < caution:
+            step *= noise[3] ** 2
+        shortening = math.sqrt(max(1 - step * step / 4, _LEAST_SHORTENING))
+        kick, drift = step / shortening, step * shortening
+        fill_normal(lanes, noise)
+        kinetic, old_logp = _refresh(rows, size), memo[ws.REST_LOGP]
+        _copy_state(rows, size, now, saved)
+
+        for index in range(n_steps):
+            # The closing B of one step and the opening B of the next are one kick.
+            if not math.isfinite(_kick_and_drift(rows, size, kick if index else kick / 2, drift)):
+                break
+            to_beads(setup[ws.TRANSFORM], table, setup[ws.N_BEADS], modes, beads)
+            gradients += 1
+            if not ws.update_force(rows, setup, memo, table, index == n_steps - 1):
+                return failure
+        ws.kick(rows, size, rows[ws.STIFFNESS], kick / 2)
+
+        new_spring, new_kinetic = ws.spring_and_kinetic(rows, size)
+        error = (new_spring - spring) + (new_kinetic - kinetic) + (old_logp - memo[ws.REST_LOGP])
+        if not math.isfinite(error):
+            error, status = math.inf, ws.NOT_FINITE
+        elif error > _DIVERGENT_ERROR:
+            status = max(status, ws.DIVERGED)
+        acceptance += math.expm1(-max(error, 0.0)) / n_trajectories
+        if _accepts(memo, error, shift):
+            spring, kinetic = new_spring, new_kinetic
+        else:
+            _copy_state(rows, size, saved, now)
+            memo[ws.REST_LOGP] = old_logp
+            for i in range(size):
+                velocity[i] = -velocity[i]
+
+    logp = memo[ws.REST_LOGP] - spring
+    return status, gradients, acceptance, error, kinetic - logp, logp
