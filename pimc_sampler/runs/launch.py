@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import cloudpickle
+import numpy as np
 from rich.progress import Progress
 
 from pimc_sampler.runs import checkpoint, continuation, pools
@@ -111,9 +112,12 @@ class Launch(contextlib.ExitStack):
 
     def _run_here(self) -> dict[int, ChainResult | None]:
         results: dict[int, ChainResult | None] = {}
+        # With all chains in one table, the trace needs no second copy of it.
+        shape = (len(self._job.starts), 0 if self._job.folder else self._job.draws)
+        table = np.empty(shape, np.dtype(self._job.dtype.descr, align=True))
         for index in self._unfinished:
             if not (self._mailbox / STOP_FILE).exists():
-                results[index] = run_chain(self._job, index)
+                results[index] = run_chain(self._job, index, room=table[index])
         return results
 
     def _wait(self) -> None:

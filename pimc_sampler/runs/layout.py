@@ -44,10 +44,14 @@ class Layout:
     ) -> Any:
         """`chains` holds records of equal length. `constants` is keyed by "group/name"."""
         columns: dict[tuple[str, str], list[np.ndarray]] = {}
+        first = next(iter(chains.values()))
+        table: Any = first.base
+        is_whole = isinstance(table, np.ndarray) and table.shape == (len(chains), len(first))
         for index, field in enumerate(self.fields):
-            column = np.stack([np.asarray(records[f"f{index}"]) for records in chains.values()])
+            each = [np.asarray(records[f"f{index}"]) for records in chains.values()]
+            column = table[f"f{index}"] if is_whole else np.stack(each)
             columns.setdefault((field["group"], field["name"]), []).append(column)
-        sampled = {"chain": list(chains), "draw": np.arange(len(next(iter(chains.values()))))}
+        sampled = {"chain": list(chains), "draw": np.arange(len(first))}
 
         groups: dict[str, dict[str, xr.DataArray]] = {}
         for (group, name), parts in columns.items():

@@ -29,8 +29,8 @@ class ChainResult:
 
 
 class MemoryStore:
-    def __init__(self, dtype: np.dtype, draws: int) -> None:
-        self._records = np.empty(draws, dtype)
+    def __init__(self, records: np.ndarray) -> None:
+        self._records = records
         self.count = 0
         self.state: dict[str, Any] | None = None
 

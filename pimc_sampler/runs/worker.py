@@ -24,10 +24,12 @@ def progress_file(index: int) -> str:
     return f"chain-{index}.progress"
 
 
-def run_chain(job: Job, index: int, should_stop: Callable[[], bool] = bool) -> ChainResult | None:
-    """Returns the draws, unless they are in the checkpoint."""
+def run_chain(
+    job: Job, index: int, should_stop: Callable[[], bool] = bool, room: np.ndarray | None = None
+) -> ChainResult | None:
+    """Returns the draws, which go in `room` if that is given, unless they are in the checkpoint."""
     if job.folder is None:
-        store = MemoryStore(job.dtype, job.draws)
+        store = MemoryStore(np.empty(job.draws, job.dtype) if room is None else room)
         with contextlib.suppress(KeyboardInterrupt):
             _sample(job, index, store, should_stop)
         return store.result()
