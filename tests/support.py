@@ -38,11 +38,11 @@ def sample(model, step=None, **options):
         return pm.sample(step=step or pimc.PMMLangevin(), **options)
 
 
-def average(idata, name):
+def average(idata, name, **options):
     """Rings here are short on purpose, so the warning about that is beside the point."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pimc.AccuracyWarning)
-        return pimc.thermal_average(idata, name)
+        return pimc.thermal_average(idata, name, **options)
 
 
 def assert_within(result, exact, precision=0.05, bias=0.0):
@@ -53,7 +53,9 @@ def assert_within(result, exact, precision=0.05, bias=0.0):
 
 
 def assert_matches(idata, name, exact, **options):
-    assert_within(average(idata, name), exact, **options)
+    """With control variates and without, since they could hide a fault of the chain."""
+    for control_variates in (True, False):
+        assert_within(average(idata, name, control_variates=control_variates), exact, **options)
 
 
 def evaluator(model, outputs, mode=NUMPY_MODE):

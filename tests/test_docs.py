@@ -26,6 +26,7 @@ PRINTED = {
     "README.md": {"A": PAPER_1D[128]},
     "diagnostics.md": {"A": PAPER_1D[None]},
     "dynamics.md": {"A": PAPER_1D[128], "x2": 0.6499840},
+    "errors.md": {"A": PAPER_1D[128]},
     "extending.md": {"q2": harmonic.exact(5.0, 32)},
     "levels.md": {
         "coherence": TWO_LEVEL["off_diagonal"][32],
@@ -144,4 +145,4 @@ def test_benchmark_script(tmp_path, monkeypatch):
 
     monkeypatch.chdir(tmp_path)
     measure.main([part for part in measure.PARTS if part not in ("2D", "two-level")], quick=True)
-    assert len(list(tmp_path.glob("output/bench-quick/*.md"))) == 11
+    assert len(list(tmp_path.glob("output/bench-quick/*.md"))) == 15

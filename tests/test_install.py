@@ -24,5 +24,5 @@ def test_from_a_wheel_and_from_a_git_url(tmp_path):
         call(python, "-m", "pip", "install", "--quiet", source)
         mean, error = re.search(r"A = (\S+) ± (\S+)", call(python, "example.py")).groups()
         assert abs(float(mean) - 0.0980393) < 5 * float(error)  # the example has no seed
-        assert "Trust these averages" in (tmp_path / "report.html").read_text("utf-8")
+        assert "the bead error rules" in (tmp_path / "report.html").read_text("utf-8")
         call(python, "-m", "pip", "uninstall", "--yes", "pimc-sampler")

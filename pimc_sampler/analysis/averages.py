@@ -1,26 +1,38 @@
 """Thermal averages from a trace."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 from pimc_sampler import _names
 from pimc_sampler._warnings import AccuracyWarning
+from pimc_sampler.analysis.bead_error import bead_error, heat_capacity_bead_error
+from pimc_sampler.analysis.control_variates import tightened
 from pimc_sampler.analysis.estimates import ThermalAverage, estimate, signed_mean
-from pimc_sampler.analysis.findings import about_average, about_trace
+from pimc_sampler.analysis.findings import Finding, about_average, about_bead_error, about_trace
 from pimc_sampler.analysis.trace import Trace
 
 
-def thermal_average(idata: Any, name: str) -> ThermalAverage:
-    """The average of the estimator `name`, with its Monte Carlo error, ESS and R-hat.
+def thermal_average(idata: Any, name: str, *, control_variates: bool = True) -> ThermalAverage:
+    """The average of the estimator `name`, with its Monte Carlo error and its bead error.
 
-    Negative weights are accounted for. An `AccuracyWarning` tells of them, of too few beads, of
-    a step that heats the ring, and of chains that have not converged.
+    Control variates tighten it where they are sound, and `control_variates=False` gives the plain
+    mean. Negative weights are accounted for. An `AccuracyWarning` tells of them, of far too few
+    beads, of a step that heats the ring, and of chains that have not converged.
     """
     trace = Trace(idata)
-    return _with_warnings(trace, average_of(trace, name))
+    average = average_of(trace, name, control_variates)
+    _warn(
+        about_trace(trace)
+        + about_average(average)
+        + about_bead_error(trace, average, trace.values(name))
+    )
+    return average
 
 
-def heat_capacity(idata: Any, name: str | None = None) -> ThermalAverage:
+def heat_capacity(
+    idata: Any, name: str | None = None, *, control_variates: bool = True
+) -> ThermalAverage:
     """The heat capacity in units of k_B, from the `TotalEnergy` called `name`, or the only one."""
     trace = Trace(idata)
     energies = energy_names(trace)
@@ -31,26 +43,32 @@ def heat_capacity(idata: Any, name: str | None = None) -> ThermalAverage:
             f"name={name!r} does not pick one of the trace's total energies, {energies}. "
             'Add TotalEnergy("E", q) before sampling, and pass its name.'
         )
-    return _with_warnings(trace, heat_capacity_of(trace, name))
+    average = heat_capacity_of(trace, name, control_variates)
+    _warn(about_trace(trace) + about_average(average))
+    return average
 
 
-def average_of(trace: Trace, name: str) -> ThermalAverage:
-    return estimate(name, trace.values(name), trace.signs, trace.unit(name))
+def average_of(trace: Trace, name: str, control_variates: bool = True) -> ThermalAverage:
+    values = trace.values(name)
+    plain = estimate(name, values, trace.signs, trace.unit(name))
+    average = tightened(trace, name, values, plain) if control_variates else plain
+    return replace(average, bead_error=bead_error(trace, name, values))
 
 
 def energy_names(trace: Trace) -> list[str]:
     return [name for name in trace.estimators if name + _names.HEAT_TERMS in trace.posterior]
 
 
-def heat_capacity_of(trace: Trace, name: str) -> ThermalAverage:
+def heat_capacity_of(trace: Trace, name: str, control_variates: bool = True) -> ThermalAverage:
     terms, signs = trace.values(name + _names.HEAT_TERMS), trace.signs
     # To first order, the means' own errors drop out of a covariance.
     centred = terms - signed_mean(terms, signs)
     series = centred[..., 0] * centred[..., 1] + terms[..., 2]
-    return estimate(f"heat capacity from {name}", series, signs, "k_B")
+    plain = estimate(f"heat capacity from {name}", series, signs, "k_B")
+    average = tightened(trace, name, series, plain) if control_variates else plain
+    return replace(average, bead_error=heat_capacity_bead_error(trace, name + _names.HEAT_TERMS))
 
 
-def _with_warnings(trace: Trace, average: ThermalAverage) -> ThermalAverage:
-    for finding in about_trace(trace) + about_average(average):
+def _warn(findings: list[Finding]) -> None:
+    for finding in findings:
         warnings.warn(finding.text, AccuracyWarning, stacklevel=3)
-    return average

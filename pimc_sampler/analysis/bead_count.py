@@ -13,20 +13,20 @@ from pimc_sampler.analysis.trace import RingRecord
 from pimc_sampler.ring.springs import MAX_BEADS, Springs, stretch
 
 TOLERATED_ERROR = 0.02
-_AIMED_ERROR = 0.005
+AIMED_ERROR = 0.005
 # Draws this far apart count as independent.
 THINNING = 10
 _MOST_VALUES = 4_000_000
 
 
-def bead_error(ring: RingRecord) -> tuple[float, int] | None:
+def harmonic_guess(ring: RingRecord) -> tuple[float, int] | None:
     """The likely relative error of the ring, and a bead count that would do. None if unknown."""
     moments = ring.moments if ring.beads is None else _moments(ring.springs, ring.beads)
     if moments is None or moments[:, 0].min() < 5 or not np.isfinite(moments).all():
         return None
     frequency = _frequency(ring.springs, moments)
     enough = ring.springs.n_beads
-    while enough < MAX_BEADS and _harmonic_error(ring, frequency, enough) > _AIMED_ERROR:
+    while enough < MAX_BEADS and _harmonic_error(ring, frequency, enough) > AIMED_ERROR:
         enough = 2 ** enough.bit_length()
     return _harmonic_error(ring, frequency, ring.springs.n_beads), ring.path.allowed_size(enough)
 

@@ -8,13 +8,25 @@ import numpy as np
 import xarray as xr
 
 _FEWEST_DRAWS = 8
+PLAIN, CONTROLLED = "plain mean", "control variates"
 
 
 @dataclass(frozen=True)
 class ThermalAverage:
     """An average with its Monte Carlo standard error. Fields are arrays for an array observable.
 
-    `unit` is None in reduced units and for a user's own observable.
+    Attributes
+    ----------
+    mean, mcse
+        The estimate for this number of beads, and its standard error.
+    ess, r_hat
+        The effective sample size and R-hat of the plain draws.
+    unit
+        None in reduced units and for a user's own observable.
+    bead_error
+        The estimated value for this number of beads less the quantum limit, or None.
+    method, gain
+        "control variates" or "plain mean", and the factor by which that cut the variance.
     """
 
     name: str
@@ -24,13 +36,33 @@ class ThermalAverage:
     r_hat: Any
     unit: str | None = None
     mean_sign: float = 1.0
+    bead_error: Any = None
+    method: str = PLAIN
+    gain: Any = 1.0
 
     def __str__(self) -> str:
         unit = f" {self.unit}" if self.unit else ""
-        quality = f"(ESS {np.min(self.ess):.0f}, R-hat {np.max(self.r_hat):.3f})"
+        notes = [f"ESS {np.min(self.ess):.0f}", f"R-hat {np.max(self.r_hat):.3f}", _how(self)]
         if np.ndim(self.mean):
-            return f"{self.name} = {self.mean} ± {self.mcse}{unit} {quality}"
-        return f"{self.name} = {with_error(self.mean, self.mcse)}{unit} {quality}"
+            value = f"{self.mean} ± {self.mcse}"
+            beads = np.array2string(
+                np.asarray(self.bead_error), formatter={"float": "{:+.2g}".format}
+            )
+        else:
+            value, beads = with_error(self.mean, self.mcse), f"{self.bead_error or 0:+.2g}"
+        beads = "" if self.bead_error is None else f", bead error {beads}"
+        return f"{self.name} = {value}{unit}{beads} ({', '.join(notes)})"
+
+
+def _how(average: ThermalAverage) -> str:
+    if average.method == PLAIN:
+        return PLAIN
+    least, most = (two_digits(extreme(average.gain)) for extreme in (np.min, np.max))
+    return f"{CONTROLLED} gain {least}×" + ("" if least == most else f" to {most}×")
+
+
+def two_digits(value: Any) -> str:
+    return f"{float(f'{value:.2g}'):g}"
 
 
 def with_error(value: Any, error: Any) -> str:
@@ -76,7 +108,7 @@ def influence(values: np.ndarray, signs: np.ndarray | None) -> np.ndarray:
         return mean + weights * (values - mean)
 
 
-def _plain(value: Any) -> Any:
+def plain_number(value: Any) -> Any:
     return value if np.ndim(value) else float(value)
 
 
@@ -97,5 +129,11 @@ def estimate(
     mcse, r_hat = spread / np.sqrt(ess), np.where(constant, 1.0, r_hat)
     mean_sign = 1.0 if signs is None else float(signs.mean())
     return ThermalAverage(
-        name, _plain(mean), _plain(mcse), _plain(ess), _plain(r_hat), unit, mean_sign
+        name,
+        plain_number(mean),
+        plain_number(mcse),
+        plain_number(ess),
+        plain_number(r_hat),
+        unit,
+        mean_sign,
     )

@@ -4,13 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pimc_sampler.analysis.bead_count import TOLERATED_ERROR, bead_error
+from pimc_sampler.analysis.bead_count import AIMED_ERROR, TOLERATED_ERROR, harmonic_guess
+from pimc_sampler.analysis.bead_error import beads_for
 from pimc_sampler.analysis.estimates import ThermalAverage, estimate
 from pimc_sampler.analysis.trace import Trace
 
 _LARGEST_R_HAT = 1.05
 _SMALLEST_ESS = 100
 _SIGN_TO_NOISE = 10
+_LARGEST_BEAD_ERROR = 0.05
 # In kT per step. A sound run gains almost nothing on average, and a hot one several kT.
 _MOST_HEATING = 1.0
 
@@ -57,7 +59,7 @@ def about_signs(trace: Trace) -> list[Finding]:
 def about_beads(trace: Trace) -> list[Finding]:
     findings = []
     for ring in trace.rings:
-        error, enough = bead_error(ring) or (0.0, 0)
+        error, enough = harmonic_guess(ring) or (0.0, 0)
         if error > TOLERATED_ERROR:
             argument = ring.path.size_argument
             text = (
@@ -68,6 +70,26 @@ def about_beads(trace: Trace) -> list[Finding]:
             )
             findings.append(Finding(text))
     return findings
+
+
+def about_bead_error(trace: Trace, average: ThermalAverage, values: np.ndarray) -> list[Finding]:
+    """Only a large one, and only if `about_beads` has not told of it."""
+    if average.bead_error is None or len(trace.rings) != 1 or about_beads(trace):
+        return []
+    # The spread stands in for the size of a mean that may be near zero by cancellation.
+    cancels = (values.min(axis=(0, 1)) < 0) & (values.max(axis=(0, 1)) > 0)
+    size = np.maximum(abs(average.mean), cancels * values.std(axis=(0, 1)))
+    error, ring = abs(np.asarray(average.bead_error)), trace.rings[0]
+    share = np.max(error / np.where(error > 2 * np.asarray(average.mcse), size, np.inf))
+    if not share > _LARGEST_BEAD_ERROR:
+        return []
+    enough = beads_for(ring, share / AIMED_ERROR)
+    text = (
+        f"The ring {ring.name!r} has too few beads for {average.name!r}: n_beads="
+        f"{ring.springs.n_beads} puts it off by about {share:.0%}, which the error bar does not "
+        f"include. Use n_beads={enough} or more, or extrapolate_beads."
+    )
+    return [Finding(text)]
 
 
 def about_heating(trace: Trace) -> list[Finding]:

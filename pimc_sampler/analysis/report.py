@@ -15,14 +15,15 @@ import numpy as np
 from pimc_sampler.analysis import plots
 from pimc_sampler.analysis.arviz_compat import is_trace
 from pimc_sampler.analysis.averages import average_of, energy_names, heat_capacity_of
-from pimc_sampler.analysis.estimates import ThermalAverage, with_error
-from pimc_sampler.analysis.findings import (
-    Finding,
-    about_average,
-    about_sampler,
-    about_trace,
+from pimc_sampler.analysis.estimates import (
+    CONTROLLED,
+    PLAIN,
+    ThermalAverage,
+    two_digits,
+    with_error,
 )
 from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.analysis.verdict import verdict
 
 _MOST_ENTRIES = 6
 _TITLES = {
@@ -35,9 +36,14 @@ _SETTINGS = {
     "step_size": "step size",
     "n_steps": "gradients per draw",
     "alpha": "α (geometric mean)",
-    "friction": "friction",
+    "friction": "friction on the centroid",
     "acceptance_rate": "acceptance",
 }
+_KEY = (
+    "The bead error is this ring's value less the quantum limit. Control variates are quantities "
+    "of mean zero that cancel noise, and their gain is the factor by which they cut the variance. "
+    "ESS, R-hat and the plots are those of the plain draws."
+)
 _STYLE = """
 body { font: 16px/1.45 system-ui, sans-serif; color: #1c2430; margin: 1.5em auto; padding: 0 1em; }
 table { border-collapse: collapse; margin: .6em 0; font-variant-numeric: tabular-nums; }
@@ -132,34 +138,26 @@ def _averages(run: _Run) -> str:
     first: list[list[str]] = []
     rest: list[list[str]] = []
     for average in run.averages:
-        mean, mcse, ess, r_hat = map(
-            np.asarray, (average.mean, average.mcse, average.ess, average.r_hat)
-        )
+        mean, mcse, ess, r_hat, gain, beads = np.broadcast_arrays(
+            average.mean, average.mcse, average.ess, average.r_hat, average.gain,
+            np.nan if average.bead_error is None else average.bead_error,
+        )  # fmt: skip
         for position, index in enumerate(np.ndindex(mean.shape)):
             label = average.name + (str(list(index)) if index else "")
             value = f"{with_error(mean[index], mcse[index])} {average.unit or ''}"
-            row = [label, value, f"{ess[index]:.0f}", f"{r_hat[index]:.3f}"]
+            bead_error = "unknown" if average.bead_error is None else f"{beads[index]:+.2g}"
+            method = f"{CONTROLLED}, gain {two_digits(gain[index])}×" if gain[index] > 1 else PLAIN
+            row = [label, value, bead_error, method, f"{ess[index]:.0f}", f"{r_hat[index]:.3f}"]
             (first if position < _MOST_ENTRIES else rest).append(row)
-    header = ("quantity", "average ± standard error", "ESS", "R-hat")
+    header = ("quantity", "average ± standard error", "bead error", "from", "ESS", "R-hat")
     more = f"<details><summary>{len(rest)} more entries</summary>{_table(header, rest)}</details>"
-    return _table(header, first) + (more if rest else "")
+    return _table(header, first) + (more if rest else "") + f"<p><small>{_KEY}</small></p>"
 
 
 def _verdict(run: _Run) -> str:
-    findings = [finding for average in run.averages for finding in about_average(average)]
-    findings += about_trace(run.trace) + about_sampler(run.trace)
-    if not run.trace.rings:
-        text = "The trace does not describe its ring, so the number of beads was not checked."
-        findings.append(Finding(text, serious=False))
-    doubt = any(finding.serious for finding in findings)
-    headline = (
-        "Do not trust these averages yet."
-        if doubt
-        else "Trust these averages: no check found a fault."
-    )
-    findings.sort(key=lambda finding: not finding.serious)
-    items = "".join(f"<li>{escape(finding.text)}</li>" for finding in findings)
-    style = "verdict doubt" if doubt else "verdict"
+    headline, sound, notes = verdict(run.trace, run.averages)
+    items = "".join(f"<li>{escape(note)}</li>" for note in notes)
+    style = "verdict" if sound else "verdict doubt"
     return f'<div class="{style}"><b>{headline}</b><ul>{items}</ul></div>'
 
 

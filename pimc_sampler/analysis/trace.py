@@ -85,6 +85,16 @@ class Trace:
             )
         return np.asarray(self.posterior[name].values, dtype=np.float64)
 
+    def statistic(self, name: str) -> np.ndarray | None:
+        """A statistic that goes with the draws, if it is whole and they were not picked by hand."""
+        if name not in self.stats:
+            return None
+        if not all(np.array_equal(self.stats[x], self.posterior[x]) for x in ("chain", "draw")):
+            return None
+        values = self.stats[name].values
+        evenly_spaced = len(np.unique(np.diff(self.posterior["draw"]))) <= 1
+        return values if evenly_spaced and np.isfinite(values).all() else None
+
     @property
     def estimators(self) -> list[str]:
         """The variables that a user asked for, as opposed to rings and their bookkeeping."""

@@ -10,6 +10,7 @@ import pandas as pd
 import pymc as pm
 
 from pimc_sampler import _checks
+from pimc_sampler.analysis.averages import average_of
 from pimc_sampler.analysis.estimates import estimate
 from pimc_sampler.analysis.plots import WIDTH, plain_log_axis, plain_text
 from pimc_sampler.analysis.trace import Trace
@@ -25,7 +26,7 @@ _SAMPLERS: dict[str, Callable[[Budget, pm.Model], TimedRun]] = {
 }
 _COLUMNS = (
     "sampler", "quantity", "estimate", "error", "ess", "ess_per_second", "ess_per_gradient",
-    "r_hat", "compile_time", "warmup_time", "sampling_time", "status",
+    "r_hat", "compile_time", "warmup_time", "sampling_time", "status", "gain",
 )  # fmt: skip
 
 
@@ -56,6 +57,8 @@ def compare(
         Seconds of warm-up and sampling, after which a sampler's status is "timed out".
 
     ESS per second counts warm-up but not compilation. ESS per gradient counts sampling alone.
+    Both are those of the plain draws. `gain` is the factor by which control variates then cut the
+    variance of `estimate`.
     """
     model = pm.modelcontext(model)
     names = [names] if isinstance(names, str) else names
@@ -92,19 +95,20 @@ def _runner(sampler: Any) -> Callable[[Budget, pm.Model], TimedRun]:
 
 def _summarise(run: TimedRun, names: Sequence[str] | None) -> list[dict[str, Any]]:
     trace = Trace(run.idata)
-    quantities = {name: trace.values(name) for name in names or trace.estimators}
+    averages = {name: average_of(trace, name) for name in names or trace.estimators}
     for ring in trace.ring_names:
         centroid = trace.values(ring).mean(axis=2)
-        quantities |= {f"{ring} centroid": centroid, f"{ring} centroid²": centroid**2}
+        for name, values in ((f"{ring} centroid", centroid), (f"{ring} centroid²", centroid**2)):
+            averages[name] = estimate(name, values, trace.signs)
     gradients = float(trace.stats["n_steps"].sum()) if "n_steps" in trace.stats else np.nan
     rows = []
-    for name, values in quantities.items():
-        average = estimate(name, values, trace.signs)
-        fields = (average.mean, average.mcse, average.ess, average.r_hat)
-        mean, mcse, ess, r_hat = (np.ravel(field)[np.argmin(average.ess)] for field in fields)
+    for name, average in averages.items():
+        fields = (average.mean, average.mcse, average.ess, average.r_hat, average.gain)
+        worst = np.argmin(average.ess)
+        mean, mcse, ess, r_hat, gain = (x.flat[worst] for x in np.broadcast_arrays(*fields))
         rates = (ess / (run.warmup_time + run.sampling_time), ess / gradients)
         times = (run.compile_time, run.warmup_time, run.sampling_time)
-        row = (name, mean, mcse, ess, *rates, r_hat, *times, "ok")
+        row = (name, mean, mcse, ess, *rates, r_hat, *times, "ok", gain)
         rows.append(dict(zip(_COLUMNS[1:], row, strict=True)))
     return rows
 

@@ -4,12 +4,15 @@ import logging
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pymc as pm
+from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
 
 from pimc_sampler._pymc_compat import nutpie_is_finished, nutpie_low_rank
 from pimc_sampler.analysis.arviz_compat import group
+from pimc_sampler.steps.description import describe
 
 
 class TimeUp(Exception):
@@ -36,7 +39,8 @@ class TimedRun:
 def with_pymc(make_step: Callable[[], Any] | None, budget: Budget, model: pm.Model) -> TimedRun:
     """`make_step=None` is PyMC's NUTS as `pm.sample` sets it up.
 
-    Some samplers compile lazily, so all up to the end of the first draw counts as compilation.
+    Some samplers compile lazily, so all up to the end of the first draw counts as compilation. Ours
+    do not, and their first draw, which finds the well, counts as warm-up.
     """
     began, spent = time.perf_counter(), [0.0, 0.0]
     first = last = 0.0
@@ -50,6 +54,20 @@ def with_pymc(make_step: Callable[[], Any] | None, budget: Budget, model: pm.Mod
         if now - first > budget.seconds:
             raise TimeUp
 
+    def timed_step() -> Any:
+        step = make_step and make_step()
+        for method in flatten_steps(step) if isinstance(step, BlockedStep | CompoundStep) else ():
+            if describe(method).springs is not None:
+                method.step = partial(start_clock, method)
+        return step
+
+    def start_clock(method: Any, point: Any) -> Any:
+        nonlocal first, last
+        del method.step
+        if not first:
+            first = last = time.perf_counter()
+        return method.step(point)
+
     logger = logging.getLogger("pymc")
     level = logger.level
     logger.setLevel(logging.ERROR)
@@ -60,7 +78,7 @@ def with_pymc(make_step: Callable[[], Any] | None, budget: Budget, model: pm.Mod
                 tune=1000 if budget.tune is None else budget.tune,
                 chains=budget.chains,
                 cores=1,
-                step=make_step and make_step(),
+                step=timed_step(),
                 nuts_sampler="pymc",
                 random_seed=budget.random_seed,
                 callback=clock,

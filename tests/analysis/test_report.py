@@ -7,8 +7,11 @@ import pytensor.tensor as pt
 import pytest
 
 import pimc_sampler as pimc
-from pimc_models import harmonic
+from pimc_models import harmonic, paper_1d
+from pimc_sampler.analysis.averages import average_of
 from pimc_sampler.analysis.estimates import with_error
+from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.analysis.verdict import verdict
 from tests.support import sample
 
 NAME = "<script>$\\x$ & _é"
@@ -35,11 +38,26 @@ def test_report_of_a_reloaded_trace(idata, tmp_path):
     page = pimc.report(az.from_netcdf(tmp_path / "run.nc"), tmp_path / "r.html").read_text("utf-8")
     kinetic = pimc.thermal_average(idata, "K")
     assert f"{with_error(kinetic.mean, kinetic.mcse)} eV" in page
-    assert "Trust these averages" in page
+    assert f"{kinetic.bead_error:+.2g}" in page and "control variates, gain" in page
+    assert "Do not trust" not in page
     assert "<script" not in page and "&lt;script&gt;" in page
     assert "could not be drawn" not in page
     assert re.findall(r'src="(.{14})', page) == ["data:image/png"] * 7
     assert not plt.get_fignums()
+
+
+def test_the_verdict_says_which_error_rules():
+    def judged(n_beads, **options):
+        trace = Trace(sample(paper_1d.build(n_beads), chains=2, **options))
+        return verdict(trace, [average_of(trace, "A")])
+
+    headline, sound, notes = judged(128, draws=3000)
+    assert not sound and "bead error rules" in headline and "Trust" not in headline
+    assert re.search(
+        r"bead error of 'A' is [\d.]+ times its error bar. n_beads=(256|512) ", notes[0]
+    )
+    headline, sound, notes = judged(1024)
+    assert sound and headline.startswith("Trust") and "sampling error rules" in notes[0]
 
 
 def test_runs_side_by_side_with_their_verdicts(tmp_path):

@@ -65,9 +65,13 @@ def test_unequal_masses_with_as_many_beads_as_coordinates():
 
 
 def test_oh_on_a_morse_curve():
-    idata = sample(morse_oh.build(512))
-    for name, exact in {"E": 0.00841906, "K": 0.00416118, "r": 1.862348}.items():
+    idata = sample(morse_oh.build(256))
+    # The exact solver's values for 256 beads.
+    for name, exact in {"E": 0.008413735, "K": 0.004158500, "r": 1.8623295}.items():
         assert_matches(idata, name, exact, precision=0.01)
+    energy = pimc.thermal_average(idata, "E")
+    assert 1000 * energy.ess * energy.gain / idata.sample_stats["n_steps"].sum() > 10_000
+    assert energy.bead_error == pytest.approx(0.008413735 - 0.00841906, rel=0.2)
     assert pimc.thermal_average(idata, "E").unit == "hartree"
 
 

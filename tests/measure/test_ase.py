@@ -86,6 +86,7 @@ def test_one_calculation_per_bead_and_step(tmp_path, cores):
     spare = len(log.read_text().split()) / 3 - int(idata.sample_stats["n_steps"].sum())
     # Each chain looks around before it starts. Estimators would add 120.
     assert -2 <= spare <= 12
+    assert idata.sample_stats["n_steps"].max() <= 3
 
 
 def test_a_molecule_across_the_cell_starts_whole_and_a_crystal_is_left_alone():

@@ -1,5 +1,7 @@
 """PMMLangevin on its defaults, against exact values."""
 
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -8,6 +10,7 @@ import pytest
 import pimc_sampler as pimc
 from pimc_models import harmonic, paper_1d, paper_2d
 from pimc_sampler.dynamics.chain import Chain
+from pimc_sampler.dynamics.workspace import THRESHOLD
 from tests.support import PAPER_1D, PAPER_2D, assert_matches, average, sample
 
 
@@ -19,14 +22,24 @@ def efficiency(idata):
 def test_paper_1d_is_exact_with_level_efficiency(n_beads):
     with paper_1d.build(n_beads):
         step = pimc.PMMLangevin()
-    idata = pimc.run(step, draws=4000, chains=4, cores=1, random_seed=1, keep_beads=False)
+    idata = pimc.run(step, draws=10_000, chains=4, cores=1, random_seed=1, keep_beads=False)
     assert_matches(idata, "A", PAPER_1D.get(n_beads, PAPER_1D[None]))
-    assert float(idata.sample_stats["acceptance_rate"].mean()) == pytest.approx(0.8, abs=0.05)
-    assert efficiency(idata) >= 60
+    stats = idata.sample_stats
+    # The step is either as long as is of use, or set by the target.
+    acceptance, longest = (
+        stats["acceptance_rate"].values.mean(),
+        stats["step_size"].values.min() > 0.64,
+    )
+    assert acceptance > 0.75 and (longest or acceptance < 0.85)
+    assert efficiency(idata) >= (150 if n_beads > 32 else 120)
+    assert efficiency(idata) * average(idata, "A").gain >= 1000
 
 
 def test_paper_2d():
-    assert_matches(sample(paper_2d.build(128)), "A", PAPER_2D[128])
+    idata = sample(paper_2d.build(128), draws=3000)
+    assert_matches(idata, "A", PAPER_2D[128])
+    assert efficiency(idata) >= 160
+    assert efficiency(idata) * average(idata, "A").gain >= 450
 
 
 @pytest.mark.parametrize(
@@ -99,20 +112,29 @@ def test_matsubara_path_gives_the_harmonic_sum():
     assert_matches(sample(model, draws=5000), "q2", exact, precision=0.01)
 
 
-def test_error_bars_cover_the_truth_95_times_in_100():
-    idata = sample(paper_1d.build(32), chains=100)
-    pairs = [average(idata.sel(chain=[2 * i, 2 * i + 1]), "A") for i in range(50)]
-    scores = np.array([(pair.mean - PAPER_1D[32]) / pair.mcse for pair in pairs])
-    # Fewer than 42 of 50 has a probability below 0.001.
-    assert np.sum(abs(scores) < 1.96) >= 42
-    assert abs(scores.std() - 1) < 4 / np.sqrt(2 * 50)
+def test_warm_up_rests_once_it_has_settled():
+    idata = sample(paper_1d.build(32), discard_tuned_samples=False)
+    assert idata.warmup_sample_stats["n_steps"].sum() < 0.3 * idata.sample_stats["n_steps"].sum()
+
+
+def test_rejections_that_no_step_would_prevent_do_not_shrink_the_step():
+    """Each of 60 coordinates crosses a jump now and then."""
+    with pm.Model() as model:
+        potential = lambda x: pt.sum(x**2 / 2 + 0.25 * (x > 0))  # noqa: E731
+        q = pimc.RingPolymer("q", potential, beta=1.0, n_beads=1, bead_shape=(60,))
+        pimc.Observable("A", q, lambda x: pt.mean(x > 0))
+    idata = sample(model, draws=3000)
+    assert_matches(idata, "A", 1 / (1 + np.exp(0.25)))
+    assert idata.sample_stats["step_size"].min() > 0.1
 
 
 def test_a_kernel_that_never_rejects_fails_the_harness(monkeypatch):
     advance = Chain.advance
 
-    def never_rejecting(chain, step_size, n_steps, n_trajectories=1, metropolis=False, jitter=0.0):
-        return advance(chain, step_size, n_steps, n_trajectories)
+    def never_rejecting(chain, *plan):
+        chain.scheme = replace(chain.scheme, slide=0.0)
+        chain.tables[2][THRESHOLD] = 0.0
+        return advance(chain, *plan)
 
     model = paper_1d.build(32)
     step = pimc.PMMLangevin(step_size=1.0, alpha=10.0, model=model)

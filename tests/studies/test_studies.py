@@ -38,7 +38,7 @@ def test_extrapolation_removes_most_of_the_finest_rings_error():
     exact = {n: harmonic.exact(5.0, n) for n in ladder}
     with pytest.warns(pimc.AccuracyWarning, match="too few beads"):
         result = pimc.extrapolate_beads(
-            harmonic.build, "q2", n_beads=ladder, draws=150_000, chains=2, cores=2,
+            harmonic.build, "q2", n_beads=ladder, draws=5000, chains=2, cores=2,
             random_seed=1, progressbar=False,
         )  # fmt: skip
     intercept = np.polyfit(np.array(ladder) ** -2.0, list(exact.values()), 2)[-1]

@@ -1,0 +1,125 @@
+"""A tighter average, from the quantities of mean zero that the sampler recorded with each draw."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pimc_sampler import _names
+from pimc_sampler.analysis.estimates import (
+    CONTROLLED,
+    ThermalAverage,
+    effective_size,
+    influence,
+    plain_number,
+)
+from pimc_sampler.analysis.findings import about_average
+from pimc_sampler.analysis.regression import residuals
+from pimc_sampler.analysis.trace import Trace
+
+_FEWEST_DRAWS, _FEWEST_BLOCKS = 64, 32
+# The error is at least the draws' spread times this, over their effective number.
+_UNSEEN = 0.1
+# A coordinate that drifts has a few effective samples a chain, however long that is.
+_SMALLEST_ANCHOR_ESS = 25
+_LEAST_GAIN = 1.1
+# In errors of the plain mean. This is only a last guard, as it cannot see a small bias.
+_LARGEST_SHIFT = 5.0
+# The part of the action that forces miss varies by about this many times its change in two steps.
+_MISMATCH_FACTOR = 1.5
+_UNSEEN_JUMP, _FEWEST_AUDITS = 0.3, 10
+
+
+def tightened(trace: Trace, name: str, values: np.ndarray, plain: ThermalAverage) -> ThermalAverage:
+    """`plain` is the average of `values`. It stands, unless control variates beat it."""
+    if about_average(plain) or values.shape[1] < _FEWEST_DRAWS:
+        return plain
+    series = influence(values, trace.signs).reshape(*values.shape[:2], -1)
+    best = plain
+    controls, mismatch = _controls(trace, name)
+    if controls is not None:
+        best = _better(best, plain, series, _signed(trace, controls), 1, mismatch)
+    motions = [trace.statistic(str(key)) for key in trace.stats if str(key).endswith(_names.MOTION)]
+    if motions := [columns for columns in motions if columns is not None]:
+        # These explain the series over times longer than its memory, not draw by draw.
+        n_chains, n_draws = values.shape[:2]
+        block = int(
+            np.clip(2 * n_chains * n_draws / np.min(plain.ess), 1, n_draws // _FEWEST_BLOCKS)
+        )
+        best = _better(
+            best, plain, series, _signed(trace, np.concatenate(motions, axis=-1)), block, 0.0
+        )
+    return best
+
+
+def _signed(trace: Trace, controls: np.ndarray) -> np.ndarray:
+    return controls if (signs := trace.signs) is None else controls * signs[..., None]
+
+
+def _better(
+    best: ThermalAverage,
+    plain: ThermalAverage,
+    series: np.ndarray,
+    controls: np.ndarray,
+    block: int,
+    mismatch: float,
+) -> ThermalAverage:
+    """`best`, with the entries replaced that `controls` make clearly tighter."""
+    shape = np.shape(plain.mean)
+    rest, inflation = residuals(series, controls, block)
+    mean, spread = rest.mean(axis=(0, 1)).reshape(shape), series.std(axis=(0, 1)).reshape(shape)
+    variance = (inflation * rest.var(axis=(0, 1), ddof=1) / effective_size(rest)).reshape(shape)
+    # No fit speaks for regions too rare to have been visited, nor for what the forces miss.
+    unseen = np.hypot(_UNSEEN / plain.ess, mismatch)
+    with np.errstate(all="ignore"):
+        mcse = np.sqrt(variance + (spread * unseen) ** 2)
+        gain = (plain.mcse / mcse) ** 2
+    better = (gain > _LEAST_GAIN * best.gain) & (
+        abs(mean - plain.mean) < _LARGEST_SHIFT * plain.mcse
+    )
+    if not better.any():
+        return best
+    mean, mcse, gain = (
+        plain_number(np.where(better, new, old))
+        for new, old in ((mean, best.mean), (mcse, best.mcse), (gain, best.gain))
+    )
+    return replace(plain, mean=mean, mcse=mcse, method=CONTROLLED, gain=gain)
+
+
+def _controls(trace: Trace, name: str) -> tuple[np.ndarray | None, float]:
+    """All that are sound, side by side, and the calculators' mismatch."""
+    found = [trace.statistic(name + _names.OWN_CONTROLS)]
+    mismatch = 0.0
+    for key in map(str, trace.stats):
+        if _names.CONTROLS in key:
+            anchors = key.replace(_names.CONTROLS, _names.ANCHORS)
+            if anchors not in trace.stats or _stay(trace.statistic(anchors)):
+                found.append(trace.statistic(key))
+        elif key.endswith(_names.MISMATCH):
+            mismatch = np.hypot(mismatch, _mismatch(trace.statistic(key)))
+    sound = [columns for columns in found if columns is not None]
+    return np.concatenate(sound, axis=-1) if sound else None, mismatch
+
+
+def _mismatch(audit: np.ndarray | None) -> float:
+    """How much of a calculator's action its forces may miss, by the better of two bounds.
+
+    Full trajectories add the error of the quadrature. Short ones may pass over a rare jump.
+    """
+    if audit is None:
+        return np.inf
+    unexplained, length = audit.reshape(-1, 2).T
+    bounds = [
+        np.hypot(
+            _MISMATCH_FACTOR * np.mean(unexplained[part] ** 2) ** 0.5, unseen / length[part].sum()
+        )
+        for part, unseen in ((length == 1, 0.0), (length < 1, _UNSEEN_JUMP))
+        if part.sum() >= _FEWEST_AUDITS
+    ]
+    return min(bounds, default=np.inf)
+
+
+def _stay(anchors: np.ndarray | None) -> bool:
+    if anchors is None:
+        return False
+    by_chain = anchors.astype(np.float64).transpose(1, 0, 2)[None]
+    return bool(np.all(effective_size(by_chain) >= _SMALLEST_ANCHOR_ESS))

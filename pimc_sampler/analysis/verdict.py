@@ -1,0 +1,57 @@
+"""The report's verdict: whether the averages can be trusted, and which error limits them."""
+
+from typing import NamedTuple
+
+from pimc_sampler.analysis import findings as checks
+from pimc_sampler.analysis.bead_error import beads_for, excess
+from pimc_sampler.analysis.estimates import ThermalAverage, two_digits
+from pimc_sampler.analysis.findings import Finding
+from pimc_sampler.analysis.trace import Trace
+
+
+class Verdict(NamedTuple):
+    headline: str
+    # Whether the error bars can be taken as they stand.
+    sound: bool
+    notes: list[str]
+
+
+def verdict(trace: Trace, averages: list[ThermalAverage]) -> Verdict:
+    findings = [finding for average in averages for finding in checks.about_average(average)]
+    findings += checks.about_trace(trace) + checks.about_sampler(trace)
+    for average in averages:
+        if average.name in trace.posterior:
+            findings += checks.about_bead_error(trace, average, trace.values(average.name))
+    if not trace.rings:
+        text = "The trace does not describe its ring, so the number of beads was not checked."
+        findings.append(Finding(text, serious=False))
+    notes = [finding.text for finding in sorted(findings, key=lambda finding: not finding.serious)]
+    if any(finding.serious for finding in findings):
+        return Verdict("Do not trust these averages yet.", False, notes)
+
+    limited = [average for average in averages if excess(average) > 1]
+    notes = [_advice(trace, average) for average in limited] + notes
+    if unknown := [repr(average.name) for average in averages if average.bead_error is None]:
+        notes.append(
+            f"There is no estimate of the bead error for {', '.join(unknown)}. "
+            "extrapolate_beads can measure it."
+        )
+    if limited:
+        headline = "The sampling is sound, but the bead error rules: it exceeds the error bar."
+        return Verdict(headline, False, notes)
+    if len(unknown) < len(averages):
+        notes.insert(0, "The sampling error rules: each known bead error is within its error bar.")
+    return Verdict("Trust these averages: no check found a fault.", True, notes)
+
+
+def _advice(trace: Trace, average: ThermalAverage) -> str:
+    ratio = excess(average)
+    enough = " and ".join(
+        f"n_beads={beads_for(ring, ratio)}"
+        + (f" for {ring.name!r}" if len(trace.rings) > 1 else "")
+        for ring in trace.rings
+    )
+    return (
+        f"The bead error of {average.name!r} is {two_digits(ratio)} times its error bar. "
+        f"{enough or 'More beads'} would bring it within."
+    )
