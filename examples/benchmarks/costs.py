@@ -65,7 +65,7 @@ def steps(sizes: tuple[int, ...]) -> str:
     for n_beads in sizes:
         chain, count = _warmed_chain(paper_1d.build(n_beads)), 1_000_000 // n_beads
         step, ffts = (1e6 / count) * fastest(
-            partial(chain.advance, 0.7, 2, count // 2, True, 0.2),
+            partial(chain.advance, 0.65, 2, count // 2),
             partial(_fft_pairs, chain.beads.copy(), count),
         )
         rows.append([n_beads, f"{step:.1f}", f"{ffts:.1f}", f"{step / ffts:.1f}"])

@@ -6,13 +6,22 @@ from pathlib import Path
 
 import pandas as pd
 
-from examples.benchmarks import costs, molecules, samplers
+from examples.benchmarks import costs, errors, ipi_rival, molecules, samplers
 from examples.pages import DOCS, publish
 
 # Neon is first, so that its peak memory is its own.
-PARTS = ("neon", "actions", "steps", "levels", "parallel", "starts", *samplers.SYSTEMS)
-# One run's ESS can be off by a third, so small rings, which are cheap, get more seeds.
-SEEDS = {32: 9, 128: 9, 1024: 3, 4096: 3}
+PARTS = (
+    "neon",
+    "forces",
+    "seconds",
+    "ipi",
+    "actions",
+    "steps",
+    "levels",
+    "parallel",
+    "starts",
+    *samplers.SYSTEMS,
+)
 
 
 def main(parts: Sequence[str] = PARTS, quick: bool = False, update_docs: bool = False) -> None:
@@ -20,8 +29,11 @@ def main(parts: Sequence[str] = PARTS, quick: bool = False, update_docs: bool = 
     folder.mkdir(parents=True, exist_ok=True)
     page = "benchmarks.md" if update_docs else None
     measures: dict[str, Callable[[], str]] = {
-        "neon": lambda: molecules.liquid(*((100, 2) if quick else (1000, 3))),
-        "actions": lambda: molecules.actions(1000 if quick else 100_000),
+        "neon": lambda: molecules.liquid(*((100, 2) if quick else (2000, 3))),
+        "forces": lambda: errors.per_force(2 if quick else 21, quick),
+        "seconds": lambda: errors.per_second(*(((128,), 200) if quick else ((128, 1024), 10_000))),
+        "ipi": lambda: ipi_rival.race(*(((32,), 200) if quick else ((32, 128), 10_000))),
+        "actions": lambda: molecules.actions(1000 if quick else 20_000),
         "steps": lambda: costs.steps((128,) if quick else (32, 127, 128, 1000, 1021, 1024, 4096)),
         "levels": lambda: costs.levels((64,) if quick else (64, 512, 4096)),
         "parallel": lambda: costs.parallel(0.01 if quick else 1.0),
@@ -31,7 +43,7 @@ def main(parts: Sequence[str] = PARTS, quick: bool = False, update_docs: bool = 
         if part in measures:
             publish({part: measures[part]()}, folder, page)
         else:
-            plan = ({32: 1}, 10.0, 200) if quick else (SEEDS, 90.0, 1000)
+            plan = ((32,), 1, 10.0, 200) if quick else ((32, 128, 1024, 4096), 3, 30.0, 1000)
             samplers.race(part, *plan).to_csv(folder / f"{part}.csv", index=False)
     if not set(parts).isdisjoint(samplers.SYSTEMS):
         paths = [folder / f"{system}.csv" for system in samplers.SYSTEMS]

@@ -40,26 +40,29 @@ def actions(draws: int) -> str:
 def liquid(draws: int, n_cells: int) -> str:
     model, n_atoms, rows = neon.build(8, n_cells), 4 * n_cells**3, []
     steps = {"PMMLangevin": pimc.PMMLangevin(model=model)}
-    for step_size in (0.01, 0.02, 0.03):
+    for step_size in (0.01, 0.02):
         steps[f"normal modes, Δt = {step_size}"] = pimc.NormalModeLangevin(
             step_size=step_size, n_steps=round(0.12 / step_size), friction=5.0, model=model
         )
     for label, step in steps.items():
-        try:
-            idata = pimc.run(
-                step, draws=draws, tune=min(draws, 1000), chains=2, cores=2,
-                random_seed=1, keep_beads=False, progressbar=False,
-            )  # fmt: skip
-        except pimc.UnstableStepError:
-            rows.append([label, "unstable", *[""] * 5])
-            continue
+        idata = pimc.run(
+            step, draws=draws, tune=min(draws, 1000), chains=2, cores=2,
+            random_seed=1, progressbar=False,
+        )  # fmt: skip
         results = [quietly_averaged(idata, name) for name in "KE"]
         forces = np.sum(idata.sample_stats["n_steps"].values)
+        centroids, lag = idata.posterior["q"].values.mean(axis=2), draws // 10
+        squares = 3 * np.mean((centroids[:, lag:] - centroids[:, :-lag]) ** 2)
+        travel = 1000 * squares / (lag * forces / (2 * draws))
         rows.append(
             [
                 label,
                 *(f"{x.mean / n_atoms:.4f} ± {x.mcse / n_atoms:.4f}" for x in results),
-                *(f"{1000 * x.ess / forces:.1f}" for x in results),
+                *(
+                    f"{1000 * x.ess / forces:.0f}, {1000 * x.ess * x.gain / forces:.0f}"
+                    for x in results
+                ),
+                f"{travel:.2f}",
                 f"{idata.posterior.attrs['sampling_time']:.0f}",
                 f"{_peak_gigabytes():.1f}",
             ]
@@ -68,8 +71,9 @@ def liquid(draws: int, n_cells: int) -> str:
         "sampler",
         "K per atom",
         "E per atom",
-        "ESS of K",
-        "ESS of E",
+        "K: ESS, given",
+        "E: ESS, given",
+        "diffusion",
         "time / s",
         "memory / GB",
     ]

@@ -1,7 +1,7 @@
 """The rivals that need an expert's hand: whitened NUTS, and tuned normal-mode dynamics."""
 
 import warnings
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -61,6 +61,16 @@ def whitened(model: pm.Model, name: str, beta: float, alpha: float) -> pm.Model:
     return rewritten
 
 
+@cache
+def exact_value(module: Any, name: str, n_beads: int | None) -> float:
+    """For one of the paper's systems."""
+    return pimc.exact_average(
+        module.potential, getattr(module, "observable" if name == "A" else name),
+        beta=module.BETA, n_beads=n_beads, period=module.PERIOD,
+        bead_shape=module.build(2)["q"].type.shape[1:],
+    )  # fmt: skip
+
+
 def quietly_averaged(idata: Any, name: str) -> pimc.ThermalAverage:
     """Benchmarks use short rings on purpose."""
     with warnings.catch_warnings():
@@ -70,10 +80,11 @@ def quietly_averaged(idata: Any, name: str) -> pimc.ThermalAverage:
 
 def tuned_normal_modes(
     model: pm.Model, name: str, exact: float, draws: int, longer: int = 16
-) -> Any:
+) -> tuple[Any, str]:
     """`NormalModeLangevin` at the largest step whose bias is within the error bar of `draws`.
 
-    The bias comes from a run that is `longer` times as long. Draws are a unit of time apart.
+    Also its step and its bias, which comes from a run that is `longer` times as long. Draws
+    are a unit of time apart.
     """
     for step_size in 0.8 / np.sqrt(2) ** np.arange(12):
         make = partial(pimc.NormalModeLangevin, step_size=step_size, n_steps=round(1 / step_size))
@@ -86,5 +97,8 @@ def tuned_normal_modes(
             continue
         average = quietly_averaged(idata, name)
         if abs(average.mean - exact) < average.mcse * np.sqrt(longer):
-            return make
+            bias = (
+                f"{100 * (average.mean / exact - 1):+.1f} ± {100 * abs(average.mcse / exact):.1f}%"
+            )
+            return make, f"Δt = {step_size:.2f}: {bias}"
     raise RuntimeError("No step size was small enough.")

@@ -26,48 +26,67 @@ BUILT_IN = {
 }
 WHITENED, NORMAL_MODES = "whitened nutpie", "normal modes"
 LABELS = [*BUILT_IN, WHITENED, NORMAL_MODES]
+# These take so little time that they get three times the seeds.
+QUICK = ("PMMLangevin", WHITENED, NORMAL_MODES)
+_MOST_ERRORS = 4.5
 
 
-def contenders(system: str, n_beads: int, draws: int) -> dict[str, tuple[Any, Any]]:
-    module, name, alpha = SYSTEMS[system]
-    model = module.build(n_beads)
-    exact = pimc.exact_average(
-        module.potential, getattr(module, "observable" if name == "A" else name),
-        beta=module.BETA, n_beads=n_beads, period=module.PERIOD,
-        bead_shape=model["q"].type.shape[1:],
-    )  # fmt: skip
-    return {label: (model, sampler) for label, sampler in BUILT_IN.items()} | {
-        WHITENED: (rivals.whitened(model, name, module.BETA, alpha), "nutpie"),
-        NORMAL_MODES: (model, rivals.tuned_normal_modes(model, name, exact, draws)),
-    }
+def race(system: str, sizes: tuple[int, ...], seeds: int, cap: float, draws: int) -> pd.DataFrame:
+    """A run that meets the cap or misses the exact value has the rate 0.
 
-
-def race(system: str, seeds: dict[int, int], cap: float, draws: int) -> pd.DataFrame:
-    """`seeds[N]` chains of N beads. A sampler that meets the cap sits out the larger rings."""
-    name, results, too_slow = SYSTEMS[system][1], [], set()
-    for n_beads, n_seeds in seeds.items():
-        entrants = contenders(system, n_beads, draws)
+    A sampler that is out of time on most seeds sits out the rest, and the larger rings.
+    """
+    (module, name, alpha), results, too_slow = SYSTEMS[system], [], set()
+    for n_beads in sizes:
+        model, exact = module.build(n_beads), rivals.exact_value(module, name, n_beads)
+        pile, bias = rivals.tuned_normal_modes(model, name, exact, draws)
+        entrants = {label: (model, sampler) for label, sampler in BUILT_IN.items()} | {
+            WHITENED: (rivals.whitened(model, name, module.BETA, alpha), "nutpie"),
+            NORMAL_MODES: (model, pile),
+        }
+        timeouts = dict.fromkeys(entrants, 0)
         # Seeds are the outer loop, so that a change in the machine's speed touches all alike.
-        for seed in range(n_seeds):
-            for label, (model, sampler) in entrants.items():
-                if label in too_slow:
+        for seed in range(seeds * (3 if n_beads <= 1024 else 1)):
+            for label, entrant in entrants.items():
+                if seed >= seeds and label not in QUICK:
                     continue
                 print(f"{system}, N = {n_beads}, seed {seed}: {label}", flush=True)
-                rows = pimc.compare(
-                    model,
-                    None if label == WHITENED else name,
-                    samplers={label: sampler},
-                    draws=draws,
-                    tune=100 if label == NORMAL_MODES else None,
-                    chains=1,
-                    random_seed=seed,
-                    time_limit=cap,
+                rows = _heat(
+                    label, *entrant, name, exact, seed, draws, 0 if label in too_slow else cap
                 )
-                if (rows["status"] != "ok").any():
+                timeouts[label] += rows["status"].iloc[0] == "timed out"
+                if timeouts[label] > seeds / 2:
                     too_slow.add(label)
-                rows["quantity"] = rows["quantity"].replace(name, "observable")
-                results.append(rows.assign(system=system, n_beads=n_beads, seed=seed))
+                results.append(rows.assign(system=system, n_beads=n_beads, seed=seed, bias=bias))
     return pd.concat(results)
+
+
+def _heat(
+    label: str, model: Any, sampler: Any, name: str, exact: float, seed: int, draws: int, cap: float
+) -> pd.DataFrame:
+    lost = pd.DataFrame(
+        {"sampler": label, "quantity": ["observable", "q centroid", "q centroid²"]}
+        | {"status": "timed out", "ess_per_second": 0.0, "ess_per_gradient": 0.0}
+    )
+    if not cap:
+        return lost
+    rows = pimc.compare(
+        model,
+        None if label == WHITENED else name,
+        samplers={label: sampler},
+        draws=draws,
+        tune=100 if label == NORMAL_MODES else None,
+        chains=1,
+        random_seed=seed,
+        time_limit=cap,
+    )
+    if (rows["status"] != "ok").any():
+        return lost
+    rows["quantity"] = rows["quantity"].replace(name, "observable")
+    observed = rows[rows["quantity"] == "observable"].iloc[0]
+    if not abs(observed["estimate"] - exact) < _MOST_ERRORS * observed["error"]:
+        return lost.assign(status="wrong")
+    return rows
 
 
 def medians(results: pd.DataFrame, quantity: str, column: str = "ess_per_second") -> pd.DataFrame:
@@ -88,37 +107,59 @@ def tables(results: pd.DataFrame) -> dict[str, str]:
             for case, rates in medians(results, quantity).iterrows()
         ]
         texts[key] = table(["system", "N", "our ESS/s", *LABELS[1:]], rows)
+    firsts = results[results["quantity"] == "observable"].groupby(["system", "n_beads"], sort=False)
+    gains, rates = medians(results, "observable", "gain").iloc[:, 0], medians(results, "observable")
+    rows = []
+    for case, runs in firsts:
+        best = rates.loc[case].iloc[1:-1].idxmax()
+        leads = gains[case] * rates.loc[case].iloc[0] / rates.loc[case, [best, NORMAL_MODES]]
+        wrong = runs[runs["status"] == "wrong"]["sampler"].value_counts()
+        missed = ", ".join(f"{label} ({count})" for label, count in wrong.items()) or "none"
+        rows.append(
+            [*case, number(gains[case]), best, *map(_ratio, leads), runs["bias"].iloc[0], missed]
+        )
+    header = ["system", "N", "gain", "best exact rival", "lead over it", "lead over normal modes"]
+    texts["estimator"] = table([*header, "their step and bias", "runs that missed"], rows)
     per_gradient = 1000 * medians(results, "observable", "ess_per_gradient")
-    rows = [[*case, *map(_number, values)] for case, values in per_gradient.iterrows()]
+    rows = [[*case, *map(number, values)] for case, values in per_gradient.iterrows()]
     texts["gradients"] = table(["system", "N", *LABELS], rows)
     compiling = medians(results[results["seed"] == 0], "observable", "compile_time")
-    rows = [[*case, *map(_number, row)] for case, row in compiling.iterrows() if case[1] == 128]
+    rows = [[*case, *map(number, row)] for case, row in compiling.iterrows() if case[1] == 128]
     texts["compilation"] = table(["system", "N", *LABELS], rows)
     return texts
 
 
-def _number(value: float) -> str:
-    return "–" if pd.isna(value) else f"{float(f'{value:.2g}'):g}"
+def number(value: float) -> str:
+    if not 0 < value < float("inf"):
+        return "–"
+    return f"{float(f'{value:.2g}'):,.10g}"
 
 
 def _ratio(value: float) -> str:
-    return f"**{_number(value)}**" if value < 1 else _number(value)
+    return f"**{number(value)}**" if value < 1 else number(value)
 
 
 def plot(results: pd.DataFrame, path: Path) -> None:
     rates = medians(results, "observable")
+    gains = medians(results, "observable", "gain").iloc[:, 0]
     systems = rates.index.unique("system")
     figure, panels = plt.subplots(
-        1, len(systems), figsize=(11, 3.9), sharey=True, squeeze=False, layout="constrained"
+        1, len(systems), figsize=(11, 4.4), sharey=True, squeeze=False, layout="constrained"
     )
     for axes, system in zip(panels[0], systems, strict=True):
         for label in LABELS:
-            axes.loglog(rates.loc[system, label], "o-", linewidth=3 if label == LABELS[0] else 1.2)
+            axes.loglog(
+                rates.loc[system, label].replace(0, float("nan")),
+                "o-",
+                linewidth=3 if label == LABELS[0] else 1.2,
+            )
+        axes.loglog((gains * rates.iloc[:, 0]).loc[system], "o--", color="C0", linewidth=3)
         sizes = rates.loc[system].index
         axes.set_xticks(sizes, map(str, sizes))
         axes.set_xticks([], minor=True)
         axes.set(title=system, xlabel="beads")
         axes.grid(alpha=0.3)
     panels[0, 0].set_ylabel("effective samples per second")
-    figure.legend(LABELS, loc="outside lower center", ncols=len(LABELS))
+    labels = [*LABELS, "PMMLangevin with control variates"]
+    figure.legend(labels, loc="outside lower center", ncols=4)
     figure.savefig(path, dpi=90)
