@@ -14,7 +14,7 @@ from pimc_sampler._warnings import AccuracyWarning
 from pimc_sampler.exact.grid import Grid, quantum_density, ring_density
 from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph
 from pimc_sampler.graphs.levels import check_level_operator, count_levels
-from pimc_sampler.ring.units import beta_and_hbar
+from pimc_sampler.ring.units import DEFAULT_MASS, beta_and_hbar, check_mass_unit
 
 _TOLERANCE = 1e-6
 _EDGE_DENSITY = 1e-7
@@ -32,7 +32,7 @@ def exact_average(
     temperature: float | None = None,
     units: str | None = None,
     hbar: float | None = None,
-    mass: ArrayLike = 1.0,
+    mass: ArrayLike = DEFAULT_MASS,
     bead_shape: tuple[int, ...] = (),
     period: ArrayLike | None = None,
     interval: ArrayLike | None = None,
@@ -56,6 +56,7 @@ def exact_average(
         raise ValueError(f"bead_shape={bead_shape} is too large for a grid. Use (), (1,) or (2,).")
     beta, hbar = beta_and_hbar(beta, temperature, units, hbar)
     lightness = hbar**2 / _checks.per_coordinate("mass", mass, bead_shape).ravel()
+    check_mass_unit(mass, units, stacklevel=2)
     lower, lengths = _box(period, interval, bead_shape)
     n_beads = None if n_beads is None else _checks.whole("n_beads", n_beads)
     problem = _pose(potential, observable, (lower + lengths / 2).reshape(bead_shape))

@@ -1,11 +1,13 @@
 """From ASE's `Atoms` to a ring, and back."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
 from pimc_sampler import _checks
+from pimc_sampler._warnings import AccuracyWarning
 from pimc_sampler.forces.calculator import CalculatorPotential
 from pimc_sampler.measure.rings import RingPolymer
 
@@ -34,6 +36,7 @@ def from_ase(
             f"atoms has the constraints {kinds}, which a ring does not honour. Remove them with "
             "`del atoms.constraints`. A very large mass makes an atom classical, but not fixed."
         )
+    _check_mass_columns(atoms)
     source = atoms.calc if calculator is None else calculator
     if source is None or type(source).__name__ == "SinglePointCalculator":
         raise ValueError(
@@ -61,6 +64,24 @@ def from_ase(
         initval=_whole_molecules(atoms),
         action=action,
     )
+
+
+def _check_mass_columns(atoms: Any) -> None:
+    """ASE reads any column of an extxyz file, but takes masses only from one called `masses`."""
+    masses = atoms.get_masses()
+    for column, values in atoms.arrays.items():
+        is_mass = "mass" in column.lower() or column.lower() in ("m", "amu")
+        if not is_mass or values.dtype.kind not in "iuf" or values.size != len(masses):
+            continue
+        if not np.allclose(values.ravel(), masses, rtol=1e-3):
+            warnings.warn(
+                f"atoms has a column {column!r} with {_checks.show(values)}, which ASE ignores: it "
+                f"uses {_checks.show(masses)}. Name the column `masses`, or call "
+                f"atoms.set_masses(atoms.arrays[{column!r}]).",
+                AccuracyWarning,
+                stacklevel=3,
+            )
+            return
 
 
 def _whole_molecules(atoms: Any) -> np.ndarray:

@@ -23,7 +23,7 @@ from pimc_sampler.measure.refusals import require_compatible
 from pimc_sampler.measure.variables import BeadsRV, LevelsRV
 from pimc_sampler.paths import Closed, Matsubara, Path
 from pimc_sampler.ring.springs import MAX_BEADS
-from pimc_sampler.ring.units import UNIT_SYSTEMS, beta_and_hbar
+from pimc_sampler.ring.units import DEFAULT_MASS, UNIT_SYSTEMS, beta_and_hbar, check_mass_unit
 
 # A Matsubara path is interpolated by a dense matrix.
 MAX_MODES = 1025
@@ -39,7 +39,7 @@ def RingPolymer(
     temperature: float | None = None,
     units: str | None = None,
     hbar: float | None = None,
-    mass: ArrayLike = 1.0,
+    mass: ArrayLike = DEFAULT_MASS,
     bead_shape: tuple[int, ...] = (),
     period: ArrayLike | None = None,
     initval: ArrayLike | None = None,
@@ -83,7 +83,7 @@ def MultiLevelRingPolymer(
     temperature: float | None = None,
     units: str | None = None,
     hbar: float | None = None,
-    mass: ArrayLike = 1.0,
+    mass: ArrayLike = DEFAULT_MASS,
     bead_shape: tuple[int, ...] = (),
     period: ArrayLike | None = None,
     initval: ArrayLike | None = None,
@@ -122,7 +122,7 @@ def MatsubaraPath(
     temperature: float | None = None,
     units: str | None = None,
     hbar: float | None = None,
-    mass: ArrayLike = 1.0,
+    mass: ArrayLike = DEFAULT_MASS,
     bead_shape: tuple[int, ...] = (),
     period: ArrayLike | None = None,
     initval: ArrayLike | None = None,
@@ -160,6 +160,7 @@ def _path(
     bead_shape = _checks.bead_shape_of(bead_shape)
     masses = _checks.per_coordinate("mass", mass, bead_shape)
     springs = kind.springs_type(n_beads, *beta_and_hbar(*thermal), masses)
+    check_mass_unit(mass, thermal[2], stacklevel=3)
     return kind(springs, _checks.period_of(period, bead_shape))
 
 

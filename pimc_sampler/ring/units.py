@@ -1,11 +1,14 @@
 """Unit systems, from SciPy's constants."""
 
+import warnings
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 from scipy import constants
 
-from pimc_sampler._checks import one_of, positive
+from pimc_sampler._checks import one_of, positive, show
+from pimc_sampler._warnings import AccuracyWarning
 
 
 class Unit(NamedTuple):
@@ -39,6 +42,40 @@ UNIT_SYSTEMS = {
         Unit("eV", constants.eV), Unit("Å", constants.angstrom), Unit("amu", constants.m_u)
     ),
 }
+
+
+class _Unstated(float):
+    """A number that the user did not give."""
+
+
+DEFAULT_MASS: float = _Unstated(1.0)
+# Ranges, in electron masses: positronium, an electron bound or free, muonic hydrogen, the muon,
+# and muonium.
+_LIGHT_PARTICLES = ((0.4999, 0.5001), (0.999, 1.0), (185.7, 186.0), (206.5, 207.0), (207.7, 207.8))
+# Reduced masses and masses of atoms, in amu.
+_ATOMS = (0.45, 300.0)
+
+
+def check_mass_unit(mass: Any, units: str | None, stacklevel: int) -> None:
+    """Warn of a mass that was probably forgotten, or given in another unit."""
+    if units is None:
+        return
+    values = np.unique(np.asarray(mass, dtype=np.float64))
+    unit, per_amu = UNIT_SYSTEMS[units].mass, constants.m_u / UNIT_SYSTEMS[units].mass.si
+    light = np.any([(low <= values) & (values <= high) for low, high in _LIGHT_PARTICLES], axis=0)
+    if isinstance(mass, _Unstated):
+        text = (
+            f"mass was not given, so with units={units!r} it is 1 {unit.name}. Give the particle's "
+            "mass, or mass=1.0 if that is meant."
+        )
+    elif per_amu > 2 and np.any((_ATOMS[0] < values) & (values < _ATOMS[1]) & ~light):
+        text = (
+            f"mass={show(mass)} looks like amu, but units={units!r} counts in electron masses. "
+            f"Multiply it by {per_amu:.3f}, or use units='ase'."
+        )
+    else:
+        return
+    warnings.warn(text, AccuracyWarning, stacklevel=stacklevel + 1)
 
 
 def beta_and_hbar(

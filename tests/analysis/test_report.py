@@ -25,6 +25,7 @@ def idata():
             lambda x: pt.sum(x**2) / 200,
             temperature=300,
             units="ase",
+            mass=1.0,
             n_beads=8,
             bead_shape=(10, 3),
         )
