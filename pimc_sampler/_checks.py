@@ -73,12 +73,54 @@ def per_coordinate(name: str, value: Any, bead_shape: tuple[int, ...]) -> np.nda
 
 
 def period_of(value: Any, bead_shape: tuple[int, ...]) -> np.ndarray | None:
+    """In a list, None or infinity marks a coordinate without one."""
     if value is None:
         return None
-    array = positive_array("period", value)
+    if isinstance(value, list | tuple | np.ndarray) and np.ndim(np.array(value, dtype=object)):
+        array = real_array("period", _filled(value, np.inf))
+        positive_array("period", np.where(array == np.inf, 1.0, array))
+    else:
+        array = positive_array("period", value)
     if array.shape not in ((), bead_shape[-1:], bead_shape):
         raise ValueError(
             f"period={show(value)} does not fit bead_shape={bead_shape}. Give a scalar, "
             "one length per entry of the last axis, or an array of the whole bead_shape."
         )
-    return array
+    return None if np.isinf(array).all() else array
+
+
+def _filled(value: Any, blank: float) -> Any:
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [_filled(entry, blank) for entry in value]
+    return blank if value is None else value
+
+
+def bounds_of(
+    value: Any, bead_shape: tuple[int, ...], period: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The lower and the upper walls, each of the shape of a bead. None if there is no wall."""
+    if value is None:
+        return None
+    if not (isinstance(value, list | tuple) or np.ndim(value)) or len(value) != 2:
+        raise ValueError(f"bounds={show(value)} is not a pair. Give (low, high).")
+    ends = [
+        real_array("bounds", _filled(x, blank))
+        for x, blank in zip(value, (-np.inf, np.inf), strict=True)
+    ]
+    if any(end.shape not in ((), bead_shape[-1:], bead_shape) for end in ends):
+        raise ValueError(
+            f"bounds={show(value)} does not fit bead_shape={bead_shape}. Give (low, high), each a "
+            "scalar, one value per entry of the last axis, or an array of the whole bead_shape."
+        )
+    low, high = (np.broadcast_to(end, bead_shape).copy() for end in ends)
+    if not np.all(low < high):
+        raise ValueError(f"bounds={show(value)} leaves no room. Give (low, high) with low < high.")
+    walled = np.isfinite(low) | np.isfinite(high)
+    if period is not None and np.any(walled & np.isfinite(period)):
+        raise ValueError(
+            f"bounds={show(value)} puts a wall on a coordinate with period={show(period)}. Give "
+            "it infinite bounds, or None as its period."
+        )
+    return (low, high) if walled.any() else None

@@ -10,6 +10,7 @@ from pimc_sampler import _checks
 from pimc_sampler.analysis.arviz_compat import diagnostic_figure
 from pimc_sampler.analysis.estimates import effective_size, estimate, influence
 from pimc_sampler.analysis.trace import RingRecord, Trace
+from pimc_sampler.ring.periods import nearest_image
 from pimc_sampler.ring.springs import to_modes, wave_numbers
 
 DIAGNOSTICS = ("trace", "rank", "autocorr", "ess")
@@ -136,9 +137,9 @@ def plot_bead_density(idata: Any, ring: str | None = None) -> Any:
     rings = beads[:, ::stride].reshape(-1, *beads.shape[2:])
     points, examples = rings, rings[_spread_over(len(rings), 3 if per_point == len(rings.T) else 1)]
     if record.path.period is not None:
-        period = record.path.period.ravel()
-        points = rings - period * np.round(rings / period)
-        examples = examples - period * np.round(examples.mean(axis=1, keepdims=True) / period)
+        centroids = examples.mean(axis=1, keepdims=True)
+        points = nearest_image(rings, record.path.periods)
+        examples = examples - centroids + nearest_image(centroids, record.path.periods)
     points = points.reshape(len(rings), -1, per_point)
     weights = None if signs is None else np.repeat(signs[:, ::stride].ravel(), points.shape[1])
     unit = f" ({record.units[1]})" if record.units else ""

@@ -9,7 +9,7 @@ from pimc_sampler import _names
 from pimc_sampler.actions import ACTIONS, Action, Trotter
 from pimc_sampler.analysis import arviz_compat
 from pimc_sampler.analysis.arviz_compat import group
-from pimc_sampler.paths import PATHS, Closed, Path
+from pimc_sampler.paths import PATHS, Closed, Path, Walled, Winding
 from pimc_sampler.ring.springs import Springs
 
 
@@ -53,21 +53,36 @@ class Trace:
 
     def _read_ring(self, name: str) -> RingRecord:
         def constant(suffix: str) -> Any:
-            return arviz_compat.constant(self._constants, name + suffix)
+            return self.constant(name + suffix)
 
         n_beads, beta, hbar, n_levels, code = constant(_names.SETTINGS_DATA)[:5]
         path = next((kind for kind in PATHS if kind.code == code), Closed)
+        bounds = constant(_names.BOUNDS_DATA)
+        if bounds is not None or constant(_names.WINDING_DATA):
+            path = Winding if constant(_names.WINDING_DATA) else Walled
         action = next((kind for kind in ACTIONS if kind.code == code), Trotter)
         mass = constant(_names.MASS_DATA)
         return RingRecord(
             name,
-            path(path.springs_type(int(n_beads), beta, hbar, mass), constant(_names.PERIOD_DATA)),
+            path(
+                path.springs_type(int(n_beads), beta, hbar, mass),
+                constant(_names.PERIOD_DATA),
+                None if bounds is None else tuple(bounds),
+            ),
             action,
             int(n_levels),
             self._labels(name + _names.UNITS_DATA),
             self.posterior[name].values if name in self.posterior else None,
             constant(_names.MOMENTS_DATA),
         )
+
+    def constant(self, name: str) -> Any:
+        return arviz_compat.constant(self._constants, name)
+
+    def noted_rings(self, bit: int) -> list[str]:
+        """Those for which the sampler set that bit of `_names.NOTES` in some draw."""
+        names = _stems(self.stats, _names.NOTES)
+        return [x for x in names if np.any(self.stats[x + _names.NOTES].values.astype(int) & bit)]
 
     def _labels(self, name: str) -> list[str]:
         if name not in self._constants:

@@ -17,6 +17,8 @@ from pimc_sampler import _checks, _names
 from pimc_sampler.actions import Action
 from pimc_sampler.actions.recipe import Recipe
 from pimc_sampler.estimators.recording import record, sum_by_atom, with_recipe
+from pimc_sampler.measure.description import Ring
+from pimc_sampler.measure.records import record_constant
 from pimc_sampler.measure.variables import foreign_terms, levels_of, ring_of
 
 _ESTIMATORS = ("virial", "primitive")
@@ -39,6 +41,7 @@ def KineticEnergy(
     ring, build = ring_of(q), partial(_kinetic, estimator, per_atom)
     value = build(ring.action, q, levels_of(q))
     variable = _record_checked(name, q, value, needs_whole_potential=estimator == "virial")
+    _note_virial(variable, ring, estimator)
     shape = ring.springs.bead_shape[: value.ndim]
     return with_recipe(variable, Recipe(q.name, "kinetic", build, shape))
 
@@ -51,6 +54,7 @@ def TotalEnergy(name: str, q: pt.TensorVariable, *, estimator: str = "virial") -
     variable = _record_checked(
         name, q, energy(ring.action, q, levels_of(q)), needs_whole_potential=True
     )
+    _note_virial(variable, ring, estimator)
     terms = pm.Deterministic(name + _names.HEAT_TERMS, build(ring.action, q, levels_of(q)))
     with_recipe(terms, Recipe(q.name, "heat", build))
     return with_recipe(variable, Recipe(q.name, "total", energy))
@@ -83,6 +87,10 @@ def _heat_terms(estimator: str, action: Action, beads: Any, levels: Any) -> pt.T
     )
     if not action.forces.has_hessian:
         return pt.stack([virial, primitive, classical])
+    if not action.path.is_plain:  # the virial's second derivative diverges at a wall
+        scale = _dial(())
+        scaled = _response(action, beads, levels, "virial", cooling, cooling, scale)
+        return pt.stack([virial, primitive, scaled - _slope(scaled, scale)])
     if estimator == "primitive":
         whole = classical * springs.n_beads - 2 * action.path.spring_action(beads).sum()
         return pt.stack([primitive, primitive, whole - _slope(primitive, cooling)])
@@ -99,18 +107,30 @@ def _slope(value: pt.TensorVariable, dial: pt.TensorVariable) -> pt.TensorVariab
 
 
 def _response(
-    action: Action, q: Any, levels: Any, estimator: str, strength: Any, dial: Any
+    action: Action, q: Any, levels: Any, estimator: str, strength: Any, dial: Any, scale: Any = None
 ) -> pt.TensorVariable:
-    """-d log Z_N / d dial, where the dial divides the mass."""
+    """-d log Z_N / d dial, where the dial divides the mass, and β is times `scale`."""
     path, springs = action.path, action.path.springs
+    lightness = 1.0 if scale is None else scale
     if estimator == "virial":
         # Written so that it gives back q to the last bit, and a calculator's results are reused.
-        beads = q + (pt.sqrt(dial) - 1) * (q - path.virial_centre(q))
+        beads = q + (pt.sqrt(dial) - 1) * (q - path.virial_centre(q, lightness))
         free = pt.full(springs.bead_shape, np.float64(0.5))
+        extra = path.virial_action(q, beads, lightness, dial)
     else:
         beads, free = q, springs.n_beads / 2 - path.spring_action(q).sum(axis=0)
-    share = action.potential_share(beads, levels, strength, dial)
+        extra = path.extra_action(q, dial)
+    scaled = (strength, dial) if scale is None else (scale * strength, scale * dial)
+    share = action.potential_share(beads, levels, *scaled)
+    if not path.is_plain:
+        share += extra
     return (free if dial.ndim else free.sum()) + _slope(share, dial)
+
+
+def _note_virial(variable: pt.TensorVariable, ring: Ring, estimator: str) -> None:
+    if estimator == "virial":
+        may_jump = not ring.forces.is_smooth()
+        record_constant(pm.modelcontext(None), variable.name + _names.MAY_JUMP, may_jump, [])
 
 
 def _record_checked(name: str, q: Any, value: Any, needs_whole_potential: bool) -> Any:

@@ -79,7 +79,7 @@ def RadiusOfGyration(name: str, q: pt.TensorVariable, *, per_atom: bool = False)
     """
     ring = ring_of(q)
     require_compatible(q.name, *ring.traits, "RadiusOfGyration")
-    squares = pt.mean((q - q.mean(axis=0)) ** 2, axis=0)
+    squares = pt.mean((q - ring.path.virial_centre(q)) ** 2, axis=0)
     if per_atom or squares.ndim > 1:
         radius = pt.sqrt(sum_by_atom(squares))
     else:

@@ -5,16 +5,20 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
-from scipy import linalg
+from scipy import fft, linalg
 
 
 @dataclass(frozen=True)
 class Grid:
-    """`n_points` along each axis of a box. `lightness` is ħ²/m for each axis."""
+    """`n_points` along each axis of a box. `lightness` is ħ²/m for each axis.
+
+    `walls` has a row for each axis, which says whether its lower and its upper end are hard.
+    """
 
     lower: np.ndarray
     lengths: np.ndarray
-    periodic: bool
+    periodic: np.ndarray
+    walls: np.ndarray
     lightness: np.ndarray
     n_points: int
 
@@ -28,13 +32,22 @@ class Grid:
     def kinetic(self, axis: int, beta_n: float | None = None, twist: float = 0.0) -> np.ndarray:
         """T along one axis, or exp(-β_N T), for waves that gain the phase `twist` per period."""
         spacing, size = self.lengths[axis] / self.n_points, self.n_points
-        if not self.periodic:  # a far larger box, so that nothing reaches around it
+        if beta_n is None and self.walls[axis].any():  # the standing waves of the box
+            sines = fft.dst(np.eye(size), norm="ortho", axis=0)
+            waves = np.pi * np.arange(1, size + 1) / self.lengths[axis]
+            return sines.T * (self.lightness[axis] * waves**2 / 2) @ sines
+        if not self.periodic[axis]:  # a far larger box, so that nothing reaches around it
             size = 8 * size + int(10 * np.sqrt((beta_n or 0) * self.lightness[axis]) / spacing)
         waves = 2 * np.pi * np.fft.fftfreq(size, spacing) + twist / (size * spacing)
         energy = self.lightness[axis] * waves**2 / 2
         column = np.fft.ifft(energy if beta_n is None else np.exp(-beta_n * energy))
         column = (column * np.exp(1j * twist * np.arange(size) / size))[: self.n_points]
-        return linalg.toeplitz(column if twist else column.real)
+        matrix = linalg.toeplitz(column if twist else column.real)
+        distances = (np.arange(self.n_points) + 0.5) * spacing
+        for is_hard, d in zip(self.walls[axis], (distances, distances[::-1]), strict=True):
+            if is_hard and beta_n:
+                matrix *= -np.expm1(-2 * np.outer(d, d) / (beta_n * self.lightness[axis]))
+        return matrix
 
     def marginals(self, blocks: np.ndarray) -> list[np.ndarray]:
         """The density along each axis, relative to its peak."""

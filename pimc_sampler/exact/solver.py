@@ -40,16 +40,19 @@ def exact_average(
     action: str = "trotter",
     winding: bool = True,
     n_grid: int | None = None,
+    bounds: tuple[ArrayLike, ArrayLike] | None = None,
 ) -> Any:
     """The thermal average on a grid: the quantum limit, or that of a ring of `n_beads`.
 
     `potential`, `observable` and the physical arguments are those of a ring, with one level or
-    several. `observable` may also be "energy". Give either `period`, or an `interval`, which is
-    (lower, upper) or one such pair per coordinate. The grid is refined until the result settles,
-    unless `n_grid` fixes its points per axis. A grid too coarse or too narrow gives a warning.
+    several. `observable` may also be "energy". A coordinate without a `period` or both `bounds`
+    needs an `interval`: (lower, upper), or one such pair per coordinate.
 
-    On a period, paths may wind around it. A `RingPolymer` never does: `winding=False`, with
-    `n_beads`, leaves those paths out too.
+    The grid is refined until the result settles, unless `n_grid` fixes its points per axis. A grid
+    too coarse or too narrow gives a warning.
+
+    On a period, paths may wind around it. A `RingPolymer` does so only on request, and
+    `winding=False`, with `n_beads`, leaves those paths out here too.
     """
     bead_shape = _checks.bead_shape_of(bead_shape)
     if bead_shape not in ((), (1,), (2,)):
@@ -57,7 +60,7 @@ def exact_average(
     beta, hbar = beta_and_hbar(beta, temperature, units, hbar)
     lightness = hbar**2 / _checks.per_coordinate("mass", mass, bead_shape).ravel()
     check_mass_unit(mass, units, stacklevel=2)
-    lower, lengths = _box(period, interval, bead_shape)
+    lower, lengths, periodic, walls = _box(period, interval, bounds, bead_shape)
     n_beads = None if n_beads is None else _checks.whole("n_beads", n_beads)
     problem = _pose(potential, observable, (lower + lengths / 2).reshape(bead_shape))
     _checks.one_of("action", action, ("trotter", "suzuki_chin"))
@@ -72,7 +75,7 @@ def exact_average(
 
     n_axes = len(lengths)
     size = _FIRST_GRID[n_axes] if n_grid is None else _checks.whole("n_grid", n_grid, 4)
-    grid = Grid(lower, lengths, period is not None, lightness, size)
+    grid = Grid(lower, lengths, periodic, walls, lightness, size)
     if (needed := _BYTES_PER_ELEMENT * problem.rows(size, n_axes) ** 2) > available_bytes():
         raise MemoryError(
             f"n_grid={size} needs about {needed / 2**30:.0f} GiB, and "
@@ -95,8 +98,9 @@ def exact_average(
             f"{change:.0e} of its size, or the density spans too few points. Raise n_grid, or "
             "narrow the interval."
         )
-    edge = max(marginal[[0, -1]].max() for marginal in grid.marginals(blocks))
-    if not grid.periodic and edge > _EDGE_DENSITY:
+    ends = np.array([marginal[[0, -1]] for marginal in grid.marginals(blocks)])
+    edge = np.max(ends, where=~(walls | periodic[:, None]), initial=0.0)
+    if edge > _EDGE_DENSITY:
         _warn(
             f"The grid is too narrow: at an end of interval={_checks.show(interval)} the density "
             f"is {edge:.0e} of its peak. Widen the interval."
@@ -108,24 +112,33 @@ def _warn(text: str) -> None:
     warnings.warn(text, AccuracyWarning, stacklevel=3)
 
 
-def _box(period: Any, interval: Any, bead_shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Each axis's lower end and length."""
-    n_axes = int(np.prod(bead_shape))
-    if (period is None) == (interval is None):
-        raise ValueError(f"Got period={period} and interval={interval}. Give exactly one.")
-    if (periods := _checks.period_of(period, bead_shape)) is not None:
-        lengths = np.broadcast_to(periods, n_axes)
-        return -lengths / 2, lengths
-    ends = _checks.real_array("interval", interval)
-    if ends.shape not in ((2,), (n_axes, 2)) or not (
-        np.isfinite(ends).all() and np.all(np.diff(ends) > 0)
-    ):
+def _box(period: Any, interval: Any, bounds: Any, bead_shape: tuple[int, ...]) -> tuple[Any, ...]:
+    """Each axis's lower end and length, whether it is periodic, and which of its ends are walls."""
+    n_axes, periods = int(np.prod(bead_shape)), _checks.period_of(period, bead_shape)
+    walls = _checks.bounds_of(bounds, bead_shape, periods) or np.outer(
+        [-np.inf, np.inf], np.ones(n_axes)
+    )
+    limits = np.reshape(walls, (2, n_axes)).T
+    lengths = np.broadcast_to(np.inf if periods is None else periods, n_axes)
+    periodic = np.isfinite(lengths)
+    ends = np.where(periodic[:, None], np.outer(lengths, [-0.5, 0.5]), limits)
+    if periodic.all() == (interval is not None) and (periodic.all() or np.isinf(ends).any()):
         raise ValueError(
-            f"interval={_checks.show(interval)} is not allowed. Give finite (lower, upper), or "
-            "one such pair per coordinate."
+            f"Got period={period} and interval={interval}. Give an interval if, and only if, some "
+            "coordinate has neither a period nor two bounds."
         )
-    lower, upper = np.broadcast_to(ends, (n_axes, 2)).T
-    return lower, upper - lower
+    if interval is not None:
+        given = _checks.real_array("interval", interval)
+        if given.shape in ((2,), (n_axes, 2)):
+            ends = np.where(periodic[:, None], ends, np.clip(given, limits[:, :1], limits[:, 1:]))
+        if given.shape not in ((2,), (n_axes, 2)) or not (
+            np.isfinite(ends).all() and np.all(np.diff(ends) > 0)
+        ):
+            raise ValueError(
+                f"interval={_checks.show(interval)} is not allowed. Give finite (lower, upper), or "
+                "one such pair per coordinate."
+            )
+    return ends[:, 0], np.diff(ends)[:, 0], periodic, ends == limits
 
 
 def _pose(potential: BeadFunction, observable: Any, centre: np.ndarray) -> "_Problem":
@@ -186,8 +199,7 @@ class _Problem:
             actions = 2 / 3 * actions
         # A free ring that winds w times has the weight exp(-w² / 2 spread²).
         spreads = np.sqrt(beta * grid.lightness) / grid.lengths
-        unwind = grid.periodic and not self.winding
-        n_twists = [1 + int(6.5 * spread) if unwind else 1 for spread in spreads]
+        n_twists = [1 + int(6.5 * x) for x in spreads * (grid.periodic & (not self.winding))]
         return ring_density(grid, actions, between, beta, n_beads, n_twists)
 
 

@@ -79,8 +79,10 @@ class BeadGraph:
 
 
 def wrap(beads: pt.TensorVariable, period: np.ndarray | None) -> pt.TensorVariable:
-    """Into [-period/2, period/2)."""
-    return beads if period is None else beads - period * pt.floor(beads * (1 / period) + 0.5)
+    """Into [-period/2, period/2), unless the period is infinite."""
+    if period is None:
+        return beads
+    return beads - np.where(np.isinf(period), 0.0, period) * pt.floor(beads * (1 / period) + 0.5)
 
 
 def _as_tensor(value: Any) -> pt.TensorVariable:

@@ -26,10 +26,15 @@ def describe_ring(model: pm.Model, name: str, ring: Ring) -> None:
     settings = [springs.n_beads, springs.beta, springs.hbar, ring.action.n_levels, code]
     _record_labelled(model, name + _names.SETTINGS_DATA, _names.SETTINGS, settings)
     dims = bead_dims(model, name, springs.bead_shape)
-    _record(model, name + _names.MASS_DATA, springs.mass, dims)
+    record_constant(model, name + _names.MASS_DATA, springs.mass, dims)
     if ring.path.period is not None:
         period = np.broadcast_to(ring.path.period, springs.bead_shape)
-        _record(model, name + _names.PERIOD_DATA, period, dims)
+        record_constant(model, name + _names.PERIOD_DATA, period, dims)
+    if ring.path.bounds is not None:
+        sides = add_dim(model, name + _names.BOUNDS_DATA + "_label", ["low", "high"])
+        record_constant(model, name + _names.BOUNDS_DATA, ring.path.bounds, [sides, *dims])
+    if ring.path.winds:
+        record_constant(model, name + _names.WINDING_DATA, 1.0, [])
     if ring.units is not None:
         units = (ring.units.energy, ring.units.length, ring.units.mass, KELVIN)
         _record_labelled(model, name + _names.UNITS_DATA, *zip(*units, strict=True))
@@ -40,10 +45,10 @@ def record_unit(model: pm.Model, name: str, unit: Unit) -> None:
 
 
 def _record_labelled(model: pm.Model, name: str, labels: Any, values: Any) -> None:
-    _record(model, name, values, [add_dim(model, name + "_label", list(labels))])
+    record_constant(model, name, values, [add_dim(model, name + "_label", list(labels))])
 
 
-def _record(model: pm.Model, name: str, values: Any, dims: list[str]) -> None:
+def record_constant(model: pm.Model, name: str, values: Any, dims: list[str]) -> None:
     # A constant rather than pm.Data, since set_data on it could not change the ring.
     constant = pt.constant(np.array(values, dtype=np.float64), name=name)
     model.register_data_var(constant, dims=tuple(dims) or None)

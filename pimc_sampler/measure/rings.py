@@ -21,7 +21,7 @@ from pimc_sampler.measure.description import Ring
 from pimc_sampler.measure.records import add_dim, bead_dims, describe_ring
 from pimc_sampler.measure.refusals import require_compatible
 from pimc_sampler.measure.variables import BeadsRV, LevelsRV
-from pimc_sampler.paths import Closed, Matsubara, Path
+from pimc_sampler.paths import Closed, Matsubara, Path, Walled, Winding
 from pimc_sampler.ring.springs import MAX_BEADS
 from pimc_sampler.ring.units import DEFAULT_MASS, UNIT_SYSTEMS, beta_and_hbar, check_mass_unit
 
@@ -44,6 +44,8 @@ def RingPolymer(
     period: ArrayLike | None = None,
     initval: ArrayLike | None = None,
     action: str = "trotter",
+    bounds: tuple[ArrayLike, ArrayLike] | None = None,
+    winding: bool = False,
 ) -> pt.TensorVariable:
     """Add a ring of shape `(n_beads, *bead_shape)` to the model, with log density -S_N.
 
@@ -61,16 +63,21 @@ def RingPolymer(
         A scalar, one value per entry of the first axis of `bead_shape`, or one per coordinate.
     period
         Coordinates are wrapped into [-period/2, period/2) before the potential and observables
-        see them. Springs are never wrapped.
+        see them. In a list, None marks a coordinate without a period.
     initval
-        One bead's position, or a whole ring. The default is the origin.
+        One bead's position, or a whole ring. The default is the origin, or a point clear of walls.
     action
         "trotter" (error 1/N²) or "suzuki_chin" (1/N⁴, for even N).
+    bounds
+        Hard walls, as (low, high), each shaped like `period`. An infinite one is no wall.
+    winding
+        Whether paths may wind around the period, as a light, cold rotor's do.
     """
     kind = _action_named(action)
     n_beads = _checks.whole("n_beads", n_beads, most=MAX_BEADS)
     thermal = (beta, temperature, units, hbar)
     path = _path(Closed, n_beads, thermal, mass, bead_shape, period)
+    path = _with_boundaries(path, bounds, winding)
     return _register(name, _ring(kind, path, potential, initval, units))
 
 
@@ -88,6 +95,8 @@ def MultiLevelRingPolymer(
     period: ArrayLike | None = None,
     initval: ArrayLike | None = None,
     action: str = "trotter",
+    bounds: tuple[ArrayLike, ArrayLike] | None = None,
+    winding: bool = False,
     marginalize: bool = True,
 ) -> pt.TensorVariable:
     """A `RingPolymer` whose `potential` returns a real symmetric (L, L) diabatic matrix.
@@ -100,6 +109,7 @@ def MultiLevelRingPolymer(
     n_beads = _checks.whole("n_beads", n_beads, most=MAX_BEADS)
     thermal = (beta, temperature, units, hbar)
     path = _path(Closed, n_beads, thermal, mass, bead_shape, period)
+    path = _with_boundaries(path, bounds, winding)
     ring = _ring(Trotter, path, potential, initval, units)
     forces = FunctionForces(potential, path.springs.bead_shape)
     matrix, kind = forces.graph(), SummedLevels if marginalize else ExplicitLevels
@@ -164,6 +174,30 @@ def _path(
     return kind(springs, _checks.period_of(period, bead_shape))
 
 
+def _with_boundaries(path: Path, bounds: Any, winding: bool) -> Path:
+    _checks.one_of("winding", winding, (False, True))
+    walls = _checks.bounds_of(bounds, path.springs.bead_shape, path.period)
+    if winding and path.period is None:
+        raise ValueError("winding=True, but period=None. Give the period to wind around.")
+    kind = Winding if winding else Closed if walls is None else Walled
+    return kind(path.springs, path.period, walls)
+
+
+def _clear_of_walls(path: Path, start: np.ndarray | None) -> np.ndarray | None:
+    if path.bounds is None:
+        return start
+    (low, high), springs = path.bounds, path.springs
+    if start is None:
+        margin = np.minimum(springs.hbar * np.sqrt(springs.beta / springs.mass), (high - low) / 2)
+        return np.where((low < 0) & (high > 0), 0.0, np.clip(0.0, low + margin, high - margin))
+    if not np.all((low < start) & (start < high)):
+        raise ValueError(
+            f"initval={_checks.show(start)} is not between the bounds {_checks.show(low)} and "
+            f"{_checks.show(high)}. Give a start strictly inside them."
+        )
+    return start
+
+
 def _ring(
     kind: type[Action], path: Path, potential: Any, initval: ArrayLike | None, units: Any
 ) -> Ring:
@@ -176,6 +210,7 @@ def _ring(
             f"initval={_checks.show(initval)}, of shape {start.shape}, is not allowed. Give "
             f"finite values for one bead, shape {bead_shape}, or the ring, shape {springs.shape}."
         )
+    start = _clear_of_walls(path, start)
     return Ring(kind(path, forces_of(potential, bead_shape)), start, UNIT_SYSTEMS.get(units))
 
 
@@ -194,6 +229,8 @@ def _register(name: str, ring: Ring) -> pt.TensorVariable:
     levels = LevelsRV(ring).variable((springs.n_beads,)) if ring.action.has_level_variable else None
     # Built first, so that a bad potential leaves the model as it was.
     action = ring.action.potential_share(beads, levels)
+    if not ring.path.is_plain:
+        action += ring.path.extra_action(beads)
 
     full_name = model.name_for(name)
     if full_name in model.named_vars:

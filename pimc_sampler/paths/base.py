@@ -1,7 +1,7 @@
 """What every kind of path answers."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -19,7 +19,10 @@ class Path:
     """`springs` is the Gaussian that the kernel solves exactly."""
 
     springs: Springs
+    # Infinite where a coordinate has none.
     period: np.ndarray | None
+    # The lower and upper walls, each of the shape of a bead.
+    bounds: tuple[np.ndarray, np.ndarray] | None = None
 
     # Its entries in the table of refusals.
     traits: ClassVar[tuple[str, ...]] = ()
@@ -31,10 +34,23 @@ class Path:
     # The argument by which users set its length.
     size_argument: ClassVar[str] = "n_beads"
     points_per_bead: ClassVar[int] = 1
+    # Whether its `extra_action` is zero.
+    is_plain: ClassVar[bool] = True
+    winds: ClassVar[bool] = False
+
+    @property
+    def periods(self) -> np.ndarray:
+        """One for each coordinate."""
+        period = np.inf if self.period is None else self.period
+        return np.broadcast_to(period, self.springs.bead_shape).ravel()
 
     def spring_action(self, beads: pt.TensorVariable) -> pt.TensorVariable:
         """The springs' share of S_N, spread over beads and coordinates."""
         raise NotImplementedError
+
+    def extra_action(self, beads: pt.TensorVariable, lightness: Any = 1.0) -> Any:
+        """The rest of the free path's action, were the mass over `lightness`."""
+        return np.float64(0.0)
 
     def points(self, beads: pt.TensorVariable) -> pt.TensorVariable:
         """Where the potential is evaluated."""
@@ -43,9 +59,15 @@ class Path:
     def _wrapped(self, points: pt.TensorVariable) -> pt.TensorVariable:
         return points if self.period is None else excuse(wrap(points, self.period), SEAM)
 
-    def virial_centre(self, beads: pt.TensorVariable) -> pt.TensorVariable:
+    def virial_centre(self, beads: pt.TensorVariable, lightness: Any = 1.0) -> pt.TensorVariable:
         """The point about which the ring swells with its thermal wavelength."""
         return beads.mean(axis=0)
+
+    def virial_action(
+        self, beads: pt.TensorVariable, swollen: pt.TensorVariable, lightness: Any, dial: Any
+    ) -> Any:
+        """What of the path's action depends on `dial`, once `beads` have swollen by its root."""
+        return self.extra_action(swollen, lightness * dial)
 
     def allowed_size(self, size: int) -> int:
         """The first length from `size` on that this kind of path can have."""
