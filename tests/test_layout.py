@@ -8,6 +8,7 @@ LAYERS = [
     "ring",
     "numerics",
     "dynamics",
+    "landscape",
     "graphs",
     "paths",
     "forces",

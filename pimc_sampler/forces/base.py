@@ -6,6 +6,8 @@ from typing import Any, ClassVar
 import numpy as np
 import pytensor.tensor as pt
 
+from pimc_sampler.graphs.point_functions import PointFunction
+
 # The excuses for energies that no graph describes, and for the cutoff of a pair potential.
 OPAQUE, CUTOFF = "opaque", "cutoff"
 
@@ -43,6 +45,10 @@ class Forces:
     def is_smooth(self) -> bool:
         """Whether its slopes tell all that matters of it: it has no jump, short of a cutoff."""
         return True
+
+    def at_points(self, period: np.ndarray | None) -> PointFunction | None:
+        """The potential for a survey of its shape, if it is cheap and has a fixed one."""
+        return None
 
     def send_along(self, statistic: float, beads: np.ndarray) -> float:
         """A draw's statistic, with whatever the process that records `beads` will need."""

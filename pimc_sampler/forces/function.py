@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
 
 from pimc_sampler.forces.base import CUTOFF, Forces
 from pimc_sampler.graphs.bead_functions import BeadGraph
 from pimc_sampler.graphs.continuity import is_continuous
+from pimc_sampler.graphs.point_functions import PointFunction, is_random
 
 
 class FunctionForces(Forces):
@@ -33,6 +35,10 @@ class FunctionForces(Forces):
     def is_smooth(self) -> bool:
         energy = self.graph()
         return is_continuous(energy.value, energy.bead, excused=(CUTOFF,))
+
+    def at_points(self, period: np.ndarray | None) -> PointFunction | None:
+        energy = self.graph()
+        return None if is_random(energy) else PointFunction(energy, period)
 
     def slopes(self, points: pt.TensorVariable) -> pt.TensorVariable:
         energy = self.graph()

@@ -1,0 +1,40 @@
+"""A potential at many points at once."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pimc_sampler.ring.periods import nearest_image
+from pimc_sampler.ring.springs import Springs
+
+# points -> energies, slopes. Points and slopes have shape (points, *bead_shape).
+Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+@dataclass(frozen=True)
+class Surface:
+    """Takes points as rows of coordinates, and gives energies in units of kT."""
+
+    evaluate: Evaluate
+    springs: Springs
+    period: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Beyond a wall, or where it is not a number, the energy is infinite."""
+        with np.errstate(all="ignore"):
+            energies, slopes = self.evaluate(points.reshape(-1, *self.springs.bead_shape))
+            outside = np.any((points < self.low) | (points > self.high), axis=-1)
+            energies = np.reshape(self.springs.beta * energies, outside.shape)
+            slopes = np.reshape(self.springs.beta * slopes, points.shape)
+        return np.where(outside | np.isnan(energies), np.inf, energies), slopes
+
+    @property
+    def wavelength(self) -> np.ndarray:
+        """The thermal wavelength of each coordinate."""
+        return self.springs.hbar * np.sqrt(self.springs.beta / self.springs.mass.ravel())
+
+    def nearest(self, offsets: np.ndarray) -> np.ndarray:
+        return nearest_image(offsets, self.period)

@@ -1,0 +1,101 @@
+"""The oscillator that best stands for one well."""
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from pimc_sampler.landscape.surface import Surface
+
+# Distances along an axis, in thermal wavelengths.
+_LADDER = np.geomspace(1e-6, 1e9, 250)
+# The potential is probed this many standard deviations of a bead's position from the bottom.
+_REACH = 1.5
+
+
+class Kind(Enum):
+    WELL = auto()
+    # Confined along some axes only, as a free molecule is.
+    VALLEY = auto()
+    PLATEAU = auto()
+    HOLE = auto()
+
+
+class Well(NamedTuple):
+    kind: Kind
+    bottom: np.ndarray
+    # In kT.
+    energy: float
+    # The oscillator's centre, its mass-weighted axes as columns, and their squared frequencies.
+    centre: np.ndarray
+    axes: np.ndarray
+    squares: np.ndarray
+    # A bead's standard deviation in each coordinate.
+    widths: np.ndarray
+    # Whether an axis is flat at the bottom, as the tangent of a curved valley is.
+    is_degenerate: bool = False
+
+
+def examine(surface: Surface, bottom: np.ndarray, energy: float) -> Well:
+    """The frequencies come from where the potential has risen by what a bead typically has.
+
+    Unlike the Hessian, that also serves at a wall, at a cusp and on a flat bottom.
+    """
+    springs, wavelength = surface.springs, surface.wavelength
+    axes, curvatures = np.eye(len(bottom)), None
+    behind, ahead, stiffness = _probe(surface, bottom, energy, axes)
+    if len(bottom) > 1:
+        steps = 1e-3 * np.where(np.isfinite(behind + ahead), behind + ahead, 1.0)
+        offsets = np.diag(steps * wavelength)
+        forward, backward = surface(bottom + np.stack([offsets, -offsets]))[1] * wavelength
+        with np.errstate(all="ignore"):
+            hessian = (forward - backward) / (2 * steps[:, None])
+        if np.isfinite(hessian).all() and np.all((bottom > surface.low) & (bottom < surface.high)):
+            curvatures, axes = np.linalg.eigh(hessian + hessian.T)
+            behind, ahead, stiffness = _probe(surface, bottom, energy, axes)
+
+    reach = behind + ahead
+    confined = np.isfinite(reach)
+    if np.any(reach <= 2 * _LADDER[0]):
+        kind = Kind.HOLE
+    else:
+        kind = Kind.WELL if confined.all() else Kind.VALLEY if confined.any() else Kind.PLATEAU
+    shift = (np.where(confined, ahead, 0.0) - np.where(confined, behind, 0.0)) / 2
+    spreads = np.where(confined, reach / (2 * _REACH), 1.0)
+    return Well(
+        kind, bottom, energy, bottom + wavelength * (axes @ shift), axes,
+        stiffness / (springs.beta * springs.hbar) ** 2, wavelength * np.sqrt(axes**2 @ spreads**2),
+        curvatures is not None and bool(np.any(curvatures < 0.02 * stiffness)),
+    )  # fmt: skip
+
+
+def _probe(
+    surface: Surface, bottom: np.ndarray, energy: float, axes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """How far the well reaches either way along each axis, and (βħω)² for it.
+
+    Lengths are in thermal wavelengths, and are infinite where the potential never rises enough.
+    """
+    directions = axes.T * surface.wavelength
+    offsets = np.multiply.outer(np.outer([-1, 1], _LADDER), directions)
+    rise = np.maximum.accumulate(surface(bottom + offsets)[0] - energy, axis=1)
+    # Along a period, nothing is wider than an even spread.
+    with np.errstate(divide="ignore"):
+        widest = 0.4 * np.min(surface.period / abs(directions), axis=1)
+    # Each rise belongs to an oscillator, of which it is so many standard deviations.
+    quanta = np.sqrt(2 * np.clip(rise, 1e-200, 1e200)) / _LADDER[:, None]
+    beyond = _LADDER[:, None] ** 2 >= _REACH**2 * _variance(quanta)
+    beyond = (beyond & (rise > 1e-3)) | np.isinf(rise) | (_LADDER[:, None] >= widest)
+    reach = np.where(beyond.any(axis=1), _LADDER[np.argmax(beyond, axis=1)], np.inf)
+    reach = np.where(reach > _LADDER[0], reach * (_LADDER[0] / _LADDER[1]) ** 0.5, reach)
+    # Back from the spread to the frequency, which it falls with.
+    table = np.geomspace(1e13, 1e-11, 600)
+    log_spread = np.log(reach.sum(axis=0) / (2 * _REACH))
+    log_quanta = np.interp(log_spread, np.log(_variance(table)) / 2, np.log(table))
+    return reach[0], reach[1], np.exp(2 * log_quanta)
+
+
+def _variance(quanta: np.ndarray) -> np.ndarray:
+    """An oscillator's, in squared thermal wavelengths, for βħω = `quanta`."""
+    with np.errstate(all="ignore"):
+        return 1 / (2 * quanta * np.tanh(quanta / 2))
