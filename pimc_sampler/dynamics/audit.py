@@ -1,5 +1,6 @@
 """Checks on a target that its graph cannot settle."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ _TRIALS = 8
 # Across a seam, in periods.
 _GAP = 1e-13
 _LARGEST_JUMP = 1e-8
+_SWELLING = 0.04
 
 
 def seam_crossings(start: np.ndarray, period: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -37,8 +39,7 @@ def seam_crossings(start: np.ndarray, period: np.ndarray) -> list[tuple[np.ndarr
 
 def is_seamless(chain: Chain, period: np.ndarray) -> bool:
     """Whether the density is continuous where coordinates are wrapped."""
-    saved = chain.save()
-    try:
+    with chain.excursion():
         for pair in seam_crossings(chain.beads, period):
             before, after = (
                 chain.rest_logp if chain.logp_at(x) > -np.inf else np.nan for x in pair
@@ -46,8 +47,21 @@ def is_seamless(chain: Chain, period: np.ndarray) -> bool:
             if not abs(after - before) <= _LARGEST_JUMP + 1e-13 * abs(before):
                 return False
         return True
-    finally:
-        chain.restore(saved)
+
+
+def missed_virial(chain: Chain) -> float:
+    """A sample of the kinetic energy, in kT, that the virial misses at walls and jumps.
+
+    The virial is the response of the action to a swelling of the ring. A finite swelling also meets
+    what the slope does not show.
+    """
+    before = Sample.of(chain)
+    centroid = chain.beads.mean(axis=0)
+    with chain.excursion():
+        if chain.logp_at(centroid + (1 + _SWELLING) * (chain.beads - centroid)) == -np.inf:
+            return 1 / (2 * _SWELLING)
+        work = np.sum((before.force + chain.force) * (chain.modes - before.modes)) / 2
+        return -math.expm1(min(chain.rest_logp - before.logp - work, 5.0)) / (2 * _SWELLING)
 
 
 class Sample(NamedTuple):

@@ -1,5 +1,7 @@
 """One chain's position, velocity and random state, and the way into the compiled loop."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -50,6 +52,9 @@ class Chain:
         self._setup = np.zeros(ws.N_SETUP, dtype=np.int64)
         self._setup[[ws.N_BEADS, ws.SIZE, ws.TRANSFORM]] = n_beads, size, kind
         self._memo = np.zeros(ws.N_MEMO)
+        self._memo[ws.STRENGTH] = 1.0
+        # Counts the calls of `logp_at`, each of which takes a gradient.
+        self.n_probes = 0
         self.tables = (self._rows, self._setup, self._memo, self._table)
         self.lanes = np.zeros((4, noise.LANES), dtype=np.uint64)
         self.beads = self._grids[ws.BEADS].reshape(springs.shape)
@@ -93,8 +98,13 @@ class Chain:
     def logp_at(self, beads: np.ndarray) -> float:
         """Move there, and return the log density: -inf if it or its gradient is not finite."""
         self.move_to(beads)
+        self.n_probes += 1
         logp = self.evaluate().logp
         return logp if np.isfinite(logp) and np.isfinite(self.force).all() else -np.inf
+
+    def refresh(self) -> int:
+        """Make sure that the force is known. Returns the number of gradients that this took."""
+        return self.evaluate().gradients if self._stale else 0
 
     def evaluate(self) -> Outcome:
         """The energies where the chain stands."""
@@ -119,6 +129,36 @@ class Chain:
     def rest_logp(self) -> float:
         """The log density without the springs, as last evaluated."""
         return self._memo[ws.REST_LOGP]
+
+    @property
+    def strength(self) -> float:
+        """The factor on that density, which is below 1 for a replica."""
+        return self._memo[ws.STRENGTH]
+
+    def weaken(self, strength: float) -> None:
+        self._rescale(strength / self.strength)
+        self._memo[ws.STRENGTH] = strength
+
+    def _rescale(self, factor: float) -> None:
+        self.force *= factor
+        self._memo[ws.REST_LOGP] *= factor
+
+    def trade_with(self, other: "Chain") -> None:
+        """Swap positions. Each keeps its velocity and its strength."""
+        rows, mine, theirs = [ws.BEADS, ws.MODES, ws.FORCE], self._memo, other._memo
+        self._grids[rows], other._grids[rows] = other._grids[rows], self._grids[rows]
+        mine[ws.REST_LOGP], theirs[ws.REST_LOGP] = other.rest_logp, self.rest_logp
+        self._rescale(self.strength / other.strength)
+        other._rescale(other.strength / self.strength)
+
+    @contextmanager
+    def excursion(self) -> Iterator[None]:
+        """The chain, which must have been evaluated, comes back to the last bit."""
+        saved = self.save()
+        try:
+            yield
+        finally:
+            self.restore(saved)
 
     def save(self) -> dict[str, np.ndarray]:
         """All that the next step depends on, to the last bit."""

@@ -14,7 +14,7 @@ from pimc_sampler.ring.springs import Springs
 _SOFTENING = 0.6
 # A bond that turns is stiffer than the mean over an atom's axes.
 _STIFFENING = 2.0
-_SLOWEST = 0.02
+_SLOWEST, _CRAMPED = 0.02, 0.05
 # The centroid's friction: in a harmonic well, and in a far from harmonic one or a liquid.
 _HARMONIC_FRICTION, _ROUGH_FRICTION = 0.7, 0.1
 # That of a small free molecule, which has no need to diffuse.
@@ -56,16 +56,16 @@ class Geometry(Saved):
         # Whether the net force is zero, as in a free molecule or a liquid.
         self.unbound = False
 
-    def fit_curvature(self, centroids: np.ndarray, forces: np.ndarray, thermal: bool) -> None:
-        """Set α by the spread of the force over that of the position, between successive draws.
+    def fit_curvature(
+        self, moves: np.ndarray, changes: np.ndarray, forces: np.ndarray | None = None
+    ) -> None:
+        """Set α by the `changes` in force over the `moves` that made them.
 
-        Free atoms have no spread. If the draws are `thermal`, their mean curvature serves, which
-        is the variance of the force.
+        Free atoms move without bound. Their mean curvature serves, which is the variance of their
+        thermal `forces`, if there are any yet.
         """
-        if len(centroids) < 2:
+        if not len(moves):
             return
-        self.centre = centroids.mean(axis=0)
-        moves, changes = np.diff(centroids, axis=0), np.diff(forces, axis=0)
         moved = np.minimum(np.mean(moves**2, axis=0), 2 * self._most_variance)
         changed = np.mean(changes**2, axis=0)
         shape = self._springs.bead_shape
@@ -77,12 +77,17 @@ class Geometry(Saved):
         with np.errstate(all="ignore"):
             if not self.unbound:
                 curvature = _SOFTENING * np.sqrt(changed / moved)
-            elif thermal:
+            elif forces is not None:
                 curvature = _STIFFENING * self._by_atom(np.mean(forces**2, axis=0))
             else:
                 curvature = np.sqrt(self._by_atom(changed) / self._by_atom(moved))
             alpha = curvature / self._springs.inertia[0]
         self.alpha = np.where(np.isfinite(alpha) & (alpha > 0), alpha, self.alpha)
+
+    def confine(self, share: float) -> None:
+        """Raise α if the ring has room for only a small `share` of the width that it implies."""
+        if 0 < share < _CRAMPED and not self._alpha_is_fixed:
+            self.alpha = self.alpha / share**2
 
     def _by_atom(self, values: np.ndarray) -> np.ndarray:
         """A free molecule turns, so each atom's axes must be alike."""
@@ -92,6 +97,11 @@ class Geometry(Saved):
     def fit_motion(self, centroids: np.ndarray, forces: np.ndarray) -> None:
         """A coordinate's frequency is its velocity's spread over its position's."""
         self.variance = np.minimum(centroids.var(axis=0), self._most_variance)
+        if not (self.unbound or self._alpha_is_fixed) and self.variance.all():
+            # Between walls there may be no force to show how narrow the well is.
+            self.alpha = np.maximum(
+                self.alpha, 0.5 * _SOFTENING / (self._springs.inertia[0] * self.variance)
+            )
         width = np.sqrt(self.variance * self._springs.inertia[0] * self.alpha)
         self.frequency = 1 / np.clip(width, 1.0, 1 / _SLOWEST)
         restoring = -np.mean((centroids - centroids.mean(axis=0)) * forces, axis=0)

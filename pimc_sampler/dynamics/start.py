@@ -6,22 +6,32 @@ from scipy.optimize import minimize
 from pimc_sampler.dynamics.chain import Chain
 from pimc_sampler.ring.springs import wave_numbers
 
-_HALVINGS = 40
+_MOST_TRIES = 40
 _PROBES = 4
 # A start is far if it lies this many kT per coordinate above its well.
 _FAR = 50.0
 
 
-def scatter(chain: Chain, rng: np.random.Generator, boldly: bool) -> None:
+def scatter(chain: Chain, rng: np.random.Generator) -> None:
     """Shift the whole ring at random, so that chains start apart and R-hat means something.
 
-    A bold shift is PyMC's own, up to 1 in each coordinate. Otherwise it shrinks until it costs a
-    few kT, since 1 Å or 1 bohr would break a molecule.
+    The shift grows until it changes the energy by a thermal amount, or reaches PyMC's size of 1.
     """
-    start = chain.beads.copy()
-    allowance = np.inf if boldly else 10.0 + chain.springs.mass.size
-    floor = chain.logp_at(start) - allowance
-    _displace(chain, rng.uniform(-1, 1, chain.springs.bead_shape), floor)
+    springs = chain.springs
+    wavelength = springs.hbar * np.sqrt(springs.beta / springs.mass)
+    shift = rng.uniform(-1, 1, springs.bead_shape) * wavelength / wavelength.max()
+    _grow(chain, shift, 0.02 * min(wavelength.max(), 1.0), 2.0 + springs.mass.size / 2)
+
+
+def is_falling(chain: Chain, rng: np.random.Generator) -> bool:
+    """Whether the slope here is far steeper than any that a thermal ring meets."""
+    with chain.excursion():
+        force = chain.force[0].copy()
+        points, forces = probe_centroid(chain, rng)
+    if len(points) < 2:
+        return False
+    curvature = np.linalg.norm(np.diff(forces, axis=0)) / np.linalg.norm(np.diff(points, axis=0))
+    return bool(force @ force > 2 * _FAR * (1 + force.size) * curvature)
 
 
 def descend(chain: Chain, alpha: np.ndarray) -> bool:
@@ -60,7 +70,22 @@ def unfold(chain: Chain, rng: np.random.Generator, alpha: np.ndarray) -> None:
     spectrum = np.fft.rfft(rng.standard_normal(precision.shape), axis=0)
     spectrum[0] = 0.0
     wiggle = np.fft.irfft(spectrum / np.sqrt(precision[first_of_pair]), springs.n_beads, axis=0)
-    _displace(chain, wiggle.reshape(springs.shape), chain.logp_at(start) - 10.0 - 2 * start.size)
+    quanta = np.sum(alpha / (springs.eigenvalues[1:] + alpha))
+    _grow(chain, wiggle.reshape(springs.shape), 0.1, 2.0 + quanta)
+
+
+def room(chain: Chain, rng: np.random.Generator, alpha: np.ndarray) -> float:
+    """The share of the width that `alpha` implies over which the ring can in fact be shifted.
+
+    On a flat floor between steep walls, the curvature says nothing of that.
+    """
+    springs, start = chain.springs, chain.beads.copy()
+    wavelength = springs.hbar * np.sqrt(springs.beta / springs.mass.ravel())
+    widths = (springs.beta * springs.mass.ravel() * alpha) ** -0.5
+    shift = (rng.choice([-1.0, 1.0], len(widths)) * widths).reshape(springs.bead_shape)
+    share = _grow(chain, shift, 0.1 * min(1.0, np.min(wavelength / widths)), 10.0 + 3 * shift.size)
+    chain.move_to(start)
+    return share
 
 
 def probe_centroid(chain: Chain, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -76,12 +101,33 @@ def probe_centroid(chain: Chain, rng: np.random.Generator) -> tuple[np.ndarray, 
             points.append(chain.modes[0].copy())
             forces.append(chain.force[0].copy())
     chain.move_to(start)
-    return np.array(points), np.array(forces)
+    shape = (len(points), springs.mass.size)
+    return np.reshape(points, shape), np.reshape(forces, shape)
 
 
-def _displace(chain: Chain, shift: np.ndarray, floor: float) -> None:
-    start = chain.beads.copy()
-    for halvings in range(_HALVINGS):
-        if chain.logp_at(start + shift / 2**halvings) > floor:
-            return
-    chain.move_to(start)
+def _grow(chain: Chain, shift: np.ndarray, size: float, allowance: float) -> float:
+    """Move by as much of `shift` as changes the potential's action by about `allowance`.
+
+    It starts at `size` times the shift, and returns the share that it took. A fall counts like a
+    rise, since it may be into a hole.
+    """
+    start, best = chain.beads.copy(), 0.0
+    chain.logp_at(start)
+    level = chain.rest_logp
+    for _ in range(_MOST_TRIES):
+        change = (
+            abs(chain.rest_logp - level)
+            if chain.logp_at(start + size * shift) > -np.inf
+            else np.inf
+        )
+        if change > allowance:
+            if best:
+                break
+            size /= 3
+            continue
+        best = size
+        if size == 1.0 or change > allowance / 3:
+            break
+        size = min(1.0, size * (3.0 if change < allowance / 300 else 1.6))
+    chain.move_to(start + best * shift)
+    return best

@@ -26,7 +26,8 @@ class StepSize(Saved):
 
     def __init__(self, target: float) -> None:
         self._target = target
-        self.log_step = self.mean_log_step = math.log(0.5)
+        # Warm-up grows the step from small, as α may be far off at first.
+        self.log_step, self.mean_log_step = math.log(0.1), math.log(0.5)
         self.count, self.relief = 0, 0.0
 
     def value(self, tuning: bool) -> float:

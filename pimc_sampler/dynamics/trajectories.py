@@ -17,6 +17,9 @@ from pimc_sampler.numerics.noise import LANES, fill_normal, fill_uniform
 from pimc_sampler.numerics.vector_math import exp
 
 _DIVERGENT_ERROR = 1000.0
+# A trajectory is rejected at once if a velocity reaches this many standard deviations, so the
+# model is never asked about a wild geometry. The reverse trajectory would be too.
+_FASTEST = 10.0
 # Keeps a step that a user has set beyond the limit of 2 a valid proposal.
 _LEAST_SHORTENING = 0.1
 
@@ -43,16 +46,16 @@ def _refresh(rows: np.ndarray, size: int) -> float:
 
 
 @summing
-def _kick_and_drift(rows: np.ndarray, size: int, kick: float, drift: float) -> float:
-    """Returns a number that is finite if the new modes are."""
+def _kick_and_drift(rows: np.ndarray, size: int, kick: float, drift: float) -> bool:
+    """Returns whether every velocity is one that a thermal ring could have."""
     modes, velocity, force = rows[ws.MODES], rows[ws.VELOCITY], rows[ws.FORCE]
     mobility, stiffness = rows[ws.MOBILITY], rows[ws.STIFFNESS]
-    total = 0.0
+    thermal = 0
     for i in range(size):
         velocity[i] += kick * mobility[i] * (force[i] - stiffness[i] * modes[i])
         modes[i] += drift * mobility[i] * velocity[i]
-        total += modes[i]
-    return total
+        thermal += velocity[i] * velocity[i] <= _FASTEST**2
+    return thermal == size
 
 
 @in_place
@@ -121,9 +124,11 @@ def advance(
         kinetic, old_logp = _refresh(rows, size), memo[ws.REST_LOGP]
         _copy_state(rows, size, now, saved)
 
+        thermal = True
         for index in range(n_steps):
             # The closing B of one step and the opening B of the next are one kick.
-            if not math.isfinite(_kick_and_drift(rows, size, kick if index else kick / 2, drift)):
+            thermal = _kick_and_drift(rows, size, kick if index else kick / 2, drift)
+            if not thermal:
                 break
             to_beads(setup[ws.TRANSFORM], table, setup[ws.N_BEADS], modes, beads)
             gradients += 1
@@ -135,6 +140,8 @@ def advance(
         error = (new_spring - spring) + (new_kinetic - kinetic) + (old_logp - memo[ws.REST_LOGP])
         if not math.isfinite(error):
             error, status = math.inf, ws.NOT_FINITE
+        elif not thermal:
+            error = _DIVERGENT_ERROR
         elif error > _DIVERGENT_ERROR:
             status = max(status, ws.DIVERGED)
         acceptance += math.expm1(-max(error, 0.0)) / n_trajectories

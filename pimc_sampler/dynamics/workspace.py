@@ -20,10 +20,10 @@ N_ROWS = 20
 # Entries of `setup`.
 N_BEADS, SIZE, TRANSFORM, CAYLEY, GRADIENT, GRADIENT_AND_LOGP, INPUTS = range(7)
 N_SETUP = 7
-# Entries of `memo`: the log density without springs, the time that the coefficients are for, and
-# the Metropolis test's uniform number.
-REST_LOGP, PREPARED_FOR, THRESHOLD = range(3)
-N_MEMO = 3
+# Entries of `memo`: the log density without springs, the time that the coefficients are for, the
+# Metropolis test's uniform number, and the factor on that density.
+REST_LOGP, PREPARED_FOR, THRESHOLD, STRENGTH = range(4)
+N_MEMO = 4
 # How a call ended, from best to worst.
 FINE, DIVERGED, NOT_FINITE, MODEL_FAILED = range(4)
 
@@ -54,6 +54,9 @@ def update_force(
     on_beads, on_modes = rows[BEAD_FORCE, :size], rows[FORCE, :size]
     status = call_model(function, rows[BEADS].ctypes.data, on_beads.ctypes.data, setup[INPUTS])
     pull_back(setup[TRANSFORM], table, setup[N_BEADS], on_beads, on_modes)
+    strength = memo[STRENGTH]
+    for i in range(size if strength != 1 else 0):
+        on_modes[i] *= strength
     if with_logp:
-        memo[REST_LOGP] = rows[BEAD_FORCE, size]
+        memo[REST_LOGP] = strength * rows[BEAD_FORCE, size]
     return status == SUCCESS

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
+from pimc_sampler.dynamics.saved import Saved
 from pimc_sampler.measure.description import Ring
 
 Density = Callable[[np.ndarray], Any]
@@ -19,9 +20,10 @@ class Proposal(NamedTuple):
     rate: float | None = None
 
 
-class Move:
+class Move(Saved):
     # Its acceptance is recorded as the statistic `<name>_rate`.
     name: ClassVar[str]
+    _SAVED: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, ring: Ring) -> None:
         self.ring = ring
@@ -29,6 +31,16 @@ class Move:
     @classmethod
     def suits(cls, ring: Ring) -> bool:
         return True
+
+    def begin(self, start: np.ndarray, tuning: bool) -> None:
+        """A chain starts from the bead `start`, with or without a warm-up."""
+
+    def is_due(self, rng: np.random.Generator, tuning: bool) -> bool:
+        """Whether to make an attempt now. That must not depend on the beads."""
+        return True
+
+    def learn(self, probability: float, accepted: bool) -> None:
+        """The fate of the last proposal, in warm-up."""
 
     def graph(self, beads: pt.TensorVariable) -> pt.TensorVariable:
         """For a move on a variable other than the beads: what its `density` is to return."""

@@ -18,10 +18,8 @@ from pimc_sampler.estimators.energies import check_energy_estimators
 from pimc_sampler.measure.description import Ring
 from pimc_sampler.measure.refusals import require_compatible
 from pimc_sampler.measure.variables import BeadsRV, is_drawn_by, ring_of
-from pimc_sampler.moves import Move
 from pimc_sampler.ring.springs import Springs
 from pimc_sampler.steps.description import StepDescription
-from pimc_sampler.steps.moving import attempt, statistic_of
 from pimc_sampler.steps.selection import select, springs_of
 from pimc_sampler.steps.target import ModelTarget
 
@@ -117,6 +115,9 @@ class RingStep(OneVariableStep):
         self._name = self.vars[0].name
         self._target = ModelTarget(model, self.vars[0], springs)
         self._chain = Chain(springs, scheme, self._target)
+        # To run into a wall that was declared is no divergence.
+        walled = ring is not None and ring.path.bounds is not None
+        self._harmless = (workspace.FINE, workspace.NOT_FINITE)[: 1 + walled]
         self._forces = None if ring is None else ring.forces
 
         # PyMC renames two of NUTS's statistics to ArviZ's names, where they would overwrite ours.
@@ -128,10 +129,9 @@ class RingStep(OneVariableStep):
         )
         self._accept_stat = "mean_tree_accept" if beside_nuts else "acceptance_rate"
         self._steps_stat = "tree_size" if beside_nuts else "n_steps"
-        self._moves = self._choose_moves()
         floats = (self._accept_stat, "energy", "energy_error", "model_logp", "step_size")
         self._declare(
-            dict.fromkeys((*floats, *self._tuned(), *map(statistic_of, self._moves)), np.float64)
+            dict.fromkeys((*floats, *self._tuned()), np.float64)
             | {self._steps_stat: np.float64 if beside_nuts else np.int64}
             | {"diverging": bool, "divergences": int, "metropolis": bool}
             | self._set_up_extras()
@@ -163,9 +163,8 @@ class RingStep(OneVariableStep):
                 chain.move_to(beads)
         self._restored = False
 
-        rates = self._offer_moves() if self._moves else {}
         step_size, outcome, extras = self._draw()
-        diverged = outcome.status != workspace.FINE
+        diverged = outcome.status not in self._harmless
         self._divergences += diverged and not self.tune
         self._last = beads = chain.beads.copy()
         energy = outcome.energy
@@ -182,7 +181,6 @@ class RingStep(OneVariableStep):
             "model_logp": outcome.logp,
             "step_size": step_size,
             **self._tuned(),
-            **rates,
             **extras,
         }
         if self.tune:
@@ -196,29 +194,16 @@ class RingStep(OneVariableStep):
         """The dtypes of the further statistics that `_draw` returns."""
         return {}
 
-    def _choose_moves(self) -> list[Move]:
-        return []
-
-    def _offer_moves(self) -> dict[str, float]:
-        beads = self._chain.beads.copy()
-        rates: dict[str, float] = {}
-        for move in self._moves:
-            beads, rate = attempt(move, beads, self._chain.logp_at, self.rng)
-            rates |= rate
-        self._chain.move_to(beads)
-        return rates
-
-    def _follow(self, point: Point, afresh: bool) -> None:
-        if self._target.follow(point, afresh):
+    def _follow(self, point: Point, afresh: bool) -> bool:
+        """Returns whether the model's other variables or data have changed."""
+        if changed := self._target.follow(point, afresh):
             self._chain.follow_target()
+        return changed
 
     def _begin(self, point: Point) -> None:
         self._follow(point, afresh=True)
         self._chain.seed(self.rng)
         self._check_start(point[self._name])
-        if self.tune:
-            # A start at the origin is the default, not a choice that deserves care.
-            start.scatter(self._chain, self.rng, self._metropolis and not self._chain.beads.any())
         self._prepare()
         self._ceiling = self._chain.evaluate().energy + _BLOWN_UP * self._chain.beads.size
 
@@ -233,6 +218,8 @@ class RingStep(OneVariableStep):
 
     def _prepare(self) -> None:
         """Get ready for a chain's first draw."""
+        if self.tune:
+            start.scatter(self._chain, self.rng)
         if self._dynamics_step() >= self._scheme.stability_limit:
             raise self._instability()
 

@@ -68,6 +68,7 @@ def _stands_alone(model: pm.Model, q: pt.TensorVariable) -> bool:
     with model:
         return (
             ring.path.error_powers is None
+            and ring.path.is_plain
             and others.isdisjoint(ancestors([term]))
             and not foreign_terms(model, q, q)
             and ring.forces.is_smooth()

@@ -9,13 +9,18 @@ from numpy.typing import ArrayLike
 from pimc_sampler import _checks
 from pimc_sampler.dynamics import schemes, start
 from pimc_sampler.dynamics.chain import Outcome
+from pimc_sampler.dynamics.replicas import Replicas
 from pimc_sampler.dynamics.warmup import Fixed, Plan, Warmup
-from pimc_sampler.moves import BEAD_MOVES, Move
+from pimc_sampler.measure.terrain import Terrain
+from pimc_sampler.moves import BEAD_MOVES, WellJumps
 from pimc_sampler.steps.base import Point, RingStep
+from pimc_sampler.steps.explorer import Explorer
+from pimc_sampler.steps.lookout import Lookout, may_wind
 from pimc_sampler.steps.recorder import Recorder
 
 # A long descent can change the curvature by which it measured its way, and so fall short.
 _DESCENTS = 6
+_MOST_REPLICAS = 256
 
 
 class PMMLangevin(RingStep):
@@ -44,6 +49,12 @@ class PMMLangevin(RingStep):
         γ, for every mode. By default each mode gets its own.
     target_accept
         The acceptance rate that warm-up aims for. It is higher if the longest useful step allows.
+    find_wells
+        For a PyTensor potential of up to six coordinates, warm-up looks for other wells, and the
+        chain jumps between them. False keeps it in the basin where it starts.
+    replicas
+        Each chain runs this many copies of the ring in ever weaker potentials, which trade places.
+        That finds wells in any system, for as many times the forces.
     beta, mass
         For a ring written by hand, with beads on its first axis.
     """
@@ -65,7 +76,18 @@ class PMMLangevin(RingStep):
         beta: float | None = None,
         mass: ArrayLike | None = None,
         model: pm.Model | None = None,
+        find_wells: bool = True,
+        replicas: int = 1,
     ) -> None:
+        _checks.one_of("find_wells", find_wells, (False, True))
+        self._find_wells, self._n_replicas = (
+            bool(find_wells),
+            _checks.whole("replicas", replicas, most=_MOST_REPLICAS),
+        )
+        if self._n_replicas > 1 and not metropolis:
+            raise ValueError(
+                f"replicas={replicas} needs exact chains, but metropolis=False. Drop one."
+            )
         springs = self._find_springs(beta, mass)
         if _checks.positive("target_accept", target_accept) >= 1:
             raise ValueError(f"target_accept={target_accept} cannot be met. Give a rate below 1.")
@@ -86,56 +108,94 @@ class PMMLangevin(RingStep):
             float(target_accept),
         )
         self._springs = springs
-        self._reset_warmup()
+        self._warmup = self._new_warmup()
+        self._summarise()
         geometry = self._warmup.geometry
         if metropolis:
             scheme = self._warmup.scheme()
         else:
             scheme = schemes.mass_modified(springs, geometry.alpha, self._summary["friction"])
-        self._compile(springs, scheme, metropolis=self._metropolis, **self._fixed._asdict())
-
-    def _choose_moves(self) -> list[Move]:
-        ring = self._ring
-        if ring is None or not self._metropolis:
-            return []
-        return [move(ring) for move in BEAD_MOVES if move.suits(ring)]
+        self._compile(
+            springs,
+            scheme,
+            metropolis=self._metropolis,
+            **self._fixed._asdict(),
+            find_wells=self._find_wells,
+            replicas=self._n_replicas,
+        )
 
     def _set_up_extras(self) -> dict[str, Any]:
         self._recorder = None
-        if not self._metropolis:  # control variates need the exact distribution
+        if not self._metropolis:  # all of these need the exact distribution
             return {}
-        self._recorder = Recorder(
-            self._model, self._variable, self._ring, self._target, self._warmup.geometry.period
-        )
-        return self._recorder.dtypes
+        model, q, ring, target = self._model, self._variable, self._ring, self._target
+        if self._n_replicas > 1 and target.partners:
+            raise ValueError(
+                f"replicas={self._n_replicas} is not exact for {q.name!r}, whose potential depends "
+                f"on the variables {target.partners}. Fix those, or use replicas=1."
+            )
+        self._recorder = Recorder(model, q, ring, target, self._warmup.geometry.period)
+        moves, terrain, replicas, is_smooth = [], None, None, True
+        if ring is not None:
+            kinds = [
+                x for x in BEAD_MOVES if x.suits(ring) and (self._find_wells or x is not WellJumps)
+            ]
+            moves = [kind(ring) for kind in kinds]
+            terrain = Terrain(ring, model) if WellJumps in kinds or may_wind(ring) else None
+            with model:
+                is_smooth = ring.forces.is_smooth()
+        if self._n_replicas > 1:
+            replicas = Replicas(self._n_replicas, self._springs, target, self._new_warmup)
+        self._lookout = Lookout(q.name, ring, terrain, is_smooth)
+        self._explorer = Explorer(model, q, moves, terrain, replicas)
+        blanks = self._explorer.blanks | self._recorder.blanks
+        return self._lookout.dtypes | {
+            key: np.dtype((x.dtype, x.shape)) for key, x in blanks.items()
+        }
 
-    def _follow(self, point: Point, afresh: bool) -> None:
-        super()._follow(point, afresh)
+    def _follow(self, point: Point, afresh: bool) -> bool:
+        changed = super()._follow(point, afresh)
         if self._recorder and point:
             self._recorder.follow(point, afresh)
+            if changed and self._explorer.replicas:
+                self._explorer.replicas.follow_target()
+        return changed
 
     def _rests(self) -> bool:
         return self._last is not None and self._warmup.rests()
 
-    def _reset_warmup(self) -> None:
+    def _new_warmup(self) -> Warmup:
         period = None if self._ring is None else self._ring.path.period
         signed = self._ring is not None and self._ring.action.is_signed
-        self._warmup = Warmup(self._springs, self._fixed, period, self._costly, signed)
-        self._summarise()
+        return Warmup(
+            self._springs, self._fixed, period, self._costly, signed, self._n_replicas > 1
+        )
 
     def _prepare(self) -> None:
         if self._recorder is None:
             return super()._prepare()
-        self._reset_warmup()
-        geometry = self._warmup.geometry
+        chain, rng, self._warmup = self._chain, self.rng, self._new_warmup()
+        bead, rest_logp, geometry = chain.beads[0].copy(), chain.rest_logp, self._warmup.geometry
+        if self.tune:
+            start.scatter(chain, rng)
         for _ in range(_DESCENTS):
-            geometry.fit_curvature(*start.probe_centroid(self._chain, self.rng), thermal=False)
-            if not (self.tune and start.descend(self._chain, geometry.alpha)):
+            geometry.fit_curvature(*np.diff(start.probe_centroid(chain, rng), axis=1))
+            if not (self.tune and start.descend(chain, geometry.alpha)):
                 break
         if self.tune:
-            start.unfold(self._chain, self.rng, geometry.alpha)
+            if not geometry.unbound:
+                geometry.confine(start.room(chain, rng, geometry.alpha))
+            start.unfold(chain, rng, geometry.alpha)
+        geometry.centre = chain.modes[0].copy()
+        if not self._lookout.is_smooth:
+            self._warmup.expect_jumps()
         self._adopt_tuning()
-        self._recorder.check_seams(self._chain)
+        chain.refresh()
+        self._recorder.check_seams(chain)
+        notes = self._explorer.begin(bead, self.tune)
+        self._lookout.begin(bead, rest_logp, notes, self._recorder.seamless)
+        if self._explorer.replicas:
+            self._explorer.replicas.begin(chain, self._warmup, rng, self.tune)
 
     def _adopt_tuning(self) -> None:
         self._chain.use(self._warmup.scheme())
@@ -155,31 +215,39 @@ class PMMLangevin(RingStep):
     def _draw(self) -> tuple[float, Outcome, dict[str, Any]]:
         if self._recorder is None:
             return super()._draw()
+        chain, rng, warmup = self._chain, self.rng, self._warmup
+        extras, explored = self._explorer.explore(chain, rng, self.tune)
         if self.tune:
-            return *self._draw_in_warm_up(), self._recorder.blanks
-        if self._final_plan is None:
-            self._final_plan = self._warmup.final_plan()
-            self._recorder.use(self._warmup.geometry)
-        plan = self._final_plan
-        return plan.step_size, *self._recorder.draw(
-            self._chain, plan, self._warmup.slowest, self.rng
-        )
+            step_size, outcome = warmup.draw(chain, self._explorer.well)
+            self._final_plan = None
+            if warmup.window_start == warmup.n_draws:
+                self._summarise()
+            extras |= self._recorder.blanks
+        else:
+            if self._final_plan is None:
+                self._final_plan = warmup.final_plan()
+                self._recorder.use(warmup.geometry)
+            step_size = self._final_plan.step_size
+            outcome, recorded = self._recorder.draw(chain, self._final_plan, warmup.slowest, rng)
+            extras |= recorded
+            extras |= self._explorer.whereabouts(chain, self._lookout.n_watched)
+        seen, probed = self._lookout.watch(chain, outcome.status, rng, self.tune)
+        if explored or probed:
+            outcome = outcome._replace(gradients=outcome.gradients + explored + probed)
+        return step_size, outcome, seen | extras
 
-    def _draw_in_warm_up(self) -> tuple[float, Outcome]:
-        plan, self._final_plan = self._warmup.next_plan(), None
-        outcome = self._chain.advance(*plan)
-        if self._warmup.observe(plan, outcome, self._chain):
-            self._adopt_tuning()
-        return plan.step_size, outcome
+    @property
+    def _parts(self) -> tuple[Any, ...]:
+        return self._warmup, self._recorder, self._lookout, self._explorer
 
     def _save(self) -> dict[str, np.ndarray]:
         if self._recorder is None:
             return super()._save()
-        return super()._save() | self._warmup.save() | self._recorder.save()
+        return super()._save() | {key: x for part in self._parts for key, x in part.save().items()}
 
     def _restore(self, saved: dict[str, np.ndarray]) -> None:
         super()._restore(saved)
         if self._recorder is not None:
-            self._warmup.restore(saved)
-            self._recorder.restore(saved)
+            for part in self._parts:
+                part.restore(saved)
             self._adopt_tuning()

@@ -75,10 +75,6 @@ class Recorder(Saved):
         if self._mismatch:
             self.blanks[self._mismatch] = np.full(2, np.nan)
 
-    @property
-    def dtypes(self) -> dict[str, np.dtype]:
-        return {name: np.dtype((blank.dtype, blank.shape)) for name, blank in self.blanks.items()}
-
     def _link(self) -> None:
         self._controls = Controls(*self._arguments)
         self._controls.load()
@@ -100,19 +96,19 @@ class Recorder(Saved):
             return
         self.seamless, self.fields_are_seamless = audit.is_seamless(chain, self._period), True
         if self._own_parts:
-            saved, jump, size = chain.save(), 0.0, 0.0
+            jump, size = 0.0, 0.0
             pairs = audit.seam_crossings(chain.beads, self._period)
             for pair in [(chain.beads.copy(),) * 2, *pairs]:
                 before, after = (self._fields_at(chain, beads) for beads in pair)
                 jump = np.maximum(jump, abs(after - before).max(axis=1))
                 size = np.maximum(size, abs(before).max(axis=1))
             self.fields_are_seamless = bool(np.all(jump <= 1e-9 * size))
-            chain.restore(saved)
 
     def _fields_at(self, chain: Chain, beads: np.ndarray) -> np.ndarray:
-        chain.move_to(beads)
-        if not self._evaluate(chain):
-            return np.full((1, 1), np.nan)
+        with chain.excursion():
+            chain.move_to(beads)
+            if not self._evaluate(chain):
+                return np.full((1, 1), np.nan)
         fields = self._results[: self._companion.fields_end].reshape(self._companion.n_fields, -1)
         return fields[:, : beads.size].copy()
 
@@ -136,7 +132,7 @@ class Recorder(Saved):
             short = self._controls.families and not self._motion and rng.random() < _SHORT_SHARE
             length = _SHORT_LENGTH if short else 1.0
             plan = plan._replace(step_size=length * plan.step_size)
-            refreshed = chain.evaluate().gradients
+            refreshed = chain.refresh()
             start, calls = audit.Sample.of(chain), self._target.keep_calls()
         if self._motion:
             outcome, extras[self._motion] = motion.advance_with_controls(chain, *plan)

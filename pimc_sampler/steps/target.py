@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
 
 from pimc_sampler.forces.base import OPAQUE
 from pimc_sampler.graphs.continuity import is_continuous
@@ -35,6 +36,9 @@ class ModelTarget(ModelFunctions):
         self.springs = springs
         # Short of the ends of a period, and of what a calculator does inside.
         self.is_continuous = is_continuous(logp, value, excused=(SEAM, OPAQUE))
+        acting = set(ancestors([gradient]))
+        # The other variables on which the force on this ring depends.
+        self.partners = [x.name for x in model.value_vars if x is not value and x in acting]
         # Costly forces come with their energy, so one function serves.
         costly = any(ring.forces.costly for ring in rings)
         graphs = [[gradient, logp]] if costly else [[gradient], [gradient, logp]]

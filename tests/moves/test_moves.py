@@ -1,12 +1,16 @@
 import itertools
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 import pytest
 
 import pimc_sampler as pimc
 from pimc_models import harmonic, two_level
+from pimc_sampler.landscape.search import find_wells
+from pimc_sampler.measure.terrain import Terrain
 from pimc_sampler.measure.variables import ring_of
-from pimc_sampler.moves import BEAD_MOVES
+from pimc_sampler.moves import BEAD_MOVES, WellJumps, WindingShifts
 from pimc_sampler.moves.surface_hops import SurfaceHops
 from tests.moves.harness import assert_exact, with_ratio
 from tests.support import assert_matches, dense_springs, sample
@@ -52,3 +56,49 @@ def test_surface_hops_are_exact_unless_broken():
     assert_exact(move, samples, lambda _: log_weights, lambda levels: levels)
     with pytest.raises(AssertionError, match="drifts"):
         assert_exact(move, samples, lambda _: log_weights / 2, lambda levels: levels)
+
+
+def oscillator_rings(rng, count, stiffness):
+    precision = 1 / 8 * (dense_springs(8, 1.0) + stiffness * np.eye(8))
+    return rng.multivariate_normal(np.zeros(8), np.linalg.inv(precision), count), precision
+
+
+def test_well_jumps_are_exact_unless_broken():
+    rng = np.random.default_rng(1)
+    (wide, one), (narrow, other) = (oscillator_rings(rng, 3000, k) for k in (1.0, 16.0))
+    odds = np.e * np.sqrt(np.linalg.det(one) / np.linalg.det(other))
+    rings = np.where(rng.random((3000, 1)) < odds / (1 + odds), narrow + 20, wide)
+
+    def density(q):
+        return np.logaddexp(-q @ one @ q / 2, 1 - (q - 20) @ other @ (q - 20) / 2)
+
+    with pm.Model() as model:  # not quite those wells, as in a real run
+        potential = lambda x: -pt.logaddexp(-0.7 * x**2, -6 * (x - 20) ** 2)  # noqa: E731
+        ring = ring_of(pimc.RingPolymer("q", potential, beta=1.0, n_beads=8))
+    move = WellJumps(ring)
+    move.use(Terrain(ring, model).ask(find_wells, 0.0).wells)
+    move.is_due(rng, tuning=False)
+    arguments = (rings, density, lambda q: [q.mean() > 10, q.std(), q.mean()])
+    assert_exact(move, *arguments)
+    with pytest.raises(AssertionError, match="drifts"):
+        assert_exact(with_ratio(move, lambda ratio: -ratio), *arguments)
+
+
+def test_winding_shifts_are_exact_unless_broken():
+    """A free ring that winds W times is a closed one plus a ramp."""
+    rng, turns = np.random.default_rng(1), np.arange(-6, 7)
+    weights = np.exp(-(turns**2) * 1.5**2 / 2)
+    closed = oscillator_rings(rng, 3000, 1e-6)[0]
+    ramps = rng.choice(turns, (3000, 1), p=weights / weights.sum()) * 1.5 * np.arange(8) / 8
+    rings = closed - closed[:, :1] + ramps
+
+    def density(q):
+        closing = np.logaddexp.reduce(-4 * (q[0] - q[-1] + 1.5 * np.arange(-20, 21)) ** 2)
+        return closing - 4 * np.sum(np.diff(q) ** 2)
+
+    with pm.Model():
+        q = pimc.RingPolymer("q", lambda x: 0 * x, beta=1.0, n_beads=8, period=1.5, winding=True)
+    move, arguments = WindingShifts(ring_of(q)), (rings, density, lambda q: np.diff(q[[0, 3, 7]]))
+    assert_exact(move, *arguments)
+    with pytest.raises(AssertionError, match="drifts"):
+        assert_exact(with_ratio(move, lambda ratio: ratio / 2), *arguments)
