@@ -45,6 +45,18 @@ def average(idata, name, **options):
         return pimc.thermal_average(idata, name, **options)
 
 
+def warnings_of(function, *arguments, **options):
+    """Its result, and the text of its accuracy warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = function(*arguments, **options)
+    return result, [str(x.message) for x in caught if x.category is pimc.AccuracyWarning]
+
+
+def complaints(idata, name):
+    return warnings_of(pimc.thermal_average, idata, name)[1]
+
+
 def assert_within(result, exact, precision=0.05, bias=0.0):
     """Within 4 standard errors, and with an error bar small enough for that to mean something."""
     assert np.all(abs(result.mean - np.asarray(exact)) <= 4 * result.mcse + bias), (result, exact)

@@ -7,26 +7,24 @@ from typing import Any
 from pimc_sampler import _names
 from pimc_sampler._warnings import AccuracyWarning
 from pimc_sampler.analysis.bead_error import bead_error, heat_capacity_bead_error
+from pimc_sampler.analysis.checklist import check
 from pimc_sampler.analysis.control_variates import tightened
 from pimc_sampler.analysis.estimates import ThermalAverage, estimate, signed_mean
-from pimc_sampler.analysis.findings import Finding, about_average, about_bead_error, about_trace
+from pimc_sampler.analysis.findings import Finding
 from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.analysis.wells import with_rare_wells
 
 
 def thermal_average(idata: Any, name: str, *, control_variates: bool = True) -> ThermalAverage:
     """The average of the estimator `name`, with its Monte Carlo error and its bead error.
 
     Control variates tighten it where they are sound, and `control_variates=False` gives the plain
-    mean. Negative weights are accounted for. An `AccuracyWarning` tells of them, of far too few
-    beads, of a step that heats the ring, and of chains that have not converged.
+    mean. Negative weights are accounted for. An `AccuracyWarning` tells of them, and of whatever
+    else could put the average beyond its error bar.
     """
     trace = Trace(idata)
     average = average_of(trace, name, control_variates)
-    _warn(
-        about_trace(trace)
-        + about_average(average)
-        + about_bead_error(trace, average, trace.values(name))
-    )
+    _warn(check(trace, [(name, average)]))
     return average
 
 
@@ -44,7 +42,7 @@ def heat_capacity(
             'Add TotalEnergy("E", q) before sampling, and pass its name.'
         )
     average = heat_capacity_of(trace, name, control_variates)
-    _warn(about_trace(trace) + about_average(average))
+    _warn(check(trace, [(name, average)]))
     return average
 
 
@@ -52,6 +50,7 @@ def average_of(trace: Trace, name: str, control_variates: bool = True) -> Therma
     values = trace.values(name)
     plain = estimate(name, values, trace.signs, trace.unit(name))
     average = tightened(trace, name, values, plain) if control_variates else plain
+    average = with_rare_wells(trace, name, values, average)
     return replace(average, bead_error=bead_error(trace, name, values))
 
 
@@ -66,6 +65,7 @@ def heat_capacity_of(trace: Trace, name: str, control_variates: bool = True) -> 
     series = centred[..., 0] * centred[..., 1] + terms[..., 2]
     plain = estimate(f"heat capacity from {name}", series, signs, "k_B")
     average = tightened(trace, name, series, plain) if control_variates else plain
+    average = with_rare_wells(trace, name, series, average)
     return replace(average, bead_error=heat_capacity_bead_error(trace, name + _names.HEAT_TERMS))
 
 

@@ -21,14 +21,29 @@ _MOST_VALUES = 4_000_000
 
 def harmonic_guess(ring: RingRecord) -> tuple[float, int] | None:
     """The likely relative error of the ring, and a bead count that would do. None if unknown."""
-    moments = ring.moments if ring.beads is None else _moments(ring.springs, ring.beads)
-    if moments is None or moments[:, 0].min() < 5 or not np.isfinite(moments).all():
+    if (moments := _usable_moments(ring)) is None:
         return None
     frequency = _frequency(ring.springs, moments)
     enough = ring.springs.n_beads
     while enough < MAX_BEADS and _harmonic_error(ring, frequency, enough) > AIMED_ERROR:
         enough = 2 ** enough.bit_length()
     return _harmonic_error(ring, frequency, ring.springs.n_beads), ring.path.allowed_size(enough)
+
+
+def centroid_variance(ring: RingRecord) -> np.ndarray | None:
+    moments = _usable_moments(ring)
+    return None if moments is None else _pooled_variance(moments)
+
+
+def _pooled_variance(moments: np.ndarray) -> np.ndarray:
+    return moments[:, 3].mean(axis=0) + moments[:, 2].var(axis=0)
+
+
+def _usable_moments(ring: RingRecord) -> np.ndarray | None:
+    moments = ring.moments if ring.beads is None else _moments(ring.springs, ring.beads)
+    if moments is None or moments[:, 0].min() < 5 or not np.isfinite(moments).all():
+        return None
+    return moments
 
 
 def _moments(springs: Springs, beads: np.ndarray) -> np.ndarray:
@@ -41,8 +56,7 @@ def _moments(springs: Springs, beads: np.ndarray) -> np.ndarray:
 
 
 def _frequency(springs: Springs, moments: np.ndarray) -> float:
-    count, stretched, centre, variance = moments.swapaxes(0, 1)
-    variance = variance.mean(axis=0) + centre.var(axis=0)
+    count, stretched, variance = moments[:, 0], moments[:, 1], _pooled_variance(moments)
     with np.errstate(divide="ignore"):
         squares = 1 / (springs.beta * springs.mass.ravel() * variance)
     confining = np.max(squares, where=np.isfinite(squares), initial=0.0)

@@ -109,11 +109,6 @@ def about_heating(trace: Trace) -> list[Finding]:
     return [Finding(text)]
 
 
-def about_trace(trace: Trace) -> list[Finding]:
-    """What bears on every average."""
-    return about_signs(trace) + about_beads(trace) + about_heating(trace)
-
-
 def about_sampler(trace: Trace) -> list[Finding]:
     findings, stats = [], trace.stats
     if "metropolis" in stats and not stats["metropolis"].values.all():

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from pimc_sampler import _names
 from pimc_sampler.analysis import plots
 from pimc_sampler.analysis.arviz_compat import is_trace
 from pimc_sampler.analysis.averages import average_of, energy_names, heat_capacity_of
@@ -19,11 +20,14 @@ from pimc_sampler.analysis.estimates import (
     CONTROLLED,
     PLAIN,
     ThermalAverage,
+    estimate,
     two_digits,
     with_error,
 )
+from pimc_sampler.analysis.ladders import ladders_of
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.analysis.verdict import verdict
+from pimc_sampler.analysis.wells import as_text, wells_of
 
 _MOST_ENTRIES = 6
 _TITLES = {
@@ -62,7 +66,8 @@ class _Run:
     label: str
     idata: Any
     trace: Trace
-    averages: list[ThermalAverage]
+    # Each with the name of the estimator that it was made from.
+    averages: list[tuple[str, ThermalAverage]]
 
 
 def report(idata: Any, path: str | Path) -> Path:
@@ -79,6 +84,9 @@ def report(idata: Any, path: str | Path) -> Path:
         _section("Thermal averages", runs, _averages),
         _section("Verdict", runs, _verdict),
     ]
+    for title, content in (("Wells", _wells), ("Replica exchange", _ladders)):
+        if any(map(content, runs)):
+            sections.append(_section(title, runs, content))
     figures: dict[str, Callable[[Any], Any]] = {
         _TITLES[kind]: partial(plots.plot_diagnostics, kind=kind) for kind in plots.DIAGNOSTICS
     }
@@ -114,8 +122,8 @@ def _read(label: Any, idata: Any) -> _Run:
     trace = Trace(idata)
     if not trace.posterior:
         raise ValueError("idata has no posterior draws. Pass what pm.sample or run returned.")
-    averages = [average_of(trace, name) for name in trace.estimators]
-    averages += [heat_capacity_of(trace, name) for name in energy_names(trace)]
+    averages = [(name, average_of(trace, name)) for name in trace.estimators]
+    averages += [(name, heat_capacity_of(trace, name)) for name in energy_names(trace)]
     return _Run(str(label), idata, trace, averages)
 
 
@@ -137,7 +145,7 @@ def _averages(run: _Run) -> str:
         return "<p>The model has no Observable, so there is no average to show.</p>"
     first: list[list[str]] = []
     rest: list[list[str]] = []
-    for average in run.averages:
+    for _, average in run.averages:
         mean, mcse, ess, r_hat, gain, beads = np.broadcast_arrays(
             average.mean, average.mcse, average.ess, average.r_hat, average.gain,
             np.nan if average.bead_error is None else average.bead_error,
@@ -159,6 +167,31 @@ def _verdict(run: _Run) -> str:
     items = "".join(f"<li>{escape(note)}</li>" for note in notes)
     style = "verdict" if sound else "verdict doubt"
     return f'<div class="{style}"><b>{headline}</b><ul>{items}</ul></div>'
+
+
+def _wells(run: _Run) -> str:
+    rows = []
+    for ring in run.trace.rings:
+        if wells := wells_of(run.trace, ring):
+            for well in np.argsort(-wells.shares - 1e-9 * wells.expected):
+                share = estimate("share", (wells.visits == well).astype(float))
+                seen = with_error(share.mean, share.mcse) if share.mean else "never visited"
+                where, energy = as_text(wells.bottoms[well]), f"{wells.energies[well]:.6g}"
+                rows.append([ring.name, where, energy, seen, f"{wells.expected[well]:.2g}"])
+        elif ring.name in run.trace.noted_rings(_names.SEARCHED):
+            rows.append([ring.name, "the only well found", "", "1", "1"])
+    header = ("ring", "bottom", "energy", "share of the draws", "share foreseen in warm-up")
+    return _table(header, rows) if rows else ""
+
+
+def _ladders(run: _Run) -> str:
+    rows = [
+        [ladder.ring, chain, f"{trips:.0f}", *(", ".join(f"{x:.2f}" for x in row) for row in lists)]
+        for ladder in ladders_of(run.trace)
+        for chain, (trips, *lists) in enumerate(zip(*ladder[1:], strict=True))
+    ]
+    header = ("ring", "chain", "round trips", "swap rates", "factors on the potential")
+    return _table(header, rows) if rows else ""
 
 
 def _image(title: str, plot: Callable[[Any], Any], run: _Run) -> str:

@@ -2,10 +2,12 @@
 
 from typing import NamedTuple
 
-from pimc_sampler.analysis import findings as checks
+from pimc_sampler import _names
 from pimc_sampler.analysis.bead_error import beads_for, excess
+from pimc_sampler.analysis.checklist import about_floors, check
 from pimc_sampler.analysis.estimates import ThermalAverage, two_digits
-from pimc_sampler.analysis.findings import Finding
+from pimc_sampler.analysis.findings import Finding, about_sampler
+from pimc_sampler.analysis.ladders import ladders_of
 from pimc_sampler.analysis.trace import Trace
 
 
@@ -16,12 +18,11 @@ class Verdict(NamedTuple):
     notes: list[str]
 
 
-def verdict(trace: Trace, averages: list[ThermalAverage]) -> Verdict:
-    findings = [finding for average in averages for finding in checks.about_average(average)]
-    findings += checks.about_trace(trace) + checks.about_sampler(trace)
-    for average in averages:
-        if average.name in trace.posterior:
-            findings += checks.about_bead_error(trace, average, trace.values(average.name))
+def verdict(trace: Trace, sourced: list[tuple[str, ThermalAverage]]) -> Verdict:
+    """Each average comes with the name of the estimator that it was made from."""
+    findings, averages = check(trace, sourced), [average for _, average in sourced]
+    if not about_floors(trace):
+        findings += about_sampler(trace) + _reach(trace)
     if not trace.rings:
         text = "The trace does not describe its ring, so the number of beads was not checked."
         findings.append(Finding(text, serious=False))
@@ -42,6 +43,24 @@ def verdict(trace: Trace, averages: list[ThermalAverage]) -> Verdict:
     if len(unknown) < len(averages):
         notes.insert(0, "The sampling error rules: each known bead error is within its error bar.")
     return Verdict("Trust these averages: no check found a fault.", True, notes)
+
+
+def _reach(trace: Trace) -> list[Finding]:
+    """How much of the potential the verdict speaks for."""
+    searched, findings = trace.noted_rings(_names.SEARCHED), []
+    weakest = {ladder.ring: ladder.strengths[:, -1].max() for ladder in ladders_of(trace)}
+    for name in trace.ring_names:
+        if name not in searched:
+            text = (
+                f"No search for other wells of {name!r} was made, so this speaks only for the "
+                "region visited. "
+            )
+            if name in weakest:
+                text += f"Its replicas met barriers at {weakest[name]:.0%} of their height."
+            else:
+                text += "PMMLangevin(replicas=8) looks further."
+            findings.append(Finding(text, serious=False))
+    return findings
 
 
 def _advice(trace: Trace, average: ThermalAverage) -> str:

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +13,9 @@ import pymc as pm
 from pimc_sampler import _checks
 from pimc_sampler._warnings import AccuracyWarning
 from pimc_sampler.analysis.averages import average_of
+from pimc_sampler.analysis.checklist import check
 from pimc_sampler.analysis.estimates import ThermalAverage, with_error
-from pimc_sampler.analysis.findings import about_average, about_trace
+from pimc_sampler.analysis.findings import about_average
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.runs import pools
 from pimc_sampler.runs.run import launched
@@ -87,8 +88,9 @@ def extrapolate_beads(
 
     rungs = {n: average_of(trace, name) for n, trace in traces.items()}
     finest = traces[ladder[-1]]
-    findings = [finding for rung in rungs.values() for finding in about_average(rung)]
-    for finding in findings + about_trace(finest):
+    findings = [finding for n in ladder[:-1] for finding in about_average(rungs[n])]
+    # The finest rung's own bead error is what the fit removes.
+    for finding in check(finest, [(name, replace(rungs[ladder[-1]], bead_error=None))]) + findings:
         if finding.serious:
             warnings.warn(finding.text, AccuracyWarning, stacklevel=2)
     powers = min(ring.error_powers for ring in finest.rings)

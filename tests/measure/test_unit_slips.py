@@ -1,5 +1,3 @@
-import warnings
-
 import ase.io
 import pymc as pm
 import pytest
@@ -7,13 +5,12 @@ from ase.calculators.emt import EMT
 
 import pimc_sampler as pimc
 from pimc_models import harmonic
+from tests import support
 
 
 def warnings_of(make):
-    with pm.Model(), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        make()
-    return [str(x.message) for x in caught if x.category is pimc.AccuracyWarning]
+    with pm.Model():
+        return support.warnings_of(make)[1]
 
 
 def ring_warnings(**settings):

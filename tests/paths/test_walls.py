@@ -1,0 +1,98 @@
+"""Walls that are declared, and walls and jumps that are written by hand."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+import pimc_sampler as pimc
+from tests.support import assert_matches, assert_within, average, complaints, sample, warnings_of
+
+BOX = {"beta": 1.0, "bounds": (-1, 1)}
+LEVELS = (np.pi * np.arange(1, 30)) ** 2 / 8
+WEIGHTS = np.exp(-LEVELS) / np.exp(-LEVELS).sum()
+
+
+def flat(x):
+    return 0 * x
+
+
+def energies(potential, **settings):
+    with pm.Model() as model:
+        q = pimc.RingPolymer("q", potential, **settings)
+        pimc.TotalEnergy("E", q)
+        pimc.TotalEnergy("primitive", q, estimator="primitive")
+        pimc.Observable("x2", q, lambda x: x**2)
+    return model
+
+
+def test_the_solver_knows_the_box():
+    assert pimc.exact_average(flat, "energy", **BOX) == pytest.approx(LEVELS @ WEIGHTS)
+    assert pimc.exact_average(flat, lambda x: x**2, **BOX) == pytest.approx(0.1344, abs=1e-4)
+    assert pimc.exact_average(flat, "energy", n_beads=32, **BOX) == pytest.approx(1.3234, rel=1e-3)
+
+
+def test_the_box_is_within_a_percent_of_its_limit():
+    step = pimc.PMMLangevin(model=energies(flat, n_beads=32, **BOX))
+    idata = pimc.run(step, draws=100_000, chains=4, cores=1, random_seed=1, keep_beads=False)
+    assert_matches(idata, "E", 1.3234, precision=0.01)
+    assert_matches(idata, "primitive", 1.3234)
+    assert_matches(idata, "x2", 0.1344, precision=0.01)
+    assert_within(pimc.heat_capacity(idata, "E"), LEVELS**2 @ WEIGHTS - 1.3234**2, precision=0.3)
+    assert not complaints(idata, "E") and not idata.sample_stats["diverging"].any()
+    assert idata.sample_stats["step_size"].min() > 0.05
+
+
+def test_a_radial_coordinate():
+    """Half an oscillator has the odd levels of a whole one."""
+    settings = {"beta": 2.0, "bounds": (0, np.inf)}
+    half = lambda r: r**2 / 2  # noqa: E731
+    limit = pimc.exact_average(half, "energy", interval=(0, 8), **settings)
+    assert limit == pytest.approx(1.5 + 2 / np.expm1(4))
+    exact = pimc.exact_average(half, "energy", interval=(0, 8), n_beads=16, **settings)
+    assert exact == pytest.approx(limit, rel=0.01)
+    assert_matches(sample(energies(half, n_beads=16, **settings), draws=5000), "E", exact)
+
+
+def test_a_box_written_by_hand_warns_by_name():
+    box = lambda x: pt.switch(abs(x) < 1, 0, np.inf)  # noqa: E731
+    idata = sample(energies(box, beta=1.0, n_beads=32), draws=10_000)
+    assert any("'E' may be wrong" in text and "bounds=" in text for text in complaints(idata, "E"))
+    (text,) = complaints(idata, "x2")
+    assert "wall" in text and "check on beads" in text
+    assert_matches(idata, "primitive", 1.0466, precision=0.1)
+    assert idata.sample_stats["step_size"].min() > 0.05
+
+
+def test_a_jump_warns_by_name():
+    model = energies(lambda x: x**2 / 2 + 3 * (abs(x) > 0.5), beta=4.0, n_beads=64)
+    idata = sample(model, draws=5000)
+    assert any("'E' may be wrong" in text for text in complaints(idata, "E"))
+    assert any("may be wrong" in text for text in warnings_of(pimc.heat_capacity, idata, "E")[1])
+    assert not any("may be wrong" in text for text in complaints(idata, "primitive"))
+    assert_within(average(idata, "primitive"), 1.44, bias=0.005)
+    assert idata.sample_stats["step_size"].min() > 0.05
+    with model:
+        other = sample(model, pimc.NormalModeLangevin(step_size=0.1), tune=10, draws=50)
+    assert any("may have a wall or a jump" in text for text in complaints(other, "E"))
+
+
+def test_a_switch_without_a_jump_is_quiet():
+    potential = lambda x: pt.switch(x > 0, x**2, x**2 / 4)  # noqa: E731
+    assert not complaints(sample(energies(potential, beta=2.0, n_beads=32)), "E")
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"bounds": 1.0}, "not a pair"),
+        ({"bounds": (1, 1)}, "no room"),
+        ({"bounds": ([0, 0], 1)}, "does not fit"),
+        ({"bounds": (0, 1), "period": 2.0}, "period"),
+        ({"bounds": (0, 1), "initval": 1.0}, "strictly inside"),
+        ({"winding": True}, "period=None"),
+    ],
+)
+def test_bad_boundaries(settings, message):
+    with pm.Model(), pytest.raises(ValueError, match=message):
+        pimc.RingPolymer("q", flat, beta=1.0, n_beads=4, **settings)
