@@ -53,18 +53,25 @@ class Layout:
             columns.setdefault((field["group"], field["name"]), []).append(column)
         sampled = {"chain": list(chains), "draw": np.arange(len(first))}
 
-        groups: dict[str, dict[str, xr.DataArray]] = {}
+        groups: dict[str, dict[str, xr.Variable]] = {}
         for (group, name), parts in columns.items():
             values = parts[0] if len(parts) == 1 else np.stack(parts, axis=-1)
-            groups.setdefault(group, {})[name] = self._labelled(name, values, sampled)
+            groups.setdefault(group, {})[name] = self._named(name, values, list(sampled))
         for key, values in constants.items():
             group, name = key.split("/", 1)
-            groups.setdefault(group, {})[name] = self._labelled(name, values, {})
-        return from_groups({key: xr.Dataset(arrays, attrs=attrs) for key, arrays in groups.items()})
+            groups.setdefault(group, {})[name] = self._named(name, values, [])
+        datasets = {}
+        for group, variables in groups.items():
+            sizes = {dim: n for x in variables.values() for dim, n in x.sizes.items()}
+            labels = self.coords | sampled
+            coords = {dim: labels.get(dim, np.arange(n)) for dim, n in sizes.items()}
+            datasets[group] = xr.Dataset(variables, coords, attrs)
+        return from_groups(datasets)
 
-    def _labelled(self, name: str, values: np.ndarray, leading: dict[str, Any]) -> xr.DataArray:
-        coords, named = dict(leading), self.dims.get(name, [])
-        for axis, length in enumerate(values.shape[len(leading) :]):
-            dim = (named[axis] if axis < len(named) else None) or f"{name}_dim_{axis}"
-            coords[dim] = self.coords.get(dim, np.arange(length))
-        return xr.DataArray(values, coords, list(coords))
+    def _named(self, name: str, values: np.ndarray, leading: list[str]) -> xr.Variable:
+        named = self.dims.get(name, [])
+        own = [
+            (named[axis] if axis < len(named) else None) or f"{name}_dim_{axis}"
+            for axis in range(values.ndim - len(leading))
+        ]
+        return xr.Variable(leading + own, values)
