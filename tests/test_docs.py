@@ -36,6 +36,7 @@ PRINTED = {
     "long_runs.md": {"A": PAPER_1D[128]},
     "molecules.md": {"E": OH["E"]},
     "rings.md": {"x2": harmonic.exact(5.0, 64)},
+    "wells.md": {"x": -0.4594667, "x2": 0.1344, "E": 1.6716e-5},
     "quickstart": {"A": PAPER_1D[128]},
     "nonadiabatic": {"off_diagonal": TWO_LEVEL["off_diagonal"][32], "r2": 2.3002241},
     "isotope_effect": OH,
@@ -90,6 +91,12 @@ def output_of(example, capsys, **options):
 @pytest.mark.parametrize("example", [name for name in PRINTED if not name.endswith(".md")])
 def test_examples(example, small, capsys):
     assert_printed(output_of(example, capsys, draws=400), PRINTED[example])
+
+
+def test_double_well_example(small, capsys):
+    text = output_of("double_well", capsys, draws=2000, temperatures=[75])
+    assert_printed(text, {"upper": float(text.split("exact ")[1])})
+    assert Path("double_well.png").exists()
 
 
 def test_neon_example(small, capsys):
