@@ -27,11 +27,8 @@ def box_edge(n_atoms: int) -> float:
 
 def potential(x: pt.TensorVariable) -> pt.TensorVariable:
     """Pairs within the cutoff, and a uniform fluid's share beyond it."""
-    n_atoms = x.type.shape[0]
-    edge = box_edge(n_atoms)
-    cutoff = min(CUTOFF, edge / 2)
-    tail = n_atoms * np.pi * DENSITY * (8 / 9 / cutoff**9 - 8 / 3 / cutoff**3)
-    return pimc.pair_potential(lennard_jones, box=edge, cutoff=cutoff)(x) + tail
+    edge = box_edge(x.type.shape[0])
+    return pimc.pair_potential(lennard_jones, box=edge, cutoff=min(CUTOFF, edge / 2), tail=True)(x)
 
 
 def lattice(n_cells: int) -> np.ndarray:

@@ -28,7 +28,7 @@ _FEWEST_STEPS, _TRIAL_EVERY = 4, 3
 _STEPS_WITH_JUMPS, _RELIEF_WITH_JUMPS = 6, 0.25
 # Energy errors this large, this often, mark places from which only a short step gets away.
 _WILD_ERROR, _WILD_SHARE = 20.0, 0.01
-_LONGEST_WINDOW = 400
+_LONGEST_WINDOW, _MOST_VALUES = 400, 500_000
 # Draws before this may still be falling towards the well, and say nothing of slow motions.
 _ARRIVED = 60
 # Until then, α falls by at most this factor in a window.
@@ -201,7 +201,8 @@ class Warmup(Saved):
         )
 
     def _open_window(self) -> None:
-        length = 6 if self.n_draws < _ARRIVED else min(2 * self.n_draws // 3, _LONGEST_WINDOW)
+        longest = min(_LONGEST_WINDOW, max(40, _MOST_VALUES // self._width))
+        length = 6 if self.n_draws < _ARRIVED else min(2 * self.n_draws // 3, longest)
         # The centroid and its force before each draw's dynamics, and after.
         self.window_start, self.n_wild = self.n_draws, 0
         self.window, self.energies = np.zeros((4, length, self._width)), np.zeros(length)

@@ -1,48 +1,195 @@
 """Pair potentials."""
 
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
+from pytensor.gradient import disconnected_grad
 
 from pimc_sampler import _checks
+from pimc_sampler._checks import show
 from pimc_sampler.forces.base import CUTOFF
-from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph, wrap
+from pimc_sampler.forces.box import Box, current_tracing
+from pimc_sampler.forces.distances import squares_by_kind
+from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph
 from pimc_sampler.graphs.continuity import excuse, is_continuous
+
+# The density of pairs at the cutoff is measured within this share of it.
+_SHELL = 0.02
+_TAIL_POINTS = 48
 
 
 def pair_potential(
-    pair_energy: BeadFunction, *, box: ArrayLike | None = None, cutoff: float | None = None
+    pair_energy: BeadFunction | Mapping[tuple[Any, Any], BeadFunction | None],
+    *,
+    box: ArrayLike | None = None,
+    cutoff: float | None = None,
+    species: Sequence[Any] | None = None,
+    tail: bool = False,
 ) -> BeadFunction:
-    """A potential for `bead_shape=(n_atoms, 3)`: the sum of `pair_energy(r)` over pairs of atoms.
+    """The sum of a function of distance over all pairs of atoms.
 
-    `box` holds the edges of a rectangular periodic box, in which the nearest image counts.
-    Pairs beyond `cutoff` count nothing, and the rest are not shifted.
+    Parameters
+    ----------
+    pair_energy
+        A PyTensor function of one distance. With `species`, it may be a dict that maps each pair of
+        labels to such a function, or to None for no interaction.
+    box
+        A periodic box: one edge, one for each axis, or a matrix whose rows are its three edges.
+    cutoff
+        Pairs beyond it count nothing, and the rest are not shifted. It brings a neighbour list.
+    species
+        A label for each atom.
+    tail
+        Adds a uniform fluid's share beyond the cutoff, to the energy and to the pressure.
+
+    Returns
+    -------
+    A potential for `bead_shape=(n_atoms, 3)`, which can also be one term of a larger one.
     """
-    edges = None if box is None else _checks.positive_array("box", box)
-    reach = np.inf if cutoff is None else _checks.positive("cutoff", cutoff)
-    if edges is not None and cutoff is not None and reach > edges.min() / 2:
+    _checks.one_of("tail", tail, (False, True))
+    reach = None if cutoff is None else _checks.positive("cutoff", cutoff)
+    edges = None if box is None else _edges(box, reach)
+    labels = None if species is None else _labels(species)
+    terms = _terms(pair_energy, labels)
+    if tail and (edges is None or reach is None):
         raise ValueError(
-            f"cutoff={cutoff} reaches beyond the nearest image in box={_checks.show(box)}. "
-            f"Use a cutoff of at most {edges.min() / 2:g}, or a larger box."
+            f"tail=True needs a box and a cutoff, but {box=} and {cutoff=}. Give both."
         )
-    if shape := BeadGraph("pair_energy", pair_energy, ()).shape:
-        raise ValueError(f"pair_energy returns shape {shape} for one distance. Return a scalar.")
+    return _PairSum(terms, edges, reach, labels, bool(tail))
 
-    def pair_sum(x: pt.TensorVariable) -> pt.TensorVariable:
-        if x.ndim != 2 or x.type.shape[0] < 2:
+
+def _edges(box: ArrayLike, cutoff: float | None) -> np.ndarray:
+    edges = _checks.real_array("box", box)
+    if edges.ndim == 2 and np.array_equal(edges, np.diag(np.diag(edges))):
+        edges = np.diag(edges)
+    if edges.ndim < 2:
+        radius = _checks.positive_array("box", edges).min() / 2
+    elif edges.shape != (3, 3) or not 1e-9 * abs(edges).max() ** 3 < Box(edges).volume < np.inf:
+        raise ValueError(f"box={show(edges)} is no cell. Give three independent edges, as rows.")
+    elif cutoff is None:
+        raise ValueError(f"box={show(edges)} is triclinic, and cutoff=None. Give a cutoff.")
+    else:
+        radius = Box(edges).inner_radius * (1 + 1e-12)
+    if cutoff is not None and cutoff > radius:
+        raise ValueError(
+            f"cutoff={cutoff} reaches beyond the nearest image in box={show(edges)}. "
+            f"Use a cutoff of at most {radius:g}, or a larger box."
+        )
+    return edges
+
+
+def _labels(species: Sequence[Any]) -> tuple[Any, ...]:
+    if isinstance(species, str) or not hasattr(species, "__len__"):
+        raise TypeError(f'species={show(species)} is not a list. Give one like ["O", "H", "H"].')
+    return tuple(np.asarray(list(species)).tolist())
+
+
+def _terms(pair_energy: Any, labels: tuple[Any, ...] | None) -> list[tuple[BeadFunction, Any]]:
+    """Each function, with the rows that mark its two groups of atoms, or None for all pairs."""
+    terms: list[tuple[BeadFunction, Any]] = []
+    if not isinstance(pair_energy, Mapping):
+        terms.append((pair_energy, None))
+    elif labels is None:
+        raise ValueError("pair_energy is a dict, but species=None. Give a label for each atom.")
+    else:
+        for a, b in itertools.combinations_with_replacement(dict.fromkeys(labels), 2):
+            given = [pair_energy[key] for key in {(a, b), (b, a)} if key in pair_energy]
+            if a == b and labels.count(a) == 1 and not given:
+                continue
+            if not given or given[0] is not given[-1]:
+                raise ValueError(
+                    f"pair_energy has {len(given)} entries for the pair {(a, b)}. Give one, in "
+                    "either order: a function, or None for no interaction."
+                )
+            if given[0] is not None:
+                terms.append(
+                    (given[0], np.array([[x == y for x in labels] for y in (a, b)], float))
+                )
+    for function, _ in terms:
+        if shape := BeadGraph("pair_energy", function, ()).shape:
+            raise ValueError(
+                f"pair_energy returns shape {shape} for one distance. Return a scalar."
+            )
+    return terms
+
+
+@dataclass(frozen=True, eq=False)
+class _PairSum:
+    terms: list[tuple[BeadFunction, Any]]
+    edges: np.ndarray | None
+    cutoff: float | None
+    species: tuple[Any, ...] | None
+    tail: bool
+    __name__ = "pair_sum"
+
+    def __call__(self, x: Any) -> pt.TensorVariable:
+        x, tracing = pt.as_tensor(x), current_tracing()
+        cell = self._cell(x)
+        scale = None if cell is None else tracing.scale
+        if cell is not None:
+            tracing.boxes.append(Box(cell, self.species))
+        # With a tail the cutoff is only a device, so it follows the box, and no pair crosses it.
+        cutoff: Any = self.cutoff * scale if self.tail and scale is not None else self.cutoff
+        impulses = tracing.impulses and scale is not None and cutoff is not None and not self.tail
+        reach = cutoff * (1 + _SHELL) if impulses else cutoff
+        all_squares = squares_by_kind(x[None], cell, scale, reach, [m for _, m in self.terms])
+        total, smooth = pt.constant(np.float64(0.0)), True
+        for (function, members), squares in zip(self.terms, all_squares, strict=True):
+            curve, squares = BeadGraph("pair_energy", function, ()), squares.squeeze(0)
+            energy = curve.over(pt.sqrt(squares))
+            if cutoff is not None:
+                energy = pt.switch(squares >= cutoff**2, 0.0, energy)
+            total += energy.sum()
+            if impulses:
+                total += _impulse(curve, pt.sqrt(squares), cutoff)
+            if self.tail and self.cutoff and cell is not None:
+                density = _uniform_pairs(members, x) / Box(cell).volume
+                total += _tail(curve, density, self.cutoff, scale, len(cell))
+            smooth = smooth and is_continuous(curve.value, curve.bead)
+        return excuse(total, CUTOFF) if smooth else total
+
+    def _cell(self, x: pt.TensorVariable) -> np.ndarray | None:
+        if x.ndim != 2 or None in x.type.shape or x.type.shape[0] < 2:
             raise ValueError("a pair potential needs bead_shape=(n_atoms, 3), with 2 or more atoms")
         n_atoms, n_axes = x.type.shape
-        if edges is not None and edges.shape not in ((), (n_axes,)):
-            raise ValueError(f"box={_checks.show(box)} needs one edge, or {n_axes}")
-        first, second = np.triu_indices(n_atoms, 1)
-        squared = 0.0
-        # One axis at a time, so that the compiled loops run over pairs and vectorise.
-        for axis in range(n_axes):
-            edge = None if edges is None else np.broadcast_to(edges, n_axes)[axis]
-            squared += wrap(x[:, axis][first] - x[:, axis][second], edge) ** 2
-        curve = BeadGraph("pair_energy", pair_energy, ())
-        energy = curve.over(pt.sqrt(squared))
-        total = pt.sum(energy if cutoff is None else pt.switch(squared < reach**2, energy, 0.0))
-        return excuse(total, CUTOFF) if is_continuous(curve.value, curve.bead) else total
+        if self.species is not None and len(self.species) != n_atoms:
+            raise ValueError(f"species has {len(self.species)} labels for {n_atoms} atoms")
+        if self.edges is None:
+            return None
+        if self.edges.shape not in ((), (n_axes,), (n_axes, n_axes)):
+            raise ValueError(f"box={show(self.edges)} needs one edge, or {n_axes}")
+        return self.edges if self.edges.ndim == 2 else self.edges * np.eye(n_axes)
 
-    return pair_sum
+
+def _impulse(curve: BeadGraph, distances: pt.TensorVariable, cutoff: float) -> pt.TensorVariable:
+    """Zero, but with the slope that the energy has where a pair crosses the cutoff."""
+    inside = pt.clip((cutoff - distances) / (_SHELL * cutoff), -1.0, 1.0)
+    crossed = pt.sum(0.75 * inside - 0.25 * inside**3)
+    return curve.over(pt.as_tensor([np.float64(cutoff)]))[0] * (
+        crossed - disconnected_grad(crossed)
+    )
+
+
+def _uniform_pairs(members: np.ndarray | None, x: pt.TensorVariable) -> float:
+    if members is None:
+        return x.type.shape[0] ** 2 / 2
+    return members[0].sum() * members[1].sum() / (2 if members[0] @ members[1] else 1)
+
+
+def _tail(curve: BeadGraph, density: float, cutoff: float, scale: Any, n_axes: int) -> Any:
+    """`density` is that of pairs at a scale of 1. The integral is by Gauss's rule in 1/r."""
+    far, further = (abs(curve.at(np.array(r))) * r**n_axes for r in cutoff * np.array([1e2, 1e3]))
+    if not further <= 0.2 * far + 1e-300:
+        raise ValueError(f"tail=True needs a pair_energy that falls at least as 1/r**{n_axes + 1}")
+    nodes, weights = np.polynomial.legendre.leggauss(_TAIL_POINTS)
+    radii = 2 * cutoff / (nodes + 1)
+    surface = 2 * np.pi ** (n_axes / 2) / math.gamma(n_axes / 2)
+    shells = surface * radii ** (n_axes + 1) * weights / (2 * cutoff)
+    energies = curve.over(pt.as_tensor(radii if scale is None else scale * radii))
+    return density * pt.sum(shells * energies)

@@ -30,6 +30,7 @@ _ARRANGING = {
     "JoinDims", "SplitDims", "MakeVector", "Alloc", "ExtractDiag", "AllocDiag", "Sum", "Prod",
     "CumOp", "Dot", "Einsum", "Switch", "Second", "ViewOp", "DeepCopyOp", "TensorFromScalar",
     "ScalarFromTensor", "Assert", "CheckAndRaise", "CheckParameterValue", "StackRows",
+    "PairDots",
 }  # fmt: skip
 _NEVER_NEGATIVE = {"Sqr", "Sqrt", "Abs", "Exp", "Cosh", "Sigmoid", "Softplus"}
 _KEEPING_SIGN = {"Add", "Mul", "TrueDiv", "Reciprocal", "Sum", "DimShuffle", "Cast", "Pow"}
@@ -124,7 +125,7 @@ def _is_sum(variable: Any) -> bool:
     if node is not None and isinstance(node.op, CAReduce):
         shape = node.inputs[0].type.shape
         return any(shape[axis] != 1 for axis in node.op.axis or range(len(shape)))
-    return node is not None and _name(node) in ("Add", "Dot")
+    return node is not None and _name(node) in ("Add", "Dot", "PairDots")
 
 
 def _never_negative(variable: Any) -> bool:

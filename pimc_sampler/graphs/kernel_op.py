@@ -47,7 +47,15 @@ class KernelOp(DifferentiableOp):
         def binary_kernel(x: np.ndarray, y: np.ndarray) -> Any:
             return call((np.ascontiguousarray(x), np.ascontiguousarray(y)))
 
-        return unary_kernel if len(node.inputs) == 1 else binary_kernel, symbol
+        def ternary_kernel(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> Any:
+            return call((np.ascontiguousarray(x), np.ascontiguousarray(y), np.ascontiguousarray(z)))
+
+        def quaternary_kernel(w: np.ndarray, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> Any:
+            first, second = np.ascontiguousarray(w), np.ascontiguousarray(x)
+            return call((first, second, np.ascontiguousarray(y), np.ascontiguousarray(z)))
+
+        kernels: list[Any] = [unary_kernel, binary_kernel, ternary_kernel, quaternary_kernel]
+        return kernels[len(node.inputs) - 1], symbol
 
 
 @register_funcify_and_cache_key(KernelOp)

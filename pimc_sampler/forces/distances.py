@@ -1,0 +1,46 @@
+"""The squared distances between atoms, in a box or without one."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pimc_sampler.graphs.bead_functions import wrap
+from pimc_sampler.graphs.pairs import Between, pairs_within, squared_distances
+
+
+def squares_by_kind(
+    points: pt.TensorVariable, cell: np.ndarray | None, scale: Any, reach: Any, kinds: list[Any]
+) -> list[pt.TensorVariable]:
+    """For each kind, an array of shape (beads, pairs) that holds at least those within `reach`.
+
+    A kind is None for all pairs, or two rows that mark its groups of atoms. The box is `cell` times
+    `scale`. A `scale` of None is 1, and a `reach` of None takes every pair by its nearest image.
+    """
+    if scale is not None:
+        reach = None if reach is None else reach / scale
+        return [scale**2 * x for x in squares_by_kind(points / scale, cell, None, reach, kinds)]
+    if points.type.shape[-1] != 3 or (reach is None and cell is not None):
+        return [_by_nearest_image(points, cell, members) for members in kinds]
+    pairs = pairs_within(points, cell, np.inf if reach is None else reach)
+    return [
+        squared_distances(points, pairs if members is None else Between()(pairs, members))
+        for members in kinds
+    ]
+
+
+def _by_nearest_image(points: pt.TensorVariable, cell: np.ndarray | None, members: Any) -> Any:
+    _, n_atoms, n_axes = points.type.shape
+    chosen = np.ones((n_atoms, n_atoms)) if members is None else np.outer(*members)
+    first, second = np.nonzero(np.triu(chosen + chosen.T, 1))
+    # One axis at a time, so that the compiled loops run over pairs and vectorise.
+    return sum(
+        wrap(x[:, first] - x[:, second], None if cell is None else cell[axis, axis]) ** 2
+        for axis, x in enumerate(points[:, :, axis] for axis in range(n_axes))
+    )
+
+
+def count_pairs(members: np.ndarray) -> float:
+    """The pairs of two different atoms, with one from each group."""
+    shared = members[0] @ members[1]
+    return float(members[0].sum() * members[1].sum() - shared * (shared + 1) / 2)
