@@ -38,7 +38,7 @@ def lattice(n_cells: int) -> np.ndarray:
     return sites * box_edge(len(sites)) / n_cells
 
 
-def build(n_beads: int = 8, n_cells: int = 3) -> pm.Model:
+def build(n_beads: int = 8, n_cells: int = 3, pressure: float | None = None) -> pm.Model:
     """The ring "q" of 4 n_cells³ atoms, its total energies "E" and "K", and the radius "Rg"."""
     start = lattice(n_cells)
     with pm.Model() as model:
@@ -50,6 +50,7 @@ def build(n_beads: int = 8, n_cells: int = 3) -> pm.Model:
             hbar=HBAR,
             bead_shape=start.shape,
             initval=start,
+            pressure=pressure,
         )
         pimc.TotalEnergy("E", q)
         pimc.KineticEnergy("K", q)

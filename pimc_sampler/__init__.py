@@ -2,6 +2,7 @@
 
 from pimc_sampler._warnings import AccuracyWarning
 from pimc_sampler.analysis.averages import heat_capacity, thermal_average
+from pimc_sampler.analysis.curves import plot_distributions
 from pimc_sampler.analysis.estimates import ThermalAverage
 from pimc_sampler.analysis.plots import (
     plot_bead_density,
@@ -10,6 +11,7 @@ from pimc_sampler.analysis.plots import (
     plot_running_average,
 )
 from pimc_sampler.analysis.report import report
+from pimc_sampler.estimators.bulk import Pressure, RadialDistribution, Volume
 from pimc_sampler.estimators.energies import KineticEnergy, PotentialEnergy, TotalEnergy
 from pimc_sampler.estimators.observables import (
     ImaginaryTimeCorrelation,
@@ -55,6 +57,8 @@ __all__ = [
     "PMMLangevin",
     "Populations",
     "PotentialEnergy",
+    "Pressure",
+    "RadialDistribution",
     "RadiusOfGyration",
     "RingPolymer",
     "StagingLangevin",
@@ -62,6 +66,7 @@ __all__ = [
     "ThermalAverage",
     "TotalEnergy",
     "UnstableStepError",
+    "Volume",
     "compare",
     "covariance_kernel",
     "exact_average",
@@ -73,6 +78,7 @@ __all__ = [
     "plot_bead_density",
     "plot_comparison",
     "plot_diagnostics",
+    "plot_distributions",
     "plot_mode_ess",
     "plot_running_average",
     "report",

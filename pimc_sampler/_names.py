@@ -10,14 +10,20 @@ PERIOD_DATA = "_ring_period"
 BOUNDS_DATA = "_ring_bounds"
 WINDING_DATA = "_ring_winding"
 UNITS_DATA = "_ring_units"
+PRESSURE_DATA = "_ring_pressure"
 MOMENTS_DATA = "_ring_moments"
 POTENTIAL_TERM = "_potential_action"
 SIGN = "_sign"
 LEVELS = "_levels"
+LOG_VOLUME = "_log_volume"
 
 # Suffixes of an estimator's name.
 UNIT_DATA = "_si_unit"
 HEAT_TERMS = "_heat_terms"
+DISTANCE_DIM = "_r"
+
+# The statistic that counts calculations which did not converge.
+FAILURES = "failed_calculations"
 
 # Marks a variable or constant that only helps the analysis. A stored run may lack it, and still
 # goes on. Whatever changes the measure must not carry this mark.
@@ -35,7 +41,7 @@ WELL = AUXILIARY + "well"
 WELLS = AUXILIARY + "wells"
 REPLICAS = AUXILIARY + "replicas"
 # The bits of NOTES.
-NO_FLOOR, SEARCHED, OUT_OF_REACH = 1, 2, 4
+NO_FLOOR, SEARCHED, OUT_OF_REACH, FORCES_DISAGREE = 1, 2, 4, 8
 # Statistics, as suffixes of an estimator's name.
 AT_WELLS = AUXILIARY + "at_wells"
 OWN_CONTROLS = AUXILIARY + "own_controls"
@@ -43,3 +49,5 @@ BEAD_TERMS = AUXILIARY + "bead_terms"
 WEIGHTED_BEAD_TERMS = AUXILIARY + "weighted_bead_terms"
 # A constant for each estimator that uses the virial: 1 if the potential may have a jump, or else 0.
 MAY_JUMP = AUXILIARY + "may_jump"
+# A constant for each ring with a periodic box: its volume at the start.
+BOX = AUXILIARY + "box"

@@ -1,6 +1,6 @@
 """What every action answers. The defaults are those of a potential with one level."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -40,6 +40,11 @@ class Action:
         """0 for a scalar potential, as distinct from a 1 x 1 matrix."""
         return 0
 
+    def in_box(self, scale: Any, impulses: bool = False) -> "Action":
+        """This action with its box's edges times `scale`. See `forces.box.Tracing`."""
+        forces = replace(self.forces, scale=scale, impulses=impulses)
+        return replace(self, path=replace(self.path, scale=scale), forces=forces)
+
     def potential_share(
         self, beads: pt.TensorVariable, levels: Any, strength: Any = 1.0, lightness: Any = 1.0
     ) -> pt.TensorVariable:
@@ -65,7 +70,7 @@ class Action:
 
     def operator(self, f: BeadFunction, near: np.ndarray) -> BeadGraph:
         """A user's operator, checked at points around the bead `near`."""
-        return BeadGraph("f", f, self.path.springs.bead_shape)
+        return BeadGraph("f", f, self.path.point_shape)
 
     def measuring_points(self, beads: pt.TensorVariable) -> pt.TensorVariable:
         points = self.path.points(beads)

@@ -38,8 +38,8 @@ class Trotter(Action):
                 return [total, there - here]
             case "kinetic":
                 axes = tuple(range(len(recipe.shape), stretch.ndim))
-                terms = (by_coordinate, -stretch)
-                return [total, *(x.sum(axis=axes) / springs.beta for x in terms)]
+                terms = (x.sum(axis=axes) / springs.beta for x in (by_coordinate, -stretch))
+                return [total, *map(self.path.for_all_atoms, terms)]
             case "potential":
                 return [total, 2 * total / springs.beta]
             case "total":

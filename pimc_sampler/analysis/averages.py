@@ -51,7 +51,7 @@ def average_of(trace: Trace, name: str, control_variates: bool = True) -> Therma
     plain = estimate(name, values, trace.signs, trace.unit(name))
     average = tightened(trace, name, values, plain) if control_variates else plain
     average = with_rare_wells(trace, name, values, average)
-    return replace(average, bead_error=bead_error(trace, name, values))
+    return replace(average, bead_error=bead_error(trace, name, values), ensemble=trace.ensemble)
 
 
 def energy_names(trace: Trace) -> list[str]:
@@ -66,7 +66,8 @@ def heat_capacity_of(trace: Trace, name: str, control_variates: bool = True) -> 
     plain = estimate(f"heat capacity from {name}", series, signs, "k_B")
     average = tightened(trace, name, series, plain) if control_variates else plain
     average = with_rare_wells(trace, name, series, average)
-    return replace(average, bead_error=heat_capacity_bead_error(trace, name + _names.HEAT_TERMS))
+    beads = heat_capacity_bead_error(trace, name + _names.HEAT_TERMS)
+    return replace(average, bead_error=beads, ensemble=trace.ensemble)
 
 
 def _warn(findings: list[Finding]) -> None:

@@ -16,6 +16,7 @@ def check(trace: Trace, averages: list[tuple[str, ThermalAverage]]) -> list[Find
     if fatal := about_floors(trace):  # all else would only be its symptoms
         return fatal
     found = findings.about_signs(trace) + findings.about_heating(trace) + about_jumps(trace)
+    found += findings.about_calculators(trace)
     found += findings.about_beads(trace) + about_wells(trace) + about_ladders(trace)
     for name, average in averages:
         found += findings.about_average(average) + about_virial(trace, name, average)

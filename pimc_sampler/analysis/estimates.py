@@ -27,6 +27,8 @@ class ThermalAverage:
         The estimated value for this number of beads less the quantum limit, or None.
     method, gain
         "control variates" or "plain mean", and the factor by which that cut the variance.
+    ensemble
+        "constant volume" or "constant pressure", or None without a periodic box.
     """
 
     name: str
@@ -39,6 +41,7 @@ class ThermalAverage:
     bead_error: Any = None
     method: str = PLAIN
     gain: Any = 1.0
+    ensemble: str | None = None
 
     def __str__(self) -> str:
         unit = f" {self.unit}" if self.unit else ""
@@ -51,7 +54,8 @@ class ThermalAverage:
         else:
             value, beads = with_error(self.mean, self.mcse), f"{self.bead_error or 0:+.2g}"
         beads = "" if self.bead_error is None else f", bead error {beads}"
-        return f"{self.name} = {value}{unit}{beads} ({', '.join(notes)})"
+        held = f" at {self.ensemble}" if self.ensemble else ""
+        return f"{self.name} = {value}{unit}{held}{beads} ({', '.join(notes)})"
 
 
 def _how(average: ThermalAverage) -> str:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pimc_sampler import _names
 from pimc_sampler.analysis.bead_count import AIMED_ERROR, TOLERATED_ERROR, harmonic_guess
 from pimc_sampler.analysis.bead_error import beads_for
 from pimc_sampler.analysis.estimates import ThermalAverage, estimate
@@ -15,6 +16,7 @@ _SIGN_TO_NOISE = 10
 _LARGEST_BEAD_ERROR = 0.05
 # In kT per step. A sound run gains almost nothing on average, and a hot one several kT.
 _MOST_HEATING = 1.0
+_MOST_FAILURES = 0.01
 
 
 class Finding(NamedTuple):
@@ -109,6 +111,31 @@ def about_heating(trace: Trace) -> list[Finding]:
     return [Finding(text)]
 
 
+def about_calculators(trace: Trace) -> list[Finding]:
+    findings = [
+        Finding(
+            f"The forces and the energy of the calculator for {name!r} disagree, so virial "
+            'energies, pressures and bead errors are wrong. Mend it, or use estimator="primitive".'
+        )
+        for name in trace.noted_rings(_names.FORCES_DISAGREE)
+    ]
+    if (share := _failed_share(trace)) > _MOST_FAILURES:
+        text = (
+            f"A calculation failed to converge in {share:.0%} of the draws. Those moves were "
+            "rejected, which cuts off part of the distribution. Give the calculator more "
+            "iterations, smearing or damping."
+        )
+        findings.append(Finding(text))
+    return findings
+
+
+def _failed_share(trace: Trace) -> float:
+    if _names.FAILURES not in trace.stats:
+        return 0.0
+    counts = trace.stats[_names.FAILURES].values
+    return float(np.mean(counts.reshape(*counts.shape[:2], -1).any(axis=-1)))
+
+
 def about_sampler(trace: Trace) -> list[Finding]:
     findings, stats = [], trace.stats
     if "metropolis" in stats and not stats["metropolis"].values.all():
@@ -123,6 +150,9 @@ def about_sampler(trace: Trace) -> list[Finding]:
             "hard wall, or where the weight changes sign. Otherwise raise target_accept."
         )
         findings.append(Finding(text, serious=count > 0.05 * stats["diverging"].size))
+    if 0 < (share := _failed_share(trace)) <= _MOST_FAILURES:
+        text = f"A calculation failed to converge in {share:.2%} of the draws, and was rejected."
+        findings.append(Finding(text, serious=False))
     if trace.posterior.sizes["chain"] == 1:
         text = "One chain cannot show a well that it missed. Set chains to 2 or more."
         findings.append(Finding(text, serious=False))

@@ -16,6 +16,7 @@ from pimc_sampler import _names
 from pimc_sampler.analysis import plots
 from pimc_sampler.analysis.arviz_compat import is_trace
 from pimc_sampler.analysis.averages import average_of, energy_names, heat_capacity_of
+from pimc_sampler.analysis.curves import curves_of, plot_distributions
 from pimc_sampler.analysis.estimates import (
     CONTROLLED,
     PLAIN,
@@ -87,6 +88,10 @@ def report(idata: Any, path: str | Path) -> Path:
     for title, content in (("Wells", _wells), ("Replica exchange", _ladders)):
         if any(map(content, runs)):
             sections.append(_section(title, runs, content))
+    if any(curves_of(run.trace) for run in runs):
+        sections.append(
+            _section("Distributions", runs, partial(_image, "Distributions", plot_distributions))
+        )
     figures: dict[str, Callable[[Any], Any]] = {
         _TITLES[kind]: partial(plots.plot_diagnostics, kind=kind) for kind in plots.DIAGNOSTICS
     }
@@ -145,6 +150,7 @@ def _averages(run: _Run) -> str:
         return "<p>The model has no Observable, so there is no average to show.</p>"
     first: list[list[str]] = []
     rest: list[list[str]] = []
+    curves, ensemble = curves_of(run.trace), run.trace.ensemble
     for _, average in run.averages:
         mean, mcse, ess, r_hat, gain, beads = np.broadcast_arrays(
             average.mean, average.mcse, average.ess, average.r_hat, average.gain,
@@ -156,10 +162,11 @@ def _averages(run: _Run) -> str:
             bead_error = "unknown" if average.bead_error is None else f"{beads[index]:+.2g}"
             method = f"{CONTROLLED}, gain {two_digits(gain[index])}×" if gain[index] > 1 else PLAIN
             row = [label, value, bead_error, method, f"{ess[index]:.0f}", f"{r_hat[index]:.3f}"]
-            (first if position < _MOST_ENTRIES else rest).append(row)
+            (first if position < _MOST_ENTRIES and average.name not in curves else rest).append(row)
     header = ("quantity", "average ± standard error", "bead error", "from", "ESS", "R-hat")
+    held = f"All are at {ensemble}. " if ensemble else ""
     more = f"<details><summary>{len(rest)} more entries</summary>{_table(header, rest)}</details>"
-    return _table(header, first) + (more if rest else "") + f"<p><small>{_KEY}</small></p>"
+    return _table(header, first) + (more if rest else "") + f"<p><small>{held}{_KEY}</small></p>"
 
 
 def _verdict(run: _Run) -> str:

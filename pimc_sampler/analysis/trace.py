@@ -79,6 +79,13 @@ class Trace:
     def constant(self, name: str) -> Any:
         return arviz_compat.constant(self._constants, name)
 
+    @property
+    def ensemble(self) -> str | None:
+        """None without a periodic box."""
+        if _stems(self._constants, _names.PRESSURE_DATA):
+            return "constant pressure"
+        return "constant volume" if _stems(self._constants, _names.BOX) else None
+
     def noted_rings(self, bit: int) -> list[str]:
         """Those for which the sampler set that bit of `_names.NOTES` in some draw."""
         names = _stems(self.stats, _names.NOTES)
@@ -113,7 +120,7 @@ class Trace:
     @property
     def estimators(self) -> list[str]:
         """The variables that a user asked for, as opposed to rings and their bookkeeping."""
-        suffixes = ("", _names.SIGN, _names.LEVELS)
+        suffixes = ("", _names.SIGN, _names.LEVELS, _names.LOG_VOLUME)
         hidden = {ring + suffix for ring in self.ring_names for suffix in suffixes}
         hidden |= {f"{name}{_names.HEAT_TERMS}" for name in self.posterior}
         hidden |= {str(name) for name in self.posterior if _names.AUXILIARY in str(name)}

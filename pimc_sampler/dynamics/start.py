@@ -34,10 +34,11 @@ def is_falling(chain: Chain, rng: np.random.Generator) -> bool:
     return bool(force @ force > 2 * _FAR * (1 + force.size) * curvature)
 
 
-def descend(chain: Chain, alpha: np.ndarray) -> bool:
+def descend(chain: Chain, alpha: np.ndarray, on_a_hill: bool = False) -> bool:
     """Move the ring downhill as a whole if it is far above its well. Returns whether it was.
 
-    The integrator's error grows with the energy, so from there nothing would be accepted.
+    The integrator's error grows with the energy, so from there nothing would be accepted. A ring
+    that opened on a hill could slide down both sides, and stay so.
     """
     springs, start = chain.springs, chain.beads.copy()
     # In these lengths a well of curvature `alpha` has unit width.
@@ -47,16 +48,17 @@ def descend(chain: Chain, alpha: np.ndarray) -> bool:
         logp = chain.logp_at(start + (widths * shift).reshape(springs.bead_shape))
         return -logp, -np.sqrt(springs.n_beads) * widths * chain.force[0]
 
-    shift = np.zeros(widths.size)
-    action, slope = action_and_slope(shift)
-    if not slope @ slope / 2 > _FAR * (1 + shift.size):
+    chain.refresh()
+    shift, slope = np.zeros(widths.size), np.sqrt(springs.n_beads) * widths * chain.force[0]
+    if not (on_a_hill or slope @ slope / 2 > _FAR * (1 + shift.size)):
         return False
+    action = -chain.evaluate().logp
     options = {"gtol": 0.3, "ftol": 1e-15, "maxfun": 300}
     with np.errstate(all="ignore"):
         found = minimize(action_and_slope, shift, jac=True, method="L-BFGS-B", options=options)
     if action_and_slope(found.x)[0] < action:
         return True
-    chain.move_to(start)
+    chain.logp_at(start)
     return False
 
 

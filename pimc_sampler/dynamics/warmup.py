@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pimc_sampler.dynamics import start
 from pimc_sampler.dynamics.chain import Chain, Outcome
 from pimc_sampler.dynamics.geometry import MANY, Geometry
 from pimc_sampler.dynamics.saved import Saved
@@ -25,7 +26,7 @@ _STEPS_FOR_MANY, _TRAJECTORIES_WITH_NODES = 12, 10
 _FEWEST_STEPS, _TRIAL_EVERY = 4, 3
 # Where the potential jumps, rejections grow with the distance gone, whatever the step. So few steps
 # and a lower aim keep the step from shrinking in vain.
-_STEPS_WITH_JUMPS, _RELIEF_WITH_JUMPS = 6, 0.25
+_STEPS_WITH_JUMPS, _RELIEF_WITH_JUMPS, _MOST_TRAJECTORIES = 6, 0.25, 12
 # Energy errors this large, this often, mark places from which only a short step gets away.
 _WILD_ERROR, _WILD_SHARE = 20.0, 0.01
 _LONGEST_WINDOW, _MOST_VALUES = 400, 500_000
@@ -84,8 +85,8 @@ class Warmup(Saved):
         self._open_window()
 
     def expect_jumps(self) -> None:
-        if not self.geometry.unbound:
-            self.jumpy, self.step.relief = True, _RELIEF_WITH_JUMPS
+        """Or any other change in energy that the forces do not foresee."""
+        self.jumpy, self.step.relief = True, _RELIEF_WITH_JUMPS
 
     def scheme(self) -> Scheme:
         return self.geometry.scheme(self._fixed.friction, self.cautious)
@@ -97,12 +98,11 @@ class Warmup(Saved):
             return Plan(step, n_steps, 1)
         if self._signed and self.cautious:  # the weight has nodes, and seldom crosses them
             return Plan(step, n_steps, _TRAJECTORIES_WITH_NODES)
-        if self.jumpy:
-            return Plan(
-                step, n_steps, int(np.clip(round(2 * self._duration / step / n_steps), 2, 12))
-            )
         # Many atoms relax slowly, and their energies are averaged within a draw.
-        return Plan(step, n_steps, max(2, _STEPS_FOR_MANY // n_steps) if self._many else 2)
+        count = max(2, _STEPS_FOR_MANY // n_steps) if self._many else 2
+        if self.jumpy:
+            count = max(count, min(round(2 * self._duration / step / n_steps), _MOST_TRAJECTORIES))
+        return Plan(step, n_steps, count)
 
     def rests(self) -> bool:
         """Whether this draw of warm-up is to stay where it is. Call it once for each."""
@@ -120,7 +120,8 @@ class Warmup(Saved):
     def _n_steps(self, step: float) -> int:
         if self._fixed.n_steps:
             return self._fixed.n_steps
-        if self.geometry.unbound:  # atoms that diffuse have no slowest motion to wait for
+        # Atoms that diffuse have no slowest motion to wait for.
+        if self.geometry.unbound and not self.jumpy:
             return min(
                 _MOST_STEPS_UNBOUND, max(2, round(_DURATION_UNBOUND * self.step.shortening / step))
             )
@@ -152,7 +153,9 @@ class Warmup(Saved):
         self._observe(plan, outcome)
         self.n_draws += 1
         if filled + 1 == len(self.energies):
-            self._close_window()
+            # A start on a hilltop shows only now how far it has to go.
+            if not start.descend(chain, self.geometry.alpha):
+                self._close_window()
             self._open_window()
             chain.use(self.scheme())
         if refreshed:

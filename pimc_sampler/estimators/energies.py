@@ -19,14 +19,20 @@ from pimc_sampler.actions.recipe import Recipe
 from pimc_sampler.estimators.recording import record, sum_by_atom, with_recipe
 from pimc_sampler.measure.description import Ring
 from pimc_sampler.measure.records import record_constant
-from pimc_sampler.measure.variables import foreign_terms, levels_of, ring_of
+from pimc_sampler.measure.variables import (
+    action_of,
+    foreign_terms,
+    levels_of,
+    log_volume_of,
+    ring_of,
+)
 
 _ESTIMATORS = ("virial", "primitive")
 
 
 def PotentialEnergy(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
     """Record the estimator of ⟨V⟩."""
-    variable = record(name, q, _potential(ring_of(q).action, q, levels_of(q)), "energy")
+    variable = record(name, q, _potential(action_of(q), q, levels_of(q)), "energy")
     return with_recipe(variable, Recipe(q.name, "potential", _potential))
 
 
@@ -39,10 +45,10 @@ def KineticEnergy(
     """
     _checks.one_of("estimator", estimator, _ESTIMATORS)
     ring, build = ring_of(q), partial(_kinetic, estimator, per_atom)
-    value = build(ring.action, q, levels_of(q))
-    variable = _record_checked(name, q, value, needs_whole_potential=estimator == "virial")
+    value = build(action_of(q), q, levels_of(q))
+    variable = record_checked(name, q, value, needs_whole_potential=estimator == "virial")
     _note_virial(variable, ring, estimator)
-    shape = ring.springs.bead_shape[: value.ndim]
+    shape = ring.path.point_shape[: value.ndim]
     return with_recipe(variable, Recipe(q.name, "kinetic", build, shape))
 
 
@@ -51,36 +57,39 @@ def TotalEnergy(name: str, q: pt.TensorVariable, *, estimator: str = "virial") -
     _checks.one_of("estimator", estimator, _ESTIMATORS)
     ring, build = ring_of(q), partial(_heat_terms, estimator)
     energy = partial(_total, estimator)
-    variable = _record_checked(
-        name, q, energy(ring.action, q, levels_of(q)), needs_whole_potential=True
+    variable = record_checked(
+        name, q, energy(action_of(q), q, levels_of(q)), needs_whole_potential=True
     )
     _note_virial(variable, ring, estimator)
-    terms = pm.Deterministic(name + _names.HEAT_TERMS, build(ring.action, q, levels_of(q)))
+    heat = build(action_of(q), q, levels_of(q))
+    if (log_volume := log_volume_of(q)) is not None:  # it is the enthalpy's
+        heat += np.array([1.0, 1.0, 0.0]) * ring.springs.beta * ring.pressure * pt.exp(log_volume)
+    terms = pm.Deterministic(name + _names.HEAT_TERMS, heat)
     with_recipe(terms, Recipe(q.name, "heat", build))
     return with_recipe(variable, Recipe(q.name, "total", energy))
 
 
 def _potential(action: Action, beads: Any, levels: Any) -> pt.TensorVariable:
-    strength = _dial(())
+    strength = dial_of(())
     share = action.potential_share(beads, levels, strength)
-    return _slope(share, strength) / action.path.springs.beta
+    return slope_in(share, strength) / action.path.springs.beta
 
 
 def _kinetic(estimator: str, per_atom: bool, action: Action, beads: Any, levels: Any) -> Any:
     springs = action.path.springs
-    response = _response(action, beads, levels, estimator, 1.0, _dial(springs.bead_shape))
+    response = _response(action, beads, levels, estimator, 1.0, dial_of(springs.bead_shape))
     kinetic = response / springs.beta
     return sum_by_atom(kinetic) if per_atom else kinetic.sum()
 
 
 def _total(estimator: str, action: Action, beads: Any, levels: Any) -> pt.TensorVariable:
-    cooling = _dial(())
+    cooling = dial_of(())
     return _response(action, beads, levels, estimator, cooling, cooling) / action.path.springs.beta
 
 
 def _heat_terms(estimator: str, action: Action, beads: Any, levels: Any) -> pt.TensorVariable:
     """C/k_B is the covariance of the first two, plus the mean of the third."""
-    springs, cooling = action.path.springs, _dial(())
+    springs, cooling = action.path.springs, dial_of(())
     classical = np.float64(springs.mass.size / 2)
     virial, primitive = (
         _response(action, beads, levels, kind, cooling, cooling) for kind in _ESTIMATORS
@@ -88,21 +97,21 @@ def _heat_terms(estimator: str, action: Action, beads: Any, levels: Any) -> pt.T
     if not action.forces.has_hessian:
         return pt.stack([virial, primitive, classical])
     if not action.path.is_plain:  # the virial's second derivative diverges at a wall
-        scale = _dial(())
+        scale = dial_of(())
         scaled = _response(action, beads, levels, "virial", cooling, cooling, scale)
-        return pt.stack([virial, primitive, scaled - _slope(scaled, scale)])
+        return pt.stack([virial, primitive, scaled - slope_in(scaled, scale)])
     if estimator == "primitive":
         whole = classical * springs.n_beads - 2 * action.path.spring_action(beads).sum()
-        return pt.stack([primitive, primitive, whole - _slope(primitive, cooling)])
-    return pt.stack([virial, virial, classical - _slope(virial, cooling)])
+        return pt.stack([primitive, primitive, whole - slope_in(primitive, cooling)])
+    return pt.stack([virial, virial, classical - slope_in(virial, cooling)])
 
 
-def _dial(shape: tuple[int, ...]) -> pt.TensorVariable:
+def dial_of(shape: tuple[int, ...]) -> pt.TensorVariable:
     """Ones, as a node of their own, to differentiate by."""
     return pt.as_tensor(np.ones(shape)).copy()
 
 
-def _slope(value: pt.TensorVariable, dial: pt.TensorVariable) -> pt.TensorVariable:
+def slope_in(value: pt.TensorVariable, dial: pt.TensorVariable) -> pt.TensorVariable:
     return pt.grad(value, dial, disconnected_inputs="ignore")
 
 
@@ -124,7 +133,7 @@ def _response(
     share = action.potential_share(beads, levels, *scaled)
     if not path.is_plain:
         share += extra
-    return (free if dial.ndim else free.sum()) + _slope(share, dial)
+    return (free if dial.ndim else free.sum()) + slope_in(share, dial)
 
 
 def _note_virial(variable: pt.TensorVariable, ring: Ring, estimator: str) -> None:
@@ -133,10 +142,12 @@ def _note_virial(variable: pt.TensorVariable, ring: Ring, estimator: str) -> Non
         record_constant(pm.modelcontext(None), variable.name + _names.MAY_JUMP, may_jump, [])
 
 
-def _record_checked(name: str, q: Any, value: Any, needs_whole_potential: bool) -> Any:
+def record_checked(
+    name: str, q: Any, value: Any, needs_whole_potential: bool, dimension: str | None = "energy"
+) -> Any:
     if needs_whole_potential:
         _refuse_foreign_terms(pm.modelcontext(None), q, name)
-    variable = record(name, q, value, "energy")
+    variable = record(name, q, value, dimension)
     if needs_whole_potential:
         variable.tag.whole_potential_of = q.name
     return variable

@@ -13,7 +13,7 @@ from pimc_sampler.estimators.recording import record, sum_by_atom, with_recipe
 from pimc_sampler.graphs.bead_functions import BeadFunction
 from pimc_sampler.measure.records import add_dim, bead_dims
 from pimc_sampler.measure.refusals import require_compatible
-from pimc_sampler.measure.variables import levels_of, ring_of
+from pimc_sampler.measure.variables import action_of, levels_of, ring_of
 
 
 def Observable(name: str, q: pt.TensorVariable, f: BeadFunction) -> pt.TensorVariable:
@@ -28,7 +28,7 @@ def Observable(name: str, q: pt.TensorVariable, f: BeadFunction) -> pt.TensorVar
     def build(action: Action, beads: Any, levels: Any) -> pt.TensorVariable:
         return action.estimates(operator, beads, levels).mean(axis=0)
 
-    variable = pm.Deterministic(name, build(ring.action, q, levels_of(q)))
+    variable = pm.Deterministic(name, build(action_of(q), q, levels_of(q)))
     shape = operator.shape[: variable.ndim]
     return with_recipe(variable, Recipe(q.name, "operator", build, shape, operator))
 
@@ -63,7 +63,7 @@ def ImaginaryTimeCorrelation(name: str, q: pt.TensorVariable, f: BeadFunction) -
     def build(action: Action, beads: Any, levels: Any) -> pt.TensorVariable:
         return action.correlation(operator, beads)
 
-    correlation = build(ring.action, q, None)
+    correlation = build(action_of(q), q, None)
     n_lags, *shape = correlation.type.shape
     full_name = model.name_for(name)
     tau = add_dim(model, full_name + "_tau", np.arange(n_lags) * ring.springs.beta / n_lags)

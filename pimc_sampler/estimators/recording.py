@@ -6,7 +6,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pimc_sampler.actions.recipe import Recipe
-from pimc_sampler.measure.records import bead_dims, record_unit
+from pimc_sampler.measure.records import add_dim, bead_dims, record_unit
 from pimc_sampler.measure.variables import ring_of
 
 
@@ -27,11 +27,15 @@ def recipes_of(model: pm.Model, q: pt.TensorVariable) -> dict[str, Recipe]:
     return {name: recipe for name, recipe in found.items() if recipe and recipe.ring == q.name}
 
 
-def record(name: str, q: pt.TensorVariable, value: Any, dimension: str) -> pt.TensorVariable:
+def record(name: str, q: pt.TensorVariable, value: Any, dimension: str | None) -> pt.TensorVariable:
     """A Deterministic, scalar or per atom, with its unit where the ring has units."""
     model, units = pm.modelcontext(None), ring_of(q).units
     dims = bead_dims(model, q.name, ring_of(q).springs.bead_shape)[: value.ndim]
+    path = ring_of(q).path
+    if dims and path.frame is not None:
+        value = path.for_all_atoms(value)
+        dims = [add_dim(model, q.name + "_atom", range(path.point_shape[0]))]
     variable = pm.Deterministic(name, value, dims=tuple(dims) or None)
-    if units is not None:
+    if units is not None and dimension is not None:
         record_unit(model, variable.name, getattr(units, dimension))
     return variable

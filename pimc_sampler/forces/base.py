@@ -6,6 +6,8 @@ from typing import Any, ClassVar
 import numpy as np
 import pytensor.tensor as pt
 
+from pimc_sampler.forces.box import Box
+from pimc_sampler.forces.consistency import Consistency
 from pimc_sampler.graphs.point_functions import PointFunction
 
 # The excuses for energies that no graph describes, and for the cutoff of a pair potential.
@@ -16,6 +18,9 @@ OPAQUE, CUTOFF = "opaque", "cutoff"
 class Forces:
     potential: Any
     bead_shape: tuple[int, ...]
+    # Those of `box.Tracing`.
+    scale: Any = None
+    impulses: bool = False
 
     # Whether numba can run its graph without Python.
     compiles: ClassVar[bool] = True
@@ -50,6 +55,25 @@ class Forces:
         """The potential for a survey of its shape, if it is cheap and has a fixed one."""
         return None
 
-    def send_along(self, statistic: float, beads: np.ndarray) -> float:
-        """A draw's statistic, with whatever the process that records `beads` will need."""
+    def box(self) -> Box | None:
+        """The one periodic box that it knows all about, if there is such."""
+        return None
+
+    def prepare_for_pressure(self) -> None:
+        """Make ready for a slope in `scale`, or raise if that would be wrong."""
+
+    def guided(self, gradient: pt.TensorVariable) -> pt.TensorVariable:
+        """A cheaper graph that may drive exact trajectories in place of this one."""
+        return gradient
+
+    def audit(self, start: np.ndarray, free: Any) -> Consistency:
+        """How well its forces fit its energy, when the atoms `free` move from `start`."""
+        return Consistency(0.0, 0.0)
+
+    def failures(self) -> tuple[int, str]:
+        """How many of its calculations have failed in this process, and why the last did."""
+        return 0, ""
+
+    def send_along(self, statistic: float, points: np.ndarray, scale: float) -> float:
+        """A draw's statistic, with whatever the process that records it will need."""
         return statistic

@@ -4,86 +4,106 @@ import uuid
 import warnings
 import weakref
 from collections import OrderedDict
-from collections.abc import Callable
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import toposort
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
 
 from pimc_sampler._pymc_compat import DifferentiableOp
 from pimc_sampler.forces.base import OPAQUE, Forces
+from pimc_sampler.forces.box import Box
+from pimc_sampler.forces.consistency import Consistency, consistency
+from pimc_sampler.forces.engines import Engine, NoStress, Results
 from pimc_sampler.graphs.continuity import excuse
 
 # Results are kept for this many rings, which outlasts the trajectories of one draw.
 _REMEMBERED = 256
+# Graphs round a scaled box's positions in different ways, so those are put on this grid, in Å.
+_GRID = 2.0**-33
 _originals: "weakref.WeakValueDictionary[str, CalculatorPotential]" = weakref.WeakValueDictionary()
 
 
 class CalculatorPotential:
-    """Maps a whole ring to its beads' energies, and remembers recent results."""
+    """Maps a whole ring to its beads' energies, and remembers recent results.
 
-    def __init__(self, atoms: Any, calculator: Any, factory: Callable[[], Any] | None) -> None:
-        self.atoms, self._calculator, self._factory = atoms, calculator, factory
-        self._results: OrderedDict[bytes, tuple[np.ndarray, np.ndarray]] = OrderedDict()
+    Where a calculation does not converge, all results are `fallback`.
+    """
+
+    def __init__(
+        self,
+        atoms: Any,
+        engine: Engine,
+        surrogate: "CalculatorPotential | None" = None,
+        fallback: float = np.nan,
+    ) -> None:
+        self.atoms, self._engine, self.surrogate, self._fallback = (
+            atoms,
+            engine,
+            surrogate,
+            fallback,
+        )
+        self.with_stress, self.n_failures, self.last_failure = False, 0, ""
+        self.consistency: Consistency | None = None
+        self._results: OrderedDict[bytes, Results] = OrderedDict()
         self._token = uuid.uuid4().hex
         _originals[self._token] = self
 
-    def evaluate(self, beads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        key = _key(beads)
-        result = self._results.get(key) or self._calculate(beads)
+    def evaluate(self, points: np.ndarray, scale: float = 1.0) -> Results:
+        points, scale, key = _settled(points, scale)
+        result = self._results.get(key) or self.calculate(points, scale)
         self._remember(key, result)
         return result
 
-    def _remember(self, key: bytes, result: tuple[np.ndarray, np.ndarray]) -> None:
+    def _remember(self, key: bytes, result: Results) -> None:
         self._results[key] = result
         self._results.move_to_end(key)
         if len(self._results) > _REMEMBERED:
             self._results.popitem(last=False)
 
-    def _calculate(self, beads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        energies, forces = np.full(len(beads), np.nan), np.full(beads.shape, np.nan)
-        if not np.isfinite(beads).all():
-            return energies, forces
-        if self._calculator is None and self._factory is not None:
-            self._calculator = self._factory()
-        atoms = self.atoms.copy()
-        atoms.calc = self._calculator
-        for index, positions in enumerate(beads):
-            atoms.positions = positions
-            # Forces first: the energy comes with them, so this is one calculation.
-            forces[index] = atoms.get_forces()
-            # With smeared occupations, the forces belong to the free energy.
-            free_energy = getattr(atoms.calc, "results", {}).get("free_energy")
-            energies[index] = atoms.get_potential_energy() if free_energy is None else free_energy
-        return energies, forces
+    def calculate(self, points: np.ndarray, scale: float = 1.0) -> Results:
+        from ase.calculators.calculator import CalculationFailed
 
-    def attach_results(self, statistic: float, beads: np.ndarray) -> float:
-        """`statistic`, carrying the results for `beads` to the process that unpickles it.
+        if np.isfinite(points).all() and 0 < scale < np.inf:
+            atoms = self.atoms.copy()
+            atoms.cell = scale * atoms.cell.array
+            try:
+                result = self._engine.calculate(atoms, points, self.with_stress)
+                if np.isfinite(result.energies).all() and np.isfinite(result.forces).all():
+                    return result
+                self.last_failure = "its results are not finite"
+            except CalculationFailed as error:
+                self.last_failure = f"{type(error).__name__}: {error}"
+            self.n_failures += 1
+        blank = np.full(len(points), self._fallback)
+        return Results(blank, np.full(points.shape, self._fallback), blank)
+
+    def ask_for_stress(self) -> None:
+        if not self.with_stress:
+            self.with_stress = True
+            try:
+                self.calculate(self.atoms.positions[None])
+            except NoStress:
+                self.with_stress = False
+                raise
+            self._results.clear()
+
+    def attach_results(self, statistic: float, points: np.ndarray, scale: float) -> float:
+        """`statistic`, carrying the results for `points` to the process that unpickles it.
 
         PyMC evaluates estimators in the main process, and a draw's statistics are all that a
         worker can send along. Without this, each draw would be calculated again there.
         """
         carrier = _Carrier(statistic)
-        carrier.cargo = (self._token, _key(beads), self.evaluate(beads))
+        carrier.cargo = (self._token, _settled(points, scale)[2], self.evaluate(points, scale))
         return carrier
 
     def __getstate__(self) -> dict[str, Any]:
-        state: dict[str, Any] = vars(self) | {"_results": OrderedDict()}
-        if self._factory is not None:
-            return state | {"_calculator": None}
-        try:
-            cloudpickle.loads(cloudpickle.dumps(self._calculator))
-        except Exception as error:
-            raise TypeError(
-                f"The calculator {type(self._calculator).__name__} cannot be sent to workers "
-                f"({error}). Pass from_ase(..., calculator=a_function_that_makes_one), so that "
-                "each worker builds its own, or sample with cores=1."
-            ) from error
-        return state
+        return vars(self) | {"_results": OrderedDict()}
 
 
 class CalculatorForces(Forces):
@@ -94,14 +114,50 @@ class CalculatorForces(Forces):
         return isinstance(potential, CalculatorPotential)
 
     def energies(self, points: pt.TensorVariable) -> pt.TensorVariable:
-        return excuse(CalculatorOp(self.potential)(points)[0], OPAQUE)
+        scale = pt.as_tensor(np.float64(1.0) if self.scale is None else self.scale)
+        return excuse(CalculatorOp(self.potential)(points, scale)[0], OPAQUE)
 
-    def send_along(self, statistic: float, beads: np.ndarray) -> float:
-        return self.potential.attach_results(statistic, beads)
+    def box(self) -> Box | None:
+        atoms = self.potential.atoms
+        if not (atoms.pbc.all() and atoms.cell.rank == 3):
+            return None
+        return Box(atoms.cell.array.copy(), tuple(atoms.get_chemical_symbols()))
+
+    def prepare_for_pressure(self) -> None:
+        try:
+            self.potential.ask_for_stress()
+        except NoStress:
+            raise ValueError(
+                "Pressure needs the stress, which this ring's calculator does not give. Use one "
+                "that does, or let batch return (energies, forces, stresses)."
+            ) from None
+
+    def guided(self, gradient: pt.TensorVariable) -> pt.TensorVariable:
+        if self.potential.surrogate is None:
+            return gradient
+        own, cheap = CalculatorOp(self.potential), CalculatorOp(self.potential.surrogate)
+        nodes = [node for node in toposort([gradient]) if node.op == own]
+        pairs = [zip(node.outputs, cheap(*node.inputs), strict=True) for node in nodes]
+        return graph_replace(gradient, {x: y for pair in pairs for x, y in pair}, strict=False)
+
+    def audit(self, start: np.ndarray, free: Any) -> Consistency:
+        potential = self.potential
+        if potential.consistency is None:
+            potential.consistency = consistency(lambda x: potential.calculate(x)[:2], start, free)
+        return potential.consistency
+
+    def failures(self) -> tuple[int, str]:
+        return self.potential.n_failures, self.potential.last_failure
+
+    def send_along(self, statistic: float, points: np.ndarray, scale: float) -> float:
+        return self.potential.attach_results(statistic, points, scale)
 
 
-def _key(beads: np.ndarray) -> bytes:
-    return (beads + 0.0).tobytes()  # the sum makes -0.0 and 0.0 alike
+def _settled(points: np.ndarray, scale: float) -> tuple[np.ndarray, float, bytes]:
+    """What the calculator is to see, and its key."""
+    if scale != 1:
+        points, scale = np.round(points / _GRID) * _GRID, np.round(scale / _GRID) * _GRID
+    return points, scale, np.append(points + 0.0, scale).tobytes()  # the sum makes -0.0 into 0.0
 
 
 class _Carrier(float):
@@ -118,25 +174,30 @@ def _unload(statistic: float, token: str, key: bytes, result: Any) -> float:
 
 
 class CalculatorOp(DifferentiableOp):
-    """beads -> energies, forces."""
+    """points, scale -> energies, forces, and the energies' slopes in the scale of the cell."""
 
     __props__ = ("potential",)
 
     def __init__(self, potential: CalculatorPotential) -> None:
         self.potential = potential
 
-    def make_node(self, beads: pt.TensorVariable) -> Apply:
-        energies = pt.tensor(dtype="float64", shape=beads.type.shape[:1])
-        return Apply(self, [beads], [energies, beads.type()])
+    def make_node(self, points: pt.TensorVariable, scale: pt.TensorVariable) -> Apply:
+        energies = pt.tensor(dtype="float64", shape=points.type.shape[:1])
+        return Apply(self, [points, scale], [energies, points.type(), energies.type()])
 
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
-        for storage, result in zip(outputs, self.potential.evaluate(inputs[0]), strict=True):
-            storage[0] = result.copy()
+        points, scale = inputs[0], float(inputs[1])
+        energies, forces, virials = self.potential.evaluate(points, scale)
+        outputs[0][0], outputs[1][0] = energies.copy(), forces.copy()
+        outputs[2][0] = (virials + np.sum(points * forces, axis=(1, 2))) / scale
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[pt.TensorVariable]:
-        if not isinstance(cotangents[1].type, DisconnectedType):
-            return [grad_not_implemented(self, 0, inputs[0], "A calculator has no Hessian.")]
-        return [-cotangents[0][:, None, None] * outputs[1]]
+        if not all(isinstance(x.type, DisconnectedType) for x in cotangents[1:]):
+            return [grad_not_implemented(self, i, inputs[i], "It has no Hessian.") for i in (0, 1)]
+        by_scale = grad_not_implemented(self, 1, inputs[1], "The stress was not asked for.")
+        if self.potential.with_stress:
+            by_scale = pt.sum(cotangents[0] * outputs[2])
+        return [-cotangents[0][:, None, None] * outputs[1], by_scale]
 
 
 @numba_funcify.register(CalculatorOp)

@@ -6,6 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pimc_sampler.forces.base import CUTOFF, Forces
+from pimc_sampler.forces.box import Box, Tracing
 from pimc_sampler.graphs.bead_functions import BeadGraph
 from pimc_sampler.graphs.continuity import is_continuous
 from pimc_sampler.graphs.point_functions import PointFunction, is_random
@@ -18,9 +19,23 @@ class FunctionForces(Forces):
     def accepts(cls, potential: Any) -> bool:
         return True  # so that BeadGraph can say what is wrong with anything else
 
-    def graph(self) -> BeadGraph:
+    def graph(self, tracing: Tracing | None = None) -> BeadGraph:
         # Made afresh, since after a model transform the function must see the new model.
-        return BeadGraph("potential", self.potential, self.bead_shape)
+        with (tracing or Tracing(self.scale, self.impulses)).active():
+            return BeadGraph("potential", self.potential, self.bead_shape)
+
+    def box(self) -> Box | None:
+        self.graph(tracing := Tracing())
+        boxes = sorted(tracing.boxes, key=lambda box: len(box.species or ()) != self.bead_shape[0])
+        alike = all(np.array_equal(box.cell, boxes[0].cell) for box in boxes)
+        return boxes[0] if boxes and alike else None
+
+    def prepare_for_pressure(self) -> None:
+        if not self.is_smooth():
+            raise ValueError(
+                "The potential may jump, or wrap coordinates by hand, which a change of volume "
+                "cannot follow. Leave the box and the cutoff to pair_potential(box=, cutoff=)."
+            )
 
     def energies(self, points: pt.TensorVariable) -> pt.TensorVariable:
         energy = self.graph()
@@ -41,5 +56,5 @@ class FunctionForces(Forces):
         return None if is_random(energy) else PointFunction(energy, period)
 
     def slopes(self, points: pt.TensorVariable) -> pt.TensorVariable:
-        energy = self.graph()
+        energy = self.graph(Tracing(self.scale))
         return energy.over(points, pt.grad(energy.value, energy.bead, disconnected_inputs="ignore"))

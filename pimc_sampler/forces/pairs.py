@@ -151,7 +151,7 @@ class _PairSum:
             if self.tail and self.cutoff and cell is not None:
                 density = _uniform_pairs(members, x) / Box(cell).volume
                 total += _tail(curve, density, self.cutoff, scale, len(cell))
-            smooth = smooth and is_continuous(curve.value, curve.bead)
+            smooth = smooth and _is_smooth(curve, self.cutoff)
         return excuse(total, CUTOFF) if smooth else total
 
     def _cell(self, x: pt.TensorVariable) -> np.ndarray | None:
@@ -165,6 +165,20 @@ class _PairSum:
         if self.edges.shape not in ((), (n_axes,), (n_axes, n_axes)):
             raise ValueError(f"box={show(self.edges)} needs one edge, or {n_axes}")
         return self.edges if self.edges.ndim == 2 else self.edges * np.eye(n_axes)
+
+
+def _is_smooth(curve: BeadGraph, cutoff: float | None) -> bool:
+    """Curves are often joined from pieces, so where the graph leaves doubt, a scan decides."""
+    if (proven := is_continuous(curve.value, curve.bead)) or cutoff is None:
+        return proven
+    radii = np.geomspace(0.05, 1 - 1e-9, 3000) * cutoff
+    slope = pt.grad(curve.value, curve.bead, disconnected_inputs="ignore")
+    scan = pt.stack([curve.over(pt.as_tensor(radii), x) for x in (curve.value, slope)])
+    values, slopes = curve.at(np.array(1.0), scan)
+    with np.errstate(all="ignore"):
+        rises = np.diff(radii) * np.stack([slopes[1:], slopes[:-1]])
+        allowed = 0.02 * abs(rises).max(axis=0) + 1e-6 * np.median(abs(values))
+        return bool(np.all(abs(np.diff(values) - rises.mean(axis=0)) <= allowed))
 
 
 def _impulse(curve: BeadGraph, distances: pt.TensorVariable, cutoff: float) -> pt.TensorVariable:

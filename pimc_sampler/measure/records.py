@@ -17,7 +17,11 @@ def add_dim(model: pm.Model, name: str, labels: Any) -> str:
 
 
 def bead_dims(model: pm.Model, name: str, shape: tuple[int, ...]) -> list[str]:
-    return [add_dim(model, f"{name}_axis{axis}", np.arange(n)) for axis, n in enumerate(shape)]
+    dims = [f"{name}_axis{axis}" for axis in range(len(shape))]
+    for dim, length in zip(dims, shape, strict=True):
+        if len(model.coords.get(dim) or ()) != length:
+            add_dim(model, dim, np.arange(length))
+    return dims
 
 
 def describe_ring(model: pm.Model, name: str, ring: Ring) -> None:
@@ -33,6 +37,10 @@ def describe_ring(model: pm.Model, name: str, ring: Ring) -> None:
     if ring.path.bounds is not None:
         sides = add_dim(model, name + _names.BOUNDS_DATA + "_label", ["low", "high"])
         record_constant(model, name + _names.BOUNDS_DATA, ring.path.bounds, [sides, *dims])
+    if ring.box is not None:
+        record_constant(model, name + _names.BOX, ring.box.volume, [])
+    if ring.pressure is not None:
+        record_constant(model, name + _names.PRESSURE_DATA, ring.pressure, [])
     if ring.path.winds:
         record_constant(model, name + _names.WINDING_DATA, 1.0, [])
     if ring.units is not None:

@@ -1,5 +1,8 @@
 """The combinations that are refused, by the traits of a ring's parts and what is asked of it."""
 
+_GIVE_BOX = (
+    "Use pair_potential with one box=, or from_ase with a cell that is periodic along all axes."
+)
 _REFUSED = {
     ("suzuki_chin", "levels"): (
         "action='suzuki_chin' has no estimators for several levels. Use action=\"trotter\"."
@@ -23,6 +26,15 @@ _REFUSED = {
         "vars holds a MatsubaraPath, whose springs staging does not diagonalise. "
         "Use another step, such as NormalModeLangevin."
     ),
+    ("pressure", "no box"): f"pressure= needs a periodic box, and {{name!r}} has none. {_GIVE_BOX}",
+    ("needs a box", "no box"): f"q={{name!r}} has no periodic box, which this needs. {_GIVE_BOX}",
+    ("pressure", "period"): "pressure= changes the box, but a period is fixed. Drop period=.",
+    ("pressure", "walls or winding"): "pressure= cannot move bounds=. Drop one of them.",
+    ("pressure", "fixed atoms"): "pressure= moves every atom, but some are fixed. Drop one.",
+    ("Pressure", "walls or winding"): (
+        "Pressure has no estimator with bounds= or winding=True. Drop those."
+    ),
+    ("Pressure", "fixed atoms"): "Pressure has no estimator with FixAtoms. Remove the constraint.",
 }
 
 

@@ -5,11 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
-from pimc_sampler import _checks, _names
+from pimc_sampler import _checks
 from pimc_sampler.actions import ACTIONS, Action, Trotter
 from pimc_sampler.actions.explicit_levels import ExplicitLevels
 from pimc_sampler.actions.summed_levels import SummedLevels
@@ -18,9 +17,8 @@ from pimc_sampler.forces.function import FunctionForces
 from pimc_sampler.graphs.bead_functions import BeadFunction
 from pimc_sampler.graphs.levels import count_levels, may_change_sign
 from pimc_sampler.measure.description import Ring
-from pimc_sampler.measure.records import add_dim, bead_dims, describe_ring
 from pimc_sampler.measure.refusals import require_compatible
-from pimc_sampler.measure.variables import BeadsRV, LevelsRV
+from pimc_sampler.measure.registration import register
 from pimc_sampler.paths import Closed, Matsubara, Path, Walled, Winding
 from pimc_sampler.ring.springs import MAX_BEADS
 from pimc_sampler.ring.units import DEFAULT_MASS, UNIT_SYSTEMS, beta_and_hbar, check_mass_unit
@@ -46,6 +44,7 @@ def RingPolymer(
     action: str = "trotter",
     bounds: tuple[ArrayLike, ArrayLike] | None = None,
     winding: bool = False,
+    pressure: float | None = None,
 ) -> pt.TensorVariable:
     """Add a ring of shape `(n_beads, *bead_shape)` to the model, with log density -S_N.
 
@@ -72,13 +71,15 @@ def RingPolymer(
         Hard walls, as (low, high), each shaped like `period`. An infinite one is no wall.
     winding
         Whether paths may wind around the period, as a light, cold rotor's do.
+    pressure
+        Holds the pressure constant, in energy per volume. It needs a `pair_potential` with a box.
     """
-    kind = _action_named(action)
+    kind = action_named(action)
     n_beads = _checks.whole("n_beads", n_beads, most=MAX_BEADS)
     thermal = (beta, temperature, units, hbar)
-    path = _path(Closed, n_beads, thermal, mass, bead_shape, period)
+    path = path_with(Closed, n_beads, thermal, mass, bead_shape, period)
     path = _with_boundaries(path, bounds, winding)
-    return _register(name, _ring(kind, path, potential, initval, units))
+    return register(name, at_pressure(ring_with(kind, path, potential, initval, units), pressure))
 
 
 def MultiLevelRingPolymer(
@@ -104,13 +105,13 @@ def MultiLevelRingPolymer(
     The levels are summed out exactly, and the weight's sign is recorded as `<name>_sign`. With
     `marginalize=False` they stay as the variable `<name>_levels`, for `SurfaceHopping`.
     """
-    require_compatible(name, *_action_named(action).traits, "levels")
+    require_compatible(name, *action_named(action).traits, "levels")
     _checks.one_of("action", action, [Trotter.name])
     n_beads = _checks.whole("n_beads", n_beads, most=MAX_BEADS)
     thermal = (beta, temperature, units, hbar)
-    path = _path(Closed, n_beads, thermal, mass, bead_shape, period)
+    path = path_with(Closed, n_beads, thermal, mass, bead_shape, period)
     path = _with_boundaries(path, bounds, winding)
-    ring = _ring(Trotter, path, potential, initval, units)
+    ring = ring_with(Trotter, path, potential, initval, units)
     forces = FunctionForces(potential, path.springs.bead_shape)
     matrix, kind = forces.graph(), SummedLevels if marginalize else ExplicitLevels
     n_levels = count_levels(matrix, ring.first_bead)
@@ -120,7 +121,7 @@ def MultiLevelRingPolymer(
             "averages: use thermal_average, which applies the sign.",
             name,
         )
-    return _register(name, replace(ring, action=kind(path, forces, n_levels)))
+    return register(name, replace(ring, action=kind(path, forces, n_levels)))
 
 
 def MatsubaraPath(
@@ -149,17 +150,17 @@ def MatsubaraPath(
             f"Use n_modes={n_modes + 1}."
         )
     thermal = (beta, temperature, units, hbar)
-    path = _path(Matsubara, n_modes, thermal, mass, bead_shape, period)
-    return _register(name, _ring(Trotter, path, potential, initval, units))
+    path = path_with(Matsubara, n_modes, thermal, mass, bead_shape, period)
+    return register(name, ring_with(Trotter, path, potential, initval, units))
 
 
-def _action_named(action: str) -> type[Action]:
+def action_named(action: str) -> type[Action]:
     by_name = {kind.name: kind for kind in ACTIONS}
     _checks.one_of("action", action, by_name)
     return by_name[action]
 
 
-def _path(
+def path_with(
     kind: type[Path],
     n_beads: int,
     thermal: tuple[Any, Any, Any, Any],
@@ -198,7 +199,7 @@ def _clear_of_walls(path: Path, start: np.ndarray | None) -> np.ndarray | None:
     return start
 
 
-def _ring(
+def ring_with(
     kind: type[Action], path: Path, potential: Any, initval: ArrayLike | None, units: Any
 ) -> Ring:
     springs, bead_shape = path.springs, path.springs.bead_shape
@@ -211,36 +212,17 @@ def _ring(
             f"finite values for one bead, shape {bead_shape}, or the ring, shape {springs.shape}."
         )
     start = _clear_of_walls(path, start)
-    return Ring(kind(path, forces_of(potential, bead_shape)), start, UNIT_SYSTEMS.get(units))
+    forces = forces_of(potential, path.point_shape)
+    box = forces.box() if len(bead_shape) == 2 else None
+    return Ring(kind(path, forces), start, UNIT_SYSTEMS.get(units), box)
 
 
-def _register(name: str, ring: Ring) -> pt.TensorVariable:
-    model = pm.modelcontext(None)
-    if not isinstance(name, str):
-        raise TypeError(f'name={_checks.show(name)} is not a string. Start with a name, like "q".')
-    require_compatible(name, *ring.traits)
-    springs, stride = ring.springs, ring.action.stride
-    if spare := -springs.n_beads % stride:
-        raise ValueError(
-            f'n_beads={springs.n_beads} does not suit action="{ring.action.name}", which takes '
-            f"beads {stride} at a time. Use n_beads={springs.n_beads + spare}."
-        )
-    beads = BeadsRV(ring).variable(springs.shape)
-    levels = LevelsRV(ring).variable((springs.n_beads,)) if ring.action.has_level_variable else None
-    # Built first, so that a bad potential leaves the model as it was.
-    action = ring.action.potential_share(beads, levels)
-    if not ring.path.is_plain:
-        action += ring.path.extra_action(beads)
-
-    full_name = model.name_for(name)
-    if full_name in model.named_vars:
-        raise ValueError(f"name={name!r} is already in the model. Choose another.")
-    along = add_dim(model, full_name + _names.BEAD_DIM, np.arange(springs.n_beads))
-    model.register_rv(beads, name, dims=(along, *bead_dims(model, full_name, springs.bead_shape)))
-    if levels is not None:
-        model.register_rv(levels, name + _names.LEVELS, dims=(along,))
-    pm.Potential(name + _names.POTENTIAL_TERM, -action)
-    if (sign := ring.action.sign(beads, levels)) is not None:
-        pm.Deterministic(name + _names.SIGN, sign)
-    describe_ring(model, full_name, ring)
-    return beads
+def at_pressure(ring: Ring, pressure: float | None) -> Ring:
+    if pressure is None:
+        return ring
+    value = _checks.real_array("pressure", pressure)
+    if value.ndim or not np.isfinite(value):
+        raise ValueError(f"pressure={_checks.show(pressure)} is not allowed. Give one number.")
+    if ring.box is not None and not ring.forces.opaque:
+        ring.forces.prepare_for_pressure()
+    return replace(ring, pressure=float(value))

@@ -16,6 +16,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pimc_sampler import _names
 from pimc_sampler._checks import show
+from pimc_sampler.actions import Action
 from pimc_sampler.measure.description import Ring
 
 
@@ -51,6 +52,30 @@ class LevelsRV(_RingPart):
     _print_name = ("RingLevels", "\\operatorname{RingLevels}")
 
 
+class VolumeRV(_RingPart):
+    """The logarithm of the volume, at constant pressure.
+
+    The beads are kept as if in the starting box, so each atom's centroid brings a factor V.
+    """
+
+    name = "ring_log_volume"
+    dtype = "float64"
+    _print_name = ("RingLogVolume", "\\operatorname{RingLogVolume}")
+
+
+@_logprob.register(VolumeRV)
+def _volume_logp(op: VolumeRV, values: Any, *inputs: Any, **kwargs: Any) -> pt.TensorVariable:
+    springs, log_volume = op.ring.springs, pt.as_tensor(values[0])
+    work = pt.exp(log_volume) * np.float64(springs.beta) * np.float64(op.ring.pressure)
+    return (springs.bead_shape[0] + 1) * log_volume - work
+
+
+@_support_point.register(VolumeRV)
+def _volume_start(op: VolumeRV, rv: Any, *inputs: Any) -> pt.TensorVariable:
+    assert op.ring.box is not None
+    return pt.as_tensor(np.log(op.ring.box.volume))
+
+
 @_logprob.register(BeadsRV)
 def _beads_logp(op: BeadsRV, values: Any, *inputs: Any, **kwargs: Any) -> pt.TensorVariable:
     return -op.ring.path.spring_action(pt.as_tensor(values[0]))
@@ -72,7 +97,7 @@ def _levels_start(op: LevelsRV, rv: Any, *inputs: Any) -> pt.TensorVariable:
     return pt.zeros(op.ring.springs.n_beads, dtype="int64")
 
 
-def is_drawn_by(variable: Any, op_type: type) -> bool:
+def is_drawn_by(variable: Any, op_type: Any) -> bool:
     return isinstance(getattr(getattr(variable, "owner", None), "op", None), op_type)
 
 
@@ -88,6 +113,19 @@ def ring_of(q: Any) -> Ring:
 def companion(model: pm.Model, q: pt.TensorVariable, suffix: str) -> pt.TensorVariable:
     """The variable that was made along with the ring `q`."""
     return model.root.named_vars[q.name + suffix]
+
+
+def log_volume_of(q: pt.TensorVariable) -> pt.TensorVariable | None:
+    """None at constant volume."""
+    if ring_of(q).pressure is None:
+        return None
+    return companion(pm.modelcontext(None), q, _names.LOG_VOLUME)
+
+
+def action_of(q: pt.TensorVariable) -> Action:
+    """The ring's action, in its box as that now is."""
+    ring, log_volume = ring_of(q), log_volume_of(q)
+    return ring.action if log_volume is None else ring.action.in_box(ring.scale_at(log_volume))
 
 
 def levels_of(q: pt.TensorVariable) -> pt.TensorVariable | None:

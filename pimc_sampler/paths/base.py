@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 
 from pimc_sampler.graphs.bead_functions import wrap
 from pimc_sampler.graphs.continuity import excuse
+from pimc_sampler.paths.frame import Frame
 from pimc_sampler.ring.springs import Springs
 
 # The excuse for the jump of a wrapped coordinate.
@@ -23,6 +24,9 @@ class Path:
     period: np.ndarray | None
     # The lower and upper walls, each of the shape of a bead.
     bounds: tuple[np.ndarray, np.ndarray] | None = None
+    frame: Frame | None = None
+    # The factor on the edges of a periodic box, which moves each atom's centroid. None is 1.
+    scale: Any = None
 
     # Its entries in the table of refusals.
     traits: ClassVar[tuple[str, ...]] = ()
@@ -44,6 +48,23 @@ class Path:
         period = np.inf if self.period is None else self.period
         return np.broadcast_to(period, self.springs.bead_shape).ravel()
 
+    @property
+    def point_shape(self) -> tuple[int, ...]:
+        """The shape of what a function of one bead is given."""
+        return self.springs.bead_shape if self.frame is None else self.frame.positions.shape
+
+    def for_all_atoms(self, values: pt.TensorVariable) -> pt.TensorVariable:
+        return values if self.frame is None or not values.ndim else self.frame.filled(values)
+
+    def positions(self, beads: np.ndarray, scale: float) -> np.ndarray:
+        """`points` in numbers, for a ring without a period."""
+        beads = beads + (scale - 1) * beads.mean(axis=0)
+        if self.frame is None:
+            return beads
+        whole = np.tile(self.frame.positions, (len(beads), 1, 1))
+        whole[:, self.frame.free] = beads
+        return whole
+
     def spring_action(self, beads: pt.TensorVariable) -> pt.TensorVariable:
         """The springs' share of S_N, spread over beads and coordinates."""
         raise NotImplementedError
@@ -54,10 +75,18 @@ class Path:
 
     def points(self, beads: pt.TensorVariable) -> pt.TensorVariable:
         """Where the potential is evaluated."""
-        return self._wrapped(pt.specify_shape(beads, self.springs.shape))
+        return self._placed(pt.specify_shape(beads, self.springs.shape))
 
-    def _wrapped(self, points: pt.TensorVariable) -> pt.TensorVariable:
-        return points if self.period is None else excuse(wrap(points, self.period), SEAM)
+    def _placed(self, points: pt.TensorVariable) -> pt.TensorVariable:
+        if self.scale is not None:
+            points = points + (self.scale - 1) * points.mean(axis=0)
+        if self.frame is not None:
+            return self.frame.around(points)
+        if self.period is None:
+            return points
+        if self.scale is not None:
+            return self.scale * wrap(points / self.scale, self.period)
+        return excuse(wrap(points, self.period), SEAM)
 
     def virial_centre(self, beads: pt.TensorVariable, lightness: Any = 1.0) -> pt.TensorVariable:
         """The point about which the ring swells with its thermal wavelength."""

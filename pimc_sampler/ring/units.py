@@ -23,6 +23,14 @@ class UnitSystem:
     mass: Unit
 
     @property
+    def volume(self) -> Unit:
+        return Unit(f"{self.length.name}³", self.length.si**3)
+
+    @property
+    def pressure(self) -> Unit:
+        return Unit(f"{self.energy.name}/{self.volume.name}", self.energy.si / self.volume.si)
+
+    @property
     def boltzmann(self) -> float:
         return constants.k / self.energy.si
 

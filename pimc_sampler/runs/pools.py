@@ -10,7 +10,6 @@ from typing import Any
 
 import cloudpickle
 
-from pimc_sampler._checks import show
 from pimc_sampler.runs.plan import Job
 from pimc_sampler.runs.stores import ChainResult
 from pimc_sampler.runs.worker import run_chain
@@ -18,17 +17,6 @@ from pimc_sampler.runs.worker import run_chain
 # PyTensor compiles, also when it unpickles, in ways that threads must not do at once.
 COMPILING = threading.RLock()
 _inherited: list[Job] = []
-
-
-def as_executor(executor: Any) -> Any:
-    if hasattr(executor, "get_executor"):  # a Dask client
-        return executor.get_executor(pure=False)
-    if not hasattr(executor, "submit"):
-        raise TypeError(
-            f"executor={show(executor)} cannot run chains. Give a concurrent.futures executor or "
-            "a Dask Client."
-        )
-    return executor
 
 
 def submit_remotely(executor: Any, payload: bytes, indices: list[int]) -> dict[int, Future]:

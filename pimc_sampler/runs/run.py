@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 
 from pimc_sampler import _checks
+from pimc_sampler._executors import as_executor
 from pimc_sampler.runs import pools
 from pimc_sampler.runs.checkpoint import read_manifest, require_memory
 from pimc_sampler.runs.launch import Launch
@@ -76,7 +77,7 @@ def launched(
     cores = min(4, os.cpu_count() or 1) if cores is None else _checks.whole("cores", cores)
     if checkpoint_seconds != 0:
         _checks.positive("checkpoint_seconds", checkpoint_seconds)
-    executor = None if executor is None else pools.as_executor(executor)
+    executor = None if executor is None else as_executor(executor)
     if not isinstance(checkpoint, str | os.PathLike | None) or checkpoint == "":
         raise TypeError(f"checkpoint={checkpoint!r} is not a path. Give a folder's.")
     folder = None if checkpoint is None else Path(checkpoint).expanduser().resolve()

@@ -1,1 +1,3 @@
-"""PyMC step methods, and the bridge from a graph to the compiled loop."""
+"""Step methods, and the bridge from a PyMC model to the compiled loop."""
+
+from pimc_sampler.steps import volume_step  # noqa: F401  It offers itself to pm.sample.

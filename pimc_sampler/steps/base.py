@@ -9,6 +9,7 @@ from pymc.step_methods.compound import BlockedStep, CompoundStep, StepMethodStat
 from rich.progress import TextColumn
 from rich.table import Column
 
+from pimc_sampler import _names
 from pimc_sampler._checks import show
 from pimc_sampler._pymc_compat import ChainAware
 from pimc_sampler.dynamics import start, workspace
@@ -17,11 +18,12 @@ from pimc_sampler.dynamics.schemes import Scheme
 from pimc_sampler.estimators.energies import check_energy_estimators
 from pimc_sampler.measure.description import Ring
 from pimc_sampler.measure.refusals import require_compatible
-from pimc_sampler.measure.variables import BeadsRV, is_drawn_by, ring_of
+from pimc_sampler.measure.variables import BeadsRV, VolumeRV, is_drawn_by, ring_of
 from pimc_sampler.ring.springs import Springs
 from pimc_sampler.steps.description import StepDescription
 from pimc_sampler.steps.selection import select, springs_of
 from pimc_sampler.steps.target import ModelTarget
+from pimc_sampler.steps.vetting import vet_forces
 
 Point = dict[str, np.ndarray]
 # An unadjusted run has blown up once its energy rises by this many kT per coordinate.
@@ -113,17 +115,17 @@ class RingStep(OneVariableStep):
         check_energy_estimators(model, variable)
         self._springs, self._scheme, self._settings = springs, scheme, settings
         self._name = self.vars[0].name
-        self._target = ModelTarget(model, self.vars[0], springs)
+        self._target = ModelTarget(model, self.vars[0], springs, self._metropolis)
         self._chain = Chain(springs, scheme, self._target)
-        # To run into a wall that was declared is no divergence.
-        walled = ring is not None and ring.path.bounds is not None
+        # To run into a declared wall, or a calculation that fails, is no divergence.
+        self._counts_failures = ring is not None and ring.forces.opaque
+        walled = self._counts_failures or (ring is not None and ring.path.bounds is not None)
         self._harmless = (workspace.FINE, workspace.NOT_FINITE)[: 1 + walled]
-        self._forces = None if ring is None else ring.forces
-
+        self._described, self._notes = ring, 0
         # PyMC renames two of NUTS's statistics to ArviZ's names, where they would overwrite ours.
         # Under NUTS's own names, the two sets sit side by side instead.
         beside_nuts = any(
-            other.dtype.startswith("float") and not is_drawn_by(other, BeadsRV)
+            other.dtype.startswith("float") and not is_drawn_by(other, BeadsRV | VolumeRV)
             for other in model.free_RVs
             if other is not variable
         )
@@ -134,6 +136,7 @@ class RingStep(OneVariableStep):
             dict.fromkeys((*floats, *self._tuned()), np.float64)
             | {self._steps_stat: np.float64 if beside_nuts else np.int64}
             | {"diverging": bool, "divergences": int, "metropolis": bool}
+            | ({_names.FAILURES: np.int64} if self._counts_failures else {})
             | self._set_up_extras()
         )
 
@@ -146,6 +149,8 @@ class RingStep(OneVariableStep):
         if ring is not None and ring.initval is not None and not self._target.other_names:
             self._follow({}, afresh=True)
             self._check_start(np.broadcast_to(ring.initval, springs.shape))
+        if ring is not None:
+            self._notes = vet_forces(variable.name, ring)
 
     def begin_chain(self, rng: np.random.Generator) -> None:
         self.rng, self.tune = rng, True
@@ -163,13 +168,16 @@ class RingStep(OneVariableStep):
                 chain.move_to(beads)
         self._restored = False
 
+        failed = self._failures()[0] if self._counts_failures else 0
         step_size, outcome, extras = self._draw()
+        if self._counts_failures:
+            extras[_names.FAILURES] = self._failures()[0] - failed
         diverged = outcome.status not in self._harmless
         self._divergences += diverged and not self.tune
         self._last = beads = chain.beads.copy()
-        energy = outcome.energy
-        if self._forces is not None:
-            energy = self._forces.send_along(energy, beads)
+        point, energy = {**point, self._name: beads}, outcome.energy
+        if self._counts_failures and self._described:
+            energy = self._described.send_along(energy, point, self._name)
         stats = {
             self._accept_stat: outcome.acceptance,
             self._steps_stat: outcome.gradients,
@@ -185,7 +193,10 @@ class RingStep(OneVariableStep):
         }
         if self.tune:
             self._idle_stats = stats | {self._steps_stat: 0}
-        return {**point, self._name: beads}, [stats]
+        return point, [stats]
+
+    def _failures(self) -> tuple[int, str]:
+        return self._described.forces.failures() if self._described else (0, "")
 
     def _rests(self) -> bool:
         return False
@@ -210,6 +221,11 @@ class RingStep(OneVariableStep):
     def _check_start(self, beads: np.ndarray) -> None:
         self._chain.move_to(beads)
         logp = self._chain.evaluate().logp
+        if not np.isfinite(logp) and (reason := self._failures()[1]):
+            raise ValueError(
+                f"The calculator for {self._name!r} fails at its start ({reason}). Give atoms a "
+                "structure for which it converges."
+            )
         if not np.isfinite(logp):
             raise ValueError(
                 f"The energy of {self._name!r} is {-logp} at its start, whose first bead is "
@@ -238,6 +254,8 @@ class RingStep(OneVariableStep):
     def _instability(self) -> UnstableStepError:
         step_size, limit = self._settings["step_size"], self._stability_limit()
         theory = f" The springs alone need step_size < {limit:.4g}." if limit < np.inf else ""
+        if reason := self._failures()[1]:
+            theory += f" Its calculator failed ({reason})."
         return UnstableStepError(
             f"{type(self).__name__} blows up with step_size={step_size:g}.{theory} Use a smaller "
             "step_size, or PMMLangevin(), which finds its own."

@@ -86,7 +86,7 @@ def _share(model: pm.Model, q: pt.TensorVariable, rest_logp: Any) -> pt.TensorVa
 def _fields(operator: BeadGraph, path: Path, beads: Any) -> list[pt.TensorVariable]:
     """For each entry, its gradient at the beads, and the sums of that field's diagonal slopes."""
     bead, width = operator.bead, path.springs.mass.size
-    if width * math.prod(operator.shape) > _MOST_PASSES or path.points_per_bead > 1:
+    if width * math.prod(operator.shape) > _MOST_PASSES or path.points_per_bead > 1 or path.frame:
         return []
     if not is_continuous(operator.value, bead):
         return []

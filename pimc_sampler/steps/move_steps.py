@@ -19,7 +19,7 @@ from pimc_sampler.steps.moving import attempt, statistic_of
 class MoveStep(OneVariableStep):
     """Once it is in STEP_METHODS, `pm.sample` picks it for the variables that `_kind` draws."""
 
-    _state_class = StepMethodState
+    _state_class: type = StepMethodState
 
     def _compile(self, move: Move, q: Any, compile_kwargs: dict[str, Any] | None) -> None:
         model, self._move = self._model, move
@@ -38,11 +38,13 @@ class MoveStep(OneVariableStep):
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         name = self.vars[0].name
 
-        def density(value: np.ndarray) -> Any:
-            return self._density(*map({**point, name: value}.get, self._input_names))
-
-        value, stats = attempt(self._move, point[name], density, self.rng)
+        value, stats = attempt(
+            self._move, point[name], lambda x: self._density_at({**point, name: x}), self.rng
+        )
         return {**point, name: value}, [stats]
+
+    def _density_at(self, point: Point) -> Any:
+        return self._density(*map(point.get, self._input_names))
 
     @classmethod
     def competence(cls, var: Any, has_grad: bool) -> Competence:

@@ -179,20 +179,24 @@ class PMMLangevin(RingStep):
         if self.tune:
             start.scatter(chain, rng)
         for _ in range(_DESCENTS):
-            geometry.fit_curvature(*np.diff(start.probe_centroid(chain, rng), axis=1))
-            if not (self.tune and start.descend(chain, geometry.alpha)):
+            moves, changes = np.diff(start.probe_centroid(chain, rng), axis=1)
+            geometry.fit_curvature(moves, changes)
+            on_a_hill = not (self._costly or geometry.unbound) and np.any(
+                np.sum(moves * changes, axis=0) > 0
+            )
+            if not (self.tune and start.descend(chain, geometry.alpha, bool(on_a_hill))):
                 break
         if self.tune:
             if not geometry.unbound:
                 geometry.confine(start.room(chain, rng, geometry.alpha))
             start.unfold(chain, rng, geometry.alpha)
         geometry.centre = chain.modes[0].copy()
-        if not self._lookout.is_smooth:
+        if self._target.is_guided or not (self._lookout.is_smooth or geometry.unbound):
             self._warmup.expect_jumps()
         self._adopt_tuning()
         chain.refresh()
         self._recorder.check_seams(chain)
-        notes = self._explorer.begin(bead, self.tune)
+        notes = self._explorer.begin(bead, self.tune) | self._notes
         self._lookout.begin(bead, rest_logp, notes, self._recorder.seamless)
         if self._explorer.replicas:
             self._explorer.replicas.begin(chain, self._warmup, rng, self.tune)

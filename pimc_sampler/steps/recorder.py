@@ -17,6 +17,7 @@ from pimc_sampler.dynamics.geometry import Geometry
 from pimc_sampler.dynamics.saved import Saved
 from pimc_sampler.dynamics.warmup import Plan, has_many_atoms
 from pimc_sampler.measure.description import Ring
+from pimc_sampler.ring.springs import to_modes
 from pimc_sampler.steps.companion import Companion
 from pimc_sampler.steps.target import ModelTarget
 
@@ -69,7 +70,11 @@ class Recorder(Saved):
         }
         self.blanks: dict[str, Any] = dict(self._vectors)
         self._motion = q.name + _names.MOTION if has_many_atoms(springs) else None
-        self._mismatch = q.name + _names.MISMATCH if ring and ring.forces.opaque else None
+        self._mismatch = (
+            q.name + _names.MISMATCH
+            if ring and ring.forces.opaque and not target.is_guided
+            else None
+        )
         if self._motion:
             self.blanks[self._motion] = np.full(motion.N_CONTROLS, np.nan)
         if self._mismatch:
@@ -120,6 +125,15 @@ class Recorder(Saved):
             self._companion.functions.raise_interrupt()
         return False
 
+    def _evaluate_truly(self, chain: Chain) -> bool:
+        if not self._target.is_guided:
+            return self._evaluate(chain)
+        with chain.excursion():
+            chain.force[:] = to_modes(self._target.true_force(chain.beads)).reshape(
+                chain.force.shape
+            )
+            return self._evaluate(chain)
+
     def draw(
         self, chain: Chain, plan: Plan, slowest: float, rng: np.random.Generator
     ) -> tuple[Outcome, dict[str, Any]]:
@@ -149,7 +163,7 @@ class Recorder(Saved):
     def _statistics(self, chain: Chain, status: int) -> dict[str, np.ndarray]:
         # An energy that was not finite betrays a wall.
         sound = self._vectors and self.seamless and status != workspace.NOT_FINITE
-        if not (sound and self._evaluate(chain)):
+        if not (sound and self._evaluate_truly(chain)):
             return self._vectors
         out, results = self._controls.out.astype(np.float32), self._results.copy()
         found: dict[str, np.ndarray] = {name: out[part] for name, part in self._parts.items()}

@@ -29,7 +29,10 @@ def _logp_without_springs(model: pm.Model, value: Any, springs: Springs) -> pt.T
 class ModelTarget(ModelFunctions):
     """Implements `dynamics.chain.Target`."""
 
-    def __init__(self, model: pm.Model, value: pt.TensorVariable, springs: Springs) -> None:
+    def __init__(
+        self, model: pm.Model, value: pt.TensorVariable, springs: Springs, exact: bool
+    ) -> None:
+        """An `exact` chain may follow any forces, since it is judged by the density."""
         logp = pt.as_tensor(_logp_without_springs(model, value, springs)).astype("float64")
         gradient = pt.grad(logp, value, disconnected_inputs="ignore")
         rings = [ring_of(q) for q in model.basic_RVs if is_drawn_by(q, BeadsRV)]
@@ -42,10 +45,20 @@ class ModelTarget(ModelFunctions):
         # Costly forces come with their energy, so one function serves.
         costly = any(ring.forces.costly for ring in rings)
         graphs = [[gradient, logp]] if costly else [[gradient], [gradient, logp]]
+        guide = gradient
+        for ring in rings if exact else []:
+            guide = ring.forces.guided(guide)
+        self.is_guided = guide is not gradient
+        if self.is_guided:
+            graphs, self.is_continuous = [[guide], [gradient], [guide, logp]], False
         native = all(ring.forces.compiles for ring in rings)
         super().__init__(model, value, springs.shape, graphs, native)
         if self.complaint:
             warnings.warn(self.complaint, stacklevel=2)
+
+    def true_force(self, beads: np.ndarray) -> np.ndarray:
+        """Where it `is_guided`: the gradient that came with the density."""
+        return self._functions[1](beads.copy(), *self._inputs)[0]
 
     def keep_calls(self) -> list[tuple[np.ndarray, list[np.ndarray]]]:
         """A list that gains the beads and results of the next two calls that run in Python."""

@@ -102,7 +102,7 @@ def test_a_molecule_across_the_cell_starts_whole_and_a_crystal_is_left_alone():
     assert water.positions[1, 0] == 5.2
 
 
-@pytest.mark.parametrize("constraint", [FixAtoms([0]), FixBondLength(0, 1)])
+@pytest.mark.parametrize("constraint", [FixAtoms([0, 1]), FixBondLength(0, 1)])
 def test_constraints_are_refused(constraint):
     atoms = molecule(Bond())
     atoms.set_constraint(constraint)

@@ -12,6 +12,7 @@ from pimc_sampler.measure.terrain import Terrain
 from pimc_sampler.measure.variables import ring_of
 from pimc_sampler.moves import BEAD_MOVES, WellJumps, WindingShifts
 from pimc_sampler.moves.surface_hops import SurfaceHops
+from pimc_sampler.moves.volume import VolumeScalings
 from tests.moves.harness import assert_exact, with_ratio
 from tests.support import assert_matches, dense_springs, sample
 from tests.test_docs import ROOT, snippets
@@ -99,6 +100,18 @@ def test_winding_shifts_are_exact_unless_broken():
     with pm.Model():
         q = pimc.RingPolymer("q", lambda x: 0 * x, beta=1.0, n_beads=8, period=1.5, winding=True)
     move, arguments = WindingShifts(ring_of(q)), (rings, density, lambda q: np.diff(q[[0, 3, 7]]))
+    assert_exact(move, *arguments)
+    with pytest.raises(AssertionError, match="drifts"):
+        assert_exact(with_ratio(move, lambda ratio: ratio / 2), *arguments)
+
+
+def test_volume_scalings_are_exact_unless_broken():
+    with pm.Model():
+        potential = pimc.pair_potential(pt.cos, box=4.0, cutoff=1.0)
+        q = pimc.RingPolymer("q", potential, beta=1.0, n_beads=1, bead_shape=(2, 3), pressure=1.0)
+    move, samples = VolumeScalings(ring_of(q)), np.log(np.random.default_rng(1).gamma(3, size=3000))
+    move.log_width = 0.0
+    arguments = (samples, lambda v: 3 * v - np.exp(v), np.exp)
     assert_exact(move, *arguments)
     with pytest.raises(AssertionError, match="drifts"):
         assert_exact(with_ratio(move, lambda ratio: ratio / 2), *arguments)

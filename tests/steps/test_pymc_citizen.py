@@ -46,16 +46,21 @@ def test_statistics_dimensions_and_progress_bar():
 
 def test_tuning_is_frozen_after_warm_up():
     stats = sample(paper_1d.build(32), draws=500, tune=300).sample_stats
-    for name in ("step_size", "alpha", "friction", "n_steps"):
+    for name in ("step_size", "alpha", "friction"):
         assert not np.ptp(stats[name].values, axis=1).any()
+    assert np.ptp(stats["n_steps"].values, axis=1).max() <= 1  # a jump between wells takes one
 
 
 def test_chains_start_apart_so_that_r_hat_sees_two_wells():
     with pm.Model() as model:
         q = pimc.RingPolymer("q", lambda x: 200 * (x**2 - 1) ** 2, beta=5.0, n_beads=8, mass=100)
         pimc.Observable("x", q, lambda x: x)
+    step = pimc.PMMLangevin(find_wells=False, model=model)
+    idata = sample(model, step, chains=16, draws=100, tune=200)
+    # Each has come all the way down from the barrier, which is 1000 kT high.
+    assert np.all(abs(abs(idata.posterior["x"]) - 1) < 0.1)
     with pytest.warns(pimc.AccuracyWarning, match="chains disagree"):
-        pimc.thermal_average(sample(model, chains=16, draws=100, tune=200), "x")
+        pimc.thermal_average(idata, "x")
 
 
 def test_shares_a_model_with_nuts():

@@ -1,0 +1,130 @@
+"""Estimators for atoms in a periodic box."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pimc_sampler import _checks, _names
+from pimc_sampler.estimators.energies import dial_of, record_checked, slope_in
+from pimc_sampler.estimators.recording import record
+from pimc_sampler.forces.box import Box
+from pimc_sampler.forces.distances import count_pairs, squares_by_kind
+from pimc_sampler.graphs.pairs import Histogram
+from pimc_sampler.measure.records import add_dim
+from pimc_sampler.measure.refusals import require_compatible
+from pimc_sampler.measure.variables import action_of, levels_of, log_volume_of, ring_of
+
+# By default g(r) reaches this many mean spacings, so that its cost is linear in the atoms.
+_SPACINGS = 4.0
+
+
+def Volume(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
+    """Record the volume of the periodic box.
+
+    Parameters
+    ----------
+    name, q
+        The estimator's name, and its ring.
+
+    Returns
+    -------
+    A `pm.Deterministic`, which is constant unless the ring has a `pressure`.
+    """
+    return record(name, q, _volume(q), "volume" if len(_box(q).cell) == 3 else None)
+
+
+def Pressure(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
+    """Record the pressure, by the centroid virial. A calculator must give the stress.
+
+    Parameters
+    ----------
+    name, q
+        The estimator's name, and its ring.
+
+    Returns
+    -------
+    A `pm.Deterministic`, in energy per volume.
+    """
+    ring, n_axes, dial = ring_of(q), len(_box(q).cell), dial_of(())
+    require_compatible(q.name, *ring.traits, "Pressure")
+    ring.forces.prepare_for_pressure()
+    scale = action_of(q).path.scale
+    action = ring.action.in_box(dial if scale is None else scale * dial, impulses=True)
+    virial = slope_in(action.potential_share(q, levels_of(q)), dial) / n_axes
+    value = (ring.springs.bead_shape[0] - virial) / (np.float64(ring.springs.beta) * _volume(q))
+    return record_checked(name, q, value, True, "pressure" if n_axes == 3 else None)
+
+
+def RadialDistribution(
+    name: str,
+    q: pt.TensorVariable,
+    *,
+    species: Any = None,
+    r_max: float | None = None,
+    n_bins: int = 60,
+) -> pt.TensorVariable:
+    """Record g(r): the density of pairs at each distance, over that in an ideal gas.
+
+    Parameters
+    ----------
+    name, q
+        The estimator's name, and its ring.
+    species
+        Two groups of atoms, as in `("O", "H")`. Each is a label or a list of atoms' numbers. The
+        default is all atoms.
+    r_max, n_bins
+        The bins run from zero to `r_max`: by default half the box, or four mean spacings.
+
+    Returns
+    -------
+    A `pm.Deterministic`, whose dimension `<name>_r` holds the bins' centres.
+    """
+    box, action, model = _box(q), action_of(q), pm.modelcontext(None)
+    n_atoms, n_axes = action.path.point_shape
+    reach = min(box.inner_radius, _SPACINGS * (box.volume / n_atoms) ** (1 / n_axes))
+    reach = reach if r_max is None else _checks.positive("r_max", r_max)
+    if reach > box.inner_radius * (1 + 1e-9):
+        raise ValueError(f"r_max={r_max} is over half the box. Use at most {box.inner_radius:g}.")
+    edges = np.linspace(0, reach, _checks.whole("n_bins", n_bins, most=100_000) + 1)
+    members = None if species is None else _members(species, box, n_atoms)
+    n_pairs = count_pairs(np.ones((2, n_atoms)) if members is None else members)
+    if not n_pairs:
+        raise ValueError(f"species={_checks.show(species)} holds no pair of atoms. Choose others.")
+    points = action.measuring_points(q)
+    (squares,) = squares_by_kind(points, box.cell, action.path.scale, reach, [members])
+    shells = np.pi ** (n_axes / 2) / math.gamma(n_axes / 2 + 1) * np.diff(edges**n_axes)
+    value = Histogram()(squares, edges) * _volume(q) / (points.shape[0] * n_pairs * shells)
+    dim = add_dim(model, model.name_for(name) + _names.DISTANCE_DIM, edges[1:] - edges[1] / 2)
+    return pm.Deterministic(name, value, dims=dim)
+
+
+def _box(q: pt.TensorVariable) -> Box:
+    ring = ring_of(q)
+    require_compatible(q.name, *ring.traits, "needs a box")
+    assert ring.box is not None
+    return ring.box
+
+
+def _volume(q: pt.TensorVariable) -> pt.TensorVariable:
+    fixed, log_volume = np.float64(_box(q).volume), log_volume_of(q)
+    return pt.as_tensor(fixed).copy() if log_volume is None else pt.exp(log_volume)
+
+
+def _members(species: Any, box: Box, n_atoms: int) -> np.ndarray:
+    groups = (species, species) if isinstance(species, str) else species
+    labels = box.species if box.species and len(box.species) == n_atoms else ()
+    members = np.zeros((2, n_atoms))
+    try:
+        for row, group in zip(members, groups, strict=True):
+            row[np.asarray(group) if np.ndim(group) else [x == group for x in labels]] = 1.0
+    except (TypeError, ValueError, IndexError):
+        members[:] = 0.0
+    if not members.any(axis=1).all():
+        raise ValueError(
+            f"species={_checks.show(species)} does not pick two groups of atoms. Give two of the "
+            f"labels {list(dict.fromkeys(labels))}, or two lists of numbers below {n_atoms}."
+        )
+    return members

@@ -1,0 +1,183 @@
+"""The ways in which ASE calculators work through a ring's beads."""
+
+import os
+import threading
+import uuid
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import cloudpickle
+import numpy as np
+
+from pimc_sampler._checks import show
+from pimc_sampler._executors import as_executor
+
+
+class Results(NamedTuple):
+    energies: np.ndarray
+    forces: np.ndarray
+    # The change in energy with the logarithm of all lengths. NaN unless the stress was asked for.
+    virials: np.ndarray
+
+
+class NoStress(Exception):
+    """The stress was asked for, and the calculator has none."""
+
+
+class Engine:
+    def calculate(self, atoms: Any, rings: np.ndarray, with_stress: bool) -> Results:
+        """For `atoms` at each of the positions in `rings`. It may change `atoms`."""
+        raise NotImplementedError
+
+
+class OneByOne(Engine):
+    """`source` is a calculator, or a function that makes one for each process."""
+
+    def __init__(self, argument: str, source: Any) -> None:
+        self._argument = argument
+        self._is_instance = hasattr(source, "get_forces") and not isinstance(source, type)
+        if not (self._is_instance or callable(source)):
+            raise TypeError(
+                f"{argument}={show(source)} is not allowed. Give an ASE calculator, or a function "
+                "that makes one."
+            )
+        self._source, self._has_free_energy = source, True
+        # By process. One that was forked keeps its parent's alive, lest it close their files.
+        self._calculators = {os.getpid(): source} if self._is_instance else {}
+
+    def _calculator(self) -> Any:
+        if os.getpid() not in self._calculators:
+            if self._is_instance and hasattr(self._source, "launch_server"):
+                raise self._cannot_be_sent("chains would share one socket")
+            self._calculators[os.getpid()] = self._source if self._is_instance else self._source()
+        return self._calculators[os.getpid()]
+
+    def calculate(self, atoms: Any, rings: np.ndarray, with_stress: bool) -> Results:
+        results = Results(np.empty(len(rings)), np.empty(rings.shape), np.full(len(rings), np.nan))
+        atoms.calc = self._calculator()
+        for index, positions in enumerate(rings):
+            atoms.positions = positions
+            # The rarest first: the others come with it, so this is one calculation.
+            if with_stress:
+                results.virials[index] = _virial(atoms, _stress(atoms))
+            results.forces[index] = np.reshape(atoms.get_forces(), positions.shape)
+            results.energies[index] = np.asarray(self._energy(atoms)).item()
+        return results
+
+    def _energy(self, atoms: Any) -> Any:
+        """With smeared occupations, the forces belong to the free energy."""
+        known = getattr(atoms.calc, "results", {}).get("free_energy")
+        if known is not None:
+            return known
+        if self._has_free_energy and "free_energy" in getattr(
+            atoms.calc, "implemented_properties", ()
+        ):
+            try:
+                return atoms.calc.get_property("free_energy", atoms)
+            except (NotImplementedError, KeyError):  # a wrapper claims all that it may be asked
+                self._has_free_energy = False
+        return atoms.get_potential_energy()
+
+    def _cannot_be_sent(self, reason: object) -> TypeError:
+        return TypeError(
+            f"The calculator {type(self._source).__name__} cannot be sent to workers ({reason}). "
+            f"Pass from_ase(..., {self._argument}=a_function_that_makes_one), so that each worker "
+            "builds its own, or sample with cores=1."
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._is_instance:
+            try:
+                cloudpickle.loads(cloudpickle.dumps(self._source))
+            except Exception as error:
+                raise self._cannot_be_sent(error) from error
+        return vars(self) | {"_calculators": {}}
+
+
+class Batched(Engine):
+    def __init__(self, function: Callable[[list[Any]], Any]) -> None:
+        if not callable(function):
+            raise TypeError(
+                f"batch={show(function)} is not a function. Give one that maps a list of Atoms to "
+                "(energies, forces)."
+            )
+        self._function = function
+
+    def calculate(self, atoms: Any, rings: np.ndarray, with_stress: bool) -> Results:
+        frames = [atoms.copy() for _ in rings]
+        for frame, positions in zip(frames, rings, strict=True):
+            frame.positions = positions
+        energies, forces, *stresses = self._checked(self._function(frames), rings.shape)
+        if with_stress and not stresses:
+            raise NoStress
+        virials = [_virial(atoms, x) for x in stresses[0]] if with_stress else [np.nan] * len(rings)
+        return Results(energies.ravel(), forces, np.array(virials))
+
+    @staticmethod
+    def _checked(returned: Any, shape: tuple[int, ...]) -> list[np.ndarray]:
+        count = shape[0]
+        allowed = [[(count,), (count, 1)], [shape], [(count, 6), (count, 3, 3)]]
+        try:
+            arrays = [np.array(part, dtype=np.float64) for part in returned]
+        except (TypeError, ValueError):
+            arrays = []
+        shapes = [array.shape for array in arrays]
+        if len(shapes) not in (2, 3) or any(
+            x not in y for x, y in zip(shapes, allowed, strict=False)
+        ):
+            raise ValueError(
+                f"batch returned {f'the shapes {shapes}' if arrays else show(returned)} for "
+                f"{count} structures. Return (energies, forces), of the shapes {(count,)} and "
+                f"{shape}, and for a pressure also stresses, of the shape {(count, 6)}."
+            )
+        return arrays
+
+
+class Spread(Engine):
+    """Each bead is a task for an executor, each of whose threads has a calculator of its own."""
+
+    def __init__(self, engine: OneByOne, executor: Any) -> None:
+        self._executor, self._owner = as_executor(executor), os.getpid()
+        self._token, self._payload = uuid.uuid4().hex, cloudpickle.dumps(engine)
+
+    def calculate(self, atoms: Any, rings: np.ndarray, with_stress: bool) -> Results:
+        if os.getpid() != self._owner:
+            raise self._stays_here()
+        task = (_calculate_there, self._token, self._payload)
+        futures = [self._executor.submit(*task, atoms.copy(), x[None], with_stress) for x in rings]
+        try:
+            return Results(*map(np.concatenate, zip(*(x.result() for x in futures), strict=True)))
+        finally:
+            for future in futures:
+                future.cancel()
+
+    @staticmethod
+    def _stays_here() -> TypeError:
+        return TypeError(
+            "from_ase(..., executor=) spreads the beads from the main process, and cannot be sent "
+            "to workers. Sample with cores=1, and give run no executor."
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        raise self._stays_here()
+
+
+_in_this_thread = threading.local()
+
+
+def _calculate_there(token: str, payload: bytes, *task: Any) -> Results:
+    engines = vars(_in_this_thread)
+    if token not in engines:
+        engines[token] = cloudpickle.loads(payload)
+    return engines[token].calculate(*task)
+
+
+def _stress(atoms: Any) -> np.ndarray:
+    try:
+        return atoms.get_stress()
+    except (NotImplementedError, AttributeError) as error:
+        raise NoStress from error
+
+
+def _virial(atoms: Any, stress: np.ndarray) -> float:
+    return atoms.get_volume() * (np.trace(stress) if stress.ndim == 2 else stress[:3].sum())

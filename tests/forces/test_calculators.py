@@ -1,0 +1,245 @@
+"""Calculators as they really behave."""
+
+import os
+import subprocess
+import sys
+import uuid
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pymc as pm
+import pytest
+from ase import Atoms
+from ase.calculators.calculator import Calculator, SCFError
+from ase.calculators.emt import EMT
+from ase.calculators.loggingcalc import LoggingCalculator
+from ase.calculators.socketio import SocketIOCalculator
+from ase.constraints import FixAtoms
+from scipy import constants
+
+import pimc_sampler as pimc
+from pimc_models import harmonic, water_cluster
+from tests.support import assert_matches, assert_within, average, complaints, sample, warnings_of
+
+K = 0.12061
+
+
+class Trap(Calculator):
+    """E = 2.5 |x|² for the last atom, which `change` may spoil."""
+
+    implemented_properties = ["energy", "free_energy", "forces"]
+
+    def __init__(self, change=lambda x, energy: {}):
+        super().__init__()
+        self.change, self.n_calls, self.seen = change, 0, b""
+
+    def check_state(self, atoms):  # ASE's own takes ten times as long as all else here
+        return [] if atoms.positions.tobytes() == self.seen else ["positions"]
+
+    def calculate(self, atoms, properties, system_changes):
+        self.n_calls, self.seen = self.n_calls + 1, atoms.positions.tobytes()
+        x, forces = atoms.positions[-1], np.zeros((len(atoms), 3))
+        forces[-1] = -5 * x
+        self.results = {"energy": 2.5 * x @ x, "forces": forces} | self.change(x, 2.5 * x @ x)
+
+
+def trap(calculator=None, atoms=None, **options):
+    with pm.Model() as model:
+        atoms = atoms or Atoms("H")
+        q = pimc.from_ase("q", atoms, temperature=600, n_beads=8, calculator=calculator, **options)
+        pimc.KineticEnergy("K", q)
+        pimc.PotentialEnergy("V", q)
+    return model
+
+
+def briefly(model, **options):
+    return sample(model, **{"chains": 2, "tune": 150, "draws": 400} | options)
+
+
+def vetted(calculator):
+    return warnings_of(pimc.PMMLangevin, model=trap(calculator))[1]
+
+
+def test_an_energy_in_an_array():
+    idata = briefly(trap(Trap(lambda x, energy: {"energy": np.array([energy])})))
+    assert_matches(idata, "K", K)
+
+
+def test_the_free_energy_through_a_wrapper():
+    smeared = Trap(lambda x, energy: {"energy": 1.5 * energy, "free_energy": energy})
+    assert_matches(briefly(trap(LoggingCalculator(smeared))), "V", K)
+    assert not vetted(LoggingCalculator(Trap()))
+
+
+def test_forces_that_are_not_the_gradient():
+    for spoil in (lambda x: -4.5 * x, lambda x: -5 * x + 0.05, lambda x: 5 * x, lambda x: 0 * x):
+        (text,) = vetted(Trap(lambda x, _, spoil=spoil: {"forces": spoil(x)[None]}))
+        assert "forces and the energy" in text and "disagree" in text
+    with pytest.warns(pimc.AccuracyWarning):
+        idata = briefly(trap(Trap(lambda x, _: {"forces": -4.5 * x[None]})), draws=100)
+    assert any("disagree" in text for text in complaints(idata, "K"))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_is_allowed_for_until_it_matters(seed):
+    rng = np.random.default_rng(seed)
+    assert not vetted(Trap(lambda x, energy: {"energy": np.float32(energy - 3083 * seed)}))
+    assert not vetted(Trap(lambda x, energy: {"energy": energy + 1e-3 * rng.normal()}))
+    (text,) = vetted(Trap(lambda x, energy: {"energy": energy + 0.3 * rng.normal()}))
+    assert "noise" in text
+
+
+def failing_beyond(reach, error=SCFError):
+    def change(x, energy):
+        if x[0] > reach:
+            raise error("no convergence")
+        return {}
+
+    return Trap(change)
+
+
+def test_a_failure_to_converge_is_a_rejection():
+    idata = briefly(trap(failing_beyond(0.15)))
+    assert idata.posterior["q"].values[..., 0].max() <= 0.15
+    assert idata.sample_stats["failed_calculations"].sum() > 8
+    assert any("cuts off part" in text for text in complaints(idata, "K"))
+    assert not complaints(briefly(trap(failing_beyond(0.6))), "K")
+    with pytest.raises(ValueError, match="fails at its start.*SCFError: no convergence"):
+        briefly(trap(failing_beyond(-1)))
+
+
+def test_any_other_failure_ends_the_run_with_its_draws_kept(tmp_path):
+    def change(x, energy):
+        return {"energy": energy} if calculator.n_calls < 2000 else {}["the licence"]
+
+    calculator = Trap(change)
+    step = pimc.PMMLangevin(model=trap(calculator))
+    with pytest.raises(KeyError, match="licence"):
+        pimc.run(step, tune=20, chains=1, cores=1, checkpoint=tmp_path, progressbar=False)
+    assert pimc.load_run(tmp_path).posterior.sizes["draw"] > 10
+
+
+def batch(frames):
+    x = np.array([frame.positions for frame in frames])
+    return 2.5 * np.sum(x**2, axis=(1, 2)), -5 * x
+
+
+def test_batches_and_executors_give_the_draws_of_a_plain_calculator():
+    from distributed import Client
+
+    options = {"chains": 1, "tune": 6, "draws": 8}
+    plain = briefly(trap(Trap()), **options).posterior["q"]
+    np.testing.assert_allclose(briefly(trap(batch=batch), **options).posterior["q"], plain)
+    for make in (
+        lambda: ThreadPoolExecutor(3),
+        lambda: ProcessPoolExecutor(2),
+        lambda: Client(processes=False, dashboard_address=None),
+    ):
+        with make() as executor:
+            model = trap(Trap(), executor=executor)
+            np.testing.assert_array_equal(briefly(model, **options).posterior["q"], plain)
+    with ThreadPoolExecutor(2) as executor:
+        step = pimc.PMMLangevin(model=trap(Trap(), executor=executor))
+        with pytest.raises(TypeError, match="cores=1"):
+            pimc.run(step, cores=2, progressbar=False)
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [lambda e, f: (e.sum(), f), lambda e, f: (e, f[:, 0]), lambda e, f: (f, e), lambda e, f: None],
+)
+def test_a_batch_of_the_wrong_shape(spoil):
+    with pytest.raises(ValueError, match=r"batch returned .* \(8,\) and \(8, 1, 3\)"):
+        pimc.PMMLangevin(model=trap(batch=lambda frames: spoil(*batch(frames))))
+
+
+@pytest.mark.parametrize(
+    "surrogate",
+    [
+        Trap(lambda x, _: {"forces": -4.5 * x[None]}),
+        Trap(lambda x, _: {"forces": -2 * x[None] + 0.2}),
+        failing_beyond(0.2),
+    ],
+    ids=["good", "poor", "failing"],
+)
+def test_any_surrogate_is_exact_for_one_true_call_a_trajectory(surrogate):
+    true = Trap()
+    idata = briefly(trap(true, surrogate=surrogate), draws=2000)
+    assert_matches(idata, "K", K)
+    assert true.n_calls / 8 < 1.05 * 2 * (150 + 2000)
+    quantum = 0.06465415 * np.sqrt(5 / 1.008)
+    gap = K - 1.5 * quantum * harmonic.exact(quantum / (600 * constants.k / constants.eV), 4096)
+    assert average(idata, "V").bead_error == pytest.approx(gap, abs=2e-3)
+
+
+def test_fixed_atoms():
+    atoms = Atoms("Cu2H", [[3, 0, 0], [0, 4, 0], [0, 0, 0]], constraint=FixAtoms([0, 1]))
+    with trap(Trap(), atoms) as model:
+        q = model["q"]
+        pimc.KineticEnergy("each", q, per_atom=True)
+        pimc.TotalEnergy("E", q)
+        pimc.Observable("gap", q, lambda x: x[1] - x[2] + 1)
+    idata = briefly(model, draws=1000, cores=2)
+    assert_matches(idata, "K", K)
+    assert_matches(idata, "each", [0, 0, K])
+    assert_matches(idata, "gap", [1, 5, 1])
+    reduced = 0.06465415 * np.sqrt(5 / 1.008) / (600 * constants.k / constants.eV)
+    heat = 3 * reduced**2 * (harmonic.exact(reduced - 1e-4, 8) - harmonic.exact(reduced + 1e-4, 8))
+    assert_within(pimc.heat_capacity(idata), heat / 2e-4, precision=0.15)
+    frames = pimc.to_ase(idata, "q", atoms)
+    assert all(np.array_equal(frame.positions[:2], atoms.positions[:2]) for frame in frames)
+    assert frames[0].positions[2].any() and list(idata.posterior["q_axis0"]) == [2]
+
+
+def test_each_forked_worker_makes_its_own_calculator(tmp_path):
+    def make():
+        (tmp_path / str(os.getpid())).touch()
+        return Trap()
+
+    briefly(trap(make), cores=2, tune=5, draws=8)
+    assert len(list(tmp_path.iterdir())) == 3
+
+
+CLIENT = """
+import sys
+from ase import Atoms
+from ase.calculators.emt import EMT
+from ase.calculators.socketio import SocketClient
+SocketClient(unixsocket=sys.argv[1]).run(Atoms("Cu2", calculator=EMT()))
+"""
+
+
+def test_a_client_of_the_ipi_protocol():
+    atoms, name = Atoms("Cu2", [[0, 0, 0], [0, 0, 2.2]], cell=[9, 9, 9]), uuid.uuid4().hex
+    options = {"chains": 1, "tune": 5, "draws": 8}
+    with SocketIOCalculator(unixsocket=name, timeout=60) as calculator:
+        client = subprocess.Popen([sys.executable, "-c", CLIENT, name])
+        model = trap(calculator, atoms)
+        through_socket = briefly(model, **options)
+        with pytest.raises(TypeError, match="cores=1"):
+            pimc.run(pimc.PMMLangevin(model=model), cores=2, progressbar=False)
+    assert client.wait(60) == 0
+    direct = briefly(trap(EMT(), atoms), **options)
+    np.testing.assert_allclose(through_socket.posterior["K"], direct.posterior["K"], rtol=1e-5)
+
+
+@pytest.mark.long
+def test_xtb_on_a_water_trimer():
+    """The two kinetic estimators agree only if forces, energies and sampling all do."""
+    from tblite.ase import TBLite
+
+    atoms = Atoms("OH2" * 3, water_cluster.ring_of_molecules(3) * 0.529177)
+    with pm.Model() as model:
+        q = pimc.from_ase(
+            "q", atoms, temperature=200, n_beads=4, calculator=lambda: TBLite(verbosity=0)
+        )
+        pm.Deterministic(
+            "gap",
+            pimc.KineticEnergy("K", q) - pimc.KineticEnergy("primitive", q, estimator="primitive"),
+        )
+    step, found = warnings_of(pimc.PMMLangevin, model=model)
+    assert not found
+    assert np.isfinite(sample(model, step, chains=8, tune=4, draws=8).posterior["K"]).all()
+    idata = sample(model, step, chains=2, tune=150, draws=250)
+    gap, kinetic = average(idata, "gap"), average(idata, "K")
+    assert abs(gap.mean) < 4 * gap.mcse < 0.1 * kinetic.mean
