@@ -1,6 +1,17 @@
 """Ready systems. Each module has a `potential` and a `build` that returns a PyMC model."""
 
-from . import conical_intersection, harmonic, morse_oh, neon, paper_1d, paper_2d, two_level, water
+from . import (
+    conical_intersection,
+    harmonic,
+    morse_oh,
+    neon,
+    paper_1d,
+    paper_2d,
+    para_hydrogen,
+    two_level,
+    water,
+    water_cluster,
+)
 
 __all__ = [
     "conical_intersection",
@@ -9,6 +20,8 @@ __all__ = [
     "neon",
     "paper_1d",
     "paper_2d",
+    "para_hydrogen",
     "two_level",
     "water",
+    "water_cluster",
 ]

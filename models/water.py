@@ -12,7 +12,7 @@ import pimc_sampler as pimc
 
 BOND_LENGTH = 1.78
 ANGLE = float(np.radians(107.4))
-_MASSES = np.array([15.9994, 1.00794, 1.00794]) * constants.m_u / constants.m_e
+MASSES = np.array([15.9994, 1.00794, 1.00794]) * constants.m_u / constants.m_e
 
 
 def bond_length(x: pt.TensorVariable, hydrogen: int = 1) -> pt.TensorVariable:
@@ -41,7 +41,7 @@ def build(n_beads: int = 32, temperature: float = 300.0) -> pm.Model:
             n_beads=n_beads,
             temperature=temperature,
             units="atomic",
-            mass=_MASSES,
+            mass=MASSES,
             bead_shape=(3, 3),
             initval=start,
         )
