@@ -86,11 +86,11 @@ def with_rare_wells(
 def about_wells(trace: Trace) -> list[Finding]:
     findings = []
     for ring in trace.rings:
-        if ring.name in trace.noted_rings(_names.OUT_OF_REACH):
+        has_replicas = ring.name + _names.REPLICAS in trace.stats
+        if ring.name in trace.noted_rings(_names.OUT_OF_REACH) and not has_replicas:
             text = (
                 f"The potential of {ring.name!r} has wells that no jump can reach: they are too "
-                "many, or lie below the valley where it starts. Use PMMLangevin(replicas=8), or "
-                "give the lowest structure as initval."
+                "many, or belong to a free molecule. Use PMMLangevin(replicas=8)."
             )
             findings.append(Finding(text))
         if (wells := wells_of(trace, ring)) is None:

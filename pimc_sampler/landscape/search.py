@@ -19,6 +19,8 @@ _WITHIN_REACH, _LEAST_BARRIER = 300.0, 0.5
 _ALONG_LINE = np.concatenate([np.geomspace(1e-4, 0.05, 8), np.linspace(0.1, 0.95, 12)])[
     :, None, None
 ]
+# Another valley matters unless it lies this many kT higher.
+_RIVAL = 4.0
 # A curved valley has endless minima of one energy. So many stand for it.
 _MOST_ALIKE = 8
 
@@ -55,9 +57,9 @@ def find_wells(surface: Surface, start: np.ndarray) -> Survey:
             break
 
     wells = sorted((x for x in found if x.kind is Kind.WELL), key=lambda well: well.energy)
-    valleys = [x.energy for x in found if x.kind is Kind.VALLEY]
     if home.kind is Kind.VALLEY:
-        return Survey([], False, False, min(valleys + [x.energy for x in wells]) < energy - 1)
+        others = [x.energy - energy for x in found if x.kind in (Kind.WELL, Kind.VALLEY)]
+        return Survey([], False, False, any(abs(x) > 1e-3 and x < _RIVAL for x in others))
     too_many = len(wells) > MOST_WELLS and wells[MOST_WELLS].energy < wells[0].energy + 20
     return Survey(wells[:MOST_WELLS], not too_many, False, too_many)
 

@@ -36,5 +36,14 @@ class Surface:
         """The thermal wavelength of each coordinate."""
         return self.springs.hbar * np.sqrt(self.springs.beta / self.springs.mass.ravel())
 
+    def is_free(self, point: np.ndarray) -> bool:
+        """Whether its atoms can move as one, like a molecule in a vacuum."""
+        shape = self.springs.bead_shape
+        if not shape or shape[0] == 1:
+            return False
+        shift = np.tile(np.sqrt(np.arange(2, 2 + point.size // shape[0])), shape[0])
+        here, there = self(np.stack([point, point + 10 * self.wavelength.max() * shift]))[0]
+        return bool(abs(there - here) < 1e-6 and np.isinf(self.period).all())
+
     def nearest(self, offsets: np.ndarray) -> np.ndarray:
         return nearest_image(offsets, self.period)

@@ -59,7 +59,9 @@ def examine(surface: Surface, bottom: np.ndarray, energy: float) -> Well:
     if np.any(reach <= 2 * _LADDER[0]):
         kind = Kind.HOLE
     else:
-        kind = Kind.WELL if confined.all() else Kind.VALLEY if confined.any() else Kind.PLATEAU
+        # Rounding can make a free molecule's axes look confined, very far out.
+        bound = confined.all() and not surface.is_free(bottom)
+        kind = Kind.WELL if bound else Kind.VALLEY if confined.any() else Kind.PLATEAU
     shift = (np.where(confined, ahead, 0.0) - np.where(confined, behind, 0.0)) / 2
     spreads = np.where(confined, reach / (2 * _REACH), 1.0)
     return Well(

@@ -1,6 +1,7 @@
 """Jumps between wells."""
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from pimc_sampler.landscape.search import MOST_COORDINATES
 from pimc_sampler.landscape.transport import Transport
@@ -11,7 +12,8 @@ from pimc_sampler.moves.base import Density, Move, Proposal
 # Warm-up first tries all wells alike, for so many draws and so many more for each well.
 _LEARNING, _LEARNING_PER_WELL = 80, 4
 # Wells between which the dynamics passed this often in that time need fewer jumps.
-_EASY_PASSAGES, _EASY_ODDS = 4, 0.02
+_EASY_PASSAGES, _EASY_ODDS = 2, 0.005
+_RAREST = 0.01
 # Wells with a smaller share are not worth a jump. The error bar allows for them instead.
 _LEAST_SHARE = 1e-4
 
@@ -93,11 +95,18 @@ class WellJumps(Move):
             odds, self._frequency = odds + 0.2 * (1 - np.eye(self.count)) / self.count, 1.0
             self._odds = odds / odds.sum(axis=1, keepdims=True)
             return
-        easy = self.well_passages + self.well_passages.T >= _EASY_PASSAGES
-        odds *= np.where(easy, _EASY_ODDS, 1.0)
+        basins = self._basins()
+        odds *= np.where(basins == basins[:, None], _EASY_ODDS, 1.0)
         needed = np.sort(shares)[-2] > _LEAST_SHARE or self.jumps_learnt < _LEARNING
-        self._frequency = needed * float(np.clip(3 * shares @ odds.sum(axis=1), 0.02, 1.0))
-        self._odds = odds / np.maximum(odds.sum(axis=1, keepdims=True), max(self._frequency, 0.02))
+        self._frequency = needed * float(np.clip(3 * shares @ odds.sum(axis=1), _RAREST, 1.0))
+        self._odds = odds / np.maximum(
+            odds.sum(axis=1, keepdims=True), max(self._frequency, _RAREST)
+        )
+
+    def _basins(self) -> np.ndarray:
+        """A label for each well, which those share that the dynamics joins with ease."""
+        easy = self.well_passages + self.well_passages.T >= _EASY_PASSAGES
+        return connected_components(easy, directed=False)[1]
 
     def propose(self, value: np.ndarray, density: Density, rng: np.random.Generator) -> Proposal:
         assert self._odds is not None
@@ -118,6 +127,8 @@ class WellJumps(Move):
             return
         if self.last_well not in (-1, old):
             self.well_passages[self.last_well, old] += 1
+            if not self._basins().any():  # there is no more to learn
+                self.jumps_learnt += _LEARNING + _LEARNING_PER_WELL * self.count
         self.jumps_learnt, self.last_well = self.jumps_learnt + 1, new if accepted else old
         self.jumps_tried[old, new] += 1
         self.jumps_reach[old, new] += np.exp(min(log_weight, 0.0)) if log_weight > -np.inf else 0.0

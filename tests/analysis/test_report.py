@@ -50,7 +50,7 @@ def test_report_of_a_reloaded_trace(idata, tmp_path):
 def test_the_verdict_says_which_error_rules():
     def judged(n_beads, **options):
         trace = Trace(sample(paper_1d.build(n_beads), chains=2, **options))
-        return verdict(trace, [average_of(trace, "A")])
+        return verdict(trace, [("A", average_of(trace, "A"))])
 
     headline, sound, notes = judged(128, draws=3000)
     assert not sound and "bead error rules" in headline and "Trust" not in headline

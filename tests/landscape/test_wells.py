@@ -7,6 +7,9 @@ import pytest
 
 import pimc_sampler as pimc
 from pimc_models import harmonic
+from pimc_sampler.landscape.search import find_wells
+from pimc_sampler.measure.terrain import Terrain
+from pimc_sampler.measure.variables import ring_of
 from tests.runs.harness import CALL, assert_same_draws
 from tests.support import assert_matches, assert_within, average, complaints, sample
 
@@ -156,3 +159,15 @@ def test_jumps_resume_bit_for_bit(tmp_path):
     resumed = pimc.run(step, draws=120, checkpoint=tmp_path, **CALL | {"cores": 2})
     assert_same_draws(resumed, pimc.run(step, draws=120, **CALL))
     assert np.ptp(resumed.posterior["narrow"].values[:, 50:]) > 0.9
+
+
+@pytest.mark.parametrize(("second", "out_of_reach"), [(-np.inf, False), (0.5, True)])
+def test_a_free_molecule_has_no_wells_but_may_have_two_structures(second, out_of_reach):
+    def potential(x):
+        r = pt.sqrt(pt.sum((x[1] - x[0]) ** 2))
+        return -pt.logaddexp(-50 * (r - 2) ** 2, second - 50 * (r - 4) ** 2)
+
+    with pm.Model() as model:
+        ring = ring_of(pimc.RingPolymer("q", potential, beta=1, n_beads=4, bead_shape=(2, 3)))
+    survey = Terrain(ring, model).ask(find_wells, np.array([0, 0, 0, 0, 0, 2.0]))
+    assert survey == ([], False, False, out_of_reach)
