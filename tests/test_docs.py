@@ -24,6 +24,8 @@ OH = {"E": 0.008413735, "K": 0.004158500, "r": 1.8623295}
 # The averages that each prints first under these names: exact values, for its number of beads.
 PRINTED = {
     "README.md": {"A": PAPER_1D[128]},
+    "calculators.md": {"K": 0.0389},
+    "materials.md": {"P": 1.0},
     "diagnostics.md": {"A": PAPER_1D[None]},
     "dynamics.md": {"A": PAPER_1D[128], "x2": 0.6499840},
     "errors.md": {"A": PAPER_1D[128]},
@@ -105,6 +107,12 @@ def test_neon_example(small, capsys):
     assert abs(mean - 1.340) < 0.05 + 4 * error < 0.1
 
 
+def test_surface_example(small, capsys):
+    text = output_of("hydrogen_on_copper", capsys, draws=30, n_beads=4)
+    mean, error = printed(text, "K of H")
+    assert 0.0388 < mean + 4 * error < 0.15 and "[0. 0. 0. 0.]" in text
+
+
 def test_ase_example(small, capsys):
     """Five classical degrees of freedom, and an oscillator of EMT's frequency."""
     mean, error = printed(output_of("ase_molecule", capsys, draws=100), "K")
@@ -152,4 +160,4 @@ def test_benchmark_script(tmp_path, monkeypatch):
 
     monkeypatch.chdir(tmp_path)
     measure.main([part for part in measure.PARTS if part not in ("2D", "two-level")], quick=True)
-    assert len(list(tmp_path.glob("output/bench-quick/*.md"))) == 15
+    assert len(list(tmp_path.glob("output/bench-quick/*.md"))) == 17

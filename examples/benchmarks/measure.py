@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from examples.benchmarks import costs, errors, ipi_rival, molecules, samplers
+from examples.benchmarks import costs, errors, ipi_rival, molecules, pairs, samplers, surrogates
 from examples.pages import DOCS, publish
 
 # Neon is first, so that its peak memory is its own.
@@ -16,6 +16,8 @@ PARTS = (
     "seconds",
     "ipi",
     "actions",
+    "pairs",
+    "surrogates",
     "steps",
     "levels",
     "parallel",
@@ -34,6 +36,8 @@ def main(parts: Sequence[str] = PARTS, quick: bool = False, update_docs: bool = 
         "seconds": lambda: errors.per_second(*(((128,), 200) if quick else ((128, 1024), 10_000))),
         "ipi": lambda: ipi_rival.race(*(((32,), 200) if quick else ((32, 128), 10_000))),
         "actions": lambda: molecules.actions(1000 if quick else 20_000),
+        "pairs": lambda: pairs.scaling((3,) if quick else (3, 4, 6, 8, 14)),
+        "surrogates": lambda: surrogates.savings(40 if quick else 1200),
         "steps": lambda: costs.steps((128,) if quick else (32, 127, 128, 1000, 1021, 1024, 4096)),
         "levels": lambda: costs.levels((64,) if quick else (64, 512, 4096)),
         "parallel": lambda: costs.parallel(0.01 if quick else 1.0),
