@@ -2,8 +2,8 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +16,8 @@ from pimc_sampler.analysis.averages import average_of
 from pimc_sampler.analysis.checklist import check
 from pimc_sampler.analysis.estimates import ThermalAverage, with_error
 from pimc_sampler.analysis.findings import about_average
-from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.runs import pools
-from pimc_sampler.runs.run import launched
 from pimc_sampler.steps.pmm_langevin import PMMLangevin
+from pimc_sampler.studies.series import Member, Series
 
 
 @dataclass(frozen=True)
@@ -64,28 +62,10 @@ def extrapolate_beads(
     ladder = sorted({_checks.whole("n_beads", n) for n in np.atleast_1d(n_beads)})
     if len(ladder) < 3:
         raise ValueError(f"n_beads={n_beads} is too short to fit. Give 3 or more different counts.")
-    if random_seed is not None:
-        _checks.whole("random_seed", random_seed, 0)
-
-    traces = {}
-    with ExitStack() as under_way:
-        launches = {}
-        for n in ladder:
-            with pools.COMPILING:
-                model = _built(build, n, name)
-                step = PMMLangevin(model=model)
-            seed = None if random_seed is None else random_seed * 2**32 + n
-            folder = None if checkpoint is None else Path(checkpoint) / f"n_beads-{n}"
-            launch = launched(
-                step, draws, tune, chains, cores, seed, folder, 60, executor, False, model
-            )
-            if executor is None:
-                with launch as started:
-                    traces[n] = Trace(started.finish(progressbar))
-            else:
-                launches[n] = under_way.enter_context(launch)
-        traces |= {n: Trace(launch.finish(progressbar)) for n, launch in launches.items()}
-
+    series = Series(draws, tune, chains, cores, random_seed, checkpoint, executor, progressbar)
+    traces = series.run(
+        {n: Member(f"n_beads-{n}", n, partial(_step_for, build, n, name)) for n in ladder}
+    )
     rungs = {n: average_of(trace, name) for n, trace in traces.items()}
     finest = traces[ladder[-1]]
     findings = [finding for n in ladder[:-1] for finding in about_average(rungs[n])]
@@ -99,13 +79,13 @@ def extrapolate_beads(
     return Extrapolation(name, mean, error, mcse, rungs, rungs[ladder[0]].unit)
 
 
-def _built(build: Callable[[int], pm.Model], n_beads: int, name: str) -> pm.Model:
+def _step_for(build: Callable[[int], pm.Model], n_beads: int, name: str) -> Any:
     model = build(n_beads)
     if not isinstance(model, pm.Model) or name not in model.named_vars:
         raise ValueError(f"build({n_beads}) must return a pm.Model that holds name={name!r}.")
     if not any(variable.type.shape[:1] == (n_beads,) for variable in model.free_RVs):
         raise ValueError(f"build({n_beads}) has no ring of {n_beads} beads. Pass it on as n_beads.")
-    return model
+    return PMMLangevin(model=model)
 
 
 def _fit(rungs: dict[int, ThermalAverage], powers: Sequence[int]) -> tuple[Any, Any]:
