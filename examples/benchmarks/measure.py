@@ -6,7 +6,16 @@ from pathlib import Path
 
 import pandas as pd
 
-from examples.benchmarks import costs, errors, ipi_rival, molecules, pairs, samplers, surrogates
+from examples.benchmarks import (
+    costs,
+    errors,
+    exchange,
+    ipi_rival,
+    molecules,
+    pairs,
+    samplers,
+    surrogates,
+)
 from examples.pages import DOCS, publish
 
 # Neon is first, so that its peak memory is its own.
@@ -17,6 +26,7 @@ PARTS = (
     "ipi",
     "actions",
     "pairs",
+    "exchange",
     "surrogates",
     "steps",
     "levels",
@@ -38,6 +48,9 @@ def main(parts: Sequence[str] = PARTS, quick: bool = False, update_docs: bool = 
         "actions": lambda: molecules.actions(1000 if quick else 20_000),
         "pairs": lambda: pairs.scaling((3,) if quick else (3, 4, 6, 8, 14)),
         "surrogates": lambda: surrogates.savings(40 if quick else 1200),
+        "exchange": lambda: exchange.per_gradient(
+            *(((4,), 50) if quick else ((16, 64, 256), 4000))
+        ),
         "steps": lambda: costs.steps((128,) if quick else (32, 127, 128, 1000, 1021, 1024, 4096)),
         "levels": lambda: costs.levels((64,) if quick else (64, 512, 4096)),
         "parallel": lambda: costs.parallel(0.01 if quick else 1.0),

@@ -70,7 +70,9 @@ class Action:
 
     def operator(self, f: BeadFunction, near: np.ndarray) -> BeadGraph:
         """A user's operator, checked at points around the bead `near`."""
-        return BeadGraph("f", f, self.path.point_shape)
+        operator = BeadGraph("f", f, self.path.point_shape)
+        self.path.require_symmetric(operator, near)
+        return operator
 
     def measuring_points(self, beads: pt.TensorVariable) -> pt.TensorVariable:
         points = self.path.points(beads)

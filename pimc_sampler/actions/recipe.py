@@ -19,3 +19,5 @@ class Recipe:
     shape: tuple[int, ...] = ()
     # For the mean of a function of one bead: that function.
     operator: BeadGraph | None = None
+    # For a kinetic energy: the factor on that of each coordinate.
+    weights: Any = 1.0

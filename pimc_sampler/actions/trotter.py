@@ -38,7 +38,10 @@ class Trotter(Action):
                 return [total, there - here]
             case "kinetic":
                 axes = tuple(range(len(recipe.shape), stretch.ndim))
-                terms = (x.sum(axis=axes) / springs.beta for x in (by_coordinate, -stretch))
+                terms = (
+                    pt.sum(x * (recipe.weights / np.float64(springs.beta)), axis=axes)
+                    for x in (by_coordinate, -stretch)
+                )
                 return [total, *map(self.path.for_all_atoms, terms)]
             case "potential":
                 return [total, 2 * total / springs.beta]

@@ -6,6 +6,7 @@ from pimc_sampler.analysis.estimates import ThermalAverage
 from pimc_sampler.analysis.findings import Finding
 from pimc_sampler.analysis.jumps import about_jumps, about_virial
 from pimc_sampler.analysis.ladders import about_ladders
+from pimc_sampler.analysis.momenta import about_momenta
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.analysis.wells import about_wells
 from pimc_sampler.analysis.winding import about_winding
@@ -16,11 +17,11 @@ def check(trace: Trace, averages: list[tuple[str, ThermalAverage]]) -> list[Find
     if fatal := about_floors(trace):  # all else would only be its symptoms
         return fatal
     found = findings.about_signs(trace) + findings.about_heating(trace) + about_jumps(trace)
-    found += findings.about_calculators(trace)
+    found += findings.about_calculators(trace) + findings.about_exchange(trace)
     found += findings.about_beads(trace) + about_wells(trace) + about_ladders(trace)
     for name, average in averages:
         found += findings.about_average(average) + about_virial(trace, name, average)
-        found += about_winding(trace, average)
+        found += about_winding(trace, average) + about_momenta(trace, name, average)
         if average.name == name:
             found += findings.about_bead_error(trace, average, trace.values(name))
     return list(dict.fromkeys(found))

@@ -45,14 +45,12 @@ def tightened(trace: Trace, name: str, values: np.ndarray, plain: ThermalAverage
         block = int(
             np.clip(2 * n_chains * n_draws / np.min(plain.ess), 1, n_draws // _FEWEST_BLOCKS)
         )
-        best = _better(
-            best, plain, series, _signed(trace, np.concatenate(motions, axis=-1)), block, 0.0
-        )
+        best = _better(best, plain, series, np.concatenate(motions, axis=-1), block, 0.0)
     return best
 
 
 def _signed(trace: Trace, controls: np.ndarray) -> np.ndarray:
-    return controls if (signs := trace.signs) is None else controls * signs[..., None]
+    return controls if (signs := trace.level_signs) is None else controls * signs[..., None]
 
 
 def _better(

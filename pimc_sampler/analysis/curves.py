@@ -9,7 +9,7 @@ from pimc_sampler.analysis.averages import average_of
 from pimc_sampler.analysis.plots import WIDTH, plain_text
 from pimc_sampler.analysis.trace import Trace
 
-_AXES = {_names.DISTANCE_DIM: "distance"}
+_AXES = {_names.DISTANCE_DIM: "distance", _names.MOMENTUM_DIM: "momentum"}
 
 
 def curves_of(trace: Trace) -> dict[str, str]:
@@ -28,7 +28,7 @@ def plot_distributions(idata: Any) -> Any:
     Parameters
     ----------
     idata
-        A trace that holds a `RadialDistribution`.
+        A trace that holds a `RadialDistribution` or a `MomentumDistribution`.
 
     Returns
     -------

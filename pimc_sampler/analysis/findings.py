@@ -17,6 +17,7 @@ _LARGEST_BEAD_ERROR = 0.05
 # In kT per step. A sound run gains almost nothing on average, and a hot one several kT.
 _MOST_HEATING = 1.0
 _MOST_FAILURES = 0.01
+_FEW_BEADS = 4
 
 
 class Finding(NamedTuple):
@@ -127,6 +128,19 @@ def about_calculators(trace: Trace) -> list[Finding]:
         )
         findings.append(Finding(text))
     return findings
+
+
+def about_exchange(trace: Trace) -> list[Finding]:
+    if "exchange_rate" in trace.stats:
+        return []
+    return [
+        Finding(
+            f"The particles of {ring.name!r} are identical, and this sampler exchanges them ever "
+            "more rarely as n_beads grows, which R-hat may not show. Use PMMLangevin()."
+        )
+        for ring in trace.rings
+        if ring.path.parity and ring.springs.n_beads > _FEW_BEADS
+    ]
 
 
 def _failed_share(trace: Trace) -> float:

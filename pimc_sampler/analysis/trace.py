@@ -60,6 +60,8 @@ class Trace:
         bounds = constant(_names.BOUNDS_DATA)
         if bounds is not None or constant(_names.WINDING_DATA):
             path = Winding if constant(_names.WINDING_DATA) else Walled
+        if parity := constant(_names.EXCHANGE_DATA):
+            path = next(kind for kind in PATHS if kind.parity == parity)
         action = next((kind for kind in ACTIONS if kind.code == code), Trotter)
         mass = constant(_names.MASS_DATA)
         return RingRecord(
@@ -128,18 +130,25 @@ class Trace:
 
     @property
     def signs(self) -> np.ndarray | None:
-        """The sign of each draw's weight, or None if all are positive."""
-        for ring in self.rings:
-            if ring.n_levels and ring.name + _names.SIGN not in self.posterior:
+        """Each draw's true weight over its sampled one, or None if that is 1 for all."""
+        return self._signs_of([x.name for x in self.rings if x.n_levels or x.path.parity < 0])
+
+    @property
+    def level_signs(self) -> np.ndarray | None:
+        """The part of `signs` that changes only where the weight is zero."""
+        return self._signs_of([ring.name for ring in self.rings if ring.n_levels])
+
+    def _signs_of(self, signed: list[str]) -> np.ndarray | None:
+        for name in signed:
+            if name + _names.SIGN not in self.posterior:
                 raise KeyError(
-                    f"The trace lacks {ring.name + _names.SIGN!r}, without which a multi-level "
-                    "average can be wrong. Include it in var_names when sampling."
+                    f"The trace lacks {name + _names.SIGN!r}, without which a multi-level or "
+                    "fermionic average can be wrong. Include it in var_names when sampling."
                 )
-        signed = [ring.name for ring in self.rings if ring.n_levels]
         if not self.rings:
             signed = [name for name in self.ring_names if name + _names.SIGN in self.posterior]
         signs = np.prod([self.values(name + _names.SIGN) for name in signed], axis=0)
-        return signs if np.any(signs < 0) else None
+        return signs if np.any(signs != 1) else None
 
 
 def _stems(dataset: Any, suffix: str) -> list[str]:

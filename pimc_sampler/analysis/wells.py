@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pimc_sampler import _names
-from pimc_sampler.analysis.estimates import ThermalAverage, plain_number
+from pimc_sampler.analysis.estimates import ThermalAverage, influence, plain_number
 from pimc_sampler.analysis.findings import Finding
 from pimc_sampler.analysis.trace import RingRecord, Trace
 from pimc_sampler.ring.periods import nearest_image
@@ -70,7 +70,10 @@ def with_rare_wells(
     trace: Trace, name: str, values: np.ndarray, average: ThermalAverage
 ) -> ThermalAverage:
     """`average`, with its error widened for wells that were entered seldom or never."""
-    variance, spread = np.zeros(np.shape(average.mean)), values.std(axis=(0, 1))
+    variance, spread = (
+        np.zeros(np.shape(average.mean)),
+        influence(values, trace.signs).std(axis=(0, 1)),
+    )
     for wells in filter(None, (wells_of(trace, ring) for ring in trace.rings)):
         contrast = np.multiply.outer(np.full(len(wells.energies), _UNKNOWN_CONTRAST), spread)
         if (at_wells := trace.statistic(name + _names.AT_WELLS)) is not None:

@@ -19,6 +19,7 @@ from pimc_sampler.actions.recipe import Recipe
 from pimc_sampler.estimators.recording import record, sum_by_atom, with_recipe
 from pimc_sampler.measure.description import Ring
 from pimc_sampler.measure.records import record_constant
+from pimc_sampler.measure.refusals import require_compatible
 from pimc_sampler.measure.variables import (
     action_of,
     foreign_terms,
@@ -45,6 +46,7 @@ def KineticEnergy(
     """
     _checks.one_of("estimator", estimator, _ESTIMATORS)
     ring, build = ring_of(q), partial(_kinetic, estimator, per_atom)
+    require_compatible(q.name, *ring.traits, *["per_atom"] * bool(per_atom))
     value = build(action_of(q), q, levels_of(q))
     variable = record_checked(name, q, value, needs_whole_potential=estimator == "virial")
     _note_virial(variable, ring, estimator)
@@ -67,6 +69,18 @@ def TotalEnergy(name: str, q: pt.TensorVariable, *, estimator: str = "virial") -
     terms = pm.Deterministic(name + _names.HEAT_TERMS, heat)
     with_recipe(terms, Recipe(q.name, "heat", build))
     return with_recipe(variable, Recipe(q.name, "total", energy))
+
+
+def weighted_kinetic_energy(name: str, q: pt.TensorVariable, weights: np.ndarray) -> Any:
+    """Record the sum over coordinates of `weights` times the kinetic energy above kT/2."""
+
+    def build(action: Action, beads: Any, levels: Any) -> pt.TensorVariable:
+        response = _response(action, beads, levels, "virial", 1.0, dial_of(weights.shape))
+        return pt.sum((response - 0.5) * (weights / action.path.springs.beta))
+
+    variable = record_checked(name, q, build(action_of(q), q, levels_of(q)), True, None)
+    _note_virial(variable, ring_of(q), "virial")
+    return with_recipe(variable, Recipe(q.name, "kinetic", build, weights=weights))
 
 
 def _potential(action: Action, beads: Any, levels: Any) -> pt.TensorVariable:
@@ -145,11 +159,16 @@ def _note_virial(variable: pt.TensorVariable, ring: Ring, estimator: str) -> Non
 def record_checked(
     name: str, q: Any, value: Any, needs_whole_potential: bool, dimension: str | None = "energy"
 ) -> Any:
-    if needs_whole_potential:
+    if needs_whole_potential:  # before the model is changed
         _refuse_foreign_terms(pm.modelcontext(None), q, name)
     variable = record(name, q, value, dimension)
-    if needs_whole_potential:
-        variable.tag.whole_potential_of = q.name
+    return note_whole_potential(variable, q) if needs_whole_potential else variable
+
+
+def note_whole_potential(variable: pt.TensorVariable, q: pt.TensorVariable) -> pt.TensorVariable:
+    """Mark an estimator that is right only if nothing but the ring's potential acts on `q`."""
+    _refuse_foreign_terms(pm.modelcontext(None), q, variable.name)
+    variable.tag.whole_potential_of = q.name
     return variable
 
 

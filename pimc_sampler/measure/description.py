@@ -53,7 +53,8 @@ class Ring:
             "no box": self.box is None,
             "pressure": self.pressure is not None,
             "period": self.path.period is not None,
-            "walls or winding": not self.path.is_plain,
+            "box": self.box is not None,
+            "walls or winding": self.path.bounds is not None or self.path.winds,
             "fixed atoms": self.path.frame is not None,
         }
         own = (trait for trait, holds in has.items() if holds)

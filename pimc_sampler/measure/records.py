@@ -41,6 +41,8 @@ def describe_ring(model: pm.Model, name: str, ring: Ring) -> None:
         record_constant(model, name + _names.BOX, ring.box.volume, [])
     if ring.pressure is not None:
         record_constant(model, name + _names.PRESSURE_DATA, ring.pressure, [])
+    if ring.path.parity:
+        record_constant(model, name + _names.EXCHANGE_DATA, ring.path.parity, [])
     if ring.path.winds:
         record_constant(model, name + _names.WINDING_DATA, 1.0, [])
     if ring.units is not None:

@@ -35,6 +35,30 @@ _REFUSED = {
         "Pressure has no estimator with bounds= or winding=True. Drop those."
     ),
     ("Pressure", "fixed atoms"): "Pressure has no estimator with FixAtoms. Remove the constraint.",
+    **{
+        ("exchange", trait): f"statistics= has no paths that go with {what}. Drop one of them."
+        for trait, what in (
+            ("box", "a periodic box"),
+            ("period", "period="),
+            ("walls or winding", "bounds="),
+        )
+    },
+    **{
+        ("exchange", asked): f"{asked} follows one particle, and those of {{name!r}} are identical."
+        " Use an Observable or an energy of them all."
+        for asked in ("per_atom", "RadiusOfGyration", "MomentumDistribution")
+    },
+    ("exchange", "replicas"): "replicas cannot trade the permutations of {name!r}. Use replicas=1.",
+    **{
+        (trait, "MomentumDistribution"): f"MomentumDistribution has no estimator for {what}. Use a "
+        "plain RingPolymer."
+        for trait, what in (
+            ("suzuki_chin", "the Suzuki-Chin action"),
+            ("levels", "several levels"),
+            ("matsubara", "a MatsubaraPath"),
+            ("walls or winding", "walls or winding"),
+        )
+    },
 }
 
 

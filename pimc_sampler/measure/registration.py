@@ -1,5 +1,8 @@
 """Putting a ring's variables and terms in the model."""
 
+import weakref
+from typing import Any
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -9,6 +12,14 @@ from pimc_sampler.measure.description import Ring
 from pimc_sampler.measure.records import add_dim, bead_dims, describe_ring
 from pimc_sampler.measure.refusals import require_compatible
 from pimc_sampler.measure.variables import BeadsRV, LevelsRV, VolumeRV
+from pimc_sampler.paths import Bosons
+
+_homes: "weakref.WeakKeyDictionary[Ring, Any]" = weakref.WeakKeyDictionary()
+
+
+def home_of(ring: Ring) -> pm.Model | None:
+    """The model that it was made in, while that lives."""
+    return _homes[ring]() if ring in _homes else None
 
 
 def register(name: str, ring: Ring) -> pt.TensorVariable:
@@ -22,13 +33,18 @@ def register(name: str, ring: Ring) -> pt.TensorVariable:
             f'n_beads={springs.n_beads} does not suit action="{ring.action.name}", which takes '
             f"beads {stride} at a time. Use n_beads={springs.n_beads + spare}."
         )
+    if ring.path.parity and np.ptp(springs.mass, axis=0).any():
+        raise ValueError(
+            f"mass={_checks.show(springs.mass)} differs between particles, but statistics= makes "
+            "them identical. Give them one mass."
+        )
     beads = BeadsRV(ring).variable(springs.shape)
     levels = LevelsRV(ring).variable((springs.n_beads,)) if ring.action.has_level_variable else None
     volume = None if ring.pressure is None else VolumeRV(ring).variable(())
     boxed = ring.action if volume is None else ring.action.in_box(ring.scale_at(volume))
     # Built first, so that a bad potential leaves the model as it was.
     action = boxed.potential_share(beads, levels)
-    if not ring.path.is_plain:
+    if not (ring.path.is_plain or ring.path.parity):
         action += ring.path.extra_action(beads)
 
     full_name = model.name_for(name)
@@ -43,7 +59,11 @@ def register(name: str, ring: Ring) -> pt.TensorVariable:
     if volume is not None:
         model.register_rv(volume, name + _names.LOG_VOLUME)
     pm.Potential(name + _names.POTENTIAL_TERM, -action)
-    if (sign := ring.action.sign(beads, levels)) is not None:
-        pm.Deterministic(name + _names.SIGN, sign)
+    if isinstance(ring.path, Bosons):  # a term of its own, which PMMLangevin treats apart
+        pm.Potential(name + _names.EXCHANGE_TERM, -ring.path.exchange_action(beads))
+    for sign in (ring.action.sign(beads, levels), ring.path.sign(beads)):
+        if sign is not None:
+            pm.Deterministic(name + _names.SIGN, sign)
+    _homes[ring] = weakref.ref(model)
     describe_ring(model, full_name, ring)
     return beads

@@ -14,12 +14,12 @@ from pimc_sampler.actions.explicit_levels import ExplicitLevels
 from pimc_sampler.actions.summed_levels import SummedLevels
 from pimc_sampler.forces import forces_of
 from pimc_sampler.forces.function import FunctionForces
-from pimc_sampler.graphs.bead_functions import BeadFunction
+from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph
 from pimc_sampler.graphs.levels import count_levels, may_change_sign
 from pimc_sampler.measure.description import Ring
 from pimc_sampler.measure.refusals import require_compatible
 from pimc_sampler.measure.registration import register
-from pimc_sampler.paths import Closed, Matsubara, Path, Walled, Winding
+from pimc_sampler.paths import Bosons, Closed, Fermions, Matsubara, Path, Walled, Winding
 from pimc_sampler.ring.springs import MAX_BEADS
 from pimc_sampler.ring.units import DEFAULT_MASS, UNIT_SYSTEMS, beta_and_hbar, check_mass_unit
 
@@ -45,6 +45,7 @@ def RingPolymer(
     bounds: tuple[ArrayLike, ArrayLike] | None = None,
     winding: bool = False,
     pressure: float | None = None,
+    statistics: str | None = None,
 ) -> pt.TensorVariable:
     """Add a ring of shape `(n_beads, *bead_shape)` to the model, with log density -S_N.
 
@@ -73,12 +74,14 @@ def RingPolymer(
         Whether paths may wind around the period, as a light, cold rotor's do.
     pressure
         Holds the pressure constant, in energy per volume. It needs a `pair_potential` with a box.
+    statistics
+        "bose" or "fermi" makes the entries of the first axis of `bead_shape` identical particles.
     """
     kind = action_named(action)
     n_beads = _checks.whole("n_beads", n_beads, most=MAX_BEADS)
     thermal = (beta, temperature, units, hbar)
     path = path_with(Closed, n_beads, thermal, mass, bead_shape, period)
-    path = _with_boundaries(path, bounds, winding)
+    path = _with_statistics(_with_boundaries(path, bounds, winding), statistics)
     return register(name, at_pressure(ring_with(kind, path, potential, initval, units), pressure))
 
 
@@ -184,6 +187,16 @@ def _with_boundaries(path: Path, bounds: Any, winding: bool) -> Path:
     return kind(path.springs, path.period, walls)
 
 
+def _with_statistics(path: Path, statistics: str | None) -> Path:
+    _checks.one_of("statistics", statistics, (None, "bose", "fermi"))
+    mass = path.springs.mass
+    if statistics is not None and not mass.ndim:
+        raise ValueError(f"statistics={statistics!r} needs particles. Give bead_shape=(n, ...).")
+    if statistics is None or len(mass) == 1:
+        return path
+    return (Bosons if statistics == "bose" else Fermions)(path.springs, path.period, path.bounds)
+
+
 def _clear_of_walls(path: Path, start: np.ndarray | None) -> np.ndarray | None:
     if path.bounds is None:
         return start
@@ -213,6 +226,9 @@ def ring_with(
         )
     start = _clear_of_walls(path, start)
     forces = forces_of(potential, path.point_shape)
+    if path.parity:
+        near = np.broadcast_to(0.0 if start is None else start, springs.shape)[0]
+        path.require_symmetric(BeadGraph("potential", potential, bead_shape), near)
     box = forces.box() if len(bead_shape) == 2 else None
     return Ring(kind(path, forces), start, UNIT_SYSTEMS.get(units), box)
 

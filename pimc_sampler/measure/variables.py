@@ -101,6 +101,10 @@ def is_drawn_by(variable: Any, op_type: Any) -> bool:
     return isinstance(getattr(getattr(variable, "owner", None), "op", None), op_type)
 
 
+def is_part_of(variable: Any, ring: Ring) -> bool:
+    return is_drawn_by(variable, _RingPart) and variable.owner.op.ring is ring
+
+
 def ring_of(q: Any) -> Ring:
     if not is_drawn_by(q, BeadsRV):
         raise TypeError(
@@ -136,5 +140,5 @@ def levels_of(q: pt.TensorVariable) -> pt.TensorVariable | None:
 def foreign_terms(model: pm.Model, q: pt.TensorVariable, part: pt.TensorVariable) -> list[str]:
     """The model's terms that depend on `part` of the ring `q`, other than the ring's own."""
     terms = [*model.potentials, *model.basic_RVs]
-    own = (part.name, q.name + _names.POTENTIAL_TERM)
+    own = (part.name, q.name + _names.POTENTIAL_TERM, q.name + _names.EXCHANGE_TERM)
     return [term.name for term in terms if term.name not in own and part in ancestors([term])]

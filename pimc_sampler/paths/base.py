@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pytensor.tensor as pt
 
-from pimc_sampler.graphs.bead_functions import wrap
+from pimc_sampler.graphs.bead_functions import BeadGraph, wrap
 from pimc_sampler.graphs.continuity import excuse
 from pimc_sampler.paths.frame import Frame
 from pimc_sampler.ring.springs import Springs
@@ -41,6 +41,8 @@ class Path:
     # Whether its `extra_action` is zero.
     is_plain: ClassVar[bool] = True
     winds: ClassVar[bool] = False
+    # The factor that an exchange of two particles brings, or 0 if they are distinguishable.
+    parity: ClassVar[int] = 0
 
     @property
     def periods(self) -> np.ndarray:
@@ -97,6 +99,13 @@ class Path:
     ) -> Any:
         """What of the path's action depends on `dial`, once `beads` have swollen by its root."""
         return self.extra_action(swollen, lightness * dial)
+
+    def sign(self, beads: pt.TensorVariable) -> pt.TensorVariable | None:
+        """The true weight over the sampled one. None if that is always 1."""
+        return None
+
+    def require_symmetric(self, graph: BeadGraph, near: np.ndarray) -> None:
+        """Refuse a function of one bead that tells identical particles apart."""
 
     def allowed_size(self, size: int) -> int:
         """The first length from `size` on that this kind of path can have."""

@@ -18,6 +18,7 @@ class Unit(NamedTuple):
 
 @dataclass(frozen=True)
 class UnitSystem:
+    name: str
     energy: Unit
     length: Unit
     mass: Unit
@@ -42,12 +43,13 @@ class UnitSystem:
 KELVIN = Unit("K", 1.0)
 UNIT_SYSTEMS = {
     "atomic": UnitSystem(
+        "atomic",
         Unit("hartree", constants.value("Hartree energy")),
         Unit("bohr", constants.value("Bohr radius")),
         Unit("electron mass", constants.m_e),
     ),
     "ase": UnitSystem(
-        Unit("eV", constants.eV), Unit("Å", constants.angstrom), Unit("amu", constants.m_u)
+        "ase", Unit("eV", constants.eV), Unit("Å", constants.angstrom), Unit("amu", constants.m_u)
     ),
 }
 

@@ -159,13 +159,16 @@ class RingStep(OneVariableStep):
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         if self.tune and self._rests():
             return point, [self._idle_stats.copy()]
-        chain, beads = self._chain, point[self._name]
+        beads = point[self._name]
         if self._last is None:
             self._begin(point)
         else:
+            others = self._others
             self._follow(point, afresh=self._restored)
-            if beads is not self._last and not np.array_equal(beads, chain.beads):
-                chain.move_to(beads)
+            if self._restored and np.array_equal(others, self._others):
+                self._chain.refresh()  # a chain that was never stopped would not count this
+            if beads is not self._last and not np.array_equal(beads, self._last):
+                self._move_to(beads)
         self._restored = False
 
         failed = self._failures()[0] if self._counts_failures else 0
@@ -174,7 +177,7 @@ class RingStep(OneVariableStep):
             extras[_names.FAILURES] = self._failures()[0] - failed
         diverged = outcome.status not in self._harmless
         self._divergences += diverged and not self.tune
-        self._last = beads = chain.beads.copy()
+        self._last = beads = self._beads()
         point, energy = {**point, self._name: beads}, outcome.energy
         if self._counts_failures and self._described:
             energy = self._described.send_along(energy, point, self._name)
@@ -198,6 +201,14 @@ class RingStep(OneVariableStep):
     def _failures(self) -> tuple[int, str]:
         return self._described.forces.failures() if self._described else (0, "")
 
+    def _beads(self) -> np.ndarray:
+        """Those of the model, where the chain stands."""
+        return self._chain.beads.copy()
+
+    def _move_to(self, beads: np.ndarray) -> None:
+        """Something else has moved the ring since the last draw."""
+        self._chain.move_to(beads)
+
     def _rests(self) -> bool:
         return False
 
@@ -209,6 +220,9 @@ class RingStep(OneVariableStep):
         """Returns whether the model's other variables or data have changed."""
         if changed := self._target.follow(point, afresh):
             self._chain.follow_target()
+            self._others = np.concatenate(
+                [[], *map(point.get, self._target.other_names)], axis=None
+            )
         return changed
 
     def _begin(self, point: Point) -> None:
@@ -267,10 +281,13 @@ class RingStep(OneVariableStep):
 
     def _save(self) -> dict[str, np.ndarray]:
         counters = {"divergences": np.array(self._divergences), "ceiling": np.array(self._ceiling)}
-        return self._chain.save() | counters
+        return (
+            self._chain.save() | counters | ({"others": self._others} if self._metropolis else {})
+        )
 
     def _restore(self, saved: dict[str, np.ndarray]) -> None:
         self._chain.restore(saved)
+        self._others = saved.get("others", self._others)
         self._divergences, self._ceiling = int(saved["divergences"]), float(saved["ceiling"])
 
     @property
@@ -281,12 +298,14 @@ class RingStep(OneVariableStep):
     @_progress.setter
     def _progress(self, saved: dict[str, np.ndarray] | None) -> None:
         self._divergences, self._ceiling, self._restored = 0, np.inf, True
+        # The values of the model's other variables, for which the force is known.
+        self._others = np.zeros(0)
         if saved is not None:
             # A kernel that changes what a saved array means must give it another name.
             if other := saved.keys() ^ self._save().keys():
                 raise ValueError(f"This state is another kernel's: it differs in {sorted(other)}.")
             self._restore(saved)
-        self._last = None if saved is None else self._chain.beads.copy()
+        self._last = None if saved is None else self._beads()
 
     def __getstate__(self) -> dict[str, Any]:
         # The chain holds addresses, and views that pickling would part from their array.

@@ -11,9 +11,12 @@ from pimc_sampler.dynamics import schemes, start
 from pimc_sampler.dynamics.chain import Outcome
 from pimc_sampler.dynamics.replicas import Replicas
 from pimc_sampler.dynamics.warmup import Fixed, Plan, Warmup
+from pimc_sampler.measure.refusals import require_compatible
 from pimc_sampler.measure.terrain import Terrain
+from pimc_sampler.measure.variables import foreign_terms
 from pimc_sampler.moves import BEAD_MOVES, WellJumps
 from pimc_sampler.steps.base import Point, RingStep
+from pimc_sampler.steps.exchanger import Exchanger
 from pimc_sampler.steps.explorer import Explorer
 from pimc_sampler.steps.lookout import Lookout, may_wind
 from pimc_sampler.steps.recorder import Recorder
@@ -62,6 +65,7 @@ class PMMLangevin(RingStep):
     name = "pmm_langevin"
     # None for the unadjusted dynamics.
     _recorder: Recorder | None
+    _exchanger: Exchanger | None = None
 
     def __init__(
         self,
@@ -134,6 +138,14 @@ class PMMLangevin(RingStep):
                 f"replicas={self._n_replicas} is not exact for {q.name!r}, whose potential depends "
                 f"on the variables {target.partners}. Fix those, or use replicas=1."
             )
+        if ring is not None and ring.path.parity:
+            require_compatible(q.name, *ring.traits, *["replicas"] * (self._n_replicas > 1))
+            if terms := foreign_terms(model, q, q):
+                raise ValueError(
+                    f"The terms {terms} act on the identical particles of {q.name!r}, and may tell "
+                    "them apart. Move them into `potential`."
+                )
+            self._exchanger = Exchanger(ring, target)
         self._recorder = Recorder(model, q, ring, target, self._warmup.geometry.period)
         moves, terrain, replicas, is_smooth = [], None, None, True
         if ring is not None:
@@ -149,6 +161,8 @@ class PMMLangevin(RingStep):
         self._lookout = Lookout(q.name, ring, terrain, is_smooth)
         self._explorer = Explorer(model, q, moves, terrain, replicas)
         blanks = self._explorer.blanks | self._recorder.blanks
+        if self._exchanger:
+            blanks[self._exchanger.statistic] = np.float64(np.nan)
         return self._lookout.dtypes | {
             key: np.dtype((x.dtype, x.shape)) for key, x in blanks.items()
         }
@@ -160,6 +174,22 @@ class PMMLangevin(RingStep):
             if changed and self._explorer.replicas:
                 self._explorer.replicas.follow_target()
         return changed
+
+    def _begin(self, point: Point) -> None:
+        if self._exchanger:
+            self._exchanger.begin()
+        super()._begin(point)
+
+    def _beads(self) -> np.ndarray:
+        return self._exchanger.beads_of(self._chain) if self._exchanger else super()._beads()
+
+    def _move_to(self, beads: np.ndarray) -> None:
+        if self._exchanger:
+            raise ValueError(
+                f"Something else moved {self._name!r}, whose permutation PMMLangevin keeps. Give "
+                "identical particles to this step alone."
+            )
+        super()._move_to(beads)
 
     def _rests(self) -> bool:
         return self._last is not None and self._warmup.rests()
@@ -221,6 +251,11 @@ class PMMLangevin(RingStep):
             return super()._draw()
         chain, rng, warmup = self._chain, self.rng, self._warmup
         extras, explored = self._explorer.explore(chain, rng, self.tune)
+        if self._exchanger:
+            extras[self._exchanger.statistic], count = self._exchanger.permute(
+                chain, rng, self.tune
+            )
+            explored += count
         if self.tune:
             step_size, outcome = warmup.draw(chain, self._explorer.well)
             self._final_plan = None
@@ -242,7 +277,8 @@ class PMMLangevin(RingStep):
 
     @property
     def _parts(self) -> tuple[Any, ...]:
-        return self._warmup, self._recorder, self._lookout, self._explorer
+        parts = (self._warmup, self._recorder, self._lookout, self._explorer, self._exchanger)
+        return tuple(filter(None, parts))
 
     def _save(self) -> dict[str, np.ndarray]:
         if self._recorder is None:

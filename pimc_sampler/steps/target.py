@@ -6,23 +6,31 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
+from pimc_sampler import _names
 from pimc_sampler.forces.base import OPAQUE
 from pimc_sampler.graphs.continuity import is_continuous
 from pimc_sampler.measure.variables import BeadsRV, is_drawn_by, ring_of
-from pimc_sampler.paths import Closed
+from pimc_sampler.paths import Bosons, Closed
 from pimc_sampler.paths.base import SEAM
 from pimc_sampler.ring.springs import Springs
 from pimc_sampler.steps.functions import ModelFunctions
 
 
-def _logp_without_springs(model: pm.Model, value: Any, springs: Springs) -> pt.TensorVariable:
+def _logp_without_springs(
+    model: pm.Model, value: Any, springs: Springs, skipped: str = ""
+) -> pt.TensorVariable:
     variable = model.values_to_rvs[value]
     if not is_drawn_by(variable, BeadsRV):
         return model.logp() + Closed(springs, None).spring_action(value).sum()
     return model.logp(
-        [term for term in (*model.basic_RVs, *model.potentials) if term is not variable]
+        [
+            term
+            for term in (*model.basic_RVs, *model.potentials)
+            if term is not variable and term.name != skipped
+        ]
     )
 
 
@@ -33,7 +41,20 @@ class ModelTarget(ModelFunctions):
         self, model: pm.Model, value: pt.TensorVariable, springs: Springs, exact: bool
     ) -> None:
         """An `exact` chain may follow any forces, since it is judged by the density."""
-        logp = pt.as_tensor(_logp_without_springs(model, value, springs)).astype("float64")
+        q, extras = model.values_to_rvs[value], []
+        path = ring_of(q).path if exact and is_drawn_by(q, BeadsRV) else None
+        skipped = q.name + _names.EXCHANGE_TERM if isinstance(path, Bosons) else ""
+        logp = pt.as_tensor(_logp_without_springs(model, value, springs, skipped)).astype("float64")
+        # For identical particles, the one at whose start each path ends. See `Exchanger`.
+        self.successors = np.arange(springs.bead_shape[0] if skipped else 0)
+        if isinstance(path, Bosons):
+            closed, successors = value.type(), pt.tensor(dtype="int64", shape=self.successors.shape)
+            logp = graph_replace(logp, {value: path.joined(closed, successors)}, strict=False)
+            logp, value, extras = (
+                logp - path.joining_action(closed, successors),
+                closed,
+                [successors],
+            )
         gradient = pt.grad(logp, value, disconnected_inputs="ignore")
         rings = [ring_of(q) for q in model.basic_RVs if is_drawn_by(q, BeadsRV)]
         self.springs = springs
@@ -52,9 +73,14 @@ class ModelTarget(ModelFunctions):
         if self.is_guided:
             graphs, self.is_continuous = [[guide], [gradient], [guide, logp]], False
         native = all(ring.forces.compiles for ring in rings)
-        super().__init__(model, value, springs.shape, graphs, native)
+        super().__init__(model, value, springs.shape, graphs, native, extras)
         if self.complaint:
             warnings.warn(self.complaint, stacklevel=2)
+
+    def _link(self) -> None:
+        super()._link()
+        if len(self.successors):
+            self.share(self.successors)
 
     def true_force(self, beads: np.ndarray) -> np.ndarray:
         """Where it `is_guided`: the gradient that came with the density."""

@@ -11,6 +11,7 @@ from pimc_sampler.landscape.search import find_wells
 from pimc_sampler.measure.terrain import Terrain
 from pimc_sampler.measure.variables import ring_of
 from pimc_sampler.moves import BEAD_MOVES, WellJumps, WindingShifts
+from pimc_sampler.moves.permutations import Permutations
 from pimc_sampler.moves.surface_hops import SurfaceHops
 from pimc_sampler.moves.volume import VolumeScalings
 from tests.moves.harness import assert_exact, with_ratio
@@ -112,6 +113,25 @@ def test_volume_scalings_are_exact_unless_broken():
     move, samples = VolumeScalings(ring_of(q)), np.log(np.random.default_rng(1).gamma(3, size=3000))
     move.log_width = 0.0
     arguments = (samples, lambda v: 3 * v - np.exp(v), np.exp)
+    assert_exact(move, *arguments)
+    with pytest.raises(AssertionError, match="drifts"):
+        assert_exact(with_ratio(move, lambda ratio: ratio / 2), *arguments)
+
+
+def test_permutations_are_exact_unless_broken():
+    rng = np.random.default_rng(1)
+    links, costs = rng.uniform(0, 2, (2, 4, 4))
+    states = np.array(list(itertools.permutations(range(4))))
+
+    def density(successors):
+        return -np.sum((links + costs)[np.arange(4), successors], axis=-1)
+
+    weights = np.exp(density(states))
+    with pm.Model():
+        q = pimc.RingPolymer("q", pt.sum, beta=1.0, n_beads=2, bead_shape=(4,), statistics="bose")
+    move = Permutations(ring_of(q))
+    move.links = links
+    arguments = (rng.choice(states, 3000, p=weights / weights.sum()), density, density)
     assert_exact(move, *arguments)
     with pytest.raises(AssertionError, match="drifts"):
         assert_exact(with_ratio(move, lambda ratio: ratio / 2), *arguments)
