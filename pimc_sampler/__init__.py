@@ -13,6 +13,7 @@ from pimc_sampler.analysis.plots import (
 from pimc_sampler.analysis.report import report
 from pimc_sampler.estimators.bulk import Pressure, RadialDistribution, Volume
 from pimc_sampler.estimators.energies import KineticEnergy, PotentialEnergy, TotalEnergy
+from pimc_sampler.estimators.momentum import MomentumDistribution
 from pimc_sampler.estimators.observables import (
     ImaginaryTimeCorrelation,
     Observable,
@@ -40,6 +41,7 @@ from pimc_sampler.steps.unadjusted import (
 )
 from pimc_sampler.studies.compare import compare, plot_comparison
 from pimc_sampler.studies.extrapolate import extrapolate_beads
+from pimc_sampler.studies.isotopes import isotope_effect, quantum_free_energy
 
 __all__ = [
     "AccuracyWarning",
@@ -49,6 +51,7 @@ __all__ = [
     "Langevin",
     "MMLangevin",
     "MatsubaraPath",
+    "MomentumDistribution",
     "MultiLevelRingPolymer",
     "NormalModeLangevin",
     "Observable",
@@ -73,6 +76,7 @@ __all__ = [
     "extrapolate_beads",
     "from_ase",
     "heat_capacity",
+    "isotope_effect",
     "load_run",
     "pair_potential",
     "plot_bead_density",
@@ -81,6 +85,7 @@ __all__ = [
     "plot_distributions",
     "plot_mode_ess",
     "plot_running_average",
+    "quantum_free_energy",
     "report",
     "run",
     "thermal_average",

@@ -1,0 +1,211 @@
+"""Free energies by integration over the masses.
+
+d ln Z / d ln m = β⟨K⟩ for each coordinate. The path is straight in y = 1/√m, along which the
+integrand is nearly flat, and which reaches the classical limit at y = 0.
+"""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+from pytensor.graph.traversal import ancestors
+
+from pimc_sampler import _checks, _names
+from pimc_sampler._warnings import AccuracyWarning
+from pimc_sampler.analysis.averages import average_of
+from pimc_sampler.analysis.checklist import check
+from pimc_sampler.analysis.estimates import ThermalAverage, with_error
+from pimc_sampler.estimators.energies import weighted_kinetic_energy
+from pimc_sampler.measure.description import Ring
+from pimc_sampler.measure.registration import home_of, register
+from pimc_sampler.measure.variables import foreign_terms, is_part_of, ring_of
+from pimc_sampler.ring.units import check_mass_unit
+from pimc_sampler.steps.pmm_langevin import PMMLangevin
+from pimc_sampler.studies.series import Member, Series
+
+# Gauss's rules, each of which is checked against the one before. All share the middle point.
+_ORDERS = (1, 3, 5, 9, 17)
+_SLOPE = "d ln Z"
+
+
+@dataclass(frozen=True)
+class IsotopeEffect:
+    """The result of `isotope_effect`.
+
+    Attributes
+    ----------
+    mean, reduced
+        ln(Z′/Z), and the same less its classical part, Σ ½ ln(m′/m) over the coordinates.
+    error, mcse
+        The error of both, and the part of it that is from sampling and not from the quadrature.
+    bead_error
+        Their value for this number of beads less the quantum limit, or None.
+    points
+        The integrand, by the share of the way in 1/√m.
+    """
+
+    mean: float
+    reduced: float
+    error: float
+    mcse: float
+    bead_error: float | None
+    points: dict[float, ThermalAverage]
+
+    def __str__(self) -> str:
+        beads = "" if self.bead_error is None else f", bead error {self.bead_error:+.2g}"
+        whole, reduced = (with_error(x, self.error) for x in (self.mean, self.reduced))
+        return f"ln(Z′/Z) = {whole}, reduced = {reduced}{beads} ({len(self.points)} masses)"
+
+
+@dataclass(frozen=True)
+class FreeEnergy:
+    """The result of `quantum_free_energy`. Its fields are like those of `IsotopeEffect`."""
+
+    mean: float
+    error: float
+    bead_error: float | None
+    unit: str | None
+
+    def __str__(self) -> str:
+        beads = "" if self.bead_error is None else f", bead error {self.bead_error:+.2g}"
+        unit = f" {self.unit}" if self.unit else ""
+        return f"quantum free energy = {with_error(self.mean, self.error)}{unit}{beads}"
+
+
+def isotope_effect(
+    q: pt.TensorVariable,
+    mass: ArrayLike,
+    *,
+    random_seed: int | None = None,
+    draws: int = 1000,
+    tune: int = 500,
+    chains: int | None = None,
+    cores: int | None = None,
+    checkpoint: str | Path | None = None,
+    executor: Any = None,
+    progressbar: bool = True,
+    replicas: int = 1,
+    model: pm.Model | None = None,
+) -> IsotopeEffect:
+    """ln(Z′/Z), where Z′ is the partition function of the ring `q` with other masses.
+
+    Parameters
+    ----------
+    q, model
+        The ring, and its model if that has been transformed since the ring was made.
+    mass
+        The new masses, shaped like a ring's `mass`. `np.inf` is the classical limit.
+    random_seed, draws, tune, chains, cores, checkpoint, executor, progressbar
+        As for `run`, for each of the masses on the way. More are added until the quadrature's
+        error is below the sampling error.
+    replicas
+        As for `PMMLangevin`.
+
+    Returns
+    -------
+    An object with `mean`, `reduced`, `error`, `mcse`, `bead_error` and `points`.
+    """
+    ring = _alone(q, model)
+    old, new = ring.springs.mass, _masses(ring, mass)
+    if np.array_equal(old, new):
+        return IsotopeEffect(0.0, 0.0, 0.0, 0.0, 0.0, {})
+    series = Series(draws, tune, chains, cores, random_seed, checkpoint, executor, progressbar)
+    points: dict[float, ThermalAverage] = {}
+    texts: dict[str, str] = {}
+    for coarse, fine in zip(_ORDERS, _ORDERS[1:], strict=False):
+        members = {
+            t: Member(f"mass-{t:.6f}", round(t * 1e6), partial(_step_at, ring, new, t, replicas))
+            for t in _rule(fine)
+            if t not in points
+        }
+        for t, trace in series.run(members).items():
+            points[t] = average_of(trace, _SLOPE)
+            for finding in check(trace, [(_SLOPE, points[t])]):
+                if finding.serious:  # the same complaint comes with other figures at each mass
+                    texts.setdefault("".join(filter(str.isalpha, finding.text)), finding.text)
+        reduced, rough = (_integral(points, n, "mean") for n in (fine, coarse))
+        mcse = float(np.linalg.norm([w * points[t].mcse for t, w in _rule(fine).items()]))
+        if abs(reduced - rough) <= 2 * mcse + 1e-5 * abs(reduced):
+            break
+    for text in texts.values():
+        warnings.warn(text, AccuracyWarning, stacklevel=2)
+    known = all(points[t].bead_error is not None for t in _rule(fine))
+    return IsotopeEffect(
+        reduced + float(np.sum(np.log(new / old)) / 2),
+        reduced,
+        float(np.hypot(mcse, reduced - rough)),
+        mcse,
+        _integral(points, fine, "bead_error") if known else None,
+        dict(sorted(points.items())),
+    )
+
+
+def quantum_free_energy(q: pt.TensorVariable, **options: Any) -> FreeEnergy:
+    """The free energy of the ring `q`, less that of classical atoms in the same potential.
+
+    Parameters
+    ----------
+    q, options
+        As for `isotope_effect`, which it calls with infinite masses.
+
+    Returns
+    -------
+    An object with `mean`, `error`, `bead_error` and `unit`, in the ring's unit of energy.
+    """
+    effect, ring = isotope_effect(q, np.inf, **options), ring_of(q)
+    beta, unit = ring.springs.beta, ring.units.energy.name if ring.units else None
+    beads = None if effect.bead_error is None else effect.bead_error / beta
+    return FreeEnergy(effect.reduced / beta, effect.error / beta, beads, unit)
+
+
+def _rule(order: int) -> dict[float, float]:
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    return {round(float(x + 1) / 2, 14): float(w) / 2 for x, w in zip(nodes, weights, strict=True)}
+
+
+def _integral(points: dict[float, ThermalAverage], order: int, field: str) -> float:
+    return float(sum(w * getattr(points[t], field) for t, w in _rule(order).items()))
+
+
+def _alone(q: pt.TensorVariable, model: pm.Model | None) -> Ring:
+    """The ring, if nothing else bears on it."""
+    ring, model = ring_of(q), model or pm.Model.get_context(error_if_none=False)
+    if model is None or q not in model.free_RVs:
+        model = home_of(ring)
+    if model is None:
+        return ring
+    term = model.root.named_vars[q.name + _names.POTENTIAL_TERM]
+    others = [x.name for x in ancestors([term]) if x in model.free_RVs and not is_part_of(x, ring)]
+    if others := others + foreign_terms(model.root, q, q):
+        raise ValueError(
+            f"q={q.name!r} is tied to {others}, so it has no partition function of its own. Fix "
+            "those variables, and move those terms into `potential`."
+        )
+    return ring
+
+
+def _masses(ring: Ring, mass: ArrayLike) -> np.ndarray:
+    given, path = _checks.real_array("mass", mass), ring.path
+    finite = _checks.per_coordinate("mass", np.where(given == np.inf, 1.0, given), path.point_shape)
+    limit = _checks.per_coordinate("mass", np.where(given == np.inf, 2.0, 1.0), path.point_shape)
+    if ring.units is not None:
+        check_mass_unit(given[given < np.inf], ring.units.name, stacklevel=3)
+    masses = np.where(limit > 1, np.inf, finite)
+    return masses if path.frame is None else masses[path.frame.free]
+
+
+def _step_at(ring: Ring, new: np.ndarray, share: float, replicas: int) -> Any:
+    start, end = ring.springs.mass**-0.5, new**-0.5
+    here = start + share * (end - start)
+    springs = replace(ring.springs, mass=np.asarray(here**-2.0))
+    action = replace(ring.action, path=replace(ring.path, springs=springs))
+    with pm.Model(model=None):
+        q = register("q", replace(ring, action=action))
+        weighted_kinetic_energy(_SLOPE, q, np.asarray(2 * springs.beta * (start - end) / here))
+        return PMMLangevin(replicas=replicas)
