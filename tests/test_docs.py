@@ -30,6 +30,9 @@ PRINTED = {
     "dynamics.md": {"A": PAPER_1D[128], "x2": 0.6499840},
     "errors.md": {"A": PAPER_1D[128]},
     "extending.md": {"q2": harmonic.exact(5.0, 32)},
+    "identical.md": {"E": 0.00058010},
+    "isotopes.md": {"reduced": 1.1680816 - np.log(2) / 2},
+    "momentum.md": {"n": 0.4582138},
     "levels.md": {
         "coherence": TWO_LEVEL["off_diagonal"][32],
         "diagonal": TWO_LEVEL["diagonal"][32],
@@ -60,7 +63,7 @@ def small(monkeypatch, tmp_path):
         return sample(min(draws, 400), **options | small)
 
     monkeypatch.setattr(pm, "sample", briefly)
-    for name in ("run", "extrapolate_beads"):
+    for name in ("run", "extrapolate_beads", "isotope_effect"):
         monkeypatch.setattr(pimc, name, partial(getattr(pimc, name), random_seed=1))
     monkeypatch.chdir(tmp_path)
     yield
@@ -99,6 +102,14 @@ def test_double_well_example(small, capsys):
     text = output_of("double_well", capsys, draws=2000, temperatures=[75])
     assert_printed(text, {"upper": float(text.split("exact ")[1])})
     assert Path("double_well.png").exists()
+
+
+@pytest.mark.long
+def test_the_examples_of_isotopes_and_bosons(small, capsys):
+    text = output_of("hydrogen_exchange", capsys, draws=1000, temperatures=[300])
+    assert_printed(text, {"constant": 3.264})
+    text = output_of("bosons", capsys, draws=2000, temperatures=[2.0])
+    assert_printed(text, {"E": float(text.split("exact ")[1])})
 
 
 def test_neon_example(small, capsys):
@@ -160,4 +171,4 @@ def test_benchmark_script(tmp_path, monkeypatch):
 
     monkeypatch.chdir(tmp_path)
     measure.main([part for part in measure.PARTS if part not in ("2D", "two-level")], quick=True)
-    assert len(list(tmp_path.glob("output/bench-quick/*.md"))) == 17
+    assert len(list(tmp_path.glob("output/bench-quick/*.md"))) == 18
