@@ -38,6 +38,7 @@ class VolumeScalings(Move):
         return Proposal(new, float(density(new) - density(value)))
 
     def learn(self, probability: float, accepted: bool) -> None:
+        # Not from the probability, whose last bit may differ between compilations of the density.
         self.n_learnt += 1
-        self.log_width += min(0.3, 30 / self.n_learnt) * (probability - _TARGET_ACCEPT)
+        self.log_width += min(0.3, 30 / self.n_learnt) * (accepted - _TARGET_ACCEPT)
         self.log_width = min(self.log_width, 0.5)

@@ -11,7 +11,30 @@ from typing import Any
 from llvmlite import binding
 from numba import types
 from numba.core import cgutils
+from numba.core.compiler import Compiler
 from numba.extending import intrinsic
+
+
+class SelfContained(Compiler):
+    """Compiles a function that uses its own copies of all that it calls.
+
+    Otherwise a fresh compilation binds to earlier copies, and one from the cache does not. They
+    round differently, so a resumed run would part from an undisturbed one.
+    """
+
+    def define_pipelines(self) -> Any:
+        library = self.state.library = self.state.targetctx.codegen().create_library("model")
+        library.enable_object_caching()
+        finish = library._finalize_final_module
+
+        def finish_privately() -> None:
+            for function in library._final_module.functions:
+                if function.linkage == binding.Linkage.linkonce_odr:
+                    function.linkage = "internal"
+            finish()
+
+        library._finalize_final_module = finish_privately
+        return super().define_pipelines()
 
 
 @cache

@@ -13,6 +13,7 @@ import numba
 import numpy as np
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 
+from pimc_sampler.numerics import linkage
 from pimc_sampler.numerics.pointers import MODEL_SIGNATURE, SUCCESS, as_pointer
 from pimc_sampler.numerics.source_key import source_key
 
@@ -60,12 +61,14 @@ class NativeFunction:
 
         graph = function.vm.jit_fn
         graph_key = CACHED_SRC_FUNCTIONS.get(graph.py_func)
-        text = f"{graph_key}{source}{source_key(__file__)}"
+        text = f"{graph_key}{source}{source_key(__file__, linkage.__file__)}"
         key = graph_key and hashlib.sha256(text.encode()).hexdigest()
         scope = {"np": np, "carray": numba.carray, "as_pointer": as_pointer, "SUCCESS": SUCCESS}
         scope |= {"graph": graph, "__name__": __name__}
         wrapper = compile_numba_function_src(source, "model_function", scope, cache_key=key)
-        self._compiled = numba.cfunc(MODEL_SIGNATURE, cache=bool(key))(wrapper)
+        self._compiled = numba.cfunc(
+            MODEL_SIGNATURE, cache=bool(key), pipeline_class=linkage.SelfContained
+        )(wrapper)
         self.address: int = self._compiled.address
         self.error: BaseException | None = None
 
@@ -89,6 +92,10 @@ class PythonFunction:
                 flat = np.concatenate(values, axis=None)
                 _view(result, flat.shape)[:] = flat
             except BaseException as error:  # it cannot cross the compiled loop, so it waits here
+                # PyTensor hangs its graph on it, which could not be sent back from a worker.
+                for raised in filter(None, (error, error.__context__)):
+                    for name in ("__op_instance__", "__thunk_trace__"):
+                        vars(raised).pop(name, None)
                 self.error = error
                 return 0
             return SUCCESS

@@ -56,8 +56,8 @@ class VolumeStep(MoveStep):
             ring.forces.failures()[0],
         )
         for _ in range(1 if ring.forces.costly else _ATTEMPTS):
-            value, stats = attempt(self._move, value, density, self.rng, self.tune)
-            rates.append(stats[key])
+            old, (value, _) = value, attempt(self._move, value, density, self.rng, self.tune)
+            rates.append(value is not old)
         point = {**point, name: np.array(value)}
         stats = {key: ring.send_along(float(np.mean(rates)), point, self._ring_name)}
         if ring.forces.opaque:
