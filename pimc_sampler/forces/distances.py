@@ -5,8 +5,12 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from pimc_sampler._memory import require_bytes
 from pimc_sampler.graphs.bead_functions import wrap
 from pimc_sampler.graphs.pairs import Between, pairs_within, squared_distances
+
+# For a short ring.
+_BYTES_A_PAIR = 200
 
 
 def squares_by_kind(
@@ -20,6 +24,10 @@ def squares_by_kind(
     if scale is not None:
         reach = None if reach is None else reach / scale
         return [scale**2 * x for x in squares_by_kind(points / scale, cell, None, reach, kinds)]
+    n_atoms = points.type.shape[1]
+    if reach is None or points.type.shape[-1] != 3:
+        what = f"A sum over all pairs of {n_atoms} atoms"
+        require_bytes(_BYTES_A_PAIR * n_atoms**2 / 2, what, "Give a cutoff, in three dimensions.")
     if points.type.shape[-1] != 3 or (reach is None and cell is not None):
         return [_by_nearest_image(points, cell, members) for members in kinds]
     pairs = pairs_within(points, cell, np.inf if reach is None else reach)
@@ -30,14 +38,15 @@ def squares_by_kind(
 
 
 def _by_nearest_image(points: pt.TensorVariable, cell: np.ndarray | None, members: Any) -> Any:
-    _, n_atoms, n_axes = points.type.shape
+    n_beads, n_atoms, n_axes = points.type.shape
     chosen = np.ones((n_atoms, n_atoms)) if members is None else np.outer(*members)
     first, second = np.nonzero(np.triu(chosen + chosen.T, 1))
     # One axis at a time, so that the compiled loops run over pairs and vectorise.
-    return sum(
-        wrap(x[:, first] - x[:, second], None if cell is None else cell[axis, axis]) ** 2
-        for axis, x in enumerate(points[:, :, axis] for axis in range(n_axes))
-    )
+    total: Any = 0.0
+    for axis in range(n_axes):
+        x = points[0, :, axis] if n_beads == 1 else points[:, :, axis].T
+        total += wrap(x[first] - x[second], None if cell is None else cell[axis, axis]) ** 2
+    return total[None] if n_beads == 1 else total.T
 
 
 def count_pairs(members: np.ndarray) -> float:

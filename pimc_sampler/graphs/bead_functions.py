@@ -21,7 +21,13 @@ NUMPY_MODE = Mode("py", "fast_run").excluding("fusion", "inplace", "cxx_only", "
 class BeadGraph:
     """A function's value at one symbolic bead. `argument` is its name in messages."""
 
-    def __init__(self, argument: str, function: BeadFunction, bead_shape: tuple[int, ...]) -> None:
+    def __init__(
+        self,
+        argument: str,
+        function: BeadFunction,
+        bead_shape: tuple[int, ...],
+        most_rows: int | None = None,
+    ) -> None:
         if not callable(function):
             raise TypeError(
                 f"{argument}={show(function)} is not a function. Give a function of one bead, "
@@ -31,7 +37,11 @@ class BeadGraph:
         self.bead = pt.tensor("bead", dtype="float64", shape=bead_shape)
         label = f"{argument}={getattr(function, '__name__', show(function))}"
         try:
-            value = _as_tensor(function(self.bead))
+            result = function(self.bead)
+            is_huge = most_rows is not None and (n_rows := _count_rows(result)) > most_rows
+            value = _as_tensor(0.0 if is_huge else result)
+        except MemoryError:
+            raise
         except Exception as error:
             raise TypeError(
                 f"{label} failed on a symbolic bead of bead_shape={bead_shape} "
@@ -39,6 +49,11 @@ class BeadGraph:
                 "pt.switch, pt.stack) rather than math, NumPy or `if`, return its value, and "
                 "check bead_shape."
             ) from error
+        if is_huge:
+            raise ValueError(
+                f"{label} returns {n_rows} levels, and the limit is {most_rows}. Leave out those "
+                "that lie far above kT."
+            )
         if value.dtype.startswith("complex"):
             raise ValueError(f"{label} returns {value.dtype} values. Give a real function.")
         self.value = _in_current_model(value.astype("float64"))
@@ -83,6 +98,12 @@ def wrap(beads: pt.TensorVariable, period: np.ndarray | None) -> pt.TensorVariab
     if period is None:
         return beads
     return beads - np.where(np.isinf(period), 0.0, period) * pt.floor(beads * (1 / period) + 0.5)
+
+
+def _count_rows(value: Any) -> int:
+    if isinstance(value, pt.TensorVariable):
+        return (value.type.shape[0] or 0) if value.ndim else 0
+    return len(value) if isinstance(value, list | tuple) or np.ndim(value) else 0
 
 
 def _as_tensor(value: Any) -> pt.TensorVariable:

@@ -12,8 +12,8 @@ from pimc_sampler import _checks, _names
 from pimc_sampler._warnings import AccuracyWarning
 from pimc_sampler.forces.calculator import CalculatorPotential
 from pimc_sampler.forces.engines import Batched, Engine, OneByOne, Spread
+from pimc_sampler.measure.assembly import action_named, at_pressure, path_with, ring_with
 from pimc_sampler.measure.registration import register
-from pimc_sampler.measure.rings import action_named, at_pressure, path_with, ring_with
 from pimc_sampler.paths import Closed
 from pimc_sampler.paths.frame import Frame
 from pimc_sampler.ring.springs import MAX_BEADS
@@ -163,7 +163,20 @@ def to_ase(
 ) -> list[Any]:
     """Copies of `atoms` at the sampled positions: one per bead of each draw, or per centroid.
 
-    `draws` is an index, a slice or a list. Each frame's `info` holds its chain, draw and bead.
+    Parameters
+    ----------
+    idata
+        What `pm.sample` or `run` returned.
+    name, atoms
+        The ring's name, and the `Atoms` that it was made from.
+    chain, draws
+        A chain's number, and an index, a slice or a list of draws.
+    centroid
+        True gives one frame for each draw, at the mean of its beads.
+
+    Returns
+    -------
+    A list of `Atoms`. Each one's `info` holds its chain, draw and bead.
     """
     if name not in idata["posterior"]:
         raise KeyError(f"name={name!r} is not in the trace. Sample with its beads kept.")

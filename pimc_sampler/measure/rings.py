@@ -2,29 +2,34 @@
 
 import logging
 from dataclasses import replace
-from typing import Any
 
-import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
 from pimc_sampler import _checks
-from pimc_sampler.actions import ACTIONS, Action, Trotter
+from pimc_sampler.actions import Trotter
 from pimc_sampler.actions.explicit_levels import ExplicitLevels
 from pimc_sampler.actions.summed_levels import SummedLevels
-from pimc_sampler.forces import forces_of
 from pimc_sampler.forces.function import FunctionForces
 from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph
 from pimc_sampler.graphs.levels import count_levels, may_change_sign
-from pimc_sampler.measure.description import Ring
+from pimc_sampler.measure.assembly import (
+    action_named,
+    at_pressure,
+    path_with,
+    ring_with,
+    with_boundaries,
+    with_statistics,
+)
 from pimc_sampler.measure.refusals import require_compatible
 from pimc_sampler.measure.registration import register
-from pimc_sampler.paths import Bosons, Closed, Fermions, Matsubara, Path, Walled, Winding
+from pimc_sampler.paths import Closed, Matsubara
 from pimc_sampler.ring.springs import MAX_BEADS
-from pimc_sampler.ring.units import DEFAULT_MASS, UNIT_SYSTEMS, beta_and_hbar, check_mass_unit
+from pimc_sampler.ring.units import DEFAULT_MASS
 
 # A Matsubara path is interpolated by a dense matrix.
 MAX_MODES = 1025
+_MOST_LEVELS = 64
 _log = logging.getLogger("pymc.pimc_sampler")
 
 
@@ -51,6 +56,8 @@ def RingPolymer(
 
     Parameters
     ----------
+    name
+        The variable's name.
     potential
         A PyTensor function from one bead's coordinates to its energy.
     n_beads
@@ -76,12 +83,16 @@ def RingPolymer(
         Holds the pressure constant, in energy per volume. It needs a `pair_potential` with a box.
     statistics
         "bose" or "fermi" makes the entries of the first axis of `bead_shape` identical particles.
+
+    Returns
+    -------
+    The model's variable for the beads, which estimators take as `q`.
     """
     kind = action_named(action)
     n_beads = _checks.whole("n_beads", n_beads, most=MAX_BEADS)
     thermal = (beta, temperature, units, hbar)
     path = path_with(Closed, n_beads, thermal, mass, bead_shape, period)
-    path = _with_statistics(_with_boundaries(path, bounds, winding), statistics)
+    path = with_statistics(with_boundaries(path, bounds, winding), statistics)
     return register(name, at_pressure(ring_with(kind, path, potential, initval, units), pressure))
 
 
@@ -105,18 +116,29 @@ def MultiLevelRingPolymer(
 ) -> pt.TensorVariable:
     """A `RingPolymer` whose `potential` returns a real symmetric (L, L) diabatic matrix.
 
-    The levels are summed out exactly, and the weight's sign is recorded as `<name>_sign`. With
-    `marginalize=False` they stay as the variable `<name>_levels`, for `SurfaceHopping`.
+    Parameters
+    ----------
+    name, potential, n_beads, beta, temperature, units, hbar, mass, bead_shape, period
+        As for `RingPolymer`, with at most 64 levels.
+    initval, action, bounds, winding
+        Likewise, but the only action is "trotter".
+    marginalize
+        True sums the levels out exactly. False keeps them as the variable `<name>_levels`.
+
+    Returns
+    -------
+    The variable for the beads. The weight's sign is recorded as `<name>_sign`.
     """
     require_compatible(name, *action_named(action).traits, "levels")
     _checks.one_of("action", action, [Trotter.name])
     n_beads = _checks.whole("n_beads", n_beads, most=MAX_BEADS)
     thermal = (beta, temperature, units, hbar)
     path = path_with(Closed, n_beads, thermal, mass, bead_shape, period)
-    path = _with_boundaries(path, bounds, winding)
+    path = with_boundaries(path, bounds, winding)
+    matrix = BeadGraph("potential", potential, path.springs.bead_shape, _MOST_LEVELS)
     ring = ring_with(Trotter, path, potential, initval, units)
     forces = FunctionForces(potential, path.springs.bead_shape)
-    matrix, kind = forces.graph(), SummedLevels if marginalize else ExplicitLevels
+    kind = SummedLevels if marginalize else ExplicitLevels
     n_levels = count_levels(matrix, ring.first_bead)
     if may_change_sign(matrix, ring.first_bead):
         _log.warning(
@@ -143,8 +165,16 @@ def MatsubaraPath(
 ) -> pt.TensorVariable:
     """The continuous loop, truncated to its `n_modes` lowest Matsubara modes (odd, up to 1025).
 
-    The variable holds the loop's values at `n_modes` equally spaced times, which fix the modes.
-    The other arguments are those of `RingPolymer`.
+    Parameters
+    ----------
+    name, potential, beta, temperature, units, hbar, mass, bead_shape, period, initval
+        As for `RingPolymer`.
+    n_modes
+        The number of modes that are kept.
+
+    Returns
+    -------
+    A variable with the loop's values at `n_modes` equally spaced times, which fix the modes.
     """
     n_modes = _checks.whole("n_modes", n_modes, most=MAX_MODES)
     if n_modes % 2 == 0:
@@ -155,90 +185,3 @@ def MatsubaraPath(
     thermal = (beta, temperature, units, hbar)
     path = path_with(Matsubara, n_modes, thermal, mass, bead_shape, period)
     return register(name, ring_with(Trotter, path, potential, initval, units))
-
-
-def action_named(action: str) -> type[Action]:
-    by_name = {kind.name: kind for kind in ACTIONS}
-    _checks.one_of("action", action, by_name)
-    return by_name[action]
-
-
-def path_with(
-    kind: type[Path],
-    n_beads: int,
-    thermal: tuple[Any, Any, Any, Any],
-    mass: ArrayLike,
-    bead_shape: tuple[int, ...],
-    period: ArrayLike | None,
-) -> Path:
-    bead_shape = _checks.bead_shape_of(bead_shape)
-    masses = _checks.per_coordinate("mass", mass, bead_shape)
-    springs = kind.springs_type(n_beads, *beta_and_hbar(*thermal), masses)
-    check_mass_unit(mass, thermal[2], stacklevel=3)
-    return kind(springs, _checks.period_of(period, bead_shape))
-
-
-def _with_boundaries(path: Path, bounds: Any, winding: bool) -> Path:
-    _checks.one_of("winding", winding, (False, True))
-    walls = _checks.bounds_of(bounds, path.springs.bead_shape, path.period)
-    if winding and path.period is None:
-        raise ValueError("winding=True, but period=None. Give the period to wind around.")
-    kind = Winding if winding else Closed if walls is None else Walled
-    return kind(path.springs, path.period, walls)
-
-
-def _with_statistics(path: Path, statistics: str | None) -> Path:
-    _checks.one_of("statistics", statistics, (None, "bose", "fermi"))
-    mass = path.springs.mass
-    if statistics is not None and not mass.ndim:
-        raise ValueError(f"statistics={statistics!r} needs particles. Give bead_shape=(n, ...).")
-    if statistics is None or len(mass) == 1:
-        return path
-    return (Bosons if statistics == "bose" else Fermions)(path.springs, path.period, path.bounds)
-
-
-def _clear_of_walls(path: Path, start: np.ndarray | None) -> np.ndarray | None:
-    if path.bounds is None:
-        return start
-    (low, high), springs = path.bounds, path.springs
-    if start is None:
-        margin = np.minimum(springs.hbar * np.sqrt(springs.beta / springs.mass), (high - low) / 2)
-        return np.where((low < 0) & (high > 0), 0.0, np.clip(0.0, low + margin, high - margin))
-    if not np.all((low < start) & (start < high)):
-        raise ValueError(
-            f"initval={_checks.show(start)} is not between the bounds {_checks.show(low)} and "
-            f"{_checks.show(high)}. Give a start strictly inside them."
-        )
-    return start
-
-
-def ring_with(
-    kind: type[Action], path: Path, potential: Any, initval: ArrayLike | None, units: Any
-) -> Ring:
-    springs, bead_shape = path.springs, path.springs.bead_shape
-    start = None if initval is None else _checks.real_array("initval", initval)
-    if start is not None and not (
-        start.shape in ((), bead_shape, springs.shape) and np.isfinite(start).all()
-    ):
-        raise ValueError(
-            f"initval={_checks.show(initval)}, of shape {start.shape}, is not allowed. Give "
-            f"finite values for one bead, shape {bead_shape}, or the ring, shape {springs.shape}."
-        )
-    start = _clear_of_walls(path, start)
-    forces = forces_of(potential, path.point_shape)
-    if path.parity:
-        near = np.broadcast_to(0.0 if start is None else start, springs.shape)[0]
-        path.require_symmetric(BeadGraph("potential", potential, bead_shape), near)
-    box = forces.box() if len(bead_shape) == 2 else None
-    return Ring(kind(path, forces), start, UNIT_SYSTEMS.get(units), box)
-
-
-def at_pressure(ring: Ring, pressure: float | None) -> Ring:
-    if pressure is None:
-        return ring
-    value = _checks.real_array("pressure", pressure)
-    if value.ndim or not np.isfinite(value):
-        raise ValueError(f"pressure={_checks.show(pressure)} is not allowed. Give one number.")
-    if ring.box is not None and not ring.forces.opaque:
-        ring.forces.prepare_for_pressure()
-    return replace(ring, pressure=float(value))

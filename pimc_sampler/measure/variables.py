@@ -33,7 +33,9 @@ class _RingPart(RandomVariable):
 
     @classmethod
     def rng_fn(cls, rng: Any, size: Any) -> Any:
-        raise NotImplementedError("A ring has no forward sampler. Draw from it with pm.sample.")
+        raise NotImplementedError(
+            "A ring has no forward sampler, and so no prior predictive. Use pm.sample."
+        )
 
 
 class BeadsRV(_RingPart):

@@ -12,8 +12,12 @@ _COMMON = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def entry(function: Callable[..., Any]) -> Any:
-    """Called from Python, and kept on disk between runs."""
-    compiled = njit(cache=True, nogil=True, fastmath=False, **_COMMON)(function)
+    """Called from Python, and kept on disk between runs where that is possible."""
+    compiled = njit(nogil=True, fastmath=False, **_COMMON)(function)
+    try:
+        compiled.enable_caching()
+    except RuntimeError:  # there is no folder to write to
+        return compiled
     # numba's own stamp covers the function's file, but none that it calls into.
     neighbours = sorted(Path(function.__code__.co_filename).parent.glob("*.py"))
     compiled._cache._cache_file._source_stamp = source_key(*neighbours)

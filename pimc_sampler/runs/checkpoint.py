@@ -4,7 +4,7 @@ import json
 import warnings
 import zlib
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +31,8 @@ class Manifest:
     # depend on the version of PyTensor.
     probes: list[float]
     constants: dict[str, np.ndarray]
+    # The model's coordinates, which are not stored.
+    labels: dict[str, Any] = field(default_factory=dict)
 
     def to_trace(self, results: dict[int, ChainResult], draws: int, **attrs: Any) -> Any:
         constants = dict(self.constants)
@@ -40,7 +42,7 @@ class Manifest:
             constants[f"constant_data/{ring}{_names.MOMENTS_DATA}"] = moments
         records = {index: result.records[:draws] for index, result in results.items()}
         attrs |= {"tuning_steps": self.settings["tune"], "inference_library": "pimc_sampler"}
-        return self.layout.to_trace(records, constants, attrs)
+        return self.layout.to_trace(records, constants, attrs, self.labels)
 
     def longest_trace(self, results: dict[int, ChainResult]) -> Any:
         """As `pm.sample` does after an interrupt: the chains and length that keep most draws."""
@@ -125,8 +127,17 @@ def read_chains(folder: Path, manifest: Manifest) -> dict[int, ChainResult]:
 def load_run(checkpoint: str | Path, *, chains: Sequence[int] | None = None) -> Any:
     """Open a checkpoint without its model. The run may be unfinished, or still going.
 
-    Chains of unequal length are cut to match. `chains` picks some by number, and a single one
-    gives all of its draws.
+    Parameters
+    ----------
+    checkpoint
+        The folder.
+    chains
+        Picks some by number. Chains of unequal length are cut to match, so a single one gives all
+        of its draws.
+
+    Returns
+    -------
+    A trace, like that of `pm.sample`.
     """
     folder = Path(checkpoint)
     manifest = read_manifest(folder)

@@ -15,7 +15,7 @@ from pimc_sampler.runs.errors import CheckpointError
 from pimc_sampler.runs.layout import Layout, is_users
 
 
-def require_same_run(folder: Path, stored: Manifest, asked: Manifest, tolerance: float) -> None:
+def require_same_run(folder: Path, stored: Manifest, asked: Manifest, is_noisy: bool) -> None:
     def refuse(difference: str) -> CheckpointError:
         return CheckpointError(
             f"checkpoint={str(folder)!r} belongs to {difference}. Repeat the original call, or "
@@ -33,8 +33,18 @@ def require_same_run(folder: Path, stored: Manifest, asked: Manifest, tolerance:
             raise refuse(f"another model: its {key.split('/', 1)[1]!r} differs")
     if _variables(stored.layout) != _variables(asked.layout):
         raise refuse("another model: it records other variables")
-    if not _close(stored.probes, asked.probes, tolerance, 1e-4 * tolerance):
+    if not _probes_agree(stored.probes, asked.probes, is_noisy):
         raise refuse("another model: its potential, start or observables give other values")
+
+
+def _probes_agree(stored: list[float], asked: list[float], is_noisy: bool) -> bool:
+    """Earlier releases stored fewer. A calculator's large value may owe its size to the zero of
+    energy, so it is allowed no more than the rounding of single precision.
+    """
+    new = asked[: len(stored)]
+    if is_noisy:
+        return _close(stored, new, 1e-4, 1e-8) and _close(stored, new, 3e-7, 0.02)
+    return _close(stored, new, 1e-8, 1e-12)
 
 
 def columns_of(stored: Layout, asked: Layout) -> list[int | None]:

@@ -2,8 +2,9 @@
 
 import io
 import os
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from pimc_sampler.runs.errors import CheckpointError, damaged
 
 # Long enough for the workers of a run that was just killed to notice.
 _LOCK_SECONDS = 3.0
+_PAUSES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
 
 
 def draft_of(path: Path) -> Path:
@@ -31,7 +33,24 @@ def replace_file(path: Path, content: bytes) -> None:
         file.truncate()
         file.flush()
         os.fsync(file.fileno())
-    draft.replace(path)
+    for pause in _PAUSES:
+        with suppress(PermissionError):  # on Windows, while a reader has the file open
+            draft.replace(path)
+            break
+        time.sleep(pause)
+    else:
+        draft.replace(path)
+    sync_folder(path.parent)
+
+
+def sync_folder(folder: Path) -> None:
+    """Until then, a power cut can undo a rename. Some systems cannot, and some need not."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def pack_arrays(arrays: dict[str, np.ndarray]) -> bytes:
@@ -48,6 +67,14 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
         raise
     except Exception as error:  # a broken archive fails in many ways
         raise damaged(path, f"{type(error).__name__}: {error}") from error
+
+
+def is_locked(path: Path) -> bool:
+    try:
+        with FileLock(path, timeout=0):
+            return False
+    except Timeout:
+        return True
 
 
 @contextmanager

@@ -18,9 +18,9 @@ from rich.progress import Progress
 
 from pimc_sampler.runs import checkpoint, continuation, pools
 from pimc_sampler.runs.checkpoint import Manifest
-from pimc_sampler.runs.files import exclusively
+from pimc_sampler.runs.files import exclusively, is_locked
 from pimc_sampler.runs.plan import Job, probe, uses_calculator
-from pimc_sampler.runs.stores import ChainResult
+from pimc_sampler.runs.stores import ChainFiles, ChainResult
 from pimc_sampler.runs.worker import STOP_FILE, progress_file, run_chain
 
 
@@ -37,6 +37,7 @@ class Launch(contextlib.ExitStack):
         self._unfinished = list(range(len(job.starts)))
         self._futures: dict[int, futures.Future] = {}
         self._started, self._stopping = time.perf_counter(), False
+        self._abandoned = self._out_of_time = False
 
     def claim(self, folder: Path, model: Any, seconds: float) -> None:
         """Start a checkpoint in `folder`, or make sure that the one there is of this run."""
@@ -55,12 +56,13 @@ class Launch(contextlib.ExitStack):
         job.folder, job.checkpoint_seconds = folder, seconds
 
     def _continue(self, folder: Path, stored: Manifest) -> None:
-        tolerance = 1e-4 if uses_calculator(self._job.step) else 1e-8
-        continuation.require_same_run(folder, stored, self._manifest, tolerance)
+        continuation.require_same_run(
+            folder, stored, self._manifest, uses_calculator(self._job.step)
+        )
         if stored.layout.fields != self._manifest.layout.fields:
             self._job.columns = continuation.columns_of(stored.layout, self._manifest.layout)
             self._job.dtype = stored.layout.dtype
-            self._manifest = stored
+            self._manifest = replace(stored, labels=self._manifest.labels)
         chains = checkpoint.read_chains(folder, stored)
         self._unfinished = [
             i for i, chain in chains.items() if len(chain.records) < self._job.draws
@@ -82,18 +84,20 @@ class Launch(contextlib.ExitStack):
             self.callback(pool.shutdown)
         self.callback(self._stop_chains)
 
-    def finish(self, progressbar: bool) -> Any:
+    def finish(self, progressbar: bool, seconds: float | None = None) -> Any:
+        """Once `seconds` have passed, the trace holds the draws so far, or is None."""
         job, results = self._job, {}
         try:
-            with _sigterm_as_interrupt(), self._showing_progress(progressbar):
+            with _sigterm_as_interrupt(), self._showing_progress(progressbar), self._timed(seconds):
                 if self._futures:
                     self._wait()
                     results = {index: future.result() for index, future in self._futures.items()}
                 else:
                     results = self._run_here()
         except BaseException as error:
+            self._abandoned = job.folder is None and type(error) is not KeyboardInterrupt
             self._stop_chains()
-            if job.folder is not None:
+            if job.folder is not None or isinstance(error, _Terminated):
                 raise self._with_advice(error) from error.__cause__
             if type(error) is not KeyboardInterrupt:
                 raise
@@ -104,9 +108,12 @@ class Launch(contextlib.ExitStack):
         if sum(len(result.records) >= job.draws for result in finished.values()) == len(job.starts):
             elapsed = time.perf_counter() - self._started
             return self._manifest.to_trace(finished, job.draws, sampling_time=elapsed)
-        if job.folder is not None:
+        is_empty = not any(len(result.records) for result in finished.values())
+        if self._out_of_time and is_empty:
+            return None
+        if job.folder is not None and not self._out_of_time:
             raise self._with_advice(KeyboardInterrupt())
-        if not any(len(result.records) for result in finished.values()):
+        if is_empty:
             raise KeyboardInterrupt
         return self._manifest.longest_trace(finished)
 
@@ -134,12 +141,33 @@ class Launch(contextlib.ExitStack):
         self._stopping = True
         with contextlib.suppress(OSError):
             (self._mailbox / STOP_FILE).touch()
-        for index, future in pending.items():
-            # Only chains still in a queue: Dask would forget a running one before it has saved.
-            if not (self._mailbox / progress_file(index)).exists():
-                future.cancel()
-        while any(not future.done() for future in pending.values()):
+        while pending := {index: x for index, x in pending.items() if not x.done()}:
+            for index, future in pending.items():
+                # Dask would forget a running chain before it has saved.
+                if self._abandoned or not self._is_running(index):
+                    future.cancel()
             time.sleep(0.05)
+
+    def _is_running(self, index: int) -> bool:
+        """A chain that is still in a queue is not, nor is one whose worker has gone."""
+        if not (self._mailbox / progress_file(index)).exists():
+            return False
+        job = self._job
+        return job.folder is None or is_locked(ChainFiles(job.folder, index, job.dtype).lock_path)
+
+    @contextlib.contextmanager
+    def _timed(self, seconds: float | None) -> Iterator[None]:
+        def stop() -> None:
+            self._out_of_time = True
+            (self._mailbox / STOP_FILE).touch()
+
+        timer = threading.Timer(seconds or 0.0, stop)
+        if seconds is not None and self._unfinished:
+            timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
 
     def _clear_mailbox(self) -> None:
         for name in (STOP_FILE, *map(progress_file, range(len(self._job.starts)))):
@@ -150,6 +178,8 @@ class Launch(contextlib.ExitStack):
             f"The finished draws are kept in checkpoint={str(self._job.folder)!r}. Repeat the same "
             "call to resume, or read them with load_run."
         )
+        if self._job.folder is None:
+            advice = "Give run a checkpoint= to keep the draws, and to resume."
         if isinstance(error, _Terminated):
             return SystemExit(f"Stopped by SIGTERM. {advice}")
         if isinstance(error, KeyboardInterrupt):
@@ -200,4 +230,6 @@ def _sigterm_as_interrupt() -> Iterator[None]:
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        came = signal.signal(signal.SIGTERM, previous) is signal.SIG_IGN
+    if came:  # and was taken for Ctrl-C by a chain in this process
+        raise _Terminated

@@ -4,10 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pimc_sampler import _names
 from pimc_sampler.analysis.arviz_compat import from_groups
+
+# Among the constants, this and a dimension's name give its labels, if they are times.
+TIME_LABELS = f"{_names.AUXILIARY}times/"
 
 
 def is_users(field: dict[str, Any]) -> bool:
@@ -41,8 +45,12 @@ class Layout:
         chains: dict[int, np.ndarray],
         constants: dict[str, np.ndarray],
         attrs: dict[str, Any],
+        labels: dict[str, Any],
     ) -> Any:
-        """`chains` holds records of equal length. `constants` is keyed by "group/name"."""
+        """`chains` holds records of equal length. `constants` is keyed by "group/name".
+
+        `labels` are the model's own coordinates, if it is at hand.
+        """
         columns: dict[tuple[str, str], list[np.ndarray]] = {}
         first = next(iter(chains.values()))
         table: Any = first.base
@@ -60,10 +68,16 @@ class Layout:
         for key, values in constants.items():
             group, name = key.split("/", 1)
             groups.setdefault(group, {})[name] = self._named(name, values, [])
+        times = groups.pop(TIME_LABELS.rstrip("/"), {})
+        labels = (
+            self.coords
+            | {dim: x.values for dim, x in times.items()}
+            | {dim: pd.Index(x, tupleize_cols=False) for dim, x in labels.items() if dim in times}
+            | sampled
+        )
         datasets = {}
         for group, variables in groups.items():
             sizes = {dim: n for x in variables.values() for dim, n in x.sizes.items()}
-            labels = self.coords | sampled
             coords = {dim: labels.get(dim, np.arange(n)) for dim, n in sizes.items()}
             datasets[group] = xr.Dataset(variables, coords, attrs)
         return from_groups(datasets)

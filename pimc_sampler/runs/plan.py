@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
 from pymc.initial_point import make_initial_point_fns_per_chain
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
@@ -18,7 +20,8 @@ from pimc_sampler import _checks, _names
 from pimc_sampler.graphs.bead_functions import NUMPY_MODE
 from pimc_sampler.ring.springs import Springs
 from pimc_sampler.runs.checkpoint import Manifest
-from pimc_sampler.runs.layout import Layout, is_users
+from pimc_sampler.runs.layout import TIME_LABELS, Layout, is_users
+from pimc_sampler.runs.seeds import generator_of
 from pimc_sampler.steps.base import Point
 from pimc_sampler.steps.description import describe
 
@@ -28,9 +31,12 @@ _ARVIZ_NAMES = {
     "depth": "tree_depth",
     "tree_size": "n_steps",
 }
+_TIMES = ("date", "datetime", "datetime64", "timedelta", "timedelta64")
 _PROBE_SHIFTS = (0.0, 0.03, 0.3, -0.7, 1.3, -2.9, 4.1, 11.0)
 # A calculator is slow, may fail on a mangled molecule, and may work in single precision.
 _CALCULATOR_SHIFTS = (0.03,)
+# Keeps squared forces small, so that they are compared by their relative change alone.
+_FORCE_SCALE = 0.01
 
 
 @dataclass
@@ -81,10 +87,10 @@ def uses_calculator(step: Any) -> bool:
 
 
 def plan(
-    step: Any, model: pm.Model, draws: int, tune: int, chains: int, seed: int, keep_beads: bool
+    step: Any, model: pm.Model, draws: int, tune: int, chains: int, seed: Any, keep_beads: bool
 ) -> tuple[Job, Manifest]:
     # Seeds are dealt out as in pm.sample, so that one seed gives the same draws in both.
-    rngs = np.random.default_rng(seed).spawn(chains)
+    rngs = generator_of(seed).spawn(chains)
     starters = make_initial_point_fns_per_chain(
         model=model, overrides=None, jitter_rvs=set(), chains=chains
     )
@@ -135,20 +141,35 @@ def plan(
         for group, members in groups.items()
         for name, value in members.items()
     }
+    # JSON has no dates. Beside the constants, they also come back to `load_run`.
+    for dim, labels in coords.items():
+        if pd.api.types.infer_dtype(labels) in _TIMES:
+            times = pd.Index(labels)
+            times = times if times.dtype.kind in "mM" else pd.to_datetime(times, utc=True)
+            constants[TIME_LABELS + dim] = times.values
     rng_states = [get_state_from_generator(rng) for rng in rngs]
     job = Job(
         step, starts, rng_states, measure, input_names, stat_keys, rings, layout.dtype, tune, draws
     )
-    return job, Manifest(layout, _plain(settings), [], constants)
+    return job, Manifest(layout, _plain(settings), [], constants, dict(coords))
 
 
 def probe(model: pm.Model, job: Job, layout: Layout) -> list[float]:
-    """The model's terms and recorded variables at fixed points around the start."""
+    """The model's terms and recorded variables at fixed points around the start, and then the
+    squared forces there, which owe nothing to the zero of energy.
+    """
     terms = [term.sum() for term in model.logp(sum=False)]
+    rings = [x.vars[0] for x in flatten_steps(job.step) if describe(x).springs]
+    slopes = pt.grad(pt.sum(model.potentiallogp), rings, disconnected_inputs="ignore")
     logp = model.compile_fn(
-        terms, inputs=model.value_vars, point_fn=False, on_unused_input="ignore", mode=NUMPY_MODE
+        terms + [pt.sum((_FORCE_SCALE * x) ** 2) for x in slopes],
+        inputs=model.value_vars,
+        point_fn=False,
+        on_unused_input="ignore",
+        mode=NUMPY_MODE,
     )
-    numbers = []
+    numbers: list[float] = []
+    forces: list[float] = []
     for shift in _CALCULATOR_SHIFTS if uses_calculator(job.step) else _PROBE_SHIFTS:
         values = [job.starts[0][name] for name in job.input_names]
         values = [
@@ -156,12 +177,14 @@ def probe(model: pm.Model, job: Job, layout: Layout) -> list[float]:
             for x in values
         ]
         with np.errstate(all="ignore"):
+            found = logp(*values)
+            forces += map(float, found[len(terms) :])
             results = [
-                *logp(*values),
+                *found[: len(terms)],
                 *compress(job.measure(*values), map(is_users, layout.fields)),
             ]
             numbers += [float(np.sum(result * _pattern(np.shape(result)))) for result in results]
-    return numbers
+    return numbers + forces
 
 
 def _pattern(shape: tuple[int, ...]) -> np.ndarray:

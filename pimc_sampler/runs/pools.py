@@ -1,5 +1,6 @@
 """Getting a job to other processes."""
 
+import contextlib
 import multiprocessing
 import os
 import signal
@@ -9,6 +10,7 @@ from concurrent.futures import Future, ProcessPoolExecutor
 from typing import Any
 
 import cloudpickle
+import psutil
 
 from pimc_sampler.runs.plan import Job
 from pimc_sampler.runs.stores import ChainResult
@@ -36,21 +38,23 @@ def submit_locally(
     """Forked workers inherit the job with its compiled code. Others get it pickled."""
     context = multiprocessing.get_context()
     cargo = job if context.get_start_method() == "fork" else cloudpickle.dumps(job)
-    pool = ProcessPoolExecutor(cores, context, _start_worker, (cargo,))
+    pool = ProcessPoolExecutor(cores, context, _start_worker, (cargo, os.getpid()))
     return pool, {index: pool.submit(_run_inherited, index) for index in indices}
 
 
-def _start_worker(cargo: Job | bytes) -> None:
+def _start_worker(cargo: Job | bytes, client: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent passes the word on
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    threading.Thread(target=_die_with_parent, args=(os.getppid(),), daemon=True).start()
+    threading.Thread(target=_die_with, args=(client,), daemon=True).start()
     _inherited[:] = [cargo if isinstance(cargo, Job) else cloudpickle.loads(cargo)]
 
 
-def _die_with_parent(parent: int) -> None:
-    """An orphan would hold the checkpoint's locks for ever."""
-    while os.getppid() == parent:
-        time.sleep(0.1)
+def _die_with(client: int) -> None:
+    """An orphan would hold the checkpoint's locks for ever. Its parent may be a fork server."""
+    with contextlib.suppress(psutil.NoSuchProcess):
+        process = psutil.Process(client)
+        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.1)
     os._exit(1)
 
 

@@ -11,10 +11,12 @@ import pymc as pm
 
 from pimc_sampler import _checks
 from pimc_sampler._executors import as_executor
+from pimc_sampler._memory import available_cores
 from pimc_sampler.runs import pools
 from pimc_sampler.runs.checkpoint import read_manifest, require_memory
 from pimc_sampler.runs.launch import Launch
 from pimc_sampler.runs.plan import complete_step, plan
+from pimc_sampler.runs.seeds import stored_form
 
 
 def run(
@@ -24,7 +26,7 @@ def run(
     tune: int = 1000,
     chains: int | None = None,
     cores: int | None = None,
-    random_seed: int | None = None,
+    random_seed: int | np.random.Generator | None = None,
     checkpoint: str | Path | None = None,
     checkpoint_seconds: float = 60,
     executor: Any = None,
@@ -38,10 +40,12 @@ def run(
     ----------
     step
         A step method, or a list of them. PyMC chooses for the variables that they leave.
+    draws, tune, progressbar, model
+        As for `pm.sample`.
     chains, cores
         By default up to 4 cores, and a chain for each but at least 2.
     random_seed
-        If None, a checkpoint keeps the seed that was drawn, and resumes with it.
+        A number or a `Generator`. If None, a checkpoint keeps the seed that was drawn.
     checkpoint
         A folder. The same call resumes, a larger `draws` extends, and a finished run loads.
     checkpoint_seconds
@@ -50,6 +54,10 @@ def run(
         A `concurrent.futures` executor or a Dask `Client`, which then replaces `cores`.
     keep_beads
         False stores only observables and statistics.
+
+    Returns
+    -------
+    A trace, like that of `pm.sample`.
     """
     with launched(
         step, draws, tune, chains, cores, random_seed,
@@ -65,7 +73,7 @@ def launched(
     tune: int,
     chains: int | None,
     cores: int | None,
-    random_seed: int | None,
+    random_seed: int | np.random.Generator | None,
     checkpoint: str | Path | None,
     checkpoint_seconds: float,
     executor: Any,
@@ -74,7 +82,7 @@ def launched(
 ) -> Iterator[Launch]:
     """A run whose chains have been handed out. Several can be under way at once."""
     draws, tune = _checks.whole("draws", draws), _checks.whole("tune", tune, 0)
-    cores = min(4, os.cpu_count() or 1) if cores is None else _checks.whole("cores", cores)
+    cores = min(4, available_cores()) if cores is None else _checks.whole("cores", cores)
     if checkpoint_seconds != 0:
         _checks.positive("checkpoint_seconds", checkpoint_seconds)
     executor = None if executor is None else as_executor(executor)
@@ -86,7 +94,7 @@ def launched(
     defaults = defaults if stored is None else stored.settings
     chains = _checks.whole("chains", defaults["chains"] if chains is None else chains)
     seed = defaults["random_seed"] if random_seed is None else random_seed
-    seed = _checks.whole("random_seed", seed, 0)
+    seed = seed if random_seed is None else stored_form(seed)
 
     with pools.COMPILING:
         step, model = complete_step(step, model)

@@ -146,6 +146,11 @@ class ModelFunctions:
                 raise error
             if self.native:
                 function(beads.copy(), *self._inputs)  # fails again, this time with its message
+        if self.native:
+            raise RuntimeError(
+                "The compiled model failed, and then ran when it was tried again at the same "
+                "point. Memory may have run short, or an Op may depend on more than its inputs."
+            )
         # Only a signal handler can raise in a callback before its `try` begins.
         raise KeyboardInterrupt
 

@@ -72,6 +72,7 @@ def test_kill_9_in_warm_up_and_again_while_sampling(step, undisturbed, tmp_path)
 @pytest.mark.parametrize(
     ("number", "cores"), [(signal.SIGINT, 2), (signal.SIGTERM, 1), (signal.SIGTERM, 2)]
 )
+@pytest.mark.long
 def test_signals_keep_all_finished_draws(step, undisturbed, tmp_path, number, cores):
     message = interrupted(tmp_path, 9000, number, True, cores=cores, checkpoint_seconds=1000)
     assert "same call to resume" in message
@@ -115,6 +116,7 @@ def test_an_exception_from_a_calculator_keeps_all_finished_draws(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["threads", "processes"])
+@pytest.mark.long
 def test_draws_do_not_depend_on_the_executor(step, undisturbed, kind):
     spawn = multiprocessing.get_context("spawn")
     with ThreadPoolExecutor(2) if kind == "threads" else ProcessPoolExecutor(1, spawn) as pool:
@@ -122,6 +124,7 @@ def test_draws_do_not_depend_on_the_executor(step, undisturbed, kind):
 
 
 @pytest.mark.filterwarnings("ignore:The chains have")
+@pytest.mark.long
 def test_a_killed_dask_worker_costs_no_saved_draws(step, undisturbed, tmp_path):
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with (
@@ -139,3 +142,90 @@ def test_a_killed_dask_worker_costs_no_saved_draws(step, undisturbed, tmp_path):
     saved = so_far.posterior.sizes["draw"]
     assert 0 < saved < LONG["draws"]
     assert_same_draws(so_far, undisturbed.isel(chain=[0], draw=slice(saved)))
+
+
+def child_running(script, *arguments):
+    command = [sys.executable, "-c", script, *map(str, arguments)]
+    return subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True)
+
+
+@pytest.mark.long
+def test_workers_of_a_fork_server_end_with_their_client(step, undisturbed, tmp_path):
+    script = "import multiprocessing; multiprocessing.set_start_method('forkserver')"
+    with child_running(script + SCRIPT.format(call=LONG | {"cores": 2}), tmp_path) as child:
+        wait_for_iteration(tmp_path, 1, lambda: child.poll() is None)
+        child.kill()
+    assert_same_draws(pimc.run(step, checkpoint=tmp_path, **LONG), undisturbed)
+
+
+def test_sigterm_without_a_checkpoint_ends_the_process(step, monkeypatch):
+    calls, draw = itertools.count(), type(step).step
+
+    def terminated(self, point):
+        if next(calls) == 150:
+            signal.raise_signal(signal.SIGTERM)
+        return draw(self, point)
+
+    monkeypatch.setattr(type(step), "step", terminated)
+    with pytest.raises(SystemExit, match="SIGTERM.*checkpoint="):
+        pimc.run(step, **CALL)
+
+
+WITHOUT_WORKERS = """
+import os, pathlib, signal, sys, threading, time, distributed, pimc_sampler as pimc, pimc_models
+
+def lose_all_workers():
+    while not pathlib.Path(sys.argv[1], "chain-0.progress").exists():
+        time.sleep(0.01)
+    for pid in client.run(os.getpid).values():
+        os.kill(pid, signal.SIGKILL)
+    os.kill(os.getpid(), signal.SIGTERM)
+
+with distributed.Client(n_workers=0, dashboard_address=None) as client:
+    command = ["-m", "distributed.cli.dask_worker", client.scheduler.address, "--no-nanny"]
+    os.spawnv(os.P_NOWAIT, sys.executable, [sys.executable, *command, "--no-dashboard"])
+    threading.Thread(target=lose_all_workers, daemon=True).start()
+    step = pimc.PMMLangevin(model=pimc_models.harmonic.build(8))
+    pimc.run(step, tune=10**9, chains=1, checkpoint=sys.argv[1], executor=client)
+"""
+
+
+@pytest.mark.long
+def test_sigterm_once_all_dask_workers_have_gone(tmp_path):
+    with child_running(WITHOUT_WORKERS, tmp_path) as child:
+        try:
+            assert "Repeat the same call to resume" in child.communicate(timeout=200)[1]
+        finally:
+            child.kill()
+
+
+NEW_PARTS = """
+import sys, numpy as np, pymc as pm, pimc_sampler as pimc
+
+def step_of(kind):
+    wells = lambda x: 30 * (x**2 - 1) ** 2 + x / 4
+    pairs = pimc.pair_potential(lambda r: 3 * pm.math.exp(-r * r), box=4.0, cutoff=2.0)
+    atoms = {"bead_shape": (3, 3), "initval": np.eye(3)}
+    potential, options = {
+        "wells and replicas": (wells, {"period": 3.0, "winding": True}),
+        "pressure": (pairs, {"pressure": 0.3, **atoms}),
+        "fermions": (lambda x: pm.math.sum(x**2), {"statistics": "fermi", **atoms}),
+    }[kind]
+    with pm.Model():
+        pimc.PotentialEnergy("V", pimc.RingPolymer("q", potential, beta=1.0, n_beads=4, **options))
+        return pimc.PMMLangevin(replicas=2 if potential is wells else 1)
+"""
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("kind", ["wells and replicas", "pressure", "fermions"])
+def test_every_move_resumes_after_kill_9(kind, tmp_path):
+    call, scope = LONG | {"tune": 2000, "draws": 4000}, {}
+    exec(NEW_PARTS, scope)
+    step = scope["step_of"](kind)
+    script = f"{NEW_PARTS}pimc.run(step_of({kind!r}), checkpoint=sys.argv[1], **{call})"
+    for iteration in (300, 2500):
+        with child_running(script, tmp_path) as child:
+            wait_for_iteration(tmp_path, iteration, lambda child=child: child.poll() is None)
+            child.kill()
+    assert_same_draws(pimc.run(step, checkpoint=tmp_path, **call), pimc.run(step, **call))
