@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep, CompoundStep, StepMethodState
-from rich.progress import TextColumn
-from rich.table import Column
 
 from pimc_sampler import _names
 from pimc_sampler._checks import show
@@ -21,6 +19,7 @@ from pimc_sampler.measure.refusals import require_compatible
 from pimc_sampler.measure.variables import BeadsRV, VolumeRV, is_drawn_by, ring_of
 from pimc_sampler.ring.springs import Springs
 from pimc_sampler.steps.description import StepDescription
+from pimc_sampler.steps.progress import RingProgress
 from pimc_sampler.steps.selection import select, springs_of
 from pimc_sampler.steps.target import ModelTarget
 from pimc_sampler.steps.vetting import vet_forces
@@ -74,7 +73,7 @@ class RingStepState(StepMethodState):
     _progress: dict[str, np.ndarray] | None
 
 
-class RingStep(OneVariableStep):
+class RingStep(RingProgress, OneVariableStep):
     """Unadjusted BAOAB on one ring. A subclass checks its arguments and names its scheme."""
 
     _kind = BeadsRV
@@ -318,29 +317,3 @@ class RingStep(OneVariableStep):
         self._chain = Chain(self._springs, self._scheme, self._target)
         self._chain.load()
         self._progress = progress
-
-    @staticmethod
-    def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[Any]]]:
-        shown = {
-            "divergences": ("Divergences", ""),
-            "step_size": ("Step size", ":0.3f"),
-            "acceptance_rate": ("Accepted", ":0.2f"),
-            "n_steps": ("Grad evals", ":.0f"),
-        }
-        columns = [
-            TextColumn(f"{{task.fields[{stat}]{style}}}", table_column=Column(title, ratio=1))
-            for stat, (title, style) in shown.items()
-        ]
-        return columns, {stat: [0] * n_chains for stat in shown}
-
-    def _make_progressbar_update_functions(self) -> tuple[Any, ...]:
-        def update(stats: dict[str, Any]) -> dict[str, Any]:
-            return {
-                "divergences": stats["divergences"],
-                "step_size": stats["step_size"],
-                "acceptance_rate": stats[self._accept_stat],
-                "n_steps": stats[self._steps_stat],
-                "failing": stats["divergences"] > 0,
-            }
-
-        return (update,)
