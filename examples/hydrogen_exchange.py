@@ -28,7 +28,7 @@ def effects(temperature: float, **options: Any) -> list[Any]:
     return [pimc.isotope_effect(q, mass, **options) for mass in ([H, D], [D, D])]
 
 
-def main(draws: int = 4000, temperatures: Sequence[float] = (300, 450, 700, 1000)) -> None:
+def main(draws: int = 20_000, temperatures: Sequence[float] = (300, 500, 1000)) -> None:
     constants = []
     for temperature in temperatures:
         hd, d2 = effects(temperature, draws=draws, progressbar=False)

@@ -40,6 +40,7 @@ from pimc_sampler.steps.unadjusted import (
     StagingLangevin,
 )
 from pimc_sampler.studies.compare import compare, plot_comparison
+from pimc_sampler.studies.converge import converge
 from pimc_sampler.studies.extrapolate import extrapolate_beads
 from pimc_sampler.studies.isotopes import isotope_effect, quantum_free_energy
 
@@ -71,6 +72,7 @@ __all__ = [
     "UnstableStepError",
     "Volume",
     "compare",
+    "converge",
     "covariance_kernel",
     "exact_average",
     "extrapolate_beads",

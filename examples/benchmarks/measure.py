@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from examples.benchmarks import (
+    converged,
     costs,
     errors,
     exchange,
@@ -24,6 +25,7 @@ PARTS = (
     "forces",
     "seconds",
     "ipi",
+    "converge",
     "actions",
     "pairs",
     "exchange",
@@ -51,9 +53,10 @@ def main(parts: Sequence[str] = PARTS, quick: bool = False, update_docs: bool = 
         "exchange": lambda: exchange.per_gradient(
             *(((4,), 50) if quick else ((16, 64, 256), 4000))
         ),
+        "converge": converged.race,
         "steps": lambda: costs.steps((128,) if quick else (32, 127, 128, 1000, 1021, 1024, 4096)),
         "levels": lambda: costs.levels((64,) if quick else (64, 512, 4096)),
-        "parallel": lambda: costs.parallel(0.01 if quick else 1.0),
+        "parallel": lambda: costs.parallel(0.01 if quick else 0.25),
         "starts": costs.starts,
     }
     for part in parts:

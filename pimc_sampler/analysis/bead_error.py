@@ -13,6 +13,12 @@ _RESOLVED = 5.0
 
 def bead_error(trace: Trace, name: str, values: np.ndarray) -> np.ndarray | None:
     """A(N) - A(∞). See `Action.bead_terms`."""
+    series = bead_error_series(trace, name, values)
+    return None if series is None else plain_number(series.mean(axis=(0, 1)))
+
+
+def bead_error_series(trace: Trace, name: str, values: np.ndarray) -> np.ndarray | None:
+    """Its mean is the bead error."""
     weighted = trace.statistic(name + _names.WEIGHTED_BEAD_TERMS)
     terms = trace.statistic(name + _names.BEAD_TERMS) if weighted is None else weighted
     if terms is None or trace.signs is not None:
@@ -22,7 +28,7 @@ def bead_error(trace: Trace, name: str, values: np.ndarray) -> np.ndarray | None
     series = _centred(weight) * _centred(partner if partner.size else flat) - shift
     if weighted is not None:
         series /= 3 * weight.mean()
-    return plain_number(series.mean(axis=(0, 1)).reshape(values.shape[2:]))
+    return series.reshape(values.shape)
 
 
 def heat_capacity_bead_error(trace: Trace, name: str) -> float | None:

@@ -45,20 +45,24 @@ def compare(
 
     Parameters
     ----------
+    model
+        By default the current one.
     names
         The estimators, by default all. Each ring's centroid and its square are added, and an
         array is represented by its entry with the lowest ESS.
     samplers
         Some of "pmm", "nuts", "hmc", "nutpie" and "nutpie_low_rank". Or a dict from labels to
         those, or to functions without arguments that make a step method.
-    tune
-        None leaves each sampler its own default.
+    draws, tune, chains, random_seed
+        As for `pm.sample`. `tune=None` leaves each sampler its own default.
     time_limit
         Seconds of warm-up and sampling, after which a sampler's status is "timed out".
 
-    ESS per second counts warm-up but not compilation. ESS per gradient counts sampling alone.
-    Both are those of the plain draws. `gain` is the factor by which control variates then cut the
-    variance of `estimate`.
+    Returns
+    -------
+    A pandas table. ESS per second counts warm-up but not compilation, and ESS per gradient counts
+    sampling alone. Both are those of the plain draws. `gain` is the factor by which control
+    variates then cut the variance of `estimate`.
     """
     model = pm.modelcontext(model)
     names = [names] if isinstance(names, str) else names
@@ -114,7 +118,17 @@ def _summarise(run: TimedRun, names: Sequence[str] | None) -> list[dict[str, Any
 
 
 def plot_comparison(table: pd.DataFrame) -> Any:
-    """ESS per second and per gradient, from the table that `compare` returned."""
+    """ESS per second and per gradient, from the table that `compare` returned.
+
+    Parameters
+    ----------
+    table
+        That table, or some of its rows.
+
+    Returns
+    -------
+    A matplotlib figure.
+    """
     samplers = list(dict.fromkeys(table["sampler"]))
     finished = table[table["status"] == "ok"]
     labels = [f"{s}" + ("" if s in set(finished["sampler"]) else " (timed out)") for s in samplers]

@@ -16,8 +16,7 @@ from pimc_sampler.analysis.averages import average_of
 from pimc_sampler.analysis.checklist import check
 from pimc_sampler.analysis.estimates import ThermalAverage, with_error
 from pimc_sampler.analysis.findings import about_average
-from pimc_sampler.steps.pmm_langevin import PMMLangevin
-from pimc_sampler.studies.series import Member, Series
+from pimc_sampler.studies.series import Member, Series, step_for
 
 
 @dataclass(frozen=True)
@@ -55,7 +54,20 @@ def extrapolate_beads(
     """Sample `build(n)` for each n in `n_beads`, and extrapolate the estimator `name`.
 
     The fit has the action's leading error and the next. How far that second term moves the result
-    is added to the error bar. The other arguments are `run`'s. An executor gets all rungs at once.
+    is added to the error bar.
+
+    Parameters
+    ----------
+    build, name
+        A function from a number of beads to a model, and one of that model's estimators.
+    n_beads
+        Three or more bead counts.
+    draws, tune, chains, cores, random_seed, checkpoint, executor, progressbar
+        As for `run`. An executor gets all rungs at once.
+
+    Returns
+    -------
+    An object with `mean`, `error`, `mcse`, `unit`, and `rungs`: a `ThermalAverage` for each N.
     """
     if not callable(build):
         raise TypeError(f"build={_checks.show(build)} is not a function from n_beads to a model.")
@@ -64,7 +76,7 @@ def extrapolate_beads(
         raise ValueError(f"n_beads={n_beads} is too short to fit. Give 3 or more different counts.")
     series = Series(draws, tune, chains, cores, random_seed, checkpoint, executor, progressbar)
     traces = series.run(
-        {n: Member(f"n_beads-{n}", n, partial(_step_for, build, n, name)) for n in ladder}
+        {n: Member(f"n_beads-{n}", n, partial(step_for, build, n, name)) for n in ladder}
     )
     rungs = {n: average_of(trace, name) for n, trace in traces.items()}
     finest = traces[ladder[-1]]
@@ -77,15 +89,6 @@ def extrapolate_beads(
     (rough, _), (mean, mcse) = _fit(rungs, powers[:1]), _fit(rungs, powers)
     error = np.hypot(mcse, mean - rough)
     return Extrapolation(name, mean, error, mcse, rungs, rungs[ladder[0]].unit)
-
-
-def _step_for(build: Callable[[int], pm.Model], n_beads: int, name: str) -> Any:
-    model = build(n_beads)
-    if not isinstance(model, pm.Model) or name not in model.named_vars:
-        raise ValueError(f"build({n_beads}) must return a pm.Model that holds name={name!r}.")
-    if not any(variable.type.shape[:1] == (n_beads,) for variable in model.free_RVs):
-        raise ValueError(f"build({n_beads}) has no ring of {n_beads} beads. Pass it on as n_beads.")
-    return PMMLangevin(model=model)
 
 
 def _fit(rungs: dict[int, ThermalAverage], powers: Sequence[int]) -> tuple[Any, Any]:

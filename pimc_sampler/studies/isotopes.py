@@ -131,7 +131,13 @@ def isotope_effect(
                     texts.setdefault("".join(filter(str.isalpha, finding.text)), finding.text)
         reduced, rough = (_integral(points, n, "mean") for n in (fine, coarse))
         mcse = float(np.linalg.norm([w * points[t].mcse for t, w in _rule(fine).items()]))
-        if abs(reduced - rough) <= 2 * mcse + 1e-5 * abs(reduced):
+        old_rule, new_rule = _rule(coarse), _rule(fine)
+        noise = np.linalg.norm(
+            [(new_rule.get(t, 0) - old_rule.get(t, 0)) * x.mcse for t, x in points.items()]
+        )
+        # What noise alone would not explain of their difference.
+        quadrature = np.sqrt(max((reduced - rough) ** 2 - noise**2, 0.0))
+        if quadrature <= mcse + noise + 1e-5 * abs(reduced):
             break
     for text in texts.values():
         warnings.warn(text, AccuracyWarning, stacklevel=2)
@@ -139,7 +145,7 @@ def isotope_effect(
     return IsotopeEffect(
         reduced + float(np.sum(np.log(new / old)) / 2),
         reduced,
-        float(np.hypot(mcse, reduced - rough)),
+        float(np.hypot(mcse, quadrature)),
         mcse,
         _integral(points, fine, "bead_error") if known else None,
         dict(sorted(points.items())),
@@ -151,7 +157,7 @@ def quantum_free_energy(q: pt.TensorVariable, **options: Any) -> FreeEnergy:
 
     Parameters
     ----------
-    q, options
+    q, **options
         As for `isotope_effect`, which it calls with infinite masses.
 
     Returns

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import pymc as pm
 from rich.console import Console
 
 from pimc_sampler import _checks
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.runs import pools
 from pimc_sampler.runs.run import launched
+from pimc_sampler.steps.pmm_langevin import PMMLangevin
 
 
 class Member(NamedTuple):
@@ -46,14 +48,7 @@ class Series:
             for key, member in members.items():
                 with pools.COMPILING:
                     step = member.make_step()
-                seed = (
-                    None if self.random_seed is None else self.random_seed * 2**32 + member.number
-                )
-                folder = None if self.checkpoint is None else Path(self.checkpoint) / member.folder
-                launch = launched(
-                    step, self.draws, self.tune, self.chains, self.cores, seed, folder, 60,
-                    self.executor, False, None,
-                )  # fmt: skip
+                launch = self.launch(member, step)
                 if self.executor is None:
                     with launch as started:
                         traces[key] = self._finish(started, key, members)
@@ -62,6 +57,14 @@ class Series:
             traces |= {key: self._finish(x, key, members) for key, x in launches.items()}
         return traces
 
+    def launch(self, member: Member, step: Any) -> Any:
+        seed = None if self.random_seed is None else self.random_seed * 2**32 + member.number
+        folder = None if self.checkpoint is None else Path(self.checkpoint) / member.folder
+        return launched(
+            step, self.draws, self.tune, self.chains, self.cores, seed, folder, 60,
+            self.executor, False, None,
+        )  # fmt: skip
+
     def _finish(self, launch: Any, key: Any, members: Mapping[Any, Member]) -> Trace:
         if self.progressbar:
             place = list(members).index(key) + 1
@@ -69,3 +72,12 @@ class Series:
                 f"Run {place} of {len(members)}: {members[key].folder}", highlight=False
             )
         return Trace(launch.finish(self.progressbar))
+
+
+def step_for(build: Callable[[int], pm.Model], n_beads: int, name: str) -> Any:
+    model = build(n_beads)
+    if not isinstance(model, pm.Model) or name not in model.named_vars:
+        raise ValueError(f"build({n_beads}) must return a pm.Model that holds name={name!r}.")
+    if not any(variable.type.shape[:1] == (n_beads,) for variable in model.free_RVs):
+        raise ValueError(f"build({n_beads}) has no ring of {n_beads} beads. Pass it on as n_beads.")
+    return PMMLangevin(model=model)

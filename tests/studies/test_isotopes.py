@@ -78,8 +78,9 @@ def test_two_levels_and_the_fourth_order_action():
 @pytest.mark.parametrize(
     ("temperature", "exact"), [(300, (1.20390, 2.61118)), (1000, (0.26190, 0.54878))]
 )
+@pytest.mark.exhaustive
 def test_hydrogen(temperature, exact):
-    effects = hydrogen_exchange.effects(temperature, **QUIET)
+    effects = hydrogen_exchange.effects(temperature, draws=20_000, **QUIET)
     for result, value in zip(effects, exact, strict=True):
         error = np.hypot(result.error, 0.05 * result.bead_error)
         assert_agrees(result.reduced - result.bead_error, error, value, 0.005)

@@ -33,6 +33,7 @@ def test_the_fit_weighs_rungs_by_their_errors_and_propagates_them():
     assert _fit(rungs(means, errors), (2,)) == pytest.approx((line[1], covariance[1, 1] ** 0.5))
 
 
+@pytest.mark.long
 def test_extrapolation_removes_most_of_the_finest_rings_error():
     ladder, limit = (4, 6, 8), harmonic.exact(5.0)
     exact = {n: harmonic.exact(5.0, n) for n in ladder}

@@ -1,0 +1,238 @@
+"""The quantum limit to a stated error, with the beads and the draws chosen on the way."""
+
+import math
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from datetime import timedelta
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from rich.console import Console
+
+from pimc_sampler import _checks
+from pimc_sampler._memory import available_bytes
+from pimc_sampler._warnings import AccuracyWarning
+from pimc_sampler.analysis.checklist import about_floors
+from pimc_sampler.analysis.estimates import plain_number, with_error
+from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.runs import pools
+from pimc_sampler.studies.limits import Limit, from_one_ring, from_two_rings
+from pimc_sampler.studies.series import Member, Series, step_for
+
+_FIRST_BEADS, _MOST_BEADS, _PILOT_DRAWS, _FEWEST_DRAWS = 16, 2**16, 1000, 8
+# Beads are added until their doubt is this share of the error. Halving it again would cost more
+# than the draws that it saves.
+_BEAD_SHARE = 0.4
+_MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.2, 1.3, 16
+# Chains that have not mixed in so many draws never will.
+_MOST_UNMIXED = 256_000
+# The analysis holds about so many copies of a trace.
+_COPIES = 6
+
+
+@dataclass(frozen=True)
+class Converged:
+    """The result of `converge`. `error` holds `mcse` and the doubt about the bead error."""
+
+    name: str
+    mean: Any
+    error: Any
+    mcse: Any
+    reached: bool
+    n_beads: int
+    draws: int
+    sampling_seconds: float
+    unit: str | None = None
+
+    def __str__(self) -> str:
+        scalar = not np.ndim(self.mean)
+        value = with_error(self.mean, self.error) if scalar else f"{self.mean} ± {self.error}"
+        unit = f" {self.unit}" if self.unit else ""
+        return (
+            f"{self.name} = {value}{unit} at N = ∞, from {self.draws} draws at N = {self.n_beads}"
+        )
+
+
+def converge(
+    build: Callable[[int], pm.Model],
+    name: str,
+    *,
+    error: float,
+    random_seed: int | None = None,
+    budget: float | None = None,
+    tune: int = 1000,
+    chains: int | None = None,
+    cores: int | None = None,
+    checkpoint: str | Path | None = None,
+    executor: Any = None,
+    progressbar: bool = True,
+) -> Converged:
+    """The quantum limit of an average, to a standard error that covers sampling and beads.
+
+    Parameters
+    ----------
+    build
+        A function from a number of beads, which will be a power of two, to a model.
+    name
+        One of that model's estimators.
+    error
+        The standard error to reach, in its unit. It holds for each entry of an array.
+    budget
+        The seconds after which it stops with what it has, and a warning.
+    random_seed, tune, chains, cores, checkpoint, executor, progressbar
+        As for `run`. The same call resumes, and a smaller `error` builds on what is stored.
+
+    Returns
+    -------
+    An object with `mean`, `error`, `mcse`, `unit`, `n_beads`, `draws`, `sampling_seconds`, and
+    `reached`, which says whether the error was met.
+    """
+    if not callable(build):
+        raise TypeError(f"build={_checks.show(build)} is not a function from n_beads to a model.")
+    goal = _checks.positive("error", error)
+    seconds = math.inf if budget is None else _checks.positive("budget", budget)
+    with tempfile.TemporaryDirectory() as scratch:
+        # So that a run can be extended. An executor's workers might not see this folder.
+        folder = scratch if checkpoint is None and executor is None else checkpoint
+        series = Series(0, tune, chains, cores, random_seed, folder, executor, progressbar)
+        search = _Search(build, name, goal, series, time.monotonic() + seconds)
+        search.run()
+    for text in search.best.complaints() if search.best else []:
+        search.warn(text, 3)
+    return search.result()
+
+
+class _Search:
+    def __init__(
+        self,
+        build: Callable[[int], pm.Model],
+        name: str,
+        goal: float,
+        series: Series,
+        deadline: float,
+    ) -> None:
+        self._build, self._name, self._goal = build, name, goal
+        self._series, self._deadline = series, deadline
+        self._steps: dict[int, Any] = {}
+        self._drawn: dict[int, int] = {}
+        self.best: Limit | None = None
+        self._seconds = self._seconds_a_draw = 0.0
+        self._has_foreseen = False
+
+    def run(self) -> None:
+        n_beads, draws = _FIRST_BEADS, _PILOT_DRAWS
+        while (limit := self._measure(n_beads, draws)) is not None:
+            if self.best is None or self._rank(limit) <= self._rank(self.best):
+                self.best = limit
+            if about_floors(limit.trace):
+                return
+            if (wanted := self._beads_for(limit, n_beads)) > _MOST_BEADS:
+                return self.warn(f"{self._missed()}: it needs over {_MOST_BEADS} beads.")
+            if wanted > n_beads:
+                self._say(n_beads, limit, "adding beads")
+                n_beads, draws = min(wanted, _MOST_GROWTH * n_beads), _PILOT_DRAWS
+            elif np.max(limit.error) <= self._goal and limit.is_mixed:
+                self.best = limit
+                return
+            elif not (draws := self._draws_for(limit, n_beads, draws)):
+                return
+        self.warn(f"{self._missed()}: the budget has ended. Raise it, with a checkpoint to resume.")
+
+    def _rank(self, limit: Limit) -> tuple[bool, float]:
+        return bool(limit.fewest_beads()), float(np.max(limit.error))
+
+    def _beads_for(self, limit: Limit, n_beads: int) -> int:
+        excess = np.max(limit.doubt) / (_BEAD_SHARE * self._goal)
+        wanted = max(n_beads * excess ** (1 / limit.order), n_beads)
+        if fewest := limit.fewest_beads():
+            wanted = max(wanted, fewest, 2 * n_beads)
+        # Twice the beads cost twice as much, and cut the variance of the bead error by far more.
+        if np.any((limit.gap_mcse > 0.8 * limit.mcse) & (limit.mcse > self._goal)):
+            wanted = max(wanted, 2 * n_beads)
+        return 2 ** math.ceil(math.log2(wanted))
+
+    def _draws_for(self, limit: Limit, n_beads: int, draws: int) -> int:
+        """Those of the next stage, or 0 to give up."""
+        needed = draws * _MARGIN * np.max(limit.mcse**2 / (self._goal**2 - limit.doubt**2))
+        if not limit.is_mixed:
+            if draws >= _MOST_UNMIXED or not np.isfinite(needed):
+                self.warn(f"{self._missed()}: the chains do not mix.")
+                return 0
+            needed = max(needed, 3 * draws)
+        size = (limit.trace.posterior.nbytes + limit.trace.stats.nbytes) / draws
+        if _COPIES * size * needed > available_bytes():
+            self.warn(f"{self._missed()}: {needed:.1g} draws a chain would not fit in memory.")
+            return 0
+        left = max(needed - draws, 0) * self._seconds_a_draw
+        if left > self._deadline - time.monotonic() and not self._has_foreseen:
+            self._has_foreseen = True
+            self.warn(f"{self._missed()} in this budget: it needs about {_clock(left)} more.")
+        self._say(n_beads, limit, f"about {_clock(left)} left")
+        return int(np.clip(needed, _LEAST_GROWTH * draws, _MOST_GROWTH * draws))
+
+    def _measure(self, n_beads: int, draws: int) -> Limit | None:
+        """None once the budget has ended."""
+        self._seconds_a_draw = 0.0
+        if (trace := self._sample(n_beads, draws)) is None:
+            return None
+        if (limit := from_one_ring(trace, self._name)) is not None:
+            return limit
+        halved = self._sample(n_beads // 2, max(draws // 3, _PILOT_DRAWS))
+        return None if halved is None else from_two_rings(trace, halved, self._name)
+
+    def _sample(self, n_beads: int, draws: int) -> Trace | None:
+        if time.monotonic() >= self._deadline:
+            return None
+        member = Member(
+            f"n_beads-{n_beads}", n_beads, partial(step_for, self._build, n_beads, self._name)
+        )
+        if n_beads not in self._steps:
+            with pools.COMPILING:
+                self._steps[n_beads] = member.make_step()
+        series = replace(self._series, draws=draws)
+        with series.launch(member, self._steps[n_beads]) as launch, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The chains have")
+            began = time.monotonic()
+            left = None if self._deadline == math.inf else max(self._deadline - began, 0.0)
+            idata = launch.finish(series.progressbar, left)
+        elapsed, earlier = time.monotonic() - began, self._drawn.get(n_beads, 0)
+        self._seconds += elapsed
+        self._seconds_a_draw += elapsed / max(
+            draws - earlier if earlier else draws + series.tune, 1
+        )
+        self._drawn[n_beads] = draws if series.checkpoint else 0
+        if idata is None or idata.posterior.sizes["draw"] < _FEWEST_DRAWS:
+            return None
+        return Trace(idata)
+
+    def _missed(self) -> str:
+        return f"{self._name!r} cannot reach error={self._goal:g}"
+
+    def warn(self, text: str, depth: int = 5) -> None:
+        warnings.warn(text, AccuracyWarning, stacklevel=depth)
+
+    def _say(self, n_beads: int, limit: Limit, outlook: str) -> None:
+        if self._series.progressbar:
+            text = f"{self._name} at N = {n_beads}: error {np.max(limit.error):.2g}, {outlook}"
+            Console().print(text, highlight=False, markup=False)
+
+    def result(self) -> Converged:
+        if (best := self.best) is None:
+            return Converged(self._name, math.nan, math.inf, math.inf, False, 0, 0, self._seconds)
+        reached = np.max(best.error) <= self._goal and best.is_mixed and not best.fewest_beads()
+        n_beads = max(ring.springs.n_beads for ring in best.trace.rings)
+        mean, error, mcse = map(plain_number, (best.mean, best.error, best.mcse))
+        draws, unit = best.trace.posterior.sizes["draw"], best.average.unit
+        return Converged(
+            self._name, mean, error, mcse, bool(reached), n_beads, draws, self._seconds, unit
+        )
+
+
+def _clock(seconds: float) -> str:
+    return str(timedelta(seconds=math.ceil(min(seconds, 1e12))))

@@ -1,0 +1,78 @@
+"""The quantum limit from one bead count, or from two, with all its errors."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pimc_sampler.analysis.averages import average_of
+from pimc_sampler.analysis.bead_count import TOLERATED_ERROR, harmonic_guess
+from pimc_sampler.analysis.bead_error import bead_error_series
+from pimc_sampler.analysis.checklist import check
+from pimc_sampler.analysis.estimates import ThermalAverage, effective_size
+from pimc_sampler.analysis.findings import about_average
+from pimc_sampler.analysis.trace import Trace
+
+# Once the ring is roughly right, the bead error is known to about this share.
+_DOUBT = 0.1
+# With fewer effective samples, an error bar is itself too uncertain to stop on.
+_LEAST_ESS = 400
+
+
+@dataclass(frozen=True)
+class Limit:
+    """`gap` is the bead error that was taken off, and `gap_mcse` its part in `mcse`."""
+
+    trace: Trace
+    average: ThermalAverage
+    gap: Any
+    gap_mcse: Any
+    mcse: Any
+
+    @property
+    def mean(self) -> Any:
+        return self.average.mean - self.gap
+
+    @property
+    def doubt(self) -> Any:
+        """The error that only more beads would shrink."""
+        return _DOUBT * np.sqrt(np.maximum(np.square(self.gap) - np.square(self.gap_mcse), 0.0))
+
+    @property
+    def error(self) -> Any:
+        return np.hypot(self.mcse, self.doubt)
+
+    @property
+    def order(self) -> int:
+        return min(ring.error_powers[0] for ring in self.trace.rings)
+
+    @property
+    def is_mixed(self) -> bool:
+        return not about_average(self.average) and np.min(self.average.ess) >= _LEAST_ESS
+
+    def fewest_beads(self) -> int:
+        """The count from which the leading term in 1/N can be trusted, or 0 if it has that."""
+        guesses = filter(None, map(harmonic_guess, self.trace.rings))
+        return max((count // 2 for error, count in guesses if error > TOLERATED_ERROR), default=0)
+
+    def complaints(self) -> list[str]:
+        corrected = [(self.average.name, replace(self.average, bead_error=None))]
+        return [finding.text for finding in check(self.trace, corrected) if finding.serious]
+
+
+def from_one_ring(trace: Trace, name: str) -> Limit | None:
+    """None if the sampler recorded no bead error."""
+    average, series = average_of(trace, name), bead_error_series(trace, name, trace.values(name))
+    if series is None:
+        return None
+    noise = series.std(axis=(0, 1)) / np.sqrt(effective_size(series))
+    return Limit(trace, average, average.bead_error, noise, np.hypot(average.mcse, noise))
+
+
+def from_two_rings(trace: Trace, halved: Trace, name: str) -> Limit:
+    """By Richardson's rule."""
+    fine, coarse = average_of(trace, name), average_of(halved, name)
+    weight = 1 / (2 ** min(ring.error_powers[0] for ring in trace.rings) - 1)
+    mcse = np.hypot((1 + weight) * fine.mcse, weight * coarse.mcse)
+    noise = weight * np.hypot(fine.mcse, coarse.mcse)
+    return Limit(trace, fine, weight * (coarse.mean - fine.mean), noise, mcse)

@@ -1,0 +1,100 @@
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
+
+import numpy as np
+import pytest
+
+import pimc_sampler as pimc
+from pimc_models import harmonic, morse_oh, paper_1d, two_level
+from pimc_sampler.studies import converge as module
+from tests.support import PAPER_1D, TWO_LEVEL, warnings_of
+
+QUIET = {"random_seed": 1, "progressbar": False, "cores": 1}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def steps_are_made_once():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(module, "step_for", cache(module.step_for))
+        yield
+
+
+def assert_reaches(result, exact, error):
+    assert result.reached and abs(result.mean - exact) <= 4 * result.error <= 4 * error, result
+
+
+def test_the_1d_example_resumes_and_shows_its_progress(tmp_path, capsys):
+    call = partial(pimc.converge, paper_1d.build, "A", checkpoint=tmp_path, **QUIET)
+    result, found = warnings_of(call, error=2e-4, progressbar=True)
+    assert_reaches(result, PAPER_1D[None], 2e-4)
+    assert not found and " left" in capsys.readouterr().out
+    stored = {path: path.read_bytes() for path in tmp_path.glob("*/*.draws")}
+    assert call(error=2e-4).mean == result.mean
+    assert all(path.read_bytes() == content for path, content in stored.items())
+
+
+@pytest.mark.long
+def test_a_budget_ends_it_with_what_it_has():
+    call = partial(warnings_of, pimc.converge, paper_1d.build, "A", **QUIET)
+    result, found = call(error=1e-3, budget=1e-9)
+    assert not result.reached and np.isnan(result.mean) and "budget has ended" in found[-1]
+    with pytest.MonkeyPatch.context() as patch:  # a clock that only finished runs advance
+        now, sample = [0.0], module._Search._sample
+
+        def slowly(search, n_beads, draws):
+            trace = sample(search, n_beads, draws)
+            now[0] += draws / 10
+            return trace
+
+        patch.setattr(module._Search, "_sample", slowly)
+        patch.setattr(module, "time", type("Clock", (), {"monotonic": lambda: now[0]}))
+        result, found = call(error=2e-5, budget=1000)
+    assert not result.reached and abs(result.mean - PAPER_1D[None]) < 4 * result.error < 4e-3
+    assert "in this budget: it needs about" in found[0] and "budget has ended" in found[-1]
+
+
+def test_a_run_stops_when_its_time_is_up():
+    from pimc_sampler.runs.run import launched
+
+    step = pimc.PMMLangevin(model=harmonic.build(8))
+    with launched(step, 10, 10**9, 2, 1, 1, None, 60, None, False, None) as launch:
+        assert launch.finish(False, seconds=0.05) is None
+
+
+def test_an_error_out_of_reach_is_said_so_at_once():
+    result, found = warnings_of(pimc.converge, paper_1d.build, "A", error=1e-14, **QUIET)
+    assert not result.reached and result.draws == 1000 and "cannot reach error=1e-14" in found[0]
+
+
+@pytest.mark.long
+def test_an_action_without_a_bead_error_on_an_executor():
+    with ThreadPoolExecutor(2) as executor:
+        build = partial(paper_1d.build, action="suzuki_chin")
+        result = pimc.converge(build, "A", error=3e-4, executor=executor, **QUIET)
+    assert_reaches(result, PAPER_1D[None], 3e-4)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("system", "name", "error", "exact"),
+    [
+        (paper_1d, "A", 3e-4, PAPER_1D[None]),
+        (morse_oh, "E", 5e-6, 0.00841906),
+        (two_level, "off_diagonal", 2e-4, TWO_LEVEL["off_diagonal"][None]),
+    ],
+    ids=["1D", "OH", "two levels"],
+)
+@pytest.mark.exhaustive
+def test_the_error_covers_over_50_seeds(system, name, error, exact):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", pimc.AccuracyWarning)
+        results = [
+            pimc.converge(system.build, name, error=error, **QUIET | {"random_seed": seed})
+            for seed in range(50)
+        ]
+    scores = np.array([(x.mean - exact) / x.error for x in results])
+    print(name, scores.mean(), scores.std(), {(x.n_beads) for x in results}, results[0])
+    assert all(x.reached for x in results)
+    # An honest error leaves more than 7 of 50 beyond two of it once in 500 times.
+    assert np.sum(abs(scores) > 2) <= 7 and abs(scores).max() < 4.5
