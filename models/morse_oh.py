@@ -1,4 +1,8 @@
-"""The O-H stretch on a Morse curve, in atomic units. Energies count from the well's bottom."""
+"""The O-H stretch on a Morse curve, in atomic units. Energies count from the well's bottom.
+
+The curve has the OH radical's ωe = 3738/cm, ωexe = 84.9/cm and re = 0.9697 Å, as tabulated by
+Huber and Herzberg, Constants of Diatomic Molecules (1979).
+"""
 
 import pymc as pm
 import pytensor.tensor as pt

@@ -1,4 +1,7 @@
-"""The periodic double well of Lu, Lu and Zhou, with an observable on top of the barrier."""
+"""The periodic double well of Lu, Lu and Zhou, with an observable on top of the barrier.
+
+Its constants are those of arXiv:1811.10995.
+"""
 
 import numpy as np
 import pymc as pm

@@ -1,4 +1,7 @@
-"""The three-well surface of Lu, Lu and Zhou, with an observable in the shallow well."""
+"""The three-well surface of Lu, Lu and Zhou, with an observable in the shallow well.
+
+Its constants are those of arXiv:1811.10995.
+"""
 
 import numpy as np
 import pymc as pm

@@ -1,4 +1,7 @@
-"""The two-level system of Lu, Lu and Zhou: two wells that touch where their coupling peaks."""
+"""The two-level system of Lu, Lu and Zhou: two wells that touch where their coupling peaks.
+
+Its constants are those of arXiv:1811.10995.
+"""
 
 import numpy as np
 import pymc as pm

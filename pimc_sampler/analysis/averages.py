@@ -18,9 +18,22 @@ from pimc_sampler.analysis.wells import with_rare_wells
 def thermal_average(idata: Any, name: str, *, control_variates: bool = True) -> ThermalAverage:
     """The average of the estimator `name`, with its Monte Carlo error and its bead error.
 
-    Control variates tighten it where they are sound, and `control_variates=False` gives the plain
-    mean. Negative weights are accounted for. An `AccuracyWarning` tells of them, and of whatever
-    else could put the average beyond its error bar.
+    Control variates tighten it where they are sound. Negative weights are accounted for. An
+    `AccuracyWarning` tells of them, and of whatever else
+    could put the average beyond its error bar.
+
+    Parameters
+    ----------
+    idata
+        What `pm.sample` or `run` returned.
+    name
+        That of an estimator.
+    control_variates
+        False gives the plain mean.
+
+    Returns
+    -------
+    A `ThermalAverage`.
     """
     trace = Trace(idata)
     average = average_of(trace, name, control_variates)
@@ -31,7 +44,21 @@ def thermal_average(idata: Any, name: str, *, control_variates: bool = True) -> 
 def heat_capacity(
     idata: Any, name: str | None = None, *, control_variates: bool = True
 ) -> ThermalAverage:
-    """The heat capacity in units of k_B, from the `TotalEnergy` called `name`, or the only one."""
+    """The heat capacity in units of k_B, from the `TotalEnergy` called `name`, or the only one.
+
+    Parameters
+    ----------
+    idata
+        What `pm.sample` or `run` returned.
+    name
+        That of a `TotalEnergy`.
+    control_variates
+        False gives the plain mean.
+
+    Returns
+    -------
+    A `ThermalAverage`.
+    """
     trace = Trace(idata)
     energies = energy_names(trace)
     if name is None and len(energies) == 1:

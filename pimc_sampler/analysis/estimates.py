@@ -17,12 +17,16 @@ class ThermalAverage:
 
     Attributes
     ----------
+    name
+        The estimator's.
     mean, mcse
         The estimate for this number of beads, and its standard error.
     ess, r_hat
         The effective sample size and R-hat of the plain draws.
     unit
         None in reduced units and for a user's own observable.
+    mean_sign
+        The mean of the draws' signs, which is 1 unless some weights are negative.
     bead_error
         The estimated value for this number of beads less the quantum limit, or None.
     method, gain

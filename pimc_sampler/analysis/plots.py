@@ -55,7 +55,21 @@ def _series(trace: Trace, names: Sequence[str] | str | None) -> dict[str, np.nda
 
 
 def plot_diagnostics(idata: Any, kind: str = "trace", names: Sequence[str] | None = None) -> Any:
-    """ArviZ's "trace", "rank", "autocorr" or "ess" plot of the estimators, with signs applied."""
+    """ArviZ's "trace", "rank", "autocorr" or "ess" plot of the estimators, with signs applied.
+
+    Parameters
+    ----------
+    idata
+        What `pm.sample` or `run` returned.
+    kind
+        One of those four.
+    names
+        The estimators to show, by default the first few.
+
+    Returns
+    -------
+    A matplotlib figure.
+    """
     _checks.one_of("kind", kind, DIAGNOSTICS)
     trace = Trace(idata)
     series = {label: influence(x, trace.signs) for label, x in _series(trace, names).items()}
@@ -64,7 +78,19 @@ def plot_diagnostics(idata: Any, kind: str = "trace", names: Sequence[str] | Non
 
 
 def plot_running_average(idata: Any, names: Sequence[str] | None = None) -> Any:
-    """Each chain's average so far, against the final average and two standard errors."""
+    """Each chain's average so far, against the final average and two standard errors.
+
+    Parameters
+    ----------
+    idata
+        What `pm.sample` or `run` returned.
+    names
+        The estimators to show, by default the first few.
+
+    Returns
+    -------
+    A matplotlib figure.
+    """
     trace = Trace(idata)
     series, signs = _series(trace, names), trace.signs
     columns = min(2, len(series))
@@ -104,7 +130,19 @@ def _spread_over(count: int, most: int) -> np.ndarray:
 
 
 def plot_mode_ess(idata: Any, ring: str | None = None) -> Any:
-    """ESS per draw of normal modes and their squares, for a few coordinates."""
+    """ESS per draw of normal modes and their squares, for a few coordinates.
+
+    Parameters
+    ----------
+    idata
+        What `pm.sample` or `run` returned.
+    ring
+        Its name, if there are several.
+
+    Returns
+    -------
+    A matplotlib figure.
+    """
     record, beads = _ring_with_beads(idata, ring)
     n_chains, n_draws, n_beads, width = beads.shape
     chosen = np.unique(np.geomspace(1, n_beads, 24).astype(int) - 1)
@@ -129,7 +167,19 @@ def plot_mode_ess(idata: Any, ring: str | None = None) -> Any:
 
 
 def plot_bead_density(idata: Any, ring: str | None = None) -> Any:
-    """Where the beads go, beside a few sampled rings. Several coordinates are seen from above."""
+    """Where the beads go, beside a few sampled rings. Several coordinates are seen from above.
+
+    Parameters
+    ----------
+    idata
+        What `pm.sample` or `run` returned.
+    ring
+        Its name, if there are several.
+
+    Returns
+    -------
+    A matplotlib figure.
+    """
     record, beads = _ring_with_beads(idata, ring)
     springs, signs = record.springs, Trace(idata).signs
     stride = max(1, beads.size // _MOST_VALUES)

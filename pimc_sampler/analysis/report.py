@@ -74,7 +74,16 @@ class _Run:
 def report(idata: Any, path: str | Path) -> Path:
     """Write a page with the averages, a verdict and the diagnostics, and return its path.
 
-    `idata` is a trace, or a dict or list of traces to set side by side.
+    Parameters
+    ----------
+    idata
+        A trace, or a dict or list of traces to set side by side.
+    path
+        The HTML file to write.
+
+    Returns
+    -------
+    That path.
     """
     path = Path(path)
     if not path.parent.is_dir() or path.is_dir():

@@ -1,7 +1,7 @@
 """Replica exchange: copies of the ring in weaker potentials, which cross barriers and trade places.
 
-Only the potential is scaled, so the swap rate is level in N. Even and odd pairs take turns, as
-Syed et al. recommend (arXiv:1905.02939), so that a ring travels the ladder without turning back.
+Only the potential is scaled, so the swap rate does not fall with N. Even and odd pairs take turns
+(Syed et al., arXiv:1905.02939), so that a ring travels the ladder without turning back.
 """
 
 import math

@@ -115,10 +115,10 @@ def _grow(chain: Chain, shift: np.ndarray, size: float, allowance: float) -> flo
     """
     start, best = chain.beads.copy(), 0.0
     chain.logp_at(start)
-    level = chain.rest_logp
+    before = chain.rest_logp
     for _ in range(_MOST_TRIES):
         change = (
-            abs(chain.rest_logp - level)
+            abs(chain.rest_logp - before)
             if chain.logp_at(start + size * shift) > -np.inf
             else np.inf
         )

@@ -2,8 +2,8 @@
 
 A step is BAB for the equation in `schemes`, with the drift shortened by √(1 - Δt²/4) and the kick
 lengthened by as much. A mode of unit frequency then turns by 2 arcsin(Δt/2) without energy error,
-wherever its centre is. All high modes are such, so acceptance is level in N. A step costs one
-gradient and two transforms, and a trajectory one normal per coordinate.
+wherever its centre is. All high modes are such, so acceptance does not fall with N. A step costs
+one gradient and two transforms, and a trajectory one normal per coordinate.
 """
 
 import math

@@ -32,7 +32,17 @@ _ESTIMATORS = ("virial", "primitive")
 
 
 def PotentialEnergy(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
-    """Record the estimator of ⟨V⟩."""
+    """Record the estimator of ⟨V⟩.
+
+    Parameters
+    ----------
+    name, q
+        The estimator's name, and its ring.
+
+    Returns
+    -------
+    A `pm.Deterministic`, in the ring's unit of energy.
+    """
     variable = record(name, q, _potential(action_of(q), q, levels_of(q)), "energy")
     return with_recipe(variable, Recipe(q.name, "potential", _potential))
 
@@ -42,7 +52,18 @@ def KineticEnergy(
 ) -> pt.TensorVariable:
     """Record the kinetic energy, in total or for each entry of the first axis of `bead_shape`.
 
-    `estimator` is "virial" (centroid virial) or "primitive", whose variance grows with N.
+    Parameters
+    ----------
+    name, q
+        The estimator's name, and its ring.
+    estimator
+        "virial" (the centroid virial), or "primitive", whose variance grows with N.
+    per_atom
+        Whether to split it.
+
+    Returns
+    -------
+    A `pm.Deterministic`, in the ring's unit of energy.
     """
     _checks.one_of("estimator", estimator, _ESTIMATORS)
     ring, build = ring_of(q), partial(_kinetic, estimator, per_atom)
@@ -55,7 +76,19 @@ def KineticEnergy(
 
 
 def TotalEnergy(name: str, q: pt.TensorVariable, *, estimator: str = "virial") -> pt.TensorVariable:
-    """Record the energy, and as `<name>_heat_terms` what `heat_capacity` needs."""
+    """Record the energy, and as `<name>_heat_terms` what `heat_capacity` needs.
+
+    Parameters
+    ----------
+    name, q
+        The estimator's name, and its ring.
+    estimator
+        "virial" (the centroid virial), or "primitive", whose variance grows with N.
+
+    Returns
+    -------
+    A `pm.Deterministic`, in the ring's unit of energy.
+    """
     _checks.one_of("estimator", estimator, _ESTIMATORS)
     ring, build = ring_of(q), partial(_heat_terms, estimator)
     energy = partial(_total, estimator)

@@ -19,8 +19,17 @@ from pimc_sampler.measure.variables import action_of, levels_of, ring_of
 def Observable(name: str, q: pt.TensorVariable, f: BeadFunction) -> pt.TensorVariable:
     """Record the estimator of the operator `f` on the ring `q`.
 
-    `f` maps one bead to a scalar or an array. On a multi-level ring it gives a symmetric (L, L)
-    matrix, or a scalar, which stands for a multiple of the identity.
+    Parameters
+    ----------
+    name, q
+        The estimator's name, and its ring.
+    f
+        Maps one bead to a scalar or an array. On a multi-level ring it gives a symmetric (L, L)
+        matrix, or a scalar, which stands for a multiple of the identity.
+
+    Returns
+    -------
+    A `pm.Deterministic`: the mean of `f` over the beads.
     """
     ring = ring_of(q)
     operator = ring.action.operator(f, ring.first_bead)
@@ -34,7 +43,17 @@ def Observable(name: str, q: pt.TensorVariable, f: BeadFunction) -> pt.TensorVar
 
 
 def Populations(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
-    """Record the population of each diabatic level of a multi-level ring."""
+    """Record the population of each diabatic level of a multi-level ring.
+
+    Parameters
+    ----------
+    name, q
+        The estimator's name, and its ring.
+
+    Returns
+    -------
+    A `pm.Deterministic`, with an entry for each level.
+    """
     ring = ring_of(q)
     require_compatible(q.name, *ring.traits, "Populations")
     n_levels, model = ring.action.n_levels, pm.modelcontext(None)
@@ -54,6 +73,17 @@ def ImaginaryTimeCorrelation(name: str, q: pt.TensorVariable, f: BeadFunction) -
     """Record ⟨f(τ) f(0)⟩, entry by entry of `f`, along the dimension `<name>_tau`.
 
     τ runs over [0, β) in steps of β/N, or of 2β/N under the Suzuki-Chin action.
+
+    Parameters
+    ----------
+    name, q
+        The estimator's name, and its ring.
+    f
+        A function of one bead, as for `Observable`.
+
+    Returns
+    -------
+    A `pm.Deterministic`, with a row for each τ.
     """
     ring, model = ring_of(q), pm.modelcontext(None)
     operator = ring.action.operator(f, ring.first_bead)
@@ -75,7 +105,16 @@ def ImaginaryTimeCorrelation(name: str, q: pt.TensorVariable, f: BeadFunction) -
 def RadiusOfGyration(name: str, q: pt.TensorVariable, *, per_atom: bool = False) -> Any:
     """Record the beads' root-mean-square distance from their centroid.
 
-    With `bead_shape=(n_atoms, 3)` it is taken for each atom, and then averaged unless `per_atom`.
+    Parameters
+    ----------
+    name, q
+        The estimator's name, and its ring.
+    per_atom
+        With `bead_shape=(n_atoms, 3)`, gives it for each atom rather than their mean.
+
+    Returns
+    -------
+    A `pm.Deterministic`, in the ring's unit of length.
     """
     ring = ring_of(q)
     require_compatible(q.name, *ring.traits, "RadiusOfGyration")

@@ -44,15 +44,26 @@ def exact_average(
 ) -> Any:
     """The thermal average on a grid: the quantum limit, or that of a ring of `n_beads`.
 
-    `potential`, `observable` and the physical arguments are those of a ring, with one level or
-    several. `observable` may also be "energy". A coordinate without a `period` or both `bounds`
-    needs an `interval`: (lower, upper), or one such pair per coordinate.
+    Parameters
+    ----------
+    potential, beta, temperature, units, hbar, mass, bead_shape, period, bounds, action
+        Those of a ring, with one level or several, and one or two coordinates.
+    observable
+        A function of one bead, or "energy".
+    interval
+        The grid's (lower, upper), or one such pair per coordinate. It is needed for a coordinate
+        with neither a period nor both bounds.
+    n_beads
+        None gives the quantum limit.
+    winding
+        Whether paths may wind around a period. A `RingPolymer` does so only on request.
+    n_grid
+        Points per axis. By default the grid is refined until the result settles. One too coarse or
+        too narrow gives a warning.
 
-    The grid is refined until the result settles, unless `n_grid` fixes its points per axis. A grid
-    too coarse or too narrow gives a warning.
-
-    On a period, paths may wind around it. A `RingPolymer` does so only on request, and
-    `winding=False`, with `n_beads`, leaves those paths out here too.
+    Returns
+    -------
+    A number, or an array for an array observable.
     """
     bead_shape = _checks.bead_shape_of(bead_shape)
     if bead_shape not in ((), (1,), (2,)):

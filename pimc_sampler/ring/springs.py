@@ -90,6 +90,17 @@ def covariance_kernel(tau: ArrayLike, *, beta: float, alpha: float = 1.0) -> np.
     """The kernel of (-d²/dτ² + α)^-1 on a loop of length `beta`, at separation `tau`.
 
     It is cosh(√α (β/2 - τ)) / (2 √α sinh(√α β/2)), in a form that cannot overflow.
+
+    Parameters
+    ----------
+    tau
+        Separations in imaginary time.
+    beta, alpha
+        The loop's length, and the shift α.
+
+    Returns
+    -------
+    An array shaped like `tau`.
     """
     beta, rate = positive("beta", beta), np.sqrt(positive("alpha", alpha))
     tau = np.abs(real_array("tau", tau)) % beta

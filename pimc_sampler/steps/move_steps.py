@@ -54,9 +54,15 @@ class MoveStep(OneVariableStep):
 class SurfaceHopping(MoveStep):
     """A jump process on the levels, in detailed balance with the ring's measure.
 
-    Each of a draw's `n_sweeps` sweeps offers every bead a hop, and then all beads one together.
-    Beside `Langevin` it is the paper's direct simulation (DS). `pm.sample` picks it by itself, and
-    then passes `initial_point` and `compile_kwargs`.
+    Parameters
+    ----------
+    vars, model
+        The variables of levels, by default all, and their model.
+    n_sweeps
+        Sweeps in a draw. Each offers every bead a hop, and then all beads one together. Beside
+        `Langevin` this is the paper's direct simulation (DS).
+    initial_point, compile_kwargs
+        What `pm.sample` passes when it picks this step by itself.
     """
 
     name = "surface_hopping"

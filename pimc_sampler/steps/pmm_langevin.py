@@ -37,8 +37,8 @@ class PMMLangevin(RingStep):
 
     Parameters
     ----------
-    vars
-        The rings to move. The default is every ring in the model.
+    vars, model
+        The rings to move, by default all, and their model.
     metropolis
         False gives the paper's scheme, with an O(step_size²) bias. It needs `step_size`, and
         `n_steps`, `alpha` and `friction` are then 1 unless given.

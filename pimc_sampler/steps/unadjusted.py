@@ -36,7 +36,19 @@ class _Unadjusted(RingStep):
 
 
 class Langevin(_Unadjusted):
-    """Lang: dq = p/m dt, dp = -(m L q + ∇V) dt - γ p dt + noise. Stable for Δt ω_max < 2."""
+    """Lang: dq = p/m dt, dp = -(m L q + ∇V) dt - γ p dt + noise. Stable for Δt ω_max < 2.
+
+    Parameters
+    ----------
+    vars, model
+        The rings to move, by default all, and their model.
+    step_size, n_steps
+        Δt, and the steps in a draw.
+    friction
+        γ.
+    beta, mass
+        For a ring written by hand.
+    """
 
     name = "langevin"
 
@@ -76,7 +88,21 @@ class _Shifted(_Unadjusted):
 
 
 class PLangevin(_Shifted):
-    """pLang: Lang with its drift, force and friction each multiplied by (L^α)^-1."""
+    """pLang: Lang with its drift, force and friction each multiplied by (L^α)^-1.
+
+    Parameters
+    ----------
+    vars, model
+        The rings to move, by default all, and their model.
+    step_size, n_steps
+        Δt, and the steps in a draw.
+    alpha
+        The shift α in L^α = L + α, a squared frequency.
+    friction
+        γ.
+    beta, mass
+        For a ring written by hand.
+    """
 
     name = "p_langevin"
 
@@ -88,6 +114,19 @@ class MMLangevin(_Shifted):
     """mmLang: Lang with the mass matrix L^α.
 
     BAOAB is unchanged by v = (L^α)^-1 p, so its positions are those of pmmLang.
+
+    Parameters
+    ----------
+    vars, model
+        The rings to move, by default all, and their model.
+    step_size, n_steps
+        Δt, and the steps in a draw.
+    alpha
+        The shift α in L^α = L + α, a squared frequency.
+    friction
+        γ.
+    beta, mass
+        For a ring written by hand.
     """
 
     name = "mm_langevin"
@@ -100,6 +139,19 @@ class OverdampedLangevin(_Unadjusted):
     """dq = -C (L q + ∇V/m) dt + √(2C / β_N m) dW, where C is (L^α)^-1 if `preconditioned`, or 1.
 
     The scheme is BAOAB at infinite friction: Euler's, with the mean of two successive noises.
+
+    Parameters
+    ----------
+    vars, model
+        The rings to move, by default all, and their model.
+    step_size, n_steps
+        Δt, and the steps in a draw.
+    preconditioned
+        Which C to use.
+    alpha
+        The shift α in L^α = L + α, a squared frequency.
+    beta, mass
+        For a ring written by hand.
     """
 
     name = "overdamped_langevin"
@@ -135,8 +187,19 @@ class OverdampedLangevin(_Unadjusted):
 class StagingLangevin(_Unadjusted):
     """Langevin dynamics in staging coordinates, with the springs propagated exactly.
 
-    `setup="plain"` runs at β_N, with `friction` on every coordinate. `setup="optimal"` is that of
-    Liu, Li and Liu (2016): it runs at β, and damps each staging mode at its frequency √N / βħ.
+    Parameters
+    ----------
+    vars, model
+        The rings to move, by default all, and their model.
+    step_size, n_steps
+        Δt, and the steps in a draw.
+    setup
+        "plain" runs at β_N. "optimal" is that of Liu, Li and Liu (2016): it runs at β, and damps
+        each staging mode at its frequency √N / βħ.
+    friction
+        γ, on every coordinate that `setup` leaves to it.
+    beta, mass
+        For a ring written by hand.
     """
 
     name = "staging_langevin"
@@ -163,8 +226,19 @@ class StagingLangevin(_Unadjusted):
 class NormalModeLangevin(_Unadjusted):
     """Path-integral molecular dynamics with the PILE-L thermostat, as i-PI and its peers run it.
 
-    `propagator` moves the free ring by its Cayley transform ("cayley", BCOCB), which has no
-    resonances, or by its "exact" rotation. `friction` acts on the centroid.
+    Parameters
+    ----------
+    vars, model
+        The rings to move, by default all, and their model.
+    step_size, n_steps
+        Δt, and the steps in a draw.
+    propagator
+        Moves the free ring by its Cayley transform ("cayley", BCOCB), which has no resonances, or
+        by its "exact" rotation.
+    friction
+        γ, on the centroid.
+    beta, mass
+        For a ring written by hand.
     """
 
     name = "normal_mode_langevin"
