@@ -1,4 +1,4 @@
-"""Whether identical particles keep the cost of a sample level in N."""
+"""Whether identical particles keep their samples per gradient as N grows."""
 
 import pimc_sampler as pimc
 from examples import bosons
