@@ -1,6 +1,8 @@
 """Every snippet and example runs, at a small size, and prints the right numbers."""
 
 import importlib
+import inspect
+import json
 import re
 from functools import partial
 from pathlib import Path
@@ -26,6 +28,7 @@ PRINTED = {
     "README.md": {"A": PAPER_1D[128]},
     "calculators.md": {"K": 0.0389},
     "materials.md": {"P": 1.0},
+    "converge.md": {"A": PAPER_1D[None]},
     "diagnostics.md": {"A": PAPER_1D[None]},
     "dynamics.md": {"A": PAPER_1D[128], "x2": 0.6499840},
     "errors.md": {"A": PAPER_1D[128]},
@@ -63,7 +66,7 @@ def small(monkeypatch, tmp_path):
         return sample(min(draws, 400), **options | small)
 
     monkeypatch.setattr(pm, "sample", briefly)
-    for name in ("run", "extrapolate_beads", "isotope_effect"):
+    for name in ("run", "extrapolate_beads", "isotope_effect", "converge"):
         monkeypatch.setattr(pimc, name, partial(getattr(pimc, name), random_seed=1))
     monkeypatch.chdir(tmp_path)
     yield
@@ -82,10 +85,25 @@ def assert_printed(text, expected):
         assert abs(mean - exact) <= 4 * error <= 0.25 * abs(exact), (name, mean, error)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[] if page.name == "README.md" else pytest.mark.long)
+        for page in PAGES
+        if snippets(page)
+    ],
+)
 def test_snippets(page, small, capsys):
     exec(compile("\n".join(snippets(page)), page.name, "exec"), {"__name__": "snippets"})
     assert_printed(capsys.readouterr().out, PRINTED[page.name])
+
+
+@pytest.mark.long
+def test_tutorial(small, capsys):
+    cells = json.loads((ROOT / "docs/tutorial.ipynb").read_text("utf-8"))["cells"]
+    code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
+    exec(compile(code, "tutorial", "exec"), scope := {"__name__": "tutorial"})
+    assert abs(scope["limit"].mean - scope["exact"]) < 4 * scope["limit"].error < 0.01
 
 
 def output_of(example, capsys, **options):
@@ -94,10 +112,12 @@ def output_of(example, capsys, **options):
 
 
 @pytest.mark.parametrize("example", [name for name in PRINTED if not name.endswith(".md")])
+@pytest.mark.long
 def test_examples(example, small, capsys):
     assert_printed(output_of(example, capsys, draws=400), PRINTED[example])
 
 
+@pytest.mark.long
 def test_double_well_example(small, capsys):
     text = output_of("double_well", capsys, draws=2000, temperatures=[75])
     assert_printed(text, {"upper": float(text.split("exact ")[1])})
@@ -105,25 +125,29 @@ def test_double_well_example(small, capsys):
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_the_examples_of_isotopes_and_bosons(small, capsys):
-    text = output_of("hydrogen_exchange", capsys, draws=1000, temperatures=[300])
+    text = output_of("hydrogen_exchange", capsys, temperatures=[300])
     assert_printed(text, {"constant": 3.264})
     text = output_of("bosons", capsys, draws=2000, temperatures=[2.0])
     assert_printed(text, {"E": float(text.split("exact ")[1])})
 
 
+@pytest.mark.long
 def test_neon_example(small, capsys):
     """The published value is for 108 atoms, from which 32 differ by a few percent."""
     mean, error = printed(output_of("liquid_neon", capsys, draws=200, n_cells=2), "K per atom")
     assert abs(mean - 1.340) < 0.05 + 4 * error < 0.1
 
 
+@pytest.mark.long
 def test_surface_example(small, capsys):
     text = output_of("hydrogen_on_copper", capsys, draws=30, n_beads=4)
     mean, error = printed(text, "K of H")
     assert 0.0388 < mean + 4 * error < 0.15 and "[0. 0. 0. 0.]" in text
 
 
+@pytest.mark.long
 def test_ase_example(small, capsys):
     """Five classical degrees of freedom, and an oscillator of EMT's frequency."""
     mean, error = printed(output_of("ase_molecule", capsys, draws=100), "K")
@@ -147,7 +171,21 @@ def test_links_lead_somewhere(page):
         assert path.exists(), target
         if anchor:
             titles = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
-            assert anchor in [title.lower().replace(" ", "-") for title in titles]
+            assert anchor in [
+                re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles
+            ]
+
+
+@pytest.mark.parametrize("name", pimc.__all__)
+def test_docstrings_give_arguments_and_results(name):
+    public = getattr(pimc, name)
+    text, is_class = inspect.getdoc(public), isinstance(public, type)
+    if not (is_class and issubclass(public, Exception)):
+        listed = re.findall(r"^([\w*, ]+)\n    \S", text, re.MULTILINE)
+        assert set(inspect.signature(public).parameters) <= set(
+            re.findall(r"\w+", " ".join(listed))
+        )
+    assert text and (is_class or "Returns\n---" in text)
 
 
 def test_the_reference_lists_every_public_name():
@@ -166,9 +204,12 @@ def test_paper_script(tmp_path, monkeypatch):
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_benchmark_script(tmp_path, monkeypatch):
     from examples.benchmarks import measure
 
     monkeypatch.chdir(tmp_path)
-    measure.main([part for part in measure.PARTS if part not in ("2D", "two-level")], quick=True)
+    measure.main(
+        [part for part in measure.PARTS if part not in ("2D", "two-level", "converge")], quick=True
+    )
     assert len(list(tmp_path.glob("output/bench-quick/*.md"))) == 18
