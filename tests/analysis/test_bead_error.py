@@ -28,6 +28,7 @@ def test_the_papers_observables(system, values, n_beads):
     assert f"bead error {result.bead_error:+.2g}" in str(result)
 
 
+@pytest.mark.long
 def test_every_estimator_of_two_unlike_oscillators():
     frequencies = np.array([1.0, 0.5])
     with pm.Model() as model:
@@ -58,6 +59,7 @@ def test_every_estimator_of_two_unlike_oscillators():
     assert average(idata, "Rg").bead_error is None
 
 
+@pytest.mark.long
 def test_several_levels():
     with two_level.build(32) as model:
         pimc.TotalEnergy("E", model["q"])

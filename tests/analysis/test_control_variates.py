@@ -46,6 +46,7 @@ def test_the_same_from_sample_from_run_and_from_a_file(tmp_path):
     assert_plain(sample(model, pimc.NormalModeLangevin(step_size=0.1, n_steps=5, model=model)))
 
 
+@pytest.mark.long
 def test_every_column_has_mean_zero():
     """Coupled and anharmonic coordinates, of unequal masses, and then a pair of trapped atoms."""
 
@@ -78,6 +79,7 @@ def test_vectors_levels_and_the_fourth_order_action_gain():
         assert min(np.min(average(idata, name).gain) for name in names) > 3
 
 
+@pytest.mark.long
 def test_a_free_molecule_gains_from_its_bonds():
     idata = sample(water.build(32))
     # Two long runs of other dynamics agree on these, with these errors.
@@ -121,6 +123,7 @@ def test_a_hazard_gives_the_plain_mean(name):
     assert average(idata, "A").bead_error is None
 
 
+@pytest.mark.long
 def test_a_kink_is_a_jump_under_the_fourth_order_action():
     settings = {"beta": 2.0, "n_beads": 8}
     kinked = lambda x: pt.maximum(x, -3 * x)  # noqa: E731
@@ -156,6 +159,7 @@ def test_observables_with_kinks_and_jumps_are_right():
     assert average(idata, "indicator").gain > 3
 
 
+@pytest.mark.long
 def test_a_coordinate_that_drifts_lends_no_powers():
     bond = lambda x: (x[0] - x[1]) ** 2 / 2  # noqa: E731
     idata = sample(ring(bond, bond, beta=2.0, n_beads=8, mass=2.0, bead_shape=(2,)), draws=5000)

@@ -58,9 +58,9 @@ SYSTEMS = {
 }
 
 
-@pytest.mark.parametrize(
-    "system", ["1D", *(pytest.param(name, marks=pytest.mark.long) for name in list(SYSTEMS)[1:])]
-)
+@pytest.mark.parametrize("system", SYSTEMS)
+@pytest.mark.exhaustive
+@pytest.mark.long
 def test_coverage(system):
     model, name, exact = SYSTEMS[system]()
     step = pimc.PMMLangevin(model=model)

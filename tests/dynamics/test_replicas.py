@@ -38,6 +38,7 @@ def assert_exact(idata):
     assert_matches(idata, "bath", pimc.exact_average(lambda x: 5 * x**2, pt.square, **settings))
 
 
+@pytest.mark.long
 def test_a_well_behind_25_kt(model, tmp_path):
     assert sample(model).posterior["left"].max() < 0.01
     idata = sample(model, pimc.PMMLangevin(replicas=8, model=model), draws=5000)
@@ -47,6 +48,7 @@ def test_a_well_behind_25_kt(model, tmp_path):
     assert "round trips" in text and "swap rates" in text
 
 
+@pytest.mark.long
 def test_a_broken_swap_is_caught(model, monkeypatch):
     ratio = replicas.swap_log_ratio
     monkeypatch.setattr(replicas, "swap_log_ratio", lambda *arguments: -ratio(*arguments))

@@ -49,6 +49,7 @@ def test_virial_variance_is_level_in_n_where_the_primitive_grows():
     assert primitive > 12
 
 
+@pytest.mark.long
 def test_unequal_masses_with_as_many_beads_as_coordinates():
     with pm.Model() as model:
         q = pimc.RingPolymer(
@@ -91,6 +92,7 @@ def test_one_system_in_two_unit_systems():
     np.testing.assert_allclose(*results, rtol=1e-8)
 
 
+@pytest.mark.long
 def test_suzuki_chin_on_a_period():
     with paper_1d.build(32, action="suzuki_chin") as model:
         pimc.TotalEnergy("E", model["q"])

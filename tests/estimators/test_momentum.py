@@ -83,6 +83,7 @@ def test_a_double_well_and_the_second_moment():
     assert abs(moment.mean - kinetic.mean) < allowed < 0.15 * kinetic.mean
 
 
+@pytest.mark.long
 def test_deep_tunnelling_is_right_or_warned_of():
     idata = in_a_double_well(8.0, 8.0)
     result, exact = average(idata, "n"), diagonalised(8.0, 8.0, 64, idata.posterior["n_p"].values)

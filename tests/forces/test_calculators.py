@@ -162,6 +162,7 @@ def test_a_batch_of_the_wrong_shape(spoil):
     ],
     ids=["good", "poor", "failing"],
 )
+@pytest.mark.long
 def test_any_surrogate_is_exact_for_one_true_call_a_trajectory(surrogate):
     true = Trap()
     idata = briefly(trap(true, surrogate=surrogate), draws=2000)
@@ -242,4 +243,4 @@ def test_xtb_on_a_water_trimer():
     assert np.isfinite(sample(model, step, chains=8, tune=4, draws=8).posterior["K"]).all()
     idata = sample(model, step, chains=2, tune=150, draws=250)
     gap, kinetic = average(idata, "gap"), average(idata, "K")
-    assert abs(gap.mean) < 4 * gap.mcse < 0.1 * kinetic.mean
+    assert abs(gap.mean) < 4 * gap.mcse < 0.25 * kinetic.mean

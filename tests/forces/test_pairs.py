@@ -97,6 +97,7 @@ def test_higher_derivatives_are_those_of_the_sum_written_out(action, n_axes):
     np.testing.assert_allclose(*found, rtol=1e-9)
 
 
+@pytest.mark.long
 def test_nuts_and_a_variable_in_the_curve():
     """Two atoms on a spring, in a trap: its stiffness k is weighted by (1 + 2k)^(-3/2)."""
     with pm.Model() as model:

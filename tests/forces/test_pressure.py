@@ -46,6 +46,7 @@ def test_the_ideal_gas(tmp_path):
     assert_same_draws(resumed, pimc.run(step, draws=60, **CALL))
 
 
+@pytest.mark.long
 def test_the_pressure_of_a_step_at_the_cutoff():
     """Two classical atoms have Z = V (V + b), and no force but at the cutoff."""
     idata = sample(gas(lambda r: 0 * r - 1.0, 2, n_beads=1, edge=2.5), draws=10_000)
@@ -55,6 +56,7 @@ def test_the_pressure_of_a_step_at_the_cutoff():
     assert average(idata, "E").ensemble == "constant volume"
 
 
+@pytest.mark.long
 def test_constant_volume_returns_the_pressure_that_gave_it():
     def soft(r):
         return 6 * pt.exp(-(r**2)) - 0.5
@@ -160,6 +162,7 @@ def test_neons_published_pressure():
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_para_hydrogen_at_zero_pressure():
     """i-PI's tutorial gives 31 cm³/mol and -48 K, to two digits."""
     idata = sample(para_hydrogen.build(), chains=2, draws=3000)

@@ -22,6 +22,7 @@ def silicate(x):
     return total
 
 
+@pytest.mark.long
 def test_no_chain_is_thrown_into_a_hole():
     corners = np.array([[0, 0, 0], [1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
     with pm.Model() as model:

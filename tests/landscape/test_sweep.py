@@ -16,7 +16,7 @@ REACH = {1: 6.0, 2: 3.2}
 
 
 def potential_of(centres, stiffness, depths, barrier, kind):
-    """Up to four parabolas, which level off at the height of the barrier."""
+    """Up to four parabolas, which flatten at the height of the barrier."""
 
     def potential(x):
         offsets, reach = x - centres, REACH[x.type.shape[0]]
@@ -62,6 +62,7 @@ def random_constants(rng, width):
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_no_average_is_silently_wrong():
     silent, right = [], 0
     for seed in range(100):

@@ -33,6 +33,7 @@ def page(idata, tmp_path):
     return pimc.report(idata, tmp_path / "report.html").read_text("utf-8")
 
 
+@pytest.mark.long
 def test_muller_brown(tmp_path):
     with pm.Model() as model:
         q = pimc.RingPolymer(
@@ -70,7 +71,13 @@ def two_wells(centre=0.0, unit=1.0):
     return model
 
 
-@pytest.mark.parametrize(("centre", "unit"), [(0, 1), (3e4, 1), (1e-7, 1e-9), (0, 1e5)])
+@pytest.mark.parametrize(
+    ("centre", "unit"),
+    [
+        (0, 1),
+        *(pytest.param(*x, marks=pytest.mark.long) for x in [(3e4, 1), (1e-7, 1e-9), (0, 1e5)]),
+    ],
+)
 def test_unlike_wells_anywhere_and_in_any_units(centre, unit, narrow_share):
     idata = sample(two_wells(float(centre), float(unit)))
     assert_matches(idata, "narrow", narrow_share)
@@ -95,6 +102,7 @@ def test_wells_follow_the_data():
     assert_matches(sample(model, step), "x", 20.0)
 
 
+@pytest.mark.long
 def test_wells_on_a_period():
     settings = {"beta": 1.0, "n_beads": 16, "period": 2 * np.pi, "mass": 20.0}
     potential = lambda x: 15 * pt.cos(3 * x) + pt.sin(x)  # noqa: E731
@@ -105,6 +113,7 @@ def test_wells_on_a_period():
     )
 
 
+@pytest.mark.long
 def test_wells_of_different_levels():
     potential = lambda x: [[(x + 9) ** 2 / 2, 0.3], [0.3, 2 * (x - 5) ** 2 - 0.5]]  # noqa: E731
     settings = {"beta": 1.0, "n_beads": 8}
@@ -114,6 +123,7 @@ def test_wells_of_different_levels():
     assert_matches(sample(model), "P", [first, 1 - first])
 
 
+@pytest.mark.long
 def test_six_coordinates():
     """Two oscillators, whose weights are known for any N."""
     far, stiffness = np.array([9.0, -7, 5, 8, -6, 4]), np.array([1.0, 2, 4, 0.5, 1, 3])

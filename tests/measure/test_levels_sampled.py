@@ -24,6 +24,7 @@ def test_two_level(n_beads):
     assert_matches(idata, "populations", [population, 1 - population])
 
 
+@pytest.mark.long
 def test_coupling_that_changes_sign():
     settings = {"beta": 4.0, "n_beads": 32}
     with pm.Model() as model:
@@ -47,6 +48,7 @@ def test_conical_intersection():
     )
 
 
+@pytest.mark.long
 def test_cold_conical_intersection_where_the_sign_matters():
     cone, settings = conical_intersection, {"beta": 16.0, "n_beads": 32, "bead_shape": (2,)}
     with pm.Model() as model:
@@ -60,6 +62,7 @@ def test_cold_conical_intersection_where_the_sign_matters():
     assert abs(float(idata.posterior["r2"].mean()) - exact) > 4 * result.mcse
 
 
+@pytest.mark.long
 def test_three_levels():
     with pm.Model() as model:
         q = pimc.MultiLevelRingPolymer("q", three_levels, beta=4.0, n_beads=64)
@@ -71,6 +74,7 @@ def test_three_levels():
     assert_matches(idata, "E", 0.148107, precision=0.025, bias=1e-3)
 
 
+@pytest.mark.long
 def test_correlation_of_a_level_operator():
     """A spin in a field, beside an oscillator that it does not feel."""
     with pm.Model() as model:

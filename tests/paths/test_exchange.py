@@ -58,7 +58,7 @@ def ideal_energy(beta, n_beads, frequency, parity):
 @pytest.mark.parametrize(
     ("statistics", "kelvin", "n_beads", "exact"),
     [
-        ("bose", 17.4, 32, 0.00058010),
+        pytest.param("bose", 17.4, 32, 0.00058010, marks=pytest.mark.long),
         pytest.param("bose", 23.22, 12, 0.00069071, marks=pytest.mark.long),
         ("fermi", 30.0, 12, 0.00105206),
     ],
@@ -117,6 +117,7 @@ def diagonalised(parity, beta=1.0, n_beads=16):
 
 
 @pytest.mark.parametrize("statistics", ["bose", "fermi"])
+@pytest.mark.long
 def test_two_interacting_particles_on_a_line(statistics):
     with pm.Model() as model:
         q = pimc.RingPolymer(

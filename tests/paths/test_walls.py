@@ -32,17 +32,30 @@ def test_the_solver_knows_the_box():
     assert pimc.exact_average(flat, "energy", n_beads=32, **BOX) == pytest.approx(1.3234, rel=1e-3)
 
 
+def test_the_energy_and_heat_capacity_of_a_short_ring_in_a_box():
+    settings = {"n_beads": 4, "bounds": (-1, 1)}
+    low, exact, high = (
+        pimc.exact_average(flat, "energy", beta=x, **settings) for x in (0.299, 0.3, 0.301)
+    )
+    idata = sample(energies(flat, beta=0.3, **settings), draws=5000)
+    assert_matches(idata, "E", exact)
+    assert_within(
+        warnings_of(pimc.heat_capacity, idata, "E")[0], 0.09 * (low - high) / 0.002, precision=0.15
+    )
+
+
+@pytest.mark.long
 def test_the_box_is_within_a_percent_of_its_limit():
     step = pimc.PMMLangevin(model=energies(flat, n_beads=32, **BOX))
     idata = pimc.run(step, draws=15_000, chains=4, cores=1, random_seed=1, keep_beads=False)
     assert_matches(idata, "E", 1.3234)
     assert_matches(idata, "primitive", 1.3234)
     assert_matches(idata, "x2", 0.1344, precision=0.01)
-    assert_within(pimc.heat_capacity(idata, "E"), LEVELS**2 @ WEIGHTS - 1.3234**2, precision=0.3)
     assert not complaints(idata, "E") and not idata.sample_stats["diverging"].any()
     assert idata.sample_stats["step_size"].min() > 0.05
 
 
+@pytest.mark.long
 def test_a_radial_coordinate():
     """Half an oscillator has the odd levels of a whole one."""
     settings = {"beta": 2.0, "bounds": (0, np.inf)}
@@ -54,6 +67,7 @@ def test_a_radial_coordinate():
     assert_matches(sample(energies(half, n_beads=16, **settings), draws=5000), "E", exact)
 
 
+@pytest.mark.long
 def test_a_box_written_by_hand_warns_by_name():
     box = lambda x: pt.switch(abs(x) < 1, 0, np.inf)  # noqa: E731
     idata = sample(energies(box, beta=1.0, n_beads=32), draws=10_000)
@@ -77,6 +91,7 @@ def test_a_jump_warns_by_name():
     assert any("may have a wall or a jump" in text for text in complaints(other, "E"))
 
 
+@pytest.mark.long
 def test_a_switch_without_a_jump_is_quiet():
     potential = lambda x: pt.switch(x > 0, x**2, x**2 / 4)  # noqa: E731
     assert not complaints(sample(energies(potential, beta=2.0, n_beads=32)), "E")

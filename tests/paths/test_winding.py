@@ -20,6 +20,7 @@ def methyl(n_beads=64, **options):
     return model
 
 
+@pytest.mark.long
 def test_the_methyl_rotor():
     idata = sample(methyl(winding=True), draws=20_000)
     assert_matches(idata, "E", 1.6716e-5, precision=0.006)
@@ -37,6 +38,7 @@ def test_a_rotor_that_should_wind_is_warned():
 
 
 @pytest.mark.parametrize("system", [paper_1d, paper_2d, two_level])
+@pytest.mark.long
 def test_the_papers_examples_are_quiet(system):
     idata = sample(system.build(128), chains=2)
     assert not complaints(idata, "diagonal" if system is two_level else "A")
@@ -49,6 +51,7 @@ def rotor(x):
 @pytest.mark.parametrize(
     ("n_beads", "action"), [(1, "trotter"), (2, "trotter"), (16, "suzuki_chin")]
 )
+@pytest.mark.long
 def test_every_estimator_with_much_winding(n_beads, action):
     settings = {"n_beads": n_beads, "period": 2 * np.pi, "mass": 0.15, "action": action}
     with pm.Model() as model:
