@@ -65,7 +65,11 @@ def RingPolymer(
     beta, temperature
         Exactly one of them.
     units
-        None (k_B = 1, and `hbar` is 1 unless given), "atomic" or "ase".
+        None (k_B = 1), "atomic" or "ase".
+    hbar
+        Without `units`: ħ, by default 1.
+    bead_shape
+        The shape of one bead's coordinates, such as `(n_atoms, 3)`. The default is one number.
     mass
         A scalar, one value per entry of the first axis of `bead_shape`, or one per coordinate.
     period

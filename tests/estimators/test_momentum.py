@@ -1,3 +1,4 @@
+import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -44,7 +45,9 @@ def test_an_oscillator_along_a_direction_and_over_all(n_axes, tmp_path):
     shells = np.exp(-np.outer(idata.posterior["all_p"].values ** 2, exponents) / 2) @ weights
     assert_curve(idata, "all", shells / weights.sum() / np.sqrt(np.prod(2 * np.pi * variances)))
     assert not [text for text in complaints(idata, "all") if "beads" not in text]
-    assert pimc.plot_distributions(idata).axes[0].get_xlabel() == "momentum"
+    figure = pimc.plot_distributions(idata)
+    plt.close(figure)
+    assert figure.axes[0].get_xlabel() == "momentum"
 
 
 def double_well(height):
