@@ -14,6 +14,8 @@ from pimc_sampler.runs.checkpoint import Manifest
 from pimc_sampler.runs.errors import CheckpointError
 from pimc_sampler.runs.layout import Layout, is_users
 
+_OLD_PROBE_POINTS = 8
+
 
 def require_same_run(folder: Path, stored: Manifest, asked: Manifest, is_noisy: bool) -> None:
     def refuse(difference: str) -> CheckpointError:
@@ -44,7 +46,10 @@ def _probes_agree(stored: list[float], asked: list[float], is_noisy: bool) -> bo
     new = asked[: len(stored)]
     if is_noisy:
         return _close(stored, new, 1e-4, 1e-8) and _close(stored, new, 3e-7, 0.02)
-    return _close(stored, new, 1e-8, 1e-12)
+    # Those releases' first probes are at the start itself. On a lattice, pairs may lie exactly at
+    # a cutoff there, and rounding then decides whether they count.
+    first = len(stored) // _OLD_PROBE_POINTS if len(stored) < len(asked) else 0
+    return _close(stored[first:], new[first:], 1e-8, 1e-12)
 
 
 def columns_of(stored: Layout, asked: Layout) -> list[int | None]:
