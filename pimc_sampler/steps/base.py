@@ -118,8 +118,9 @@ class RingStep(RingProgress, OneVariableStep):
         self._chain = Chain(springs, scheme, self._target)
         # To run into a declared wall, or a calculation that fails, is no divergence.
         self._counts_failures = ring is not None and ring.forces.opaque
-        walled = self._counts_failures or (ring is not None and ring.path.bounds is not None)
-        self._harmless = (workspace.FINE, workspace.NOT_FINITE)[: 1 + walled]
+        self._harmless = [workspace.FINE] + [workspace.NOT_FINITE] * self._counts_failures
+        if ring is not None and ring.path.bounds is not None:  # its push is unbounded close by
+            self._harmless += [workspace.NOT_FINITE, workspace.DIVERGED]
         self._described, self._notes = ring, 0
         # PyMC renames two of NUTS's statistics to ArviZ's names, where they would overwrite ours.
         # Under NUTS's own names, the two sets sit side by side instead.
