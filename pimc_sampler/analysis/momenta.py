@@ -52,7 +52,7 @@ def _tunnelling_gap(trace: Trace, ring: RingRecord) -> float:
     """The longest way between two occupied wells that a free path would not rule out, or 0."""
     if (wells := wells_of(trace, ring)) is None:
         return 0.0
-    bottoms, springs = wells.bottoms[np.maximum(wells.shares, wells.expected) > 1e-3], ring.springs
+    bottoms = wells.bottoms[np.maximum(wells.shares, wells.expected) > 1e-3]
     gaps = nearest_image(bottoms[:, None] - bottoms, ring.path.periods)
-    actions = gaps**2 @ springs.mass.ravel() / (2 * springs.beta * springs.hbar**2)
+    actions = np.sum((gaps / ring.springs.wavelength.ravel()) ** 2, axis=2) / 2
     return float(np.max(np.linalg.norm(gaps, axis=2) * (np.exp(-actions) > _NEGLIGIBLE)))

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from pimc_sampler.dynamics.chain import Chain
-from pimc_sampler.ring.springs import wave_numbers
+from pimc_sampler.ring.springs import Springs, wave_numbers
 
 _MOST_TRIES = 40
 _PROBES = 4
@@ -17,8 +17,7 @@ def scatter(chain: Chain, rng: np.random.Generator) -> None:
 
     The shift grows until it changes the energy by a thermal amount, or reaches PyMC's size of 1.
     """
-    springs = chain.springs
-    wavelength = springs.hbar * np.sqrt(springs.beta / springs.mass)
+    springs, wavelength = chain.springs, chain.springs.wavelength
     shift = rng.uniform(-1, 1, springs.bead_shape) * wavelength / wavelength.max()
     _grow(chain, shift, 0.02 * min(wavelength.max(), 1.0), 2.0 + springs.mass.size / 2)
 
@@ -41,8 +40,7 @@ def descend(chain: Chain, alpha: np.ndarray, on_a_hill: bool = False) -> bool:
     that opened on a hill could slide down both sides, and stay so.
     """
     springs, start = chain.springs, chain.beads.copy()
-    # In these lengths a well of curvature `alpha` has unit width.
-    widths = (springs.beta * springs.mass.ravel() * alpha) ** -0.5
+    widths = _widths(springs, alpha)
 
     def action_and_slope(shift: np.ndarray) -> tuple[float, np.ndarray]:
         logp = chain.logp_at(start + (widths * shift).reshape(springs.bead_shape))
@@ -82,8 +80,7 @@ def room(chain: Chain, rng: np.random.Generator, alpha: np.ndarray) -> float:
     On a flat floor between steep walls, the curvature says nothing of that.
     """
     springs, start = chain.springs, chain.beads.copy()
-    wavelength = springs.hbar * np.sqrt(springs.beta / springs.mass.ravel())
-    widths = (springs.beta * springs.mass.ravel() * alpha) ** -0.5
+    wavelength, widths = springs.wavelength.ravel(), _widths(springs, alpha)
     shift = (rng.choice([-1.0, 1.0], len(widths)) * widths).reshape(springs.bead_shape)
     share = _grow(chain, shift, 0.1 * min(1.0, np.min(wavelength / widths)), 10.0 + 3 * shift.size)
     chain.move_to(start)
@@ -93,9 +90,8 @@ def room(chain: Chain, rng: np.random.Generator, alpha: np.ndarray) -> float:
 def probe_centroid(chain: Chain, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Centroid modes and their forces at a few points close by, to guess the curvature from."""
     springs, start = chain.springs, chain.beads.copy()
-    wavelength = springs.hbar * np.sqrt(springs.beta / springs.mass)
     # Short beside any feature of the potential, and long beside rounding.
-    length = np.maximum(1e-4 * np.minimum(wavelength, 1.0), 1e-8 * abs(start[0]))
+    length = np.maximum(1e-4 * np.minimum(springs.wavelength, 1.0), 1e-8 * abs(start[0]))
     points, forces = [], []
     for index in range(_PROBES + 1):
         signs = rng.choice([-1.0, 1.0], springs.bead_shape) * (index % 2)
@@ -105,6 +101,11 @@ def probe_centroid(chain: Chain, rng: np.random.Generator) -> tuple[np.ndarray, 
     chain.move_to(start)
     shape = (len(points), springs.mass.size)
     return np.reshape(points, shape), np.reshape(forces, shape)
+
+
+def _widths(springs: Springs, alpha: np.ndarray) -> np.ndarray:
+    """The centroid's standard deviations in a well of curvature `alpha`."""
+    return (springs.beta * springs.mass.ravel() * alpha) ** -0.5
 
 
 def _grow(chain: Chain, shift: np.ndarray, size: float, allowance: float) -> float:

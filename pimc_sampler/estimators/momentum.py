@@ -72,7 +72,7 @@ def MomentumDistribution(
     widest = np.sqrt(variances.max() if len(mass) == 1 else variances.sum() / 1.5)
     grid = _momenta(momenta, _RANGE * np.sqrt(max(typical, variances.max())), unit is None)
 
-    wavelength = springs.hbar * np.sqrt(springs.beta / mass.min())
+    wavelength = np.max(springs.wavelength[own])
     band = (abs(grid).max() + _CLEARANCE * widest) / springs.hbar
     lengths, transform = _transform(
         grid / springs.hbar, band, _LONGEST * wavelength, 1 if unit is not None else len(mass)
@@ -81,7 +81,8 @@ def MomentumDistribution(
     along = _scrambled_direction(beads[0] / wavelength) if unit is None else pt.as_tensor(unit)
     shape = _profile(springs.n_beads, quanta.mean() if unit is None else quanta @ unit**2)
     signed = np.concatenate([lengths, -lengths])
-    weights = _weights(action_of(q), q, beads, mass, among_all, along, np.outer(signed, shape))
+    stiffness, shifts = np.ravel(springs.link_stiffness[own]), np.outer(signed, shape)
+    weights = _weights(action_of(q), q, beads, stiffness, among_all, along, shifts)
     dim = add_dim(model, model.name_for(name) + _names.END_TO_END + "_u", lengths)
     ends = weights.reshape((2, len(lengths))).mean(axis=0)
     ends = pm.Deterministic(name + _names.END_TO_END, ends, dims=dim)
@@ -188,12 +189,11 @@ def _scrambled_direction(position: pt.TensorVariable) -> pt.TensorVariable:
 
 
 def _weights(
-    action: Action, q: Any, beads: Any, mass: np.ndarray, place: tuple[int, ...], along: Any,
+    action: Action, q: Any, beads: Any, stiffness: np.ndarray, place: tuple[int, ...], along: Any,
     shifts: np.ndarray,
 ) -> pt.TensorVariable:  # fmt: skip
     """Each opened path's weight over the ring's. `shifts` has a row for each, along its beads."""
-    path, springs = action.path, action.path.springs
-    stiffness, stretches = mass / (2 * springs.beta_n * springs.hbar**2), np.diff(shifts, axis=1)
+    path, springs, stretches = action.path, action.path.springs, np.diff(shifts, axis=1)
     links = pt.sum((pt.concatenate([beads[1:], beads[:1]]) - beads) * stiffness * along, axis=1)
     change = 2 * pt.sum(stretches * links, axis=1)
     change += np.sum(stretches**2, axis=1) * pt.sum(stiffness * along**2)

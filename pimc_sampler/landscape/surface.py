@@ -33,8 +33,7 @@ class Surface:
 
     @property
     def wavelength(self) -> np.ndarray:
-        """The thermal wavelength of each coordinate."""
-        return self.springs.hbar * np.sqrt(self.springs.beta / self.springs.mass.ravel())
+        return self.springs.wavelength.ravel()
 
     def is_free(self, point: np.ndarray) -> bool:
         """Whether its atoms can move as one, like a molecule in a vacuum."""

@@ -14,7 +14,7 @@ _MOST_TRIED = 12
 
 def free_weights(springs: Springs, period: np.ndarray) -> np.ndarray:
     """For each coordinate, the weight of winding once either way, were there no potential."""
-    return 2 * np.exp(-springs.mass.ravel() * period**2 / (2 * springs.beta * springs.hbar**2))
+    return 2 * np.exp(-((period / springs.wavelength.ravel()) ** 2) / 2)
 
 
 def winding_share(surface: Surface, start: np.ndarray) -> float:

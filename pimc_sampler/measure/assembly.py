@@ -73,9 +73,9 @@ def with_statistics(path: Path, statistics: str | None) -> Path:
 def _clear_of_walls(path: Path, start: np.ndarray | None) -> np.ndarray | None:
     if path.bounds is None:
         return start
-    (low, high), springs = path.bounds, path.springs
+    low, high = path.bounds
     if start is None:
-        margin = np.minimum(springs.hbar * np.sqrt(springs.beta / springs.mass), (high - low) / 2)
+        margin = np.minimum(path.springs.wavelength, (high - low) / 2)
         return np.where((low < 0) & (high > 0), 0.0, np.clip(0.0, low + margin, high - margin))
     if not np.all((low < start) & (start < high)):
         raise ValueError(

@@ -26,7 +26,7 @@ class Bosons(Closed):
     def _stiffness(self, lightness: Any) -> Any:
         """A link's action over its squared length, with shape (particles, 1, axes)."""
         springs, count = self.springs, self.springs.bead_shape[0]
-        stiffness = springs.mass / (2 * springs.beta_n * springs.hbar**2) / lightness
+        stiffness = springs.link_stiffness / lightness
         return stiffness.reshape((count, 1, springs.mass.size // count))
 
     def _links(self, beads: pt.TensorVariable, lightness: Any) -> pt.TensorVariable:
@@ -93,8 +93,7 @@ class Bosons(Closed):
         return squares.sum() / self.springs.n_beads
 
     def require_symmetric(self, graph: BeadGraph, near: np.ndarray) -> None:
-        rng, springs = np.random.default_rng(0), self.springs
-        wavelength, count = springs.hbar * np.sqrt(springs.beta / springs.mass), len(near)
+        rng, wavelength, count = np.random.default_rng(0), self.springs.wavelength, len(near)
         for size in np.geomspace(0.03, 3, _TRIALS):
             x = near + size * wavelength * rng.standard_normal(near.shape)
             here = graph.at(x)

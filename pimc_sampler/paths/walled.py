@@ -33,7 +33,6 @@ class Walled(Closed):
         return beads.reshape((self.springs.n_beads, self.springs.mass.size))
 
     def _link_stiffness(self, lightness: Any) -> pt.TensorVariable:
-        """A link's action over its squared length, for each coordinate."""
-        springs = self.springs
-        stiffness = springs.mass / (2 * springs.beta_n * springs.hbar**2)
-        return pt.as_tensor(stiffness / lightness).reshape((springs.mass.size,))
+        """That of the springs were the mass over `lightness`, as a vector."""
+        stiffness = pt.as_tensor(self.springs.link_stiffness / lightness)
+        return stiffness.reshape((self.springs.mass.size,))

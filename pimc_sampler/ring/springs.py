@@ -58,6 +58,16 @@ class Springs:
     def bead_frequency(self) -> float:
         return 1 / (self.beta_n * self.hbar)
 
+    @property
+    def wavelength(self) -> np.ndarray:
+        """The thermal wavelength of each coordinate."""
+        return self.hbar * np.sqrt(self.beta / self.mass)
+
+    @property
+    def link_stiffness(self) -> np.ndarray:
+        """A link's action over its squared length, for each coordinate."""
+        return self.mass / (2 * self.beta_n * self.hbar**2)
+
     @cached_property
     def inertia(self) -> np.ndarray:
         """β_N m, as a row with one entry per coordinate."""
