@@ -3,7 +3,7 @@
 import numpy as np
 
 from pimc_sampler import _names
-from pimc_sampler.analysis.estimates import ThermalAverage, effective_size, plain_number
+from pimc_sampler.analysis.estimates import ThermalAverage, plain_number, standard_error
 from pimc_sampler.analysis.trace import RingRecord, Trace
 from pimc_sampler.ring.springs import MAX_BEADS
 
@@ -38,8 +38,8 @@ def heat_capacity_bead_error(trace: Trace, name: str) -> float | None:
         return None
     weight, first, second = np.moveaxis(_centred(terms), -1, 0)
     series = 6 * terms[..., 0] + weight * (_centred(first**2) - 5 * first - second)
-    noise = series.std() / np.sqrt(effective_size(series))
-    return float(series.mean()) if abs(series.mean()) > _RESOLVED * noise else None
+    mean = float(series.mean())
+    return mean if abs(mean) > _RESOLVED * standard_error(series) else None
 
 
 def _centred(values: np.ndarray) -> np.ndarray:

@@ -99,6 +99,11 @@ def effective_size(values: np.ndarray) -> np.ndarray:
     return _by_arviz(az.ess, scaled, method="mean")
 
 
+def standard_error(values: np.ndarray) -> np.ndarray:
+    """That of the mean, for an array of shape (chain, draw, ...)."""
+    return values.std(axis=(0, 1), ddof=1) / np.sqrt(effective_size(values))
+
+
 def signed_mean(values: np.ndarray, signs: np.ndarray | None) -> np.ndarray:
     if signs is None:
         return values.mean(axis=(0, 1))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pimc_sampler import _names
-from pimc_sampler.analysis.estimates import ThermalAverage, effective_size
+from pimc_sampler.analysis.estimates import ThermalAverage, standard_error
 from pimc_sampler.analysis.findings import Finding
 from pimc_sampler.analysis.trace import RingRecord, Trace
 from pimc_sampler.dynamics.warmup import has_many_atoms
@@ -64,4 +64,4 @@ def _missed(trace: Trace, ring: RingRecord) -> tuple[float, float] | None:
     samples = values[np.isfinite(values)]
     if len(samples) < 8:
         return None
-    return float(samples.mean()), float(samples.std() / np.sqrt(effective_size(samples[None])))
+    return float(samples.mean()), float(standard_error(samples[None]))

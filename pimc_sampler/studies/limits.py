@@ -9,7 +9,7 @@ from pimc_sampler.analysis.averages import average_of
 from pimc_sampler.analysis.bead_count import TOLERATED_ERROR, harmonic_guess
 from pimc_sampler.analysis.bead_error import bead_error_series
 from pimc_sampler.analysis.checklist import check
-from pimc_sampler.analysis.estimates import ThermalAverage, effective_size
+from pimc_sampler.analysis.estimates import ThermalAverage, standard_error
 from pimc_sampler.analysis.findings import about_average
 from pimc_sampler.analysis.trace import Trace
 
@@ -65,7 +65,7 @@ def from_one_ring(trace: Trace, name: str) -> Limit | None:
     average, series = average_of(trace, name), bead_error_series(trace, name, trace.values(name))
     if series is None:
         return None
-    noise = series.std(axis=(0, 1)) / np.sqrt(effective_size(series))
+    noise = standard_error(series)
     return Limit(trace, average, average.bead_error, noise, np.hypot(average.mcse, noise))
 
 
