@@ -48,18 +48,10 @@ class ThermalAverage:
     ensemble: str | None = None
 
     def __str__(self) -> str:
-        unit = f" {self.unit}" if self.unit else ""
         notes = [f"ESS {np.min(self.ess):.0f}", f"R-hat {np.max(self.r_hat):.3f}", _how(self)]
-        if np.ndim(self.mean):
-            value = f"{self.mean} ± {self.mcse}"
-            beads = np.array2string(
-                np.asarray(self.bead_error), formatter={"float": "{:+.2g}".format}
-            )
-        else:
-            value, beads = with_error(self.mean, self.mcse), f"{self.bead_error or 0:+.2g}"
-        beads = "" if self.bead_error is None else f", bead error {beads}"
+        value, beads = quantity(self.mean, self.mcse, self.unit), bead_note(self.bead_error)
         held = f" at {self.ensemble}" if self.ensemble else ""
-        return f"{self.name} = {value}{unit}{held}{beads} ({', '.join(notes)})"
+        return f"{self.name} = {value}{held}{beads} ({', '.join(notes)})"
 
 
 def _how(average: ThermalAverage) -> str:
@@ -67,6 +59,18 @@ def _how(average: ThermalAverage) -> str:
         return PLAIN
     least, most = (two_digits(extreme(average.gain)) for extreme in (np.min, np.max))
     return f"{CONTROLLED} gain {least}×" + ("" if least == most else f" to {most}×")
+
+
+def quantity(mean: Any, error: Any, unit: str | None) -> str:
+    value = f"{mean} ± {error}" if np.ndim(mean) else with_error(mean, error)
+    return f"{value} {unit}" if unit else value
+
+
+def bead_note(bead_error: Any) -> str:
+    if bead_error is None:
+        return ""
+    values = np.asarray(bead_error, dtype=np.float64)
+    return ", bead error " + np.array2string(values, formatter={"float": "{:+.2g}".format})
 
 
 def two_digits(value: Any) -> str:

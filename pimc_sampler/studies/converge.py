@@ -19,7 +19,7 @@ from pimc_sampler import _checks
 from pimc_sampler._memory import available_bytes
 from pimc_sampler._warnings import AccuracyWarning
 from pimc_sampler.analysis.checklist import about_floors
-from pimc_sampler.analysis.estimates import plain_number, with_error
+from pimc_sampler.analysis.estimates import plain_number, quantity
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.runs import pools
 from pimc_sampler.studies.limits import Limit, from_one_ring, from_two_rings
@@ -51,12 +51,8 @@ class Converged:
     unit: str | None = None
 
     def __str__(self) -> str:
-        scalar = not np.ndim(self.mean)
-        value = with_error(self.mean, self.error) if scalar else f"{self.mean} ± {self.error}"
-        unit = f" {self.unit}" if self.unit else ""
-        return (
-            f"{self.name} = {value}{unit} at N = ∞, from {self.draws} draws at N = {self.n_beads}"
-        )
+        value = quantity(self.mean, self.error, self.unit)
+        return f"{self.name} = {value} at N = ∞, from {self.draws} draws at N = {self.n_beads}"
 
 
 def converge(

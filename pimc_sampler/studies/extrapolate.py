@@ -14,7 +14,7 @@ from pimc_sampler import _checks
 from pimc_sampler._warnings import AccuracyWarning
 from pimc_sampler.analysis.averages import average_of
 from pimc_sampler.analysis.checklist import check
-from pimc_sampler.analysis.estimates import ThermalAverage, with_error
+from pimc_sampler.analysis.estimates import ThermalAverage, quantity
 from pimc_sampler.analysis.findings import about_average
 from pimc_sampler.studies.series import Member, Series, step_for
 
@@ -31,10 +31,8 @@ class Extrapolation:
     unit: str | None = None
 
     def __str__(self) -> str:
-        scalar = not np.ndim(self.mean)
-        value = with_error(self.mean, self.error) if scalar else f"{self.mean} ± {self.error}"
-        unit = f" {self.unit}" if self.unit else ""
-        return f"{self.name} = {value}{unit} at N = ∞, from N = {list(self.rungs)}"
+        value = quantity(self.mean, self.error, self.unit)
+        return f"{self.name} = {value} at N = ∞, from N = {list(self.rungs)}"
 
 
 def extrapolate_beads(

@@ -20,7 +20,7 @@ from pimc_sampler import _checks, _names
 from pimc_sampler._warnings import AccuracyWarning
 from pimc_sampler.analysis.averages import average_of
 from pimc_sampler.analysis.checklist import check
-from pimc_sampler.analysis.estimates import ThermalAverage, with_error
+from pimc_sampler.analysis.estimates import ThermalAverage, bead_note, quantity, with_error
 from pimc_sampler.estimators.energies import weighted_kinetic_energy
 from pimc_sampler.measure.description import Ring
 from pimc_sampler.measure.registration import home_of, register
@@ -58,7 +58,7 @@ class IsotopeEffect:
     points: dict[float, ThermalAverage]
 
     def __str__(self) -> str:
-        beads = "" if self.bead_error is None else f", bead error {self.bead_error:+.2g}"
+        beads = bead_note(self.bead_error)
         whole, reduced = (with_error(x, self.error) for x in (self.mean, self.reduced))
         return f"ln(Z′/Z) = {whole}, reduced = {reduced}{beads} ({len(self.points)} masses)"
 
@@ -73,9 +73,8 @@ class FreeEnergy:
     unit: str | None
 
     def __str__(self) -> str:
-        beads = "" if self.bead_error is None else f", bead error {self.bead_error:+.2g}"
-        unit = f" {self.unit}" if self.unit else ""
-        return f"quantum free energy = {with_error(self.mean, self.error)}{unit}{beads}"
+        value = quantity(self.mean, self.error, self.unit)
+        return f"quantum free energy = {value}{bead_note(self.bead_error)}"
 
 
 def isotope_effect(
