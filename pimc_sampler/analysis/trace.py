@@ -88,6 +88,11 @@ class Trace:
             return "constant pressure"
         return "constant volume" if _stems(self._constants, _names.BOX) else None
 
+    @property
+    def error_powers(self) -> tuple[int, int]:
+        """Those of the ring whose error falls most slowly."""
+        return min(ring.error_powers for ring in self.rings)
+
     def noted_rings(self, bit: int) -> list[str]:
         """Those for which the sampler set that bit of `_names.NOTES` in some draw."""
         names = _stems(self.stats, _names.NOTES)

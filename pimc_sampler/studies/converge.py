@@ -89,8 +89,6 @@ def converge(
     An object with `mean`, `error`, `mcse`, `unit`, `n_beads`, `draws`, `sampling_seconds`, and
     `reached`, which says whether the error was met.
     """
-    if not callable(build):
-        raise TypeError(f"build={_checks.show(build)} is not a function from n_beads to a model.")
     goal = _checks.positive("error", error)
     seconds = math.inf if budget is None else _checks.positive("budget", budget)
     with tempfile.TemporaryDirectory() as scratch:
@@ -145,7 +143,7 @@ class _Search:
 
     def _beads_for(self, limit: Limit, n_beads: int) -> int:
         excess = np.max(limit.doubt) / (_BEAD_SHARE * self._goal)
-        wanted = max(n_beads * excess ** (1 / limit.order), n_beads)
+        wanted = max(n_beads * excess ** (1 / limit.trace.error_powers[0]), n_beads)
         if fewest := limit.fewest_beads():
             wanted = max(wanted, fewest, 2 * n_beads)
         # Twice the beads cost twice as much, and cut the variance of the bead error by far more.

@@ -67,8 +67,6 @@ def extrapolate_beads(
     -------
     An object with `mean`, `error`, `mcse`, `unit`, and `rungs`: a `ThermalAverage` for each N.
     """
-    if not callable(build):
-        raise TypeError(f"build={_checks.show(build)} is not a function from n_beads to a model.")
     ladder = sorted({_checks.whole("n_beads", n) for n in np.atleast_1d(n_beads)})
     if len(ladder) < 3:
         raise ValueError(f"n_beads={n_beads} is too short to fit. Give 3 or more different counts.")
@@ -83,7 +81,7 @@ def extrapolate_beads(
     for finding in check(finest, [(name, replace(rungs[ladder[-1]], bead_error=None))]) + findings:
         if finding.serious:
             warnings.warn(finding.text, AccuracyWarning, stacklevel=2)
-    powers = min(ring.error_powers for ring in finest.rings)
+    powers = finest.error_powers
     (rough, _), (mean, mcse) = _fit(rungs, powers[:1]), _fit(rungs, powers)
     error = np.hypot(mcse, mean - rough)
     return Extrapolation(name, mean, error, mcse, rungs, rungs[ladder[0]].unit)

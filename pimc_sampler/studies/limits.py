@@ -43,10 +43,6 @@ class Limit:
         return np.hypot(self.mcse, self.doubt)
 
     @property
-    def order(self) -> int:
-        return min(ring.error_powers[0] for ring in self.trace.rings)
-
-    @property
     def is_mixed(self) -> bool:
         return not about_average(self.average) and np.min(self.average.ess) >= _LEAST_ESS
 
@@ -72,7 +68,7 @@ def from_one_ring(trace: Trace, name: str) -> Limit | None:
 def from_two_rings(trace: Trace, halved: Trace, name: str) -> Limit:
     """By Richardson's rule."""
     fine, coarse = average_of(trace, name), average_of(halved, name)
-    weight = 1 / (2 ** min(ring.error_powers[0] for ring in trace.rings) - 1)
+    weight = 1 / (2 ** trace.error_powers[0] - 1)
     mcse = np.hypot((1 + weight) * fine.mcse, weight * coarse.mcse)
     noise = weight * np.hypot(fine.mcse, coarse.mcse)
     return Limit(trace, fine, weight * (coarse.mean - fine.mean), noise, mcse)

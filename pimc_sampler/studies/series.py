@@ -75,6 +75,8 @@ class Series:
 
 
 def step_for(build: Callable[[int], pm.Model], n_beads: int, name: str) -> Any:
+    if not callable(build):
+        raise TypeError(f"build={_checks.show(build)} is not a function from n_beads to a model.")
     model = build(n_beads)
     if not isinstance(model, pm.Model) or name not in model.named_vars:
         raise ValueError(f"build({n_beads}) must return a pm.Model that holds name={name!r}.")
