@@ -116,6 +116,10 @@ def ring_of(q: Any) -> Ring:
     return q.owner.op.ring
 
 
+def rings_in(model: pm.Model) -> list[Ring]:
+    return [ring_of(q) for q in model.basic_RVs if is_drawn_by(q, BeadsRV)]
+
+
 def companion(model: pm.Model, q: pt.TensorVariable, suffix: str) -> pt.TensorVariable:
     """The variable that was made along with the ring `q`."""
     return model.root.named_vars[q.name + suffix]

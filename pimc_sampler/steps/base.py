@@ -1,6 +1,7 @@
 """What all our step methods share: PyMC's protocol, and one chain's bookkeeping."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from pimc_sampler.dynamics.schemes import Scheme
 from pimc_sampler.estimators.energies import check_energy_estimators
 from pimc_sampler.measure.description import Ring
 from pimc_sampler.measure.refusals import require_compatible
-from pimc_sampler.measure.variables import BeadsRV, VolumeRV, is_drawn_by, ring_of
+from pimc_sampler.measure.variables import BeadsRV, VolumeRV, is_drawn_by, ring_of, rings_in
 from pimc_sampler.ring.springs import Springs
 from pimc_sampler.steps.description import StepDescription
 from pimc_sampler.steps.progress import RingProgress
@@ -86,7 +87,7 @@ class RingStep(RingProgress, OneVariableStep):
     _last: np.ndarray | None
     _restored: bool
 
-    @property
+    @cached_property
     def _ring(self) -> Ring | None:
         """None for a ring written by hand."""
         return ring_of(self._variable) if is_drawn_by(self._variable, BeadsRV) else None
@@ -100,8 +101,7 @@ class RingStep(RingProgress, OneVariableStep):
     @property
     def _costly(self) -> bool:
         """Whether a gradient of the model calls on costly forces, be they another ring's."""
-        rings = [ring_of(q) for q in self._model.basic_RVs if is_drawn_by(q, BeadsRV)]
-        return any(ring.forces.costly for ring in rings)
+        return any(ring.forces.costly for ring in rings_in(self._model))
 
     def _find_springs(self, beta: Any, mass: Any) -> Springs:
         return springs_of(self._model, self._variable, beta, mass)
@@ -121,7 +121,7 @@ class RingStep(RingProgress, OneVariableStep):
         self._harmless = [workspace.FINE] + [workspace.NOT_FINITE] * self._counts_failures
         if ring is not None and ring.path.bounds is not None:  # its push is unbounded close by
             self._harmless += [workspace.NOT_FINITE, workspace.DIVERGED]
-        self._described, self._notes = ring, 0
+        self._notes = 0
         # PyMC renames two of NUTS's statistics to ArviZ's names, where they would overwrite ours.
         # Under NUTS's own names, the two sets sit side by side instead.
         beside_nuts = any(
@@ -179,8 +179,8 @@ class RingStep(RingProgress, OneVariableStep):
         self._divergences += diverged and not self.tune
         self._last = beads = self._beads()
         point, energy = {**point, self._name: beads}, outcome.energy
-        if self._counts_failures and self._described:
-            energy = self._described.send_along(energy, point, self._name)
+        if self._counts_failures and self._ring:
+            energy = self._ring.send_along(energy, point, self._name)
         stats = {
             self._accept_stat: outcome.acceptance,
             self._steps_stat: outcome.gradients,
@@ -199,7 +199,7 @@ class RingStep(RingProgress, OneVariableStep):
         return point, [stats]
 
     def _failures(self) -> tuple[int, str]:
-        return self._described.forces.failures() if self._described else (0, "")
+        return self._ring.forces.failures() if self._ring else (0, "")
 
     def _beads(self) -> np.ndarray:
         """Those of the model, where the chain stands."""

@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors
 from pimc_sampler import _names
 from pimc_sampler.forces.base import OPAQUE
 from pimc_sampler.graphs.continuity import is_continuous
-from pimc_sampler.measure.variables import BeadsRV, is_drawn_by, ring_of
+from pimc_sampler.measure.variables import BeadsRV, is_drawn_by, ring_of, rings_in
 from pimc_sampler.paths import Bosons, Closed
 from pimc_sampler.paths.base import SEAM
 from pimc_sampler.ring.springs import Springs
@@ -56,7 +56,7 @@ class ModelTarget(ModelFunctions):
                 [successors],
             )
         gradient = pt.grad(logp, value, disconnected_inputs="ignore")
-        rings = [ring_of(q) for q in model.basic_RVs if is_drawn_by(q, BeadsRV)]
+        rings = rings_in(model)
         self.springs = springs
         # Short of the ends of a period, and of what a calculator does inside.
         self.is_continuous = is_continuous(logp, value, excused=(SEAM, OPAQUE))
