@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
 from pimc_sampler import _checks
-from pimc_sampler._memory import available_bytes
+from pimc_sampler._memory import require_bytes
 from pimc_sampler._warnings import AccuracyWarning
 from pimc_sampler.exact.grid import Grid, quantum_density, ring_density
 from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph
@@ -87,11 +87,9 @@ def exact_average(
     n_axes = len(lengths)
     size = _FIRST_GRID[n_axes] if n_grid is None else _checks.whole("n_grid", n_grid, 4)
     grid = Grid(lower, lengths, periodic, walls, lightness, size)
-    if (needed := _BYTES_PER_ELEMENT * problem.rows(size, n_axes) ** 2) > available_bytes():
-        raise MemoryError(
-            f"n_grid={size} needs about {needed / 2**30:.0f} GiB, and "
-            f"{available_bytes() / 2**30:.0f} GiB are free. Use a smaller n_grid."
-        )
+    needed = _BYTES_PER_ELEMENT * problem.rows(size, n_axes) ** 2
+    require_bytes(needed, f"n_grid={size}", "Use a smaller n_grid.")
+
     coarse = problem.solve(replace(grid, n_points=max(3, 4 * size // 5)))[0]
     while True:
         value, scale, blocks = problem.solve(grid)

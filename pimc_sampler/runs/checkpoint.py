@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pimc_sampler import _checks, _names
-from pimc_sampler._memory import available_bytes
+from pimc_sampler._memory import require_bytes
 from pimc_sampler.runs.errors import CheckpointError, damaged
 from pimc_sampler.runs.files import draft_of, pack_arrays, read_arrays, replace_file
 from pimc_sampler.runs.layout import Layout
@@ -60,13 +60,11 @@ class Manifest:
 
 
 def require_memory(layout: Layout, chains: int, draws: int, copies: int) -> None:
-    needed, free = layout.dtype.itemsize * chains * draws * copies, available_bytes()
-    if needed > free:
-        raise MemoryError(
-            f"draws={draws} in {chains} chains need {needed / 2**30:.1f} GiB, and "
-            f"{free / 2**30:.1f} GiB are free. Use keep_beads=False, which stores only "
-            "observables and statistics, or fewer draws."
-        )
+    require_bytes(
+        layout.dtype.itemsize * chains * draws * copies,
+        f"A trace of draws={draws} in {chains} chains",
+        "Use keep_beads=False, which stores only observables and statistics, or fewer draws.",
+    )
 
 
 def read_manifest(folder: Path) -> Manifest | None:
