@@ -16,6 +16,7 @@ from pimc_sampler.measure.assembly import action_named, at_pressure, path_with, 
 from pimc_sampler.measure.registration import register
 from pimc_sampler.paths import Closed
 from pimc_sampler.paths.frame import Frame
+from pimc_sampler.ring.periods import in_scaled_box
 from pimc_sampler.ring.springs import MAX_BEADS
 
 
@@ -195,7 +196,7 @@ def to_ase(
         if name + _names.PRESSURE_DATA in getattr(idata, "constant_data", ()):
             volume = np.exp(idata["posterior"][name + _names.LOG_VOLUME].values[chain, draw])
             scale = np.cbrt(volume / float(idata["constant_data"][name + _names.BOX].values.item()))
-            beads = beads + (scale - 1) * beads.mean(axis=0)
+            beads = in_scaled_box(beads, scale)
         for bead, positions in enumerate([beads.mean(axis=0)] if centroid else beads):
             frame = atoms.copy()
             frame.positions[free], frame.cell = positions, scale * atoms.cell.array

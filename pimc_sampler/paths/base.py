@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pimc_sampler.graphs.bead_functions import BeadGraph, wrap
 from pimc_sampler.graphs.continuity import excuse
 from pimc_sampler.paths.frame import Frame
+from pimc_sampler.ring.periods import in_scaled_box
 from pimc_sampler.ring.springs import Springs
 
 # The excuse for the jump of a wrapped coordinate.
@@ -60,7 +61,7 @@ class Path:
 
     def positions(self, beads: np.ndarray, scale: float) -> np.ndarray:
         """`points` in numbers, for a ring without a period."""
-        beads = beads + (scale - 1) * beads.mean(axis=0)
+        beads = in_scaled_box(beads, scale)
         if self.frame is None:
             return beads
         whole = np.tile(self.frame.positions, (len(beads), 1, 1))
@@ -81,7 +82,7 @@ class Path:
 
     def _placed(self, points: pt.TensorVariable) -> pt.TensorVariable:
         if self.scale is not None:
-            points = points + (self.scale - 1) * points.mean(axis=0)
+            points = in_scaled_box(points, self.scale)
         if self.frame is not None:
             return self.frame.around(points)
         if self.period is None:
