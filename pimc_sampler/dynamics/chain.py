@@ -53,7 +53,7 @@ class Chain:
         self._setup[[ws.N_BEADS, ws.SIZE, ws.TRANSFORM]] = n_beads, size, kind
         self._memo = np.zeros(ws.N_MEMO)
         self._memo[ws.STRENGTH] = 1.0
-        # Counts the calls of `logp_at`, each of which takes a gradient.
+        # Counts the calls of `probe`, each of which takes a gradient.
         self.n_probes = 0
         self.tables = (self._rows, self._setup, self._memo, self._table)
         self.lanes = np.zeros((4, noise.LANES), dtype=np.uint64)
@@ -96,8 +96,11 @@ class Chain:
         self._stale = True
 
     def logp_at(self, beads: np.ndarray) -> float:
-        """Move there, and return the log density: -inf if it or its gradient is not finite."""
         self.move_to(beads)
+        return self.probe()
+
+    def probe(self) -> float:
+        """The log density after a change: -inf if it or its gradient is not finite."""
         self.n_probes += 1
         logp = self.evaluate().logp
         return logp if np.isfinite(logp) and np.isfinite(self.force).all() else -np.inf

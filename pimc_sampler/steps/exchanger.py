@@ -15,7 +15,7 @@ from pimc_sampler.measure.description import Ring
 from pimc_sampler.moves.permutations import Permutations
 from pimc_sampler.numerics.permutations import in_cycles
 from pimc_sampler.paths import Bosons
-from pimc_sampler.steps.moving import attempt, statistic_of
+from pimc_sampler.steps.moving import attempt_or_undo, statistic_of
 from pimc_sampler.steps.target import ModelTarget
 
 _FEWEST_ATTEMPTS, _MOST_ATTEMPTS, _PARTICLES_AN_ATTEMPT = 2, 16, 4
@@ -33,28 +33,23 @@ class Exchanger:
 
     def permute(self, chain: Chain, rng: np.random.Generator, tuning: bool) -> tuple[float, int]:
         """Returns the acceptance rate, and the number of gradients."""
-        successors, gradients, rates = self._target.successors, chain.refresh(), []
+        successors, gradients, probes = self._target.successors, chain.refresh(), chain.n_probes
         self._move.links = self._path.ramp_actions(chain.beads[0])
-        count = len(successors) // _PARTICLES_AN_ATTEMPT
-        for _ in range(min(max(count, _FEWEST_ATTEMPTS), _MOST_ATTEMPTS)):
-            old, logp, saved = successors.copy(), chain.rest_logp, chain.save()
 
-            def density(new: np.ndarray, old: np.ndarray = old, logp: float = logp) -> float:
-                nonlocal gradients
-                if new is old:
-                    return logp
-                successors[:] = new
-                chain.follow_target()
-                gradients += chain.refresh()
-                return chain.rest_logp
+        def logp_with(new: np.ndarray) -> float:
+            successors[:] = new
+            chain.follow_target()
+            return chain.probe()
 
-            new, stats = attempt(self._move, old, density, rng, tuning)
+        count = np.clip(len(successors) // _PARTICLES_AN_ATTEMPT, _FEWEST_ATTEMPTS, _MOST_ATTEMPTS)
+        rates = []
+        for _ in range(count):
+            successors[:], stats = attempt_or_undo(
+                self._move, successors.copy(), logp_with, chain, rng, tuning
+            )
             rates.append(stats[self.statistic])
-            if new is old:
-                successors[:] = old
-                chain.restore(saved)
         self._order = in_cycles(successors, rng.permutation(len(successors)))
-        return float(np.mean(rates)), gradients
+        return float(np.mean(rates)), gradients + chain.n_probes - probes
 
     def beads_of(self, chain: Chain) -> np.ndarray:
         paths = self._path.joined(chain.beads, self._target.successors)

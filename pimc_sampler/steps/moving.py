@@ -21,22 +21,32 @@ def attempt(
     accepted = probability == 1.0 or rng.random() < probability
     if tuning:
         move.learn(probability, accepted)
-    return proposed if accepted else value, {
-        statistic_of(move): probability if rate is None else rate
-    }
+    stats = {statistic_of(move): probability if rate is None else rate}
+    return proposed if accepted else value, stats
+
+
+def attempt_or_undo(
+    move: Move,
+    value: np.ndarray,
+    go_to: Density,
+    chain: Chain,
+    rng: np.random.Generator,
+    tuning: bool,
+) -> tuple[np.ndarray, dict[str, float]]:
+    """`attempt`, where `go_to` finds the density by changing `chain`. A rejection puts it back."""
+    logp, saved = chain.evaluate().logp, chain.save()
+    new, stats = attempt(move, value, lambda x: logp if x is value else go_to(x), rng, tuning)
+    if new is value:
+        chain.restore(saved)
+    return new, stats
 
 
 def attempt_on_chain(
     move: Move, chain: Chain, rng: np.random.Generator, tuning: bool
 ) -> tuple[bool, dict[str, float], int]:
     """Whether the beads moved, the statistics, and the number of gradients that it took."""
-    gradients, probes = chain.refresh(), chain.n_probes
-    beads, logp, saved = chain.beads.copy(), chain.evaluate().logp, chain.save()
-    new, stats = attempt(
-        move, beads, lambda x: logp if x is beads else chain.logp_at(x), rng, tuning
-    )
-    if new is beads:
-        chain.restore(saved)
-    elif not np.array_equal(new, chain.beads):
+    gradients, probes, beads = chain.refresh(), chain.n_probes, chain.beads.copy()
+    new, stats = attempt_or_undo(move, beads, chain.logp_at, chain, rng, tuning)
+    if new is not beads and not np.array_equal(new, chain.beads):
         chain.logp_at(new)
     return new is not beads, stats, gradients + chain.n_probes - probes
