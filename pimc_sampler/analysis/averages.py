@@ -19,8 +19,8 @@ def thermal_average(idata: Any, name: str, *, control_variates: bool = True) -> 
     """The average of the estimator `name`, with its Monte Carlo error and its bead error.
 
     Control variates tighten it where they are sound. Negative weights are accounted for. An
-    `AccuracyWarning` tells of them, and of whatever else
-    could put the average beyond its error bar.
+    `AccuracyWarning` tells of them, and of whatever else could put the average beyond its error
+    bar.
 
     Parameters
     ----------

@@ -41,10 +41,8 @@ def plot_distributions(idata: Any) -> Any:
     with plain_text() as plt:
         figure = plt.figure(figsize=(WIDTH, 3.2 * len(suffixes)), layout="constrained")
         for panel, suffix in enumerate(suffixes, 1):
-            axes, names = (
-                figure.add_subplot(len(suffixes), 1, panel),
-                [x for x in curves if curves[x] == suffix],
-            )
+            axes = figure.add_subplot(len(suffixes), 1, panel)
+            names = [x for x in curves if curves[x] == suffix]
             lines = []
             for name in names:
                 x, y = trace.posterior[name + suffix].values, average_of(trace, name)

@@ -70,10 +70,8 @@ def with_rare_wells(
     trace: Trace, name: str, values: np.ndarray, average: ThermalAverage
 ) -> ThermalAverage:
     """`average`, with its error widened for wells that were entered seldom or never."""
-    variance, spread = (
-        np.zeros(np.shape(average.mean)),
-        influence(values, trace.signs).std(axis=(0, 1)),
-    )
+    variance = np.zeros(np.shape(average.mean))
+    spread = influence(values, trace.signs).std(axis=(0, 1))
     for wells in filter(None, (wells_of(trace, ring) for ring in trace.rings)):
         contrast = np.multiply.outer(np.full(len(wells.energies), _UNKNOWN_CONTRAST), spread)
         if (at_wells := trace.statistic(name + _names.AT_WELLS)) is not None:

@@ -42,18 +42,9 @@ def _prepare(rows: np.ndarray, size: int, cayley: int, step: float) -> None:
 @summing
 def _kick_and_move(rows: np.ndarray, size: int, kick: float) -> float:
     """B for a time `kick`, then A, O, A. Returns the kinetic energy that O brought in."""
-    modes, velocity, force, noise = (
-        rows[ws.MODES],
-        rows[ws.VELOCITY],
-        rows[ws.FORCE],
-        rows[ws.NOISE],
-    )
-    mobility, kicked, decay, spread = (
-        rows[ws.MOBILITY],
-        rows[ws.KICKED],
-        rows[ws.DECAY],
-        rows[ws.SPREAD],
-    )
+    modes, velocity, force = rows[ws.MODES], rows[ws.VELOCITY], rows[ws.FORCE]
+    mobility, kicked = rows[ws.MOBILITY], rows[ws.KICKED]
+    noise, decay, spread = rows[ws.NOISE], rows[ws.DECAY], rows[ws.SPREAD]
     diagonal, upper, lower = rows[ws.DIAGONAL], rows[ws.UPPER], rows[ws.LOWER]
     heat = 0.0
     for i in range(size):

@@ -167,10 +167,8 @@ def _bond(
     for power in range(BOND_POWERS):
         mine = out[power * N_KERNELS :]
         for axis in range(n_axes):
-            here, there = (
-                work[POSITION, (first + axis) * n :],
-                work[POSITION, (second + axis) * n :],
-            )
+            here = work[POSITION, (first + axis) * n :]
+            there = work[POSITION, (second + axis) * n :]
             divergence = 0.0
             for j in range(n):
                 along = (here[j] - there[j]) / length[j]

@@ -19,7 +19,7 @@ _WAVES = {1: 4, 2: 2, 3: 1}
 _WAVELENGTH = 12.0
 # Beyond these sizes, like coordinates and like pairs of atoms share their control variates.
 _MOST_COORDINATES, _MOST_ATOMS = 6, 4
-_MOST_GROUPS, _MOST_KINDS_OF_BOND = 6, 5
+_MOST_GROUPS, _MOST_KINDS_OF_BOND = 6, 6
 
 
 class Controls:
@@ -102,17 +102,8 @@ class Controls:
 
     def evaluate(self, chain: Chain, results: np.ndarray) -> bool:
         rows, setup, _, table = chain.tables
-        return ck.evaluate(
-            rows,
-            setup,
-            table,
-            self._work,
-            self._columns,
-            self._bonds,
-            self._plan,
-            results,
-            self.out,
-        )
+        own = (self._work, self._columns, self._bonds, self._plan)
+        return ck.evaluate(rows, setup, table, *own, results, self.out)
 
 
 def _groups(springs: Springs) -> np.ndarray:
@@ -137,7 +128,7 @@ def _bonds(springs: Springs, structure: np.ndarray) -> np.ndarray:
             for other in near[near != atom]:
                 pair = (min(atom, other), max(atom, other))
                 kinds[pair] = tuple(sorted(springs.mass[list(pair), 0]))
-    commonest = [kind for kind, _ in Counter(kinds.values()).most_common(_MOST_KINDS_OF_BOND + 1)]
+    commonest = [kind for kind, _ in Counter(kinds.values()).most_common(_MOST_KINDS_OF_BOND)]
     rows: list[list[float]] = []
     for kind in commonest:
         pairs = [pair for pair, its in kinds.items() if its == kind]

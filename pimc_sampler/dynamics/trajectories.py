@@ -35,9 +35,8 @@ def _prepare(rows: np.ndarray, size: int, duration: float) -> None:
 @summing
 def _refresh(rows: np.ndarray, size: int) -> float:
     """O. Returns the kinetic energy."""
-    velocity, noise, decay, spread = (
-        rows[ws.VELOCITY], rows[ws.NOISE], rows[ws.DECAY], rows[ws.SPREAD],
-    )  # fmt: skip
+    velocity, noise = rows[ws.VELOCITY], rows[ws.NOISE]
+    decay, spread = rows[ws.DECAY], rows[ws.SPREAD]
     kinetic = 0.0
     for i in range(size):
         velocity[i] = decay[i] * velocity[i] + spread[i] * noise[i]

@@ -41,12 +41,8 @@ class CalculatorPotential:
         surrogate: "CalculatorPotential | None" = None,
         fallback: float = np.nan,
     ) -> None:
-        self.atoms, self._engine, self.surrogate, self._fallback = (
-            atoms,
-            engine,
-            surrogate,
-            fallback,
-        )
+        self.atoms, self.surrogate = atoms, surrogate
+        self._engine, self._fallback = engine, fallback
         self.with_stress, self.n_failures, self.last_failure = False, 0, ""
         self.consistency: Consistency | None = None
         self._results: OrderedDict[bytes, Results] = OrderedDict()

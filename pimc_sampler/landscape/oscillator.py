@@ -27,10 +27,7 @@ def quanta_along(slope: Callable[[np.ndarray], np.ndarray], beta: float, lightne
         wanted = wavelength * min((2 * quanta * np.tanh(quanta / 2)) ** -0.5, 0.5)
         if abs(shift) < 0.3 * wanted and abs(np.log(wanted / width)) < 0.1:
             break
-        centre += (
-            np.clip(shift / 2, -2 * width, 2 * width)
-            if abs(shift) < 20 * width or quanta == _SOFTEST
-            else shift / 2
-        )
+        is_far = abs(shift) >= 20 * width and quanta != _SOFTEST
+        centre += shift / 2 if is_far else np.clip(shift / 2, -2 * width, 2 * width)
         width *= min(np.sqrt(wanted / width), 2.0)
     return float(quanta)

@@ -16,9 +16,7 @@ _SCANNED, _FARTHEST = 12_000, 1e4
 _STARTS = 40
 # In kT: points below this make the better starts, and a rise of less than that parts no two wells.
 _WITHIN_REACH, _LEAST_BARRIER = 300.0, 0.5
-_ALONG_LINE = np.concatenate([np.geomspace(1e-4, 0.05, 8), np.linspace(0.1, 0.95, 12)])[
-    :, None, None
-]
+_ALONG_LINE = np.concatenate([np.geomspace(1e-4, 0.05, 8), np.linspace(0.1, 0.95, 12)])
 # Another valley matters unless it lies this many kT higher.
 _RIVAL = 4.0
 # A curved valley has endless minima of one energy. So many stand for it.
@@ -105,7 +103,7 @@ def _distinct(surface: Surface, minima: Minima, known: list[Well]) -> list[Well]
             pending, points, energies = new[-1:], points[1:], energies[1:]
             continue
         well = pending.pop()
-        line = points + _ALONG_LINE * surface.nearest(well.bottom - points)
+        line = points + _ALONG_LINE[:, None, None] * surface.nearest(well.bottom - points)
         parted = surface(line)[0].max(axis=0) > energies + _LEAST_BARRIER
         alike = sum(abs(x.energy - well.energy) < 1e-3 for x in known + new)
         if well.kind is not Kind.WELL or (well.is_degenerate and alike >= _MOST_ALIKE):

@@ -39,19 +39,16 @@ def winding_share(surface: Surface, start: np.ndarray) -> float:
 
 def _odd_share(profile: np.ndarray, spread: float, n_beads: int) -> float:
     """From the transfer matrices for periodic and antiperiodic paths. `spread` is in periods."""
-    n_beads = max(
-        1, min(n_beads, int((spread * _POINTS / 1.2) ** 2))
-    )  # links that the grid resolves
+    # No more links than the grid resolves.
+    n_beads = max(1, min(n_beads, int((spread * _POINTS / 1.2) ** 2)))
     link = spread / np.sqrt(n_beads)
     if link > 3:
         return 0.5
     images = np.arange(-int(9 * link) - 1, int(9 * link) + 2)[:, None]
     steps = np.arange(1 - _POINTS, _POINTS) / _POINTS
     weights = np.exp(-((steps + images) ** 2) / (2 * link**2))
-    index, half = (
-        np.subtract.outer(*[np.arange(_POINTS)] * 2) + _POINTS - 1,
-        np.exp(-profile / (2 * n_beads)),
-    )
+    index = np.subtract.outer(*[np.arange(_POINTS)] * 2) + _POINTS - 1
+    half = np.exp(-profile / (2 * n_beads))
     plain, twisted = (
         np.linalg.eigvalsh(half[:, None] * np.sum(sign**images * weights, axis=0)[index] * half)
         for sign in (1.0, -1.0)

@@ -36,10 +36,8 @@ def path_with(
     period: ArrayLike | None,
 ) -> Path:
     bead_shape = _checks.bead_shape_of(bead_shape)
-    size, asked = (
-        n_beads * math.prod(bead_shape),
-        f"{kind.size_argument}={n_beads} with {bead_shape=}",
-    )
+    size = n_beads * math.prod(bead_shape)
+    asked = f"{kind.size_argument}={n_beads} with {bead_shape=}"
     if size > _MOST_NUMBERS:
         raise ValueError(
             f"{asked} makes {size:.3g} numbers, and the limit is {_MOST_NUMBERS:.3g}. Use fewer."

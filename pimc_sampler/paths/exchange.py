@@ -54,10 +54,8 @@ class Bosons(Closed):
 
     def _mean_rise(self, beads: pt.TensorVariable, lightness: Any, power: int) -> Any:
         """Of the way from each path's start to its successor's, given the beads."""
-        starts, chances = (
-            self._by_particle(beads)[0],
-            self._summed(self._links(beads, lightness))[2],
-        )
+        starts = self._by_particle(beads)[0]
+        chances = self._summed(self._links(beads, lightness))[2]
         return pt.sum(chances[:, :, None] * (starts - starts[:, None]) ** power, axis=1)
 
     def virial_centre(self, beads: pt.TensorVariable, lightness: Any = 1.0) -> pt.TensorVariable:

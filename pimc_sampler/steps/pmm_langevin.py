@@ -84,10 +84,8 @@ class PMMLangevin(RingStep):
         replicas: int = 1,
     ) -> None:
         _checks.one_of("find_wells", find_wells, (False, True))
-        self._find_wells, self._n_replicas = (
-            bool(find_wells),
-            _checks.whole("replicas", replicas, most=_MOST_REPLICAS),
-        )
+        self._find_wells = bool(find_wells)
+        self._n_replicas = _checks.whole("replicas", replicas, most=_MOST_REPLICAS)
         if self._n_replicas > 1 and not metropolis:
             raise ValueError(
                 f"replicas={replicas} needs exact chains, but metropolis=False. Drop one."

@@ -50,11 +50,8 @@ class ModelTarget(ModelFunctions):
         if isinstance(path, Bosons):
             closed, successors = value.type(), pt.tensor(dtype="int64", shape=self.successors.shape)
             logp = graph_replace(logp, {value: path.joined(closed, successors)}, strict=False)
-            logp, value, extras = (
-                logp - path.joining_action(closed, successors),
-                closed,
-                [successors],
-            )
+            logp -= path.joining_action(closed, successors)
+            value, extras = closed, [successors]
         gradient = pt.grad(logp, value, disconnected_inputs="ignore")
         rings = rings_in(model)
         self.springs = springs

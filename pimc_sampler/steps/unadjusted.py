@@ -1,7 +1,6 @@
 """The dynamics that the paper compares with. All have a time-step bias, and none tunes itself.
 
-Each takes `vars`, `step_size`, `n_steps` (steps in a draw), `model`, and for a ring written by
-hand `beta` and `mass`, as `PMMLangevin` does. A step costs one gradient and two transforms.
+A step costs one gradient and two transforms.
 """
 
 from typing import Any
@@ -22,10 +21,8 @@ class _Unadjusted(RingStep):
 
     def _build(self, step_size: Any, n_steps: Any, beta: Any, mass: Any, **options: Any) -> None:
         springs = self._find_springs(beta, mass)
-        step_size, n_steps = (
-            _checks.positive("step_size", step_size),
-            _checks.whole("n_steps", n_steps),
-        )
+        step_size = _checks.positive("step_size", step_size)
+        n_steps = _checks.whole("n_steps", n_steps)
         if "friction" in options:
             options["friction"] = _checks.positive("friction", options["friction"])
         if "alpha" in options:

@@ -49,17 +49,13 @@ class VolumeStep(MoveStep):
                 known[float(value)] = self._density_at({**point, name: value})
             return known[float(value)]
 
-        value, rates, key, failed = (
-            point[name],
-            [],
-            statistic_of(self._move),
-            ring.forces.failures()[0],
-        )
+        value, rates, failed = point[name], [], ring.forces.failures()[0]
         for _ in range(1 if ring.forces.costly else _ATTEMPTS):
             old, (value, _) = value, attempt(self._move, value, density, self.rng, self.tune)
             rates.append(value is not old)
         point = {**point, name: np.array(value)}
-        stats = {key: ring.send_along(float(np.mean(rates)), point, self._ring_name)}
+        rate = ring.send_along(float(np.mean(rates)), point, self._ring_name)
+        stats = {statistic_of(self._move): rate}
         if ring.forces.opaque:
             stats[_names.FAILURES] = ring.forces.failures()[0] - failed
         return point, [stats]
