@@ -1,6 +1,5 @@
 """Long runs."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,6 +15,7 @@ from pimc_sampler.runs import pools
 from pimc_sampler.runs.checkpoint import read_manifest, require_memory
 from pimc_sampler.runs.launch import Launch
 from pimc_sampler.runs.plan import complete_step, plan
+from pimc_sampler.runs.request import Request
 from pimc_sampler.runs.seeds import stored_form
 
 
@@ -59,50 +59,39 @@ def run(
     -------
     A trace, like that of `pm.sample`.
     """
-    with launched(
-        step, draws, tune, chains, cores, random_seed,
-        checkpoint, checkpoint_seconds, executor, keep_beads, model,
-    ) as launch:  # fmt: skip
+    request = Request(
+        draws, tune, chains, cores, random_seed, checkpoint, executor, progressbar,
+        checkpoint_seconds=checkpoint_seconds, keep_beads=bool(keep_beads), model=model,
+    )  # fmt: skip
+    with launched(step, request) as launch:
         return launch.finish(progressbar)
 
 
 @contextmanager
-def launched(
-    step: Any,
-    draws: int,
-    tune: int,
-    chains: int | None,
-    cores: int | None,
-    random_seed: int | np.random.Generator | None,
-    checkpoint: str | Path | None,
-    checkpoint_seconds: float,
-    executor: Any,
-    keep_beads: bool,
-    model: pm.Model | None,
-) -> Iterator[Launch]:
+def launched(step: Any, request: Request) -> Iterator[Launch]:
     """A run whose chains have been handed out. Several can be under way at once."""
-    draws, tune = _checks.whole("draws", draws), _checks.whole("tune", tune, 0)
-    cores = min(4, available_cores()) if cores is None else _checks.whole("cores", cores)
-    if checkpoint_seconds != 0:
-        _checks.positive("checkpoint_seconds", checkpoint_seconds)
-    executor = None if executor is None else as_executor(executor)
-    if not isinstance(checkpoint, str | os.PathLike | None) or checkpoint == "":
-        raise TypeError(f"checkpoint={checkpoint!r} is not a path. Give a folder's.")
-    folder = None if checkpoint is None else Path(checkpoint).expanduser().resolve()
+    draws, tune = _checks.whole("draws", request.draws), _checks.whole("tune", request.tune, 0)
+    cores = min(4, available_cores()) if request.cores is None else request.cores
+    cores = _checks.whole("cores", cores)
+    if request.checkpoint_seconds != 0:
+        _checks.positive("checkpoint_seconds", request.checkpoint_seconds)
+    executor = None if request.executor is None else as_executor(request.executor)
+    folder = request.folder
     stored = None if folder is None else read_manifest(folder)
     defaults = {"chains": max(2, cores), "random_seed": np.random.SeedSequence().entropy}
     defaults = defaults if stored is None else stored.settings
-    chains = _checks.whole("chains", defaults["chains"] if chains is None else chains)
-    seed = defaults["random_seed"] if random_seed is None else random_seed
-    seed = seed if random_seed is None else stored_form(seed)
+    chains = defaults["chains"] if request.chains is None else request.chains
+    chains = _checks.whole("chains", chains)
+    given = request.random_seed
+    seed = defaults["random_seed"] if given is None else stored_form(given)
 
     with pools.COMPILING:
-        step, model = complete_step(step, model)
-        job, manifest = plan(step, model, draws, tune, chains, seed, bool(keep_beads))
+        step, model = complete_step(step, request.model)
+        job, manifest = plan(step, model, draws, tune, chains, seed, request.keep_beads)
     require_memory(manifest.layout, chains, draws, copies=1 if folder else 2)
     with Launch(job, manifest) as launch:
         if folder is not None:
             with pools.COMPILING:
-                launch.claim(folder, model, checkpoint_seconds)
+                launch.claim(folder, model, request.checkpoint_seconds)
         launch.start(cores, executor)
         yield launch

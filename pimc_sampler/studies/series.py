@@ -2,8 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import pymc as pm
@@ -12,6 +11,7 @@ from rich.console import Console
 from pimc_sampler import _checks
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.runs import pools
+from pimc_sampler.runs.request import Request
 from pimc_sampler.runs.run import launched
 from pimc_sampler.steps.pmm_langevin import PMMLangevin
 
@@ -24,17 +24,8 @@ class Member(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Series:
-    """The fields are `run`'s arguments."""
-
-    draws: int
-    tune: int
-    chains: int | None
-    cores: int | None
-    random_seed: int | None
-    checkpoint: str | Path | None
-    executor: Any
-    progressbar: bool
+class Series(Request):
+    """One request for all of them. Each gets a seed and a folder of its own."""
 
     def __post_init__(self) -> None:
         if self.random_seed is not None:
@@ -59,11 +50,8 @@ class Series:
 
     def launch(self, member: Member, step: Any) -> Any:
         seed = None if self.random_seed is None else self.random_seed * 2**32 + member.number
-        folder = None if self.checkpoint is None else Path(self.checkpoint) / member.folder
-        return launched(
-            step, self.draws, self.tune, self.chains, self.cores, seed, folder, 60,
-            self.executor, False, None,
-        )  # fmt: skip
+        folder = None if self.folder is None else self.folder / member.folder
+        return launched(step, replace(self, random_seed=seed, checkpoint=folder))
 
     def _finish(self, launch: Any, key: Any, members: Mapping[Any, Member]) -> Trace:
         if self.progressbar:

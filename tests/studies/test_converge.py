@@ -7,6 +7,8 @@ import pytest
 
 import pimc_sampler as pimc
 from pimc_models import harmonic, morse_oh, paper_1d, two_level
+from pimc_sampler.runs.request import Request
+from pimc_sampler.runs.run import launched
 from pimc_sampler.studies import converge as module
 from tests.support import PAPER_1D, TWO_LEVEL, warnings_of
 
@@ -55,10 +57,8 @@ def test_a_budget_ends_it_with_what_it_has():
 
 
 def test_a_run_stops_when_its_time_is_up():
-    from pimc_sampler.runs.run import launched
-
     step = pimc.PMMLangevin(model=harmonic.build(8))
-    with launched(step, 10, 10**9, 2, 1, 1, None, 60, None, False, None) as launch:
+    with launched(step, Request(10, 10**9, 2, 1, 1, None, None, False)) as launch:
         assert launch.finish(False, seconds=0.05) is None
 
 

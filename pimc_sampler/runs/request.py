@@ -1,0 +1,35 @@
+"""What is asked of a run."""
+
+import os
+from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+
+@dataclass(frozen=True)
+class Request:
+    """The fields are `run`'s arguments, as they were given."""
+
+    draws: int
+    tune: int
+    chains: int | None
+    cores: int | None
+    random_seed: int | np.random.Generator | None
+    checkpoint: str | Path | None
+    executor: Any
+    progressbar: bool
+    _: KW_ONLY
+    checkpoint_seconds: float = 60
+    keep_beads: bool = False
+    model: pm.Model | None = None
+
+    @property
+    def folder(self) -> Path | None:
+        if self.checkpoint is None:
+            return None
+        if not isinstance(self.checkpoint, str | os.PathLike) or self.checkpoint == "":
+            raise TypeError(f"checkpoint={self.checkpoint!r} is not a path. Give a folder's.")
+        return Path(self.checkpoint).expanduser().resolve()
