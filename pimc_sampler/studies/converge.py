@@ -60,7 +60,7 @@ def converge(
     name: str,
     *,
     error: float,
-    random_seed: int | None = None,
+    random_seed: int | np.random.Generator | None = None,
     budget: float | None = None,
     tune: int = 1000,
     chains: int | None = None,

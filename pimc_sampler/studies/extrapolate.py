@@ -44,7 +44,7 @@ def extrapolate_beads(
     tune: int = 1000,
     chains: int | None = None,
     cores: int | None = None,
-    random_seed: int | None = None,
+    random_seed: int | np.random.Generator | None = None,
     checkpoint: str | Path | None = None,
     executor: Any = None,
     progressbar: bool = True,

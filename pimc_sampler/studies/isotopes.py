@@ -81,7 +81,7 @@ def isotope_effect(
     q: pt.TensorVariable,
     mass: ArrayLike,
     *,
-    random_seed: int | None = None,
+    random_seed: int | np.random.Generator | None = None,
     draws: int = 1000,
     tune: int = 500,
     chains: int | None = None,

@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import pymc as pm
 from rich.console import Console
 
@@ -27,9 +28,14 @@ class Member(NamedTuple):
 class Series(Request):
     """One request for all of them. Each gets a seed and a folder of its own."""
 
+    random_seed: Any
+
     def __post_init__(self) -> None:
-        if self.random_seed is not None:
-            _checks.whole("random_seed", self.random_seed, 0)
+        seed = self.random_seed
+        if isinstance(seed, np.random.Generator):
+            object.__setattr__(self, "random_seed", int(seed.integers(2**63)))
+        elif seed is not None:  # as a Python int, which cannot overflow
+            object.__setattr__(self, "random_seed", _checks.whole("random_seed", seed, 0))
 
     def run(self, members: Mapping[Any, Member]) -> dict[Any, Trace]:
         """An executor gets all of them at once."""

@@ -62,6 +62,19 @@ def test_a_run_stops_when_its_time_is_up():
         assert launch.finish(False, seconds=0.05) is None
 
 
+@pytest.mark.parametrize("seed", [np.random.default_rng, np.int32], ids=["Generator", "int32"])
+def test_it_takes_the_seeds_that_run_takes(seed):
+    call = partial(pimc.converge, paper_1d.build, "A", error=1e-14, progressbar=False, cores=1)
+    first, again, other = (warnings_of(call, random_seed=seed(n))[0].mean for n in (1, 1, 2))
+    assert first == again != other
+
+
+@pytest.mark.parametrize("checkpoint", ["", 5])
+def test_a_checkpoint_that_is_no_path_is_refused(checkpoint):
+    with pytest.raises(TypeError, match=f"checkpoint={checkpoint!r} is not a path"):
+        pimc.converge(paper_1d.build, "A", error=1.0, checkpoint=checkpoint, **QUIET)
+
+
 def test_an_error_out_of_reach_is_said_so_at_once():
     result, found = warnings_of(pimc.converge, paper_1d.build, "A", error=1e-14, **QUIET)
     assert not result.reached and result.draws == 1000 and "cannot reach error=1e-14" in found[0]
