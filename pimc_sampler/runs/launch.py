@@ -31,9 +31,9 @@ class _Terminated(KeyboardInterrupt):
 class Launch(contextlib.ExitStack):
     """Leaving the `with` block stops whatever still runs, and releases the checkpoint."""
 
-    def __init__(self, job: Job, manifest: Manifest) -> None:
+    def __init__(self, job: Job, manifest: Manifest, is_scratch: bool) -> None:
         super().__init__()
-        self._job, self._manifest = job, manifest
+        self._job, self._manifest, self._is_scratch = job, manifest, is_scratch
         self._unfinished = list(range(len(job.starts)))
         self._futures: dict[int, futures.Future] = {}
         self._started, self._stopping = time.perf_counter(), False
@@ -178,8 +178,8 @@ class Launch(contextlib.ExitStack):
             f"The finished draws are kept in checkpoint={str(self._job.folder)!r}. Repeat the same "
             "call to resume, or read them with load_run."
         )
-        if self._job.folder is None:
-            advice = "Give run a checkpoint= to keep the draws, and to resume."
+        if self._job.folder is None or self._is_scratch:
+            advice = "Give a checkpoint= to keep the draws, and to resume."
         if isinstance(error, _Terminated):
             return SystemExit(f"Stopped by SIGTERM. {advice}")
         if isinstance(error, KeyboardInterrupt):

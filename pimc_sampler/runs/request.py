@@ -25,6 +25,8 @@ class Request:
     checkpoint_seconds: float = 60
     keep_beads: bool = False
     model: pm.Model | None = None
+    # Whether the checkpoint is our own, and will be gone once the call has ended.
+    is_scratch: bool = False
 
     @property
     def folder(self) -> Path | None:

@@ -89,7 +89,7 @@ def launched(step: Any, request: Request) -> Iterator[Launch]:
         step, model = complete_step(step, request.model)
         job, manifest = plan(step, model, draws, tune, chains, seed, request.keep_beads)
     require_memory(manifest.layout, chains, draws, copies=1 if folder else 2)
-    with Launch(job, manifest) as launch:
+    with Launch(job, manifest, request.is_scratch) as launch:
         if folder is not None:
             with pools.COMPILING:
                 launch.claim(folder, model, request.checkpoint_seconds)

@@ -93,10 +93,18 @@ def converge(
     seconds = math.inf if budget is None else _checks.positive("budget", budget)
     with tempfile.TemporaryDirectory() as scratch:
         # So that a run can be extended. An executor's workers might not see this folder.
-        folder = scratch if checkpoint is None and executor is None else checkpoint
-        series = Series(0, tune, chains, cores, random_seed, folder, executor, progressbar)
+        is_scratch = checkpoint is None and executor is None
+        series = Series(
+            0, tune, chains, cores, random_seed, scratch if is_scratch else checkpoint, executor,
+            progressbar, is_scratch=is_scratch,
+        )  # fmt: skip
         search = _Search(build, name, goal, series, time.monotonic() + seconds)
-        search.run()
+        try:
+            search.run()
+        except KeyboardInterrupt:
+            if checkpoint is not None or search.best is None:
+                raise
+            search.warn(f"{search.missed()}: it was interrupted. A checkpoint= could resume it.", 3)
     for text in search.best.complaints() if search.best else []:
         search.warn(text, 3)
     return search.result()
@@ -127,7 +135,7 @@ class _Search:
             if about_floors(limit.trace):
                 return
             if (wanted := self._beads_for(limit, n_beads)) > _MOST_BEADS:
-                return self.warn(f"{self._missed()}: it needs over {_MOST_BEADS} beads.")
+                return self.warn(f"{self.missed()}: it needs over {_MOST_BEADS} beads.")
             if wanted > n_beads:
                 self._say(n_beads, limit, "adding beads")
                 n_beads, draws = min(wanted, _MOST_GROWTH * n_beads), _PILOT_DRAWS
@@ -136,7 +144,7 @@ class _Search:
                 return
             elif not (draws := self._draws_for(limit, n_beads, draws)):
                 return
-        self.warn(f"{self._missed()}: the budget has ended. Raise it, with a checkpoint to resume.")
+        self.warn(f"{self.missed()}: the budget has ended. Raise it, with a checkpoint to resume.")
 
     def _rank(self, limit: Limit) -> tuple[bool, float]:
         return bool(limit.fewest_beads()), float(np.max(limit.error))
@@ -156,17 +164,17 @@ class _Search:
         needed = draws * _MARGIN * np.max(limit.mcse**2 / (self._goal**2 - limit.doubt**2))
         if not limit.is_mixed:
             if draws >= _MOST_UNMIXED or not np.isfinite(needed):
-                self.warn(f"{self._missed()}: the chains do not mix.")
+                self.warn(f"{self.missed()}: the chains do not mix.")
                 return 0
             needed = max(needed, 3 * draws)
         size = (limit.trace.posterior.nbytes + limit.trace.stats.nbytes) / draws
         if _COPIES * size * needed > available_bytes():
-            self.warn(f"{self._missed()}: {needed:.1g} draws a chain would not fit in memory.")
+            self.warn(f"{self.missed()}: {needed:.1g} draws a chain would not fit in memory.")
             return 0
         left = max(needed - draws, 0) * self._seconds_a_draw
         if left > self._deadline - time.monotonic() and not self._has_foreseen:
             self._has_foreseen = True
-            self.warn(f"{self._missed()} in this budget: it needs about {_clock(left)} more.")
+            self.warn(f"{self.missed()} in this budget: it needs about {_clock(left)} more.")
         self._say(n_beads, limit, f"about {_clock(left)} left")
         return int(np.clip(needed, _LEAST_GROWTH * draws, _MOST_GROWTH * draws))
 
@@ -205,7 +213,7 @@ class _Search:
             return None
         return Trace(idata)
 
-    def _missed(self) -> str:
+    def missed(self) -> str:
         return f"{self._name!r} cannot reach error={self._goal:g}"
 
     def warn(self, text: str, depth: int = 5) -> None:

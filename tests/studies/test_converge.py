@@ -56,6 +56,28 @@ def test_a_budget_ends_it_with_what_it_has():
     assert "in this budget: it needs about" in found[0] and "budget has ended" in found[-1]
 
 
+def test_an_interruption_keeps_what_it_has_and_names_no_folder_that_is_gone(monkeypatch, tmp_path):
+    draw = pimc.PMMLangevin.step
+
+    def stop_beyond_the_pilot(error):
+        def step(self, point):
+            if len(point["q"]) > 16:
+                raise error
+            return draw(self, point)
+
+        monkeypatch.setattr(pimc.PMMLangevin, "step", step)
+
+    call = partial(warnings_of, pimc.converge, paper_1d.build, "A", error=2e-4, **QUIET)
+    stop_beyond_the_pilot(KeyboardInterrupt)
+    result, found = call()
+    assert not result.reached and result.n_beads == 16 and "interrupted" in found[0]
+    with pytest.raises(KeyboardInterrupt, match="same call to resume"):
+        call(checkpoint=tmp_path)
+    stop_beyond_the_pilot(RuntimeError)
+    with pytest.raises(RuntimeError, match="Give a checkpoint="):
+        call()
+
+
 def test_a_run_stops_when_its_time_is_up():
     step = pimc.PMMLangevin(model=harmonic.build(8))
     with launched(step, Request(10, 10**9, 2, 1, 1, None, None, False)) as launch:
