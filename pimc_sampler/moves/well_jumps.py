@@ -108,10 +108,13 @@ class WellJumps(Move):
         easy = self.well_passages + self.well_passages.T >= _EASY_PASSAGES
         return connected_components(easy, directed=False)[1]
 
+    def well_of(self, beads: np.ndarray) -> int:
+        return self.transport.well_of(beads.reshape(len(beads), -1).sum(axis=0), 1 / len(beads))
+
     def propose(self, value: np.ndarray, density: Density, rng: np.random.Generator) -> Proposal:
         assert self._odds is not None
-        old, (choice, mirror) = self.transport.well_of(np.ravel(value.mean(axis=0))), rng.random(2)
-        new = int(np.searchsorted(np.cumsum(self._odds[old]), choice, side="right"))
+        old, (choice, mirror) = self.well_of(value), rng.random(2).tolist()
+        new = int(self._odds[old].cumsum().searchsorted(choice, side="right"))
         carried = self.transport.carry(value, old, new, mirror < 0.5) if new < self.count else None
         self._last = old, new, -np.inf
         if carried is None:

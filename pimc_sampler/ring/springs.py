@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import fft
 
 from pimc_sampler._checks import positive, real_array
 
@@ -20,11 +19,11 @@ def wave_numbers(n_beads: int) -> np.ndarray:
 def to_modes(beads: np.ndarray, axis: int = 0) -> np.ndarray:
     """The orthonormal real Fourier transform, in the order of `wave_numbers`."""
     n_beads = beads.shape[axis]
-    spectrum = fft.rfft(np.moveaxis(beads, axis, -1), norm="ortho")
+    spectrum = np.fft.rfft(beads.swapaxes(axis, -1), norm="ortho")
     modes = np.ascontiguousarray(spectrum).view(np.float64)[..., 1 : n_beads + 1]
     modes[..., 0] = spectrum[..., 0].real
-    modes[..., 1 : n_beads - 1 + n_beads % 2] *= np.sqrt(2)
-    return np.moveaxis(modes, -1, axis)
+    modes[..., 1 : n_beads - 1 + n_beads % 2] *= 2**0.5
+    return modes.swapaxes(-1, axis)
 
 
 def staging_masses(n_beads: int) -> np.ndarray:

@@ -76,7 +76,7 @@ class Explorer:
                 if statistic_of(move) in stats:
                     stats |= rate
                 if moved and tuning and move is self._jumps:
-                    self.well = self._jumps.transport.well_of(np.ravel(chain.beads.mean(axis=0)))
+                    self.well = self._jumps.well_of(chain.beads)
         if self.replicas:
             total += self.replicas.advance(chain, rng, tuning)
             stats[self._ladder] = self.replicas.statistics()
