@@ -22,8 +22,8 @@ from pimc_sampler.ring.springs import Springs
 from pimc_sampler.runs.checkpoint import Manifest
 from pimc_sampler.runs.layout import TIME_LABELS, Layout, is_users
 from pimc_sampler.runs.seeds import generator_of
-from pimc_sampler.steps.base import Point
 from pimc_sampler.steps.description import describe
+from pimc_sampler.steps.protocol import Point
 
 _ARVIZ_NAMES = {
     "model_logp": "lp",

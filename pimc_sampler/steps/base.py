@@ -1,16 +1,14 @@
-"""What all our step methods share: PyMC's protocol, and one chain's bookkeeping."""
+"""What the step methods on beads share: one chain's bookkeeping."""
 
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
-from pymc.step_methods.compound import BlockedStep, CompoundStep, StepMethodState
+from pymc.step_methods.compound import StepMethodState
 
 from pimc_sampler import _names
 from pimc_sampler._checks import show
-from pimc_sampler._pymc_compat import ChainAware
 from pimc_sampler.dynamics import start, workspace
 from pimc_sampler.dynamics.chain import Chain, Outcome
 from pimc_sampler.dynamics.schemes import Scheme
@@ -21,51 +19,17 @@ from pimc_sampler.measure.variables import BeadsRV, VolumeRV, is_drawn_by, ring_
 from pimc_sampler.ring.springs import Springs
 from pimc_sampler.steps.description import StepDescription
 from pimc_sampler.steps.progress import RingProgress
-from pimc_sampler.steps.selection import select, springs_of
+from pimc_sampler.steps.protocol import OneVariableStep, Point
+from pimc_sampler.steps.selection import springs_of
 from pimc_sampler.steps.target import ModelTarget
 from pimc_sampler.steps.vetting import vet_forces
 
-Point = dict[str, np.ndarray]
 # An unadjusted run has blown up once its energy rises by this many kT per coordinate.
 _BLOWN_UP = 1e4
 
 
 class UnstableStepError(ValueError):
     """An unadjusted dynamics blew up. It needs a smaller `step_size`."""
-
-
-class OneVariableStep(ChainAware, BlockedStep):
-    """A step on one variable. Given several, it becomes a `CompoundStep` of one each."""
-
-    _kind: type
-    _if_none: str
-    _settings: dict[str, Any]
-
-    def __new__(cls, vars: Any = None, **options: Any) -> Any:
-        model = pm.modelcontext(options.get("model"))
-        variables = select(model, vars, cls._kind, cls._if_none)
-        if len(variables) > 1:
-            return CompoundStep([cls([variable], **options) for variable in variables])
-        step = object.__new__(cls)
-        step._model, step._variable = model, variables[0]
-        step.vars = [model.rvs_to_values[variables[0]]]
-        return step
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return object.__new__, (type(self),), self.__getstate__()
-
-    @property
-    def description(self) -> StepDescription:
-        """For the package's own use."""
-        return StepDescription(self._settings, self._model)
-
-    def _declare(self, stats: dict[str, Any]) -> None:
-        """A vector has a dtype with a shape, for which PyMC's trace makes room by itself."""
-        self.stats_dtypes = [stats]
-        self.stats_dtypes_shapes: dict[str, Any] = {
-            key: (kind.base, list(kind.shape)) if isinstance(kind, np.dtype) else (kind, [])
-            for key, kind in stats.items()
-        }
 
 
 @dataclass(kw_only=True)

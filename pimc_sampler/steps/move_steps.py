@@ -12,8 +12,8 @@ from pimc_sampler import _checks, _names
 from pimc_sampler.measure.variables import LevelsRV, foreign_terms, is_drawn_by, ring_of
 from pimc_sampler.moves.base import Move
 from pimc_sampler.moves.surface_hops import SurfaceHops
-from pimc_sampler.steps.base import OneVariableStep, Point
 from pimc_sampler.steps.moving import attempt, statistic_of
+from pimc_sampler.steps.protocol import OneVariableStep, Point
 
 
 class MoveStep(OneVariableStep):

@@ -15,10 +15,11 @@ from pimc_sampler.measure.refusals import require_compatible
 from pimc_sampler.measure.terrain import Terrain
 from pimc_sampler.measure.variables import foreign_terms
 from pimc_sampler.moves import BEAD_MOVES, WellJumps
-from pimc_sampler.steps.base import Point, RingStep
+from pimc_sampler.steps.base import RingStep
 from pimc_sampler.steps.exchanger import Exchanger
 from pimc_sampler.steps.explorer import Explorer
 from pimc_sampler.steps.lookout import Lookout, may_wind
+from pimc_sampler.steps.protocol import Point
 from pimc_sampler.steps.recorder import Recorder
 
 # A long descent can change the curvature by which it measured its way, and so fall short.
