@@ -1,5 +1,9 @@
 """The settings of `make docs`."""
 
+import inspect
+
+from sphinx.util.inspect import stringify_signature
+
 project = html_title = "pimc-sampler"
 html_show_copyright = False
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
@@ -12,3 +16,14 @@ autodoc_typehints = "none"
 napoleon_use_param = napoleon_use_rtype = False
 napoleon_use_ivar = True
 napoleon_custom_sections = ["Returns"]
+
+
+def signature_of_init(app, what, name, public, options, signature, returned):
+    """Sphinx would show that of a step's `__new__`, which only passes the options on."""
+    if what == "class" and "**options" in (signature or ""):
+        return stringify_signature(inspect.signature(public), show_annotation=False), None
+    return None
+
+
+def setup(app):
+    app.connect("autodoc-process-signature", signature_of_init)
