@@ -102,7 +102,7 @@ def parallel(scale: float) -> str:
 
     def sampling_time(cores: int) -> float:
         idata = pm.sample(
-            int(5000 * scale), step=large, model=large._model, chains=cores, cores=cores,
+            int(20_000 * scale), step=large, model=large._model, chains=cores, cores=cores,
             compute_convergence_checks=False, **QUIET,
         )  # fmt: skip
         return idata.posterior.attrs["sampling_time"]

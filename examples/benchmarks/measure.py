@@ -56,7 +56,7 @@ def main(parts: Sequence[str] = PARTS, quick: bool = False, update_docs: bool = 
         "converge": converged.race,
         "steps": lambda: costs.steps((128,) if quick else (32, 127, 128, 1000, 1021, 1024, 4096)),
         "levels": lambda: costs.levels((64,) if quick else (64, 512, 4096)),
-        "parallel": lambda: costs.parallel(0.01 if quick else 0.1),
+        "parallel": lambda: costs.parallel(0.005 if quick else 0.25),
         "starts": costs.starts,
     }
     for part in parts:
