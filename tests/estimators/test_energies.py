@@ -33,7 +33,7 @@ def test_harmonic_estimators():
         pimc.heat_capacity(idata)
 
 
-def test_virial_variance_is_level_in_n_where_the_primitive_grows():
+def test_virial_variance_is_constant_in_n_where_the_primitive_grows():
     rng, variances = np.random.default_rng(0), []
     for n_beads in (32, 512):
         with harmonic.build(n_beads) as model:

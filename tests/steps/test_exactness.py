@@ -19,7 +19,7 @@ def efficiency(idata):
 
 
 @pytest.mark.parametrize("n_beads", [32, 128, 1024, pytest.param(8192, marks=pytest.mark.long)])
-def test_paper_1d_is_exact_with_level_efficiency(n_beads):
+def test_paper_1d_is_exact_with_constant_efficiency(n_beads):
     with paper_1d.build(n_beads):
         step = pimc.PMMLangevin()
     idata = pimc.run(step, draws=10_000, chains=4, cores=1, random_seed=1, keep_beads=False)
