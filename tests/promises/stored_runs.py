@@ -15,10 +15,10 @@ from ase import Atoms
 from ase.calculators.calculator import Calculator
 
 import pimc_sampler as pimc
-from pimc_models import harmonic, two_level
+from pimc_models import harmonic, paper_1d, two_level
 from pimc_sampler.ring.units import UNIT_SYSTEMS
 from tests.runs.harness import CALL
-from tests.support import TWO_LEVEL
+from tests.support import PAPER_1D, TWO_LEVEL
 
 
 class Trap(Calculator):
@@ -67,6 +67,38 @@ def through_ase():
         return pimc.PMMLangevin(), "K", trap_kinetic_energy()
 
 
+def with_jumps():
+    return pimc.PMMLangevin(model=paper_1d.build(32)), "A", PAPER_1D[32]
+
+
+def with_replicas():
+    return pimc.PMMLangevin(model=harmonic.build(8), replicas=2), "q2", harmonic.exact(5.0, 8)
+
+
+def at_pressure():
+    """n free particles have ⟨V⟩ = (n + 1)/βp."""
+    free = pimc.pair_potential(lambda r: 0 * r, box=2.0)
+    with pm.Model():
+        q = pimc.RingPolymer(
+            "q", free, beta=1.0, n_beads=4, bead_shape=(2, 3), initval=np.eye(2, 3), pressure=0.5
+        )
+        pimc.Volume("V", q)
+        return pimc.PMMLangevin(), "V", 6.0
+
+
+def two_bosons():
+    """Z = (z(β)² + z(2β))/2, where the second ring has twice the beads."""
+    with pm.Model():
+        q = pimc.RingPolymer(
+            "q", lambda x: x @ x / 2, beta=1.0, n_beads=8, bead_shape=(2,), statistics="bose"
+        )
+        pimc.Observable("q2", q, lambda x: x @ x / 2)
+        step = pimc.PMMLangevin()
+    single, double = (0.5 / np.sinh(n * np.arcsinh(1 / 16)) for n in (8, 16))
+    exact = [harmonic.exact(1.0, 8), harmonic.exact(2.0, 16)]
+    return step, "q2", np.average(exact, weights=[single**2, double])
+
+
 # Each folder's model, and what its call adds to CALL.
 CASES = {
     "format_1": (plain, {}),
@@ -76,6 +108,10 @@ CASES = {
     "beside_nuts_pymc5": (beside_nuts, {}),
     "beside_nuts_pymc6": (beside_nuts, {}),
     "through_ase": (through_ase, {"keep_beads": False}),
+    "c733e02_jumps": (with_jumps, {"keep_beads": False}),
+    "c733e02_replicas": (with_replicas, {}),
+    "c733e02_pressure": (at_pressure, {}),
+    "c733e02_bosons": (two_bosons, {}),
 }
 
 

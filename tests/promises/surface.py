@@ -9,7 +9,9 @@ import pymc as pm
 
 import pimc_models
 import pimc_sampler as pimc
+from pimc_sampler.studies.converge import Converged
 from pimc_sampler.studies.extrapolate import Extrapolation
+from pimc_sampler.studies.isotopes import FreeEnergy, IsotopeEffect
 
 
 def parameters(function):
@@ -75,7 +77,9 @@ def calls():
         "signatures": {
             name: parameters(x) for name, x in objects.items() if callable(x) and not is_error(x)
         },
-        "constants": {name: x for name, x in objects.items() if not callable(x)},
+        "constants": {
+            name: np.asarray(x).tolist() for name, x in objects.items() if not callable(x)
+        },
         "errors": {
             name: [base.__name__ for base in x.__mro__]
             for name, x in objects.items()
@@ -83,7 +87,7 @@ def calls():
         },
         "fields": {
             result.__name__: [field.name for field in dataclasses.fields(result)]
-            for result in (pimc.ThermalAverage, Extrapolation)
+            for result in (pimc.ThermalAverage, Extrapolation, Converged, IsotopeEffect, FreeEnergy)
         },
     }
 

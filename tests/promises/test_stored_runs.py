@@ -1,4 +1,7 @@
-"""Runs that commit 6c70919 stored, or for `format_1` commit 422e723, open whole and go on."""
+"""Runs that earlier releases stored open whole, and go on.
+
+Commit 422e723 stored `format_1`, and commit 6c70919 those whose names do not begin with another.
+"""
 
 import shutil
 from pathlib import Path
