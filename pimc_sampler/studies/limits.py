@@ -15,6 +15,11 @@ from pimc_sampler.analysis.trace import Trace
 
 # Once the ring is roughly right, the bead error is known to about this share.
 _DOUBT = 0.1
+# Two rings follow their leading order later. In exact ladders, what Richardson's rule leaves is up
+# to this share of their difference.
+_DOUBT_OF_DIFFERENCE = 0.2
+# In its own errors: a smaller bead error may be noise, and is no reason to add beads.
+_SIGNIFICANT = 2.5
 # With fewer effective samples, an error bar is itself too uncertain to stop on.
 _LEAST_ESS = 400
 
@@ -28,19 +33,24 @@ class Limit:
     gap: Any
     gap_mcse: Any
     mcse: Any
+    doubted_share: float
 
     @property
     def mean(self) -> Any:
         return self.average.mean - self.gap
 
+    def _doubt(self, n_errors: float) -> Any:
+        beyond_noise = np.square(self.gap) - np.square(n_errors * self.gap_mcse)
+        return self.doubted_share * np.sqrt(np.maximum(beyond_noise, 0.0))
+
     @property
     def doubt(self) -> Any:
-        """The error that only more beads would shrink."""
-        return _DOUBT * np.sqrt(np.maximum(np.square(self.gap) - np.square(self.gap_mcse), 0.0))
+        """The error that only more beads would shrink, as far as it is sure."""
+        return self._doubt(_SIGNIFICANT)
 
     @property
     def error(self) -> Any:
-        return np.hypot(self.mcse, self.doubt)
+        return np.hypot(self.mcse, self._doubt(1.0))
 
     @property
     def is_mixed(self) -> bool:
@@ -62,7 +72,7 @@ def from_one_ring(trace: Trace, name: str) -> Limit | None:
     if series is None:
         return None
     noise = standard_error(series)
-    return Limit(trace, average, average.bead_error, noise, np.hypot(average.mcse, noise))
+    return Limit(trace, average, average.bead_error, noise, np.hypot(average.mcse, noise), _DOUBT)
 
 
 def from_two_rings(trace: Trace, halved: Trace, name: str) -> Limit:
@@ -71,4 +81,5 @@ def from_two_rings(trace: Trace, halved: Trace, name: str) -> Limit:
     weight = 1 / (2 ** trace.error_powers[0] - 1)
     mcse = np.hypot((1 + weight) * fine.mcse, weight * coarse.mcse)
     noise = weight * np.hypot(fine.mcse, coarse.mcse)
-    return Limit(trace, fine, weight * (coarse.mean - fine.mean), noise, mcse)
+    gap = weight * (coarse.mean - fine.mean)
+    return Limit(trace, fine, gap, noise, mcse, _DOUBT_OF_DIFFERENCE / weight)

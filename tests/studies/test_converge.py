@@ -3,6 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 
 import numpy as np
+import pymc as pm
 import pytest
 
 import pimc_sampler as pimc
@@ -108,6 +109,23 @@ def test_an_action_without_a_bead_error_on_an_executor():
         build = partial(paper_1d.build, action="suzuki_chin")
         result = pimc.converge(build, "A", error=3e-4, executor=executor, **QUIET)
     assert_reaches(result, PAPER_1D[None], 3e-4)
+
+
+@pytest.mark.long
+def test_two_rings_that_are_far_from_their_leading_order():
+    """From 16 and 32 beads, Richardson's rule leaves this ring six such errors off."""
+
+    def potential(x):
+        return 10 * (1 - pm.math.exp(-x)) ** 2 + x**2 / 5
+
+    def build(n_beads):
+        with pm.Model() as model:
+            q = pimc.RingPolymer("q", potential, beta=6.0, n_beads=n_beads, action="suzuki_chin")
+            pimc.Observable("x", q, lambda x: x)
+        return model
+
+    exact = pimc.exact_average(potential, lambda x: x, beta=6.0, interval=(-2, 5))
+    assert_reaches(pimc.converge(build, "x", error=5e-4, **QUIET), exact, 5e-4)
 
 
 @pytest.mark.long
