@@ -35,6 +35,8 @@ class Launch(contextlib.ExitStack):
         super().__init__()
         self._job, self._manifest, self._is_scratch = job, manifest, is_scratch
         self._unfinished = list(range(len(job.starts)))
+        # Those that a chain has still to make, on average.
+        self.iterations: float = job.tune + job.draws
         self._futures: dict[int, futures.Future] = {}
         self._started, self._stopping = time.perf_counter(), False
         self._abandoned = self._out_of_time = False
@@ -63,10 +65,10 @@ class Launch(contextlib.ExitStack):
             self._job.columns = continuation.columns_of(stored.layout, self._manifest.layout)
             self._job.dtype = stored.layout.dtype
             self._manifest = replace(stored, labels=self._manifest.labels)
-        chains = checkpoint.read_chains(folder, stored)
-        self._unfinished = [
-            i for i, chain in chains.items() if len(chain.records) < self._job.draws
-        ]
+        job, chains = self._job, checkpoint.read_chains(folder, stored)
+        lengths = [len(chain.records) for chain in chains.values()]
+        self._unfinished = [index for index, length in enumerate(lengths) if length < job.draws]
+        self.iterations = float(np.mean([max(job.draws - (n or -job.tune), 0) for n in lengths]))
 
     def start(self, cores: int, executor: Any) -> None:
         job, indices = self._job, self._unfinished

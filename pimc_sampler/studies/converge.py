@@ -1,8 +1,10 @@
 """The quantum limit to a stated error, with the beads and the draws chosen on the way."""
 
+import inspect
 import math
 import tempfile
 import time
+import traceback
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -30,6 +32,12 @@ _FIRST_BEADS, _MOST_BEADS, _PILOT_DRAWS, _FEWEST_DRAWS = 16, 2**16, 1000, 8
 # than the draws that it saves.
 _BEAD_SHARE = 0.4
 _MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.2, 1.3, 16
+# A ring of half the beads gets one draw for so many.
+_HALVED_EVERY = 3
+# The time of fewer draws is mostly overhead, and a forecast is good only to this factor.
+_FEWEST_TIMED, _SURELY = 200, 1.5
+# A stage is cut to this share of the budget that is left, and is dropped if it then grows by less.
+_SPENT, _LEAST_AFFORDED = 0.8, 1.1
 # Chains that have not mixed in so many draws never will.
 _MOST_UNMIXED = 256_000
 # The analysis holds about so many copies of a trace.
@@ -104,9 +112,9 @@ def converge(
         except KeyboardInterrupt:
             if checkpoint is not None or search.best is None:
                 raise
-            search.warn(f"{search.missed()}: it was interrupted. A checkpoint= could resume it.", 3)
+            search.warn(f"{search.missed()}: it was interrupted. A checkpoint= could resume it.")
     for text in search.best.complaints() if search.best else []:
-        search.warn(text, 3)
+        search.warn(text)
     return search.result()
 
 
@@ -122,9 +130,10 @@ class _Search:
         self._build, self._name, self._goal = build, name, goal
         self._series, self._deadline = series, deadline
         self._steps: dict[int, Any] = {}
-        self._drawn: dict[int, int] = {}
+        # By bead count: the seconds for all chains to make one more draw.
+        self._paces: dict[int, float] = {}
         self.best: Limit | None = None
-        self._seconds = self._seconds_a_draw = 0.0
+        self._seconds = self._pace = 0.0
         self._has_foreseen = False
 
     def run(self) -> None:
@@ -144,6 +153,9 @@ class _Search:
                 return
             elif not (draws := self._draws_for(limit, n_beads, draws)):
                 return
+        self._end_budget()
+
+    def _end_budget(self) -> None:
         self.warn(f"{self.missed()}: the budget has ended. Raise it, with a checkpoint to resume.")
 
     def _rank(self, limit: Limit) -> tuple[bool, float]:
@@ -171,21 +183,29 @@ class _Search:
         if _COPIES * size * needed > available_bytes():
             self.warn(f"{self.missed()}: {needed:.1g} draws a chain would not fit in memory.")
             return 0
-        left = max(needed - draws, 0) * self._seconds_a_draw
-        if left > self._deadline - time.monotonic() and not self._has_foreseen:
+        # Without a checkpoint, each stage starts afresh.
+        kept = draws if self._series.checkpoint else -self._series.tune
+        left, time_left = max(needed - kept, 0) * self._pace, self._deadline - time.monotonic()
+        if left > _SURELY * time_left and not self._has_foreseen:
             self._has_foreseen = True
             self.warn(f"{self.missed()} in this budget: it needs about {_clock(left)} more.")
-        self._say(n_beads, limit, f"about {_clock(left)} left")
-        return int(np.clip(needed, _LEAST_GROWTH * draws, _MOST_GROWTH * draws))
+        self._say(n_beads, limit, f"about {_clock(left)} left" if self._pace else "adding draws")
+        # A stage that the budget cuts short is worth little, since its chains may take turns.
+        affordable = kept + _SPENT * time_left / self._pace if self._pace else math.inf
+        if affordable < _LEAST_AFFORDED * draws:
+            self._end_budget()
+            return 0
+        return int(min(np.clip(needed, _LEAST_GROWTH * draws, _MOST_GROWTH * draws), affordable))
 
     def _measure(self, n_beads: int, draws: int) -> Limit | None:
         """None once the budget has ended."""
-        self._seconds_a_draw = 0.0
         if (trace := self._sample(n_beads, draws)) is None:
             return None
+        self._pace = self._paces.get(n_beads, 0.0)
         if (limit := from_one_ring(trace, self._name)) is not None:
             return limit
-        halved = self._sample(n_beads // 2, max(draws // 3, _PILOT_DRAWS))
+        halved = self._sample(n_beads // 2, max(draws // _HALVED_EVERY, _PILOT_DRAWS))
+        self._pace += self._paces.get(n_beads // 2, 0.0) / _HALVED_EVERY
         return None if halved is None else from_two_rings(trace, halved, self._name)
 
     def _sample(self, n_beads: int, draws: int) -> Trace | None:
@@ -203,12 +223,10 @@ class _Search:
             began = time.monotonic()
             left = None if self._deadline == math.inf else max(self._deadline - began, 0.0)
             idata = launch.finish(series.progressbar, left)
-        elapsed, earlier = time.monotonic() - began, self._drawn.get(n_beads, 0)
+        elapsed = time.monotonic() - began
         self._seconds += elapsed
-        self._seconds_a_draw += elapsed / max(
-            draws - earlier if earlier else draws + series.tune, 1
-        )
-        self._drawn[n_beads] = draws if series.checkpoint else 0
+        if launch.iterations >= _FEWEST_TIMED:
+            self._paces[n_beads] = elapsed / launch.iterations
         if idata is None or idata.posterior.sizes["draw"] < _FEWEST_DRAWS:
             return None
         return Trace(idata)
@@ -216,8 +234,10 @@ class _Search:
     def missed(self) -> str:
         return f"{self._name!r} cannot reach error={self._goal:g}"
 
-    def warn(self, text: str, depth: int = 5) -> None:
-        warnings.warn(text, AccuracyWarning, stacklevel=depth)
+    def warn(self, text: str) -> None:
+        """On the line that called `converge`."""
+        outer = [frame.f_code for frame, _ in traceback.walk_stack(inspect.currentframe())]
+        warnings.warn(text, AccuracyWarning, stacklevel=outer.index(converge.__code__) + 2)
 
     def _say(self, n_beads: int, limit: Limit, outlook: str) -> None:
         if self._series.progressbar:

@@ -1,3 +1,4 @@
+import re
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
@@ -37,24 +38,44 @@ def test_the_1d_example_resumes_and_shows_its_progress(tmp_path, capsys):
     assert all(path.read_bytes() == content for path, content in stored.items())
 
 
+@pytest.fixture
+def clock(monkeypatch):
+    """One on which each draw of a chain takes a millisecond, and all else no time."""
+    now, draw = [0.0], pimc.PMMLangevin.step
+
+    def step(self, point):
+        now[0] += 1e-3
+        return draw(self, point)
+
+    monkeypatch.setattr(pimc.PMMLangevin, "step", step)
+    monkeypatch.setattr(module, "time", type("Clock", (), {"monotonic": lambda: now[0]}))
+    return now
+
+
 @pytest.mark.long
-def test_a_budget_ends_it_with_what_it_has():
+def test_a_budget_ends_it_with_what_it_has(clock):
     call = partial(warnings_of, pimc.converge, paper_1d.build, "A", **QUIET)
-    result, found = call(error=1e-3, budget=1e-9)
-    assert not result.reached and np.isnan(result.mean) and "budget has ended" in found[-1]
-    with pytest.MonkeyPatch.context() as patch:  # a clock that only finished runs advance
-        now, sample = [0.0], module._Search._sample
-
-        def slowly(search, n_beads, draws):
-            trace = sample(search, n_beads, draws)
-            now[0] += draws / 10
-            return trace
-
-        patch.setattr(module._Search, "_sample", slowly)
-        patch.setattr(module, "time", type("Clock", (), {"monotonic": lambda: now[0]}))
-        result, found = call(error=2e-5, budget=1000)
+    result, found = call(error=2e-5, budget=100)
     assert not result.reached and abs(result.mean - PAPER_1D[None]) < 4 * result.error < 4e-3
     assert "in this budget: it needs about" in found[0] and "budget has ended" in found[-1]
+    assert 90 < clock[0] <= 100 and result.draws > 30_000
+
+
+def test_a_budget_too_small_for_a_pilot_gives_no_number():
+    with pytest.warns(pimc.AccuracyWarning, match="budget has ended") as caught:
+        result = pimc.converge(paper_1d.build, "A", error=1e-3, budget=1e-9, **QUIET)
+    assert not result.reached and np.isnan(result.mean) and caught[-1].filename == __file__
+
+
+@pytest.mark.long
+def test_the_time_left_counts_only_new_draws(clock, capsys):
+    """With two rings, the shorter often has all its draws already."""
+    build = partial(paper_1d.build, action="suzuki_chin")
+    options = QUIET | {"progressbar": True, "budget": 600}
+    result, found = warnings_of(pimc.converge, build, "A", error=3e-4, **options)
+    forecasts = re.findall(r"about 0:(\d+):(\d+) left", capsys.readouterr().out)
+    assert result.reached and not found
+    assert 0 < max(60 * int(m) + int(s) for m, s in forecasts) < 2 * clock[0]
 
 
 def test_an_interruption_keeps_what_it_has_and_names_no_folder_that_is_gone(monkeypatch, tmp_path):
