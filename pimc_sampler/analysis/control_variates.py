@@ -19,6 +19,9 @@ from pimc_sampler.analysis.trace import Trace
 _FEWEST_DRAWS, _FEWEST_BLOCKS = 64, 32
 # The error is at least the draws' spread times this, over their effective number.
 _UNSEEN = 0.1
+# A fit can be near perfect where the draws are, and fail beyond them. That shows as residuals over
+# so many times the usual on the outermost draws. Their excess times this also counts as unseen.
+_OUTER_NOISE, _OUTER_UNSEEN = 4.0, 20.0
 # A coordinate that drifts has a few effective samples a chain, however long that is.
 _SMALLEST_ANCHOR_ESS = 25
 _LEAST_GAIN = 1.1
@@ -63,13 +66,14 @@ def _better(
 ) -> ThermalAverage:
     """`best`, with the entries replaced that `controls` make clearly tighter."""
     shape = np.shape(plain.mean)
-    rest, inflation = residuals(series, controls, block)
+    rest, inflation, outer = residuals(series, controls, block)
     mean, spread = rest.mean(axis=(0, 1)).reshape(shape), series.std(axis=(0, 1)).reshape(shape)
     variance = (inflation * rest.var(axis=(0, 1), ddof=1) / effective_size(rest)).reshape(shape)
     # No fit speaks for regions too rare to have been visited, nor for what the forces miss.
-    unseen = np.hypot(_UNSEEN / plain.ess, mismatch)
+    excess = np.maximum(outer - _OUTER_NOISE * rest.std(axis=(0, 1)), 0.0).reshape(shape)
+    unseen = np.hypot(_UNSEEN * spread, _OUTER_UNSEEN * excess) / plain.ess
     with np.errstate(all="ignore"):
-        mcse = np.sqrt(variance + (spread * unseen) ** 2)
+        mcse = np.sqrt(variance + unseen**2 + (spread * mismatch) ** 2)
         gain = (plain.mcse / mcse) ** 2
     better = (gain > _LEAST_GAIN * best.gain) & (
         abs(mean - plain.mean) < _LARGEST_SHIFT * plain.mcse

@@ -1,22 +1,31 @@
 """Taking from a series what control variates explain of it."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 _FOLDS = 8
 _RIDGES = 10.0 ** np.arange(0.5, -9, -1)
+_OUTER_DRAWS = 40
+# Directions in which the controls vary less than this do not make a draw an outer one.
+_LEAST_VARIANCE = 1e-4
 
 
-def residuals(
-    series: np.ndarray, controls: np.ndarray, block: int = 1
-) -> tuple[np.ndarray, np.ndarray]:
+class Residuals(NamedTuple):
+    series: np.ndarray
+    # The factor by which the variance of their mean exceeds what they show. The stretches share
+    # their fits' errors, which counts those twice.
+    inflation: np.ndarray
+    # The root-mean-square residual of a chain's outermost draws, under a fit to its others.
+    outer: np.ndarray
+
+
+def residuals(series: np.ndarray, controls: np.ndarray, block: int = 1) -> Residuals:
     """`series`, of shape (chain, draw, entry), less its fit to `controls`, which have mean zero.
 
     Each stretch of a chain is corrected by a ridge regression on the rest of that chain, so the
     mean is kept and overfitting shows as noise. Chains are fitted apart, since each has tuned
     control variates of its own. The fit is to means of `block` draws.
-
-    Also returns the factor by which the variance of the mean exceeds what the residuals show. The
-    stretches share their fits' errors, which counts those twice.
     """
     edges = np.linspace(0, series.shape[1] // block, _FOLDS + 1).astype(int) * block
     edges[-1] = series.shape[1]
@@ -27,53 +36,69 @@ def residuals(
     held_out, trained = held_out[best, entries], trained[best, entries]
     # The fit's error raises the first by as much as it lowers the second.
     share = np.clip((held_out - trained) / np.where(held_out > 0, 2 * held_out, np.inf), 0.0, 0.5)
-    return series - np.stack([fit.prediction(_RIDGES[best]) for fit in fits]), 1 + share
+    return Residuals(
+        series - np.stack([fit.prediction(_RIDGES[best]) for fit in fits]),
+        1 + share,
+        np.mean([fit.outer_misfit(_RIDGES[best]) for fit in fits], axis=0),
+    )
+
+
+class _Ridge:
+    """Regressions on several training sets, from their sums of products. Column 0 holds ones."""
+
+    def __init__(self, grams: np.ndarray, crosses: np.ndarray) -> None:
+        counts = grams[:, :1, :1]
+        self._means, self._offsets = grams[:, 1:, :1] / counts, crosses[:, :1] / counts
+        covariances = grams[:, 1:, 1:] / counts - self._means * self._means.mT
+        self._variances, self._axes = np.linalg.eigh(covariances)
+        self._projected = self._axes.mT @ (crosses[:, 1:] / counts - self._means * self._offsets)
+
+    def coefficients(self, ridge: float | np.ndarray) -> np.ndarray:
+        slopes = self._axes @ (self._projected / (self._variances[..., None] + ridge))
+        return np.concatenate([self._offsets - self._means.mT @ slopes, slopes], axis=1)
 
 
 class _Fit:
-    """One chain's regressions, in the eigenvectors of each training set's covariance."""
+    """One chain's regressions."""
 
     def __init__(self, y: np.ndarray, c: np.ndarray, folds: list[slice], block: int) -> None:
         c = c.astype(np.float64)
         spread = c.std(axis=0)
         # A column that stands clear of zero holds only rounding errors.
         kept = (spread > 0) & (abs(c.mean(axis=0)) < spread)
-        self._controls, self._folds = c[:, kept] / spread[kept], folds
-        x, y = np.column_stack([np.ones(len(c)), self._controls]), y - y.mean(axis=0)
-        parts = [(_blocks(x[fold], block), _blocks(y[fold], block)) for fold in folds]
+        self._x = np.column_stack([np.ones(len(c)), c[:, kept] / spread[kept]])
+        self._y, self._folds, self._block = y - y.mean(axis=0), folds, block
+        parts = [(_blocks(self._x[fold], block), _blocks(self._y[fold], block)) for fold in folds]
         self._grams = np.array([x.T @ x for x, _ in parts])
         self._crosses = np.array([x.T @ y for x, y in parts])
         self._squares = sum(np.sum(y**2, axis=0) for _, y in parts)
-        grams, crosses = (held.sum(axis=0) - held for held in (self._grams, self._crosses))
-        counts = grams[:, :1, :1]
-        self._means, self._offsets = grams[:, 1:, :1] / counts, crosses[:, :1] / counts
-        covariances = grams[:, 1:, 1:] / counts - self._means * self._means.mT
-        self._variances, self._axes = np.linalg.eigh(covariances)
-        self._projected = self._axes.mT @ (crosses[:, 1:] / counts - self._means * self._offsets)
-        self._scale = 1 / block
-
-    def _slopes(self, ridge: float | np.ndarray) -> np.ndarray:
-        return self._axes @ (self._projected / (self._variances[..., None] + ridge * self._scale))
+        self._gram, self._cross = self._grams.sum(axis=0), self._crosses.sum(axis=0)
+        self._by_fold = _Ridge(self._gram - self._grams, self._cross - self._crosses)
 
     def misfits(self) -> np.ndarray:
         """The sums of squares on held-out and on training draws, for each ridge and entry."""
         rows = []
         for ridge in _RIDGES:
-            slopes = self._slopes(ridge)
-            fit = np.concatenate([self._offsets - self._means.mT @ slopes, slopes], axis=1)
-            held_out, whole = (
-                np.sum(fit * (grams @ fit - 2 * crosses), axis=(0, 1))
-                for grams, crosses in (
-                    (self._grams, self._crosses),
-                    (self._grams.sum(axis=0), self._crosses.sum(axis=0)),
-                )
-            )
+            fit = self._by_fold.coefficients(ridge / self._block)
+            held_out = np.sum(fit * (self._grams @ fit - 2 * self._crosses), axis=(0, 1))
+            whole = np.sum(fit * (self._gram @ fit - 2 * self._cross), axis=(0, 1))
             rows.append([held_out, (whole - held_out) / (_FOLDS - 1)])
         return self._squares + np.swapaxes(rows, 0, 1)
 
     def prediction(self, ridge: np.ndarray) -> np.ndarray:
-        pairs = zip(self._folds, self._slopes(ridge), strict=True)
-        return np.concatenate([self._controls[fold] @ slopes for fold, slopes in pairs])
+        pairs = zip(self._folds, self._by_fold.coefficients(ridge / self._block), strict=True)
+        return np.concatenate([self._x[fold, 1:] @ fit[1:] for fold, fit in pairs])
+
+    def outer_misfit(self, ridge: np.ndarray) -> np.ndarray:
+        """On the draws of greatest leverage. Means of blocks have no tails, and give 0."""
+        if self._block > 1:
+            return np.zeros(len(ridge))
+        variances, axes = np.linalg.eigh(self._gram / len(self._x))
+        leverage = (self._x @ axes) ** 2 @ (1 / (variances + _LEAST_VARIANCE))
+        outer = np.argsort(leverage)[-min(_OUTER_DRAWS, len(leverage) // 4) :]
+        x, y = self._x[outer], self._y[outer]
+        inner = _Ridge((self._gram - x.T @ x)[None], (self._cross - x.T @ y)[None])
+        return np.sqrt(np.mean((y - x @ inner.coefficients(ridge)[0]) ** 2, axis=0))
 
 
 def _blocks(values: np.ndarray, block: int) -> np.ndarray:

@@ -58,17 +58,38 @@ SYSTEMS = {
 }
 
 
+def scores_of(model, name, exact, **options):
+    step, quiet = pimc.PMMLangevin(model=model), {"keep_beads": False, "progressbar": False}
+    idata = pimc.run(step, chains=200, cores=1, random_seed=1, **quiet, **options)
+    exact = idata.posterior[name].values.mean() if exact is None else exact
+    runs = [average(idata.isel(chain=[2 * i, 2 * i + 1]), name) for i in range(100)]
+    scores = np.array([(run.mean - exact) / run.mcse for run in runs])
+    print(np.sum(abs(scores) < 1.96), scores.mean(), scores.std())
+    # Fewer than 87 of 100 has a probability below 0.001.
+    assert np.sum(abs(scores) < 1.96) >= 87
+    return scores, np.median([run.gain for run in runs])
+
+
 @pytest.mark.parametrize("system", SYSTEMS)
 @pytest.mark.exhaustive
 @pytest.mark.long
 def test_coverage(system):
-    model, name, exact = SYSTEMS[system]()
-    step = pimc.PMMLangevin(model=model)
-    idata = pimc.run(step, chains=200, cores=1, random_seed=1, keep_beads=False, progressbar=False)
-    exact = idata.posterior[name].values.mean() if exact is None else exact
-    runs = [average(idata.isel(chain=[2 * i, 2 * i + 1]), name) for i in range(100)]
-    scores = np.array([(run.mean - exact) / run.mcse for run in runs])
-    print(system, np.sum(abs(scores) < 1.96), scores.mean(), scores.std())
-    # Fewer than 87 of 100 has a probability below 0.001.
-    assert np.sum(abs(scores) < 1.96) >= 87
+    scores, _ = scores_of(*SYSTEMS[system]())
     assert abs(scores.std() - 1) < 4 / np.sqrt(2 * 100)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("potential", "observable", "beta", "interval"),
+    [
+        (lambda x: 30 * (1 - pt.exp(-x)) ** 2 + x**2, lambda x: x, 0.3, (-2, 9)),
+        (lambda x: x**6 - x**2, lambda x: x**4, 0.2, (-3, 3)),
+    ],
+    ids=["soft tail", "steep tail"],
+)
+def test_coverage_where_the_fit_fails_beyond_the_draws(potential, observable, beta, interval):
+    """A warm ring is nearly a point, so its fit is near perfect wherever it has been."""
+    settings = {"beta": beta, "n_beads": 4}
+    exact = pimc.exact_average(potential, observable, interval=interval, **settings)
+    _, gain = scores_of(ring(potential, observable, **settings), "A", exact, tune=400)
+    assert gain > 5

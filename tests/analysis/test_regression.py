@@ -11,7 +11,7 @@ def test_errors_are_honest_even_with_many_useless_controls():
         series = (
             2 + controls[..., :20].sum(axis=-1, keepdims=True) + rng.standard_normal((1, 160, 1))
         )
-        rest, inflation = residuals(series, controls)
+        rest, inflation, _ = residuals(series, controls)
         scores.append((rest.mean() - 2) / np.sqrt(inflation * rest.var() / 160))
     assert abs(np.mean(scores)) < 4 / np.sqrt(300)
     assert abs(np.std(scores) - 1) < 4 / np.sqrt(2 * 300)
@@ -22,7 +22,7 @@ def test_each_chain_and_entry_has_its_own_fit_and_degenerate_columns_do_no_harm(
     noise = rng.standard_normal((2, 500, 1))
     rounding = 1 + 1e-16 * rng.integers(3, size=noise.shape)
     controls = np.concatenate([noise, 1e-12 * noise, 0 * noise, rounding], axis=-1)
-    rest, _ = residuals([1.0, 5.0] + noise * np.array([[[2.0, 0.5]], [[-3.0, 7.0]]]), controls)
+    rest, *_ = residuals([1.0, 5.0] + noise * np.array([[[2.0, 0.5]], [[-3.0, 7.0]]]), controls)
     np.testing.assert_allclose(rest, np.broadcast_to([1.0, 5.0], rest.shape), atol=1e-6)
 
 
@@ -32,3 +32,11 @@ def test_blocks_find_a_control_that_acts_with_a_delay():
     by_draw, by_block = (residuals(series, controls, block)[0] for block in (1, 20))
     assert by_draw.reshape(40, 100).mean(axis=1).std() == pytest.approx(0.1, rel=0.4)
     assert by_block.reshape(40, 100).mean(axis=1).std() < 0.025
+
+
+def test_a_fit_that_fails_in_the_tails_shows_on_the_outer_draws():
+    x, noise = np.random.default_rng(0).standard_normal((2, 2, 1000, 1))
+    even = residuals(x + 0.01 * noise, x)
+    assert even.outer == pytest.approx(0.01, rel=4 / np.sqrt(2 * 80))
+    bent = residuals(np.clip(x, -2.2, 2.2) + 0.01 * noise, x)
+    assert bent.outer > 3 * bent.series.std()
