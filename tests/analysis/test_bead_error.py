@@ -16,11 +16,16 @@ def assert_gap(result, gap):
 
 
 @pytest.mark.parametrize(
-    ("system", "values", "n_beads"),
-    [(paper_1d, PAPER_1D, 128), (paper_1d, PAPER_1D, 1024), (paper_2d, PAPER_2D, 128)],
+    ("system", "values", "n_beads", "draws"),
+    [
+        (paper_1d, PAPER_1D, 128, 3000),
+        (paper_1d, PAPER_1D, 1024, 3000),
+        # Its leading term is 0.85 of the gap. These draws put the limit four errors from that.
+        pytest.param(paper_2d, PAPER_2D, 128, 40_000, marks=pytest.mark.long),
+    ],
 )
-def test_the_papers_observables(system, values, n_beads):
-    idata = sample(system.build(n_beads), draws=3000)
+def test_the_papers_observables(system, values, n_beads, draws):
+    idata = sample(system.build(n_beads), draws=draws)
     with warnings.catch_warnings():
         warnings.simplefilter("error", pimc.AccuracyWarning)
         result = pimc.thermal_average(idata, "A")
