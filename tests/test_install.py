@@ -10,6 +10,7 @@ from tests.test_docs import ROOT, snippets
 
 
 @pytest.mark.long
+@pytest.mark.both_stacks
 def test_from_a_wheel_and_from_a_git_url(tmp_path):
     def call(*command):
         return subprocess.run(

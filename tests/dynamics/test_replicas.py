@@ -56,6 +56,8 @@ def test_a_broken_swap_is_caught(model, monkeypatch):
         assert_exact(sample(model, pimc.PMMLangevin(replicas=8, model=model), draws=2000))
 
 
+@pytest.mark.long
+@pytest.mark.both_stacks
 def test_no_round_trip_is_warned_of(model):
     idata = sample(model, pimc.PMMLangevin(replicas=24, model=model), tune=5, draws=10)
     assert any("no round trips" in text for text in complaints(idata, "left"))

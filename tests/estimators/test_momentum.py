@@ -72,6 +72,8 @@ def in_a_double_well(height, beta, **options):
     return sample(model, **options)
 
 
+@pytest.mark.long
+@pytest.mark.both_stacks
 def test_a_double_well_and_the_second_moment():
     idata = in_a_double_well(2.0, 3.0, draws=5000)
     p, kinetic = idata.posterior["n_p"].values, average(idata, "K")

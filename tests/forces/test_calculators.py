@@ -60,11 +60,15 @@ def vetted(calculator):
     return warnings_of(pimc.PMMLangevin, model=trap(calculator))[1]
 
 
+@pytest.mark.long
+@pytest.mark.both_stacks
 def test_an_energy_in_an_array():
     idata = briefly(trap(Trap(lambda x, energy: {"energy": np.array([energy])})))
     assert_matches(idata, "K", K)
 
 
+@pytest.mark.long
+@pytest.mark.both_stacks
 def test_the_free_energy_through_a_wrapper():
     smeared = Trap(lambda x, energy: {"energy": 1.5 * energy, "free_energy": energy})
     assert_matches(briefly(trap(LoggingCalculator(smeared))), "V", K)
@@ -173,6 +177,8 @@ def test_any_surrogate_is_exact_for_one_true_call_a_trajectory(surrogate):
     assert average(idata, "V").bead_error == pytest.approx(gap, abs=2e-3)
 
 
+@pytest.mark.long
+@pytest.mark.both_stacks
 def test_fixed_atoms():
     atoms = Atoms("Cu2H", [[3, 0, 0], [0, 4, 0], [0, 0, 0]], constraint=FixAtoms([0, 1]))
     with trap(Trap(), atoms) as model:
@@ -210,6 +216,8 @@ SocketClient(unixsocket=sys.argv[1]).run(Atoms("Cu2", calculator=EMT()))
 """
 
 
+@pytest.mark.long
+@pytest.mark.both_stacks
 def test_a_client_of_the_ipi_protocol():
     atoms, name = Atoms("Cu2", [[0, 0, 0], [0, 0, 2.2]], cell=[9, 9, 9]), uuid.uuid4().hex
     options = {"chains": 1, "tune": 5, "draws": 8}

@@ -30,6 +30,8 @@ def gas(curve, n_atoms, n_beads=2, edge=4.0, cutoff=1.0, **options):
     return model
 
 
+@pytest.mark.long
+@pytest.mark.both_stacks
 def test_the_ideal_gas(tmp_path):
     model = gas(lambda r: 0 * r, 4, pressure=0.1)
     idata = sample(model, draws=3000)
@@ -92,6 +94,8 @@ def test_a_calculators_pressure_is_that_of_the_same_pair_potential():
     np.testing.assert_allclose(*found, atol=1e-10)  # the grid of a scaled box
 
 
+@pytest.mark.long
+@pytest.mark.both_stacks
 def test_a_calculator_at_constant_pressure():
     atoms, calls = Atoms("H2", [[0, 0, 0], [1, 1, 1]], cell=[4, 4, 4], pbc=True), []
 

@@ -66,6 +66,8 @@ class Bond(Calculator):
         self.lengths.append(r)
 
 
+@pytest.mark.long
+@pytest.mark.both_stacks
 def test_a_calculator_is_asked_only_about_thermal_geometries():
     """The bond's quantum spread is 0.09 Å."""
     atoms = Atoms("H2", [[0, 0, 0], [0, 0, 0.7414]], calculator=Bond())

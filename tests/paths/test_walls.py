@@ -32,6 +32,8 @@ def test_the_solver_knows_the_box():
     assert pimc.exact_average(flat, "energy", n_beads=32, **BOX) == pytest.approx(1.3234, rel=1e-3)
 
 
+@pytest.mark.long
+@pytest.mark.both_stacks
 def test_the_energy_and_heat_capacity_of_a_short_ring_in_a_box():
     settings = {"n_beads": 4, "bounds": (-1, 1)}
     low, exact, high = (

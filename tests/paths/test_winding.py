@@ -73,6 +73,8 @@ def test_every_estimator_with_much_winding(n_beads, action):
         assert_within(pimc.heat_capacity(idata, name), heat, precision=2)
 
 
+@pytest.mark.long
+@pytest.mark.both_stacks
 def test_a_torsion_beside_a_stretch():
     settings = {"beta": 2.0, "n_beads": 16}
     with pm.Model() as model:

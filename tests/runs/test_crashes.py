@@ -62,6 +62,8 @@ def interrupted(folder, iteration, number, group=False, **changes):
 
 
 @pytest.mark.filterwarnings("ignore:The chains have")
+@pytest.mark.long
+@pytest.mark.both_stacks
 def test_kill_9_in_warm_up_and_again_while_sampling(step, undisturbed, tmp_path):
     interrupted(tmp_path, 1, signal.SIGKILL, cores=2)
     interrupted(tmp_path, 12_000, signal.SIGKILL)

@@ -83,6 +83,8 @@ def test_pmm_is_at_a_quarter_step():
         assert abs(result.mean - TWO_LEVEL[name][32]) + 2 * result.mcse < 1e-2
 
 
+@pytest.mark.long
+@pytest.mark.both_stacks
 def test_surface_hopping_is_chosen_beside_a_langevin_step():
     model = two_level.build(32, marginalize=False)
     step = pimc.Langevin(step_size=0.04, n_steps=10, model=model)

@@ -48,6 +48,8 @@ def test_extrapolation_removes_most_of_the_finest_rings_error():
     assert abs(intercept - limit) < result.error
 
 
+@pytest.mark.long
+@pytest.mark.both_stacks
 def test_extrapolation_is_the_same_on_an_executor_and_refuses_a_short_ladder():
     with ThreadPoolExecutor(2) as pool:
         assert extrapolated(draws=500, executor=pool) == extrapolated(draws=500, cores=1)
