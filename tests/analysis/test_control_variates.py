@@ -126,7 +126,8 @@ def test_a_hazard_gives_the_plain_mean(name):
 @pytest.mark.long
 def test_a_kink_is_a_jump_under_the_fourth_order_action():
     settings = {"beta": 2.0, "n_beads": 8}
-    kinked = lambda x: pt.maximum(x, -3 * x)  # noqa: E731
+    # The parabola keeps the tails light, since heavy ones would cost the gain.
+    kinked = lambda x: pt.maximum(x, -3 * x) + x**2  # noqa: E731
     assert average(sample(ring(kinked, pt.square, **settings)), "A").gain > 2
     assert_plain(sample(ring(kinked, pt.square, action="suzuki_chin", **settings)))
 
