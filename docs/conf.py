@@ -1,6 +1,7 @@
 """The settings of `make docs`."""
 
 import inspect
+import logging
 
 from sphinx.util.inspect import stringify_signature
 
@@ -16,6 +17,10 @@ autodoc_typehints = "none"
 napoleon_use_param = napoleon_use_rtype = False
 napoleon_use_ivar = True
 napoleon_custom_sections = ["Returns"]
+
+# These would tell of every setting as they are imported.
+for library in ("arviz", "pytensor"):
+    logging.getLogger(library).setLevel(logging.WARNING)
 
 
 def signature_of_init(app, what, name, public, options, signature, returned):
