@@ -113,7 +113,7 @@ class Launch(contextlib.ExitStack):
         is_empty = not any(len(result.records) for result in finished.values())
         if self._out_of_time and is_empty:
             return None
-        if job.folder is not None and not self._out_of_time:
+        if (job.folder is not None or self._is_scratch) and not self._out_of_time:
             raise self._with_advice(KeyboardInterrupt())
         if is_empty:
             raise KeyboardInterrupt

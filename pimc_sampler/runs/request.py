@@ -25,7 +25,7 @@ class Request:
     checkpoint_seconds: float = 60
     keep_beads: bool = False
     model: pm.Model | None = None
-    # Whether the checkpoint is our own, and will be gone once the call has ended.
+    # Whether only a study sees the draws, so that users can neither resume nor use a part of them.
     is_scratch: bool = False
 
     @property

@@ -57,7 +57,10 @@ class Series(Request):
     def launch(self, member: Member, step: Any) -> Any:
         seed = None if self.random_seed is None else self.random_seed * 2**32 + member.number
         folder = None if self.folder is None else self.folder / member.folder
-        return launched(step, replace(self, random_seed=seed, checkpoint=folder))
+        is_scratch = self.is_scratch or folder is None
+        return launched(
+            step, replace(self, random_seed=seed, checkpoint=folder, is_scratch=is_scratch)
+        )
 
     def _finish(self, launch: Any, key: Any, members: Mapping[Any, Member]) -> Trace:
         if self.progressbar:

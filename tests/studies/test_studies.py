@@ -1,3 +1,4 @@
+import itertools
 from concurrent.futures import ThreadPoolExecutor
 
 import matplotlib.pyplot as plt
@@ -82,3 +83,17 @@ def test_compare_stops_at_its_time_limit_and_refuses_unknown_samplers():
     assert list(table["status"]) == ["timed out"]
     with pytest.raises(ValueError, match="samplers='gibbs'"):
         pimc.compare(harmonic.build(8), samplers=["pmm", "gibbs"])
+
+
+def test_ctrl_c_ends_a_study_and_not_only_its_present_run(monkeypatch):
+    calls, draw = itertools.count(), pimc.PMMLangevin.step
+
+    def interrupted(self, point):
+        if next(calls) == 150:
+            raise KeyboardInterrupt
+        return draw(self, point)
+
+    monkeypatch.setattr(pimc.PMMLangevin, "step", interrupted)
+    options = {"draws": 100, "tune": 100, "cores": 1, "progressbar": False}
+    with pytest.raises(KeyboardInterrupt, match="Give a checkpoint="):
+        pimc.extrapolate_beads(harmonic.build, "q2", n_beads=(8, 16, 32), **options)
