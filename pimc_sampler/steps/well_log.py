@@ -36,6 +36,8 @@ class WellLog:
             and math.prod(recipe.shape) <= _MOST_ENTRIES
             and not is_random(recipe.operator)
         }
+        for graph in self._operators.values():  # compiles it, which a chain's thread must not
+            graph.at(np.array(jumps.ring.first_bead))
         sizes = {self._table: 3 + 2 * jumps.ring.springs.mass.size}
         sizes |= {name: math.prod(graph.shape) for name, graph in self._operators.items()}
         self.blanks: dict[str, Any] = {name: np.full(size, np.nan) for name, size in sizes.items()}

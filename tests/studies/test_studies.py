@@ -58,6 +58,16 @@ def test_extrapolation_is_the_same_on_an_executor_and_refuses_a_short_ladder():
         pimc.extrapolate_beads(paper_1d.build, "A", n_beads=(8, 16))
 
 
+def test_a_chain_with_wells_compiles_nothing_as_it_runs(monkeypatch):
+    """On an executor's threads, that would race with whatever else compiles."""
+    model = paper_1d.build(32)
+    step, point = pimc.PMMLangevin(model=model), model.initial_point()
+    monkeypatch.delattr("pytensor.function")
+    step.step(point)
+    step.stop_tuning()
+    assert np.isfinite(step.step(point)[1][0]["A_pimc_at_wells"]).all()
+
+
 def test_compare():
     samplers = {
         "ours": "pmm",
