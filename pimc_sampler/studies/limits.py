@@ -15,8 +15,8 @@ from pimc_sampler.analysis.trace import Trace
 
 # Once the ring is roughly right, the bead error is known to about this share.
 _DOUBT = 0.1
-# Two rings follow their leading order later. In exact ladders, what Richardson's rule leaves is up
-# to this share of their difference.
+# Two rings follow their leading order later. In exact ladders, what Richardson's rule leaves is
+# mostly under this share of their difference, and at worst half.
 _DOUBT_OF_DIFFERENCE = 0.2
 # In its own errors: a smaller bead error may be noise, and is no reason to add beads.
 _SIGNIFICANT = 2.5
