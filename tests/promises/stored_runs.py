@@ -99,6 +99,23 @@ def two_bosons():
     return step, "q2", np.average(exact, weights=[single**2, double])
 
 
+def rotor():
+    energy, observable = (lambda x: 0.5 * (1 - np.cos(3 * x)), lambda x: np.cos(3 * x))
+    settings = {"beta": 2.0, "n_beads": 16, "mass": 0.2, "period": 2 * np.pi}
+    with pm.Model():
+        q = pimc.RingPolymer("q", energy, winding=True, **settings)
+        pimc.Observable("A", q, lambda x: 2 + observable(x))
+        return pimc.PMMLangevin(), "A", 2 + _around_a_circle(energy, observable, **settings)
+
+
+def _around_a_circle(energy, observable, beta, n_beads, mass, period):
+    x = np.arange(200) * period / 200
+    gaps = x[:, None] - x + period * np.arange(-3, 4)[:, None, None]
+    half = np.exp(-beta / n_beads * energy(x) / 2)
+    links = half[:, None] * np.exp(-mass * n_beads / beta * gaps**2 / 2).sum(axis=0) * half
+    return np.average(observable(x), weights=np.diag(np.linalg.matrix_power(links, n_beads)))
+
+
 # Each folder's model, and what its call adds to CALL.
 CASES = {
     "format_1": (plain, {}),
@@ -112,6 +129,12 @@ CASES = {
     "c733e02_replicas": (with_replicas, {}),
     "c733e02_pressure": (at_pressure, {}),
     "c733e02_bosons": (two_bosons, {}),
+    "4345767_jumps": (with_jumps, {"keep_beads": False}),
+    "4345767_replicas": (with_replicas, {"keep_beads": False}),
+    "4345767_pressure": (at_pressure, {}),
+    "4345767_bosons": (two_bosons, {"keep_beads": False}),
+    "4345767_calculator": (through_ase, {"keep_beads": False}),
+    "4345767_winding": (rotor, {"keep_beads": False}),
 }
 
 

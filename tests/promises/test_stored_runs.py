@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import pimc_sampler as pimc
-from tests.promises.stored_runs import CASES, arrays_of
+from tests.promises.stored_runs import CASES, arrays_of, through_ase
 from tests.runs.harness import CALL, assert_same_draws
 from tests.support import assert_matches
 
@@ -37,7 +37,9 @@ def test_opens_with_every_draw_and_goes_on_to_the_exact_value(case, tmp_path):
     step, name, exact = build()
     call = CALL | options | {"checkpoint": folder, "checkpoint_seconds": 60}
     pimc.run(step, draws=30, **call)
-    extended = pimc.run(step, draws=800 if case == "through_ase" else 4000, **call)
+    extended = pimc.run(step, draws=800 if build is through_ase else 4000, **call)
     assert_starts_with(extended, case)
     assert_matches(extended.isel(draw=slice(10, None)), name, exact)
     assert_same_draws(pimc.load_run(folder), extended)
+    if case.startswith(("c733e02", "4345767")):  # their kernel is today's, so their tuning is kept
+        assert not np.ptp(extended.sample_stats["step_size"].values, axis=1).any()
