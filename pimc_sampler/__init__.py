@@ -22,12 +22,12 @@ from pimc_sampler.estimators.observables import (
 )
 from pimc_sampler.exact.solver import exact_average
 from pimc_sampler.forces.pairs import pair_potential
-from pimc_sampler.measure.atoms import from_ase, to_ase
-from pimc_sampler.measure.rings import MatsubaraPath, MultiLevelRingPolymer, RingPolymer
-from pimc_sampler.ring.springs import covariance_kernel
+from pimc_sampler.model.atoms import from_ase, to_ase
+from pimc_sampler.model.rings import MatsubaraPath, MultiLevelRingPolymer, RingPolymer
 from pimc_sampler.runs.checkpoint import load_run
 from pimc_sampler.runs.errors import CheckpointError
 from pimc_sampler.runs.run import run
+from pimc_sampler.springs import covariance_kernel
 from pimc_sampler.steps.base import UnstableStepError
 from pimc_sampler.steps.move_steps import SurfaceHopping
 from pimc_sampler.steps.pmm_langevin import PMMLangevin

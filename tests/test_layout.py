@@ -5,15 +5,17 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
-    "ring",
-    "numerics",
+    "springs",
+    "units",
+    "periodic",
+    "kernels",
     "dynamics",
     "landscape",
-    "graphs",
+    "ops",
     "paths",
     "forces",
     "actions",
-    "measure",
+    "model",
     "estimators",
     "moves",
     "steps",
@@ -36,15 +38,17 @@ def imports_in(text):
     return found
 
 
-def imports_of(folder):
-    return set().union(*(imports_in(p.read_text("utf-8")) for p in (ROOT / folder).rglob("*.py")))
+def imports_of(part):
+    """That is a package or a module."""
+    paths = [*(ROOT / part).rglob("*.py"), *ROOT.glob(f"{part}.py")]
+    return set().union(*(imports_in(path.read_text("utf-8")) for path in paths))
 
 
 def forbidden(names, layer):
     """The package's own root counts too, since it imports every layer."""
     index = LAYERS.index(layer)
     allowed = tuple(f"pimc_sampler.{part}." for part in LAYERS[: index + 1]) + ("pimc_sampler._",)
-    banned = ("pimc_", ".") + (("pymc", "pytensor") if index < LAYERS.index("graphs") else ())
+    banned = ("pimc_", ".") + (("pymc", "pytensor") if index < LAYERS.index("ops") else ())
     return [x for x in names if x.startswith(banned) and not f"{x}.".startswith(allowed)]
 
 
@@ -57,7 +61,7 @@ def test_every_way_of_importing_upwards_is_seen():
         "import numpy, pytensor.tensor",
     ):
         assert forbidden(imports_in(line), "dynamics"), line
-    assert not forbidden(imports_in("from pimc_sampler import _checks, ring"), "dynamics")
+    assert not forbidden(imports_in("from pimc_sampler import _checks, springs"), "dynamics")
 
 
 def test_imports_run_one_way():
@@ -67,7 +71,7 @@ def test_imports_run_one_way():
 
 def test_every_package_is_a_layer_and_is_installed():
     packages = {path.parent.name for path in SOURCES} - {"pimc_sampler"}
-    assert packages == set(LAYERS)
+    assert packages | {path.stem for path in ROOT.glob("pimc_sampler/[a-z]*.py")} == set(LAYERS)
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
     assert {f"pimc_sampler.{x}" for x in packages} < set(project["tool"]["setuptools"]["packages"])
 

@@ -9,8 +9,8 @@ import pytensor.tensor as pt
 from pimc_sampler import _names
 from pimc_sampler.actions.recipe import Recipe
 from pimc_sampler.forces import Forces
-from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph
-from pimc_sampler.graphs.correlation import Autocorrelation
+from pimc_sampler.ops.bead_functions import BeadFunction, BeadGraph
+from pimc_sampler.ops.correlation import Autocorrelation
 from pimc_sampler.paths import Path
 
 

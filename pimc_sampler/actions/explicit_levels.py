@@ -5,7 +5,7 @@ from typing import Any
 import pytensor.tensor as pt
 
 from pimc_sampler.actions.levels import LevelAction
-from pimc_sampler.graphs.levels import bead_matrices, links
+from pimc_sampler.ops.levels import bead_matrices, links
 
 
 class ExplicitLevels(LevelAction):

@@ -9,8 +9,8 @@ import pytensor.tensor as pt
 from pimc_sampler.actions.base import Action
 from pimc_sampler.actions.trotter import Trotter
 from pimc_sampler.forces.function import FunctionForces
-from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph
-from pimc_sampler.graphs.levels import check_level_operator, packed_entries
+from pimc_sampler.ops.bead_functions import BeadFunction, BeadGraph
+from pimc_sampler.ops.levels import check_level_operator, packed_entries
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import pytensor.tensor as pt
 
-from pimc_sampler.graphs.bead_functions import BeadGraph
+from pimc_sampler.ops.bead_functions import BeadGraph
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ import pytensor.tensor as pt
 from pimc_sampler import _names
 from pimc_sampler.actions.levels import LevelAction
 from pimc_sampler.actions.recipe import Recipe
-from pimc_sampler.graphs.bead_functions import BeadGraph
-from pimc_sampler.graphs.levels import LevelDensities, LevelTrace, OperatorCorrelation
+from pimc_sampler.ops.bead_functions import BeadGraph
+from pimc_sampler.ops.levels import LevelDensities, LevelTrace, OperatorCorrelation
 
 # Each origin of a correlation between level operators costs a pass around the ring.
 _ORIGINS = 4

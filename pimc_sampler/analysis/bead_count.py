@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from pimc_sampler.analysis.trace import RingRecord
-from pimc_sampler.ring.springs import MAX_BEADS, Springs, stretch
+from pimc_sampler.springs import MAX_BEADS, Springs, stretch
 
 TOLERATED_ERROR = 0.02
 AIMED_ERROR = 0.005

@@ -5,7 +5,7 @@ import numpy as np
 from pimc_sampler import _names
 from pimc_sampler.analysis.estimates import ThermalAverage, plain_number, standard_error
 from pimc_sampler.analysis.trace import RingRecord, Trace
-from pimc_sampler.ring.springs import MAX_BEADS
+from pimc_sampler.springs import MAX_BEADS
 
 # The heat capacity's is noisy, and is given only if it is this many errors from zero.
 _RESOLVED = 5.0

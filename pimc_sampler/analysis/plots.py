@@ -10,8 +10,8 @@ from pimc_sampler import _checks
 from pimc_sampler.analysis.arviz_compat import diagnostic_figure
 from pimc_sampler.analysis.estimates import effective_size, estimate, influence
 from pimc_sampler.analysis.trace import RingRecord, Trace
-from pimc_sampler.ring.periods import nearest_image
-from pimc_sampler.ring.springs import to_modes, wave_numbers
+from pimc_sampler.periodic import nearest_image
+from pimc_sampler.springs import to_modes, wave_numbers
 
 DIAGNOSTICS = ("trace", "rank", "autocorr", "ess")
 WIDTH = 10.0

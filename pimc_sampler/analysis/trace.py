@@ -10,7 +10,7 @@ from pimc_sampler.actions import ACTIONS, Action, Trotter
 from pimc_sampler.analysis import arviz_compat
 from pimc_sampler.analysis.arviz_compat import group
 from pimc_sampler.paths import PATHS, Closed, Path, Walled, Winding
-from pimc_sampler.ring.springs import Springs
+from pimc_sampler.springs import Springs
 
 
 @dataclass(frozen=True)

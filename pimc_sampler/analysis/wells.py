@@ -8,7 +8,7 @@ from pimc_sampler import _names
 from pimc_sampler.analysis.estimates import ThermalAverage, influence, plain_number
 from pimc_sampler.analysis.findings import Finding
 from pimc_sampler.analysis.trace import RingRecord, Trace
-from pimc_sampler.ring.periods import nearest_image
+from pimc_sampler.periodic import nearest_image
 
 # With fewer entries than the first, a well's share is too noisy for the draws to show by how much.
 # With fewer than the second, one that should hold the third is warned of.

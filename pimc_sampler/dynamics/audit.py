@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pimc_sampler.dynamics.chain import Chain
-from pimc_sampler.ring.springs import to_modes
+from pimc_sampler.springs import to_modes
 
 _TRIALS = 8
 # Across a seam, in periods.

@@ -9,9 +9,9 @@ import numpy as np
 
 from pimc_sampler.dynamics import workspace as ws
 from pimc_sampler.dynamics.transforms import to_beads
-from pimc_sampler.numerics.jit import entry, in_place, summing
-from pimc_sampler.numerics.noise import LANES, fill_normal
-from pimc_sampler.numerics.vector_math import exp, sin_cos
+from pimc_sampler.kernels.jit import entry, in_place, summing
+from pimc_sampler.kernels.noise import LANES, fill_normal
+from pimc_sampler.kernels.vector_math import exp, sin_cos
 
 
 @in_place

@@ -9,8 +9,8 @@ import numpy as np
 from pimc_sampler.dynamics import baoab, trajectories, transforms
 from pimc_sampler.dynamics import workspace as ws
 from pimc_sampler.dynamics.schemes import Scheme
-from pimc_sampler.numerics import noise
-from pimc_sampler.ring.springs import Springs
+from pimc_sampler.kernels import noise
+from pimc_sampler.springs import Springs
 
 
 class Target(Protocol):

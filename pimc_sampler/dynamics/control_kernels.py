@@ -11,9 +11,9 @@ import numpy as np
 
 from pimc_sampler.dynamics import workspace as ws
 from pimc_sampler.dynamics.transforms import each_to_beads
-from pimc_sampler.numerics.jit import entry, in_place, summing
-from pimc_sampler.numerics.pointers import SUCCESS, call_model
-from pimc_sampler.numerics.vector_math import sin_cos
+from pimc_sampler.kernels.jit import entry, in_place, summing
+from pimc_sampler.kernels.pointers import SUCCESS, call_model
+from pimc_sampler.kernels.vector_math import sin_cos
 
 N_KERNELS, BOND_POWERS = 4, 3
 # Rows of `work`. The first hold K∇log π on the beads, with each coordinate's beads side by side.

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from pimc_sampler.dynamics import control_kernels as ck
 from pimc_sampler.dynamics.chain import Chain
 from pimc_sampler.dynamics.geometry import Geometry
-from pimc_sampler.ring.springs import Springs
+from pimc_sampler.springs import Springs
 
 # The internal kernels are 1/m(ω_k² + a), for a at these multiples of α.
 _SHIFTS = (0.3, 1.5, 7.0)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pimc_sampler.dynamics import schemes
 from pimc_sampler.dynamics.saved import Saved
-from pimc_sampler.ring.springs import Springs
+from pimc_sampler.springs import Springs
 
 # An α a little under the curvature crosses barriers better, and costs a harmonic well little.
 _SOFTENING = 0.6

@@ -13,7 +13,7 @@ import numpy as np
 from pimc_sampler.dynamics.chain import Chain, Target
 from pimc_sampler.dynamics.saved import Saved
 from pimc_sampler.dynamics.warmup import Warmup
-from pimc_sampler.ring.springs import Springs
+from pimc_sampler.springs import Springs
 
 # The rungs are as far apart as this swap rate allows, but end here: a bond must not break.
 _SWAP_RATE, _WEAKEST = 0.35, 0.04

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pimc_sampler.ring.springs import Springs, staging_masses
+from pimc_sampler.springs import Springs, staging_masses
 
 Coefficient = np.ndarray | float
 

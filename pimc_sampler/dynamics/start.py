@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from pimc_sampler.dynamics.chain import Chain
-from pimc_sampler.ring.springs import Springs, wave_numbers
+from pimc_sampler.springs import Springs, wave_numbers
 
 _MOST_TRIES = 40
 _PROBES = 4

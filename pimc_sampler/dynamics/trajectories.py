@@ -12,9 +12,9 @@ import numpy as np
 
 from pimc_sampler.dynamics import workspace as ws
 from pimc_sampler.dynamics.transforms import to_beads
-from pimc_sampler.numerics.jit import entry, in_place, summing
-from pimc_sampler.numerics.noise import LANES, fill_normal, fill_uniform
-from pimc_sampler.numerics.vector_math import exp
+from pimc_sampler.kernels.jit import entry, in_place, summing
+from pimc_sampler.kernels.noise import LANES, fill_normal, fill_uniform
+from pimc_sampler.kernels.vector_math import exp
 
 _DIVERGENT_ERROR = 1000.0
 # A trajectory is rejected at once if a velocity reaches this many standard deviations, so the

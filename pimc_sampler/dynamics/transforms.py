@@ -8,8 +8,8 @@ import math
 import numpy as np
 from rocket_fft import r2r_fftpack
 
-from pimc_sampler.numerics.jit import in_place
-from pimc_sampler.ring.springs import to_modes
+from pimc_sampler.kernels.jit import in_place
+from pimc_sampler.springs import to_modes
 
 FFT, MATRIX, STAGING = range(3)
 _BEAD_AXIS, _SECOND_AXIS = np.zeros(1, dtype=np.int64), np.ones(1, dtype=np.int64)

@@ -15,7 +15,7 @@ from pimc_sampler.dynamics.geometry import MANY, Geometry
 from pimc_sampler.dynamics.saved import Saved
 from pimc_sampler.dynamics.schemes import Scheme
 from pimc_sampler.dynamics.step_size import LARGEST, TRIAL_STRETCH, StepSize
-from pimc_sampler.ring.springs import Springs
+from pimc_sampler.springs import Springs
 
 # A trajectory turns the fastest modes by about this angle, and the slowest by at least that.
 _DURATION, _SLOW_DURATION = 1.1, 0.25

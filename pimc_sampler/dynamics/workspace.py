@@ -7,8 +7,8 @@ Their arguments are a few tables with named rows, because each array costs time 
 import numpy as np
 
 from pimc_sampler.dynamics.transforms import pull_back
-from pimc_sampler.numerics.jit import in_place, summing
-from pimc_sampler.numerics.pointers import SUCCESS, call_model
+from pimc_sampler.kernels.jit import in_place, summing
+from pimc_sampler.kernels.pointers import SUCCESS, call_model
 
 # Rows of `rows`: the state, its copy at the start of a trajectory, the scheme, the coefficients
 # for the present step size, and scratch.

@@ -12,10 +12,10 @@ from pimc_sampler.estimators.energies import dial_of, record_checked, slope_in
 from pimc_sampler.estimators.recording import record
 from pimc_sampler.forces.box import Box
 from pimc_sampler.forces.distances import count_pairs, squares_by_kind
-from pimc_sampler.graphs.pairs import Histogram
-from pimc_sampler.measure.records import add_dim
-from pimc_sampler.measure.refusals import require_compatible
-from pimc_sampler.measure.variables import action_of, levels_of, log_volume_of, ring_of
+from pimc_sampler.model.records import add_dim
+from pimc_sampler.model.refusals import require_compatible
+from pimc_sampler.model.variables import action_of, levels_of, log_volume_of, ring_of
+from pimc_sampler.ops.pairs import Histogram
 
 # By default g(r) reaches this many mean spacings, so that its cost is linear in the atoms.
 _SPACINGS = 4.0

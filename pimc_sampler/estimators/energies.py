@@ -17,10 +17,10 @@ from pimc_sampler import _checks, _names
 from pimc_sampler.actions import Action
 from pimc_sampler.actions.recipe import Recipe
 from pimc_sampler.estimators.recording import record, sum_by_atom, with_recipe
-from pimc_sampler.measure.description import Ring
-from pimc_sampler.measure.records import record_constant
-from pimc_sampler.measure.refusals import require_compatible
-from pimc_sampler.measure.variables import (
+from pimc_sampler.model.description import Ring
+from pimc_sampler.model.records import record_constant
+from pimc_sampler.model.refusals import require_compatible
+from pimc_sampler.model.variables import (
     action_of,
     foreign_terms,
     levels_of,

@@ -19,12 +19,12 @@ from pimc_sampler import _checks, _names
 from pimc_sampler._checks import show
 from pimc_sampler.actions import Action
 from pimc_sampler.estimators.energies import note_whole_potential
-from pimc_sampler.graphs.bead_functions import NUMPY_MODE, wrap
 from pimc_sampler.landscape.oscillator import quanta_along
-from pimc_sampler.measure.description import Ring
-from pimc_sampler.measure.records import add_dim
-from pimc_sampler.measure.refusals import require_compatible
-from pimc_sampler.measure.variables import action_of, ring_of
+from pimc_sampler.model.description import Ring
+from pimc_sampler.model.records import add_dim
+from pimc_sampler.model.refusals import require_compatible
+from pimc_sampler.model.variables import action_of, ring_of
+from pimc_sampler.ops.bead_functions import NUMPY_MODE, wrap
 
 # In thermal wavelengths. N(u) is below a free particle's Gaussian, which ends here.
 _LONGEST, _MOST_LENGTHS = 5.5, 128

@@ -10,10 +10,10 @@ from pimc_sampler.actions import Action
 from pimc_sampler.actions.levels import LevelAction
 from pimc_sampler.actions.recipe import Recipe
 from pimc_sampler.estimators.recording import record, sum_by_atom, with_recipe
-from pimc_sampler.graphs.bead_functions import BeadFunction
-from pimc_sampler.measure.records import add_dim, bead_dims
-from pimc_sampler.measure.refusals import require_compatible
-from pimc_sampler.measure.variables import action_of, levels_of, ring_of
+from pimc_sampler.model.records import add_dim, bead_dims
+from pimc_sampler.model.refusals import require_compatible
+from pimc_sampler.model.variables import action_of, levels_of, ring_of
+from pimc_sampler.ops.bead_functions import BeadFunction
 
 
 def Observable(name: str, q: pt.TensorVariable, f: BeadFunction) -> pt.TensorVariable:

@@ -6,8 +6,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pimc_sampler.actions.recipe import Recipe
-from pimc_sampler.measure.records import add_dim, bead_dims, record_unit
-from pimc_sampler.measure.variables import ring_of
+from pimc_sampler.model.records import add_dim, bead_dims, record_unit
+from pimc_sampler.model.variables import ring_of
 
 
 def sum_by_atom(values: pt.TensorVariable) -> pt.TensorVariable:

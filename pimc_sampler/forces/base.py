@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 
 from pimc_sampler.forces.box import Box
 from pimc_sampler.forces.consistency import Consistency
-from pimc_sampler.graphs.point_functions import PointFunction
+from pimc_sampler.ops.point_functions import PointFunction
 
 # The excuses for energies that no graph describes, and for the cutoff of a pair potential.
 OPAQUE, CUTOFF = "opaque", "cutoff"

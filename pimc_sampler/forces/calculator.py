@@ -19,7 +19,7 @@ from pimc_sampler.forces.base import OPAQUE, Forces
 from pimc_sampler.forces.box import Box
 from pimc_sampler.forces.consistency import Consistency, consistency
 from pimc_sampler.forces.engines import Engine, NoStress, Results
-from pimc_sampler.graphs.continuity import excuse
+from pimc_sampler.ops.continuity import excuse
 
 # Results are kept for this many rings, which outlasts the trajectories of one draw.
 _REMEMBERED = 256

@@ -6,8 +6,8 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pimc_sampler._memory import require_bytes
-from pimc_sampler.graphs.bead_functions import wrap
-from pimc_sampler.graphs.pairs import Between, pairs_within, squared_distances
+from pimc_sampler.ops.bead_functions import wrap
+from pimc_sampler.ops.pairs import Between, pairs_within, squared_distances
 
 # For a short ring.
 _BYTES_A_PAIR = 200

@@ -7,9 +7,9 @@ import pytensor.tensor as pt
 
 from pimc_sampler.forces.base import CUTOFF, Forces
 from pimc_sampler.forces.box import Box, Tracing
-from pimc_sampler.graphs.bead_functions import BeadGraph
-from pimc_sampler.graphs.continuity import is_continuous
-from pimc_sampler.graphs.point_functions import PointFunction, is_random
+from pimc_sampler.ops.bead_functions import BeadGraph
+from pimc_sampler.ops.continuity import is_continuous
+from pimc_sampler.ops.point_functions import PointFunction, is_random
 
 
 class FunctionForces(Forces):

@@ -16,8 +16,8 @@ from pimc_sampler._checks import show
 from pimc_sampler.forces.base import CUTOFF
 from pimc_sampler.forces.box import Box, current_tracing
 from pimc_sampler.forces.distances import squares_by_kind
-from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph
-from pimc_sampler.graphs.continuity import excuse, is_continuous
+from pimc_sampler.ops.bead_functions import BeadFunction, BeadGraph
+from pimc_sampler.ops.continuity import excuse, is_continuous
 
 # The density of pairs at the cutoff is measured within this share of it.
 _SHELL = 0.02

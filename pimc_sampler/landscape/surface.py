@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pimc_sampler.ring.periods import nearest_image
-from pimc_sampler.ring.springs import Springs
+from pimc_sampler.periodic import nearest_image
+from pimc_sampler.springs import Springs
 
 # points -> energies, slopes. Points and slopes have shape (points, *bead_shape).
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]

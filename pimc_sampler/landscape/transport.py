@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pimc_sampler.numerics.nearest import nearest_well
-from pimc_sampler.ring.periods import nearest_image
-from pimc_sampler.ring.springs import Springs
+from pimc_sampler.kernels.nearest import nearest_well
+from pimc_sampler.periodic import nearest_image
+from pimc_sampler.springs import Springs
 
 # Of the maps between wells that are kept.
 _MOST_BYTES = 2**24

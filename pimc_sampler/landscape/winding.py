@@ -5,7 +5,7 @@ import numpy as np
 from pimc_sampler.landscape.descent import descend
 from pimc_sampler.landscape.search import MOST_COORDINATES
 from pimc_sampler.landscape.surface import Surface
-from pimc_sampler.ring.springs import Springs
+from pimc_sampler.springs import Springs
 
 NEGLIGIBLE = 1e-8
 _POINTS = 128

@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pimc_sampler.dynamics.saved import Saved
-from pimc_sampler.measure.description import Ring
+from pimc_sampler.model.description import Ring
 
 Density = Callable[[np.ndarray], Any]
 

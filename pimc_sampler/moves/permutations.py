@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from pimc_sampler.measure.description import Ring
+from pimc_sampler.kernels.permutations import swap_ends
+from pimc_sampler.model.description import Ring
 from pimc_sampler.moves.base import Density, Move, Proposal
-from pimc_sampler.numerics.permutations import swap_ends
 
 _TARGET_ACCEPT = 0.5
 

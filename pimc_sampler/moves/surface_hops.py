@@ -6,9 +6,9 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pimc_sampler.actions.explicit_levels import ExplicitLevels
-from pimc_sampler.measure.description import Ring
+from pimc_sampler.kernels.hopping import sweep
+from pimc_sampler.model.description import Ring
 from pimc_sampler.moves.base import Density, Move, Proposal
-from pimc_sampler.numerics.hopping import sweep
 
 
 class SurfaceHops(Move):

@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pimc_sampler.measure.description import Ring
+from pimc_sampler.model.description import Ring
 from pimc_sampler.moves.base import Density, Move, Proposal
 
 _TARGET_ACCEPT = 0.35

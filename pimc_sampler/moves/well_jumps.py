@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import connected_components
 from pimc_sampler.landscape.search import MOST_COORDINATES
 from pimc_sampler.landscape.transport import Transport
 from pimc_sampler.landscape.well import Well
-from pimc_sampler.measure.description import Ring
+from pimc_sampler.model.description import Ring
 from pimc_sampler.moves.base import Density, Move, Proposal
 
 # Warm-up first tries all wells alike, for so many draws and so many more for each well.

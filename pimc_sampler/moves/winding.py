@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from pimc_sampler.measure.description import Ring
+from pimc_sampler.model.description import Ring
 from pimc_sampler.moves.base import Density, Move, Proposal
 
 # A turn crosses so many barriers, each in a kink this sharp. 0 spreads it evenly over the ring.

@@ -6,11 +6,11 @@ from typing import Any, ClassVar
 import numpy as np
 import pytensor.tensor as pt
 
-from pimc_sampler.graphs.bead_functions import BeadGraph, wrap
-from pimc_sampler.graphs.continuity import excuse
+from pimc_sampler.ops.bead_functions import BeadGraph, wrap
+from pimc_sampler.ops.continuity import excuse
 from pimc_sampler.paths.frame import Frame
-from pimc_sampler.ring.periods import in_scaled_box
-from pimc_sampler.ring.springs import Springs
+from pimc_sampler.periodic import in_scaled_box
+from pimc_sampler.springs import Springs
 
 # The excuse for the jump of a wrapped coordinate.
 SEAM = "seam"

@@ -6,8 +6,8 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pimc_sampler._checks import show
-from pimc_sampler.graphs.bead_functions import BeadGraph
-from pimc_sampler.graphs.permutations import PermutationSum
+from pimc_sampler.ops.bead_functions import BeadGraph
+from pimc_sampler.ops.permutations import PermutationSum
 from pimc_sampler.paths.closed import Closed
 
 _TRIALS = 6

@@ -4,7 +4,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pimc_sampler.paths.base import Path
-from pimc_sampler.ring.springs import ContinuumSprings, to_modes
+from pimc_sampler.springs import ContinuumSprings, to_modes
 
 
 class Matsubara(Path):

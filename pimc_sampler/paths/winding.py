@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pimc_sampler.graphs.continuity import excuse
+from pimc_sampler.ops.continuity import excuse
 from pimc_sampler.paths.base import SEAM
 from pimc_sampler.paths.walled import Walled
 

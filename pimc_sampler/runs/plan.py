@@ -17,11 +17,11 @@ from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
 from pymc.util import get_state_from_generator, is_transformed_name
 
 from pimc_sampler import _checks, _names
-from pimc_sampler.graphs.bead_functions import NUMPY_MODE
-from pimc_sampler.ring.springs import Springs
+from pimc_sampler.ops.bead_functions import NUMPY_MODE
 from pimc_sampler.runs.checkpoint import Manifest
 from pimc_sampler.runs.layout import TIME_LABELS, Layout, is_users
 from pimc_sampler.runs.seeds import generator_of
+from pimc_sampler.springs import Springs
 from pimc_sampler.steps.description import describe
 from pimc_sampler.steps.protocol import Point
 

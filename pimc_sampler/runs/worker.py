@@ -10,9 +10,9 @@ from pymc.util import random_generator_from_state
 
 from pimc_sampler._pymc_compat import begin_chain
 from pimc_sampler.analysis.bead_count import THINNING
-from pimc_sampler.ring.springs import Springs, stretch
 from pimc_sampler.runs.plan import Job
 from pimc_sampler.runs.stores import ChainFiles, ChainResult, FileStore, MemoryStore
+from pimc_sampler.springs import Springs, stretch
 
 STOP_FILE = "stop"
 # An exception can strike in mid-draw. The state is copied this often, and a resumed chain

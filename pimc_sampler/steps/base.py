@@ -13,10 +13,10 @@ from pimc_sampler.dynamics import start, workspace
 from pimc_sampler.dynamics.chain import Chain, Outcome
 from pimc_sampler.dynamics.schemes import Scheme
 from pimc_sampler.estimators.energies import check_energy_estimators
-from pimc_sampler.measure.description import Ring
-from pimc_sampler.measure.refusals import require_compatible
-from pimc_sampler.measure.variables import BeadsRV, VolumeRV, is_drawn_by, ring_of, rings_in
-from pimc_sampler.ring.springs import Springs
+from pimc_sampler.model.description import Ring
+from pimc_sampler.model.refusals import require_compatible
+from pimc_sampler.model.variables import BeadsRV, VolumeRV, is_drawn_by, ring_of, rings_in
+from pimc_sampler.springs import Springs
 from pimc_sampler.steps.description import StepDescription
 from pimc_sampler.steps.progress import RingProgress
 from pimc_sampler.steps.protocol import OneVariableStep, Point

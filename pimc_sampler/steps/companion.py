@@ -10,9 +10,9 @@ from pytensor.graph.traversal import ancestors
 
 from pimc_sampler import _names
 from pimc_sampler.estimators.recording import recipes_of
-from pimc_sampler.graphs.bead_functions import BeadGraph
-from pimc_sampler.graphs.continuity import is_continuous
-from pimc_sampler.measure.variables import companion, foreign_terms, ring_of
+from pimc_sampler.model.variables import companion, foreign_terms, ring_of
+from pimc_sampler.ops.bead_functions import BeadGraph
+from pimc_sampler.ops.continuity import is_continuous
 from pimc_sampler.paths import Path
 from pimc_sampler.steps.functions import ModelFunctions
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import pymc as pm
 
-from pimc_sampler.ring.springs import Springs
+from pimc_sampler.springs import Springs
 
 
 @dataclass(frozen=True)

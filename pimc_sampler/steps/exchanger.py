@@ -11,9 +11,9 @@ from typing import Any, cast
 import numpy as np
 
 from pimc_sampler.dynamics.chain import Chain
-from pimc_sampler.measure.description import Ring
+from pimc_sampler.kernels.permutations import in_cycles
+from pimc_sampler.model.description import Ring
 from pimc_sampler.moves.permutations import Permutations
-from pimc_sampler.numerics.permutations import in_cycles
 from pimc_sampler.paths import Bosons
 from pimc_sampler.steps.moving import attempt_or_undo, statistic_of
 from pimc_sampler.steps.target import ModelTarget

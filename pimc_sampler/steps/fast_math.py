@@ -14,9 +14,9 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor.elemwise import Elemwise
 
-from pimc_sampler.graphs.kernel_op import KernelOp
-from pimc_sampler.numerics import vector_math
-from pimc_sampler.numerics.linkage import by_name
+from pimc_sampler.kernels import vector_math
+from pimc_sampler.kernels.linkage import by_name
+from pimc_sampler.ops.kernel_op import KernelOp
 
 _KERNELS = {ps.Sin: "sin_array", ps.Cos: "cos_array", ps.Exp: "exp_array", ps.Log: "log_array"}
 # After the rewrites that stabilise expressions such as log(1 + exp(x)), and before fusion.

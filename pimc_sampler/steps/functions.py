@@ -13,7 +13,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
-from pimc_sampler.graphs.bead_functions import NUMPY_MODE
+from pimc_sampler.ops.bead_functions import NUMPY_MODE
 from pimc_sampler.steps.fast_math import fast_mode
 from pimc_sampler.steps.native import NativeFunction, PythonFunction, table_of
 
@@ -38,7 +38,7 @@ def why_not_native(error: Exception) -> str:
 
 
 class ModelFunctions:
-    """One function for each list in `graphs`, of the ring's `value`.
+    """One function for each list in `ops`, of the ring's `value`.
 
     `extras` are further inputs, which the owner keeps in the arrays that it gives to `share`.
     """

@@ -10,8 +10,8 @@ from pimc_sampler.dynamics import audit, start, workspace
 from pimc_sampler.dynamics.chain import Chain
 from pimc_sampler.dynamics.saved import Saved
 from pimc_sampler.landscape.winding import NEGLIGIBLE, free_weights, winding_share
-from pimc_sampler.measure.description import Ring
-from pimc_sampler.measure.terrain import Terrain
+from pimc_sampler.model.description import Ring
+from pimc_sampler.model.terrain import Terrain
 
 # A fall of this many kT, and 3 more for each coordinate of each bead, is no thermal fluctuation.
 _FALL = 100.0

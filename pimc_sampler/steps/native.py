@@ -1,4 +1,4 @@
-"""A PyTensor function as a C function, with the signature in `numerics.pointers`.
+"""A PyTensor function as a C function, with the signature in `kernels.pointers`.
 
 Its first input is the ring. The others are found through a table that holds, for each in turn,
 an address and then a shape. Its results, which are float64, go end to end.
@@ -13,9 +13,9 @@ import numba
 import numpy as np
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 
-from pimc_sampler.numerics import linkage
-from pimc_sampler.numerics.pointers import MODEL_SIGNATURE, SUCCESS, as_pointer
-from pimc_sampler.numerics.source_key import source_key
+from pimc_sampler.kernels import linkage
+from pimc_sampler.kernels.pointers import MODEL_SIGNATURE, SUCCESS, as_pointer
+from pimc_sampler.kernels.source_key import source_key
 
 _SOURCE = """
 def model_function(ring, result, inputs):

@@ -11,9 +11,9 @@ from pimc_sampler.dynamics import schemes, start
 from pimc_sampler.dynamics.chain import Outcome
 from pimc_sampler.dynamics.replicas import Replicas
 from pimc_sampler.dynamics.warmup import Fixed, Plan, Warmup
-from pimc_sampler.measure.refusals import require_compatible
-from pimc_sampler.measure.terrain import Terrain
-from pimc_sampler.measure.variables import foreign_terms
+from pimc_sampler.model.refusals import require_compatible
+from pimc_sampler.model.terrain import Terrain
+from pimc_sampler.model.variables import foreign_terms
 from pimc_sampler.moves import BEAD_MOVES, WellJumps
 from pimc_sampler.steps.base import RingStep
 from pimc_sampler.steps.exchanger import Exchanger

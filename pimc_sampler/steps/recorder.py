@@ -16,8 +16,8 @@ from pimc_sampler.dynamics.controls import Controls
 from pimc_sampler.dynamics.geometry import Geometry
 from pimc_sampler.dynamics.saved import Saved
 from pimc_sampler.dynamics.warmup import Plan, has_many_atoms
-from pimc_sampler.measure.description import Ring
-from pimc_sampler.ring.springs import to_modes
+from pimc_sampler.model.description import Ring
+from pimc_sampler.springs import to_modes
 from pimc_sampler.steps.companion import Companion
 from pimc_sampler.steps.target import ModelTarget
 

@@ -6,8 +6,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pimc_sampler import _checks
-from pimc_sampler.measure.variables import BeadsRV, is_drawn_by, ring_of
-from pimc_sampler.ring.springs import Springs
+from pimc_sampler.model.variables import BeadsRV, is_drawn_by, ring_of
+from pimc_sampler.springs import Springs
 
 
 def select(model: pm.Model, vars: Any, kind: type, if_none: str) -> list[pt.TensorVariable]:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from pimc_sampler import _checks
 from pimc_sampler.dynamics import schemes
-from pimc_sampler.ring.springs import Springs
+from pimc_sampler.springs import Springs
 from pimc_sampler.steps.base import RingStep
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pimc_sampler import _names
 from pimc_sampler._warnings import AccuracyWarning
-from pimc_sampler.measure.description import Ring
+from pimc_sampler.model.description import Ring
 
 # Noise of this size in the action lowers the acceptance noticeably.
 _LARGEST_NOISE = 0.25

@@ -7,7 +7,7 @@ import pymc as pm
 from pymc.step_methods import STEP_METHODS
 
 from pimc_sampler import _names
-from pimc_sampler.measure.variables import VolumeRV, ring_of
+from pimc_sampler.model.variables import VolumeRV, ring_of
 from pimc_sampler.moves.volume import VolumeScalings
 from pimc_sampler.steps.base import RingStepState
 from pimc_sampler.steps.move_steps import MoveStep

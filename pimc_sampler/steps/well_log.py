@@ -12,10 +12,10 @@ import pymc as pm
 from pimc_sampler import _names
 from pimc_sampler.dynamics.chain import Chain
 from pimc_sampler.estimators.recording import recipes_of
-from pimc_sampler.graphs.bead_functions import BeadGraph
-from pimc_sampler.graphs.point_functions import is_random
 from pimc_sampler.moves.well_jumps import WellJumps
-from pimc_sampler.ring.periods import nearest_image
+from pimc_sampler.ops.bead_functions import BeadGraph
+from pimc_sampler.ops.point_functions import is_random
+from pimc_sampler.periodic import nearest_image
 
 _MOST_ENTRIES = 8
 

@@ -22,12 +22,12 @@ from pimc_sampler.analysis.averages import average_of
 from pimc_sampler.analysis.checklist import check
 from pimc_sampler.analysis.estimates import ThermalAverage, bead_note, quantity, with_error
 from pimc_sampler.estimators.energies import weighted_kinetic_energy
-from pimc_sampler.measure.description import Ring
-from pimc_sampler.measure.registration import home_of, register
-from pimc_sampler.measure.variables import foreign_terms, is_part_of, ring_of
-from pimc_sampler.ring.units import check_mass_unit
+from pimc_sampler.model.description import Ring
+from pimc_sampler.model.registration import home_of, register
+from pimc_sampler.model.variables import foreign_terms, is_part_of, ring_of
 from pimc_sampler.steps.pmm_langevin import PMMLangevin
 from pimc_sampler.studies.series import Member, Series
+from pimc_sampler.units import check_mass_unit
 
 # Gauss's rules, each of which is checked against the one before. All share the middle point.
 _ORDERS = (1, 3, 5, 9, 17)

@@ -8,7 +8,7 @@ import pytest
 
 from pimc_sampler.dynamics import schemes
 from pimc_sampler.dynamics.chain import Chain
-from pimc_sampler.ring.springs import Springs
+from pimc_sampler.springs import Springs
 from pimc_sampler.steps.native import PythonFunction
 from tests.support import dense_springs
 

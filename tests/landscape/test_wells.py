@@ -8,8 +8,8 @@ import pytest
 import pimc_sampler as pimc
 from pimc_models import harmonic
 from pimc_sampler.landscape.search import find_wells
-from pimc_sampler.measure.terrain import Terrain
-from pimc_sampler.measure.variables import ring_of
+from pimc_sampler.model.terrain import Terrain
+from pimc_sampler.model.variables import ring_of
 from tests.runs.harness import CALL, assert_same_draws
 from tests.support import assert_matches, assert_within, average, complaints, sample
 

@@ -8,8 +8,8 @@ import pytest
 import pimc_sampler as pimc
 from pimc_models import harmonic, two_level
 from pimc_sampler.landscape.search import find_wells
-from pimc_sampler.measure.terrain import Terrain
-from pimc_sampler.measure.variables import ring_of
+from pimc_sampler.model.terrain import Terrain
+from pimc_sampler.model.variables import ring_of
 from pimc_sampler.moves import BEAD_MOVES, WellJumps, WindingShifts
 from pimc_sampler.moves.permutations import Permutations
 from pimc_sampler.moves.surface_hops import SurfaceHops

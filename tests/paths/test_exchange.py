@@ -9,7 +9,7 @@ import pytest
 from scipy import constants
 
 import pimc_sampler as pimc
-from pimc_sampler.numerics.permutations import in_cycles, permutation_sum
+from pimc_sampler.kernels.permutations import in_cycles, permutation_sum
 from tests.runs.harness import CALL, assert_same_draws
 from tests.support import assert_matches, assert_within, complaints, finite_difference, sample
 

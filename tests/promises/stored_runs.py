@@ -16,7 +16,7 @@ from ase.calculators.calculator import Calculator
 
 import pimc_sampler as pimc
 from pimc_models import harmonic, paper_1d, two_level
-from pimc_sampler.ring.units import UNIT_SYSTEMS
+from pimc_sampler.units import UNIT_SYSTEMS
 from tests.runs.harness import CALL
 from tests.support import PAPER_1D, TWO_LEVEL
 

@@ -7,8 +7,8 @@ import pytest
 from scipy import linalg
 
 import pimc_sampler as pimc
-from pimc_sampler.numerics import noise
-from pimc_sampler.ring.springs import to_modes
+from pimc_sampler.kernels import noise
+from pimc_sampler.springs import to_modes
 from tests.support import dense_springs
 
 BETA, MASS, ALPHA, FRICTION, STEP, N_STEPS = 3.0, np.array([1.0, 2.5]), 1.7, 0.8, 0.02, 25

@@ -1,0 +1,115 @@
+"""From users' arguments to the checked parts of a ring."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pimc_sampler import _checks
+from pimc_sampler._memory import require_bytes
+from pimc_sampler.actions import ACTIONS, Action
+from pimc_sampler.forces import forces_of
+from pimc_sampler.model.description import Ring
+from pimc_sampler.ops.bead_functions import BeadGraph
+from pimc_sampler.paths import Bosons, Closed, Fermions, Path, Walled, Winding
+from pimc_sampler.units import UNIT_SYSTEMS, beta_and_hbar, check_mass_unit
+
+_MOST_NUMBERS = 2**28
+# What a chain keeps for each coordinate of each bead.
+_BYTES_A_NUMBER = 300
+
+
+def action_named(action: str) -> type[Action]:
+    by_name = {kind.name: kind for kind in ACTIONS}
+    _checks.one_of("action", action, by_name)
+    return by_name[action]
+
+
+def path_with(
+    kind: type[Path],
+    n_beads: int,
+    thermal: tuple[Any, Any, Any, Any],
+    mass: ArrayLike,
+    bead_shape: tuple[int, ...],
+    period: ArrayLike | None,
+) -> Path:
+    bead_shape = _checks.bead_shape_of(bead_shape)
+    size = n_beads * math.prod(bead_shape)
+    asked = f"{kind.size_argument}={n_beads} with {bead_shape=}"
+    if size > _MOST_NUMBERS:
+        raise ValueError(
+            f"{asked} makes {size:.3g} numbers, and the limit is {_MOST_NUMBERS:.3g}. Use fewer."
+        )
+    require_bytes(_BYTES_A_NUMBER * size, asked, "Use fewer beads or atoms.")
+    masses = _checks.per_coordinate("mass", mass, bead_shape)
+    springs = kind.springs_type(n_beads, *beta_and_hbar(*thermal), masses)
+    check_mass_unit(mass, thermal[2], stacklevel=3)
+    return kind(springs, _checks.period_of(period, bead_shape))
+
+
+def with_boundaries(path: Path, bounds: Any, winding: bool) -> Path:
+    _checks.one_of("winding", winding, (False, True))
+    walls = _checks.bounds_of(bounds, path.springs.bead_shape, path.period)
+    if winding and path.period is None:
+        raise ValueError("winding=True, but period=None. Give the period to wind around.")
+    kind = Winding if winding else Closed if walls is None else Walled
+    return kind(path.springs, path.period, walls)
+
+
+def with_statistics(path: Path, statistics: str | None) -> Path:
+    _checks.one_of("statistics", statistics, (None, "bose", "fermi"))
+    mass = path.springs.mass
+    if statistics is not None and not mass.ndim:
+        raise ValueError(f"statistics={statistics!r} needs particles. Give bead_shape=(n, ...).")
+    if statistics is None or len(mass) == 1:
+        return path
+    return (Bosons if statistics == "bose" else Fermions)(path.springs, path.period, path.bounds)
+
+
+def _clear_of_walls(path: Path, start: np.ndarray | None) -> np.ndarray | None:
+    if path.bounds is None:
+        return start
+    low, high = path.bounds
+    if start is None:
+        margin = np.minimum(path.springs.wavelength, (high - low) / 2)
+        return np.where((low < 0) & (high > 0), 0.0, np.clip(0.0, low + margin, high - margin))
+    if not np.all((low < start) & (start < high)):
+        raise ValueError(
+            f"initval={_checks.show(start)} is not between the bounds {_checks.show(low)} and "
+            f"{_checks.show(high)}. Give a start strictly inside them."
+        )
+    return start
+
+
+def ring_with(
+    kind: type[Action], path: Path, potential: Any, initval: ArrayLike | None, units: Any
+) -> Ring:
+    springs, bead_shape = path.springs, path.springs.bead_shape
+    start = None if initval is None else _checks.real_array("initval", initval)
+    if start is not None and not (
+        start.shape in ((), bead_shape, springs.shape) and np.isfinite(start).all()
+    ):
+        raise ValueError(
+            f"initval={_checks.show(initval)}, of shape {start.shape}, is not allowed. Give "
+            f"finite values for one bead, shape {bead_shape}, or the ring, shape {springs.shape}."
+        )
+    start = _clear_of_walls(path, start)
+    forces = forces_of(potential, path.point_shape)
+    if path.parity:
+        near = np.broadcast_to(0.0 if start is None else start, springs.shape)[0]
+        path.require_symmetric(BeadGraph("potential", potential, bead_shape), near)
+    box = forces.box() if len(bead_shape) == 2 else None
+    return Ring(kind(path, forces), start, UNIT_SYSTEMS.get(units), box)
+
+
+def at_pressure(ring: Ring, pressure: float | None) -> Ring:
+    if pressure is None:
+        return ring
+    value = _checks.real_array("pressure", pressure)
+    if value.ndim or not np.isfinite(value):
+        raise ValueError(f"pressure={_checks.show(pressure)} is not allowed. Give one number.")
+    if ring.box is not None and not ring.forces.opaque:
+        ring.forces.prepare_for_pressure()
+    return replace(ring, pressure=float(value))

@@ -1,0 +1,68 @@
+"""All that defines a ring's measure."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pimc_sampler import _names
+from pimc_sampler.actions import Action
+from pimc_sampler.forces import Forces
+from pimc_sampler.forces.box import Box
+from pimc_sampler.paths import Path
+from pimc_sampler.springs import Springs
+from pimc_sampler.units import UnitSystem
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Ring:
+    action: Action
+    initval: np.ndarray | None
+    units: UnitSystem | None
+    box: Box | None = None
+    # None at constant volume.
+    pressure: float | None = None
+
+    def scale_at(self, log_volume: Any) -> Any:
+        """The factor on the box's edges, for a number or a graph."""
+        assert self.box is not None
+        return np.exp((log_volume - np.log(self.box.volume)) / len(self.box.cell))
+
+    def send_along(self, statistic: float, point: dict[str, np.ndarray], name: str) -> float:
+        """See `Forces.send_along`. `name` is the ring's in `point`."""
+        if not self.forces.costly:
+            return statistic
+        scale = 1.0 if self.pressure is None else self.scale_at(point[name + _names.LOG_VOLUME])
+        return self.forces.send_along(statistic, self.path.positions(point[name], scale), scale)
+
+    @property
+    def path(self) -> Path:
+        return self.action.path
+
+    @property
+    def forces(self) -> Forces:
+        return self.action.forces
+
+    @property
+    def springs(self) -> Springs:
+        return self.path.springs
+
+    @property
+    def traits(self) -> tuple[str, ...]:
+        has = {
+            "no box": self.box is None,
+            "pressure": self.pressure is not None,
+            "period": self.path.period is not None,
+            "box": self.box is not None,
+            "walls or winding": self.path.bounds is not None or self.path.winds,
+            "fixed atoms": self.path.frame is not None,
+        }
+        own = (trait for trait, holds in has.items() if holds)
+        return (*self.path.traits, *self.action.traits, *self.forces.traits, *own)
+
+    @property
+    def first_bead(self) -> np.ndarray:
+        return np.broadcast_to(0.0 if self.initval is None else self.initval, self.springs.shape)[0]
+
+    def __repr__(self) -> str:
+        return f"Ring(n_beads={self.springs.n_beads}, beta={self.springs.beta:g})"

@@ -1,1 +1,0 @@
-"""The springs, their spectrum and the units. NumPy and SciPy only."""
