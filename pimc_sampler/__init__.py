@@ -2,15 +2,7 @@
 
 from pimc_sampler._warnings import AccuracyWarning
 from pimc_sampler.analysis.averages import heat_capacity, thermal_average
-from pimc_sampler.analysis.curves import plot_distributions
 from pimc_sampler.analysis.estimates import ThermalAverage
-from pimc_sampler.analysis.plots import (
-    plot_bead_density,
-    plot_diagnostics,
-    plot_mode_ess,
-    plot_running_average,
-)
-from pimc_sampler.analysis.report import report
 from pimc_sampler.estimators.bulk import Pressure, RadialDistribution, Volume
 from pimc_sampler.estimators.energies import KineticEnergy, PotentialEnergy, TotalEnergy
 from pimc_sampler.estimators.momentum import MomentumDistribution
@@ -24,6 +16,14 @@ from pimc_sampler.exact.solver import exact_average
 from pimc_sampler.forces.pairs import pair_potential
 from pimc_sampler.model.atoms import from_ase, to_ase
 from pimc_sampler.model.rings import MatsubaraPath, MultiLevelRingPolymer, RingPolymer
+from pimc_sampler.reporting.curves import plot_distributions
+from pimc_sampler.reporting.page import report
+from pimc_sampler.reporting.plots import (
+    plot_bead_density,
+    plot_diagnostics,
+    plot_mode_ess,
+    plot_running_average,
+)
 from pimc_sampler.runs.checkpoint import load_run
 from pimc_sampler.runs.errors import CheckpointError
 from pimc_sampler.runs.run import run

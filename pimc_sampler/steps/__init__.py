@@ -1,3 +1,3 @@
-"""Step methods, and the bridge from a PyMC model to the compiled loop."""
+"""Step methods for PyMC."""
 
 from pimc_sampler.steps import volume_step  # noqa: F401  It offers itself to pm.sample.

@@ -9,6 +9,7 @@ from pymc.step_methods.compound import StepMethodState
 
 from pimc_sampler import _names
 from pimc_sampler._checks import show
+from pimc_sampler.compiled.target import ModelTarget
 from pimc_sampler.dynamics import start, workspace
 from pimc_sampler.dynamics.chain import Chain, Outcome
 from pimc_sampler.dynamics.schemes import Scheme
@@ -21,7 +22,6 @@ from pimc_sampler.steps.description import StepDescription
 from pimc_sampler.steps.progress import RingProgress
 from pimc_sampler.steps.protocol import OneVariableStep, Point
 from pimc_sampler.steps.selection import springs_of
-from pimc_sampler.steps.target import ModelTarget
 from pimc_sampler.steps.vetting import vet_forces
 
 # An unadjusted run has blown up once its energy rises by this many kT per coordinate.

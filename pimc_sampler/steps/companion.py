@@ -9,12 +9,12 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from pimc_sampler import _names
+from pimc_sampler.compiled.functions import ModelFunctions
 from pimc_sampler.estimators.recording import recipes_of
 from pimc_sampler.model.variables import companion, foreign_terms, ring_of
 from pimc_sampler.ops.bead_functions import BeadGraph
 from pimc_sampler.ops.continuity import is_continuous
 from pimc_sampler.paths import Path
-from pimc_sampler.steps.functions import ModelFunctions
 
 # An observable's gradient serves as a field if its divergence takes at most so many passes.
 _MOST_PASSES = 4

@@ -10,13 +10,13 @@ from typing import Any, cast
 
 import numpy as np
 
+from pimc_sampler.compiled.target import ModelTarget
 from pimc_sampler.dynamics.chain import Chain
 from pimc_sampler.kernels.permutations import in_cycles
 from pimc_sampler.model.description import Ring
+from pimc_sampler.moves.metropolis import attempt_or_undo, statistic_of
 from pimc_sampler.moves.permutations import Permutations
 from pimc_sampler.paths import Bosons
-from pimc_sampler.steps.moving import attempt_or_undo, statistic_of
-from pimc_sampler.steps.target import ModelTarget
 
 _FEWEST_ATTEMPTS, _MOST_ATTEMPTS, _PARTICLES_AN_ATTEMPT = 2, 16, 4
 

@@ -11,7 +11,7 @@ from pimc_sampler.dynamics.replicas import Replicas
 from pimc_sampler.landscape.search import find_wells
 from pimc_sampler.model.terrain import Terrain
 from pimc_sampler.moves import Move, WellJumps
-from pimc_sampler.steps.moving import attempt_on_chain, statistic_of
+from pimc_sampler.moves.metropolis import attempt_on_chain, statistic_of
 from pimc_sampler.steps.well_log import WellLog
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 
 from pimc_sampler import _names
+from pimc_sampler.compiled.target import ModelTarget
 from pimc_sampler.dynamics import audit, motion, workspace
 from pimc_sampler.dynamics.chain import Chain, Outcome
 from pimc_sampler.dynamics.control_kernels import N_KERNELS
@@ -19,7 +20,6 @@ from pimc_sampler.dynamics.warmup import Plan, has_many_atoms
 from pimc_sampler.model.description import Ring
 from pimc_sampler.springs import to_modes
 from pimc_sampler.steps.companion import Companion
-from pimc_sampler.steps.target import ModelTarget
 
 # Some of a calculator's trajectories are short, so that the work of its forces is known precisely.
 _SHORT_SHARE, _SHORT_LENGTH = 0.125, 0.3

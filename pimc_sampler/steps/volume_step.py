@@ -8,10 +8,10 @@ from pymc.step_methods import STEP_METHODS
 
 from pimc_sampler import _names
 from pimc_sampler.model.variables import VolumeRV, ring_of
+from pimc_sampler.moves.metropolis import attempt, statistic_of
 from pimc_sampler.moves.volume import VolumeScalings
 from pimc_sampler.steps.base import RingStepState
 from pimc_sampler.steps.move_steps import MoveStep
-from pimc_sampler.steps.moving import attempt, statistic_of
 from pimc_sampler.steps.protocol import Point
 
 # In a draw, unless each is a calculation.

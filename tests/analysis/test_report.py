@@ -11,7 +11,7 @@ from pimc_models import harmonic, paper_1d
 from pimc_sampler.analysis.averages import average_of
 from pimc_sampler.analysis.estimates import with_error
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.analysis.verdict import verdict
+from pimc_sampler.reporting.verdict import verdict
 from tests.support import sample
 
 NAME = "<script>$\\x$ & _é"

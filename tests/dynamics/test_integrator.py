@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from pimc_sampler.compiled.native import PythonFunction
 from pimc_sampler.dynamics import schemes
 from pimc_sampler.dynamics.chain import Chain
 from pimc_sampler.springs import Springs
-from pimc_sampler.steps.native import PythonFunction
 from tests.support import dense_springs
 
 

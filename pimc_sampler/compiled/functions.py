@@ -13,9 +13,9 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
+from pimc_sampler.compiled.fast_math import fast_mode
+from pimc_sampler.compiled.native import NativeFunction, PythonFunction, table_of
 from pimc_sampler.ops.bead_functions import NUMPY_MODE
-from pimc_sampler.steps.fast_math import fast_mode
-from pimc_sampler.steps.native import NativeFunction, PythonFunction, table_of
 
 
 def why_not_native(error: Exception) -> str:

@@ -1,4 +1,4 @@
-"""The adapter from moves to PyMC: the Metropolis test, and its statistic."""
+"""The Metropolis test of a move, and its statistic."""
 
 import math
 

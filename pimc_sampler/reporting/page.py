@@ -13,10 +13,8 @@ from typing import Any
 import numpy as np
 
 from pimc_sampler import _names
-from pimc_sampler.analysis import plots
 from pimc_sampler.analysis.arviz_compat import is_trace
 from pimc_sampler.analysis.averages import average_of, energy_names, heat_capacity_of
-from pimc_sampler.analysis.curves import curves_of, plot_distributions
 from pimc_sampler.analysis.estimates import (
     CONTROLLED,
     PLAIN,
@@ -27,8 +25,10 @@ from pimc_sampler.analysis.estimates import (
 )
 from pimc_sampler.analysis.ladders import ladders_of
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.analysis.verdict import verdict
 from pimc_sampler.analysis.wells import as_text, wells_of
+from pimc_sampler.reporting import plots
+from pimc_sampler.reporting.curves import curves_of, plot_distributions
+from pimc_sampler.reporting.verdict import verdict
 
 _MOST_ENTRIES = 6
 _TITLES = {

@@ -10,13 +10,13 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from pimc_sampler import _names
+from pimc_sampler.compiled.functions import ModelFunctions
 from pimc_sampler.forces.base import OPAQUE
 from pimc_sampler.model.variables import BeadsRV, is_drawn_by, ring_of, rings_in
 from pimc_sampler.ops.continuity import is_continuous
 from pimc_sampler.paths import Bosons, Closed
 from pimc_sampler.paths.base import SEAM
 from pimc_sampler.springs import Springs
-from pimc_sampler.steps.functions import ModelFunctions
 
 
 def _logp_without_springs(
