@@ -50,8 +50,8 @@ AT_WELLS = AUXILIARY + "at_wells"
 OWN_CONTROLS = AUXILIARY + "own_controls"
 BEAD_TERMS = AUXILIARY + "bead_terms"
 WEIGHTED_BEAD_TERMS = AUXILIARY + "weighted_bead_terms"
-# A constant for each estimator that uses the virial: 1 if the potential may have a jump, or else 0.
-MAY_JUMP = AUXILIARY + "may_jump"
+# A constant for each estimator that uses the virial: 1 if the potential may be discontinuous.
+MAY_BE_DISCONTINUOUS = AUXILIARY + "may_jump"
 # A constant for each ring with a periodic box: its volume at the start.
 BOX = AUXILIARY + "box"
 # A variable beside each momentum distribution: the weights of the opened paths.

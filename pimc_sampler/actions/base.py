@@ -46,9 +46,9 @@ class Action:
         return replace(self, path=replace(self.path, scale=scale), forces=forces)
 
     def potential_share(
-        self, beads: pt.TensorVariable, levels: Any, strength: Any = 1.0, lightness: Any = 1.0
+        self, beads: pt.TensorVariable, levels: Any, strength: Any = 1.0, mass_divisor: Any = 1.0
     ) -> pt.TensorVariable:
-        """S_N less its springs, were the potential times `strength` and the mass over `lightness`.
+        """S_N less its springs, with V times `strength` and the mass over `mass_divisor`.
 
         Energy estimators are derivatives in those two.
         """

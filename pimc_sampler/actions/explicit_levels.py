@@ -15,7 +15,7 @@ class ExplicitLevels(LevelAction):
     has_level_variable = True
 
     def potential_share(
-        self, beads: pt.TensorVariable, levels: Any, strength: Any = 1.0, lightness: Any = 1.0
+        self, beads: pt.TensorVariable, levels: Any, strength: Any = 1.0, mass_divisor: Any = 1.0
     ) -> pt.TensorVariable:
         mixing, diagonal = bead_matrices(self.packed(beads, strength))
         return pt.sum(links(_damping(diagonal), levels) - pt.log(abs(links(mixing, levels))))

@@ -22,7 +22,7 @@ class SummedLevels(LevelAction):
     bead_terms_suffix = _names.WEIGHTED_BEAD_TERMS
 
     def potential_share(
-        self, beads: pt.TensorVariable, levels: Any, strength: Any = 1.0, lightness: Any = 1.0
+        self, beads: pt.TensorVariable, levels: Any, strength: Any = 1.0, mass_divisor: Any = 1.0
     ) -> pt.TensorVariable:
         return -LevelTrace()(self.packed(beads, strength))[0][0]
 

@@ -16,11 +16,13 @@ class SuzukiChin(Action):
     stride = 2
 
     def potential_share(
-        self, beads: pt.TensorVariable, levels: Any, strength: Any = 1.0, lightness: Any = 1.0
+        self, beads: pt.TensorVariable, levels: Any, strength: Any = 1.0, mass_divisor: Any = 1.0
     ) -> pt.TensorVariable:
         springs, points = self.path.springs, self.path.points(beads)
         beta_n, simpson = np.float64(springs.beta_n), np.tile([2 / 3, 4 / 3], springs.n_beads // 2)
         weighted = pt.sum(simpson * self.forces.energies(points))
-        squared_force = pt.sum(self.forces.slopes(points[1::2]) ** 2 * (lightness / springs.mass))
+        squared_force = pt.sum(
+            self.forces.slopes(points[1::2]) ** 2 * (mass_divisor / springs.mass)
+        )
         correction = beta_n**3 * springs.hbar**2 / 9 * strength**2 * squared_force
         return beta_n * strength * weighted + correction

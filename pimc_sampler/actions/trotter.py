@@ -15,7 +15,7 @@ class Trotter(Action):
     name, code, error_powers = "trotter", 0, (2, 4)
 
     def potential_share(
-        self, beads: pt.TensorVariable, levels: Any, strength: Any = 1.0, lightness: Any = 1.0
+        self, beads: pt.TensorVariable, levels: Any, strength: Any = 1.0, mass_divisor: Any = 1.0
     ) -> pt.TensorVariable:
         weight = np.float64(self.path.springs.beta_n) / self.path.points_per_bead
         return weight * strength * self.forces.energies(self.path.points(beads)).sum()

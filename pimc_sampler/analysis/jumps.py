@@ -27,7 +27,7 @@ def about_jumps(trace: Trace) -> list[Finding]:
 
 def about_virial(trace: Trace, name: str, average: ThermalAverage) -> list[Finding]:
     """`average` is that of the estimator `name`, or the heat capacity from it."""
-    may_jump = trace.constant(name + _names.MAY_JUMP)
+    may_jump = trace.constant(name + _names.MAY_BE_DISCONTINUOUS)
     for ring in trace.rings if may_jump is not None else []:
         if ring.springs.n_beads == 1:
             continue

@@ -56,7 +56,7 @@ class ModelTarget(ModelFunctions):
         rings = rings_in(model)
         self.springs = springs
         # Short of the ends of a period, and of what a calculator does inside.
-        self.is_continuous = is_continuous(logp, value, excused=(SEAM, OPAQUE))
+        self.is_continuous = is_continuous(logp, value, ignoring=(SEAM, OPAQUE))
         acting = set(ancestors([gradient]))
         # The other variables on which the force on this ring depends.
         self.partners = [x.name for x in model.value_vars if x is not value and x in acting]

@@ -1,6 +1,6 @@
 """Control variates of a draw, from the gradient that the chain already has.
 
-For a field φ without jumps, div φ + φ·∇log π has mean zero. Here φ = K h, where h acts bead by
+For a continuous field φ, div φ + φ·∇log π has mean zero. Here φ = K h, where h acts bead by
 bead and K is diagonal in normal modes. Each h is taken with four K: the first acts on the centroid
 alone, and the rest on the internal modes. So each h gives four numbers, K₀₀ Σ div h + h·K∇log π.
 """

@@ -12,35 +12,37 @@ _SMALLEST = 1e-10
 TRIAL_STRETCH = 1.5
 # On a smooth potential a trial is accepted less often than this, relative to the usual rate.
 _TRIAL_RATIO = 0.82
-# Relief first lowers the aim by up to this share. Beyond that it shortens trajectories.
-_LOWERING, _SHORTENING, _MOST_RELIEF = 0.35, 8.0, 1.2
+# The allowance first lowers the aim by up to this share. Beyond that it shortens trajectories.
+_LOWERING, _SHORTENING, _MOST_ALLOWANCE = 0.35, 8.0, 1.2
 
 
 class StepSize(Saved):
     """Aims at an acceptance rate, less the rejections that no smaller step would prevent.
 
-    Those come from jumps, such as a cutoff's, and from noise in a calculator.
+    Those come from discontinuities, such as a cutoff's, and from noise in a calculator. Trials of a
+    longer step measure the `allowance` for them.
     """
 
-    _SAVED = ("log_step", "mean_log_step", "count", "relief")
+    _SAVED = ("log_step", "mean_log_step", "count", "allowance")
+    _STORED_AS = {"allowance": "relief"}
 
     def __init__(self, target: float) -> None:
         self._target = target
         # Warm-up grows the step from small, as α may be far off at first.
         self.log_step, self.mean_log_step = math.log(0.1), math.log(0.5)
-        self.count, self.relief = 0, 0.0
+        self.count, self.allowance = 0, 0.0
 
     def value(self, tuning: bool) -> float:
         return math.exp(self.log_step if tuning else self.mean_log_step)
 
     @property
     def _aim(self) -> float:
-        return self._target * (1 - min(self.relief, _LOWERING))
+        return self._target * (1 - min(self.allowance, _LOWERING))
 
     @property
     def shortening(self) -> float:
         """The factor on a trajectory's duration."""
-        return math.exp(-_SHORTENING * max(self.relief - _LOWERING, 0.0))
+        return math.exp(-_SHORTENING * max(self.allowance - _LOWERING, 0.0))
 
     def observe(self, acceptance: float) -> None:
         self.count += 1
@@ -49,11 +51,11 @@ class StepSize(Saved):
         self.log_step = min(max(self.log_step + change, math.log(_SMALLEST)), math.log(LARGEST))
         self.mean_log_step += (self.log_step - self.mean_log_step) * min(1.0, 6.0 / self.count)
 
-    def forget_relief(self) -> None:
+    def reduce_allowance(self) -> None:
         """With no trials to show the need of it."""
-        self.relief = max(self.relief - min(0.005, 1.0 / self.count), 0.0)
+        self.allowance = max(self.allowance - min(0.005, 1.0 / self.count), 0.0)
 
     def observe_trial(self, acceptance: float) -> None:
         excess = acceptance - _TRIAL_RATIO * self._aim
         change = min(0.2, 40.0 / self.count) * excess
-        self.relief = min(max(self.relief + change, 0.0), _MOST_RELIEF)
+        self.allowance = min(max(self.allowance + change, 0.0), _MOST_ALLOWANCE)

@@ -24,9 +24,9 @@ _MOST_STEPS, _MOST_STEPS_UNBOUND = 64, 24
 _STEPS_FOR_MANY, _TRAJECTORIES_WITH_NODES = 12, 10
 # Trials of a longer step need a trajectory that can lose a step.
 _FEWEST_STEPS, _TRIAL_EVERY = 4, 3
-# Where the potential jumps, rejections grow with the distance gone, whatever the step. So few steps
+# At discontinuities, rejections grow with the distance gone, whatever the step. So few steps
 # and a lower aim keep the step from shrinking in vain.
-_STEPS_WITH_JUMPS, _RELIEF_WITH_JUMPS, _MOST_TRAJECTORIES = 6, 0.25, 12
+_STEPS_IF_ROUGH, _ALLOWANCE_IF_ROUGH, _MOST_TRAJECTORIES = 6, 0.25, 12
 # Energy errors this large, this often, mark places from which only a short step gets away.
 _WILD_ERROR, _WILD_SHARE = 20.0, 0.01
 _LONGEST_WINDOW, _MOST_VALUES = 400, 500_000
@@ -62,8 +62,9 @@ def has_many_atoms(springs: Springs) -> bool:
 class Warmup(Saved):
     _SAVED = (
         "n_calls", "n_draws", "window_start", "window", "energies", "slowest", "settled",
-        "n_wild", "cautious", "wells", "jumpy",
+        "n_wild", "cautious", "wells", "rough",
     )  # fmt: skip
+    _STORED_AS = {"rough": "jumpy"}
 
     def __init__(
         self,
@@ -81,12 +82,12 @@ class Warmup(Saved):
         self.step = StepSize(fixed.target_accept)
         self.n_calls = self.n_draws = 0
         self.slowest, self.settled, self.cautious = 1.0, False, False
-        self.jumpy = False
+        self.rough = False
         self._open_window()
 
-    def expect_jumps(self) -> None:
+    def expect_discontinuities(self) -> None:
         """Or any other change in energy that the forces do not foresee."""
-        self.jumpy, self.step.relief = True, _RELIEF_WITH_JUMPS
+        self.rough, self.step.allowance = True, _ALLOWANCE_IF_ROUGH
 
     def scheme(self) -> Scheme:
         return self.geometry.scheme(self._fixed.friction, self.cautious)
@@ -100,7 +101,7 @@ class Warmup(Saved):
             return Plan(step, n_steps, _TRAJECTORIES_WITH_NODES)
         # Many atoms relax slowly, and their energies are averaged within a draw.
         count = max(2, _STEPS_FOR_MANY // n_steps) if self._many else 2
-        if self.jumpy:
+        if self.rough:
             count = max(count, min(round(2 * self._duration / step / n_steps), _MOST_TRAJECTORIES))
         return Plan(step, n_steps, count)
 
@@ -121,11 +122,11 @@ class Warmup(Saved):
         if self._fixed.n_steps:
             return self._fixed.n_steps
         # Atoms that diffuse have no slowest motion to wait for.
-        if self.geometry.unbound and not self.jumpy:
+        if self.geometry.unbound and not self.rough:
             return min(
                 _MOST_STEPS_UNBOUND, max(2, round(_DURATION_UNBOUND * self.step.shortening / step))
             )
-        most = _STEPS_WITH_JUMPS if self.jumpy else _MOST_STEPS
+        most = _STEPS_IF_ROUGH if self.rough else _MOST_STEPS
         return min(most, max(2, round(self._duration * self.step.shortening / step)))
 
     @property
@@ -135,7 +136,7 @@ class Warmup(Saved):
         return (duration // math.pi + 0.5) * math.pi if duration > math.pi / 2 else duration
 
     def _is_trial(self, n_steps: int) -> bool:
-        free = not (self._fixed.step_size or self._fixed.n_steps or self.jumpy)
+        free = not (self._fixed.step_size or self._fixed.n_steps or self.rough)
         due = self.n_draws >= _ARRIVED and self.n_draws % _TRIAL_EVERY == 0
         return free and due and n_steps >= _FEWEST_STEPS
 
@@ -168,8 +169,8 @@ class Warmup(Saved):
         else:
             self.step.observe(outcome.acceptance)
             self.n_wild += outcome.energy_error > _WILD_ERROR
-            if plan.n_steps < _FEWEST_STEPS and not self.jumpy:
-                self.step.forget_relief()
+            if plan.n_steps < _FEWEST_STEPS and not self.rough:
+                self.step.reduce_allowance()
 
     def _close_window(self) -> None:
         geometry, old_alpha = self.geometry, self.geometry.alpha

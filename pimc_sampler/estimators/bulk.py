@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pimc_sampler import _checks, _names
-from pimc_sampler.estimators.energies import dial_of, record_checked, slope_in
+from pimc_sampler.estimators.energies import record_checked, slope_in, unit_factor
 from pimc_sampler.estimators.recording import record
 from pimc_sampler.forces.box import Box
 from pimc_sampler.forces.distances import count_pairs, squares_by_kind
@@ -48,12 +48,12 @@ def Pressure(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
     -------
     A `pm.Deterministic`, in energy per volume.
     """
-    ring, n_axes, dial = ring_of(q), len(_box(q).cell), dial_of(())
+    ring, n_axes, factor = ring_of(q), len(_box(q).cell), unit_factor(())
     require_compatible(q.name, *ring.traits, "Pressure")
     ring.forces.prepare_for_pressure()
     scale = action_of(q).path.scale
-    action = ring.action.in_box(dial if scale is None else scale * dial, impulses=True)
-    virial = slope_in(action.potential_share(q, levels_of(q)), dial) / n_axes
+    action = ring.action.in_box(factor if scale is None else scale * factor, impulses=True)
+    virial = slope_in(action.potential_share(q, levels_of(q)), factor) / n_axes
     value = (ring.springs.bead_shape[0] - virial) / (np.float64(ring.springs.beta) * _volume(q))
     return record_checked(name, q, value, True, "pressure" if n_axes == 3 else None)
 

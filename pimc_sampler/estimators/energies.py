@@ -108,7 +108,7 @@ def weighted_kinetic_energy(name: str, q: pt.TensorVariable, weights: np.ndarray
     """Record the sum over coordinates of `weights` times the kinetic energy above kT/2."""
 
     def build(action: Action, beads: Any, levels: Any) -> pt.TensorVariable:
-        response = _response(action, beads, levels, "virial", 1.0, dial_of(weights.shape))
+        response = _response(action, beads, levels, "virial", 1.0, unit_factor(weights.shape))
         return pt.sum((response - 0.5) * (weights / action.path.springs.beta))
 
     variable = record_checked(name, q, build(action_of(q), q, levels_of(q)), True, None)
@@ -117,26 +117,26 @@ def weighted_kinetic_energy(name: str, q: pt.TensorVariable, weights: np.ndarray
 
 
 def _potential(action: Action, beads: Any, levels: Any) -> pt.TensorVariable:
-    strength = dial_of(())
+    strength = unit_factor(())
     share = action.potential_share(beads, levels, strength)
     return slope_in(share, strength) / action.path.springs.beta
 
 
 def _kinetic(estimator: str, per_atom: bool, action: Action, beads: Any, levels: Any) -> Any:
     springs = action.path.springs
-    response = _response(action, beads, levels, estimator, 1.0, dial_of(springs.bead_shape))
+    response = _response(action, beads, levels, estimator, 1.0, unit_factor(springs.bead_shape))
     kinetic = response / springs.beta
     return sum_by_atom(kinetic) if per_atom else kinetic.sum()
 
 
 def _total(estimator: str, action: Action, beads: Any, levels: Any) -> pt.TensorVariable:
-    cooling = dial_of(())
+    cooling = unit_factor(())
     return _response(action, beads, levels, estimator, cooling, cooling) / action.path.springs.beta
 
 
 def _heat_terms(estimator: str, action: Action, beads: Any, levels: Any) -> pt.TensorVariable:
     """C/k_B is the covariance of the first two, plus the mean of the third."""
-    springs, cooling = action.path.springs, dial_of(())
+    springs, cooling = action.path.springs, unit_factor(())
     classical = np.float64(springs.mass.size / 2)
     virial, primitive = (
         _response(action, beads, levels, kind, cooling, cooling) for kind in _ESTIMATORS
@@ -144,7 +144,7 @@ def _heat_terms(estimator: str, action: Action, beads: Any, levels: Any) -> pt.T
     if not action.forces.has_hessian:
         return pt.stack([virial, primitive, classical])
     if not action.path.is_plain:  # the virial's second derivative diverges at a wall
-        scale = dial_of(())
+        scale = unit_factor(())
         scaled = _response(action, beads, levels, "virial", cooling, cooling, scale)
         return pt.stack([virial, primitive, scaled - slope_in(scaled, scale)])
     if estimator == "primitive":
@@ -153,40 +153,48 @@ def _heat_terms(estimator: str, action: Action, beads: Any, levels: Any) -> pt.T
     return pt.stack([virial, virial, classical - slope_in(virial, cooling)])
 
 
-def dial_of(shape: tuple[int, ...]) -> pt.TensorVariable:
+def unit_factor(shape: tuple[int, ...]) -> pt.TensorVariable:
     """Ones, as a node of their own, to differentiate by."""
     return pt.as_tensor(np.ones(shape)).copy()
 
 
-def slope_in(value: pt.TensorVariable, dial: pt.TensorVariable) -> pt.TensorVariable:
-    return pt.grad(value, dial, disconnected_inputs="ignore")
+def slope_in(value: pt.TensorVariable, factor: pt.TensorVariable) -> pt.TensorVariable:
+    return pt.grad(value, factor, disconnected_inputs="ignore")
 
 
 def _response(
-    action: Action, q: Any, levels: Any, estimator: str, strength: Any, dial: Any, scale: Any = None
+    action: Action,
+    q: Any,
+    levels: Any,
+    estimator: str,
+    strength: Any,
+    factor: Any,
+    scale: Any = None,
 ) -> pt.TensorVariable:
-    """-d log Z_N / d dial, where the dial divides the mass, and β is times `scale`."""
+    """-d log Z_N / d factor, where the factor divides the mass, and β is times `scale`."""
     path, springs = action.path, action.path.springs
-    lightness = 1.0 if scale is None else scale
+    mass_divisor = 1.0 if scale is None else scale
     if estimator == "virial":
         # Written so that it gives back q to the last bit, and a calculator's results are reused.
-        beads = q + (pt.sqrt(dial) - 1) * (q - path.virial_centre(q, lightness))
+        beads = q + (pt.sqrt(factor) - 1) * (q - path.virial_centre(q, mass_divisor))
         free = pt.full(springs.bead_shape, np.float64(0.5))
-        extra = path.virial_action(q, beads, lightness, dial)
+        extra = path.virial_action(q, beads, mass_divisor, factor)
     else:
         beads, free = q, springs.n_beads / 2 - path.spring_action(q).sum(axis=0)
-        extra = path.extra_action(q, dial)
-    scaled = (strength, dial) if scale is None else (scale * strength, scale * dial)
+        extra = path.extra_action(q, factor)
+    scaled = (strength, factor) if scale is None else (scale * strength, scale * factor)
     share = action.potential_share(beads, levels, *scaled)
     if not path.is_plain:
         share += extra
-    return (free if dial.ndim else free.sum()) + slope_in(share, dial)
+    return (free if factor.ndim else free.sum()) + slope_in(share, factor)
 
 
 def _note_virial(variable: pt.TensorVariable, ring: Ring, estimator: str) -> None:
     if estimator == "virial":
-        may_jump = not ring.forces.is_smooth()
-        record_constant(pm.modelcontext(None), variable.name + _names.MAY_JUMP, may_jump, [])
+        discontinuous = not ring.forces.is_smooth()
+        record_constant(
+            pm.modelcontext(None), variable.name + _names.MAY_BE_DISCONTINUOUS, discontinuous, []
+        )
 
 
 def record_checked(

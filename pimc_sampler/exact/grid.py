@@ -10,7 +10,7 @@ from scipy import fft, linalg
 
 @dataclass(frozen=True)
 class Grid:
-    """`n_points` along each axis of a box. `lightness` is ħ²/m for each axis.
+    """`n_points` along each axis of a box. `hbar2_over_m` is ħ²/m for each axis.
 
     `walls` has a row for each axis, which says whether its lower and its upper end are hard.
     """
@@ -19,7 +19,7 @@ class Grid:
     lengths: np.ndarray
     periodic: np.ndarray
     walls: np.ndarray
-    lightness: np.ndarray
+    hbar2_over_m: np.ndarray
     n_points: int
 
     @property
@@ -35,18 +35,18 @@ class Grid:
         if beta_n is None and self.walls[axis].any():  # the standing waves of the box
             sines = fft.dst(np.eye(size), norm="ortho", axis=0)
             waves = np.pi * np.arange(1, size + 1) / self.lengths[axis]
-            return sines.T * (self.lightness[axis] * waves**2 / 2) @ sines
+            return sines.T * (self.hbar2_over_m[axis] * waves**2 / 2) @ sines
         if not self.periodic[axis]:  # a far larger box, so that nothing reaches around it
-            size = 8 * size + int(10 * np.sqrt((beta_n or 0) * self.lightness[axis]) / spacing)
+            size = 8 * size + int(10 * np.sqrt((beta_n or 0) * self.hbar2_over_m[axis]) / spacing)
         waves = 2 * np.pi * np.fft.fftfreq(size, spacing) + twist / (size * spacing)
-        energy = self.lightness[axis] * waves**2 / 2
+        energy = self.hbar2_over_m[axis] * waves**2 / 2
         column = np.fft.ifft(energy if beta_n is None else np.exp(-beta_n * energy))
         column = (column * np.exp(1j * twist * np.arange(size) / size))[: self.n_points]
         matrix = linalg.toeplitz(column if twist else column.real)
         distances = (np.arange(self.n_points) + 0.5) * spacing
         for is_hard, d in zip(self.walls[axis], (distances, distances[::-1]), strict=True):
             if is_hard and beta_n:
-                matrix *= -np.expm1(-2 * np.outer(d, d) / (beta_n * self.lightness[axis]))
+                matrix *= -np.expm1(-2 * np.outer(d, d) / (beta_n * self.hbar2_over_m[axis]))
         return matrix
 
     def marginals(self, blocks: np.ndarray) -> list[np.ndarray]:

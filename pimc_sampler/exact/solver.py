@@ -69,7 +69,7 @@ def exact_average(
     if bead_shape not in ((), (1,), (2,)):
         raise ValueError(f"bead_shape={bead_shape} is too large for a grid. Use (), (1,) or (2,).")
     beta, hbar = beta_and_hbar(beta, temperature, units, hbar)
-    lightness = hbar**2 / _checks.per_coordinate("mass", mass, bead_shape).ravel()
+    hbar2_over_m = hbar**2 / _checks.per_coordinate("mass", mass, bead_shape).ravel()
     check_mass_unit(mass, units, stacklevel=2)
     lower, lengths, periodic, walls = _box(period, interval, bounds, bead_shape)
     n_beads = None if n_beads is None else _checks.whole("n_beads", n_beads)
@@ -86,7 +86,7 @@ def exact_average(
 
     n_axes = len(lengths)
     size = _FIRST_GRID[n_axes] if n_grid is None else _checks.whole("n_grid", n_grid, 4)
-    grid = Grid(lower, lengths, periodic, walls, lightness, size)
+    grid = Grid(lower, lengths, periodic, walls, hbar2_over_m, size)
     needed = _BYTES_PER_ELEMENT * problem.rows(size, n_axes) ** 2
     require_bytes(needed, f"n_grid={size}", "Use a smaller n_grid.")
 
@@ -203,11 +203,11 @@ class _Problem:
             slope = pt.grad(self.potential.value, self.potential.bead, disconnected_inputs="ignore")
             forces = _tabulate(self.potential, grid, slope).reshape(len(matrices), -1)
             between = 4 / 3 * actions.ravel() + (beta / n_beads) ** 3 / 9 * (
-                forces**2 @ grid.lightness
+                forces**2 @ grid.hbar2_over_m
             )
             actions = 2 / 3 * actions
         # A free ring that winds w times has the weight exp(-w² / 2 spread²).
-        spreads = np.sqrt(beta * grid.lightness) / grid.lengths
+        spreads = np.sqrt(beta * grid.hbar2_over_m) / grid.lengths
         n_twists = [1 + int(6.5 * x) for x in spreads * (grid.periodic & (not self.winding))]
         return ring_density(grid, actions, between, beta, n_beads, n_twists)
 

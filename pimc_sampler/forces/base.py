@@ -10,7 +10,7 @@ from pimc_sampler.forces.box import Box
 from pimc_sampler.forces.consistency import Consistency
 from pimc_sampler.ops.point_functions import PointFunction
 
-# The excuses for energies that no graph describes, and for the cutoff of a pair potential.
+# These mark energies that no graph describes, and the cutoff of a pair potential.
 OPAQUE, CUTOFF = "opaque", "cutoff"
 
 
@@ -48,7 +48,7 @@ class Forces:
         return pt.grad(self.energies(points).sum(), points, disconnected_inputs="ignore")
 
     def is_smooth(self) -> bool:
-        """Whether its slopes tell all that matters of it: it has no jump, short of a cutoff."""
+        """Whether its slopes tell all that matters: it is continuous, but for a cutoff."""
         return True
 
     def at_points(self, period: np.ndarray | None) -> PointFunction | None:
@@ -66,7 +66,7 @@ class Forces:
         """A cheaper graph that may drive exact trajectories in place of this one."""
         return gradient
 
-    def audit(self, start: np.ndarray, free: Any) -> Consistency:
+    def consistency(self, start: np.ndarray, free: Any) -> Consistency:
         """How well its forces fit its energy, when the atoms `free` move from `start`."""
         return Consistency(0.0, 0.0)
 

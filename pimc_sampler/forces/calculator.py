@@ -17,9 +17,9 @@ from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_fun
 from pimc_sampler._pymc_compat import DifferentiableOp
 from pimc_sampler.forces.base import OPAQUE, Forces
 from pimc_sampler.forces.box import Box
-from pimc_sampler.forces.consistency import Consistency, consistency
+from pimc_sampler.forces.consistency import Consistency, measure_consistency
 from pimc_sampler.forces.engines import Engine, NoStress, Results
-from pimc_sampler.ops.continuity import excuse
+from pimc_sampler.ops.continuity import mark_discontinuity
 
 # Results are kept for this many rings, which outlasts the trajectories of one draw.
 _REMEMBERED = 256
@@ -111,7 +111,7 @@ class CalculatorForces(Forces):
 
     def energies(self, points: pt.TensorVariable) -> pt.TensorVariable:
         scale = pt.as_tensor(np.float64(1.0) if self.scale is None else self.scale)
-        return excuse(CalculatorOp(self.potential)(points, scale)[0], OPAQUE)
+        return mark_discontinuity(CalculatorOp(self.potential)(points, scale)[0], OPAQUE)
 
     def box(self) -> Box | None:
         atoms = self.potential.atoms
@@ -136,10 +136,12 @@ class CalculatorForces(Forces):
         pairs = [zip(node.outputs, cheap(*node.inputs), strict=True) for node in nodes]
         return graph_replace(gradient, {x: y for pair in pairs for x, y in pair}, strict=False)
 
-    def audit(self, start: np.ndarray, free: Any) -> Consistency:
+    def consistency(self, start: np.ndarray, free: Any) -> Consistency:
         potential = self.potential
         if potential.consistency is None:
-            potential.consistency = consistency(lambda x: potential.calculate(x)[:2], start, free)
+            potential.consistency = measure_consistency(
+                lambda x: potential.calculate(x)[:2], start, free
+            )
         return potential.consistency
 
     def failures(self) -> tuple[int, str]:

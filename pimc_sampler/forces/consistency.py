@@ -18,7 +18,7 @@ class Consistency(NamedTuple):
     noise: float
 
 
-def consistency(
+def measure_consistency(
     calculate: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], start: np.ndarray, free: Any
 ) -> Consistency:
     """The line leaves `start` in a random direction of the atoms that are `free`.

@@ -49,7 +49,7 @@ class FunctionForces(Forces):
 
     def is_smooth(self) -> bool:
         energy = self.graph()
-        return is_continuous(energy.value, energy.bead, excused=(CUTOFF,))
+        return is_continuous(energy.value, energy.bead, ignoring=(CUTOFF,))
 
     def at_points(self, period: np.ndarray | None) -> PointFunction | None:
         energy = self.graph()

@@ -17,7 +17,7 @@ from pimc_sampler.forces.base import CUTOFF
 from pimc_sampler.forces.box import Box, current_tracing
 from pimc_sampler.forces.distances import squares_by_kind
 from pimc_sampler.ops.bead_functions import BeadFunction, BeadGraph
-from pimc_sampler.ops.continuity import excuse, is_continuous
+from pimc_sampler.ops.continuity import is_continuous, mark_discontinuity
 
 # The density of pairs at the cutoff is measured within this share of it.
 _SHELL = 0.02
@@ -152,7 +152,7 @@ class _PairSum:
                 density = _uniform_pairs(members, x) / Box(cell).volume
                 total += _tail(curve, density, self.cutoff, scale, len(cell))
             smooth = smooth and _is_smooth(curve, self.cutoff)
-        return excuse(total, CUTOFF) if smooth else total
+        return mark_discontinuity(total, CUTOFF) if smooth else total
 
     def _cell(self, x: pt.TensorVariable) -> np.ndarray | None:
         if x.ndim != 2 or None in x.type.shape or x.type.shape[0] < 2:

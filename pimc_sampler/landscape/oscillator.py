@@ -9,12 +9,14 @@ _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 _MOST_ROUNDS, _SOFTEST = 60, 0.5
 
 
-def quanta_along(slope: Callable[[np.ndarray], np.ndarray], beta: float, lightness: float) -> float:
-    """βħω in the self-consistent harmonic approximation. `lightness` is ħ²/m.
+def quanta_along(
+    slope: Callable[[np.ndarray], np.ndarray], beta: float, hbar2_over_m: float
+) -> float:
+    """βħω in the self-consistent harmonic approximation.
 
     `slope` takes five offsets from the start. They spread from small, and stay thermal.
     """
-    wavelength = np.sqrt(beta * lightness)
+    wavelength = np.sqrt(beta * hbar2_over_m)
     centre, width, quanta = 0.0, 0.02 * wavelength, _SOFTEST
     for _ in range(_MOST_ROUNDS):
         slopes = slope(centre + width * _NODES)

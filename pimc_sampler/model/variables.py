@@ -120,7 +120,7 @@ def rings_in(model: pm.Model) -> list[Ring]:
     return [ring_of(q) for q in model.basic_RVs if is_drawn_by(q, BeadsRV)]
 
 
-def companion(model: pm.Model, q: pt.TensorVariable, suffix: str) -> pt.TensorVariable:
+def variable_beside(model: pm.Model, q: pt.TensorVariable, suffix: str) -> pt.TensorVariable:
     """The variable that was made along with the ring `q`."""
     return model.root.named_vars[q.name + suffix]
 
@@ -129,7 +129,7 @@ def log_volume_of(q: pt.TensorVariable) -> pt.TensorVariable | None:
     """None at constant volume."""
     if ring_of(q).pressure is None:
         return None
-    return companion(pm.modelcontext(None), q, _names.LOG_VOLUME)
+    return variable_beside(pm.modelcontext(None), q, _names.LOG_VOLUME)
 
 
 def action_of(q: pt.TensorVariable) -> Action:
@@ -140,7 +140,7 @@ def action_of(q: pt.TensorVariable) -> Action:
 
 def levels_of(q: pt.TensorVariable) -> pt.TensorVariable | None:
     kept = ring_of(q).action.has_level_variable
-    return companion(pm.modelcontext(None), q, _names.LEVELS) if kept else None
+    return variable_beside(pm.modelcontext(None), q, _names.LEVELS) if kept else None
 
 
 def foreign_terms(model: pm.Model, q: pt.TensorVariable, part: pt.TensorVariable) -> list[str]:

@@ -23,7 +23,6 @@ class Proposal(NamedTuple):
 class Move(Saved):
     # Its acceptance is recorded as the statistic `<name>_rate`.
     name: ClassVar[str]
-    _SAVED: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, ring: Ring) -> None:
         self.ring = ring

@@ -1,6 +1,6 @@
 """Whether a graph is continuous, with its true gradient, judged from its Ops alone.
 
-The answer errs towards no: an Op that is not listed here may jump. Where a value stops being
+The answer errs towards no: an Op that is not listed may be discontinuous. Where a value stops being
 finite, as a logarithm's does, the sampler finds out by itself.
 """
 
@@ -41,22 +41,22 @@ _OWN_MODULES = ("pytensor.", "pymc.", "pimc_sampler.")
 
 
 class _Shape(NamedTuple):
-    """What could make a jump further on, as in x / |x| and arctan(1 / x)."""
+    """What could make a discontinuity further on, as in x / |x| and arctan(1 / x)."""
 
     kink: bool = False
     pole: bool = False
     two_sided_pole: bool = False
 
 
-def excuse(variable: pt.TensorVariable, reason: str) -> pt.TensorVariable:
-    """Mark a variable whose jumps are known, and are judged elsewhere."""
-    variable.tag.excused = reason
+def mark_discontinuity(variable: pt.TensorVariable, reason: str) -> pt.TensorVariable:
+    """Mark a variable whose discontinuities are known, and are judged elsewhere."""
+    variable.tag.discontinuity = reason
     return variable
 
 
-def is_continuous(value: Any, wrt: pt.TensorVariable, excused: Collection[str] = ()) -> bool:
-    """Variables marked by `excuse` with one of the reasons in `excused` count as continuous."""
-    shapes: dict[Any, _Shape | None] = {wrt: _Shape()}  # None if it may jump
+def is_continuous(value: Any, wrt: pt.TensorVariable, ignoring: Collection[str] = ()) -> bool:
+    """Variables that were marked with one of the reasons in `ignoring` count as continuous."""
+    shapes: dict[Any, _Shape | None] = {wrt: _Shape()}  # None if in doubt
     for node in toposort([value]):
         name = _name(node)
         inputs = node.inputs[1:] if name == "Second" else node.inputs
@@ -68,7 +68,7 @@ def is_continuous(value: Any, wrt: pt.TensorVariable, excused: Collection[str] =
         for output in node.outputs:
             is_real = getattr(output.type, "dtype", "") == "float64"
             shapes[output] = shape if is_real else None
-            if getattr(output.tag, "excused", None) in excused:
+            if getattr(output.tag, "discontinuity", None) in ignoring:
                 shapes[output] = _Shape()
     return shapes.get(value, _Shape()) is not None
 

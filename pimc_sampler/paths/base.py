@@ -7,12 +7,12 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pimc_sampler.ops.bead_functions import BeadGraph, wrap
-from pimc_sampler.ops.continuity import excuse
+from pimc_sampler.ops.continuity import mark_discontinuity
 from pimc_sampler.paths.frame import Frame
 from pimc_sampler.periodic import in_scaled_box
 from pimc_sampler.springs import Springs
 
-# The excuse for the jump of a wrapped coordinate.
+# Marks the discontinuity of a wrapped coordinate.
 SEAM = "seam"
 
 
@@ -72,8 +72,8 @@ class Path:
         """The springs' share of S_N, spread over beads and coordinates."""
         raise NotImplementedError
 
-    def extra_action(self, beads: pt.TensorVariable, lightness: Any = 1.0) -> Any:
-        """The rest of the free path's action, were the mass over `lightness`."""
+    def extra_action(self, beads: pt.TensorVariable, mass_divisor: Any = 1.0) -> Any:
+        """The rest of the free path's action, were the mass over `mass_divisor`."""
         return np.float64(0.0)
 
     def points(self, beads: pt.TensorVariable) -> pt.TensorVariable:
@@ -89,17 +89,17 @@ class Path:
             return points
         if self.scale is not None:
             return self.scale * wrap(points / self.scale, self.period)
-        return excuse(wrap(points, self.period), SEAM)
+        return mark_discontinuity(wrap(points, self.period), SEAM)
 
-    def virial_centre(self, beads: pt.TensorVariable, lightness: Any = 1.0) -> pt.TensorVariable:
+    def virial_centre(self, beads: pt.TensorVariable, mass_divisor: Any = 1.0) -> pt.TensorVariable:
         """The point about which the ring swells with its thermal wavelength."""
         return beads.mean(axis=0)
 
     def virial_action(
-        self, beads: pt.TensorVariable, swollen: pt.TensorVariable, lightness: Any, dial: Any
+        self, beads: pt.TensorVariable, swollen: pt.TensorVariable, mass_divisor: Any, factor: Any
     ) -> Any:
-        """What of the path's action depends on `dial`, once `beads` have swollen by its root."""
-        return self.extra_action(swollen, lightness * dial)
+        """What of the path's action depends on `factor`, once `beads` have swollen by its root."""
+        return self.extra_action(swollen, mass_divisor * factor)
 
     def sign(self, beads: pt.TensorVariable) -> pt.TensorVariable | None:
         """The true weight over the sampled one. None if that is always 1."""

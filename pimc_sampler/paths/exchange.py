@@ -23,15 +23,15 @@ class Bosons(Closed):
         count = self.springs.bead_shape[0]
         return beads.reshape((self.springs.n_beads, count, self.springs.mass.size // count))
 
-    def _stiffness(self, lightness: Any) -> Any:
+    def _stiffness(self, mass_divisor: Any) -> Any:
         """A link's action over its squared length, with shape (particles, 1, axes)."""
         springs, count = self.springs, self.springs.bead_shape[0]
-        stiffness = springs.link_stiffness / lightness
+        stiffness = springs.link_stiffness / mass_divisor
         return stiffness.reshape((count, 1, springs.mass.size // count))
 
-    def _links(self, beads: pt.TensorVariable, lightness: Any) -> pt.TensorVariable:
+    def _links(self, beads: pt.TensorVariable, mass_divisor: Any) -> pt.TensorVariable:
         flat = self._by_particle(beads)
-        return pt.sum(self._stiffness(lightness) * (flat[0] - flat[-1][:, None]) ** 2, axis=2)
+        return pt.sum(self._stiffness(mass_divisor) * (flat[0] - flat[-1][:, None]) ** 2, axis=2)
 
     def _summed(self, links: pt.TensorVariable) -> tuple[Any, Any, Any]:
         """ln W_B, the sign, and the signed chance of each link."""
@@ -41,32 +41,34 @@ class Bosons(Closed):
         sign = pt.switch(pt.eq(sign, 0), np.float64(1e-30), sign)
         return totals[0], sign, shares / sign
 
-    def exchange_action(self, beads: pt.TensorVariable, lightness: Any = 1.0) -> pt.TensorVariable:
-        links = self._links(beads, lightness)
+    def exchange_action(
+        self, beads: pt.TensorVariable, mass_divisor: Any = 1.0
+    ) -> pt.TensorVariable:
+        links = self._links(beads, mass_divisor)
         return -self._summed(links)[0] - pt.sum(links * np.eye(self.springs.bead_shape[0]))
 
-    def extra_action(self, beads: pt.TensorVariable, lightness: Any = 1.0) -> Any:
-        sign = self._summed(self._links(beads, lightness))[1]
-        return self.exchange_action(beads, lightness) - pt.log(abs(sign))
+    def extra_action(self, beads: pt.TensorVariable, mass_divisor: Any = 1.0) -> Any:
+        sign = self._summed(self._links(beads, mass_divisor))[1]
+        return self.exchange_action(beads, mass_divisor) - pt.log(abs(sign))
 
     def sign(self, beads: pt.TensorVariable) -> pt.TensorVariable | None:
         return self._summed(self._links(beads, 1.0))[1] if self.parity < 0 else None
 
-    def _mean_rise(self, beads: pt.TensorVariable, lightness: Any, power: int) -> Any:
+    def _mean_rise(self, beads: pt.TensorVariable, mass_divisor: Any, power: int) -> Any:
         """Of the way from each path's start to its successor's, given the beads."""
         starts = self._by_particle(beads)[0]
-        chances = self._summed(self._links(beads, lightness))[2]
+        chances = self._summed(self._links(beads, mass_divisor))[2]
         return pt.sum(chances[:, :, None] * (starts - starts[:, None]) ** power, axis=1)
 
-    def virial_centre(self, beads: pt.TensorVariable, lightness: Any = 1.0) -> pt.TensorVariable:
+    def virial_centre(self, beads: pt.TensorVariable, mass_divisor: Any = 1.0) -> pt.TensorVariable:
         """Each path swells about the straight line to its successor, whose ends stay put."""
-        return beads[0] + self.ramp(self._mean_rise(beads, lightness, 1))
+        return beads[0] + self.ramp(self._mean_rise(beads, mass_divisor, 1))
 
     def virial_action(
-        self, beads: pt.TensorVariable, swollen: pt.TensorVariable, lightness: Any, dial: Any
+        self, beads: pt.TensorVariable, swollen: pt.TensorVariable, mass_divisor: Any, factor: Any
     ) -> Any:
-        squares = self._mean_rise(beads, lightness, 2)
-        return pt.sum(self._stiffness(lightness * dial)[:, 0] * squares) / self.springs.n_beads
+        squares = self._mean_rise(beads, mass_divisor, 2)
+        return pt.sum(self._stiffness(mass_divisor * factor)[:, 0] * squares) / self.springs.n_beads
 
     def ramp(self, rises: Any) -> Any:
         """Straight paths from zero that would reach `rises` one link after their last bead."""

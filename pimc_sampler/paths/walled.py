@@ -17,9 +17,9 @@ class Walled(Closed):
 
     is_plain = False
 
-    def extra_action(self, beads: pt.TensorVariable, lightness: Any = 1.0) -> Any:
+    def extra_action(self, beads: pt.TensorVariable, mass_divisor: Any = 1.0) -> Any:
         total = np.float64(0.0)
-        flat, stiffness = self._flat(beads), self._link_stiffness(lightness)
+        flat, stiffness = self._flat(beads), self._link_stiffness(mass_divisor)
         for side, walls in zip((1.0, -1.0), self.bounds or (), strict=False):
             (walled,) = np.nonzero(np.isfinite(walls.ravel()))
             if len(walled):
@@ -32,7 +32,7 @@ class Walled(Closed):
     def _flat(self, beads: pt.TensorVariable) -> pt.TensorVariable:
         return beads.reshape((self.springs.n_beads, self.springs.mass.size))
 
-    def _link_stiffness(self, lightness: Any) -> pt.TensorVariable:
-        """That of the springs were the mass over `lightness`, as a vector."""
-        stiffness = pt.as_tensor(self.springs.link_stiffness / lightness)
+    def _link_stiffness(self, mass_divisor: Any) -> pt.TensorVariable:
+        """That of the springs were the mass over `mass_divisor`, as a vector."""
+        stiffness = pt.as_tensor(self.springs.link_stiffness / mass_divisor)
         return stiffness.reshape((self.springs.mass.size,))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pimc_sampler.ops.continuity import excuse
+from pimc_sampler.ops.continuity import mark_discontinuity
 from pimc_sampler.paths.base import SEAM
 from pimc_sampler.paths.walled import Walled
 
@@ -22,46 +22,46 @@ class Winding(Walled):
 
     winds = True
 
-    def extra_action(self, beads: pt.TensorVariable, lightness: Any = 1.0) -> Any:
-        _, log_weights, direct = self._images(beads, lightness)
+    def extra_action(self, beads: pt.TensorVariable, mass_divisor: Any = 1.0) -> Any:
+        _, log_weights, direct = self._images(beads, mass_divisor)
         summed = pt.logsumexp(log_weights, axis=0)
-        return super().extra_action(beads, lightness) - pt.sum(summed + direct)
+        return super().extra_action(beads, mass_divisor) - pt.sum(summed + direct)
 
-    def virial_centre(self, beads: pt.TensorVariable, lightness: Any = 1.0) -> pt.TensorVariable:
+    def virial_centre(self, beads: pt.TensorVariable, mass_divisor: Any = 1.0) -> pt.TensorVariable:
         """A path that winds is a closed one plus a ramp, and only the first swells."""
         n_beads = self.springs.n_beads
         ramp = (np.arange(n_beads)[:, None] - (n_beads - 1) / 2) / n_beads
-        rise = self._mean_travel(beads, lightness, 1)
+        rise = self._mean_travel(beads, mass_divisor, 1)
         return beads.mean(axis=0) + (ramp * rise).reshape(self.springs.shape)
 
     def virial_action(
-        self, beads: pt.TensorVariable, swollen: pt.TensorVariable, lightness: Any, dial: Any
+        self, beads: pt.TensorVariable, swollen: pt.TensorVariable, mass_divisor: Any, factor: Any
     ) -> Any:
-        squares = self._mean_travel(beads, lightness, 2)
-        ramp = pt.sum(self._link_stiffness(lightness * dial) * squares) / self.springs.n_beads
-        return ramp + super().extra_action(swollen, lightness * dial)
+        squares = self._mean_travel(beads, mass_divisor, 2)
+        ramp = pt.sum(self._link_stiffness(mass_divisor * factor) * squares) / self.springs.n_beads
+        return ramp + super().extra_action(swollen, mass_divisor * factor)
 
     @property
     def _periodic(self) -> np.ndarray:
         return np.flatnonzero(np.isfinite(self.periods))
 
-    def _images(self, beads: pt.TensorVariable, lightness: Any) -> tuple[Any, Any, Any]:
+    def _images(self, beads: pt.TensorVariable, mass_divisor: Any) -> tuple[Any, Any, Any]:
         """W times the period, and its log weight, by image (rows) and periodic coordinate.
 
         Also the action of the direct link, which the Gaussian part has counted.
         """
         springs, periodic, flat = self.springs, self._periodic, self._flat(beads)
-        period, stiffness = self.periods[periodic], self._link_stiffness(lightness)[periodic]
+        period, stiffness = self.periods[periodic], self._link_stiffness(mass_divisor)[periodic]
         spread = springs.hbar * np.sqrt(springs.beta_n / springs.mass.ravel()[periodic])
         reach = int(np.ceil(np.max(_LONGEST_LINK * spread / period)))
         gap = (flat[0] - flat[-1])[periodic]
-        nearest = excuse(pt.floor(0.5 - gap / period), SEAM)
+        nearest = mark_discontinuity(pt.floor(0.5 - gap / period), SEAM)
         travel = (nearest + np.arange(-reach, reach + 1.0)[:, None]) * period
         return travel, -stiffness * (gap + travel) ** 2, stiffness * gap**2
 
-    def _mean_travel(self, beads: pt.TensorVariable, lightness: Any, power: int) -> Any:
+    def _mean_travel(self, beads: pt.TensorVariable, mass_divisor: Any, power: int) -> Any:
         """The mean power of W times the period, given the beads, for every coordinate."""
-        travel, log_weights, _ = self._images(beads, lightness)
+        travel, log_weights, _ = self._images(beads, mass_divisor)
         weights = pt.exp(log_weights - pt.logsumexp(log_weights, axis=0, keepdims=True))
         means = pt.sum(weights * travel**power, axis=0)
         return pt.zeros(self.springs.mass.size)[self._periodic].set(means)

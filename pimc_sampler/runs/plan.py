@@ -45,7 +45,7 @@ class Job:
     starts: list[Point]
     rng_states: list[Any]
     # The model's values, in the order of `input_names` -> the variables of a record.
-    measure: Any
+    evaluate: Any
     input_names: list[str]
     # Each statistic of a record, as the number of its step method and its name there.
     stat_keys: list[tuple[int, str]]
@@ -61,7 +61,7 @@ class Job:
     columns: list[int | None] | None = None
 
     def record(self, point: Point, stats: list[dict[str, Any]]) -> tuple[Any, ...]:
-        values = self.measure(*[point[name] for name in self.input_names])
+        values = self.evaluate(*[point[name] for name in self.input_names])
         made = (*values, *[stats[number][key] for number, key in self.stat_keys])
         if self.columns is None:
             return made
@@ -105,12 +105,12 @@ def plan(
         for variable in model.unobserved_value_vars
         if not is_transformed_name(variable.name) and variable.name not in dropped
     ]
-    measure = model.compile_fn(
+    evaluate = model.compile_fn(
         variables, inputs=model.value_vars, point_fn=False, on_unused_input="ignore"
     )
     input_names = [value.name for value in model.value_vars]
-    first = measure(*map(starts[0].get, input_names))
-    measure.trust_input = True
+    first = evaluate(*map(starts[0].get, input_names))
+    evaluate.trust_input = True
 
     fields = [
         _field("posterior", variable.name, value.dtype, value.shape)
@@ -149,7 +149,7 @@ def plan(
             constants[TIME_LABELS + dim] = times.values
     rng_states = [get_state_from_generator(rng) for rng in rngs]
     job = Job(
-        step, starts, rng_states, measure, input_names, stat_keys, rings, layout.dtype, tune, draws
+        step, starts, rng_states, evaluate, input_names, stat_keys, rings, layout.dtype, tune, draws
     )
     return job, Manifest(layout, _plain(settings), [], constants, dict(coords))
 
@@ -181,7 +181,7 @@ def probe(model: pm.Model, job: Job, layout: Layout) -> list[float]:
             forces += map(float, found[len(terms) :])
             results = [
                 *found[: len(terms)],
-                *compress(job.measure(*values), map(is_users, layout.fields)),
+                *compress(job.evaluate(*values), map(is_users, layout.fields)),
             ]
             numbers += [float(np.sum(result * _pattern(np.shape(result)))) for result in results]
     return numbers + forces

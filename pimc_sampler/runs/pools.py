@@ -28,7 +28,7 @@ def submit_remotely(executor: Any, payload: bytes, indices: list[int]) -> dict[i
 def _run_pickled(payload: bytes, index: int) -> ChainResult | None:
     with COMPILING:
         job = cloudpickle.loads(payload)
-        job.measure(*[job.starts[index][name] for name in job.input_names])  # compiles it
+        job.evaluate(*[job.starts[index][name] for name in job.input_names])  # compiles it
     return run_chain(job, index)
 
 

@@ -11,7 +11,7 @@ from pytensor.graph.traversal import ancestors
 from pimc_sampler import _names
 from pimc_sampler.compiled.functions import ModelFunctions
 from pimc_sampler.estimators.recording import recipes_of
-from pimc_sampler.model.variables import companion, foreign_terms, ring_of
+from pimc_sampler.model.variables import foreign_terms, ring_of, variable_beside
 from pimc_sampler.ops.bead_functions import BeadGraph
 from pimc_sampler.ops.continuity import is_continuous
 from pimc_sampler.paths import Path
@@ -63,7 +63,7 @@ class Companion:
 
 def _stands_alone(model: pm.Model, q: pt.TensorVariable) -> bool:
     """Whether the force on the beads is that of the ring's own potential, and says all of it."""
-    ring, term = ring_of(q), companion(model, q, _names.POTENTIAL_TERM)
+    ring, term = ring_of(q), variable_beside(model, q, _names.POTENTIAL_TERM)
     others = {variable for variable in model.free_RVs if variable is not q}
     with model:
         return (
@@ -80,7 +80,7 @@ def _share(model: pm.Model, q: pt.TensorVariable, rest_logp: Any) -> pt.TensorVa
     ring = ring_of(q)
     if len(model.basic_RVs) + len(model.potentials) == 2 or ring.forces.costly:
         return -rest_logp  # other terms are independent of this ring, and add only noise
-    return -companion(model, q, _names.POTENTIAL_TERM)
+    return -variable_beside(model, q, _names.POTENTIAL_TERM)
 
 
 def _fields(operator: BeadGraph, path: Path, beads: Any) -> list[pt.TensorVariable]:

@@ -9,7 +9,7 @@ from pimc_sampler import _names
 from pimc_sampler.dynamics.chain import Chain
 from pimc_sampler.dynamics.replicas import Replicas
 from pimc_sampler.landscape.search import find_wells
-from pimc_sampler.model.terrain import Terrain
+from pimc_sampler.model.surveys import Surveyor
 from pimc_sampler.moves import Move, WellJumps
 from pimc_sampler.moves.metropolis import attempt_on_chain, statistic_of
 from pimc_sampler.steps.well_log import WellLog
@@ -23,18 +23,18 @@ class Explorer:
         model: pm.Model,
         q: Any,
         moves: list[Move],
-        terrain: Terrain | None,
+        surveyor: Surveyor | None,
         replicas: Replicas | None,
     ) -> None:
-        self._moves, self._terrain, self.replicas = moves, terrain, replicas
+        self._moves, self._surveyor, self.replicas = moves, surveyor, replicas
         self._jumps = next((move for move in moves if isinstance(move, WellJumps)), None)
         self._log, self._ladder = None, q.name + _names.REPLICAS
         # The well that the last jump reached.
         self.well = 0
         self.blanks: dict[str, Any] = {statistic_of(move): np.float64(np.nan) for move in moves}
-        if self._jumps and terrain:
-            survey = terrain.ask(find_wells, self._jumps.ring.first_bead)
-            if survey is None or (len(survey.wells) == 1 and not terrain.has_data):
+        if self._jumps and surveyor:
+            survey = surveyor.ask(find_wells, self._jumps.ring.first_bead)
+            if survey is None or (len(survey.wells) == 1 and not surveyor.has_data):
                 del self.blanks[statistic_of(self._jumps)]
             else:
                 self._log = WellLog(model, q, self._jumps)
@@ -50,9 +50,9 @@ class Explorer:
         self.well = 0
         for move in self._moves:
             move.begin(bead, tuning)
-        if self._jumps is None or self._terrain is None:
+        if self._jumps is None or self._surveyor is None:
             return 0
-        survey = self._terrain.ask(find_wells, bead) if tuning else None
+        survey = self._surveyor.ask(find_wells, bead) if tuning else None
         self._jumps.use(survey.wells if survey else [])
         if self._log:
             self._log.forget()

@@ -11,7 +11,7 @@ from pimc_sampler.dynamics.chain import Chain
 from pimc_sampler.dynamics.saved import Saved
 from pimc_sampler.landscape.winding import NEGLIGIBLE, free_weights, winding_share
 from pimc_sampler.model.description import Ring
-from pimc_sampler.model.terrain import Terrain
+from pimc_sampler.model.surveys import Surveyor
 
 # A fall of this many kT, and 3 more for each coordinate of each bead, is no thermal fluctuation.
 _FALL = 100.0
@@ -29,9 +29,9 @@ class Lookout(Saved):
     _SAVED = ("notes", "in_hole", "highest_logp", "n_watched", "suspects_jump", "winding_share")
 
     def __init__(
-        self, name: str, ring: Ring | None, terrain: Terrain | None, is_smooth: bool
+        self, name: str, ring: Ring | None, surveyor: Surveyor | None, is_smooth: bool
     ) -> None:
-        self._terrain, self.is_smooth = terrain, is_smooth
+        self._surveyor, self.is_smooth = surveyor, is_smooth
         self._notes, self._missed, self._winding = (
             name + suffix for suffix in (_names.NOTES, _names.MISSED_VIRIAL, _names.WINDING_SHARE)
         )
@@ -50,8 +50,8 @@ class Lookout(Saved):
         """`bead` and `rest_logp` are those of the chain's start, before it was moved."""
         self.notes, self.n_watched, self.in_hole = notes, 0, False
         self.highest_logp, self.suspects_jump = rest_logp, not (self.is_smooth and seamless)
-        if self._terrain is not None and self._winding in self.dtypes:
-            share = self._terrain.ask(winding_share, bead)
+        if self._surveyor is not None and self._winding in self.dtypes:
+            share = self._surveyor.ask(winding_share, bead)
             self.winding_share = math.nan if share is None else share
 
     def watch(

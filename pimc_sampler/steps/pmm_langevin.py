@@ -12,7 +12,7 @@ from pimc_sampler.dynamics.chain import Outcome
 from pimc_sampler.dynamics.replicas import Replicas
 from pimc_sampler.dynamics.warmup import Fixed, Plan, Warmup
 from pimc_sampler.model.refusals import require_compatible
-from pimc_sampler.model.terrain import Terrain
+from pimc_sampler.model.surveys import Surveyor
 from pimc_sampler.model.variables import foreign_terms
 from pimc_sampler.moves import BEAD_MOVES, WellJumps
 from pimc_sampler.steps.base import RingStep
@@ -146,19 +146,19 @@ class PMMLangevin(RingStep):
                 )
             self._exchanger = Exchanger(ring, target)
         self._recorder = Recorder(model, q, ring, target, self._warmup.geometry.period)
-        moves, terrain, replicas, is_smooth = [], None, None, True
+        moves, surveyor, replicas, is_smooth = [], None, None, True
         if ring is not None:
             kinds = [
                 x for x in BEAD_MOVES if x.suits(ring) and (self._find_wells or x is not WellJumps)
             ]
             moves = [kind(ring) for kind in kinds]
-            terrain = Terrain(ring, model) if WellJumps in kinds or may_wind(ring) else None
+            surveyor = Surveyor(ring, model) if WellJumps in kinds or may_wind(ring) else None
             with model:
                 is_smooth = ring.forces.is_smooth()
         if self._n_replicas > 1:
             replicas = Replicas(self._n_replicas, self._springs, target, self._new_warmup)
-        self._lookout = Lookout(q.name, ring, terrain, is_smooth)
-        self._explorer = Explorer(model, q, moves, terrain, replicas)
+        self._lookout = Lookout(q.name, ring, surveyor, is_smooth)
+        self._explorer = Explorer(model, q, moves, surveyor, replicas)
         blanks = self._explorer.blanks | self._recorder.blanks
         if self._exchanger:
             blanks[self._exchanger.statistic] = np.float64(np.nan)
@@ -221,7 +221,7 @@ class PMMLangevin(RingStep):
             start.unfold(chain, rng, geometry.alpha)
         geometry.centre = chain.modes[0].copy()
         if self._target.is_guided or not (self._lookout.is_smooth or geometry.unbound):
-            self._warmup.expect_jumps()
+            self._warmup.expect_discontinuities()
         self._adopt_tuning()
         chain.refresh()
         self._recorder.check_seams(chain)

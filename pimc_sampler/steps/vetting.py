@@ -18,7 +18,7 @@ def vet_forces(name: str, ring: Ring) -> int:
     if not ring.forces.opaque:
         return 0
     start = path.positions(ring.first_bead[None], 1.0)[0]
-    mismatch, noise = ring.forces.audit(start, path.frame.free if path.frame else slice(None))
+    mismatch, noise = ring.forces.consistency(start, path.frame.free if path.frame else slice(None))
     texts = []
     if mismatch:
         texts.append(

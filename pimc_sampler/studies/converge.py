@@ -28,8 +28,8 @@ from pimc_sampler.studies.limits import Limit, from_one_ring, from_two_rings
 from pimc_sampler.studies.series import Member, Series, step_for
 
 _FIRST_BEADS, _MOST_BEADS, _PILOT_DRAWS, _FEWEST_DRAWS = 16, 2**16, 1000, 8
-# Beads are added until their doubt is this share of the error. Halving it again would cost more
-# than the draws that it saves.
+# Beads are added until their systematic error is this share of the error. Halving it again would
+# cost more than the draws that it saves.
 _BEAD_SHARE = 0.4
 _MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.2, 1.3, 16
 # A ring of half the beads gets one draw for so many.
@@ -46,7 +46,7 @@ _COPIES = 6
 
 @dataclass(frozen=True)
 class Converged:
-    """The result of `converge`. `error` holds `mcse` and the doubt about the bead error."""
+    """The result of `converge`. `error` holds `mcse` and the bead error's uncertainty."""
 
     name: str
     mean: Any
@@ -162,7 +162,7 @@ class _Search:
         return bool(limit.fewest_beads()), float(np.max(limit.error))
 
     def _beads_for(self, limit: Limit, n_beads: int) -> int:
-        excess = np.max(limit.doubt) / (_BEAD_SHARE * self._goal)
+        excess = np.max(limit.systematic) / (_BEAD_SHARE * self._goal)
         wanted = max(n_beads * excess ** (1 / limit.trace.error_powers[0]), n_beads)
         if fewest := limit.fewest_beads():
             wanted = max(wanted, fewest, 2 * n_beads)
@@ -173,7 +173,7 @@ class _Search:
 
     def _draws_for(self, limit: Limit, n_beads: int, draws: int) -> int:
         """Those of the next stage, or 0 to give up."""
-        needed = draws * _MARGIN * np.max(limit.mcse**2 / (self._goal**2 - limit.doubt**2))
+        needed = draws * _MARGIN * np.max(limit.mcse**2 / (self._goal**2 - limit.systematic**2))
         if not limit.is_mixed:
             if draws >= _MOST_UNMIXED or not np.isfinite(needed):
                 self.warn(f"{self.missed()}: the chains do not mix.")

@@ -14,10 +14,10 @@ from pimc_sampler.analysis.findings import about_average
 from pimc_sampler.analysis.trace import Trace
 
 # Once the ring is roughly right, the bead error is known to about this share.
-_DOUBT = 0.1
+_SYSTEMATIC = 0.1
 # Two rings follow their leading order later. In exact ladders, what Richardson's rule leaves is
 # mostly under this share of their difference, and at worst half.
-_DOUBT_OF_DIFFERENCE = 0.2
+_SYSTEMATIC_OF_DIFFERENCE = 0.2
 # In its own errors: a smaller bead error may be noise, and is no reason to add beads.
 _SIGNIFICANT = 2.5
 # With fewer effective samples, an error bar is itself too uncertain to stop on.
@@ -33,24 +33,24 @@ class Limit:
     gap: Any
     gap_mcse: Any
     mcse: Any
-    doubted_share: float
+    systematic_share: float
 
     @property
     def mean(self) -> Any:
         return self.average.mean - self.gap
 
-    def _doubt(self, n_errors: float) -> Any:
+    def _systematic(self, n_errors: float) -> Any:
         beyond_noise = np.square(self.gap) - np.square(n_errors * self.gap_mcse)
-        return self.doubted_share * np.sqrt(np.maximum(beyond_noise, 0.0))
+        return self.systematic_share * np.sqrt(np.maximum(beyond_noise, 0.0))
 
     @property
-    def doubt(self) -> Any:
+    def systematic(self) -> Any:
         """The error that only more beads would shrink, as far as it is sure."""
-        return self._doubt(_SIGNIFICANT)
+        return self._systematic(_SIGNIFICANT)
 
     @property
     def error(self) -> Any:
-        return np.hypot(self.mcse, self._doubt(1.0))
+        return np.hypot(self.mcse, self._systematic(1.0))
 
     @property
     def is_mixed(self) -> bool:
@@ -72,7 +72,9 @@ def from_one_ring(trace: Trace, name: str) -> Limit | None:
     if series is None:
         return None
     noise = standard_error(series)
-    return Limit(trace, average, average.bead_error, noise, np.hypot(average.mcse, noise), _DOUBT)
+    return Limit(
+        trace, average, average.bead_error, noise, np.hypot(average.mcse, noise), _SYSTEMATIC
+    )
 
 
 def from_two_rings(trace: Trace, halved: Trace, name: str) -> Limit:
@@ -82,4 +84,4 @@ def from_two_rings(trace: Trace, halved: Trace, name: str) -> Limit:
     mcse = np.hypot((1 + weight) * fine.mcse, weight * coarse.mcse)
     noise = weight * np.hypot(fine.mcse, coarse.mcse)
     gap = weight * (coarse.mean - fine.mean)
-    return Limit(trace, fine, gap, noise, mcse, _DOUBT_OF_DIFFERENCE / weight)
+    return Limit(trace, fine, gap, noise, mcse, _SYSTEMATIC_OF_DIFFERENCE / weight)

@@ -8,7 +8,7 @@ import pytest
 import pimc_sampler as pimc
 from pimc_models import harmonic
 from pimc_sampler.landscape.search import find_wells
-from pimc_sampler.model.terrain import Terrain
+from pimc_sampler.model.surveys import Surveyor
 from pimc_sampler.model.variables import ring_of
 from tests.runs.harness import CALL, assert_same_draws
 from tests.support import assert_matches, assert_within, average, complaints, sample
@@ -179,5 +179,5 @@ def test_a_free_molecule_has_no_wells_but_may_have_two_structures(second, out_of
 
     with pm.Model() as model:
         ring = ring_of(pimc.RingPolymer("q", potential, beta=1, n_beads=4, bead_shape=(2, 3)))
-    survey = Terrain(ring, model).ask(find_wells, np.array([0, 0, 0, 0, 0, 2.0]))
+    survey = Surveyor(ring, model).ask(find_wells, np.array([0, 0, 0, 0, 0, 2.0]))
     assert survey == ([], False, False, out_of_reach)

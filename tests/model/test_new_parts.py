@@ -14,9 +14,9 @@ from tests.support import assert_matches, sample
 class TakahashiImada(Action):
     name, code, error_powers = "takahashi_imada", 99, (4, 6)
 
-    def potential_share(self, beads, levels, strength=1.0, lightness=1.0):
+    def potential_share(self, beads, levels, strength=1.0, mass_divisor=1.0):
         springs, points = self.path.springs, self.path.points(beads)
-        squares = (self.forces.slopes(points) ** 2 * lightness / springs.mass).sum()
+        squares = (self.forces.slopes(points) ** 2 * mass_divisor / springs.mass).sum()
         correction = springs.beta_n**3 / 24 * strength**2 * squares
         return springs.beta_n * strength * self.forces.energies(points).sum() + correction
 

@@ -8,7 +8,7 @@ import pytest
 import pimc_sampler as pimc
 from pimc_models import harmonic, two_level
 from pimc_sampler.landscape.search import find_wells
-from pimc_sampler.model.terrain import Terrain
+from pimc_sampler.model.surveys import Surveyor
 from pimc_sampler.model.variables import ring_of
 from pimc_sampler.moves import BEAD_MOVES, WellJumps, WindingShifts
 from pimc_sampler.moves.permutations import Permutations
@@ -78,7 +78,7 @@ def test_well_jumps_are_exact_unless_broken():
         potential = lambda x: -pt.logaddexp(-0.7 * x**2, -6 * (x - 20) ** 2)  # noqa: E731
         ring = ring_of(pimc.RingPolymer("q", potential, beta=1.0, n_beads=8))
     move = WellJumps(ring)
-    move.use(Terrain(ring, model).ask(find_wells, 0.0).wells)
+    move.use(Surveyor(ring, model).ask(find_wells, 0.0).wells)
     move.is_due(rng, tuning=False)
     arguments = (rings, density, lambda q: [q.mean() > 10, q.std(), q.mean()])
     assert_exact(move, *arguments)

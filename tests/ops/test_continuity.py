@@ -19,7 +19,7 @@ CONTINUOUS = {
     "fixed choice": lambda x: pt.switch(np.eye(3) > 0, x, 2 * x).sum(),
     "constant": lambda x: pt.as_tensor(1.0) * x.shape[0],
 }
-MAY_JUMP = {
+MAY_BE_DISCONTINUOUS = {
     "comparison": lambda x: 3.0 * (x[0, 0] > 0),
     "switch": lambda x: pt.switch(x[0, 0] > 0, x[0, 0], np.inf),
     "sign": lambda x: pt.sign(x).sum(),
@@ -39,10 +39,10 @@ MAY_JUMP = {
 }
 
 
-@pytest.mark.parametrize("name", CONTINUOUS | MAY_JUMP)
+@pytest.mark.parametrize("name", CONTINUOUS | MAY_BE_DISCONTINUOUS)
 def test_verdict(name):
     x = pt.tensor(dtype="float64", shape=(3, 3))
-    assert is_continuous((CONTINUOUS | MAY_JUMP)[name](x), x) == (name in CONTINUOUS)
+    assert is_continuous((CONTINUOUS | MAY_BE_DISCONTINUOUS)[name](x), x) == (name in CONTINUOUS)
 
 
 def test_the_gradient_of_a_kink_jumps():

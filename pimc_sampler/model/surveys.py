@@ -11,7 +11,7 @@ from pimc_sampler.model.description import Ring
 from pimc_sampler.ops.point_functions import OutOfDomain, PointFunction
 
 
-class Terrain:
+class Surveyor:
     def __init__(self, ring: Ring, model: pm.Model) -> None:
         with model:
             self._function: PointFunction | None = ring.forces.at_points(ring.path.period)
