@@ -1,5 +1,6 @@
 """The Gaussian part of a ring: its spectrum, and the coordinates that make it diagonal."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -32,6 +33,12 @@ def staging_masses(n_beads: int) -> np.ndarray:
     return np.concatenate([[0.0], (stage + 1) / stage])
 
 
+def necklace_frequencies(springs: "Springs") -> np.ndarray:
+    """Those of beads that are joined to their neighbours, in the order of `wave_numbers`."""
+    angles = np.pi * wave_numbers(springs.n_beads) / springs.n_beads
+    return 2 * springs.bead_frequency * np.sin(angles)
+
+
 @dataclass(frozen=True, eq=False)
 class Springs:
     """The action (β/2N) Σ m q·Lq."""
@@ -40,6 +47,8 @@ class Springs:
     beta: float
     hbar: float
     mass: np.ndarray
+    # Gives each normal mode's frequency. A path supplies it.
+    spectrum: Callable[["Springs"], np.ndarray] = necklace_frequencies
 
     @property
     def bead_shape(self) -> tuple[int, ...]:
@@ -75,18 +84,7 @@ class Springs:
     @cached_property
     def eigenvalues(self) -> np.ndarray:
         """The squared frequencies ω_k², as a column with one entry per mode."""
-        angle = np.pi * wave_numbers(self.n_beads)[:, None] / self.n_beads
-        return (2 * self.bead_frequency * self._dispersion(angle)) ** 2
-
-    def _dispersion(self, angle: np.ndarray) -> np.ndarray:
-        return np.sin(angle)
-
-
-class ContinuumSprings(Springs):
-    """L has the spectrum of the continuous loop."""
-
-    def _dispersion(self, angle: np.ndarray) -> np.ndarray:
-        return angle
+        return self.spectrum(self)[:, None] ** 2
 
 
 def stretch(springs: Springs, rings: np.ndarray) -> np.ndarray:

@@ -67,7 +67,7 @@ class Trace:
         return RingRecord(
             name,
             path(
-                path.springs_type(int(n_beads), beta, hbar, mass),
+                Springs(int(n_beads), beta, hbar, mass, path.spectrum),
                 constant(_names.PERIOD_DATA),
                 None if bounds is None else tuple(bounds),
             ),

@@ -14,6 +14,7 @@ from pimc_sampler.forces import forces_of
 from pimc_sampler.model.description import Ring
 from pimc_sampler.ops.bead_functions import BeadGraph
 from pimc_sampler.paths import Bosons, Closed, Fermions, Path, Walled, Winding
+from pimc_sampler.springs import Springs
 from pimc_sampler.units import UNIT_SYSTEMS, beta_and_hbar, check_mass_unit
 
 _MOST_NUMBERS = 2**28
@@ -44,7 +45,7 @@ def path_with(
         )
     require_bytes(_BYTES_A_NUMBER * size, asked, "Use fewer beads or atoms.")
     masses = _checks.per_coordinate("mass", mass, bead_shape)
-    springs = kind.springs_type(n_beads, *beta_and_hbar(*thermal), masses)
+    springs = Springs(n_beads, *beta_and_hbar(*thermal), masses, kind.spectrum)
     check_mass_unit(mass, thermal[2], stacklevel=3)
     return kind(springs, _checks.period_of(period, bead_shape))
 

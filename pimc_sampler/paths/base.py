@@ -10,7 +10,7 @@ from pimc_sampler.ops.bead_functions import BeadGraph, wrap
 from pimc_sampler.ops.continuity import mark_discontinuity
 from pimc_sampler.paths.frame import Frame
 from pimc_sampler.periodic import in_scaled_box
-from pimc_sampler.springs import Springs
+from pimc_sampler.springs import Springs, necklace_frequencies, to_modes
 
 # Marks the discontinuity of a wrapped coordinate.
 SEAM = "seam"
@@ -31,7 +31,6 @@ class Path:
 
     # Its entries in the table of refusals.
     traits: ClassVar[tuple[str, ...]] = ()
-    springs_type: ClassVar[type[Springs]] = Springs
     # If set, these stand in a trace in place of the action's.
     name: ClassVar[str | None] = None
     code: ClassVar[int | None] = None
@@ -44,6 +43,11 @@ class Path:
     winds: ClassVar[bool] = False
     # The factor that an exchange of two particles brings, or 0 if they are distinguishable.
     parity: ClassVar[int] = 0
+
+    @staticmethod
+    def spectrum(springs: Springs) -> np.ndarray:
+        """The free ring's angular frequency in each normal mode, in the order of `wave_numbers`."""
+        return necklace_frequencies(springs)
 
     @property
     def periods(self) -> np.ndarray:
@@ -69,8 +73,13 @@ class Path:
         return whole
 
     def spring_action(self, beads: pt.TensorVariable) -> pt.TensorVariable:
-        """The springs' share of S_N, spread over beads and coordinates."""
-        raise NotImplementedError
+        """The springs' share of S_N, spread over beads and coordinates.
+
+        This form holds for any spectrum, and costs O(N²).
+        """
+        springs = self.springs
+        root = np.sqrt(springs.eigenvalues) * to_modes(np.eye(springs.n_beads))
+        return 0.5 * springs.beta_n * springs.mass * pt.tensordot(root, beads, axes=1) ** 2
 
     def extra_action(self, beads: pt.TensorVariable, mass_divisor: Any = 1.0) -> Any:
         """The rest of the free path's action, were the mass over `mass_divisor`."""

@@ -4,23 +4,22 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pimc_sampler.paths.base import Path
-from pimc_sampler.springs import ContinuumSprings, to_modes
+from pimc_sampler.springs import Springs, to_modes, wave_numbers
 
 
 class Matsubara(Path):
     """The beads are the loop's values at equally spaced times. Each evaluation costs O(N²)."""
 
     traits = ("matsubara",)
-    springs_type = ContinuumSprings
     name, code, error_powers = "matsubara", 2, (1, 2)
     size_argument = "n_modes"
     # Enough to integrate a quartic potential exactly.
     points_per_bead = 4
 
-    def spring_action(self, beads: pt.TensorVariable) -> pt.TensorVariable:
-        springs = self.springs
-        root = np.sqrt(springs.eigenvalues) * to_modes(np.eye(springs.n_beads))
-        return 0.5 * springs.beta_n * springs.mass * pt.tensordot(root, beads, axes=1) ** 2
+    @staticmethod
+    def spectrum(springs: Springs) -> np.ndarray:
+        angles = np.pi * wave_numbers(springs.n_beads) / springs.n_beads
+        return 2 * springs.bead_frequency * angles
 
     def points(self, beads: pt.TensorVariable) -> pt.TensorVariable:
         n_modes = self.springs.n_beads
