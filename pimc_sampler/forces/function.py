@@ -1,7 +1,5 @@
 """A potential written in PyTensor."""
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
 
@@ -14,10 +12,6 @@ from pimc_sampler.ops.point_functions import PointFunction, is_random
 
 class FunctionForces(Forces):
     """`potential` maps one symbolic bead to its energy, or to its matrix of levels."""
-
-    @classmethod
-    def accepts(cls, potential: Any) -> bool:
-        return True  # so that BeadGraph can say what is wrong with anything else
 
     def graph(self, tracing: Tracing | None = None) -> BeadGraph:
         # Made afresh, since after a model transform the function must see the new model.

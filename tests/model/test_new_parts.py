@@ -33,7 +33,7 @@ class Spring(Forces):
 @pytest.fixture
 def registered():
     ACTIONS.append(TakahashiImada)
-    FORCES.insert(0, Spring)
+    FORCES.append(Spring)
     yield
     ACTIONS.remove(TakahashiImada)
     FORCES.remove(Spring)
