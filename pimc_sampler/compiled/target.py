@@ -63,12 +63,12 @@ class ModelTarget(ModelFunctions):
         # Costly forces come with their energy, so one function serves.
         costly = any(ring.forces.costly for ring in rings)
         graphs = [[gradient, logp]] if costly else [[gradient], [gradient, logp]]
-        guide = gradient
+        cheap = gradient
         for ring in rings if exact else []:
-            guide = ring.forces.guided(guide)
-        self.is_guided = guide is not gradient
-        if self.is_guided:
-            graphs, self.is_continuous = [[guide], [gradient], [guide, logp]], False
+            cheap = ring.forces.cheap_gradient(cheap)
+        self.has_surrogate = cheap is not gradient
+        if self.has_surrogate:
+            graphs, self.is_continuous = [[cheap], [gradient], [cheap, logp]], False
         native = all(ring.forces.compiles for ring in rings)
         super().__init__(model, value, springs.shape, graphs, native, extras)
         if self.complaint:
@@ -80,7 +80,7 @@ class ModelTarget(ModelFunctions):
             self.share(self.successors)
 
     def true_force(self, beads: np.ndarray) -> np.ndarray:
-        """Where it `is_guided`: the gradient that came with the density."""
+        """Where it `has_surrogate`: the gradient that came with the density."""
         return self._functions[1](beads.copy(), *self._inputs)[0]
 
     def keep_calls(self) -> list[tuple[np.ndarray, list[np.ndarray]]]:

@@ -25,10 +25,8 @@ class Forces:
     # Whether numba can run its graph without Python.
     compiles: ClassVar[bool] = True
     has_hessian: ClassVar[bool] = True
-    # Whether each force is a calculation that should not be repeated.
+    # Whether each force is an outside calculation: dear to repeat, and with no graph to read.
     costly: ClassVar[bool] = False
-    # Whether only its results can show that its forces are the gradient of its energy.
-    opaque: ClassVar[bool] = False
 
     @classmethod
     def accepts(cls, potential: Any) -> bool:
@@ -62,7 +60,7 @@ class Forces:
     def prepare_for_pressure(self) -> None:
         """Make ready for a slope in `scale`, or raise if that would be wrong."""
 
-    def guided(self, gradient: pt.TensorVariable) -> pt.TensorVariable:
+    def cheap_gradient(self, gradient: pt.TensorVariable) -> pt.TensorVariable:
         """A cheaper graph that may drive exact trajectories in place of this one."""
         return gradient
 

@@ -103,7 +103,7 @@ class CalculatorPotential:
 
 
 class CalculatorForces(Forces):
-    compiles, has_hessian, costly, opaque = False, False, True, True
+    compiles, has_hessian, costly = False, False, True
 
     @classmethod
     def accepts(cls, potential: Any) -> bool:
@@ -128,7 +128,7 @@ class CalculatorForces(Forces):
                 "that does, or let batch return (energies, forces, stresses)."
             ) from None
 
-    def guided(self, gradient: pt.TensorVariable) -> pt.TensorVariable:
+    def cheap_gradient(self, gradient: pt.TensorVariable) -> pt.TensorVariable:
         if self.potential.surrogate is None:
             return gradient
         own, cheap = CalculatorOp(self.potential), CalculatorOp(self.potential.surrogate)

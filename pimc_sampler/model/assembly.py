@@ -111,6 +111,6 @@ def at_pressure(ring: Ring, pressure: float | None) -> Ring:
     value = _checks.real_array("pressure", pressure)
     if value.ndim or not np.isfinite(value):
         raise ValueError(f"pressure={_checks.show(pressure)} is not allowed. Give one number.")
-    if ring.box is not None and not ring.forces.opaque:
+    if ring.box is not None and not ring.forces.costly:
         ring.forces.prepare_for_pressure()
     return replace(ring, pressure=float(value))

@@ -65,10 +65,10 @@ def from_ase(
     _check_mass_columns(atoms)
     template, start = atoms.copy(), _whole_molecules(atoms)
     del template.constraints
-    guide = None
+    cheap = None
     if surrogate is not None:  # where it fails, the atoms coast, and the chain is still exact
-        guide = CalculatorPotential(template, OneByOne("surrogate", surrogate), fallback=0.0)
-    potential = CalculatorPotential(template, _engine(atoms, calculator, batch, executor), guide)
+        cheap = CalculatorPotential(template, OneByOne("surrogate", surrogate), fallback=0.0)
+    potential = CalculatorPotential(template, _engine(atoms, calculator, batch, executor), cheap)
     kind, n_beads = action_named(action), _checks.whole("n_beads", n_beads, most=MAX_BEADS)
     thermal = (None, temperature, "ase", None)
     path = path_with(Closed, n_beads, thermal, atoms.get_masses()[free], (len(free), 3), None)

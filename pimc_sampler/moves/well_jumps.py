@@ -38,7 +38,7 @@ class WellJumps(Move):
     def suits(cls, ring: Ring) -> bool:
         small = ring.springs.mass.size <= MOST_COORDINATES
         # With explicit levels, the beads cannot leave for another level's well by themselves.
-        return small and not (ring.forces.opaque or ring.action.has_level_variable)
+        return small and not (ring.forces.costly or ring.action.has_level_variable)
 
     def use(self, wells: list[Well]) -> None:
         """Start a chain with these wells."""

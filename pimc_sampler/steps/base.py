@@ -81,7 +81,7 @@ class RingStep(RingProgress, OneVariableStep):
         self._target = ModelTarget(model, self.vars[0], springs, self._metropolis)
         self._chain = Chain(springs, scheme, self._target)
         # To run into a declared wall, or a calculation that fails, is no divergence.
-        self._counts_failures = ring is not None and ring.forces.opaque
+        self._counts_failures = ring is not None and ring.forces.costly
         self._harmless = [workspace.FINE] + [workspace.NOT_FINITE] * self._counts_failures
         if ring is not None and ring.path.bounds is not None:  # its push is unbounded close by
             self._harmless += [workspace.NOT_FINITE, workspace.DIVERGED]

@@ -37,7 +37,7 @@ class Lookout(Saved):
         )
         self.dtypes: dict[str, Any] = {self._notes: np.int8}
         # A calculator must not be called for this, and a wall that is declared is no fault.
-        self._swells = ring is not None and ring.path.bounds is None and not ring.forces.opaque
+        self._swells = ring is not None and ring.path.bounds is None and not ring.forces.costly
         if self._swells:
             self.dtypes[self._missed] = np.float32
         if ring is not None and may_wind(ring):

@@ -220,7 +220,7 @@ class PMMLangevin(RingStep):
                 geometry.confine(start.room(chain, rng, geometry.alpha))
             start.unfold(chain, rng, geometry.alpha)
         geometry.centre = chain.modes[0].copy()
-        if self._target.is_guided or not (self._lookout.is_smooth or geometry.unbound):
+        if self._target.has_surrogate or not (self._lookout.is_smooth or geometry.unbound):
             self._warmup.expect_discontinuities()
         self._adopt_tuning()
         chain.refresh()

@@ -72,7 +72,7 @@ class Recorder(Saved):
         self._motion = q.name + _names.MOTION if has_many_atoms(springs) else None
         self._mismatch = (
             q.name + _names.MISMATCH
-            if ring and ring.forces.opaque and not target.is_guided
+            if ring and ring.forces.costly and not target.has_surrogate
             else None
         )
         if self._motion:
@@ -126,7 +126,7 @@ class Recorder(Saved):
         return False
 
     def _evaluate_truly(self, chain: Chain) -> bool:
-        if not self._target.is_guided:
+        if not self._target.has_surrogate:
             return self._evaluate(chain)
         with chain.excursion():
             chain.force[:] = to_modes(self._target.true_force(chain.beads)).reshape(

@@ -15,7 +15,7 @@ _LARGEST_NOISE = 0.25
 def vet_forces(name: str, ring: Ring) -> int:
     """Warns of what it finds, and returns that as bits of `_names.NOTES`."""
     path, springs = ring.path, ring.springs
-    if not ring.forces.opaque:
+    if not ring.forces.costly:
         return 0
     start = path.positions(ring.first_bead[None], 1.0)[0]
     mismatch, noise = ring.forces.consistency(start, path.frame.free if path.frame else slice(None))

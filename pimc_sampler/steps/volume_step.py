@@ -35,7 +35,7 @@ class VolumeStep(MoveStep):
         self._ring_name = self._variable.name.removesuffix(_names.LOG_VOLUME)
         q, self._settings = self._model[self._ring_name], {}
         self._compile(VolumeScalings(ring_of(q)), q, compile_kwargs)
-        if ring_of(q).forces.opaque:
+        if ring_of(q).forces.costly:
             self._declare(self.stats_dtypes[0] | {_names.FAILURES: np.int64})
 
     def begin_chain(self, rng: np.random.Generator) -> None:
@@ -57,7 +57,7 @@ class VolumeStep(MoveStep):
         point = {**point, name: np.array(value)}
         rate = ring.send_along(float(np.mean(rates)), point, self._ring_name)
         stats = {statistic_of(self._move): rate}
-        if ring.forces.opaque:
+        if ring.forces.costly:
             stats[_names.FAILURES] = ring.forces.failures()[0] - failed
         return point, [stats]
 
