@@ -12,6 +12,7 @@ from pimc_sampler.forces import Forces
 from pimc_sampler.ops.bead_functions import BeadFunction, BeadGraph
 from pimc_sampler.ops.correlation import Autocorrelation
 from pimc_sampler.paths import Path
+from pimc_sampler.periodic import PeriodicCell
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +41,10 @@ class Action:
         """0 for a scalar potential, as distinct from a 1 x 1 matrix."""
         return 0
 
-    def in_box(self, scale: Any, impulses: bool = False) -> "Action":
-        """This action with its box's edges times `scale`. See `forces.box.Tracing`."""
-        forces = replace(self.forces, scale=scale, impulses=impulses)
-        return replace(self, path=replace(self.path, scale=scale), forces=forces)
+    def in_cell(self, cell: PeriodicCell, impulses: bool = False) -> "Action":
+        """This action in a cell that has changed. For `impulses`, see `Tracing`."""
+        forces = replace(self.forces, cell=cell, impulses=impulses)
+        return replace(self, path=replace(self.path, cell=cell), forces=forces)
 
     def potential_share(
         self, beads: pt.TensorVariable, levels: Any, strength: Any = 1.0, mass_divisor: Any = 1.0

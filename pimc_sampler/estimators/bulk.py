@@ -10,12 +10,12 @@ import pytensor.tensor as pt
 from pimc_sampler import _checks, _names
 from pimc_sampler.estimators.energies import record_checked, slope_in, unit_factor
 from pimc_sampler.estimators.recording import record
-from pimc_sampler.forces.box import Box
 from pimc_sampler.forces.distances import count_pairs, squares_by_kind
 from pimc_sampler.model.records import add_dim
 from pimc_sampler.model.refusals import require_compatible
 from pimc_sampler.model.variables import action_of, levels_of, log_volume_of, ring_of
 from pimc_sampler.ops.pairs import Histogram
+from pimc_sampler.periodic import PeriodicCell
 
 # By default g(r) reaches this many mean spacings, so that its cost is linear in the atoms.
 _SPACINGS = 4.0
@@ -33,7 +33,7 @@ def Volume(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
     -------
     A `pm.Deterministic`, which is constant unless the ring has a `pressure`.
     """
-    return record(name, q, _volume(q), "volume" if len(_box(q).cell) == 3 else None)
+    return record(name, q, _volume(q), "volume" if len(_cell(q).start) == 3 else None)
 
 
 def Pressure(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
@@ -48,11 +48,10 @@ def Pressure(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
     -------
     A `pm.Deterministic`, in energy per volume.
     """
-    ring, n_axes, factor = ring_of(q), len(_box(q).cell), unit_factor(())
+    ring, n_axes, factor = ring_of(q), len(_cell(q).start), unit_factor(())
     require_compatible(q.name, *ring.traits, "Pressure")
     ring.forces.prepare_for_pressure()
-    scale = action_of(q).path.scale
-    action = ring.action.in_box(factor if scale is None else scale * factor, impulses=True)
+    action = ring.action.in_cell(_cell(q).dilated(factor), impulses=True)
     virial = slope_in(action.potential_share(q, levels_of(q)), factor) / n_axes
     value = (ring.springs.bead_shape[0] - virial) / (np.float64(ring.springs.beta) * _volume(q))
     return record_checked(name, q, value, True, "pressure" if n_axes == 3 else None)
@@ -82,40 +81,40 @@ def RadialDistribution(
     -------
     A `pm.Deterministic`, whose dimension `<name>_r` holds the bins' centres.
     """
-    box, action, model = _box(q), action_of(q), pm.modelcontext(None)
+    cell, action, model = _cell(q), action_of(q), pm.modelcontext(None)
     n_atoms, n_axes = action.path.point_shape
-    reach = min(box.inner_radius, _SPACINGS * (box.volume / n_atoms) ** (1 / n_axes))
+    reach = min(cell.inner_radius, _SPACINGS * (cell.start_volume / n_atoms) ** (1 / n_axes))
     reach = reach if r_max is None else _checks.positive("r_max", r_max)
-    if reach > box.inner_radius * (1 + 1e-9):
-        raise ValueError(f"r_max={r_max} is over half the box. Use at most {box.inner_radius:g}.")
+    if reach > cell.inner_radius * (1 + 1e-9):
+        raise ValueError(f"r_max={r_max} is over half the box. Use at most {cell.inner_radius:g}.")
     edges = np.linspace(0, reach, _checks.whole("n_bins", n_bins, most=100_000) + 1)
-    members = None if species is None else _members(species, box, n_atoms)
+    members = None if species is None else _members(species, cell, n_atoms)
     n_pairs = count_pairs(np.ones((2, n_atoms)) if members is None else members)
     if not n_pairs:
         raise ValueError(f"species={_checks.show(species)} holds no pair of atoms. Choose others.")
     points = action.measuring_points(q)
-    (squares,) = squares_by_kind(points, box.cell, action.path.scale, reach, [members])
+    (squares,) = squares_by_kind(points, cell, reach, [members])
     shells = np.pi ** (n_axes / 2) / math.gamma(n_axes / 2 + 1) * np.diff(edges**n_axes)
     value = Histogram()(squares, edges) * _volume(q) / (points.shape[0] * n_pairs * shells)
     dim = add_dim(model, model.name_for(name) + _names.DISTANCE_DIM, edges[1:] - edges[1] / 2)
     return pm.Deterministic(name, value, dims=dim)
 
 
-def _box(q: pt.TensorVariable) -> Box:
+def _cell(q: pt.TensorVariable) -> PeriodicCell:
     ring = ring_of(q)
     require_compatible(q.name, *ring.traits, "needs a box")
-    assert ring.box is not None
-    return ring.box
+    assert ring.cell is not None
+    return action_of(q).path.cell or ring.cell
 
 
 def _volume(q: pt.TensorVariable) -> pt.TensorVariable:
-    fixed, log_volume = np.float64(_box(q).volume), log_volume_of(q)
+    fixed, log_volume = np.float64(_cell(q).start_volume), log_volume_of(q)
     return pt.as_tensor(fixed).copy() if log_volume is None else pt.exp(log_volume)
 
 
-def _members(species: Any, box: Box, n_atoms: int) -> np.ndarray:
+def _members(species: Any, cell: PeriodicCell, n_atoms: int) -> np.ndarray:
     groups = (species, species) if isinstance(species, str) else species
-    labels = box.species if box.species and len(box.species) == n_atoms else ()
+    labels = cell.species if cell.species and len(cell.species) == n_atoms else ()
     members = np.zeros((2, n_atoms))
     try:
         for row, group in zip(members, groups, strict=True):

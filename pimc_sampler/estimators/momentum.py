@@ -137,7 +137,7 @@ def _quanta(ring: Ring, place: tuple[int, ...], mass: np.ndarray) -> np.ndarray:
     function = pytensor.function(
         [points, *model.value_vars], slopes, mode=NUMPY_MODE, on_unused_input="ignore"
     )
-    start, others = path.positions(ring.first_bead[None], 1.0)[0], model.initial_point()
+    start, others = path.positions(ring.first_bead[None])[0], model.initial_point()
     values, found = [others[x.name] for x in model.value_vars], []
     for axis, own in enumerate(mass):
         line = np.zeros(path.point_shape)

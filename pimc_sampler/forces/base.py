@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import numpy as np
 import pytensor.tensor as pt
 
-from pimc_sampler.forces.box import Box
 from pimc_sampler.forces.consistency import Consistency
 from pimc_sampler.ops.point_functions import PointFunction
+from pimc_sampler.periodic import PeriodicCell
 
 # These mark energies that no graph describes, and the cutoff of a pair potential.
 OPAQUE, CUTOFF = "opaque", "cutoff"
@@ -18,8 +18,8 @@ OPAQUE, CUTOFF = "opaque", "cutoff"
 class Forces:
     potential: Any
     bead_shape: tuple[int, ...]
-    # Those of `box.Tracing`.
-    scale: Any = None
+    # Those of `Tracing`.
+    cell: PeriodicCell | None = None
     impulses: bool = False
 
     # Whether numba can run its graph without Python.
@@ -53,12 +53,12 @@ class Forces:
         """The potential for a survey of its shape, if it is cheap and has a fixed one."""
         return None
 
-    def box(self) -> Box | None:
-        """The one periodic box that it knows all about, if there is such."""
+    def find_cell(self) -> PeriodicCell | None:
+        """The one periodic cell that it knows all about, if there is such."""
         return None
 
     def prepare_for_pressure(self) -> None:
-        """Make ready for a slope in `scale`, or raise if that would be wrong."""
+        """Make ready for a slope in the cell, or raise if that would be wrong."""
 
     def cheap_gradient(self, gradient: pt.TensorVariable) -> pt.TensorVariable:
         """A cheaper graph that may drive exact trajectories in place of this one."""
@@ -72,6 +72,6 @@ class Forces:
         """How many of its calculations have failed in this process, and why the last did."""
         return 0, ""
 
-    def send_along(self, statistic: float, points: np.ndarray, scale: float) -> float:
+    def send_along(self, statistic: float, points: np.ndarray, cell: PeriodicCell | None) -> float:
         """A draw's statistic, with whatever the process that records it will need."""
         return statistic

@@ -16,15 +16,16 @@ from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_fun
 
 from pimc_sampler._pymc_compat import DifferentiableOp
 from pimc_sampler.forces.base import OPAQUE, Forces
-from pimc_sampler.forces.box import Box
 from pimc_sampler.forces.consistency import Consistency, measure_consistency
 from pimc_sampler.forces.engines import Engine, NoStress, Results
 from pimc_sampler.ops.continuity import mark_discontinuity
+from pimc_sampler.periodic import PeriodicCell
 
 # Results are kept for this many rings, which outlasts the trajectories of one draw.
 _REMEMBERED = 256
-# Graphs round a scaled box's positions in different ways, so those are put on this grid, in Å.
+# Graphs round a deformed cell's positions in different ways, so those are put on this grid, in Å.
 _GRID = 2.0**-33
+_UNCHANGED = np.eye(3)
 _originals: "weakref.WeakValueDictionary[str, CalculatorPotential]" = weakref.WeakValueDictionary()
 
 
@@ -49,9 +50,9 @@ class CalculatorPotential:
         self._token = uuid.uuid4().hex
         _originals[self._token] = self
 
-    def evaluate(self, points: np.ndarray, scale: float = 1.0) -> Results:
-        points, scale, key = _settled(points, scale)
-        result = self._results.get(key) or self.calculate(points, scale)
+    def evaluate(self, points: np.ndarray, deformation: np.ndarray) -> Results:
+        points, deformation, key = _settled(points, deformation)
+        result = self._results.get(key) or self.calculate(points, deformation)
         self._remember(key, result)
         return result
 
@@ -61,12 +62,12 @@ class CalculatorPotential:
         if len(self._results) > _REMEMBERED:
             self._results.popitem(last=False)
 
-    def calculate(self, points: np.ndarray, scale: float = 1.0) -> Results:
+    def calculate(self, points: np.ndarray, deformation: np.ndarray = _UNCHANGED) -> Results:
         from ase.calculators.calculator import CalculationFailed
 
-        if np.isfinite(points).all() and 0 < scale < np.inf:
+        if np.isfinite(points).all() and np.isfinite(deformation).all() and deformation.any():
             atoms = self.atoms.copy()
-            atoms.cell = scale * atoms.cell.array
+            atoms.cell = atoms.cell.array @ deformation
             try:
                 result = self._engine.calculate(atoms, points, self.with_stress)
                 if np.isfinite(result.energies).all() and np.isfinite(result.forces).all():
@@ -75,8 +76,7 @@ class CalculatorPotential:
             except CalculationFailed as error:
                 self.last_failure = f"{type(error).__name__}: {error}"
             self.n_failures += 1
-        blank = np.full(len(points), self._fallback)
-        return Results(blank, np.full(points.shape, self._fallback), blank)
+        return Results.filled(points.shape, self._fallback)
 
     def ask_for_stress(self) -> None:
         if not self.with_stress:
@@ -88,14 +88,14 @@ class CalculatorPotential:
                 raise
             self._results.clear()
 
-    def attach_results(self, statistic: float, points: np.ndarray, scale: float) -> float:
-        """`statistic`, carrying the results for `points` to the process that unpickles it.
+    def attach_results(self, statistic: float, *geometry: np.ndarray) -> float:
+        """`statistic`, carrying the results for `geometry` to the process that unpickles it.
 
         PyMC evaluates estimators in the main process, and a draw's statistics are all that a
         worker can send along. Without this, each draw would be calculated again there.
         """
         carrier = _Carrier(statistic)
-        carrier.cargo = (self._token, _settled(points, scale)[2], self.evaluate(points, scale))
+        carrier.cargo = (self._token, _settled(*geometry)[2], self.evaluate(*geometry))
         return carrier
 
     def __getstate__(self) -> dict[str, Any]:
@@ -110,14 +110,14 @@ class CalculatorForces(Forces):
         return isinstance(potential, CalculatorPotential)
 
     def energies(self, points: pt.TensorVariable) -> pt.TensorVariable:
-        scale = pt.as_tensor(np.float64(1.0) if self.scale is None else self.scale)
-        return mark_discontinuity(CalculatorOp(self.potential)(points, scale)[0], OPAQUE)
+        deformation = pt.as_tensor(self.cell.deformation if self.cell else _UNCHANGED)
+        return mark_discontinuity(CalculatorOp(self.potential)(points, deformation)[0], OPAQUE)
 
-    def box(self) -> Box | None:
+    def find_cell(self) -> PeriodicCell | None:
         atoms = self.potential.atoms
         if not (atoms.pbc.all() and atoms.cell.rank == 3):
             return None
-        return Box(atoms.cell.array.copy(), tuple(atoms.get_chemical_symbols()))
+        return PeriodicCell(atoms.cell.array.copy(), tuple(atoms.get_chemical_symbols()))
 
     def prepare_for_pressure(self) -> None:
         try:
@@ -147,15 +147,16 @@ class CalculatorForces(Forces):
     def failures(self) -> tuple[int, str]:
         return self.potential.n_failures, self.potential.last_failure
 
-    def send_along(self, statistic: float, points: np.ndarray, scale: float) -> float:
-        return self.potential.attach_results(statistic, points, scale)
+    def send_along(self, statistic: float, points: np.ndarray, cell: PeriodicCell | None) -> float:
+        deformation = cell.deformation if cell else _UNCHANGED
+        return self.potential.attach_results(statistic, points, deformation)
 
 
-def _settled(points: np.ndarray, scale: float) -> tuple[np.ndarray, float, bytes]:
-    """What the calculator is to see, and its key."""
-    if scale != 1:
-        points, scale = np.round(points / _GRID) * _GRID, np.round(scale / _GRID) * _GRID
-    return points, scale, np.append(points + 0.0, scale).tobytes()  # the sum makes -0.0 into 0.0
+def _settled(points: np.ndarray, deformation: np.ndarray) -> tuple[np.ndarray, np.ndarray, bytes]:
+    """What the calculator is to see, and its key. Adding 0.0 makes -0.0 into 0.0."""
+    if not np.array_equal(deformation, _UNCHANGED):
+        points, deformation = (np.round(x / _GRID) * _GRID for x in (points, deformation))
+    return points, deformation, (np.append(points, deformation) + 0.0).tobytes()
 
 
 class _Carrier(float):
@@ -172,30 +173,33 @@ def _unload(statistic: float, token: str, key: bytes, result: Any) -> float:
 
 
 class CalculatorOp(DifferentiableOp):
-    """points, scale -> energies, forces, and the energies' slopes in the scale of the cell."""
+    """points, a cell's deformation -> energies, forces, and the energies' slopes in the latter."""
 
     __props__ = ("potential",)
 
     def __init__(self, potential: CalculatorPotential) -> None:
         self.potential = potential
 
-    def make_node(self, points: pt.TensorVariable, scale: pt.TensorVariable) -> Apply:
+    def make_node(self, points: pt.TensorVariable, deformation: pt.TensorVariable) -> Apply:
         energies = pt.tensor(dtype="float64", shape=points.type.shape[:1])
-        return Apply(self, [points, scale], [energies, points.type(), energies.type()])
+        slopes = pt.tensor(dtype="float64", shape=(points.type.shape[0], 3, 3))
+        return Apply(self, [points, deformation], [energies, points.type(), slopes])
 
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
-        points, scale = inputs[0], float(inputs[1])
-        energies, forces, virials = self.potential.evaluate(points, scale)
+        points, deformation = inputs
+        energies, forces, virials = self.potential.evaluate(points, deformation)
         outputs[0][0], outputs[1][0] = energies.copy(), forces.copy()
-        outputs[2][0] = (virials + np.sum(points * forces, axis=(1, 2))) / scale
+        outputs[2][0] = virials + points.mT @ forces
+        if np.isfinite(virials).all() and self.potential.with_stress:
+            outputs[2][0] = np.linalg.solve(deformation.T, outputs[2][0])
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[pt.TensorVariable]:
         if not all(isinstance(x.type, DisconnectedType) for x in cotangents[1:]):
             return [grad_not_implemented(self, i, inputs[i], "It has no Hessian.") for i in (0, 1)]
-        by_scale = grad_not_implemented(self, 1, inputs[1], "The stress was not asked for.")
+        by_cell = grad_not_implemented(self, 1, inputs[1], "The stress was not asked for.")
         if self.potential.with_stress:
-            by_scale = pt.sum(cotangents[0] * outputs[2])
-        return [-cotangents[0][:, None, None] * outputs[1], by_scale]
+            by_cell = pt.sum(cotangents[0][:, None, None] * outputs[2], axis=0)
+        return [-cotangents[0][:, None, None] * outputs[1], by_cell]
 
 
 @numba_funcify.register(CalculatorOp)

@@ -8,29 +8,32 @@ import pytensor.tensor as pt
 from pimc_sampler._memory import require_bytes
 from pimc_sampler.ops.bead_functions import wrap
 from pimc_sampler.ops.pairs import Between, pairs_within, squared_distances
+from pimc_sampler.periodic import PeriodicCell
 
 # For a short ring.
 _BYTES_A_PAIR = 200
 
 
 def squares_by_kind(
-    points: pt.TensorVariable, cell: np.ndarray | None, scale: Any, reach: Any, kinds: list[Any]
+    points: pt.TensorVariable, cell: PeriodicCell | None, reach: Any, kinds: list[Any]
 ) -> list[pt.TensorVariable]:
     """For each kind, an array of shape (beads, pairs) that holds at least those within `reach`.
 
-    A kind is None for all pairs, or two rows that mark its groups of atoms. The box is `cell` times
-    `scale`. A `scale` of None is 1, and a `reach` of None takes every pair by its nearest image.
+    A kind is None for all pairs, or two rows that mark its groups of atoms. A `reach` of None takes
+    every pair by its nearest image.
     """
-    if scale is not None:
-        reach = None if reach is None else reach / scale
-        return [scale**2 * x for x in squares_by_kind(points / scale, cell, None, reach, kinds)]
+    if cell is not None and cell.scale is not None:
+        reach = None if reach is None else cell.to_start(reach)
+        squares = squares_by_kind(cell.to_start(points), PeriodicCell(cell.start), reach, kinds)
+        return [cell.scale**2 * x for x in squares]
+    edges = None if cell is None else cell.start
     n_atoms = points.type.shape[1]
     if reach is None or points.type.shape[-1] != 3:
         what = f"A sum over all pairs of {n_atoms} atoms"
         require_bytes(_BYTES_A_PAIR * n_atoms**2 / 2, what, "Give a cutoff, in three dimensions.")
     if points.type.shape[-1] != 3 or (reach is None and cell is not None):
-        return [_by_nearest_image(points, cell, members) for members in kinds]
-    pairs = pairs_within(points, cell, np.inf if reach is None else reach)
+        return [_by_nearest_image(points, edges, members) for members in kinds]
+    pairs = pairs_within(points, edges, np.inf if reach is None else reach)
     return [
         squared_distances(points, pairs if members is None else Between()(pairs, members))
         for members in kinds

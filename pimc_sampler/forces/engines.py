@@ -12,12 +12,19 @@ import numpy as np
 from pimc_sampler._checks import show
 from pimc_sampler._executors import as_executor
 
+# Where each entry of a symmetric tensor is among Voigt's six.
+_VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])
+
 
 class Results(NamedTuple):
     energies: np.ndarray
     forces: np.ndarray
-    # The change in energy with the logarithm of all lengths. NaN unless the stress was asked for.
+    # The stress tensor times the volume. NaN unless the stress was asked for.
     virials: np.ndarray
+
+    @classmethod
+    def filled(cls, shape: tuple[int, ...], value: float) -> "Results":
+        return cls(*(np.full(x, value) for x in (shape[:1], shape, (shape[0], 3, 3))))
 
 
 class NoStress(Exception):
@@ -53,7 +60,7 @@ class OneByOne(Engine):
         return self._calculators[os.getpid()]
 
     def calculate(self, atoms: Any, rings: np.ndarray, with_stress: bool) -> Results:
-        results = Results(np.empty(len(rings)), np.empty(rings.shape), np.full(len(rings), np.nan))
+        results = Results.filled(rings.shape, np.nan)
         atoms.calc = self._calculator()
         for index, positions in enumerate(rings):
             atoms.positions = positions
@@ -110,8 +117,8 @@ class Batched(Engine):
         energies, forces, *stresses = self._checked(self._function(frames), rings.shape)
         if with_stress and not stresses:
             raise NoStress
-        virials = [_virial(atoms, x) for x in stresses[0]] if with_stress else [np.nan] * len(rings)
-        return Results(energies.ravel(), forces, np.array(virials))
+        virials = [_virial(atoms, x) for x in stresses[0]] if with_stress else np.nan
+        return Results(energies.ravel(), forces, np.broadcast_to(virials, (len(rings), 3, 3)))
 
     @staticmethod
     def _checked(returned: Any, shape: tuple[int, ...]) -> list[np.ndarray]:
@@ -179,5 +186,5 @@ def _stress(atoms: Any) -> np.ndarray:
         raise NoStress from error
 
 
-def _virial(atoms: Any, stress: np.ndarray) -> float:
-    return atoms.get_volume() * (np.trace(stress) if stress.ndim == 2 else stress[:3].sum())
+def _virial(atoms: Any, stress: np.ndarray) -> np.ndarray:
+    return atoms.cell.volume * (stress if stress.ndim == 2 else stress[_VOIGT])

@@ -4,10 +4,11 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pimc_sampler.forces.base import CUTOFF, Forces
-from pimc_sampler.forces.box import Box, Tracing
+from pimc_sampler.forces.tracing import Tracing
 from pimc_sampler.ops.bead_functions import BeadGraph
 from pimc_sampler.ops.continuity import is_continuous
 from pimc_sampler.ops.point_functions import PointFunction, is_random
+from pimc_sampler.periodic import PeriodicCell
 
 
 class FunctionForces(Forces):
@@ -15,14 +16,14 @@ class FunctionForces(Forces):
 
     def graph(self, tracing: Tracing | None = None) -> BeadGraph:
         # Made afresh, since after a model transform the function must see the new model.
-        with (tracing or Tracing(self.scale, self.impulses)).active():
+        with (tracing or Tracing(self.cell, self.impulses)).active():
             return BeadGraph("potential", self.potential, self.bead_shape)
 
-    def box(self) -> Box | None:
+    def find_cell(self) -> PeriodicCell | None:
         self.graph(tracing := Tracing())
-        boxes = sorted(tracing.boxes, key=lambda box: len(box.species or ()) != self.bead_shape[0])
-        alike = all(np.array_equal(box.cell, boxes[0].cell) for box in boxes)
-        return boxes[0] if boxes and alike else None
+        cells = sorted(tracing.cells, key=lambda x: len(x.species or ()) != self.bead_shape[0])
+        alike = all(np.array_equal(cell.start, cells[0].start) for cell in cells)
+        return cells[0] if cells and alike else None
 
     def prepare_for_pressure(self) -> None:
         if not self.is_smooth():
@@ -50,5 +51,5 @@ class FunctionForces(Forces):
         return None if is_random(energy) else PointFunction(energy, period)
 
     def slopes(self, points: pt.TensorVariable) -> pt.TensorVariable:
-        energy = self.graph(Tracing(self.scale))
+        energy = self.graph(Tracing(self.cell))
         return energy.over(points, pt.grad(energy.value, energy.bead, disconnected_inputs="ignore"))

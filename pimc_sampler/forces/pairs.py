@@ -14,10 +14,11 @@ from pytensor.gradient import disconnected_grad
 from pimc_sampler import _checks
 from pimc_sampler._checks import show
 from pimc_sampler.forces.base import CUTOFF
-from pimc_sampler.forces.box import Box, current_tracing
 from pimc_sampler.forces.distances import squares_by_kind
+from pimc_sampler.forces.tracing import current_tracing
 from pimc_sampler.ops.bead_functions import BeadFunction, BeadGraph
 from pimc_sampler.ops.continuity import is_continuous, mark_discontinuity
+from pimc_sampler.periodic import PeriodicCell
 
 # The density of pairs at the cutoff is measured within this share of it.
 _SHELL = 0.02
@@ -70,12 +71,15 @@ def _edges(box: ArrayLike, cutoff: float | None) -> np.ndarray:
         edges = np.diag(edges)
     if edges.ndim < 2:
         radius = _checks.positive_array("box", edges).min() / 2
-    elif edges.shape != (3, 3) or not 1e-9 * abs(edges).max() ** 3 < Box(edges).volume < np.inf:
+    elif (
+        edges.shape != (3, 3)
+        or not 1e-9 * abs(edges).max() ** 3 < PeriodicCell(edges).start_volume < np.inf
+    ):
         raise ValueError(f"box={show(edges)} is no cell. Give three independent edges, as rows.")
     elif cutoff is None:
         raise ValueError(f"box={show(edges)} is triclinic, and cutoff=None. Give a cutoff.")
     else:
-        radius = Box(edges).inner_radius * (1 + 1e-12)
+        radius = PeriodicCell(edges).inner_radius * (1 + 1e-12)
     if cutoff is not None and cutoff > radius:
         raise ValueError(
             f"cutoff={cutoff} reaches beyond the nearest image in box={show(edges)}. "
@@ -130,15 +134,15 @@ class _PairSum:
 
     def __call__(self, x: Any) -> pt.TensorVariable:
         x, tracing = pt.as_tensor(x), current_tracing()
-        cell = self._cell(x)
-        scale = None if cell is None else tracing.scale
+        cell, cutoff, impulses = self._cell(x), self.cutoff, False
         if cell is not None:
-            tracing.boxes.append(Box(cell, self.species))
-        # With a tail the cutoff is only a device, so it follows the box, and no pair crosses it.
-        cutoff: Any = self.cutoff * scale if self.tail and scale is not None else self.cutoff
-        impulses = tracing.impulses and scale is not None and cutoff is not None and not self.tail
-        reach = cutoff * (1 + _SHELL) if impulses else cutoff
-        all_squares = squares_by_kind(x[None], cell, scale, reach, [m for _, m in self.terms])
+            tracing.cells.append(cell)
+            cell = tracing.cell or cell
+            # With a tail the cutoff is only a device, so it follows the cell: no pair crosses it.
+            cutoff = cell.from_start(cutoff) if self.tail else cutoff
+            impulses = tracing.impulses and not self.tail
+        reach = cutoff * (1 + _SHELL) if impulses and cutoff is not None else cutoff
+        all_squares = squares_by_kind(x[None], cell, reach, [m for _, m in self.terms])
         total, smooth = pt.constant(np.float64(0.0)), True
         for (function, members), squares in zip(self.terms, all_squares, strict=True):
             curve, squares = BeadGraph("pair_energy", function, ()), squares.squeeze(0)
@@ -146,15 +150,15 @@ class _PairSum:
             if cutoff is not None:
                 energy = pt.switch(squares >= cutoff**2, 0.0, energy)
             total += energy.sum()
-            if impulses:
+            if impulses and cutoff is not None:
                 total += _impulse(curve, pt.sqrt(squares), cutoff)
             if self.tail and self.cutoff and cell is not None:
-                density = _uniform_pairs(members, x) / Box(cell).volume
-                total += _tail(curve, density, self.cutoff, scale, len(cell))
+                density = _uniform_pairs(members, x) / cell.start_volume
+                total += _tail(curve, density, self.cutoff, cell)
             smooth = smooth and _is_smooth(curve, self.cutoff)
         return mark_discontinuity(total, CUTOFF) if smooth else total
 
-    def _cell(self, x: pt.TensorVariable) -> np.ndarray | None:
+    def _cell(self, x: pt.TensorVariable) -> PeriodicCell | None:
         if x.ndim != 2 or None in x.type.shape or x.type.shape[0] < 2:
             raise ValueError("a pair potential needs bead_shape=(n_atoms, 3), with 2 or more atoms")
         n_atoms, n_axes = x.type.shape
@@ -164,7 +168,8 @@ class _PairSum:
             return None
         if self.edges.shape not in ((), (n_axes,), (n_axes, n_axes)):
             raise ValueError(f"box={show(self.edges)} needs one edge, or {n_axes}")
-        return self.edges if self.edges.ndim == 2 else self.edges * np.eye(n_axes)
+        edges = self.edges if self.edges.ndim == 2 else self.edges * np.eye(n_axes)
+        return PeriodicCell(edges, self.species)
 
 
 def _is_smooth(curve: BeadGraph, cutoff: float | None) -> bool:
@@ -196,8 +201,9 @@ def _uniform_pairs(members: np.ndarray | None, x: pt.TensorVariable) -> float:
     return members[0].sum() * members[1].sum() / (2 if members[0] @ members[1] else 1)
 
 
-def _tail(curve: BeadGraph, density: float, cutoff: float, scale: Any, n_axes: int) -> Any:
-    """`density` is that of pairs at a scale of 1. The integral is by Gauss's rule in 1/r."""
+def _tail(curve: BeadGraph, density: float, cutoff: float, cell: PeriodicCell) -> Any:
+    """`density` is that of pairs at the start. The integral is by Gauss's rule in 1/r."""
+    n_axes = len(cell.start)
     far, further = (abs(curve.at(np.array(r))) * r**n_axes for r in cutoff * np.array([1e2, 1e3]))
     if not further <= 0.2 * far + 1e-300:
         raise ValueError(f"tail=True needs a pair_energy that falls at least as 1/r**{n_axes + 1}")
@@ -205,5 +211,5 @@ def _tail(curve: BeadGraph, density: float, cutoff: float, scale: Any, n_axes: i
     radii = 2 * cutoff / (nodes + 1)
     surface = 2 * np.pi ** (n_axes / 2) / math.gamma(n_axes / 2)
     shells = surface * radii ** (n_axes + 1) * weights / (2 * cutoff)
-    energies = curve.over(pt.as_tensor(radii if scale is None else scale * radii))
+    energies = curve.over(pt.as_tensor(cell.from_start(radii)))
     return density * pt.sum(shells * energies)

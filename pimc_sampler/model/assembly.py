@@ -101,8 +101,8 @@ def ring_with(
     if path.parity:
         near = np.broadcast_to(0.0 if start is None else start, springs.shape)[0]
         path.require_symmetric(BeadGraph("potential", potential, bead_shape), near)
-    box = forces.box() if len(bead_shape) == 2 else None
-    return Ring(kind(path, forces), start, UNIT_SYSTEMS.get(units), box)
+    cell = forces.find_cell() if len(bead_shape) == 2 else None
+    return Ring(kind(path, forces), start, UNIT_SYSTEMS.get(units), cell)
 
 
 def at_pressure(ring: Ring, pressure: float | None) -> Ring:
@@ -111,6 +111,6 @@ def at_pressure(ring: Ring, pressure: float | None) -> Ring:
     value = _checks.real_array("pressure", pressure)
     if value.ndim or not np.isfinite(value):
         raise ValueError(f"pressure={_checks.show(pressure)} is not allowed. Give one number.")
-    if ring.box is not None and not ring.forces.costly:
+    if ring.cell is not None and not ring.forces.costly:
         ring.forces.prepare_for_pressure()
     return replace(ring, pressure=float(value))

@@ -16,7 +16,7 @@ from pimc_sampler.model.assembly import action_named, at_pressure, path_with, ri
 from pimc_sampler.model.registration import register
 from pimc_sampler.paths import Closed
 from pimc_sampler.paths.frame import Frame
-from pimc_sampler.periodic import in_scaled_box
+from pimc_sampler.periodic import PeriodicCell
 from pimc_sampler.springs import MAX_BEADS
 
 
@@ -192,14 +192,13 @@ def to_ase(
     chain = _checks.whole("chain", chain, 0)
     frames = []
     for draw in np.atleast_1d(np.arange(rings.shape[1])[draws]):
-        beads, scale = rings[chain, draw], 1.0
+        cell = PeriodicCell(atoms.cell.array)
         if name + _names.PRESSURE_DATA in getattr(idata, "constant_data", ()):
-            volume = np.exp(idata["posterior"][name + _names.LOG_VOLUME].values[chain, draw])
-            scale = np.cbrt(volume / float(idata["constant_data"][name + _names.BOX].values.item()))
-            beads = in_scaled_box(beads, scale)
+            cell = cell.at(idata["posterior"][name + _names.LOG_VOLUME].values[chain, draw])
+        beads = cell.carry(rings[chain, draw])
         for bead, positions in enumerate([beads.mean(axis=0)] if centroid else beads):
             frame = atoms.copy()
-            frame.positions[free], frame.cell = positions, scale * atoms.cell.array
+            frame.positions[free], frame.cell = positions, cell.from_start(cell.start)
             frame.info.update(chain=chain, draw=int(draw), **({} if centroid else {"bead": bead}))
             frames.append(frame)
     return frames

@@ -8,8 +8,8 @@ import numpy as np
 from pimc_sampler import _names
 from pimc_sampler.actions import Action
 from pimc_sampler.forces import Forces
-from pimc_sampler.forces.box import Box
 from pimc_sampler.paths import Path
+from pimc_sampler.periodic import PeriodicCell
 from pimc_sampler.springs import Springs
 from pimc_sampler.units import UnitSystem
 
@@ -19,21 +19,22 @@ class Ring:
     action: Action
     initval: np.ndarray | None
     units: UnitSystem | None
-    box: Box | None = None
+    cell: PeriodicCell | None = None
     # None at constant volume.
     pressure: float | None = None
 
-    def scale_at(self, log_volume: Any) -> Any:
-        """The factor on the box's edges, for a number or a graph."""
-        assert self.box is not None
-        return np.exp((log_volume - np.log(self.box.volume)) / len(self.box.cell))
+    def action_at(self, log_volume: Any) -> Action:
+        """Its action in the cell of that volume, which is None at constant volume."""
+        if self.cell is None or log_volume is None:
+            return self.action
+        return self.action.in_cell(self.cell.at(log_volume))
 
     def send_along(self, statistic: float, point: dict[str, np.ndarray], name: str) -> float:
         """See `Forces.send_along`. `name` is the ring's in `point`."""
         if not self.forces.costly:
             return statistic
-        scale = 1.0 if self.pressure is None else self.scale_at(point[name + _names.LOG_VOLUME])
-        return self.forces.send_along(statistic, self.path.positions(point[name], scale), scale)
+        cell = self.action_at(point.get(name + _names.LOG_VOLUME)).path.cell
+        return self.forces.send_along(statistic, self.path.positions(point[name], cell), cell)
 
     @property
     def path(self) -> Path:
@@ -50,10 +51,10 @@ class Ring:
     @property
     def traits(self) -> tuple[str, ...]:
         has = {
-            "no box": self.box is None,
+            "no box": self.cell is None,
             "pressure": self.pressure is not None,
             "period": self.path.period is not None,
-            "box": self.box is not None,
+            "box": self.cell is not None,
             "walls or winding": self.path.bounds is not None or self.path.winds,
             "fixed atoms": self.path.frame is not None,
         }

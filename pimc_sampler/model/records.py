@@ -37,8 +37,8 @@ def describe_ring(model: pm.Model, name: str, ring: Ring) -> None:
     if ring.path.bounds is not None:
         sides = add_dim(model, name + _names.BOUNDS_DATA + "_label", ["low", "high"])
         record_constant(model, name + _names.BOUNDS_DATA, ring.path.bounds, [sides, *dims])
-    if ring.box is not None:
-        record_constant(model, name + _names.BOX, ring.box.volume, [])
+    if ring.cell is not None:
+        record_constant(model, name + _names.BOX, ring.cell.start_volume, [])
     if ring.pressure is not None:
         record_constant(model, name + _names.PRESSURE_DATA, ring.pressure, [])
     if ring.path.parity:

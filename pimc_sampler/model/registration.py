@@ -41,9 +41,8 @@ def register(name: str, ring: Ring) -> pt.TensorVariable:
     beads = BeadsRV(ring).variable(springs.shape)
     levels = LevelsRV(ring).variable((springs.n_beads,)) if ring.action.has_level_variable else None
     volume = None if ring.pressure is None else VolumeRV(ring).variable(())
-    boxed = ring.action if volume is None else ring.action.in_box(ring.scale_at(volume))
     # Built first, so that a bad potential leaves the model as it was.
-    action = boxed.potential_share(beads, levels)
+    action = ring.action_at(volume).potential_share(beads, levels)
     if not (ring.path.is_plain or ring.path.parity):
         action += ring.path.extra_action(beads)
 

@@ -74,8 +74,8 @@ def _volume_logp(op: VolumeRV, values: Any, *inputs: Any, **kwargs: Any) -> pt.T
 
 @_support_point.register(VolumeRV)
 def _volume_start(op: VolumeRV, rv: Any, *inputs: Any) -> pt.TensorVariable:
-    assert op.ring.box is not None
-    return pt.as_tensor(np.log(op.ring.box.volume))
+    assert op.ring.cell is not None
+    return pt.as_tensor(np.log(op.ring.cell.start_volume))
 
 
 @_logprob.register(BeadsRV)
@@ -133,9 +133,8 @@ def log_volume_of(q: pt.TensorVariable) -> pt.TensorVariable | None:
 
 
 def action_of(q: pt.TensorVariable) -> Action:
-    """The ring's action, in its box as that now is."""
-    ring, log_volume = ring_of(q), log_volume_of(q)
-    return ring.action if log_volume is None else ring.action.in_box(ring.scale_at(log_volume))
+    """The ring's action, in its cell as that now is."""
+    return ring_of(q).action_at(log_volume_of(q))
 
 
 def levels_of(q: pt.TensorVariable) -> pt.TensorVariable | None:

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pimc_sampler.ops.bead_functions import BeadGraph, wrap
 from pimc_sampler.ops.continuity import mark_discontinuity
 from pimc_sampler.paths.frame import Frame
-from pimc_sampler.periodic import in_scaled_box
+from pimc_sampler.periodic import PeriodicCell
 from pimc_sampler.springs import Springs, necklace_frequencies, to_modes
 
 # Marks the discontinuity of a wrapped coordinate.
@@ -26,8 +26,8 @@ class Path:
     # The lower and upper walls, each of the shape of a bead.
     bounds: tuple[np.ndarray, np.ndarray] | None = None
     frame: Frame | None = None
-    # The factor on the edges of a periodic box, which moves each atom's centroid. None is 1.
-    scale: Any = None
+    # The periodic cell, if it may have changed since the start.
+    cell: PeriodicCell | None = None
 
     # Its entries in the table of refusals.
     traits: ClassVar[tuple[str, ...]] = ()
@@ -63,9 +63,9 @@ class Path:
     def for_all_atoms(self, values: pt.TensorVariable) -> pt.TensorVariable:
         return values if self.frame is None or not values.ndim else self.frame.filled(values)
 
-    def positions(self, beads: np.ndarray, scale: float) -> np.ndarray:
+    def positions(self, beads: np.ndarray, cell: PeriodicCell | None = None) -> np.ndarray:
         """`points` in numbers, for a ring without a period."""
-        beads = in_scaled_box(beads, scale)
+        beads = cell.carry(beads) if cell else beads
         if self.frame is None:
             return beads
         whole = np.tile(self.frame.positions, (len(beads), 1, 1))
@@ -90,14 +90,14 @@ class Path:
         return self._placed(pt.specify_shape(beads, self.springs.shape))
 
     def _placed(self, points: pt.TensorVariable) -> pt.TensorVariable:
-        if self.scale is not None:
-            points = in_scaled_box(points, self.scale)
+        if self.cell:
+            points = self.cell.carry(points)
         if self.frame is not None:
             return self.frame.around(points)
         if self.period is None:
             return points
-        if self.scale is not None:
-            return self.scale * wrap(points / self.scale, self.period)
+        if self.cell:
+            return self.cell.from_start(wrap(self.cell.to_start(points), self.period))
         return mark_discontinuity(wrap(points, self.period), SEAM)
 
     def virial_centre(self, beads: pt.TensorVariable, mass_divisor: Any = 1.0) -> pt.TensorVariable:

@@ -17,7 +17,7 @@ def vet_forces(name: str, ring: Ring) -> int:
     path, springs = ring.path, ring.springs
     if not ring.forces.costly:
         return 0
-    start = path.positions(ring.first_bead[None], 1.0)[0]
+    start = path.positions(ring.first_bead[None])[0]
     mismatch, noise = ring.forces.consistency(start, path.frame.free if path.frame else slice(None))
     texts = []
     if mismatch:
