@@ -1,8 +1,8 @@
 """Quantum thermal averages in PyMC. The names here are the public API; all else is private."""
 
 from pimc_sampler._warnings import AccuracyWarning
-from pimc_sampler.analysis.averages import heat_capacity, thermal_average
 from pimc_sampler.analysis.estimates import ThermalAverage
+from pimc_sampler.averages import heat_capacity, thermal_average
 from pimc_sampler.estimators.bulk import Pressure, RadialDistribution, Volume
 from pimc_sampler.estimators.energies import KineticEnergy, PotentialEnergy, TotalEnergy
 from pimc_sampler.estimators.momentum import MomentumDistribution

@@ -19,8 +19,10 @@ LAYERS = [
     "estimators",
     "moves",
     "compiled",
-    "steps",
     "analysis",
+    "features",
+    "steps",
+    "averages",
     "reporting",
     "exact",
     "runs",
@@ -72,10 +74,11 @@ def test_imports_run_one_way():
 
 
 def test_every_package_is_a_layer_and_is_installed():
-    packages = {path.parent.name for path in SOURCES} - {"pimc_sampler"}
-    assert packages | {path.stem for path in ROOT.glob("pimc_sampler/[a-z]*.py")} == set(LAYERS)
+    parts = {Path(path.relative_to(ROOT).parts[1]).stem for path in SOURCES}
+    assert {part for part in parts if not part.startswith("_")} == set(LAYERS)
+    packages = {".".join(path.parent.relative_to(ROOT).parts) for path in SOURCES}
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
-    assert {f"pimc_sampler.{x}" for x in packages} < set(project["tool"]["setuptools"]["packages"])
+    assert packages < set(project["tool"]["setuptools"]["packages"])
 
 
 def test_models_use_the_public_api_alone():

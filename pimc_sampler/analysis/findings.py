@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pimc_sampler import _names
-from pimc_sampler.analysis.bead_count import AIMED_ERROR, TOLERATED_ERROR, harmonic_guess
-from pimc_sampler.analysis.bead_error import beads_for
 from pimc_sampler.analysis.estimates import ThermalAverage, estimate
 from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.features.bead_count import AIMED_ERROR, TOLERATED_ERROR, harmonic_guess
+from pimc_sampler.features.bead_error import beads_for
 
 _LARGEST_R_HAT = 1.05
 _SMALLEST_ESS = 100

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from pimc_sampler import _names
-from pimc_sampler.analysis.averages import average_of
 from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.averages import average_of
 from pimc_sampler.reporting.plots import WIDTH, plain_text
 
 _AXES = {_names.DISTANCE_DIM: "distance", _names.MOMENTUM_DIM: "momentum"}

@@ -14,7 +14,6 @@ import numpy as np
 
 from pimc_sampler import _names
 from pimc_sampler.analysis.arviz_compat import is_trace
-from pimc_sampler.analysis.averages import average_of, energy_names, heat_capacity_of
 from pimc_sampler.analysis.estimates import (
     CONTROLLED,
     PLAIN,
@@ -23,9 +22,10 @@ from pimc_sampler.analysis.estimates import (
     two_digits,
     with_error,
 )
-from pimc_sampler.analysis.ladders import ladders_of
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.analysis.wells import as_text, wells_of
+from pimc_sampler.averages import average_of, energy_names, heat_capacity_of
+from pimc_sampler.features.replicas import ladders_of
+from pimc_sampler.features.wells import as_text, wells_of
 from pimc_sampler.reporting import plots
 from pimc_sampler.reporting.curves import curves_of, plot_distributions
 from pimc_sampler.reporting.verdict import verdict

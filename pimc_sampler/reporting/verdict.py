@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 from pimc_sampler import _names
-from pimc_sampler.analysis.bead_error import beads_for, excess
-from pimc_sampler.analysis.checklist import about_floors, check
 from pimc_sampler.analysis.estimates import ThermalAverage, two_digits
 from pimc_sampler.analysis.findings import Finding, about_sampler
-from pimc_sampler.analysis.ladders import ladders_of
 from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.features.bead_error import beads_for, excess
+from pimc_sampler.features.checklist import about_floors, check
+from pimc_sampler.features.replicas import ladders_of
 
 
 class Verdict(NamedTuple):

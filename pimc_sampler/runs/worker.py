@@ -9,7 +9,7 @@ import numpy as np
 from pymc.util import random_generator_from_state
 
 from pimc_sampler._pymc_compat import begin_chain
-from pimc_sampler.analysis.bead_count import THINNING
+from pimc_sampler.features.bead_count import THINNING
 from pimc_sampler.runs.plan import Job
 from pimc_sampler.runs.stores import ChainFiles, ChainResult, FileStore, MemoryStore
 from pimc_sampler.springs import Springs, stretch

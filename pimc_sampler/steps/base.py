@@ -14,6 +14,7 @@ from pimc_sampler.dynamics import start, workspace
 from pimc_sampler.dynamics.chain import Chain, Outcome
 from pimc_sampler.dynamics.schemes import Scheme
 from pimc_sampler.estimators.energies import check_energy_estimators
+from pimc_sampler.features.calculators import vet_forces
 from pimc_sampler.model.description import Ring
 from pimc_sampler.model.refusals import require_compatible
 from pimc_sampler.model.variables import BeadsRV, VolumeRV, is_drawn_by, ring_of, rings_in
@@ -22,7 +23,6 @@ from pimc_sampler.steps.description import StepDescription
 from pimc_sampler.steps.progress import RingProgress
 from pimc_sampler.steps.protocol import OneVariableStep, Point
 from pimc_sampler.steps.selection import springs_of
-from pimc_sampler.steps.vetting import vet_forces
 
 # An unadjusted run has blown up once its energy rises by this many kT per coordinate.
 _BLOWN_UP = 1e4

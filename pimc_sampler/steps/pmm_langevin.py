@@ -11,12 +11,12 @@ from pimc_sampler.dynamics import schemes, start
 from pimc_sampler.dynamics.chain import Outcome
 from pimc_sampler.dynamics.replicas import Replicas
 from pimc_sampler.dynamics.warmup import Fixed, Plan, Warmup
+from pimc_sampler.features.exchange import Exchanger
 from pimc_sampler.model.refusals import require_compatible
 from pimc_sampler.model.surveys import Surveyor
 from pimc_sampler.model.variables import foreign_terms
 from pimc_sampler.moves import BEAD_MOVES, WellJumps
 from pimc_sampler.steps.base import RingStep
-from pimc_sampler.steps.exchanger import Exchanger
 from pimc_sampler.steps.explorer import Explorer
 from pimc_sampler.steps.lookout import Lookout, may_wind
 from pimc_sampler.steps.protocol import Point

@@ -10,13 +10,14 @@ import pymc as pm
 
 from pimc_sampler import _names
 from pimc_sampler.compiled.target import ModelTarget
-from pimc_sampler.dynamics import audit, motion, workspace
+from pimc_sampler.dynamics import audit, workspace
 from pimc_sampler.dynamics.chain import Chain, Outcome
-from pimc_sampler.dynamics.control_kernels import N_KERNELS
-from pimc_sampler.dynamics.controls import Controls
 from pimc_sampler.dynamics.geometry import Geometry
 from pimc_sampler.dynamics.saved import Saved
 from pimc_sampler.dynamics.warmup import Plan, has_many_atoms
+from pimc_sampler.features.control_variates import trajectory_means as motion
+from pimc_sampler.features.control_variates.fields import Controls
+from pimc_sampler.features.control_variates.kernels import N_KERNELS
 from pimc_sampler.model.description import Ring
 from pimc_sampler.springs import to_modes
 from pimc_sampler.steps.companion import Companion

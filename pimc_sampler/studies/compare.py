@@ -10,9 +10,9 @@ import pandas as pd
 import pymc as pm
 
 from pimc_sampler import _checks
-from pimc_sampler.analysis.averages import average_of
 from pimc_sampler.analysis.estimates import estimate
 from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.averages import average_of
 from pimc_sampler.reporting.plots import WIDTH, plain_log_axis, plain_text
 from pimc_sampler.steps.pmm_langevin import PMMLangevin
 from pimc_sampler.studies.timed_runs import Budget, TimedRun, TimeUp, with_nutpie, with_pymc

@@ -20,9 +20,9 @@ from rich.console import Console
 from pimc_sampler import _checks
 from pimc_sampler._memory import available_bytes
 from pimc_sampler._warnings import AccuracyWarning
-from pimc_sampler.analysis.checklist import about_floors
 from pimc_sampler.analysis.estimates import plain_number, quantity
 from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.features.checklist import about_floors
 from pimc_sampler.runs import pools
 from pimc_sampler.studies.limits import Limit, from_one_ring, from_two_rings
 from pimc_sampler.studies.series import Member, Series, step_for

@@ -12,10 +12,10 @@ import pymc as pm
 
 from pimc_sampler import _checks
 from pimc_sampler._warnings import AccuracyWarning
-from pimc_sampler.analysis.averages import average_of
-from pimc_sampler.analysis.checklist import check
 from pimc_sampler.analysis.estimates import ThermalAverage, quantity
 from pimc_sampler.analysis.findings import about_average
+from pimc_sampler.averages import average_of
+from pimc_sampler.features.checklist import check
 from pimc_sampler.studies.series import Member, Series, step_for
 
 

@@ -18,10 +18,10 @@ from pytensor.graph.traversal import ancestors
 
 from pimc_sampler import _checks, _names
 from pimc_sampler._warnings import AccuracyWarning
-from pimc_sampler.analysis.averages import average_of
-from pimc_sampler.analysis.checklist import check
 from pimc_sampler.analysis.estimates import ThermalAverage, bead_note, quantity, with_error
+from pimc_sampler.averages import average_of
 from pimc_sampler.estimators.energies import weighted_kinetic_energy
+from pimc_sampler.features.checklist import check
 from pimc_sampler.model.description import Ring
 from pimc_sampler.model.registration import home_of, register
 from pimc_sampler.model.variables import foreign_terms, is_part_of, ring_of

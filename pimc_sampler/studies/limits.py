@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from pimc_sampler.analysis.averages import average_of
-from pimc_sampler.analysis.bead_count import TOLERATED_ERROR, harmonic_guess
-from pimc_sampler.analysis.bead_error import bead_error_series
-from pimc_sampler.analysis.checklist import check
 from pimc_sampler.analysis.estimates import ThermalAverage, standard_error
 from pimc_sampler.analysis.findings import about_average
 from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.averages import average_of
+from pimc_sampler.features.bead_count import TOLERATED_ERROR, harmonic_guess
+from pimc_sampler.features.bead_error import bead_error_series
+from pimc_sampler.features.checklist import check
 
 # Once the ring is roughly right, the bead error is known to about this share.
 _SYSTEMATIC = 0.1

@@ -3,10 +3,10 @@
 import numpy as np
 
 from pimc_sampler import _names
-from pimc_sampler.analysis.bead_count import centroid_variance
 from pimc_sampler.analysis.estimates import ThermalAverage
 from pimc_sampler.analysis.findings import Finding
 from pimc_sampler.analysis.trace import RingRecord, Trace
+from pimc_sampler.features.bead_count import centroid_variance
 from pimc_sampler.landscape.winding import free_weights
 
 # This share always matters. A smaller one does if an estimator, which may differ on such paths by

@@ -4,12 +4,12 @@ from pimc_sampler import _names
 from pimc_sampler.analysis import findings
 from pimc_sampler.analysis.estimates import ThermalAverage
 from pimc_sampler.analysis.findings import Finding
-from pimc_sampler.analysis.jumps import about_jumps, about_virial
-from pimc_sampler.analysis.ladders import about_ladders
-from pimc_sampler.analysis.momenta import about_momenta
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.analysis.wells import about_wells
-from pimc_sampler.analysis.winding import about_winding
+from pimc_sampler.features.discontinuities import about_jumps, about_virial
+from pimc_sampler.features.momenta import about_momenta
+from pimc_sampler.features.replicas import about_ladders
+from pimc_sampler.features.wells import about_wells
+from pimc_sampler.features.winding import about_winding
 
 
 def check(trace: Trace, averages: list[tuple[str, ThermalAverage]]) -> list[Finding]:

@@ -6,9 +6,9 @@ from collections import Counter
 import numpy as np
 from scipy.spatial import KDTree
 
-from pimc_sampler.dynamics import control_kernels as ck
 from pimc_sampler.dynamics.chain import Chain
 from pimc_sampler.dynamics.geometry import Geometry
+from pimc_sampler.features.control_variates import kernels as ck
 from pimc_sampler.springs import Springs
 
 # The internal kernels are 1/m(ω_k² + a), for a at these multiples of α.

@@ -6,13 +6,13 @@ from typing import Any
 
 from pimc_sampler import _names
 from pimc_sampler._warnings import AccuracyWarning
-from pimc_sampler.analysis.bead_error import bead_error, heat_capacity_bead_error
-from pimc_sampler.analysis.checklist import check
-from pimc_sampler.analysis.control_variates import tightened
 from pimc_sampler.analysis.estimates import ThermalAverage, estimate, signed_mean
 from pimc_sampler.analysis.findings import Finding
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.analysis.wells import with_rare_wells
+from pimc_sampler.features.bead_error import bead_error, heat_capacity_bead_error
+from pimc_sampler.features.checklist import check
+from pimc_sampler.features.control_variates.estimate import tightened
+from pimc_sampler.features.wells import with_rare_wells
 
 
 def thermal_average(idata: Any, name: str, *, control_variates: bool = True) -> ThermalAverage:

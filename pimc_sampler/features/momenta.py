@@ -6,7 +6,7 @@ from pimc_sampler import _names
 from pimc_sampler.analysis.estimates import ThermalAverage
 from pimc_sampler.analysis.findings import Finding
 from pimc_sampler.analysis.trace import RingRecord, Trace
-from pimc_sampler.analysis.wells import wells_of
+from pimc_sampler.features.wells import wells_of
 from pimc_sampler.periodic import nearest_image
 
 # A mean that fewer draws than this carry is probably too low, and so is its error.

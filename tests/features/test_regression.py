@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pimc_sampler.analysis.regression import residuals
+from pimc_sampler.features.control_variates.regression import residuals
 
 
 def test_errors_are_honest_even_with_many_useless_controls():

@@ -8,7 +8,7 @@ from scipy import stats
 
 import pimc_sampler as pimc
 from pimc_models import conical_intersection, harmonic, morse_oh, paper_1d, paper_2d, water
-from tests.analysis.test_control_variates import ring
+from tests.features.test_control_variates import ring
 from tests.support import PAPER_1D, PAPER_2D, average
 
 

@@ -13,8 +13,8 @@ from pimc_sampler.analysis.estimates import (
     plain_number,
 )
 from pimc_sampler.analysis.findings import about_average
-from pimc_sampler.analysis.regression import residuals
 from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.features.control_variates.regression import residuals
 
 _FEWEST_DRAWS, _FEWEST_BLOCKS = 64, 32
 # The error is at least the draws' spread times this, over their effective number.
