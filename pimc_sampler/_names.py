@@ -25,31 +25,10 @@ HEAT_TERMS = "_heat_terms"
 DISTANCE_DIM = "_r"
 MOMENTUM_DIM = "_p"
 
-# The statistic that counts calculations which did not converge.
-FAILURES = "failed_calculations"
-
 # Marks a variable or constant that only helps the analysis. A stored run may lack it, and still
 # goes on. Whatever changes the measure must not carry this mark.
 AUXILIARY = "_pimc_"
 
-# Statistics, as suffixes of a ring's name. The first two are followed by the name of a family.
-CONTROLS = AUXILIARY + "controls_"
-ANCHORS = AUXILIARY + "anchors_"
-MOTION = AUXILIARY + "motion"
-MISMATCH = AUXILIARY + "mismatch"
-NOTES = AUXILIARY + "notes"
-MISSED_VIRIAL = AUXILIARY + "missed_virial"
-WINDING_SHARE = AUXILIARY + "winding_share"
-WELL = AUXILIARY + "well"
-WELLS = AUXILIARY + "wells"
-REPLICAS = AUXILIARY + "replicas"
-# The bits of NOTES.
-NO_FLOOR, SEARCHED, OUT_OF_REACH, FORCES_DISAGREE = 1, 2, 4, 8
-# Statistics, as suffixes of an estimator's name.
-AT_WELLS = AUXILIARY + "at_wells"
-OWN_CONTROLS = AUXILIARY + "own_controls"
-BEAD_TERMS = AUXILIARY + "bead_terms"
-WEIGHTED_BEAD_TERMS = AUXILIARY + "weighted_bead_terms"
 # A constant for each estimator that uses the virial: 1 if the potential may be discontinuous.
 MAY_BE_DISCONTINUOUS = AUXILIARY + "may_jump"
 # A constant for each ring with a periodic box: its volume at the start.

@@ -7,12 +7,9 @@ from typing import Any
 from pimc_sampler import _names
 from pimc_sampler._warnings import AccuracyWarning
 from pimc_sampler.analysis.estimates import ThermalAverage, estimate, signed_mean
-from pimc_sampler.analysis.findings import Finding
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.features.bead_error import bead_error, heat_capacity_bead_error
-from pimc_sampler.features.checklist import check
-from pimc_sampler.features.control_variates.estimate import tightened
-from pimc_sampler.features.wells import with_rare_wells
+from pimc_sampler.features import FEATURES, findings
+from pimc_sampler.features.base import Series, Severity
 
 
 def thermal_average(idata: Any, name: str, *, control_variates: bool = True) -> ThermalAverage:
@@ -36,9 +33,7 @@ def thermal_average(idata: Any, name: str, *, control_variates: bool = True) -> 
     A `ThermalAverage`.
     """
     trace = Trace(idata)
-    average = average_of(trace, name, control_variates)
-    _warn(check(trace, [(name, average)]))
-    return average
+    return _checked(trace, series_of(trace, name, control_variates))
 
 
 def heat_capacity(
@@ -68,35 +63,42 @@ def heat_capacity(
             f"name={name!r} does not pick one of the trace's total energies, {energies}. "
             'Add TotalEnergy("E", q) before sampling, and pass its name.'
         )
-    average = heat_capacity_of(trace, name, control_variates)
-    _warn(check(trace, [(name, average)]))
-    return average
+    return _checked(trace, heat_capacity_series(trace, name, control_variates))
 
 
-def average_of(trace: Trace, name: str, control_variates: bool = True) -> ThermalAverage:
-    values = trace.values(name)
-    plain = estimate(name, values, trace.signs, trace.unit(name))
-    average = tightened(trace, name, values, plain) if control_variates else plain
-    average = with_rare_wells(trace, name, values, average)
-    return replace(average, bead_error=bead_error(trace, name, values), ensemble=trace.ensemble)
+def series_of(trace: Trace, name: str, control_variates: bool = True) -> Series:
+    return Series(name, trace.values(name), control_variates=control_variates)
 
 
 def energy_names(trace: Trace) -> list[str]:
     return [name for name in trace.estimators if name + _names.HEAT_TERMS in trace.posterior]
 
 
-def heat_capacity_of(trace: Trace, name: str, control_variates: bool = True) -> ThermalAverage:
-    terms, signs = trace.values(name + _names.HEAT_TERMS), trace.signs
+def heat_capacity_series(trace: Trace, name: str, control_variates: bool = True) -> Series:
+    terms = trace.values(name + _names.HEAT_TERMS)
     # To first order, the means' own errors drop out of a covariance.
-    centred = terms - signed_mean(terms, signs)
-    series = centred[..., 0] * centred[..., 1] + terms[..., 2]
-    plain = estimate(f"heat capacity from {name}", series, signs, "k_B")
-    average = tightened(trace, name, series, plain) if control_variates else plain
-    average = with_rare_wells(trace, name, series, average)
-    beads = heat_capacity_bead_error(trace, name + _names.HEAT_TERMS)
-    return replace(average, bead_error=beads, ensemble=trace.ensemble)
+    centred = terms - signed_mean(terms, trace.signs)
+    return Series(name, centred[..., 0] * centred[..., 1] + terms[..., 2], True, control_variates)
 
 
-def _warn(findings: list[Finding]) -> None:
-    for finding in findings:
+def average_of(trace: Trace, series: Series) -> ThermalAverage:
+    name, unit = series.estimator, trace.unit(series.estimator)
+    if series.is_heat_capacity:
+        name, unit = f"heat capacity from {name}", "k_B"
+    average = estimate(name, series.values, trace.signs, unit)
+    for feature in FEATURES:
+        average = feature.refine(trace, series, average)
+    return replace(average, ensemble=trace.ensemble)
+
+
+def averaged(trace: Trace, name: str) -> tuple[Series, ThermalAverage]:
+    """An estimator's series and average, as `findings` takes them."""
+    series = series_of(trace, name)
+    return series, average_of(trace, series)
+
+
+def _checked(trace: Trace, series: Series) -> ThermalAverage:
+    average = average_of(trace, series)
+    for finding in findings(trace, [(series, average)], Severity.NOTICE):
         warnings.warn(finding.text, AccuracyWarning, stacklevel=3)
+    return average

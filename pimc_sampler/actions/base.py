@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 import numpy as np
 import pytensor.tensor as pt
 
-from pimc_sampler import _names
 from pimc_sampler.actions.recipe import Recipe
 from pimc_sampler.forces import Forces
 from pimc_sampler.ops.bead_functions import BeadFunction, BeadGraph
@@ -33,7 +32,7 @@ class Action:
     stride: ClassVar[int] = 1
     # Whether its weight may be negative.
     is_signed: ClassVar[bool] = False
-    bead_terms_suffix: ClassVar[str] = _names.BEAD_TERMS
+    bead_terms_are_weighted: ClassVar[bool] = False
     has_level_variable: ClassVar[bool] = False
 
     @property

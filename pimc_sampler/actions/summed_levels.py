@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pimc_sampler import _names
 from pimc_sampler.actions.levels import LevelAction
 from pimc_sampler.actions.recipe import Recipe
 from pimc_sampler.ops.bead_functions import BeadGraph
@@ -19,7 +18,7 @@ _ORIGINS = 4
 class SummedLevels(LevelAction):
     """The weight is the trace of the product of the beads' matrices, which takes O(N) work."""
 
-    bead_terms_suffix = _names.WEIGHTED_BEAD_TERMS
+    bead_terms_are_weighted = True
 
     def potential_share(
         self, beads: pt.TensorVariable, levels: Any, strength: Any = 1.0, mass_divisor: Any = 1.0

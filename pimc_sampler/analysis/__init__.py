@@ -1,1 +1,1 @@
-"""What can be said from a trace alone: averages, plots and the report."""
+"""Reading a trace, and plain means with their errors."""

@@ -93,10 +93,9 @@ class Trace:
         """Those of the ring whose error falls most slowly."""
         return min(ring.error_powers for ring in self.rings)
 
-    def noted_rings(self, bit: int) -> list[str]:
-        """Those for which the sampler set that bit of `_names.NOTES` in some draw."""
-        names = _stems(self.stats, _names.NOTES)
-        return [x for x in names if np.any(self.stats[x + _names.NOTES].values.astype(int) & bit)]
+    def stems(self, suffix: str) -> list[str]:
+        """What comes before `suffix` in the names of the statistics that end in it."""
+        return _stems(self.stats, suffix)
 
     def _labels(self, name: str) -> list[str]:
         if name not in self._constants:

@@ -45,7 +45,7 @@ class ModelTarget(ModelFunctions):
         path = ring_of(q).path if exact and is_drawn_by(q, BeadsRV) else None
         skipped = q.name + _names.EXCHANGE_TERM if isinstance(path, Bosons) else ""
         logp = pt.as_tensor(_logp_without_springs(model, value, springs, skipped)).astype("float64")
-        # For identical particles, the one at whose start each path ends. See `Exchanger`.
+        # For identical particles, the one at whose start each path ends. See `Exchange`.
         self.successors = np.arange(springs.bead_shape[0] if skipped else 0)
         if isinstance(path, Bosons):
             closed, successors = value.type(), pt.tensor(dtype="int64", shape=self.successors.shape)

@@ -81,6 +81,8 @@ class Chain:
         """Compile the loop now, so that forked workers inherit it."""
         self._stale = False
         self.evaluate()
+        if self.scheme.metropolis:
+            ws.call_with_force(*self.tables, self._memo[:0], 0, 0, self._memo)
         self._stale = True
 
     def seed(self, rng: np.random.Generator) -> None:

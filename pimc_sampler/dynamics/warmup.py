@@ -212,10 +212,5 @@ class Warmup(Saved):
         self.window, self.energies = np.zeros((4, length, self._width)), np.zeros(length)
         self.wells = np.zeros(length, dtype=np.int64)
 
-    def save(self) -> dict[str, np.ndarray]:
-        return super().save() | self.geometry.save() | self.step.save()
-
-    def restore(self, saved: dict[str, np.ndarray]) -> None:
-        super().restore(saved)
-        self.geometry.restore(saved)
-        self.step.restore(saved)
+    def parts(self) -> dict[str, Saved]:
+        return {"geometry": self.geometry, "step": self.step}

@@ -6,8 +6,8 @@ Their arguments are a few tables with named rows, because each array costs time 
 
 import numpy as np
 
-from pimc_sampler.dynamics.transforms import pull_back
-from pimc_sampler.kernels.jit import in_place, summing
+from pimc_sampler.dynamics.transforms import pull_back, to_beads
+from pimc_sampler.kernels.jit import entry, in_place, summing
 from pimc_sampler.kernels.pointers import SUCCESS, call_model
 
 # Rows of `rows`: the state, its copy at the start of a trajectory, the scheme, the coefficients
@@ -60,3 +60,15 @@ def update_force(
     if with_logp:
         memo[REST_LOGP] = strength * rows[BEAD_FORCE, size]
     return status == SUCCESS
+
+
+@entry
+def call_with_force(
+    rows: np.ndarray, setup: np.ndarray, memo: np.ndarray, table: np.ndarray, force: np.ndarray,
+    function: int, inputs: int, results: np.ndarray,
+) -> bool:  # fmt: skip
+    """Put the force on the beads in `force`, unless that is empty. Then call any `function`."""
+    if force.size:
+        to_beads(setup[TRANSFORM], table, setup[N_BEADS], rows[FORCE, : force.size], force)
+    beads = rows[BEADS].ctypes.data
+    return not function or call_model(function, beads, results.ctypes.data, inputs) == SUCCESS

@@ -20,13 +20,7 @@ from pimc_sampler.estimators.recording import record, sum_by_atom, with_recipe
 from pimc_sampler.model.description import Ring
 from pimc_sampler.model.records import record_constant
 from pimc_sampler.model.refusals import require_compatible
-from pimc_sampler.model.variables import (
-    action_of,
-    foreign_terms,
-    levels_of,
-    log_volume_of,
-    ring_of,
-)
+from pimc_sampler.model.variables import action_of, foreign_terms, levels_of, log_volume_of, ring_of
 
 _ESTIMATORS = ("virial", "primitive")
 

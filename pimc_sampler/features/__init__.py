@@ -1,0 +1,48 @@
+"""The one list of features, which the step, the averages, the report and the studies all ask."""
+
+from collections.abc import Collection
+
+from pimc_sampler.analysis.estimates import ThermalAverage
+from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.features.base import Feature, Finding, Series, Severity
+from pimc_sampler.features.bead_count import BeadCount
+from pimc_sampler.features.bead_error import BeadError
+from pimc_sampler.features.calculators import Calculators
+from pimc_sampler.features.control_variates import ControlVariates
+from pimc_sampler.features.control_variates.mismatch import ForceMismatch
+from pimc_sampler.features.control_variates.trajectory_means import TrajectoryMeans
+from pimc_sampler.features.discontinuities import Discontinuities
+from pimc_sampler.features.exchange import Exchange
+from pimc_sampler.features.floor import Floor
+from pimc_sampler.features.global_moves import GlobalMoves
+from pimc_sampler.features.mixing import Mixing
+from pimc_sampler.features.momenta import Momenta
+from pimc_sampler.features.replicas import ReplicaExchange
+from pimc_sampler.features.signs import Signs
+from pimc_sampler.features.time_step import TimeStep
+from pimc_sampler.features.wells import Wells
+from pimc_sampler.features.winding import WindingPaths
+
+# Each hook runs in this order. So an average is tightened before it is widened, and whatever moves
+# the chain comes before whatever measures its trajectories.
+FEATURES: list[type[Feature]] = [
+    Signs, TimeStep, Calculators, Discontinuities, ControlVariates, BeadCount, BeadError, Wells,
+    WindingPaths, GlobalMoves, ReplicaExchange, Exchange, ForceMismatch, TrajectoryMeans, Mixing,
+    Momenta, Floor,
+]  # fmt: skip
+
+
+def findings(
+    trace: Trace,
+    averages: Collection[tuple[Series, ThermalAverage]],
+    least: Severity = Severity.FAULT,
+    without: Collection[type[Feature]] = (),
+) -> list[Finding]:
+    """All of at least that severity, from the features that are not in `without`."""
+    asked = [feature for feature in FEATURES if feature not in without]
+    found = [finding for feature in asked for finding in feature.about_run(trace)]
+    if fatal := [finding for finding in found if finding.severity == Severity.FATAL]:
+        return fatal
+    for pair in averages:
+        found += [finding for feature in asked for finding in feature.about_average(trace, *pair)]
+    return [finding for finding in dict.fromkeys(found) if finding.severity >= least]

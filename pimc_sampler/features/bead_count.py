@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import brentq
 
-from pimc_sampler.analysis.trace import RingRecord
+from pimc_sampler.analysis.trace import RingRecord, Trace
+from pimc_sampler.features.base import Feature, Finding, Severity
 from pimc_sampler.springs import MAX_BEADS, Springs, stretch
 
 TOLERATED_ERROR = 0.02
@@ -17,6 +18,27 @@ AIMED_ERROR = 0.005
 # Draws this far apart count as independent.
 THINNING = 10
 _MOST_VALUES = 4_000_000
+
+
+class BeadCount(Feature):
+    @classmethod
+    def about_run(cls, trace: Trace) -> list[Finding]:
+        findings = []
+        for ring in trace.rings:
+            error, enough = harmonic_guess(ring) or (0.0, 0)
+            if error > TOLERATED_ERROR:
+                argument = ring.path.size_argument
+                text = (
+                    f"The ring {ring.name!r} has too few beads for its temperature: at the "
+                    f"sampled curvature, {argument}={ring.springs.n_beads} misses about "
+                    f"{error:.0%} of the quantum spread, which the error bar does not include. "
+                    f"Use {argument}={enough} or more, or extrapolate_beads."
+                )
+                findings.append(Finding(text))
+        if not trace.rings:
+            text = "The trace does not describe its ring, so the number of beads was not checked."
+            findings.append(Finding(text, Severity.REMARK))
+        return findings
 
 
 def harmonic_guess(ring: RingRecord) -> tuple[float, int] | None:

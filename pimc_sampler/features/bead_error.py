@@ -1,26 +1,113 @@
 """The ring's own error in an average, from the terms that the sampler recorded with each draw."""
 
+import math
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
 
 from pimc_sampler import _names
 from pimc_sampler.analysis.estimates import ThermalAverage, plain_number, standard_error
 from pimc_sampler.analysis.trace import RingRecord, Trace
+from pimc_sampler.estimators.recording import recipes_of
+from pimc_sampler.features.base import Draw, Feature, Finding, Series, Setup
+from pimc_sampler.features.bead_count import AIMED_ERROR, BeadCount
+from pimc_sampler.model.variables import foreign_terms, ring_of, variable_beside
 from pimc_sampler.springs import MAX_BEADS
 
 # The heat capacity's is noisy, and is given only if it is this many errors from zero.
 _RESOLVED = 5.0
+_LARGEST_BEAD_ERROR = 0.05
+# Statistics, after an estimator's name.
+_TERMS, _WEIGHTED_TERMS = _names.AUXILIARY + "bead_terms", _names.AUXILIARY + "weighted_bead_terms"
 
 
-def bead_error(trace: Trace, name: str, values: np.ndarray) -> np.ndarray | None:
+class BeadError(Feature):
     """A(N) - A(∞). See `Action.bead_terms`."""
-    series = bead_error_series(trace, name, values)
-    return None if series is None else plain_number(series.mean(axis=(0, 1)))
+
+    name = "bead_error"
+
+    def __init__(self, setup: Setup) -> None:
+        model, q, action = setup.model, setup.q, ring_of(setup.q).action
+        self._outputs, self._places = setup.outputs, {}
+        suffix = _WEIGHTED_TERMS if action.bead_terms_are_weighted else _TERMS
+        for name, recipe in recipes_of(model, q).items():
+            share = _share(model, q, self._outputs.rest_logp)
+            if terms := action.bead_terms(recipe, q, self._outputs.force, share):
+                size = 1 + (len(terms) - 1) * math.prod(recipe.shape)
+                self._places[name + suffix] = self._outputs.add(terms, size)
+        self.blanks = {name: np.full(x.stop - x.start, np.nan) for name, x in self._places.items()}
+
+    @classmethod
+    def suits(cls, setup: Setup) -> bool:
+        return setup.ring is not None and _stands_alone(setup.model, setup.q)
+
+    def after(self, draw: Draw) -> None:
+        if not draw.tuning and draw.is_smooth and self._outputs.for_draw(draw.chain, draw.number):
+            for name, place in self._places.items():
+                draw.stats[name] = self._outputs.results[place].copy()
+
+    @classmethod
+    def refine(cls, trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
+        if series.is_heat_capacity:
+            return replace(average, bead_error=_of_heat_capacity(trace, series.estimator))
+        if (gaps := bead_error_series(trace, series.estimator, series.values)) is None:
+            return average
+        return replace(average, bead_error=plain_number(gaps.mean(axis=(0, 1))))
+
+    @classmethod
+    def about_average(cls, trace: Trace, series: Series, average: ThermalAverage) -> list[Finding]:
+        """Only a large one, and only if `BeadCount` has not told of it."""
+        if average.bead_error is None or series.is_heat_capacity:
+            return []
+        if len(trace.rings) != 1 or BeadCount.about_run(trace):
+            return []
+        values = series.values
+        # The spread stands in for the size of a mean that may be near zero by cancellation.
+        cancels = (values.min(axis=(0, 1)) < 0) & (values.max(axis=(0, 1)) > 0)
+        size = np.maximum(abs(average.mean), cancels * values.std(axis=(0, 1)))
+        error, ring = abs(np.asarray(average.bead_error)), trace.rings[0]
+        share = np.max(error / np.where(error > 2 * np.asarray(average.mcse), size, np.inf))
+        if not share > _LARGEST_BEAD_ERROR:
+            return []
+        enough = beads_for(ring, share / AIMED_ERROR)
+        text = (
+            f"The ring {ring.name!r} has too few beads for {average.name!r}: n_beads="
+            f"{ring.springs.n_beads} puts it off by about {share:.0%}, which the error bar does "
+            f"not include. Use n_beads={enough} or more, or extrapolate_beads."
+        )
+        return [Finding(text)]
+
+
+def _stands_alone(model: pm.Model, q: pt.TensorVariable) -> bool:
+    """Whether the force on the beads is that of the ring's own potential, and says all of it."""
+    ring, term = ring_of(q), variable_beside(model, q, _names.POTENTIAL_TERM)
+    others = {variable for variable in model.free_RVs if variable is not q}
+    with model:
+        return (
+            ring.path.error_powers is None
+            and ring.path.is_plain
+            and others.isdisjoint(ancestors([term]))
+            and not foreign_terms(model, q, q)
+            and ring.forces.is_smooth()
+        )
+
+
+def _share(model: pm.Model, q: pt.TensorVariable, rest_logp: Any) -> pt.TensorVariable:
+    """The potential's share of the action, at no cost unless the model has other terms."""
+    ring = ring_of(q)
+    if len(model.basic_RVs) + len(model.potentials) == 2 or ring.forces.costly:
+        return -rest_logp  # other terms are independent of this ring, and add only noise
+    return -variable_beside(model, q, _names.POTENTIAL_TERM)
 
 
 def bead_error_series(trace: Trace, name: str, values: np.ndarray) -> np.ndarray | None:
     """Its mean is the bead error."""
-    weighted = trace.statistic(name + _names.WEIGHTED_BEAD_TERMS)
-    terms = trace.statistic(name + _names.BEAD_TERMS) if weighted is None else weighted
+    weighted = trace.statistic(name + _WEIGHTED_TERMS)
+    terms = trace.statistic(name + _TERMS) if weighted is None else weighted
     if terms is None or trace.signs is not None:
         return None
     flat = values.reshape(*values.shape[:2], -1)
@@ -31,9 +118,9 @@ def bead_error_series(trace: Trace, name: str, values: np.ndarray) -> np.ndarray
     return series.reshape(values.shape)
 
 
-def heat_capacity_bead_error(trace: Trace, name: str) -> float | None:
+def _of_heat_capacity(trace: Trace, name: str) -> float | None:
     """With D = d/d log β, it is (D² - D)⟨U⟩, where DU = 3U."""
-    terms = trace.statistic(name + _names.BEAD_TERMS)
+    terms = trace.statistic(name + _names.HEAT_TERMS + _TERMS)
     if terms is None:
         return None
     weight, first, second = np.moveaxis(_centred(terms), -1, 0)

@@ -1,53 +1,111 @@
-"""Walls and jumps that are written into a potential, which its slope does not show."""
+"""Walls and ledges that are written into a potential, which its slope does not show."""
+
+import math
 
 import numpy as np
 
 from pimc_sampler import _names
 from pimc_sampler.analysis.estimates import ThermalAverage, standard_error
-from pimc_sampler.analysis.findings import Finding
 from pimc_sampler.analysis.trace import RingRecord, Trace
+from pimc_sampler.dynamics import workspace
+from pimc_sampler.dynamics.chain import Chain
 from pimc_sampler.dynamics.warmup import has_many_atoms
+from pimc_sampler.features.base import Draw, Feature, Finding, Series, Setup
+from pimc_sampler.features.seams import is_seamless
 
-# A jump that carries this share of the classical kinetic energy spoils the ring's order in N.
+_MISSED_VIRIAL = _names.AUXILIARY + "missed_virial"
+_SWELLING, _SWELL_EVERY = 0.04, 2
+# A discontinuity that carries this share of the classical kinetic energy spoils the order in N.
 _LARGE_SHARE = 0.01
 _PRIMITIVE = 'Use estimator="primitive", or for a hard wall bounds=.'
 
 
-def about_jumps(trace: Trace) -> list[Finding]:
-    return [
-        Finding(
-            f"The potential of {ring.name!r} has a wall or a jump. Its error then falls only "
-            "slowly with n_beads, and neither the check on beads nor extrapolate_beads allows for "
-            "that. Give a hard wall as bounds=, and round off a jump."
-        )
-        for ring in trace.rings
-        if ring.springs.n_beads > 1 and _is_large(ring, _missed(trace, ring))
-    ]
+class Discontinuities(Feature):
+    name = "discontinuities"
+    _SAVED = ("seamless", "is_suspect")
+    _STORED_AS = {"is_suspect": "suspects_jump"}
 
+    def __init__(self, setup: Setup) -> None:
+        ring, self._has_surrogate = setup.ring, setup.target.has_surrogate
+        with setup.model:
+            self._is_smooth = ring is None or ring.forces.is_smooth()
+        self._missed = setup.q.name + _MISSED_VIRIAL
+        # A calculator must not be called for this, and a wall that is declared is no fault.
+        swells = ring is not None and ring.path.bounds is None and not ring.forces.costly
+        self.blanks = {self._missed: np.float32(np.nan)} if swells else {}
+        self.seamless, self.is_suspect = True, False
 
-def about_virial(trace: Trace, name: str, average: ThermalAverage) -> list[Finding]:
-    """`average` is that of the estimator `name`, or the heat capacity from it."""
-    may_jump = trace.constant(name + _names.MAY_BE_DISCONTINUOUS)
-    for ring in trace.rings if may_jump is not None else []:
-        if ring.springs.n_beads == 1:
-            continue
-        missed, beta = _missed(trace, ring), ring.springs.beta
-        if has_many_atoms(ring.springs):  # a cutoff adds noise, and next to nothing else
-            matters = _is_large(ring, missed)
-        elif missed is None:
-            matters = bool(may_jump)
-        else:
-            unit = beta if average.name == name else 1.0
-            matters = abs(missed[0]) + 2 * missed[1] > unit * np.linalg.norm(average.mcse)
-        if matters:
-            size = f" {missed[0] / beta:.2g} ± {missed[1] / beta:.1g} of" if missed else ""
-            text = (
-                f"{average.name!r} may be wrong: the potential of {ring.name!r} "
-                f"{'has' if missed else 'may have'} a wall or a jump, where the virial estimator "
-                f"misses{size or ' part of'} the kinetic energy. {_PRIMITIVE}"
+    @classmethod
+    def suits(cls, setup: Setup) -> bool:
+        return True
+
+    def begin(self, draw: Draw, bead: np.ndarray, rest_logp: float) -> None:
+        geometry = draw.warmup.geometry
+        if self._has_surrogate or not (self._is_smooth or geometry.unbound):
+            draw.warmup.expect_discontinuities()
+        self.seamless = is_seamless(draw.chain, geometry.period)
+        self.is_suspect = not (self._is_smooth and self.seamless)
+
+    def after(self, draw: Draw) -> None:
+        if draw.tuning:
+            return
+        met_wall = draw.status == workspace.NOT_FINITE
+        draw.is_smooth = self.seamless and not met_wall
+        self.is_suspect |= met_wall
+        if self.is_suspect and self.blanks and (draw.number + 1) % _SWELL_EVERY == 0:
+            draw.stats[self._missed] = _missed_virial(draw.chain)
+            draw.gradients += 1
+
+    @classmethod
+    def about_run(cls, trace: Trace) -> list[Finding]:
+        return [
+            Finding(
+                f"The potential of {ring.name!r} has a wall or a jump. Its error then falls only "
+                "slowly with n_beads, and neither the check on beads nor extrapolate_beads allows "
+                "for that. Give a hard wall as bounds=, and round off a jump."
             )
-            return [Finding(text)]
-    return []
+            for ring in trace.rings
+            if ring.springs.n_beads > 1 and _is_large(ring, _missed(trace, ring))
+        ]
+
+    @classmethod
+    def about_average(cls, trace: Trace, series: Series, average: ThermalAverage) -> list[Finding]:
+        suspect = trace.constant(series.estimator + _names.MAY_BE_DISCONTINUOUS)
+        for ring in trace.rings if suspect is not None else []:
+            if ring.springs.n_beads == 1:
+                continue
+            missed, beta = _missed(trace, ring), ring.springs.beta
+            if has_many_atoms(ring.springs):  # a cutoff adds noise, and next to nothing else
+                matters = _is_large(ring, missed)
+            elif missed is None:
+                matters = bool(suspect)
+            else:
+                unit = 1.0 if series.is_heat_capacity else beta
+                matters = abs(missed[0]) + 2 * missed[1] > unit * np.linalg.norm(average.mcse)
+            if matters:
+                size = f" {missed[0] / beta:.2g} ± {missed[1] / beta:.1g} of" if missed else ""
+                text = (
+                    f"{average.name!r} may be wrong: the potential of {ring.name!r} "
+                    f"{'has' if missed else 'may have'} a wall or a jump, where the virial "
+                    f"estimator misses{size or ' part of'} the kinetic energy. {_PRIMITIVE}"
+                )
+                return [Finding(text)]
+        return []
+
+
+def _missed_virial(chain: Chain) -> float:
+    """A sample of the kinetic energy, in kT, that the virial misses at discontinuities.
+
+    The virial is the response of the action to a swelling of the ring. A finite swelling also meets
+    what the slope does not show.
+    """
+    modes, force, logp = chain.modes.copy(), chain.force.copy(), chain.rest_logp
+    centroid = chain.beads.mean(axis=0)
+    with chain.excursion():
+        if chain.logp_at(centroid + (1 + _SWELLING) * (chain.beads - centroid)) == -np.inf:
+            return 1 / (2 * _SWELLING)
+        work = np.sum((force + chain.force) * (chain.modes - modes)) / 2
+        return -math.expm1(min(chain.rest_logp - logp - work, 5.0)) / (2 * _SWELLING)
 
 
 def _is_large(ring: RingRecord, missed: tuple[float, float] | None) -> bool:
@@ -58,7 +116,7 @@ def _is_large(ring: RingRecord, missed: tuple[float, float] | None) -> bool:
 
 def _missed(trace: Trace, ring: RingRecord) -> tuple[float, float] | None:
     """What the virial misses, in kT, and its error. None if that was not measured."""
-    if (key := ring.name + _names.MISSED_VIRIAL) not in trace.stats:
+    if (key := ring.name + _MISSED_VIRIAL) not in trace.stats:
         return None
     values = trace.stats[key].values.astype(np.float64)
     samples = values[np.isfinite(values)]

@@ -6,34 +6,62 @@ opens to end at its successor. The ramps' action does not grow with N. A draw is
 renumbered so that they follow the model's density, in which the permutations are summed out.
 """
 
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
-from pimc_sampler.compiled.target import ModelTarget
-from pimc_sampler.dynamics.chain import Chain
+from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.features.base import Draw, Feature, Finding, Setup
 from pimc_sampler.kernels.permutations import in_cycles
-from pimc_sampler.model.description import Ring
+from pimc_sampler.model.refusals import require_compatible
+from pimc_sampler.model.variables import foreign_terms, ring_of
 from pimc_sampler.moves.metropolis import attempt_or_undo, statistic_of
 from pimc_sampler.moves.permutations import Permutations
 from pimc_sampler.paths import Bosons
 
 _FEWEST_ATTEMPTS, _MOST_ATTEMPTS, _PARTICLES_AN_ATTEMPT = 2, 16, 4
+_FEW_BEADS = 4
 
 
-class Exchanger:
-    def __init__(self, ring: Ring, target: ModelTarget) -> None:
-        self._path, self._target, self._move = cast(Bosons, ring.path), target, Permutations(ring)
-        self._order = np.arange(len(target.successors))
-        self.statistic = statistic_of(self._move)
+class Exchange(Feature):
+    name = "exchange"
+    _SAVED = ("successors", "order")
 
-    def begin(self) -> None:
-        self._target.successors[:] = self._order = np.arange(len(self._order))
+    def __init__(self, setup: Setup) -> None:
+        q, ring = setup.q, ring_of(setup.q)
+        require_compatible(q.name, *ring.traits, *["replicas"] * (setup.options["replicas"] > 1))
+        if terms := foreign_terms(setup.model, q, q):
+            raise ValueError(
+                f"The terms {terms} act on the identical particles of {q.name!r}, and may tell "
+                "them apart. Move them into `potential`."
+            )
+        self._path, self._target = cast(Bosons, ring.path), setup.target
+        self._move = Permutations(ring)
+        self.blanks = {statistic_of(self._move): np.float64(np.nan)}
+        self.reset()
+
+    @classmethod
+    def suits(cls, setup: Setup) -> bool:
+        return bool(setup.ring and setup.ring.path.parity)
+
+    @property
+    def successors(self) -> np.ndarray:
+        return self._target.successors
+
+    @successors.setter
+    def successors(self, values: np.ndarray) -> None:
+        self._target.successors[:] = values  # in place, since compiled code reads it
+
+    def parts(self) -> dict[str, Permutations]:
+        return {"move": self._move}
+
+    def reset(self) -> None:
+        self.successors = self.order = np.arange(len(self.successors))
         self._move.begin(self._move.ring.first_bead, True)
 
-    def permute(self, chain: Chain, rng: np.random.Generator, tuning: bool) -> tuple[float, int]:
-        """Returns the acceptance rate, and the number of gradients."""
-        successors, gradients, probes = self._target.successors, chain.refresh(), chain.n_probes
+    def before(self, draw: Draw) -> None:
+        chain, rng, tuning, statistic = draw.chain, draw.rng, draw.tuning, statistic_of(self._move)
+        successors, gradients, probes = self.successors, chain.refresh(), chain.n_probes
         self._move.links = self._path.ramp_actions(chain.beads[0])
 
         def logp_with(new: np.ndarray) -> float:
@@ -47,18 +75,23 @@ class Exchanger:
             successors[:], stats = attempt_or_undo(
                 self._move, successors.copy(), logp_with, chain, rng, tuning
             )
-            rates.append(stats[self.statistic])
-        self._order = in_cycles(successors, rng.permutation(len(successors)))
-        return float(np.mean(rates)), gradients + chain.n_probes - probes
+            rates.append(stats[statistic])
+        self.order = in_cycles(successors, rng.permutation(len(successors)))
+        draw.stats[statistic] = float(np.mean(rates))
+        draw.gradients += gradients + chain.n_probes - probes
 
-    def beads_of(self, chain: Chain) -> np.ndarray:
-        paths = self._path.joined(chain.beads, self._target.successors)
-        return np.ascontiguousarray(paths[:, self._order])
+    def model_beads(self, beads: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(self._path.joined(beads, self.successors)[:, self.order])
 
-    def save(self) -> dict[str, Any]:
-        state = {"successors": self._target.successors.copy(), "order": self._order.copy()}
-        return state | self._move.save()
-
-    def restore(self, saved: dict[str, np.ndarray]) -> None:
-        self._target.successors[:], self._order = saved["successors"], saved["order"].copy()
-        self._move.restore(saved)
+    @classmethod
+    def about_run(cls, trace: Trace) -> list[Finding]:
+        if "exchange_rate" in trace.stats:
+            return []
+        return [
+            Finding(
+                f"The particles of {ring.name!r} are identical, and this sampler exchanges them "
+                "ever more rarely as n_beads grows, which R-hat may not show. Use PMMLangevin()."
+            )
+            for ring in trace.rings
+            if ring.path.parity and ring.springs.n_beads > _FEW_BEADS
+        ]

@@ -4,9 +4,9 @@ import numpy as np
 
 from pimc_sampler import _names
 from pimc_sampler.analysis.estimates import ThermalAverage
-from pimc_sampler.analysis.findings import Finding
 from pimc_sampler.analysis.trace import RingRecord, Trace
-from pimc_sampler.features.wells import wells_of
+from pimc_sampler.features.base import Feature, Finding, Series
+from pimc_sampler.features.wells.visits import wells_of
 from pimc_sampler.periodic import nearest_image
 
 # A mean that fewer draws than this carry is probably too low, and so is its error.
@@ -14,9 +14,14 @@ _FEWEST_CARRIERS = 100
 _LEAST_FIRST, _NEGLIGIBLE = 0.6, 3e-3
 
 
-def about_momenta(trace: Trace, name: str, average: ThermalAverage) -> list[Finding]:
-    if name + _names.END_TO_END not in trace.posterior:
-        return []
+class Momenta(Feature):
+    @classmethod
+    def about_average(cls, trace: Trace, series: Series, average: ThermalAverage) -> list[Finding]:
+        is_momentum = series.estimator + _names.END_TO_END in trace.posterior
+        return _about_opened_paths(trace, series.estimator, average) if is_momentum else []
+
+
+def _about_opened_paths(trace: Trace, name: str, average: ThermalAverage) -> list[Finding]:
     weights = trace.values(name + _names.END_TO_END)
     weights = weights.reshape(-1, weights.shape[-1])
     ends = np.concatenate([[1.0], weights.mean(axis=0)])

@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 import numpy as np
 import pytensor.tensor as pt
 
-from pimc_sampler.forces.consistency import Consistency
 from pimc_sampler.ops.point_functions import PointFunction
 from pimc_sampler.periodic import PeriodicCell
 
@@ -64,9 +63,9 @@ class Forces:
         """A cheaper graph that may drive exact trajectories in place of this one."""
         return gradient
 
-    def consistency(self, start: np.ndarray, free: Any) -> Consistency:
-        """How well its forces fit its energy, when the atoms `free` move from `start`."""
-        return Consistency(0.0, 0.0)
+    def calculate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """If it is costly: the energies and forces at `points`, in numbers."""
+        raise NotImplementedError
 
     def failures(self) -> tuple[int, str]:
         """How many of its calculations have failed in this process, and why the last did."""

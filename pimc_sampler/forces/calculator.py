@@ -16,7 +16,6 @@ from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_fun
 
 from pimc_sampler._pymc_compat import DifferentiableOp
 from pimc_sampler.forces.base import OPAQUE, Forces
-from pimc_sampler.forces.consistency import Consistency, measure_consistency
 from pimc_sampler.forces.engines import Engine, NoStress, Results
 from pimc_sampler.ops.continuity import mark_discontinuity
 from pimc_sampler.periodic import PeriodicCell
@@ -45,7 +44,6 @@ class CalculatorPotential:
         self.atoms, self.surrogate = atoms, surrogate
         self._engine, self._fallback = engine, fallback
         self.with_stress, self.n_failures, self.last_failure = False, 0, ""
-        self.consistency: Consistency | None = None
         self._results: OrderedDict[bytes, Results] = OrderedDict()
         self._token = uuid.uuid4().hex
         _originals[self._token] = self
@@ -136,13 +134,8 @@ class CalculatorForces(Forces):
         pairs = [zip(node.outputs, cheap(*node.inputs), strict=True) for node in nodes]
         return graph_replace(gradient, {x: y for pair in pairs for x, y in pair}, strict=False)
 
-    def consistency(self, start: np.ndarray, free: Any) -> Consistency:
-        potential = self.potential
-        if potential.consistency is None:
-            potential.consistency = measure_consistency(
-                lambda x: potential.calculate(x)[:2], start, free
-            )
-        return potential.consistency
+    def calculate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.potential.calculate(points)[:2]
 
     def failures(self) -> tuple[int, str]:
         return self.potential.n_failures, self.potential.last_failure

@@ -1,5 +1,6 @@
 """The ways in which this package calls numba."""
 
+import inspect
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,10 @@ def entry(function: Callable[..., Any]) -> Any:
     except RuntimeError:  # there is no folder to write to
         return compiled
     # numba's own stamp covers the function's file, but none that it calls into.
-    neighbours = sorted(Path(function.__code__.co_filename).parent.glob("*.py"))
+    modules = map(inspect.getmodule, function.__globals__.values())
+    called = [x.__file__ for x in modules if x and x.__name__.startswith("pimc_sampler.")]
+    folders = {Path(str(file)).parent for file in (function.__code__.co_filename, *called)}
+    neighbours = sorted(path for folder in folders for path in folder.glob("*.py"))
     compiled._cache._cache_file._source_stamp = source_key(*neighbours)
     return compiled
 

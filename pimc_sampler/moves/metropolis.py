@@ -43,10 +43,10 @@ def attempt_or_undo(
 
 def attempt_on_chain(
     move: Move, chain: Chain, rng: np.random.Generator, tuning: bool
-) -> tuple[bool, dict[str, float], int]:
-    """Whether the beads moved, the statistics, and the number of gradients that it took."""
+) -> tuple[dict[str, float], int]:
+    """The statistics, and the number of gradients that it took."""
     gradients, probes, beads = chain.refresh(), chain.n_probes, chain.beads.copy()
     new, stats = attempt_or_undo(move, beads, chain.logp_at, chain, rng, tuning)
     if new is not beads and not np.array_equal(new, chain.beads):
         chain.logp_at(new)
-    return new is not beads, stats, gradients + chain.n_probes - probes
+    return stats, gradients + chain.n_probes - probes

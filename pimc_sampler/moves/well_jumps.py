@@ -27,7 +27,7 @@ class WellJumps(Move):
     name = "well_jump"
     _SAVED = (
         "well_bottoms", "well_energies", "well_centres", "well_axes", "well_squares", "well_widths",
-        "jumps_learnt", "jumps_tried", "jumps_reach", "well_passages", "last_well",
+        "jumps_learnt", "jumps_tried", "jumps_reach", "well_passages", "last_well", "well",
     )  # fmt: skip
 
     def __init__(self, ring: Ring) -> None:
@@ -49,7 +49,8 @@ class WellJumps(Move):
             for part in ("bottom", "centre", "squares", "widths")
         )
         self.well_axes = np.reshape([well.axes for well in wells], (count, width, width))
-        self.jumps_learnt, self.last_well = 0, -1
+        # `well` is the one that a jump last reached in warm-up.
+        self.jumps_learnt, self.last_well, self.well = 0, -1, 0
         self.jumps_tried, self.jumps_reach, self.well_passages = np.zeros((3, count, count))
         self._link()
 
@@ -126,6 +127,7 @@ class WellJumps(Move):
 
     def learn(self, probability: float, accepted: bool) -> None:
         old, new, log_weight = self._last
+        self.well = new if accepted else self.well
         if not self._learning or new == self.count:
             return
         if self.last_well not in (-1, old):

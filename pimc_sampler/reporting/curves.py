@@ -6,7 +6,7 @@ import numpy as np
 
 from pimc_sampler import _names
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.averages import average_of
+from pimc_sampler.averages import averaged
 from pimc_sampler.reporting.plots import WIDTH, plain_text
 
 _AXES = {_names.DISTANCE_DIM: "distance", _names.MOMENTUM_DIM: "momentum"}
@@ -45,7 +45,7 @@ def plot_distributions(idata: Any) -> Any:
             names = [x for x in curves if curves[x] == suffix]
             lines = []
             for name in names:
-                x, y = trace.posterior[name + suffix].values, average_of(trace, name)
+                x, y = trace.posterior[name + suffix].values, averaged(trace, name)[1]
                 lines += axes.plot(x, y.mean)
                 axes.fill_between(x, *(y.mean + np.outer([-2, 2], y.mcse)), alpha=0.3)
             axes.legend(lines, names)

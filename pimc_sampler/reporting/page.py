@@ -12,20 +12,18 @@ from typing import Any
 
 import numpy as np
 
-from pimc_sampler import _names
 from pimc_sampler.analysis.arviz_compat import is_trace
 from pimc_sampler.analysis.estimates import (
     CONTROLLED,
     PLAIN,
     ThermalAverage,
-    estimate,
     two_digits,
     with_error,
 )
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.averages import average_of, energy_names, heat_capacity_of
-from pimc_sampler.features.replicas import ladders_of
-from pimc_sampler.features.wells import as_text, wells_of
+from pimc_sampler.averages import average_of, energy_names, heat_capacity_series, series_of
+from pimc_sampler.features import FEATURES
+from pimc_sampler.features.base import Feature, Series
 from pimc_sampler.reporting import plots
 from pimc_sampler.reporting.curves import curves_of, plot_distributions
 from pimc_sampler.reporting.verdict import verdict
@@ -67,8 +65,7 @@ class _Run:
     label: str
     idata: Any
     trace: Trace
-    # Each with the name of the estimator that it was made from.
-    averages: list[tuple[str, ThermalAverage]]
+    averages: list[tuple[Series, ThermalAverage]]
 
 
 def report(idata: Any, path: str | Path) -> Path:
@@ -90,13 +87,10 @@ def report(idata: Any, path: str | Path) -> Path:
         raise ValueError(f"path={str(path)!r} is not a file in an existing folder. Give one.")
     runs = [_read(label, one) for label, one in _labelled(idata).items()]
 
-    sections = [
-        _section("Thermal averages", runs, _averages),
-        _section("Verdict", runs, _verdict),
-    ]
-    for title, content in (("Wells", _wells), ("Replica exchange", _ladders)):
-        if any(map(content, runs)):
-            sections.append(_section(title, runs, content))
+    sections = [_section("Thermal averages", runs, _averages), _section("Verdict", runs, _verdict)]
+    for feature in FEATURES:
+        if tables := [x for run in runs if (x := feature.table(run.trace)) and x.rows]:
+            sections.append(_section(tables[0].title, runs, partial(_feature_table, feature)))
     if any(curves_of(run.trace) for run in runs):
         sections.append(
             _section("Distributions", runs, partial(_image, "Distributions", plot_distributions))
@@ -136,15 +130,16 @@ def _read(label: Any, idata: Any) -> _Run:
     trace = Trace(idata)
     if not trace.posterior:
         raise ValueError("idata has no posterior draws. Pass what pm.sample or run returned.")
-    averages = [(name, average_of(trace, name)) for name in trace.estimators]
-    averages += [(name, heat_capacity_of(trace, name)) for name in energy_names(trace)]
+    every = [series_of(trace, name) for name in trace.estimators]
+    every += [heat_capacity_series(trace, name) for name in energy_names(trace)]
+    averages = [(series, average_of(trace, series)) for series in every]
     return _Run(str(label), idata, trace, averages)
 
 
 def _section(title: str, runs: list[_Run], content: Callable[[_Run], str]) -> str:
     headings = [f"<h3>{escape(run.label)}</h3>" if run.label else "" for run in runs]
     cells = (f"<div>{head}{content(run)}</div>" for head, run in zip(headings, runs, strict=True))
-    return f'<h2>{title}</h2><div class="runs">{"".join(cells)}</div>'
+    return f'<h2>{escape(title)}</h2><div class="runs">{"".join(cells)}</div>'
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
@@ -185,29 +180,9 @@ def _verdict(run: _Run) -> str:
     return f'<div class="{style}"><b>{headline}</b><ul>{items}</ul></div>'
 
 
-def _wells(run: _Run) -> str:
-    rows = []
-    for ring in run.trace.rings:
-        if wells := wells_of(run.trace, ring):
-            for well in np.argsort(-wells.shares - 1e-9 * wells.expected):
-                share = estimate("share", (wells.visits == well).astype(float))
-                seen = with_error(share.mean, share.mcse) if share.mean else "never visited"
-                where, energy = as_text(wells.bottoms[well]), f"{wells.energies[well]:.6g}"
-                rows.append([ring.name, where, energy, seen, f"{wells.expected[well]:.2g}"])
-        elif ring.name in run.trace.noted_rings(_names.SEARCHED):
-            rows.append([ring.name, "the only well found", "", "1", "1"])
-    header = ("ring", "bottom", "energy", "share of the draws", "share foreseen in warm-up")
-    return _table(header, rows) if rows else ""
-
-
-def _ladders(run: _Run) -> str:
-    rows = [
-        [ladder.ring, chain, f"{trips:.0f}", *(", ".join(f"{x:.2f}" for x in row) for row in lists)]
-        for ladder in ladders_of(run.trace)
-        for chain, (trips, *lists) in enumerate(zip(*ladder[1:], strict=True))
-    ]
-    header = ("ring", "chain", "round trips", "swap rates", "factors on the potential")
-    return _table(header, rows) if rows else ""
+def _feature_table(feature: type[Feature], run: _Run) -> str:
+    table = feature.table(run.trace)
+    return _table(table.header, table.rows) if table and table.rows else ""
 
 
 def _image(title: str, plot: Callable[[Any], Any], run: _Run) -> str:

@@ -1,20 +1,24 @@
 """What the step methods on beads share: one chain's bookkeeping."""
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, reduce
+from operator import or_
+from typing import Any, ClassVar
 
 import numpy as np
 from pymc.step_methods.compound import StepMethodState
 
-from pimc_sampler import _names
 from pimc_sampler._checks import show
+from pimc_sampler.compiled.outputs import AuxiliaryOutputs
 from pimc_sampler.compiled.target import ModelTarget
 from pimc_sampler.dynamics import start, workspace
 from pimc_sampler.dynamics.chain import Chain, Outcome
+from pimc_sampler.dynamics.saved import Owners, Saved, State, with_owners
 from pimc_sampler.dynamics.schemes import Scheme
+from pimc_sampler.dynamics.warmup import Plan
 from pimc_sampler.estimators.energies import check_energy_estimators
-from pimc_sampler.features.calculators import vet_forces
+from pimc_sampler.features import FEATURES
+from pimc_sampler.features.base import FLAGS, Draw, Feature, Setup
 from pimc_sampler.model.description import Ring
 from pimc_sampler.model.refusals import require_compatible
 from pimc_sampler.model.variables import BeadsRV, VolumeRV, is_drawn_by, ring_of, rings_in
@@ -38,6 +42,18 @@ class RingStepState(StepMethodState):
     _progress: dict[str, np.ndarray] | None
 
 
+class _Record(Saved):
+    _SAVED: ClassVar[tuple[str, ...]] = ("divergences", "ceiling")
+    divergences, ceiling, n_draws = 0, np.inf, 0
+    # The values of the model's other variables, for which the force is known.
+    others = np.zeros(0)
+
+
+class _ExactRecord(_Record):
+    _SAVED = (*_Record._SAVED, "others", "n_draws")
+    _STORED_AS = {"n_draws": "n_watched"}
+
+
 class RingStep(RingProgress, OneVariableStep):
     """Unadjusted BAOAB on one ring. A subclass checks its arguments and names its scheme."""
 
@@ -50,6 +66,9 @@ class RingStep(RingProgress, OneVariableStep):
     # The beads that the last draw returned, or None before a chain's first.
     _last: np.ndarray | None
     _restored: bool
+    # Only `PMMLangevin` has these.
+    _warmup: Any = None
+    _new_warmup: Any = None
 
     @cached_property
     def _ring(self) -> Ring | None:
@@ -81,11 +100,11 @@ class RingStep(RingProgress, OneVariableStep):
         self._target = ModelTarget(model, self.vars[0], springs, self._metropolis)
         self._chain = Chain(springs, scheme, self._target)
         # To run into a declared wall, or a calculation that fails, is no divergence.
-        self._counts_failures = ring is not None and ring.forces.costly
-        self._harmless = [workspace.FINE] + [workspace.NOT_FINITE] * self._counts_failures
+        self._has_calculator = ring is not None and ring.forces.costly
+        self._harmless = [workspace.FINE] + [workspace.NOT_FINITE] * self._has_calculator
         if ring is not None and ring.path.bounds is not None:  # its push is unbounded close by
             self._harmless += [workspace.NOT_FINITE, workspace.DIVERGED]
-        self._notes = 0
+        self._add_features()
         # PyMC renames two of NUTS's statistics to ArviZ's names, where they would overwrite ours.
         # Under NUTS's own names, the two sets sit side by side instead.
         beside_nuts = any(
@@ -100,8 +119,7 @@ class RingStep(RingProgress, OneVariableStep):
             dict.fromkeys((*floats, *self._tuned()), np.float64)
             | {self._steps_stat: np.float64 if beside_nuts else np.int64}
             | {"diverging": bool, "divergences": int, "metropolis": bool}
-            | ({_names.FAILURES: np.int64} if self._counts_failures else {})
-            | self._set_up_extras()
+            | {key: np.dtype((x.dtype, x.shape)) for key, x in self._blanks.items()}
         )
 
         # What a draw that rests reports: the last one that moved, or zeros after a resume.
@@ -113,8 +131,25 @@ class RingStep(RingProgress, OneVariableStep):
         if ring is not None and ring.initval is not None and not self._target.other_names:
             self._follow({}, afresh=True)
             self._check_start(np.broadcast_to(ring.initval, springs.shape))
-        if ring is not None:
-            self._notes = vet_forces(variable.name, ring)
+        for feature in self._features:
+            feature.check_start()
+
+    def _add_features(self) -> None:
+        model, q, target, exact = self._model, self._variable, self._target, self._metropolis
+        self._outputs = AuxiliaryOutputs(model, q, target)
+        setup = Setup(model, q, self._ring, target, self._outputs, self._settings, self._new_warmup)
+        kinds = [x for x in FEATURES if (exact or x.serves_unadjusted) and x.suits(setup)]
+        self._features = [kind(setup) for kind in kinds]
+        self._outputs.compile()
+        self._flags = q.name + FLAGS
+        self._blanks: dict[str, Any] = {self._flags: np.int8(0)} if exact else {}
+        for feature in self._features:
+            self._blanks |= feature.blanks
+        # A draw is so short that a call which does nothing would show.
+        self._before, self._after, self._presenting = (
+            [x for x in self._features if getattr(type(x), hook) is not getattr(Feature, hook)]
+            for hook in ("before", "after", "model_beads")
+        )
 
     def begin_chain(self, rng: np.random.Generator) -> None:
         self.rng, self.tune = rng, True
@@ -127,36 +162,42 @@ class RingStep(RingProgress, OneVariableStep):
         if self._last is None:
             self._begin(point)
         else:
-            others = self._others
+            others = self._record.others
             self._follow(point, afresh=self._restored)
-            if self._restored and np.array_equal(others, self._others):
+            if self._restored and np.array_equal(others, self._record.others):
                 self._chain.refresh()  # a chain that was never stopped would not count this
             if beads is not self._last and not np.array_equal(beads, self._last):
                 self._move_to(beads)
         self._restored = False
 
-        failed = self._failures()[0] if self._counts_failures else 0
-        step_size, outcome, extras = self._draw()
-        if self._counts_failures:
-            extras[_names.FAILURES] = self._failures()[0] - failed
+        draw = self._new_draw()
+        for feature in self._before:
+            feature.before(draw)
+        step_size, outcome = self._advance(draw)
+        draw.status = outcome.status
+        for feature in self._after:
+            feature.after(draw)
+        if self._metropolis:
+            self._record.n_draws += 1
+            draw.stats[self._flags] = reduce(or_, [x.flags for x in self._features])
         diverged = outcome.status not in self._harmless
-        self._divergences += diverged and not self.tune
+        self._record.divergences += diverged and not self.tune
         self._last = beads = self._beads()
         point, energy = {**point, self._name: beads}, outcome.energy
-        if self._counts_failures and self._ring:
+        if self._has_calculator and self._ring:
             energy = self._ring.send_along(energy, point, self._name)
         stats = {
             self._accept_stat: outcome.acceptance,
-            self._steps_stat: outcome.gradients,
+            self._steps_stat: outcome.gradients + draw.gradients,
             "diverging": diverged,
-            "divergences": self._divergences,
+            "divergences": self._record.divergences,
             "energy": energy,
             "energy_error": outcome.energy_error,
             "metropolis": self._metropolis,
             "model_logp": outcome.logp,
             "step_size": step_size,
             **self._tuned(),
-            **extras,
+            **draw.stats,
         }
         if self.tune:
             self._idle_stats = stats | {self._steps_stat: 0}
@@ -165,36 +206,49 @@ class RingStep(RingProgress, OneVariableStep):
     def _failures(self) -> tuple[int, str]:
         return self._ring.forces.failures() if self._ring else (0, "")
 
+    def _new_draw(self) -> Draw:
+        plan, blanks = self._plan(), self._blanks.copy()
+        number = self._record.n_draws
+        return Draw(self._chain, self.rng, self._warmup, self.tune, number, plan, blanks)
+
     def _beads(self) -> np.ndarray:
         """Those of the model, where the chain stands."""
-        return self._chain.beads.copy()
+        beads = self._chain.beads.copy()
+        for feature in self._presenting:
+            beads = feature.model_beads(beads)
+        return beads
 
     def _move_to(self, beads: np.ndarray) -> None:
         """Something else has moved the ring since the last draw."""
+        if self._presenting:
+            raise ValueError(
+                f"Something else moved {self._name!r}, whose permutation PMMLangevin keeps. Give "
+                "identical particles to this step alone."
+            )
         self._chain.move_to(beads)
 
     def _rests(self) -> bool:
         return False
 
-    def _set_up_extras(self) -> dict[str, Any]:
-        """The dtypes of the further statistics that `_draw` returns."""
-        return {}
-
-    def _follow(self, point: Point, afresh: bool) -> bool:
-        """Returns whether the model's other variables or data have changed."""
-        if changed := self._target.follow(point, afresh):
+    def _follow(self, point: Point, afresh: bool) -> None:
+        """Take up any change in the model's other variables or data."""
+        if self._target.follow(point, afresh):
             self._chain.follow_target()
-            self._others = np.concatenate(
-                [[], *map(point.get, self._target.other_names)], axis=None
-            )
-        return changed
+            values = map(point.get, self._target.other_names)
+            self._record.others = np.concatenate([[], *values], axis=None)
+            for feature in self._features:
+                feature.follow_target()
+        if point:
+            self._outputs.follow(point, afresh)
 
     def _begin(self, point: Point) -> None:
+        for feature in self._features:
+            feature.reset()
         self._follow(point, afresh=True)
         self._chain.seed(self.rng)
         self._check_start(point[self._name])
         self._prepare()
-        self._ceiling = self._chain.evaluate().energy + _BLOWN_UP * self._chain.beads.size
+        self._record.ceiling = self._chain.evaluate().energy + _BLOWN_UP * self._chain.beads.size
 
     def _check_start(self, beads: np.ndarray) -> None:
         self._chain.move_to(beads)
@@ -223,11 +277,15 @@ class RingStep(RingProgress, OneVariableStep):
     def _stability_limit(self) -> float:
         return self._scheme.stability_limit
 
-    def _draw(self) -> tuple[float, Outcome, dict[str, Any]]:
-        outcome = self._chain.advance(self._dynamics_step(), self._settings["n_steps"])
-        if outcome.status != workspace.FINE or not outcome.energy < self._ceiling:
+    def _plan(self) -> Plan:
+        return Plan(self._dynamics_step(), self._settings["n_steps"], 1)
+
+    def _advance(self, draw: Draw) -> tuple[float, Outcome]:
+        """Run the draw's trajectories. Returns their step size too."""
+        outcome = self._chain.advance(*draw.plan)
+        if outcome.status != workspace.FINE or not outcome.energy < self._record.ceiling:
             raise self._instability()
-        return self._settings["step_size"], outcome, {}
+        return self._settings["step_size"], outcome
 
     def _instability(self) -> UnstableStepError:
         step_size, limit = self._settings["step_size"], self._stability_limit()
@@ -243,30 +301,29 @@ class RingStep(RingProgress, OneVariableStep):
         """Settings that warm-up may change, to be recorded with each draw."""
         return {}
 
-    def _save(self) -> dict[str, np.ndarray]:
-        counters = {"divergences": np.array(self._divergences), "ceiling": np.array(self._ceiling)}
-        return (
-            self._chain.save() | counters | ({"others": self._others} if self._metropolis else {})
-        )
+    def _owners(self) -> Owners:
+        tuned = {"warmup": self._warmup} if self._metropolis else {}
+        features = {feature.name: feature for feature in self._features}
+        return Owners({"chain": self._chain, "step": self._record} | tuned | features)
 
-    def _restore(self, saved: dict[str, np.ndarray]) -> None:
-        self._chain.restore(saved)
-        self._others = saved.get("others", self._others)
-        self._divergences, self._ceiling = int(saved["divergences"]), float(saved["ceiling"])
+    def _save(self) -> State:
+        return self._owners().save()
+
+    def _restore(self, saved: State) -> None:
+        self._owners().restore(saved)
 
     @property
-    def _progress(self) -> dict[str, np.ndarray] | None:
+    def _progress(self) -> State | None:
         """How far the chain has come, for `sampling_state`. None before its first draw."""
         return None if self._last is None else self._save()
 
     @_progress.setter
-    def _progress(self, saved: dict[str, np.ndarray] | None) -> None:
-        self._divergences, self._ceiling, self._restored = 0, np.inf, True
-        # The values of the model's other variables, for which the force is known.
-        self._others = np.zeros(0)
+    def _progress(self, saved: State | None) -> None:
+        self._record, self._restored = _ExactRecord() if self._metropolis else _Record(), True
         if saved is not None:
+            saved = with_owners(saved, keys := list(self._save()))
             # A kernel that changes what a saved array means must give it another name.
-            if other := saved.keys() ^ self._save().keys():
+            if other := saved.keys() ^ keys:
                 raise ValueError(f"This state is another kernel's: it differs in {sorted(other)}.")
             self._restore(saved)
         self._last = None if saved is None else self._beads()

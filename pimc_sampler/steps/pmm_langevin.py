@@ -1,5 +1,6 @@
 """The main sampler."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,22 +10,15 @@ from numpy.typing import ArrayLike
 from pimc_sampler import _checks
 from pimc_sampler.dynamics import schemes, start
 from pimc_sampler.dynamics.chain import Outcome
-from pimc_sampler.dynamics.replicas import Replicas
+from pimc_sampler.dynamics.saved import State
 from pimc_sampler.dynamics.warmup import Fixed, Plan, Warmup
-from pimc_sampler.features.exchange import Exchanger
-from pimc_sampler.model.refusals import require_compatible
-from pimc_sampler.model.surveys import Surveyor
-from pimc_sampler.model.variables import foreign_terms
-from pimc_sampler.moves import BEAD_MOVES, WellJumps
+from pimc_sampler.features.base import Draw
 from pimc_sampler.steps.base import RingStep
-from pimc_sampler.steps.explorer import Explorer
-from pimc_sampler.steps.lookout import Lookout, may_wind
-from pimc_sampler.steps.protocol import Point
-from pimc_sampler.steps.recorder import Recorder
 
 # A long descent can change the curvature by which it measured its way, and so fall short.
 _DESCENTS = 6
 _MOST_REPLICAS = 256
+_TUNING = Plan(np.nan, 0, 0)
 
 
 class PMMLangevin(RingStep):
@@ -64,9 +58,6 @@ class PMMLangevin(RingStep):
     """
 
     name = "pmm_langevin"
-    # None for the unadjusted dynamics.
-    _recorder: Recorder | None
-    _exchanger: Exchanger | None = None
 
     def __init__(
         self,
@@ -110,7 +101,11 @@ class PMMLangevin(RingStep):
             None if friction is None else _checks.positive("friction", friction),
             float(target_accept),
         )
-        self._springs = springs
+        period = None if self._ring is None else self._ring.path.period
+        signed = self._ring is not None and self._ring.action.is_signed
+        self._new_warmup = partial(
+            Warmup, springs, self._fixed, period, self._costly, signed, self._n_replicas > 1
+        )
         self._warmup = self._new_warmup()
         self._summarise()
         geometry = self._warmup.geometry
@@ -127,81 +122,11 @@ class PMMLangevin(RingStep):
             replicas=self._n_replicas,
         )
 
-    def _set_up_extras(self) -> dict[str, Any]:
-        self._recorder = None
-        if not self._metropolis:  # all of these need the exact distribution
-            return {}
-        model, q, ring, target = self._model, self._variable, self._ring, self._target
-        if self._n_replicas > 1 and target.partners:
-            raise ValueError(
-                f"replicas={self._n_replicas} is not exact for {q.name!r}, whose potential depends "
-                f"on the variables {target.partners}. Fix those, or use replicas=1."
-            )
-        if ring is not None and ring.path.parity:
-            require_compatible(q.name, *ring.traits, *["replicas"] * (self._n_replicas > 1))
-            if terms := foreign_terms(model, q, q):
-                raise ValueError(
-                    f"The terms {terms} act on the identical particles of {q.name!r}, and may tell "
-                    "them apart. Move them into `potential`."
-                )
-            self._exchanger = Exchanger(ring, target)
-        self._recorder = Recorder(model, q, ring, target, self._warmup.geometry.period)
-        moves, surveyor, replicas, is_smooth = [], None, None, True
-        if ring is not None:
-            kinds = [
-                x for x in BEAD_MOVES if x.suits(ring) and (self._find_wells or x is not WellJumps)
-            ]
-            moves = [kind(ring) for kind in kinds]
-            surveyor = Surveyor(ring, model) if WellJumps in kinds or may_wind(ring) else None
-            with model:
-                is_smooth = ring.forces.is_smooth()
-        if self._n_replicas > 1:
-            replicas = Replicas(self._n_replicas, self._springs, target, self._new_warmup)
-        self._lookout = Lookout(q.name, ring, surveyor, is_smooth)
-        self._explorer = Explorer(model, q, moves, surveyor, replicas)
-        blanks = self._explorer.blanks | self._recorder.blanks
-        if self._exchanger:
-            blanks[self._exchanger.statistic] = np.float64(np.nan)
-        return self._lookout.dtypes | {
-            key: np.dtype((x.dtype, x.shape)) for key, x in blanks.items()
-        }
-
-    def _follow(self, point: Point, afresh: bool) -> bool:
-        changed = super()._follow(point, afresh)
-        if self._recorder and point:
-            self._recorder.follow(point, afresh)
-            if changed and self._explorer.replicas:
-                self._explorer.replicas.follow_target()
-        return changed
-
-    def _begin(self, point: Point) -> None:
-        if self._exchanger:
-            self._exchanger.begin()
-        super()._begin(point)
-
-    def _beads(self) -> np.ndarray:
-        return self._exchanger.beads_of(self._chain) if self._exchanger else super()._beads()
-
-    def _move_to(self, beads: np.ndarray) -> None:
-        if self._exchanger:
-            raise ValueError(
-                f"Something else moved {self._name!r}, whose permutation PMMLangevin keeps. Give "
-                "identical particles to this step alone."
-            )
-        super()._move_to(beads)
-
     def _rests(self) -> bool:
         return self._last is not None and self._warmup.rests()
 
-    def _new_warmup(self) -> Warmup:
-        period = None if self._ring is None else self._ring.path.period
-        signed = self._ring is not None and self._ring.action.is_signed
-        return Warmup(
-            self._springs, self._fixed, period, self._costly, signed, self._n_replicas > 1
-        )
-
     def _prepare(self) -> None:
-        if self._recorder is None:
+        if not self._metropolis:
             return super()._prepare()
         chain, rng, self._warmup = self._chain, self.rng, self._new_warmup()
         bead, rest_logp, geometry = chain.beads[0].copy(), chain.rest_logp, self._warmup.geometry
@@ -220,15 +145,11 @@ class PMMLangevin(RingStep):
                 geometry.confine(start.room(chain, rng, geometry.alpha))
             start.unfold(chain, rng, geometry.alpha)
         geometry.centre = chain.modes[0].copy()
-        if self._target.has_surrogate or not (self._lookout.is_smooth or geometry.unbound):
-            self._warmup.expect_discontinuities()
         self._adopt_tuning()
         chain.refresh()
-        self._recorder.check_seams(chain)
-        notes = self._explorer.begin(bead, self.tune) | self._notes
-        self._lookout.begin(bead, rest_logp, notes, self._recorder.seamless)
-        if self._explorer.replicas:
-            self._explorer.replicas.begin(chain, self._warmup, rng, self.tune)
+        draw = Draw(chain, rng, self._warmup, self.tune, 0, _TUNING, {})
+        for feature in self._features:
+            feature.begin(draw, bead, rest_logp)
 
     def _adopt_tuning(self) -> None:
         self._chain.use(self._warmup.scheme())
@@ -245,48 +166,29 @@ class PMMLangevin(RingStep):
     def _tuned(self) -> dict[str, float]:
         return self._summary
 
-    def _draw(self) -> tuple[float, Outcome, dict[str, Any]]:
-        if self._recorder is None:
-            return super()._draw()
-        chain, rng, warmup = self._chain, self.rng, self._warmup
-        extras, explored = self._explorer.explore(chain, rng, self.tune)
-        if self._exchanger:
-            extras[self._exchanger.statistic], count = self._exchanger.permute(
-                chain, rng, self.tune
-            )
-            explored += count
+    def _plan(self) -> Plan:
+        if not self._metropolis:
+            return super()._plan()
         if self.tune:
-            step_size, outcome = warmup.draw(chain, self._explorer.well)
             self._final_plan = None
-            if warmup.window_start == warmup.n_draws:
-                self._summarise()
-            extras |= self._recorder.blanks
-        else:
-            if self._final_plan is None:
-                self._final_plan = warmup.final_plan()
-                self._recorder.use(warmup.geometry)
-            step_size = self._final_plan.step_size
-            outcome, recorded = self._recorder.draw(chain, self._final_plan, warmup.slowest, rng)
-            extras |= recorded
-            extras |= self._explorer.whereabouts(chain, self._lookout.n_watched)
-        seen, probed = self._lookout.watch(chain, outcome.status, rng, self.tune)
-        if explored or probed:
-            outcome = outcome._replace(gradients=outcome.gradients + explored + probed)
-        return step_size, outcome, seen | extras
+            return _TUNING
+        if self._final_plan is None:
+            self._final_plan = self._warmup.final_plan()
+            for feature in self._features:
+                feature.end_warmup(self._warmup)
+        return self._final_plan
 
-    @property
-    def _parts(self) -> tuple[Any, ...]:
-        parts = (self._warmup, self._recorder, self._lookout, self._explorer, self._exchanger)
-        return tuple(filter(None, parts))
+    def _advance(self, draw: Draw) -> tuple[float, Outcome]:
+        if not self._metropolis:
+            return super()._advance(draw)
+        if not self.tune:
+            return self._plan().step_size, draw.advance(self._chain, *draw.plan)
+        found = self._warmup.draw(self._chain, draw.well)
+        if self._warmup.window_start == self._warmup.n_draws:
+            self._summarise()
+        return found
 
-    def _save(self) -> dict[str, np.ndarray]:
-        if self._recorder is None:
-            return super()._save()
-        return super()._save() | {key: x for part in self._parts for key, x in part.save().items()}
-
-    def _restore(self, saved: dict[str, np.ndarray]) -> None:
+    def _restore(self, saved: State) -> None:
         super()._restore(saved)
-        if self._recorder is not None:
-            for part in self._parts:
-                part.restore(saved)
+        if self._metropolis:
             self._adopt_tuning()

@@ -7,6 +7,7 @@ import pymc as pm
 from pymc.step_methods import STEP_METHODS
 
 from pimc_sampler import _names
+from pimc_sampler.features.calculators import FAILURES
 from pimc_sampler.model.variables import VolumeRV, ring_of
 from pimc_sampler.moves.metropolis import attempt, statistic_of
 from pimc_sampler.moves.volume import VolumeScalings
@@ -36,7 +37,7 @@ class VolumeStep(MoveStep):
         q, self._settings = self._model[self._ring_name], {}
         self._compile(VolumeScalings(ring_of(q)), q, compile_kwargs)
         if ring_of(q).forces.costly:
-            self._declare(self.stats_dtypes[0] | {_names.FAILURES: np.int64})
+            self._declare(self.stats_dtypes[0] | {FAILURES: np.int64})
 
     def begin_chain(self, rng: np.random.Generator) -> None:
         self.rng, self.tune = rng, True
@@ -58,7 +59,7 @@ class VolumeStep(MoveStep):
         rate = ring.send_along(float(np.mean(rates)), point, self._ring_name)
         stats = {statistic_of(self._move): rate}
         if ring.forces.costly:
-            stats[_names.FAILURES] = ring.forces.failures()[0] - failed
+            stats[FAILURES] = ring.forces.failures()[0] - failed
         return point, [stats]
 
     @property

@@ -12,7 +12,8 @@ import pymc as pm
 from pimc_sampler import _checks
 from pimc_sampler.analysis.estimates import estimate
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.averages import average_of
+from pimc_sampler.averages import averaged
+from pimc_sampler.features import findings
 from pimc_sampler.reporting.plots import WIDTH, plain_log_axis, plain_text
 from pimc_sampler.steps.pmm_langevin import PMMLangevin
 from pimc_sampler.studies.timed_runs import Budget, TimedRun, TimeUp, with_nutpie, with_pymc
@@ -26,7 +27,7 @@ _SAMPLERS: dict[str, Callable[[Budget, pm.Model], TimedRun]] = {
 }
 _COLUMNS = (
     "sampler", "quantity", "estimate", "error", "ess", "ess_per_second", "ess_per_gradient",
-    "r_hat", "compile_time", "warmup_time", "sampling_time", "status", "gain",
+    "r_hat", "compile_time", "warmup_time", "sampling_time", "status", "gain", "faults",
 )  # fmt: skip
 
 
@@ -62,7 +63,8 @@ def compare(
     -------
     A pandas table. ESS per second counts warm-up but not compilation, and ESS per gradient counts
     sampling alone. Both are those of the plain draws. `gain` is the factor by which control
-    variates then cut the variance of `estimate`.
+    variates then cut the variance of `estimate`, and `faults` holds the warnings that
+    `thermal_average` would give.
     """
     model = pm.modelcontext(model)
     names = [names] if isinstance(names, str) else names
@@ -99,7 +101,8 @@ def _runner(sampler: Any) -> Callable[[Budget, pm.Model], TimedRun]:
 
 def _summarise(run: TimedRun, names: Sequence[str] | None) -> list[dict[str, Any]]:
     trace = Trace(run.idata)
-    averages = {name: average_of(trace, name) for name in names or trace.estimators}
+    pairs = {name: averaged(trace, name) for name in names or trace.estimators}
+    averages = {name: average for name, (_, average) in pairs.items()}
     for ring in trace.ring_names:
         centroid = trace.values(ring).mean(axis=2)
         for name, values in ((f"{ring} centroid", centroid), (f"{ring} centroid²", centroid**2)):
@@ -112,7 +115,8 @@ def _summarise(run: TimedRun, names: Sequence[str] | None) -> list[dict[str, Any
         mean, mcse, ess, r_hat, gain = (x.flat[worst] for x in np.broadcast_arrays(*fields))
         rates = (ess / (run.warmup_time + run.sampling_time), ess / gradients)
         times = (run.compile_time, run.warmup_time, run.sampling_time)
-        row = (name, mean, mcse, ess, *rates, r_hat, *times, "ok", gain)
+        faults = " ".join(x.text for x in findings(trace, [pairs[name]] if name in pairs else []))
+        row = (name, mean, mcse, ess, *rates, r_hat, *times, "ok", gain, faults)
         rows.append(dict(zip(_COLUMNS[1:], row, strict=True)))
     return rows
 

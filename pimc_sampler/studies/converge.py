@@ -22,10 +22,11 @@ from pimc_sampler._memory import available_bytes
 from pimc_sampler._warnings import AccuracyWarning
 from pimc_sampler.analysis.estimates import plain_number, quantity
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.features.checklist import about_floors
+from pimc_sampler.features import findings
+from pimc_sampler.features.base import Severity
 from pimc_sampler.runs import pools
 from pimc_sampler.studies.limits import Limit, from_one_ring, from_two_rings
-from pimc_sampler.studies.series import Member, Series, step_for
+from pimc_sampler.studies.series import Member, RunSeries, step_for
 
 _FIRST_BEADS, _MOST_BEADS, _PILOT_DRAWS, _FEWEST_DRAWS = 16, 2**16, 1000, 8
 # Beads are added until their systematic error is this share of the error. Halving it again would
@@ -102,7 +103,7 @@ def converge(
     with tempfile.TemporaryDirectory() as scratch:
         # So that a run can be extended. An executor's workers might not see this folder.
         is_scratch = checkpoint is None and executor is None
-        series = Series(
+        series = RunSeries(
             0, tune, chains, cores, random_seed, scratch if is_scratch else checkpoint, executor,
             progressbar, is_scratch=is_scratch,
         )  # fmt: skip
@@ -124,7 +125,7 @@ class _Search:
         build: Callable[[int], pm.Model],
         name: str,
         goal: float,
-        series: Series,
+        series: RunSeries,
         deadline: float,
     ) -> None:
         self._build, self._name, self._goal = build, name, goal
@@ -141,7 +142,7 @@ class _Search:
         while (limit := self._measure(n_beads, draws)) is not None:
             if self.best is None or self._rank(limit) <= self._rank(self.best):
                 self.best = limit
-            if about_floors(limit.trace):
+            if findings(limit.trace, [], Severity.FATAL):
                 return
             if (wanted := self._beads_for(limit, n_beads)) > _MOST_BEADS:
                 return self.warn(f"{self.missed()}: it needs over {_MOST_BEADS} beads.")

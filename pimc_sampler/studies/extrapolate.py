@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,10 +13,9 @@ import pymc as pm
 from pimc_sampler import _checks
 from pimc_sampler._warnings import AccuracyWarning
 from pimc_sampler.analysis.estimates import ThermalAverage, quantity
-from pimc_sampler.analysis.findings import about_average
-from pimc_sampler.averages import average_of
-from pimc_sampler.features.checklist import check
-from pimc_sampler.studies.series import Member, Series, step_for
+from pimc_sampler.averages import averaged
+from pimc_sampler.features import BeadCount, BeadError, findings
+from pimc_sampler.studies.series import Member, RunSeries, distinct, step_for
 
 
 @dataclass(frozen=True)
@@ -70,17 +69,18 @@ def extrapolate_beads(
     ladder = sorted({_checks.whole("n_beads", n) for n in np.atleast_1d(n_beads)})
     if len(ladder) < 3:
         raise ValueError(f"n_beads={n_beads} is too short to fit. Give 3 or more different counts.")
-    series = Series(draws, tune, chains, cores, random_seed, checkpoint, executor, progressbar)
+    series = RunSeries(draws, tune, chains, cores, random_seed, checkpoint, executor, progressbar)
     traces = series.run(
         {n: Member(f"n_beads-{n}", n, partial(step_for, build, n, name)) for n in ladder}
     )
-    rungs = {n: average_of(trace, name) for n, trace in traces.items()}
-    finest = traces[ladder[-1]]
-    findings = [finding for n in ladder[:-1] for finding in about_average(rungs[n])]
-    # The finest rung's own bead error is what the fit removes.
-    for finding in check(finest, [(name, replace(rungs[ladder[-1]], bead_error=None))]) + findings:
-        if finding.serious:
-            warnings.warn(finding.text, AccuracyWarning, stacklevel=2)
+    pairs = {n: averaged(trace, name) for n, trace in traces.items()}
+    rungs, finest, found = {n: pair[1] for n, pair in pairs.items()}, traces[ladder[-1]], []
+    for n in reversed(ladder):
+        # The bead error is what the fit removes, and only the finest rung must be near the limit.
+        without = [BeadError] if n == ladder[-1] else [BeadError, BeadCount]
+        found += findings(traces[n], [pairs[n]], without=without)
+    for text in distinct(found):
+        warnings.warn(text, AccuracyWarning, stacklevel=2)
     powers = finest.error_powers
     (rough, _), (mean, mcse) = _fit(rungs, powers[:1]), _fit(rungs, powers)
     error = np.hypot(mcse, mean - rough)

@@ -19,14 +19,14 @@ from pytensor.graph.traversal import ancestors
 from pimc_sampler import _checks, _names
 from pimc_sampler._warnings import AccuracyWarning
 from pimc_sampler.analysis.estimates import ThermalAverage, bead_note, quantity, with_error
-from pimc_sampler.averages import average_of
+from pimc_sampler.averages import averaged
 from pimc_sampler.estimators.energies import weighted_kinetic_energy
-from pimc_sampler.features.checklist import check
+from pimc_sampler.features import findings
 from pimc_sampler.model.description import Ring
 from pimc_sampler.model.registration import home_of, register
 from pimc_sampler.model.variables import foreign_terms, is_part_of, ring_of
 from pimc_sampler.steps.pmm_langevin import PMMLangevin
-from pimc_sampler.studies.series import Member, Series
+from pimc_sampler.studies.series import Member, RunSeries, distinct
 from pimc_sampler.units import check_mass_unit
 
 # Gauss's rules, each of which is checked against the one before. All share the middle point.
@@ -114,9 +114,9 @@ def isotope_effect(
     old, new = ring.springs.mass, _masses(ring, mass)
     if np.array_equal(old, new):
         return IsotopeEffect(0.0, 0.0, 0.0, 0.0, 0.0, {})
-    series = Series(draws, tune, chains, cores, random_seed, checkpoint, executor, progressbar)
+    series = RunSeries(draws, tune, chains, cores, random_seed, checkpoint, executor, progressbar)
     points: dict[float, ThermalAverage] = {}
-    texts: dict[str, str] = {}
+    found = []
     for coarse, fine in zip(_ORDERS, _ORDERS[1:], strict=False):
         members = {
             t: Member(f"mass-{t:.6f}", round(t * 1e6), partial(_step_at, ring, new, t, replicas))
@@ -124,10 +124,8 @@ def isotope_effect(
             if t not in points
         }
         for t, trace in series.run(members).items():
-            points[t] = average_of(trace, _SLOPE)
-            for finding in check(trace, [(_SLOPE, points[t])]):
-                if finding.serious:  # the same complaint comes with other figures at each mass
-                    texts.setdefault("".join(filter(str.isalpha, finding.text)), finding.text)
+            _, points[t] = pair = averaged(trace, _SLOPE)
+            found += findings(trace, [pair])
         reduced, rough = (_integral(points, n, "mean") for n in (fine, coarse))
         mcse = float(np.linalg.norm([w * points[t].mcse for t, w in _rule(fine).items()]))
         old_rule, new_rule = _rule(coarse), _rule(fine)
@@ -138,7 +136,7 @@ def isotope_effect(
         quadrature = np.sqrt(max((reduced - rough) ** 2 - noise**2, 0.0))
         if quadrature <= mcse + noise + 1e-5 * abs(reduced):
             break
-    for text in texts.values():
+    for text in distinct(found):
         warnings.warn(text, AccuracyWarning, stacklevel=2)
     known = all(points[t].bead_error is not None for t in _rule(fine))
     return IsotopeEffect(

@@ -1,17 +1,18 @@
 """The quantum limit from one bead count, or from two, with all its errors."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pimc_sampler.analysis.estimates import ThermalAverage, standard_error
-from pimc_sampler.analysis.findings import about_average
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.averages import average_of
+from pimc_sampler.averages import averaged
+from pimc_sampler.features import BeadError, findings
+from pimc_sampler.features.base import Series
 from pimc_sampler.features.bead_count import TOLERATED_ERROR, harmonic_guess
 from pimc_sampler.features.bead_error import bead_error_series
-from pimc_sampler.features.checklist import check
+from pimc_sampler.features.mixing import about_mixing
 
 # Once the ring is roughly right, the bead error is known to about this share.
 _SYSTEMATIC = 0.1
@@ -29,6 +30,7 @@ class Limit:
     """`gap` is the bead error that was taken off, and `gap_mcse` its part in `mcse`."""
 
     trace: Trace
+    series: Series
     average: ThermalAverage
     gap: Any
     gap_mcse: Any
@@ -54,7 +56,7 @@ class Limit:
 
     @property
     def is_mixed(self) -> bool:
-        return not about_average(self.average) and np.min(self.average.ess) >= _LEAST_ESS
+        return not about_mixing(self.average) and np.min(self.average.ess) >= _LEAST_ESS
 
     def fewest_beads(self) -> int:
         """The count from which the leading term in 1/N can be trusted, or 0 if it has that."""
@@ -62,26 +64,32 @@ class Limit:
         return max((count // 2 for error, count in guesses if error > TOLERATED_ERROR), default=0)
 
     def complaints(self) -> list[str]:
-        corrected = [(self.average.name, replace(self.average, bead_error=None))]
-        return [finding.text for finding in check(self.trace, corrected) if finding.serious]
+        pairs = [(self.series, self.average)]
+        return [finding.text for finding in findings(self.trace, pairs, without=[BeadError])]
 
 
 def from_one_ring(trace: Trace, name: str) -> Limit | None:
     """None if the sampler recorded no bead error."""
-    average, series = average_of(trace, name), bead_error_series(trace, name, trace.values(name))
-    if series is None:
+    series, average = averaged(trace, name)
+    if (gaps := bead_error_series(trace, name, series.values)) is None:
         return None
-    noise = standard_error(series)
+    noise = standard_error(gaps)
     return Limit(
-        trace, average, average.bead_error, noise, np.hypot(average.mcse, noise), _SYSTEMATIC
+        trace,
+        series,
+        average,
+        average.bead_error,
+        noise,
+        np.hypot(average.mcse, noise),
+        _SYSTEMATIC,
     )
 
 
 def from_two_rings(trace: Trace, halved: Trace, name: str) -> Limit:
     """By Richardson's rule."""
-    fine, coarse = average_of(trace, name), average_of(halved, name)
+    (series, fine), (_, coarse) = averaged(trace, name), averaged(halved, name)
     weight = 1 / (2 ** trace.error_powers[0] - 1)
     mcse = np.hypot((1 + weight) * fine.mcse, weight * coarse.mcse)
     noise = weight * np.hypot(fine.mcse, coarse.mcse)
     gap = weight * (coarse.mean - fine.mean)
-    return Limit(trace, fine, gap, noise, mcse, _SYSTEMATIC_OF_DIFFERENCE / weight)
+    return Limit(trace, series, fine, gap, noise, mcse, _SYSTEMATIC_OF_DIFFERENCE / weight)

@@ -1,6 +1,6 @@
 """Several runs that belong to one study."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ from rich.console import Console
 
 from pimc_sampler import _checks
 from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.features.base import Finding
 from pimc_sampler.runs import pools
 from pimc_sampler.runs.request import Request
 from pimc_sampler.runs.run import launched
@@ -25,7 +26,7 @@ class Member(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Series(Request):
+class RunSeries(Request):
     """One request for all of them. Each gets a seed and a folder of its own."""
 
     random_seed: Any
@@ -69,6 +70,12 @@ class Series(Request):
                 f"Run {place} of {len(members)}: {members[key].folder}", highlight=False
             )
         return Trace(launch.finish(self.progressbar))
+
+
+def distinct(found: Iterable[Finding]) -> list[str]:
+    """Their texts. The same complaint comes with other figures from each run, and counts once."""
+    texts = {"".join(filter(str.isalpha, x.text)): x.text for x in reversed(list(found))}
+    return list(reversed(texts.values()))
 
 
 def step_for(build: Callable[[int], pm.Model], n_beads: int, name: str) -> Any:

@@ -10,7 +10,7 @@ import pimc_sampler as pimc
 from pimc_models import harmonic, paper_1d
 from pimc_sampler.analysis.estimates import with_error
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.averages import average_of
+from pimc_sampler.averages import averaged
 from pimc_sampler.reporting.verdict import verdict
 from tests.support import sample
 
@@ -50,7 +50,7 @@ def test_report_of_a_reloaded_trace(idata, tmp_path):
 def test_the_verdict_says_which_error_rules():
     def judged(n_beads, **options):
         trace = Trace(sample(paper_1d.build(n_beads), chains=2, **options))
-        return verdict(trace, [("A", average_of(trace, "A"))])
+        return verdict(trace, [averaged(trace, "A")])
 
     headline, sound, notes = judged(128, draws=3000)
     assert not sound and "bead error rules" in headline and "Trust" not in headline

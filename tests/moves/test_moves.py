@@ -10,10 +10,12 @@ from pimc_models import harmonic, two_level
 from pimc_sampler.landscape.search import find_wells
 from pimc_sampler.model.surveys import Surveyor
 from pimc_sampler.model.variables import ring_of
-from pimc_sampler.moves import BEAD_MOVES, WellJumps, WindingShifts
+from pimc_sampler.moves import BEAD_MOVES
 from pimc_sampler.moves.permutations import Permutations
 from pimc_sampler.moves.surface_hops import SurfaceHops
 from pimc_sampler.moves.volume import VolumeScalings
+from pimc_sampler.moves.well_jumps import WellJumps
+from pimc_sampler.moves.winding import WindingShifts
 from tests.moves.harness import assert_exact, with_ratio
 from tests.support import assert_matches, dense_springs, sample
 from tests.test_docs import ROOT, snippets

@@ -9,6 +9,8 @@ from filelock import FileLock
 
 import pimc_sampler as pimc
 from pimc_models import harmonic, two_level
+from pimc_sampler.moves import BEAD_MOVES
+from pimc_sampler.moves.base import Move, Proposal
 from pimc_sampler.runs.stores import FileStore
 from tests.runs.harness import CALL, assert_same_draws
 from tests.support import sample
@@ -145,3 +147,20 @@ def test_without_beads_memory_grows_only_by_scalars():
     assert (peaks[2] - peaks[1]) / (2 * 4500) < 300  # bytes a draw, where beads would take 4096
     with pytest.raises(MemoryError, match="draws=.*keep_beads=False"):
         pimc.run(step, draws=10**10, **CALL)
+
+
+def test_a_move_may_save_any_name_without_changing_the_step(tmp_path):
+    class Clashing(Move):
+        name, _SAVED, mean_log_step = "clashing", ("mean_log_step",), -3.0
+
+        def propose(self, value, density, rng):
+            return Proposal(value, 0.0)
+
+    BEAD_MOVES.append(Clashing)
+    try:
+        step = pimc.PMMLangevin(model=harmonic.build(8))
+    finally:
+        BEAD_MOVES.remove(Clashing)
+    pimc.run(step, draws=10, checkpoint=tmp_path, **CALL)
+    resumed = pimc.run(step, draws=20, checkpoint=tmp_path, **CALL)
+    assert_same_draws(resumed, pimc.run(step, draws=20, **CALL))

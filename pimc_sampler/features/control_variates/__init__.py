@@ -1,0 +1,124 @@
+"""Quantities of mean zero that are recorded with each draw, and cancel an average's noise.
+
+What cannot be vouched for stays NaN, and is then not used.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pimc_sampler.analysis.estimates import ThermalAverage
+from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.dynamics.chain import Chain
+from pimc_sampler.dynamics.warmup import Warmup
+from pimc_sampler.estimators.recording import recipes_of
+from pimc_sampler.features.base import Draw, Feature, Series, Setup
+from pimc_sampler.features.control_variates.estimate import (
+    ANCHORS,
+    CONTROLS,
+    OWN_CONTROLS,
+    tightened,
+)
+from pimc_sampler.features.control_variates.fields import Fields
+from pimc_sampler.features.control_variates.kernels import N_KERNELS
+from pimc_sampler.features.seams import seam_crossings
+from pimc_sampler.ops.bead_functions import BeadGraph
+from pimc_sampler.ops.continuity import is_continuous
+from pimc_sampler.paths import Path
+
+# An observable's gradient serves as a field if its divergence takes at most so many passes.
+_MOST_PASSES = 4
+
+
+class ControlVariates(Feature):
+    name = "control_variates"
+    _SAVED = ("fields_are_seamless",)
+
+    def __init__(self, setup: Setup) -> None:
+        q, ring, springs = setup.q, setup.ring, setup.target.springs
+        graphs: list[pt.TensorVariable] = []
+        own = {}
+        for name, recipe in recipes_of(setup.model, q).items():
+            if ring and recipe.operator and recipe.operator.shape == recipe.shape:
+                first = len(graphs) // 2 * N_KERNELS
+                graphs += _own_fields(recipe.operator, ring.path, q)
+                own[name + OWN_CONTROLS] = first, len(graphs) // 2 * N_KERNELS
+        self._outputs, self._n_own = setup.outputs, len(graphs) // 2
+        size = self._n_own * (springs.n_beads + 1) * springs.mass.size
+        self._own_place = self._outputs.add(graphs, size)
+        self._period = setup.new_warmup().geometry.period
+        structure = np.zeros(springs.bead_shape) if ring is None else ring.first_bead
+        self._fields = fields = Fields(springs, self._period, structure, self._n_own)
+        self._ring_parts = {q.name + CONTROLS + x: part for x, part in fields.families.items()}
+        self._ring_parts |= {q.name + ANCHORS + x: part for x, part in fields.anchors.items()}
+        self._parts = self._ring_parts | {
+            name: slice(fields.own_start + first, fields.own_start + end)
+            for name, (first, end) in own.items()
+            if end > first
+        }
+        self.blanks = {
+            name: np.full(part.stop - part.start, np.nan, np.float32)
+            for name, part in self._parts.items()
+        }
+        self.fields_are_seamless = True
+        fields.load()
+
+    @classmethod
+    def suits(cls, setup: Setup) -> bool:
+        return setup.target.is_continuous
+
+    def begin(self, draw: Draw, bead: np.ndarray, rest_logp: float) -> None:
+        if self._n_own and np.isfinite(self._period).any():
+            step, size, beads = 0.0, 0.0, draw.chain.beads.copy()
+            for pair in [(beads, beads), *seam_crossings(beads, self._period)]:
+                before, after = (self._own_fields_at(draw.chain, x) for x in pair)
+                step = np.maximum(step, abs(after - before).max(axis=1))
+                size = np.maximum(size, abs(before).max(axis=1))
+            self.fields_are_seamless = bool(np.all(step <= 1e-9 * size))
+
+    def _own_fields_at(self, chain: Chain, beads: np.ndarray) -> np.ndarray:
+        with chain.excursion():
+            chain.move_to(beads)
+            if not self._outputs.evaluate(chain):
+                return np.full((1, 1), np.nan)
+        fields = self._outputs.results[self._own_place].reshape(self._n_own, -1)
+        return fields[:, : beads.size].copy()
+
+    def end_warmup(self, warmup: Warmup) -> None:
+        self._fields.use(warmup.geometry)
+
+    def after(self, draw: Draw) -> None:
+        if not draw.tuning and draw.is_smooth and self._outputs.for_draw(draw.chain, draw.number):
+            values = self._fields.evaluate(draw.chain, self._outputs.results[self._own_place])
+            parts = self._parts if self.fields_are_seamless else self._ring_parts
+            for name, part in parts.items():
+                draw.stats[name] = values[part]
+
+    @classmethod
+    def refine(cls, trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
+        if not series.control_variates:
+            return average
+        return tightened(trace, series.estimator, series.values, average)
+
+
+def _own_fields(operator: BeadGraph, path: Path, beads: Any) -> list[pt.TensorVariable]:
+    """For each entry, its gradient at the beads, and the sums of that field's diagonal slopes."""
+    bead, width = operator.bead, path.springs.mass.size
+    if width * math.prod(operator.shape) > _MOST_PASSES or path.points_per_bead > 1 or path.frame:
+        return []
+    if not is_continuous(operator.value, bead):
+        return []
+    points, found = path.points(beads), []
+    for entry in np.ndindex(operator.shape):
+        field = pt.grad(operator.value[entry], bead, disconnected_inputs="ignore")
+        if not is_continuous(field, bead):
+            return []
+        slopes = [
+            pt.grad(field[axis], bead, disconnected_inputs="ignore")[axis]
+            for axis in np.ndindex(bead.type.shape)
+        ]
+        sums = pt.stack([operator.over(points, slope).sum() for slope in slopes])
+        found += [operator.over(points, field), sums]
+    return found

@@ -12,9 +12,11 @@ from pimc_sampler.analysis.estimates import (
     influence,
     plain_number,
 )
-from pimc_sampler.analysis.findings import about_average
 from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.features.control_variates.mismatch import mismatch_of
 from pimc_sampler.features.control_variates.regression import residuals
+from pimc_sampler.features.control_variates.trajectory_means import TRAJECTORY_MEANS
+from pimc_sampler.features.mixing import about_mixing
 
 _FEWEST_DRAWS, _FEWEST_BLOCKS = 64, 32
 # The error is at least the draws' spread times this, over their effective number.
@@ -27,21 +29,20 @@ _SMALLEST_ANCHOR_ESS = 25
 _LEAST_GAIN = 1.1
 # In errors of the plain mean. This is only a last guard, as it cannot see a small bias.
 _LARGEST_SHIFT = 5.0
-# The part of the action that forces miss varies by about this many times its change in two steps.
-_MISMATCH_FACTOR = 1.5
-_UNSEEN_JUMP, _FEWEST_AUDITS = 0.3, 10
+# Statistics: after a ring's name and before a family's, and after an estimator's name.
+CONTROLS, ANCHORS = _names.AUXILIARY + "controls_", _names.AUXILIARY + "anchors_"
+OWN_CONTROLS = _names.AUXILIARY + "own_controls"
 
 
 def tightened(trace: Trace, name: str, values: np.ndarray, plain: ThermalAverage) -> ThermalAverage:
     """`plain` is the average of `values`. It stands, unless control variates beat it."""
-    if about_average(plain) or values.shape[1] < _FEWEST_DRAWS:
+    if about_mixing(plain) or values.shape[1] < _FEWEST_DRAWS:
         return plain
     series = influence(values, trace.signs).reshape(*values.shape[:2], -1)
     best = plain
-    controls, mismatch = _controls(trace, name)
-    if controls is not None:
-        best = _better(best, plain, series, _signed(trace, controls), 1, mismatch)
-    motions = [trace.statistic(str(key)) for key in trace.stats if str(key).endswith(_names.MOTION)]
+    if (controls := _controls(trace, name)) is not None:
+        best = _better(best, plain, series, _signed(trace, controls), 1, mismatch_of(trace))
+    motions = [trace.statistic(x + TRAJECTORY_MEANS) for x in trace.stems(TRAJECTORY_MEANS)]
     if motions := [columns for columns in motions if columns is not None]:
         # These explain the series over times longer than its memory, not draw by draw.
         n_chains, n_draws = values.shape[:2]
@@ -87,37 +88,16 @@ def _better(
     return replace(plain, mean=mean, mcse=mcse, method=CONTROLLED, gain=gain)
 
 
-def _controls(trace: Trace, name: str) -> tuple[np.ndarray | None, float]:
-    """All that are sound, side by side, and the calculators' mismatch."""
-    found = [trace.statistic(name + _names.OWN_CONTROLS)]
-    mismatch = 0.0
+def _controls(trace: Trace, name: str) -> np.ndarray | None:
+    """All that are sound, side by side."""
+    found = [trace.statistic(name + OWN_CONTROLS)]
     for key in map(str, trace.stats):
-        if _names.CONTROLS in key:
-            anchors = key.replace(_names.CONTROLS, _names.ANCHORS)
+        if CONTROLS in key:
+            anchors = key.replace(CONTROLS, ANCHORS)
             if anchors not in trace.stats or _stay(trace.statistic(anchors)):
                 found.append(trace.statistic(key))
-        elif key.endswith(_names.MISMATCH):
-            mismatch = np.hypot(mismatch, _mismatch(trace.statistic(key)))
     sound = [columns for columns in found if columns is not None]
-    return np.concatenate(sound, axis=-1) if sound else None, mismatch
-
-
-def _mismatch(audit: np.ndarray | None) -> float:
-    """How much of a calculator's action its forces may miss, by the better of two bounds.
-
-    Full trajectories add the error of the quadrature. Short ones may pass over a rare jump.
-    """
-    if audit is None:
-        return np.inf
-    unexplained, length = audit.reshape(-1, 2).T
-    bounds = [
-        np.hypot(
-            _MISMATCH_FACTOR * np.mean(unexplained[part] ** 2) ** 0.5, unseen / length[part].sum()
-        )
-        for part, unseen in ((length == 1, 0.0), (length < 1, _UNSEEN_JUMP))
-        if part.sum() >= _FEWEST_AUDITS
-    ]
-    return min(bounds, default=np.inf)
+    return np.concatenate(sound, axis=-1) if sound else None
 
 
 def _stay(anchors: np.ndarray | None) -> bool:

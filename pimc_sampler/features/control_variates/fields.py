@@ -1,4 +1,4 @@
-"""Which control variates a ring gets, and the tables from which `control_kernels` makes them."""
+"""Which control variates a ring gets, and the tables from which `kernels` makes them."""
 
 import itertools
 from collections import Counter
@@ -22,20 +22,14 @@ _MOST_COORDINATES, _MOST_ATOMS = 6, 4
 _MOST_GROUPS, _MOST_KINDS_OF_BOND = 6, 6
 
 
-class Controls:
+class Fields:
     """`families` and `anchors` say where each part is in `out`.
 
-    A family's mean is zero only if its anchors do not drift. With `wanted=False` there are none,
-    and only the companion is called.
+    A family's mean is zero only if its anchors do not drift.
     """
 
     def __init__(
-        self,
-        springs: Springs,
-        period: np.ndarray,
-        structure: np.ndarray,
-        n_own: int,
-        wanted: bool,
+        self, springs: Springs, period: np.ndarray, structure: np.ndarray, n_own: int
     ) -> None:
         self._springs, width, is_line = springs, springs.mass.size, np.isinf(period)
         groups, self._bonds = _groups(springs), _bonds(springs, structure)
@@ -52,23 +46,21 @@ class Controls:
         self.own_start = own.start
         self.families: dict[str, slice] = {}
         self.anchors: dict[str, slice] = {}
-        if wanted and is_line.any():
+        if is_line.any():
             self.families = {"spreads": spreads, "coordinates": coordinates}
             self.anchors = {"coordinates": positions}
-        elif wanted:
+        else:
             self.families = {"waves": slice(0, coordinates.stop)}
-        if wanted and n_kinds:
+        if n_kinds:
             self.families["bonds"], self.anchors["bonds"] = bonds, lengths
 
         n_axes = springs.bead_shape[-1] if springs.bead_shape else 1
-        self._plan = np.array([n_groups * wanted, n_waves, cross, n_axes, n_own, 0, 0, *ends])
+        self._plan = np.array([n_groups, n_waves, cross, n_axes, n_own, *ends])
         self._columns = np.zeros((ck.N_COLUMNS, width))
         self._columns[ck.IS_LINE], self._columns[ck.GROUP] = is_line, groups
         size = springs.n_beads * width
         self._work = np.zeros((ck.N_WORK, size))
         self.out = np.zeros(ends[-1] + ck.N_KERNELS)
-        # The force on the beads, for the companion.
-        self.force = self._work[ck.BEADS].reshape(springs.shape)
 
     def use(self, geometry: Geometry) -> None:
         springs, columns = self._springs, self._columns
@@ -97,13 +89,12 @@ class Controls:
         table, line, idle = np.zeros((2, 2)), np.zeros(1), np.zeros(ck.N_PLAN, dtype=np.int64)
         ck.evaluate(table, idle, table, table, table, table, idle, line, line)
 
-    def call_companion(self, function: int, inputs: int) -> None:
-        self._plan[ck.COMPANION], self._plan[ck.INPUTS] = function, inputs
-
-    def evaluate(self, chain: Chain, results: np.ndarray) -> bool:
+    def evaluate(self, chain: Chain, fields: np.ndarray) -> np.ndarray:
         rows, setup, _, table = chain.tables
         own = (self._work, self._columns, self._bonds, self._plan)
-        return ck.evaluate(rows, setup, table, *own, results, self.out)
+        ck.evaluate(rows, setup, table, *own, fields, self.out)
+        # Single precision halves the memory, and its rounding is far below any error bar.
+        return self.out.astype(np.float32)
 
 
 def _groups(springs: Springs) -> np.ndarray:

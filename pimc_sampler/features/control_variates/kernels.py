@@ -12,22 +12,21 @@ import numpy as np
 from pimc_sampler.dynamics import workspace as ws
 from pimc_sampler.dynamics.transforms import each_to_beads
 from pimc_sampler.kernels.jit import entry, in_place, summing
-from pimc_sampler.kernels.pointers import SUCCESS, call_model
 from pimc_sampler.kernels.vector_math import sin_cos
 
 N_KERNELS, BOND_POWERS = 4, 3
 # Rows of `work`. The first hold K∇log π on the beads, with each coordinate's beads side by side.
 POSITION, FIELD, SINE, COSINE, FIRST_SINE, FIRST_COSINE = range(4, 10)
-# These hold the diagonals of the internal kernels, and then four rows of modes and four of beads.
-# The first of each four is the force, and the others are the internal kernels' share of it.
-KERNELS, MODES, BEADS, N_WORK = 10, 13, 17, 21
+# These hold the internal kernels' diagonals, and their shares of the force on modes and on beads.
+KERNELS, MODES, BEADS, N_WORK = 10, 13, 16, 19
+
 # Rows of `columns`, with an entry for each coordinate. The first hold K₀₀.
 CENTRE, WAVE_NUMBER, IS_LINE, GROUP = range(4, 8)
 N_COLUMNS = 8
-# Entries of `plan`: sizes, where each part of the output begins, and the companion's addresses.
-N_GROUPS, N_WAVES, CROSS, N_AXES, N_OWN, COMPANION, INPUTS = range(7)
-SPREADS, COORDINATES, ANCHORS, BONDS, LENGTHS, OWN, END = range(7, 14)
-N_PLAN = 14
+# Entries of `plan`: sizes, and where each part of the output begins.
+N_GROUPS, N_WAVES, CROSS, N_AXES, N_OWN = range(5)
+SPREADS, COORDINATES, ANCHORS, BONDS, LENGTHS, OWN, END = range(5, 12)
+N_PLAN = 12
 
 
 @summing
@@ -74,18 +73,14 @@ def _apply_kernels(
 ) -> None:
     size, n, width = setup[ws.SIZE], setup[ws.N_BEADS], columns.shape[1]
     modes, force, stiffness = rows[ws.MODES], rows[ws.FORCE], rows[ws.STIFFNESS]
-    for kernel in range(N_KERNELS):
-        filtered, diagonal = work[MODES + kernel], work[KERNELS + kernel - 1]
-        if kernel:
-            for i in range(size):
-                filtered[i] = diagonal[i] * (force[i] - stiffness[i] * modes[i])
-        else:
-            for i in range(size):
-                filtered[i] = force[i]
+    for kernel in range(N_KERNELS - 1):
+        filtered, diagonal = work[MODES + kernel], work[KERNELS + kernel]
+        for i in range(size):
+            filtered[i] = diagonal[i] * (force[i] - stiffness[i] * modes[i])
     each_to_beads(setup[ws.TRANSFORM], table, n, work[MODES:BEADS], work[BEADS:])
     for kernel in range(1, N_KERNELS):
         for c in range(width):
-            _gather(work[BEADS + kernel], c, n, width, work[kernel, c * n :])
+            _gather(work[BEADS + kernel - 1], c, n, width, work[kernel, c * n :])
     for c in range(width):
         _gather(rows[ws.BEADS], c, n, width, work[POSITION, c * n :])
         uniform, value = work[0, c * n :], columns[0, c] * math.sqrt(n) * force[c]
@@ -191,25 +186,14 @@ def evaluate(
     columns: np.ndarray,
     bonds: np.ndarray,
     plan: np.ndarray,
-    results: np.ndarray,
+    fields: np.ndarray,
     out: np.ndarray,
-) -> bool:
-    """Fill `out`, and leave the companion's outputs in `results`. Returns whether that ran.
-
-    The companion finds the force on the beads in the row BEADS. Its outputs
-    begin with the fields of observables, each followed by its divergence per coordinate.
-    """
+) -> None:
+    """Fill `out`. `fields` holds those of observables, each with its divergence by coordinate."""
     size, n, width = setup[ws.SIZE], setup[ws.N_BEADS], columns.shape[1]
     if not size:
-        return True
+        return
     _apply_kernels(rows, setup, table, work, columns)
-    if plan[COMPANION]:
-        beads = rows[ws.BEADS].ctypes.data
-        if call_model(plan[COMPANION], beads, results.ctypes.data, plan[INPUTS]) != SUCCESS:
-            return False
-    if not plan[N_GROUPS]:
-        return True
-
     out[:] = 0.0
     _coordinates(work, columns, plan, n, out)
     for bond in bonds:
@@ -217,9 +201,8 @@ def evaluate(
         mine = out[plan[BONDS] + kind * BOND_POWERS * N_KERNELS :]
         out[plan[LENGTHS] + kind] += _bond(work, columns, bond, plan[N_AXES], n, mine)
     for index in range(plan[N_OWN]):
-        field, mine = results[index * (size + width) :], out[plan[OWN] + index * N_KERNELS :]
+        field, mine = fields[index * (size + width) :], out[plan[OWN] + index * N_KERNELS :]
         for c in range(width):
             _gather(field, c, n, width, work[FIELD])
             _add(work, np.int64(FIELD), c, n, 1.0, mine)
             _add_divergence(columns, c, field[size + c], mine)
-    return True

@@ -8,23 +8,41 @@ mean, which follows the slow heating and cooling by the thermostat.
 
 import numpy as np
 
+from pimc_sampler import _names
 from pimc_sampler.dynamics.chain import Chain, Outcome
+from pimc_sampler.dynamics.warmup import has_many_atoms
+from pimc_sampler.features.base import Draw, Feature, Setup
 
-N_CONTROLS = 3
+TRAJECTORY_MEANS = _names.AUXILIARY + "motion"
 
 
-def advance_with_controls(
-    chain: Chain, step_size: float, n_steps: int, n_trajectories: int
-) -> tuple[Outcome, np.ndarray]:
-    outcomes, values = [], np.empty((n_trajectories, N_CONTROLS))
-    for row in values:
-        outcomes.append(chain.advance(step_size, n_steps))
-        virial = np.sum(chain.modes[1:] * chain.force[1:])
-        row[:] = virial, chain.rest_logp, np.sum(chain.velocity[0] ** 2 - 1)
-    values[:, :2] -= values[-1, :2]
-    outcome = outcomes[-1]._replace(
-        status=max(one.status for one in outcomes),
-        gradients=sum(one.gradients for one in outcomes),
-        acceptance=sum(one.acceptance for one in outcomes) / n_trajectories,
-    )
-    return outcome, values.mean(axis=0)
+class TrajectoryMeans(Feature):
+    name = "trajectory_means"
+
+    def __init__(self, setup: Setup) -> None:
+        self._statistic = setup.q.name + TRAJECTORY_MEANS
+        self.blanks = {self._statistic: np.full(3, np.nan)}
+
+    @classmethod
+    def suits(cls, setup: Setup) -> bool:
+        return has_many_atoms(setup.target.springs)
+
+    def before(self, draw: Draw) -> None:
+        draw.advance = self._advance
+
+    def _advance(self, chain: Chain, step_size: float, n_steps: int, count: int) -> Outcome:
+        outcomes, self._values = [], np.empty((count, 3))
+        for row in self._values:
+            outcomes.append(chain.advance(step_size, n_steps))
+            virial = np.sum(chain.modes[1:] * chain.force[1:])
+            row[:] = virial, chain.rest_logp, np.sum(chain.velocity[0] ** 2 - 1)
+        return outcomes[-1]._replace(
+            status=max(one.status for one in outcomes),
+            gradients=sum(one.gradients for one in outcomes),
+            acceptance=sum(one.acceptance for one in outcomes) / count,
+        )
+
+    def after(self, draw: Draw) -> None:
+        if not draw.tuning:
+            self._values[:, :2] -= self._values[-1, :2]
+            draw.stats[self._statistic] = self._values.mean(axis=0)

@@ -18,6 +18,8 @@ from pimc_sampler.ops.point_functions import is_random
 from pimc_sampler.periodic import nearest_image
 
 _MOST_ENTRIES = 8
+# Statistics: two after a ring's name, and one after an estimator's.
+WELL, WELLS, AT_WELLS = (_names.AUXILIARY + x for x in ("well", "wells", "at_wells"))
 
 
 class WellLog:
@@ -27,9 +29,9 @@ class WellLog:
     """
 
     def __init__(self, model: pm.Model, q: Any, jumps: WellJumps) -> None:
-        self._jumps, self._current, self._table = jumps, q.name + _names.WELL, q.name + _names.WELLS
+        self._jumps, self._current, self._table = jumps, q.name + WELL, q.name + WELLS
         self._operators: dict[str, BeadGraph] = {
-            name + _names.AT_WELLS: recipe.operator
+            name + AT_WELLS: recipe.operator
             for name, recipe in recipes_of(model, q).items()
             if recipe.operator
             and recipe.operator.shape == recipe.shape

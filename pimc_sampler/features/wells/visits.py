@@ -4,21 +4,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pimc_sampler import _names
 from pimc_sampler.analysis.estimates import ThermalAverage, influence, plain_number
-from pimc_sampler.analysis.findings import Finding
 from pimc_sampler.analysis.trace import RingRecord, Trace
+from pimc_sampler.features.wells.log import AT_WELLS, WELL, WELLS
 from pimc_sampler.periodic import nearest_image
 
-# With fewer entries than the first, a well's share is too noisy for the draws to show by how much.
-# With fewer than the second, one that should hold the third is warned of.
-_ENOUGH_ENTRIES, _FEW_ENTRIES, _LARGE_SHARE = 20, 6, 0.02
+# With fewer entries, a well's share is too noisy for the draws to show by how much.
+_ENOUGH_ENTRIES = 20
 # An estimator whose value in a well is not known may differ there by so many of its spreads.
 _UNKNOWN_CONTRAST = 20.0
 
 
 @dataclass(frozen=True)
-class Wells:
+class Visits:
     """Each array has a row for each well. `visits` holds the well of each chain and draw."""
 
     bottoms: np.ndarray
@@ -41,9 +39,9 @@ class Wells:
         return counts
 
 
-def wells_of(trace: Trace, ring: RingRecord) -> Wells | None:
+def wells_of(trace: Trace, ring: RingRecord) -> Visits | None:
     """Chains with different starts have their own lists, which are joined here."""
-    rows, visits = (trace.statistic(ring.name + x) for x in (_names.WELLS, _names.WELL))
+    rows, visits = (trace.statistic(ring.name + x) for x in (WELLS, WELL))
     if rows is None or visits is None:
         return None
     width = ring.springs.mass.size
@@ -63,7 +61,7 @@ def wells_of(trace: Trace, ring: RingRecord) -> Wells | None:
         return None
     chains, draws = np.transpose(sources)
     found = rows[chains, draws]
-    return Wells(found[:, 3 : 3 + width], found[:, 1], found[:, 2], joined, (chains, draws))
+    return Visits(found[:, 3 : 3 + width], found[:, 1], found[:, 2], joined, (chains, draws))
 
 
 def with_rare_wells(
@@ -74,38 +72,14 @@ def with_rare_wells(
     spread = influence(values, trace.signs).std(axis=(0, 1))
     for wells in filter(None, (wells_of(trace, ring) for ring in trace.rings)):
         contrast = np.multiply.outer(np.full(len(wells.energies), _UNKNOWN_CONTRAST), spread)
-        if (at_wells := trace.statistic(name + _names.AT_WELLS)) is not None:
+        if (at_wells := trace.statistic(name + AT_WELLS)) is not None:
             there = at_wells[wells.sources].reshape(contrast.shape)
             contrast = np.hypot(there - there[np.argmax(wells.shares)], spread)
-        doubt = (wells.entries < _ENOUGH_ENTRIES) * 2 * wells.expected / (wells.entries + 1)
-        variance += np.tensordot(doubt**2, contrast**2, axes=1)
+        uncertainty = (wells.entries < _ENOUGH_ENTRIES) * 2 * wells.expected / (wells.entries + 1)
+        variance += np.tensordot(uncertainty**2, contrast**2, axes=1)
     if not np.any(variance > (0.01 * np.asarray(average.mcse)) ** 2):
         return average
     return replace(average, mcse=plain_number(np.sqrt(np.square(average.mcse) + variance)))
-
-
-def about_wells(trace: Trace) -> list[Finding]:
-    findings = []
-    for ring in trace.rings:
-        has_replicas = ring.name + _names.REPLICAS in trace.stats
-        if ring.name in trace.noted_rings(_names.OUT_OF_REACH) and not has_replicas:
-            text = (
-                f"The potential of {ring.name!r} has wells that no jump can reach: they are too "
-                "many, or belong to a free molecule. Use PMMLangevin(replicas=8)."
-            )
-            findings.append(Finding(text))
-        if (wells := wells_of(trace, ring)) is None:
-            continue
-        weight = np.maximum(wells.expected, wells.shares) * (wells.entries < _FEW_ENTRIES)
-        if weight.sum() > _LARGE_SHARE:
-            well = np.argmax(weight)
-            text = (
-                f"The well of {ring.name!r} at {as_text(wells.bottoms[well])} may hold "
-                f"{weight[well]:.0%} of the weight, but was entered {wells.entries[well]:.0f} "
-                "times. Raise draws, or use PMMLangevin(replicas=8)."
-            )
-            findings.append(Finding(text))
-    return findings
 
 
 def as_text(bottom: np.ndarray) -> str:

@@ -4,7 +4,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pimc_sampler as pimc
-from pimc_sampler.dynamics import replicas
+from pimc_sampler.features import replicas
 from tests.runs.harness import CALL, assert_same_draws
 from tests.support import assert_matches, complaints, sample
 

@@ -1,0 +1,36 @@
+"""Whether the chains agree, and have enough effective samples."""
+
+import numpy as np
+
+from pimc_sampler.analysis.estimates import ThermalAverage
+from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.features.base import Feature, Finding, Series, Severity
+
+_LARGEST_R_HAT = 1.05
+_SMALLEST_ESS = 100
+
+
+class Mixing(Feature):
+    @classmethod
+    def about_run(cls, trace: Trace) -> list[Finding]:
+        text = "One chain cannot show a well that it missed. Set chains to 2 or more."
+        return [Finding(text, Severity.REMARK)] * (trace.posterior.sizes["chain"] == 1)
+
+    @classmethod
+    def about_average(cls, trace: Trace, series: Series, average: ThermalAverage) -> list[Finding]:
+        return about_mixing(average)
+
+
+def about_mixing(average: ThermalAverage) -> list[Finding]:
+    name, r_hat, ess = repr(average.name), np.max(average.r_hat), np.min(average.ess)
+    if not np.all(np.isfinite(average.mean)):
+        return [Finding(f"{name} is not finite in some draws. Check its function.")]
+    if not r_hat <= _LARGEST_R_HAT:
+        text = (
+            f"The chains disagree about {name} (R-hat {r_hat:.2f}). Raise tune and draws. If that "
+            "does not help, they sit in wells that they cannot leave."
+        )
+        return [Finding(text)]
+    if not ess >= _SMALLEST_ESS:
+        return [Finding(f"{name} has only {ess:.0f} effective samples. Raise draws.")]
+    return []

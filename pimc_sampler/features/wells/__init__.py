@@ -1,0 +1,133 @@
+"""Hidden wells: the search for them, jumps between them, and how often each was visited."""
+
+from typing import cast
+
+import numpy as np
+
+from pimc_sampler.analysis.estimates import ThermalAverage, estimate, with_error
+from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.dynamics.warmup import Warmup
+from pimc_sampler.features.base import Draw, Finding, Series, Setup, Severity, Table, flagged_rings
+from pimc_sampler.features.floor import NO_FLOOR
+from pimc_sampler.features.global_moves import GlobalMoves
+from pimc_sampler.features.replicas import REPLICAS, ladders_of
+from pimc_sampler.features.wells.log import WellLog
+from pimc_sampler.features.wells.visits import as_text, wells_of, with_rare_wells
+from pimc_sampler.landscape.search import find_wells
+from pimc_sampler.moves import Move
+from pimc_sampler.moves.well_jumps import WellJumps
+
+_SEARCHED, _OUT_OF_REACH = 2, 4
+# A well that should hold this share is warned of, if it was entered fewer times than that.
+_LARGE_SHARE, _FEW_ENTRIES = 0.02, 6
+
+
+class Wells(GlobalMoves):
+    name = "wells"
+    _SAVED = ("flags",)
+    _STORED_AS = {"flags": "notes"}
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self._surveyor, self._jumps = setup.surveyor, cast(WellJumps, self.moves[0])
+        self._log: WellLog | None = None
+        survey = self._surveyor.ask(find_wells, self._jumps.ring.first_bead)
+        if survey is None or (len(survey.wells) == 1 and not self._surveyor.has_data):
+            self.blanks = {}
+            return
+        self._log = WellLog(setup.model, setup.q, self._jumps)
+        self.blanks |= self._log.blanks
+        self._jumps.use(survey.wells)
+        if survey.wells:  # compiles it, so that forked workers inherit that
+            self._jumps.transport.well_of(survey.wells[0].centre)
+
+    @classmethod
+    def kinds(cls, setup: Setup) -> list[type[Move]]:
+        is_wanted = setup.options["find_wells"]
+        return [WellJumps] if is_wanted and setup.ring and WellJumps.suits(setup.ring) else []
+
+    def begin(self, draw: Draw, bead: np.ndarray, rest_logp: float) -> None:
+        survey = self._surveyor.ask(find_wells, bead) if draw.tuning else None
+        self._jumps.use(survey.wells if survey else [])
+        self.flags = (
+            0
+            if survey is None
+            else (
+                _SEARCHED * survey.complete
+                | NO_FLOOR * survey.no_floor
+                | _OUT_OF_REACH * survey.out_of_reach
+            )
+        )
+
+    def end_warmup(self, warmup: Warmup) -> None:
+        if self._log:
+            self._log.forget()
+
+    def before(self, draw: Draw) -> None:
+        super().before(draw)
+        draw.well = self._jumps.well
+
+    def after(self, draw: Draw) -> None:
+        if self._log and not draw.tuning:
+            draw.stats |= self._log.statistics(draw.chain, draw.number)
+
+    @classmethod
+    def refine(cls, trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
+        return with_rare_wells(trace, series.estimator, series.values, average)
+
+    @classmethod
+    def about_run(cls, trace: Trace) -> list[Finding]:
+        findings = [
+            Finding(
+                f"The potential of {name!r} has wells that no jump can reach: they are too many, "
+                "or belong to a free molecule. Use PMMLangevin(replicas=8)."
+            )
+            for name in flagged_rings(trace, _OUT_OF_REACH)
+            if name + REPLICAS not in trace.stats
+        ]
+        for ring in trace.rings:
+            if (wells := wells_of(trace, ring)) is None:
+                continue
+            weight = np.maximum(wells.expected, wells.shares) * (wells.entries < _FEW_ENTRIES)
+            if weight.sum() > _LARGE_SHARE:
+                well = np.argmax(weight)
+                text = (
+                    f"The well of {ring.name!r} at {as_text(wells.bottoms[well])} may hold "
+                    f"{weight[well]:.0%} of the weight, but was entered {wells.entries[well]:.0f} "
+                    "times. Raise draws, or use PMMLangevin(replicas=8)."
+                )
+                findings.append(Finding(text))
+        return findings + _about_reach(trace)
+
+    @classmethod
+    def table(cls, trace: Trace) -> Table:
+        rows = []
+        for ring in trace.rings:
+            if wells := wells_of(trace, ring):
+                for well in np.argsort(-wells.shares - 1e-9 * wells.expected):
+                    share = estimate("share", (wells.visits == well).astype(float))
+                    seen = with_error(share.mean, share.mcse) if share.mean else "never visited"
+                    where, energy = as_text(wells.bottoms[well]), f"{wells.energies[well]:.6g}"
+                    rows.append([ring.name, where, energy, seen, f"{wells.expected[well]:.2g}"])
+            elif ring.name in flagged_rings(trace, _SEARCHED):
+                rows.append([ring.name, "the only well found", "", "1", "1"])
+        header = ("ring", "bottom", "energy", "share of the draws", "share foreseen in warm-up")
+        return Table("Wells", header, rows)
+
+
+def _about_reach(trace: Trace) -> list[Finding]:
+    """How much of the potential the averages speak for."""
+    searched, findings = flagged_rings(trace, _SEARCHED), []
+    weakest = {ladder.ring: ladder.strengths[:, -1].max() for ladder in ladders_of(trace)}
+    for name in trace.ring_names:
+        if name not in searched:
+            text = (
+                f"No search for other wells of {name!r} was made, so this speaks only for the "
+                "region visited. "
+            )
+            if name in weakest:
+                text += f"Its replicas met barriers at {weakest[name]:.0%} of their height."
+            else:
+                text += "PMMLangevin(replicas=8) looks further."
+            findings.append(Finding(text, Severity.REMARK))
+    return findings
