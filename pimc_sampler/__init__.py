@@ -25,7 +25,7 @@ from pimc_sampler.reporting.plots import (
     plot_running_average,
 )
 from pimc_sampler.runs.checkpoint import load_run
-from pimc_sampler.runs.errors import CheckpointError
+from pimc_sampler.runs.files import CheckpointError
 from pimc_sampler.runs.run import run
 from pimc_sampler.springs import covariance_kernel
 from pimc_sampler.steps.base import UnstableStepError

@@ -124,3 +124,14 @@ def bounds_of(
             "it infinite bounds, or None as its period."
         )
     return (low, high) if walled.any() else None
+
+
+def as_executor(executor: Any) -> Any:
+    if hasattr(executor, "get_executor"):  # a Dask client
+        return executor.get_executor(pure=False)
+    if not hasattr(executor, "submit"):
+        raise TypeError(
+            f"executor={show(executor)} cannot take work. Give a concurrent.futures executor or "
+            "a Dask Client."
+        )
+    return executor

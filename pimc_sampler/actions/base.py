@@ -1,17 +1,31 @@
 """What every action answers. The defaults are those of a potential with one level."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pytensor.tensor as pt
 
-from pimc_sampler.actions.recipe import Recipe
 from pimc_sampler.forces import Forces
 from pimc_sampler.ops.bead_functions import BeadFunction, BeadGraph
 from pimc_sampler.ops.correlation import Autocorrelation
 from pimc_sampler.paths import Path
 from pimc_sampler.periodic import PeriodicCell
+
+
+@dataclass(frozen=True)
+class Recipe:
+    # The name of the ring.
+    ring: str
+    kind: Literal["operator", "correlation", "kinetic", "potential", "total", "heat"]
+    # (action, beads, levels) -> the estimator
+    build: Callable[[Any, pt.TensorVariable, Any], pt.TensorVariable]
+    shape: tuple[int, ...] = ()
+    # For the mean of a function of one bead: that function.
+    operator: BeadGraph | None = None
+    # For a kinetic energy: the factor on that of each coordinate.
+    weights: Any = 1.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from pimc_sampler.actions.base import Recipe
 from pimc_sampler.actions.levels import LevelAction
-from pimc_sampler.actions.recipe import Recipe
 from pimc_sampler.ops.bead_functions import BeadGraph
 from pimc_sampler.ops.levels import LevelDensities, LevelTrace, OperatorCorrelation
 

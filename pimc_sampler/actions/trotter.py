@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pimc_sampler.actions.base import Action
-from pimc_sampler.actions.recipe import Recipe
+from pimc_sampler.actions.base import Action, Recipe
 
 
 class Trotter(Action):

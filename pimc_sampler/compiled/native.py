@@ -14,8 +14,8 @@ import numpy as np
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 
 from pimc_sampler.kernels import linkage
+from pimc_sampler.kernels.jit import source_key
 from pimc_sampler.kernels.pointers import MODEL_SIGNATURE, SUCCESS, as_pointer
-from pimc_sampler.kernels.source_key import source_key
 
 _SOURCE = """
 def model_function(ring, result, inputs):

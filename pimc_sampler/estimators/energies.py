@@ -15,7 +15,7 @@ import pytensor.tensor as pt
 
 from pimc_sampler import _checks, _names
 from pimc_sampler.actions import Action
-from pimc_sampler.actions.recipe import Recipe
+from pimc_sampler.actions.base import Recipe
 from pimc_sampler.estimators.recording import record, sum_by_atom, with_recipe
 from pimc_sampler.model.description import Ring
 from pimc_sampler.model.records import record_constant

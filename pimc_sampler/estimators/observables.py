@@ -7,8 +7,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pimc_sampler.actions import Action
+from pimc_sampler.actions.base import Recipe
 from pimc_sampler.actions.levels import LevelAction
-from pimc_sampler.actions.recipe import Recipe
 from pimc_sampler.estimators.recording import record, sum_by_atom, with_recipe
 from pimc_sampler.model.records import add_dim, bead_dims
 from pimc_sampler.model.refusals import require_compatible

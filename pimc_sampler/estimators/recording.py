@@ -5,7 +5,7 @@ from typing import Any
 import pymc as pm
 import pytensor.tensor as pt
 
-from pimc_sampler.actions.recipe import Recipe
+from pimc_sampler.actions.base import Recipe
 from pimc_sampler.model.records import add_dim, bead_dims, record_unit
 from pimc_sampler.model.variables import ring_of
 

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 import numpy as np
 
-from pimc_sampler._checks import show
-from pimc_sampler._executors import as_executor
+from pimc_sampler._checks import as_executor, show
 
 # Where each entry of a symmetric tensor is among Voigt's six.
 _VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])

@@ -1,15 +1,25 @@
-"""The ways in which this package calls numba."""
+"""The ways in which this package calls numba, and the keys of its caches."""
 
+import hashlib
 import inspect
 from collections.abc import Callable
+from functools import cache
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from numba import njit
 
-from pimc_sampler.kernels.source_key import source_key
-
 _COMMON = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+@cache
+def source_key(*files: str | Path) -> str:
+    """Covers `files`, and the modules of this package, which all compiled code calls into."""
+    digest = hashlib.sha256(version("rocket-fft").encode())
+    for path in (*sorted(Path(__file__).parent.glob("*.py")), *map(Path, files)):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
 
 
 def entry(function: Callable[..., Any]) -> Any:

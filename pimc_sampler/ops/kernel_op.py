@@ -10,8 +10,8 @@ from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from pimc_sampler._pymc_compat import DifferentiableOp
+from pimc_sampler.kernels.jit import source_key
 from pimc_sampler.kernels.linkage import by_name
-from pimc_sampler.kernels.source_key import source_key
 
 
 class KernelOp(DifferentiableOp):

@@ -9,7 +9,7 @@ from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from pimc_sampler._pymc_compat import DifferentiableOp
-from pimc_sampler.kernels.source_key import source_key
+from pimc_sampler.kernels.jit import source_key
 
 
 class StackRows(DifferentiableOp):

@@ -12,8 +12,14 @@ import numpy as np
 
 from pimc_sampler import _checks, _names
 from pimc_sampler._memory import require_bytes
-from pimc_sampler.runs.errors import CheckpointError, damaged
-from pimc_sampler.runs.files import draft_of, pack_arrays, read_arrays, replace_file
+from pimc_sampler.runs.files import (
+    CheckpointError,
+    damaged,
+    draft_of,
+    pack_arrays,
+    read_arrays,
+    replace_file,
+)
 from pimc_sampler.runs.layout import Layout
 from pimc_sampler.runs.stores import ChainFiles, ChainResult
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from pimc_sampler import _names
 from pimc_sampler.runs.checkpoint import Manifest
-from pimc_sampler.runs.errors import CheckpointError
+from pimc_sampler.runs.files import CheckpointError
 from pimc_sampler.runs.layout import Layout, is_users
 
 _OLD_PROBE_POINTS = 8

@@ -10,11 +10,20 @@ from pathlib import Path
 import numpy as np
 from filelock import FileLock, Timeout
 
-from pimc_sampler.runs.errors import CheckpointError, damaged
-
 # Long enough for the workers of a run that was just killed to notice.
 _LOCK_SECONDS = 3.0
 _PAUSES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
+
+
+class CheckpointError(ValueError):
+    """A folder cannot serve as this run's checkpoint. Nothing in it was changed."""
+
+
+def damaged(path: object, fault: object) -> CheckpointError:
+    return CheckpointError(
+        f"The checkpoint file {str(path)!r} is damaged ({fault}). Restore it from a copy, or give "
+        "checkpoint= a new folder."
+    )
 
 
 def draft_of(path: Path) -> Path:

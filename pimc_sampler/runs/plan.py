@@ -20,10 +20,9 @@ from pimc_sampler import _checks, _names
 from pimc_sampler.ops.bead_functions import NUMPY_MODE
 from pimc_sampler.runs.checkpoint import Manifest
 from pimc_sampler.runs.layout import TIME_LABELS, Layout, is_users
-from pimc_sampler.runs.seeds import generator_of
+from pimc_sampler.runs.request import generator_of
 from pimc_sampler.springs import Springs
-from pimc_sampler.steps.description import describe
-from pimc_sampler.steps.protocol import Point
+from pimc_sampler.steps.protocol import Point, describe
 
 _ARVIZ_NAMES = {
     "model_logp": "lp",

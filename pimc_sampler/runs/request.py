@@ -1,4 +1,4 @@
-"""What is asked of a run."""
+"""What is asked of a run, and its seed in a form that a checkpoint can hold."""
 
 import os
 from dataclasses import KW_ONLY, dataclass
@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+
+from pimc_sampler import _checks
 
 
 @dataclass(frozen=True)
@@ -35,3 +37,18 @@ class Request:
         if not isinstance(self.checkpoint, str | os.PathLike) or self.checkpoint == "":
             raise TypeError(f"checkpoint={self.checkpoint!r} is not a path. Give a folder's.")
         return Path(self.checkpoint).expanduser().resolve()
+
+
+def stored_form(seed: Any) -> Any:
+    """A whole number, or for a `Generator` what decides those that it spawns."""
+    if not isinstance(seed, np.random.Generator):
+        return _checks.whole("random_seed", seed, 0)
+    sequence: Any = seed.bit_generator.seed_seq
+    return {"kind": type(seed.bit_generator).__name__, **sequence.state}
+
+
+def generator_of(stored: Any) -> np.random.Generator:
+    if not isinstance(stored, dict):
+        return np.random.default_rng(stored)
+    sequence = np.random.SeedSequence(**{key: x for key, x in stored.items() if key != "kind"})
+    return np.random.Generator(getattr(np.random, stored["kind"])(sequence))

@@ -12,8 +12,14 @@ from typing import Any
 import numpy as np
 
 from pimc_sampler.runs import state_codec
-from pimc_sampler.runs.errors import damaged
-from pimc_sampler.runs.files import draft_of, exclusively, pack_arrays, read_arrays, replace_file
+from pimc_sampler.runs.files import (
+    damaged,
+    draft_of,
+    exclusively,
+    pack_arrays,
+    read_arrays,
+    replace_file,
+)
 
 _BLOCK_BYTES = 2**20
 _BLOCK_DRAWS = 4096

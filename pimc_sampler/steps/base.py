@@ -23,10 +23,8 @@ from pimc_sampler.model.description import Ring
 from pimc_sampler.model.refusals import require_compatible
 from pimc_sampler.model.variables import BeadsRV, VolumeRV, is_drawn_by, ring_of, rings_in
 from pimc_sampler.springs import Springs
-from pimc_sampler.steps.description import StepDescription
 from pimc_sampler.steps.progress import RingProgress
-from pimc_sampler.steps.protocol import OneVariableStep, Point
-from pimc_sampler.steps.selection import springs_of
+from pimc_sampler.steps.protocol import OneVariableStep, Point, StepDescription, springs_of
 
 # An unadjusted run has blown up once its energy rises by this many kT per coordinate.
 _BLOWN_UP = 1e4

@@ -11,8 +11,7 @@ from pimc_sampler.features.base import Draw, Finding, Series, Setup, Severity, T
 from pimc_sampler.features.floor import NO_FLOOR
 from pimc_sampler.features.global_moves import GlobalMoves
 from pimc_sampler.features.replicas import REPLICAS, ladders_of
-from pimc_sampler.features.wells.log import WellLog
-from pimc_sampler.features.wells.visits import as_text, wells_of, with_rare_wells
+from pimc_sampler.features.wells.visits import WellLog, as_text, wells_of, with_rare_wells
 from pimc_sampler.landscape.search import find_wells
 from pimc_sampler.moves import Move
 from pimc_sampler.moves.well_jumps import WellJumps
