@@ -44,14 +44,10 @@ class ModelFunctions:
     """
 
     def __init__(
-        self,
-        model: pm.Model,
-        value: pt.TensorVariable,
-        shape: tuple[int, ...],
-        graphs: list[list[pt.TensorVariable]],
-        native: bool,
+        self, model: pm.Model, value: pt.TensorVariable, shape: tuple[int, ...],
+        graphs: list[list[pt.TensorVariable]], native: bool,
         extras: Sequence[pt.TensorVariable] = (),
-    ) -> None:
+    ) -> None:  # fmt: skip
         flat = [output for outputs in graphs for output in outputs]
         used = list(ancestors(flat))
         others = [var for var in model.value_vars if var is not value and var in set(used)]

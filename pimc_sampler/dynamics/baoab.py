@@ -60,15 +60,9 @@ def _kick_and_move(rows: np.ndarray, size: int, kick: float) -> float:
 
 @entry
 def advance(
-    rows: np.ndarray,
-    setup: np.ndarray,
-    memo: np.ndarray,
-    table: np.ndarray,
-    lanes: np.ndarray,
-    step: float,
-    n_steps: int,
-    stale: bool,
-) -> tuple[int, int, float, float, float, float]:
+    rows: np.ndarray, setup: np.ndarray, memo: np.ndarray, table: np.ndarray, lanes: np.ndarray,
+    step: float, n_steps: int, stale: bool,
+) -> tuple[int, int, float, float, float, float]:  # fmt: skip
     """Take steps, first evaluating the model where it stands if that is `stale`.
 
     Returns what `trajectories.advance` does. The energy error leaves out the heat from O.

@@ -80,19 +80,10 @@ def _accepts(memo: np.ndarray, error: float, slide: float) -> bool:
 
 @entry
 def advance(
-    rows: np.ndarray,
-    setup: np.ndarray,
-    memo: np.ndarray,
-    table: np.ndarray,
-    lanes: np.ndarray,
-    step_size: float,
-    n_steps: int,
-    n_trajectories: int,
-    jitter: float,
-    slide: float,
-    caution: float,
-    stale: bool,
-) -> tuple[int, int, float, float, float, float]:
+    rows: np.ndarray, setup: np.ndarray, memo: np.ndarray, table: np.ndarray, lanes: np.ndarray,
+    step_size: float, n_steps: int, n_trajectories: int, jitter: float, slide: float,
+    caution: float, stale: bool,
+) -> tuple[int, int, float, float, float, float]:  # fmt: skip
     """Run trajectories, first evaluating the model where it stands if that is `stale`.
 
     Returns the status, the number of gradients, the mean acceptance probability, the last

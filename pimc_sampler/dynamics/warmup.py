@@ -67,14 +67,9 @@ class Warmup(Saved):
     _STORED_AS = {"rough": "jumpy"}
 
     def __init__(
-        self,
-        springs: Springs,
-        fixed: Fixed,
-        period: np.ndarray | None,
-        costly: bool,
-        signed: bool,
+        self, springs: Springs, fixed: Fixed, period: np.ndarray | None, costly: bool, signed: bool,
         with_replicas: bool = False,
-    ) -> None:
+    ) -> None:  # fmt: skip
         self._fixed, self._costly, self._width = fixed, costly, springs.mass.size
         self._signed, self._with_replicas = signed, with_replicas
         self._many = has_many_atoms(springs)

@@ -157,14 +157,9 @@ def slope_in(value: pt.TensorVariable, factor: pt.TensorVariable) -> pt.TensorVa
 
 
 def _response(
-    action: Action,
-    q: Any,
-    levels: Any,
-    estimator: str,
-    strength: Any,
-    factor: Any,
+    action: Action, q: Any, levels: Any, estimator: str, strength: Any, factor: Any,
     scale: Any = None,
-) -> pt.TensorVariable:
+) -> pt.TensorVariable:  # fmt: skip
     """-d log Z_N / d factor, where the factor divides the mass, and β is times `scale`."""
     path, springs = action.path, action.path.springs
     mass_divisor = 1.0 if scale is None else scale

@@ -73,13 +73,9 @@ def quantum_density(grid: Grid, potential: np.ndarray, beta: float) -> tuple[np.
 
 
 def ring_density(
-    grid: Grid,
-    actions: np.ndarray,
-    between: np.ndarray | None,
-    beta: float,
-    n_beads: int,
+    grid: Grid, actions: np.ndarray, between: np.ndarray | None, beta: float, n_beads: int,
     n_twists: list[int],
-) -> tuple[np.ndarray, float]:
+) -> tuple[np.ndarray, float]:  # fmt: skip
     """A ring's density blocks at one bead, and log Z_N, from the transfer matrix.
 
     `actions` is β_N V at each point. Under Suzuki-Chin it is that of the even beads, and `between`

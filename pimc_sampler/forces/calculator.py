@@ -35,12 +35,9 @@ class CalculatorPotential:
     """
 
     def __init__(
-        self,
-        atoms: Any,
-        engine: Engine,
-        surrogate: "CalculatorPotential | None" = None,
+        self, atoms: Any, engine: Engine, surrogate: "CalculatorPotential | None" = None,
         fallback: float = np.nan,
-    ) -> None:
+    ) -> None:  # fmt: skip
         self.atoms, self.surrogate = atoms, surrogate
         self._engine, self._fallback = engine, fallback
         self.with_stress, self.n_failures, self.last_failure = False, 0, ""

@@ -9,13 +9,9 @@ from pimc_sampler.kernels.jit import entry
 
 @entry
 def nearest_well(
-    point: np.ndarray,
-    scale: float,
-    centres: np.ndarray,
-    metrics: np.ndarray,
-    handicaps: np.ndarray,
-    period: np.ndarray,
-) -> int:
+    point: np.ndarray, scale: float, centres: np.ndarray, metrics: np.ndarray,
+    handicaps: np.ndarray, period: np.ndarray,
+) -> int:  # fmt: skip
     """That with the least |metric @ (scale * point - centre)|² + handicap, by the nearest image."""
     best, least = 0, math.inf
     for well in range(len(centres)):

@@ -185,13 +185,9 @@ def _search(centres: np.ndarray, radii: np.ndarray, cell: np.ndarray, reach: flo
 
 @in_place
 def _offset_bin(
-    place: int,
-    offset: int,
-    bins: np.ndarray,
-    spans: np.ndarray,
-    cell: np.ndarray,
+    place: int, offset: int, bins: np.ndarray, spans: np.ndarray, cell: np.ndarray,
     image: np.ndarray,
-) -> int:
+) -> int:  # fmt: skip
     """The bin at that offset from `place`. The lattice vector to its image goes in `image`."""
     other, stride = 0, 1
     image[0] = image[1] = image[2] = 0.0

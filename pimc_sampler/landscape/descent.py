@@ -23,12 +23,9 @@ class Minima(NamedTuple):
 
 
 def descend(
-    surface: Surface,
-    starts: np.ndarray,
-    unit: np.ndarray,
-    radius: np.ndarray,
+    surface: Surface, starts: np.ndarray, unit: np.ndarray, radius: np.ndarray,
     free: np.ndarray | bool = True,
-) -> Minima:
+) -> Minima:  # fmt: skip
     """BFGS with a trust radius, which starts at `radius` in lengths of `unit`.
 
     Only the coordinates that are `free` move.

@@ -14,14 +14,9 @@ class Transport:
     """`energies`, `centres`, `axes` and `squares` hold those of each `Well`."""
 
     def __init__(
-        self,
-        springs: Springs,
-        period: np.ndarray,
-        energies: np.ndarray,
-        centres: np.ndarray,
-        axes: np.ndarray,
-        squares: np.ndarray,
-    ) -> None:
+        self, springs: Springs, period: np.ndarray, energies: np.ndarray, centres: np.ndarray,
+        axes: np.ndarray, squares: np.ndarray,
+    ) -> None:  # fmt: skip
         self._period = period.copy()
         # Without its height, a wide shelf would claim the ground of the narrow wells below it.
         self._heights, self._centres, self._axes = energies - energies.min(), centres, axes

@@ -29,13 +29,9 @@ def action_named(action: str) -> type[Action]:
 
 
 def path_with(
-    kind: type[Path],
-    n_beads: int,
-    thermal: tuple[Any, Any, Any, Any],
-    mass: ArrayLike,
-    bead_shape: tuple[int, ...],
-    period: ArrayLike | None,
-) -> Path:
+    kind: type[Path], n_beads: int, thermal: tuple[Any, Any, Any, Any], mass: ArrayLike,
+    bead_shape: tuple[int, ...], period: ArrayLike | None,
+) -> Path:  # fmt: skip
     bead_shape = _checks.bead_shape_of(bead_shape)
     size = n_beads * math.prod(bead_shape)
     asked = f"{kind.size_argument}={n_beads} with {bead_shape=}"

@@ -26,13 +26,9 @@ def attempt(
 
 
 def attempt_or_undo(
-    move: Move,
-    value: np.ndarray,
-    go_to: Density,
-    chain: Chain,
-    rng: np.random.Generator,
+    move: Move, value: np.ndarray, go_to: Density, chain: Chain, rng: np.random.Generator,
     tuning: bool,
-) -> tuple[np.ndarray, dict[str, float]]:
+) -> tuple[np.ndarray, dict[str, float]]:  # fmt: skip
     """`attempt`, where `go_to` finds the density by changing `chain`. A rejection puts it back."""
     logp, saved = chain.evaluate().logp, chain.save()
     new, stats = attempt(move, value, lambda x: logp if x is value else go_to(x), rng, tuning)

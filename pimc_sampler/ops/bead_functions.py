@@ -22,12 +22,9 @@ class BeadGraph:
     """A function's value at one symbolic bead. `argument` is its name in messages."""
 
     def __init__(
-        self,
-        argument: str,
-        function: BeadFunction,
-        bead_shape: tuple[int, ...],
+        self, argument: str, function: BeadFunction, bead_shape: tuple[int, ...],
         most_rows: int | None = None,
-    ) -> None:
+    ) -> None:  # fmt: skip
         if not callable(function):
             raise TypeError(
                 f"{argument}={show(function)} is not a function. Give a function of one bead, "

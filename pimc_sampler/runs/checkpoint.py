@@ -12,14 +12,8 @@ import numpy as np
 
 from pimc_sampler import _checks, _names
 from pimc_sampler._memory import require_bytes
-from pimc_sampler.runs.files import (
-    CheckpointError,
-    damaged,
-    draft_of,
-    pack_arrays,
-    read_arrays,
-    replace_file,
-)
+from pimc_sampler.runs import files
+from pimc_sampler.runs.files import CheckpointError, damaged
 from pimc_sampler.runs.layout import Layout
 from pimc_sampler.runs.stores import ChainFiles, ChainResult
 
@@ -103,7 +97,7 @@ def read_manifest(folder: Path) -> Manifest | None:
     body = document.get("run", {})
     if version != VERSION or _checksum(body) != document.get("crc32"):
         raise damaged(path, "its checksum or version is wrong")
-    constants = read_arrays(folder / CONSTANTS)
+    constants = files.read_arrays(folder / CONSTANTS)
     return Manifest(Layout(**body["layout"]), body["settings"], body["probes"], constants)
 
 
@@ -114,9 +108,9 @@ def write_manifest(folder: Path, manifest: Manifest) -> None:
         "probes": manifest.probes,
     }
     document = {"format": FORMAT, "version": VERSION, "crc32": _checksum(body), "run": body}
-    draft_of(folder / MANIFEST).touch()  # marks the constants as ours, should we die here
-    replace_file(folder / CONSTANTS, pack_arrays(manifest.constants))
-    replace_file(folder / MANIFEST, json.dumps(document, indent=1).encode())
+    files.draft_of(folder / MANIFEST).touch()  # marks the constants as ours, should we die here
+    files.replace_file(folder / CONSTANTS, files.pack_arrays(manifest.constants))
+    files.replace_file(folder / MANIFEST, json.dumps(document, indent=1).encode())
 
 
 def _checksum(body: Any) -> int:

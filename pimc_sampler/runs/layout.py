@@ -41,12 +41,9 @@ class Layout:
         )
 
     def to_trace(
-        self,
-        chains: dict[int, np.ndarray],
-        constants: dict[str, np.ndarray],
-        attrs: dict[str, Any],
-        labels: dict[str, Any],
-    ) -> Any:
+        self, chains: dict[int, np.ndarray], constants: dict[str, np.ndarray],
+        attrs: dict[str, Any], labels: dict[str, Any],
+    ) -> Any:  # fmt: skip
         """`chains` holds records of equal length. `constants` is keyed by "group/name".
 
         `labels` are the model's own coordinates, if it is at hand.

@@ -11,15 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from pimc_sampler.runs import state_codec
-from pimc_sampler.runs.files import (
-    damaged,
-    draft_of,
-    exclusively,
-    pack_arrays,
-    read_arrays,
-    replace_file,
-)
+from pimc_sampler.runs import files, state_codec
+from pimc_sampler.runs.files import damaged, draft_of, exclusively, replace_file
 
 _BLOCK_BYTES = 2**20
 _BLOCK_DRAWS = 4096
@@ -70,7 +63,7 @@ class ChainFiles:
         # The state file is made first, so it must be looked for last.
         if not self.draws_path.exists() and not self.state_path.exists():
             return {"count": 0, "crc32": 0, "state": None}, {}
-        arrays = read_arrays(self.state_path)
+        arrays = files.read_arrays(self.state_path)
         if "header" not in arrays:
             raise damaged(self.state_path, "it has no header")
         return json.loads(arrays.pop("header").tobytes()), arrays
@@ -178,4 +171,4 @@ class FileStore:
         count, checksum = self._written
         header = {"count": count, "crc32": checksum, "state": state_codec.encode(state, arrays)}
         arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
-        replace_file(self._files.state_path, pack_arrays(arrays))
+        replace_file(self._files.state_path, files.pack_arrays(arrays))

@@ -76,14 +76,9 @@ class SurfaceHopping(MoveStep):
     _if_none = "no levels to move. Add a MultiLevelRingPolymer with marginalize=False."
 
     def __init__(
-        self,
-        vars: Any = None,
-        *,
-        n_sweeps: int = 1,
-        model: pm.Model | None = None,
-        initial_point: Point | None = None,
-        compile_kwargs: dict[str, Any] | None = None,
-    ) -> None:
+        self, vars: Any = None, *, n_sweeps: int = 1, model: pm.Model | None = None,
+        initial_point: Point | None = None, compile_kwargs: dict[str, Any] | None = None,
+    ) -> None:  # fmt: skip
         model, levels = self._model, self._variable
         if not is_drawn_by(levels, LevelsRV):
             raise ValueError(
@@ -107,13 +102,9 @@ class VolumeStep(MoveStep):
     _state_class = RingStepState
 
     def __init__(
-        self,
-        vars: Any = None,
-        *,
-        model: pm.Model | None = None,
-        initial_point: Point | None = None,
-        compile_kwargs: dict[str, Any] | None = None,
-    ) -> None:
+        self, vars: Any = None, *, model: pm.Model | None = None,
+        initial_point: Point | None = None, compile_kwargs: dict[str, Any] | None = None,
+    ) -> None:  # fmt: skip
         self._ring_name = self._variable.name.removesuffix(_names.LOG_VOLUME)
         q, self._settings = self._model[self._ring_name], {}
         self._compile(VolumeScalings(ring_of(q)), q, compile_kwargs)

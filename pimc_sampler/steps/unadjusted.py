@@ -50,16 +50,9 @@ class Langevin(_Unadjusted):
     name = "langevin"
 
     def __init__(
-        self,
-        vars: Any = None,
-        *,
-        step_size: float,
-        n_steps: int = 1,
-        friction: float = 1.0,
-        beta: float | None = None,
-        mass: ArrayLike | None = None,
-        model: pm.Model | None = None,
-    ) -> None:
+        self, vars: Any = None, *, step_size: float, n_steps: int = 1, friction: float = 1.0,
+        beta: float | None = None, mass: ArrayLike | None = None, model: pm.Model | None = None,
+    ) -> None:  # fmt: skip
         self._build(step_size, n_steps, beta, mass, friction=friction)
 
     def _describe(self, springs: Springs, **options: Any) -> schemes.Scheme:
@@ -70,17 +63,10 @@ class _Shifted(_Unadjusted):
     """A dynamics built on L^α = L + α."""
 
     def __init__(
-        self,
-        vars: Any = None,
-        *,
-        step_size: float,
-        n_steps: int = 1,
-        alpha: ArrayLike = 1.0,
-        friction: float = 1.0,
-        beta: float | None = None,
-        mass: ArrayLike | None = None,
+        self, vars: Any = None, *, step_size: float, n_steps: int = 1, alpha: ArrayLike = 1.0,
+        friction: float = 1.0, beta: float | None = None, mass: ArrayLike | None = None,
         model: pm.Model | None = None,
-    ) -> None:
+    ) -> None:  # fmt: skip
         self._build(step_size, n_steps, beta, mass, alpha=alpha, friction=friction)
 
 
@@ -89,16 +75,10 @@ class PLangevin(_Shifted):
 
     Parameters
     ----------
-    vars, model
-        The rings to move, by default all, and their model.
-    step_size, n_steps
-        Δt, and the steps in a draw.
-    alpha
-        The shift α in L^α = L + α, a squared frequency.
-    friction
-        γ.
-    beta, mass
-        For a ring written by hand.
+    vars, model, step_size, n_steps, beta, mass
+        As for `Langevin`.
+    alpha, friction
+        The shift α in L^α = L + α, a squared frequency, and γ.
     """
 
     name = "p_langevin"
@@ -114,16 +94,10 @@ class MMLangevin(_Shifted):
 
     Parameters
     ----------
-    vars, model
-        The rings to move, by default all, and their model.
-    step_size, n_steps
-        Δt, and the steps in a draw.
-    alpha
-        The shift α in L^α = L + α, a squared frequency.
-    friction
-        γ.
-    beta, mass
-        For a ring written by hand.
+    vars, model, step_size, n_steps, beta, mass
+        As for `Langevin`.
+    alpha, friction
+        The shift α in L^α = L + α, a squared frequency, and γ.
     """
 
     name = "mm_langevin"
@@ -139,32 +113,21 @@ class OverdampedLangevin(_Unadjusted):
 
     Parameters
     ----------
-    vars, model
-        The rings to move, by default all, and their model.
-    step_size, n_steps
-        Δt, and the steps in a draw.
+    vars, model, step_size, n_steps, beta, mass
+        As for `Langevin`.
     preconditioned
         Which C to use.
     alpha
         The shift α in L^α = L + α, a squared frequency.
-    beta, mass
-        For a ring written by hand.
     """
 
     name = "overdamped_langevin"
 
     def __init__(
-        self,
-        vars: Any = None,
-        *,
-        step_size: float,
-        n_steps: int = 1,
-        preconditioned: bool = True,
-        alpha: ArrayLike = 1.0,
-        beta: float | None = None,
-        mass: ArrayLike | None = None,
+        self, vars: Any = None, *, step_size: float, n_steps: int = 1, preconditioned: bool = True,
+        alpha: ArrayLike = 1.0, beta: float | None = None, mass: ArrayLike | None = None,
         model: pm.Model | None = None,
-    ) -> None:
+    ) -> None:  # fmt: skip
         self._build(
             step_size, n_steps, beta, mass, alpha=alpha, preconditioned=bool(preconditioned)
         )
@@ -186,33 +149,22 @@ class StagingLangevin(_Unadjusted):
 
     Parameters
     ----------
-    vars, model
-        The rings to move, by default all, and their model.
-    step_size, n_steps
-        Δt, and the steps in a draw.
+    vars, model, step_size, n_steps, beta, mass
+        As for `Langevin`.
     setup
         "plain" runs at β_N. "optimal" is that of Liu, Li and Liu (2016): it runs at β, and damps
         each staging mode at its frequency √N / βħ.
     friction
         γ, on every coordinate that `setup` leaves to it.
-    beta, mass
-        For a ring written by hand.
     """
 
     name = "staging_langevin"
 
     def __init__(
-        self,
-        vars: Any = None,
-        *,
-        step_size: float,
-        n_steps: int = 1,
-        setup: str = "plain",
-        friction: float = 1.0,
-        beta: float | None = None,
-        mass: ArrayLike | None = None,
+        self, vars: Any = None, *, step_size: float, n_steps: int = 1, setup: str = "plain",
+        friction: float = 1.0, beta: float | None = None, mass: ArrayLike | None = None,
         model: pm.Model | None = None,
-    ) -> None:
+    ) -> None:  # fmt: skip
         _checks.one_of("setup", setup, ("plain", "optimal"))
         self._build(step_size, n_steps, beta, mass, friction=friction, setup=setup)
 
@@ -225,33 +177,22 @@ class NormalModeLangevin(_Unadjusted):
 
     Parameters
     ----------
-    vars, model
-        The rings to move, by default all, and their model.
-    step_size, n_steps
-        Δt, and the steps in a draw.
+    vars, model, step_size, n_steps, beta, mass
+        As for `Langevin`.
     propagator
         Moves the free ring by its Cayley transform ("cayley", BCOCB), which has no resonances, or
         by its "exact" rotation.
     friction
         γ, on the centroid.
-    beta, mass
-        For a ring written by hand.
     """
 
     name = "normal_mode_langevin"
 
     def __init__(
-        self,
-        vars: Any = None,
-        *,
-        step_size: float,
-        n_steps: int = 1,
-        propagator: str = "cayley",
-        friction: float = 1.0,
-        beta: float | None = None,
-        mass: ArrayLike | None = None,
+        self, vars: Any = None, *, step_size: float, n_steps: int = 1, propagator: str = "cayley",
+        friction: float = 1.0, beta: float | None = None, mass: ArrayLike | None = None,
         model: pm.Model | None = None,
-    ) -> None:
+    ) -> None:  # fmt: skip
         _checks.one_of("propagator", propagator, ("cayley", "exact"))
         self._build(step_size, n_steps, beta, mass, friction=friction, propagator=propagator)
 

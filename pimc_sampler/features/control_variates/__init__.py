@@ -15,12 +15,7 @@ from pimc_sampler.dynamics.chain import Chain
 from pimc_sampler.dynamics.warmup import Warmup
 from pimc_sampler.estimators.recording import recipes_of
 from pimc_sampler.features.base import Draw, Feature, Series, Setup
-from pimc_sampler.features.control_variates.estimate import (
-    ANCHORS,
-    CONTROLS,
-    OWN_CONTROLS,
-    tightened,
-)
+from pimc_sampler.features.control_variates import estimate
 from pimc_sampler.features.control_variates.fields import Fields
 from pimc_sampler.features.control_variates.kernels import N_KERNELS
 from pimc_sampler.features.seams import seam_crossings
@@ -44,15 +39,19 @@ class ControlVariates(Feature):
             if ring and recipe.operator and recipe.operator.shape == recipe.shape:
                 first = len(graphs) // 2 * N_KERNELS
                 graphs += _own_fields(recipe.operator, ring.path, q)
-                own[name + OWN_CONTROLS] = first, len(graphs) // 2 * N_KERNELS
+                own[name + estimate.OWN_CONTROLS] = first, len(graphs) // 2 * N_KERNELS
         self._outputs, self._n_own = setup.outputs, len(graphs) // 2
         size = self._n_own * (springs.n_beads + 1) * springs.mass.size
         self._own_place = self._outputs.add(graphs, size)
         self._period = setup.new_warmup().geometry.period
         structure = np.zeros(springs.bead_shape) if ring is None else ring.first_bead
         self._fields = fields = Fields(springs, self._period, structure, self._n_own)
-        self._ring_parts = {q.name + CONTROLS + x: part for x, part in fields.families.items()}
-        self._ring_parts |= {q.name + ANCHORS + x: part for x, part in fields.anchors.items()}
+        self._ring_parts = {
+            q.name + estimate.CONTROLS + x: part for x, part in fields.families.items()
+        }
+        self._ring_parts |= {
+            q.name + estimate.ANCHORS + x: part for x, part in fields.anchors.items()
+        }
         self._parts = self._ring_parts | {
             name: slice(fields.own_start + first, fields.own_start + end)
             for name, (first, end) in own.items()
@@ -100,7 +99,7 @@ class ControlVariates(Feature):
     def refine(cls, trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
         if not series.control_variates:
             return average
-        return tightened(trace, series.estimator, series.values, average)
+        return estimate.tightened(trace, series.estimator, series.values, average)
 
 
 def _own_fields(operator: BeadGraph, path: Path, beads: Any) -> list[pt.TensorVariable]:

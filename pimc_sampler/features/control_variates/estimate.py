@@ -58,13 +58,9 @@ def _signed(trace: Trace, controls: np.ndarray) -> np.ndarray:
 
 
 def _better(
-    best: ThermalAverage,
-    plain: ThermalAverage,
-    series: np.ndarray,
-    controls: np.ndarray,
-    block: int,
-    mismatch: float,
-) -> ThermalAverage:
+    best: ThermalAverage, plain: ThermalAverage, series: np.ndarray, controls: np.ndarray,
+    block: int, mismatch: float,
+) -> ThermalAverage:  # fmt: skip
     """`best`, with the entries replaced that `controls` make clearly tighter."""
     shape = np.shape(plain.mean)
     rest, inflation, outer = residuals(series, controls, block)

@@ -179,16 +179,9 @@ def _bond(
 
 @entry
 def evaluate(
-    rows: np.ndarray,
-    setup: np.ndarray,
-    table: np.ndarray,
-    work: np.ndarray,
-    columns: np.ndarray,
-    bonds: np.ndarray,
-    plan: np.ndarray,
-    fields: np.ndarray,
-    out: np.ndarray,
-) -> None:
+    rows: np.ndarray, setup: np.ndarray, table: np.ndarray, work: np.ndarray, columns: np.ndarray,
+    bonds: np.ndarray, plan: np.ndarray, fields: np.ndarray, out: np.ndarray,
+) -> None:  # fmt: skip
     """Fill `out`. `fields` holds those of observables, each with its divergence by coordinate."""
     size, n, width = setup[ws.SIZE], setup[ws.N_BEADS], columns.shape[1]
     if not size:
