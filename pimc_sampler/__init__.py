@@ -1,6 +1,6 @@
 """Quantum thermal averages in PyMC. The names here are the public API; all else is private."""
 
-from pimc_sampler._warnings import AccuracyWarning
+from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler.analysis.estimates import ThermalAverage
 from pimc_sampler.averages import heat_capacity, thermal_average
 from pimc_sampler.estimators.bulk import Pressure, RadialDistribution, Volume
@@ -16,11 +16,11 @@ from pimc_sampler.exact.solver import exact_average
 from pimc_sampler.forces.pairs import pair_potential
 from pimc_sampler.model.atoms import from_ase, to_ase
 from pimc_sampler.model.rings import MatsubaraPath, MultiLevelRingPolymer, RingPolymer
-from pimc_sampler.reporting.curves import plot_distributions
 from pimc_sampler.reporting.page import report
 from pimc_sampler.reporting.plots import (
     plot_bead_density,
     plot_diagnostics,
+    plot_distributions,
     plot_mode_ess,
     plot_running_average,
 )

@@ -1,4 +1,4 @@
-"""Argument checks. Each error names the argument, its value and the remedy."""
+"""Argument checks, and our warning. Each error names the argument, its value and the remedy."""
 
 import reprlib
 from collections.abc import Collection
@@ -6,6 +6,10 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+
+
+class AccuracyWarning(UserWarning):
+    """A number may be further from the truth than its error bar says."""
 
 
 def show(value: Any) -> str:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from pimc_sampler import _names
-from pimc_sampler._warnings import AccuracyWarning
+from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler.analysis.estimates import ThermalAverage, estimate, signed_mean
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.features import FEATURES, findings

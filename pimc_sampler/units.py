@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import constants
 
-from pimc_sampler._checks import one_of, positive, show
-from pimc_sampler._warnings import AccuracyWarning
+from pimc_sampler._checks import AccuracyWarning, one_of, positive, show
 
 
 class Unit(NamedTuple):

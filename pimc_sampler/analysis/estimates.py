@@ -48,16 +48,20 @@ class ThermalAverage:
     ensemble: str | None = None
 
     def __str__(self) -> str:
-        notes = [f"ESS {np.min(self.ess):.0f}", f"R-hat {np.max(self.r_hat):.3f}", _how(self)]
+        notes = [
+            f"ESS {np.min(self.ess):.0f}",
+            f"R-hat {np.max(self.r_hat):.3f}",
+            method_note(self.gain),
+        ]
         value, beads = quantity(self.mean, self.mcse, self.unit), bead_note(self.bead_error)
         held = f" at {self.ensemble}" if self.ensemble else ""
         return f"{self.name} = {value}{held}{beads} ({', '.join(notes)})"
 
 
-def _how(average: ThermalAverage) -> str:
-    if average.method == PLAIN:
+def method_note(gain: Any) -> str:
+    if np.max(gain) <= 1:
         return PLAIN
-    least, most = (two_digits(extreme(average.gain)) for extreme in (np.min, np.max))
+    least, most = (two_digits(extreme(gain)) for extreme in (np.min, np.max))
     return f"{CONTROLLED} gain {least}×" + ("" if least == most else f" to {most}×")
 
 

@@ -19,7 +19,7 @@ from pimc_sampler import _checks, _names
 from pimc_sampler._checks import show
 from pimc_sampler.actions import Action
 from pimc_sampler.estimators.energies import note_whole_potential
-from pimc_sampler.landscape.oscillator import quanta_along
+from pimc_sampler.landscape.well import quanta_along
 from pimc_sampler.model.description import Ring
 from pimc_sampler.model.records import add_dim
 from pimc_sampler.model.refusals import require_compatible

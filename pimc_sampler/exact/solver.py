@@ -9,8 +9,8 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
 from pimc_sampler import _checks
+from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler._memory import require_bytes
-from pimc_sampler._warnings import AccuracyWarning
 from pimc_sampler.exact.grid import Grid, quantum_density, ring_density
 from pimc_sampler.ops.bead_functions import BeadFunction, BeadGraph
 from pimc_sampler.ops.levels import check_level_operator, count_levels

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from pimc_sampler._warnings import AccuracyWarning
+from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.features.base import Draw, Feature, Finding, Setup, Severity, flagged_rings
 from pimc_sampler.model.description import Ring

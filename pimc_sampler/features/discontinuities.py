@@ -11,8 +11,11 @@ from pimc_sampler.dynamics import workspace
 from pimc_sampler.dynamics.chain import Chain
 from pimc_sampler.dynamics.warmup import has_many_atoms
 from pimc_sampler.features.base import Draw, Feature, Finding, Series, Setup
-from pimc_sampler.features.seams import is_seamless
 
+_TRIALS = 8
+# Across a seam, in periods.
+_GAP = 1e-13
+_LARGEST_STEP = 1e-8
 _MISSED_VIRIAL = _names.AUXILIARY + "missed_virial"
 _SWELLING, _SWELL_EVERY = 0.04, 2
 # A discontinuity that carries this share of the classical kinetic energy spoils the order in N.
@@ -43,7 +46,7 @@ class Discontinuities(Feature):
         geometry = draw.warmup.geometry
         if self._has_surrogate or not (self._is_smooth or geometry.unbound):
             draw.warmup.expect_discontinuities()
-        self.seamless = is_seamless(draw.chain, geometry.period)
+        self.seamless = _is_seamless(draw.chain, geometry.period)
         self.is_suspect = not (self._is_smooth and self.seamless)
 
     def after(self, draw: Draw) -> None:
@@ -123,3 +126,37 @@ def _missed(trace: Trace, ring: RingRecord) -> tuple[float, float] | None:
     if len(samples) < 8:
         return None
     return float(samples.mean()), float(standard_error(samples[None]))
+
+
+def seam_crossings(start: np.ndarray, period: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Pairs of rings, alike but that some beads have crossed the end of a coordinate's period.
+
+    The other coordinates are at `start`, or anywhere in their cell.
+    """
+    rng, flat = np.random.default_rng(0), start.reshape(len(start), -1)
+    periodic, pairs = np.isfinite(period), []
+    for c in np.flatnonzero(periodic):
+        for trial in range(2 if len(period) == 1 else max(2, _TRIALS // periodic.sum())):
+            before = flat.copy()
+            if trial % 2:
+                before[:, periodic] = (
+                    rng.uniform(-0.5, 0.5, flat[:, periodic].shape) * period[periodic]
+                )
+            before[:, c] = (0.5 - _GAP) * period[c]
+            after, crossing = before.copy(), rng.random(len(flat)) < 0.5
+            crossing[trial % len(flat)] = True
+            after[crossing, c] = (0.5 + _GAP) * period[c]
+            pairs.append((before.reshape(start.shape), after.reshape(start.shape)))
+    return pairs
+
+
+def _is_seamless(chain: Chain, period: np.ndarray) -> bool:
+    """To wrap a coordinate makes a discontinuity unless the model has that period."""
+    with chain.excursion():
+        for pair in seam_crossings(chain.beads, period):
+            before, after = (
+                chain.rest_logp if chain.logp_at(x) > -np.inf else np.nan for x in pair
+            )
+            if not abs(after - before) <= _LARGEST_STEP + 1e-13 * abs(before):
+                return False
+        return True

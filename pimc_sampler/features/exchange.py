@@ -15,7 +15,7 @@ from pimc_sampler.features.base import Draw, Feature, Finding, Setup
 from pimc_sampler.kernels.permutations import in_cycles
 from pimc_sampler.model.refusals import require_compatible
 from pimc_sampler.model.variables import foreign_terms, ring_of
-from pimc_sampler.moves.metropolis import attempt_or_undo, statistic_of
+from pimc_sampler.moves.base import attempt_or_undo, statistic_of
 from pimc_sampler.moves.permutations import Permutations
 from pimc_sampler.paths import Bosons
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from pimc_sampler.features.base import Draw, Feature, Setup
 from pimc_sampler.moves import BEAD_MOVES, Move
-from pimc_sampler.moves.metropolis import attempt_on_chain, statistic_of
+from pimc_sampler.moves.base import attempt_on_chain, statistic_of
 
 
 class GlobalMoves(Feature):

@@ -3,8 +3,7 @@
 import numpy as np
 import pytensor.tensor as pt
 
-from pimc_sampler.forces.base import CUTOFF, Forces
-from pimc_sampler.forces.tracing import Tracing
+from pimc_sampler.forces.base import CUTOFF, Forces, Tracing
 from pimc_sampler.ops.bead_functions import BeadGraph
 from pimc_sampler.ops.continuity import is_continuous
 from pimc_sampler.ops.point_functions import PointFunction, is_random

@@ -13,9 +13,8 @@ from pytensor.gradient import disconnected_grad
 
 from pimc_sampler import _checks
 from pimc_sampler._checks import show
-from pimc_sampler.forces.base import CUTOFF
+from pimc_sampler.forces.base import CUTOFF, current_tracing
 from pimc_sampler.forces.distances import squares_by_kind
-from pimc_sampler.forces.tracing import current_tracing
 from pimc_sampler.ops.bead_functions import BeadFunction, BeadGraph
 from pimc_sampler.ops.continuity import is_continuous, mark_discontinuity
 from pimc_sampler.periodic import PeriodicCell

@@ -9,13 +9,13 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pimc_sampler import _checks, _names
-from pimc_sampler._warnings import AccuracyWarning
+from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler.forces.calculator import CalculatorPotential
 from pimc_sampler.forces.engines import Batched, Engine, OneByOne, Spread
 from pimc_sampler.model.assembly import action_named, at_pressure, path_with, ring_with
 from pimc_sampler.model.registration import register
 from pimc_sampler.paths import Closed
-from pimc_sampler.paths.frame import Frame
+from pimc_sampler.paths.base import Frame
 from pimc_sampler.periodic import PeriodicCell
 from pimc_sampler.springs import MAX_BEADS
 
@@ -154,13 +154,7 @@ def _whole_molecules(atoms: Any) -> np.ndarray:
 
 
 def to_ase(
-    idata: Any,
-    name: str,
-    atoms: Any,
-    *,
-    chain: int = 0,
-    draws: Any = -1,
-    centroid: bool = False,
+    idata: Any, name: str, atoms: Any, *, chain: int = 0, draws: Any = -1, centroid: bool = False
 ) -> list[Any]:
     """Copies of `atoms` at the sampled positions: one per bead of each draw, or per centroid.
 

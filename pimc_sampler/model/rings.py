@@ -11,14 +11,7 @@ from pimc_sampler.actions import Trotter
 from pimc_sampler.actions.explicit_levels import ExplicitLevels
 from pimc_sampler.actions.summed_levels import SummedLevels
 from pimc_sampler.forces.function import FunctionForces
-from pimc_sampler.model.assembly import (
-    action_named,
-    at_pressure,
-    path_with,
-    ring_with,
-    with_boundaries,
-    with_statistics,
-)
+from pimc_sampler.model import assembly
 from pimc_sampler.model.refusals import require_compatible
 from pimc_sampler.model.registration import register
 from pimc_sampler.ops.bead_functions import BeadFunction, BeadGraph
@@ -92,12 +85,15 @@ def RingPolymer(
     -------
     The model's variable for the beads, which estimators take as `q`.
     """
-    kind = action_named(action)
+    kind = assembly.action_named(action)
     n_beads = _checks.whole("n_beads", n_beads, most=MAX_BEADS)
     thermal = (beta, temperature, units, hbar)
-    path = path_with(Closed, n_beads, thermal, mass, bead_shape, period)
-    path = with_statistics(with_boundaries(path, bounds, winding), statistics)
-    return register(name, at_pressure(ring_with(kind, path, potential, initval, units), pressure))
+    path = assembly.path_with(Closed, n_beads, thermal, mass, bead_shape, period)
+    path = assembly.with_statistics(assembly.with_boundaries(path, bounds, winding), statistics)
+    return register(
+        name,
+        assembly.at_pressure(assembly.ring_with(kind, path, potential, initval, units), pressure),
+    )
 
 
 def MultiLevelRingPolymer(
@@ -133,14 +129,14 @@ def MultiLevelRingPolymer(
     -------
     The variable for the beads. The weight's sign is recorded as `<name>_sign`.
     """
-    require_compatible(name, *action_named(action).traits, "levels")
+    require_compatible(name, *assembly.action_named(action).traits, "levels")
     _checks.one_of("action", action, [Trotter.name])
     n_beads = _checks.whole("n_beads", n_beads, most=MAX_BEADS)
     thermal = (beta, temperature, units, hbar)
-    path = path_with(Closed, n_beads, thermal, mass, bead_shape, period)
-    path = with_boundaries(path, bounds, winding)
+    path = assembly.path_with(Closed, n_beads, thermal, mass, bead_shape, period)
+    path = assembly.with_boundaries(path, bounds, winding)
     matrix = BeadGraph("potential", potential, path.springs.bead_shape, _MOST_LEVELS)
-    ring = ring_with(Trotter, path, potential, initval, units)
+    ring = assembly.ring_with(Trotter, path, potential, initval, units)
     forces = FunctionForces(potential, path.springs.bead_shape)
     kind = SummedLevels if marginalize else ExplicitLevels
     n_levels = count_levels(matrix, ring.first_bead)
@@ -187,5 +183,5 @@ def MatsubaraPath(
             f"Use n_modes={n_modes + 1}."
         )
     thermal = (beta, temperature, units, hbar)
-    path = path_with(Matsubara, n_modes, thermal, mass, bead_shape, period)
-    return register(name, ring_with(Trotter, path, potential, initval, units))
+    path = assembly.path_with(Matsubara, n_modes, thermal, mass, bead_shape, period)
+    return register(name, assembly.ring_with(Trotter, path, potential, initval, units))

@@ -7,15 +7,46 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, disconnected_grad
 from pytensor.graph.basic import Apply, Constant
+from pytensor.link.numba.cache import compile_numba_function_src
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor.basic import Join, MakeVector
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from scipy.sparse.csgraph import connected_components
 
-from pimc_sampler._pymc_compat import joined_arrays
+from pimc_sampler._pymc_compat import DifferentiableOp, joined_arrays
 from pimc_sampler.kernels import level_trace, two_level_trace
+from pimc_sampler.kernels.jit import source_key
 from pimc_sampler.ops.bead_functions import BeadGraph
 from pimc_sampler.ops.kernel_op import KernelOp
-from pimc_sampler.ops.stack_rows import StackRows
+
+
+class StackRows(DifferentiableOp):
+    """The rows must be float64 and share a static length."""
+
+    __props__ = ()
+
+    def make_node(self, *rows: pt.TensorVariable) -> Apply:
+        shape = (len(rows), *rows[0].type.shape)
+        return Apply(self, list(rows), [pt.tensor(dtype="float64", shape=shape)])
+
+    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
+        outputs[0][0] = np.stack(inputs)
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[pt.TensorVariable]:
+        return [cotangents[0][index] for index in range(len(inputs))]
+
+
+@register_funcify_and_cache_key(StackRows)
+def _funcify(op: StackRows, node: Apply, **kwargs: Any) -> tuple[Any, str]:
+    names = [f"row{index}" for index in range(len(node.inputs))]
+    lines = [
+        f"def stack_rows({', '.join(names)}):",
+        f"    out = np.empty(({len(names)}, len(row0)))",
+        *(f"    for k in range(len(row0)): out[{i}, k] = {row}[k]" for i, row in enumerate(names)),
+        "    return out",
+    ]
+    function = compile_numba_function_src("\n".join(lines), "stack_rows", {"np": np})
+    return numba_njit(function), f"stack_rows_{len(names)}_{source_key(__file__)}"
 
 
 def _kernels(node: Apply) -> Any:

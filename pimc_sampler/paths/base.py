@@ -8,12 +8,27 @@ import pytensor.tensor as pt
 
 from pimc_sampler.ops.bead_functions import BeadGraph, wrap
 from pimc_sampler.ops.continuity import mark_discontinuity
-from pimc_sampler.paths.frame import Frame
 from pimc_sampler.periodic import PeriodicCell
 from pimc_sampler.springs import Springs, necklace_frequencies, to_modes
 
 # Marks the discontinuity of a wrapped coordinate.
 SEAM = "seam"
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    # Those of all atoms.
+    positions: np.ndarray
+    # The numbers of the atoms that the ring holds.
+    free: np.ndarray
+
+    def around(self, points: pt.TensorVariable) -> pt.TensorVariable:
+        whole = np.tile(self.positions, (points.type.shape[0], 1, 1))
+        return pt.specify_shape(pt.as_tensor(whole)[:, self.free].set(points), whole.shape)
+
+    def filled(self, values: pt.TensorVariable) -> pt.TensorVariable:
+        """A value for each free atom, with zeros put in for the others."""
+        return pt.zeros(len(self.positions))[self.free].set(values)
 
 
 @dataclass(frozen=True, eq=False)

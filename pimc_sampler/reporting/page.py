@@ -13,19 +13,13 @@ from typing import Any
 import numpy as np
 
 from pimc_sampler.analysis.arviz_compat import is_trace
-from pimc_sampler.analysis.estimates import (
-    CONTROLLED,
-    PLAIN,
-    ThermalAverage,
-    two_digits,
-    with_error,
-)
+from pimc_sampler.analysis.estimates import ThermalAverage, method_note, with_error
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.averages import average_of, energy_names, heat_capacity_series, series_of
 from pimc_sampler.features import FEATURES
 from pimc_sampler.features.base import Feature, Series
 from pimc_sampler.reporting import plots
-from pimc_sampler.reporting.curves import curves_of, plot_distributions
+from pimc_sampler.reporting.plots import curves_of, plot_distributions
 from pimc_sampler.reporting.verdict import verdict
 
 _MOST_ENTRIES = 6
@@ -164,7 +158,7 @@ def _averages(run: _Run) -> str:
             label = average.name + (str(list(index)) if index else "")
             value = f"{with_error(mean[index], mcse[index])} {average.unit or ''}"
             bead_error = "unknown" if average.bead_error is None else f"{beads[index]:+.2g}"
-            method = f"{CONTROLLED}, gain {two_digits(gain[index])}×" if gain[index] > 1 else PLAIN
+            method = method_note(gain[index]).replace(" gain", ", gain")
             row = [label, value, bead_error, method, f"{ess[index]:.0f}", f"{r_hat[index]:.3f}"]
             (first if position < _MOST_ENTRIES and average.name not in curves else rest).append(row)
     header = ("quantity", "average ± standard error", "bead error", "from", "ESS", "R-hat")

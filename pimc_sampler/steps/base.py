@@ -24,7 +24,7 @@ from pimc_sampler.model.refusals import require_compatible
 from pimc_sampler.model.variables import BeadsRV, VolumeRV, is_drawn_by, ring_of, rings_in
 from pimc_sampler.springs import Springs
 from pimc_sampler.steps.progress import RingProgress
-from pimc_sampler.steps.protocol import OneVariableStep, Point, StepDescription, springs_of
+from pimc_sampler.steps.protocol import OneVariableStep, Point, StepDescription
 
 # An unadjusted run has blown up once its energy rises by this many kT per coordinate.
 _BLOWN_UP = 1e4
@@ -83,9 +83,6 @@ class RingStep(RingProgress, OneVariableStep):
     def _costly(self) -> bool:
         """Whether a gradient of the model calls on costly forces, be they another ring's."""
         return any(ring.forces.costly for ring in rings_in(self._model))
-
-    def _find_springs(self, beta: Any, mass: Any) -> Springs:
-        return springs_of(self._model, self._variable, beta, mass)
 
     def _compile(self, springs: Springs, scheme: Scheme, **settings: Any) -> None:
         """`settings` are the checked arguments, by which a checkpoint knows its step."""
@@ -165,10 +162,16 @@ class RingStep(RingProgress, OneVariableStep):
             if self._restored and np.array_equal(others, self._record.others):
                 self._chain.refresh()  # a chain that was never stopped would not count this
             if beads is not self._last and not np.array_equal(beads, self._last):
-                self._move_to(beads)
+                if self._presenting:
+                    raise ValueError(
+                        f"Something else moved {self._name!r}, whose permutation PMMLangevin "
+                        "keeps. Give identical particles to this step alone."
+                    )
+                self._chain.move_to(beads)
         self._restored = False
 
-        draw = self._new_draw()
+        plan, number, blanks = self._plan(), self._record.n_draws, self._blanks.copy()
+        draw = Draw(self._chain, self.rng, self._warmup, self.tune, number, plan, blanks)
         for feature in self._before:
             feature.before(draw)
         step_size, outcome = self._advance(draw)
@@ -201,13 +204,8 @@ class RingStep(RingProgress, OneVariableStep):
             self._idle_stats = stats | {self._steps_stat: 0}
         return point, [stats]
 
-    def _failures(self) -> tuple[int, str]:
-        return self._ring.forces.failures() if self._ring else (0, "")
-
-    def _new_draw(self) -> Draw:
-        plan, blanks = self._plan(), self._blanks.copy()
-        number = self._record.n_draws
-        return Draw(self._chain, self.rng, self._warmup, self.tune, number, plan, blanks)
+    def _last_failure(self) -> str:
+        return self._ring.forces.failures()[1] if self._ring else ""
 
     def _beads(self) -> np.ndarray:
         """Those of the model, where the chain stands."""
@@ -215,15 +213,6 @@ class RingStep(RingProgress, OneVariableStep):
         for feature in self._presenting:
             beads = feature.model_beads(beads)
         return beads
-
-    def _move_to(self, beads: np.ndarray) -> None:
-        """Something else has moved the ring since the last draw."""
-        if self._presenting:
-            raise ValueError(
-                f"Something else moved {self._name!r}, whose permutation PMMLangevin keeps. Give "
-                "identical particles to this step alone."
-            )
-        self._chain.move_to(beads)
 
     def _rests(self) -> bool:
         return False
@@ -251,7 +240,7 @@ class RingStep(RingProgress, OneVariableStep):
     def _check_start(self, beads: np.ndarray) -> None:
         self._chain.move_to(beads)
         logp = self._chain.evaluate().logp
-        if not np.isfinite(logp) and (reason := self._failures()[1]):
+        if not np.isfinite(logp) and (reason := self._last_failure()):
             raise ValueError(
                 f"The calculator for {self._name!r} fails at its start ({reason}). Give atoms a "
                 "structure for which it converges."
@@ -288,12 +277,15 @@ class RingStep(RingProgress, OneVariableStep):
     def _instability(self) -> UnstableStepError:
         step_size, limit = self._settings["step_size"], self._stability_limit()
         theory = f" The springs alone need step_size < {limit:.4g}." if limit < np.inf else ""
-        if reason := self._failures()[1]:
+        if reason := self._last_failure():
             theory += f" Its calculator failed ({reason})."
         return UnstableStepError(
             f"{type(self).__name__} blows up with step_size={step_size:g}.{theory} Use a smaller "
             "step_size, or PMMLangevin(), which finds its own."
         )
+
+    def _adopt_tuning(self) -> None:
+        """Warm-up's settings have changed."""
 
     def _tuned(self) -> dict[str, float]:
         """Settings that warm-up may change, to be recorded with each draw."""
@@ -306,9 +298,6 @@ class RingStep(RingProgress, OneVariableStep):
 
     def _save(self) -> State:
         return self._owners().save()
-
-    def _restore(self, saved: State) -> None:
-        self._owners().restore(saved)
 
     @property
     def _progress(self) -> State | None:
@@ -323,7 +312,8 @@ class RingStep(RingProgress, OneVariableStep):
             # A kernel that changes what a saved array means must give it another name.
             if other := saved.keys() ^ keys:
                 raise ValueError(f"This state is another kernel's: it differs in {sorted(other)}.")
-            self._restore(saved)
+            self._owners().restore(saved)
+            self._adopt_tuning()
         self._last = None if saved is None else self._beads()
 
     def __getstate__(self) -> dict[str, Any]:

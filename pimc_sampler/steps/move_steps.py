@@ -11,8 +11,7 @@ from pymc.step_methods.compound import Competence, StepMethodState
 from pimc_sampler import _checks, _names
 from pimc_sampler.features.calculators import FAILURES
 from pimc_sampler.model.variables import LevelsRV, VolumeRV, foreign_terms, is_drawn_by, ring_of
-from pimc_sampler.moves.base import Move
-from pimc_sampler.moves.metropolis import attempt, statistic_of
+from pimc_sampler.moves.base import Move, attempt, statistic_of
 from pimc_sampler.moves.surface_hops import SurfaceHops
 from pimc_sampler.moves.volume import VolumeScalings
 from pimc_sampler.steps.base import RingStepState

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from pimc_sampler import _checks
 from pimc_sampler.dynamics import schemes, start
 from pimc_sampler.dynamics.chain import Outcome
-from pimc_sampler.dynamics.saved import State
 from pimc_sampler.dynamics.warmup import Fixed, Plan, Warmup
 from pimc_sampler.features.base import Draw
 from pimc_sampler.steps.base import RingStep
+from pimc_sampler.steps.protocol import springs_of
 
 # A long descent can change the curvature by which it measured its way, and so fall short.
 _DESCENTS = 6
@@ -76,13 +76,12 @@ class PMMLangevin(RingStep):
         replicas: int = 1,
     ) -> None:
         _checks.one_of("find_wells", find_wells, (False, True))
-        self._find_wells = bool(find_wells)
-        self._n_replicas = _checks.whole("replicas", replicas, most=_MOST_REPLICAS)
-        if self._n_replicas > 1 and not metropolis:
+        replicas = _checks.whole("replicas", replicas, most=_MOST_REPLICAS)
+        if replicas > 1 and not metropolis:
             raise ValueError(
                 f"replicas={replicas} needs exact chains, but metropolis=False. Drop one."
             )
-        springs = self._find_springs(beta, mass)
+        springs = springs_of(self._model, self._variable, beta, mass)
         if _checks.positive("target_accept", target_accept) >= 1:
             raise ValueError(f"target_accept={target_accept} cannot be met. Give a rate below 1.")
         if not metropolis:
@@ -104,7 +103,7 @@ class PMMLangevin(RingStep):
         period = None if self._ring is None else self._ring.path.period
         signed = self._ring is not None and self._ring.action.is_signed
         self._new_warmup = partial(
-            Warmup, springs, self._fixed, period, self._costly, signed, self._n_replicas > 1
+            Warmup, springs, self._fixed, period, self._costly, signed, replicas > 1
         )
         self._warmup = self._new_warmup()
         self._summarise()
@@ -113,13 +112,9 @@ class PMMLangevin(RingStep):
             scheme = self._warmup.scheme()
         else:
             scheme = schemes.mass_modified(springs, geometry.alpha, self._summary["friction"])
+        searching = {"find_wells": bool(find_wells), "replicas": replicas}
         self._compile(
-            springs,
-            scheme,
-            metropolis=self._metropolis,
-            **self._fixed._asdict(),
-            find_wells=self._find_wells,
-            replicas=self._n_replicas,
+            springs, scheme, metropolis=self._metropolis, **self._fixed._asdict(), **searching
         )
 
     def _rests(self) -> bool:
@@ -152,8 +147,9 @@ class PMMLangevin(RingStep):
             feature.begin(draw, bead, rest_logp)
 
     def _adopt_tuning(self) -> None:
-        self._chain.use(self._warmup.scheme())
-        self._summarise()
+        if self._metropolis:
+            self._chain.use(self._warmup.scheme())
+            self._summarise()
 
     def _summarise(self) -> None:
         geometry = self._warmup.geometry
@@ -187,8 +183,3 @@ class PMMLangevin(RingStep):
         if self._warmup.window_start == self._warmup.n_draws:
             self._summarise()
         return found
-
-    def _restore(self, saved: State) -> None:
-        super()._restore(saved)
-        if self._metropolis:
-            self._adopt_tuning()

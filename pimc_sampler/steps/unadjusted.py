@@ -13,6 +13,7 @@ from pimc_sampler import _checks
 from pimc_sampler.dynamics import schemes
 from pimc_sampler.springs import Springs
 from pimc_sampler.steps.base import RingStep
+from pimc_sampler.steps.protocol import springs_of
 
 
 class _Unadjusted(RingStep):
@@ -20,7 +21,7 @@ class _Unadjusted(RingStep):
         raise NotImplementedError
 
     def _build(self, step_size: Any, n_steps: Any, beta: Any, mass: Any, **options: Any) -> None:
-        springs = self._find_springs(beta, mass)
+        springs = springs_of(self._model, self._variable, beta, mass)
         step_size = _checks.positive("step_size", step_size)
         n_steps = _checks.whole("n_steps", n_steps)
         if "friction" in options:

@@ -18,8 +18,8 @@ import pymc as pm
 from rich.console import Console
 
 from pimc_sampler import _checks
+from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler._memory import available_bytes
-from pimc_sampler._warnings import AccuracyWarning
 from pimc_sampler.analysis.estimates import plain_number, quantity
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.features import findings

@@ -11,7 +11,7 @@ import numpy as np
 import pymc as pm
 
 from pimc_sampler import _checks
-from pimc_sampler._warnings import AccuracyWarning
+from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler.analysis.estimates import ThermalAverage, quantity
 from pimc_sampler.averages import averaged
 from pimc_sampler.features import BeadCount, BeadError, findings

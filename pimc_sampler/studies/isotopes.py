@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from pytensor.graph.traversal import ancestors
 
 from pimc_sampler import _checks, _names
-from pimc_sampler._warnings import AccuracyWarning
+from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler.analysis.estimates import ThermalAverage, bead_note, quantity, with_error
 from pimc_sampler.averages import averaged
 from pimc_sampler.estimators.energies import weighted_kinetic_energy

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pimc_sampler.moves.metropolis import attempt
+from pimc_sampler.moves.base import attempt
 
 
 def assert_exact(move, samples, density, features, repeats=5):

@@ -18,7 +18,7 @@ from pimc_sampler.features.base import Draw, Feature, Series, Setup
 from pimc_sampler.features.control_variates import estimate
 from pimc_sampler.features.control_variates.fields import Fields
 from pimc_sampler.features.control_variates.kernels import N_KERNELS
-from pimc_sampler.features.seams import seam_crossings
+from pimc_sampler.features.discontinuities import seam_crossings
 from pimc_sampler.ops.bead_functions import BeadGraph
 from pimc_sampler.ops.continuity import is_continuous
 from pimc_sampler.paths import Path
@@ -46,12 +46,8 @@ class ControlVariates(Feature):
         self._period = setup.new_warmup().geometry.period
         structure = np.zeros(springs.bead_shape) if ring is None else ring.first_bead
         self._fields = fields = Fields(springs, self._period, structure, self._n_own)
-        self._ring_parts = {
-            q.name + estimate.CONTROLS + x: part for x, part in fields.families.items()
-        }
-        self._ring_parts |= {
-            q.name + estimate.ANCHORS + x: part for x, part in fields.anchors.items()
-        }
+        kinds = {estimate.CONTROLS: fields.families, estimate.ANCHORS: fields.anchors}
+        self._ring_parts = {q.name + k + x: y for k in kinds for x, y in kinds[k].items()}
         self._parts = self._ring_parts | {
             name: slice(fields.own_start + first, fields.own_start + end)
             for name, (first, end) in own.items()

@@ -5,13 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from pimc_sampler import _names
-from pimc_sampler.analysis.estimates import (
-    CONTROLLED,
-    ThermalAverage,
-    effective_size,
-    influence,
-    plain_number,
-)
+from pimc_sampler.analysis import estimates
+from pimc_sampler.analysis.estimates import ThermalAverage, effective_size, influence, plain_number
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.features.control_variates.mismatch import mismatch_of
 from pimc_sampler.features.control_variates.regression import residuals
@@ -81,7 +76,7 @@ def _better(
         plain_number(np.where(better, new, old))
         for new, old in ((mean, best.mean), (mcse, best.mcse), (gain, best.gain))
     )
-    return replace(plain, mean=mean, mcse=mcse, method=CONTROLLED, gain=gain)
+    return replace(plain, mean=mean, mcse=mcse, method=estimates.CONTROLLED, gain=gain)
 
 
 def _controls(trace: Trace, name: str) -> np.ndarray | None:
