@@ -26,6 +26,9 @@ class Recipe:
     operator: BeadGraph | None = None
     # For a kinetic energy: the factor on that of each coordinate.
     weights: Any = 1.0
+    # For an energy under the Trotter action: (action, beads, force, potential share) -> the
+    # estimator, with no further call on the potential.
+    from_force: Callable[..., pt.TensorVariable] | None = None
 
 
 @dataclass(frozen=True, eq=False)

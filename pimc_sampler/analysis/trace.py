@@ -1,6 +1,7 @@
 """Reading a trace: its rings, its estimators and its signs."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -115,13 +116,15 @@ class Trace:
 
     def statistic(self, name: str) -> np.ndarray | None:
         """A statistic that goes with the draws, if it is whole and they were not picked by hand."""
-        if name not in self.stats:
+        if name not in self.stats or not self._is_as_sampled:
             return None
-        if not all(np.array_equal(self.stats[x], self.posterior[x]) for x in ("chain", "draw")):
-            return None
-        values = self.stats[name].values
-        evenly_spaced = len(np.unique(np.diff(self.posterior["draw"]))) <= 1
-        return values if evenly_spaced and np.isfinite(values).all() else None
+        values = self.stats.variables[name].values
+        return values if np.isfinite(values).all() else None
+
+    @cached_property
+    def _is_as_sampled(self) -> bool:
+        alike = all(np.array_equal(self.stats[x], self.posterior[x]) for x in ("chain", "draw"))
+        return alike and len(np.unique(np.diff(self.posterior["draw"]))) <= 1
 
     @property
     def estimators(self) -> list[str]:
@@ -132,7 +135,7 @@ class Trace:
         hidden |= {str(name) for name in self.posterior if _names.AUXILIARY in str(name)}
         return [str(name) for name in self.posterior if name not in hidden]
 
-    @property
+    @cached_property
     def signs(self) -> np.ndarray | None:
         """Each draw's true weight over its sampled one, or None if that is 1 for all."""
         return self._signs_of([x.name for x in self.rings if x.n_levels or x.path.parity < 0])

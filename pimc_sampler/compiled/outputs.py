@@ -15,7 +15,9 @@ from pimc_sampler.dynamics.workspace import call_with_force
 class AuxiliaryOutputs:
     """The graphs may use `force` and `rest_logp`, which the chain knows without a calculation."""
 
-    def __init__(self, model: pm.Model, q: Any, target: ModelTarget) -> None:
+    def __init__(self, model: pm.Model, q: Any, target: ModelTarget, native: bool = True) -> None:
+        """Graphs that are seldom wanted need not be `native`, which spares their compilation."""
+        self._native = native
         self._model, self._value, self._target = model, model.rvs_to_values[q], target
         self.force = pt.tensor(dtype="float64", shape=target.springs.shape)
         self.rest_logp = pt.dscalar()
@@ -35,7 +37,7 @@ class AuxiliaryOutputs:
             graphs = self._model.replace_rvs_by_values(self._graphs)
             extras = (self.force, self.rest_logp)
             self._functions = ModelFunctions(
-                self._model, self._value, self._force.shape, [graphs], True, extras
+                self._model, self._value, self._force.shape, [graphs], self._native, extras
             )
             self._graphs = []
 
@@ -56,6 +58,7 @@ class AuxiliaryOutputs:
         """Fill `results` for where the chain stands. Returns whether the graphs ran."""
         if self._functions is None:
             return True
+        self._known = (-1, False)
         self._rest_logp[()], is_known = chain.rest_logp, self._target.has_surrogate
         if is_known:
             self._force[:] = self._target.true_force(chain.beads)

@@ -38,7 +38,9 @@ def PotentialEnergy(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
     A `pm.Deterministic`, in the ring's unit of energy.
     """
     variable = record(name, q, _potential(action_of(q), q, levels_of(q)), "energy")
-    return with_recipe(variable, Recipe(q.name, "potential", _potential))
+    return with_recipe(
+        variable, Recipe(q.name, "potential", _potential, from_force=_known_potential)
+    )
 
 
 def KineticEnergy(
@@ -66,7 +68,12 @@ def KineticEnergy(
     variable = record_checked(name, q, value, needs_whole_potential=estimator == "virial")
     _note_virial(variable, ring, estimator)
     shape = ring.path.point_shape[: value.ndim]
-    return with_recipe(variable, Recipe(q.name, "kinetic", build, shape))
+
+    def from_force(action: Action, beads: Any, force: Any, share: Any) -> pt.TensorVariable:
+        kinetic = _known_kinetic(estimator, action, beads, force)
+        return action.path.for_all_atoms(sum_by_atom(kinetic)) if per_atom else kinetic.sum()
+
+    return with_recipe(variable, Recipe(q.name, "kinetic", build, shape, from_force=from_force))
 
 
 def TotalEnergy(name: str, q: pt.TensorVariable, *, estimator: str = "virial") -> pt.TensorVariable:
@@ -95,7 +102,12 @@ def TotalEnergy(name: str, q: pt.TensorVariable, *, estimator: str = "virial") -
         heat += np.array([1.0, 1.0, 0.0]) * ring.springs.beta * ring.pressure * pt.exp(log_volume)
     terms = pm.Deterministic(name + _names.HEAT_TERMS, heat)
     with_recipe(terms, Recipe(q.name, "heat", build))
-    return with_recipe(variable, Recipe(q.name, "total", energy))
+
+    def from_force(action: Action, beads: Any, force: Any, share: Any) -> pt.TensorVariable:
+        kinetic = _known_kinetic(estimator, action, beads, force).sum()
+        return kinetic + _known_potential(action, beads, force, share)
+
+    return with_recipe(variable, Recipe(q.name, "total", energy, from_force=from_force))
 
 
 def weighted_kinetic_energy(name: str, q: pt.TensorVariable, weights: np.ndarray) -> Any:
@@ -105,9 +117,26 @@ def weighted_kinetic_energy(name: str, q: pt.TensorVariable, weights: np.ndarray
         response = _response(action, beads, levels, "virial", 1.0, unit_factor(weights.shape))
         return pt.sum((response - 0.5) * (weights / action.path.springs.beta))
 
+    def from_force(action: Action, beads: Any, force: Any, share: Any) -> pt.TensorVariable:
+        kinetic = _known_kinetic("virial", action, beads, force)
+        return pt.sum((kinetic - 0.5 / action.path.springs.beta) * weights)
+
     variable = record_checked(name, q, build(action_of(q), q, levels_of(q)), True, None)
     _note_virial(variable, ring_of(q), "virial")
-    return with_recipe(variable, Recipe(q.name, "kinetic", build, weights=weights))
+    recipe = Recipe(q.name, "kinetic", build, weights=weights, from_force=from_force)
+    return with_recipe(variable, recipe)
+
+
+def _known_potential(action: Action, beads: Any, force: Any, share: Any) -> pt.TensorVariable:
+    return share / np.float64(action.path.springs.beta)
+
+
+def _known_kinetic(estimator: str, action: Action, beads: Any, force: Any) -> pt.TensorVariable:
+    """That of each coordinate."""
+    path, beta = action.path, np.float64(action.path.springs.beta)
+    if estimator == "virial":
+        return (1 - pt.sum((beads - path.virial_centre(beads)) * force, axis=0)) / (2 * beta)
+    return (path.springs.n_beads / 2 - path.spring_action(beads).sum(axis=0)) / beta
 
 
 def _potential(action: Action, beads: Any, levels: Any) -> pt.TensorVariable:

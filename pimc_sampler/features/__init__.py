@@ -17,18 +17,21 @@ from pimc_sampler.features.floor import Floor
 from pimc_sampler.features.global_moves import GlobalMoves
 from pimc_sampler.features.mixing import Mixing
 from pimc_sampler.features.momenta import Momenta
+from pimc_sampler.features.rare_regions.feature import RareRegions
 from pimc_sampler.features.replicas import ReplicaExchange
+from pimc_sampler.features.sample import WarmupSample
 from pimc_sampler.features.signs import Signs
+from pimc_sampler.features.thin_features import ThinFeatures
 from pimc_sampler.features.time_step import TimeStep
 from pimc_sampler.features.wells import Wells
 from pimc_sampler.features.winding import WindingPaths
 
-# Each hook runs in this order. So an average is tightened before it is widened, and whatever moves
-# the chain comes before whatever measures its trajectories.
+# Each hook runs in this order. So an average is tightened before it is widened. Whatever moves the
+# chain comes before whatever measures its trajectories, and that before whatever probes elsewhere.
 FEATURES: list[type[Feature]] = [
-    Signs, TimeStep, Calculators, Discontinuities, ControlVariates, BeadCount, BeadError, Wells,
-    WindingPaths, GlobalMoves, ReplicaExchange, Exchange, ForceMismatch, TrajectoryMeans, Mixing,
-    Momenta, Floor,
+    Signs, TimeStep, Calculators, WarmupSample, Discontinuities, ControlVariates, Wells,
+    WindingPaths, GlobalMoves, ReplicaExchange, Exchange, ForceMismatch, TrajectoryMeans,
+    ThinFeatures, BeadCount, BeadError, RareRegions, Mixing, Momenta, Floor,
 ]  # fmt: skip
 
 

@@ -1,10 +1,10 @@
 """What a feature is: one concern, from what the sampler records for it to what users are told."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 import pymc as pm
@@ -22,6 +22,7 @@ from pimc_sampler.model.surveys import Surveyor
 
 # After a ring's name, the statistic that joins all features' `flags`. Each has bits of its own.
 FLAGS = _names.AUXILIARY + "notes"
+_Kind = TypeVar("_Kind")
 
 
 class Severity(IntEnum):
@@ -66,6 +67,11 @@ class Setup:
     # The step's checked arguments.
     options: dict[str, Any]
     new_warmup: Callable[[], Warmup]
+    # Those made so far. A feature may ask one that comes before it in the list.
+    features: list["Feature"] = field(default_factory=list)
+
+    def find(self, kind: type[_Kind]) -> _Kind | None:
+        return next((feature for feature in self.features if isinstance(feature, kind)), None)
 
     @cached_property
     def surveyor(self) -> Surveyor:
@@ -90,6 +96,8 @@ class Draw:
     gradients: int = 0
     # How its trajectories ended: see `workspace`.
     status: int = 0
+    # The values of the model's variables, as they were handed to the step.
+    point: dict[str, np.ndarray] | None = None
     # The well that the last jump reached, and whether the forces tell all about the density here.
     well: int = 0
     is_smooth: bool = True
@@ -102,6 +110,8 @@ class Feature(Saved):
     name: ClassVar[str]
     # Whether it runs beside the unadjusted dynamics too.
     serves_unadjusted: ClassVar[bool] = False
+    # Whether it can join a chain that was stored without it. It then starts from `reset`.
+    can_join_late: ClassVar[bool] = False
     flags: int = 0
 
     def __init__(self, setup: Setup) -> None:
@@ -133,6 +143,9 @@ class Feature(Saved):
 
     def after(self, draw: Draw) -> None:
         """It must leave the chain where it stands."""
+
+    def at_ray(self, draw: Draw) -> None:
+        """The chain stands at a far point for a moment. See `rare_regions`."""
 
     def model_beads(self, beads: np.ndarray) -> np.ndarray:
         """The model's beads for the chain's, if they differ."""

@@ -13,14 +13,19 @@ from pimc_sampler import _names
 from pimc_sampler.analysis.estimates import ThermalAverage, plain_number, standard_error
 from pimc_sampler.analysis.trace import RingRecord, Trace
 from pimc_sampler.estimators.recording import recipes_of
-from pimc_sampler.features.base import Draw, Feature, Finding, Series, Setup
+from pimc_sampler.features.base import Draw, Feature, Finding, Series, Setup, Severity
 from pimc_sampler.features.bead_count import AIMED_ERROR, BeadCount
+from pimc_sampler.features.thin_features import smoothness_of
 from pimc_sampler.model.variables import foreign_terms, ring_of, variable_beside
 from pimc_sampler.springs import MAX_BEADS
 
 # The heat capacity's is noisy, and is given only if it is this many errors from zero.
 _RESOLVED = 5.0
 _LARGEST_BEAD_ERROR = 0.05
+# The leading term is the squared force. A ring feels that force averaged along a link, so the term
+# is not given where the two differ by more than the fifth that is claimed for it. Nor is it where
+# steps matter to 10,000 draws of the plain mean.
+_ROUGHEST, _LARGEST_STEPS = 1.25, 1e-3
 # Statistics, after an estimator's name.
 _TERMS, _WEIGHTED_TERMS = _names.AUXILIARY + "bead_terms", _names.AUXILIARY + "weighted_bead_terms"
 
@@ -59,6 +64,15 @@ class BeadError(Feature):
         return replace(average, bead_error=plain_number(gaps.mean(axis=(0, 1))))
 
     @classmethod
+    def about_run(cls, trace: Trace) -> list[Finding]:
+        text = (
+            "The potential of {!r} has a wall, a ledge, a bump or a dip that is thinner than the "
+            "distance between neighbouring beads, so the bead error cannot be estimated from one "
+            "run. Compare runs with more beads."
+        )
+        return [Finding(text.format(name), Severity.REMARK) for name in _rough_rings(trace)]
+
+    @classmethod
     def about_average(cls, trace: Trace, series: Series, average: ThermalAverage) -> list[Finding]:
         """Only a large one, and only if `BeadCount` has not told of it."""
         if average.bead_error is None or series.is_heat_capacity:
@@ -80,6 +94,15 @@ class BeadError(Feature):
             f"not include. Use n_beads={enough} or more, or extrapolate_beads."
         )
         return [Finding(text)]
+
+
+def _rough_rings(trace: Trace) -> list[str]:
+    scans = {ring.name: smoothness_of(trace, ring.name) for ring in trace.rings}
+    return [
+        name
+        for name, scan in scans.items()
+        if scan and (scan.steps > _LARGEST_STEPS or scan.roughness > _ROUGHEST)
+    ]
 
 
 def _stands_alone(model: pm.Model, q: pt.TensorVariable) -> bool:
@@ -108,7 +131,7 @@ def bead_error_series(trace: Trace, name: str, values: np.ndarray) -> np.ndarray
     """Its mean is the bead error."""
     weighted = trace.statistic(name + _WEIGHTED_TERMS)
     terms = trace.statistic(name + _TERMS) if weighted is None else weighted
-    if terms is None or trace.signs is not None:
+    if terms is None or trace.signs is not None or _rough_rings(trace):
         return None
     flat = values.reshape(*values.shape[:2], -1)
     weight, shift, partner = np.split(terms, [1, 1 + flat.shape[-1]], axis=-1)
@@ -121,7 +144,7 @@ def bead_error_series(trace: Trace, name: str, values: np.ndarray) -> np.ndarray
 def _of_heat_capacity(trace: Trace, name: str) -> float | None:
     """With D = d/d log β, it is (D² - D)⟨U⟩, where DU = 3U."""
     terms = trace.statistic(name + _names.HEAT_TERMS + _TERMS)
-    if terms is None:
+    if terms is None or _rough_rings(trace):
         return None
     weight, first, second = np.moveaxis(_centred(terms), -1, 0)
     series = 6 * terms[..., 0] + weight * (_centred(first**2) - 5 * first - second)

@@ -38,7 +38,8 @@ class Calculators(Feature):
         return setup.ring is not None and setup.ring.forces.costly
 
     def check_start(self) -> None:
-        self.flags = _FORCES_DISAGREE * _warn_of_forces(self._name, self._ring)
+        mismatch, self.noise = _warn_of_forces(self._name, self._ring)
+        self.flags = _FORCES_DISAGREE * bool(mismatch)
 
     def before(self, draw: Draw) -> None:
         self._failed = self._ring.forces.failures()[0]
@@ -71,8 +72,8 @@ class Calculators(Feature):
         return findings
 
 
-def _warn_of_forces(name: str, ring: Ring) -> bool:
-    """Returns whether they disagree with the energy."""
+def _warn_of_forces(name: str, ring: Ring) -> tuple[float, float]:
+    """Returns what `_consistency` does."""
     path, springs = ring.path, ring.springs
     start = path.positions(ring.first_bead[None])[0]
     if (potential := ring.forces.potential) not in _measured:
@@ -94,7 +95,7 @@ def _warn_of_forces(name: str, ring: Ring) -> bool:
         )
     for text in texts:
         warnings.warn(text, AccuracyWarning, stacklevel=5)
-    return bool(mismatch)
+    return mismatch, noise
 
 
 def _consistency(

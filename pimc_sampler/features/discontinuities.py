@@ -9,8 +9,9 @@ from pimc_sampler.analysis.estimates import ThermalAverage, standard_error
 from pimc_sampler.analysis.trace import RingRecord, Trace
 from pimc_sampler.dynamics import workspace
 from pimc_sampler.dynamics.chain import Chain
-from pimc_sampler.dynamics.warmup import has_many_atoms
+from pimc_sampler.dynamics.warmup import Warmup, has_many_atoms
 from pimc_sampler.features.base import Draw, Feature, Finding, Series, Setup
+from pimc_sampler.features.thin_features import ThinFeatures, smoothness_of
 
 _TRIALS = 8
 # Across a seam, in periods.
@@ -32,6 +33,7 @@ class Discontinuities(Feature):
         ring, self._has_surrogate = setup.ring, setup.target.has_surrogate
         with setup.model:
             self._is_smooth = ring is None or ring.forces.is_smooth()
+        self._setup = setup
         self._missed = setup.q.name + _MISSED_VIRIAL
         # A calculator must not be called for this, and a wall that is declared is no fault.
         swells = ring is not None and ring.path.bounds is None and not ring.forces.costly
@@ -49,12 +51,15 @@ class Discontinuities(Feature):
         self.seamless = _is_seamless(draw.chain, geometry.period)
         self.is_suspect = not (self._is_smooth and self.seamless)
 
+    def end_warmup(self, warmup: Warmup) -> None:
+        self._thin = self._setup.find(ThinFeatures)
+
     def after(self, draw: Draw) -> None:
         if draw.tuning:
             return
         met_wall = draw.status == workspace.NOT_FINITE
         draw.is_smooth = self.seamless and not met_wall
-        self.is_suspect |= met_wall
+        self.is_suspect |= met_wall or bool(self._thin and self._thin.has_steps)
         if self.is_suspect and self.blanks and (draw.number + 1) % _SWELL_EVERY == 0:
             draw.stats[self._missed] = _missed_virial(draw.chain)
             draw.gradients += 1
@@ -78,13 +83,14 @@ class Discontinuities(Feature):
             if ring.springs.n_beads == 1:
                 continue
             missed, beta = _missed(trace, ring), ring.springs.beta
+            resolution = np.linalg.norm(average.mcse) * (1.0 if series.is_heat_capacity else beta)
             if has_many_atoms(ring.springs):  # a cutoff adds noise, and next to nothing else
                 matters = _is_large(ring, missed)
             elif missed is None:
-                matters = bool(suspect)
+                scan = smoothness_of(trace, ring.name)
+                matters = bool(suspect) or bool(scan and scan.steps > resolution)
             else:
-                unit = 1.0 if series.is_heat_capacity else beta
-                matters = abs(missed[0]) + 2 * missed[1] > unit * np.linalg.norm(average.mcse)
+                matters = abs(missed[0]) + 2 * missed[1] > resolution
             if matters:
                 size = f" {missed[0] / beta:.2g} ± {missed[1] / beta:.1g} of" if missed else ""
                 text = (

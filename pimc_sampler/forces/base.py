@@ -74,8 +74,8 @@ class Forces:
         """∇V at each of `points`."""
         return pt.grad(self.energies(points).sum(), points, disconnected_inputs="ignore")
 
-    def is_smooth(self) -> bool:
-        """Whether its slopes tell all that matters: it is continuous, but for a cutoff."""
+    def is_smooth(self, cutoffs: bool = True) -> bool:
+        """Whether its slopes tell all that matters: it is continuous, but for any `cutoffs`."""
         return True
 
     def at_points(self, period: np.ndarray | None) -> PointFunction | None:

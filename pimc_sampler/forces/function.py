@@ -41,9 +41,9 @@ class FunctionForces(Forces):
             )
         return energy.over(points)
 
-    def is_smooth(self) -> bool:
+    def is_smooth(self, cutoffs: bool = True) -> bool:
         energy = self.graph()
-        return is_continuous(energy.value, energy.bead, ignoring=(CUTOFF,))
+        return is_continuous(energy.value, energy.bead, ignoring=(CUTOFF,) * cutoffs)
 
     def at_points(self, period: np.ndarray | None) -> PointFunction | None:
         energy = self.graph()

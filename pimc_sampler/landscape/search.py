@@ -1,11 +1,13 @@
 """The search for wells. It draws on a fixed seed, so all chains with one start find the same."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pimc_sampler.landscape.descent import Minima, descend
 from pimc_sampler.landscape.surface import Surface
+from pimc_sampler.landscape.valleys import find_valleys
 from pimc_sampler.landscape.well import Kind, Well, examine
 
 MOST_COORDINATES, MOST_WELLS = 6, 64
@@ -30,6 +32,8 @@ class Survey(NamedTuple):
     complete: bool
     no_floor: bool
     out_of_reach: bool
+    # Those of the lowest well.
+    valleys: Sequence[np.ndarray] = ()
 
 
 def find_wells(surface: Surface, start: np.ndarray) -> Survey:
@@ -59,7 +63,8 @@ def find_wells(surface: Surface, start: np.ndarray) -> Survey:
         others = [x.energy - energy for x in found if x.kind in (Kind.WELL, Kind.VALLEY)]
         return Survey([], False, False, any(abs(x) > 1e-3 and x < _RIVAL for x in others))
     too_many = len(wells) > MOST_WELLS and wells[MOST_WELLS].energy < wells[0].energy + 20
-    return Survey(wells[:MOST_WELLS], not too_many, False, too_many)
+    valleys = find_valleys(surface, wells[0]) if wells else []
+    return Survey(wells[:MOST_WELLS], not too_many, False, too_many, valleys)
 
 
 def _starts(surface: Surface, centre: Well, n_centres: int, rng: np.random.Generator) -> np.ndarray:

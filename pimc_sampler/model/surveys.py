@@ -14,25 +14,25 @@ from pimc_sampler.ops.point_functions import OutOfDomain, PointFunction
 class Surveyor:
     def __init__(self, ring: Ring, model: pm.Model) -> None:
         with model:
-            self._function: PointFunction | None = ring.forces.at_points(ring.path.period)
+            self.function: PointFunction | None = ring.forces.at_points(ring.path.period)
         self._path = ring.path
         self._results: dict[Any, tuple[bytes, Any]] = {}
 
     @property
     def has_data(self) -> bool:
-        return bool(self._function and self._function.data())
+        return bool(self.function and self.function.data())
 
     def ask(self, question: Callable[[Surface, np.ndarray], Any], start: np.ndarray) -> Any:
         """`question(surface, start)`, or None if the potential cannot be surveyed."""
-        if self._function is None:
+        if self.function is None:
             return None
         start, path = np.ravel(start).astype(np.float64), self._path
-        key = b"".join(np.asarray(x).tobytes() for x in (start, *self._function.data()))
+        key = b"".join(np.asarray(x).tobytes() for x in (start, *self.function.data()))
         if self._results.get(question, (None,))[0] != key:
             low, high = (np.ravel(x) for x in path.bounds or (-np.inf, np.inf))
             try:
                 answer = question(
-                    Surface(self._function, path.springs, path.periods, low, high), start
+                    Surface(self.function, path.springs, path.periods, low, high), start
                 )
             except OutOfDomain:
                 answer = None

@@ -14,8 +14,11 @@ from pytensor.graph.traversal import ancestors
 from pimc_sampler._checks import show
 
 BeadFunction = Callable[[pt.TensorVariable], Any]
-# Runs a graph op by op in NumPy, for when compiling is impossible or not worth its time.
-NUMPY_MODE = Mode("py", "fast_run").excluding("fusion", "inplace", "cxx_only", "BlasOpt")
+# Runs a graph op by op in NumPy, for when compiling is impossible or not worth its time. Fused
+# ops, which nested squares are too, would run entry by entry.
+NUMPY_MODE = Mode("py", "fast_run").excluding(
+    "fusion", "inplace", "cxx_only", "BlasOpt", "local_pow_to_nested_squaring"
+)
 
 
 class BeadGraph:

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
+from scipy.special import logsumexp
 
 from pimc_sampler.ops.bead_functions import NUMPY_MODE, BeadGraph, wrap
 
@@ -23,7 +24,10 @@ def is_random(graph: BeadGraph) -> bool:
 
 
 class PointFunction:
-    """points -> energies, slopes. For a matrix, they are those of its lowest eigenvalue."""
+    """points -> energies, slopes. For a matrix, they are those of its lowest eigenvalue.
+
+    Given a `beta`, they are instead those of the free energy of all its levels.
+    """
 
     def __init__(self, graph: BeadGraph, period: np.ndarray | None) -> None:
         points = pt.tensor(dtype="float64", shape=(None, *graph.bead.type.shape))
@@ -40,13 +44,21 @@ class PointFunction:
     def data(self) -> list[np.ndarray]:
         return [variable.get_value(borrow=True) for variable in self._values.get_shared()]
 
-    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(
+        self, points: np.ndarray, beta: float | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         try:
             if self._slopes is None:
                 return self._values(points)
             matrices = self._values(points)
             finite = np.isfinite(matrices).all(axis=(1, 2))
             levels, states = np.linalg.eigh(np.where(finite[:, None, None], matrices, 0.0))
+            if beta is not None:
+                free = -logsumexp(-beta * levels, axis=1) / beta
+                shares = np.exp(beta * (free[:, None] - levels))[:, None]
+                return np.where(finite, free, np.inf), self._slopes(
+                    points, states * shares @ states.mT
+                )
             lowest = states[:, :, :1]
             return np.where(finite, levels[:, 0], np.inf), self._slopes(points, lowest * lowest.mT)
         except Exception as error:  # a user's function fails in many ways

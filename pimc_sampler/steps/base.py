@@ -133,8 +133,10 @@ class RingStep(RingProgress, OneVariableStep):
         model, q, target, exact = self._model, self._variable, self._target, self._metropolis
         self._outputs = AuxiliaryOutputs(model, q, target)
         setup = Setup(model, q, self._ring, target, self._outputs, self._settings, self._new_warmup)
-        kinds = [x for x in FEATURES if (exact or x.serves_unadjusted) and x.suits(setup)]
-        self._features = [kind(setup) for kind in kinds]
+        self._features = setup.features
+        for kind in FEATURES:
+            if (exact or kind.serves_unadjusted) and kind.suits(setup):
+                self._features.append(kind(setup))
         self._outputs.compile()
         self._flags = q.name + FLAGS
         self._blanks: dict[str, Any] = {self._flags: np.int8(0)} if exact else {}
@@ -175,7 +177,7 @@ class RingStep(RingProgress, OneVariableStep):
         for feature in self._before:
             feature.before(draw)
         step_size, outcome = self._advance(draw)
-        draw.status = outcome.status
+        draw.status, draw.point = outcome.status, point
         for feature in self._after:
             feature.after(draw)
         if self._metropolis:
@@ -308,7 +310,10 @@ class RingStep(RingProgress, OneVariableStep):
     def _progress(self, saved: State | None) -> None:
         self._record, self._restored = _ExactRecord() if self._metropolis else _Record(), True
         if saved is not None:
-            saved = with_owners(saved, keys := list(self._save()))
+            late = {x.name: x for x in self._features if x.can_join_late}
+            for feature in late.values():
+                feature.reset()
+            saved = Owners(late).save() | with_owners(saved, keys := list(self._save()))
             # A kernel that changes what a saved array means must give it another name.
             if other := saved.keys() ^ keys:
                 raise ValueError(f"This state is another kernel's: it differs in {sorted(other)}.")

@@ -34,9 +34,6 @@ def test_blocks_find_a_control_that_acts_with_a_delay():
     assert by_block.reshape(40, 100).mean(axis=1).std() < 0.025
 
 
-def test_a_fit_that_fails_in_the_tails_shows_on_the_outer_draws():
-    x, noise = np.random.default_rng(0).standard_normal((2, 2, 1000, 1))
-    even = residuals(x + 0.01 * noise, x)
-    assert even.outer == pytest.approx(0.01, rel=4 / np.sqrt(2 * 80))
-    bent = residuals(np.clip(x, -2.2, 2.2) + 0.01 * noise, x)
-    assert bent.outer > 3 * bent.series.std()
+def test_the_fit_can_be_asked_about_other_points():
+    x, far = np.random.default_rng(0).standard_normal((2, 2, 1000, 1))
+    np.testing.assert_allclose(residuals(3 + 2 * x, x).predict(10 * far), 20 * far, rtol=1e-6)

@@ -19,6 +19,7 @@ from pimc_sampler.features.control_variates import estimate
 from pimc_sampler.features.control_variates.fields import Fields
 from pimc_sampler.features.control_variates.kernels import N_KERNELS
 from pimc_sampler.features.discontinuities import seam_crossings
+from pimc_sampler.features.rare_regions.estimators import casts_rays
 from pimc_sampler.ops.bead_functions import BeadGraph
 from pimc_sampler.ops.continuity import is_continuous
 from pimc_sampler.paths import Path
@@ -57,6 +58,11 @@ class ControlVariates(Feature):
             name: np.full(part.stop - part.start, np.nan, np.float32)
             for name, part in self._parts.items()
         }
+        controls = [name for name in self._parts if estimate.ANCHORS not in name]
+        self._on_rays = {estimate.on_ray(name): self._parts[name] for name in controls}
+        self._on_rays = self._on_rays if casts_rays(setup) else {}
+        for name, part in self._on_rays.items():
+            self.blanks[name] = np.zeros(part.stop - part.start, np.float32)
         self.fields_are_seamless = True
         fields.load()
 
@@ -91,11 +97,17 @@ class ControlVariates(Feature):
             for name, part in parts.items():
                 draw.stats[name] = values[part]
 
+    def at_ray(self, draw: Draw) -> None:
+        fields = self._outputs.results[self._own_place]
+        values = self._fields.evaluate(draw.chain, fields)
+        for name, part in self._on_rays.items():
+            draw.stats[name] = values[part]
+
     @classmethod
     def refine(cls, trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
         if not series.control_variates:
             return average
-        return estimate.tightened(trace, series.estimator, series.values, average)
+        return estimate.tightened(trace, series, average)
 
 
 def _own_fields(operator: BeadGraph, path: Path, beads: Any) -> list[pt.TensorVariable]:

@@ -1,6 +1,12 @@
-"""A tighter average, from the quantities of mean zero that the sampler recorded with each draw."""
+"""A tighter average, from the quantities of mean zero that the sampler recorded with each draw.
 
+Their mean is zero only over the whole density. So they are used only where a scan found no thin
+feature, and what the fit leaves is measured on the rays too, far beyond the draws.
+"""
+
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,20 +14,25 @@ from pimc_sampler import _names
 from pimc_sampler.analysis import estimates
 from pimc_sampler.analysis.estimates import ThermalAverage, effective_size, influence, plain_number
 from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.features.base import Series
 from pimc_sampler.features.control_variates.mismatch import mismatch_of
 from pimc_sampler.features.control_variates.regression import residuals
 from pimc_sampler.features.control_variates.trajectory_means import TRAJECTORY_MEANS
 from pimc_sampler.features.mixing import about_mixing
+from pimc_sampler.features.rare_regions.rays import Rays, missed_variance, rays_of
+from pimc_sampler.features.thin_features import smoothness_of
 
+# Each of the regression's eight stretches then has eight draws, or four blocks.
 _FEWEST_DRAWS, _FEWEST_BLOCKS = 64, 32
-# The error is at least the draws' spread times this, over their effective number.
-_UNSEEN = 0.1
-# A fit can be near perfect where the draws are, and fail beyond them. That shows as residuals over
-# so many times the usual on the outermost draws. Their excess times this also counts as unseen.
-_OUTER_NOISE, _OUTER_UNSEEN = 4.0, 20.0
+# A small feature can escape the draws, the rays and the scan if its probability is below 1/ESS. The
+# error allows for one such, at which the estimator differs by so many of its spreads. Without rays
+# it may lie in the far tail, and at four deviations a square differs by ten.
+_UNSEEN, _UNSEEN_WITHOUT_RAYS = 1.0, 10.0
 # A coordinate that drifts has a few effective samples a chain, however long that is.
 _SMALLEST_ANCHOR_ESS = 25
-_LEAST_GAIN = 1.1
+# A smaller gain is within the noise of an error bar. Rays alone replace the plain mean only where
+# the outer region makes most of its error.
+_LEAST_GAIN, _LEAST_GAIN_OF_RAYS = 1.1, 2.0
 # In errors of the plain mean. This is only a last guard, as it cannot see a small bias.
 _LARGEST_SHIFT = 5.0
 # Statistics: after a ring's name and before a family's, and after an estimator's name.
@@ -29,66 +40,96 @@ CONTROLS, ANCHORS = _names.AUXILIARY + "controls_", _names.AUXILIARY + "anchors_
 OWN_CONTROLS = _names.AUXILIARY + "own_controls"
 
 
-def tightened(trace: Trace, name: str, values: np.ndarray, plain: ThermalAverage) -> ThermalAverage:
-    """`plain` is the average of `values`. It stands, unless control variates beat it."""
-    if about_mixing(plain) or values.shape[1] < _FEWEST_DRAWS:
+class _Candidate(NamedTuple):
+    mean: np.ndarray
+    variance: np.ndarray
+    least_gain: float = _LEAST_GAIN
+
+
+def on_ray(name: str) -> str:
+    """The statistic that holds these control variates at a ray's point."""
+    return "ray_fields".join(name.rsplit("controls", 1))
+
+
+def tightened(trace: Trace, series: Series, plain: ThermalAverage) -> ThermalAverage:
+    """`plain` is the average of `series`. Each entry stands, unless a candidate beats it."""
+    if about_mixing(plain) or series.values.shape[1] < _FEWEST_DRAWS:
         return plain
-    series = influence(values, trace.signs).reshape(*values.shape[:2], -1)
-    best = plain
-    if (controls := _controls(trace, name)) is not None:
-        best = _better(best, plain, series, _signed(trace, controls), 1, mismatch_of(trace))
-    motions = [trace.statistic(x + TRAJECTORY_MEANS) for x in trace.stems(TRAJECTORY_MEANS)]
-    if motions := [columns for columns in motions if columns is not None]:
-        # These explain the series over times longer than its memory, not draw by draw.
-        n_chains, n_draws = values.shape[:2]
-        block = int(
-            np.clip(2 * n_chains * n_draws / np.min(plain.ess), 1, n_draws // _FEWEST_BLOCKS)
-        )
-        best = _better(best, plain, series, np.concatenate(motions, axis=-1), block, 0.0)
-    return best
-
-
-def _signed(trace: Trace, controls: np.ndarray) -> np.ndarray:
-    return controls if (signs := trace.level_signs) is None else controls * signs[..., None]
-
-
-def _better(
-    best: ThermalAverage, plain: ThermalAverage, series: np.ndarray, controls: np.ndarray,
-    block: int, mismatch: float,
-) -> ThermalAverage:  # fmt: skip
-    """`best`, with the entries replaced that `controls` make clearly tighter."""
-    shape = np.shape(plain.mean)
-    rest, inflation, outer = residuals(series, controls, block)
-    mean, spread = rest.mean(axis=(0, 1)).reshape(shape), series.std(axis=(0, 1)).reshape(shape)
-    variance = (inflation * rest.var(axis=(0, 1), ddof=1) / effective_size(rest)).reshape(shape)
-    # No fit speaks for regions too rare to have been visited, nor for what the forces miss.
-    excess = np.maximum(outer - _OUTER_NOISE * rest.std(axis=(0, 1)), 0.0).reshape(shape)
-    unseen = np.hypot(_UNSEEN * spread, _OUTER_UNSEEN * excess) / plain.ess
+    missed = np.ravel(missed_variance(trace, series, plain)) * (not series.is_heat_capacity)
+    baseline = np.ravel(plain.mcse) ** 2 + missed
+    mean, mcse, gain = np.ravel(plain.mean), np.ravel(plain.mcse), np.ones(len(baseline))
     with np.errstate(all="ignore"):
-        mcse = np.sqrt(variance + unseen**2 + (spread * mismatch) ** 2)
-        gain = (plain.mcse / mcse) ** 2
-    better = (gain > _LEAST_GAIN * best.gain) & (
-        abs(mean - plain.mean) < _LARGEST_SHIFT * plain.mcse
-    )
-    if not better.any():
-        return best
-    mean, mcse, gain = (
-        plain_number(np.where(better, new, old))
-        for new, old in ((mean, best.mean), (mcse, best.mcse), (gain, best.gain))
-    )
+        for new in _candidates(trace, series, plain):
+            is_close = (new.mean - np.ravel(plain.mean)) ** 2 < _LARGEST_SHIFT**2 * baseline
+            gains = np.where(np.ravel(plain.mcse) > 0, baseline / new.variance, 0.0)
+            better = is_close & (gains > np.maximum(gain, new.least_gain))
+            mean, gain = np.where(better, new.mean, mean), np.where(better, gains, gain)
+            mcse = np.where(better, np.sqrt(new.variance), mcse)
+    if np.all(gain == 1):
+        return plain
+    mean, mcse, gain = (plain_number(x.reshape(np.shape(plain.mean))) for x in (mean, mcse, gain))
     return replace(plain, mean=mean, mcse=mcse, method=estimates.CONTROLLED, gain=gain)
 
 
-def _controls(trace: Trace, name: str) -> np.ndarray | None:
-    """All that are sound, side by side."""
-    found = [trace.statistic(name + OWN_CONTROLS)]
+def _candidates(trace: Trace, series: Series, plain: ThermalAverage) -> Iterator[_Candidate]:
+    draws = influence(series.values, trace.signs).reshape(*series.values.shape[:2], -1)
+    spread, ess = draws.std(axis=(0, 1)), np.ravel(plain.ess)
+    rays = None if series.is_heat_capacity else rays_of(trace, series.estimator)
+    unseen = ((_UNSEEN if rays else _UNSEEN_WITHOUT_RAYS) * spread / ess) ** 2
+    if rays:
+        at_rays = rays.influence(trace, series.values)
+        _, mean, inner, noise = rays.compare(draws, at_rays, ess)
+        yield _Candidate(mean, _variance(inner) + noise + unseen, _LEAST_GAIN_OF_RAYS)
+    if names := _sound_controls(trace, series.estimator, rays):
+        controls, on_rays = _columns(trace, names, rays)
+        rest, inflation, predict = residuals(draws, controls)
+        rest_ess, unseen = effective_size(rest), unseen + (spread * mismatch_of(trace)) ** 2
+        variance = inflation * rest.var(axis=(0, 1), ddof=1) / rest_ess + unseen
+        if rays:
+            far = at_rays - predict(on_rays)[rays.has_ray]
+            missed, mean, inner, noise = rays.compare(rest, far, rest_ess)
+            yield _Candidate(mean, inflation * _variance(inner) + noise + unseen)
+            variance = variance + missed
+        yield _Candidate(rest.mean(axis=(0, 1)), variance)
+    means = [trace.statistic(x + TRAJECTORY_MEANS) for x in trace.stems(TRAJECTORY_MEANS)]
+    if means := [columns for columns in means if columns is not None]:
+        # These hold for any potential. They explain the series over times longer than its memory.
+        n_chains, n_draws = draws.shape[:2]
+        block = int(np.clip(2 * n_chains * n_draws / ess.min(), 1, n_draws // _FEWEST_BLOCKS))
+        rest, inflation, _ = residuals(draws, np.concatenate(means, axis=-1), block)
+        missed = np.ravel(missed_variance(trace, series, plain))
+        yield _Candidate(rest.mean(axis=(0, 1)), inflation * _variance(rest) + missed)
+
+
+def _variance(series: np.ndarray) -> np.ndarray:
+    return estimates.standard_error(series) ** 2
+
+
+def _sound_controls(trace: Trace, estimator: str, rays: Rays | None) -> list[str]:
+    """The names of their statistics. With rays, only the ring that cast those is asked."""
+    rings = {str(key).split(CONTROLS)[0] for key in trace.stats if CONTROLS in str(key)}
+    if not all(scan and not scan.steps for scan in (smoothness_of(trace, x) for x in rings)):
+        return []
+    names = [estimator + OWN_CONTROLS]
     for key in map(str, trace.stats):
-        if CONTROLS in key:
+        if CONTROLS in key and (rays is None or key.startswith(rays.ring + CONTROLS)):
             anchors = key.replace(CONTROLS, ANCHORS)
             if anchors not in trace.stats or _stay(trace.statistic(anchors)):
-                found.append(trace.statistic(key))
-    sound = [columns for columns in found if columns is not None]
-    return np.concatenate(sound, axis=-1) if sound else None
+                names.append(key)
+    needed = {name: [name, on_ray(name)] if rays else [name] for name in names}
+    return [x for x in names if all(trace.statistic(key) is not None for key in needed[x])]
+
+
+def _columns(trace: Trace, names: list[str], rays: Rays | None) -> tuple[np.ndarray, np.ndarray]:
+    """Side by side and with their signs, at the draws and at their rays."""
+    signs = np.ones((1, 1)) if trace.level_signs is None else trace.level_signs
+    controls = np.concatenate([trace.stats[x].values for x in names], axis=-1) * signs[..., None]
+    if rays is None:
+        return controls, controls
+    on_rays = np.concatenate([trace.stats[on_ray(x)].values for x in names], axis=-1)
+    on_rays = on_rays * signs[..., None]
+    on_rays[rays.has_ray] *= rays.flips[:, None]
+    return controls, on_rays
 
 
 def _stay(anchors: np.ndarray | None) -> bool:

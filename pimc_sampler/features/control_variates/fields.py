@@ -1,13 +1,10 @@
 """Which control variates a ring gets, and the tables from which `kernels` makes them."""
 
-import itertools
-from collections import Counter
-
 import numpy as np
-from scipy.spatial import KDTree
 
 from pimc_sampler.dynamics.chain import Chain
 from pimc_sampler.dynamics.geometry import Geometry
+from pimc_sampler.features.bonds import MOST_ATOMS, bonds_of
 from pimc_sampler.features.control_variates import kernels as ck
 from pimc_sampler.springs import Springs
 
@@ -17,9 +14,8 @@ _SHIFTS = (0.3, 1.5, 7.0)
 _WAVES = {1: 4, 2: 2, 3: 1}
 # The longest wave, in standard deviations of a bead's position.
 _WAVELENGTH = 12.0
-# Beyond these sizes, like coordinates and like pairs of atoms share their control variates.
-_MOST_COORDINATES, _MOST_ATOMS = 6, 4
-_MOST_GROUPS, _MOST_KINDS_OF_BOND = 6, 6
+# Beyond these sizes, like coordinates share their control variates.
+_MOST_COORDINATES, _MOST_GROUPS = 6, 6
 
 
 class Fields:
@@ -32,7 +28,7 @@ class Fields:
         self, springs: Springs, period: np.ndarray, structure: np.ndarray, n_own: int
     ) -> None:
         self._springs, width, is_line = springs, springs.mass.size, np.isinf(period)
-        groups, self._bonds = _groups(springs), _bonds(springs, structure)
+        groups, self._bonds = _groups(springs), bonds_of(springs, structure)
         n_groups, n_kinds = groups.max() + 1, len(np.unique(self._bonds[:, 2]))
         n_waves = _WAVES.get(width, int(not is_line.all()))
         cross = 1 < width <= 3 and is_line.all()
@@ -102,28 +98,6 @@ def _groups(springs: Springs) -> np.ndarray:
     mass = springs.mass
     if mass.size <= _MOST_COORDINATES:
         return np.arange(mass.size)
-    if mass.ndim > 1 and len(mass) <= _MOST_ATOMS:
+    if mass.ndim > 1 and len(mass) <= MOST_ATOMS:
         return np.arange(mass.size) // mass[0].size
     return np.minimum(np.unique(mass.ravel(), return_inverse=True)[1], _MOST_GROUPS - 1)
-
-
-def _bonds(springs: Springs, structure: np.ndarray) -> np.ndarray:
-    """A row for each pair of atoms: the two, the kind of pair, and its usual distance."""
-    if structure.ndim != 2 or len(structure) < 2 or structure.shape[1] not in (2, 3):
-        return np.empty((0, 4))
-    kinds: dict[tuple[int, int], object] = {}
-    if len(structure) <= _MOST_ATOMS:
-        kinds = {pair: pair for pair in itertools.combinations(range(len(structure)), 2)}
-    else:  # each atom's two nearest neighbours give the stretches and most bends
-        for atom, near in enumerate(KDTree(structure).query(structure, 3)[1]):
-            for other in near[near != atom]:
-                pair = (min(atom, other), max(atom, other))
-                kinds[pair] = tuple(sorted(springs.mass[list(pair), 0]))
-    commonest = [kind for kind, _ in Counter(kinds.values()).most_common(_MOST_KINDS_OF_BOND)]
-    rows: list[list[float]] = []
-    for kind in commonest:
-        pairs = [pair for pair, its in kinds.items() if its == kind]
-        usual = np.mean([np.linalg.norm(structure[i] - structure[j]) for i, j in pairs])
-        number = rows[-1][2] + 1 if rows else 0
-        rows += [[i, j, number, float(usual)] for i, j in pairs if usual > 0]
-    return np.array(rows, dtype=np.float64).reshape(-1, 4)

@@ -1,14 +1,12 @@
 """Taking from a series what control variates explain of it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 _FOLDS = 8
 _RIDGES = 10.0 ** np.arange(0.5, -9, -1)
-_OUTER_DRAWS = 40
-# Directions in which the controls vary less than this do not make a draw an outer one.
-_LEAST_VARIANCE = 1e-4
 
 
 class Residuals(NamedTuple):
@@ -16,8 +14,8 @@ class Residuals(NamedTuple):
     # The factor by which the variance of their mean exceeds what they show. The stretches share
     # their fits' errors, which counts those twice.
     inflation: np.ndarray
-    # The root-mean-square residual of a chain's outermost draws, under a fit to its others.
-    outer: np.ndarray
+    # Other values of the controls, one row for each draw -> what that draw's fit makes of them.
+    predict: Callable[[np.ndarray], np.ndarray]
 
 
 def residuals(series: np.ndarray, controls: np.ndarray, block: int = 1) -> Residuals:
@@ -36,11 +34,12 @@ def residuals(series: np.ndarray, controls: np.ndarray, block: int = 1) -> Resid
     held_out, trained = held_out[best, entries], trained[best, entries]
     # The fit's error raises the first by as much as it lowers the second.
     share = np.clip((held_out - trained) / np.where(held_out > 0, 2 * held_out, np.inf), 0.0, 0.5)
-    return Residuals(
-        series - np.stack([fit.prediction(_RIDGES[best]) for fit in fits]),
-        1 + share,
-        np.mean([fit.outer_misfit(_RIDGES[best]) for fit in fits], axis=0),
-    )
+
+    def predict(values: np.ndarray) -> np.ndarray:
+        pairs = zip(fits, values, strict=True)
+        return np.stack([fit.prediction(x, _RIDGES[best]) for fit, x in pairs])
+
+    return Residuals(series - predict(controls), 1 + share, predict)
 
 
 class _Ridge:
@@ -65,10 +64,10 @@ class _Fit:
         c = c.astype(np.float64)
         spread = c.std(axis=0)
         # A column that stands clear of zero holds only rounding errors.
-        kept = (spread > 0) & (abs(c.mean(axis=0)) < spread)
-        self._x = np.column_stack([np.ones(len(c)), c[:, kept] / spread[kept]])
-        self._y, self._folds, self._block = y - y.mean(axis=0), folds, block
-        parts = [(_blocks(self._x[fold], block), _blocks(self._y[fold], block)) for fold in folds]
+        self._kept = kept = (spread > 0) & (abs(c.mean(axis=0)) < spread)
+        self._spread, self._folds, self._block = spread[kept], folds, block
+        x, y = np.column_stack([np.ones(len(c)), c[:, kept] / self._spread]), y - y.mean(axis=0)
+        parts = [(_blocks(x[fold], block), _blocks(y[fold], block)) for fold in folds]
         self._grams = np.array([x.T @ x for x, _ in parts])
         self._crosses = np.array([x.T @ y for x, y in parts])
         self._squares = sum(np.sum(y**2, axis=0) for _, y in parts)
@@ -85,20 +84,10 @@ class _Fit:
             rows.append([held_out, (whole - held_out) / (_FOLDS - 1)])
         return self._squares + np.swapaxes(rows, 0, 1)
 
-    def prediction(self, ridge: np.ndarray) -> np.ndarray:
+    def prediction(self, controls: np.ndarray, ridge: np.ndarray) -> np.ndarray:
         pairs = zip(self._folds, self._by_fold.coefficients(ridge / self._block), strict=True)
-        return np.concatenate([self._x[fold, 1:] @ fit[1:] for fold, fit in pairs])
-
-    def outer_misfit(self, ridge: np.ndarray) -> np.ndarray:
-        """On the draws of greatest leverage. Means of blocks have no tails, and give 0."""
-        if self._block > 1:
-            return np.zeros(len(ridge))
-        variances, axes = np.linalg.eigh(self._gram / len(self._x))
-        leverage = (self._x @ axes) ** 2 @ (1 / (variances + _LEAST_VARIANCE))
-        outer = np.argsort(leverage)[-min(_OUTER_DRAWS, len(leverage) // 4) :]
-        x, y = self._x[outer], self._y[outer]
-        inner = _Ridge((self._gram - x.T @ x)[None], (self._cross - x.T @ y)[None])
-        return np.sqrt(np.mean((y - x @ inner.coefficients(ridge)[0]) ** 2, axis=0))
+        x = controls[:, self._kept] / self._spread
+        return np.concatenate([x[fold] @ fit[1:] for fold, fit in pairs])
 
 
 def _blocks(values: np.ndarray, block: int) -> np.ndarray:

@@ -48,6 +48,7 @@ class Wells(GlobalMoves):
     def begin(self, draw: Draw, bead: np.ndarray, rest_logp: float) -> None:
         survey = self._surveyor.ask(find_wells, bead) if draw.tuning else None
         self._jumps.use(survey.wells if survey else [])
+        self.valleys = survey.valleys if survey else ()
         self.flags = (
             0
             if survey is None

@@ -1,0 +1,34 @@
+"""The pairs of atoms whose distances stand for a molecule's shape."""
+
+import itertools
+from collections import Counter
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from pimc_sampler.springs import Springs
+
+# Up to so many atoms, every pair counts. Beyond, like pairs are of one kind.
+MOST_ATOMS, _MOST_KINDS_OF_BOND = 4, 6
+
+
+def bonds_of(springs: Springs, structure: np.ndarray) -> np.ndarray:
+    """A row for each pair of atoms: the two, the kind of pair, and its usual distance."""
+    if structure.ndim != 2 or len(structure) < 2 or structure.shape[1] not in (2, 3):
+        return np.empty((0, 4))
+    kinds: dict[tuple[int, int], object] = {}
+    if len(structure) <= MOST_ATOMS:
+        kinds = {pair: pair for pair in itertools.combinations(range(len(structure)), 2)}
+    else:  # each atom's two nearest neighbours give the stretches and most bends
+        for atom, near in enumerate(KDTree(structure).query(structure, 3)[1]):
+            for other in near[near != atom]:
+                pair = (min(atom, other), max(atom, other))
+                kinds[pair] = tuple(sorted(springs.mass[list(pair), 0]))
+    commonest = [kind for kind, _ in Counter(kinds.values()).most_common(_MOST_KINDS_OF_BOND)]
+    rows: list[list[float]] = []
+    for kind in commonest:
+        pairs = [pair for pair, its in kinds.items() if its == kind]
+        usual = np.mean([np.linalg.norm(structure[i] - structure[j]) for i, j in pairs])
+        number = rows[-1][2] + 1 if rows else 0
+        rows += [[i, j, number, float(usual)] for i, j in pairs if usual > 0]
+    return np.array(rows, dtype=np.float64).reshape(-1, 4)

@@ -1,0 +1,49 @@
+"""A sample of recent positions, from which other features learn the distribution's extent."""
+
+import numpy as np
+
+from pimc_sampler.features.base import Draw, Feature, Setup
+
+# So many draws give a spread to a tenth. A large system keeps fewer, to keep its checkpoints small.
+_MOST_DRAWS, _FEWEST_DRAWS, _MOST_VALUES = 256, 32, 30_000
+# The first draws of warm-up may still be falling towards the well.
+_ARRIVING = 20
+
+
+class WarmupSample(Feature):
+    """The centroid and one bead of each of warm-up's last draws, as rows of coordinates.
+
+    After too short a warm-up, the first draws fill it. Then it `is_complete`, and stays as it is.
+    """
+
+    name, can_join_late = "sample", True
+    _SAVED = ("recent", "n_recent", "is_complete")
+
+    def __init__(self, setup: Setup) -> None:
+        self.blanks, width = {}, setup.target.springs.mass.size
+        self._shape = (2, np.clip(_MOST_VALUES // width, _FEWEST_DRAWS, _MOST_DRAWS), width)
+        self.reset()
+
+    @classmethod
+    def suits(cls, setup: Setup) -> bool:
+        return True
+
+    def reset(self) -> None:
+        self.recent, self.n_recent, self.is_complete = np.zeros(self._shape), 0, False
+
+    def after(self, draw: Draw) -> None:
+        if not draw.tuning and self.n_recent >= _FEWEST_DRAWS:
+            self.is_complete = True
+        elif draw.number >= _ARRIVING:
+            chain, row = draw.chain, self.n_recent % self._shape[1]
+            self.recent[0, row] = chain.modes[0] * len(chain.modes) ** -0.5
+            self.recent[1, row] = chain.beads[draw.number % len(chain.beads)].ravel()
+            self.n_recent, self.is_complete = self.n_recent + 1, False
+
+    @property
+    def centroids(self) -> np.ndarray:
+        return self.recent[0, : self.n_recent]
+
+    @property
+    def beads(self) -> np.ndarray:
+        return self.recent[1, : self.n_recent]

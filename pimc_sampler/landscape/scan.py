@@ -1,0 +1,124 @@
+"""Finding steps that are too thin to sample, by comparing energy with work along lines.
+
+Each interval is halved for as long as Simpson's rule on the forces fails to give its change in
+energy. A smooth curve or a kink soon passes. A thin wall, ledge or bump instead shows a change that
+none of the forces at its ends could have made.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+# (lines, places along them) -> energies in kT, and their slopes along the lines
+OnLines = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+# Lengths are in standard deviations. The first points lie this far apart, and further beyond _BULK.
+# So what is thinner than about a twentieth counts as a step. Rays resolve what is thicker.
+_SPACING, _BULK = 0.5, 4.0
+# For a smooth curve, the unexplained change is at most a sixth of what the forces leave open.
+_SPIKE = 0.5
+# Each halving keeps at most so many intervals a line, which bounds the cost on a rough curve.
+_MOST_OPEN = 12
+
+
+class Scope(NamedTuple):
+    # A line ends so far out, or where it has risen by so many thermal energies.
+    reach: float
+    rise: float
+    # A change matters if its size in kT, times the density there, exceeds this.
+    tolerance: float
+    halvings: int
+
+
+class Scan(NamedTuple):
+    # The steps' heights in kT, times the density at them: what an identity for smooth potentials
+    # misses, relative to the spread.
+    steps: float
+    # The mean squared force, over that of the force averaged along one link between beads.
+    roughness: float
+    n_points: int
+
+
+def scan(
+    on_lines: OnLines,
+    warmth: np.ndarray,
+    links: np.ndarray,
+    n_beads: int,
+    scope: Scope,
+    noise: float,
+) -> Scan:
+    """For each line, `warmth` is a bead's thermal energy in kT, and `links` is a link's length."""
+    with np.errstate(all="ignore"):
+        points = _walk(on_lines, warmth, scope)
+        lines, places, energies, _ = points
+        floor = np.full(len(warmth), np.inf)
+        np.minimum.at(floor, lines.astype(int), np.nan_to_num(energies, nan=np.inf))
+        joined = (np.diff(lines) == 0) & np.isfinite(np.diff(energies))
+        left, right = points[:, :-1][:, joined], points[:, 1:][:, joined]
+
+        def density(*ends: np.ndarray) -> np.ndarray:
+            line, lowest = ends[0][0].astype(int), np.min([end[2] for end in ends], axis=0)
+            return np.exp(np.minimum((floor[line] - lowest) / warmth[line], 0.0))
+
+        masses = density(left, right) * (right[1] - left[1])
+        totals = np.bincount(left[0].astype(int), masses, len(warmth))
+        seen, steps = [points], 0.0
+        for _ in range(scope.halvings):
+            if not left.size:
+                break
+            line, place = left[0].astype(int), (left[1] + right[1]) / 2
+            seen.append(middle := np.array([line, place, *on_lines(line, place)]))
+            _, _, heights, slopes = np.stack([left, middle, right], axis=1)
+            half, weight = place - left[1], density(left, middle, right) / totals[line]
+            changes, low, high = np.diff(heights, axis=0), slopes.min(axis=0), slopes.max(axis=0)
+            beyond = np.max(np.maximum(changes - half * high, half * low - changes), axis=0)
+            is_step = beyond > np.maximum(_SPIKE * half * (high - low), noise)
+            is_step &= weight * beyond > scope.tolerance
+            steps += np.sum((weight * np.minimum(beyond, n_beads))[is_step])
+            missed = abs(changes.sum(axis=0) - half * np.dot([1, 4, 1], slopes) / 3)
+            worth = np.where(is_step | ~(missed > noise), 0.0, weight * np.minimum(missed, n_beads))
+            kept = np.argsort(-worth)[
+                : min(np.sum(worth > scope.tolerance), _MOST_OPEN * len(warmth))
+            ]
+            left, right = (
+                np.hstack([a[:, kept], b[:, kept]]) for a, b in ((left, middle), (middle, right))
+            )
+        every = np.hstack(seen)
+        return Scan(steps / len(warmth), _roughness(every, warmth, links), every.shape[1])
+
+
+def _walk(on_lines: OnLines, warmth: np.ndarray, scope: Scope) -> np.ndarray:
+    """Columns of a line, a place, an energy and a slope, in order. No step goes far uphill."""
+    lines, places = np.arange(len(warmth)), np.zeros(len(warmth))
+    found = [np.array([lines, places, *on_lines(lines, places)])]
+    ends, ways = np.tile(found[0], 2), np.repeat([-1.0, 1.0], len(lines))
+    lowest = ends[2].copy()
+    while len(ways):
+        places = _BULK * np.sinh(np.arcsinh(ends[1] / _BULK) + ways * _SPACING / _BULK)
+        lowest, lines = np.minimum(lowest, ends[2]), ends[0].astype(int)
+        # The slope at a point on a thin wall says nothing of the rise ahead.
+        ahead = np.clip(ends[3] * (places - ends[1]) / warmth[lines], 0.0, scope.rise / 2)
+        goes_on = ((ends[2] - lowest) / warmth[lines] + ahead < scope.rise) & (
+            abs(places) < scope.reach
+        )
+        lines, places, ways, lowest = (x[goes_on] for x in (lines, places, ways, lowest))
+        if len(ways):
+            found.append(ends := np.array([lines, places, *on_lines(lines, places)]))
+    points = np.hstack(found)
+    return points[:, np.lexsort(points[1::-1])]
+
+
+def _roughness(points: np.ndarray, warmth: np.ndarray, links: np.ndarray) -> float:
+    sums = np.zeros(2)
+    for line, (thermal, link) in enumerate(zip(warmth, links, strict=True)):
+        own = points[1:3, (points[0] == line) & np.isfinite(points[2])]
+        places, energies = own[:, np.argsort(own[0])]
+        if len(places) < 3:
+            continue
+        middles, lengths = (places[1:] + places[:-1]) / 2, np.diff(places)
+        weights = lengths * np.exp((energies.min() - (energies[1:] + energies[:-1]) / 2) / thermal)
+        ahead, behind = (np.interp(middles + x, places, energies) for x in (link / 2, -link / 2))
+        slopes = np.array([np.diff(energies) / lengths, (ahead - behind) / link])
+        sums += np.nan_to_num(slopes**2 @ weights / weights.sum())
+    return float(sums[0] / sums[1]) if sums[1] > 0 else 1.0
