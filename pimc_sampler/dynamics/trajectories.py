@@ -131,7 +131,7 @@ def advance(
         if not math.isfinite(error):
             error, status = math.inf, ws.NOT_FINITE
         elif not thermal:
-            error = _DIVERGENT_ERROR
+            error, status = _DIVERGENT_ERROR, max(status, ws.DIVERGED)
         elif error > _DIVERGENT_ERROR:
             status = max(status, ws.DIVERGED)
         acceptance += math.expm1(-max(error, 0.0)) / n_trajectories

@@ -11,7 +11,7 @@ import pimc_sampler as pimc
 from pimc_models import harmonic, paper_1d, paper_2d
 from pimc_sampler.dynamics.chain import Chain
 from pimc_sampler.dynamics.workspace import THRESHOLD
-from tests.support import PAPER_1D, PAPER_2D, assert_matches, average, sample
+from tests.support import PAPER_1D, PAPER_2D, assert_matches, average, complaints, sample
 
 
 def efficiency(idata):
@@ -142,3 +142,17 @@ def test_a_kernel_that_never_rejects_fails_the_harness(monkeypatch):
     monkeypatch.setattr(Chain, "advance", never_rejecting)
     with pytest.raises(AssertionError):
         assert_matches(sample(model, step, draws=5000), "A", PAPER_1D[32])
+
+
+def test_a_trajectory_that_is_dropped_for_its_speed_has_diverged():
+    model = harmonic.build(8)
+    step = pimc.PMMLangevin(step_size=3, n_steps=10, model=model)
+    idata = sample(model, step, draws=100, tune=20, chains=2)
+    assert idata.sample_stats["diverging"].mean() > 0.8
+    assert any("divergent trajectory" in text for text in complaints(idata, "q2"))
+
+
+def test_the_bias_of_an_unadjusted_step_is_warned_of():
+    model = harmonic.build(8)
+    idata = sample(model, pimc.NormalModeLangevin(step_size=0.2, n_steps=5, model=model), draws=50)
+    assert any("time-step bias" in text for text in complaints(idata, "q2"))
