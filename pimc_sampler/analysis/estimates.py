@@ -1,5 +1,6 @@
 """Means and their Monte Carlo errors, from ArviZ."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,8 @@ import numpy as np
 import xarray as xr
 
 _FEWEST_DRAWS = 8
+# The usual rule for when a mean is near Gaussian.
+FEW_CARRIERS = 30
 PLAIN, CONTROLLED = "plain mean", "control variates"
 
 
@@ -112,6 +115,20 @@ def standard_error(values: np.ndarray) -> np.ndarray:
     return values.std(axis=(0, 1), ddof=1) / np.sqrt(effective_size(values))
 
 
+def carriers(values: np.ndarray) -> np.ndarray:
+    """How many draws make up the variance: a third for a Gaussian, or the times an event came."""
+    offsets = values - values.mean(axis=(0, 1))
+    with np.errstate(all="ignore"):
+        squares = (offsets / abs(offsets).max(axis=(0, 1))) ** 2
+        return np.nan_to_num(squares.sum(axis=(0, 1)) ** 2 / (squares**2).sum(axis=(0, 1)))
+
+
+def is_populated(values: np.ndarray) -> np.ndarray:
+    """The entries by which an array is judged, which leaves out a histogram's emptiest bins."""
+    enough = carriers(values) >= min(FEW_CARRIERS, math.prod(values.shape[:2]) / 20)
+    return enough if enough.any() else np.ones_like(enough)
+
+
 def signed_mean(values: np.ndarray, signs: np.ndarray | None) -> np.ndarray:
     if signs is None:
         return values.mean(axis=(0, 1))
@@ -145,6 +162,8 @@ def estimate(
     mean, spread = series.mean(axis=(0, 1)), series.std(axis=(0, 1), ddof=1)
     halves = np.concatenate([series[:, : n_draws // 2], series[:, -(n_draws // 2) :]])
     r_hat = _by_arviz(az.rhat, series if n_chains > 1 else halves)
+    if np.isnan(r_hat).any():  # ranks can all be tied where an event is rare
+        r_hat = np.where(np.isnan(r_hat), _by_arviz(az.rhat, halves, method="identity"), r_hat)
     constant = spread <= 1e-14 * abs(mean)
     ess = np.where(constant, n_chains * n_draws, effective_size(series))
     mcse, r_hat = spread / np.sqrt(ess), np.where(constant, 1.0, r_hat)

@@ -1,6 +1,7 @@
 """The one list of features, which the step, the averages, the report and the studies all ask."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from typing import Any
 
 from pimc_sampler.analysis.estimates import ThermalAverage
 from pimc_sampler.analysis.trace import Trace
@@ -43,9 +44,18 @@ def findings(
 ) -> list[Finding]:
     """All of at least that severity, from the features that are not in `without`."""
     asked = [feature for feature in FEATURES if feature not in without]
-    found = [finding for feature in asked for finding in feature.about_run(trace)]
+    found = [finding for feature in asked for finding in _asked(feature.about_run, trace)]
     if fatal := [finding for finding in found if finding.severity == Severity.FATAL]:
         return fatal
     for pair in averages:
-        found += [finding for feature in asked for finding in feature.about_average(trace, *pair)]
+        found += [x for feature in asked for x in _asked(feature.about_average, trace, *pair)]
     return [finding for finding in dict.fromkeys(found) if finding.severity >= least]
+
+
+def _asked(check: Callable[..., list[Finding]], *arguments: Any) -> list[Finding]:
+    """A check that fails on odd numbers must neither cost the result nor pass in silence."""
+    try:
+        return check(*arguments)
+    except (ArithmeticError, IndexError, ValueError) as error:
+        name = check.__qualname__.split(".")[0]
+        return [Finding(f"The check {name} could not be made ({error!r}). Look at the report.")]

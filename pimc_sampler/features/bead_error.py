@@ -10,7 +10,12 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from pimc_sampler import _names
-from pimc_sampler.analysis.estimates import ThermalAverage, plain_number, standard_error
+from pimc_sampler.analysis.estimates import (
+    ThermalAverage,
+    is_populated,
+    plain_number,
+    standard_error,
+)
 from pimc_sampler.analysis.trace import RingRecord, Trace
 from pimc_sampler.estimators.recording import recipes_of
 from pimc_sampler.features.base import Draw, Feature, Finding, Series, Setup, Severity
@@ -79,12 +84,18 @@ class BeadError(Feature):
             return []
         if len(trace.rings) != 1 or BeadCount.about_run(trace):
             return []
-        values = series.values
-        # The spread stands in for the size of a mean that may be near zero by cancellation.
+        values, ring = series.values, trace.rings[0]
+        mean, spread = abs(np.asarray(average.mean)), values.std(axis=(0, 1))
+        # The spread stands in for the size of a mean that may be near zero by cancellation. An
+        # entry that is mostly empty, as a histogram's tail is, counts against the largest.
         cancels = (values.min(axis=(0, 1)) < 0) & (values.max(axis=(0, 1)) > 0)
-        size = np.maximum(abs(average.mean), cancels * values.std(axis=(0, 1)))
-        error, ring = abs(np.asarray(average.bead_error)), trace.rings[0]
-        share = np.max(error / np.where(error > 2 * np.asarray(average.mcse), size, np.inf))
+        size = np.where(mean < spread, np.where(cancels, spread, mean.max()), mean)
+        error = abs(np.asarray(average.bead_error))
+        matters = is_populated(values) & (error > 2 * np.asarray(average.mcse)) & (size > 0)
+        gaps = bead_error_series(trace, series.estimator, values)
+        if matters.any() and gaps is not None:
+            matters &= error > 3 * standard_error(gaps)
+        share = np.max(error / np.where(matters, size, np.inf))
         if not share > _LARGEST_BEAD_ERROR:
             return []
         enough = beads_for(ring, share / AIMED_ERROR)
@@ -168,4 +179,4 @@ def excess(average: ThermalAverage) -> float:
 def beads_for(ring: RingRecord, shrink: float) -> int:
     """The power of two at which the ring's error is smaller by `shrink`."""
     needed = ring.springs.n_beads * shrink ** (1 / ring.error_powers[0])
-    return min(2 ** int(np.ceil(np.log2(max(needed, 1)))), MAX_BEADS)
+    return 2 ** int(np.ceil(np.log2(np.clip(needed, 1, MAX_BEADS))))

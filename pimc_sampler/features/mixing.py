@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pimc_sampler.analysis.estimates import ThermalAverage
+from pimc_sampler.analysis.estimates import ThermalAverage, is_populated
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.features.base import Feature, Finding, Series, Severity
 
@@ -18,11 +18,14 @@ class Mixing(Feature):
 
     @classmethod
     def about_average(cls, trace: Trace, series: Series, average: ThermalAverage) -> list[Finding]:
-        return about_mixing(average)
+        return about_mixing(series, average)
 
 
-def about_mixing(average: ThermalAverage) -> list[Finding]:
-    name, r_hat, ess = repr(average.name), np.max(average.r_hat), np.min(average.ess)
+def about_mixing(
+    series: Series, average: ThermalAverage, fewest: int = _SMALLEST_ESS
+) -> list[Finding]:
+    name, judged = repr(average.name), is_populated(series.values)
+    r_hat, ess = np.asarray(average.r_hat)[judged].max(), np.asarray(average.ess)[judged].min()
     if not np.all(np.isfinite(average.mean)):
         return [Finding(f"{name} is not finite in some draws. Check its function.")]
     if not r_hat <= _LARGEST_R_HAT:
@@ -31,6 +34,6 @@ def about_mixing(average: ThermalAverage) -> list[Finding]:
             "does not help, they sit in wells that they cannot leave."
         )
         return [Finding(text)]
-    if not ess >= _SMALLEST_ESS:
+    if not ess >= fewest:
         return [Finding(f"{name} has only {ess:.0f} effective samples. Raise draws.")]
     return []

@@ -56,7 +56,7 @@ class Limit:
 
     @property
     def is_mixed(self) -> bool:
-        return not about_mixing(self.average) and np.min(self.average.ess) >= _LEAST_ESS
+        return not about_mixing(self.series, self.average, _LEAST_ESS)
 
     def fewest_beads(self) -> int:
         """The count from which the leading term in 1/N can be trusted, or 0 if it has that."""

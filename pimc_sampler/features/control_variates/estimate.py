@@ -53,7 +53,7 @@ def on_ray(name: str) -> str:
 
 def tightened(trace: Trace, series: Series, plain: ThermalAverage) -> ThermalAverage:
     """`plain` is the average of `series`. Each entry stands, unless a candidate beats it."""
-    if about_mixing(plain) or series.values.shape[1] < _FEWEST_DRAWS:
+    if about_mixing(series, plain) or series.values.shape[1] < _FEWEST_DRAWS:
         return plain
     missed = np.ravel(missed_variance(trace, series, plain)) * (not series.is_heat_capacity)
     baseline = np.ravel(plain.mcse) ** 2 + missed
