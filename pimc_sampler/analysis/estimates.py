@@ -9,8 +9,6 @@ import numpy as np
 import xarray as xr
 
 _FEWEST_DRAWS = 8
-# The usual rule for when a mean is near Gaussian.
-FEW_CARRIERS = 30
 PLAIN, CONTROLLED = "plain mean", "control variates"
 
 
@@ -123,9 +121,14 @@ def carriers(values: np.ndarray) -> np.ndarray:
         return np.nan_to_num(squares.sum(axis=(0, 1)) ** 2 / (squares**2).sum(axis=(0, 1)))
 
 
+def few_carriers(values: np.ndarray) -> float:
+    """With fewer than 30, a mean is not near Gaussian. A short run is asked for less."""
+    return min(30, math.prod(values.shape[:2]) / 20)
+
+
 def is_populated(values: np.ndarray) -> np.ndarray:
     """The entries by which an array is judged, which leaves out a histogram's emptiest bins."""
-    enough = carriers(values) >= min(FEW_CARRIERS, math.prod(values.shape[:2]) / 20)
+    enough = carriers(values) >= few_carriers(values)
     return enough if enough.any() else np.ones_like(enough)
 
 

@@ -37,7 +37,8 @@ def PotentialEnergy(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
     -------
     A `pm.Deterministic`, in the ring's unit of energy.
     """
-    variable = record(name, q, _potential(action_of(q), q, levels_of(q)), "energy")
+    value = _potential(action_of(q), q, levels_of(q))
+    variable = record(name, q, value, "energy", ring_of(q).forces.is_smooth())
     return with_recipe(
         variable, Recipe(q.name, "potential", _potential, from_force=_known_potential)
     )

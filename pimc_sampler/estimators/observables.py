@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pimc_sampler.actions import Action
 from pimc_sampler.actions.base import Recipe
 from pimc_sampler.actions.levels import LevelAction
-from pimc_sampler.estimators.recording import record, sum_by_atom, with_recipe
+from pimc_sampler.estimators.recording import mark_no_event, record, sum_by_atom, with_recipe
 from pimc_sampler.model.records import add_dim, bead_dims
 from pimc_sampler.model.refusals import require_compatible
 from pimc_sampler.model.variables import action_of, levels_of, ring_of
@@ -38,6 +38,8 @@ def Observable(name: str, q: pt.TensorVariable, f: BeadFunction) -> pt.TensorVar
         return action.estimates(operator, beads, levels).mean(axis=0)
 
     variable = pm.Deterministic(name, build(action_of(q), q, levels_of(q)))
+    if operator.is_constant:
+        mark_no_event(variable)
     shape = operator.shape[: variable.ndim]
     return with_recipe(variable, Recipe(q.name, "operator", build, shape, operator))
 

@@ -5,8 +5,9 @@ from typing import Any
 import pymc as pm
 import pytensor.tensor as pt
 
+from pimc_sampler import _names
 from pimc_sampler.actions.base import Recipe
-from pimc_sampler.model.records import add_dim, bead_dims, record_unit
+from pimc_sampler.model.records import add_dim, bead_dims, record_constant, record_unit
 from pimc_sampler.model.variables import ring_of
 
 
@@ -27,7 +28,13 @@ def recipes_of(model: pm.Model, q: pt.TensorVariable) -> dict[str, Recipe]:
     return {name: recipe for name, recipe in found.items() if recipe and recipe.ring == q.name}
 
 
-def record(name: str, q: pt.TensorVariable, value: Any, dimension: str | None) -> pt.TensorVariable:
+def mark_no_event(variable: pt.TensorVariable) -> None:
+    record_constant(pm.modelcontext(None), variable.name + _names.NO_EVENT, 1.0, [])
+
+
+def record(
+    name: str, q: pt.TensorVariable, value: Any, dimension: str | None, is_smooth: bool = True
+) -> pt.TensorVariable:
     """A Deterministic, scalar or per atom, with its unit where the ring has units."""
     model, units = pm.modelcontext(None), ring_of(q).units
     dims = bead_dims(model, q.name, ring_of(q).springs.bead_shape)[: value.ndim]
@@ -38,4 +45,6 @@ def record(name: str, q: pt.TensorVariable, value: Any, dimension: str | None) -
     variable = pm.Deterministic(name, value, dims=tuple(dims) or None)
     if units is not None and dimension is not None:
         record_unit(model, variable.name, getattr(units, dimension))
+    if is_smooth:
+        mark_no_event(variable)
     return variable

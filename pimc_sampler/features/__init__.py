@@ -18,6 +18,7 @@ from pimc_sampler.features.floor import Floor
 from pimc_sampler.features.global_moves import GlobalMoves
 from pimc_sampler.features.mixing import Mixing
 from pimc_sampler.features.momenta import Momenta
+from pimc_sampler.features.rare_events import RareEvents
 from pimc_sampler.features.rare_regions.feature import RareRegions
 from pimc_sampler.features.replicas import ReplicaExchange
 from pimc_sampler.features.sample import WarmupSample
@@ -32,7 +33,7 @@ from pimc_sampler.features.winding import WindingPaths
 FEATURES: list[type[Feature]] = [
     Signs, TimeStep, Calculators, WarmupSample, Discontinuities, ControlVariates, Wells,
     WindingPaths, GlobalMoves, ReplicaExchange, Exchange, ForceMismatch, TrajectoryMeans,
-    ThinFeatures, BeadCount, BeadError, RareRegions, Mixing, Momenta, Floor,
+    ThinFeatures, BeadCount, BeadError, RareRegions, RareEvents, Mixing, Momenta, Floor,
 ]  # fmt: skip
 
 

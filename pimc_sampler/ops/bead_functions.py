@@ -9,6 +9,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
 from pytensor.graph.replace import graph_replace, vectorize_graph
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
 from pimc_sampler._checks import show
@@ -64,6 +65,13 @@ class BeadGraph:
         if None not in self.value.type.shape:
             return tuple(self.value.type.shape)
         return tuple(map(int, self.at(np.ones(self.bead.type.shape), self.value.shape)))
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether it is plainly so, as 0 * x + 1 is. A large graph is not simplified to see."""
+        is_small = len(list(ancestors([self.value]))) < 30
+        value = rewrite_graph(self.value, clone=True) if is_small else self.value
+        return not any(x.name == self.bead.name for x in ancestors([value]))
 
     def at(self, position: np.ndarray, value: pt.TensorVariable | None = None) -> np.ndarray:
         """Evaluate at one position. Other model variables take their initial values."""
