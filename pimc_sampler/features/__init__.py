@@ -13,6 +13,7 @@ from pimc_sampler.features.control_variates import ControlVariates
 from pimc_sampler.features.control_variates.mismatch import ForceMismatch
 from pimc_sampler.features.control_variates.trajectory_means import TrajectoryMeans
 from pimc_sampler.features.discontinuities import Discontinuities
+from pimc_sampler.features.dissociation import Dissociation
 from pimc_sampler.features.exchange import Exchange
 from pimc_sampler.features.floor import Floor
 from pimc_sampler.features.global_moves import GlobalMoves
@@ -34,6 +35,7 @@ FEATURES: list[type[Feature]] = [
     Signs, TimeStep, Calculators, WarmupSample, Discontinuities, ControlVariates, Wells,
     WindingPaths, GlobalMoves, ReplicaExchange, Exchange, ForceMismatch, TrajectoryMeans,
     ThinFeatures, BeadCount, BeadError, RareRegions, RareEvents, Mixing, Momenta, Floor,
+    Dissociation,
 ]  # fmt: skip
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.dynamics import start
 from pimc_sampler.features.base import Draw, Feature, Finding, Setup, Severity, flagged_rings
+from pimc_sampler.features.dissociation import runaway_boxes
 
 NO_FLOOR = 1
 # A fall of this many kT, and 3 more for each coordinate of each bead, is no thermal fluctuation.
@@ -36,6 +37,8 @@ class Floor(Feature):
 
     @classmethod
     def about_run(cls, trace: Trace) -> list[Finding]:
+        if runaway_boxes(trace):  # the work of a tension falls without limit too
+            return []
         text = (
             "The potential of {!r} has no floor: it falls without limit, as -1/r does at r = 0, so "
             "the averages mean nothing. Soften it there, as in -1/sqrt(r**2 + a**2), or give an "
