@@ -50,6 +50,10 @@ class PeriodicCell:
     def to_start(self, vectors: Any) -> Any:
         return vectors if self.scale is None else vectors / self.scale
 
+    def carry_back(self, shifts: Any) -> Any:
+        """The inverse of `carry`. It also turns forces on the kept beads into true ones."""
+        return shifts if self.scale is None else replace(self, scale=1 / self.scale).carry(shifts)
+
     def carry(self, beads: Any) -> Any:
         """Beads are kept as if in the starting cell. Centroids follow it, and rings keep shape."""
         return beads if self.scale is None else beads + (self.scale - 1) * beads.mean(axis=0)

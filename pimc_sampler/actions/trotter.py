@@ -27,13 +27,15 @@ class Trotter(Action):
         It adds U = β_N³ħ² Σ|∇V|²/24m to the action, and shifts each bead by β_N²ħ²∇V/12m where an
         operator is measured. For an energy, δ and B are the derivatives of U and of the action.
         """
-        springs = self.path.springs
+        springs, cell = self.path.springs, self.path.cell
+        force = cell.carry_back(force) if cell else force
         reach = springs.beta_n * springs.hbar**2 / (12 * springs.mass)
         by_coordinate = pt.sum(force**2, axis=0) * reach / 2
         total, stretch = by_coordinate.sum(), self.path.spring_action(beads).sum(axis=0)
         match recipe.kind:
             case "operator" | "correlation":
-                here, there = (recipe.build(self, x, None) for x in (beads, beads - reach * force))
+                shift = cell.carry_back(reach * force) if cell else reach * force
+                here, there = (recipe.build(self, x, None) for x in (beads, beads - shift))
                 return [total, there - here]
             case "kinetic":
                 axes = tuple(range(len(recipe.shape), stretch.ndim))

@@ -8,8 +8,9 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pimc_sampler import _checks, _names
+from pimc_sampler.actions.base import Recipe
 from pimc_sampler.estimators.energies import record_checked, slope_in, unit_factor
-from pimc_sampler.estimators.recording import record
+from pimc_sampler.estimators.recording import record, with_recipe
 from pimc_sampler.forces.distances import count_pairs, squares_by_kind
 from pimc_sampler.model.records import add_dim
 from pimc_sampler.model.refusals import require_compatible
@@ -33,7 +34,11 @@ def Volume(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
     -------
     A `pm.Deterministic`, which is constant unless the ring has a `pressure`.
     """
-    return record(name, q, _volume(q), "volume" if len(_cell(q).start) == 3 else None)
+    volume = _volume(q)
+    variable = record(name, q, volume, "volume" if len(_cell(q).start) == 3 else None)
+    if ring_of(q).pressure is None:
+        return variable
+    return with_recipe(variable, Recipe(q.name, "operator", lambda *_: volume))
 
 
 def Pressure(name: str, q: pt.TensorVariable) -> pt.TensorVariable:

@@ -1,7 +1,9 @@
 """Whether a ring has enough beads, judged from the curvature that it sampled.
 
 A well of frequency ω both confines the centroid and relaxes the springs, so each gives an ω
-from positions alone. The ring's error is then taken to be that of a harmonic ring at the larger.
+from positions alone. Those see one coordinate or atom at a time, so our sampler also records the
+forces on the internal modes, which show a stiff mode that several share. The ring's error is taken
+to be that of a harmonic ring at the largest.
 """
 
 from dataclasses import replace
@@ -9,23 +11,70 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import brentq
 
+from pimc_sampler import _names
+from pimc_sampler.actions import Trotter
 from pimc_sampler.analysis.trace import RingRecord, Trace
-from pimc_sampler.features.base import Feature, Finding, Severity
+from pimc_sampler.features.base import Draw, Feature, Finding, Setup, Severity
+from pimc_sampler.features.thin_features import smoothness_of
+from pimc_sampler.paths import Closed
 from pimc_sampler.springs import MAX_BEADS, Springs, stretch
 
 TOLERATED_ERROR = 0.02
 AIMED_ERROR = 0.005
 # Draws this far apart count as independent.
 THINNING = 10
-_MOST_VALUES = 4_000_000
+_MOST_VALUES, _FEWEST = 4_000_000, 5
+# After a ring's name: for each kind of mode, two numbers whose means have the ratio ω².
+_STIFFNESS = _names.AUXILIARY + "stiffness"
+_MOST_KINDS = 6
 
 
 class BeadCount(Feature):
+    name, can_join_late = "bead_count", True
+    _SAVED = ("stiffest",)
+
+    def __init__(self, setup: Setup) -> None:
+        springs = setup.target.springs
+        self._root, self._statistic = np.sqrt(springs.inertia), setup.q.name + _STIFFNESS
+        # Molecules turn, so atoms are pooled by mass. Other coordinates keep their stiffest mode.
+        self._kinds, count = None, 1
+        if springs.mass.ndim == 2:
+            kinds = np.unique(springs.mass.ravel(), return_inverse=True)[1]
+            self._kinds = np.minimum(kinds, _MOST_KINDS - 1)
+            count = self._kinds.max() + 1
+        self.blanks = {self._statistic: np.full(2 * count, np.nan)}
+        self.reset()
+
+    @classmethod
+    def suits(cls, setup: Setup) -> bool:
+        """Where the force on each bead is the potential's there, and smooth."""
+        ring = setup.ring
+        if ring is None or ring.springs.mass.size == 1 or setup.target.has_surrogate:
+            return False
+        return type(ring.action) is Trotter and type(ring.path) is Closed
+
+    def reset(self) -> None:
+        self.stiffest = 1e-9 * np.sin(np.arange(1, self._root.size + 1))  # along no symmetry
+
+    def after(self, draw: Draw) -> None:
+        if draw.number % THINNING:
+            return
+        modes, force = draw.chain.modes[1:] * self._root, draw.chain.force[1:] / self._root
+        if self._kinds is not None:
+            sums = (np.sum(force**2, axis=0), -np.sum(modes * force, axis=0))
+            pairs = [np.bincount(self._kinds, x) for x in sums]
+        else:  # a running power iteration on the forces' covariance, read before it is updated
+            axis = self.stiffest / np.linalg.norm(self.stiffest)
+            along, pull = modes @ axis, force @ axis
+            pairs = [-along @ pull, along @ along]
+            self.stiffest = self.stiffest + pull @ force
+        draw.stats[self._statistic] = np.ravel(pairs)
+
     @classmethod
     def about_run(cls, trace: Trace) -> list[Finding]:
         findings = []
         for ring in trace.rings:
-            error, enough = harmonic_guess(ring) or (0.0, 0)
+            error, enough = harmonic_guess(trace, ring) or (0.0, 0)
             if error > TOLERATED_ERROR:
                 argument = ring.path.size_argument
                 text = (
@@ -41,11 +90,11 @@ class BeadCount(Feature):
         return findings
 
 
-def harmonic_guess(ring: RingRecord) -> tuple[float, int] | None:
+def harmonic_guess(trace: Trace, ring: RingRecord) -> tuple[float, int] | None:
     """The likely relative error of the ring, and a bead count that would do. None if unknown."""
     if (moments := _usable_moments(ring)) is None:
         return None
-    frequency = _frequency(ring.springs, moments)
+    frequency = max(_frequency(ring.springs, moments), _collective_frequency(trace, ring))
     enough = ring.springs.n_beads
     while enough < MAX_BEADS and _harmonic_error(ring, frequency, enough) > AIMED_ERROR:
         enough = 2 ** enough.bit_length()
@@ -63,14 +112,16 @@ def _pooled_variance(moments: np.ndarray) -> np.ndarray:
 
 def _usable_moments(ring: RingRecord) -> np.ndarray | None:
     moments = ring.moments if ring.beads is None else _moments(ring.springs, ring.beads)
-    if moments is None or moments[:, 0].min() < 5 or not np.isfinite(moments).all():
+    if moments is None or moments[:, 0].min() < _FEWEST or not np.isfinite(moments).all():
         return None
     return moments
 
 
 def _moments(springs: Springs, beads: np.ndarray) -> np.ndarray:
     rows = []
-    for chain in beads[:, :: max(THINNING, beads.size // _MOST_VALUES)]:
+    # However large the system, enough draws are kept to be usable.
+    stride = max(THINNING, min(beads.size // _MOST_VALUES, beads.shape[1] // (2 * _FEWEST)))
+    for chain in beads[:, ::stride]:
         centroids = chain.mean(axis=1).reshape(len(chain), -1)
         count = np.full(springs.mass.size, len(chain))
         rows.append([count, stretch(springs, chain).mean(0), centroids.mean(0), centroids.var(0)])
@@ -96,6 +147,21 @@ def _frequency(springs: Springs, moments: np.ndarray) -> float:
         lambda ratio: np.sum(ratio / (internal / internal.max() + ratio)) - surely, 0.0, 10.0
     )
     return float(np.sqrt(max(confining, relaxing * internal.max())))
+
+
+def _collective_frequency(trace: Trace, ring: RingRecord) -> float:
+    """The highest that the forces surely show. A thin wall's force is no mode's."""
+    scan = smoothness_of(trace, ring.name)
+    if ring.name + _STIFFNESS not in trace.stats or (scan and scan.steps):
+        return 0.0
+    rows = trace.stats[ring.name + _STIFFNESS].values
+    above, below = np.split(rows[np.isfinite(rows).all(axis=-1)], 2, axis=-1)
+    if len(above) < _FEWEST:
+        return 0.0
+    with np.errstate(all="ignore"):
+        squares = above.sum(axis=0) / below.sum(axis=0)
+        noise = np.linalg.norm(above - squares * below, axis=0) / abs(below.sum(axis=0))
+    return float(np.sqrt(np.max(np.nan_to_num(squares - 3 * noise), initial=0.0)))
 
 
 def _harmonic_error(ring: RingRecord, frequency: float, n_beads: int) -> float:

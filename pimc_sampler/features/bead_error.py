@@ -21,7 +21,14 @@ from pimc_sampler.estimators.recording import recipes_of
 from pimc_sampler.features.base import Draw, Feature, Finding, Series, Setup, Severity
 from pimc_sampler.features.bead_count import AIMED_ERROR, BeadCount
 from pimc_sampler.features.thin_features import smoothness_of
-from pimc_sampler.model.variables import foreign_terms, ring_of, variable_beside
+from pimc_sampler.model.variables import (
+    action_of,
+    foreign_terms,
+    is_part_of,
+    log_volume_of,
+    ring_of,
+    variable_beside,
+)
 from pimc_sampler.springs import MAX_BEADS
 
 # The heat capacity's is noisy, and is given only if it is this many errors from zero.
@@ -41,14 +48,19 @@ class BeadError(Feature):
     name = "bead_error"
 
     def __init__(self, setup: Setup) -> None:
-        model, q, action = setup.model, setup.q, ring_of(setup.q).action
-        self._outputs, self._places = setup.outputs, {}
-        suffix = _WEIGHTED_TERMS if action.bead_terms_are_weighted else _TERMS
-        for name, recipe in recipes_of(model, q).items():
-            share = _share(model, q, self._outputs.rest_logp)
-            if terms := action.bead_terms(recipe, q, self._outputs.force, share):
-                size = 1 + (len(terms) - 1) * math.prod(recipe.shape)
-                self._places[name + suffix] = self._outputs.add(terms, size)
+        model, q, ring = setup.model, setup.q, ring_of(setup.q)
+        with model:
+            action, log_volume = action_of(q), log_volume_of(q)
+            self._outputs, self._places = setup.outputs, {}
+            suffix = _WEIGHTED_TERMS if action.bead_terms_are_weighted else _TERMS
+            for name, recipe in recipes_of(model, q).items():
+                share = _share(model, q, self._outputs.rest_logp)
+                terms = action.bead_terms(recipe, q, self._outputs.force, share)
+                if terms and recipe.kind == "heat" and log_volume is not None:  # the enthalpy's
+                    terms[1:] = [term + ring.pressure_work(log_volume) for term in terms[1:]]
+                if terms:
+                    size = 1 + (len(terms) - 1) * math.prod(recipe.shape)
+                    self._places[name + suffix] = self._outputs.add(terms, size)
         self.blanks = {name: np.full(x.stop - x.start, np.nan) for name, x in self._places.items()}
 
     @classmethod
@@ -119,11 +131,12 @@ def _rough_rings(trace: Trace) -> list[str]:
 def _stands_alone(model: pm.Model, q: pt.TensorVariable) -> bool:
     """Whether the force on the beads is that of the ring's own potential, and says all of it."""
     ring, term = ring_of(q), variable_beside(model, q, _names.POTENTIAL_TERM)
-    others = {variable for variable in model.free_RVs if variable is not q}
+    others = {variable for variable in model.free_RVs if not is_part_of(variable, ring)}
     with model:
         return (
             ring.path.error_powers is None
             and ring.path.is_plain
+            and not ring.action.has_level_variable
             and others.isdisjoint(ancestors([term]))
             and not foreign_terms(model, q, q)
             and ring.forces.is_smooth()
@@ -133,7 +146,10 @@ def _stands_alone(model: pm.Model, q: pt.TensorVariable) -> bool:
 def _share(model: pm.Model, q: pt.TensorVariable, rest_logp: Any) -> pt.TensorVariable:
     """The potential's share of the action, at no cost unless the model has other terms."""
     ring = ring_of(q)
-    if len(model.basic_RVs) + len(model.potentials) == 2 or ring.forces.costly:
+    if (log_volume := log_volume_of(q)) is not None:
+        rest_logp = rest_logp - ring.volume_logp(log_volume)
+    n_own = 2 + (log_volume is not None)
+    if len(model.basic_RVs) + len(model.potentials) == n_own or ring.forces.costly:
         return -rest_logp  # other terms are independent of this ring, and add only noise
     return -variable_beside(model, q, _names.POTENTIAL_TERM)
 

@@ -29,6 +29,13 @@ class Ring:
             return self.action
         return self.action.in_cell(self.cell.at(log_volume))
 
+    def pressure_work(self, log_volume: Any) -> Any:
+        """βpV."""
+        return np.exp(log_volume) * np.float64(self.springs.beta) * np.float64(self.pressure)
+
+    def volume_logp(self, log_volume: Any) -> Any:
+        return (self.springs.bead_shape[0] + 1) * log_volume - self.pressure_work(log_volume)
+
     def send_along(self, statistic: float, point: dict[str, np.ndarray], name: str) -> float:
         """See `Forces.send_along`. `name` is the ring's in `point`."""
         if not self.forces.costly:

@@ -67,9 +67,7 @@ class VolumeRV(_RingPart):
 
 @_logprob.register(VolumeRV)
 def _volume_logp(op: VolumeRV, values: Any, *inputs: Any, **kwargs: Any) -> pt.TensorVariable:
-    springs, log_volume = op.ring.springs, pt.as_tensor(values[0])
-    work = pt.exp(log_volume) * np.float64(springs.beta) * np.float64(op.ring.pressure)
-    return (springs.bead_shape[0] + 1) * log_volume - work
+    return op.ring.volume_logp(pt.as_tensor(values[0]))
 
 
 @_support_point.register(VolumeRV)

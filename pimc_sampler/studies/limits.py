@@ -60,7 +60,7 @@ class Limit:
 
     def fewest_beads(self) -> int:
         """The count from which the leading term in 1/N can be trusted, or 0 if it has that."""
-        guesses = filter(None, map(harmonic_guess, self.trace.rings))
+        guesses = filter(None, (harmonic_guess(self.trace, x) for x in self.trace.rings))
         return max((count // 2 for error, count in guesses if error > TOLERATED_ERROR), default=0)
 
     def complaints(self) -> list[str]:
