@@ -18,10 +18,10 @@ class Momenta(Feature):
     @classmethod
     def about_average(cls, trace: Trace, series: Series, average: ThermalAverage) -> list[Finding]:
         is_momentum = series.estimator + _names.END_TO_END in trace.posterior
-        return _about_opened_paths(trace, series.estimator, average) if is_momentum else []
+        return _about_opened_paths(trace, series.estimator) if is_momentum else []
 
 
-def _about_opened_paths(trace: Trace, name: str, average: ThermalAverage) -> list[Finding]:
+def _about_opened_paths(trace: Trace, name: str) -> list[Finding]:
     weights = trace.values(name + _names.END_TO_END)
     weights = weights.reshape(-1, weights.shape[-1])
     ends = np.concatenate([[1.0], weights.mean(axis=0)])
@@ -35,10 +35,11 @@ def _about_opened_paths(trace: Trace, name: str, average: ThermalAverage) -> lis
         is_noisy = weights.sum(axis=0) ** 2 < _FEWEST_CARRIERS * np.sum(weights**2, axis=0)
     # What N(u) still was where the draws lose track of it bounds what they miss.
     lost = ends[np.argmax(is_noisy) if is_noisy.any() else -1]
-    if lost > max(_NEGLIGIBLE, 4 * np.max(average.mcse) / np.max(average.mean)):
+    if lost > _NEGLIGIBLE:
         text = (
             f"{name!r} rests on a few draws for the longest paths, which still have {lost:.1%} of "
-            "the weight of closed ones. Its error bars are too small: raise draws."
+            "the weight of closed ones. Its error bars are too small: raise draws. In a molecule "
+            "that turns, a straight opening stretches the bond, and no number of draws may do."
         )
         return [Finding(text)]
     recorded = trace.posterior[name + _names.END_TO_END]

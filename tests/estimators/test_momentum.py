@@ -119,3 +119,22 @@ def test_refusals():
         fourth = pimc.RingPolymer("r", pt.square, beta=1.0, n_beads=4, action="suzuki_chin")
         with pytest.raises(ValueError, match="Suzuki-Chin"):
             pimc.MomentumDistribution("n", fourth)
+
+
+@pytest.mark.long
+def test_the_proton_of_a_molecule_that_turns_is_right_or_warned_of():
+    def morse(x):
+        return 5.1 * (1 - pt.exp(-2.2 * (pt.sqrt(pt.sum((x[0] - x[1]) ** 2)) - 0.97))) ** 2
+
+    with pm.Model() as model:
+        q = pimc.RingPolymer(
+            "q", morse, temperature=100, units="ase", mass=[1.008, 16], n_beads=256,
+            bead_shape=(2, 3), initval=[[0, 0, 0], [0, 0, 0.97]],
+        )  # fmt: skip
+        pimc.MomentumDistribution("n", q, atom=0, momenta=[0, 0.15, 0.3, 0.45])
+    idata = sample(model, chains=6)
+    for run in range(3):
+        pair = idata.isel(chain=[2 * run, 2 * run + 1])
+        result = average(pair, "n")
+        is_right = np.all(abs(result.mean - [14.972, 7.318, 1.444, 0.458]) < 4 * result.mcse)
+        assert is_right or any("few draws" in text for text in complaints(pair, "n"))
