@@ -74,6 +74,10 @@ def energy_names(trace: Trace) -> list[str]:
     return [name for name in trace.estimators if name + _names.HEAT_TERMS in trace.posterior]
 
 
+def heat_capacity_name(energy: str) -> str:
+    return f"heat capacity from {energy}"
+
+
 def heat_capacity_series(trace: Trace, name: str, control_variates: bool = True) -> Series:
     terms = trace.values(name + _names.HEAT_TERMS)
     # To first order, the means' own errors drop out of a covariance.
@@ -84,7 +88,7 @@ def heat_capacity_series(trace: Trace, name: str, control_variates: bool = True)
 def average_of(trace: Trace, series: Series) -> ThermalAverage:
     name, unit = series.estimator, trace.unit(series.estimator)
     if series.is_heat_capacity:
-        name, unit = f"heat capacity from {name}", "k_B"
+        name, unit = heat_capacity_name(name), "k_B"
     average = estimate(name, series.values, trace.signs, unit)
     for feature in FEATURES:
         average = feature.refine(trace, series, average)

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from numpy.typing import ArrayLike
 from rich.console import Console
 
 from pimc_sampler import _checks
@@ -26,7 +27,7 @@ from pimc_sampler.features import findings
 from pimc_sampler.features.base import Severity
 from pimc_sampler.runs import pools
 from pimc_sampler.studies.limits import Limit, from_one_ring, from_two_rings
-from pimc_sampler.studies.series import Member, RunSeries, step_for
+from pimc_sampler.studies.series import Member, Quantity, RunSeries, step_for
 
 _FIRST_BEADS, _MOST_BEADS, _PILOT_DRAWS, _FEWEST_DRAWS = 16, 2**16, 1000, 8
 # Beads are added until their systematic error is this share of the error. Halving it again would
@@ -77,6 +78,14 @@ def converge(
     checkpoint: str | Path | None = None,
     executor: Any = None,
     progressbar: bool = True,
+    replicas: int = 1,
+    find_wells: bool = True,
+    target_accept: float = 0.8,
+    step_size: float | None = None,
+    n_steps: int | None = None,
+    alpha: ArrayLike | None = None,
+    friction: float | None = None,
+    heat_capacity: bool = False,
 ) -> Converged:
     """The quantum limit of an average, to a standard error that covers sampling and beads.
 
@@ -92,12 +101,22 @@ def converge(
         The seconds after which it stops with what it has, and a warning.
     random_seed, tune, chains, cores, checkpoint, executor, progressbar
         As for `run`. The same call resumes, and a smaller `error` builds on what is stored.
+    replicas, find_wells, target_accept, step_size, n_steps, alpha, friction
+        As for `PMMLangevin`.
+    heat_capacity
+        True gives the heat capacity that follows from the `TotalEnergy` called `name`.
 
     Returns
     -------
     An object with `mean`, `error`, `mcse`, `unit`, `n_beads`, `draws`, `sampling_seconds`, and
     `reached`, which says whether the error was met.
     """
+    wanted = Quantity(name, heat_capacity)
+    options = {
+        "replicas": replicas, "find_wells": find_wells, "target_accept": target_accept,
+        "step_size": step_size, "n_steps": n_steps, "alpha": alpha, "friction": friction,
+    }  # fmt: skip
+    make_step = partial(step_for, build, wanted, **options)
     goal = _checks.positive("error", error)
     seconds = math.inf if budget is None else _checks.positive("budget", budget)
     with tempfile.TemporaryDirectory() as scratch:
@@ -107,7 +126,7 @@ def converge(
             0, tune, chains, cores, random_seed, scratch if is_scratch else checkpoint, executor,
             progressbar, is_scratch=is_scratch,
         )  # fmt: skip
-        search = _Search(build, name, goal, series, time.monotonic() + seconds)
+        search = _Search(make_step, wanted, goal, series, time.monotonic() + seconds)
         try:
             search.run()
         except KeyboardInterrupt:
@@ -122,13 +141,13 @@ def converge(
 class _Search:
     def __init__(
         self,
-        build: Callable[[int], pm.Model],
-        name: str,
+        make_step: Callable[[int], Any],
+        wanted: Quantity,
         goal: float,
         series: RunSeries,
         deadline: float,
     ) -> None:
-        self._build, self._name, self._goal = build, name, goal
+        self._make_step, self._wanted, self._name, self._goal = make_step, wanted, str(wanted), goal
         self._series, self._deadline = series, deadline
         self._steps: dict[int, Any] = {}
         # By bead count: the seconds for all chains to make one more draw.
@@ -203,18 +222,16 @@ class _Search:
         if (trace := self._sample(n_beads, draws)) is None:
             return None
         self._pace = self._paces.get(n_beads, 0.0)
-        if (limit := from_one_ring(trace, self._name)) is not None:
+        if (limit := from_one_ring(trace, self._wanted)) is not None:
             return limit
         halved = self._sample(n_beads // 2, max(draws // _HALVED_EVERY, _PILOT_DRAWS))
         self._pace += self._paces.get(n_beads // 2, 0.0) / _HALVED_EVERY
-        return None if halved is None else from_two_rings(trace, halved, self._name)
+        return None if halved is None else from_two_rings(trace, halved, self._wanted)
 
     def _sample(self, n_beads: int, draws: int) -> Trace | None:
         if time.monotonic() >= self._deadline:
             return None
-        member = Member(
-            f"n_beads-{n_beads}", n_beads, partial(step_for, self._build, n_beads, self._name)
-        )
+        member = Member(f"n_beads-{n_beads}", n_beads, partial(self._make_step, n_beads))
         if n_beads not in self._steps:
             with pools.COMPILING:
                 self._steps[n_beads] = member.make_step()

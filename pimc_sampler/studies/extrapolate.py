@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from numpy.typing import ArrayLike
 
 from pimc_sampler import _checks
 from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler.analysis.estimates import ThermalAverage, quantity
-from pimc_sampler.averages import averaged
 from pimc_sampler.features import BeadCount, BeadError, findings
-from pimc_sampler.studies.series import Member, RunSeries, distinct, step_for
+from pimc_sampler.studies.series import Member, Quantity, RunSeries, distinct, step_for
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,14 @@ def extrapolate_beads(
     checkpoint: str | Path | None = None,
     executor: Any = None,
     progressbar: bool = True,
+    replicas: int = 1,
+    find_wells: bool = True,
+    target_accept: float = 0.8,
+    step_size: float | None = None,
+    n_steps: int | None = None,
+    alpha: ArrayLike | None = None,
+    friction: float | None = None,
+    heat_capacity: bool = False,
 ) -> Extrapolation:
     """Sample `build(n)` for each n in `n_beads`, and extrapolate the estimator `name`.
 
@@ -61,6 +69,10 @@ def extrapolate_beads(
         Three or more bead counts.
     draws, tune, chains, cores, random_seed, checkpoint, executor, progressbar
         As for `run`. An executor gets all rungs at once.
+    replicas, find_wells, target_accept, step_size, n_steps, alpha, friction
+        As for `PMMLangevin`.
+    heat_capacity
+        True gives the heat capacity that follows from the `TotalEnergy` called `name`.
 
     Returns
     -------
@@ -69,11 +81,15 @@ def extrapolate_beads(
     ladder = sorted({_checks.whole("n_beads", n) for n in np.atleast_1d(n_beads)})
     if len(ladder) < 3:
         raise ValueError(f"n_beads={n_beads} is too short to fit. Give 3 or more different counts.")
+    wanted = Quantity(name, heat_capacity)
+    options = {
+        "replicas": replicas, "find_wells": find_wells, "target_accept": target_accept,
+        "step_size": step_size, "n_steps": n_steps, "alpha": alpha, "friction": friction,
+    }  # fmt: skip
+    make_step = partial(step_for, build, wanted, **options)
     series = RunSeries(draws, tune, chains, cores, random_seed, checkpoint, executor, progressbar)
-    traces = series.run(
-        {n: Member(f"n_beads-{n}", n, partial(step_for, build, n, name)) for n in ladder}
-    )
-    pairs = {n: averaged(trace, name) for n, trace in traces.items()}
+    traces = series.run({n: Member(f"n_beads-{n}", n, partial(make_step, n)) for n in ladder})
+    pairs = {n: wanted.averaged(trace) for n, trace in traces.items()}
     rungs, finest, found = {n: pair[1] for n, pair in pairs.items()}, traces[ladder[-1]], []
     for n in reversed(ladder):
         # The bead error is what the fit removes, and only the finest rung must be near the limit.
@@ -84,7 +100,7 @@ def extrapolate_beads(
     powers = finest.error_powers
     (rough, _), (mean, mcse) = _fit(rungs, powers[:1]), _fit(rungs, powers)
     error = np.hypot(mcse, mean - rough)
-    return Extrapolation(name, mean, error, mcse, rungs, rungs[ladder[0]].unit)
+    return Extrapolation(str(wanted), mean, error, mcse, rungs, rungs[ladder[0]].unit)
 
 
 def _fit(rungs: dict[int, ThermalAverage], powers: Sequence[int]) -> tuple[Any, Any]:

@@ -7,12 +7,12 @@ import numpy as np
 
 from pimc_sampler.analysis.estimates import ThermalAverage, standard_error
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.averages import averaged
-from pimc_sampler.features import BeadError, findings
+from pimc_sampler.features import BeadCount, BeadError, findings
 from pimc_sampler.features.base import Series
 from pimc_sampler.features.bead_count import TOLERATED_ERROR, harmonic_guess
 from pimc_sampler.features.bead_error import bead_error_series
 from pimc_sampler.features.mixing import about_mixing
+from pimc_sampler.studies.series import Quantity, distinct
 
 # Once the ring is roughly right, the bead error is known to about this share.
 _SYSTEMATIC = 0.1
@@ -36,6 +36,8 @@ class Limit:
     gap_mcse: Any
     mcse: Any
     systematic_share: float
+    # The run with half the beads, and its series and average, if the gap comes from that.
+    halved: tuple[Trace, Series, ThermalAverage] | None = None
 
     @property
     def mean(self) -> Any:
@@ -56,6 +58,8 @@ class Limit:
 
     @property
     def is_mixed(self) -> bool:
+        if self.halved and about_mixing(*self.halved[1:]):
+            return False
         return not about_mixing(self.series, self.average, _LEAST_ESS)
 
     def fewest_beads(self) -> int:
@@ -64,14 +68,18 @@ class Limit:
         return max((count // 2 for error, count in guesses if error > TOLERATED_ERROR), default=0)
 
     def complaints(self) -> list[str]:
-        pairs = [(self.series, self.average)]
-        return [finding.text for finding in findings(self.trace, pairs, without=[BeadError])]
+        found = findings(self.trace, [(self.series, self.average)], without=[BeadError])
+        if self.halved:
+            found += findings(self.halved[0], [self.halved[1:]], without=[BeadError, BeadCount])
+        return distinct(found)
 
 
-def from_one_ring(trace: Trace, name: str) -> Limit | None:
+def from_one_ring(trace: Trace, wanted: Quantity) -> Limit | None:
     """None if the sampler recorded no bead error."""
-    series, average = averaged(trace, name)
-    if (gaps := bead_error_series(trace, name, series.values)) is None:
+    if wanted.is_heat_capacity:  # its bead error is too noisy to take off
+        return None
+    series, average = wanted.averaged(trace)
+    if (gaps := bead_error_series(trace, wanted.estimator, series.values)) is None:
         return None
     noise = standard_error(gaps)
     return Limit(
@@ -85,11 +93,12 @@ def from_one_ring(trace: Trace, name: str) -> Limit | None:
     )
 
 
-def from_two_rings(trace: Trace, halved: Trace, name: str) -> Limit:
+def from_two_rings(trace: Trace, halved: Trace, wanted: Quantity) -> Limit:
     """By Richardson's rule."""
-    (series, fine), (_, coarse) = averaged(trace, name), averaged(halved, name)
+    (series, fine), (short, coarse) = wanted.averaged(trace), wanted.averaged(halved)
     weight = 1 / (2 ** trace.error_powers[0] - 1)
     mcse = np.hypot((1 + weight) * fine.mcse, weight * coarse.mcse)
     noise = weight * np.hypot(fine.mcse, coarse.mcse)
     gap = weight * (coarse.mean - fine.mean)
-    return Limit(trace, series, fine, gap, noise, mcse, _SYSTEMATIC_OF_DIFFERENCE / weight)
+    share = _SYSTEMATIC_OF_DIFFERENCE / weight
+    return Limit(trace, series, fine, gap, noise, mcse, share, (halved, short, coarse))

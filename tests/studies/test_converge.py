@@ -9,9 +9,12 @@ import pytest
 
 import pimc_sampler as pimc
 from pimc_models import harmonic, morse_oh, paper_1d, two_level
+from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.runs.request import Request
 from pimc_sampler.runs.run import launched
 from pimc_sampler.studies import converge as module
+from pimc_sampler.studies.limits import from_two_rings
+from pimc_sampler.studies.series import Quantity
 from tests.support import PAPER_1D, TWO_LEVEL, warnings_of
 
 QUIET = {"random_seed": 1, "progressbar": False, "cores": 1}
@@ -172,3 +175,29 @@ def test_the_error_covers_over_50_seeds(system, name, error, exact):
     assert all(x.reached for x in results)
     # An honest error leaves more than 7 of 50 beyond two of it once in 500 times.
     assert np.sum(abs(scores) > 2) <= 7 and abs(scores).max() < 4.5
+
+
+@pytest.mark.long
+def test_a_heat_capacity_with_the_samplers_options():
+    def build(n_beads):
+        with harmonic.build(n_beads, beta=2.0) as model:
+            pimc.TotalEnergy("energy", model["q"])
+        return model
+
+    exact, options = 1 / np.sinh(1.0) ** 2, {"heat_capacity": True, "replicas": 2, **QUIET}
+    assert_reaches(pimc.converge(build, "energy", error=0.02, **options), exact, 0.02)
+    fit = pimc.extrapolate_beads(build, "energy", n_beads=(8, 16, 32), draws=2000, **options)
+    assert abs(fit.mean - exact) < 4 * fit.error < 0.2 and fit.unit == "k_B"
+    with pytest.raises(ValueError, match="no TotalEnergy"):
+        pimc.converge(build, "q2", error=0.02, **options)
+    with pytest.raises(ValueError, match="replicas=0"):
+        pimc.converge(build, "q2", error=0.02, replicas=0)
+
+
+def test_the_run_with_half_the_beads_must_mix_too():
+    sound = pimc.run(pimc.PMMLangevin(model=harmonic.build(32)), chains=2, **QUIET)
+    stuck, wanted = sound.copy(), Quantity("q2", False)
+    stuck.posterior["q2"] = sound.posterior["q2"] + sound.posterior["chain"]
+    assert from_two_rings(Trace(sound), Trace(sound), wanted).is_mixed
+    limit = from_two_rings(Trace(sound), Trace(stuck), wanted)
+    assert not limit.is_mixed and "chains disagree" in limit.complaints()[0]
