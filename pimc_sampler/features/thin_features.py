@@ -101,6 +101,9 @@ class ThinFeatures(Feature):
 
         noise = _NOISE * springs.beta * self._calculators.noise if self._calculators else 0.0
         scope = _COSTLY if self._is_costly else _CHEAP
+        # Beyond half a period, a line would only meet the same ground with a coarser spacing.
+        turns = np.max(abs(directions) / draw.warmup.geometry.period, axis=1)
+        scope = scope._replace(reach=np.minimum(scope.reach, 0.5 / (turns + 1e-100)))
         result = scan(on_lines, warmth, links, springs.n_beads, scope, noise)
         draw.gradients += -(-result.n_points // points_a_gradient)
         return Smoothness(result.steps, result.roughness)

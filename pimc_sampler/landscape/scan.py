@@ -24,7 +24,7 @@ _MOST_OPEN = 12
 
 class Scope(NamedTuple):
     # A line ends so far out, or where it has risen by so many thermal energies.
-    reach: float
+    reach: float | np.ndarray
     rise: float
     # A change matters if its size in kT, times the density there, exceeds this.
     tolerance: float
@@ -93,14 +93,14 @@ def _walk(on_lines: OnLines, warmth: np.ndarray, scope: Scope) -> np.ndarray:
     lines, places = np.arange(len(warmth)), np.zeros(len(warmth))
     found = [np.array([lines, places, *on_lines(lines, places)])]
     ends, ways = np.tile(found[0], 2), np.repeat([-1.0, 1.0], len(lines))
-    lowest = ends[2].copy()
+    lowest, reach = ends[2].copy(), np.broadcast_to(scope.reach, len(lines))
     while len(ways):
         places = _BULK * np.sinh(np.arcsinh(ends[1] / _BULK) + ways * _SPACING / _BULK)
         lowest, lines = np.minimum(lowest, ends[2]), ends[0].astype(int)
         # The slope at a point on a thin wall says nothing of the rise ahead.
         ahead = np.clip(ends[3] * (places - ends[1]) / warmth[lines], 0.0, scope.rise / 2)
         goes_on = ((ends[2] - lowest) / warmth[lines] + ahead < scope.rise) & (
-            abs(places) < scope.reach
+            abs(places) < reach[lines]
         )
         lines, places, ways, lowest = (x[goes_on] for x in (lines, places, ways, lowest))
         if len(ways):

@@ -89,8 +89,8 @@ def _row(
     row[[rk.KIND, rk.N_AXES, rk.N_COORDINATES]] = kind, n_axes, count
     row[rk.COORDINATES :][:count], row[rk.PERIOD : rk.PROJECT] = coordinates, np.inf
     row[rk.PROJECT :].reshape(2, rk.MOST, rk.MOST)[:, :n_axes, :count] = project, push
-    middle, high = np.quantile(radii, [0.5, _BULK])
-    row[[rk.MIDDLE, rk.SPREAD]] = middle, (high - middle) / stats.norm.ppf(_BULK)
+    low, middle, high = np.quantile(radii, [1 - _BULK, 0.5, _BULK])
+    row[[rk.MIDDLE, rk.SPREAD]] = middle, max(high - middle, middle - low) / stats.norm.ppf(_BULK)
     return row
 
 
