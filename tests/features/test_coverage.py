@@ -67,6 +67,8 @@ def scores_of(model, name, exact, **options):
     print(np.sum(abs(scores) < 1.96), scores.mean(), scores.std())
     # Fewer than 87 of 100 has a probability below 0.001.
     assert np.sum(abs(scores) < 1.96) >= 87
+    # One of 100 Gaussian scores is beyond 5 with a probability of 6e-5.
+    assert abs(scores).max() < 5
     return scores, np.median([run.gain for run in runs])
 
 
