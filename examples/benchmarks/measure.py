@@ -16,6 +16,7 @@ from examples.benchmarks import (
     pairs,
     samplers,
     surrogates,
+    sweep,
 )
 from examples.pages import DOCS, publish
 
@@ -23,6 +24,7 @@ from examples.pages import DOCS, publish
 PARTS = (
     "neon",
     "forces",
+    "honesty",
     "seconds",
     "ipi",
     "converge",
@@ -45,6 +47,7 @@ def main(parts: Sequence[str] = PARTS, quick: bool = False, update_docs: bool = 
     measures: dict[str, Callable[[], str]] = {
         "neon": lambda: molecules.liquid(*((100, 2) if quick else (2000, 3))),
         "forces": lambda: errors.per_force(2 if quick else 21, quick),
+        "honesty": lambda: sweep.honesty(*((1, 1) if quick else (32, 4))),
         "seconds": lambda: errors.per_second(*(((128,), 200) if quick else ((128, 1024), 10_000))),
         "ipi": lambda: ipi_rival.race(*(((32,), 200) if quick else ((32, 128), 10_000))),
         "actions": lambda: molecules.actions(1000 if quick else 20_000),
