@@ -45,6 +45,12 @@ def average(idata, name, **options):
         return pimc.thermal_average(idata, name, **options)
 
 
+def chain_gradients(idata):
+    """Those of each draw that cast no ray. The first is left out, since it scans the potential."""
+    stats = idata.sample_stats.isel(draw=slice(1, None))
+    return stats["n_steps"].values[stats["q_pimc_ray"].values[..., 1] <= 0]
+
+
 def warnings_of(function, *arguments, **options):
     """Its result, and the text of its accuracy warnings."""
     with warnings.catch_warnings(record=True) as caught:

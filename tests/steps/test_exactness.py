@@ -11,11 +11,27 @@ import pimc_sampler as pimc
 from pimc_models import harmonic, paper_1d, paper_2d
 from pimc_sampler.dynamics.chain import Chain
 from pimc_sampler.dynamics.workspace import THRESHOLD
-from tests.support import PAPER_1D, PAPER_2D, assert_matches, average, complaints, sample
+from tests.support import (
+    PAPER_1D,
+    PAPER_2D,
+    assert_matches,
+    average,
+    chain_gradients,
+    complaints,
+    sample,
+)
 
 
 def efficiency(idata):
-    return 1000 * average(idata, "A").ess / float(idata.sample_stats["n_steps"].sum())
+    """The chain's effective samples for 1000 of its own gradients."""
+    gradients = chain_gradients(idata).mean() * idata.sample_stats["n_steps"].size
+    return 1000 * average(idata, "A").ess / gradients
+
+
+def given(idata):
+    """Those that the error bar is worth, with all gradients counted."""
+    result = average(idata, "A")
+    return 1000 * result.ess * result.gain / float(idata.sample_stats["n_steps"].sum())
 
 
 @pytest.mark.parametrize("n_beads", [32, 128, 1024, pytest.param(8192, marks=pytest.mark.long)])
@@ -32,14 +48,14 @@ def test_paper_1d_is_exact_with_constant_efficiency(n_beads):
     )
     assert acceptance > 0.75 and (longest or acceptance < 0.85)
     assert efficiency(idata) >= (150 if n_beads > 32 else 120)
-    assert efficiency(idata) * average(idata, "A").gain >= 1000
+    assert given(idata) >= 1000
 
 
 def test_paper_2d():
     idata = sample(paper_2d.build(128), draws=3000)
     assert_matches(idata, "A", PAPER_2D[128])
     assert efficiency(idata) >= 160
-    assert efficiency(idata) * average(idata, "A").gain >= 450
+    assert given(idata) >= 450
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,15 @@ import pimc_sampler as pimc
 from pimc_models import conical_intersection, harmonic, paper_1d, two_level
 from pimc_sampler._pymc_compat import DifferentiableOp
 from pimc_sampler.compiled.fast_math import Vectorised
-from tests.support import QUIET, TWO_LEVEL, assert_matches, average, evaluator, sample
+from tests.support import (
+    QUIET,
+    TWO_LEVEL,
+    assert_matches,
+    average,
+    chain_gradients,
+    evaluator,
+    sample,
+)
 
 EXACT = harmonic.exact(5.0, 8)
 
@@ -32,8 +40,9 @@ def test_statistics_dimensions_and_progress_bar():
     step = pimc.PMMLangevin(step_size=0.3, n_steps=5, alpha=2.0, friction=0.4, model=model)
     idata = sample(model, step, draws=20, tune=200, chains=1, progressbar=True)
     stats = idata.sample_stats
-    for name, value in {"step_size": 0.3, "n_steps": 5, "alpha": 2.0, "friction": 0.4}.items():
+    for name, value in {"step_size": 0.3, "alpha": 2.0, "friction": 0.4}.items():
         np.testing.assert_allclose(stats[name], value)
+    assert set(chain_gradients(idata)) == {5}
     assert {"acceptance_rate", "diverging", "energy", "energy_error"} <= set(stats)
     assert idata.posterior["q"].dims == ("chain", "draw", "q_bead")
     logp = evaluator(model, [model.logp()])
@@ -45,10 +54,10 @@ def test_statistics_dimensions_and_progress_bar():
 
 
 def test_tuning_is_frozen_after_warm_up():
-    stats = sample(paper_1d.build(32), draws=500, tune=300).sample_stats
+    idata = sample(paper_1d.build(32), draws=500, tune=300)
     for name in ("step_size", "alpha", "friction"):
-        assert not np.ptp(stats[name].values, axis=1).any()
-    assert np.ptp(stats["n_steps"].values, axis=1).max() <= 1  # a jump between wells takes one
+        assert not np.ptp(idata.sample_stats[name].values, axis=1).any()
+    assert np.ptp(chain_gradients(idata)) <= 1  # a jump between wells takes one
 
 
 def test_chains_start_apart_so_that_r_hat_sees_two_wells():
