@@ -132,6 +132,14 @@ def is_populated(values: np.ndarray) -> np.ndarray:
     return enough if enough.any() else np.ones_like(enough)
 
 
+def is_rare_event(values: np.ndarray) -> np.ndarray:
+    """The entries that are flat but for a few draws, as those in a histogram's tail are."""
+    low, high = np.quantile(values, [0.25, 0.75], axis=(0, 1))
+    # The middle half of a Gaussian's draws spans a fifth of their range, and here next to none.
+    is_flat = high - low <= 1e-4 * np.ptp(values, axis=(0, 1))
+    return is_flat & (carriers(values) < few_carriers(values))
+
+
 def signed_mean(values: np.ndarray, signs: np.ndarray | None) -> np.ndarray:
     if signs is None:
         return values.mean(axis=(0, 1))

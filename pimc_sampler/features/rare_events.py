@@ -5,13 +5,23 @@ from dataclasses import replace
 import numpy as np
 
 from pimc_sampler import _names
-from pimc_sampler.analysis.estimates import ThermalAverage, carriers, few_carriers, plain_number
+from pimc_sampler.analysis.estimates import (
+    ThermalAverage,
+    carriers,
+    few_carriers,
+    is_rare_event,
+    plain_number,
+)
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.features.base import Feature, Finding, Series
 from pimc_sampler.features.rare_regions.rays import rays_of
 
 # Agresti and Coull's rule (Am. Stat. 52, 119): a count's error is that of two more events.
 _MORE_EVENTS = 2
+# A smooth bin that stays this far below the fullest has had only the far tail of an event.
+_GRAZED = 1e-3
+# With fewer events than this, their typical size is unknown.
+_FEWEST_EVENTS = 3
 
 
 class RareEvents(Feature):
@@ -21,8 +31,9 @@ class RareEvents(Feature):
         sizes = abs(values - values.mean(axis=(0, 1))).max(axis=(0, 1))
         is_still, unseen = np.ptp(values, axis=(0, 1)) == 0, _never_seen(trace, series)
         is_rare = ~is_still & (carriers(values) < few_carriers(values))
+        unseen = unseen | ~is_still & is_rare_event(values) & (sizes < _GRAZED * sizes.max())
         if unseen.any():  # it is taken to be like those that came seldom, or else an indicator
-            alike = sizes[is_rare if is_rare.any() else ~is_still]
+            alike = sizes[~unseen & (is_rare if np.any(is_rare & ~unseen) else ~is_still)]
             sizes = np.where(unseen, np.median(alike) if alike.size else 1.0, sizes)
         widened = unseen | is_rare & (np.asarray(average.gain) == 1)
         if not widened.any():
@@ -32,6 +43,13 @@ class RareEvents(Feature):
 
     @classmethod
     def about_average(cls, trace: Trace, series: Series, average: ThermalAverage) -> list[Finding]:
+        count = carriers(series.values)
+        if count.any() and np.all(is_rare_event(series.values) & (count < _FEWEST_EVENTS)):
+            text = (
+                f"{average.name!r} rests on one or two draws, so its mean and its error bar may "
+                "both be far too small. Raise draws, or the temperature."
+            )
+            return [Finding(text)]
         if not _never_seen(trace, series).all():
             return []
         text = (

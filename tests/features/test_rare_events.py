@@ -18,6 +18,7 @@ def far_out(n_beads=16):
         q = pimc.RingPolymer("q", harmonic.potential, beta=1.0, n_beads=n_beads)
         pimc.Observable("event", q, lambda x: x > 4.5)
         pimc.Observable("scaled", q, lambda x: 7 + 1e3 * (x > 4.5))
+        pimc.Observable("peak", q, lambda x: pt.exp(-200 * (x - 4.8) ** 2))
         pimc.Observable("one", q, lambda x: 0 * x + 1)
     return model
 
@@ -35,6 +36,10 @@ def test_an_event_that_never_came_gets_a_bound_and_a_message(idata):
         assert len(texts) == 1 and "never seen" in texts[0]
 
 
+def test_a_smooth_peak_that_the_draws_only_grazed_is_warned_of(idata):
+    assert any("rests on one or two draws" in text for text in complaints(idata, "peak"))
+
+
 def test_only_a_true_constant_has_no_error(idata):
     assert average(idata, "one").mcse == 0 and not complaints(idata, "one")
 
@@ -49,13 +54,20 @@ def test_converge_does_not_claim_it():
 def test_a_histogram_is_right_and_quiet_despite_its_empty_bins():
     with harmonic.build(32, beta=8.0) as model:
         pimc.Observable("h", model["q"], lambda x: pt.and_(EDGES[:-1] <= x, x < EDGES[1:]))
-    exact = np.diff(stats.norm.cdf(EDGES, scale=harmonic.exact(8.0, 32) ** 0.5))
+        pimc.Observable("smooth", model["q"], lambda x: pt.exp(-200 * (x - EDGES[::2]) ** 2))
+    variance = harmonic.exact(8.0, 32)
+    exact = {
+        "h": np.diff(stats.norm.cdf(EDGES, scale=variance**0.5)),
+        "smooth": stats.norm.pdf(EDGES[::2], scale=(variance + 1 / 400) ** 0.5)
+        * (np.pi / 200) ** 0.5,
+    }
     idata = sample(model, chains=16)
     for run in range(8):
         pair = idata.isel(chain=[2 * run, 2 * run + 1])
-        result, texts = warnings_of(pimc.thermal_average, pair, "h")
-        # Of 800 Gaussian entries, one in 2000 such tests has one beyond 5.
-        assert not texts and np.all(abs(result.mean - exact) < 5 * result.mcse)
+        for name, values in exact.items():
+            result, texts = warnings_of(pimc.thermal_average, pair, name)
+            # Of 1200 Gaussian entries, one in 1500 such tests has one beyond 5.
+            assert not texts and np.all(abs(result.mean - values) < 5 * result.mcse)
 
 
 def test_a_check_that_fails_costs_no_result(idata):

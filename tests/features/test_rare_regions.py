@@ -93,3 +93,11 @@ def test_no_run_of_the_sweep_is_silently_wrong(numbers, n_runs):
     assert found["worst"] < 5 and found["quiet"] >= 0.8
     # A share of 1% can be told only from many runs. Over four of 112 has a chance of 0.005.
     assert found["beyond 3.5"] <= (0.01 if found["runs"] >= 1000 else 4 / found["runs"])
+
+
+@pytest.mark.long
+def test_rays_that_seldom_point_along_a_narrow_dip_do_not_outvote_the_draws():
+    case = sweep.random_case("dip", 2)
+    exact = {"K": sweep.exact_averages(case)["K"]}
+    for idata in sweep.traces_of(case, 2, 8):
+        assert abs(next(sweep.judged(idata, exact))["score"]) < 4

@@ -58,10 +58,12 @@ def tightened(trace: Trace, series: Series, plain: ThermalAverage) -> ThermalAve
     missed = np.ravel(missed_variance(trace, series, plain)) * (not series.is_heat_capacity)
     baseline = np.ravel(plain.mcse) ** 2 + missed
     mean, mcse, gain = np.ravel(plain.mean), np.ravel(plain.mcse), np.ones(len(baseline))
+    # A ray's points would step over a narrow event.
+    can_gain = np.ravel((np.asarray(plain.mcse) > 0) & ~estimates.is_rare_event(series.values))
     with np.errstate(all="ignore"):
         for new in _candidates(trace, series, plain):
             is_close = (new.mean - np.ravel(plain.mean)) ** 2 < _LARGEST_SHIFT**2 * baseline
-            gains = np.where(np.ravel(plain.mcse) > 0, baseline / new.variance, 0.0)
+            gains = np.where(can_gain, baseline / new.variance, 0.0)
             better = is_close & (gains > np.maximum(gain, new.least_gain))
             mean, gain = np.where(better, new.mean, mean), np.where(better, gains, gain)
             mcse = np.where(better, np.sqrt(new.variance), mcse)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pimc_sampler import _names
-from pimc_sampler.analysis.estimates import ThermalAverage, influence, signed_mean
+from pimc_sampler.analysis.estimates import ThermalAverage, carriers, influence, signed_mean
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.features.base import Series
 
@@ -19,6 +19,8 @@ AT_RAY = _names.AUXILIARY + "on_ray_of_"
 _FEWEST_RAYS = 10
 # Chance alone seldom parts two estimates by so many errors, or two variances by that factor.
 _SIGNIFICANT, _VARIANCE_RATIO = 3.0, 2.0
+# A mean that so many terms carry is near Gaussian.
+_RESOLVED = 30
 
 
 class Comparison(NamedTuple):
@@ -64,10 +66,15 @@ class Rays:
         noise = terms.var(axis=0, ddof=1) / np.minimum(len(terms), ess)
         squares, seen = np.mean(terms * far, axis=0) / ess, np.mean(outer**2, axis=(0, 1)) / ess
         gap = (by_rays - by_draws) ** 2
+        # If fewer rays than draws carry the variance, it may be the rays that have missed a part.
+        is_coarse = carriers(terms[None]) < np.minimum(carriers(outer), _RESOLVED)
+        noise = np.where(is_coarse, np.maximum(noise, seen), noise)
         # Rare values add to the variance. If they are very rare, their whole share is less.
         missed = np.minimum(np.maximum(squares - _VARIANCE_RATIO * seen, 0.0), gap + noise)
         # A region that is entered seldom, and for long, puts the draws further off than that.
-        missed = np.where(gap > _SIGNIFICANT**2 * (seen + noise), gap + noise, missed)
+        is_apart = gap > _SIGNIFICANT**2 * (seen + noise)
+        missed = np.where(is_apart & ~(is_coarse & (squares < seen)), gap + noise, missed)
+        noise = np.where(is_coarse, np.maximum(noise, gap), noise)
         return Comparison(missed, centre + by_rays, inner, noise)
 
 
