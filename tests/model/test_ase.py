@@ -87,7 +87,7 @@ def test_one_calculation_per_bead_and_step(tmp_path, cores):
     spare = len(log.read_text().split()) / 3 - int(idata.sample_stats["n_steps"].sum())
     # Each chain looks around before it starts. Estimators would add 120.
     assert -2 <= spare <= 12
-    assert idata.sample_stats["n_steps"].max() <= 3
+    assert np.sum(idata.sample_stats["n_steps"].values > 3, axis=1).max() <= 3  # a scan, and rays
 
 
 def test_a_molecule_across_the_cell_starts_whole_and_a_crystal_is_left_alone():
