@@ -144,7 +144,9 @@ def test_without_beads_memory_grows_only_by_scalars():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert list(idata.posterior) == ["q2"]
-    assert (peaks[2] - peaks[1]) / (2 * 4500) < 300  # bytes a draw, where beads would take 4096
+    recorded = sum(x.nbytes for x in idata.sample_stats.data_vars.values()) / (2 * 5000)
+    # In bytes a draw, where beads would take 4096.
+    assert (peaks[2] - peaks[1]) / (2 * 4500) < recorded + 40 < 4096 / 7
     with pytest.raises(MemoryError, match="draws=.*keep_beads=False"):
         pimc.run(step, draws=10**10, **CALL)
 

@@ -112,8 +112,9 @@ def test_an_exception_from_a_calculator_keeps_all_finished_draws(tmp_path):
     call = CALL | {"tune": 20, "draws": 60, "chains": 1}
     with pytest.raises(RuntimeError, match="(?s)SCF did not converge.*same call to resume"):
         pimc.run(step, checkpoint=tmp_path, **call)
-    # 70 draws' worth of calls, less 20 draws of warm-up and a few calls to get started.
-    assert 46 <= pimc.load_run(tmp_path).posterior.sizes["draw"] < 50
+    # 70 draws' worth of calls, less a tenth for the scan and rays, 20 draws of warm-up, and a few
+    # calls to get started.
+    assert 41 <= pimc.load_run(tmp_path).posterior.sizes["draw"] < 50
     assert_same_draws(pimc.run(step, checkpoint=tmp_path, **call), pimc.run(step, **call))
 
 
