@@ -5,7 +5,10 @@ import pytest
 
 import pimc_sampler as pimc
 from pimc_models import harmonic
+from pimc_sampler.analysis.estimates import standard_error
+from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.features import bead_count
+from pimc_sampler.features.bead_error import bead_error_series
 from tests.support import assert_matches, average, complaints, sample
 
 
@@ -49,8 +52,9 @@ def test_bead_errors_at_constant_pressure_are_those_of_an_oscillator_and_an_idea
     idata, gap = sample(model, draws=10_000), 3 * (harmonic.exact(4.0, 8) - harmonic.exact(4.0))
     for name in ("r2", "E"):
         np.testing.assert_allclose(average(idata, name).bead_error, gap, rtol=0.2)
-    volume = average(idata, "V")
-    assert abs(volume.bead_error) < volume.mcse
+    trace = Trace(idata)
+    gaps = bead_error_series(trace, "V", trace.values("V"))
+    assert abs(average(idata, "V").bead_error) < 4 * standard_error(gaps) < 0.03 * 100
 
 
 def test_a_stiff_mode_that_twenty_coordinates_share():

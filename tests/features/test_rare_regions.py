@@ -45,7 +45,7 @@ RAYS = {
 def test_rays_and_many_draws_agree_about_the_outer_region(name):
     potential, settings = RAYS[name]
     model = ring(potential, lambda x: pt.sum(pt.sin(x) ** 2), beta=1.0, n_beads=7, **settings)
-    trace = Trace(sample(model, chains=2, draws=20_000))
+    trace = Trace(sample(model, chains=1, draws=40_000))  # each has an outer region of its own
     rays, values = rays_of(trace, "A"), trace.values("A")
     for on_draws, on_rays in ((1.0, 1.0), (values, rays.values[:, 0])):
         by_draws, by_rays = rays.is_outer * on_draws, (rays.weights * on_rays)[None]

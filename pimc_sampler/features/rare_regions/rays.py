@@ -17,6 +17,8 @@ RAY = _names.AUXILIARY + "ray"
 AT_RAY = _names.AUXILIARY + "on_ray_of_"
 # Fewer rays from a chain give no error bar of their own.
 _FEWEST_RAYS = 10
+# If most draws are outer ones, the system drifts. It then has no centre, and rays do not apply.
+_MOST_OUTER = 0.5
 # Chance alone seldom parts two estimates by so many errors, or two variances by that factor.
 _SIGNIFICANT, _VARIANCE_RATIO = 3.0, 2.0
 # A mean that so many terms carry is near Gaussian.
@@ -89,7 +91,7 @@ def rays_of(trace: Trace, estimator: str) -> Rays | None:
         is_same = np.allclose(values[has_ray < 0], draws[has_ray < 0], 1e-6, 1e-6 * draws.std())
         is_outer, has_ray = is_outer > 0, has_ray > 0
         counts = has_ray.sum(axis=1, keepdims=True)
-        if counts.min() < _FEWEST_RAYS or is_outer.all() or not is_same:
+        if counts.min() < _FEWEST_RAYS or is_outer.mean() > _MOST_OUTER or not is_same:
             return None
         weights = (weights * counts.mean() / counts)[has_ray]  # each chain has a region of its own
         flips, sign = np.ones(len(weights)), ring + _names.SIGN
