@@ -1,5 +1,6 @@
 """Graphs of a ring as C functions, which follow the model's other variables and its data."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -9,13 +10,17 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
-from pytensor.compile import SharedVariable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
+from pimc_sampler.compiled.data import data_in
 from pimc_sampler.compiled.fast_math import fast_mode
 from pimc_sampler.compiled.native import NativeFunction, PythonFunction, table_of
+from pimc_sampler.kernels import pool
 from pimc_sampler.ops.bead_functions import NUMPY_MODE
+
+# With so many numbers in a ring, an array over its pairs of atoms is worth keeping.
+_LARGE_RING = 1000
 
 
 def why_not_native(error: Exception) -> str:
@@ -52,11 +57,7 @@ class ModelFunctions:
         used = list(ancestors(flat))
         others = [var for var in model.value_vars if var is not value and var in set(used)]
         self.other_names = [var.name for var in others]
-        self._shared = [
-            var
-            for var in used
-            if isinstance(var, SharedVariable) and isinstance(var.type, pt.TensorType)
-        ]
+        self._shared = data_in(flat)
         self._shape, self.native = shape, native
         # Why the functions run in Python, where they should not have had to.
         self.complaint: str | None = None
@@ -90,7 +91,9 @@ class ModelFunctions:
         self._inputs: list[np.ndarray] = []
         self._extras: list[np.ndarray] = []
         self._sources: list[Any] = []
-        self._table = np.zeros(1, dtype=np.int64)
+        self._use_table([0])
+        if self.native and math.prod(self._shape) >= _LARGE_RING:
+            pool.serve(self)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message=".*Cannot cache compiled function")
             self._entries: list[Any] = [
@@ -103,7 +106,7 @@ class ModelFunctions:
     @property
     def addresses(self) -> tuple[int, int, int]:
         """Those of the first function, the last, and the table of their other inputs."""
-        return self._entries[0].address, self._entries[-1].address, self._table.ctypes.data
+        return self._entries[0].address, self._entries[-1].address, self._table_at
 
     def share(self, *extras: np.ndarray) -> None:
         """They take effect at the next `follow(..., afresh=True)`."""
@@ -125,8 +128,12 @@ class ModelFunctions:
         pairs = zip(values + data, self._dtypes, strict=True)
         self._inputs[:] = [np.array(array, dtype, order="C") for array, dtype in pairs]
         self._inputs += self._extras
-        self._table = np.array(table_of(self._inputs), dtype=np.int64)
+        self._use_table(table_of(self._inputs))
         return True
+
+    def _use_table(self, numbers: list[int]) -> None:
+        self._table = np.array(numbers, dtype=np.int64)
+        self._table_at: int = self._table.ctypes.data
 
     def raise_interrupt(self) -> None:
         """After a failure that is of no consequence, unless it was an interrupt."""

@@ -43,6 +43,16 @@ def table_of(arrays: list[np.ndarray]) -> list[int]:
     return [number for array in arrays for number in (array.ctypes.data, *array.shape)]
 
 
+def _for_linking(graph: Any) -> Any:
+    """PyTensor's function in a wrapper, each of which would be optimised and made machine code."""
+    inner = graph.py_func.__globals__.get("jitable_func", graph)
+
+    return numba.njit(
+        inner.py_func, no_cpython_wrapper=True, no_cfunc_wrapper=True,
+        pipeline_class=linkage.ForCallersOnly, fastmath=graph.targetoptions["fastmath"],
+    )  # fmt: skip
+
+
 class NativeFunction:
     """Runs without Python. The machine code goes in PyTensor's cache, where workers find it."""
 
@@ -64,7 +74,7 @@ class NativeFunction:
         text = f"{graph_key}{source}{source_key(__file__, linkage.__file__)}"
         key = graph_key and hashlib.sha256(text.encode()).hexdigest()
         scope = {"np": np, "carray": numba.carray, "as_pointer": as_pointer, "SUCCESS": SUCCESS}
-        scope |= {"graph": graph, "__name__": __name__}
+        scope |= {"graph": _for_linking(graph), "__name__": __name__}
         wrapper = compile_numba_function_src(source, "model_function", scope, cache_key=key)
         self._compiled = numba.cfunc(
             MODEL_SIGNATURE, cache=bool(key), pipeline_class=linkage.SelfContained

@@ -8,8 +8,8 @@ import pytensor.tensor as pt
 
 from pimc_sampler.compiled.functions import ModelFunctions
 from pimc_sampler.compiled.target import ModelTarget
-from pimc_sampler.dynamics.chain import Chain
-from pimc_sampler.dynamics.workspace import call_with_force
+from pimc_sampler.dynamics.chain import Chain, States
+from pimc_sampler.dynamics.workspace import BEADS, call_on_states
 
 
 class AuxiliaryOutputs:
@@ -24,13 +24,17 @@ class AuxiliaryOutputs:
         self._graphs: list[pt.TensorVariable] = []
         self._functions: ModelFunctions | None = None
         self._force, self._rest_logp = np.zeros(target.springs.shape), np.zeros(())
-        self.results, self._known = np.zeros(0), (-1, False)
+        self._size = 0
 
     def add(self, graphs: list[pt.TensorVariable], size: int) -> slice:
-        """Returns the place in `results` where their `size` numbers will lie end to end."""
+        """Returns the place in a row of results where their `size` numbers will lie end to end."""
         self._graphs += [graph.astype("float64") for graph in graphs]
-        self.results = np.zeros(len(self.results) + size)
-        return slice(len(self.results) - size, len(self.results))
+        self._size += size
+        return slice(self._size - size, self._size)
+
+    @property
+    def is_used(self) -> bool:
+        return self._size > 0
 
     def compile(self) -> None:
         if self._graphs:
@@ -45,25 +49,19 @@ class AuxiliaryOutputs:
         if self._functions:
             if afresh:
                 self._functions.share(self._force, self._rest_logp)
-                self._known = (-1, False)
             self._functions.follow(point, afresh)
 
-    def for_draw(self, chain: Chain, number: int) -> bool:
-        """`evaluate`, unless that was done for this draw."""
-        if self._known[0] != number:
-            self._known = number, self.evaluate(chain)
-        return self._known[1]
-
-    def evaluate(self, chain: Chain) -> bool:
-        """Fill `results` for where the chain stands. Returns whether the graphs ran."""
+    def evaluate(self, chain: Chain, states: States, wanted: np.ndarray) -> np.ndarray:
+        """A row for each state. One on which the graphs fail is struck from `wanted`."""
+        results = np.empty((len(wanted), self._size))
         if self._functions is None:
-            return True
-        self._known = (-1, False)
-        self._rest_logp[()], is_known = chain.rest_logp, self._target.has_surrogate
-        if is_known:
-            self._force[:] = self._target.true_force(chain.beads)
-        _, function, inputs = self._functions.addresses
-        force = self._force.reshape(-1)[: 0 if is_known else None]
-        if not (ran := call_with_force(*chain.tables, force, function, inputs, self.results)):
-            self._functions.raise_interrupt()
-        return ran
+            return results
+        force = self._force.reshape(-1)
+        if self._target.has_surrogate:  # then draws are made singly
+            beads = states.rows[0, BEADS, : force.size].reshape(self._force.shape)
+            self._force[:], force = self._target.true_force(beads), force[:0]
+        (_, setup, _, table), (_, function, inputs) = chain.tables, self._functions.addresses
+        given = (force, self._rest_logp.reshape(1), function, inputs)
+        call_on_states(setup, table, *states, wanted, *given, results)
+        self._functions.raise_interrupt()
+        return results

@@ -9,7 +9,16 @@ import numpy as np
 
 from pimc_sampler.dynamics import workspace as ws
 from pimc_sampler.dynamics.transforms import to_beads
-from pimc_sampler.kernels.jit import entry, in_place, summing
+from pimc_sampler.kernels.jit import (
+    Floats1,
+    Floats2,
+    Floats3,
+    Integers,
+    Words,
+    entry,
+    in_place,
+    summing,
+)
 from pimc_sampler.kernels.noise import LANES, fill_normal
 from pimc_sampler.kernels.vector_math import exp, sin_cos
 
@@ -59,42 +68,43 @@ def _kick_and_move(rows: np.ndarray, size: int, kick: float) -> float:
 
 
 @entry
-def advance(
-    rows: np.ndarray, setup: np.ndarray, memo: np.ndarray, table: np.ndarray, lanes: np.ndarray,
-    step: float, n_steps: int, stale: bool,
-) -> tuple[int, int, float, float, float, float]:  # fmt: skip
-    """Take steps, first evaluating the model where it stands if that is `stale`.
-
-    Returns what `trajectories.advance` does. The energy error leaves out the heat from O.
-    """
-    size, gradients, heat = setup[ws.SIZE], 0, 0.0
+def make_draws(
+    rows: Floats2, setup: Integers, memo: Floats1, table: Floats2, lanes: Words, states: Floats3,
+    log: Floats2, step: float, n_steps: int, stale: bool,
+) -> int:  # fmt: skip
+    """As `loop.make_draws`. The energy error leaves out the heat from O."""
+    size, now = setup[ws.SIZE], np.int64(0)
     beads, modes = rows[ws.BEADS, :size], rows[ws.MODES, :size]
     noise = rows[ws.NOISE, : -(-size // LANES) * LANES]
-    failure = (ws.MODEL_FAILED, 0, 0.0, 0.0, 0.0, 0.0)
-    if stale:
-        gradients += 1
-        if not ws.update_force(rows, setup, memo, table, stale):
-            return failure
+    if stale and not ws.update_force(rows, setup, memo, table, stale):
+        return 0
     if step != memo[ws.PREPARED_FOR]:
         _prepare(rows, size, setup[ws.CAYLEY], step)
         memo[ws.PREPARED_FOR] = step
-    (spring, kinetic), old_logp = ws.spring_and_kinetic(rows, size), memo[ws.REST_LOGP]
 
-    for index in range(n_steps):
-        fill_normal(lanes, noise)
-        # The closing B of one step and the opening B of the next are one kick.
-        heat += _kick_and_move(rows, size, step if index else 0.5 * step)
-        if not math.isfinite(heat):
-            break
-        to_beads(setup[ws.TRANSFORM], table, setup[ws.N_BEADS], modes, beads)
-        gradients += 1
-        if not ws.update_force(rows, setup, memo, table, index == n_steps - 1):
-            return failure
-    if n_steps:
-        ws.kick(rows, size, rows[ws.KICKED], 0.5 * step)
+    for draw in range(len(log)):
+        (spring, kinetic), old_logp = ws.spring_and_kinetic(rows, size), memo[ws.REST_LOGP]
+        entry, heat = log[draw], 0.0
+        entry[ws.GRADIENTS] = stale and not draw
+        for index in range(n_steps):
+            fill_normal(lanes, noise)
+            # The closing B of one step and the opening B of the next are one kick.
+            heat += _kick_and_move(rows, size, step if index else 0.5 * step)
+            if not math.isfinite(heat):
+                break
+            to_beads(setup[ws.TRANSFORM], table, setup[ws.N_BEADS], modes, beads)
+            entry[ws.GRADIENTS] += 1
+            if not ws.update_force(rows, setup, memo, table, index == n_steps - 1):
+                return 0
+        if n_steps:
+            ws.kick(rows, size, rows[ws.KICKED], 0.5 * step)
 
-    new_spring, new_kinetic = ws.spring_and_kinetic(rows, size)
-    error = (new_spring - spring) + (new_kinetic - kinetic - heat) + (old_logp - memo[ws.REST_LOGP])
-    logp = memo[ws.REST_LOGP] - new_spring
-    status = ws.FINE if math.isfinite(error) else ws.NOT_FINITE
-    return status, gradients, 1.0, error, new_kinetic - logp, logp
+        (new_spring, new_kinetic), logp = ws.spring_and_kinetic(rows, size), memo[ws.REST_LOGP]
+        error = (new_spring - spring) + (new_kinetic - kinetic - heat) + (old_logp - logp)
+        entry[ws.STATUS] = ws.FINE if math.isfinite(error) else ws.NOT_FINITE
+        entry[ws.ACCEPTANCE], entry[ws.ENERGY_ERROR], entry[ws.STEP_SIZE] = 1.0, error, step
+        entry[ws.LOG_REST], entry[ws.LOGP] = logp, logp - new_spring
+        entry[ws.ENERGY] = new_kinetic - entry[ws.LOGP]
+        if len(log) > 1:
+            ws.copy_state(rows, now, states[draw], now, size)
+    return len(log)

@@ -6,11 +6,13 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pimc_sampler.dynamics import baoab, trajectories, transforms
+from pimc_sampler.dynamics import baoab, loop, transforms
 from pimc_sampler.dynamics import workspace as ws
 from pimc_sampler.dynamics.schemes import Scheme
 from pimc_sampler.kernels import noise
 from pimc_sampler.springs import Springs
+
+_NOTHING = np.zeros(0)
 
 
 class Target(Protocol):
@@ -24,6 +26,30 @@ class Target(Protocol):
         """Raise whatever made a call at `beads` fail."""
 
 
+class CompiledMove(NamedTuple):
+    """See `kernels.slate`."""
+
+    slate: np.ndarray
+    function: int
+    data: int
+
+
+class Plan(NamedTuple):
+    step_size: float
+    n_steps: int
+    n_trajectories: int
+
+
+class States(NamedTuple):
+    """A chain's first rows and its entry in the log, after each of some draws. See `workspace`.
+
+    They last until its next draws. For a single draw, `rows` are the chain's own.
+    """
+
+    rows: np.ndarray
+    log: np.ndarray
+
+
 class Outcome(NamedTuple):
     status: int
     gradients: int
@@ -31,6 +57,9 @@ class Outcome(NamedTuple):
     energy_error: float
     energy: float
     logp: float
+
+
+_NO_MOVE = CompiledMove(_NOTHING, 0, 0)
 
 
 class Chain:
@@ -60,6 +89,7 @@ class Chain:
         self.beads = self._grids[ws.BEADS].reshape(springs.shape)
         self.modes, self.velocity = self._grids[ws.MODES], self._grids[ws.VELOCITY]
         self.force = self._grids[ws.FORCE]
+        self._here = self._room = self._rows[None, : ws.N_STATE]
         self.use(scheme)
         self.follow_target()
 
@@ -70,19 +100,12 @@ class Chain:
         self._grids[ws.STIFFNESS] = scheme.stiffness
         self._grids[ws.ROTATED] = scheme.rotated
         self._setup[ws.CAYLEY] = scheme.cayley
+        self._memo[ws.JITTER :] = scheme.jitter, scheme.slide, scheme.caution
         self._memo[ws.PREPARED_FOR] = 0.0
 
     def follow_target(self) -> None:
         """Take note that the target's other inputs have changed."""
         self._setup[ws.GRADIENT :] = self.target.addresses
-        self._stale = True
-
-    def load(self) -> None:
-        """Compile the loop now, so that forked workers inherit it."""
-        self._stale = False
-        self.evaluate()
-        if self.scheme.metropolis:
-            ws.call_with_force(*self.tables, self._memo[:0], 0, 0, self._memo)
         self._stale = True
 
     def seed(self, rng: np.random.Generator) -> None:
@@ -116,19 +139,35 @@ class Chain:
         return self.advance(1.0, 0, 0)
 
     def advance(self, step_size: float, n_steps: int, n_trajectories: int = 1) -> Outcome:
-        """Without a Metropolis test, trajectories run on as one."""
-        tables, scheme = (*self.tables, self.lanes), self.scheme
-        if scheme.metropolis:
-            varying = (scheme.jitter, scheme.slide, scheme.caution)
-            result = trajectories.advance(
-                *tables, step_size, n_steps, n_trajectories, *varying, self._stale
-            )
+        row = self.draws(Plan(step_size, n_steps, n_trajectories)).log[0].tolist()
+        return Outcome(int(row[ws.STATUS]), int(row[ws.GRADIENTS]), *row[2 : ws.STEP_SIZE])
+
+    def draws(
+        self, plan: Plan, count: int = 1, move: CompiledMove | None = None,
+        tuner: np.ndarray = _NOTHING,
+    ) -> States:  # fmt: skip
+        """At most so many. Without a Metropolis test, a draw's trajectories run on as one."""
+        if count > len(self._room):
+            self._room = np.empty((count, *self._here.shape[1:]))
+        rows = self._room if count > 1 else self._here
+        log = np.empty((count, ws.N_LOG + (4 * self.modes.shape[1] if tuner.size else 0)))
+        tables = (*self.tables, self.lanes, rows, log)
+        if self.scheme.metropolis:
+            made = loop.make_draws(*tables, *plan, self._stale, tuner, *(move or _NO_MOVE))
         else:
-            result = baoab.advance(*tables, step_size, n_steps * n_trajectories, self._stale)
-        self._stale = result[0] == ws.MODEL_FAILED
-        if self._stale:
+            made = baoab.make_draws(*tables, plan[0], plan[1] * plan[2], self._stale)
+        self._stale = not made
+        if not made:
             self.target.raise_failure(self.beads)
-        return Outcome._make(result)
+        return States(rows, log) if made == len(rows) == count else States(rows[:made], log[:made])
+
+    def here(self, outcome: Outcome | None = None) -> States:
+        """Where it stands, as a single draw."""
+        row = [*(outcome or Outcome(0, 0, 1, 0, 0, 0)), np.nan, self.rest_logp, np.nan, 0]
+        return States(self._here, np.array([row], dtype=np.float64))
+
+    def stand_at(self, states: States, draw: int) -> None:
+        self._here[0], self._memo[ws.REST_LOGP] = states.rows[draw], states.log[draw, ws.LOG_REST]
 
     @property
     def rest_logp(self) -> float:

@@ -34,6 +34,19 @@ class Saved:
             part.restore(owned_by(owner, saved))
 
 
+class Slot:
+    """A number that lives in its owner's array `numbers`, where compiled code can change it."""
+
+    def __init__(self, index: int, kind: type = float) -> None:
+        self._index, self._kind = index, kind
+
+    def __get__(self, owner: Any, _: type) -> Any:
+        return self._kind(owner.numbers[self._index])
+
+    def __set__(self, owner: Any, value: float) -> None:
+        owner.numbers[self._index] = value
+
+
 @dataclass
 class Owners(Saved):
     by_prefix: Mapping[str, Any]

@@ -2,60 +2,89 @@
 
 import math
 
-from pimc_sampler.dynamics.saved import Saved
+import numpy as np
+
+from pimc_sampler.dynamics.saved import Saved, Slot
+from pimc_sampler.kernels.jit import in_place
 
 # Two such steps turn a mode of unit frequency by nearly a right angle, which decorrelates its
 # square too.
 LARGEST = 0.68
 _SMALLEST = 1e-10
 # A trial covers a trajectory's usual time in steps that are this much longer.
-TRIAL_STRETCH = 1.5
+_TRIAL_STRETCH = 1.5
 # On a smooth potential a trial is accepted less often than this, relative to the usual rate.
 _TRIAL_RATIO = 0.82
 # The allowance first lowers the aim by up to this share. Beyond that it shortens trajectories.
 _LOWERING, _SHORTENING, _MOST_ALLOWANCE = 0.35, 8.0, 1.2
+# Trials need a trajectory that can lose a step.
+_FEWEST_STEPS, _TRIAL_EVERY = 4, 3
+# An energy error this large marks a place from which only a short step gets away.
+_WILD_ERROR = 20.0
+
+# Entries of `StepSize.numbers`: what it learns, what it counts, and what warm-up has told it.
+_LOG_STEP, _MEAN_LOG_STEP, _COUNT, _ALLOWANCE, N_DRAWS, N_WILD = range(6)
+_TARGET, FIXED_STEP, FIXED_STEPS, DURATION, MOST_STEPS, FIRST_TRIAL, IS_ROUGH = range(6, 13)
 
 
 class StepSize(Saved):
     """Aims at an acceptance rate, less the rejections that no smaller step would prevent.
 
     Those come from discontinuities, such as a cutoff's, and from noise in a calculator. Trials of a
-    longer step measure the `allowance` for them.
+    longer step measure the `allowance` for them. The loop over draws applies the rule.
     """
 
     _SAVED = ("log_step", "mean_log_step", "count", "allowance")
     _STORED_AS = {"allowance": "relief"}
+    log_step, mean_log_step = Slot(_LOG_STEP), Slot(_MEAN_LOG_STEP)
+    count, allowance = Slot(_COUNT, int), Slot(_ALLOWANCE)
 
     def __init__(self, target: float) -> None:
-        self._target = target
+        self.numbers = np.zeros(IS_ROUGH + 1)
+        self.numbers[_TARGET] = target
         # Warm-up grows the step from small, as α may be far off at first.
         self.log_step, self.mean_log_step = math.log(0.1), math.log(0.5)
-        self.count, self.allowance = 0, 0.0
 
     def value(self, tuning: bool) -> float:
         return math.exp(self.log_step if tuning else self.mean_log_step)
 
-    @property
-    def _aim(self) -> float:
-        return self._target * (1 - min(self.allowance, _LOWERING))
+    def n_steps(self, step: float) -> int:
+        return _n_steps.py_func(self.numbers, step)
 
-    @property
-    def shortening(self) -> float:
-        """The factor on a trajectory's duration."""
-        return math.exp(-_SHORTENING * max(self.allowance - _LOWERING, 0.0))
 
-    def observe(self, acceptance: float) -> None:
-        self.count += 1
-        # The gain stays large while α is still changing fast.
-        change = min(1.0, 20.0 / self.count) * (acceptance - self._aim)
-        self.log_step = min(max(self.log_step + change, math.log(_SMALLEST)), math.log(LARGEST))
-        self.mean_log_step += (self.log_step - self.mean_log_step) * min(1.0, 6.0 / self.count)
+@in_place
+def _n_steps(tuner: np.ndarray, step: float) -> int:
+    if tuner[FIXED_STEPS]:
+        return int(tuner[FIXED_STEPS])
+    shortening = math.exp(-_SHORTENING * max(tuner[_ALLOWANCE] - _LOWERING, 0.0))
+    return round(min(max(tuner[DURATION] * shortening / step, 2.0), tuner[MOST_STEPS]))
 
-    def reduce_allowance(self) -> None:
-        """With no trials to show the need of it."""
-        self.allowance = max(self.allowance - min(0.005, 1.0 / self.count), 0.0)
 
-    def observe_trial(self, acceptance: float) -> None:
-        excess = acceptance - _TRIAL_RATIO * self._aim
-        change = min(0.2, 40.0 / self.count) * excess
-        self.allowance = min(max(self.allowance + change, 0.0), _MOST_ALLOWANCE)
+@in_place
+def next_plan(tuner: np.ndarray) -> tuple[float, int, bool]:
+    """The step and the number of steps for a draw of warm-up, and whether it is a trial."""
+    step = tuner[FIXED_STEP] if tuner[FIXED_STEP] else math.exp(tuner[_LOG_STEP])
+    n_steps, is_due = _n_steps(tuner, step), int(tuner[N_DRAWS]) % _TRIAL_EVERY == 0
+    if is_due and tuner[N_DRAWS] >= tuner[FIRST_TRIAL] and n_steps >= _FEWEST_STEPS:
+        return _TRIAL_STRETCH * step, round(n_steps / _TRIAL_STRETCH), True
+    return step, n_steps, False
+
+
+@in_place
+def observe(
+    tuner: np.ndarray, n_steps: int, is_trial: bool, acceptance: float, error: float
+) -> None:
+    aim = tuner[_TARGET] * (1 - min(tuner[_ALLOWANCE], _LOWERING))
+    tuner[N_DRAWS] += 1
+    if is_trial:
+        change = min(0.2, 40.0 / tuner[_COUNT]) * (acceptance - _TRIAL_RATIO * aim)
+        tuner[_ALLOWANCE] = min(max(tuner[_ALLOWANCE] + change, 0.0), _MOST_ALLOWANCE)
+        return
+    count = tuner[_COUNT] = tuner[_COUNT] + 1
+    tuner[N_WILD] += error > _WILD_ERROR
+    # The gain stays large while α is still changing fast.
+    log_step = tuner[_LOG_STEP] + min(1.0, 20.0 / count) * (acceptance - aim)
+    tuner[_LOG_STEP] = min(max(log_step, math.log(_SMALLEST)), math.log(LARGEST))
+    tuner[_MEAN_LOG_STEP] += (tuner[_LOG_STEP] - tuner[_MEAN_LOG_STEP]) * min(1.0, 6.0 / count)
+    if n_steps < _FEWEST_STEPS and not tuner[IS_ROUGH]:  # no trials can show the need of it
+        tuner[_ALLOWANCE] = max(tuner[_ALLOWANCE] - min(0.005, 1.0 / count), 0.0)

@@ -12,7 +12,7 @@ import numpy as np
 
 from pimc_sampler.dynamics import workspace as ws
 from pimc_sampler.dynamics.transforms import to_beads
-from pimc_sampler.kernels.jit import entry, in_place, summing
+from pimc_sampler.kernels.jit import in_place, summing
 from pimc_sampler.kernels.noise import LANES, fill_normal, fill_uniform
 from pimc_sampler.kernels.vector_math import exp
 
@@ -58,14 +58,6 @@ def _kick_and_drift(rows: np.ndarray, size: int, kick: float, drift: float) -> b
 
 
 @in_place
-def _copy_state(rows: np.ndarray, size: int, source: int, target: int) -> None:
-    for row in range(ws.N_STATE):
-        old, new = rows[source + row], rows[target + row]
-        for i in range(size):
-            new[i] = old[i]
-
-
-@in_place
 def _accepts(memo: np.ndarray, error: float, slide: float) -> bool:
     """The test of Neal (arXiv:2001.11950), whose uniform number slides by `slide` each time.
 
@@ -78,26 +70,20 @@ def _accepts(memo: np.ndarray, error: float, slide: float) -> bool:
     return True
 
 
-@entry
+@in_place
 def advance(
     rows: np.ndarray, setup: np.ndarray, memo: np.ndarray, table: np.ndarray, lanes: np.ndarray,
-    step_size: float, n_steps: int, n_trajectories: int, jitter: float, slide: float,
-    caution: float, stale: bool,
-) -> tuple[int, int, float, float, float, float]:  # fmt: skip
-    """Run trajectories, first evaluating the model where it stands if that is `stale`.
+    step_size: float, n_steps: int, n_trajectories: int, entry: np.ndarray,
+) -> bool:  # fmt: skip
+    """Run trajectories, and write their `entry` in the log. Returns whether the model ran.
 
-    Returns the status, the number of gradients, the mean acceptance probability, the last
-    energy error, the energy and the log density.
+    Its acceptance is their mean probability, and its energy error is the last one's.
     """
-    size, status, gradients, acceptance, error = setup[ws.SIZE], ws.FINE, 0, 1.0, 0.0
+    size, status, acceptance, error = setup[ws.SIZE], ws.FINE, 1.0, 0.0
     now, saved = np.int64(0), np.int64(ws.N_STATE)
     beads, modes, velocity = rows[ws.BEADS, :size], rows[ws.MODES, :size], rows[ws.VELOCITY, :size]
     noise = rows[ws.NOISE, : -(-size // LANES) * LANES]
-    failure = (ws.MODEL_FAILED, 0, 0.0, 0.0, 0.0, 0.0)
-    if stale:
-        gradients += 1
-        if not ws.update_force(rows, setup, memo, table, stale):
-            return failure
+    jitter, slide, caution = memo[ws.JITTER], memo[ws.SLIDE], memo[ws.CAUTION]
     if n_trajectories and memo[ws.PREPARED_FOR] != step_size * n_steps:
         memo[ws.PREPARED_FOR] = step_size * n_steps
         _prepare(rows, size, step_size * n_steps)
@@ -112,7 +98,7 @@ def advance(
         kick, drift = step / shortening, step * shortening
         fill_normal(lanes, noise)
         kinetic, old_logp = _refresh(rows, size), memo[ws.REST_LOGP]
-        _copy_state(rows, size, now, saved)
+        ws.copy_state(rows, now, rows, saved, size)
 
         thermal = True
         for index in range(n_steps):
@@ -121,9 +107,9 @@ def advance(
             if not thermal:
                 break
             to_beads(setup[ws.TRANSFORM], table, setup[ws.N_BEADS], modes, beads)
-            gradients += 1
+            entry[ws.GRADIENTS] += 1
             if not ws.update_force(rows, setup, memo, table, index == n_steps - 1):
-                return failure
+                return False
         ws.kick(rows, size, rows[ws.STIFFNESS], kick / 2)
 
         new_spring, new_kinetic = ws.spring_and_kinetic(rows, size)
@@ -138,10 +124,13 @@ def advance(
         if _accepts(memo, error, shift):
             spring, kinetic = new_spring, new_kinetic
         else:
-            _copy_state(rows, size, saved, now)
+            ws.copy_state(rows, saved, rows, now, size)
             memo[ws.REST_LOGP] = old_logp
             for i in range(size):
                 velocity[i] = -velocity[i]
 
-    logp = memo[ws.REST_LOGP] - spring
-    return status, gradients, acceptance, error, kinetic - logp, logp
+    entry[ws.STATUS], entry[ws.ACCEPTANCE], entry[ws.ENERGY_ERROR] = status, acceptance, error
+    entry[ws.STEP_SIZE], entry[ws.LOG_REST] = step_size, memo[ws.REST_LOGP]
+    entry[ws.LOGP] = memo[ws.REST_LOGP] - spring
+    entry[ws.ENERGY] = kinetic - entry[ws.LOGP]
+    return True

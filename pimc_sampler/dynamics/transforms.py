@@ -18,9 +18,10 @@ _BEAD_AXIS, _SECOND_AXIS = np.zeros(1, dtype=np.int64), np.ones(1, dtype=np.int6
 def normal_mode_transform(n_beads: int, n_coordinates: int) -> tuple[int, np.ndarray]:
     """The FFT, or the same map as a matrix where the FFT's fixed cost or a large prime is worse."""
     rough = n_beads // math.gcd(n_beads, (2 * 3 * 5 * 7 * 11) ** 8)
-    if n_beads <= 8 or (n_coordinates == 1 and (n_beads <= 32 or (n_beads <= 320 and rough > 40))):
+    is_small = n_beads <= 32 and n_beads**2 * n_coordinates <= 4096
+    if n_beads <= 8 or is_small or (n_coordinates == 1 and n_beads <= 320 and rough > 40):
         matrix = to_modes(np.eye(n_beads))
-        return MATRIX, np.stack([matrix.ravel(), matrix.T.ravel()])
+        return MATRIX, np.stack([matrix.ravel(), matrix.T.ravel(), np.zeros(matrix.size)])
     # FFTPACK counts each paired mode twice on the way back.
     weight = np.ones(n_beads)
     weight[1 : n_beads - 1 + n_beads % 2] = 2.0
@@ -44,17 +45,26 @@ def coordinates_of(kind: int, table: np.ndarray, beads: np.ndarray) -> np.ndarra
 
 
 @in_place
-def _multiply(columns: np.ndarray, source: np.ndarray, out: np.ndarray, n_beads: int) -> None:
+def _multiply(
+    columns: np.ndarray, source: np.ndarray, out: np.ndarray, n_beads: int, line: np.ndarray
+) -> None:
+    """The inner loop runs over beads or over coordinates, whichever are more."""
+    # Unsigned indices spare numba's test for negative ones, which blocks vectorisation.
     width = source.size // n_beads
+    if width <= n_beads:
+        for c in range(width):
+            for j in range(n_beads):
+                line[j] = 0.0
+            for k in range(n_beads):
+                factor = source[k * width + c]
+                for j in range(n_beads):
+                    line[j] += columns[np.uint64(k * n_beads + j)] * factor
+            for j in range(n_beads):
+                out[np.uint64(j * width + c)] = line[j]
+        return
     for i in range(out.size):
         out[i] = 0.0
     for k in range(n_beads):
-        # Unsigned indices spare numba's test for negative ones, which blocks vectorisation.
-        if width == 1:
-            factor = source[k]
-            for j in range(n_beads):
-                out[j] += columns[np.uint64(k * n_beads + j)] * factor
-            continue
         for j in range(n_beads):
             factor = columns[k * n_beads + j]
             for c in range(width):
@@ -79,7 +89,7 @@ def to_beads(
             beads[i] = modes[i] * table[0, i]
         _fftpack(beads, n_beads, np.bool_(False))
     elif kind == MATRIX:
-        _multiply(table[0], modes, beads, n_beads)
+        _multiply(table[0], modes, beads, n_beads, table[2])
     else:
         width = modes.size // n_beads
         for c in range(width):
@@ -116,7 +126,7 @@ def pull_back(
         for i in range(on_modes.size):
             on_modes[i] = on_beads[i] * table[1, i]
     elif kind == MATRIX:
-        _multiply(table[1], on_beads, on_modes, n_beads)
+        _multiply(table[1], on_beads, on_modes, n_beads, table[2])
     else:
         width = on_modes.size // n_beads
         for c in range(width):

@@ -10,11 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pimc_sampler.dynamics import start
-from pimc_sampler.dynamics.chain import Chain, Outcome
+from pimc_sampler.dynamics import step_size as rule
+from pimc_sampler.dynamics import workspace as ws
+from pimc_sampler.dynamics.chain import Chain, CompiledMove, Plan, States
 from pimc_sampler.dynamics.geometry import MANY, Geometry
-from pimc_sampler.dynamics.saved import Saved
+from pimc_sampler.dynamics.saved import Saved, Slot, State
 from pimc_sampler.dynamics.schemes import Scheme
-from pimc_sampler.dynamics.step_size import LARGEST, TRIAL_STRETCH, StepSize
+from pimc_sampler.dynamics.step_size import LARGEST, StepSize
 from pimc_sampler.springs import Springs
 
 # A trajectory turns the fastest modes by about this angle, and the slowest by at least that.
@@ -22,13 +24,11 @@ _DURATION, _SLOW_DURATION = 1.1, 0.25
 _DURATION_UNBOUND = 1.2
 _MOST_STEPS, _MOST_STEPS_UNBOUND = 64, 24
 _STEPS_FOR_MANY, _TRAJECTORIES_WITH_NODES = 12, 10
-# Trials of a longer step need a trajectory that can lose a step.
-_FEWEST_STEPS, _TRIAL_EVERY = 4, 3
 # At discontinuities, rejections grow with the distance gone, whatever the step. So few steps
 # and a lower aim keep the step from shrinking in vain.
 _STEPS_IF_ROUGH, _ALLOWANCE_IF_ROUGH, _MOST_TRAJECTORIES = 6, 0.25, 12
-# Energy errors this large, this often, mark places from which only a short step gets away.
-_WILD_ERROR, _WILD_SHARE = 20.0, 0.01
+# With wild energy errors this often, some trajectories get a short step.
+_WILD_SHARE = 0.01
 _LONGEST_WINDOW, _MOST_VALUES = 400, 500_000
 # Draws before this may still be falling towards the well, and say nothing of slow motions.
 _ARRIVED = 60
@@ -49,12 +49,6 @@ class Fixed(NamedTuple):
     target_accept: float
 
 
-class Plan(NamedTuple):
-    step_size: float
-    n_steps: int
-    n_trajectories: int
-
-
 def has_many_atoms(springs: Springs) -> bool:
     return len(springs.bead_shape) == 2 and springs.mass.size > MANY
 
@@ -65,6 +59,7 @@ class Warmup(Saved):
         "n_wild", "cautious", "wells", "rough",
     )  # fmt: skip
     _STORED_AS = {"rough": "jumpy"}
+    n_draws, n_wild = Slot(rule.N_DRAWS, int), Slot(rule.N_WILD, int)
 
     def __init__(
         self, springs: Springs, fixed: Fixed, period: np.ndarray | None, costly: bool, signed: bool,
@@ -75,7 +70,7 @@ class Warmup(Saved):
         self._many = has_many_atoms(springs)
         self.geometry = Geometry(springs, period, fixed.alpha)
         self.step = StepSize(fixed.target_accept)
-        self.n_calls = self.n_draws = 0
+        self.numbers, self.n_calls = self.step.numbers, 0
         self.slowest, self.settled, self.cautious = 1.0, False, False
         self.rough = False
         self._open_window()
@@ -89,7 +84,8 @@ class Warmup(Saved):
 
     def final_plan(self) -> Plan:
         step = self._fixed.step_size or self.step.value(tuning=False)
-        n_steps = self._n_steps(step)
+        self._brief()
+        n_steps = self.step.n_steps(step)
         if self._fixed.n_steps or self._costly:
             return Plan(step, n_steps, 1)
         if self._signed and self.cautious:  # the weight has nodes, and seldom crosses them
@@ -105,24 +101,16 @@ class Warmup(Saved):
         self.n_calls += 1
         return self.settled and self.n_calls % _RESTING_EVERY > 0
 
-    def _next_plan(self) -> Plan:
-        """For a draw of warm-up, which learns as much from one trajectory as from several."""
-        step = self._fixed.step_size or self.step.value(tuning=True)
-        n_steps = self._n_steps(step)
-        if self._is_trial(n_steps):
-            return Plan(TRIAL_STRETCH * step, round(n_steps / TRIAL_STRETCH), 1)
-        return Plan(step, n_steps, 1)
-
-    def _n_steps(self, step: float) -> int:
-        if self._fixed.n_steps:
-            return self._fixed.n_steps
+    def _brief(self) -> None:
+        """Tell the step size's rule what it needs to plan a trajectory."""
+        fixed = self._fixed
+        duration, most = self._duration, _STEPS_IF_ROUGH if self.rough else _MOST_STEPS
         # Atoms that diffuse have no slowest motion to wait for.
         if self.geometry.unbound and not self.rough:
-            return min(
-                _MOST_STEPS_UNBOUND, max(2, round(_DURATION_UNBOUND * self.step.shortening / step))
-            )
-        most = _STEPS_IF_ROUGH if self.rough else _MOST_STEPS
-        return min(most, max(2, round(self._duration * self.step.shortening / step)))
+            duration, most = _DURATION_UNBOUND, _MOST_STEPS_UNBOUND
+        first_trial = math.inf if fixed.step_size or fixed.n_steps or self.rough else _ARRIVED
+        told = fixed.step_size or 0, fixed.n_steps or 0, duration, most, first_trial, self.rough
+        self.numbers[rule.FIXED_STEP :], self._is_briefed = told, True
 
     @property
     def _duration(self) -> float:
@@ -130,42 +118,28 @@ class Warmup(Saved):
         # After half a period, the squares of fast modes are as they were.
         return (duration // math.pi + 0.5) * math.pi if duration > math.pi / 2 else duration
 
-    def _is_trial(self, n_steps: int) -> bool:
-        free = not (self._fixed.step_size or self._fixed.n_steps or self.rough)
-        due = self.n_draws >= _ARRIVED and self.n_draws % _TRIAL_EVERY == 0
-        return free and due and n_steps >= _FEWEST_STEPS
+    @property
+    def longest_block(self) -> int:
+        """A window's last draw is made alone, since it changes the settings."""
+        return max(self.window_start + len(self.energies) - self.n_draws - 1, 1)
 
-    def draw(self, chain: Chain, well: int = 0) -> tuple[float, Outcome]:
-        """Make a draw of warm-up and learn from it. Returns its step size too.
-
-        `well` is the one that a jump last took the chain to.
-        """
-        plan, filled = self._next_plan(), self.n_draws - self.window_start
-        refreshed = chain.refresh()
-        self.window[0, filled], self.window[1, filled] = chain.modes[0], chain.force[0]
-        outcome = chain.advance(*plan)
-        self.window[2, filled], self.window[3, filled] = chain.modes[0], chain.force[0]
-        self.energies[filled], self.wells[filled] = chain.rest_logp, well
-        self._observe(plan, outcome)
-        self.n_draws += 1
-        if filled + 1 == len(self.energies):
+    def draws(self, chain: Chain, count: int = 1, move: CompiledMove | None = None) -> States:
+        """Make draws of warm-up, and learn from them. Each has one trajectory."""
+        if not self._is_briefed:
+            self._brief()
+        filled = self.n_draws - self.window_start
+        states = chain.draws(Plan(0.0, 0, 1), count, move, self.numbers)
+        log, width, new = states.log, self._width, slice(filled, filled + len(states.log))
+        self.window[:, new] = log[:, ws.N_LOG :].reshape(-1, 4, width).swapaxes(0, 1)
+        self.energies[new], self.wells[new] = log[:, ws.LOG_REST], log[:, ws.MOVE_LABEL]
+        if new.stop == len(self.energies):
             # A start on a hilltop shows only now how far it has to go.
             if not start.descend(chain, self.geometry.alpha):
                 self._close_window()
             self._open_window()
             chain.use(self.scheme())
-        if refreshed:
-            outcome = outcome._replace(gradients=outcome.gradients + refreshed)
-        return plan.step_size, outcome
-
-    def _observe(self, plan: Plan, outcome: Outcome) -> None:
-        if plan.step_size > (self._fixed.step_size or self.step.value(tuning=True)):
-            self.step.observe_trial(outcome.acceptance)
-        else:
-            self.step.observe(outcome.acceptance)
-            self.n_wild += outcome.energy_error > _WILD_ERROR
-            if plan.n_steps < _FEWEST_STEPS and not self.rough:
-                self.step.reduce_allowance()
+            log[-1, ws.LOG_REST] = chain.rest_logp
+        return states
 
     def _close_window(self) -> None:
         geometry, old_alpha = self.geometry, self.geometry.alpha
@@ -203,9 +177,13 @@ class Warmup(Saved):
         longest = min(_LONGEST_WINDOW, max(40, _MOST_VALUES // self._width))
         length = 6 if self.n_draws < _ARRIVED else min(2 * self.n_draws // 3, longest)
         # The centroid and its force before each draw's dynamics, and after.
-        self.window_start, self.n_wild = self.n_draws, 0
+        self.window_start, self.n_wild, self._is_briefed = self.n_draws, 0, False
         self.window, self.energies = np.zeros((4, length, self._width)), np.zeros(length)
         self.wells = np.zeros(length, dtype=np.int64)
+
+    def restore(self, saved: State) -> None:
+        super().restore(saved)
+        self._is_briefed = False
 
     def parts(self) -> dict[str, Saved]:
         return {"geometry": self.geometry, "step": self.step}

@@ -4,10 +4,21 @@ Their arguments are a few tables with named rows, because each array costs time 
 `Chain` owns them.
 """
 
+import math
+
 import numpy as np
 
 from pimc_sampler.dynamics.transforms import pull_back, to_beads
-from pimc_sampler.kernels.jit import entry, in_place, summing
+from pimc_sampler.kernels.jit import (
+    Booleans,
+    Floats1,
+    Floats2,
+    Floats3,
+    Integers,
+    entry,
+    in_place,
+    summing,
+)
 from pimc_sampler.kernels.pointers import SUCCESS, call_model
 
 # Rows of `rows`: the state, its copy at the start of a trajectory, the scheme, the coefficients
@@ -21,11 +32,16 @@ N_ROWS = 20
 N_BEADS, SIZE, TRANSFORM, CAYLEY, GRADIENT, GRADIENT_AND_LOGP, INPUTS = range(7)
 N_SETUP = 7
 # Entries of `memo`: the log density without springs, the time that the coefficients are for, the
-# Metropolis test's uniform number, and the factor on that density.
-REST_LOGP, PREPARED_FOR, THRESHOLD, STRENGTH = range(4)
-N_MEMO = 4
-# How a call ended, from best to worst.
-FINE, DIVERGED, NOT_FINITE, MODEL_FAILED = range(4)
+# Metropolis test's uniform number, the factor on that density, and three settings of the scheme.
+REST_LOGP, PREPARED_FOR, THRESHOLD, STRENGTH, JITTER, SLIDE, CAUTION = range(7)
+N_MEMO = 7
+# Columns of `log`, which has a row for each draw. The first six are the fields of `Outcome`. In
+# warm-up the centroid and its force follow, as they were before the trajectory and after.
+STATUS, GRADIENTS, ACCEPTANCE, ENERGY_ERROR, ENERGY, LOGP = range(6)
+STEP_SIZE, LOG_REST, MOVE_RATE, MOVE_LABEL = range(6, 10)
+N_LOG = 10
+# How a draw's trajectories ended, from best to worst.
+FINE, DIVERGED, NOT_FINITE = range(3)
 
 
 @summing
@@ -62,13 +78,32 @@ def update_force(
     return status == SUCCESS
 
 
+@in_place
+def copy_state(source: np.ndarray, first: int, target: np.ndarray, place: int, size: int) -> None:
+    """From the rows that begin at `first` to those that begin at `place`."""
+    for row in range(N_STATE):
+        old, new = source[first + row], target[place + row]
+        for i in range(size):
+            new[i] = old[i]
+
+
 @entry
-def call_with_force(
-    rows: np.ndarray, setup: np.ndarray, memo: np.ndarray, table: np.ndarray, force: np.ndarray,
-    function: int, inputs: int, results: np.ndarray,
-) -> bool:  # fmt: skip
-    """Put the force on the beads in `force`, unless that is empty. Then call any `function`."""
-    if force.size:
-        to_beads(setup[TRANSFORM], table, setup[N_BEADS], rows[FORCE, : force.size], force)
-    beads = rows[BEADS].ctypes.data
-    return not function or call_model(function, beads, results.ctypes.data, inputs) == SUCCESS
+def call_on_states(
+    setup: Integers, table: Floats2, states: Floats3, log: Floats2, wanted: Booleans,
+    force: Floats1, rest_logp: Floats1, function: int, inputs: int, results: Floats2,
+) -> None:  # fmt: skip
+    """Call `function` on the beads of each wanted state. One on which it fails becomes unwanted.
+
+    Before each call, the force on the beads goes in `force`, unless that is empty. The results
+    of the unwanted are NaN.
+    """
+    for draw in range(len(states)):
+        if wanted[draw]:
+            if force.size:
+                modes = states[draw, FORCE, : force.size]
+                to_beads(setup[TRANSFORM], table, setup[N_BEADS], modes, force)
+            rest_logp[0] = log[draw, LOG_REST]
+            beads, out = states[draw, BEADS].ctypes.data, results[draw].ctypes.data
+            wanted[draw] = call_model(function, beads, out, inputs) == SUCCESS
+        for i in range(0 if wanted[draw] else results.shape[1]):
+            results[draw, i] = math.nan

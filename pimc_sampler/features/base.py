@@ -14,9 +14,10 @@ from pimc_sampler.analysis.estimates import ThermalAverage
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.compiled.outputs import AuxiliaryOutputs
 from pimc_sampler.compiled.target import ModelTarget
-from pimc_sampler.dynamics.chain import Chain, Outcome
+from pimc_sampler.dynamics.chain import CompiledMove
 from pimc_sampler.dynamics.saved import Saved
-from pimc_sampler.dynamics.warmup import Plan, Warmup
+from pimc_sampler.dynamics.warmup import Warmup
+from pimc_sampler.features.draws import Block, Draw, Points
 from pimc_sampler.model.description import Ring
 from pimc_sampler.model.surveys import Surveyor
 
@@ -79,30 +80,6 @@ class Setup:
         return Surveyor(self.ring, self.model)
 
 
-@dataclass(slots=True)
-class Draw:
-    """One draw in the making. Features add their `stats`, and the `gradients` that they take."""
-
-    chain: Chain
-    rng: np.random.Generator
-    warmup: Warmup
-    tuning: bool
-    # How many the chain has made before it.
-    number: int
-    # Warm-up makes plans of its own, and does not use `advance` to run them.
-    plan: Plan
-    stats: dict[str, Any]
-    advance: Callable[..., Outcome] = Chain.advance
-    gradients: int = 0
-    # How its trajectories ended: see `workspace`.
-    status: int = 0
-    # The values of the model's variables, as they were handed to the step.
-    point: dict[str, np.ndarray] | None = None
-    # The well that the last jump reached, and whether the forces tell all about the density here.
-    well: int = 0
-    is_smooth: bool = True
-
-
 class Feature(Saved):
     """An instance serves one step. The class methods need only a trace, of any sampler's."""
 
@@ -112,7 +89,10 @@ class Feature(Saved):
     serves_unadjusted: ClassVar[bool] = False
     # Whether it can join a chain that was stored without it. It then starts from `reset`.
     can_join_late: ClassVar[bool] = False
+    # Its bits of FLAGS, which only `check_start` and `begin` may set.
     flags: int = 0
+    # The entries of compiled code that it calls. The step compiles them before any worker forks.
+    kernels: tuple[Any, ...] = ()
 
     def __init__(self, setup: Setup) -> None:
         # Each of its statistics, as it is in a draw with nothing to report.
@@ -144,8 +124,25 @@ class Feature(Saved):
     def after(self, draw: Draw) -> None:
         """It must leave the chain where it stands."""
 
-    def at_ray(self, draw: Draw) -> None:
-        """The chain stands at a far point for a moment. See `rare_regions`."""
+    def after_block(self, block: Block) -> None:
+        """`after` for each draw. A feature can be quicker by treating them all at once."""
+        block.visit(self.after, range(block.size))
+
+    def wants_single_draws(self, tuning: bool) -> bool:
+        """Whether the next block must be one draw."""
+        return False
+
+    @property
+    def acts_before(self) -> bool:
+        """Whether `before` has work to do. Then every block is one draw."""
+        return type(self).before is not Feature.before
+
+    def compiled_move(self, tuning: bool) -> CompiledMove | None:
+        """One that the loop is to make before each of the next draws. A chain can have one."""
+        return None
+
+    def at_rays(self, block: Block, points: Points) -> None:
+        """Some draws have cast a ray to a far point. See `rare_regions`."""
 
     def model_beads(self, beads: np.ndarray) -> np.ndarray:
         """The model's beads for the chain's, if they differ."""

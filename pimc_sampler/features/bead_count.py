@@ -9,12 +9,15 @@ to be that of a harmonic ring at the largest.
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
 from pimc_sampler import _names
 from pimc_sampler.actions import Trotter
 from pimc_sampler.analysis.trace import RingRecord, Trace
-from pimc_sampler.features.base import Draw, Feature, Finding, Setup, Severity
+from pimc_sampler.dynamics import workspace as ws
+from pimc_sampler.features.base import Feature, Finding, Setup, Severity
+from pimc_sampler.features.draws import Block
 from pimc_sampler.features.thin_features import smoothness_of
 from pimc_sampler.paths import Closed
 from pimc_sampler.springs import MAX_BEADS, Springs, stretch
@@ -56,19 +59,23 @@ class BeadCount(Feature):
     def reset(self) -> None:
         self.stiffest = 1e-9 * np.sin(np.arange(1, self._root.size + 1))  # along no symmetry
 
-    def after(self, draw: Draw) -> None:
-        if draw.number % THINNING:
+    def after_block(self, block: Block) -> None:
+        if not (due := block.every(THINNING)) or (block.tuning and self._kinds is not None):
             return
-        modes, force = draw.chain.modes[1:] * self._root, draw.chain.force[1:] / self._root
+        span = slice(due.start, None, THINNING)
+        modes = block.grid(ws.MODES)[span, 1:] * self._root
+        force = block.grid(ws.FORCE)[span, 1:] / self._root
+        block.column(self._statistic)[span] = list(map(self._sums, modes, force))
+
+    def _sums(self, modes: np.ndarray, force: np.ndarray) -> ArrayLike:
         if self._kinds is not None:
             sums = (np.sum(force**2, axis=0), -np.sum(modes * force, axis=0))
-            pairs = [np.bincount(self._kinds, x) for x in sums]
-        else:  # a running power iteration on the forces' covariance, read before it is updated
-            axis = self.stiffest / np.linalg.norm(self.stiffest)
-            along, pull = modes @ axis, force @ axis
-            pairs = [-along @ pull, along @ along]
-            self.stiffest = self.stiffest + pull @ force
-        draw.stats[self._statistic] = np.ravel(pairs)
+            return np.concatenate([np.bincount(self._kinds, x) for x in sums])
+        # A running power iteration on the forces' covariance, read before it is updated.
+        axis = self.stiffest / (self.stiffest @ self.stiffest) ** 0.5
+        along, pull = modes.dot(axis), force.dot(axis)
+        self.stiffest = self.stiffest + pull.dot(force)
+        return -along.dot(pull), along.dot(along)
 
     @classmethod
     def about_run(cls, trace: Trace) -> list[Finding]:

@@ -18,8 +18,9 @@ from pimc_sampler.analysis.estimates import (
 )
 from pimc_sampler.analysis.trace import RingRecord, Trace
 from pimc_sampler.estimators.recording import recipes_of
-from pimc_sampler.features.base import Draw, Feature, Finding, Series, Setup, Severity
+from pimc_sampler.features.base import Feature, Finding, Series, Setup, Severity
 from pimc_sampler.features.bead_count import AIMED_ERROR, BeadCount
+from pimc_sampler.features.draws import Block
 from pimc_sampler.features.thin_features import smoothness_of
 from pimc_sampler.model.variables import (
     action_of,
@@ -67,10 +68,11 @@ class BeadError(Feature):
     def suits(cls, setup: Setup) -> bool:
         return setup.ring is not None and _stands_alone(setup.model, setup.q)
 
-    def after(self, draw: Draw) -> None:
-        if not draw.tuning and draw.is_smooth and self._outputs.for_draw(draw.chain, draw.number):
+    def after_block(self, block: Block) -> None:
+        if not block.tuning and self._places:
+            outputs = block.smooth_points.outputs
             for name, place in self._places.items():
-                draw.stats[name] = self._outputs.results[place].copy()
+                block.columns[name] = outputs[:, place]
 
     @classmethod
     def refine(cls, trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:

@@ -10,7 +10,8 @@ from numpy.polynomial import Polynomial
 
 from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.features.base import Draw, Feature, Finding, Setup, Severity, flagged_rings
+from pimc_sampler.features.base import Feature, Finding, Setup, Severity, flagged_rings
+from pimc_sampler.features.draws import Draw
 from pimc_sampler.model.description import Ring
 
 # In Å: the places on the line, where each coordinate moves by about this much.

@@ -10,7 +10,8 @@ from pimc_sampler.analysis.trace import RingRecord, Trace
 from pimc_sampler.dynamics import workspace
 from pimc_sampler.dynamics.chain import Chain
 from pimc_sampler.dynamics.warmup import Warmup, has_many_atoms
-from pimc_sampler.features.base import Draw, Feature, Finding, Series, Setup
+from pimc_sampler.features.base import Feature, Finding, Series, Setup
+from pimc_sampler.features.draws import Block, Draw
 from pimc_sampler.features.thin_features import ThinFeatures, smoothness_of
 
 _TRIALS = 8
@@ -54,15 +55,20 @@ class Discontinuities(Feature):
     def end_warmup(self, warmup: Warmup) -> None:
         self._thin = self._setup.find(ThinFeatures)
 
-    def after(self, draw: Draw) -> None:
-        if draw.tuning:
+    def after_block(self, block: Block) -> None:
+        if block.tuning:
             return
-        met_wall = draw.status == workspace.NOT_FINITE
-        draw.is_smooth = self.seamless and not met_wall
-        self.is_suspect |= met_wall or bool(self._thin and self._thin.has_steps)
-        if self.is_suspect and self.blanks and (draw.number + 1) % _SWELL_EVERY == 0:
-            draw.stats[self._missed] = _missed_virial(draw.chain)
-            draw.gradients += 1
+        statuses, first = block.log[workspace.STATUS], 0
+        self.is_suspect |= bool(self._thin and self._thin.has_steps)
+        if workspace.NOT_FINITE in statuses or not self.seamless:
+            block.is_smooth = [self.seamless and x != workspace.NOT_FINITE for x in statuses]
+            first, self.is_suspect = 0 if self.is_suspect else block.is_smooth.index(False), True
+        if self.is_suspect and self.blanks:
+            block.visit(self._swell, (x for x in block.every(_SWELL_EVERY, 1) if x >= first))
+
+    def _swell(self, draw: Draw) -> None:
+        draw.stats[self._missed] = _missed_virial(draw.chain)
+        draw.gradients += 1
 
     @classmethod
     def about_run(cls, trace: Trace) -> list[Finding]:

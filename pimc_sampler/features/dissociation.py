@@ -11,7 +11,9 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from pimc_sampler import _names
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.dynamics.chain import Chain
-from pimc_sampler.features.base import Draw, Feature, Finding, Setup, Severity
+from pimc_sampler.dynamics.saved import State
+from pimc_sampler.features.base import Feature, Finding, Setup, Severity
+from pimc_sampler.features.draws import Block, Draw
 
 _APART = _names.AUXILIARY + "came_apart"
 _LOOK_EVERY = 25
@@ -41,17 +43,27 @@ class Dissociation(Feature):
 
     def reset(self) -> None:
         self.n_looks, self.is_apart, self.first_centroid = 0, False, self._ring.first_bead
+        self._widest_gap: float | None = None
+
+    def restore(self, saved: State) -> None:
+        super().restore(saved)
+        self._widest_gap = None
 
     def begin(self, draw: Draw, bead: np.ndarray, rest_logp: float) -> None:
         self.first_centroid = bead
 
-    def after(self, draw: Draw) -> None:
-        self.n_looks += 1
-        if not self.is_apart and self.n_looks % _LOOK_EVERY == 0:
-            probes = draw.chain.n_probes
-            self.is_apart = self._has_come_apart(draw.chain)
-            draw.gradients += draw.chain.n_probes - probes
-        draw.stats[self._statistic] = self.is_apart
+    def after_block(self, block: Block) -> None:
+        block.constants[self._statistic] = np.bool_(self.is_apart)
+        for index in range(-(self.n_looks + 1) % _LOOK_EVERY, block.size, _LOOK_EVERY):
+            if not self.is_apart:
+                block.visit(self._look, [index])
+                block.column(self._statistic)[index:] = self.is_apart
+        self.n_looks += block.size
+
+    def _look(self, draw: Draw) -> None:
+        probes = draw.chain.n_probes
+        self.is_apart = self._has_come_apart(draw.chain)
+        draw.gradients += draw.chain.n_probes - probes
 
     def _has_come_apart(self, chain: Chain) -> bool:
         """Whether a fragment is far off and free, which was not free at the start."""
@@ -80,8 +92,12 @@ class Dissociation(Feature):
         way, start = np.zeros(centroid.shape), self.first_centroid
         wavelength = self._ring.springs.wavelength
         if centroid.ndim == 2 and len(centroid) > 1 and self._ring.path.frame is None:
-            tree = linkage(centroid)
-            if tree[-1, 2] < _GAP * linkage(start)[-1, 2] + wavelength.max():
+            if self._widest_gap is None:
+                self._widest_gap = _GAP * linkage(start)[-1, 2] + wavelength.max()
+            # A small molecule that is whole shows that without a tree.
+            if np.max(np.sum((centroid - centroid[0]) ** 2, axis=1)) < self._widest_gap**2:
+                return None
+            if (tree := linkage(centroid))[-1, 2] < self._widest_gap:
                 return None
             is_first = fcluster(tree, 2, "maxclust") == 1
             if not is_first.all():

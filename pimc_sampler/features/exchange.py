@@ -11,7 +11,8 @@ from typing import cast
 import numpy as np
 
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.features.base import Draw, Feature, Finding, Setup
+from pimc_sampler.features.base import Feature, Finding, Setup
+from pimc_sampler.features.draws import Draw
 from pimc_sampler.kernels.permutations import in_cycles
 from pimc_sampler.model.refusals import require_compatible
 from pimc_sampler.model.variables import foreign_terms, ring_of

@@ -1,11 +1,15 @@
 """A potential that falls without limit."""
 
+import math
+
 import numpy as np
 
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.dynamics import start
-from pimc_sampler.features.base import Draw, Feature, Finding, Setup, Severity, flagged_rings
+from pimc_sampler.dynamics import workspace as ws
+from pimc_sampler.features.base import FLAGS, Feature, Finding, Setup, Severity, flagged_rings
 from pimc_sampler.features.dissociation import runaway_boxes
+from pimc_sampler.features.draws import Block, Draw
 
 NO_FLOOR = 1
 # A fall of this many kT, and 3 more for each coordinate of each bead, is no thermal fluctuation.
@@ -15,24 +19,33 @@ _LOOK_AGAIN = 50
 
 class Floor(Feature):
     name = "floor"
-    _SAVED = ("flags", "highest_logp")
-    _STORED_AS = {"flags": "in_hole"}
-    highest_logp = np.nan
+    _SAVED = ("in_hole", "highest_logp")
+    in_hole, highest_logp = 0, np.nan
+
+    def __init__(self, setup: Setup) -> None:
+        self.blanks, self._flags = {}, setup.q.name + FLAGS
+        self._fall = _FALL + 3 * math.prod(setup.target.springs.shape)
 
     @classmethod
     def suits(cls, setup: Setup) -> bool:
         return True
 
     def begin(self, draw: Draw, bead: np.ndarray, rest_logp: float) -> None:
-        self.flags, self.highest_logp = 0, rest_logp
+        self.in_hole, self.highest_logp = 0, rest_logp
 
-    def after(self, draw: Draw) -> None:
+    def after_block(self, block: Block) -> None:
+        if self.in_hole or max(block.log[ws.LOG_REST]) > self.highest_logp + self._fall:
+            for index in range(block.size):
+                block.visit(self._look, [index])
+                block.column(self._flags)[index] |= self.in_hole
+
+    def _look(self, draw: Draw) -> None:
         chain = draw.chain
-        fell = chain.rest_logp > self.highest_logp + _FALL + 3 * chain.beads.size
-        if fell or (self.flags and (draw.number + 1) % _LOOK_AGAIN == 0):
+        fell = chain.rest_logp > self.highest_logp + self._fall
+        if fell or (self.in_hole and (draw.number + 1) % _LOOK_AGAIN == 0):
             # It may be on its way to a deep well, where it will come to rest.
             self.highest_logp, probes = chain.rest_logp, chain.n_probes
-            self.flags = NO_FLOOR * start.is_falling(chain, draw.rng)
+            self.in_hole = NO_FLOOR * start.is_falling(chain, np.random.default_rng(draw.number))
             draw.gradients += chain.n_probes - probes
 
     @classmethod

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pimc_sampler.features.base import Draw, Feature, Setup
+from pimc_sampler.features.base import Feature, Setup
+from pimc_sampler.features.draws import Draw
 from pimc_sampler.moves import BEAD_MOVES, Move
 from pimc_sampler.moves.base import attempt_on_chain, statistic_of
 
@@ -30,6 +31,10 @@ class GlobalMoves(Feature):
     def begin(self, draw: Draw, bead: np.ndarray, rest_logp: float) -> None:
         for move in self.moves:
             move.begin(bead, draw.tuning)
+
+    @property
+    def acts_before(self) -> bool:
+        return bool(self.moves)
 
     def before(self, draw: Draw) -> None:
         for move in self.moves:

@@ -13,7 +13,10 @@ from pimc_sampler import _names
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.dynamics.chain import Chain
 from pimc_sampler.dynamics.saved import State, owned_by
-from pimc_sampler.features.base import Draw, Feature, Finding, Setup, Table
+from pimc_sampler.dynamics.warmup import Warmup
+from pimc_sampler.dynamics.workspace import GRADIENTS
+from pimc_sampler.features.base import Feature, Finding, Setup, Table
+from pimc_sampler.features.draws import Draw
 
 # The rungs are as far apart as this swap rate allows, but end here: a bond must not break.
 _SWAP_RATE, _WEAKEST = 0.35, 0.04
@@ -74,7 +77,10 @@ class ReplicaExchange(Feature):
 
     @property
     def strengths(self) -> np.ndarray:
-        return np.exp(-np.cumsum(self.gaps))
+        return np.exp(-self.gaps.cumsum())
+
+    def end_warmup(self, warmup: Warmup) -> None:
+        self._plans = [own.final_plan() for own in self._warmups]
 
     def follow_target(self) -> None:
         for chain in self._chains:
@@ -84,9 +90,9 @@ class ReplicaExchange(Feature):
         """Move each replica, and offer every other pair a swap."""
         first, rng, tuning = draw.chain, draw.rng, draw.tuning
         draw.gradients += first.refresh()
-        for chain, warmup in zip(self._chains, self._warmups, strict=True):
-            outcome = warmup.draw(chain)[1] if tuning else chain.advance(*warmup.final_plan())
-            draw.gradients += outcome.gradients
+        for rung, (chain, warmup) in enumerate(zip(self._chains, self._warmups, strict=True)):
+            states = warmup.draws(chain) if tuning else chain.draws(self._plans[rung])
+            draw.gradients += int(states.log[0, GRADIENTS])
         chains, parity = [first, *self._chains], self.n_sweeps % 2
         for rung, (low, high) in enumerate(zip(chains, chains[1:], strict=False)):
             difference = low.rest_logp / low.strength - high.rest_logp / high.strength

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from pimc_sampler.features.base import Draw, Feature, Setup
+from pimc_sampler.dynamics import workspace as ws
+from pimc_sampler.features.base import Feature, Setup
+from pimc_sampler.features.draws import Block
 
 # So many draws give a spread to a tenth. A large system keeps fewer, to keep its checkpoints small.
 _MOST_DRAWS, _FEWEST_DRAWS, _MOST_VALUES = 256, 32, 30_000
@@ -31,13 +33,23 @@ class WarmupSample(Feature):
     def reset(self) -> None:
         self.recent, self.n_recent, self.is_complete = np.zeros(self._shape), 0, False
 
-    def after(self, draw: Draw) -> None:
-        if not draw.tuning and self.n_recent >= _FEWEST_DRAWS:
+    def wants_single_draws(self, tuning: bool) -> bool:
+        """So that others can act on the very draw that completes it."""
+        return not (tuning or self.is_complete)
+
+    def after_block(self, block: Block) -> None:
+        if not block.tuning and self.n_recent >= _FEWEST_DRAWS:
             self.is_complete = True
-        elif draw.number >= _ARRIVING:
-            chain, row = draw.chain, self.n_recent % self._shape[1]
-            self.recent[0, row] = chain.modes[0] * len(chain.modes) ** -0.5
-            self.recent[1, row] = chain.beads[draw.number % len(chain.beads)].ravel()
+            return
+        (n_beads, width), first, rows = (
+            block.chain.modes.shape,
+            block.first.number,
+            block.states.rows,
+        )
+        for index in range(max(_ARRIVING - first, 0), block.size):
+            row, bead = self.n_recent % self._shape[1], (first + index) % n_beads * width
+            self.recent[0, row] = rows[index, ws.MODES, :width] * n_beads**-0.5
+            self.recent[1, row] = rows[index, ws.BEADS, bead : bead + width]
             self.n_recent, self.is_complete = self.n_recent + 1, False
 
     @property

@@ -5,6 +5,7 @@ So the potential is scanned along lines through sampled beads, once warm-up is o
 """
 
 import contextlib
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +15,9 @@ from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.dynamics.chain import Chain
 from pimc_sampler.dynamics.geometry import Geometry
 from pimc_sampler.dynamics.warmup import has_many_atoms
-from pimc_sampler.features.base import Draw, Feature, Setup
+from pimc_sampler.features.base import Feature, Setup
 from pimc_sampler.features.calculators import Calculators
+from pimc_sampler.features.draws import Block, Draw
 from pimc_sampler.features.rare_regions.sites import blocks_of, bulk_of
 from pimc_sampler.features.sample import WarmupSample
 from pimc_sampler.landscape.scan import Scope, scan
@@ -76,11 +78,18 @@ class ThinFeatures(Feature):
     def has_steps(self) -> bool:
         return bool(self.found[0] > 0)
 
-    def after(self, draw: Draw) -> None:
+    def wants_single_draws(self, tuning: bool) -> bool:
+        return not tuning and math.isnan(self.found[0])
+
+    def after_block(self, block: Block) -> None:
         if self._sample and self._sample.is_complete:
-            if self.found[0] != self.found[0]:
-                self.found = np.array(self._scan(draw, self._sample), np.float32)
-            draw.stats[self._statistic] = self.found
+            if math.isnan(self.found[0]):
+                block.visit(self.after, [0])
+            block.constants[self._statistic] = self.found
+
+    def after(self, draw: Draw) -> None:
+        assert self._sample is not None
+        self.found = np.array(self._scan(draw, self._sample), np.float32)
 
     def _scan(self, draw: Draw, sample: WarmupSample) -> Smoothness:
         springs, chain = self._springs, draw.chain

@@ -5,8 +5,9 @@ import numpy as np
 from pimc_sampler import _names
 from pimc_sampler.analysis.estimates import ThermalAverage
 from pimc_sampler.analysis.trace import RingRecord, Trace
-from pimc_sampler.features.base import Draw, Finding, Series, Setup
+from pimc_sampler.features.base import Finding, Series, Setup
 from pimc_sampler.features.bead_count import centroid_variance
+from pimc_sampler.features.draws import Block, Draw
 from pimc_sampler.features.global_moves import GlobalMoves
 from pimc_sampler.landscape.winding import NEGLIGIBLE, free_weights, winding_share
 from pimc_sampler.moves import Move
@@ -43,9 +44,9 @@ class WindingPaths(GlobalMoves):
         share = self._surveyor.ask(winding_share, bead) if self._surveyor else None
         self.winding_share = np.nan if share is None else share
 
-    def after(self, draw: Draw) -> None:
+    def after_block(self, block: Block) -> None:
         if self._surveyor:
-            draw.stats[self._statistic] = self.winding_share
+            block.constants[self._statistic] = self.winding_share
 
     @classmethod
     def about_average(cls, trace: Trace, series: Series, average: ThermalAverage) -> list[Finding]:

@@ -147,8 +147,8 @@ def _products(
     return beads, before, after, log_scale, top + np.log(abs(total)), math.copysign(1.0, total)
 
 
-@entry
-def trace_and_gradient(packed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+@helper
+def trace_in_logs(packed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(log |trace|, sign), and the gradient of the first with respect to `packed`."""
     diagonal, coupling = _unpack(packed)
     levels, n_beads = diagonal.shape
@@ -181,8 +181,8 @@ def trace_and_gradient(packed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return summary, gradient
 
 
-@entry
-def densities(packed: np.ndarray) -> np.ndarray:
+@helper
+def densities_in_logs(packed: np.ndarray) -> np.ndarray:
     """Each bead's ρ = M_k ... M_(k-1) / trace. An operator's estimate there is Tr(A ρ)."""
     diagonal, coupling = _unpack(packed)
     levels, n_beads = diagonal.shape
@@ -194,6 +194,16 @@ def densities(packed: np.ndarray) -> np.ndarray:
             for j in range(levels):
                 out[k, i, j] = sign * cycle[_SIGN, i, j] * math.exp(cycle[_LOG, i, j] - log_trace)
     return out
+
+
+@entry
+def trace_and_gradient(packed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return trace_in_logs(packed)
+
+
+@entry
+def densities(packed: np.ndarray) -> np.ndarray:
+    return densities_in_logs(packed)
 
 
 @entry

@@ -4,6 +4,7 @@ numba links a callee's code into every caller and optimises it again. PyTensor n
 callers, so a large kernel would add half a minute to each model's compilation.
 """
 
+import dis
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -14,6 +15,8 @@ from numba.core import cgutils
 from numba.core.compiler import Compiler
 from numba.extending import intrinsic
 
+from pimc_sampler.kernels import memory
+
 
 class SelfContained(Compiler):
     """Compiles a function that uses its own copies of all that it calls.
@@ -23,18 +26,81 @@ class SelfContained(Compiler):
     """
 
     def define_pipelines(self) -> Any:
-        library = self.state.library = self.state.targetctx.codegen().create_library("model")
-        library.enable_object_caching()
-        finish = library._finalize_final_module
+        library = _new_library(self.state)
+        optimise = library._optimize_final_module
 
-        def finish_privately() -> None:
-            for function in library._final_module.functions:
-                if function.linkage == binding.Linkage.linkonce_odr:
-                    function.linkage = "internal"
-            finish()
+        def optimise_privately() -> None:
+            module = library._final_module
+            allocates = memory.redirect_allocation(module)
+            # Optimising may change how a private function is called. The JIT would still lend it
+            # to later code that asks for that name, so it gets another.
+            for function in _shared_functions(module):
+                if not function.name.startswith("NRT_"):  # numba prunes calls to those by name
+                    function.name, function.linkage = f"private.{function.name}", "internal"
+            if allocates:
+                optimise()
+            else:
+                _optimise_briefly(library)
+            for function in _shared_functions(module):
+                function.linkage = "internal"
 
-        library._finalize_final_module = finish_privately
+        library._optimize_final_module = optimise_privately
         return super().define_pipelines()
+
+
+class ForCallersOnly(Compiler):
+    """Leaves optimising a function, and making its machine code, to the callers that copy it in."""
+
+    def define_pipelines(self) -> Any:
+        library, flags = _new_library(self.state), self.state.flags
+
+        def set_aside() -> None:
+            # Beside a loop a call costs nothing, and each copy of a loop is slow to optimise.
+            code = dis.get_instructions(self.state.func_id.func)
+            if not (flags.nrt or flags.forceinline) and any(x.opname == "FOR_ITER" for x in code):
+                for function in _exported_functions(library._final_module):
+                    function.add_function_attribute("noinline")
+            library._shared_module = library._final_module.clone()
+            for function in _exported_functions(library._shared_module):
+                function.linkage = "linkonce_odr"
+            for function in _exported_functions(library._final_module):
+                function.linkage = "available_externally"
+            for function in _shared_functions(library._final_module):
+                function.linkage = "available_externally"
+
+        library._optimize_final_module = set_aside
+        return super().define_pipelines()
+
+
+def _optimise_briefly(library: Any) -> None:
+    """numba optimises twice, for the sake of reference counts that this code does not have."""
+    options = binding.create_pipeline_tuning_options(speed_level=3)
+    options.loop_vectorization = True
+    builder = binding.create_pass_builder(library._codegen._tm, options)
+    passes = builder.getModulePassManager()
+    passes.add_refprune_pass()
+    passes.run(library._final_module, builder)
+
+
+def _exported_functions(module: Any) -> list[Any]:
+    defined = [function for function in module.functions if not function.is_declaration]
+    return [function for function in defined if function.linkage == binding.Linkage.external]
+
+
+def _shared_functions(module: Any) -> list[Any]:
+    return [x for x in module.functions if x.linkage == binding.Linkage.linkonce_odr]
+
+
+def _new_library(state: Any) -> Any:
+    library = state.library = state.targetctx.codegen().create_library(state.func_id.func_qualname)
+    library.enable_object_caching()
+
+    # numba makes a pass manager for each function, which takes longer than its passes.
+    def keep_as_it_is(module: Any) -> None:
+        module.data_layout = library._codegen._data_layout
+
+    library._optimize_functions = keep_as_it_is
+    return library
 
 
 @cache

@@ -96,7 +96,7 @@ def trace_and_gradient(packed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     n_beads = packed.shape[1]
     work, log_scale, trace = _products(packed)
     if math.isnan(log_scale):
-        return level_trace.trace_and_gradient(packed)
+        return level_trace.trace_in_logs(packed)
     m00, m01, m11, d01, sinhs = work[0], work[1], work[2], work[3], work[4]
     p00, p01, p10, p11 = work[5], work[6], work[7], work[8]
     s00, s01, s10, s11 = work[9], work[10], work[11], work[12]
@@ -122,7 +122,7 @@ def trace_and_gradient(packed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def densities(packed: np.ndarray) -> np.ndarray:
     work, log_scale, _ = _products(packed)
     if math.isnan(log_scale):
-        return level_trace.densities(packed)
+        return level_trace.densities_in_logs(packed)
     out = np.empty((packed.shape[1], 2, 2))
     for k in range(packed.shape[1]):
         x, y, z = work[0, k], work[1, k], work[2, k]

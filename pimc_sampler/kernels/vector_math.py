@@ -67,6 +67,12 @@ def _polynomial(typing_context: Any, x: Any, coefficients: Any) -> Any:
 
 
 @inlined
+def nearest_whole(x: float) -> float:
+    """For |x| up to 1e15."""
+    return (x + _ROUNDER) - _ROUNDER
+
+
+@inlined
 def sin_cos(x: float) -> tuple[float, float]:
     """For |x| up to 1e6."""
     rounded = x * (2 / math.pi) + _ROUNDER

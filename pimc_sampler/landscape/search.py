@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pimc_sampler.kernels.wells import MOST
 from pimc_sampler.landscape.descent import Minima, descend
 from pimc_sampler.landscape.surface import Surface
 from pimc_sampler.landscape.valleys import find_valleys
 from pimc_sampler.landscape.well import Kind, Well, examine
 
-MOST_COORDINATES, MOST_WELLS = 6, 64
+MOST_COORDINATES, MOST_WELLS = MOST, 64
 _ROUNDS, _MOST_CENTRES = 3, 6
 # A round scans so many points along rays, out to so many widths of the well at their centre.
 _SCANNED, _FARTHEST = 12_000, 1e4

@@ -1,24 +1,30 @@
 """Jumps between wells."""
 
+from typing import Any
+
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from pimc_sampler.dynamics.chain import CompiledMove, States
+from pimc_sampler.dynamics.saved import Saved, Slot
+from pimc_sampler.dynamics.workspace import MODES
+from pimc_sampler.kernels import slate as sl
+from pimc_sampler.kernels import wells as wk
+from pimc_sampler.kernels.jit import address_of
 from pimc_sampler.landscape.search import MOST_COORDINATES
-from pimc_sampler.landscape.transport import Transport
 from pimc_sampler.landscape.well import Well
 from pimc_sampler.model.description import Ring
-from pimc_sampler.moves.base import Density, Move, Proposal
 
 # Warm-up first tries all wells alike, for so many draws and so many more for each well.
 _LEARNING, _LEARNING_PER_WELL = 80, 4
-# Wells between which the dynamics passed this often in that time need fewer jumps.
-_EASY_PASSAGES, _EASY_ODDS = 2, 0.005
+# The factor on jumps between wells that the dynamics joins with ease.
+_EASY_ODDS = 0.005
 _RAREST = 0.01
 # Wells with a smaller share are not worth a jump. The error bar allows for them instead.
 _LEAST_SHARE = 1e-4
 
 
-class WellJumps(Move):
+class WellJumps(Saved):
     """Shifts the centroid and rescales each mode, so that one well's oscillator maps on another's.
 
     An attempt costs one gradient, and is made about as often as it could succeed.
@@ -29,9 +35,12 @@ class WellJumps(Move):
         "well_bottoms", "well_energies", "well_centres", "well_axes", "well_squares", "well_widths",
         "jumps_learnt", "jumps_tried", "jumps_reach", "well_passages", "last_well", "well",
     )  # fmt: skip
+    jumps_learnt, last_well = Slot(wk.N_LEARNT, int), Slot(wk.LAST_WELL, int)
+    # The one that a jump last reached in warm-up.
+    well = Slot(sl.LABEL, int)
 
     def __init__(self, ring: Ring) -> None:
-        super().__init__(ring)
+        self.ring, self.numbers = ring, np.zeros(wk.N_SLATE)
         self.use([])
 
     @classmethod
@@ -49,7 +58,6 @@ class WellJumps(Move):
             for part in ("bottom", "centre", "squares", "widths")
         )
         self.well_axes = np.reshape([well.axes for well in wells], (count, width, width))
-        # `well` is the one that a jump last reached in warm-up.
         self.jumps_learnt, self.last_well, self.well = 0, -1, 0
         self.jumps_tried, self.jumps_reach, self.well_passages = np.zeros((3, count, count))
         self._link()
@@ -59,81 +67,89 @@ class WellJumps(Move):
         self._link()
 
     def _link(self) -> None:
-        self.count, path = len(self.well_energies), self.ring.path
-        self._odds: np.ndarray | None = None
-        if self.count:
-            self.transport = Transport(
-                path.springs,
-                path.periods,
-                self.well_energies,
-                self.well_centres,
-                self.well_axes,
-                self.well_squares,
-            )
+        """Lay the wells out as `kernels.wells` reads them."""
+        springs, (count, width) = self.ring.springs, self.well_centres.shape
+        self.count: int = count
+        self._learning: bool | None = None
+        self._pairs = np.array(
+            [self.jumps_tried, self.jumps_tried, self.jumps_reach, self.well_passages]
+        )
+        _, self.jumps_tried, self.jumps_reach, self.well_passages = self._pairs
+        self._wells: np.ndarray = np.zeros((count, wk.N_COLUMNS))
+        root_mass = np.sqrt(springs.mass.ravel())
+        vectors = self._wells[:, : wk.SCRATCH].reshape(count, 4, wk.MOST)[..., :width]
+        vectors[:, 0], vectors[:, 1] = self.well_centres, self.well_squares
+        vectors[:, 2], vectors[:, 3] = self.ring.path.periods, root_mass
+        matrices = self._wells[:, wk.AXES : wk.HEIGHT].reshape(count, 2, wk.MOST, wk.MOST)
+        scales = np.sqrt(springs.beta * self.well_squares)[:, :, None] * root_mass
+        matrices[:, 0, :width, :width] = self.well_axes
+        matrices[:, 1, :width, :width] = scales * self.well_axes.mT
+        self._wells[:, wk.HEIGHT] = self.well_energies - self.well_energies.min(initial=np.inf)
+        # Each real mode has a frequency in each well and along each of its axes.
+        squares = springs.eigenvalues + self.well_squares[:, None]
+        self._wells[:, wk.LOG_VOLUME] = -0.5 * np.log(squares).sum(axis=(1, 2))
+        self._eigenvalues, self._scratch = springs.eigenvalues.flatten(), np.zeros((2, wk.MOST))
+        arrays = (self.numbers, self._wells, self._pairs, self._eigenvalues, self._scratch)
+        self._data = np.array([springs.n_beads, width, count, *(x.ctypes.data for x in arrays)])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._link()
+
+    @property
+    def _oscillators_shares(self) -> np.ndarray:
+        log_weights = self._wells[:, wk.LOG_VOLUME] - self._wells[:, wk.HEIGHT]
+        weights = np.exp(log_weights - log_weights.max())
+        return weights / weights.sum()
 
     @property
     def shares(self) -> np.ndarray:
         """The oscillators' shares, raised where jumps have found more weight than that."""
-        shares = self.transport.shares()
+        shares = self._oscillators_shares
         reach = shares @ (self.jumps_reach / np.maximum(self.jumps_tried, 1))
         raised = np.maximum(shares, reach * (shares < 0.01))
         return raised / raised.sum()
 
-    def is_due(self, rng: np.random.Generator, tuning: bool) -> bool:
+    @property
+    def _enough(self) -> int:
+        return _LEARNING + _LEARNING_PER_WELL * self.count
+
+    def compiled(self, tuning: bool) -> CompiledMove | None:
+        """For the next draws. Call `review` after them."""
         if self.count < 2:
-            return False
-        learning = tuning and self.jumps_learnt < _LEARNING + _LEARNING_PER_WELL * self.count
-        if self._odds is None or learning != self._learning:
+            return None
+        if (learning := tuning and self.jumps_learnt < self._enough) != self._learning:
             self._plan(learning)
-        return self._frequency > 0 and rng.random() < self._frequency
+            self._move = CompiledMove(self.numbers, address_of(wk.jump), self._data.ctypes.data)
+        return self._move
+
+    def review(self) -> None:
+        if self._learning and self.numbers[sl.PAUSE] and not self._basins().any():
+            self.jumps_learnt += self._enough  # there is no more to learn
 
     def _plan(self, learning: bool) -> None:
-        """The chance of each target from each well, given that an attempt is made."""
-        self._learning: bool = learning
-        shares = np.maximum(self.transport.shares() if learning else self.shares, 1e-100)
+        """How often to try, and the chance of each target from each well if so."""
+        self._learning, self.numbers[wk.ENOUGH] = learning, self._enough
+        shares = np.maximum(self._oscillators_shares if learning else self.shares, 1e-100)
         odds = np.minimum(shares / shares[:, None], 1.0) ** 0.5 * (1 - np.eye(self.count))
         if learning:
-            odds, self._frequency = odds + 0.2 * (1 - np.eye(self.count)) / self.count, 1.0
-            self._odds = odds / odds.sum(axis=1, keepdims=True)
-            return
-        basins = self._basins()
-        odds *= np.where(basins == basins[:, None], _EASY_ODDS, 1.0)
-        needed = np.sort(shares)[-2] > _LEAST_SHARE or self.jumps_learnt < _LEARNING
-        self._frequency = needed * float(np.clip(3 * shares @ odds.sum(axis=1), _RAREST, 1.0))
-        self._odds = odds / np.maximum(
-            odds.sum(axis=1, keepdims=True), max(self._frequency, _RAREST)
-        )
+            odds, frequency, least = odds + 0.2 * (1 - np.eye(self.count)) / self.count, 1.0, 0.0
+        else:
+            basins = self._basins()
+            odds *= np.where(basins == basins[:, None], _EASY_ODDS, 1.0)
+            needed = np.sort(shares)[-2] > _LEAST_SHARE or self.jumps_learnt < _LEARNING
+            frequency = needed * float(np.clip(3 * shares @ odds.sum(axis=1), _RAREST, 1.0))
+            least = max(frequency, _RAREST)
+        self._pairs[wk.ODDS] = odds / np.maximum(odds.sum(axis=1, keepdims=True), least)
+        self.numbers[wk.FREQUENCY] = frequency
 
     def _basins(self) -> np.ndarray:
         """A label for each well, which those share that the dynamics joins with ease."""
-        easy = self.well_passages + self.well_passages.T >= _EASY_PASSAGES
+        easy = self.well_passages + self.well_passages.T >= wk.EASY_PASSAGES
         return connected_components(easy, directed=False)[1]
 
-    def well_of(self, beads: np.ndarray) -> int:
-        return self.transport.well_of(beads.reshape(len(beads), -1).sum(axis=0), 1 / len(beads))
-
-    def propose(self, value: np.ndarray, density: Density, rng: np.random.Generator) -> Proposal:
-        assert self._odds is not None
-        old, (choice, mirror) = self.well_of(value), rng.random(2).tolist()
-        new = int(self._odds[old].cumsum().searchsorted(choice, side="right"))
-        carried = self.transport.carry(value, old, new, mirror < 0.5) if new < self.count else None
-        self._last = old, new, -np.inf
-        if carried is None:
-            return Proposal(value, -np.inf, np.nan if new == self.count else None)
-        beads, log_jacobian = carried
-        log_weight = density(beads) - density(value) + log_jacobian
-        self._last = old, new, log_weight
-        return Proposal(beads, log_weight + np.log(self._odds[new, old] / self._odds[old, new]))
-
-    def learn(self, probability: float, accepted: bool) -> None:
-        old, new, log_weight = self._last
-        self.well = new if accepted else self.well
-        if not self._learning or new == self.count:
-            return
-        if self.last_well not in (-1, old):
-            self.well_passages[self.last_well, old] += 1
-            if not self._basins().any():  # there is no more to learn
-                self.jumps_learnt += _LEARNING + _LEARNING_PER_WELL * self.count
-        self.jumps_learnt, self.last_well = self.jumps_learnt + 1, new if accepted else old
-        self.jumps_tried[old, new] += 1
-        self.jumps_reach[old, new] += np.exp(min(log_weight, 0.0)) if log_weight > -np.inf else 0.0
+    def wells_of(self, states: States) -> np.ndarray:
+        out, springs = np.empty(len(states.rows), np.int64), self.ring.springs
+        scale, width = springs.n_beads**-0.5, springs.mass.size
+        wk.nearest_wells(states.rows, MODES, scale, self._wells, width, out)
+        return out

@@ -23,6 +23,7 @@ from pimc_sampler.runs.layout import TIME_LABELS, Layout, is_users
 from pimc_sampler.runs.request import generator_of
 from pimc_sampler.springs import Springs
 from pimc_sampler.steps.protocol import Point, describe
+from pimc_sampler.steps.statistics import Made
 
 _ARVIZ_NAMES = {
     "model_logp": "lp",
@@ -61,7 +62,17 @@ class Job:
 
     def record(self, point: Point, stats: list[dict[str, Any]]) -> tuple[Any, ...]:
         values = self.evaluate(*[point[name] for name in self.input_names])
-        made = (*values, *[stats[number][key] for number, key in self.stat_keys])
+        return self._arranged((*values, *[stats[number][key] for number, key in self.stat_keys]))
+
+    def fill(self, records: np.ndarray, draws: Made) -> None:
+        """As `record` for many draws, where the model's only variable is a ring."""
+        values = zip(*map(self.evaluate, draws.beads), strict=True)
+        stats = draws.constants | draws.columns
+        made = (*values, *[stats[key] for _, key in self.stat_keys])
+        for name, column in zip(self.dtype.names or (), self._arranged(made), strict=True):
+            records[name] = column
+
+    def _arranged(self, made: tuple[Any, ...]) -> tuple[Any, ...]:
         if self.columns is None:
             return made
         blanks = (np.nan if self.dtype[n].base.kind == "f" else 0 for n in self.dtype.names or ())

@@ -43,6 +43,10 @@ class MemoryStore:
         self._records[self.count] = record
         self.count += 1
 
+    def vacant(self) -> np.ndarray:
+        """Room for the next records, which are taken up by raising `count`."""
+        return self._records[self.count :]
+
     def commit(self, state: dict[str, Any]) -> None:
         self.state = state
 
@@ -141,6 +145,9 @@ class FileStore:
     def append(self, record: tuple[Any, ...]) -> None:
         self._block[self.count - self._written[0]] = record
         self.count += 1
+
+    def vacant(self) -> np.ndarray:
+        return self._block[self.count - self._written[0] : self._room - self._written[0]]
 
     def commit(self, state: dict[str, Any]) -> None:
         self._flush()

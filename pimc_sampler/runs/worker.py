@@ -13,6 +13,7 @@ from pimc_sampler.features.bead_count import THINNING
 from pimc_sampler.runs.plan import Job
 from pimc_sampler.runs.stores import ChainFiles, ChainResult, FileStore, MemoryStore
 from pimc_sampler.springs import Springs, stretch
+from pimc_sampler.steps.base import RingStep
 
 STOP_FILE = "stop"
 # An exception can strike in mid-draw. The state is copied this often, and a resumed chain
@@ -67,7 +68,7 @@ def _sample(
         store.make_room_for(state)
         return state
 
-    state = snapshot()
+    state, in_blocks = snapshot(), isinstance(step, RingStep) and step.makes_blocks
     snapshot_at, commit_at = 0.0, time.monotonic() + job.checkpoint_seconds
     try:
         while store.count < job.draws:
@@ -82,13 +83,24 @@ def _sample(
             if done == tune:
                 step.stop_tuning()
             store.make_room()
-            point, stats = step.step(point)
-            if earlier + done - tune == store.count:
-                store.append(job.record(point, stats))
-            if moments and done >= tune and (done - tune) % THINNING == 0:
-                for name, springs in job.dropped_rings.items():
-                    _accumulate(moments[name], springs, point[name])
-            done += 1
+            is_new = earlier + done - tune == store.count
+            if is_new and in_blocks:
+                made = step.draws(point, len(room := store.vacant()))
+                job.fill(room[: (count := len(made.beads))], made)
+                store.count += count
+                rings, point = (
+                    {job.input_names[0]: made.beads},
+                    {job.input_names[0]: made.beads[-1]},
+                )
+            else:
+                point, stats = step.step(point)
+                if is_new:
+                    store.append(job.record(point, stats))
+                rings, count = {name: [point[name]] for name in job.dropped_rings}, 1
+            for name, springs in job.dropped_rings.items() if done >= tune else ():
+                for beads in rings[name][(tune - done) % THINNING :: THINNING]:
+                    _accumulate(moments[name], springs, beads)
+            done += count
         state = snapshot()
     except KeyboardInterrupt:
         _post(job, STOP_FILE, "")

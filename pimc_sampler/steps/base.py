@@ -1,5 +1,6 @@
 """What the step methods on beads share: one chain's bookkeeping."""
 
+import sys
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import or_
@@ -9,22 +10,26 @@ import numpy as np
 from pymc.step_methods.compound import StepMethodState
 
 from pimc_sampler._checks import show
+from pimc_sampler.compiled.data import DataWatch
 from pimc_sampler.compiled.outputs import AuxiliaryOutputs
 from pimc_sampler.compiled.target import ModelTarget
-from pimc_sampler.dynamics import start, workspace
-from pimc_sampler.dynamics.chain import Chain, Outcome
+from pimc_sampler.dynamics import baoab, loop, start, workspace
+from pimc_sampler.dynamics.chain import Chain, Plan, States
 from pimc_sampler.dynamics.saved import Owners, Saved, State, with_owners
 from pimc_sampler.dynamics.schemes import Scheme
-from pimc_sampler.dynamics.warmup import Plan
 from pimc_sampler.estimators.energies import check_energy_estimators
 from pimc_sampler.features import FEATURES
-from pimc_sampler.features.base import FLAGS, Draw, Feature, Setup
+from pimc_sampler.features.base import FLAGS, Feature, Setup
+from pimc_sampler.features.draws import Block, Draw
+from pimc_sampler.kernels.compiling import Queue, compiling
 from pimc_sampler.model.description import Ring
 from pimc_sampler.model.refusals import require_compatible
-from pimc_sampler.model.variables import BeadsRV, VolumeRV, is_drawn_by, ring_of, rings_in
+from pimc_sampler.model.variables import BeadsRV, is_drawn_by, ring_of, rings_in
 from pimc_sampler.springs import Springs
+from pimc_sampler.steps.lookahead import Lookahead
 from pimc_sampler.steps.progress import RingProgress
 from pimc_sampler.steps.protocol import OneVariableStep, Point, StepDescription
+from pimc_sampler.steps.statistics import Made, Statistics, names_beside
 
 # An unadjusted run has blown up once its energy rises by this many kT per coordinate.
 _BLOWN_UP = 1e4
@@ -52,7 +57,11 @@ class _ExactRecord(_Record):
     _STORED_AS = {"n_draws": "n_watched"}
 
 
-class RingStep(RingProgress, OneVariableStep):
+def _overrides(feature: Feature, hook: str) -> bool:
+    return getattr(type(feature), hook) is not getattr(Feature, hook)
+
+
+class RingStep(Lookahead, RingProgress, OneVariableStep):
     """Unadjusted BAOAB on one ring. A subclass checks its arguments and names its scheme."""
 
     _kind = BeadsRV
@@ -61,8 +70,6 @@ class RingStep(RingProgress, OneVariableStep):
     )
     _state_class = RingStepState
     _metropolis = False
-    # The beads that the last draw returned, or None before a chain's first.
-    _last: np.ndarray | None
     _restored: bool
     # Only `PMMLangevin` has these.
     _warmup: Any = None
@@ -92,44 +99,44 @@ class RingStep(RingProgress, OneVariableStep):
         check_energy_estimators(model, variable)
         self._springs, self._scheme, self._settings = springs, scheme, settings
         self._name = self.vars[0].name
-        self._target = ModelTarget(model, self.vars[0], springs, self._metropolis)
+        with compiling() as queue:
+            queue.add(loop.make_draws if self._metropolis else baoab.make_draws)
+            self._target = ModelTarget(model, self.vars[0], springs, self._metropolis)
+            self._add_features(queue)
         self._chain = Chain(springs, scheme, self._target)
         # To run into a declared wall, or a calculation that fails, is no divergence.
         self._has_calculator = ring is not None and ring.forces.costly
-        self._harmless = [workspace.FINE] + [workspace.NOT_FINITE] * self._has_calculator
+        self._diverges = np.array([False, True, not self._has_calculator])  # for each status
         if ring is not None and ring.path.bounds is not None:  # its push is unbounded close by
-            self._harmless += [workspace.NOT_FINITE, workspace.DIVERGED]
-        self._add_features()
-        # PyMC renames two of NUTS's statistics to ArviZ's names, where they would overwrite ours.
-        # Under NUTS's own names, the two sets sit side by side instead.
-        beside_nuts = any(
-            other.dtype.startswith("float") and not is_drawn_by(other, BeadsRV | VolumeRV)
-            for other in model.free_RVs
-            if other is not variable
-        )
-        self._accept_stat = "mean_tree_accept" if beside_nuts else "acceptance_rate"
-        self._steps_stat = "tree_size" if beside_nuts else "n_steps"
-        floats = (self._accept_stat, "energy", "energy_error", "model_logp", "step_size")
+            self._diverges[:] = False
+        self._accept_stat, self._steps_stat = names_beside(model, variable)
+        self._logged = {
+            self._accept_stat: workspace.ACCEPTANCE, "energy": workspace.ENERGY,
+            "energy_error": workspace.ENERGY_ERROR, "model_logp": workspace.LOGP,
+            "step_size": workspace.STEP_SIZE, self._steps_stat: workspace.GRADIENTS,
+        }  # fmt: skip
         self._declare(
-            dict.fromkeys((*floats, *self._tuned()), np.float64)
-            | {self._steps_stat: np.float64 if beside_nuts else np.int64}
+            dict.fromkeys((*self._logged, *self._tuned()), np.float64)
+            | {self._steps_stat: np.int64 if self._steps_stat == "n_steps" else np.float64}
             | {"diverging": bool, "divergences": int, "metropolis": bool}
             | {key: np.dtype((x.dtype, x.shape)) for key, x in self._blanks.items()}
         )
+        self._blanks |= {"metropolis": self._metropolis, "diverging": False}
+        # Each call of a function in Python may be precious, and other variables move in between.
+        self.makes_blocks = self._target.native and len(model.value_vars) == 1
+        self.makes_blocks &= not (self._target.has_surrogate or self._before)
+        self._data = DataWatch([*model.basic_RVs, *model.potentials, *model.deterministics])
 
-        # What a draw that rests reports: the last one that moved, or zeros after a resume.
-        self._idle_stats: dict[str, Any] = {
-            key: np.zeros((), kind)[()] for key, kind in self.stats_dtypes[0].items()
-        }
+        # What a draw that rests reports: the last one that moved, or blanks after a resume.
+        self._idle_stats = dict.fromkeys(self.stats_dtypes[0], 0) | self._blanks
         self.begin_chain(np.random.default_rng())
-        self._chain.load()
         if ring is not None and ring.initval is not None and not self._target.other_names:
             self._follow({}, afresh=True)
             self._check_start(np.broadcast_to(ring.initval, springs.shape))
         for feature in self._features:
             feature.check_start()
 
-    def _add_features(self) -> None:
+    def _add_features(self, queue: Queue) -> None:
         model, q, target, exact = self._model, self._variable, self._target, self._metropolis
         self._outputs = AuxiliaryOutputs(model, q, target)
         setup = Setup(model, q, self._ring, target, self._outputs, self._settings, self._new_warmup)
@@ -137,15 +144,19 @@ class RingStep(RingProgress, OneVariableStep):
         for kind in FEATURES:
             if (exact or kind.serves_unadjusted) and kind.suits(setup):
                 self._features.append(kind(setup))
+                queue.add(*self._features[-1].kernels)
+        if self._outputs.is_used:
+            queue.add(workspace.call_on_states)
         self._outputs.compile()
         self._flags = q.name + FLAGS
         self._blanks: dict[str, Any] = {self._flags: np.int8(0)} if exact else {}
         for feature in self._features:
             self._blanks |= feature.blanks
         # A draw is so short that a call which does nothing would show.
-        self._before, self._after, self._presenting = (
-            [x for x in self._features if getattr(type(x), hook) is not getattr(Feature, hook)]
-            for hook in ("before", "after", "model_beads")
+        self._before = [feature for feature in self._features if feature.acts_before]
+        self._after, self._moving, self._presenting = (
+            [x for x in self._features if any(_overrides(x, hook) for hook in hooks)]
+            for hooks in (["after", "after_block"], ["compiled_move"], ["model_beads"])
         )
 
     def begin_chain(self, rng: np.random.Generator) -> None:
@@ -154,57 +165,70 @@ class RingStep(RingProgress, OneVariableStep):
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         if self.tune and self._rests():
-            return point, [self._idle_stats.copy()]
-        beads = point[self._name]
-        if self._last is None:
-            self._begin(point)
-        else:
-            others = self._record.others
-            self._follow(point, afresh=self._restored)
-            if self._restored and np.array_equal(others, self._record.others):
-                self._chain.refresh()  # a chain that was never stopped would not count this
-            if beads is not self._last and not np.array_equal(beads, self._last):
-                if self._presenting:
-                    raise ValueError(
-                        f"Something else moved {self._name!r}, whose permutation PMMLangevin "
-                        "keeps. Give identical particles to this step alone."
-                    )
-                self._chain.move_to(beads)
-        self._restored = False
-
-        plan, number, blanks = self._plan(), self._record.n_draws, self._blanks.copy()
-        draw = Draw(self._chain, self.rng, self._warmup, self.tune, number, plan, blanks)
-        for feature in self._before:
-            feature.before(draw)
-        step_size, outcome = self._advance(draw)
-        draw.status, draw.point = outcome.status, point
-        for feature in self._after:
-            feature.after(draw)
-        if self._metropolis:
-            self._record.n_draws += 1
-            draw.stats[self._flags] = reduce(or_, [x.flags for x in self._features])
-        diverged = outcome.status not in self._harmless
-        self._record.divergences += diverged and not self.tune
-        self._last = beads = self._beads()
-        point, energy = {**point, self._name: beads}, outcome.energy
+            return point, [Statistics(self._idle_stats)]
+        stats = self._next(point)
+        point = {**point, self._name: self._last}
         if self._has_calculator and self._ring:
-            energy = self._ring.send_along(energy, point, self._name)
-        stats = {
-            self._accept_stat: outcome.acceptance,
-            self._steps_stat: outcome.gradients + draw.gradients,
-            "diverging": diverged,
-            "divergences": self._record.divergences,
-            "energy": energy,
-            "energy_error": outcome.energy_error,
-            "metropolis": self._metropolis,
-            "model_logp": outcome.logp,
-            "step_size": step_size,
-            **self._tuned(),
-            **draw.stats,
-        }
+            stats["energy"] = self._ring.send_along(stats["energy"], point, self._name)
         if self.tune:
             self._idle_stats = stats | {self._steps_stat: 0}
         return point, [stats]
+
+    def _catch_up(self, point: Point) -> bool:
+        beads, was_restored = point[self._name], self._restored
+        if self._last is None:
+            self._begin(point)
+            self._restored = False
+            return True
+        others = self._record.others
+        has_changed = self._follow(point, afresh=was_restored)
+        if was_restored and np.array_equal(others, self._record.others):
+            self._chain.refresh()  # a chain that was never stopped would not count this
+        self._restored = False
+        if beads is self._last or np.array_equal(beads, self._last):
+            return has_changed or was_restored
+        if self._presenting:
+            raise ValueError(
+                f"Something else moved {self._name!r}, whose permutation PMMLangevin "
+                "keeps. Give identical particles to this step alone."
+            )
+        self._chain.move_to(beads)
+        return True
+
+    def _longest_block(self) -> int:
+        if not self.makes_blocks or any(x.wants_single_draws(self.tune) for x in self._features):
+            return 1
+        return self._warmup.longest_block if self.tune and self._metropolis else sys.maxsize
+
+    def _make(self, point: Point, count: int, tuning: bool) -> Made:
+        record, plan = self._record, self._plan(tuning)
+        first = Draw(self._chain, self.rng, self._warmup, tuning, record.n_draws, plan, {})
+        for feature in self._before:
+            feature.before(first)
+        states = self._advance(first, count)
+        block = Block(first, states, self._blanks, point, self._outputs)
+        if self._metropolis:
+            block.constants[self._flags] = reduce(or_, [x.flags for x in self._features])
+        block.take(first, 0)
+        for feature in self._after:
+            feature.after_block(block)
+
+        columns, log = block.columns, block.log
+        for name, column in self._logged.items():
+            columns[name] = log[column]
+        block.constants |= self._tuned()
+        block.constants["divergences"] = record.divergences
+        if any(log[workspace.STATUS]):
+            columns["diverging"] = self._diverges[np.array(log[workspace.STATUS], dtype=int)]
+            columns["divergences"] = record.divergences + columns["diverging"].cumsum() * (
+                not tuning
+            )
+            record.divergences = int(columns["divergences"][-1])
+        record.n_draws += block.size
+        if block.size == 1:
+            return Made(self._beads()[None], columns, block.constants)
+        beads = block.grid(workspace.BEADS).reshape(-1, *self._springs.shape)
+        return Made(beads.copy(), columns, block.constants)
 
     def _last_failure(self) -> str:
         return self._ring.forces.failures()[1] if self._ring else ""
@@ -219,9 +243,9 @@ class RingStep(RingProgress, OneVariableStep):
     def _rests(self) -> bool:
         return False
 
-    def _follow(self, point: Point, afresh: bool) -> None:
-        """Take up any change in the model's other variables or data."""
-        if self._target.follow(point, afresh):
+    def _follow(self, point: Point, afresh: bool) -> bool:
+        """Take up any change in the model's other variables or data. Returns whether there was."""
+        if has_changed := self._target.follow(point, afresh):
             self._chain.follow_target()
             values = map(point.get, self._target.other_names)
             self._record.others = np.concatenate([[], *values], axis=None)
@@ -229,6 +253,7 @@ class RingStep(RingProgress, OneVariableStep):
                 feature.follow_target()
         if point:
             self._outputs.follow(point, afresh)
+        return has_changed
 
     def _begin(self, point: Point) -> None:
         for feature in self._features:
@@ -266,15 +291,16 @@ class RingStep(RingProgress, OneVariableStep):
     def _stability_limit(self) -> float:
         return self._scheme.stability_limit
 
-    def _plan(self) -> Plan:
+    def _plan(self, tuning: bool) -> Plan:
         return Plan(self._dynamics_step(), self._settings["n_steps"], 1)
 
-    def _advance(self, draw: Draw) -> tuple[float, Outcome]:
-        """Run the draw's trajectories. Returns their step size too."""
-        outcome = self._chain.advance(*draw.plan)
-        if outcome.status != workspace.FINE or not outcome.energy < self._record.ceiling:
+    def _advance(self, first: Draw, count: int) -> States:
+        """Run the trajectories of at most so many draws."""
+        states = self._chain.draws(first.plan, count)
+        highest = states.log.max(axis=0)
+        if highest[workspace.STATUS] or not highest[workspace.ENERGY] < self._record.ceiling:
             raise self._instability()
-        return self._settings["step_size"], outcome
+        return states
 
     def _instability(self) -> UnstableStepError:
         step_size, limit = self._settings["step_size"], self._stability_limit()
@@ -301,13 +327,19 @@ class RingStep(RingProgress, OneVariableStep):
     def _save(self) -> State:
         return self._owners().save()
 
+    def _go_back_to(self, saved: State) -> None:
+        self._owners().restore(saved)
+        self._adopt_tuning()
+
     @property
     def _progress(self) -> State | None:
         """How far the chain has come, for `sampling_state`. None before its first draw."""
+        self._take_back()
         return None if self._last is None else self._save()
 
     @_progress.setter
     def _progress(self, saved: State | None) -> None:
+        self._forget_block()
         self._record, self._restored = _ExactRecord() if self._metropolis else _Record(), True
         if saved is not None:
             late = {x.name: x for x in self._features if x.can_join_late}
@@ -317,18 +349,17 @@ class RingStep(RingProgress, OneVariableStep):
             # A kernel that changes what a saved array means must give it another name.
             if other := saved.keys() ^ keys:
                 raise ValueError(f"This state is another kernel's: it differs in {sorted(other)}.")
-            self._owners().restore(saved)
-            self._adopt_tuning()
+            RingStep._go_back_to(self, saved)
         self._last = None if saved is None else self._beads()
 
     def __getstate__(self) -> dict[str, Any]:
         # The chain holds addresses, and views that pickling would part from their array.
+        progress = self._progress
         state = {name: value for name, value in vars(self).items() if name != "_chain"}
-        return state | {"_progress": self._progress}
+        return state | {"_progress": progress}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         progress = state.pop("_progress")
         self.__dict__.update(state)
         self._chain = Chain(self._springs, self._scheme, self._target)
-        self._chain.load()
         self._progress = progress

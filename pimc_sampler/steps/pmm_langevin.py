@@ -9,9 +9,11 @@ from numpy.typing import ArrayLike
 
 from pimc_sampler import _checks
 from pimc_sampler.dynamics import schemes, start
-from pimc_sampler.dynamics.chain import Outcome
-from pimc_sampler.dynamics.warmup import Fixed, Plan, Warmup
-from pimc_sampler.features.base import Draw
+from pimc_sampler.dynamics.chain import Plan, States
+from pimc_sampler.dynamics.saved import State
+from pimc_sampler.dynamics.warmup import Fixed, Warmup
+from pimc_sampler.dynamics.workspace import STEP_SIZE
+from pimc_sampler.features.draws import Draw
 from pimc_sampler.steps.base import RingStep
 from pimc_sampler.steps.protocol import springs_of
 
@@ -162,10 +164,15 @@ class PMMLangevin(RingStep):
     def _tuned(self) -> dict[str, float]:
         return self._summary
 
-    def _plan(self) -> Plan:
+    def _go_back_to(self, saved: State) -> None:
+        n_calls = self._warmup.n_calls  # those that rested were handed out all the same
+        super()._go_back_to(saved)
+        self._warmup.n_calls = n_calls
+
+    def _plan(self, tuning: bool) -> Plan:
         if not self._metropolis:
-            return super()._plan()
-        if self.tune:
+            return super()._plan(tuning)
+        if tuning:
             self._final_plan = None
             return _TUNING
         if self._final_plan is None:
@@ -174,12 +181,19 @@ class PMMLangevin(RingStep):
                 feature.end_warmup(self._warmup)
         return self._final_plan
 
-    def _advance(self, draw: Draw) -> tuple[float, Outcome]:
+    def _advance(self, first: Draw, count: int) -> States:
         if not self._metropolis:
-            return super()._advance(draw)
-        if not self.tune:
-            return self._plan().step_size, draw.advance(self._chain, *draw.plan)
-        found = self._warmup.draw(self._chain, draw.well)
-        if self._warmup.window_start == self._warmup.n_draws:
-            self._summarise()
-        return found
+            return super()._advance(first, count)
+        chain, tuning = self._chain, first.tuning
+        move = next(filter(None, (x.compiled_move(tuning) for x in self._moving)), None)
+        if tuning:
+            states = self._warmup.draws(chain, count, move)
+            if self._warmup.window_start == self._warmup.n_draws:
+                self._summarise()
+            return states
+        if first.advance:
+            states = chain.here(first.advance(chain, *first.plan))
+        else:
+            states = chain.draws(first.plan, count, move)
+        states.log[:, STEP_SIZE] = self._plan(tuning).step_size  # even if a feature shortened it
+        return states

@@ -112,7 +112,7 @@ def converge(
     `reached`, which says whether the error was met.
     """
     wanted = Quantity(name, heat_capacity)
-    options = {
+    options: dict[str, Any] = {
         "replicas": replicas, "find_wells": find_wells, "target_accept": target_accept,
         "step_size": step_size, "n_steps": n_steps, "alpha": alpha, "friction": friction,
     }  # fmt: skip

@@ -82,7 +82,7 @@ def extrapolate_beads(
     if len(ladder) < 3:
         raise ValueError(f"n_beads={n_beads} is too short to fit. Give 3 or more different counts.")
     wanted = Quantity(name, heat_capacity)
-    options = {
+    options: dict[str, Any] = {
         "replicas": replicas, "find_wells": find_wells, "target_accept": target_accept,
         "step_size": step_size, "n_steps": n_steps, "alpha": alpha, "friction": friction,
     }  # fmt: skip

@@ -2,7 +2,27 @@
 
 import numpy as np
 
-from pimc_sampler.moves.base import attempt
+from pimc_sampler.kernels import slate as sl
+from pimc_sampler.moves.base import Proposal, attempt
+from pimc_sampler.springs import to_modes
+
+
+class Compiled:
+    """A compiled move as an ordinary one."""
+
+    name = "compiled"
+
+    def __init__(self, move, kernel):
+        self.move, self.kernel = move, kernel
+
+    def propose(self, value, density, rng):
+        (slate, _, data), basis = self.move, to_modes(np.eye(len(value)))
+        modes, new = np.ascontiguousarray(basis @ value), np.empty(value.shape)
+        slate[sl.UNIFORMS : sl.UNIFORMS + 3] = rng.random(3)
+        if self.kernel(modes.ctypes.data, new.ctypes.data, data) != sl.PROPOSED:
+            return Proposal(value, -np.inf)
+        beads, own = basis.T @ new, slate[sl.LOG_JACOBIAN] + slate[sl.LOG_ODDS]
+        return Proposal(beads, density(beads) - density(value) + own)
 
 
 def assert_exact(move, samples, density, features, repeats=5):

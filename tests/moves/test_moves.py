@@ -7,6 +7,8 @@ import pytest
 
 import pimc_sampler as pimc
 from pimc_models import harmonic, two_level
+from pimc_sampler.kernels import wells
+from pimc_sampler.kernels.slate import LOG_JACOBIAN, PROPOSED
 from pimc_sampler.landscape.search import find_wells
 from pimc_sampler.model.surveys import Surveyor
 from pimc_sampler.model.variables import ring_of
@@ -16,7 +18,7 @@ from pimc_sampler.moves.surface_hops import SurfaceHops
 from pimc_sampler.moves.volume import VolumeScalings
 from pimc_sampler.moves.well_jumps import WellJumps
 from pimc_sampler.moves.winding import WindingShifts
-from tests.moves.harness import assert_exact, with_ratio
+from tests.moves.harness import Compiled, assert_exact, with_ratio
 from tests.support import assert_matches, dense_springs, sample
 from tests.test_docs import ROOT, snippets
 
@@ -79,13 +81,39 @@ def test_well_jumps_are_exact_unless_broken():
     with pm.Model() as model:  # not quite those wells, as in a real run
         potential = lambda x: -pt.logaddexp(-0.7 * x**2, -6 * (x - 20) ** 2)  # noqa: E731
         ring = ring_of(pimc.RingPolymer("q", potential, beta=1.0, n_beads=8))
-    move = WellJumps(ring)
-    move.use(Surveyor(ring, model).ask(find_wells, 0.0).wells)
-    move.is_due(rng, tuning=False)
+    jumps = WellJumps(ring)
+    jumps.use(Surveyor(ring, model).ask(find_wells, 0.0).wells)
+    move = Compiled(jumps.compiled(tuning=False), wells.jump)
     arguments = (rings, density, lambda q: [q.mean() > 10, q.std(), q.mean()])
     assert_exact(move, *arguments)
     with pytest.raises(AssertionError, match="drifts"):
         assert_exact(with_ratio(move, lambda ratio: -ratio), *arguments)
+
+
+def test_a_jump_between_turned_wells_is_undone_by_its_reverse_and_has_its_jacobian():
+    def potential(x):
+        first = 4 * (x[0] + 3) ** 2 + (x[1] - x[0] - 3) ** 2
+        return -pt.logaddexp(-first, -3 * (x[0] - 3) ** 2 - 9 * (x[1] - 1) ** 2)
+
+    with pm.Model() as model:
+        q = pimc.RingPolymer("q", potential, beta=2.0, n_beads=5, bead_shape=(2,), mass=[1, 3])
+    jumps = WellJumps(ring := ring_of(q))
+    jumps.use(Surveyor(ring, model).ask(find_wells, np.array([-3.0, 0.0])).wells)
+    slate, _, data = jumps.compiled(tuning=True)
+
+    def carried(modes):
+        new = np.empty((5, 2))
+        assert wells.jump(modes.ctypes.data, new.ctypes.data, data) == PROPOSED
+        return new
+
+    start = 0.1 * np.random.default_rng(0).standard_normal((5, 2))
+    start[0] += np.sqrt(5) * jumps.well_centres[0]
+    for mirror in (0.1, 0.9):
+        slate[:3] = 0.5, 0.5, mirror
+        np.testing.assert_allclose(carried(carried(start)), start, atol=1e-12)
+        slopes = [carried(start + 0.01 * x) - carried(start) for x in np.eye(10).reshape(-1, 5, 2)]
+        log_jacobian = np.linalg.slogdet(100 * np.reshape(slopes, (10, 10)))[1]
+        assert log_jacobian == pytest.approx(slate[LOG_JACOBIAN])
 
 
 def test_winding_shifts_are_exact_unless_broken():

@@ -16,7 +16,7 @@ from ase.calculators.morse import MorsePotential
 import pimc_sampler as pimc
 from pimc_models import harmonic, two_level
 from pimc_sampler import _memory
-from pimc_sampler.dynamics import chain, workspace
+from pimc_sampler.dynamics import chain
 from pimc_sampler.runs import continuation, files
 from tests.runs.harness import CALL
 from tests.support import sample
@@ -54,8 +54,8 @@ def test_an_older_run_may_differ_at_its_very_start_but_nowhere_else():
 
 
 def test_a_failure_that_does_not_recur_is_an_error(monkeypatch):
-    step, failure = pimc.PMMLangevin(model=harmonic.build(8)), (workspace.MODEL_FAILED, *[0] * 5)
-    monkeypatch.setattr(chain.trajectories, "advance", lambda *_: failure)
+    step = pimc.PMMLangevin(model=harmonic.build(8))
+    monkeypatch.setattr(chain.loop, "make_draws", lambda *_: 0)
     with pytest.raises(RuntimeError, match="tried again"):
         pimc.run(step, **CALL)
 

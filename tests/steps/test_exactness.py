@@ -1,7 +1,5 @@
 """PMMLangevin on its defaults, against exact values."""
 
-from dataclasses import replace
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -10,7 +8,7 @@ import pytest
 import pimc_sampler as pimc
 from pimc_models import harmonic, paper_1d, paper_2d
 from pimc_sampler.dynamics.chain import Chain
-from pimc_sampler.dynamics.workspace import THRESHOLD
+from pimc_sampler.dynamics.workspace import SLIDE, THRESHOLD
 from tests.support import (
     PAPER_1D,
     PAPER_2D,
@@ -145,17 +143,16 @@ def test_rejections_that_no_step_would_prevent_do_not_shrink_the_step():
 
 
 def test_a_kernel_that_never_rejects_fails_the_harness(monkeypatch):
-    advance = Chain.advance
+    draws = Chain.draws
 
     def never_rejecting(chain, *plan):
-        chain.scheme = replace(chain.scheme, slide=0.0)
-        chain.tables[2][THRESHOLD] = 0.0
-        return advance(chain, *plan)
+        chain.tables[2][[SLIDE, THRESHOLD]] = 0.0
+        return draws(chain, *plan)
 
     model = paper_1d.build(32)
     step = pimc.PMMLangevin(step_size=1.0, alpha=10.0, model=model)
     assert_matches(sample(model, step, draws=5000), "A", PAPER_1D[32])
-    monkeypatch.setattr(Chain, "advance", never_rejecting)
+    monkeypatch.setattr(Chain, "draws", never_rejecting)
     with pytest.raises(AssertionError):
         assert_matches(sample(model, step, draws=5000), "A", PAPER_1D[32])
 

@@ -14,11 +14,12 @@ from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.dynamics.chain import Chain
 from pimc_sampler.dynamics.warmup import Warmup
 from pimc_sampler.estimators.recording import recipes_of
-from pimc_sampler.features.base import Draw, Feature, Series, Setup
+from pimc_sampler.features.base import Feature, Series, Setup
 from pimc_sampler.features.control_variates import estimate
 from pimc_sampler.features.control_variates.fields import Fields
-from pimc_sampler.features.control_variates.kernels import N_KERNELS
+from pimc_sampler.features.control_variates.kernels import N_KERNELS, evaluate
 from pimc_sampler.features.discontinuities import seam_crossings
+from pimc_sampler.features.draws import Block, Draw, Points
 from pimc_sampler.features.rare_regions.estimators import casts_rays
 from pimc_sampler.ops.bead_functions import BeadGraph
 from pimc_sampler.ops.continuity import is_continuous
@@ -31,6 +32,7 @@ _MOST_PASSES = 4
 class ControlVariates(Feature):
     name = "control_variates"
     _SAVED = ("fields_are_seamless",)
+    kernels = (evaluate,)
 
     def __init__(self, setup: Setup) -> None:
         q, ring, springs = setup.q, setup.ring, setup.target.springs
@@ -54,6 +56,7 @@ class ControlVariates(Feature):
             for name, (first, end) in own.items()
             if end > first
         }
+        # Single precision halves the memory, and its rounding is far below any error bar.
         self.blanks = {
             name: np.full(part.stop - part.start, np.nan, np.float32)
             for name, part in self._parts.items()
@@ -64,7 +67,6 @@ class ControlVariates(Feature):
         for name, part in self._on_rays.items():
             self.blanks[name] = np.zeros(part.stop - part.start, np.float32)
         self.fields_are_seamless = True
-        fields.load()
 
     @classmethod
     def suits(cls, setup: Setup) -> bool:
@@ -82,26 +84,26 @@ class ControlVariates(Feature):
     def _own_fields_at(self, chain: Chain, beads: np.ndarray) -> np.ndarray:
         with chain.excursion():
             chain.move_to(beads)
-            if not self._outputs.evaluate(chain):
-                return np.full((1, 1), np.nan)
-        fields = self._outputs.results[self._own_place].reshape(self._n_own, -1)
-        return fields[:, : beads.size].copy()
+            results = self._outputs.evaluate(chain, chain.here(), ran := np.ones(1, dtype=bool))
+        fields = results[0, self._own_place].reshape(self._n_own, -1)
+        return fields[:, : beads.size] if ran[0] else np.full((1, 1), np.nan)
 
     def end_warmup(self, warmup: Warmup) -> None:
         self._fields.use(warmup.geometry)
 
-    def after(self, draw: Draw) -> None:
-        if not draw.tuning and draw.is_smooth and self._outputs.for_draw(draw.chain, draw.number):
-            values = self._fields.evaluate(draw.chain, self._outputs.results[self._own_place])
+    def after_block(self, block: Block) -> None:
+        if not block.tuning:
             parts = self._parts if self.fields_are_seamless else self._ring_parts
-            for name, part in parts.items():
-                draw.stats[name] = values[part]
+            self._record(block, block.smooth_points, parts, np.nan)
 
-    def at_ray(self, draw: Draw) -> None:
-        fields = self._outputs.results[self._own_place]
-        values = self._fields.evaluate(draw.chain, fields)
-        for name, part in self._on_rays.items():
-            draw.stats[name] = values[part]
+    def at_rays(self, block: Block, points: Points) -> None:
+        self._record(block, points, self._on_rays, 0.0)
+
+    def _record(self, block: Block, points: Points, parts: dict[str, slice], blank: float) -> None:
+        values = self._fields.evaluate(block.chain, points, self._own_place.start, blank)
+        values = values.astype(np.float32)
+        for name, part in parts.items():
+            block.columns[name] = values[:, part]
 
     @classmethod
     def refine(cls, trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:

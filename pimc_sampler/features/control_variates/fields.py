@@ -6,6 +6,7 @@ from pimc_sampler.dynamics.chain import Chain
 from pimc_sampler.dynamics.geometry import Geometry
 from pimc_sampler.features.bonds import MOST_ATOMS, bonds_of
 from pimc_sampler.features.control_variates import kernels as ck
+from pimc_sampler.features.draws import Points
 from pimc_sampler.springs import Springs
 
 # The internal kernels are 1/m(ω_k² + a), for a at these multiples of α.
@@ -19,7 +20,7 @@ _MOST_COORDINATES, _MOST_GROUPS = 6, 6
 
 
 class Fields:
-    """`families` and `anchors` say where each part is in `out`.
+    """`families` and `anchors` say where each part is in a row of results.
 
     A family's mean is zero only if its anchors do not drift.
     """
@@ -56,7 +57,6 @@ class Fields:
         self._columns[ck.IS_LINE], self._columns[ck.GROUP] = is_line, groups
         size = springs.n_beads * width
         self._work = np.zeros((ck.N_WORK, size))
-        self.out = np.zeros(ends[-1] + ck.N_KERNELS)
 
     def use(self, geometry: Geometry) -> None:
         springs, columns = self._springs, self._columns
@@ -80,17 +80,15 @@ class Fields:
         columns[: ck.N_KERNELS] /= variance.mean()
         self._work[ck.KERNELS : ck.MODES] /= variance.mean()
 
-    def load(self) -> None:
-        """Compile the kernel now, so that forked workers inherit it."""
-        table, line, idle = np.zeros((2, 2)), np.zeros(1), np.zeros(ck.N_PLAN, dtype=np.int64)
-        ck.evaluate(table, idle, table, table, table, table, idle, line, line)
-
-    def evaluate(self, chain: Chain, fields: np.ndarray) -> np.ndarray:
-        rows, setup, _, table = chain.tables
+    def evaluate(self, chain: Chain, points: Points, first_field: int, blank: float) -> np.ndarray:
+        """A row for each point. The observables' fields begin at that place in its outputs."""
+        (rows, setup, _, table), (states, is_known, outputs) = chain.tables, points
+        out = np.empty((len(is_known), self._plan[ck.END] + ck.N_KERNELS))
         own = (self._work, self._columns, self._bonds, self._plan)
-        ck.evaluate(rows, setup, table, *own, fields, self.out)
-        # Single precision halves the memory, and its rounding is far below any error bar.
-        return self.out.astype(np.float32)
+        ck.evaluate(
+            rows, setup, table, *own, states.rows, is_known, outputs, first_field, blank, out
+        )
+        return out
 
 
 def _groups(springs: Springs) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 
 from pimc_sampler.dynamics import workspace as ws
 from pimc_sampler.dynamics.transforms import each_to_beads
-from pimc_sampler.kernels.jit import entry, in_place, summing
+from pimc_sampler.kernels.jit import Booleans, Floats2, Floats3, Integers, entry, in_place, summing
 from pimc_sampler.kernels.vector_math import sin_cos
 
 N_KERNELS, BOND_POWERS = 4, 3
@@ -69,10 +69,11 @@ def _gather(source: np.ndarray, c: int, n: int, width: int, out: np.ndarray) -> 
 
 @in_place
 def _apply_kernels(
-    rows: np.ndarray, setup: np.ndarray, table: np.ndarray, work: np.ndarray, columns: np.ndarray
-) -> None:
+    rows: np.ndarray, stiffness: np.ndarray, setup: np.ndarray, table: np.ndarray,
+    work: np.ndarray, columns: np.ndarray,
+) -> None:  # fmt: skip
     size, n, width = setup[ws.SIZE], setup[ws.N_BEADS], columns.shape[1]
-    modes, force, stiffness = rows[ws.MODES], rows[ws.FORCE], rows[ws.STIFFNESS]
+    modes, force = rows[ws.MODES], rows[ws.FORCE]
     for kernel in range(N_KERNELS - 1):
         filtered, diagonal = work[MODES + kernel], work[KERNELS + kernel]
         for i in range(size):
@@ -179,23 +180,31 @@ def _bond(
 
 @entry
 def evaluate(
-    rows: np.ndarray, setup: np.ndarray, table: np.ndarray, work: np.ndarray, columns: np.ndarray,
-    bonds: np.ndarray, plan: np.ndarray, fields: np.ndarray, out: np.ndarray,
+    rows: Floats2, setup: Integers, table: Floats2, work: Floats2, columns: Floats2,
+    bonds: Floats2, plan: Integers, states: Floats3, wanted: Booleans, outputs: Floats2,
+    first_field: int, blank: float, results: Floats2,
 ) -> None:  # fmt: skip
-    """Fill `out`. `fields` holds those of observables, each with its divergence by coordinate."""
+    """Fill a row of `results` for each state.
+
+    From `first_field` on, `outputs` has observables' fields, each with its divergences.
+    """
     size, n, width = setup[ws.SIZE], setup[ws.N_BEADS], columns.shape[1]
-    if not size:
-        return
-    _apply_kernels(rows, setup, table, work, columns)
-    out[:] = 0.0
-    _coordinates(work, columns, plan, n, out)
-    for bond in bonds:
-        kind = int(bond[2])
-        mine = out[plan[BONDS] + kind * BOND_POWERS * N_KERNELS :]
-        out[plan[LENGTHS] + kind] += _bond(work, columns, bond, plan[N_AXES], n, mine)
-    for index in range(plan[N_OWN]):
-        field, mine = fields[index * (size + width) :], out[plan[OWN] + index * N_KERNELS :]
-        for c in range(width):
-            _gather(field, c, n, width, work[FIELD])
-            _add(work, np.int64(FIELD), c, n, 1.0, mine)
-            _add_divergence(columns, c, field[size + c], mine)
+    for draw in range(len(states)):
+        out = results[draw]
+        for i in range(out.size):
+            out[i] = 0.0 if wanted[draw] else blank
+        if not wanted[draw]:
+            continue
+        _apply_kernels(states[draw], rows[ws.STIFFNESS], setup, table, work, columns)
+        _coordinates(work, columns, plan, n, out)
+        for number in range(len(bonds)):
+            kind = int(bonds[number, 2])
+            mine = out[plan[BONDS] + kind * BOND_POWERS * N_KERNELS :]
+            out[plan[LENGTHS] + kind] += _bond(work, columns, bonds[number], plan[N_AXES], n, mine)
+        for index in range(plan[N_OWN]):
+            field = outputs[draw, first_field + index * (size + width) :]
+            mine = out[plan[OWN] + index * N_KERNELS :]
+            for c in range(width):
+                _gather(field, c, n, width, work[FIELD])
+                _add(work, np.int64(FIELD), c, n, 1.0, mine)
+                _add_divergence(columns, c, field[size + c], mine)

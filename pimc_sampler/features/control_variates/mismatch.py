@@ -7,7 +7,8 @@ import numpy as np
 from pimc_sampler import _names
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.dynamics.warmup import has_many_atoms
-from pimc_sampler.features.base import Draw, Feature, Setup
+from pimc_sampler.features.base import Feature, Setup
+from pimc_sampler.features.draws import Draw
 from pimc_sampler.springs import to_modes
 
 _MISMATCH = _names.AUXILIARY + "mismatch"

@@ -11,7 +11,8 @@ import numpy as np
 from pimc_sampler import _names
 from pimc_sampler.dynamics.chain import Chain, Outcome
 from pimc_sampler.dynamics.warmup import has_many_atoms
-from pimc_sampler.features.base import Draw, Feature, Setup
+from pimc_sampler.features.base import Feature, Setup
+from pimc_sampler.features.draws import Draw
 
 TRAJECTORY_MEANS = _names.AUXILIARY + "motion"
 

@@ -8,9 +8,13 @@ import numpy as np
 from pimc_sampler.analysis.estimates import ThermalAverage, plain_number
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.compiled.outputs import AuxiliaryOutputs
+from pimc_sampler.dynamics import workspace as ws
+from pimc_sampler.dynamics.chain import States
+from pimc_sampler.dynamics.saved import Slot
 from pimc_sampler.dynamics.warmup import Warmup, has_many_atoms
-from pimc_sampler.features.base import Draw, Feature, Finding, Series, Setup
-from pimc_sampler.features.rare_regions import kernels
+from pimc_sampler.features.base import Feature, Finding, Series, Setup
+from pimc_sampler.features.draws import Block, Draw, Points
+from pimc_sampler.features.rare_regions import casting, kernels
 from pimc_sampler.features.rare_regions.estimators import casts_rays, estimators_on_rays
 from pimc_sampler.features.rare_regions.rays import AT_RAY, RAY, missed_variance, rays_of
 from pimc_sampler.features.rare_regions.sites import site_table
@@ -20,14 +24,9 @@ from pimc_sampler.model.variables import rings_in
 
 # What rays may add to the gradients of sampling, for cheap forces and for a calculator's.
 _BUDGET, _COSTLY_BUDGET = 0.3, 0.08
-# In standard deviations. A ray that gets this far has left the system. A calculator is not asked
-# about wild geometries, and with find_wells=False other wells are not wanted, so those stop sooner.
-_REACH, _NEAR = 1e4, 5.5
-_MOST_PIVOTS = 64
-# So often, a draw stands in for its own ray. That shows whether its estimator was changed later.
-_CHECK_EVERY = 127
-# Multiples of these fill the unit cube evenly. They are powers of the root of x⁴ = x + 1.
-_STEPS = (0.8191725133961644, 0.6710436067037892, 0.5497004779019702)
+# In standard deviations. A calculator is not asked about wild geometries, and with find_wells=False
+# other wells are not wanted, so there a ray stops this soon.
+_NEAR = 5.5
 # As for a well, a region is warned of if the draws miss this share of the weight.
 _LARGE_SHARE = 0.02
 
@@ -35,6 +34,8 @@ _LARGE_SHARE = 0.02
 class RareRegions(Feature):
     name, can_join_late = "rare_regions", True
     _SAVED = ("n_rays", "credit", "valleys")
+    n_rays, credit = Slot(casting.N_RAYS, int), Slot(casting.CREDIT)
+    kernels = (casting.cast, ws.call_on_states)
 
     def __init__(self, setup: Setup) -> None:
         self._springs, self._features = setup.target.springs, setup.features
@@ -42,11 +43,10 @@ class RareRegions(Feature):
         self._target, self._statistic = setup.target, setup.q.name + RAY
         is_costly = any(ring.forces.costly for ring in rings_in(setup.model))
         self._budget = _COSTLY_BUDGET if is_costly else _BUDGET
-        self._limit = _NEAR if is_costly or not setup.options["find_wells"] else math.inf
-        self._stride = -(-self._springs.n_beads // _MOST_PIVOTS)
+        limit = _NEAR if is_costly or not setup.options["find_wells"] else math.inf
+        self.numbers, self._ends = np.array([0, 0, 0, limit], float), np.empty((0, 0, 0))
         self._squares = self._springs.eigenvalues.ravel().copy()
-        self._work = np.zeros((kernels.N_WORK, kernels.MOST_POINTS))
-        self._inner, self._outer = np.zeros(3, np.float32), np.array([1, 0, 0], np.float32)
+        self._work = np.zeros((kernels.N_WORK, kernels.MOST_PIVOTS))
         self._seldom = AuxiliaryOutputs(setup.model, setup.q, setup.target, native=False)
         self._places = {
             name + AT_RAY + setup.q.name: (outputs, outputs.add([graph], size))
@@ -55,20 +55,12 @@ class RareRegions(Feature):
         self._seldom.compile()
         self._outputs = setup.outputs
         self.blanks = {key: np.zeros(x.stop - x.start) for key, (_, x) in self._places.items()}
-        self.blanks[self._statistic] = self._inner
+        self.blanks[self._statistic] = np.zeros(3, np.float32)
         self.reset()
-        self._load()
 
     @classmethod
     def suits(cls, setup: Setup) -> bool:
         return casts_rays(setup)
-
-    def _load(self) -> None:
-        """Compile the kernels now, so that forked workers inherit them."""
-        table, line, idle = np.zeros((2, 2)), np.zeros(1), np.zeros(2, dtype=np.int64)
-        sites = np.zeros((1, 1, 1))
-        kernels.share(table, idle, sites, table, 1, 0, 0)
-        kernels.follow(table, idle, line, table, sites, line, table, 1, 0, 0, 0.0, 0.0, 0.0)
 
     def reset(self) -> None:
         self.n_rays, self.credit, self.valleys = 0, 0.0, np.zeros((0, self._springs.mass.size))
@@ -88,62 +80,48 @@ class RareRegions(Feature):
             springs, geometry.period, sample.centroids, sample.beads, geometry.unbound,
             list(self.valleys),
         )  # fmt: skip
-        self._choices = np.argwhere(np.isfinite(sites[:, :, kernels.THRESHOLD])).tolist()
+        self._choices = np.flatnonzero(np.isfinite(sites[:, :, kernels.THRESHOLD]))
         return sites
 
-    def after(self, draw: Draw) -> None:
-        if draw.tuning or not (self._sample and self._sample.is_complete):
+    def after_block(self, block: Block) -> None:
+        if block.tuning or not (self._sample and self._sample.is_complete):
             return
         if self._sites is None:
-            self._sites = self._find_sites(self._sample, draw.warmup)
+            self._sites = self._find_sites(self._sample, block.first.warmup)
         if not len(self._sites):
             return
-        rows, setup = draw.chain.tables[:2]
-        is_outer = kernels.share(rows, setup, self._sites, self._work, self._stride, -1, -1)
-        draw.stats[self._statistic] = self._outer if is_outer else self._inner
-        calls = 1 if self._target.has_surrogate else draw.plan.n_steps
-        self.credit += self._budget * calls * draw.plan.n_trajectories
-        if draw.number % _CHECK_EVERY == 0:
-            if self._record_estimators(draw):
-                draw.stats[self._statistic] = np.array([is_outer, -1, 0], np.float32)
-        elif self.credit > 0:
-            saved = draw.chain.save()
-            try:
-                weight = self._cast_ray(draw)
-            finally:
-                draw.chain.restore(saved)
-            draw.stats[self._statistic] = np.array([is_outer, 1, weight], np.float32)
+        chain, plan, count = block.chain, block.first.plan, block.size
+        calls = 1 if self._target.has_surrogate else plan.n_steps
+        self.numbers[casting.INCOME] = self._budget * calls * plan.n_trajectories
+        if len(self._ends) <= count:
+            self._ends = np.empty((count + 1, *block.states.rows.shape[1:]))
+        log, headers = np.empty((count, ws.N_LOG)), np.empty((count, 3))
+        own = (self._sites, self._choices, self._squares, self._work, self.numbers)
+        given = (*chain.tables, *block.states, block.first.number)
+        if casting.cast(*given, *own, self._ends, log, headers):
+            self._target.raise_interrupt()
+            block.log[ws.GRADIENTS] = (log[:, ws.GRADIENTS] + block.log[ws.GRADIENTS]).tolist()
+            if any(weight > 0 or kind < 0 for _, kind, weight in headers.tolist()):
+                self._record(block, States(self._ends[:count], log), headers)
+        block.columns[self._statistic] = headers
 
-    def _cast_ray(self, draw: Draw) -> float:
-        """Record its point. Returns its weight, over the chance of its site and its pivot."""
-        self.n_rays += 1
-        site, bead, uniform = [self.n_rays * step % 1 for step in _STEPS]
-        own, at_bead = self._choices[int(site * len(self._choices))]
-        n_pivots = -(-self._springs.n_beads // self._stride) if at_bead else 1
-        pivot = int(bead * n_pivots) * self._stride if at_bead else -1
-        weight, gradients = kernels.follow(
-            *draw.chain.tables, self._sites, self._squares, self._work, self._stride, own, pivot,
-            _REACH, self._limit, uniform,
-        )  # fmt: skip
-        self._target.raise_interrupt()
-        self.credit -= max(gradients, 1)
-        draw.gradients += gradients
-        if not (weight > 0 and self._record_estimators(draw)):
-            return 0.0
+    def _record(self, block: Block, ends: States, headers: np.ndarray) -> None:
+        """A point at which some estimator has no value loses its weight."""
+        self._seldom.follow(block.point, afresh=True)
+        is_ray = headers[:, 2] > 0
+        wanted = is_ray | (headers[:, 1] < 0)
+        is_known, sources = wanted.copy(), (self._outputs, self._seldom)
+        results = {x: x.evaluate(block.chain, ends, is_known) for x in sources}
+        found = {key: results[x][:, place] for key, (x, place) in self._places.items()}
+        for values in found.values():
+            is_known &= np.isfinite(values.sum(axis=1))
+        for key, values in found.items():
+            block.columns[key] = np.where(is_known[:, None], values, 0.0)
+        if np.count_nonzero(lost := wanted & ~is_known):
+            headers[lost, 1], headers[lost, 2] = is_ray[lost], 0.0
+        points = Points(ends, is_known & is_ray, results[self._outputs])
         for feature in self._features:
-            feature.at_ray(draw)
-        return weight * len(self._choices) * n_pivots
-
-    def _record_estimators(self, draw: Draw) -> bool:
-        """Where the chain stands. Returns whether all have a value there."""
-        self._seldom.follow(draw.point or {}, afresh=True)
-        if not (self._outputs.evaluate(draw.chain) and self._seldom.evaluate(draw.chain)):
-            return False
-        found = {key: x.results[place].copy() for key, (x, place) in self._places.items()}
-        if not all(math.isfinite(values.sum()) for values in found.values()):
-            return False
-        draw.stats |= found
-        return True
+            feature.at_rays(block, points)
 
     @classmethod
     def refine(cls, trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:

@@ -6,7 +6,8 @@ import numpy as np
 
 from pimc_sampler.dynamics import workspace as ws
 from pimc_sampler.dynamics.transforms import to_beads
-from pimc_sampler.kernels.jit import entry, in_place
+from pimc_sampler.kernels.jit import in_place, summing
+from pimc_sampler.kernels.vector_math import log, nearest_whole, sin_cos
 
 MOST = 6
 BLOCK, BOND, VALLEY = range(3)
@@ -14,11 +15,11 @@ BLOCK, BOND, VALLEY = range(3)
 KIND, N_AXES, N_COORDINATES, ALPHA, MIDDLE, SPREAD, THRESHOLD = range(7)
 COORDINATES, CENTRE, PERIOD = 7, 7 + MOST, 7 + 2 * MOST
 PROJECT, PUSH, N_COLUMNS = 7 + 3 * MOST, 7 + 3 * MOST + MOST**2, 7 + 3 * MOST + 2 * MOST**2
-# Rows of `work`. The last three have an entry for each point of a ray.
-AXES, UNIT, SHIFT, ALONG, PLACES, LOG_WEIGHTS, SHARES = range(7)
-N_WORK, MOST_POINTS = 7, 40
+# Rows of `work`, with an entry for each coordinate, each point of a ray, or each pivot.
+SHIFT, ALONG, PLACES, LOG_WEIGHTS, SHARES, RADII, EXCESSES, AXES = range(8)
+N_WORK, MOST_POINTS, MOST_PIVOTS = AXES + MOST, 40, 64
 # Rows of the chain's tables that are free between its trajectories.
-_START, _SHAPE = ws.N_STATE, ws.N_STATE + 1
+_START, _SHAPE, _GROWTH = range(ws.N_STATE, ws.N_STATE + 3)
 
 # These affect what a ray costs and how noisy it is, and not its mean. Its points are evenly spaced
 # in arcsinh(z / 2), so they lie 1.4 deviations apart in the bulk and double in distance beyond.
@@ -33,31 +34,39 @@ _LOOSE = 6.0
 
 
 @in_place
-def _radius(site: np.ndarray, x: np.ndarray, first: int, scale: float, y: np.ndarray) -> float:
-    """For the point `scale * x[first:]`. It leaves the site's axes in `y`."""
-    n_axes, square = int(site[N_AXES]), 0.0
+def _measure(
+    site: np.ndarray, x: np.ndarray, first: int, gap: int, count: int, scale: float,
+    work: np.ndarray,
+) -> None:  # fmt: skip
+    """The site's axes, radius and excess over its threshold, at so many points `gap` apart in x."""
+    n_axes, radii, excesses = int(site[N_AXES]), work[RADII], work[EXCESSES]
     for a in range(n_axes):
-        y[a] = 0.0
+        for b in range(count):
+            work[AXES + a, b] = 0.0
     for i in range(int(site[N_COORDINATES])):
-        offset = scale * x[first + int(site[COORDINATES + i])] - site[CENTRE + i]
-        if site[PERIOD + i] < math.inf:
-            offset -= site[PERIOD + i] * np.rint(offset / site[PERIOD + i])
+        at, centre, period = first + int(site[COORDINATES + i]), site[CENTRE + i], site[PERIOD + i]
+        turn, period = 1 / period, period if period < math.inf else 0.0
+        for b in range(count):
+            offset = scale * x[np.uint64(at + b * gap)] - centre
+            radii[b] = offset - period * nearest_whole(offset * turn)
         for a in range(n_axes):
-            y[a] += site[PROJECT + a * MOST + i] * offset
+            y, factor = work[AXES + a], site[PROJECT + a * MOST + i]
+            for b in range(count):
+                y[b] += factor * radii[b]
     for a in range(n_axes):
-        square += y[a] * y[a]
-    if site[KIND] == VALLEY:
-        return y[0] if square - y[0] * y[0] < _TUBE**2 else 0.0
-    return math.sqrt(square)
+        y = work[AXES + a]
+        for b in range(count):
+            radii[b] = y[b] * y[b] + (radii[b] if a else 0.0)
+    y, is_valley = work[AXES], site[KIND] == VALLEY
+    middle, scale, threshold = site[MIDDLE], 1 / site[SPREAD], site[THRESHOLD]
+    for b in range(count):
+        along = y[b] if radii[b] - y[b] * y[b] < _TUBE**2 else 0.0
+        radii[b] = along if is_valley else math.sqrt(radii[b])
+        z = (radii[b] - middle) * scale
+        excesses[b] = (z if is_valley else abs(z)) - threshold
 
 
 @in_place
-def _excess(site: np.ndarray, x: np.ndarray, first: int, scale: float, y: np.ndarray) -> float:
-    z = (_radius(site, x, first, scale, y) - site[MIDDLE]) / site[SPREAD]
-    return (z if site[KIND] == VALLEY else abs(z)) - site[THRESHOLD]
-
-
-@entry
 def share(
     rows: np.ndarray, setup: np.ndarray, sites: np.ndarray, work: np.ndarray, stride: int,
     own: int, pivot: int,
@@ -65,57 +74,67 @@ def share(
     """The part of the ring that the site `own` answers for at the bead `pivot`, or at -1 for the
     centroid. The parts sum to 1 for an outer ring, and `own` = -1 gives that sum.
     """
-    n_beads, y = setup[ws.N_BEADS], work[AXES]
-    if not n_beads:
-        return 0.0
+    n_beads, excesses, zero, one = setup[ws.N_BEADS], work[EXCESSES], np.int64(0), np.int64(1)
     owner, largest, width = -1, 0.0, setup[ws.SIZE] // n_beads
     for s in range(len(sites)):
-        excess = _excess(sites[s, 0], rows[ws.MODES], np.int64(0), n_beads**-0.5, y)
-        if excess > largest:
-            owner, largest = s, math.inf if sites[s, 0, KIND] == VALLEY else excess
+        _measure(sites[s, 0], rows[ws.MODES], zero, zero, one, n_beads**-0.5, work)
+        if excesses[0] > largest:
+            owner, largest = s, math.inf if sites[s, 0, KIND] == VALLEY else excesses[0]
     if owner >= 0:
         return 1.0 if own < 0 or (own == owner and pivot < 0) else 0.0
-    mine = total = 0.0
+    mine, total, count = 0.0, 0.0, -(-n_beads // stride)
     for s in range(len(sites)):
-        for bead in range(0, n_beads if sites[s, 1, THRESHOLD] < math.inf else 0, stride):
-            excess = max(_excess(sites[s, 1], rows[ws.BEADS], bead * width, 1.0, y), 0.0)
-            total += excess
-            mine += excess if own < 0 or (s == own and bead == pivot) else 0.0
+        if sites[s, 1, THRESHOLD] < math.inf:
+            _measure(sites[s, 1], rows[ws.BEADS], zero, stride * width, count, 1.0, work)
+            for b in range(count):
+                if excesses[b] > 0:
+                    total += excesses[b]
+                    mine += excesses[b] if own < 0 or (s == own and b * stride == pivot) else 0.0
     return mine / total if total > 0 else 0.0
 
 
-@in_place
+@summing
 def _aim(
     rows: np.ndarray, setup: np.ndarray, site: np.ndarray, squares: np.ndarray, work: np.ndarray,
     pivot: int,
 ) -> float:  # fmt: skip
     """Find the ray's direction, and how each mode moves with it. Returns the starting radius."""
-    n_beads, y, unit, shape = setup[ws.N_BEADS], work[AXES], work[UNIT], rows[_SHAPE]
-    if pivot < 0:
-        radius = _radius(site, rows[ws.MODES], np.int64(0), n_beads**-0.5, y)
-    else:
-        radius = _radius(site, rows[ws.BEADS], pivot * (setup[ws.SIZE] // n_beads), 1.0, y)
-    radius = y[0] if site[KIND] == VALLEY else radius
-    for a in range(int(site[N_AXES])):
-        unit[a] = (a == 0) if site[KIND] == VALLEY else y[a] / radius
+    n_beads, shape, one = setup[ws.N_BEADS], rows[_SHAPE], np.int64(1)
+    row, scale = (ws.MODES, n_beads**-0.5) if pivot < 0 else (ws.BEADS, 1.0)
+    _measure(site, rows[row], max(pivot, 0) * (setup[ws.SIZE] // n_beads), one, one, scale, work)
+    is_valley = site[KIND] == VALLEY
+    radius = work[AXES, 0] if is_valley else work[RADII, 0]
     for i in range(int(site[N_COORDINATES])):
         work[SHIFT, i] = work[ALONG, i] = 0.0
-        for a in range(int(site[N_AXES])):
-            work[SHIFT, i] += site[PUSH + a * MOST + i] * unit[a]
-            work[ALONG, i] += site[PROJECT + a * MOST + i] * unit[a]
+        for a in range(1 if is_valley else int(site[N_AXES])):
+            unit = 1.0 if is_valley else work[AXES + a, 0] / radius
+            work[SHIFT, i] += site[PUSH + a * MOST + i] * unit
+            work[ALONG, i] += site[PROJECT + a * MOST + i] * unit
     # The other beads follow the pivot as they would in an oscillator.
-    at_pivot = 0.0
+    at_pivot, turn, alpha = 0.0, 2 * math.pi * pivot / n_beads, site[ALPHA]
     for k in range(n_beads):
-        wave, angle = (k + 1) // 2, 2 * math.pi * ((k + 1) // 2) * pivot / n_beads
-        value = math.cos(angle) if k % 2 or not k else -math.sin(angle)
-        value *= math.sqrt((1 if not k or 2 * wave == n_beads else 2) / n_beads)
-        shape[k] = value / (squares[k] + site[ALPHA]) if pivot >= 0 or not k else 0.0
+        wave = (k + 1) >> 1
+        sine, cosine = sin_cos(turn * wave)
+        value = cosine if k & 1 or not k else -sine
+        value *= 1.0 if not k or 2 * wave == n_beads else 2**0.5
+        shape[k] = value / (squares[k] + alpha) if pivot >= 0 or not k else 0.0
         at_pivot += value * shape[k]
     for k in range(n_beads):
-        shape[k] /= at_pivot
+        shape[k] *= math.sqrt(n_beads) / at_pivot
     for i in range(setup[ws.SIZE]):
         rows[_START, i] = rows[ws.MODES, i]
     return radius
+
+
+@summing
+def _loosen(squares: np.ndarray, old: float, new: float, most: float, growth: np.ndarray) -> float:
+    """How far each mode below `most` grows as α changes. Returns the sum of the factors' logs."""
+    total = 0.0
+    for k in range(len(squares)):
+        ratio = (squares[k] + old) / (squares[k] + new) if 0 < squares[k] < most else 1.0
+        growth[k] = math.sqrt(ratio) - 1
+        total += log(ratio)
+    return total / 2
 
 
 @in_place
@@ -137,17 +156,22 @@ def _place(
             return -math.inf
     old = site[ALPHA] / (1 + (max(start - site[MIDDLE], 0.0) / site[SPREAD] / _LOOSE) ** 4)
     new = site[ALPHA] / (1 + (max(z, 0.0) / _LOOSE) ** 4)
-    for k in range(n_beads):
-        growth = along = 0.0
-        if pivot < 0 and k and squares[k] < 400 * site[ALPHA]:
-            growth = math.sqrt((squares[k] + old) / (squares[k] + new)) - 1
-            log_jacobian += (count if is_block else 1) * math.log1p(growth)
-            for i in range(count):
-                along += work[ALONG, i] * origin[k * width + int(site[COORDINATES + i])]
-        for i in range(count):
-            at = k * width + int(site[COORDINATES + i])
-            loosened = growth * (origin[at] if is_block else along * work[SHIFT, i])
-            modes[at] = origin[at] + loosened + (radius - start) * rows[_SHAPE, k] * work[SHIFT, i]
+    shape, growth, loosens = rows[_SHAPE], rows[_GROWTH], pivot < 0 and old != new
+    if loosens:
+        volume = _loosen(squares, old, new, 400 * site[ALPHA], growth)
+        log_jacobian += (count if is_block else 1) * volume
+    for i in range(count):
+        c, shift = int(site[COORDINATES + i]), (radius - start) * work[SHIFT, i]
+        for k in range(n_beads):
+            at = np.uint64(k * width + c)
+            modes[at] = origin[at] + shift * shape[k]
+        # A block loosens along all its axes, and any other site along the ray alone.
+        for j in range(count if loosens else 0):
+            source, factor = int(site[COORDINATES + j]), work[SHIFT, i] * work[ALONG, j]
+            if factor := 1.0 * (i == j) if is_block else factor:
+                for k in range(n_beads):
+                    part = origin[np.uint64(k * width + source)]
+                    modes[np.uint64(k * width + c)] += factor * growth[k] * part
     return log_jacobian
 
 
@@ -171,7 +195,7 @@ def _choose(work: np.ndarray, count: int, uniform: float) -> tuple[int, float]:
     return -1, 0.0
 
 
-@entry
+@in_place
 def follow(
     rows: np.ndarray, setup: np.ndarray, memo: np.ndarray, table: np.ndarray, sites: np.ndarray,
     squares: np.ndarray, work: np.ndarray, stride: int, own: int, pivot: int, reach: float,
@@ -183,8 +207,6 @@ def follow(
     that passes z = `reach` has left the system, and counts only up to the top of its barrier.
     """
     size = setup[ws.SIZE]
-    if not size:
-        return 0.0, 0
     site, places, log_weights = sites[own, int(pivot >= 0)], work[PLACES], work[LOG_WEIGHTS]
     start = _aim(rows, setup, site, squares, work, pivot)
     first = math.asinh((start - site[MIDDLE]) / site[SPREAD] / 2)

@@ -1,49 +1,57 @@
 """Hidden wells: the search for them, jumps between them, and how often each was visited."""
 
-from typing import cast
-
 import numpy as np
 
 from pimc_sampler.analysis.estimates import ThermalAverage, estimate, with_error
 from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.dynamics import workspace as ws
+from pimc_sampler.dynamics.chain import CompiledMove
 from pimc_sampler.dynamics.warmup import Warmup
-from pimc_sampler.features.base import Draw, Finding, Series, Setup, Severity, Table, flagged_rings
+from pimc_sampler.features.base import (
+    Feature,
+    Finding,
+    Series,
+    Setup,
+    Severity,
+    Table,
+    flagged_rings,
+)
+from pimc_sampler.features.draws import Block, Draw
 from pimc_sampler.features.floor import NO_FLOOR
-from pimc_sampler.features.global_moves import GlobalMoves
 from pimc_sampler.features.replicas import REPLICAS, ladders_of
 from pimc_sampler.features.wells.visits import WellLog, as_text, wells_of, with_rare_wells
+from pimc_sampler.kernels.wells import jump, nearest_wells
 from pimc_sampler.landscape.search import find_wells
-from pimc_sampler.moves import Move
+from pimc_sampler.model.variables import ring_of
 from pimc_sampler.moves.well_jumps import WellJumps
 
 _SEARCHED, _OUT_OF_REACH = 2, 4
+_RATE = "well_jump_rate"
 # A well that should hold this share is warned of, if it was entered fewer times than that.
 _LARGE_SHARE, _FEW_ENTRIES = 0.02, 6
 
 
-class Wells(GlobalMoves):
+class Wells(Feature):
     name = "wells"
     _SAVED = ("flags",)
     _STORED_AS = {"flags": "notes"}
 
     def __init__(self, setup: Setup) -> None:
-        super().__init__(setup)
-        self._surveyor, self._jumps = setup.surveyor, cast(WellJumps, self.moves[0])
+        self._surveyor, self._jumps = setup.surveyor, WellJumps(ring_of(setup.q))
         self._log: WellLog | None = None
         survey = self._surveyor.ask(find_wells, self._jumps.ring.first_bead)
-        if survey is None or (len(survey.wells) == 1 and not self._surveyor.has_data):
-            self.blanks = {}
-            return
-        self._log = WellLog(setup.model, setup.q, self._jumps)
-        self.blanks |= self._log.blanks
-        self._jumps.use(survey.wells)
-        if survey.wells:  # compiles it, so that forked workers inherit that
-            self._jumps.transport.well_of(survey.wells[0].centre)
+        self.blanks = {}
+        if survey and (len(survey.wells) != 1 or self._surveyor.has_data):
+            self._log = WellLog(setup.model, setup.q, self._jumps)
+            self.blanks = {_RATE: np.float64(np.nan)} | self._log.blanks
+            self.kernels = (jump, nearest_wells)
 
     @classmethod
-    def kinds(cls, setup: Setup) -> list[type[Move]]:
-        is_wanted = setup.options["find_wells"]
-        return [WellJumps] if is_wanted and setup.ring and WellJumps.suits(setup.ring) else []
+    def suits(cls, setup: Setup) -> bool:
+        return bool(setup.options["find_wells"] and setup.ring and WellJumps.suits(setup.ring))
+
+    def parts(self) -> dict[str, WellJumps]:
+        return {self._jumps.name: self._jumps}
 
     def begin(self, draw: Draw, bead: np.ndarray, rest_logp: float) -> None:
         survey = self._surveyor.ask(find_wells, bead) if draw.tuning else None
@@ -63,13 +71,15 @@ class Wells(GlobalMoves):
         if self._log:
             self._log.forget()
 
-    def before(self, draw: Draw) -> None:
-        super().before(draw)
-        draw.well = self._jumps.well
+    def compiled_move(self, tuning: bool) -> CompiledMove | None:
+        return self._jumps.compiled(tuning)
 
-    def after(self, draw: Draw) -> None:
-        if self._log and not draw.tuning:
-            draw.stats |= self._log.statistics(draw.chain, draw.number)
+    def after_block(self, block: Block) -> None:
+        self._jumps.review()
+        if self._log:
+            block.columns[_RATE] = block.log[ws.MOVE_RATE]
+            if not block.tuning:
+                self._log.record(block)
 
     @classmethod
     def refine(cls, trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:

@@ -13,8 +13,9 @@ import pymc as pm
 from pimc_sampler import _names
 from pimc_sampler.analysis.estimates import ThermalAverage, influence, plain_number
 from pimc_sampler.analysis.trace import RingRecord, Trace
-from pimc_sampler.dynamics.chain import Chain
+from pimc_sampler.compiled.data import DataWatch
 from pimc_sampler.estimators.recording import recipes_of
+from pimc_sampler.features.draws import Block
 from pimc_sampler.moves.well_jumps import WellJumps
 from pimc_sampler.ops.bead_functions import BeadGraph
 from pimc_sampler.ops.point_functions import is_random
@@ -47,6 +48,7 @@ class WellLog:
         }
         for graph in self._operators.values():  # compiles it, which a chain's thread must not
             graph.at(np.array(jumps.ring.first_bead))
+        self._data = DataWatch([graph.value for graph in self._operators.values()])
         sizes = {self._table: 3 + 2 * jumps.ring.springs.mass.size}
         sizes |= {name: math.prod(graph.shape) for name, graph in self._operators.items()}
         self.blanks: dict[str, Any] = {name: np.full(size, np.nan) for name, size in sizes.items()}
@@ -55,17 +57,18 @@ class WellLog:
 
     def forget(self) -> None:
         """The wells, or what is known of them, have changed."""
-        self._rows: list[dict[str, Any]] = []
+        self._columns: dict[str, list[np.ndarray]] = {}
 
-    def statistics(self, chain: Chain, number: int) -> dict[str, Any]:
-        jumps = self._jumps
-        if not jumps.count:
-            return self.blanks
-        if not self._rows:
-            self._rows = [self._row(well, share) for well, share in enumerate(jumps.shares)]
-        row = self._rows[number % jumps.count]
-        row[self._current] = jumps.transport.well_of(chain.modes[0], len(chain.modes) ** -0.5)
-        return row
+    def record(self, block: Block) -> None:
+        if not (count := self._jumps.count):
+            return
+        if self._data.have_changed() or not self._columns:
+            rows = [self._row(well, share) for well, share in enumerate(self._jumps.shares)]
+            self._columns = {name: [row[name] for row in rows] for name in rows[0]}
+        turns = [(block.first.number + index) % count for index in range(block.size)]
+        for name, values in self._columns.items():
+            block.columns[name] = [values[turn] for turn in turns]
+        block.columns[self._current] = self._jumps.wells_of(block.states)
 
     def _row(self, well: int, share: float) -> dict[str, Any]:
         jumps, path = self._jumps, self._jumps.ring.path

@@ -1,0 +1,103 @@
+"""The exact chain's loop over draws: a move, trajectories, and in warm-up the step size's rule."""
+
+import math
+
+import numpy as np
+
+from pimc_sampler.dynamics import step_size as rule
+from pimc_sampler.dynamics import trajectories
+from pimc_sampler.dynamics import workspace as ws
+from pimc_sampler.dynamics.transforms import to_beads
+from pimc_sampler.kernels import slate as sl
+from pimc_sampler.kernels.jit import Floats1, Floats2, Floats3, Integers, Words, entry, in_place
+from pimc_sampler.kernels.noise import LANES, fill_uniform
+from pimc_sampler.kernels.pointers import call_model
+
+
+@in_place
+def _attempt(
+    rows: np.ndarray, setup: np.ndarray, memo: np.ndarray, table: np.ndarray, slate: np.ndarray,
+    answer: int, uniform: float, row: np.ndarray,
+) -> bool:  # fmt: skip
+    """Judge the modes that a move has left in the noise's place. Returns whether the model ran."""
+    size, now, saved = setup[ws.SIZE], np.int64(0), np.int64(ws.N_STATE)
+    slate[sl.CHANGE], slate[sl.ACCEPTED], row[ws.MOVE_RATE] = -math.inf, 0.0, 0.0
+    if answer == sl.REFUSED:
+        return True
+    modes, old_logp = rows[ws.MODES, :size], memo[ws.REST_LOGP]
+    spring = ws.spring_and_kinetic(rows, size)[0]
+    ws.copy_state(rows, now, rows, saved, size)
+    for i in range(size):
+        modes[i] = rows[ws.NOISE, i]
+    to_beads(setup[ws.TRANSFORM], table, setup[ws.N_BEADS], modes, rows[ws.BEADS, :size])
+    row[ws.GRADIENTS] += 1
+    if not ws.update_force(rows, setup, memo, table, np.bool_(True)):
+        return False
+    change = (memo[ws.REST_LOGP] - old_logp) - (ws.spring_and_kinetic(rows, size)[0] - spring)
+    # The centroid's force is the sum of all, so it shows any that is not finite.
+    for c in range(size // setup[ws.N_BEADS]):
+        change += 0.0 * rows[ws.FORCE, c]
+    if math.isfinite(change):
+        log_ratio = change + slate[sl.LOG_JACOBIAN] + slate[sl.LOG_ODDS]
+        slate[sl.CHANGE], row[ws.MOVE_RATE] = change, math.exp(min(log_ratio, 0.0))
+    if uniform <= row[ws.MOVE_RATE]:
+        slate[sl.ACCEPTED] = 1.0
+    else:
+        ws.copy_state(rows, saved, rows, now, size)
+        memo[ws.REST_LOGP] = old_logp
+    return True
+
+
+@in_place
+def _note_centroid(rows: np.ndarray, width: int, row: np.ndarray, place: int) -> None:
+    for c in range(width):
+        row[place + c], row[place + width + c] = rows[ws.MODES, c], rows[ws.FORCE, c]
+
+
+@entry
+def make_draws(
+    rows: Floats2, setup: Integers, memo: Floats1, table: Floats2, lanes: Words, states: Floats3,
+    log: Floats2, step_size: float, n_steps: int, n_trajectories: int, stale: bool,
+    tuner: Floats1, slate: Floats1, move: int, move_data: int,
+) -> int:  # fmt: skip
+    """Make a draw for each row of `log`, first evaluating the model if that is `stale`.
+
+    Unless there is only one, the state after each goes in `states`. A `tuner` that is not empty
+    makes each draw's plan, and learns from it. See `kernels.slate` for the `move`.
+
+    Returns the number made, which the move may cut short. That is 0 if the model failed.
+    """
+    size, now, noise = setup[ws.SIZE], np.int64(0), rows[ws.NOISE]
+    width = size // setup[ws.N_BEADS]
+    if stale and not ws.update_force(rows, setup, memo, table, stale):
+        return 0
+    for draw in range(len(log)):
+        row, is_trial = log[draw], False
+        row[ws.GRADIENTS], row[ws.MOVE_RATE], row[ws.MOVE_LABEL] = stale and not draw, math.nan, 0
+        if move:
+            fill_uniform(lanes, noise[:LANES])
+            for i in range(3):
+                slate[sl.UNIFORMS + i] = noise[i]
+            uniform, slate[sl.PAUSE] = noise[3], 0.0
+            answer = call_model(move, rows[ws.MODES].ctypes.data, noise.ctypes.data, move_data)
+            if answer != sl.IDLE:
+                if not _attempt(rows, setup, memo, table, slate, answer, uniform, row):
+                    return 0
+                if tuner.size:
+                    call_model(move, now, now, move_data)
+            row[ws.MOVE_LABEL] = slate[sl.LABEL]
+        if tuner.size:
+            step_size, n_steps, is_trial = rule.next_plan(tuner)
+            _note_centroid(rows, width, row, np.int64(ws.N_LOG))
+        if not trajectories.advance(
+            rows, setup, memo, table, lanes, step_size, n_steps, n_trajectories, row
+        ):
+            return 0
+        if tuner.size:
+            _note_centroid(rows, width, row, ws.N_LOG + 2 * width)
+            rule.observe(tuner, n_steps, is_trial, row[ws.ACCEPTANCE], row[ws.ENERGY_ERROR])
+        if len(log) > 1:
+            ws.copy_state(rows, now, states[draw], now, size)
+        if move and slate[sl.PAUSE]:
+            return draw + 1
+    return len(log)

@@ -1,0 +1,16 @@
+"""How the loop over draws talks to a compiled move: through a C function and a row of numbers.
+
+Before each draw the loop writes three uniform numbers on this slate, and calls the function with
+the addresses of the modes, of room for new ones, and of the move's own data. Unless the answer is
+IDLE, it makes the Metropolis test, writes the result, and in warm-up calls again with no modes.
+"""
+
+IDLE, REFUSED, PROPOSED = range(3)
+UNIFORMS = 0
+# The move writes the logarithms of its Jacobian, and of its odds of going back over going forth.
+LOG_JACOBIAN, LOG_ODDS = 3, 4
+# The loop writes the change in log density, and whether that was accepted.
+CHANGE, ACCEPTED = 5, 6
+# The move may name the region that it has reached, and ask for the loop to stop after this draw.
+LABEL, PAUSE = 7, 8
+N_SHARED = 9

@@ -1,0 +1,111 @@
+"""Draws that are made in blocks, ahead of being asked for, and taken back if not wanted.
+
+PyMC asks for one draw at a time, and Python takes longer over that than the draw does. A block is
+the same as so many single draws, to the last bit. So if anything changes before it is used up, the
+chain goes back to the block's start and makes only those that were handed out.
+"""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from pimc_sampler.compiled.data import DataWatch
+from pimc_sampler.dynamics.saved import State
+from pimc_sampler.steps.protocol import Point
+from pimc_sampler.steps.statistics import Made, Statistics
+
+# A block should fit in the processor's cache, and be short enough for Ctrl-C to act at once.
+_MOST_DRAWS, _MOST_VALUES, _MOST_SECONDS = 256, 2**16, 0.05
+_GROWTH = 8
+
+
+class Lookahead:
+    """Hands out the draws that a subclass makes."""
+
+    tune: bool
+    _name: str
+    # The beads that were last handed out, or None before a chain's first draw.
+    _last: Any
+    _data: DataWatch
+
+    def _catch_up(self, point: Point) -> bool:
+        """Take up what has changed since the last draw. Returns whether anything has."""
+        raise NotImplementedError
+
+    def _make(self, point: Point, count: int, tuning: bool) -> Made:
+        """At most so many draws."""
+        raise NotImplementedError
+
+    def _longest_block(self) -> int:
+        raise NotImplementedError
+
+    def _save(self) -> State:
+        raise NotImplementedError
+
+    def _go_back_to(self, saved: State) -> None:
+        raise NotImplementedError
+
+    def _forget_block(self) -> None:
+        self._made = Made(np.zeros(0), {}, {})
+        self._statistics: list[Statistics] = []
+        self._n_used, self._length = 0, 1
+        self._start: tuple[State, Point, bool] | None = None
+
+    def _next(self, point: Point) -> Statistics:
+        """Those of the next draw, whose beads become `_last`."""
+        self._have_ready(point)
+        self._statistics = self._statistics or self._made.statistics()
+        index, self._n_used = self._n_used, self._n_used + 1
+        self._last = self._made.beads[index]
+        return self._statistics[index]
+
+    def draws(self, point: Point, most: int) -> Made:
+        """For the package's own use: at least one draw, without the cost of handing out each."""
+        self._have_ready(point)
+        (beads, columns, constants), span = self._made, slice(self._n_used, self._n_used + most)
+        self._n_used = min(span.stop, len(beads))
+        self._last = beads[self._n_used - 1]
+        return Made(beads[span], {name: x[span] for name, x in columns.items()}, constants)
+
+    def _have_ready(self, point: Point) -> None:
+        if self._n_used == len(self._made.beads) or not self._still_holds(point):
+            self._take_back()
+            if self._catch_up(point):
+                self._length = 1
+            self._look_ahead(point)
+
+    def _still_holds(self, point: Point) -> bool:
+        beads = point[self._name]
+        if self._data.have_changed():
+            return False
+        is_unmoved = beads is self._last or np.array_equal(beads, self._last)
+        return is_unmoved and self._start is not None and self._start[2] == self.tune
+
+    def _look_ahead(self, point: Point) -> None:
+        count = 1 if self._length == 1 else min(self._length, self._longest_block())
+        self._statistics, self._n_used, self._start = [], 0, None
+        self._made, began = Made(self._made.beads[:0], {}, {}), time.perf_counter()
+        if count == 1:
+            self._made = self._make(point, 1, self.tune)
+        else:
+            self._start = self._save(), point, self.tune
+            self._data.have_changed()
+            try:
+                self._made = self._make(point, count, self.tune)
+            except Exception:  # the draws before the one that fails are still wanted
+                self._go_back_to(self._start[0])
+                self._length = 1
+                return self._look_ahead(point)
+        beads = self._made.beads
+        in_time = _MOST_SECONDS * len(beads) / (time.perf_counter() - began + 1e-9)
+        most = min(_GROWTH * self._length, _MOST_DRAWS, _MOST_VALUES * len(beads) // beads.size)
+        self._length = max(int(min(most, in_time)), 1)
+
+    def _take_back(self) -> None:
+        """Leave the chain at the draw that was last handed out."""
+        if self._start is not None and (count := self._n_used) < len(self._made.beads):
+            saved, point, tuning = self._start
+            self._go_back_to(saved)
+            self._make(point, count, tuning)
+            self._forget_block()

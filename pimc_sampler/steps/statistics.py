@@ -1,0 +1,55 @@
+"""The statistics of a ring's draws, as a table and as PyMC wants them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+
+from pimc_sampler.model.variables import BeadsRV, VolumeRV, is_drawn_by
+
+
+def names_beside(model: pm.Model, variable: Any) -> tuple[str, str]:
+    """Those of the acceptance rate, and of the number of gradients.
+
+    PyMC renames two of NUTS's statistics to ArviZ's names, where they would overwrite ours. Under
+    NUTS's own names, the two sets sit side by side instead.
+    """
+    beside_nuts = any(
+        other.dtype.startswith("float") and not is_drawn_by(other, BeadsRV | VolumeRV)
+        for other in model.free_RVs
+        if other is not variable
+    )
+    return ("mean_tree_accept", "tree_size") if beside_nuts else ("acceptance_rate", "n_steps")
+
+
+class Made(NamedTuple):
+    """Finished draws. Their statistics are as in `Block`."""
+
+    beads: np.ndarray
+    columns: dict[str, Any]
+    constants: dict[str, Any]
+
+    def statistics(self) -> list["Statistics"]:
+        draws = [Statistics(self.constants) for _ in range(len(self.beads))]
+        if len(draws) == 1:
+            draws[0].update({name: column[0] for name, column in self.columns.items()})
+        else:
+            for draw, row in zip(draws, zip(*self.columns.values(), strict=True), strict=True):
+                draw.update(zip(self.columns, row, strict=True))
+        return draws
+
+
+class Statistics(dict[str, Any]):
+    """Those of one draw. PyMC's workers pickle them, and an array is slow to pickle."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        values = [
+            (x.tobytes(), x.dtype.char) if type(x) is np.ndarray and x.ndim == 1 else x
+            for x in self.values()
+        ]
+        return _unpacked, ("\0".join(self), values)
+
+
+def _unpacked(names: str, values: list[Any]) -> dict[str, Any]:
+    unpacked = [np.frombuffer(*x) if type(x) is tuple else x for x in values]
+    return dict(zip(names.split("\0"), unpacked, strict=False))
