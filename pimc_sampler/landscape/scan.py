@@ -18,6 +18,8 @@ OnLines = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 _SPACING, _BULK = 0.5, 4.0
 # For a smooth curve, the unexplained change is at most a sixth of what the forces leave open.
 _SPIKE = 0.5
+# Where a smooth curve is nearly straight the forces leave nothing open, so this much always is.
+_LEAST_SPREAD = 0.02
 # Each halving keeps at most so many intervals a line, which bounds the cost on a rough curve.
 _MOST_OPEN = 12
 
@@ -73,7 +75,8 @@ def scan(
             half, weight = place - left[1], density(left, middle, right) / totals[line]
             changes, low, high = np.diff(heights, axis=0), slopes.min(axis=0), slopes.max(axis=0)
             beyond = np.max(np.maximum(changes - half * high, half * low - changes), axis=0)
-            is_step = beyond > np.maximum(_SPIKE * half * (high - low), noise)
+            spread = high - low + _LEAST_SPREAD * abs(slopes).max(axis=0)
+            is_step = beyond > np.maximum(_SPIKE * half * spread, noise)
             is_step &= weight * beyond > scope.tolerance
             steps += np.sum((weight * np.minimum(beyond, n_beads))[is_step])
             missed = abs(changes.sum(axis=0) - half * np.dot([1, 4, 1], slopes) / 3)
@@ -85,7 +88,8 @@ def scan(
                 np.hstack([a[:, kept], b[:, kept]]) for a, b in ((left, middle), (middle, right))
             )
         every = np.hstack(seen)
-        return Scan(steps / len(warmth), _roughness(every, warmth, links), every.shape[1])
+        steps = steps / len(warmth) if steps > scope.tolerance * len(warmth) else 0.0
+        return Scan(steps, _roughness(every, warmth, links), every.shape[1])
 
 
 def _walk(on_lines: OnLines, warmth: np.ndarray, scope: Scope) -> np.ndarray:

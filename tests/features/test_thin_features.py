@@ -8,6 +8,7 @@ from ase import Atoms
 from scipy import special
 
 import pimc_sampler as pimc
+from pimc_models import paper_2d
 from pimc_sampler.landscape.scan import Scope, scan
 from tests.features.test_control_variates import Function, assert_plain
 from tests.support import average, complaints, sample, warnings_of
@@ -53,6 +54,11 @@ def test_a_thick_wall_keeps_its_gain(stepped):
     exact = pimc.exact_average(potential, lambda x: x, beta=1.0, n_beads=8, interval=(-8, 8))
     result = average(runs_of(*stepped, 1)[0], "A")
     assert abs(result.mean - exact) < 4 * result.mcse and result.gain > 30
+
+
+def test_a_smooth_surface_with_many_inflections_shows_no_step():
+    idata = sample(paper_2d.build(128), chains=40, tune=300, draws=5)
+    assert not idata.sample_stats["q_pimc_scan"].values[..., 0].any()
 
 
 def test_a_thin_ledge_in_another_term_of_the_model_is_found():
