@@ -8,6 +8,9 @@ from pimc_sampler.kernels.jit import Floats1, Floats2, Floats3, Integers, entry
 
 # Entries of `numbers`. Each draw adds its income to the credit, and each ray pays its gradients.
 N_RAYS, CREDIT, INCOME, LIMIT = range(4)
+# A default run casts fewer rays than this. In a longer one the draws see more of the outer region
+# themselves, so the income tapers off, down to that share.
+_PLENTY, _LEAST_SHARE = 500.0, 0.25
 # In standard deviations. A ray that gets this far has left the system.
 _REACH = 1e4
 # So often, a draw stands in for its own ray. That shows whether its estimator was changed later.
@@ -33,7 +36,8 @@ def cast(
         header = headers[draw]
         header[0] = share(states[draw], setup, sites, work, stride, all_sites, all_sites) > 0
         header[1] = header[2] = ends_log[draw, ws.GRADIENTS] = 0.0
-        numbers[CREDIT] += numbers[INCOME]
+        thrift = min(max(_PLENTY / (numbers[N_RAYS] + 1), _LEAST_SHARE), 1.0)
+        numbers[CREDIT] += thrift * numbers[INCOME]
         is_check = (first + draw) % _CHECK_EVERY == 0
         if not is_check and numbers[CREDIT] <= 0:
             continue
