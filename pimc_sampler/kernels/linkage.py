@@ -54,12 +54,19 @@ class ForCallersOnly(Compiler):
     def define_pipelines(self) -> Any:
         library, flags = _new_library(self.state), self.state.flags
 
+        add, code = library.add_ir_module, dis.get_instructions(self.state.func_id.func)
+
+        # Beside a loop a call costs nothing, and each copy of a loop is slow to optimise.
+        def add_without_inlining(module: Any) -> None:
+            for function in module.functions:
+                if not function.is_declaration and function.linkage in ("", "external"):
+                    function.attributes.add("noinline")
+            add(module)
+
+        if not (flags.nrt or flags.forceinline) and any(x.opname == "FOR_ITER" for x in code):
+            library.add_ir_module = add_without_inlining
+
         def set_aside() -> None:
-            # Beside a loop a call costs nothing, and each copy of a loop is slow to optimise.
-            code = dis.get_instructions(self.state.func_id.func)
-            if not (flags.nrt or flags.forceinline) and any(x.opname == "FOR_ITER" for x in code):
-                for function in _exported_functions(library._final_module):
-                    function.add_function_attribute("noinline")
             library._shared_module = library._final_module.clone()
             for function in _exported_functions(library._shared_module):
                 function.linkage = "linkonce_odr"

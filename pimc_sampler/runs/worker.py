@@ -13,7 +13,7 @@ from pimc_sampler.features.bead_count import THINNING
 from pimc_sampler.runs.plan import Job
 from pimc_sampler.runs.stores import ChainFiles, ChainResult, FileStore, MemoryStore
 from pimc_sampler.springs import Springs, stretch
-from pimc_sampler.steps.base import RingStep
+from pimc_sampler.steps.protocol import describe
 
 STOP_FILE = "stop"
 # An exception can strike in mid-draw. The state is copied this often, and a resumed chain
@@ -68,7 +68,7 @@ def _sample(
         store.make_room_for(state)
         return state
 
-    state, in_blocks = snapshot(), isinstance(step, RingStep) and step.makes_blocks
+    state, several = snapshot(), describe(step).draws
     snapshot_at, commit_at = 0.0, time.monotonic() + job.checkpoint_seconds
     try:
         while store.count < job.draws:
@@ -84,8 +84,8 @@ def _sample(
                 step.stop_tuning()
             store.make_room()
             is_new = earlier + done - tune == store.count
-            if is_new and in_blocks:
-                made = step.draws(point, len(room := store.vacant()))
+            if is_new and several:
+                made = several(point, len(room := store.vacant()))
                 job.fill(room[: (count := len(made.beads))], made)
                 store.count += count
                 rings, point = (

@@ -84,7 +84,8 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
     def description(self) -> StepDescription:
         springs = self._springs
         options = {"beta": springs.beta, "mass": springs.mass, **self._settings}
-        return StepDescription(options, self._model, springs, self._costly)
+        several = self._several if self._makes_blocks else None
+        return StepDescription(options, self._model, springs, self._costly, several)
 
     @property
     def _costly(self) -> bool:
@@ -123,8 +124,8 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
         )
         self._blanks |= {"metropolis": self._metropolis, "diverging": False}
         # Each call of a function in Python may be precious, and other variables move in between.
-        self.makes_blocks = self._target.native and len(model.value_vars) == 1
-        self.makes_blocks &= not (self._target.has_surrogate or self._before)
+        self._makes_blocks = self._target.native and len(model.value_vars) == 1
+        self._makes_blocks &= not (self._target.has_surrogate or self._before)
         self._data = DataWatch([*model.basic_RVs, *model.potentials, *model.deterministics])
 
         # What a draw that rests reports: the last one that moved, or blanks after a resume.
@@ -196,7 +197,7 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
         return True
 
     def _longest_block(self) -> int:
-        if not self.makes_blocks or any(x.wants_single_draws(self.tune) for x in self._features):
+        if not self._makes_blocks or any(x.wants_single_draws(self.tune) for x in self._features):
             return 1
         return self._warmup.longest_block if self.tune and self._metropolis else sys.maxsize
 

@@ -60,8 +60,8 @@ class Lookahead:
         self._last = self._made.beads[index]
         return self._statistics[index]
 
-    def draws(self, point: Point, most: int) -> Made:
-        """For the package's own use: at least one draw, without the cost of handing out each."""
+    def _several(self, point: Point, most: int) -> Made:
+        """At least one draw, without the cost of handing out each."""
         self._have_ready(point)
         (beads, columns, constants), span = self._made, slice(self._n_used, self._n_used + most)
         self._n_used = min(span.stop, len(beads))

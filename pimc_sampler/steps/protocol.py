@@ -1,5 +1,6 @@
 """What all our step methods share: PyMC's protocol, and which variables they move."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ from pimc_sampler import _checks
 from pimc_sampler._pymc_compat import ChainAware
 from pimc_sampler.model.variables import BeadsRV, is_drawn_by, ring_of
 from pimc_sampler.springs import Springs
+from pimc_sampler.steps.statistics import Made
 
 Point = dict[str, np.ndarray]
 
@@ -25,6 +27,8 @@ class StepDescription:
     springs: Springs | None = None
     # Whether each force is a calculation that should not be repeated.
     costly: bool = False
+    # (point, most) -> at least one draw and at most so many, if the step can make several at once.
+    draws: Callable[[Point, int], Made] | None = None
 
 
 def describe(method: Any) -> StepDescription:
