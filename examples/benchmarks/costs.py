@@ -20,9 +20,11 @@ from pimc_models import paper_1d, two_level
 from pimc_sampler.kernels.pointers import call_model
 
 QUIET = {"progressbar": False, "random_seed": 1}
-_FIRST_DRAW = {
-    "PMMLangevin": "pm.sample(1, step=pimc.PMMLangevin(), compute_convergence_checks=False, {})",
-    "nutpie": "pm.sample(1, nuts_sampler='nutpie', compute_convergence_checks=False, {})",
+_INSIDE = "with pimc_models.paper_1d.build(128): "
+FIRST_DRAW = {
+    "PMMLangevin": _INSIDE
+    + "pm.sample(1, step=pimc.PMMLangevin(), compute_convergence_checks=False, {})",
+    "nutpie": _INSIDE + "pm.sample(1, nuts_sampler='nutpie', compute_convergence_checks=False, {})",
 }
 
 
@@ -52,10 +54,10 @@ def _gradients(addresses: tuple[int, int, int], beads: np.ndarray, count: int) -
         call_model(addresses[0], beads.ctypes.data, out.ctypes.data, addresses[2])
 
 
-def _warmed_chain(model: pm.Model) -> Any:
+def warmed_chain(model: pm.Model, draws: int = 200) -> Any:
     """The step's inside, since these parts cannot be timed through the public API."""
     step, point = pimc.PMMLangevin(model=model), model.initial_point()
-    for _ in range(200):
+    for _ in range(draws):
         point, _ = step.step(point)
     return step._chain
 
@@ -63,7 +65,7 @@ def _warmed_chain(model: pm.Model) -> Any:
 def steps(sizes: tuple[int, ...]) -> str:
     rows = []
     for n_beads in sizes:
-        chain, count = _warmed_chain(paper_1d.build(n_beads)), 1_000_000 // n_beads
+        chain, count = warmed_chain(paper_1d.build(n_beads)), 1_000_000 // n_beads
         step, ffts = (1e6 / count) * fastest(
             partial(chain.advance, 0.65, 2, count // 2),
             partial(_fft_pairs, chain.beads.copy(), count),
@@ -78,8 +80,8 @@ def levels(sizes: tuple[int, ...]) -> str:
         models, count = [paper_1d.build(n_beads), two_level.build(n_beads)], 1_000_000 // n_beads
         with tempfile.TemporaryDirectory() as cache:
             script = f"pimc.PMMLangevin(model=pimc_models.two_level.build({n_beads}))"
-            compiling = _in_new_python(script, cache)
-        chains = [_warmed_chain(model) for model in models]
+            compiling = in_new_python(script, cache)
+        chains = [warmed_chain(model) for model in models]
         calls = [partial(_gradients, c.target.addresses, c.beads.copy(), count) for c in chains]
         for model, chain in zip(models, chains, strict=True):
             plain = model.compile_fn(model.dlogp(), point_fn=False, mode="NUMBA").vm.jit_fn
@@ -138,7 +140,7 @@ def parallel(scale: float) -> str:
     return table(["measure", "ratio"], rows)
 
 
-def _in_new_python(statement: str, cache: str) -> float:
+def in_new_python(statement: str, cache: str) -> float:
     script = f"import pymc as pm, pimc_models, pimc_sampler as pimc\n{statement}"
     environment = os.environ | {
         "PYTENSOR_FLAGS": f"base_compiledir={cache}",
@@ -152,19 +154,16 @@ def _in_new_python(statement: str, cache: str) -> float:
 
 def starts() -> str:
     times = {}
-    inside = "with pimc_models.paper_1d.build(128): "
-    for label, call in _FIRST_DRAW.items():
+    for label, call in FIRST_DRAW.items():
         with tempfile.TemporaryDirectory() as cache:
-            statement = inside + call.format("tune=1, chains=1")
-            times[label] = [_in_new_python(statement, cache) for _ in range(3)]
+            statement = call.format("tune=1, chains=1")
+            times[label] = [in_new_python(statement, cache) for _ in range(3)]
     ours, theirs = ([first, min(rest)] for first, *rest in times.values())
     rows = [
         [caches, f"{a:.1f}", f"{b:.1f}", f"{a / b:.2f}"]
         for caches, a, b in zip(("cold", "warm"), ours, theirs, strict=True)
     ]
     with tempfile.TemporaryDirectory() as cache:
-        call = _FIRST_DRAW["PMMLangevin"].format("tune=1, chains=2, cores=2, mp_ctx='spawn'")
-        rows.append(
-            ["cold, two spawned workers", f"{_in_new_python(inside + call, cache):.1f}", "", ""]
-        )
+        call = FIRST_DRAW["PMMLangevin"].format("tune=1, chains=2, cores=2, mp_ctx='spawn'")
+        rows.append(["cold, two spawned workers", f"{in_new_python(call, cache):.1f}", "", ""])
     return table(["caches", "PMMLangevin / s", "nutpie / s", "ratio"], rows)

@@ -17,12 +17,14 @@ from examples.benchmarks import (
     samplers,
     surrogates,
     sweep,
+    watch,
 )
 from examples.pages import DOCS, publish
 
 # Neon is first, so that its peak memory is its own.
 PARTS = (
     "neon",
+    "watch",
     "forces",
     "honesty",
     "seconds",
@@ -46,6 +48,7 @@ def main(parts: Sequence[str] = PARTS, quick: bool = False, update_docs: bool = 
     page = "benchmarks.md" if update_docs else None
     measures: dict[str, Callable[[], str]] = {
         "neon": lambda: molecules.liquid(*((100, 2) if quick else (2000, 3))),
+        "watch": lambda: watch.ratios(quick),
         "forces": lambda: errors.per_force(2 if quick else 21, quick),
         "honesty": lambda: sweep.honesty(*((1, 1) if quick else (32, 4))),
         "seconds": lambda: errors.per_second(*(((128,), 200) if quick else ((128, 1024), 10_000))),

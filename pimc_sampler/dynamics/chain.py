@@ -1,5 +1,6 @@
 """One chain's position, velocity and random state, and the way into the compiled loop."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple, Protocol
@@ -90,6 +91,7 @@ class Chain:
         self.modes, self.velocity = self._grids[ws.MODES], self._grids[ws.VELOCITY]
         self.force = self._grids[ws.FORCE]
         self._here = self._room = self._rows[None, : ws.N_STATE]
+        self._log = np.empty((1, ws.N_LOG))
         self.use(scheme)
         self.follow_target()
 
@@ -100,7 +102,7 @@ class Chain:
         self._grids[ws.STIFFNESS] = scheme.stiffness
         self._grids[ws.ROTATED] = scheme.rotated
         self._setup[ws.CAYLEY] = scheme.cayley
-        self._memo[ws.JITTER :] = scheme.jitter, scheme.slide, scheme.caution
+        self._memo[ws.JITTER : ws.CAUTION + 1] = scheme.jitter, scheme.slide, scheme.caution
         self._memo[ws.PREPARED_FOR] = 0.0
 
     def follow_target(self) -> None:
@@ -121,14 +123,17 @@ class Chain:
         self._stale = True
 
     def logp_at(self, beads: np.ndarray) -> float:
-        self.move_to(beads)
+        if self.scheme.metropolis:  # its loop finds the modes, far sooner than Python would
+            self.beads[...], self._memo[ws.BEADS_HAVE_MOVED], self._stale = beads, True, True
+        else:
+            self.move_to(beads)
         return self.probe()
 
     def probe(self) -> float:
         """The log density after a change: -inf if it or its gradient is not finite."""
         self.n_probes += 1
         logp = self.evaluate().logp
-        return logp if np.isfinite(logp) and np.isfinite(self.force).all() else -np.inf
+        return logp if math.isfinite(logp) and np.isfinite(self.force).all() else -np.inf
 
     def refresh(self) -> int:
         """Make sure that the force is known. Returns the number of gradients that this took."""
@@ -139,8 +144,9 @@ class Chain:
         return self.advance(1.0, 0, 0)
 
     def advance(self, step_size: float, n_steps: int, n_trajectories: int = 1) -> Outcome:
-        row = self.draws(Plan(step_size, n_steps, n_trajectories)).log[0].tolist()
-        return Outcome(int(row[ws.STATUS]), int(row[ws.GRADIENTS]), *row[2 : ws.STEP_SIZE])
+        self._run(self._here, self._log, step_size, n_steps, n_trajectories, _NOTHING, _NO_MOVE)
+        status, gradients, acceptance, error, energy, logp, *_ = self._log[0].tolist()
+        return Outcome(int(status), int(gradients), acceptance, error, energy, logp)
 
     def draws(
         self, plan: Plan, count: int = 1, move: CompiledMove | None = None,
@@ -151,15 +157,22 @@ class Chain:
             self._room = np.empty((count, *self._here.shape[1:]))
         rows = self._room if count > 1 else self._here
         log = np.empty((count, ws.N_LOG + (4 * self.modes.shape[1] if tuner.size else 0)))
-        tables = (*self.tables, self.lanes, rows, log)
+        made = self._run(rows, log, *plan, tuner, move or _NO_MOVE)
+        return States(rows, log) if made == len(rows) == count else States(rows[:made], log[:made])
+
+    def _run(
+        self, rows: np.ndarray, log: np.ndarray, step_size: float, n_steps: int, count: int,
+        tuner: np.ndarray, move: CompiledMove,
+    ) -> int:  # fmt: skip
+        own, stale = (*self.tables, self.lanes, rows, log), self._stale
         if self.scheme.metropolis:
-            made = loop.make_draws(*tables, *plan, self._stale, tuner, *(move or _NO_MOVE))
+            made = loop.make_draws(*own, step_size, n_steps, count, stale, tuner, *move)
         else:
-            made = baoab.make_draws(*tables, plan[0], plan[1] * plan[2], self._stale)
+            made = baoab.make_draws(*own, step_size, n_steps * count, stale)
         self._stale = not made
         if not made:
             self.target.raise_failure(self.beads)
-        return States(rows, log) if made == len(rows) == count else States(rows[:made], log[:made])
+        return made
 
     def here(self, outcome: Outcome | None = None) -> States:
         """Where it stands, as a single draw."""

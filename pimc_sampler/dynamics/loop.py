@@ -7,7 +7,7 @@ import numpy as np
 from pimc_sampler.dynamics import step_size as rule
 from pimc_sampler.dynamics import trajectories
 from pimc_sampler.dynamics import workspace as ws
-from pimc_sampler.dynamics.transforms import to_beads
+from pimc_sampler.dynamics.transforms import pull_back, to_beads
 from pimc_sampler.kernels import slate as sl
 from pimc_sampler.kernels.jit import Floats1, Floats2, Floats3, Integers, Words, entry, in_place
 from pimc_sampler.kernels.noise import LANES, fill_uniform
@@ -69,6 +69,13 @@ def make_draws(
     """
     size, now, noise = setup[ws.SIZE], np.int64(0), rows[ws.NOISE]
     width = size // setup[ws.N_BEADS]
+    if memo[ws.BEADS_HAVE_MOVED]:
+        memo[ws.BEADS_HAVE_MOVED] = 0.0
+        for i in range(size):
+            noise[i] = rows[ws.BEADS, i]
+        pull_back(
+            setup[ws.TRANSFORM], table, setup[ws.N_BEADS], noise[:size], rows[ws.MODES, :size]
+        )
     if stale and not ws.update_force(rows, setup, memo, table, stale):
         return 0
     for draw in range(len(log)):

@@ -32,9 +32,10 @@ N_ROWS = 20
 N_BEADS, SIZE, TRANSFORM, CAYLEY, GRADIENT, GRADIENT_AND_LOGP, INPUTS = range(7)
 N_SETUP = 7
 # Entries of `memo`: the log density without springs, the time that the coefficients are for, the
-# Metropolis test's uniform number, the factor on that density, and three settings of the scheme.
-REST_LOGP, PREPARED_FOR, THRESHOLD, STRENGTH, JITTER, SLIDE, CAUTION = range(7)
-N_MEMO = 7
+# Metropolis test's uniform number, the factor on that density, three settings of the scheme, and
+# whether the modes have yet to follow the beads.
+REST_LOGP, PREPARED_FOR, THRESHOLD, STRENGTH, JITTER, SLIDE, CAUTION, BEADS_HAVE_MOVED = range(8)
+N_MEMO = 8
 # Columns of `log`, which has a row for each draw. The first six are the fields of `Outcome`. In
 # warm-up the centroid and its force follow, as they were before the trajectory and after.
 STATUS, GRADIENTS, ACCEPTANCE, ENERGY_ERROR, ENERGY, LOGP = range(6)

@@ -91,8 +91,10 @@ class ReplicaExchange(Feature):
         first, rng, tuning = draw.chain, draw.rng, draw.tuning
         draw.gradients += first.refresh()
         for rung, (chain, warmup) in enumerate(zip(self._chains, self._warmups, strict=True)):
-            states = warmup.draws(chain) if tuning else chain.draws(self._plans[rung])
-            draw.gradients += int(states.log[0, GRADIENTS])
+            if tuning:
+                draw.gradients += int(warmup.draws(chain).log[0, GRADIENTS])
+            else:
+                draw.gradients += chain.advance(*self._plans[rung]).gradients
         chains, parity = [first, *self._chains], self.n_sweeps % 2
         for rung, (low, high) in enumerate(zip(chains, chains[1:], strict=False)):
             difference = low.rest_logp / low.strength - high.rest_logp / high.strength

@@ -197,7 +197,7 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
         return True
 
     def _longest_block(self) -> int:
-        if not self._makes_blocks or any(x.wants_single_draws(self.tune) for x in self._features):
+        if any(x.wants_single_draws(self.tune) for x in self._features):
             return 1
         return self._warmup.longest_block if self.tune and self._metropolis else sys.maxsize
 

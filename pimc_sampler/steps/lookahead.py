@@ -28,6 +28,8 @@ class Lookahead:
     # The beads that were last handed out, or None before a chain's first draw.
     _last: Any
     _data: DataWatch
+    # Whether a block can ever have more than one draw.
+    _makes_blocks: bool
 
     def _catch_up(self, point: Point) -> bool:
         """Take up what has changed since the last draw. Returns whether anything has."""
@@ -54,6 +56,11 @@ class Lookahead:
 
     def _next(self, point: Point) -> Statistics:
         """Those of the next draw, whose beads become `_last`."""
+        if not self._makes_blocks:
+            self._catch_up(point)
+            made = self._make(point, 1, self.tune)
+            self._last = made.beads[0]
+            return made.statistics()[0]
         self._have_ready(point)
         self._statistics = self._statistics or self._made.statistics()
         index, self._n_used = self._n_used, self._n_used + 1

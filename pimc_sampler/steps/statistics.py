@@ -1,5 +1,6 @@
 """The statistics of a ring's draws, as a table and as PyMC wants them."""
 
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,13 +31,14 @@ class Made(NamedTuple):
     constants: dict[str, Any]
 
     def statistics(self) -> list["Statistics"]:
-        draws = [Statistics(self.constants) for _ in range(len(self.beads))]
-        if len(draws) == 1:
-            draws[0].update({name: column[0] for name, column in self.columns.items()})
-        else:
-            for draw, row in zip(draws, zip(*self.columns.values(), strict=True), strict=True):
-                draw.update(zip(self.columns, row, strict=True))
-        return draws
+        if len(self.beads) == 1:
+            draw = Statistics(self.constants)
+            for name, column in self.columns.items():
+                draw[name] = column[0]
+            return [draw]
+        every = {name: repeat(value) for name, value in self.constants.items()} | self.columns
+        rows = zip(*every.values(), strict=False)
+        return list(map(Statistics, map(zip, repeat(tuple(every)), rows)))
 
 
 class Statistics(dict[str, Any]):

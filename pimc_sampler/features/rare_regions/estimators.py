@@ -30,13 +30,14 @@ def casts_rays(setup: Setup) -> bool:
 def estimators_on_rays(setup: Setup, seldom: AuxiliaryOutputs) -> list[tuple[str, Any, Any, int]]:
     """Each one's name, where and by which graph it is evaluated, and its size.
 
-    Where the bead error is compiled for every draw, most estimators come with it for nothing.
+    Where the bead error or an observable's field is compiled for every draw, most estimators come
+    with that for nothing.
     """
     model, q, outputs, found = setup.model, setup.q, setup.outputs, []
-    recipes, is_compiled = recipes_of(model, q), bool(setup.find(BeadError))
+    recipes, is_compiled = recipes_of(model, q), outputs.is_used
     is_alone = len(model.basic_RVs) + len(model.potentials) == 2
     action = setup.ring.action if setup.ring else None
-    knows_energies = is_compiled and is_alone and type(action) is Trotter
+    knows_energies = setup.find(BeadError) and is_alone and type(action) is Trotter
     for variable in model.deterministics:
         name, recipe = variable.name, recipes.get(variable.name)
         is_distribution = name + _names.END_TO_END in model.named_vars or _names.AUXILIARY in name

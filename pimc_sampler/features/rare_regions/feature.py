@@ -71,6 +71,7 @@ class RareRegions(Feature):
 
     def end_warmup(self, warmup: Warmup) -> None:
         self._sites: np.ndarray | None = None
+        self._is_following = False
 
     def _find_sites(self, sample: WarmupSample, warmup: Warmup) -> np.ndarray:
         geometry, springs = warmup.geometry, self._springs
@@ -107,7 +108,8 @@ class RareRegions(Feature):
 
     def _record(self, block: Block, ends: States, headers: np.ndarray) -> None:
         """A point at which some estimator has no value loses its weight."""
-        self._seldom.follow(block.point, afresh=True)
+        self._seldom.follow(block.point, afresh=not self._is_following)
+        self._is_following = True
         is_ray = headers[:, 2] > 0
         wanted = is_ray | (headers[:, 1] < 0)
         is_known, sources = wanted.copy(), (self._outputs, self._seldom)
