@@ -19,14 +19,15 @@ class DifferentiableOp(Op):
 class ChainAware:
     """Gives a step one hook for the start of a chain, which the two versions name differently."""
 
-    def begin_chain(self, rng: np.random.Generator) -> None:
+    def begin_chain(self, rng: np.random.Generator, n_draws: int | None = None) -> None:
+        """`n_draws` is the number that will follow warm-up, if that is known."""
         raise NotImplementedError
 
     def set_rng(self, rng: np.random.Generator) -> None:
         self.begin_chain(rng)
 
     def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
-        self.begin_chain(rng)
+        self.begin_chain(rng, draws)
 
 
 def begin_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> None:

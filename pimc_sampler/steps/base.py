@@ -29,7 +29,7 @@ from pimc_sampler.springs import Springs
 from pimc_sampler.steps.lookahead import Lookahead
 from pimc_sampler.steps.progress import RingProgress
 from pimc_sampler.steps.protocol import OneVariableStep, Point, StepDescription
-from pimc_sampler.steps.statistics import Made, Statistics, names_beside
+from pimc_sampler.steps.statistics import Ledger, Made, Statistics
 
 # An unadjusted run has blown up once its energy rises by this many kT per coordinate.
 _BLOWN_UP = 1e4
@@ -105,31 +105,21 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
             self._target = ModelTarget(model, self.vars[0], springs, self._metropolis)
             self._add_features(queue)
         self._chain = Chain(springs, scheme, self._target)
-        # To run into a declared wall, or a calculation that fails, is no divergence.
         self._has_calculator = ring is not None and ring.forces.costly
-        self._diverges = np.array([False, True, not self._has_calculator])  # for each status
-        if ring is not None and ring.path.bounds is not None:  # its push is unbounded close by
-            self._diverges[:] = False
-        self._accept_stat, self._steps_stat = names_beside(model, variable)
-        self._logged = {
-            self._accept_stat: workspace.ACCEPTANCE, "energy": workspace.ENERGY,
-            "energy_error": workspace.ENERGY_ERROR, "model_logp": workspace.LOGP,
-            "step_size": workspace.STEP_SIZE, self._steps_stat: workspace.GRADIENTS,
-        }  # fmt: skip
-        self._declare(
-            dict.fromkeys((*self._logged, *self._tuned()), np.float64)
-            | {self._steps_stat: np.int64 if self._steps_stat == "n_steps" else np.float64}
-            | {"diverging": bool, "divergences": int, "metropolis": bool}
-            | {key: np.dtype((x.dtype, x.shape)) for key, x in self._blanks.items()}
-        )
-        self._blanks |= {"metropolis": self._metropolis, "diverging": False}
+        self._flags = variable.name + FLAGS
+        blanks: dict[str, Any] = {self._flags: np.int8(0)} if self._metropolis else {}
+        for feature in self._features:
+            blanks |= feature.blanks
+        self._ledger = Ledger(model, variable, ring, self._tuned(), blanks, self._metropolis)
+        self._accept_stat, self._steps_stat = self._ledger.acceptance, self._ledger.gradients
+        self._declare(self._ledger.kinds)
         # Each call of a function in Python may be precious, and other variables move in between.
         self._makes_blocks = self._target.native and len(model.value_vars) == 1
         self._makes_blocks &= not (self._target.has_surrogate or self._before)
         self._data = DataWatch([*model.basic_RVs, *model.potentials, *model.deterministics])
 
         # What a draw that rests reports: the last one that moved, or blanks after a resume.
-        self._idle_stats = dict.fromkeys(self.stats_dtypes[0], 0) | self._blanks
+        self._idle_stats = dict.fromkeys(self.stats_dtypes[0], 0) | self._ledger.blanks
         self.begin_chain(np.random.default_rng())
         if ring is not None and ring.initval is not None and not self._target.other_names:
             self._follow({}, afresh=True)
@@ -149,10 +139,6 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
         if self._outputs.is_used:
             queue.add(workspace.call_on_states)
         self._outputs.compile()
-        self._flags = q.name + FLAGS
-        self._blanks: dict[str, Any] = {self._flags: np.int8(0)} if exact else {}
-        for feature in self._features:
-            self._blanks |= feature.blanks
         # A draw is so short that a call which does nothing would show.
         self._before = [feature for feature in self._features if feature.acts_before]
         self._after, self._moving, self._presenting = (
@@ -160,8 +146,8 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
             for hooks in (["after", "after_block"], ["compiled_move"], ["model_beads"])
         )
 
-    def begin_chain(self, rng: np.random.Generator) -> None:
-        self.rng, self.tune = rng, True
+    def begin_chain(self, rng: np.random.Generator, n_draws: int | None = None) -> None:
+        self.rng, self.tune, self._n_wanted = rng, True, n_draws or 0
         self._progress = None
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
@@ -207,29 +193,19 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
         for feature in self._before:
             feature.before(first)
         states = self._advance(first, count)
-        block = Block(first, states, self._blanks, point, self._outputs)
+        block = Block(first, states, self._ledger.blanks, point, self._outputs)
         if self._metropolis:
             block.constants[self._flags] = reduce(or_, [x.flags for x in self._features])
         block.take(first, 0)
         for feature in self._after:
             feature.after_block(block)
-
-        columns, log = block.columns, block.log
-        for name, column in self._logged.items():
-            columns[name] = log[column]
         block.constants |= self._tuned()
-        block.constants["divergences"] = record.divergences
-        if any(log[workspace.STATUS]):
-            columns["diverging"] = self._diverges[np.array(log[workspace.STATUS], dtype=int)]
-            columns["divergences"] = record.divergences + columns["diverging"].cumsum() * (
-                not tuning
-            )
-            record.divergences = int(columns["divergences"][-1])
+        record.divergences = self._ledger.enter(block, record.divergences)
         record.n_draws += block.size
         if block.size == 1:
-            return Made(self._beads()[None], columns, block.constants)
+            return Made(self._beads()[None], block.columns, block.constants)
         beads = block.grid(workspace.BEADS).reshape(-1, *self._springs.shape)
-        return Made(beads.copy(), columns, block.constants)
+        return Made(beads.copy(), block.columns, block.constants)
 
     def _last_failure(self) -> str:
         return self._ring.forces.failures()[1] if self._ring else ""

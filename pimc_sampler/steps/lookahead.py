@@ -30,6 +30,8 @@ class Lookahead:
     _data: DataWatch
     # Whether a block can ever have more than one draw.
     _makes_blocks: bool
+    # How many more draws after warm-up are expected, if this is positive.
+    _n_wanted: int
 
     def _catch_up(self, point: Point) -> bool:
         """Take up what has changed since the last draw. Returns whether anything has."""
@@ -91,6 +93,8 @@ class Lookahead:
 
     def _look_ahead(self, point: Point) -> None:
         count = 1 if self._length == 1 else min(self._length, self._longest_block())
+        if not self.tune and self._n_wanted > 0:
+            count = min(count, self._n_wanted)
         self._statistics, self._n_used, self._start = [], 0, None
         self._made, began = Made(self._made.beads[:0], {}, {}), time.perf_counter()
         if count == 1:
@@ -105,6 +109,7 @@ class Lookahead:
                 self._length = 1
                 return self._look_ahead(point)
         beads = self._made.beads
+        self._n_wanted -= 0 if self.tune else len(beads)
         in_time = _MOST_SECONDS * len(beads) / (time.perf_counter() - began + 1e-9)
         most = min(_GROWTH * self._length, _MOST_DRAWS, _MOST_VALUES * len(beads) // beads.size)
         self._length = max(int(min(most, in_time)), 1)

@@ -37,7 +37,7 @@ class MoveStep(OneVariableStep):
         self._declare({statistic_of(move): np.float64})
         self.begin_chain(np.random.default_rng())
 
-    def begin_chain(self, rng: np.random.Generator) -> None:
+    def begin_chain(self, rng: np.random.Generator, n_draws: int | None = None) -> None:
         self.rng = rng
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
@@ -110,7 +110,7 @@ class VolumeStep(MoveStep):
         if ring_of(q).forces.costly:
             self._declare(self.stats_dtypes[0] | {FAILURES: np.int64})
 
-    def begin_chain(self, rng: np.random.Generator) -> None:
+    def begin_chain(self, rng: np.random.Generator, n_draws: int | None = None) -> None:
         self.rng, self.tune = rng, True
         self._move.begin(self._move.ring.first_bead, True)
 
