@@ -15,6 +15,7 @@ from pymc.initial_point import make_initial_point_fns_per_chain
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
 from pymc.util import get_state_from_generator, is_transformed_name
+from pytensor.link.numba.linker import NumbaLinker
 
 from pimc_sampler import _checks, _names
 from pimc_sampler.ops.bead_functions import NUMPY_MODE
@@ -66,7 +67,11 @@ class Job:
 
     def fill(self, records: np.ndarray, draws: Made) -> None:
         """As `record` for many draws, where the model's only variable is a ring."""
-        values = zip(*map(self.evaluate, draws.beads), strict=True)
+        evaluate = self.evaluate
+        # PyTensor's checks on each call take longer than the estimators themselves.
+        if isinstance(evaluate.maker.linker, NumbaLinker) and len(evaluate.input_storage) == 1:
+            evaluate = evaluate.vm.jit_fn
+        values = zip(*map(evaluate, draws.beads), strict=True)
         stats = draws.constants | draws.columns
         made = (*values, *[stats[key] for _, key in self.stat_keys])
         for name, column in zip(self.dtype.names or (), self._arranged(made), strict=True):

@@ -96,7 +96,7 @@ def _sample(
                 point, stats = step.step(point)
                 if is_new:
                     store.append(job.record(point, stats))
-                rings, count = {name: [point[name]] for name in job.dropped_rings}, 1
+                rings, count = {name: point[name][None] for name in job.dropped_rings}, 1
             for name, springs in job.dropped_rings.items() if done >= tune else ():
                 for beads in rings[name][(tune - done) % THINNING :: THINNING]:
                     _accumulate(moments[name], springs, beads)
