@@ -10,7 +10,7 @@ from scipy import special
 import pimc_sampler as pimc
 from pimc_models import paper_2d
 from pimc_sampler.landscape.scan import Scope, scan
-from tests.features.test_control_variates import Function, assert_plain
+from tests.features.test_control_variates import Function, assert_plain, ring
 from tests.support import average, complaints, sample, warnings_of
 
 
@@ -113,3 +113,22 @@ def test_the_scan_tells_steps_from_kinks_and_steep_slopes(name):
 
     found = scan(on_lines, np.ones(8), np.full(8, 0.3), 8, Scope(1e3, 25.0, 1e-6, 14), 0.0)
     assert (found.steps > 0) == has_step
+
+
+@pytest.mark.long
+def test_a_narrow_observable_beside_a_steep_ramp():
+    """Its fit leans on nearly equal fields, whose difference lives on the ramp."""
+
+    def potential(x):
+        return x**2 / 2 + 0.08 * pt.softplus((x - 2.6) / 0.002)
+
+    def peak(x):
+        return pt.exp(-(((x - 0.5) / 0.03) ** 2) / 2)
+
+    x = np.linspace(-7, 4, 2201)
+    half = np.exp(-(x**2 / 2 + 0.08 * np.logaddexp(0, (x - 2.6) / 0.002)) / 16)
+    links = np.linalg.matrix_power(half[:, None] * np.exp(-4 * (x[:, None] - x) ** 2) * half, 4)
+    exact = np.average(np.exp(-(((x - 0.5) / 0.03) ** 2) / 2), weights=np.sum(links**2, axis=1))
+    for idata in runs_of(ring(potential, peak, beta=1.0, n_beads=8), None, 40):
+        result = average(idata, "A")
+        assert abs(result.mean - exact) < 4.5 * result.mcse

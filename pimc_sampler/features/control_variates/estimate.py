@@ -35,6 +35,8 @@ _SMALLEST_ANCHOR_ESS = 25
 _LEAST_GAIN, _LEAST_GAIN_OF_RAYS = 1.1, 2.0
 # In errors of the plain mean. This is only a last guard, as it cannot see a small bias.
 _LARGEST_SHIFT = 5.0
+# In errors of a chain's fit. Chance goes so far once in 16,000 times, and then costs only the gain.
+_OFF_CENTRE = 4.0
 # Statistics: after a ring's name and before a family's, and after an estimator's name.
 CONTROLS, ANCHORS = _names.AUXILIARY + "controls_", _names.AUXILIARY + "anchors_"
 OWN_CONTROLS = _names.AUXILIARY + "own_controls"
@@ -86,6 +88,7 @@ def _candidates(trace: Trace, series: Series, plain: ThermalAverage) -> Iterator
         controls, on_rays = _columns(trace, names, rays)
         rest, inflation, predict = residuals(draws, controls)
         rest_ess, unseen = effective_size(rest), unseen + (spread * mismatch_of(trace)) ** 2
+        unseen = np.where(_is_off_centre(draws - rest, ess), np.inf, unseen)
         variance = inflation * rest.var(axis=(0, 1), ddof=1) / rest_ess + unseen
         if rays:
             far = at_rays - predict(on_rays)[rays.has_ray]
@@ -101,6 +104,12 @@ def _candidates(trace: Trace, series: Series, plain: ThermalAverage) -> Iterator
         rest, inflation, _ = residuals(draws, np.concatenate(means, axis=-1), block)
         missed = np.ravel(missed_variance(trace, series, plain))
         yield _Candidate(rest.mean(axis=(0, 1)), inflation * _variance(rest) + missed)
+
+
+def _is_off_centre(fitted: np.ndarray, ess: np.ndarray) -> np.ndarray:
+    """Whether a chain's fit, whose mean should be zero, owes that to a region it has missed."""
+    errors = fitted.std(axis=1) / np.sqrt(ess / len(fitted))
+    return np.any(abs(fitted.mean(axis=1)) > _OFF_CENTRE * errors, axis=0)
 
 
 def _variance(series: np.ndarray) -> np.ndarray:
