@@ -84,7 +84,10 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
     def description(self) -> StepDescription:
         springs = self._springs
         options = {"beta": springs.beta, "mass": springs.mass, **self._settings}
-        several = self._several if self._makes_blocks else None
+        is_ours = (
+            getattr(self.step, "__func__", None) is RingStep.step
+        )  # else each draw must pass it
+        several = self._several if self._makes_blocks and is_ours else None
         return StepDescription(options, self._model, springs, self._costly, several)
 
     @property

@@ -7,13 +7,13 @@ import pytest
 
 import pimc_sampler as pimc
 from examples.benchmarks import sweep
-from pimc_models import harmonic, neon
+from pimc_models import harmonic, neon, paper_1d
 from pimc_sampler.analysis.estimates import standard_error
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.features.rare_regions.rays import rays_of
 from tests.features.test_control_variates import assert_plain, ring
 from tests.features.test_thin_features import runs_of
-from tests.support import average, sample
+from tests.support import PAPER_1D, average, sample
 
 
 def shelf(x):
@@ -101,3 +101,11 @@ def test_rays_that_seldom_point_along_a_narrow_dip_do_not_outvote_the_draws():
     exact = {"K": sweep.exact_averages(case)["K"]}
     for idata in sweep.traces_of(case, 2, 8):
         assert abs(next(sweep.judged(idata, exact))["score"]) < 4
+
+
+@pytest.mark.long
+def test_a_run_that_seldom_climbed_the_barrier_is_not_trusted_for_its_residual():
+    """With this seed, the plain draws are over four of their own errors too low."""
+    idata = sample(paper_1d.build(1024), chains=2, random_seed=11)
+    result = average(idata, "A")
+    assert abs(result.mean - PAPER_1D[1024]) < 4 * result.mcse

@@ -232,3 +232,19 @@ def test_every_move_resumes_after_kill_9(kind, tmp_path):
             wait_for_iteration(tmp_path, iteration, lambda child=child: child.poll() is None)
             child.kill()
     assert_same_draws(pimc.run(step, checkpoint=tmp_path, **call), pimc.run(step, **call))
+
+
+def test_ctrl_c_within_a_block_keeps_the_blocks_before_it(step, undisturbed, monkeypatch):
+    make, made = pimc.PMMLangevin._make, []
+
+    def interrupting(self, point, count, tuning):
+        block = make(self, point, count, tuning)
+        if not tuning and sum(made) > 20:
+            raise KeyboardInterrupt
+        made.append(len(block.beads) * (not tuning))
+        return block
+
+    monkeypatch.setattr(pimc.PMMLangevin, "_make", interrupting)
+    idata = pimc.run(step, **LONG)
+    assert sum(made) - 256 < (count := idata.posterior.sizes["draw"]) <= sum(made)
+    assert_same_draws(idata, undisturbed.isel(chain=[0], draw=slice(count)))

@@ -33,8 +33,9 @@ _SMALLEST_ANCHOR_ESS = 25
 # A smaller gain is within the noise of an error bar. Rays alone replace the plain mean only where
 # the outer region makes most of its error.
 _LEAST_GAIN, _LEAST_GAIN_OF_RAYS = 1.1, 2.0
-# In errors of the plain mean. This is only a last guard, as it cannot see a small bias.
-_LARGEST_SHIFT = 5.0
+# In errors of the plain mean. 19 shifts in 20 are below the first. The second is only a last guard,
+# as it cannot see a small bias.
+_USUAL_SHIFT, _LARGEST_SHIFT = 2.0, 5.0
 # In errors of a chain's fit. Chance goes so far once in 16,000 times, and then costs only the gain.
 _OFF_CENTRE = 4.0
 # Statistics: after a ring's name and before a family's, and after an estimator's name.
@@ -89,7 +90,10 @@ def _candidates(trace: Trace, series: Series, plain: ThermalAverage) -> Iterator
         rest, inflation, predict = residuals(draws, controls)
         rest_ess, unseen = effective_size(rest), unseen + (spread * mismatch_of(trace)) ** 2
         unseen = np.where(_is_off_centre(draws - rest, ess), np.inf, unseen)
-        variance = inflation * rest.var(axis=(0, 1), ddof=1) / rest_ess + unseen
+        # Draws that the fit moves far are no fair sample, and skew carries that to the residual.
+        surprise = ((draws - rest).mean(axis=(0, 1)) / np.ravel(plain.mcse) / _USUAL_SHIFT) ** 2
+        variance = inflation * rest.var(axis=(0, 1), ddof=1) / rest_ess
+        variance = variance * np.maximum(surprise, 1.0) + unseen
         if rays:
             far = at_rays - predict(on_rays)[rays.has_ray]
             missed, mean, inner, noise = rays.compare(rest, far, rest_ess)
