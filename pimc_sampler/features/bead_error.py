@@ -52,13 +52,17 @@ class BeadError(Feature):
         model, q, ring = setup.model, setup.q, ring_of(setup.q)
         with model:
             action, log_volume = action_of(q), log_volume_of(q)
-            self._outputs, self._places = setup.outputs, {}
+            self._outputs, self._places, beta = setup.outputs, {}, np.float64(ring.springs.beta)
             suffix = _WEIGHTED_TERMS if action.bead_terms_are_weighted else _TERMS
             for name, recipe in recipes_of(model, q).items():
                 share = _share(model, q, self._outputs.rest_logp)
                 terms = action.bead_terms(recipe, q, self._outputs.force, share)
                 if terms and recipe.kind == "heat" and log_volume is not None:  # the enthalpy's
                     terms[1:] = [term + ring.pressure_work(log_volume) for term in terms[1:]]
+                if len(terms) == 2 and log_volume is not None:
+                    # The volume moves before a draw is recorded, so that is not the value here.
+                    is_energy = recipe.kind == "potential"
+                    terms.append(share / beta if is_energy else recipe.build(action, q, None))
                 if terms:
                     size = 1 + (len(terms) - 1) * math.prod(recipe.shape)
                     self._places[name + suffix] = self._outputs.add(terms, size)

@@ -48,10 +48,11 @@ def test_bead_errors_at_constant_pressure_are_those_of_an_oscillator_and_an_idea
         )  # fmt: skip
         pimc.Observable("r2", q, stretch)
         pimc.TotalEnergy("E", q)
+        pimc.PotentialEnergy("U", q)
         pimc.Volume("V", q)
     idata, gap = sample(model, draws=10_000), 3 * (harmonic.exact(4.0, 8) - harmonic.exact(4.0))
-    for name in ("r2", "E"):
-        np.testing.assert_allclose(average(idata, name).bead_error, gap, rtol=0.2)
+    for name, share in (("r2", 1), ("E", 1), ("U", 0.5)):
+        np.testing.assert_allclose(average(idata, name).bead_error, share * gap, rtol=0.2)
     trace = Trace(idata)
     gaps = bead_error_series(trace, "V", trace.values("V"))
     assert abs(average(idata, "V").bead_error) < 4 * standard_error(gaps) < 0.03 * 100
