@@ -26,7 +26,6 @@ N_COLUMNS = 8
 # Entries of `plan`: sizes, and where each part of the output begins.
 N_GROUPS, N_WAVES, CROSS, N_AXES, N_OWN = range(5)
 SPREADS, COORDINATES, ANCHORS, BONDS, LENGTHS, OWN, END = range(5, 12)
-N_PLAN = 12
 
 
 @summing
