@@ -3,7 +3,6 @@
 from . import (
     conical_intersection,
     harmonic,
-    liquid_water,
     morse_oh,
     neon,
     paper_1d,
@@ -17,7 +16,6 @@ from . import (
 __all__ = [
     "conical_intersection",
     "harmonic",
-    "liquid_water",
     "morse_oh",
     "neon",
     "paper_1d",
