@@ -135,9 +135,9 @@ def test_the_examples_of_isotopes_and_bosons(small, capsys):
 
 @pytest.mark.long
 def test_neon_example(small, capsys):
-    """The published value is for 108 atoms, from which 32 differ by a few percent."""
-    mean, error = printed(output_of("liquid_neon", capsys, draws=200, n_cells=2), "K per atom")
-    assert abs(mean - 1.340) < 0.05 + 4 * error < 0.1
+    """At the published size, since chains of 32 atoms drift slowly between two values of K."""
+    mean, error = printed(output_of("liquid_neon", capsys), "K per atom")
+    assert abs(mean - 1.340) < 4 * np.hypot(error, 0.003) < 0.02
 
 
 @pytest.mark.long
