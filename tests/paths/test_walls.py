@@ -74,8 +74,8 @@ def test_a_box_written_by_hand_warns_by_name():
     box = lambda x: pt.switch(abs(x) < 1, 0, np.inf)  # noqa: E731
     idata = sample(energies(box, beta=1.0, n_beads=32), draws=10_000)
     assert any("'E' may be wrong" in text and "bounds=" in text for text in complaints(idata, "E"))
-    (text,) = complaints(idata, "x2")
-    assert "wall" in text and "check on beads" in text
+    divergences, text = complaints(idata, "x2")
+    assert "divergent" in divergences and "wall" in text and "check on beads" in text
     assert_matches(idata, "primitive", 1.0466, precision=0.1)
     assert idata.sample_stats["step_size"].min() > 0.05
 
