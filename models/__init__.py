@@ -3,6 +3,7 @@
 from . import (
     conical_intersection,
     harmonic,
+    liquid_water,
     morse_oh,
     neon,
     paper_1d,
@@ -16,6 +17,7 @@ from . import (
 __all__ = [
     "conical_intersection",
     "harmonic",
+    "liquid_water",
     "morse_oh",
     "neon",
     "paper_1d",

@@ -13,6 +13,17 @@ import pimc_sampler as pimc
 BOND_LENGTH = 1.78
 ANGLE = float(np.radians(107.4))
 MASSES = np.array([15.9994, 1.00794, 1.00794]) * constants.m_u / constants.m_e
+# Between molecules: Lennard-Jones on oxygen, and charges on a site near it and on each hydrogen.
+EPSILON, SIGMA = 2.95147e-4, 5.96946
+CHARGES = 0.5564 * np.array([-2.0, 1.0, 1.0])
+# From the atoms O, H, H to those sites.
+SITE_WEIGHTS = np.array([[0.73612, 0.13194, 0.13194], [0, 1, 0], [0, 0, 1]])
+SHAPE = BOND_LENGTH * np.array([[0, 0, 0], [1, 0, 0], [np.cos(ANGLE), np.sin(ANGLE), 0]])
+
+
+def lennard_jones(r: pt.TensorVariable) -> pt.TensorVariable:
+    sixth = (SIGMA**2 / r**2) ** 3
+    return 4 * EPSILON * sixth * (sixth - 1)
 
 
 def bond_length(x: pt.TensorVariable, hydrogen: int = 1) -> pt.TensorVariable:
@@ -33,7 +44,6 @@ def _stretch(r: pt.TensorVariable) -> pt.TensorVariable:
 
 def build(n_beads: int = 32, temperature: float = 300.0) -> pm.Model:
     """The ring "q", the energies "K" and "V", and the length "r" of one bond."""
-    start = BOND_LENGTH * np.array([[0, 0, 0], [1, 0, 0], [np.cos(ANGLE), np.sin(ANGLE), 0]])
     with pm.Model() as model:
         q = pimc.RingPolymer(
             "q",
@@ -43,7 +53,7 @@ def build(n_beads: int = 32, temperature: float = 300.0) -> pm.Model:
             units="atomic",
             mass=MASSES,
             bead_shape=(3, 3),
-            initval=start,
+            initval=SHAPE,
         )
         pimc.KineticEnergy("K", q)
         pimc.PotentialEnergy("V", q)

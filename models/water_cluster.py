@@ -8,30 +8,20 @@ import pimc_sampler as pimc
 
 from . import water
 
-_EPSILON, _SIGMA = 2.95147e-4, 5.96946
-_HYDROGEN_CHARGE, _OXYGEN_WEIGHT = 0.5564, 0.73612
 # Between neighbouring oxygens at the start.
 _SPACING = 5.3
-
-
-def _lennard_jones(r: pt.TensorVariable) -> pt.TensorVariable:
-    sixth = (_SIGMA**2 / r**2) ** 3
-    return 4 * _EPSILON * sixth * (sixth - 1)
 
 
 def potential(x: pt.TensorVariable) -> pt.TensorVariable:
     """The atoms are O, H, H, O, H, H, and so on. The negative charge sits on each bisector."""
     count = x.type.shape[0] // 3
     molecules = x.reshape((count, 3, 3))
-    weights = np.eye(3)
-    weights[0] = [_OXYGEN_WEIGHT, *[(1 - _OXYGEN_WEIGHT) / 2] * 2]
-    sites = pt.sum(weights[:, :, None] * molecules[:, None], axis=2)
+    sites = pt.sum(water.SITE_WEIGHTS[:, :, None] * molecules[:, None], axis=2)
     first, second = np.triu_indices(count, 1)
     gaps = sites[first][:, :, None] - sites[second][:, None]
-    charges = _HYDROGEN_CHARGE * np.array([-2.0, 1.0, 1.0])
-    coulomb = pt.sum(np.outer(charges, charges) / pt.sqrt(pt.sum(gaps**2, axis=-1)))
+    coulomb = pt.sum(np.outer(water.CHARGES, water.CHARGES) / pt.sqrt(pt.sum(gaps**2, axis=-1)))
     within = pt.vectorize(water.potential, "(a,b)->()")(molecules).sum()
-    return within + coulomb + pimc.pair_potential(_lennard_jones)(molecules[:, 0])
+    return within + coulomb + pimc.pair_potential(water.lennard_jones)(molecules[:, 0])
 
 
 def ring_of_molecules(n_molecules: int) -> np.ndarray:

@@ -3,7 +3,7 @@
 from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler.analysis.estimates import ThermalAverage
 from pimc_sampler.averages import heat_capacity, thermal_average
-from pimc_sampler.estimators.bulk import Pressure, RadialDistribution, Volume
+from pimc_sampler.estimators.bulk import Cell, Pressure, RadialDistribution, Stress, Volume
 from pimc_sampler.estimators.energies import KineticEnergy, PotentialEnergy, TotalEnergy
 from pimc_sampler.estimators.momentum import MomentumDistribution
 from pimc_sampler.estimators.observables import (
@@ -13,8 +13,11 @@ from pimc_sampler.estimators.observables import (
     RadiusOfGyration,
 )
 from pimc_sampler.exact.solver import exact_average
+from pimc_sampler.forces.boxes import periodic_cell
+from pimc_sampler.forces.ewald import ewald
 from pimc_sampler.forces.pairs import pair_potential
 from pimc_sampler.model.atoms import from_ase, to_ase
+from pimc_sampler.model.openmm_system import from_openmm
 from pimc_sampler.model.rings import MatsubaraPath, MultiLevelRingPolymer, RingPolymer
 from pimc_sampler.reporting.page import report
 from pimc_sampler.reporting.plots import (
@@ -45,14 +48,14 @@ from pimc_sampler.studies.extrapolate import extrapolate_beads
 from pimc_sampler.studies.isotopes import isotope_effect, quantum_free_energy
 
 __all__ = [
-    "AccuracyWarning", "CheckpointError", "ImaginaryTimeCorrelation", "KineticEnergy", "Langevin",
-    "MMLangevin", "MatsubaraPath", "MomentumDistribution", "MultiLevelRingPolymer",
+    "AccuracyWarning", "Cell", "CheckpointError", "ImaginaryTimeCorrelation", "KineticEnergy",
+    "Langevin", "MMLangevin", "MatsubaraPath", "MomentumDistribution", "MultiLevelRingPolymer",
     "NormalModeLangevin", "Observable", "OverdampedLangevin", "PLangevin", "PMMLangevin",
     "Populations", "PotentialEnergy", "Pressure", "RadialDistribution", "RadiusOfGyration",
-    "RingPolymer", "StagingLangevin", "SurfaceHopping", "ThermalAverage", "TotalEnergy",
-    "UnstableStepError", "Volume", "compare", "converge", "covariance_kernel", "exact_average",
-    "extrapolate_beads", "from_ase", "heat_capacity", "isotope_effect", "load_run",
-    "pair_potential", "plot_bead_density", "plot_comparison", "plot_diagnostics",
-    "plot_distributions", "plot_mode_ess", "plot_running_average", "quantum_free_energy", "report",
-    "run", "thermal_average", "to_ase",
+    "RingPolymer", "StagingLangevin", "Stress", "SurfaceHopping", "ThermalAverage", "TotalEnergy",
+    "UnstableStepError", "Volume", "compare", "converge", "covariance_kernel", "ewald",
+    "exact_average", "extrapolate_beads", "from_ase", "from_openmm", "heat_capacity",
+    "isotope_effect", "load_run", "pair_potential", "periodic_cell", "plot_bead_density",
+    "plot_comparison", "plot_diagnostics", "plot_distributions", "plot_mode_ess",
+    "plot_running_average", "quantum_free_energy", "report", "run", "thermal_average", "to_ase",
 ]  # fmt: skip

@@ -18,6 +18,7 @@ EXCHANGE_TERM = "_exchange_action"
 SIGN = "_sign"
 LEVELS = "_levels"
 LOG_VOLUME = "_log_volume"
+CELL_SHAPE = "_cell_shape"
 
 # Suffixes of an estimator's name.
 UNIT_DATA = "_si_unit"

@@ -35,6 +35,11 @@ class UnitSystem:
         return constants.k / self.energy.si
 
     @property
+    def coulomb(self) -> float:
+        """The energy of two elementary charges at unit distance."""
+        return constants.e**2 / (4 * np.pi * constants.epsilon_0 * self.energy.si * self.length.si)
+
+    @property
     def hbar(self) -> float:
         return constants.hbar / (self.length.si * (self.mass.si * self.energy.si) ** 0.5)
 
@@ -49,6 +54,12 @@ UNIT_SYSTEMS = {
     ),
     "ase": UnitSystem(
         "ase", Unit("eV", constants.eV), Unit("Å", constants.angstrom), Unit("amu", constants.m_u)
+    ),
+    "openmm": UnitSystem(
+        "openmm",
+        Unit("kJ/mol", constants.kilo / constants.N_A),
+        Unit("nm", constants.nano),
+        Unit("amu", constants.m_u),
     ),
 }
 

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pimc_sampler.forces import Forces
 from pimc_sampler.ops.bead_functions import BeadFunction, BeadGraph
 from pimc_sampler.ops.correlation import Autocorrelation
+from pimc_sampler.ops.tracing import Tracing
 from pimc_sampler.paths import Path
 from pimc_sampler.periodic import PeriodicCell
 
@@ -87,7 +88,7 @@ class Action:
 
     def operator(self, f: BeadFunction, near: np.ndarray) -> BeadGraph:
         """A user's operator, checked at points around the bead `near`."""
-        operator = BeadGraph("f", f, self.path.point_shape)
+        operator = BeadGraph("f", f, self.path.point_shape, tracing=Tracing(self.path.cell))
         self.path.require_symmetric(operator, near)
         return operator
 

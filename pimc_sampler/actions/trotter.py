@@ -28,7 +28,7 @@ class Trotter(Action):
         operator is measured. For an energy, δ and B are the derivatives of U and of the action.
         """
         springs, cell = self.path.springs, self.path.cell
-        force = cell.carry_back(force) if cell else force
+        force = cell.true_forces(force) if cell else force
         reach = springs.beta_n * springs.hbar**2 / (12 * springs.mass)
         by_coordinate = pt.sum(force**2, axis=0) * reach / 2
         total, stretch = by_coordinate.sum(), self.path.spring_action(beads).sum(axis=0)

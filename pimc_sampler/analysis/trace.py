@@ -129,7 +129,7 @@ class Trace:
     @property
     def estimators(self) -> list[str]:
         """The variables that a user asked for, as opposed to rings and their bookkeeping."""
-        suffixes = ("", _names.SIGN, _names.LEVELS, _names.LOG_VOLUME)
+        suffixes = ("", _names.SIGN, _names.LEVELS, _names.LOG_VOLUME, _names.CELL_SHAPE)
         hidden = {ring + suffix for ring in self.ring_names for suffix in suffixes}
         hidden |= {f"{name}{_names.HEAT_TERMS}" for name in self.posterior}
         hidden |= {str(name) for name in self.posterior if _names.AUXILIARY in str(name)}

@@ -35,7 +35,7 @@ def Volume(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
     A `pm.Deterministic`, which is constant unless the ring has a `pressure`.
     """
     volume = _volume(q)
-    variable = record(name, q, volume, "volume" if len(_cell(q).start) == 3 else None)
+    variable = record(name, q, volume, _in_three_dimensions(q, "volume"))
     if ring_of(q).pressure is None:
         return variable
     return with_recipe(variable, Recipe(q.name, "operator", lambda *_: volume))
@@ -53,13 +53,67 @@ def Pressure(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
     -------
     A `pm.Deterministic`, in energy per volume.
     """
-    ring, n_axes, factor = ring_of(q), len(_cell(q).start), unit_factor(())
+    return record_checked(name, q, _pressure(q), True, _in_three_dimensions(q, "pressure"))
+
+
+def Stress(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
+    """Record the stress tensor, by the centroid virial. A calculator must give the stress.
+
+    Its sign is ASE's: tension is positive, and a pressure p gives -p on the diagonal.
+
+    Parameters
+    ----------
+    name, q
+        The estimator's name, and its ring.
+
+    Returns
+    -------
+    A symmetric 3 × 3 `pm.Deterministic`, in energy per volume.
+    """
+    value = -_pressure(q) * np.eye(len(_cell(q).start)) + shear_stress(q)
+    return record_checked(name, q, value, True, _in_three_dimensions(q, "pressure"))
+
+
+def Cell(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
+    """Record the periodic cell.
+
+    Parameters
+    ----------
+    name, q
+        The estimator's name, and its ring.
+
+    Returns
+    -------
+    A 3 × 3 `pm.Deterministic` whose rows are the edges. It is constant without a `pressure`.
+    """
+    edges, shape = pt.as_tensor(_cell(q).edges).copy(), _cell(q).start.shape
+    variable = record(name, q, edges, "length")
+    if ring_of(q).pressure is None:
+        return variable
+    return with_recipe(variable, Recipe(q.name, "operator", lambda *_: edges, shape))
+
+
+def _pressure(q: pt.TensorVariable) -> pt.TensorVariable:
+    ring, cell, factor = ring_of(q), _cell(q), unit_factor(())
     require_compatible(q.name, *ring.traits, "Pressure")
-    ring.forces.prepare_for_pressure()
-    action = ring.action.in_cell(_cell(q).dilated(factor), impulses=True)
-    virial = slope_in(action.potential_share(q, levels_of(q)), factor) / n_axes
-    value = (ring.springs.bead_shape[0] - virial) / (np.float64(ring.springs.beta) * _volume(q))
-    return record_checked(name, q, value, True, "pressure" if n_axes == 3 else None)
+    ring.forces.prepare_for_pressure(PeriodicCell(cell.start), ring.first_bead)
+    action = ring.action.in_cell(cell.dilated(factor), impulses=True)
+    virial = slope_in(action.potential_share(q, levels_of(q)), factor) / len(cell.start)
+    return (ring.springs.bead_shape[0] - virial) / (np.float64(ring.springs.beta) * _volume(q))
+
+
+def shear_stress(q: pt.TensorVariable) -> pt.TensorVariable:
+    """The stress less its isotropic part."""
+    ring, unit = ring_of(q), np.eye(len(_cell(q).start))
+    factor = unit_factor(unit.shape)
+    action = ring.action.in_cell(_cell(q).strained(factor - 1), impulses=True)
+    virial = slope_in(action.potential_share(q, levels_of(q)), factor)
+    virial = (virial + virial.T) / 2 - pt.sum(virial * unit) * unit / len(unit)
+    return virial / (np.float64(ring.springs.beta) * _volume(q))
+
+
+def _in_three_dimensions(q: pt.TensorVariable, dimension: str) -> str | None:
+    return dimension if len(_cell(q).start) == 3 else None
 
 
 def RadialDistribution(

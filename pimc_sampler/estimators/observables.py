@@ -32,7 +32,7 @@ def Observable(name: str, q: pt.TensorVariable, f: BeadFunction) -> pt.TensorVar
     A `pm.Deterministic`: the mean of `f` over the beads.
     """
     ring = ring_of(q)
-    operator = ring.action.operator(f, ring.first_bead)
+    operator = action_of(q).operator(f, ring.first_bead)
 
     def build(action: Action, beads: Any, levels: Any) -> pt.TensorVariable:
         return action.estimates(operator, beads, levels).mean(axis=0)
@@ -88,7 +88,7 @@ def ImaginaryTimeCorrelation(name: str, q: pt.TensorVariable, f: BeadFunction) -
     A `pm.Deterministic`, with a row for each τ.
     """
     ring, model = ring_of(q), pm.modelcontext(None)
-    operator = ring.action.operator(f, ring.first_bead)
+    operator = action_of(q).operator(f, ring.first_bead)
     if operator.shape:
         require_compatible(q.name, *ring.traits, "correlation of a matrix")
 

@@ -9,6 +9,7 @@ from pimc_sampler.features.base import Feature, Finding, Series, Severity
 from pimc_sampler.features.bead_count import BeadCount
 from pimc_sampler.features.bead_error import BeadError
 from pimc_sampler.features.calculators import Calculators
+from pimc_sampler.features.cell_shape import CellShape
 from pimc_sampler.features.control_variates import ControlVariates
 from pimc_sampler.features.control_variates.mismatch import ForceMismatch
 from pimc_sampler.features.control_variates.trajectory_means import TrajectoryMeans
@@ -35,7 +36,7 @@ FEATURES: list[type[Feature]] = [
     Signs, TimeStep, Calculators, WarmupSample, Discontinuities, ControlVariates, Wells,
     WindingPaths, GlobalMoves, ReplicaExchange, Exchange, ForceMismatch, TrajectoryMeans,
     ThinFeatures, BeadCount, BeadError, RareRegions, RareEvents, Mixing, Momenta, Floor,
-    Dissociation,
+    Dissociation, CellShape,
 ]  # fmt: skip
 
 

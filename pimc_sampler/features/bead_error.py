@@ -154,7 +154,7 @@ def _share(model: pm.Model, q: pt.TensorVariable, rest_logp: Any) -> pt.TensorVa
     ring = ring_of(q)
     if (log_volume := log_volume_of(q)) is not None:
         rest_logp = rest_logp - ring.volume_logp(log_volume)
-    n_own = 2 + (log_volume is not None)
+    n_own = 2 + (log_volume is not None) + bool(ring.n_shape_numbers)
     if len(model.basic_RVs) + len(model.potentials) == n_own or ring.forces.costly:
         return -rest_logp  # other terms are independent of this ring, and add only noise
     return -variable_beside(model, q, _names.POTENTIAL_TERM)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial import Polynomial
+from scipy import constants
 
 from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler.analysis.trace import Trace
@@ -79,7 +80,8 @@ def _warn_of_forces(name: str, ring: Ring) -> tuple[float, float]:
     start = path.positions(ring.first_bead[None])[0]
     if (potential := ring.forces.potential) not in _measured:
         free = path.frame.free if path.frame else slice(None)
-        _measured[potential] = _consistency(ring.forces.calculate, start, free)
+        length = constants.angstrom / (ring.units.length.si if ring.units else constants.angstrom)
+        _measured[potential] = _consistency(ring.forces.calculate, start, free, length)
     mismatch, noise = _measured[potential]
     texts = []
     if mismatch:
@@ -90,8 +92,8 @@ def _warn_of_forces(name: str, ring: Ring) -> tuple[float, float]:
         )
     if noise * springs.beta > _LARGEST_NOISE * np.sqrt(springs.n_beads):
         texts.append(
-            f"The energies of the calculator for {name!r} have a noise of about {noise:.1g} eV, "
-            f"or {noise * springs.beta:.1g} kT, so chains will stick and averages may be off. "
+            f"The energies of the calculator for {name!r} have a noise of about "
+            f"{noise * springs.beta:.1g} kT, so chains will stick and averages may be off. "
             "Tighten its convergence, or use double precision."
         )
     for text in texts:
@@ -100,8 +102,9 @@ def _warn_of_forces(name: str, ring: Ring) -> tuple[float, float]:
 
 
 def _consistency(
-    calculate: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], start: np.ndarray, free: Any
-) -> tuple[float, float]:
+    calculate: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], start: np.ndarray, free: Any,
+    angstrom: float,
+) -> tuple[float, float]:  # fmt: skip
     """The share of a change in energy that the forces miss, and the noise of an energy.
 
     Both are measured along a line, in a random direction of the atoms that are `free`. The energy
@@ -111,6 +114,7 @@ def _consistency(
     direction = np.zeros(start.shape)
     direction[free] = np.random.default_rng(0).standard_normal(direction[free].shape)
     direction *= min(0.7 / np.sqrt(np.mean(direction[free] ** 2)), 1.2 / abs(direction).max())
+    direction *= angstrom
     energies, forces = calculate(start + _PLACES[:, None, None] * direction)
     if not (np.isfinite(energies).all() and np.isfinite(forces).all()):
         return 0.0, 0.0

@@ -13,6 +13,7 @@ from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.dynamics.chain import Chain
 from pimc_sampler.dynamics.saved import State
 from pimc_sampler.features.base import Feature, Finding, Setup, Severity
+from pimc_sampler.features.cell_shape import nears_its_limit
 from pimc_sampler.features.draws import Block, Draw
 
 _APART = _names.AUXILIARY + "came_apart"
@@ -133,6 +134,8 @@ def runaway_boxes(trace: Trace) -> dict[str, float]:
     for name in (x for x in trace.ring_names if x + _names.LOG_VOLUME in trace.posterior):
         pressure, start = (trace.constant(name + x) for x in (_names.PRESSURE_DATA, _names.BOX))
         largest = trace.values(name + _names.LOG_VOLUME).max()
-        if start is not None and pressure <= 0 and largest > np.log(_RUNAWAY * start):
+        has_grown = start is not None and largest > np.log(_RUNAWAY * start)
+        # A cell whose shape is free tears along one axis, until the limit on its shape holds it.
+        if (pressure <= 0 and has_grown) or (pressure < 0 and nears_its_limit(trace, name)):
             found[name] = float(pressure)
     return found

@@ -1,9 +1,6 @@
 """What every source of forces answers."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,33 +11,6 @@ from pimc_sampler.periodic import PeriodicCell
 
 # These mark energies that no graph describes, and the cutoff of a pair potential.
 OPAQUE, CUTOFF = "opaque", "cutoff"
-
-
-@dataclass
-class Tracing:
-    """A user's function stands between a ring and its pair sums, and passes on only positions."""
-
-    # None if it is as at the start.
-    cell: PeriodicCell | None = None
-    # Whether slopes are to include the push of the pairs that cross a cutoff.
-    impulses: bool = False
-    # Each pair sum with a box adds its own.
-    cells: list[PeriodicCell] = field(default_factory=list)
-
-    @contextmanager
-    def active(self) -> Iterator[None]:
-        token = _current.set(self)
-        try:
-            yield
-        finally:
-            _current.reset(token)
-
-
-_current: ContextVar[Tracing | None] = ContextVar("tracing", default=None)
-
-
-def current_tracing() -> Tracing:
-    return _current.get() or Tracing()
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,8 +56,15 @@ class Forces:
         """The one periodic cell that it knows all about, if there is such."""
         return None
 
-    def prepare_for_pressure(self) -> None:
-        """Make ready for a slope in the cell, or raise if that would be wrong."""
+    def among_particles(self, values: np.ndarray) -> np.ndarray:
+        """Those of the atoms, if `values` also has entries for sites that have no mass."""
+        return values
+
+    def require_units(self, units: str | None) -> None:
+        """Raise if it has assumed other units than these, which are the ring's."""
+
+    def prepare_for_pressure(self, cell: PeriodicCell, near: np.ndarray) -> None:
+        """Make ready for a slope in the cell, or raise if that is wrong around the bead `near`."""
 
     def cheap_gradient(self, gradient: pt.TensorVariable) -> pt.TensorVariable:
         """A cheaper graph that may drive exact trajectories in place of this one."""

@@ -1,5 +1,6 @@
-"""An ASE calculator as a PyTensor Op with a gradient."""
+"""Another code's energies as a PyTensor Op with a gradient."""
 
+import contextlib
 import uuid
 import warnings
 import weakref
@@ -16,13 +17,14 @@ from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_fun
 
 from pimc_sampler._pymc_compat import DifferentiableOp
 from pimc_sampler.forces.base import OPAQUE, Forces
-from pimc_sampler.forces.engines import Engine, NoStress, Results
+from pimc_sampler.forces.outside_code import NoStress, NotConverged, OutsideCode, Results
 from pimc_sampler.ops.continuity import mark_discontinuity
 from pimc_sampler.periodic import PeriodicCell
 
 # Results are kept for this many rings, which outlasts the trajectories of one draw.
 _REMEMBERED = 256
-# Graphs round a deformed cell's positions in different ways, so those are put on this grid, in Å.
+# Graphs round a deformed cell's positions in different ways, so those are put on this grid, in Å
+# or nm.
 _GRID = 2.0**-33
 _UNCHANGED = np.eye(3)
 _originals: "weakref.WeakValueDictionary[str, CalculatorPotential]" = weakref.WeakValueDictionary()
@@ -35,11 +37,10 @@ class CalculatorPotential:
     """
 
     def __init__(
-        self, atoms: Any, engine: Engine, surrogate: "CalculatorPotential | None" = None,
+        self, code: OutsideCode, surrogate: "CalculatorPotential | None" = None,
         fallback: float = np.nan,
     ) -> None:  # fmt: skip
-        self.atoms, self.surrogate = atoms, surrogate
-        self._engine, self._fallback = engine, fallback
+        self.code, self.surrogate, self._fallback = code, surrogate, fallback
         self.with_stress, self.n_failures, self.last_failure = False, 0, ""
         self._results: OrderedDict[bytes, Results] = OrderedDict()
         self._token = uuid.uuid4().hex
@@ -58,26 +59,36 @@ class CalculatorPotential:
             self._results.popitem(last=False)
 
     def calculate(self, points: np.ndarray, deformation: np.ndarray = _UNCHANGED) -> Results:
-        from ase.calculators.calculator import CalculationFailed
-
         if np.isfinite(points).all() and np.isfinite(deformation).all() and deformation.any():
-            atoms = self.atoms.copy()
-            atoms.cell = atoms.cell.array @ deformation
             try:
-                result = self._engine.calculate(atoms, points, self.with_stress)
+                result = self.code.calculate(points, deformation, self.with_stress)
                 if np.isfinite(result.energies).all() and np.isfinite(result.forces).all():
                     return result
                 self.last_failure = "its results are not finite"
-            except CalculationFailed as error:
-                self.last_failure = f"{type(error).__name__}: {error}"
+            except NotConverged as error:
+                self.last_failure = str(error)
             self.n_failures += 1
         return Results.filled(points.shape, self._fallback)
 
-    def ask_for_stress(self) -> None:
-        if not self.with_stress:
+    def virials(self, points: np.ndarray, deformation: np.ndarray, with_shear: bool) -> np.ndarray:
+        """Without `with_shear`, only their traces need be right."""
+        _, forces, virials = self.evaluate(points, deformation)
+        if self.with_stress or not np.isfinite(forces).all():
+            return virials
+        try:
+            if self.code.may_give_stress:
+                with contextlib.suppress(NoStress):
+                    return self.code.calculate(points, deformation, True).virials
+            return self.code.virials_by_differences(points, deformation, forces, with_shear)
+        except NotConverged:
+            return np.full(virials.shape, np.nan)
+
+    def ask_for_stress(self, positions: np.ndarray) -> None:
+        """From now on with every calculation, unless it comes from differences."""
+        if self.code.may_give_stress and not self.with_stress:
             self.with_stress = True
             try:
-                self.calculate(self.atoms.positions[None])
+                self.calculate(positions[None])
             except NoStress:
                 self.with_stress = False
                 raise
@@ -106,28 +117,32 @@ class CalculatorForces(Forces):
 
     def energies(self, points: pt.TensorVariable) -> pt.TensorVariable:
         deformation = pt.as_tensor(self.cell.deformation if self.cell else _UNCHANGED)
-        return mark_discontinuity(CalculatorOp(self.potential)(points, deformation)[0], OPAQUE)
+        op = CalculatorOp(self.potential, bool(self.cell and self.cell.shape is not None))
+        return mark_discontinuity(op(points, deformation)[0], OPAQUE)
 
     def find_cell(self) -> PeriodicCell | None:
-        atoms = self.potential.atoms
-        if not (atoms.pbc.all() and atoms.cell.rank == 3):
-            return None
-        return PeriodicCell(atoms.cell.array.copy(), tuple(atoms.get_chemical_symbols()))
+        return self.potential.code.cell
 
-    def prepare_for_pressure(self) -> None:
+    def among_particles(self, values: np.ndarray) -> np.ndarray:
+        atoms, count = self.potential.code.atoms_among or (None, -1)
+        return values[atoms] if values.shape[:1] == (count,) else values
+
+    def prepare_for_pressure(self, cell: PeriodicCell, near: np.ndarray) -> None:
         try:
-            self.potential.ask_for_stress()
+            self.potential.ask_for_stress(near)
         except NoStress:
             raise ValueError(
-                "Pressure needs the stress, which this ring's calculator does not give. Use one "
-                "that does, or let batch return (energies, forces, stresses)."
+                "Pressure or Stress needs the stress, which this ring's calculator does not give. "
+                "Use one that does, or let batch return (energies, forces, stresses)."
             ) from None
 
     def cheap_gradient(self, gradient: pt.TensorVariable) -> pt.TensorVariable:
         if self.potential.surrogate is None:
             return gradient
-        own, cheap = CalculatorOp(self.potential), CalculatorOp(self.potential.surrogate)
-        nodes = [node for node in toposort([gradient]) if node.op == own]
+        cheap, calls = CalculatorOp(self.potential.surrogate), toposort([gradient])
+        nodes = [
+            x for x in calls if type(x.op) is CalculatorOp and x.op.potential is self.potential
+        ]
         pairs = [zip(node.outputs, cheap(*node.inputs), strict=True) for node in nodes]
         return graph_replace(gradient, {x: y for pair in pairs for x, y in pair}, strict=False)
 
@@ -163,33 +178,44 @@ def _unload(statistic: float, token: str, key: bytes, result: Any) -> float:
 
 
 class CalculatorOp(DifferentiableOp):
-    """points, a cell's deformation -> energies, forces, and the energies' slopes in the latter."""
+    """points, a cell's deformation -> energies, forces. `shears` is whether its shape can vary."""
 
-    __props__ = ("potential",)
+    __props__ = ("potential", "shears")
 
-    def __init__(self, potential: CalculatorPotential) -> None:
-        self.potential = potential
+    def __init__(self, potential: CalculatorPotential, shears: bool = False) -> None:
+        self.potential, self.shears = potential, shears
 
     def make_node(self, points: pt.TensorVariable, deformation: pt.TensorVariable) -> Apply:
         energies = pt.tensor(dtype="float64", shape=points.type.shape[:1])
+        return Apply(self, [points, deformation], [energies, points.type()])
+
+    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
+        energies, forces, _ = self.potential.evaluate(*inputs)
+        outputs[0][0], outputs[1][0] = energies.copy(), forces.copy()
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[pt.TensorVariable]:
+        if not isinstance(cotangents[1].type, DisconnectedType):
+            return [grad_not_implemented(self, i, inputs[i], "It has no Hessian.") for i in (0, 1)]
+        weights, by_cell = cotangents[0][:, None, None], _CellSlopes(self.potential, self.shears)
+        return [-weights * outputs[1], pt.sum(weights * by_cell(*inputs), axis=0)]
+
+
+class _CellSlopes(CalculatorOp):
+    """The energies' slopes in the deformation. They may take calculations of their own."""
+
+    def make_node(self, points: pt.TensorVariable, deformation: pt.TensorVariable) -> Apply:
         slopes = pt.tensor(dtype="float64", shape=(points.type.shape[0], 3, 3))
-        return Apply(self, [points, deformation], [energies, points.type(), slopes])
+        return Apply(self, [points, deformation], [slopes])
 
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
         points, deformation = inputs
-        energies, forces, virials = self.potential.evaluate(points, deformation)
-        outputs[0][0], outputs[1][0] = energies.copy(), forces.copy()
-        outputs[2][0] = virials + points.mT @ forces
-        if np.isfinite(virials).all() and self.potential.with_stress:
-            outputs[2][0] = np.linalg.solve(deformation.T, outputs[2][0])
+        slopes = self.potential.virials(points, deformation, self.shears)
+        slopes = slopes + points.mT @ self.potential.evaluate(points, deformation).forces
+        is_sound = np.isfinite(slopes).all()
+        outputs[0][0] = np.linalg.solve(deformation.T, slopes) if is_sound else slopes
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[pt.TensorVariable]:
-        if not all(isinstance(x.type, DisconnectedType) for x in cotangents[1:]):
-            return [grad_not_implemented(self, i, inputs[i], "It has no Hessian.") for i in (0, 1)]
-        by_cell = grad_not_implemented(self, 1, inputs[1], "The stress was not asked for.")
-        if self.potential.with_stress:
-            by_cell = pt.sum(cotangents[0][:, None, None] * outputs[2], axis=0)
-        return [-cotangents[0][:, None, None] * outputs[1], by_cell]
+        return [grad_not_implemented(self, i, inputs[i], "It has no Hessian.") for i in (0, 1)]
 
 
 @numba_funcify.register(CalculatorOp)

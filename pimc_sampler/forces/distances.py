@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 
 from pimc_sampler._memory import require_bytes
 from pimc_sampler.ops.bead_functions import wrap
-from pimc_sampler.ops.pairs import Between, pairs_within, squared_distances
+from pimc_sampler.ops.pairs import Revised, pairs_within, squared_distances
 from pimc_sampler.periodic import PeriodicCell
 
 # For a short ring.
@@ -15,40 +15,53 @@ _BYTES_A_PAIR = 200
 
 
 def squares_by_kind(
-    points: pt.TensorVariable, cell: PeriodicCell | None, reach: Any, kinds: list[Any]
-) -> list[pt.TensorVariable]:
+    points: pt.TensorVariable, cell: PeriodicCell | None, reach: Any, kinds: list[Any],
+    molecules: np.ndarray | None = None,
+) -> list[pt.TensorVariable]:  # fmt: skip
     """For each kind, an array of shape (beads, pairs) that holds at least those within `reach`.
 
     A kind is None for all pairs, or two rows that mark its groups of atoms. A `reach` of None takes
-    every pair by its nearest image.
+    every pair by its nearest image. Atoms with one number in `molecules` are no pair.
     """
-    if cell is not None and cell.scale is not None:
-        reach = None if reach is None else cell.to_start(reach)
-        squares = squares_by_kind(cell.to_start(points), PeriodicCell(cell.start), reach, kinds)
+    if cell is not None and cell.scale is not None and cell.shape is None:
+        points, reach = cell.to_start(points), None if reach is None else reach / cell.scale
+        squares = squares_by_kind(points, PeriodicCell(cell.start), reach, kinds, molecules)
         return [cell.scale**2 * x for x in squares]
-    edges = None if cell is None else cell.start
     n_atoms = points.type.shape[1]
     if reach is None or points.type.shape[-1] != 3:
         what = f"A sum over all pairs of {n_atoms} atoms"
         require_bytes(_BYTES_A_PAIR * n_atoms**2 / 2, what, "Give a cutoff, in three dimensions.")
     if points.type.shape[-1] != 3 or (reach is None and cell is not None):
-        return [_by_nearest_image(points, edges, members) for members in kinds]
+        return [_by_nearest_image(points, cell, members, molecules) for members in kinds]
+    edges = None if cell is None else cell.edges
     pairs = pairs_within(points, edges, np.inf if reach is None else reach)
-    return [
-        squared_distances(points, pairs if members is None else Between()(pairs, members))
-        for members in kinds
-    ]
+    if molecules is not None:
+        pairs = Revised("apart")(pairs, molecules)
+    if cell is None or cell.shape is None:
+        edges = None
+    else:
+        pairs = Revised("counted_in_edges")(pairs, cell.inverse_edges)
+    lists = [pairs if members is None else Revised("between")(pairs, members) for members in kinds]
+    return [squared_distances(points, x, edges) for x in lists]
 
 
-def _by_nearest_image(points: pt.TensorVariable, cell: np.ndarray | None, members: Any) -> Any:
+def _by_nearest_image(
+    points: pt.TensorVariable, cell: PeriodicCell | None, members: Any, molecules: np.ndarray | None
+) -> Any:
     n_beads, n_atoms, n_axes = points.type.shape
     chosen = np.ones((n_atoms, n_atoms)) if members is None else np.outer(*members)
+    if molecules is not None:
+        chosen = chosen * (molecules[:, None] != molecules)
     first, second = np.nonzero(np.triu(chosen + chosen.T, 1))
+    points, gaps = points if cell is None else cell.to_start(points), []
     # One axis at a time, so that the compiled loops run over pairs and vectorise.
-    total: Any = 0.0
     for axis in range(n_axes):
         x = points[0, :, axis] if n_beads == 1 else points[:, :, axis].T
-        total += wrap(x[first] - x[second], None if cell is None else cell[axis, axis]) ** 2
+        gaps.append(wrap(x[first] - x[second], None if cell is None else cell.start[axis, axis]))
+    if cell is not None and cell.shape is not None:
+        matrix, axes = cell.deformation, range(n_axes)
+        gaps = [sum(gaps[k] * matrix[k, axis] for k in axes) for axis in axes]
+    total: Any = sum(gap**2 for gap in gaps)
     return total[None] if n_beads == 1 else total.T
 
 

@@ -4,36 +4,40 @@ import os
 import threading
 import uuid
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import cloudpickle
 import numpy as np
 
 from pimc_sampler._checks import as_executor, show
+from pimc_sampler.forces.outside_code import NoStress, NotConverged, OutsideCode, Results
+from pimc_sampler.periodic import PeriodicCell
 
 # Where each entry of a symmetric tensor is among Voigt's six.
 _VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])
-
-
-class Results(NamedTuple):
-    energies: np.ndarray
-    forces: np.ndarray
-    # The stress tensor times the volume. NaN unless the stress was asked for.
-    virials: np.ndarray
-
-    @classmethod
-    def filled(cls, shape: tuple[int, ...], value: float) -> "Results":
-        return cls(*(np.full(x, value) for x in (shape[:1], shape, (shape[0], 3, 3))))
-
-
-class NoStress(Exception):
-    """The stress was asked for, and the calculator has none."""
 
 
 class Engine:
     def calculate(self, atoms: Any, rings: np.ndarray, with_stress: bool) -> Results:
         """For `atoms` at each of the positions in `rings`. It may change `atoms`."""
         raise NotImplementedError
+
+
+class AseCode(OutsideCode):
+    def __init__(self, atoms: Any, engine: Engine) -> None:
+        self._atoms, self._engine, self.cell = atoms, engine, None
+        if atoms.pbc.all() and atoms.cell.rank == 3:
+            self.cell = PeriodicCell(atoms.cell.array.copy(), tuple(atoms.get_chemical_symbols()))
+
+    def calculate(self, points: np.ndarray, deformation: np.ndarray, with_stress: bool) -> Results:
+        from ase.calculators.calculator import CalculationFailed
+
+        atoms = self._atoms.copy()
+        atoms.cell = atoms.cell.array @ deformation
+        try:
+            return self._engine.calculate(atoms, points, with_stress)
+        except CalculationFailed as error:
+            raise NotConverged(f"{type(error).__name__}: {error}") from error
 
 
 class OneByOne(Engine):

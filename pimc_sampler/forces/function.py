@@ -3,10 +3,12 @@
 import numpy as np
 import pytensor.tensor as pt
 
-from pimc_sampler.forces.base import CUTOFF, Forces, Tracing
+from pimc_sampler.forces.base import CUTOFF, Forces
+from pimc_sampler.forces.own_terms import has_box_built_in, jumps_nearby
 from pimc_sampler.ops.bead_functions import BeadGraph
 from pimc_sampler.ops.continuity import is_continuous
 from pimc_sampler.ops.point_functions import PointFunction, is_random
+from pimc_sampler.ops.tracing import Tracing, is_same_cell
 from pimc_sampler.periodic import PeriodicCell
 
 
@@ -15,20 +17,37 @@ class FunctionForces(Forces):
 
     def graph(self, tracing: Tracing | None = None) -> BeadGraph:
         # Made afresh, since after a model transform the function must see the new model.
-        with (tracing or Tracing(self.cell, self.impulses)).active():
-            return BeadGraph("potential", self.potential, self.bead_shape)
+        tracing = tracing or Tracing(self.cell, self.impulses)
+        return BeadGraph("potential", self.potential, self.bead_shape, tracing=tracing)
 
     def find_cell(self) -> PeriodicCell | None:
         self.graph(tracing := Tracing())
         cells = sorted(tracing.cells, key=lambda x: len(x.species or ()) != self.bead_shape[0])
-        alike = all(np.array_equal(cell.start, cells[0].start) for cell in cells)
+        alike = all(is_same_cell(cell, cells[0]) for cell in cells)
         return cells[0] if cells and alike else None
 
-    def prepare_for_pressure(self) -> None:
-        if not self.is_smooth():
+    def require_units(self, units: str | None) -> None:
+        self.graph(tracing := Tracing(without_sums=True))
+        for other in tracing.units - {None, units} if units else ():
             raise ValueError(
-                "The potential may jump, or wrap coordinates by hand, which a change of volume "
-                "cannot follow. Leave the box and the cutoff to pair_potential(box=, cutoff=)."
+                f"The ring has {units=}, but ewald has units={other!r}. Give both the same."
+            )
+
+    def prepare_for_pressure(self, cell: PeriodicCell, near: np.ndarray) -> None:
+        if has_box_built_in(self.graph, cell, near):
+            raise ValueError(
+                "The potential has a term with the box built in, such as a wave vector 2π/L or an "
+                "image at L. It would not follow the cell, so the pressure would be wrong. Take "
+                "the edges from periodic_cell(box)."
+            )
+        own = self.graph(tracing := Tracing(without_sums=True))
+        # A term that takes its own nearest images is rounded, and need not jump for that.
+        if not self.is_smooth() and (
+            not tracing.has_own_terms or tracing.has_rough_sum or jumps_nearby(own, cell, near)
+        ):
+            raise ValueError(
+                "The potential may jump, where its slope misses part of the pressure. Leave a "
+                "cutoff to pair_potential(cutoff=), or take the term to zero at its cutoff."
             )
 
     def energies(self, points: pt.TensorVariable) -> pt.TensorVariable:

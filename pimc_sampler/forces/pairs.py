@@ -13,10 +13,12 @@ from pytensor.gradient import disconnected_grad
 
 from pimc_sampler import _checks
 from pimc_sampler._checks import show
-from pimc_sampler.forces.base import CUTOFF, current_tracing
+from pimc_sampler.forces.base import CUTOFF
+from pimc_sampler.forces.boxes import cell_of, edges_of, labels_of, molecule_numbers
 from pimc_sampler.forces.distances import squares_by_kind
 from pimc_sampler.ops.bead_functions import BeadFunction, BeadGraph
 from pimc_sampler.ops.continuity import is_continuous, mark_discontinuity
+from pimc_sampler.ops.tracing import current_tracing
 from pimc_sampler.periodic import PeriodicCell
 
 # The density of pairs at the cutoff is measured within this share of it.
@@ -31,6 +33,7 @@ def pair_potential(
     cutoff: float | None = None,
     species: Sequence[Any] | None = None,
     tail: bool = False,
+    molecules: Sequence[Any] | None = None,
 ) -> BeadFunction:
     """The sum of a function of distance over all pairs of atoms.
 
@@ -47,6 +50,8 @@ def pair_potential(
         A label for each atom.
     tail
         Adds a uniform fluid's share beyond the cutoff, to the energy and to the pressure.
+    molecules
+        A label for each atom. Two atoms with one label do not interact.
 
     Returns
     -------
@@ -55,26 +60,19 @@ def pair_potential(
     _checks.one_of("tail", tail, (False, True))
     reach = None if cutoff is None else _checks.positive("cutoff", cutoff)
     edges = None if box is None else _edges(box, reach)
-    labels = None if species is None else _labels(species)
+    labels = None if species is None else labels_of("species", species, '["O", "H", "H"]')
     terms = _terms(pair_energy, labels)
     if tail and (edges is None or reach is None):
         raise ValueError(
             f"tail=True needs a box and a cutoff, but {box=} and {cutoff=}. Give both."
         )
-    return _PairSum(terms, edges, reach, labels, bool(tail))
+    return _PairSum(terms, edges, reach, labels, bool(tail), molecule_numbers(molecules))
 
 
 def _edges(box: ArrayLike, cutoff: float | None) -> np.ndarray:
-    edges = _checks.real_array("box", box)
-    if edges.ndim == 2 and np.array_equal(edges, np.diag(np.diag(edges))):
-        edges = np.diag(edges)
+    edges = edges_of(box)
     if edges.ndim < 2:
-        radius = _checks.positive_array("box", edges).min() / 2
-    elif (
-        edges.shape != (3, 3)
-        or not 1e-9 * abs(edges).max() ** 3 < PeriodicCell(edges).start_volume < np.inf
-    ):
-        raise ValueError(f"box={show(edges)} is no cell. Give three independent edges, as rows.")
+        radius = edges.min() / 2
     elif cutoff is None:
         raise ValueError(f"box={show(edges)} is triclinic, and cutoff=None. Give a cutoff.")
     else:
@@ -85,12 +83,6 @@ def _edges(box: ArrayLike, cutoff: float | None) -> np.ndarray:
             f"Use a cutoff of at most {radius:g}, or a larger box."
         )
     return edges
-
-
-def _labels(species: Sequence[Any]) -> tuple[Any, ...]:
-    if isinstance(species, str) or not hasattr(species, "__len__"):
-        raise TypeError(f'species={show(species)} is not a list. Give one like ["O", "H", "H"].')
-    return tuple(np.asarray(list(species)).tolist())
 
 
 def _terms(pair_energy: Any, labels: tuple[Any, ...] | None) -> list[tuple[BeadFunction, Any]]:
@@ -115,7 +107,7 @@ def _terms(pair_energy: Any, labels: tuple[Any, ...] | None) -> list[tuple[BeadF
                     (given[0], np.array([[x == y for x in labels] for y in (a, b)], float))
                 )
     for function, _ in terms:
-        if shape := BeadGraph("pair_energy", function, ()).shape:
+        if shape := _curve(function).shape:
             raise ValueError(
                 f"pair_energy returns shape {shape} for one distance. Return a scalar."
             )
@@ -129,22 +121,29 @@ class _PairSum:
     cutoff: float | None
     species: tuple[Any, ...] | None
     tail: bool
+    molecules: np.ndarray | None
     __name__ = "pair_sum"
 
     def __call__(self, x: Any) -> pt.TensorVariable:
         x, tracing = pt.as_tensor(x), current_tracing()
         cell, cutoff, impulses = self._cell(x), self.cutoff, False
         if cell is not None:
-            tracing.cells.append(cell)
-            cell = tracing.cell or cell
-            # With a tail the cutoff is only a device, so it follows the cell: no pair crosses it.
-            cutoff = cell.from_start(cutoff) if self.tail else cutoff
-            impulses = tracing.impulses and not self.tail
+            cell = tracing.follow(cell)
+            # With a tail the cutoff is only a device, so it follows the cell's size. Pairs then
+            # cross it only when the shape changes.
+            cutoff = cell.scaled(cutoff) if self.tail else cutoff
+            impulses = tracing.impulses and (cell.shape is not None or not self.tail)
+        is_smooth = all(_is_smooth(_curve(function), self.cutoff) for function, _ in self.terms)
+        tracing.has_rough_sum |= not is_smooth
+        if tracing.without_sums:
+            return 0.0 * x.sum()
         reach = cutoff * (1 + _SHELL) if impulses and cutoff is not None else cutoff
-        all_squares = squares_by_kind(x[None], cell, reach, [m for _, m in self.terms])
-        total, smooth = pt.constant(np.float64(0.0)), True
+        all_squares = squares_by_kind(
+            x[None], cell, reach, [m for _, m in self.terms], self.molecules
+        )
+        total = pt.constant(np.float64(0.0))
         for (function, members), squares in zip(self.terms, all_squares, strict=True):
-            curve, squares = BeadGraph("pair_energy", function, ()), squares.squeeze(0)
+            curve, squares = _curve(function), squares.squeeze(0)
             energy = curve.over(pt.sqrt(squares))
             if cutoff is not None:
                 energy = pt.switch(squares >= cutoff**2, 0.0, energy)
@@ -154,21 +153,20 @@ class _PairSum:
             if self.tail and self.cutoff and cell is not None:
                 density = _uniform_pairs(members, x) / cell.start_volume
                 total += _tail(curve, density, self.cutoff, cell)
-            smooth = smooth and _is_smooth(curve, self.cutoff)
-        return mark_discontinuity(total, CUTOFF) if smooth else total
+        return mark_discontinuity(total, CUTOFF) if is_smooth else total
 
     def _cell(self, x: pt.TensorVariable) -> PeriodicCell | None:
         if x.ndim != 2 or None in x.type.shape or x.type.shape[0] < 2:
             raise ValueError("a pair potential needs bead_shape=(n_atoms, 3), with 2 or more atoms")
         n_atoms, n_axes = x.type.shape
-        if self.species is not None and len(self.species) != n_atoms:
-            raise ValueError(f"species has {len(self.species)} labels for {n_atoms} atoms")
-        if self.edges is None:
-            return None
-        if self.edges.shape not in ((), (n_axes,), (n_axes, n_axes)):
-            raise ValueError(f"box={show(self.edges)} needs one edge, or {n_axes}")
-        edges = self.edges if self.edges.ndim == 2 else self.edges * np.eye(n_axes)
-        return PeriodicCell(edges, self.species)
+        for name, labels in (("species", self.species), ("molecules", self.molecules)):
+            if labels is not None and len(labels) != n_atoms:
+                raise ValueError(f"{name} has {len(labels)} labels for {n_atoms} atoms")
+        return None if self.edges is None else cell_of(self.edges, n_axes, self.species)
+
+
+def _curve(function: BeadFunction) -> BeadGraph:
+    return BeadGraph("pair_energy", function, ())
 
 
 def _is_smooth(curve: BeadGraph, cutoff: float | None) -> bool:
@@ -185,13 +183,12 @@ def _is_smooth(curve: BeadGraph, cutoff: float | None) -> bool:
         return bool(np.all(abs(np.diff(values) - rises.mean(axis=0)) <= allowed))
 
 
-def _impulse(curve: BeadGraph, distances: pt.TensorVariable, cutoff: float) -> pt.TensorVariable:
+def _impulse(curve: BeadGraph, distances: pt.TensorVariable, cutoff: Any) -> pt.TensorVariable:
     """Zero, but with the slope that the energy has where a pair crosses the cutoff."""
     inside = pt.clip((cutoff - distances) / (_SHELL * cutoff), -1.0, 1.0)
     crossed = pt.sum(0.75 * inside - 0.25 * inside**3)
-    return curve.over(pt.as_tensor([np.float64(cutoff)]))[0] * (
-        crossed - disconnected_grad(crossed)
-    )
+    step = curve.over(pt.as_tensor(cutoff, dtype="float64")[None])[0]
+    return step * (crossed - disconnected_grad(crossed))
 
 
 def _uniform_pairs(members: np.ndarray | None, x: pt.TensorVariable) -> float:
@@ -210,5 +207,5 @@ def _tail(curve: BeadGraph, density: float, cutoff: float, cell: PeriodicCell) -
     radii = 2 * cutoff / (nodes + 1)
     surface = 2 * np.pi ** (n_axes / 2) / math.gamma(n_axes / 2)
     shells = surface * radii ** (n_axes + 1) * weights / (2 * cutoff)
-    energies = curve.over(pt.as_tensor(cell.from_start(radii)))
+    energies = curve.over(pt.as_tensor(cell.scaled(radii)))
     return density * pt.sum(shells * energies)

@@ -97,18 +97,25 @@ def _square(x: np.ndarray, row: np.ndarray) -> float:
 @helper
 def _frame(centres: np.ndarray, cell: np.ndarray, longest: float) -> tuple[np.ndarray, ...]:
     """A cell, its origin and its reciprocal vectors. Free atoms get one too large to matter."""
-    cell, origin, dual = cell.copy(), np.zeros(3), np.empty((3, 3))
+    cell, origin = cell.copy(), np.zeros(3)
     if not cell.any():
         for axis in range(3):
             origin[axis] = centres[:, axis].min() - longest
             cell[axis, axis] = 1.001 * (centres[:, axis].max() + longest - origin[axis])
+    return cell, origin, reciprocal(cell)[0]
+
+
+@helper
+def reciprocal(cell: np.ndarray) -> tuple[np.ndarray, float]:
+    """The rows whose products with a point are its fractional coordinates, and the volume."""
+    dual = np.empty((3, 3))
     for k in range(3):
         u, v = cell[(k + 1) % 3], cell[(k + 2) % 3]
         for axis in range(3):
             a, b = (axis + 1) % 3, (axis + 2) % 3
             dual[k, axis] = u[a] * v[b] - u[b] * v[a]
     volume = cell[0, 0] * dual[0, 0] + cell[0, 1] * dual[0, 1] + cell[0, 2] * dual[0, 2]
-    return cell, origin, dual / volume
+    return dual / volume, abs(volume)
 
 
 @helper

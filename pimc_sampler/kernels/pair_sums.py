@@ -6,7 +6,7 @@ image vector is added to it. Each kernel's derivatives are made of the same two 
 
 import numpy as np
 
-from pimc_sampler.kernels.jit import entry, helper
+from pimc_sampler.kernels.jit import entry, helper, inlined
 
 
 @helper
@@ -18,6 +18,17 @@ def _beads_last(points: np.ndarray) -> np.ndarray:
             for axis in range(3):
                 turned[atom, axis, bead] = points[bead, atom, axis]
     return turned
+
+
+@helper
+def _beads_first(turned: np.ndarray) -> np.ndarray:
+    n_atoms, _, n_beads = turned.shape
+    points = np.empty((n_beads, n_atoms, 3))
+    for bead in range(n_beads):
+        for atom in range(n_atoms):
+            for axis in range(3):
+                points[bead, atom, axis] = turned[atom, axis, bead]
+    return points
 
 
 @entry
@@ -65,12 +76,77 @@ def scatter(
             sums[j, 0, k] -= dx
             sums[j, 1, k] -= dy
             sums[j, 2, k] -= dz
-    out = np.empty(x.shape)
-    for bead in range(n_beads):
-        for atom in range(n_atoms):
-            for axis in range(3):
-                out[bead, atom, axis] = sums[atom, axis, bead]
+    return _beads_first(sums)
+
+
+@entry
+def dots_in_cell(x: np.ndarray, y: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """As `dots`, where the last three points are the cell's edges, and images count in those."""
+    n_beads, u, v = len(x), _beads_last(x), _beads_last(y)
+    out, gaps = np.empty((n_beads, len(pairs))), np.empty((2, 3, n_beads))
+    is_square = x.ctypes.data == y.ctypes.data
+    first, second = gaps[0], gaps[0 if is_square else 1]
+    for p in range(len(pairs)):
+        _separate(u, pairs[p], first)
+        if not is_square:
+            _separate(v, pairs[p], second)
+        for k in range(n_beads):
+            out[k, p] = (
+                first[0, k] * second[0, k] + first[1, k] * second[1, k] + first[2, k] * second[2, k]
+            )
     return out
+
+
+@entry
+def scatter_in_cell(weights: np.ndarray, x: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """As `scatter`, for the points and pairs of `dots_in_cell`."""
+    n_beads, n_points, _ = x.shape
+    u, sums, gap = _beads_last(x), np.zeros((n_points, 3, n_beads)), np.empty((3, n_beads))
+    for p in range(len(pairs)):
+        _separate(u, pairs[p], gap)
+        i, j = np.uint64(pairs[p, 0]), np.uint64(pairs[p, 1])
+        for axis in range(3):
+            for k in range(n_beads):
+                gap[axis, k] *= weights[k, p]
+                sums[i, axis, k] += gap[axis, k]
+                sums[j, axis, k] -= gap[axis, k]
+        for edge in range(3):
+            for axis in range(3 if pairs[p, 2 + edge] else 0):
+                for k in range(n_beads):
+                    sums[n_points - 3 + edge, axis, k] += pairs[p, 2 + edge] * gap[axis, k]
+    return _beads_first(sums)
+
+
+@inlined
+def _separate(u: np.ndarray, pair: np.ndarray, gap: np.ndarray) -> None:
+    i, j = np.uint64(pair[0]), np.uint64(pair[1])
+    a, b, c = pair[2], pair[3], pair[4]
+    for axis in range(3):
+        for k in range(u.shape[2]):
+            image = a * u[-3, axis, k] + b * u[-2, axis, k] + c * u[-1, axis, k]
+            gap[axis, k] = u[i, axis, k] - u[j, axis, k] + image
+
+
+@entry
+def counted_in_edges(pairs: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+    """With each image as three whole numbers. `inverse` is that of the cell."""
+    out = pairs.copy()
+    for p in range(len(pairs)):
+        a, b, c = pairs[p, 2], pairs[p, 3], pairs[p, 4]
+        for k in range(3):
+            out[p, 2 + k] = np.rint(a * inverse[0, k] + b * inverse[1, k] + c * inverse[2, k])
+    return out
+
+
+@entry
+def apart(pairs: np.ndarray, molecules: np.ndarray) -> np.ndarray:
+    """The pairs whose atoms are in different molecules."""
+    out, count = np.empty(pairs.shape), 0
+    for p in range(len(pairs)):
+        for column in range(5):
+            out[count, column] = pairs[p, column]
+        count += molecules[int(pairs[p, 0])] != molecules[int(pairs[p, 1])] or np.isnan(pairs[p, 2])
+    return out[:count]
 
 
 @entry

@@ -14,6 +14,7 @@ from pimc_sampler.forces import forces_of
 from pimc_sampler.model.description import Ring
 from pimc_sampler.ops.bead_functions import BeadGraph
 from pimc_sampler.paths import Bosons, Closed, Fermions, Path, Walled, Winding
+from pimc_sampler.periodic import BAROSTATS
 from pimc_sampler.springs import Springs
 from pimc_sampler.units import UNIT_SYSTEMS, beta_and_hbar, check_mass_unit
 
@@ -98,15 +99,22 @@ def ring_with(
         near = np.broadcast_to(0.0 if start is None else start, springs.shape)[0]
         path.require_symmetric(BeadGraph("potential", potential, bead_shape), near)
     cell = forces.find_cell() if len(bead_shape) == 2 else None
+    if cell is not None:
+        forces.require_units(units)
     return Ring(kind(path, forces), start, UNIT_SYSTEMS.get(units), cell)
 
 
-def at_pressure(ring: Ring, pressure: float | None) -> Ring:
+def at_pressure(ring: Ring, pressure: float | None, barostat: str) -> Ring:
+    _checks.one_of("barostat", barostat, BAROSTATS)
+    if barostat != "isotropic" and pressure is None:
+        raise ValueError(f"{barostat=} changes the cell, but pressure=None. Give a pressure.")
+    if barostat != "isotropic" and ring.cell and len(ring.cell.start) not in (2, 3):
+        raise ValueError(f"{barostat=} needs atoms in two or three dimensions. Drop it.")
     if pressure is None:
         return ring
     value = _checks.real_array("pressure", pressure)
     if value.ndim or not np.isfinite(value):
         raise ValueError(f"pressure={_checks.show(pressure)} is not allowed. Give one number.")
     if ring.cell is not None and not ring.forces.costly:
-        ring.forces.prepare_for_pressure()
-    return replace(ring, pressure=float(value))
+        ring.forces.prepare_for_pressure(ring.cell, ring.first_bead)
+    return replace(ring, pressure=float(value), barostat=barostat)

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pimc_sampler import _checks, _names
 from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler.forces.calculator import CalculatorPotential
-from pimc_sampler.forces.engines import Batched, Engine, OneByOne, Spread
+from pimc_sampler.forces.engines import AseCode, Batched, Engine, OneByOne, Spread
 from pimc_sampler.model.assembly import action_named, at_pressure, path_with, ring_with
 from pimc_sampler.model.registration import register
 from pimc_sampler.paths import Closed
@@ -32,12 +32,13 @@ def from_ase(
     batch: Callable[[list[Any]], Any] | None = None,
     executor: Any = None,
     surrogate: Any = None,
+    barostat: str = "isotropic",
 ) -> pt.TensorVariable:
     """Add a ring with forces from ASE, in eV, Å, amu and kelvin.
 
     Parameters
     ----------
-    name, temperature, n_beads, action
+    name, temperature, n_beads, action, barostat
         As for `RingPolymer`.
     atoms
         Gives the masses, positions, cell and `FixAtoms`. It is left as it is.
@@ -67,17 +68,17 @@ def from_ase(
     del template.constraints
     cheap = None
     if surrogate is not None:  # where it fails, the atoms coast, and the chain is still exact
-        cheap = CalculatorPotential(template, OneByOne("surrogate", surrogate), fallback=0.0)
-    potential = CalculatorPotential(template, _engine(atoms, calculator, batch, executor), cheap)
+        cheap = CalculatorPotential(AseCode(template, OneByOne("surrogate", surrogate)), None, 0.0)
+    engine = _engine(atoms, calculator, batch, executor)
+    potential = CalculatorPotential(AseCode(template, engine), cheap)
     kind, n_beads = action_named(action), _checks.whole("n_beads", n_beads, most=MAX_BEADS)
     thermal = (None, temperature, "ase", None)
     path = path_with(Closed, n_beads, thermal, atoms.get_masses()[free], (len(free), 3), None)
     if len(free) < len(atoms):
         start = atoms.get_positions()
         path = replace(path, frame=Frame(start, free))
-    return register(
-        name, at_pressure(ring_with(kind, path, potential, start[free], "ase"), pressure)
-    )
+    ring = ring_with(kind, path, potential, start[free], "ase")
+    return register(name, at_pressure(ring, pressure, barostat))
 
 
 def _engine(atoms: Any, calculator: Any, batch: Any, executor: Any) -> Engine:
@@ -184,15 +185,18 @@ def to_ase(
             "Pass the Atoms that the ring was made from."
         )
     chain = _checks.whole("chain", chain, 0)
-    frames = []
+    constants = getattr(idata, "constant_data", {})
+    units = constants.get(name + _names.UNITS_DATA)
+    frames, length = [], 10.0 if units is not None and "nm" in units[units.dims[0]] else 1.0
     for draw in np.atleast_1d(np.arange(rings.shape[1])[draws]):
-        cell = PeriodicCell(atoms.cell.array)
-        if name + _names.PRESSURE_DATA in getattr(idata, "constant_data", ()):
-            cell = cell.at(idata["posterior"][name + _names.LOG_VOLUME].values[chain, draw])
-        beads = cell.carry(rings[chain, draw])
+        cell = PeriodicCell(atoms.cell.array / length)
+        if name + _names.PRESSURE_DATA in constants:
+            box = (idata["posterior"].get(name + x) for x in (_names.LOG_VOLUME, _names.CELL_SHAPE))
+            cell = cell.at(*(x.values[chain, draw] for x in box if x is not None))
+        beads = length * cell.carry(rings[chain, draw])
         for bead, positions in enumerate([beads.mean(axis=0)] if centroid else beads):
             frame = atoms.copy()
-            frame.positions[free], frame.cell = positions, cell.from_start(cell.start)
+            frame.positions[free], frame.cell = positions, length * cell.edges
             frame.info.update(chain=chain, draw=int(draw), **({} if centroid else {"bead": bead}))
             frames.append(frame)
     return frames

@@ -9,7 +9,7 @@ from pimc_sampler import _names
 from pimc_sampler.actions import Action
 from pimc_sampler.forces import Forces
 from pimc_sampler.paths import Path
-from pimc_sampler.periodic import PeriodicCell
+from pimc_sampler.periodic import PeriodicCell, count_shape_numbers
 from pimc_sampler.springs import Springs
 from pimc_sampler.units import UnitSystem
 
@@ -22,12 +22,18 @@ class Ring:
     cell: PeriodicCell | None = None
     # None at constant volume.
     pressure: float | None = None
+    barostat: str = "isotropic"
 
-    def action_at(self, log_volume: Any) -> Action:
-        """Its action in the cell of that volume, which is None at constant volume."""
+    @property
+    def n_shape_numbers(self) -> int:
+        """The size of the variable for its cell's shape, which it has only if that is not zero."""
+        return count_shape_numbers(self.barostat, len(self.cell.start)) if self.cell else 0
+
+    def action_at(self, log_volume: Any, shape: Any) -> Action:
+        """Its action in the cell of that volume and shape. Each is None if it is constant."""
         if self.cell is None or log_volume is None:
             return self.action
-        return self.action.in_cell(self.cell.at(log_volume))
+        return self.action.in_cell(self.cell.at(log_volume, shape))
 
     def pressure_work(self, log_volume: Any) -> Any:
         """βpV."""
@@ -40,7 +46,8 @@ class Ring:
         """See `Forces.send_along`. `name` is the ring's in `point`."""
         if not self.forces.costly:
             return statistic
-        cell = self.action_at(point.get(name + _names.LOG_VOLUME)).path.cell
+        box = (point.get(name + x) for x in (_names.LOG_VOLUME, _names.CELL_SHAPE))
+        cell = self.action_at(*box).path.cell
         return self.forces.send_along(statistic, self.path.positions(point[name], cell), cell)
 
     @property

@@ -1,7 +1,8 @@
 """The combinations that are refused, by the traits of a ring's parts and what is asked of it."""
 
 _GIVE_BOX = (
-    "Use pair_potential with one box=, or from_ase with a cell that is periodic along all axes."
+    "Give one and the same box to pair_potential, ewald or periodic_cell, or give a calculator a "
+    "cell that is periodic along all axes."
 )
 _REFUSED = {
     ("suzuki_chin", "levels"): (
@@ -32,9 +33,12 @@ _REFUSED = {
     ("pressure", "walls or winding"): "pressure= cannot move bounds=. Drop one of them.",
     ("pressure", "fixed atoms"): "pressure= moves every atom, but some are fixed. Drop one.",
     ("Pressure", "walls or winding"): (
-        "Pressure has no estimator with bounds= or winding=True. Drop those."
+        "Pressure and Stress have no estimator with bounds= or winding=True. Drop those."
     ),
-    ("Pressure", "fixed atoms"): "Pressure has no estimator with FixAtoms. Remove the constraint.",
+    (
+        "Pressure",
+        "fixed atoms",
+    ): "Pressure and Stress have no estimator with fixed atoms. Free them.",
     **{
         ("exchange", trait): f"statistics= has no paths that go with {what}. Drop one of them."
         for trait, what in (

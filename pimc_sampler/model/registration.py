@@ -11,7 +11,7 @@ from pimc_sampler import _checks, _names
 from pimc_sampler.model.description import Ring
 from pimc_sampler.model.records import add_dim, bead_dims, describe_ring
 from pimc_sampler.model.refusals import require_compatible
-from pimc_sampler.model.variables import BeadsRV, LevelsRV, VolumeRV
+from pimc_sampler.model.variables import BeadsRV, LevelsRV, ShapeRV, VolumeRV
 from pimc_sampler.paths import Bosons
 
 _homes: "weakref.WeakKeyDictionary[Ring, Any]" = weakref.WeakKeyDictionary()
@@ -41,8 +41,9 @@ def register(name: str, ring: Ring) -> pt.TensorVariable:
     beads = BeadsRV(ring).variable(springs.shape)
     levels = LevelsRV(ring).variable((springs.n_beads,)) if ring.action.has_level_variable else None
     volume = None if ring.pressure is None else VolumeRV(ring).variable(())
+    shape = ShapeRV(ring).variable((ring.n_shape_numbers,)) if ring.n_shape_numbers else None
     # Built first, so that a bad potential leaves the model as it was.
-    action = ring.action_at(volume).potential_share(beads, levels)
+    action = ring.action_at(volume, shape).potential_share(beads, levels)
     if not (ring.path.is_plain or ring.path.parity):
         action += ring.path.extra_action(beads)
 
@@ -57,6 +58,8 @@ def register(name: str, ring: Ring) -> pt.TensorVariable:
         model.register_rv(levels, name + _names.LEVELS, dims=(along,))
     if volume is not None:
         model.register_rv(volume, name + _names.LOG_VOLUME)
+    if shape is not None:
+        model.register_rv(shape, name + _names.CELL_SHAPE)
     pm.Potential(name + _names.POTENTIAL_TERM, -action)
     if isinstance(ring.path, Bosons):  # a term of its own, which PMMLangevin treats apart
         pm.Potential(name + _names.EXCHANGE_TERM, -ring.path.exchange_action(beads))

@@ -44,6 +44,7 @@ def RingPolymer(
     winding: bool = False,
     pressure: float | None = None,
     statistics: str | None = None,
+    barostat: str = "isotropic",
 ) -> pt.TensorVariable:
     """Add a ring of shape `(n_beads, *bead_shape)` to the model, with log density -S_N.
 
@@ -58,7 +59,7 @@ def RingPolymer(
     beta, temperature
         Exactly one of them.
     units
-        None (k_B = 1), "atomic" or "ase".
+        None (k_B = 1), "atomic", "ase" or "openmm".
     hbar
         Without `units`: ħ, by default 1.
     bead_shape
@@ -77,7 +78,10 @@ def RingPolymer(
     winding
         Whether paths may wind around the period, as a light, cold rotor's do.
     pressure
-        Holds the pressure constant, in energy per volume. It needs a `pair_potential` with a box.
+        Holds the pressure constant, in energy per volume. The potential needs a periodic box.
+    barostat
+        What the pressure may change: the volume ("isotropic"), the lengths of the cell's edges
+        ("anisotropic"), or its whole shape ("flexible"). The last two are for solids.
     statistics
         "bose" or "fermi" makes the entries of the first axis of `bead_shape` identical particles.
 
@@ -90,10 +94,8 @@ def RingPolymer(
     thermal = (beta, temperature, units, hbar)
     path = assembly.path_with(Closed, n_beads, thermal, mass, bead_shape, period)
     path = assembly.with_statistics(assembly.with_boundaries(path, bounds, winding), statistics)
-    return register(
-        name,
-        assembly.at_pressure(assembly.ring_with(kind, path, potential, initval, units), pressure),
-    )
+    ring = assembly.ring_with(kind, path, potential, initval, units)
+    return register(name, assembly.at_pressure(ring, pressure, barostat))
 
 
 def MultiLevelRingPolymer(

@@ -18,6 +18,7 @@ from pimc_sampler import _names
 from pimc_sampler._checks import show
 from pimc_sampler.actions import Action
 from pimc_sampler.model.description import Ring
+from pimc_sampler.periodic import MOST_DISTORTION
 
 
 class _RingPart(RandomVariable):
@@ -63,6 +64,26 @@ class VolumeRV(_RingPart):
     name = "ring_log_volume"
     dtype = "float64"
     _print_name = ("RingLogVolume", "\\operatorname{RingLogVolume}")
+
+
+class ShapeRV(VolumeRV):
+    """The shape of the cell, where the barostat changes that. See `PeriodicCell.at`."""
+
+    name = "ring_cell_shape"
+    _print_name = ("RingCellShape", "\\operatorname{RingCellShape}")
+
+
+@_logprob.register(ShapeRV)
+def _shape_logp(op: ShapeRV, values: Any, *inputs: Any, **kwargs: Any) -> pt.TensorVariable:
+    assert op.ring.cell is not None
+    numbers = pt.specify_shape(values[0], (op.ring.n_shape_numbers,))
+    is_allowed = op.ring.cell.at(0.0, numbers).distortion < MOST_DISTORTION
+    return pt.switch(is_allowed, pt.zeros_like(numbers), -np.inf)
+
+
+@_support_point.register(ShapeRV)
+def _shape_start(op: ShapeRV, rv: Any, *inputs: Any) -> pt.TensorVariable:
+    return pt.zeros(op.ring.n_shape_numbers)
 
 
 @_logprob.register(VolumeRV)
@@ -132,7 +153,10 @@ def log_volume_of(q: pt.TensorVariable) -> pt.TensorVariable | None:
 
 def action_of(q: pt.TensorVariable) -> Action:
     """The ring's action, in its cell as that now is."""
-    return ring_of(q).action_at(log_volume_of(q))
+    ring, shape = ring_of(q), None
+    if ring.n_shape_numbers:
+        shape = variable_beside(pm.modelcontext(None), q, _names.CELL_SHAPE)
+    return ring.action_at(log_volume_of(q), shape)
 
 
 def levels_of(q: pt.TensorVariable) -> pt.TensorVariable | None:

@@ -13,6 +13,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
 from pimc_sampler._checks import show
+from pimc_sampler.ops.tracing import Tracing
 
 BeadFunction = Callable[[pt.TensorVariable], Any]
 # Runs a graph op by op in NumPy, for when compiling is impossible or not worth its time. Fused
@@ -27,7 +28,7 @@ class BeadGraph:
 
     def __init__(
         self, argument: str, function: BeadFunction, bead_shape: tuple[int, ...],
-        most_rows: int | None = None,
+        most_rows: int | None = None, tracing: Tracing | None = None,
     ) -> None:  # fmt: skip
         if not callable(function):
             raise TypeError(
@@ -38,9 +39,10 @@ class BeadGraph:
         self.bead = pt.tensor("bead", dtype="float64", shape=bead_shape)
         label = f"{argument}={getattr(function, '__name__', show(function))}"
         try:
-            result = function(self.bead)
+            with (tracing := tracing or Tracing()).active(bead_shape):
+                result = function(self.bead)
             is_huge = most_rows is not None and (n_rows := _count_rows(result)) > most_rows
-            value = _as_tensor(0.0 if is_huge else result)
+            value = tracing.with_current_cell(_as_tensor(0.0 if is_huge else result))
         except MemoryError:
             raise
         except Exception as error:

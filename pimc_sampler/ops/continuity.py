@@ -30,8 +30,11 @@ _ARRANGING = {
     "JoinDims", "SplitDims", "MakeVector", "Alloc", "ExtractDiag", "AllocDiag", "Sum", "Prod",
     "CumOp", "Dot", "Einsum", "Switch", "Second", "ViewOp", "DeepCopyOp", "TensorFromScalar",
     "ScalarFromTensor", "Assert", "CheckAndRaise", "CheckParameterValue", "StackRows",
-    "PairDots",
+    "PairDots", "EwaldSum",
 }  # fmt: skip
+# The inputs that matter, if not all do. A pair enters an Ewald sum's list with no energy or force.
+_MATTERING = {"Second": slice(1, None), "EwaldSum": slice(2)}
+_ORDERING = {"LT", "LE", "GT", "GE", "Shape", "Shape_i"}
 _NEVER_NEGATIVE = {"Sqr", "Sqrt", "Abs", "Exp", "Cosh", "Sigmoid", "Softplus"}
 _KEEPING_SIGN = {"Add", "Mul", "TrueDiv", "Reciprocal", "Sum", "DimShuffle", "Cast", "Pow"}
 _FOLDS: dict[str, Any] = {
@@ -59,7 +62,7 @@ def is_continuous(value: Any, wrt: pt.TensorVariable, ignoring: Collection[str] 
     shapes: dict[Any, _Shape | None] = {wrt: _Shape()}  # None if in doubt
     for node in toposort([value]):
         name = _name(node)
-        inputs = node.inputs[1:] if name == "Second" else node.inputs
+        inputs = node.inputs[_MATTERING.get(name, slice(None))]
         varying = [shapes[x] for x in inputs if x in shapes]
         if not varying or name in ("Shape", "Shape_i"):
             continue
@@ -71,6 +74,13 @@ def is_continuous(value: Any, wrt: pt.TensorVariable, ignoring: Collection[str] 
             if getattr(output.tag, "discontinuity", None) in ignoring:
                 shapes[output] = _Shape()
     return shapes.get(value, _Shape()) is not None
+
+
+def may_repeat(node: Apply) -> bool:
+    """Whether it could be a periodic function of its inputs."""
+    name = _name(node)
+    is_known = any(name in names for names in (_RATIONAL, _KINKED, _ANALYTIC, _ARRANGING))
+    return name in ("Sin", "Cos", "Tan") or not (is_known or name in _ORDERING)
 
 
 def _name(node: Apply) -> str:

@@ -10,14 +10,21 @@ from pymc.step_methods.compound import Competence, StepMethodState
 
 from pimc_sampler import _checks, _names
 from pimc_sampler.features.calculators import FAILURES
-from pimc_sampler.model.variables import LevelsRV, VolumeRV, foreign_terms, is_drawn_by, ring_of
+from pimc_sampler.model.variables import (
+    LevelsRV,
+    ShapeRV,
+    VolumeRV,
+    foreign_terms,
+    is_drawn_by,
+    ring_of,
+)
 from pimc_sampler.moves.base import Move, attempt, statistic_of
 from pimc_sampler.moves.surface_hops import SurfaceHops
-from pimc_sampler.moves.volume import VolumeScalings
+from pimc_sampler.moves.volume import CellDeformations, VolumeScalings
 from pimc_sampler.steps.base import RingStepState
-from pimc_sampler.steps.protocol import OneVariableStep, Point
+from pimc_sampler.steps.protocol import OneVariableStep, Point, select
 
-# In a draw, unless each is a calculation.
+# In a draw, and one more for each number of the cell's shape. A calculator gets a third as many.
 _ATTEMPTS = 3
 
 
@@ -95,10 +102,19 @@ class SurfaceHopping(MoveStep):
 
 
 class VolumeStep(MoveStep):
+    """Moves a ring's cell, in volume and in shape, and its beads with that."""
+
     name = "volume"
     _kind = VolumeRV
     _if_none = "no ring with a pressure."
     _state_class = RingStepState
+    _move: VolumeScalings
+
+    def __new__(cls, vars: Any = None, **options: Any) -> Any:
+        found = select(pm.modelcontext(options.get("model")), vars, cls._kind, cls._if_none)
+        if not (volumes := [x for x in found if not is_drawn_by(x, ShapeRV)]):
+            raise ValueError("step moves a ring's volume without its cell's shape. Leave out both.")
+        return super().__new__(cls, volumes, **options)
 
     def __init__(
         self, vars: Any = None, *, model: pm.Model | None = None,
@@ -106,8 +122,12 @@ class VolumeStep(MoveStep):
     ) -> None:  # fmt: skip
         self._ring_name = self._variable.name.removesuffix(_names.LOG_VOLUME)
         q, self._settings = self._model[self._ring_name], {}
-        self._compile(VolumeScalings(ring_of(q)), q, compile_kwargs)
-        if ring_of(q).forces.costly:
+        if (ring := ring_of(q)).n_shape_numbers:
+            self.vars.append(self._model.rvs_to_values[self._model[q.name + _names.CELL_SHAPE]])
+        kind = CellDeformations if ring.n_shape_numbers else VolumeScalings
+        self._compile(kind(ring), q, compile_kwargs)
+        self._n_attempts = (_ATTEMPTS + ring.n_shape_numbers) // (3 if ring.forces.costly else 1)
+        if ring.forces.costly:
             self._declare(self.stats_dtypes[0] | {FAILURES: np.int64})
 
     def begin_chain(self, rng: np.random.Generator, n_draws: int | None = None) -> None:
@@ -115,20 +135,28 @@ class VolumeStep(MoveStep):
         self._move.begin(self._move.ring.first_bead, True)
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
-        name, ring, known = self.vars[0].name, self._move.ring, {}
+        move, ring, names = self._move, self._move.ring, [x.name for x in self.vars]
+        known: list[tuple[np.ndarray, Any]] = []
+
+        def point_at(value: np.ndarray) -> Point:
+            parts = value[:1].reshape(()), value[1 : move.n_numbers]
+            moved = dict(zip(names, parts, strict=False)) | {self._ring_name: move.beads_of(value)}
+            return point | {name: x.copy() for name, x in moved.items()}
 
         def density(value: np.ndarray) -> Any:
-            if float(value) not in known:
-                known[float(value)] = self._density_at({**point, name: value})
-            return known[float(value)]
+            if not (found := [logp for x, logp in known if x is value]):
+                known.append((value, self._density_at(point_at(value))))
+            return found[0] if found else known[-1][1]
 
-        value, rates, failed = point[name], [], ring.forces.failures()[0]
-        for _ in range(1 if ring.forces.costly else _ATTEMPTS):
-            old, (value, _) = value, attempt(self._move, value, density, self.rng, self.tune)
+        value = np.concatenate([point[name] for name in (*names, self._ring_name)], axis=None)
+        rates, failed = [], ring.forces.failures()[0]
+        if self.tune or not move.n_draws:
+            move.watch(value, density)
+        for _ in range(self._n_attempts):
+            old, (value, _) = value, attempt(move, value, density, self.rng, self.tune)
             rates.append(value is not old)
-        point = {**point, name: np.array(value)}
-        rate = ring.send_along(float(np.mean(rates)), point, self._ring_name)
-        stats = {statistic_of(self._move): rate}
+        point = point_at(value)
+        stats = {statistic_of(move): ring.send_along(float(np.mean(rates)), point, self._ring_name)}
         if ring.forces.costly:
             stats[FAILURES] = ring.forces.failures()[0] - failed
         return point, [stats]
@@ -139,6 +167,8 @@ class VolumeStep(MoveStep):
 
     @_progress.setter
     def _progress(self, saved: dict[str, np.ndarray]) -> None:
+        if saved.keys() == {"log_width", "n_learnt"}:  # stored by a release that knew no molecules
+            saved = type(self._move)(self._move.ring).save() | saved | {"n_draws": np.array(1)}
         if saved.keys() != self._move.save().keys():
             raise ValueError("This state is another kernel's.")
         self._move.restore(saved)

@@ -23,6 +23,7 @@ from pimc_sampler.averages import averaged
 from pimc_sampler.estimators.energies import weighted_kinetic_energy
 from pimc_sampler.features import findings
 from pimc_sampler.model.description import Ring
+from pimc_sampler.model.openmm_system import plain_value
 from pimc_sampler.model.registration import home_of, register
 from pimc_sampler.model.variables import foreign_terms, is_part_of, ring_of
 from pimc_sampler.steps.pmm_langevin import PMMLangevin
@@ -194,7 +195,8 @@ def _alone(q: pt.TensorVariable, model: pm.Model | None) -> Ring:
 
 
 def _masses(ring: Ring, mass: ArrayLike) -> np.ndarray:
-    given, path = _checks.real_array("mass", mass), ring.path
+    given = _checks.real_array("mass", plain_value("mass", mass, "dalton"))
+    given, path = ring.forces.among_particles(given), ring.path
     finite = _checks.per_coordinate("mass", np.where(given == np.inf, 1.0, given), path.point_shape)
     limit = _checks.per_coordinate("mass", np.where(given == np.inf, 2.0, 1.0), path.point_shape)
     if ring.units is not None:

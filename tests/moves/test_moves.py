@@ -4,18 +4,20 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from ase import Atoms
+from ase.build import bulk, graphene, molecule
 
 import pimc_sampler as pimc
-from pimc_models import harmonic, two_level
+from pimc_models import harmonic, liquid_water, two_level
 from pimc_sampler.kernels import wells
 from pimc_sampler.kernels.slate import LOG_JACOBIAN, PROPOSED
 from pimc_sampler.landscape.search import find_wells
 from pimc_sampler.model.surveys import Surveyor
 from pimc_sampler.model.variables import ring_of
-from pimc_sampler.moves import BEAD_MOVES
+from pimc_sampler.moves import BEAD_MOVES, molecules
 from pimc_sampler.moves.permutations import Permutations
 from pimc_sampler.moves.surface_hops import SurfaceHops
-from pimc_sampler.moves.volume import VolumeScalings
+from pimc_sampler.moves.volume import CellDeformations, VolumeScalings
 from pimc_sampler.moves.well_jumps import WellJumps
 from pimc_sampler.moves.winding import WindingShifts
 from tests.moves.harness import Compiled, assert_exact, with_ratio
@@ -136,16 +138,69 @@ def test_winding_shifts_are_exact_unless_broken():
         assert_exact(with_ratio(move, lambda ratio: ratio / 2), *arguments)
 
 
-def test_volume_scalings_are_exact_unless_broken():
+def boxed_pair(barostat):
     with pm.Model():
         potential = pimc.pair_potential(pt.cos, box=4.0, cutoff=1.0)
-        q = pimc.RingPolymer("q", potential, beta=1.0, n_beads=1, bead_shape=(2, 3), pressure=1.0)
-    move, samples = VolumeScalings(ring_of(q)), np.log(np.random.default_rng(1).gamma(3, size=3000))
-    move.log_width = 0.0
-    arguments = (samples, lambda v: 3 * v - np.exp(v), np.exp)
+        return ring_of(pimc.RingPolymer(
+            "q", potential, beta=1.0, n_beads=1, bead_shape=(2, 3), mass=[1.0, 3.0], pressure=1.0,
+            barostat=barostat,
+        ))  # fmt: skip
+
+
+@pytest.mark.parametrize("has_bond", [False, True], ids=["atoms", "a bond that breaks"])
+@pytest.mark.parametrize("barostat", ["isotropic", "anisotropic", "flexible"])
+def test_changes_of_the_cell_are_exact_unless_broken(barostat, has_bond):
+    """One atom is free, and the other has a Gaussian distance from one of its images."""
+    ring, rng, image = boxed_pair(barostat), np.random.default_rng(1), np.array([4.0, 0, 0])
+    move, count = (CellDeformations if ring.n_shape_numbers else VolumeScalings)(ring), 1500
+    move.log_width, move.log_widths = 0.0, np.full(move.n_numbers, -1.0)
+    if has_bond:
+        move.bonds, move.longest = np.array([[0, 1, *image]]), np.array([1.3])
+
+    def cell_of(value):
+        return ring.cell.at(value[0], value[1:-6] if ring.n_shape_numbers else None)
+
+    def gap(value):
+        return cell_of(value).from_start(value[-3:] + image - value[-6:-3])
+
+    def density(value):
+        return (
+            3 * value[0]
+            - np.exp(value[0])
+            - 8 * np.sum(value[1:-6] ** 2)
+            - sum(gap(value) ** 2) / 2
+        )
+
+    samples = rng.normal(size=(count, move.n_numbers + 6)) / 4
+    samples[:, 0] = np.log(rng.gamma(2, size=count))
+    for value in samples:
+        value[-3:] = value[-6:-3] - image + cell_of(value).to_start(rng.normal(size=3))
+    arguments = (samples, density, lambda x: [*x[:-6], *gap(x), gap(x) @ gap(x)], 3)
     assert_exact(move, *arguments)
     with pytest.raises(AssertionError, match="drifts"):
-        assert_exact(with_ratio(move, lambda ratio: ratio / 2), *arguments)
+        assert_exact(with_ratio(move, lambda ratio: ratio / 3), *arguments)
+
+
+def test_molecules_are_found_across_the_boundary_and_networks_are_not():
+    def sizes(atoms):
+        atoms.rattle(0.01)
+        atoms.wrap()
+        pairs = molecules.near_pairs(atoms.positions, atoms.cell.array)
+        lengths = np.linalg.norm(molecules.separations(atoms.positions, pairs), axis=1)
+        choices = molecules.possible_bonds(pairs, lengths, len(atoms))
+        for bonds in choices:
+            whole = molecules.Molecules(pairs[bonds], atoms.get_masses())
+            assert abs(whole.offsets(atoms.positions)).max() < 3.5
+        return [set(np.bincount(molecules.molecule_labels(pairs[x], len(atoms)))) for x in choices]
+
+    edge, start = liquid_water.box_edge(32), liquid_water.structure(32)
+    assert sizes(Atoms("OHH" * 32, start / 1.89, cell=[edge / 1.89] * 3, pbc=True))[0] == {3}
+    for name, edge in (("C6H6", 7.5), ("CH3CH2OH", 20.0), ("H2", 3.0)):
+        one = molecule(name, cell=[edge] * 3, pbc=True)
+        assert {len(one)} in sizes(one.repeat(2))
+    for solid in (bulk("Cu"), bulk("Si"), bulk("NaCl", "rocksalt", a=5.6), graphene(vacuum=1.7)):
+        solid.pbc = True
+        assert sizes(solid.repeat(2)) == []
 
 
 def test_permutations_are_exact_unless_broken():

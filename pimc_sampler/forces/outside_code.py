@@ -1,0 +1,68 @@
+"""What another code must answer to serve as a source of forces."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pimc_sampler.periodic import PeriodicCell
+
+# Small enough for a central difference to be good to about a bar, and large enough to stand out
+# from the rounding of single precision.
+_STRAIN = 5e-4
+
+
+class Results(NamedTuple):
+    energies: np.ndarray
+    forces: np.ndarray
+    # The stress tensor times the volume. NaN unless the stress was asked for.
+    virials: np.ndarray
+
+    @classmethod
+    def filled(cls, shape: tuple[int, ...], value: float) -> "Results":
+        return cls(*(np.full(x, value) for x in (shape[:1], shape, (shape[0], 3, 3))))
+
+
+class NoStress(Exception):
+    """The stress was asked for, and the calculator has none."""
+
+
+class NotConverged(Exception):
+    """A calculation failed for this structure, and may work for others."""
+
+
+class OutsideCode:
+    # None unless it is periodic along all axes.
+    cell: PeriodicCell | None
+    # False if its stress always comes from differences of energies.
+    may_give_stress = True
+    # The number of each atom's molecule, if it knows them.
+    molecules: np.ndarray | None = None
+    # The numbers of the atoms among its own particles, and how many those are, if there are more.
+    atoms_among: tuple[np.ndarray, int] | None = None
+
+    def calculate(self, points: np.ndarray, deformation: np.ndarray, with_stress: bool) -> Results:
+        """At each of `points`, in the cell whose edges are those at the start @ `deformation`."""
+        raise NotImplementedError
+
+    def energies(self, points: np.ndarray, deformation: np.ndarray) -> np.ndarray:
+        return self.calculate(points, deformation, False).energies
+
+    def virials_by_differences(
+        self, points: np.ndarray, deformation: np.ndarray, forces: np.ndarray, with_shear: bool
+    ) -> np.ndarray:
+        """Two energies for each strain. Molecules move whole, and `forces` tell the rest."""
+        unit, centres = np.eye(3), points
+        if self.molecules is not None:
+            centres = np.zeros(points.shape)
+            np.add.at(centres, (slice(None), self.molecules), points)
+            centres = centres[:, self.molecules] / np.bincount(self.molecules)[self.molecules, None]
+        within, virials = (points - centres).mT @ forces, np.zeros((len(points), 3, 3))
+        strains = [np.outer(unit[i], unit[j]) for i, j in zip(*np.tril_indices(3), strict=True)]
+        for strain in strains if with_shear else [unit]:
+            ahead, behind = (
+                self.energies(points + centres @ step, deformation + deformation @ step)
+                for step in (_STRAIN * strain, -_STRAIN * strain)
+            )
+            slope = (ahead - behind) / (2 * _STRAIN) - np.sum(within * strain, axis=(1, 2))
+            virials += slope[:, None, None] * np.maximum(strain, strain.T) / strain.sum()
+        return virials

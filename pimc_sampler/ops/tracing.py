@@ -1,0 +1,83 @@
+"""How a ring and the periodic terms inside a user's function learn of each other.
+
+That function stands between them, and passes on only positions.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+
+from pimc_sampler.periodic import PeriodicCell
+
+
+@dataclass
+class Tracing:
+    # None if it is as at the start.
+    cell: PeriodicCell | None = None
+    # Whether slopes are to include the push of the pairs that cross a cutoff.
+    impulses: bool = False
+    # Whether our own sums are to give zero, so that what a user wrote can be examined alone.
+    without_sums: bool = False
+    # What the function is given.
+    bead_shape: tuple[int, ...] = ()
+    # Each term with a box adds its own.
+    cells: list[PeriodicCell] = field(default_factory=list)
+    # The unit systems that terms have assumed.
+    units: set[str | None] = field(default_factory=set)
+    # Whether the function has asked for the cell itself, and whether a sum may jump within its
+    # cutoff.
+    has_own_terms: bool = False
+    has_rough_sum: bool = False
+
+    def follow(self, start: PeriodicCell) -> PeriodicCell:
+        """What a term's box has become."""
+        self.cells.append(start)
+        if self.cell is not None and not is_same_cell(self.cell, start):
+            raise ValueError(
+                f"its box is {start.start.tolist()}, but the ring's is {self.cell.start.tolist()}"
+            )
+        return self.cell or start
+
+    def with_current_cell(self, value: pt.TensorVariable) -> pt.TensorVariable:
+        """The graph, with each of `stand_in_for` replaced."""
+        found = [x for x in ancestors([value]) if hasattr(x.tag, "cell")]
+        self.has_own_terms |= bool(found)
+        cells = {x: self.follow(x.tag.cell) for x in found}
+        edges = {x: pt.specify_shape(y.edges, x.type.shape) for x, y in cells.items() if self.cell}
+        return graph_replace(value, edges, strict=False) if edges else value
+
+    @contextmanager
+    def active(self, bead_shape: tuple[int, ...]) -> Iterator[None]:
+        self.bead_shape, token = bead_shape, _current.set(self)
+        try:
+            yield
+        finally:
+            _current.reset(token)
+
+
+_current: ContextVar[Tracing | None] = ContextVar("tracing", default=None)
+
+
+def current_tracing() -> Tracing:
+    return _current.get() or Tracing()
+
+
+def stand_in_for(cell: PeriodicCell) -> pt.TensorVariable:
+    """Its edges at the start, until the graph that holds them meets a ring."""
+    edges = pt.constant(cell.start)
+    edges.tag.cell = cell
+    return edges
+
+
+def is_same_cell(one: PeriodicCell, other: PeriodicCell) -> bool:
+    """At the start, and to rounding."""
+    size = 1e-12 * abs(one.start).max()
+    return one.start.shape == other.start.shape and bool(
+        np.allclose(one.start, other.start, 0, size)
+    )
