@@ -1,20 +1,24 @@
 """The energies and forces of an OpenMM `System`, in kJ/mol and nm."""
 
 import os
+import threading
 from typing import Any
 
 import numpy as np
 
+from pimc_sampler.forces.openmm_context import LocalContext, RemoteContext
 from pimc_sampler.forces.outside_code import NotConverged, OutsideCode, Results
 from pimc_sampler.periodic import PeriodicCell
 
-_ON_THE_PROCESSOR = ("Reference", "CPU")
 # OpenMM's words for what may pass when the atoms or the box move on.
 _PASSING = ("box size", "nan", "converge")
+# Any other process that sees this number was forked. There OpenMM's FFT waits for ever on threads
+# that it lacks, and a GPU cannot be reached.
+_FIRST_PROCESS = os.getpid()
 
 
 class OpenMMCode(OutsideCode):
-    """Each process makes a context of its own. Virtual sites stay inside it."""
+    """Each process and thread makes a context of its own. Virtual sites stay inside it."""
 
     may_give_stress = False
 
@@ -23,62 +27,42 @@ class OpenMMCode(OutsideCode):
     ) -> None:
         import openmm
 
-        self._xml, self._platform = openmm.XmlSerializer.serialize(system), (platform, properties)
         count = system.getNumParticles()
-        self._atoms = np.flatnonzero([not system.isVirtualSite(i) for i in range(count)])
-        self.cell, self.atoms_among = cell, (self._atoms, count)
-        # By process. One that was forked keeps its parent's alive, whose threads it lacks.
-        self._contexts: dict[int, tuple[Any, Any]] = {}
+        atoms = np.flatnonzero([not system.isVirtualSite(i) for i in range(count)])
+        self._arguments = openmm.XmlSerializer.serialize(system), platform, properties, atoms
+        self.cell, self.atoms_among = cell, (atoms, count)
+        # A forked process keeps its parent's alive, since it could not end them.
+        self._contexts: dict[tuple[int, int], LocalContext | RemoteContext] = {}
         molecules = np.zeros(count, dtype=np.int64)
-        for number, members in enumerate(self._context().getMolecules()):
+        for number, members in enumerate(self._context().ask("molecules")):
             molecules[list(members)] = number
-        self.molecules = np.unique(molecules[self._atoms], return_inverse=True)[1]
+        self.molecules = np.unique(molecules[atoms], return_inverse=True)[1]
 
-    def _context(self) -> Any:
-        import openmm
-
-        if os.getpid() not in self._contexts:
-            name, properties = self._platform
-            if self._contexts and name not in _ON_THE_PROCESSOR:
-                raise RuntimeError(
-                    f"platform={name!r} does not work in a forked process. Sample with cores=1, "
-                    'or pass mp_ctx="spawn" to pm.sample.'
-                )
-            system, unused = openmm.XmlSerializer.deserialize(self._xml), openmm.VerletIntegrator(1)
-            platform = openmm.Platform.getPlatformByName(name)
-            context = openmm.Context(system, unused, platform, properties)
-            self._contexts[os.getpid()] = context, unused
-        return self._contexts[os.getpid()][0]
+    def _context(self) -> LocalContext | RemoteContext:
+        if (key := (os.getpid(), threading.get_ident())) not in self._contexts:
+            is_safe = os.getpid() == _FIRST_PROCESS or self._arguments[1] == "Reference"
+            self._contexts[key] = (LocalContext if is_safe else RemoteContext)(*self._arguments)
+        return self._contexts[key]
 
     def calculate(self, points: np.ndarray, deformation: np.ndarray, with_stress: bool) -> Results:
-        return self._results(points, deformation, True)
+        energies, forces = self._evaluate(points, deformation, True)
+        return Results.filled(points.shape, np.nan)._replace(energies=energies, forces=forces)
 
     def energies(self, points: np.ndarray, deformation: np.ndarray) -> np.ndarray:
-        return self._results(points, deformation, False).energies
+        return self._evaluate(points, deformation, False)[0]
 
-    def _results(self, points: np.ndarray, deformation: np.ndarray, with_forces: bool) -> Results:
-        from openmm import OpenMMException, unit
+    def _evaluate(
+        self, points: np.ndarray, deformation: np.ndarray, with_forces: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        from openmm import OpenMMException
 
-        context, results = self._context(), Results.filled(points.shape, np.nan)
-        particles = np.zeros((context.getSystem().getNumParticles(), 3))
+        edges = None if self.cell is None else _reduced(self.cell.start @ deformation)
         try:
-            if self.cell is not None:
-                context.setPeriodicBoxVectors(*_reduced(self.cell.start @ deformation))
-            for index, positions in enumerate(points):
-                particles[self._atoms] = positions
-                context.setPositions(particles)
-                context.computeVirtualSites()
-                state = context.getState(getEnergy=True, getForces=with_forces)
-                energy = state.getPotentialEnergy()
-                results.energies[index] = energy.value_in_unit_system(unit.md_unit_system)
-                if with_forces:
-                    forces = state.getForces(asNumpy=True).value_in_unit_system(unit.md_unit_system)
-                    results.forces[index] = forces[self._atoms]
+            return self._context().ask("evaluate", points, edges, with_forces)
         except OpenMMException as error:
             if any(words in str(error).lower() for words in _PASSING):
                 raise NotConverged(f"OpenMM: {error}") from error
             raise
-        return results
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_contexts": {}}

@@ -87,6 +87,24 @@ def test_units_and_a_force_field():
     assert ring.cell.species[:4] == ("O", "H", "H", "O")
 
 
+@pytest.mark.parametrize("file", ["amoeba2018.xml", "amber14/tip3p.xml"])
+def test_a_force_fields_energy_and_forces_are_openmms_own(file):
+    modeller = app.Modeller(app.Topology(), [])
+    modeller.addSolvent(app.ForceField("tip3p.xml"), boxSize=[0.7] * 3)
+    system = app.ForceField(file).createSystem(modeller.topology, rigidWater=False)
+    context = openmm.Context(
+        system, openmm.VerletIntegrator(1), openmm.Platform.getPlatformByName("Reference")
+    )
+    context.setPositions(modeller.positions)
+    state = context.getState(getEnergy=True, getForces=True)
+    with pm.Model():
+        q = pimc.from_openmm("q", system, modeller.positions, platform="Reference", **SETTINGS)
+    energies, forces = ring_of(q).forces.calculate(ring_of(q).first_bead[None])
+    assert energies[0] == pytest.approx(state.getPotentialEnergy() / unit.kilojoule_per_mole)
+    expected = state.getForces(asNumpy=True).value_in_unit_system(unit.md_unit_system)
+    np.testing.assert_allclose(forces[0], expected, atol=1e-3)
+
+
 def test_bad_input():
     drude, start = trap(), np.zeros((3, 3))
     drude.addForce(openmm.DrudeForce())
