@@ -197,6 +197,11 @@ def _alone(q: pt.TensorVariable, model: pm.Model | None) -> Ring:
 def _masses(ring: Ring, mass: ArrayLike) -> np.ndarray:
     given = _checks.real_array("mass", plain_value("mass", mass, "dalton"))
     given, path = ring.forces.among_particles(given), ring.path
+    if path.frame is not None and given.shape[:1] == path.point_shape[:1]:
+        # OpenMM marks a fixed atom by a mass of zero.
+        given, free = given.copy(), given[path.frame.free]
+        given[given == 0] = np.inf
+        given[path.frame.free] = free
     finite = _checks.per_coordinate("mass", np.where(given == np.inf, 1.0, given), path.point_shape)
     limit = _checks.per_coordinate("mass", np.where(given == np.inf, 2.0, 1.0), path.point_shape)
     if ring.units is not None:
