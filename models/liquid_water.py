@@ -75,8 +75,8 @@ def _lattice(count: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def build(
-    n_beads: int, n_molecules: int = 216, temperature: float = 298, pressure: float | None = None,
-    *, tail: bool = False,
+    n_beads: int = 32, n_molecules: int = 216, temperature: float = 298,
+    pressure: float | None = None, *, tail: bool = False,
 ) -> pm.Model:  # fmt: skip
     """The ring "q", the energies "K" and "V", the O-H length "r", and the "volume".
 

@@ -87,7 +87,7 @@ class CellShape(Feature):
         if self._molecules is None:
             pairs = molecules.near_pairs(self.sites, self._cell.start)
             lengths = np.linalg.norm(molecules.separations(self.sites, pairs), axis=1)
-            bonds = [*molecules.possible_bonds(pairs, lengths, len(self.sites)), slice(0)][0]
+            bonds = [*molecules.possible_bonds(pairs, lengths, len(self.sites)), np.arange(0)][0]
             self._molecules = molecules.Molecules(pairs[bonds], self._masses)
         before, now = (x - self._molecules.offsets(x) for x in (self.sites, centroids))
         gone = np.linalg.norm(now - before - np.mean(now - before, axis=0), axis=1)

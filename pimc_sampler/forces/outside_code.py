@@ -54,7 +54,7 @@ class OutsideCode:
         unit, centres = np.eye(3), points
         if self.molecules is not None:
             centres = np.zeros(points.shape)
-            np.add.at(centres, (slice(None), self.molecules), points)
+            np.add.at(centres.swapaxes(0, 1), self.molecules, points.swapaxes(0, 1))
             centres = centres[:, self.molecules] / np.bincount(self.molecules)[self.molecules, None]
         within, virials = (points - centres).mT @ forces, np.zeros((len(points), 3, 3))
         strains = [np.outer(unit[i], unit[j]) for i, j in zip(*np.tril_indices(3), strict=True)]

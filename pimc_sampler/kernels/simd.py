@@ -64,8 +64,8 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, kind: _Vecto
 def _loader(kind: _Vector) -> Any:
     @intrinsic
     def load(typing_context: Any, array: Any, index: Any) -> Any:
-        def generate(context: Any, builder: Any, *call: Any) -> Any:
-            return builder.load(_address(context, builder, *call, kind), align=8)
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.load(_address(context, builder, signature, args, kind), align=8)
 
         return kind(array, types.int64), generate
 

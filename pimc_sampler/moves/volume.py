@@ -1,6 +1,7 @@
 """Changes of the cell, at constant pressure."""
 
 import math
+from typing import ClassVar
 
 import numpy as np
 import pymc as pm
@@ -33,7 +34,7 @@ class VolumeScalings(Move):
     """
 
     name = "volume"
-    _SAVED: tuple[str, ...] = (
+    _SAVED: ClassVar[tuple[str, ...]] = (
         "log_width", "n_learnt", "n_draws", "bonds", "longest", "pairs", "lengths",
     )  # fmt: skip
 
@@ -130,7 +131,7 @@ class VolumeScalings(Move):
         """Those with which the density curves least along the move, which allows the longest."""
         found = molecules.possible_bonds(self.pairs, self.lengths, len(self._masses))
         choices = [(self.bonds, self.longest)]
-        choices += [(self.pairs[x], self.lengths[x]) for x in (*found, slice(0))]
+        choices += [(self.pairs[x], self.lengths[x]) for x in (*found, np.arange(0))]
         distinct = {
             molecules.molecule_labels(x[0], len(self._masses)).tobytes(): x for x in choices
         }
