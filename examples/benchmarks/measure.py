@@ -18,6 +18,7 @@ from examples.benchmarks import (
     surrogates,
     sweep,
     watch,
+    water,
 )
 from examples.pages import DOCS, publish
 
@@ -32,6 +33,8 @@ PARTS = (
     "converge",
     "actions",
     "pairs",
+    "water",
+    "water_accuracy",
     "exchange",
     "surrogates",
     "steps",
@@ -55,6 +58,8 @@ def main(parts: Sequence[str] = PARTS, quick: bool = False, update_docs: bool = 
         "ipi": lambda: ipi_rival.race(*(((32,), 200) if quick else ((32, 128), 10_000))),
         "actions": lambda: molecules.actions(1000 if quick else 20_000),
         "pairs": lambda: pairs.scaling((3,) if quick else (3, 4, 6, 8, 14)),
+        "water": lambda: water.scaling((32,) if quick else (64, 216, 512, 1000, 2000)),
+        "water_accuracy": lambda: water.accuracy(32 if quick else 216),
         "surrogates": lambda: surrogates.savings(40 if quick else 1200),
         "exchange": lambda: exchange.per_gradient(
             *(((4,), 50) if quick else ((16, 64, 256), 4000))
