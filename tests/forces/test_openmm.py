@@ -177,8 +177,8 @@ def test_both_sources_give_water_the_same_kinetic_energy():
             "K", pimc.from_openmm("q", system_of(32), start, temperature=298, n_beads=8)
         )
     ours, theirs = (
-        average(sample(x, chains=2, draws=500, tune=500), "K")
-        for x in (liquid_water.build(8, 32), model)
+        average(sample(x, chains=2, draws=draws, tune=500), "K")
+        for x, draws in ((liquid_water.build(8, 32), 1500), (model, 4000))
     )
     print(ours, theirs, theirs.mean / HARTREE)
     error = np.hypot(ours.mcse, theirs.mcse / HARTREE)
@@ -189,11 +189,13 @@ def test_both_sources_give_water_the_same_kinetic_energy():
 @pytest.mark.exhaustive
 def test_the_published_bond_length_of_the_liquid():
     """Habershon et al. give 0.978(1) Å, and classically 0.963(1)."""
-    for n_beads, published in ((1, 0.963), (32, 0.978)):
-        step = pimc.PMMLangevin(model=liquid_water.build(n_beads))
-        idata = pimc.run(step, draws=200, **CALL | {"tune": 400, "chains": 1, "keep_beads": False})
-        length = average(idata, "r")
-        print(length.mean / liquid_water.ANGSTROM, length, average(idata, "K"), average(idata, "V"))
-        assert (
-            abs(length.mean / liquid_water.ANGSTROM - published) < 0.001 + 4 * length.mcse < 0.002
-        )
+    start, call = liquid_water.structure(216), CALL | {"chains": 1}
+    # The classical run forms the hydrogen bonds, which is slow. The quantum one starts there.
+    for n_beads, published, tune, draws in ((1, 0.963, 2000, 500), (32, 0.978, 120, 200)):
+        model = liquid_water.build(n_beads)
+        model.set_initval(model["q"], np.tile(start, (n_beads, 1, 1)))
+        idata = pimc.run(pimc.PMMLangevin(model=model), draws=draws, **call | {"tune": tune})
+        start, length = idata.posterior["q"].values[0, -1, 0], average(idata, "r")
+        mean, error = np.divide([length.mean, length.mcse], liquid_water.ANGSTROM)
+        print(mean, error, average(idata, "K"), average(idata, "V"))
+        assert abs(mean - published) < 0.001 + 4 * error < 0.002
