@@ -43,6 +43,7 @@ PRINTED = {
     },
     "long_runs.md": {"A": PAPER_1D[128]},
     "molecules.md": {"E": OH["E"]},
+    "openmm.md": {"K": 35.599},  # ± 0.010, from a long run on the same potential in PyTensor
     "rings.md": {"x2": harmonic.exact(5.0, 64)},
     "wells.md": {"x": -0.4594667, "x2": 0.1344, "E": 1.6716e-5},
     "quickstart": {"A": PAPER_1D[128]},
@@ -141,6 +142,31 @@ def test_neon_example(small, capsys):
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
+def test_the_examples_of_water(small, capsys):
+    """Classically K is 3kT/2. In the quantum limit hydrogen's is about four times that."""
+    quantum, classical = output_of(
+        "liquid_water", capsys, draws=150, n_molecules=32, n_beads=8
+    ).split("classical:")
+    assert printed(classical, "K of H")[0] == pytest.approx(38.5195, rel=1e-5)
+    assert 2.5 < printed(quantum, "K of H")[0] / 38.5195 < 4
+    assert 0.9 < printed(quantum, "density")[0] < 1.15 and Path("liquid_water.png").exists()
+    text = output_of("openmm_water", capsys, draws=20, n_molecules=16, n_beads=1)
+    assert printed(text, "K")[0] == pytest.approx(48 * 1.5 * 298 * 8.314463e-3, rel=1e-4)
+
+
+@pytest.mark.long
+@pytest.mark.exhaustive
+def test_the_crystal_example(small, capsys):
+    """The lighter isotope has the wider lattice, and the classical crystal the narrowest."""
+    lines = output_of("neon_crystal", capsys, draws=200, temperatures=[12]).splitlines()
+    classical, light, heavy = (printed(line, "a") for line in lines if " a = " in line)
+    for wider, narrower in ((light, heavy), (heavy, classical)):
+        assert wider[0] - narrower[0] > 4 * np.hypot(wider[1], narrower[1])
+    assert Path("neon_crystal.png").exists()
+
+
+@pytest.mark.long
 def test_surface_example(small, capsys):
     text = output_of("hydrogen_on_copper", capsys, draws=30, n_beads=4)
     mean, error = printed(text, "K of H")
@@ -212,4 +238,4 @@ def test_benchmark_script(tmp_path, monkeypatch):
     measure.main(
         [part for part in measure.PARTS if part not in ("2D", "two-level", "converge")], quick=True
     )
-    assert len(list(tmp_path.glob("output/bench-quick/*.md"))) == 20
+    assert len(list(tmp_path.glob("output/bench-quick/*.md"))) == 22
