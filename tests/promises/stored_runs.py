@@ -67,6 +67,25 @@ def through_ase():
         return pimc.PMMLangevin(), "K", trap_kinetic_energy()
 
 
+def many_atoms():
+    def batch(frames):
+        positions = np.array([atoms.positions for atoms in frames])
+        return 2.5 * np.sum(positions**2, axis=(1, 2)), -5 * positions
+
+    with pm.Model():
+        q = pimc.from_ase("q", Atoms("H13"), temperature=600, n_beads=8, batch=batch)
+        pimc.KineticEnergy("K", q)
+        return pimc.PMMLangevin(), "K", 13 * trap_kinetic_energy()
+
+
+def with_a_surrogate():
+    with pm.Model():
+        atoms = Atoms("H", calculator=Trap())
+        q = pimc.from_ase("q", atoms, temperature=600, n_beads=8, surrogate=Trap())
+        pimc.KineticEnergy("K", q)
+        return pimc.PMMLangevin(), "K", trap_kinetic_energy()
+
+
 def with_jumps():
     return pimc.PMMLangevin(model=paper_1d.build(32)), "A", PAPER_1D[32]
 
@@ -135,6 +154,8 @@ CASES = {
     "4345767_bosons": (two_bosons, {"keep_beads": False}),
     "4345767_calculator": (through_ase, {"keep_beads": False}),
     "4345767_winding": (rotor, {"keep_beads": False}),
+    "b76502a_many_atoms": (many_atoms, {"keep_beads": False}),
+    "b76502a_surrogate": (with_a_surrogate, {"keep_beads": False}),
 }
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import pimc_sampler as pimc
-from tests.promises.stored_runs import CASES, arrays_of, through_ase
+from tests.promises.stored_runs import CASES, arrays_of, many_atoms, through_ase, with_a_surrogate
 from tests.runs.harness import CALL, assert_same_draws
 from tests.support import assert_matches
 
@@ -37,9 +37,11 @@ def test_opens_with_every_draw_and_goes_on_to_the_exact_value(case, tmp_path):
     step, name, exact = build()
     call = CALL | options | {"checkpoint": folder, "checkpoint_seconds": 60}
     pimc.run(step, draws=30, **call)
-    extended = pimc.run(step, draws=800 if build is through_ase else 4000, **call)
+    draws = {through_ase: 800, many_atoms: 300, with_a_surrogate: 800}.get(build, 4000)
+    extended = pimc.run(step, draws=draws, **call)
     assert_starts_with(extended, case)
     assert_matches(extended.isel(draw=slice(10, None)), name, exact)
     assert_same_draws(pimc.load_run(folder), extended)
-    if case.startswith(("c733e02", "4345767")):  # their kernel is today's, so their tuning is kept
+    # Their kernel is still here, so their tuning is kept.
+    if case.startswith(("c733e02", "4345767", "b76502a_many")):
         assert not np.ptp(extended.sample_stats["step_size"].values, axis=1).any()
