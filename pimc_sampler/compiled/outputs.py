@@ -9,7 +9,8 @@ import pytensor.tensor as pt
 from pimc_sampler.compiled.functions import ModelFunctions
 from pimc_sampler.compiled.target import ModelTarget
 from pimc_sampler.dynamics.chain import Chain, States
-from pimc_sampler.dynamics.workspace import BEADS, call_on_states
+from pimc_sampler.dynamics.workspace import BEADS, FORCE, call_on_states
+from pimc_sampler.springs import to_modes
 
 
 class AuxiliaryOutputs:
@@ -51,15 +52,21 @@ class AuxiliaryOutputs:
                 self._functions.share(self._force, self._rest_logp)
             self._functions.follow(point, afresh)
 
+    def with_true_forces(self, states: States) -> States:
+        """A chain that follows a surrogate holds that one's force, and makes its draws singly."""
+        if not self._target.has_surrogate:
+            return states
+        rows, size = states.rows.copy(), self._force.size
+        beads = rows[0, BEADS, :size].reshape(self._force.shape)
+        rows[0, FORCE, :size] = to_modes(self._target.true_force(beads)).ravel()
+        return states._replace(rows=rows)
+
     def evaluate(self, chain: Chain, states: States, wanted: np.ndarray) -> np.ndarray:
         """A row for each state. One on which the graphs fail is struck from `wanted`."""
         results = np.empty((len(wanted), self._size))
         if self._functions is None:
             return results
         force = self._force.reshape(-1)
-        if self._target.has_surrogate:  # then draws are made singly
-            beads = states.rows[0, BEADS, : force.size].reshape(self._force.shape)
-            self._force[:], force = self._target.true_force(beads), force[:0]
         (_, setup, _, table), (_, function, inputs) = chain.tables, self._functions.addresses
         given = (force, self._rest_logp.reshape(1), function, inputs)
         call_on_states(setup, table, *states, wanted, *given, results)

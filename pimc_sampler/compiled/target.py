@@ -38,9 +38,13 @@ class ModelTarget(ModelFunctions):
     """Implements `dynamics.chain.Target`."""
 
     def __init__(
-        self, model: pm.Model, value: pt.TensorVariable, springs: Springs, exact: bool
-    ) -> None:
-        """An `exact` chain may follow any forces, since it is judged by the density."""
+        self, model: pm.Model, value: pt.TensorVariable, springs: Springs, exact: bool,
+        splits: bool = False,
+    ) -> None:  # fmt: skip
+        """An `exact` chain may follow any forces, since it is judged by the density.
+
+        It follows any surrogate, unless it `splits` the forces by itself.
+        """
         q, extras = model.values_to_rvs[value], []
         path = ring_of(q).path if exact and is_drawn_by(q, BeadsRV) else None
         skipped = q.name + _names.EXCHANGE_TERM if isinstance(path, Bosons) else ""
@@ -64,11 +68,11 @@ class ModelTarget(ModelFunctions):
         costly = any(ring.forces.costly for ring in rings)
         graphs = [[gradient, logp]] if costly else [[gradient], [gradient, logp]]
         cheap = gradient
-        for ring in rings if exact else []:
+        for ring in rings if exact and not splits else []:
             cheap = ring.forces.cheap_gradient(cheap)
         self.has_surrogate = cheap is not gradient
         if self.has_surrogate:
-            graphs, self.is_continuous = [[cheap], [gradient], [cheap, logp]], False
+            graphs = [[cheap], [gradient], [cheap, logp]]
         native = all(ring.forces.compiles for ring in rings)
         super().__init__(model, value, springs.shape, graphs, native, extras)
         if self.complaint:

@@ -1,7 +1,8 @@
 """Draws as features see them: one at a time, or a block of them that compiled code has made."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,12 @@ class Draw:
     # Stands in for `Chain.advance`.
     advance: Callable[..., Outcome] | None = None
     gradients: int = 0
+    # If there are any, these stand in for the plan's, in warm-up too.
+    trajectories: Sequence[Callable[[], Outcome]] = ()
+    # They may add fair samples of `multistage.integrator.motion_of`.
+    on_the_way: list[np.ndarray] = field(default_factory=list)
+    # Whether its first true forces come only at the end of a trajectory.
+    leaps: bool = False
 
 
 class Points(NamedTuple):
@@ -73,17 +80,22 @@ class Block:
         """The draws whose number, plus `ahead`, is a multiple of `period`."""
         return range(-(self.first.number + ahead) % period, self.size, period)
 
+    @cached_property
+    def true_states(self) -> States:
+        return self._outputs.with_true_forces(self.states)
+
     def grid(self, row: int) -> np.ndarray:
         """That row of the workspace, with shape (draw, bead, coordinate)."""
         modes = self.chain.modes
-        return self.states.rows[:, row, : modes.size].reshape(-1, *modes.shape)
+        states = self.true_states if row == ws.FORCE else self.states
+        return states.rows[:, row, : modes.size].reshape(-1, *modes.shape)
 
     @property
     def smooth_points(self) -> Points:
         if self._smooth_points is None:
             is_known = np.array(self.is_smooth)
-            results = self._outputs.evaluate(self.chain, self.states, is_known)
-            self._smooth_points = Points(self.states, is_known, results)
+            results = self._outputs.evaluate(self.chain, self.true_states, is_known)
+            self._smooth_points = Points(self.true_states, is_known, results)
         return self._smooth_points
 
     def visit(self, function: Callable[[Draw], None], indices: Iterable[int]) -> None:

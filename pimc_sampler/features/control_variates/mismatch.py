@@ -31,22 +31,30 @@ class ForceMismatch(Feature):
 
     @classmethod
     def suits(cls, setup: Setup) -> bool:
-        return bool(setup.ring and setup.ring.forces.costly and not setup.target.has_surrogate)
+        return bool(setup.ring and setup.ring.forces.costly)
 
     def before(self, draw: Draw) -> None:
-        if not draw.tuning:
+        self._is_measuring = not (draw.tuning or draw.leaps)
+        if self._is_measuring:
             chain, is_short = draw.chain, self._shortens and draw.rng.random() < _SHORT_SHARE
             self._length = _SHORT_LENGTH if is_short else 1.0
             draw.plan = draw.plan._replace(step_size=self._length * draw.plan.step_size)
             draw.gradients += chain.refresh()
-            self._start = chain.modes.copy(), chain.force.copy(), chain.rest_logp
+            force = chain.force.copy()
+            if self._target.has_surrogate:  # true forces come only at a trajectory's ends
+                force = to_modes(self._target.true_force(chain.beads)).reshape(force.shape)
+                draw.plan = draw.plan._replace(n_steps=1) if is_short else draw.plan
+            self._start = chain.modes.copy(), force, chain.rest_logp
             self._calls = self._target.keep_calls()
 
     def after(self, draw: Draw) -> None:
-        if not draw.tuning:
+        if self._is_measuring:
             # Over a small part of the slowest motion, only that part of a mismatch can show.
             shown = max(len(self._calls), 1) * draw.plan.step_size * draw.warmup.slowest
-            unexplained = _unexplained_change(*self._start, self._calls) / min(self._length, shown)
+            calls = self._calls
+            if self._target.has_surrogate:
+                calls = [(x, [self._target.true_force(x), found[1]]) for x, found in calls[:1]]
+            unexplained = _unexplained_change(*self._start, calls) / min(self._length, shown)
             draw.stats[self._statistic] = np.array([unexplained, self._length])
 
 
@@ -71,17 +79,15 @@ def _unexplained_change(
 
 def mismatch_of(trace: Trace) -> float:
     """That of all the trace's calculators."""
-    each = [_mismatch(trace.statistic(x + _MISMATCH)) for x in trace.stems(_MISMATCH)]
+    each = [_mismatch(trace.stats[x + _MISMATCH].values) for x in trace.stems(_MISMATCH)]
     return float(np.linalg.norm(each))
 
 
-def _mismatch(samples: np.ndarray | None) -> float:
+def _mismatch(samples: np.ndarray) -> float:
     """How much of a calculator's action its forces may miss, by the better of two bounds.
 
     Full trajectories add the error of the quadrature. Short ones may pass over a rare ledge.
     """
-    if samples is None:
-        return np.inf
     unexplained, length = samples.reshape(-1, 2).T
     bounds = [
         np.hypot(
@@ -90,4 +96,4 @@ def _mismatch(samples: np.ndarray | None) -> float:
         for part, unseen in ((length == 1, 0.0), (length < 1, _UNSEEN_LEDGE))
         if part.sum() >= _FEWEST_SAMPLES
     ]
-    return min(bounds, default=np.inf)
+    return float(np.nan_to_num(np.min(bounds, initial=np.inf), nan=np.inf, posinf=np.inf))

@@ -92,8 +92,11 @@ class RareRegions(Feature):
         if not len(self._sites):
             return
         chain, plan, count = block.chain, block.first.plan, block.size
-        calls = 1 if self._target.has_surrogate else plan.n_steps
-        self.numbers[casting.INCOME] = self._budget * calls * plan.n_trajectories
+        calls: float = 1 if self._target.has_surrogate else plan.n_steps
+        calls *= plan.n_trajectories
+        if block.first.trajectories:  # then the plan tells nothing of the cost
+            calls = block.log[ws.GRADIENTS][0]
+        self.numbers[casting.INCOME] = self._budget * calls
         if len(self._ends) <= count:
             self._ends = np.empty((count + 1, *block.states.rows.shape[1:]))
         log, headers = np.empty((count, ws.N_LOG)), np.empty((count, 3))
@@ -110,7 +113,7 @@ class RareRegions(Feature):
         """A point at which some estimator has no value loses its weight."""
         self._seldom.follow(block.point, afresh=not self._is_following)
         self._is_following = True
-        is_ray = headers[:, 2] > 0
+        ends, is_ray = self._outputs.with_true_forces(ends), headers[:, 2] > 0
         wanted = is_ray | (headers[:, 1] < 0)
         is_known, sources = wanted.copy(), (self._outputs, self._seldom)
         results = {x: x.evaluate(block.chain, ends, is_known) for x in sources}
