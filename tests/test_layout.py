@@ -10,6 +10,8 @@ LAYERS = [
     "periodic",
     "kernels",
     "dynamics",
+    "multistage",
+    "surrogates",
     "landscape",
     "ops",
     "paths",

@@ -106,7 +106,7 @@ class Chain:
         self._memo[ws.PREPARED_FOR] = 0.0
 
     def follow_target(self) -> None:
-        """Take note that the target's other inputs have changed."""
+        """Take note that the beads, or the target's other inputs, have changed."""
         self._setup[ws.GRADIENT :] = self.target.addresses
         self._stale = True
 
@@ -186,6 +186,15 @@ class Chain:
     def rest_logp(self) -> float:
         """The log density without the springs, as last evaluated."""
         return self._memo[ws.REST_LOGP]
+
+    @property
+    def threshold(self) -> float:
+        """The uniform number of the Metropolis test, between -1 and 1."""
+        return self._memo[ws.THRESHOLD]
+
+    @threshold.setter
+    def threshold(self, value: float) -> None:
+        self._memo[ws.THRESHOLD] = value
 
     @property
     def strength(self) -> float:

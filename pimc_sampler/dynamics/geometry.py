@@ -14,6 +14,8 @@ from pimc_sampler.springs import Springs
 _SOFTENING = 0.6
 # A bond that turns is stiffer than the mean over an atom's axes.
 _STIFFENING = 2.0
+# Other atoms of the same mass tell as much about an atom as so many draws do.
+_POOLED_DRAWS = 40
 _SLOWEST, _CRAMPED = 0.02, 0.05
 # The centroid's friction: in a harmonic well, and in a far from harmonic one or a liquid.
 _HARMONIC_FRICTION, _ROUGH_FRICTION = 0.7, 0.1
@@ -83,6 +85,17 @@ class Geometry(Saved):
                 curvature = np.sqrt(self._by_atom(changed) / self._by_atom(moved))
             alpha = curvature / self._springs.inertia[0]
         self.alpha = np.where(np.isfinite(alpha) & (alpha > 0), alpha, self.alpha)
+
+    def fit_forces(self, forces: np.ndarray) -> None:
+        """Set α for many atoms by their thermal forces alone. Long moves show no curvature."""
+        if self._alpha_is_fixed:
+            return
+        own = self._by_atom(np.mean(forces**2, axis=0))
+        kinds = np.unique(self._springs.inertia[0], return_inverse=True)[1]
+        pooled = (np.bincount(kinds, own) / np.bincount(kinds))[kinds]
+        curvature = (len(forces) * own + _POOLED_DRAWS * pooled) / (len(forces) + _POOLED_DRAWS)
+        alpha = _STIFFENING * curvature / self._springs.inertia[0]
+        self.alpha = np.where(alpha > 0, alpha, self.alpha)
 
     def confine(self, share: float) -> None:
         """Raise α if the ring has room for only a small `share` of the width that it implies."""

@@ -16,10 +16,10 @@ from pimc_sampler.kernels.jit import in_place, summing
 from pimc_sampler.kernels.noise import LANES, fill_normal, fill_uniform
 from pimc_sampler.kernels.vector_math import exp
 
-_DIVERGENT_ERROR = 1000.0
+DIVERGENT_ERROR = 1000.0
 # A trajectory is rejected at once if a velocity reaches this many standard deviations, so the
 # model is never asked about a wild geometry. The reverse trajectory would be too.
-_FASTEST = 10.0
+FASTEST = 10.0
 # Keeps a step that a user has set beyond the limit of 2 a valid proposal.
 _LEAST_SHORTENING = 0.1
 
@@ -53,7 +53,7 @@ def _kick_and_drift(rows: np.ndarray, size: int, kick: float, drift: float) -> b
     for i in range(size):
         velocity[i] += kick * mobility[i] * (force[i] - stiffness[i] * modes[i])
         modes[i] += drift * mobility[i] * velocity[i]
-        thermal += velocity[i] * velocity[i] <= _FASTEST**2
+        thermal += velocity[i] * velocity[i] <= FASTEST**2
     return thermal == size
 
 
@@ -117,8 +117,8 @@ def advance(
         if not math.isfinite(error):
             error, status = math.inf, ws.NOT_FINITE
         elif not thermal:
-            error, status = _DIVERGENT_ERROR, max(status, ws.DIVERGED)
-        elif error > _DIVERGENT_ERROR:
+            error, status = DIVERGENT_ERROR, max(status, ws.DIVERGED)
+        elif error > DIVERGENT_ERROR:
             status = max(status, ws.DIVERGED)
         acceptance += math.expm1(-max(error, 0.0)) / n_trajectories
         if _accepts(memo, error, shift):

@@ -5,14 +5,15 @@ each window. The schedule does not depend on the length of warm-up, which a step
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pimc_sampler.dynamics import start
 from pimc_sampler.dynamics import step_size as rule
 from pimc_sampler.dynamics import workspace as ws
-from pimc_sampler.dynamics.chain import Chain, CompiledMove, Plan, States
+from pimc_sampler.dynamics.chain import Chain, CompiledMove, Outcome, Plan, States
 from pimc_sampler.dynamics.geometry import MANY, Geometry
 from pimc_sampler.dynamics.saved import Saved, Slot, State
 from pimc_sampler.dynamics.schemes import Scheme
@@ -51,6 +52,12 @@ class Fixed(NamedTuple):
 
 def has_many_atoms(springs: Springs) -> bool:
     return len(springs.bead_shape) == 2 and springs.mass.size > MANY
+
+
+def takes_stages(springs: Springs, options: Mapping[str, Any]) -> bool:
+    """Whether a step with these arguments leaves its trajectories to `multistage`."""
+    is_free = options.get("step_size") is None and options.get("n_steps") is None
+    return has_many_atoms(springs) and is_free and options.get("replicas") == 1
 
 
 class Warmup(Saved):
@@ -129,26 +136,47 @@ class Warmup(Saved):
             self._brief()
         filled = self.n_draws - self.window_start
         states = chain.draws(Plan(0.0, 0, 1), count, move, self.numbers)
-        log, width, new = states.log, self._width, slice(filled, filled + len(states.log))
-        self.window[:, new] = log[:, ws.N_LOG :].reshape(-1, 4, width).swapaxes(0, 1)
+        centroids = states.log[:, ws.N_LOG :].reshape(-1, 4, self._width).swapaxes(0, 1)
+        return self._learn(chain, states, filled, centroids, is_long=False)
+
+    def follow(self, chain: Chain, trajectory: Callable[[], Outcome]) -> States:
+        """Learn the geometry from a draw that is one long trajectory, whose steps are its own."""
+        filled, before = (
+            self.n_draws - self.window_start,
+            [chain.modes[0].copy(), chain.force[0].copy()],
+        )
+        states, self.n_draws = chain.here(trajectory()), self.n_draws + 1
+        centroids = np.array([*before, chain.modes[0], chain.force[0]])[:, None]
+        return self._learn(chain, states, filled, centroids, is_long=True)
+
+    def _learn(
+        self, chain: Chain, states: States, filled: int, centroids: np.ndarray, is_long: bool
+    ) -> States:
+        log, new = states.log, slice(filled, filled + len(states.log))
+        self.window[:, new] = centroids
         self.energies[new], self.wells[new] = log[:, ws.LOG_REST], log[:, ws.MOVE_LABEL]
         if new.stop == len(self.energies):
             # A start on a hilltop shows only now how far it has to go.
             if not start.descend(chain, self.geometry.alpha):
-                self._close_window()
+                self._close_window(is_long)
             self._open_window()
             chain.use(self.scheme())
             log[-1, ws.LOG_REST] = chain.rest_logp
         return states
 
-    def _close_window(self) -> None:
+    def _close_window(self, is_long: bool) -> None:
         geometry, old_alpha = self.geometry, self.geometry.alpha
         arrived, (centroids, forces) = self.window_start >= _ARRIVED, self.window[2:]
         geometry.centre = centroids.mean(axis=0)
         moves, changes = self.window[2:] - self.window[:2]
-        geometry.fit_curvature(moves, changes, forces if arrived else None)
+        if is_long:
+            geometry.fit_forces(forces)
+        else:
+            geometry.fit_curvature(moves, changes, forces if arrived else None)
         if self._costly:  # a sudden long step could wreck a calculation
             geometry.alpha = np.maximum(geometry.alpha, old_alpha / 4)
+        if is_long and not arrived:
+            return
         if not arrived:
             # A few draws on a flat floor show no curvature. A short step betrays its walls.
             fall = np.clip(_EARLY_FALL * (self.step.value(tuning=True) / LARGEST) ** 4, 1.0, None)
