@@ -137,8 +137,11 @@ class PeriodicCell:
 
     def true_forces(self, forces: Any) -> Any:
         """From those on the beads as they are kept."""
-        back = self._inverse
-        return (back if back.shape is None else replace(back, shape=back.shape.T)).carry(forces)
+        return self._inverse.kept_forces(forces)
+
+    def kept_forces(self, forces: Any) -> Any:
+        """The inverse of `true_forces`."""
+        return (self if self.shape is None else replace(self, shape=self.shape.T)).carry(forces)
 
     @property
     def _is_only_scaled(self) -> bool:

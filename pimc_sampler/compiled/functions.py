@@ -15,8 +15,9 @@ from pytensor.graph.traversal import ancestors
 
 from pimc_sampler.compiled.data import data_in
 from pimc_sampler.compiled.fast_math import fast_mode
-from pimc_sampler.compiled.native import NativeFunction, PythonFunction, table_of
+from pimc_sampler.compiled.native import C_FUNCTION, NativeFunction, PythonFunction, table_of
 from pimc_sampler.kernels import pool
+from pimc_sampler.kernels.pointers import SUCCESS
 from pimc_sampler.ops.bead_functions import NUMPY_MODE
 
 # With so many numbers in a ring, an array over its pairs of atoms is worth keeping.
@@ -46,19 +47,20 @@ class ModelFunctions:
     """One function for each list in `ops`, of the ring's `value`.
 
     `extras` are further inputs, which the owner keeps in the arrays that it gives to `share`.
+    Functions of a ring of `any_length` serve only through `call`.
     """
 
     def __init__(
         self, model: pm.Model, value: pt.TensorVariable, shape: tuple[int, ...],
         graphs: list[list[pt.TensorVariable]], native: bool,
-        extras: Sequence[pt.TensorVariable] = (),
+        extras: Sequence[pt.TensorVariable] = (), any_length: bool = False,
     ) -> None:  # fmt: skip
         flat = [output for outputs in graphs for output in outputs]
         used = list(ancestors(flat))
         others = [var for var in model.value_vars if var is not value and var in set(used)]
         self.other_names = [var.name for var in others]
         self._shared = data_in(flat)
-        self._shape, self.native = shape, native
+        self._shape, self.native, self._any_length = shape, native, any_length
         # Why the functions run in Python, where they should not have had to.
         self.complaint: str | None = None
 
@@ -97,7 +99,7 @@ class ModelFunctions:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message=".*Cannot cache compiled function")
             self._entries: list[Any] = [
-                NativeFunction(function, self._shape)
+                NativeFunction(function, self._shape, self._any_length)
                 if self.native
                 else PythonFunction(function, self._shape, self._inputs)
                 for function in self._functions
@@ -107,6 +109,21 @@ class ModelFunctions:
     def addresses(self) -> tuple[int, int, int]:
         """Those of the first function, the last, and the table of their other inputs."""
         return self._entries[0].address, self._entries[-1].address, self._table_at
+
+    def call(self, index: int, beads: np.ndarray, size: int) -> np.ndarray:
+        """That function's results, of that `size`, end to end. They are NaN if it fails."""
+        if not self.native:
+            results = self._functions[index](beads.reshape(-1, *self._shape[1:]), *self._inputs)
+            return np.concatenate(results, axis=None)
+        ring, results = np.append(len(beads), beads), np.empty(size)
+        function = C_FUNCTION(self._entries[index].address)
+        status = function(ring.ctypes.data + 8, results.ctypes.data, self._table_at)
+        return results if status == SUCCESS else np.full(size, np.nan)
+
+    @property
+    def other_values(self) -> dict[str, np.ndarray]:
+        """Those of the other variables, as last read."""
+        return dict(zip(self.other_names, self._inputs, strict=False))
 
     def share(self, *extras: np.ndarray) -> None:
         """They take effect at the next `follow(..., afresh=True)`."""

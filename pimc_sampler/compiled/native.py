@@ -17,6 +17,7 @@ from pimc_sampler.kernels import linkage
 from pimc_sampler.kernels.jit import source_key
 from pimc_sampler.kernels.pointers import MODEL_SIGNATURE, SUCCESS, as_pointer
 
+C_FUNCTION = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 4)
 _SOURCE = """
 def model_function(ring, result, inputs):
     table = carray(as_pointer(inputs), {table_size}, np.int64)
@@ -56,8 +57,15 @@ def _for_linking(graph: Any) -> Any:
 class NativeFunction:
     """Runs without Python. The machine code goes in PyTensor's cache, where workers find it."""
 
-    def __init__(self, function: Any, ring_shape: tuple[int, ...]) -> None:
-        arguments, size = [f"carray(as_pointer(ring), {ring_shape}, np.float64)"], 0
+    def __init__(
+        self, function: Any, ring_shape: tuple[int, ...], any_length: bool = False
+    ) -> None:
+        """A ring of `any_length` has its number of beads just before its first coordinate."""
+        shape = str(ring_shape)
+        if any_length:
+            count = "int(carray(as_pointer(ring - 8), 1, np.float64)[0])"
+            shape = f"({count}, {', '.join(map(str, ring_shape[1:]))})"
+        arguments, size = [f"carray(as_pointer(ring), {shape}, np.float64)"], 0
         for variable in function.maker.fgraph.inputs[1:]:
             shape = "".join(f"table[{size + 1 + axis}], " for axis in range(variable.ndim))
             dtype = "bool_" if variable.dtype == "bool" else variable.dtype
@@ -110,7 +118,7 @@ class PythonFunction:
                 return 0
             return SUCCESS
 
-        self._compiled = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 4)(call)
+        self._compiled = C_FUNCTION(call)
         self.address = ctypes.cast(self._compiled, ctypes.c_void_p).value or 0
 
 

@@ -25,6 +25,7 @@ from pimc_sampler.features.rare_regions.feature import RareRegions
 from pimc_sampler.features.replicas import ReplicaExchange
 from pimc_sampler.features.sample import WarmupSample
 from pimc_sampler.features.signs import Signs
+from pimc_sampler.features.splitting import Splitting
 from pimc_sampler.features.thin_features import ThinFeatures
 from pimc_sampler.features.time_step import TimeStep
 from pimc_sampler.features.wells import Wells
@@ -34,9 +35,9 @@ from pimc_sampler.features.winding import WindingPaths
 # chain comes before whatever measures its trajectories, and that before whatever probes elsewhere.
 FEATURES: list[type[Feature]] = [
     Signs, TimeStep, Calculators, WarmupSample, Discontinuities, ControlVariates, Wells,
-    WindingPaths, GlobalMoves, ReplicaExchange, Exchange, ForceMismatch, TrajectoryMeans,
-    ThinFeatures, BeadCount, BeadError, RareRegions, RareEvents, Mixing, Momenta, Floor,
-    Dissociation, CellShape,
+    WindingPaths, GlobalMoves, ReplicaExchange, Exchange, Splitting, ForceMismatch,
+    TrajectoryMeans, ThinFeatures, BeadCount, BeadError, RareRegions, RareEvents, Mixing, Momenta,
+    Floor, Dissociation, CellShape,
 ]  # fmt: skip
 
 

@@ -66,6 +66,13 @@ class Forces:
     def prepare_for_pressure(self, cell: PeriodicCell, near: np.ndarray) -> None:
         """Make ready for a slope in the cell, or raise if that is wrong around the bead `near`."""
 
+    def has_sums(self) -> bool:
+        """Whether its graph has costly sums over pairs, which `cheap_energies` leaves out."""
+        return False
+
+    def cheap_energies(self, points: pt.TensorVariable) -> pt.TensorVariable:
+        raise NotImplementedError
+
     def cheap_gradient(self, gradient: pt.TensorVariable) -> pt.TensorVariable:
         """A cheaper graph that may drive exact trajectories in place of this one."""
         return gradient

@@ -33,14 +33,16 @@ _originals: "weakref.WeakValueDictionary[str, CalculatorPotential]" = weakref.We
 class CalculatorPotential:
     """Maps a whole ring to its beads' energies, and remembers recent results.
 
-    Where a calculation does not converge, all results are `fallback`.
+    Where a calculation does not converge, all results are `fallback`. If it `may_fit`, warm-up
+    can make a surrogate of its own.
     """
 
     def __init__(
         self, code: OutsideCode, surrogate: "CalculatorPotential | None" = None,
-        fallback: float = np.nan,
+        fallback: float = np.nan, may_fit: bool = False,
     ) -> None:  # fmt: skip
         self.code, self.surrogate, self._fallback = code, surrogate, fallback
+        self.may_fit = may_fit
         self.with_stress, self.n_failures, self.last_failure = False, 0, ""
         self._results: OrderedDict[bytes, Results] = OrderedDict()
         self._token = uuid.uuid4().hex

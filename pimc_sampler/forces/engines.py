@@ -26,6 +26,7 @@ class Engine:
 class AseCode(OutsideCode):
     def __init__(self, atoms: Any, engine: Engine) -> None:
         self._atoms, self._engine, self.cell = atoms, engine, None
+        self.lattice, self.elements = atoms.cell.array * atoms.pbc[:, None], atoms.numbers
         if atoms.pbc.all() and atoms.cell.rank == 3:
             self.cell = PeriodicCell(atoms.cell.array.copy(), tuple(atoms.get_chemical_symbols()))
 

@@ -97,6 +97,7 @@ class _EwaldSum:
             raise ValueError(f"ewald has {n_sites} charges, but sites of shape {x.type.shape}")
         cell = tracing.follow(self.cell)
         tracing.units.add(self.units)
+        tracing.has_sums = True
         if tracing.without_sums:
             return 0.0 * x.sum()
         share = min(_BALANCE * n_sites ** (-1 / 6), _LONGEST)

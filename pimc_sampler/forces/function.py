@@ -60,6 +60,13 @@ class FunctionForces(Forces):
             )
         return energy.over(points)
 
+    def has_sums(self) -> bool:
+        self.graph(tracing := Tracing(without_sums=True))
+        return tracing.has_sums
+
+    def cheap_energies(self, points: pt.TensorVariable) -> pt.TensorVariable:
+        return self.graph(Tracing(self.cell, without_sums=True)).over(points)
+
     def is_smooth(self, cutoffs: bool = True) -> bool:
         energy = self.graph()
         return is_continuous(energy.value, energy.bead, ignoring=(CUTOFF,) * cutoffs)

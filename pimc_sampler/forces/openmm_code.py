@@ -31,6 +31,10 @@ class OpenMMCode(OutsideCode):
         atoms = np.flatnonzero([not system.isVirtualSite(i) for i in range(count)])
         self._arguments = openmm.XmlSerializer.serialize(system), platform, properties, atoms
         self.cell, self.atoms_among = cell, (atoms, count)
+        self.lattice = cell.start if cell else np.zeros((3, 3))
+        # A `System` knows no elements, but their masses tell them apart.
+        masses = [system.getParticleMass(int(i)) for i in atoms]
+        self.elements = np.round([x.value_in_unit(openmm.unit.dalton) for x in masses])
         # A forked process keeps its parent's alive, since it could not end them.
         self._contexts: dict[tuple[int, int], LocalContext | RemoteContext] = {}
         molecules = np.zeros(count, dtype=np.int64)

@@ -33,6 +33,9 @@ class NotConverged(Exception):
 class OutsideCode:
     # None unless it is periodic along all axes.
     cell: PeriodicCell | None
+    # Its periods at the start as rows, with zeros where it has none, and each atom's element.
+    lattice: np.ndarray
+    elements: np.ndarray
     # False if its stress always comes from differences of energies.
     may_give_stress = True
     # The number of each atom's molecule, if it knows them.

@@ -134,6 +134,7 @@ class _PairSum:
             cutoff = cell.scaled(cutoff) if self.tail else cutoff
             impulses = tracing.impulses and (cell.shape is not None or not self.tail)
         is_smooth = all(_is_smooth(_curve(function), self.cutoff) for function, _ in self.terms)
+        tracing.has_sums = True
         tracing.has_rough_sum |= not is_smooth
         if tracing.without_sums:
             return 0.0 * x.sum()

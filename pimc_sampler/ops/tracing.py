@@ -34,6 +34,8 @@ class Tracing:
     # cutoff.
     has_own_terms: bool = False
     has_rough_sum: bool = False
+    # Whether it holds any of our own sums.
+    has_sums: bool = False
 
     def follow(self, start: PeriodicCell) -> PeriodicCell:
         """What a term's box has become."""

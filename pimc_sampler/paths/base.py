@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pimc_sampler.ops.bead_functions import BeadGraph, wrap
 from pimc_sampler.ops.continuity import mark_discontinuity
 from pimc_sampler.periodic import PeriodicCell
-from pimc_sampler.springs import Springs, necklace_frequencies, to_modes
+from pimc_sampler.springs import MAX_BEADS, Springs, necklace_frequencies, to_modes
 
 # Marks the discontinuity of a wrapped coordinate.
 SEAM = "seam"
@@ -50,6 +50,9 @@ class Path:
     name: ClassVar[str | None] = None
     code: ClassVar[int | None] = None
     error_powers: ClassVar[tuple[int, int] | None] = None
+    # Whether its error follows those powers closely enough for extrapolation.
+    follows_powers: ClassVar[bool] = True
+    most_beads: ClassVar[int] = MAX_BEADS
     # The argument by which users set its length.
     size_argument: ClassVar[str] = "n_beads"
     points_per_bead: ClassVar[int] = 1
@@ -102,9 +105,10 @@ class Path:
 
     def points(self, beads: pt.TensorVariable) -> pt.TensorVariable:
         """Where the potential is evaluated."""
-        return self._placed(pt.specify_shape(beads, self.springs.shape))
+        return self.placed(pt.specify_shape(beads, self.springs.shape))
 
-    def _placed(self, points: pt.TensorVariable) -> pt.TensorVariable:
+    def placed(self, points: pt.TensorVariable) -> pt.TensorVariable:
+        """In the present cell, among any fixed atoms, and wrapped."""
         if self.cell:
             points = self.cell.carry(points)
         if self.frame is not None:

@@ -25,7 +25,7 @@ class Matsubara(Path):
         n_modes = self.springs.n_beads
         fine = to_modes(np.eye(self.points_per_bead * n_modes))[:n_modes]
         interpolation = np.sqrt(self.points_per_bead) * fine.T @ to_modes(np.eye(n_modes))
-        return self._placed(pt.tensordot(interpolation, beads, axes=1))
+        return self.placed(pt.tensordot(interpolation, beads, axes=1))
 
     def allowed_size(self, size: int) -> int:
         return size | 1

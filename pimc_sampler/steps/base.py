@@ -17,6 +17,7 @@ from pimc_sampler.dynamics import baoab, loop, start, workspace
 from pimc_sampler.dynamics.chain import Chain, Plan, States
 from pimc_sampler.dynamics.saved import Owners, Saved, State, with_owners
 from pimc_sampler.dynamics.schemes import Scheme
+from pimc_sampler.dynamics.warmup import takes_stages
 from pimc_sampler.estimators.energies import check_energy_estimators
 from pimc_sampler.features import FEATURES
 from pimc_sampler.features.base import FLAGS, Feature, Setup
@@ -105,7 +106,8 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
         self._name = self.vars[0].name
         with compiling() as queue:
             queue.add(loop.make_draws if self._metropolis else baoab.make_draws)
-            self._target = ModelTarget(model, self.vars[0], springs, self._metropolis)
+            splits = takes_stages(springs, settings)
+            self._target = ModelTarget(model, self.vars[0], springs, self._metropolis, splits)
             self._add_features(queue)
         self._chain = Chain(springs, scheme, self._target)
         self._has_calculator = ring is not None and ring.forces.costly

@@ -187,7 +187,10 @@ class PMMLangevin(RingStep):
         chain, tuning = self._chain, first.tuning
         move = next(filter(None, (x.compiled_move(tuning) for x in self._moving)), None)
         if tuning:
-            states = self._warmup.draws(chain, count, move)
+            if first.trajectories:
+                states = self._warmup.follow(chain, *first.trajectories)
+            else:
+                states = self._warmup.draws(chain, count, move)
             if self._warmup.window_start == self._warmup.n_draws:
                 self._summarise()
             return states

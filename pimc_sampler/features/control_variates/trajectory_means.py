@@ -6,6 +6,8 @@ The same goes for the potential energy. The third is the centroids' kinetic ener
 mean, which follows the slow heating and cooling by the thermostat.
 """
 
+from functools import partial
+
 import numpy as np
 
 from pimc_sampler import _names
@@ -13,6 +15,7 @@ from pimc_sampler.dynamics.chain import Chain, Outcome
 from pimc_sampler.dynamics.warmup import has_many_atoms
 from pimc_sampler.features.base import Feature, Setup
 from pimc_sampler.features.draws import Draw
+from pimc_sampler.multistage.integrator import motion_of
 
 TRAJECTORY_MEANS = _names.AUXILIARY + "motion"
 
@@ -29,18 +32,20 @@ class TrajectoryMeans(Feature):
         return has_many_atoms(setup.target.springs)
 
     def before(self, draw: Draw) -> None:
-        draw.advance = self._advance
+        draw.advance = partial(self._advance, draw)
 
-    def _advance(self, chain: Chain, step_size: float, n_steps: int, count: int) -> Outcome:
-        outcomes, self._values = [], np.empty((count, 3))
-        for row in self._values:
-            outcomes.append(chain.advance(step_size, n_steps))
-            virial = np.sum(chain.modes[1:] * chain.force[1:])
-            row[:] = virial, chain.rest_logp, np.sum(chain.velocity[0] ** 2 - 1)
+    def _advance(
+        self, draw: Draw, chain: Chain, step_size: float, n_steps: int, count: int
+    ) -> Outcome:
+        outcomes, values = [], draw.on_the_way
+        for trajectory in draw.trajectories or [partial(chain.advance, step_size, n_steps)] * count:
+            outcomes.append(trajectory())
+            values.append(motion_of(chain))
+        self._values = np.array(values)
         return outcomes[-1]._replace(
             status=max(one.status for one in outcomes),
             gradients=sum(one.gradients for one in outcomes),
-            acceptance=sum(one.acceptance for one in outcomes) / count,
+            acceptance=sum(one.acceptance for one in outcomes) / len(outcomes),
         )
 
     def after(self, draw: Draw) -> None:
