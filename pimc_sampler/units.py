@@ -43,6 +43,11 @@ class UnitSystem:
     def hbar(self) -> float:
         return constants.hbar / (self.length.si * (self.mass.si * self.energy.si) ** 0.5)
 
+    @property
+    def wavenumber(self) -> float:
+        """The angular frequency of light of 1/cm."""
+        return constants.h * constants.c / constants.centi / (self.energy.si * self.hbar)
+
 
 KELVIN = Unit("K", 1.0)
 UNIT_SYSTEMS = {

@@ -10,7 +10,7 @@ from pimc_sampler import _names
 from pimc_sampler.actions import ACTIONS, Action, Trotter
 from pimc_sampler.analysis import arviz_compat
 from pimc_sampler.analysis.arviz_compat import group
-from pimc_sampler.paths import PATHS, Closed, Path, Walled, Winding
+from pimc_sampler.paths import PATHS, Closed, Economised, Path, Walled, Winding
 from pimc_sampler.springs import Springs
 
 
@@ -65,13 +65,15 @@ class Trace:
             path = next(kind for kind in PATHS if kind.parity == parity)
         action = next((kind for kind in ACTIONS if kind.code == code), Trotter)
         mass = constant(_names.MASS_DATA)
+        springs = Springs(int(n_beads), beta, hbar, mass, path.spectrum)
+        made = path(
+            springs, constant(_names.PERIOD_DATA), None if bounds is None else tuple(bounds)
+        )
+        if path is Economised:
+            made = Economised.like(made, constant(_names.MAX_FREQUENCY_DATA))
         return RingRecord(
             name,
-            path(
-                Springs(int(n_beads), beta, hbar, mass, path.spectrum),
-                constant(_names.PERIOD_DATA),
-                None if bounds is None else tuple(bounds),
-            ),
+            made,
             action,
             int(n_levels),
             self._labels(name + _names.UNITS_DATA),
@@ -93,6 +95,10 @@ class Trace:
     def error_powers(self) -> tuple[int, int]:
         """Those of the ring whose error falls most slowly."""
         return min(ring.error_powers for ring in self.rings)
+
+    @property
+    def follows_powers(self) -> bool:
+        return all(ring.path.follows_powers for ring in self.rings)
 
     def stems(self, suffix: str) -> list[str]:
         """What comes before `suffix` in the names of the statistics that end in it."""

@@ -89,6 +89,7 @@ def ImaginaryTimeCorrelation(name: str, q: pt.TensorVariable, f: BeadFunction) -
     """
     ring, model = ring_of(q), pm.modelcontext(None)
     operator = action_of(q).operator(f, ring.first_bead)
+    require_compatible(q.name, *ring.traits, "ImaginaryTimeCorrelation")
     if operator.shape:
         require_compatible(q.name, *ring.traits, "correlation of a matrix")
 

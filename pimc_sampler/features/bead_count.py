@@ -14,16 +14,20 @@ from scipy.optimize import brentq
 
 from pimc_sampler import _names
 from pimc_sampler.actions import Trotter
+from pimc_sampler.analysis.estimates import ThermalAverage
 from pimc_sampler.analysis.trace import RingRecord, Trace
 from pimc_sampler.dynamics import workspace as ws
-from pimc_sampler.features.base import Feature, Finding, Setup, Severity
+from pimc_sampler.features.base import Feature, Finding, Series, Setup, Severity
 from pimc_sampler.features.draws import Block
 from pimc_sampler.features.thin_features import smoothness_of
-from pimc_sampler.paths import Closed
-from pimc_sampler.springs import MAX_BEADS, Springs, stretch
+from pimc_sampler.paths import Closed, Economised
+from pimc_sampler.springs import Springs, stretch
+from pimc_sampler.units import UNIT_SYSTEMS
 
 TOLERATED_ERROR = 0.02
 AIMED_ERROR = 0.005
+# In k_B. And the sampled frequency is known to about a tenth.
+_HEAT_ERROR, _BEYOND = 0.02, 1.1
 # Draws this far apart count as independent.
 THINNING = 10
 _MOST_VALUES, _FEWEST = 4_000_000, 5
@@ -52,9 +56,9 @@ class BeadCount(Feature):
     def suits(cls, setup: Setup) -> bool:
         """Where the force on each bead is the potential's there, and smooth."""
         ring = setup.ring
-        if ring is None or ring.springs.mass.size == 1 or setup.target.has_surrogate:
+        if ring is None or ring.springs.mass.size == 1:
             return False
-        return type(ring.action) is Trotter and type(ring.path) is Closed
+        return type(ring.action) is Trotter and type(ring.path) in (Closed, Economised)
 
     def reset(self) -> None:
         self.stiffest = 1e-9 * np.sin(np.arange(1, self._root.size + 1))  # along no symmetry
@@ -81,31 +85,86 @@ class BeadCount(Feature):
     def about_run(cls, trace: Trace) -> list[Finding]:
         findings = []
         for ring in trace.rings:
-            error, enough = harmonic_guess(trace, ring) or (0.0, 0)
-            if error > TOLERATED_ERROR:
-                argument = ring.path.size_argument
-                text = (
-                    f"The ring {ring.name!r} has too few beads for its temperature: at the "
-                    f"sampled curvature, {argument}={ring.springs.n_beads} misses about "
-                    f"{error:.0%} of the quantum spread, which the error bar does not include. "
-                    f"Use {argument}={enough} or more, or extrapolate_beads."
-                )
-                findings.append(Finding(text))
+            if (frequency := sampled_frequency(trace, ring)) is not None:
+                findings += _about_limit(ring, frequency) + _about_count(ring, frequency)
         if not trace.rings:
             text = "The trace does not describe its ring, so the number of beads was not checked."
             findings.append(Finding(text, Severity.REMARK))
         return findings
 
+    @classmethod
+    def about_average(cls, trace: Trace, series: Series, average: ThermalAverage) -> list[Finding]:
+        """Economised springs are fitted for energies, and a heat capacity needs more beads."""
+        for ring in trace.rings if series.is_heat_capacity else []:
+            frequency = (
+                sampled_frequency(trace, ring) if isinstance(ring.path, Economised) else None
+            )
+            if frequency and (error := _heat_error(ring, frequency)) > max(
+                average.mcse, _HEAT_ERROR
+            ):
+                text = (
+                    f"The ring {ring.name!r} has too few beads for {average.name!r}: its stiffest "
+                    f"vibration alone is off by about {error:.1g} k_B, which the error bar does "
+                    f"not include. Use n_beads={2 * ring.springs.n_beads}."
+                )
+                return [Finding(text)]
+        return []
+
+
+def _about_count(ring: RingRecord, frequency: float) -> list[Finding]:
+    if (error := _harmonic_error(ring, frequency, ring.springs.n_beads)) <= TOLERATED_ERROR:
+        return []
+    argument, enough = ring.path.size_argument, _enough_beads(ring, frequency)
+    remedy = "extrapolate_beads" if ring.path.follows_powers else "converge"
+    text = (
+        f"The ring {ring.name!r} has too few beads for its temperature: at the sampled curvature, "
+        f"{argument}={ring.springs.n_beads} misses about {error:.0%} of the quantum spread, which "
+        f"the error bar does not include. Use {argument}={enough} or more, or {remedy}."
+    )
+    may_economise = type(ring.path) is Closed and ring.action is Trotter and not ring.n_levels
+    if may_economise and enough <= 2 * Economised.most_beads:
+        text += ' With max_frequency="auto", economised springs need under half as many.'
+    return [Finding(text)]
+
+
+def _about_limit(ring: RingRecord, frequency: float) -> list[Finding]:
+    if not isinstance(ring.path, Economised) or frequency <= _BEYOND * ring.path.max_frequency:
+        return []
+    systems = (x for x in UNIT_SYSTEMS.values() if x.energy.name in ring.units)
+    unit = next((system.wavenumber for system in systems), 1.0)
+    text = (
+        f"The ring {ring.name!r} vibrates at about {_rounded(frequency / unit)}, but its "
+        f"springs are fitted only up to max_frequency={ring.path.max_frequency / unit:.4g}. The "
+        f"error bar does not include that. Use max_frequency={_rounded(1.2 * frequency / unit)}."
+    )
+    # So many beads may be right beyond the limit too.
+    is_harmless = _harmonic_error(ring, frequency, ring.springs.n_beads) < AIMED_ERROR / 10
+    return [Finding(text, Severity.NOTICE if is_harmless else Severity.FAULT)]
+
+
+def _rounded(value: float) -> str:
+    return np.format_float_positional(value, 2, fractional=False, trim="-")
+
+
+def sampled_frequency(trace: Trace, ring: RingRecord) -> float | None:
+    """The highest that the draws show. None if unknown."""
+    if (moments := _usable_moments(ring)) is None:
+        return None
+    return max(_frequency(ring.springs, moments), _collective_frequency(trace, ring))
+
 
 def harmonic_guess(trace: Trace, ring: RingRecord) -> tuple[float, int] | None:
     """The likely relative error of the ring, and a bead count that would do. None if unknown."""
-    if (moments := _usable_moments(ring)) is None:
+    if (frequency := sampled_frequency(trace, ring)) is None:
         return None
-    frequency = max(_frequency(ring.springs, moments), _collective_frequency(trace, ring))
+    return _harmonic_error(ring, frequency, ring.springs.n_beads), _enough_beads(ring, frequency)
+
+
+def _enough_beads(ring: RingRecord, frequency: float) -> int:
     enough = ring.springs.n_beads
-    while enough < MAX_BEADS and _harmonic_error(ring, frequency, enough) > AIMED_ERROR:
+    while enough < ring.path.most_beads and _harmonic_error(ring, frequency, enough) > AIMED_ERROR:
         enough = 2 ** enough.bit_length()
-    return _harmonic_error(ring, frequency, ring.springs.n_beads), ring.path.allowed_size(enough)
+    return ring.path.allowed_size(enough)
 
 
 def centroid_variance(ring: RingRecord) -> np.ndarray | None:
@@ -178,6 +237,14 @@ def _harmonic_error(ring: RingRecord, frequency: float, n_beads: int) -> float:
         return 0.0
     half = springs.beta * springs.hbar * frequency / 2
     quanta = np.sum(frequency**2 / (springs.eigenvalues + frequency**2))
-    error = float(1 - quanta * np.tanh(half) / half)
+    error = float(abs(1 - quanta * np.tanh(half) / half))
     # The fourth-order error is close to the square of the second-order one.
     return error**2 if ring.error_powers[0] >= 4 else error
+
+
+def _heat_error(ring: RingRecord, frequency: float) -> float:
+    """That of an oscillator's heat capacity, in k_B."""
+    springs = ring.springs
+    shares = frequency**2 / (springs.eigenvalues + frequency**2)
+    half = springs.beta * springs.hbar * frequency / 2
+    return float(abs(np.sum(shares * (2 * shares - 1)) - (half / np.sinh(min(half, 300))) ** 2))

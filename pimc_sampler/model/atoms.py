@@ -13,6 +13,7 @@ from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler.forces.calculator import CalculatorPotential
 from pimc_sampler.forces.engines import AseCode, Batched, Engine, OneByOne, Spread
 from pimc_sampler.model.assembly import action_named, at_pressure, path_with, ring_with
+from pimc_sampler.model.frequencies import economised
 from pimc_sampler.model.registration import register
 from pimc_sampler.paths import Closed
 from pimc_sampler.paths.base import Frame
@@ -33,12 +34,13 @@ def from_ase(
     executor: Any = None,
     surrogate: Any = None,
     barostat: str = "isotropic",
+    max_frequency: float | str | None = None,
 ) -> pt.TensorVariable:
     """Add a ring with forces from ASE, in eV, Å, amu and kelvin.
 
     Parameters
     ----------
-    name, temperature, n_beads, action, barostat
+    name, temperature, n_beads, action, barostat, max_frequency
         As for `RingPolymer`.
     atoms
         Gives the masses, positions, cell and `FixAtoms`. It is left as it is.
@@ -52,7 +54,8 @@ def from_ase(
     executor
         A `concurrent.futures` executor or a Dask `Client`, over which the beads are spread.
     surrogate
-        A cheap calculator whose forces drive the trajectories. The true energy judges them.
+        A cheap calculator whose forces drive the trajectories. The true energy judges them. With
+        None, warm-up fits cheap forces itself for more than 12 atoms. False forbids that.
 
     Returns
     -------
@@ -67,10 +70,11 @@ def from_ase(
     template, start = atoms.copy(), _whole_molecules(atoms)
     del template.constraints
     cheap = None
-    if surrogate is not None:  # where it fails, the atoms coast, and the chain is still exact
+    if surrogate is not None and surrogate is not False:
+        # Where it fails, the atoms coast, and the chain is still exact
         cheap = CalculatorPotential(AseCode(template, OneByOne("surrogate", surrogate)), None, 0.0)
     engine = _engine(atoms, calculator, batch, executor)
-    potential = CalculatorPotential(AseCode(template, engine), cheap)
+    potential = CalculatorPotential(AseCode(template, engine), cheap, may_fit=surrogate is None)
     kind, n_beads = action_named(action), _checks.whole("n_beads", n_beads, most=MAX_BEADS)
     thermal = (None, temperature, "ase", None)
     path = path_with(Closed, n_beads, thermal, atoms.get_masses()[free], (len(free), 3), None)
@@ -78,6 +82,7 @@ def from_ase(
         start = atoms.get_positions()
         path = replace(path, frame=Frame(start, free))
     ring = ring_with(kind, path, potential, start[free], "ase")
+    ring = economised(name, ring, max_frequency)
     return register(name, at_pressure(ring, pressure, barostat))
 
 

@@ -14,6 +14,7 @@ from pimc_sampler.actions import Trotter
 from pimc_sampler.forces.calculator import CalculatorPotential
 from pimc_sampler.forces.openmm_code import OpenMMCode
 from pimc_sampler.model.assembly import at_pressure, path_with, ring_with
+from pimc_sampler.model.frequencies import economised
 from pimc_sampler.model.registration import register
 from pimc_sampler.paths import Closed
 from pimc_sampler.paths.base import Frame
@@ -39,12 +40,14 @@ def from_openmm(
     barostat: str = "isotropic",
     platform: Any = None,
     properties: Mapping[str, str] | None = None,
+    surrogate: bool | None = None,
+    max_frequency: float | str | None = None,
 ) -> pt.TensorVariable:
     """Add a ring with the masses, box and forces of an OpenMM `System`, in kJ/mol, nm and amu.
 
     Parameters
     ----------
-    name, n_beads, barostat
+    name, n_beads, barostat, max_frequency
         As for `RingPolymer`.
     system
         It is left as it is, and must have no constraints. Its thermostat, barostat and removal of
@@ -56,6 +59,8 @@ def from_openmm(
     platform, properties
         An OpenMM platform or its name, and its properties. The default is the fastest, with one
         thread for each chain, or on a GPU with mixed precision.
+    surrogate
+        With None, warm-up fits cheap forces for more than 12 atoms. False forbids that.
 
     Returns
     -------
@@ -63,6 +68,7 @@ def from_openmm(
     """
     if not hasattr(system, "getNumParticles") or not hasattr(system, "getForces"):
         raise TypeError(f"system={show(system)} is not allowed. Give an openmm.System.")
+    _checks.one_of("surrogate", surrogate, (None, False))
     system = _forces_alone(system, pressure)
     n_beads, count = _checks.whole("n_beads", n_beads, most=MAX_BEADS), system.getNumParticles()
     atoms = np.flatnonzero([not system.isVirtualSite(i) for i in range(count)])
@@ -83,7 +89,9 @@ def from_openmm(
     if len(free) < len(atoms):
         path = replace(path, frame=Frame(start, free))
     code = OpenMMCode(system, _cell(system, masses), *_platform(platform, properties, count))
-    ring = ring_with(Trotter, path, CalculatorPotential(code), start[free], "openmm")
+    potential = CalculatorPotential(code, may_fit=surrogate is None)
+    ring = ring_with(Trotter, path, potential, start[free], "openmm")
+    ring = economised(name, ring, max_frequency)
     return register(name, at_pressure(ring, _plain_pressure(pressure), barostat))
 
 

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 
 from pimc_sampler import _names
 from pimc_sampler.model.description import Ring
+from pimc_sampler.paths import Economised
 from pimc_sampler.units import KELVIN, Unit
 
 
@@ -45,6 +46,8 @@ def describe_ring(model: pm.Model, name: str, ring: Ring) -> None:
         record_constant(model, name + _names.EXCHANGE_DATA, ring.path.parity, [])
     if ring.path.winds:
         record_constant(model, name + _names.WINDING_DATA, 1.0, [])
+    if isinstance(ring.path, Economised):
+        record_constant(model, name + _names.MAX_FREQUENCY_DATA, ring.path.max_frequency, [])
     if ring.units is not None:
         units = (ring.units.energy, ring.units.length, ring.units.mass, KELVIN)
         _record_labelled(model, name + _names.UNITS_DATA, *zip(*units, strict=True))

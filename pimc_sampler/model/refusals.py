@@ -27,6 +27,17 @@ _REFUSED = {
         "vars holds a MatsubaraPath, whose springs staging does not diagonalise. "
         "Use another step, such as NormalModeLangevin."
     ),
+    **{
+        ("economised", trait): f"max_frequency= gives springs that {what}. Drop one of them."
+        for trait, what in (
+            ("suzuki_chin", "are fitted for the Trotter action, and not for Suzuki and Chin's"),
+            ("exchange", "cannot be cut and joined, as statistics= needs"),
+            ("walls or winding", "have no single links, which bounds= and winding=True need"),
+            ("MomentumDistribution", "cannot be opened, as MomentumDistribution needs"),
+            ("ImaginaryTimeCorrelation", "would put ImaginaryTimeCorrelation off at short times"),
+            ("StagingLangevin", "StagingLangevin cannot diagonalise"),
+        )
+    },
     ("pressure", "no box"): f"pressure= needs a periodic box, and {{name!r}} has none. {_GIVE_BOX}",
     ("needs a box", "no box"): f"q={{name!r}} has no periodic box, which this needs. {_GIVE_BOX}",
     ("pressure", "period"): "pressure= changes the box, but a period is fixed. Drop period=.",

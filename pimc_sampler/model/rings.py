@@ -12,6 +12,7 @@ from pimc_sampler.actions.explicit_levels import ExplicitLevels
 from pimc_sampler.actions.summed_levels import SummedLevels
 from pimc_sampler.forces.function import FunctionForces
 from pimc_sampler.model import assembly
+from pimc_sampler.model.frequencies import economised
 from pimc_sampler.model.refusals import require_compatible
 from pimc_sampler.model.registration import register
 from pimc_sampler.ops.bead_functions import BeadFunction, BeadGraph
@@ -45,6 +46,7 @@ def RingPolymer(
     pressure: float | None = None,
     statistics: str | None = None,
     barostat: str = "isotropic",
+    max_frequency: float | str | None = None,
 ) -> pt.TensorVariable:
     """Add a ring of shape `(n_beads, *bead_shape)` to the model, with log density -S_N.
 
@@ -84,6 +86,9 @@ def RingPolymer(
         ("anisotropic"), or its whole shape ("flexible"). The last two are for solids.
     statistics
         "bose" or "fermi" makes the entries of the first axis of `bead_shape` identical particles.
+    max_frequency
+        Gives economised springs, which need fewer beads. They are fitted to vibrations up to this
+        frequency: in 1/cm with `units`, and else angular. "auto" finds it from the start.
 
     Returns
     -------
@@ -95,6 +100,7 @@ def RingPolymer(
     path = assembly.path_with(Closed, n_beads, thermal, mass, bead_shape, period)
     path = assembly.with_statistics(assembly.with_boundaries(path, bounds, winding), statistics)
     ring = assembly.ring_with(kind, path, potential, initval, units)
+    ring = economised(name, ring, max_frequency)
     return register(name, assembly.at_pressure(ring, pressure, barostat))
 
 

@@ -163,8 +163,9 @@ class _Search:
                 self.best = limit
             if findings(limit.trace, [], Severity.FATAL):
                 return
-            if (wanted := self._beads_for(limit, n_beads)) > _MOST_BEADS:
-                return self.warn(f"{self.missed()}: it needs over {_MOST_BEADS} beads.")
+            most = min(_MOST_BEADS, *(ring.path.most_beads for ring in limit.trace.rings))
+            if (wanted := self._beads_for(limit, n_beads)) > most:
+                return self.warn(f"{self.missed()}: it needs over {most} beads.")
             if wanted > n_beads:
                 self._say(n_beads, limit, "adding beads")
                 n_beads, draws = min(wanted, _MOST_GROWTH * n_beads), _PILOT_DRAWS
@@ -184,6 +185,8 @@ class _Search:
     def _beads_for(self, limit: Limit, n_beads: int) -> int:
         excess = np.max(limit.systematic) / (_BEAD_SHARE * self._goal)
         wanted = max(n_beads * excess ** (1 / limit.trace.error_powers[0]), n_beads)
+        if not limit.trace.follows_powers:  # its error may fall far faster
+            wanted = min(wanted, 2 * n_beads)
         if fewest := limit.fewest_beads():
             wanted = max(wanted, fewest, 2 * n_beads)
         # Twice the beads cost twice as much, and cut the variance of the bead error by far more.

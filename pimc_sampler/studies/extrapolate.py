@@ -15,6 +15,7 @@ from pimc_sampler import _checks
 from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler.analysis.estimates import ThermalAverage, quantity
 from pimc_sampler.features import BeadCount, BeadError, findings
+from pimc_sampler.model.variables import rings_in
 from pimc_sampler.studies.series import Member, Quantity, RunSeries, distinct, step_for
 
 
@@ -86,7 +87,7 @@ def extrapolate_beads(
         "replicas": replicas, "find_wells": find_wells, "target_accept": target_accept,
         "step_size": step_size, "n_steps": n_steps, "alpha": alpha, "friction": friction,
     }  # fmt: skip
-    make_step = partial(step_for, build, wanted, **options)
+    make_step = partial(step_for, partial(_following_powers, build), wanted, **options)
     series = RunSeries(draws, tune, chains, cores, random_seed, checkpoint, executor, progressbar)
     traces = series.run({n: Member(f"n_beads-{n}", n, partial(make_step, n)) for n in ladder})
     pairs = {n: wanted.averaged(trace) for n, trace in traces.items()}
@@ -101,6 +102,16 @@ def extrapolate_beads(
     (rough, _), (mean, mcse) = _fit(rungs, powers[:1]), _fit(rungs, powers)
     error = np.hypot(mcse, mean - rough)
     return Extrapolation(str(wanted), mean, error, mcse, rungs, rungs[ladder[0]].unit)
+
+
+def _following_powers(build: Callable[[int], pm.Model], n_beads: int) -> pm.Model:
+    model = build(n_beads)
+    if isinstance(model, pm.Model) and not all(x.path.follows_powers for x in rings_in(model)):
+        raise ValueError(
+            "build gives a ring with max_frequency=, whose error follows no power of n_beads, so "
+            "it cannot be extrapolated. Use converge, or drop max_frequency."
+        )
+    return model
 
 
 def _fit(rungs: dict[int, ThermalAverage], powers: Sequence[int]) -> tuple[Any, Any]:

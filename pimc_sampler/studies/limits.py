@@ -27,7 +27,10 @@ _LEAST_ESS = 400
 
 @dataclass(frozen=True)
 class Limit:
-    """`gap` is the bead error that was taken off, and `gap_mcse` its part in `mcse`."""
+    """`gap` is the bead error that was taken off, and `gap_mcse` its part in `mcse`.
+
+    Where the error follows no power of N, the gap is only a bound, and is not taken off.
+    """
 
     trace: Trace
     series: Series
@@ -41,7 +44,7 @@ class Limit:
 
     @property
     def mean(self) -> Any:
-        return self.average.mean - self.gap
+        return self.average.mean - self.gap * self.trace.follows_powers
 
     def _systematic(self, n_errors: float) -> Any:
         beyond_noise = np.square(self.gap) - np.square(n_errors * self.gap_mcse)
@@ -101,4 +104,6 @@ def from_two_rings(trace: Trace, halved: Trace, wanted: Quantity) -> Limit:
     noise = weight * np.hypot(fine.mcse, coarse.mcse)
     gap = weight * (coarse.mean - fine.mean)
     share = _SYSTEMATIC_OF_DIFFERENCE / weight
+    if not trace.follows_powers:
+        mcse, share = np.hypot(fine.mcse, noise), 1.0
     return Limit(trace, series, fine, gap, noise, mcse, share, (halved, short, coarse))

@@ -1,0 +1,77 @@
+"""`max_frequency=`: from the argument to a ring with economised springs."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy.linalg import eigvalsh_tridiagonal
+
+from pimc_sampler import _checks
+from pimc_sampler.model.description import Ring
+from pimc_sampler.model.refusals import require_compatible
+from pimc_sampler.ops.bead_functions import BeadGraph
+from pimc_sampler.paths import Economised
+
+# Lanczos's method finds the highest frequency to a few percent in so many steps. Each displaces
+# an atom by at most this share of its thermal wavelength.
+_STEPS, _DISPLACEMENT = 12, 0.02
+# A warm bond is at times stiffer than it is at rest.
+_MARGIN = 1.1
+
+
+def economised(name: str, ring: Ring, max_frequency: Any) -> Ring:
+    """The ring as it is, for a `max_frequency` of None."""
+    if max_frequency is None:
+        return ring
+    require_compatible(name, *ring.traits, *Economised.traits)
+    if ring.springs.n_beads > Economised.most_beads:
+        raise ValueError(
+            f"n_beads={ring.springs.n_beads} is too many for max_frequency=, which is meant to "
+            f"save beads. Use at most {Economised.most_beads}, or drop max_frequency."
+        )
+    unit = ring.units.wavenumber if ring.units else 1.0
+    if isinstance(max_frequency, str):
+        _checks.one_of("max_frequency", max_frequency, ["auto"])
+        # Rounded, so that noise in a calculator seldom changes the springs of a run that resumes.
+        max_frequency = float(f"{_MARGIN * _highest_frequency(ring) / unit:.2g}")
+    limit = unit * _checks.positive("max_frequency", max_frequency)
+    return replace(ring, action=replace(ring.action, path=Economised.like(ring.path, limit)))
+
+
+def _slope_of(ring: Ring) -> Callable[[np.ndarray], np.ndarray]:
+    """From one bead to the gradient of the potential."""
+    path, forces = ring.path, ring.forces
+    if forces.costly:
+        free = slice(None) if path.frame is None else path.frame.free
+        return lambda bead: -forces.calculate(path.positions(bead[None]))[1][0, free]
+    energy = BeadGraph("potential", forces.potential, ring.springs.bead_shape)
+    slope = pt.grad(energy.value.sum(), energy.bead, disconnected_inputs="ignore")
+    return lambda bead: energy.at(np.asarray(bead), slope)
+
+
+def _highest_frequency(ring: Ring) -> float:
+    """That of small vibrations about the start, or the thermal one, 1/βħ, if that is higher."""
+    springs, slope, start = ring.springs, _slope_of(ring), ring.first_bead
+    # In units of the thermal wavelength and of kT, the curvatures are (βħω)².
+    axis = np.random.default_rng(0).standard_normal(springs.mass.size)
+    axes, diagonal, beside = [axis / np.linalg.norm(axis)], [], []
+    for _ in range(min(_STEPS, axis.size)):
+        size = _DISPLACEMENT / abs(axes[-1]).max()
+        shift = size * springs.wavelength * axes[-1].reshape(start.shape)
+        change = slope(start + shift) - slope(start - shift)
+        curved = np.ravel(springs.beta * springs.wavelength * change / (2 * size))
+        if not np.isfinite(curved).all():
+            raise ValueError(
+                "max_frequency='auto' finds no finite forces around the start. Give a better "
+                "start, or the highest frequency as a number."
+            )
+        diagonal.append(curved @ axes[-1])
+        rest = curved - np.array(axes).T @ (np.array(axes) @ curved)
+        beside.append(np.linalg.norm(rest))
+        if not beside[-1] > 1e-8 * np.linalg.norm(curved):
+            break
+        axes.append(rest / beside[-1])
+    squares = eigvalsh_tridiagonal(diagonal, beside[:-1])
+    return float(np.sqrt(max(*abs(squares), 1.0)) / (springs.beta * springs.hbar))
