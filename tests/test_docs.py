@@ -45,6 +45,7 @@ PRINTED = {
     "molecules.md": {"E": OH["E"]},
     "openmm.md": {"K": 35.599},  # ± 0.010, from a long run on the same potential in PyTensor
     "rings.md": {"x2": harmonic.exact(5.0, 64)},
+    "speed.md": {"E": 0.008405},
     "wells.md": {"x": -0.4594667, "x2": 0.1344, "E": 1.6716e-5},
     "quickstart": {"A": PAPER_1D[128]},
     "nonadiabatic": {"off_diagonal": TWO_LEVEL["off_diagonal"][32], "r2": 2.3002241},
@@ -238,4 +239,4 @@ def test_benchmark_script(tmp_path, monkeypatch):
     measure.main(
         [part for part in measure.PARTS if part not in ("2D", "two-level", "converge")], quick=True
     )
-    assert len(list(tmp_path.glob("output/bench-quick/*.md"))) == 22
+    assert len(list(tmp_path.glob("output/bench-quick/*.md"))) == 26
