@@ -12,6 +12,7 @@ from examples.benchmarks import (
     errors,
     exchange,
     ipi_rival,
+    liquids,
     molecules,
     pairs,
     samplers,
@@ -35,6 +36,10 @@ PARTS = (
     "pairs",
     "water",
     "water_accuracy",
+    "waters_64",
+    "waters_216",
+    "amoeba",
+    "hydride",
     "exchange",
     "surrogates",
     "steps",
@@ -49,6 +54,7 @@ def main(parts: Sequence[str] = PARTS, quick: bool = False, update_docs: bool = 
     folder = Path("output/bench-quick" if quick else "output/bench")
     folder.mkdir(parents=True, exist_ok=True)
     page = "benchmarks.md" if update_docs else None
+    few = (2, 20, 20, 80)  # beads, draws of warm-up, draws, and PILE's forces
     measures: dict[str, Callable[[], str]] = {
         "neon": lambda: molecules.liquid(*((100, 2) if quick else (2000, 3))),
         "watch": lambda: watch.ratios(quick),
@@ -60,6 +66,14 @@ def main(parts: Sequence[str] = PARTS, quick: bool = False, update_docs: bool = 
         "pairs": lambda: pairs.scaling((3,) if quick else (3, 4, 6, 8, 14)),
         "water": lambda: water.scaling((32,) if quick else (64, 216, 512, 1000, 2000)),
         "water_accuracy": lambda: water.accuracy(32 if quick else 216),
+        "waters_64": lambda: liquids.per_force(
+            *((16, *few) if quick else (64, 32, 200, 600, 16_000))
+        ),
+        "waters_216": lambda: liquids.per_force(
+            *((27, *few) if quick else (216, 32, 200, 200, 8000))
+        ),
+        "amoeba": lambda: liquids.many_body("amoeba", *(few if quick else (8, 150, 200, 3200))),
+        "hydride": lambda: liquids.many_body("hydride", *(few if quick else (8, 150, 400, 3000))),
         "surrogates": lambda: surrogates.savings(40 if quick else 1200),
         "exchange": lambda: exchange.per_gradient(
             *(((4,), 50) if quick else ((16, 64, 256), 4000))

@@ -36,7 +36,7 @@ def _context(n_molecules: int, tolerance: float, integrator: Any, name: str = "C
     return openmm.Context(system_of(n_molecules, tolerance), integrator, platform, properties)
 
 
-def _openmm_step(rings: np.ndarray, tolerance: float) -> Any:
+def openmm_step(rings: np.ndarray, tolerance: float) -> Any:
     integrator = openmm.RPMDIntegrator(len(rings), 298, 1.0, 0.0005)
     context = _context(rings.shape[1] // 3, tolerance, integrator)
     for bead, atoms in enumerate(rings):
@@ -57,7 +57,7 @@ def _measure(n_molecules: int, n_beads: int) -> tuple[np.ndarray, float]:
     ours()
     memory = tracemalloc.get_traced_memory()[1] + pool_table[SIZES:].sum()
     tracemalloc.stop()
-    seconds = fastest(ours, *(_openmm_step(point["q"], x) for x in TOLERANCES), repeats=3)
+    seconds = fastest(ours, *(openmm_step(point["q"], x) for x in TOLERANCES), repeats=3)
     return seconds / [2, 1, 1], memory
 
 
