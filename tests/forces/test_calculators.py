@@ -171,6 +171,7 @@ def test_any_surrogate_is_exact_for_one_true_call_a_trajectory(surrogate):
     true = Trap()
     idata = briefly(trap(true, surrogate=surrogate), draws=2000)
     assert_matches(idata, "K", K)
+    assert average(idata, "K").gain > 2
     assert true.n_calls / 8 < 1.1 * 2 * (150 + 2000)  # with a tenth for rays
     quantum = 0.06465415 * np.sqrt(5 / 1.008)
     gap = K - 1.5 * quantum * harmonic.exact(quantum / (600 * constants.k / constants.eV), 4096)

@@ -13,7 +13,8 @@ from pimc_sampler.springs import to_modes
 
 _MISMATCH = _names.AUXILIARY + "mismatch"
 # Some trajectories are short, so that the work of the forces is known precisely.
-_SHORT_SHARE, _SHORT_LENGTH = 0.125, 0.3
+# With a surrogate they are shorter still, since that work is then known from two forces, not three.
+_SHORT_SHARE, _SHORT_LENGTH, _SHORT_WITH_SURROGATE = 0.125, 0.3, 0.1
 # The part of the action that forces miss varies by about this many times its change in two steps.
 _MISMATCH_FACTOR = 1.5
 _UNSEEN_LEDGE, _FEWEST_SAMPLES = 0.3, 10
@@ -37,7 +38,8 @@ class ForceMismatch(Feature):
         self._is_measuring = not (draw.tuning or draw.leaps)
         if self._is_measuring:
             chain, is_short = draw.chain, self._shortens and draw.rng.random() < _SHORT_SHARE
-            self._length = _SHORT_LENGTH if is_short else 1.0
+            short = _SHORT_WITH_SURROGATE if self._target.has_surrogate else _SHORT_LENGTH
+            self._length = short if is_short else 1.0
             draw.plan = draw.plan._replace(step_size=self._length * draw.plan.step_size)
             draw.gradients += chain.refresh()
             force = chain.force.copy()
