@@ -85,7 +85,7 @@ def test_a_surrogate_that_is_wrong_on_purpose_changes_only_the_speed(factor, is_
 
 @pytest.mark.long
 def test_a_fit_can_be_forbidden():
-    idata = briefly(Crystal().model(surrogate=False))
+    idata = briefly(Crystal().model(surrogate=False), draws=1500)
     assert_crystal(idata)
     assert chosen(idata).kind == NO_CHEAP and not chosen(idata).n_inner
 
