@@ -18,6 +18,7 @@ from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_fun
 from pimc_sampler._pymc_compat import DifferentiableOp
 from pimc_sampler.forces.base import OPAQUE, Forces
 from pimc_sampler.forces.outside_code import NoStress, NotConverged, OutsideCode, Results
+from pimc_sampler.forces.vigilance import Vigilance
 from pimc_sampler.ops.continuity import mark_discontinuity
 from pimc_sampler.periodic import PeriodicCell
 
@@ -42,7 +43,7 @@ class CalculatorPotential:
         fallback: float = np.nan, may_fit: bool = False,
     ) -> None:  # fmt: skip
         self.code, self.surrogate, self._fallback = code, surrogate, fallback
-        self.may_fit = may_fit
+        self.may_fit, self._vigilance = may_fit, Vigilance(code)
         self.with_stress, self.n_failures, self.last_failure = False, 0, ""
         self._results: OrderedDict[bytes, Results] = OrderedDict()
         self._token = uuid.uuid4().hex
@@ -64,11 +65,13 @@ class CalculatorPotential:
         if np.isfinite(points).all() and np.isfinite(deformation).all() and deformation.any():
             try:
                 result = self.code.calculate(points, deformation, self.with_stress)
-                if np.isfinite(result.energies).all() and np.isfinite(result.forces).all():
+                if result.are_finite:
+                    self._vigilance.passed(points, deformation, result)
                     return result
                 self.last_failure = "its results are not finite"
             except NotConverged as error:
                 self.last_failure = str(error)
+            self._vigilance.failed(self.last_failure)
             self.n_failures += 1
         return Results.filled(points.shape, self._fallback)
 

@@ -2,6 +2,7 @@
 
 import os
 import threading
+import time
 import uuid
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +11,9 @@ import cloudpickle
 import numpy as np
 
 from pimc_sampler._checks import as_executor, show
+from pimc_sampler.forces.folders import give_own_folders
 from pimc_sampler.forces.outside_code import NoStress, NotConverged, OutsideCode, Results
+from pimc_sampler.forces.wrappers import Member
 from pimc_sampler.periodic import PeriodicCell
 
 # Where each entry of a symmetric tensor is among Voigt's six.
@@ -18,6 +21,16 @@ _VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])
 
 
 class Engine:
+    # The process in which it is the user's own, and no copy.
+    _home: int | None = None
+
+    @property
+    def is_copy(self) -> bool:
+        return os.getpid() != self._home
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_home": None}
+
     def calculate(self, atoms: Any, rings: np.ndarray, with_stress: bool) -> Results:
         """For `atoms` at each of the positions in `rings`. It may change `atoms`."""
         raise NotImplementedError
@@ -29,6 +42,10 @@ class AseCode(OutsideCode):
         self.lattice, self.elements = atoms.cell.array * atoms.pbc[:, None], atoms.numbers
         if atoms.pbc.all() and atoms.cell.rank == 3:
             self.cell = PeriodicCell(atoms.cell.array.copy(), tuple(atoms.get_chemical_symbols()))
+
+    @property
+    def is_copy(self) -> bool:
+        return self._engine.is_copy
 
     def calculate(self, points: np.ndarray, deformation: np.ndarray, with_stress: bool) -> Results:
         from ase.calculators.calculator import CalculationFailed
@@ -52,42 +69,31 @@ class OneByOne(Engine):
                 f"{argument}={show(source)} is not allowed. Give an ASE calculator, or a function "
                 "that makes one."
             )
-        self._source, self._has_free_energy = source, True
+        self._source, self._home, self._made_at = source, os.getpid(), time.time()
         # By process. One that was forked keeps its parent's alive, lest it close their files.
-        self._calculators = {os.getpid(): source} if self._is_instance else {}
+        self._calculators: dict[int, Member] = {}
 
-    def _calculator(self) -> Any:
+    def _calculator(self) -> Member:
         if os.getpid() not in self._calculators:
-            if self._is_instance and hasattr(self._source, "launch_server"):
-                raise self._cannot_be_sent("chains would share one socket")
-            self._calculators[os.getpid()] = self._source if self._is_instance else self._source()
+            member = Member(self._source if self._is_instance else self._source())
+            if self.is_copy:
+                if self._is_instance and (shared := member.connection()):
+                    raise self._cannot_be_sent(f"chains would share one {shared}")
+                give_own_folders(member, self._made_at)
+            self._calculators[os.getpid()] = member
         return self._calculators[os.getpid()]
 
     def calculate(self, atoms: Any, rings: np.ndarray, with_stress: bool) -> Results:
-        results = Results.filled(rings.shape, np.nan)
-        atoms.calc = self._calculator()
+        results, member = Results.filled(rings.shape, np.nan), self._calculator()
+        atoms.calc = member.calculator
         for index, positions in enumerate(rings):
             atoms.positions = positions
             # The rarest first: the others come with it, so this is one calculation.
             if with_stress:
                 results.virials[index] = _virial(atoms, _stress(atoms))
             results.forces[index] = np.reshape(atoms.get_forces(), positions.shape)
-            results.energies[index] = np.asarray(self._energy(atoms)).item()
+            results.energies[index] = member.energy(atoms)
         return results
-
-    def _energy(self, atoms: Any) -> Any:
-        """With smeared occupations, the forces belong to the free energy."""
-        known = getattr(atoms.calc, "results", {}).get("free_energy")
-        if known is not None:
-            return known
-        if self._has_free_energy and "free_energy" in getattr(
-            atoms.calc, "implemented_properties", ()
-        ):
-            try:
-                return atoms.calc.get_property("free_energy", atoms)
-            except (NotImplementedError, KeyError):  # a wrapper claims all that it may be asked
-                self._has_free_energy = False
-        return atoms.get_potential_energy()
 
     def _cannot_be_sent(self, reason: object) -> TypeError:
         return TypeError(
@@ -102,7 +108,7 @@ class OneByOne(Engine):
                 cloudpickle.loads(cloudpickle.dumps(self._source))
             except Exception as error:
                 raise self._cannot_be_sent(error) from error
-        return vars(self) | {"_calculators": {}}
+        return super().__getstate__() | {"_calculators": {}}
 
 
 class Batched(Engine):
@@ -112,7 +118,7 @@ class Batched(Engine):
                 f"batch={show(function)} is not a function. Give one that maps a list of Atoms to "
                 "(energies, forces)."
             )
-        self._function = function
+        self._function, self._home = function, os.getpid()
 
     def calculate(self, atoms: Any, rings: np.ndarray, with_stress: bool) -> Results:
         frames = [atoms.copy() for _ in rings]

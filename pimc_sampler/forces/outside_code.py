@@ -21,6 +21,10 @@ class Results(NamedTuple):
     def filled(cls, shape: tuple[int, ...], value: float) -> "Results":
         return cls(*(np.full(x, value) for x in (shape[:1], shape, (shape[0], 3, 3))))
 
+    @property
+    def are_finite(self) -> bool:
+        return bool(np.isfinite(self.energies).all() and np.isfinite(self.forces).all())
+
 
 class NoStress(Exception):
     """The stress was asked for, and the calculator has none."""
@@ -42,6 +46,11 @@ class OutsideCode:
     molecules: np.ndarray | None = None
     # The numbers of the atoms among its own particles, and how many those are, if there are more.
     atoms_among: tuple[np.ndarray, int] | None = None
+
+    @property
+    def is_copy(self) -> bool:
+        """Whether it is one of several at work at once, which might get in each other's way."""
+        return False
 
     def calculate(self, points: np.ndarray, deformation: np.ndarray, with_stress: bool) -> Results:
         """At each of `points`, in the cell whose edges are those at the start @ `deformation`."""

@@ -13,12 +13,14 @@ from ase import Atoms
 from ase.calculators.calculator import Calculator, SCFError
 from ase.calculators.emt import EMT
 from ase.calculators.loggingcalc import LoggingCalculator
+from ase.calculators.mixing import LinearCombinationCalculator, SumCalculator
 from ase.calculators.socketio import SocketIOCalculator
 from ase.constraints import FixAtoms
 from scipy import constants
 
 import pimc_sampler as pimc
 from pimc_models import harmonic, water_cluster
+from pimc_sampler.model.variables import ring_of
 from tests.support import assert_matches, assert_within, average, complaints, sample, warnings_of
 
 K = 0.12061
@@ -73,6 +75,22 @@ def test_the_free_energy_through_a_wrapper():
     smeared = Trap(lambda x, energy: {"energy": 1.5 * energy, "free_energy": energy})
     assert_matches(briefly(trap(LoggingCalculator(smeared))), "V", K)
     assert not vetted(LoggingCalculator(Trap()))
+
+
+def test_the_free_energy_of_each_member_of_a_sum():
+    def smeared():
+        return Trap(lambda x, energy: {"energy": 1.5 * energy, "free_energy": energy})
+
+    plain = Trap()
+    plain.implemented_properties = ["energy", "forces"]
+    for calculator, stiffness in (
+        (LoggingCalculator(SumCalculator([smeared(), smeared()])), 2),
+        (LinearCombinationCalculator([smeared(), plain], [3, -1]), 2),
+        (SumCalculator([LoggingCalculator(SumCalculator([smeared(), plain])), smeared()]), 3),
+    ):
+        forces = ring_of(trap(calculator)["q"]).forces
+        energies, _ = forces.calculate(np.array([[[0, 0, 1.0]], [[0, 0, 2.0]]]))
+        np.testing.assert_allclose(energies, stiffness * np.array([2.5, 10]))
 
 
 def test_forces_that_are_not_the_gradient():

@@ -1,0 +1,103 @@
+"""What an ASE calculator really is, behind any others that wrap it."""
+
+import io
+import logging
+import socket
+import subprocess
+from collections.abc import Iterator
+from itertools import islice
+from multiprocessing.connection import Connection
+from types import FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+
+# A calculator's member or process may lie in a list in a helper, as those of a sum do. Longer
+# collections hold data.
+_DEPTH, _LONGEST = 3, 64
+_NOT_HELD = (type, ModuleType, FunctionType, io.IOBase, logging.Logger, logging.LoggerAdapter)
+
+
+def is_calculator(thing: Any) -> bool:
+    return hasattr(type(thing), "get_forces") and not hasattr(type(thing), "get_masses")
+
+
+def _held(owner: Any, depth: int = _DEPTH) -> Iterator[Any]:
+    """Its attributes and theirs, but for what belongs to another calculator or to `Atoms`."""
+    if isinstance(owner, list | tuple | set | dict):
+        things = owner.values() if isinstance(owner, dict) else owner
+    else:
+        things = getattr(owner, "__dict__", {}).values()
+    for thing in list(islice(things, _LONGEST if depth < _DEPTH else None)):
+        yield thing
+        if depth > 1 and not (isinstance(thing, _NOT_HELD) or hasattr(type(thing), "get_forces")):
+            yield from _held(thing, depth - 1)
+
+
+class Member:
+    """A calculator, with those that it wraps. `weight` is its own in a sum."""
+
+    def __init__(self, calculator: Any, weight: float = 1.0, seen: set[int] | None = None) -> None:
+        self.calculator, self.weight, self._has_free_energy = calculator, weight, True
+        seen = set() if seen is None else seen
+        seen.add(id(calculator))
+        mixer = getattr(calculator, "mixer", None)
+        if hasattr(mixer, "calcs") and hasattr(mixer, "weights"):
+            pairs = list(zip(mixer.calcs, mixer.weights, strict=True))  # type: ignore[union-attr]
+            self.members = [Member(x, share, seen) for x, share in pairs]
+        else:
+            inner = filter(is_calculator, _held(calculator))
+            self.members = [Member(x, 1.0, seen) for x in inner if id(x) not in seen]
+
+    def __iter__(self) -> Iterator[Any]:
+        yield self.calculator
+        for member in self.members:
+            yield from member
+
+    def connection(self) -> str | None:
+        """What it talks through, if two processes cannot share that."""
+        for calculator in self:
+            if hasattr(calculator, "launch_server"):
+                return "socket"
+            for thing in _held(calculator):
+                if isinstance(thing, socket.socket | Connection):
+                    return "socket"
+                if isinstance(thing, subprocess.Popen) and thing.stdin and not thing.stdin.closed:
+                    return "running program"
+        return None
+
+    def energy(self, atoms: Any) -> float:
+        """That which the forces belong to. With smeared occupations, it is the free energy."""
+        if (free := self._free_energy(atoms)) is not None:
+            return free
+        return _number(atoms.get_potential_energy()) + self._smearing(atoms)
+
+    def _free_energy(self, atoms: Any) -> float | None:
+        calculator = self.calculator
+        if (known := (getattr(calculator, "results", None) or {}).get("free_energy")) is not None:
+            return _number(known)
+        claims = getattr(calculator, "implemented_properties", ())
+        if self._has_free_energy and "free_energy" in claims:
+            try:
+                return _number(calculator.get_property("free_energy", atoms))
+            except (NotImplementedError, KeyError):  # a wrapper claims all that it may be asked
+                self._has_free_energy = False
+        return None
+
+    def _smearing(self, atoms: Any) -> float:
+        """The free energy less the energy, summed over the members that have just seen `atoms`."""
+        total = 0.0
+        for member in self.members:
+            results = getattr(member.calculator, "results", None) or {}
+            seen = getattr(member.calculator, "atoms", None) or atoms
+            if not results or not np.array_equal(seen.positions, atoms.positions):
+                continue
+            if (free := member._free_energy(seen)) is None:
+                total += member.weight * member._smearing(atoms)
+            else:
+                total += member.weight * (free - _number(results.get("energy", free)))
+        return total
+
+
+def _number(energy: Any) -> float:
+    return np.asarray(energy).item()
