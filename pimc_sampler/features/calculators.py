@@ -1,31 +1,32 @@
-"""Checks on a calculator: that its forces fit its energy, and that it converges."""
+"""Checks on a calculator: that its forces and stress fit its energy, and that it converges."""
 
 import warnings
 import weakref
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import Polynomial
 from scipy import constants
 
 from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.features.base import Feature, Finding, Setup, Severity, flagged_rings
 from pimc_sampler.features.draws import Draw
+from pimc_sampler.forces import consistency
+from pimc_sampler.forces.outside_code import NoStress
 from pimc_sampler.model.description import Ring
 
-# In Å: the places on the line, where each coordinate moves by about this much.
-_PLACES = np.linspace(-0.02, 0.06, 9)
-_LARGEST_MISMATCH, _SIGNIFICANCE = 0.02, 3.0
 # Noise of this size in the action lowers the acceptance noticeably.
 _LARGEST_NOISE = 0.25
 _MOST_FAILURES = 0.01
 # The statistic that counts calculations which did not converge.
 FAILURES = "failed_calculations"
-_FORCES_DISAGREE = 8
+_FORCES_DISAGREE, _STRESS_DISAGREES = 8, 16
+_STRESS_REMEDY = (
+    "ASE wants it in eV/Å³, with tension positive, in the order xx, yy, zz, yz, xz, xy."
+)
 # So that further steps on one calculator cost no calls.
-_measured: "weakref.WeakKeyDictionary[Any, tuple[float, float]]" = weakref.WeakKeyDictionary()
+_of_forces: "weakref.WeakKeyDictionary[Any, consistency.Consistency]" = weakref.WeakKeyDictionary()
+_of_stress: "weakref.WeakKeyDictionary[Any, float]" = weakref.WeakKeyDictionary()
 
 
 class Calculators(Feature):
@@ -42,6 +43,7 @@ class Calculators(Feature):
     def check_start(self) -> None:
         mismatch, self.noise = _warn_of_forces(self._name, self._ring)
         self.flags = _FORCES_DISAGREE * bool(mismatch)
+        self.flags |= _STRESS_DISAGREES * _warn_of_stress(self._name, self._ring)
 
     def before(self, draw: Draw) -> None:
         self._failed = self._ring.forces.failures()[0]
@@ -59,6 +61,13 @@ class Calculators(Feature):
             )
             for name in flagged_rings(trace, _FORCES_DISAGREE)
         ]
+        findings += [
+            Finding(
+                f"The stress and the energy of the calculator for {name!r} disagree, so pressures "
+                f"and stresses are wrong. {_STRESS_REMEDY}"
+            )
+            for name in flagged_rings(trace, _STRESS_DISAGREES)
+        ]
         counts = trace.stats[FAILURES].values if FAILURES in trace.stats else np.zeros((1, 1))
         share = np.mean(counts.reshape(*counts.shape[:2], -1).any(axis=-1))
         if share > _MOST_FAILURES:
@@ -74,15 +83,14 @@ class Calculators(Feature):
         return findings
 
 
-def _warn_of_forces(name: str, ring: Ring) -> tuple[float, float]:
-    """Returns what `_consistency` does."""
+def _warn_of_forces(name: str, ring: Ring) -> consistency.Consistency:
     path, springs = ring.path, ring.springs
     start = path.positions(ring.first_bead[None])[0]
-    if (potential := ring.forces.potential) not in _measured:
+    if (potential := ring.forces.potential) not in _of_forces:
         free = path.frame.free if path.frame else slice(None)
         length = constants.angstrom / (ring.units.length.si if ring.units else constants.angstrom)
-        _measured[potential] = _consistency(ring.forces.calculate, start, free, length)
-    mismatch, noise = _measured[potential]
+        _of_forces[potential] = consistency.of_forces(potential.calculate, start, free, length)
+    mismatch, noise = _of_forces[potential]
     texts = []
     if mismatch:
         texts.append(
@@ -98,32 +106,26 @@ def _warn_of_forces(name: str, ring: Ring) -> tuple[float, float]:
         )
     for text in texts:
         warnings.warn(text, AccuracyWarning, stacklevel=5)
-    return mismatch, noise
+    return _of_forces[potential]
 
 
-def _consistency(
-    calculate: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], start: np.ndarray, free: Any,
-    angstrom: float,
-) -> tuple[float, float]:  # fmt: skip
-    """The share of a change in energy that the forces miss, and the noise of an energy.
-
-    Both are measured along a line, in a random direction of the atoms that are `free`. The energy
-    plus the work of the forces should be constant. A smooth trend in it is a mismatch, and the
-    scatter about that trend is noise.
-    """
-    direction = np.zeros(start.shape)
-    direction[free] = np.random.default_rng(0).standard_normal(direction[free].shape)
-    direction *= min(0.7 / np.sqrt(np.mean(direction[free] ** 2)), 1.2 / abs(direction).max())
-    direction *= angstrom
-    energies, forces = calculate(start + _PLACES[:, None, None] * direction)
-    if not (np.isfinite(energies).all() and np.isfinite(forces).all()):
-        return 0.0, 0.0
-    work = Polynomial.fit(_PLACES, np.sum(forces * direction, axis=(1, 2)), 6).integ()(_PLACES)
-    missed = energies - energies[0] + work
-    trend = Polynomial.fit(_PLACES, missed, 2)(_PLACES)
-    noise = np.sqrt(np.sum((missed - trend) ** 2) / (len(_PLACES) - 3))
-    if np.array_equal(energies, energies.astype(np.float32)):
-        noise = max(noise, np.spacing(np.float32(abs(energies).max())) / np.sqrt(12))
-    size = max(energies.std(), work.std())
-    is_real = trend.std() > max(_LARGEST_MISMATCH * size, _SIGNIFICANCE * noise)
-    return float(trend.std() / size) if is_real else 0.0, float(noise)
+def _warn_of_stress(name: str, ring: Ring) -> bool:
+    """Returns whether it is in use, and disagrees. At constant pressure, error bars use it too."""
+    potential = ring.forces.potential
+    is_used = potential.with_stress or (
+        ring.pressure is not None and potential.code.may_give_stress
+    )
+    if is_used and potential not in _of_stress:
+        try:
+            _of_stress[potential] = consistency.of_stress(potential.stressed, ring.first_bead)
+        except NoStress:
+            _of_stress[potential] = 0.0
+    if mismatch := _of_stress.get(potential):
+        text = (
+            f"The stress and the energy of the calculator for {name!r} disagree: in a small "
+            f"strain, the stress fails to explain {mismatch:.0%} of the change in energy. "
+            f"Pressures and stresses will be wrong. {_STRESS_REMEDY} With plane waves, raise the "
+            "cutoff."
+        )
+        warnings.warn(text, AccuracyWarning, stacklevel=5)
+    return bool(mismatch)

@@ -62,9 +62,16 @@ class CalculatorPotential:
             self._results.popitem(last=False)
 
     def calculate(self, points: np.ndarray, deformation: np.ndarray = _UNCHANGED) -> Results:
+        return self._calculate(points, deformation, self.with_stress)
+
+    def stressed(self, points: np.ndarray, deformation: np.ndarray) -> Results:
+        """As `calculate`, with the stress. It may raise `NoStress`."""
+        return self._calculate(points, deformation, True)
+
+    def _calculate(self, points: np.ndarray, deformation: np.ndarray, with_stress: bool) -> Results:
         if np.isfinite(points).all() and np.isfinite(deformation).all() and deformation.any():
             try:
-                result = self.code.calculate(points, deformation, self.with_stress)
+                result = self.code.calculate(points, deformation, with_stress)
                 if result.are_finite:
                     self._vigilance.passed(points, deformation, result)
                     return result
@@ -83,7 +90,7 @@ class CalculatorPotential:
         try:
             if self.code.may_give_stress:
                 with contextlib.suppress(NoStress):
-                    return self.code.calculate(points, deformation, True).virials
+                    return self.stressed(points, deformation).virials
             return self.code.virials_by_differences(points, deformation, forces, with_shear)
         except NotConverged:
             return np.full(virials.shape, np.nan)
@@ -91,12 +98,8 @@ class CalculatorPotential:
     def ask_for_stress(self, positions: np.ndarray) -> None:
         """From now on with every calculation, unless it comes from differences."""
         if self.code.may_give_stress and not self.with_stress:
+            self.stressed(positions[None], _UNCHANGED)
             self.with_stress = True
-            try:
-                self.calculate(positions[None])
-            except NoStress:
-                self.with_stress = False
-                raise
             self._results.clear()
 
     def attach_results(self, statistic: float, *geometry: np.ndarray) -> float:

@@ -9,7 +9,8 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import numpy as np
 import pymc as pm
 import pytest
-from ase import Atoms
+from ase import Atoms, units
+from ase.build import bulk
 from ase.calculators.calculator import Calculator, SCFError
 from ase.calculators.emt import EMT
 from ase.calculators.loggingcalc import LoggingCalculator
@@ -271,3 +272,40 @@ def test_xtb_on_a_water_trimer():
     idata = sample(model, step, chains=2, tune=150, draws=250)
     gap, kinetic = average(idata, "gap"), average(idata, "K")
     assert abs(gap.mean) < 4 * gap.mcse < 0.25 * kinetic.mean
+
+
+class Misstressed(EMT):
+    def __init__(self, spoil):
+        super().__init__()
+        self.spoil = spoil
+
+    def calculate(self, *arguments):
+        super().calculate(*arguments)
+        self.results["stress"] = self.spoil(self.results["stress"])
+
+
+@pytest.mark.parametrize(
+    ("spoil", "pressure"),
+    [
+        (None, 0.06),
+        (lambda x: -x, None),
+        (lambda x: x / units.GPa, 0.06),
+        (lambda x: x[[0, 1, 2, 5, 4, 3]], None),
+        (lambda x: x + 0.02 * np.array([1, 1, 1, 0, 0, 0]), None),
+    ],
+    ids=["right", "sign", "GPa", "order", "offset"],
+)
+def test_a_stress_that_is_not_the_energys(spoil, pressure):
+    atoms = bulk("Cu", cubic=True)
+    atoms.rattle(0.03)
+    with pm.Model() as model:
+        calculator = Misstressed(spoil or np.copy)
+        q = pimc.from_ase(
+            "q", atoms, temperature=300, n_beads=1, calculator=calculator, pressure=pressure
+        )
+        pimc.KineticEnergy("K", q) if pressure else pimc.Pressure("P", q)
+    step, found = warnings_of(pimc.PMMLangevin, model=model)
+    assert ["stress and the energy" in text for text in found] == [True] * bool(spoil)
+    if spoil and pressure:
+        idata = sample(model, step, chains=1, tune=2, draws=8)
+        assert any("stress and the energy" in text for text in complaints(idata, "K"))
