@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from pimc_sampler.forces.engines import AseCode, Batched, Engine, OneByOne, Spre
 from pimc_sampler.model.assembly import action_named, at_pressure, path_with, ring_with
 from pimc_sampler.model.frequencies import economised
 from pimc_sampler.model.registration import register
+from pimc_sampler.model.whole_molecules import former_start, whole_molecules
 from pimc_sampler.paths import Closed
 from pimc_sampler.paths.base import Frame
 from pimc_sampler.periodic import PeriodicCell
@@ -67,7 +69,7 @@ def from_ase(
         )
     free = _free_atoms(atoms)
     _check_mass_columns(atoms)
-    template, start = atoms.copy(), _whole_molecules(atoms)
+    template, start = atoms.copy(), whole_molecules(atoms, free)
     del template.constraints
     cheap = None
     if surrogate is not None and surrogate is not False:
@@ -79,10 +81,10 @@ def from_ase(
     thermal = (None, temperature, "ase", None)
     path = path_with(Closed, n_beads, thermal, atoms.get_masses()[free], (len(free), 3), None)
     if len(free) < len(atoms):
-        start = atoms.get_positions()
-        path = replace(path, frame=Frame(start, free))
+        path = replace(path, frame=Frame(atoms.get_positions(), free))
     ring = ring_with(kind, path, potential, start[free], "ase")
     ring = economised(name, ring, max_frequency)
+    ring = replace(ring, former_start=partial(former_start, template, free))
     return register(name, at_pressure(ring, pressure, barostat))
 
 
@@ -132,31 +134,6 @@ def _check_mass_columns(atoms: Any) -> None:
                 stacklevel=3,
             )
             return
-
-
-def _whole_molecules(atoms: Any) -> np.ndarray:
-    """Positions, with each atom moved to the periodic image that is bonded to its molecule."""
-    from ase.neighborlist import natural_cutoffs, neighbor_list
-
-    if not atoms.pbc.any():
-        return atoms.get_positions()
-    first, second, shifts = neighbor_list("ijS", atoms, natural_cutoffs(atoms, mult=1.2))
-    images = np.zeros((len(atoms), 3))
-    placed = np.zeros(len(atoms), dtype=bool)
-    for root in range(len(atoms)):
-        if placed[root]:
-            continue
-        placed[root], molecule = True, [root]
-        for atom in molecule:
-            for bond in range(*np.searchsorted(first, [atom, atom + 1])):
-                if not placed[second[bond]]:
-                    placed[second[bond]] = True
-                    images[second[bond]] = images[atom] + shifts[bond]
-                    molecule.append(second[bond])
-        inside = np.isin(first, molecule)
-        if np.any(images[first[inside]] + shifts[inside] != images[second[inside]]):
-            images[molecule] = 0  # bonded to its own image: a crystal, not a molecule
-    return atoms.positions + images @ atoms.cell.array
 
 
 def to_ase(

@@ -1,5 +1,6 @@
 """All that defines a ring's measure."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +24,8 @@ class Ring:
     # None at constant volume.
     pressure: float | None = None
     barostat: str = "isotropic"
+    # Gives the `initval` that earlier releases chose, where that may differ.
+    former_start: Callable[[], np.ndarray] | None = None
 
     @property
     def n_shape_numbers(self) -> int:

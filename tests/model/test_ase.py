@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from ase import Atoms
-from ase.build import bulk
+from ase.build import bulk, fcc111
 from ase.calculators.calculator import Calculator
 from ase.calculators.emt import EMT
 from ase.constraints import FixAtoms, FixBondLength
@@ -101,6 +101,36 @@ def test_a_molecule_across_the_cell_starts_whole_and_a_crystal_is_left_alone():
     np.testing.assert_allclose(starts[0][1], [-0.8, 3, 3])
     np.testing.assert_allclose(starts[1], crystal.positions)
     assert water.positions[1, 0] == 5.2
+
+
+def start_of(atoms):
+    with pm.Model() as model:
+        pimc.from_ase("q", atoms, temperature=300, n_beads=1, calculator=EMT)
+    return model.initial_point()["q"][0]
+
+
+@pytest.mark.parametrize(
+    ("symbols", "length", "fixed"),
+    [("H2", 0.75, []), ("H2", 0.95, []), ("OH", 0.97, [2]), ("OH", 0.97, [1]), ("PdH", 1.6, [2])],
+)
+def test_a_cut_molecule_is_put_together(symbols, length, fixed):
+    positions = [[0.2, 3, 3], [8.2 - length, 3, 3], [4, 7, 7]]
+    atoms = Atoms(symbols + "Cu", positions, cell=[8] * 3, pbc=True, constraint=FixAtoms(fixed))
+    atoms.positions[np.setdiff1d(range(3), fixed)] = start_of(atoms)
+    assert atoms.get_distance(0, 1) == pytest.approx(length)
+
+
+@pytest.mark.parametrize("fixed", [[], range(4)])
+def test_a_cut_molecule_on_a_surface_is_put_together(fixed):
+    slab = fcc111("Cu", (2, 2, 2), vacuum=6)
+    top = slab.positions[4:][np.argmin(slab.positions[4:, 0])]
+    atoms = slab + Atoms("OH", top + [[0, 0, 1.9], [-0.8, 0, 2.45]])
+    atoms.translate([0.1 - top[0], 0, 0])
+    atoms.wrap()
+    atoms.set_constraint(FixAtoms(fixed))
+    start = start_of(atoms)
+    assert atoms.get_distance(8, 9) > 3 and np.linalg.norm(start[-1] - start[-2]) < 1
+    np.testing.assert_array_equal(start[:-2], atoms.positions[len(fixed) : -2])
 
 
 @pytest.mark.parametrize("constraint", [FixAtoms([0, 1]), FixBondLength(0, 1)])
