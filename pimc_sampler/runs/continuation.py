@@ -13,11 +13,10 @@ from pimc_sampler import _names
 from pimc_sampler.runs.checkpoint import Manifest
 from pimc_sampler.runs.files import CheckpointError
 from pimc_sampler.runs.layout import Layout, is_users
+from pimc_sampler.runs.probes import Probes
 
-_OLD_PROBE_POINTS = 8
 
-
-def require_same_run(folder: Path, stored: Manifest, asked: Manifest, is_noisy: bool) -> None:
+def require_same_run(folder: Path, stored: Manifest, asked: Manifest, probes: Probes) -> None:
     def refuse(difference: str) -> CheckpointError:
         return CheckpointError(
             f"checkpoint={str(folder)!r} belongs to {difference}. Repeat the original call, or "
@@ -31,25 +30,12 @@ def require_same_run(folder: Path, stored: Manifest, asked: Manifest, is_noisy: 
         old, new = stored.constants.get(key), asked.constants.get(key)
         if _names.AUXILIARY in key:
             continue
-        if old is None or new is None or not _close(old, new, 1e-12, 0.0):
+        if old is None or new is None or not _close(old, new):
             raise refuse(f"another model: its {key.split('/', 1)[1]!r} differs")
     if _variables(stored.layout) != _variables(asked.layout):
         raise refuse("another model: it records other variables")
-    if not _probes_agree(stored.probes, asked.probes, is_noisy):
+    if not probes.match(stored.probes):
         raise refuse("another model: its potential, start or observables give other values")
-
-
-def _probes_agree(stored: list[float], asked: list[float], is_noisy: bool) -> bool:
-    """Earlier releases stored fewer. A calculator's large value may owe its size to the zero of
-    energy, so it is allowed no more than the rounding of single precision.
-    """
-    new = asked[: len(stored)]
-    if is_noisy:
-        return _close(stored, new, 1e-4, 1e-8) and _close(stored, new, 3e-7, 0.02)
-    # Those releases' first probes are at the start itself. On a lattice, pairs may lie exactly at
-    # a cutoff there, and rounding then decides whether they count.
-    first = len(stored) // _OLD_PROBE_POINTS if len(stored) < len(asked) else 0
-    return _close(stored[first:], new[first:], 1e-8, 1e-12)
 
 
 def columns_of(stored: Layout, asked: Layout) -> list[int | None]:
@@ -76,5 +62,5 @@ def _variables(layout: Layout) -> list[dict[str, Any]]:
     return [field for field in layout.fields if is_users(field)]
 
 
-def _close(old: Any, new: Any, relative: float, absolute: float) -> bool:
-    return np.shape(old) == np.shape(new) and np.allclose(old, new, relative, absolute, True)
+def _close(old: Any, new: Any) -> bool:
+    return np.shape(old) == np.shape(new) and np.allclose(old, new, 1e-12, 0.0, True)

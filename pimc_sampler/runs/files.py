@@ -1,5 +1,6 @@
 """Writing that survives a crash, and locks that a crash releases."""
 
+import errno
 import io
 import os
 import time
@@ -13,10 +14,35 @@ from filelock import FileLock, Timeout
 # Long enough for the workers of a run that was just killed to notice.
 _LOCK_SECONDS = 3.0
 _PAUSES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class CheckpointError(ValueError):
-    """A folder cannot serve as this run's checkpoint. Nothing in it was changed."""
+    """A folder cannot serve as this run's checkpoint. No stored draw was changed."""
+
+
+class _Unwritable(CheckpointError, OSError):
+    """Programs that catch the system's own error still do."""
+
+
+def unwritable(folder: Path, error: OSError, advice: str = "") -> CheckpointError:
+    remedy = "Free some space" if error.errno in NO_ROOM else "Allow reading and writing there"
+    refusal = _Unwritable(
+        f"checkpoint={str(folder)!r} cannot be written ({error.strerror or error}). {remedy}, or "
+        f"use a folder elsewhere. {advice}".strip()
+    )
+    refusal.errno = error.errno
+    return refusal
+
+
+@contextmanager
+def refusing_unwritable(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except _Unwritable:
+        raise
+    except OSError as error:
+        raise unwritable(folder, error) from error
 
 
 def damaged(path: object, fault: object) -> CheckpointError:

@@ -1,7 +1,6 @@
 """One run's life: claim the checkpoint, start the chains, wait, and gather the trace."""
 
 import contextlib
-import errno
 import signal
 import tempfile
 import threading
@@ -18,8 +17,9 @@ from rich.progress import Progress
 
 from pimc_sampler.runs import checkpoint, continuation, pools
 from pimc_sampler.runs.checkpoint import Manifest
-from pimc_sampler.runs.files import exclusively, is_locked
-from pimc_sampler.runs.plan import Job, probe, uses_calculator
+from pimc_sampler.runs.files import NO_ROOM, exclusively, is_locked, refusing_unwritable, unwritable
+from pimc_sampler.runs.plan import Job
+from pimc_sampler.runs.probes import Probes
 from pimc_sampler.runs.stores import ChainFiles, ChainResult
 from pimc_sampler.runs.worker import STOP_FILE, progress_file, run_chain
 
@@ -43,24 +43,26 @@ class Launch(contextlib.ExitStack):
 
     def claim(self, folder: Path, model: Any, seconds: float) -> None:
         """Start a checkpoint in `folder`, or make sure that the one there is of this run."""
-        job = self._job
-        self._manifest = replace(self._manifest, probes=probe(model, job, self._manifest.layout))
-        folder.mkdir(parents=True, exist_ok=True)
-        stored = checkpoint.read_manifest(folder)
-        if stored is not None:
-            self._continue(folder, stored)
+        job, probes = self._job, Probes(model, self._job, self._manifest.layout)
+        with refusing_unwritable(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            stored = checkpoint.read_manifest(folder)
+        is_new = stored is None
+        if stored is None:
+            self._manifest = replace(self._manifest, probes=probes.to_store())
+        else:
+            self._continue(folder, stored, probes)
         if self._unfinished:  # a finished run just loads, even from a read-only folder
-            self.enter_context(exclusively(folder / checkpoint.LOCK))
-            if stored is None and (stored := checkpoint.read_manifest(folder)) is not None:
-                self._continue(folder, stored)  # another process got there first
-            if stored is None:
-                checkpoint.write_manifest(folder, self._manifest)
+            with refusing_unwritable(folder):
+                self.enter_context(exclusively(folder / checkpoint.LOCK))
+                if is_new and (stored := checkpoint.read_manifest(folder)) is None:
+                    checkpoint.write_manifest(folder, self._manifest)
+            if is_new and stored is not None:
+                self._continue(folder, stored, probes)  # another process got there first
         job.folder, job.checkpoint_seconds = folder, seconds
 
-    def _continue(self, folder: Path, stored: Manifest) -> None:
-        continuation.require_same_run(
-            folder, stored, self._manifest, uses_calculator(self._job.step)
-        )
+    def _continue(self, folder: Path, stored: Manifest, probes: Probes) -> None:
+        continuation.require_same_run(folder, stored, self._manifest, probes)
         if stored.layout.fields != self._manifest.layout.fields:
             self._job.columns = continuation.columns_of(stored.layout, self._manifest.layout)
             self._job.dtype = stored.layout.dtype
@@ -76,7 +78,8 @@ class Launch(contextlib.ExitStack):
             return
         self._mailbox = job.folder or Path(self.enter_context(tempfile.TemporaryDirectory()))
         job.mailbox = self._mailbox
-        self._clear_mailbox()
+        with refusing_unwritable(self._mailbox):
+            self._clear_mailbox()
         self.callback(self._clear_mailbox)
         self._started = time.perf_counter()
         if executor is not None:
@@ -186,8 +189,12 @@ class Launch(contextlib.ExitStack):
             return SystemExit(f"Stopped by SIGTERM. {advice}")
         if isinstance(error, KeyboardInterrupt):
             return KeyboardInterrupt(advice)
-        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            return OSError(error.errno, f"{error.strerror}. Free some space. {advice}")
+        if (
+            isinstance(error, OSError)
+            and (folder := self._job.folder) is not None
+            and (error.errno in NO_ROOM or str(error.filename).startswith(str(folder)))
+        ):
+            return unwritable(folder, error, advice)
         error.add_note(advice)
         return error
 

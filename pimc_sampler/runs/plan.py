@@ -2,14 +2,12 @@
 
 import json
 from dataclasses import dataclass
-from itertools import compress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
 from pymc.initial_point import make_initial_point_fns_per_chain
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
@@ -18,9 +16,8 @@ from pymc.util import get_state_from_generator, is_transformed_name
 from pytensor.link.numba.linker import NumbaLinker
 
 from pimc_sampler import _checks, _names
-from pimc_sampler.ops.bead_functions import NUMPY_MODE
 from pimc_sampler.runs.checkpoint import Manifest
-from pimc_sampler.runs.layout import TIME_LABELS, Layout, is_users
+from pimc_sampler.runs.layout import TIME_LABELS, Layout
 from pimc_sampler.runs.request import generator_of
 from pimc_sampler.springs import Springs
 from pimc_sampler.steps.protocol import Point, describe
@@ -33,11 +30,6 @@ _ARVIZ_NAMES = {
     "tree_size": "n_steps",
 }
 _TIMES = ("date", "datetime", "datetime64", "timedelta", "timedelta64")
-_PROBE_SHIFTS = (0.0, 0.03, 0.3, -0.7, 1.3, -2.9, 4.1, 11.0)
-# A calculator is slow, may fail on a mangled molecule, and may work in single precision.
-_CALCULATOR_SHIFTS = (0.03,)
-# Keeps squared forces small, so that they are compared by their relative change alone.
-_FORCE_SCALE = 0.01
 
 
 @dataclass
@@ -95,10 +87,6 @@ def complete_step(step: Any, model: pm.Model | None) -> tuple[Any, pm.Model]:
     with model:
         steps = instantiate_steppers(model, *assign_step_methods(model, given))
     return (CompoundStep(steps) if isinstance(steps, list) else steps), model
-
-
-def uses_calculator(step: Any) -> bool:
-    return any(describe(method).costly for method in flatten_steps(step))
 
 
 def plan(
@@ -167,44 +155,6 @@ def plan(
         step, starts, rng_states, evaluate, input_names, stat_keys, rings, layout.dtype, tune, draws
     )
     return job, Manifest(layout, _plain(settings), [], constants, dict(coords))
-
-
-def probe(model: pm.Model, job: Job, layout: Layout) -> list[float]:
-    """The model's terms and recorded variables at fixed points around the start, and then the
-    squared forces there, which owe nothing to the zero of energy.
-    """
-    terms = [term.sum() for term in model.logp(sum=False)]
-    rings = [x.vars[0] for x in flatten_steps(job.step) if describe(x).springs]
-    slopes = pt.grad(pt.sum(model.potentiallogp), rings, disconnected_inputs="ignore")
-    logp = model.compile_fn(
-        terms + [pt.sum((_FORCE_SCALE * x) ** 2) for x in slopes],
-        inputs=model.value_vars,
-        point_fn=False,
-        on_unused_input="ignore",
-        mode=NUMPY_MODE,
-    )
-    numbers: list[float] = []
-    forces: list[float] = []
-    for shift in _CALCULATOR_SHIFTS if uses_calculator(job.step) else _PROBE_SHIFTS:
-        values = [job.starts[0][name] for name in job.input_names]
-        values = [
-            np.asarray(x + shift * _pattern(x.shape), x.dtype) if x.dtype.kind == "f" else x
-            for x in values
-        ]
-        with np.errstate(all="ignore"):
-            found = logp(*values)
-            forces += map(float, found[len(terms) :])
-            results = [
-                *found[: len(terms)],
-                *compress(job.evaluate(*values), map(is_users, layout.fields)),
-            ]
-            numbers += [float(np.sum(result * _pattern(np.shape(result)))) for result in results]
-    return numbers + forces
-
-
-def _pattern(shape: tuple[int, ...]) -> np.ndarray:
-    """Irregular numbers near 1."""
-    return 1 + 0.5 * np.sin(np.arange(np.prod(shape, dtype=int)) * 2.4).reshape(shape)
 
 
 def _field(group: str, name: str, dtype: Any, shape: Any) -> dict[str, Any]:

@@ -1,6 +1,8 @@
 import errno
 import json
+import os
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pymc as pm
@@ -134,6 +136,29 @@ def test_a_full_disk_loses_no_finished_draw(step, tmp_path, monkeypatch):
     assert pimc.load_run(tmp_path, chains=[0]).posterior.sizes["draw"] == max(measured) > 0
     resumed = pimc.run(step, draws=500, checkpoint=tmp_path, **CALL)
     assert_same_draws(resumed, pimc.run(step, draws=500, **CALL))
+
+
+@pytest.mark.parametrize(
+    ("code", "remedy"),
+    [(errno.EROFS, "Allow"), (errno.EACCES, "Allow"), (errno.ENOSPC, "Free some space")],
+)
+@pytest.mark.parametrize("name", ["new", "run.json.tmp", "constants.npz.tmp", "chain-0.npz.tmp"])
+def test_a_folder_that_cannot_be_written(step, tmp_path, monkeypatch, code, remedy, name):
+    def refusing(method):
+        def call(path, *arguments, **options):
+            if path.name == name:
+                raise OSError(code, os.strerror(code), str(path))
+            return method(path, *arguments, **options)
+
+        return call
+
+    with monkeypatch.context() as patch:
+        for method in ("mkdir", "touch"):
+            patch.setattr(Path, method, refusing(getattr(Path, method)))
+        with pytest.raises(pimc.CheckpointError, match=f"checkpoint=.*{remedy}") as caught:
+            pimc.run(step, draws=9, checkpoint=tmp_path / "new", **CALL)
+    assert isinstance(caught.value, OSError) and caught.value.errno == code
+    assert pimc.run(step, draws=9, checkpoint=tmp_path / "new", **CALL).posterior.sizes["draw"] == 9
 
 
 def test_without_beads_memory_grows_only_by_scalars():

@@ -17,7 +17,7 @@ import pimc_sampler as pimc
 from pimc_models import harmonic, two_level
 from pimc_sampler import _memory
 from pimc_sampler.dynamics import chain
-from pimc_sampler.runs import continuation, files
+from pimc_sampler.runs import files, probes
 from tests.runs.harness import CALL
 from tests.support import sample
 
@@ -48,9 +48,9 @@ def test_a_large_zero_of_energy_hides_no_change_of_model(through_ase, tmp_path):
 
 def test_an_older_run_may_differ_at_its_very_start_but_nowhere_else():
     stored = list(np.arange(1.0, 17))
-    assert continuation._probes_agree(stored, [0.0, *stored[1:], 5.0], False)
-    assert not continuation._probes_agree(stored, [*stored[:-1], 0.0, 5.0], False)
-    assert not continuation._probes_agree(stored, [0.0, *stored[1:]], False)
+    assert probes.exact_probes_agree(stored, [0.0, *stored[1:], 5.0])
+    assert not probes.exact_probes_agree(stored, [*stored[:-1], 0.0, 5.0])
+    assert not probes.exact_probes_agree(stored, [0.0, *stored[1:]])
 
 
 def test_a_failure_that_does_not_recur_is_an_error(monkeypatch):

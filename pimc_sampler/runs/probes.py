@@ -1,0 +1,130 @@
+"""How a checkpoint knows its model: by its values at fixed points around the start."""
+
+import warnings
+from collections.abc import Iterator
+from itertools import compress
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.step_methods.compound import flatten_steps
+
+from pimc_sampler.model.variables import BeadsRV, is_drawn_by, ring_of
+from pimc_sampler.ops.bead_functions import NUMPY_MODE
+from pimc_sampler.runs.layout import Layout, is_users
+from pimc_sampler.runs.plan import Job
+from pimc_sampler.steps.protocol import Point, describe
+
+_SHIFTS = (0.0, 0.03, 0.3, -0.7, 1.3, -2.9, 4.1, 11.0)
+# A calculator is slow and may fail on a mangled molecule, so it goes only to the first of these
+# that it can calculate.
+_CALCULATOR_SHIFTS = (0.03, -0.03, 0.01, -0.01, 0.003, -0.003, 0.001, 0.0)
+# Keeps squared forces small, so that they are compared by their relative change alone.
+_FORCE_SCALE = 0.01
+# A calculator's noise is measured at so many points, which lie just too far apart for a cache. By
+# Student's t, a number of the same model is so many deviations off once in 30,000 times.
+_REPEATS, _APART, _DEVIATIONS = 8, 1e-9, 10.0
+
+
+class Probes:
+    """The model's terms and recorded variables, and then the squared forces, which owe nothing to
+    the zero of energy.
+    """
+
+    def __init__(self, model: pm.Model, job: Job, layout: Layout) -> None:
+        self._model, self._job, self._layout = model, job, layout
+        methods = flatten_steps(job.step)
+        self._has_calculator = any(describe(method).costly for method in methods)
+        terms = [term.sum() for term in model.logp(sum=False)]
+        rings = [x.vars[0] for x in methods if describe(x).springs]
+        slopes = pt.grad(pt.sum(model.potentiallogp), rings, disconnected_inputs="ignore")
+        self._n_terms, self._n_rings = len(terms), len(rings)
+        self._length = len(terms) + sum(map(is_users, layout.fields)) + len(rings)
+        self._logp = model.compile_fn(
+            terms + [pt.sum((_FORCE_SCALE * x) ** 2) for x in slopes],
+            inputs=model.value_vars,
+            point_fn=False,
+            on_unused_input="ignore",
+            mode=NUMPY_MODE,
+        )
+
+    def to_store(self) -> list[float]:
+        start, numbers = self._job.starts[0], []
+        if not self._has_calculator:
+            rows = np.array([self._at(start, shift) for shift in _SHIFTS])
+            parts = np.split(rows, [self._length - self._n_rings], axis=1)
+            return np.concatenate(parts, axis=None).tolist()
+        for shift in _CALCULATOR_SHIFTS:
+            numbers += (row := self._at(start, shift))
+            if self._is_calculated(row):
+                break
+        return numbers
+
+    def match(self, stored: list[float]) -> bool:
+        """Earlier releases stored fewer."""
+        if not self._has_calculator:
+            return exact_probes_agree(stored, self.to_store())
+        index = (len(stored) - 1) // self._length
+        if index >= len(_CALCULATOR_SHIFTS):
+            return False
+        old, shift = np.array(stored[index * self._length :]), _CALCULATOR_SHIFTS[index]
+        if not self._is_calculated(old):
+            warnings.warn(
+                "The calculator failed at the point by which this checkpoint knows its model, so a "
+                "change of calculator would go unnoticed. Make sure that it is the same.",
+                stacklevel=2,
+            )
+            return True
+        return any(self._match_within_noise(old, start, shift) for start in self._starts())
+
+    def _match_within_noise(self, old: np.ndarray, start: Point, shift: float) -> bool:
+        rows = [self._at(start, shift)[: len(old)]]
+        # A large value may owe its size to the zero of energy, so it is allowed no more than the
+        # rounding of single precision.
+        is_near = np.isclose(old, rows[0], 1e-4, 1e-8, True)
+        is_near &= np.isclose(old, rows[0], 3e-7, 0.02, True)
+        if is_near.all():
+            return True
+        rows += [self._at(start, shift + n * _APART)[: len(old)] for n in range(1, _REPEATS)]
+        if len(rows := list(filter(self._is_calculated, rows))) < _REPEATS // 2:
+            return False
+        with np.errstate(all="ignore"):
+            allowed = _DEVIATIONS * np.std(rows, axis=0, ddof=1)
+            return bool(np.all(is_near | (abs(old - np.mean(rows, axis=0)) <= allowed)))
+
+    def _starts(self) -> Iterator[Point]:
+        yield (start := self._job.starts[0])
+        former = {
+            q.name: np.broadcast_to(place(), start[q.name].shape)
+            for q in self._model.free_RVs
+            if is_drawn_by(q, BeadsRV) and (place := ring_of(q).former_start)
+        }
+        if any(not np.array_equal(x, start[name]) for name, x in former.items()):
+            yield start | former
+
+    def _is_calculated(self, row: list[float] | np.ndarray) -> bool:
+        return bool(np.isfinite(row[: self._n_terms]).all())
+
+    def _at(self, start: Point, shift: float) -> list[float]:
+        values = [
+            np.asarray(x + shift * _pattern(x.shape), x.dtype) if x.dtype.kind == "f" else x
+            for x in map(start.__getitem__, self._job.input_names)
+        ]
+        with np.errstate(all="ignore"):
+            found = self._logp(*values)
+            recorded = compress(self._job.evaluate(*values), map(is_users, self._layout.fields))
+            results = [*found[: self._n_terms], *recorded, *found[self._n_terms :]]
+            return [float(np.sum(result * _pattern(np.shape(result)))) for result in results]
+
+
+def exact_probes_agree(stored: list[float], asked: list[float]) -> bool:
+    # Earlier releases' first probes are at the start itself. On a lattice, pairs may lie exactly at
+    # a cutoff there, and rounding then decides whether they count.
+    first = len(stored) // len(_SHIFTS) if len(stored) < len(asked) else 0
+    old, new = stored[first:], asked[first : len(stored)]
+    return len(old) == len(new) and np.allclose(old, new, 1e-8, 1e-12, True)
+
+
+def _pattern(shape: tuple[int, ...]) -> np.ndarray:
+    """Irregular numbers near 1."""
+    return 1 + 0.5 * np.sin(np.arange(np.prod(shape, dtype=int)) * 2.4).reshape(shape)
