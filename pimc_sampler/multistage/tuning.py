@@ -18,6 +18,8 @@ _INNER_SHARE, _OUTER_SHARE = 0.5, 0.85
 _TRIAL_EVERY = 3
 # A higher floor brings more beads and shorter trajectories.
 _HIGHEST_FLOOR, _MOST_CAUTION = 0.45, 5.0
+# The contraction's error does not grow with the length, so more beads are tried first.
+_CAUTION_OF_BEADS = 1.5
 # A contracted ring can lie where no bead does, as the centroids of a molecule that turns do. It is
 # never used again once so many trials in a row have been all but sure of rejection.
 _FAILURES, _HOPELESS = 5, 0.8
@@ -100,7 +102,8 @@ class Tuning(Saved):
         steps = np.clip(n_beads / (3 * counts), *np.divide(_DURATIONS, math.exp(self.log_outer)))
         steps = np.minimum(steps, _MOST_STEPS) / (1 if self.is_fluid else 2)
         steps[-1] = _WHOLE_STEPS
-        steps = np.maximum(np.round(steps * boldness), 1).astype(int)
+        steps *= min(math.exp(_CAUTION_OF_BEADS) * boldness, 1.0)
+        steps = np.maximum(np.round(steps), 1).astype(int)
         costs = [
             Trajectory(1.0, n, count, 0, 0.0).cost(n_beads)
             for n, count in zip(steps, counts, strict=True)
@@ -120,15 +123,19 @@ class Tuning(Saved):
         memory = math.exp(-(friction if self.is_fluid else _SOLID_FRICTION) * step * n_steps)
         return Trajectory(step, n_steps, count, self._inner_steps(step), memory)
 
-    def shorts(self, long: Trajectory) -> list[Trajectory]:
-        """The rest of a draw. After a contracted one, these move the internal modes alone."""
+    def short(self, long: Trajectory) -> tuple[Trajectory, float]:
+        """The rest of a draw, and how many of them it has on average.
+
+        After a contracted one, these move the internal modes alone.
+        """
         if long.n_contracted == self._n_beads:
-            return [long] * (_WHOLE_REPEATS - 1)
+            return long, _WHOLE_REPEATS - 1
         n_steps = min(math.ceil(_SHORT_DURATION / long.step), long.n_steps)
         step = min(_SHORT_DURATION / n_steps, long.step)
         short = Trajectory(step, n_steps, long.n_contracted, self._inner_steps(step))
         count = _SHORT_SHARE * long.cost(self._n_beads) / short.cost(self._n_beads)
-        return [short] * int(count + 0.1)
+        # A cheap long one renews those modes by itself, unless it is often rejected.
+        return short, int(count + 0.1) or min(self.floor / _HIGHEST_FLOOR, 1.0) ** 2
 
     def plain(self, long: Trajectory) -> tuple[Trajectory, float]:
         """One on true forces alone, and the share of the draws that have it."""

@@ -78,7 +78,9 @@ class Splitting(Feature):
         plain, share = self._tuning.plain(long := self._long)
         if friction := self._options["friction"]:
             long = long._replace(memory=math.exp(-friction * long.duration))
-        return [plain] * (draw.rng.random() < share) + [long, *self._tuning.shorts(long)]
+        short, count = self._tuning.short(long)
+        n_plain, n_short = int(draw.rng.random() < share), int(count + draw.rng.random())
+        return [plain] * n_plain + [long] + [short] * n_short
 
     def _learn(self, draw: Draw) -> None:
         chain, parts, number = draw.chain, self._parts, draw.warmup.n_draws
