@@ -3,7 +3,7 @@
 import json
 import warnings
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,12 +15,13 @@ from pimc_sampler._memory import require_bytes
 from pimc_sampler.runs import files
 from pimc_sampler.runs.files import CheckpointError, damaged
 from pimc_sampler.runs.layout import Layout
-from pimc_sampler.runs.stores import ChainFiles, ChainResult
+from pimc_sampler.runs.stores import ChainFiles, ChainResult, StoredChain
 
 FORMAT, VERSION = "pimc-sampler checkpoint", 1
 MANIFEST, CONSTANTS, LOCK = "run.json", "constants.npz", "run.lock"
 # What a run that was killed in its first moments can leave behind.
 _BEFORE_MANIFEST = {LOCK, MANIFEST + ".tmp", CONSTANTS + ".tmp", CONSTANTS}
+Chains = Mapping[int, ChainResult | StoredChain]
 
 
 @dataclass(frozen=True)
@@ -34,19 +35,28 @@ class Manifest:
     # The model's coordinates, which are not stored.
     labels: dict[str, Any] = field(default_factory=dict)
 
-    def to_trace(self, results: dict[int, ChainResult], draws: int, **attrs: Any) -> Any:
+    def to_trace(self, results: Chains, draws: int, **attrs: Any) -> Any:
         constants = dict(self.constants)
         for ring in next(iter(results.values())).moments:
             moments = np.stack([result.moments[ring] for result in results.values()])
             moments[:, 3] /= np.maximum(moments[:, 0], 1)  # from a sum of squares to a variance
             constants[f"constant_data/{ring}{_names.MOMENTS_DATA}"] = moments
-        records = {index: result.records[:draws] for index, result in results.items()}
         attrs |= {"tuning_steps": self.settings["tune"], "inference_library": "pimc_sampler"}
-        return self.layout.to_trace(records, constants, attrs, self.labels)
+        table = self._table(list(results.values()), draws)
+        return self.layout.to_trace(table, list(results), constants, attrs, self.labels)
 
-    def longest_trace(self, results: dict[int, ChainResult]) -> Any:
+    def _table(self, chains: list[ChainResult | StoredChain], draws: int) -> np.ndarray:
+        """Chains that ran in this process share one already."""
+        table = chains[0].records.base if isinstance(chains[0], ChainResult) else None
+        if not (isinstance(table, np.ndarray) and table.shape == (len(chains), draws)):
+            table = self.layout.empty_table(len(chains), draws)
+            for chain, room in zip(chains, table, strict=True):
+                chain.copy_to(room)
+        return table
+
+    def longest_trace(self, results: Chains) -> Any:
         """As `pm.sample` does after an interrupt: the chains and length that keep most draws."""
-        lengths = {index: len(result.records) for index, result in results.items()}
+        lengths = {index: result.count for index, result in results.items()}
         draws = max(lengths.values(), key=lambda n: (n * sum(x >= n for x in lengths.values()), -n))
         kept = {index: results[index] for index, length in lengths.items() if length >= draws}
         if len(set(lengths.values())) > 1:
@@ -117,9 +127,9 @@ def _checksum(body: Any) -> int:
     return zlib.crc32(json.dumps(body, sort_keys=True).encode())
 
 
-def read_chains(folder: Path, manifest: Manifest) -> dict[int, ChainResult]:
+def read_chains(folder: Path, manifest: Manifest) -> dict[int, StoredChain]:
     indices = range(manifest.settings["chains"])
-    return {index: ChainFiles(folder, index, manifest.layout.dtype).read() for index in indices}
+    return {index: ChainFiles(folder, index, manifest.layout.dtype).check() for index in indices}
 
 
 def load_run(checkpoint: str | Path, *, chains: Sequence[int] | None = None) -> Any:

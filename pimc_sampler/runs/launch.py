@@ -5,7 +5,7 @@ import signal
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from concurrent import futures
 from dataclasses import replace
 from pathlib import Path
@@ -20,7 +20,7 @@ from pimc_sampler.runs.checkpoint import Manifest
 from pimc_sampler.runs.files import NO_ROOM, exclusively, is_locked, refusing_unwritable, unwritable
 from pimc_sampler.runs.plan import Job
 from pimc_sampler.runs.probes import Probes
-from pimc_sampler.runs.stores import ChainFiles, ChainResult
+from pimc_sampler.runs.stores import ChainFiles, ChainResult, StoredChain
 from pimc_sampler.runs.worker import STOP_FILE, progress_file, run_chain
 
 
@@ -68,7 +68,7 @@ class Launch(contextlib.ExitStack):
             self._job.dtype = stored.layout.dtype
             self._manifest = replace(stored, labels=self._manifest.labels)
         job, chains = self._job, checkpoint.read_chains(folder, stored)
-        lengths = [len(chain.records) for chain in chains.values()]
+        lengths = [chain.count for chain in chains.values()]
         self._unfinished = [index for index, length in enumerate(lengths) if length < job.draws]
         self.iterations = float(np.mean([max(job.draws - (n or -job.tune), 0) for n in lengths]))
 
@@ -91,7 +91,8 @@ class Launch(contextlib.ExitStack):
 
     def finish(self, progressbar: bool, seconds: float | None = None) -> Any:
         """Once `seconds` have passed, the trace holds the draws so far, or is None."""
-        job, results = self._job, {}
+        job = self._job
+        results: Mapping[int, ChainResult | StoredChain | None] = {}
         try:
             with _sigterm_as_interrupt(), self._showing_progress(progressbar), self._timed(seconds):
                 if self._futures:
@@ -110,10 +111,10 @@ class Launch(contextlib.ExitStack):
         if job.folder is not None:
             results = checkpoint.read_chains(job.folder, self._manifest)
         finished = {index: result for index, result in results.items() if result is not None}
-        if sum(len(result.records) >= job.draws for result in finished.values()) == len(job.starts):
+        if sum(result.count >= job.draws for result in finished.values()) == len(job.starts):
             elapsed = time.perf_counter() - self._started
             return self._manifest.to_trace(finished, job.draws, sampling_time=elapsed)
-        is_empty = not any(len(result.records) for result in finished.values())
+        is_empty = not any(result.count for result in finished.values())
         if self._out_of_time and is_empty:
             return None
         if (job.folder is not None or self._is_scratch) and not self._out_of_time:
@@ -125,8 +126,8 @@ class Launch(contextlib.ExitStack):
     def _run_here(self) -> dict[int, ChainResult | None]:
         results: dict[int, ChainResult | None] = {}
         # With all chains in one table, the trace needs no second copy of it.
-        shape = (len(self._job.starts), 0 if self._job.folder else self._job.draws)
-        table = np.empty(shape, np.dtype(self._job.dtype.descr, align=True))
+        draws = 0 if self._job.folder else self._job.draws
+        table = self._manifest.layout.empty_table(len(self._job.starts), draws)
         for index in self._unfinished:
             if not (self._mailbox / STOP_FILE).exists():
                 results[index] = run_chain(self._job, index, room=table[index])

@@ -40,23 +40,21 @@ class Layout:
             ]
         )
 
+    def empty_table(self, chains: int, draws: int) -> np.ndarray:
+        return np.empty((chains, draws), np.dtype(self.dtype.descr, align=True))
+
     def to_trace(
-        self, chains: dict[int, np.ndarray], constants: dict[str, np.ndarray],
+        self, table: np.ndarray, chains: list[int], constants: dict[str, np.ndarray],
         attrs: dict[str, Any], labels: dict[str, Any],
     ) -> Any:  # fmt: skip
-        """`chains` holds records of equal length. `constants` is keyed by "group/name".
+        """`table` has a row for each of `chains`. `constants` is keyed by "group/name".
 
         `labels` are the model's own coordinates, if it is at hand.
         """
         columns: dict[tuple[str, str], list[np.ndarray]] = {}
-        first = next(iter(chains.values()))
-        table: Any = first.base
-        is_whole = isinstance(table, np.ndarray) and table.shape == (len(chains), len(first))
         for index, field in enumerate(self.fields):
-            each = [np.asarray(records[f"f{index}"]) for records in chains.values()]
-            column = table[f"f{index}"] if is_whole else np.stack(each)
-            columns.setdefault((field["group"], field["name"]), []).append(column)
-        sampled = {"chain": list(chains), "draw": np.arange(len(first))}
+            columns.setdefault((field["group"], field["name"]), []).append(table[f"f{index}"])
+        sampled = {"chain": chains, "draw": np.arange(table.shape[1])}
 
         groups: dict[str, dict[str, xr.Variable]] = {}
         for (group, name), parts in columns.items():

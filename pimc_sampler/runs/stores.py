@@ -26,6 +26,31 @@ class ChainResult:
     # Per ring whose beads were dropped: what the check on the number of beads needs.
     moments: dict[str, np.ndarray] = field(default_factory=dict)
 
+    @property
+    def count(self) -> int:
+        return len(self.records)
+
+    def copy_to(self, room: np.ndarray) -> None:
+        room[:] = self.records[: len(room)]
+
+
+@dataclass
+class StoredChain:
+    """As `ChainResult`, with its records still on disk. A map of them would count as memory."""
+
+    path: Path
+    dtype: np.dtype
+    count: int
+    moments: dict[str, np.ndarray]
+
+    def copy_to(self, room: np.ndarray) -> None:
+        length = max(_BLOCK_BYTES // self.dtype.itemsize, 1)
+        for start in range(0, len(room), length):
+            block = room[start : start + length]
+            block[:] = np.fromfile(
+                self.path, self.dtype, len(block), offset=start * self.dtype.itemsize
+            )
+
 
 class MemoryStore:
     def __init__(self, records: np.ndarray) -> None:
@@ -72,12 +97,12 @@ class ChainFiles:
             raise damaged(self.state_path, "it has no header")
         return json.loads(arrays.pop("header").tobytes()), arrays
 
-    def read(self) -> ChainResult:
-        """The complete draws, checked, and mapped rather than loaded."""
+    def check(self) -> StoredChain:
+        """The draws that are complete now."""
         header, arrays = self.read_header()
         size, checksum = header["count"] * self.dtype.itemsize, 0
         if not size:
-            return ChainResult(np.empty(0, self.dtype))
+            return StoredChain(self.draws_path, self.dtype, 0, {})
         if not self.draws_path.exists() or self.draws_path.stat().st_size < size:
             raise damaged(self.draws_path, f"it should hold {header['count']} draws")
         with self.draws_path.open("rb") as file:
@@ -87,9 +112,7 @@ class ChainFiles:
             raise damaged(self.draws_path, "its checksum is wrong")
         # Only this part of the state is decoded: the rest may belong to another PyMC.
         moments = state_codec.decode(header["state"]["dict"]["moments"], arrays)
-        return ChainResult(
-            np.memmap(self.draws_path, self.dtype, "r", shape=header["count"]), moments
-        )
+        return StoredChain(self.draws_path, self.dtype, header["count"], moments)
 
     @contextmanager
     def writing(self, draws: int) -> Iterator["FileStore"]:
