@@ -9,14 +9,18 @@ from pathlib import Path
 import psutil
 
 _OWN_GROUPS, _GROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# A group's limit and use, in the two versions of control groups.
+_MEMORY_FILES = ("memory.max", "memory.current"), ("memory.limit_in_bytes", "memory.usage_in_bytes")
 
 
 def available_bytes() -> int:
     """Free memory, or the room under any limit on this job, if that is less."""
     process, rooms = psutil.Process(), [psutil.virtual_memory().available]
     used = process.memory_info()
-    for words in _settings("memory", "memory.max", "memory.limit_in_bytes"):
-        rooms += [int(words[0]) - used.rss] if words[0].isdigit() else []
+    for group in _groups("memory"):
+        for most, usage in _MEMORY_FILES:
+            if (words := _words(group / most)) and words[0].isdigit():
+                rooms.append(int(words[0]) - max(_held_by(group, usage), used.rss))
     if hasattr(process, "rlimit"):
         for kind, size in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
             limit = process.rlimit(kind)[0]
@@ -44,15 +48,30 @@ def require_bytes(needed: float, what: str, remedy: str) -> None:
         )
 
 
-def _settings(controller: str, *names: str) -> Iterator[list[str]]:
-    """The words in each such file of this process's control group, and of all above it."""
+def _held_by(group: Path, usage: str) -> int:
+    """What all its processes use, less the cached files that the system would give up."""
+    words = _words(group / "memory.stat")
+    counts = dict(zip(words[::2], words[1::2], strict=False))
+    kinds = ("active_file", "inactive_file")
+    cached = sum(int(counts.get(f"total_{x}", counts.get(x, 0))) for x in kinds)
+    return sum(map(int, _words(group / usage))) - cached
+
+
+def _settings(controller: str, name: str) -> Iterator[list[str]]:
+    return filter(None, (_words(group / name) for group in _groups(controller)))
+
+
+def _groups(controller: str) -> list[Path]:
+    """The folders of this process's control group, and of all above it."""
     own = {"/"}
     with contextlib.suppress(OSError):
         entries = (line.split(":", 2) for line in _OWN_GROUPS.read_text().splitlines())
         own |= {path for _, kinds, path in entries if not kinds or controller in kinds.split(",")}
     groups = sorted({group for path in map(Path, own) for group in (path, *path.parents)})
-    for root in (_GROUP_ROOT, _GROUP_ROOT / controller):
-        for path in (root / group.relative_to("/") / name for group in groups for name in names):
-            with contextlib.suppress(OSError):
-                if words := path.read_text().split():
-                    yield words
+    return [x / y.relative_to("/") for x in (_GROUP_ROOT, _GROUP_ROOT / controller) for y in groups]
+
+
+def _words(path: Path) -> list[str]:
+    with contextlib.suppress(OSError):
+        return path.read_text().split()
+    return []

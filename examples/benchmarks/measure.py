@@ -13,6 +13,7 @@ from examples.benchmarks import (
     exchange,
     ipi_rival,
     liquids,
+    memory,
     molecules,
     pairs,
     samplers,
@@ -46,6 +47,7 @@ PARTS = (
     "levels",
     "parallel",
     "starts",
+    "memory",
     *samplers.SYSTEMS,
 )
 
@@ -83,6 +85,7 @@ def main(parts: Sequence[str] = PARTS, quick: bool = False, update_docs: bool = 
         "levels": lambda: costs.levels((64,) if quick else (64, 512, 4096)),
         "parallel": lambda: costs.parallel(0.005 if quick else 0.25),
         "starts": costs.starts,
+        "memory": lambda: memory.growths(memory.CASES[: 1 if quick else None]),
     }
     for part in parts:
         if part in measures:

@@ -70,6 +70,10 @@ class Forces:
         """Whether its graph has costly sums over pairs, which `cheap_energies` leaves out."""
         return False
 
+    def bytes_for_pairs(self, n_points: int) -> float:
+        """About what those sums take, on so many beads."""
+        return 0.0
+
     def cheap_energies(self, points: pt.TensorVariable) -> pt.TensorVariable:
         raise NotImplementedError
 

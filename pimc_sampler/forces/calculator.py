@@ -1,6 +1,7 @@
 """Another code's energies as a PyTensor Op with a gradient."""
 
 import contextlib
+import hashlib
 import uuid
 import warnings
 import weakref
@@ -22,8 +23,9 @@ from pimc_sampler.forces.vigilance import Vigilance
 from pimc_sampler.ops.continuity import mark_discontinuity
 from pimc_sampler.periodic import PeriodicCell
 
-# Results are kept for this many rings, which outlasts the trajectories of one draw.
-_REMEMBERED = 256
+# Results are kept for so many rings, as far as they fit in these bytes. The most outlast a draw's
+# trajectories. With fewer, a rejected draw may cost one more calculation.
+_FEWEST_KEPT, _MOST_KEPT, _BYTES_KEPT = 4, 256, 2**23
 # Graphs round a deformed cell's positions in different ways, so those are put on this grid, in Å
 # or nm.
 _GRID = 2.0**-33
@@ -58,7 +60,8 @@ class CalculatorPotential:
     def _remember(self, key: bytes, result: Results) -> None:
         self._results[key] = result
         self._results.move_to_end(key)
-        if len(self._results) > _REMEMBERED:
+        fitting = _BYTES_KEPT // sum(x.nbytes for x in result)
+        if len(self._results) > min(max(fitting, _FEWEST_KEPT), _MOST_KEPT):
             self._results.popitem(last=False)
 
     def calculate(self, points: np.ndarray, deformation: np.ndarray = _UNCHANGED) -> Results:
@@ -169,7 +172,7 @@ def _settled(points: np.ndarray, deformation: np.ndarray) -> tuple[np.ndarray, n
     """What the calculator is to see, and its key. Adding 0.0 makes -0.0 into 0.0."""
     if not np.array_equal(deformation, _UNCHANGED):
         points, deformation = (np.round(x / _GRID) * _GRID for x in (points, deformation))
-    return points, deformation, (np.append(points, deformation) + 0.0).tobytes()
+    return points, deformation, hashlib.sha1((np.append(points, deformation) + 0.0).data).digest()
 
 
 class _Carrier(float):

@@ -8,10 +8,12 @@ import pytensor.tensor as pt
 from pimc_sampler._memory import require_bytes
 from pimc_sampler.ops.bead_functions import wrap
 from pimc_sampler.ops.pairs import Revised, pairs_within, squared_distances
+from pimc_sampler.ops.tracing import current_tracing
 from pimc_sampler.periodic import PeriodicCell
 
-# For a short ring.
-_BYTES_A_PAIR = 200
+# For each pair, and for each pair and bead: on a neighbour list, and by the nearest image, whose
+# table of pairs is compiled in. `examples/benchmarks/memory.py` measures them.
+_BYTES_LISTED, _BYTES_BY_IMAGE = (100, 80), (3200, 400)
 
 
 def squares_by_kind(
@@ -23,15 +25,37 @@ def squares_by_kind(
     A kind is None for all pairs, or two rows that mark its groups of atoms. A `reach` of None takes
     every pair by its nearest image. Atoms with one number in `molecules` are no pair.
     """
+    n_beads, n_atoms, n_axes = points.type.shape
+    each = _BYTES_BY_IMAGE if _takes_images(n_axes, cell, reach) else _BYTES_LISTED
+    needed = np.multiply(each, n_atoms**2 / 2 * _share_within(reach, cell, n_axes))
+    current_tracing().bytes_for_pairs += needed
+    what, remedy = f"A sum over the pairs of {n_atoms} atoms", "Give a cutoff, in three dimensions."
+    require_bytes(needed @ [1, n_beads or 1], what, remedy)
+    return _squares(points, cell, reach, kinds, molecules)
+
+
+def _takes_images(n_axes: int, cell: PeriodicCell | None, reach: Any) -> bool:
+    return n_axes != 3 or (reach is None and cell is not None)
+
+
+def _share_within(reach: Any, cell: PeriodicCell | None, n_axes: int) -> float:
+    """That of all pairs which is held, or zero if the density is not known."""
+    if reach is None or n_axes != 3:
+        return 1.0
+    if cell is None or not isinstance(reach, float):
+        return 0.0
+    return 4 / 3 * np.pi * reach**3 / cell.start_volume
+
+
+def _squares(
+    points: pt.TensorVariable, cell: PeriodicCell | None, reach: Any, kinds: list[Any],
+    molecules: np.ndarray | None,
+) -> list[pt.TensorVariable]:  # fmt: skip
     if cell is not None and cell.scale is not None and cell.shape is None:
         points, reach = cell.to_start(points), None if reach is None else reach / cell.scale
-        squares = squares_by_kind(points, PeriodicCell(cell.start), reach, kinds, molecules)
+        squares = _squares(points, PeriodicCell(cell.start), reach, kinds, molecules)
         return [cell.scale**2 * x for x in squares]
-    n_atoms = points.type.shape[1]
-    if reach is None or points.type.shape[-1] != 3:
-        what = f"A sum over all pairs of {n_atoms} atoms"
-        require_bytes(_BYTES_A_PAIR * n_atoms**2 / 2, what, "Give a cutoff, in three dimensions.")
-    if points.type.shape[-1] != 3 or (reach is None and cell is not None):
+    if _takes_images(points.type.shape[-1], cell, reach):
         return [_by_nearest_image(points, cell, members, molecules) for members in kinds]
     edges = None if cell is None else cell.edges
     pairs = pairs_within(points, edges, np.inf if reach is None else reach)

@@ -64,6 +64,12 @@ class FunctionForces(Forces):
         self.graph(tracing := Tracing(without_sums=True))
         return tracing.has_sums
 
+    def bytes_for_pairs(self, n_points: int) -> float:
+        if len(self.bead_shape) != 2:
+            return 0.0
+        self.graph(tracing := Tracing())
+        return float(tracing.bytes_for_pairs @ [1, n_points])
+
     def cheap_energies(self, points: pt.TensorVariable) -> pt.TensorVariable:
         return self.graph(Tracing(self.cell, without_sums=True)).over(points)
 

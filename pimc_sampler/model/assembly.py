@@ -19,8 +19,9 @@ from pimc_sampler.springs import Springs
 from pimc_sampler.units import UNIT_SYSTEMS, beta_and_hbar, check_mass_unit
 
 _MOST_NUMBERS = 2**28
-# What a chain keeps for each coordinate of each bead.
-_BYTES_A_NUMBER = 300
+# What a chain takes for each coordinate of each bead, and for each pair of identical particles and
+# each of their coordinates. `examples/benchmarks/memory.py` measures them.
+_BYTES_A_NUMBER, _BYTES_A_LINK = 800, 130
 
 
 def action_named(action: str) -> type[Action]:
@@ -63,6 +64,9 @@ def with_statistics(path: Path, statistics: str | None) -> Path:
         raise ValueError(f"statistics={statistics!r} needs particles. Give bead_shape=(n, ...).")
     if statistics is None or len(mass) == 1:
         return path
+    links = _BYTES_A_LINK * max(mass[0].size, 2) * len(mass) ** 2 / 2
+    asked = f"{statistics=} for {len(mass)} particles"
+    require_bytes(links + _BYTES_A_NUMBER * math.prod(path.springs.shape), asked, "Use fewer.")
     return (Bosons if statistics == "bose" else Fermions)(path.springs, path.period, path.bounds)
 
 
@@ -98,6 +102,12 @@ def ring_with(
     if path.parity:
         near = np.broadcast_to(0.0 if start is None else start, springs.shape)[0]
         path.require_symmetric(BeadGraph("potential", potential, bead_shape), near)
+    if pairs := forces.bytes_for_pairs(springs.n_beads * path.points_per_bead):
+        require_bytes(
+            pairs + _BYTES_A_NUMBER * math.prod(springs.shape),
+            f"The sum over the pairs of {bead_shape[0]} atoms, with n_beads={springs.n_beads},",
+            "Give a cutoff, or a shorter one, or use fewer beads or atoms.",
+        )
     cell = forces.find_cell() if len(bead_shape) == 2 else None
     if cell is not None:
         forces.require_units(units)

@@ -36,6 +36,8 @@ class Tracing:
     has_rough_sum: bool = False
     # Whether it holds any of our own sums.
     has_sums: bool = False
+    # About what their pairs take in any ring, and for each bead.
+    bytes_for_pairs: np.ndarray = field(default_factory=lambda: np.zeros(2))
 
     def follow(self, start: PeriodicCell) -> PeriodicCell:
         """What a term's box has become."""

@@ -9,6 +9,8 @@ from pimc_sampler.surrogates.model import SplineModel, pairs_within
 # The knots of a pair's spline are even in ln r, from the cutoff down to a fifteenth of it.
 PAIR_INTERVALS, LOG_SPACING = 45, 0.06
 N_PAIR = PAIR_INTERVALS + 3
+# Each takes about 6 kB while its terms are worked out.
+_TRIPLES_AT_ONCE = 4096
 
 
 def cubic(places: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -62,7 +64,11 @@ class Basis:
         near = distances < model.reaches[kinds]
         ends, gaps = np.vstack([ends[near], ends[near, ::-1]]), np.vstack([gaps[near], -gaps[near]])
         order = np.argsort(ends[:, 0], kind="stable")
-        return sparse.csr_array(total + self._of_triples(ends[order], gaps[order], size))
+        counts = np.bincount(ends[:, 0], minlength=len(positions))
+        batches = (np.cumsum(counts * (counts - 1) // 2) // _TRIPLES_AT_ONCE)[ends[order, 0]]
+        for part in np.split(order, np.flatnonzero(np.diff(batches)) + 1):
+            total = total + self._of_triples(ends[part], gaps[part], size)
+        return sparse.csr_array(total)
 
     def _of_triples(self, ends: np.ndarray, gaps: np.ndarray, size: int) -> sparse.csr_array:
         """`ends` are centres, in order, each with a neighbour to which its gap leads."""

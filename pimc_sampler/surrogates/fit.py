@@ -30,6 +30,8 @@ _SHRINKAGE = 0.1
 # Closer than any data, a wall rises by so many kT within this share of the distance.
 _WALL, _WALL_WIDTH = 100.0, 0.3
 _TABLE_ROWS, _ATOMS_AT_ONCE = 1024, 128
+# The forces on so many atoms of a structure are data enough, and bound the fit's memory.
+_MOST_ATOMS = 700
 
 
 class Sample(NamedTuple):
@@ -51,7 +53,8 @@ def fit(
     pairs = np.unique(basis.pair_columns.reshape(-1, N_PAIR), axis=0)[:, :PAIR_INTERVALS]
     triples = _with_most_data(basis, samples)
     columns = np.concatenate([pairs, triples], axis=None)
-    halves = [_normal_equations(basis, x, columns, weights) for x in (samples[::2], samples[1::2])]
+    atoms = _fitted_atoms(kinds, weights)
+    halves = [_normal_equations(basis, samples[i::2], columns, weights, atoms) for i in range(2)]
     coefficients = np.zeros(basis.size)
     problem = _Problem(halves, _prior(len(pairs), len(triples)))
     used = _drop_needless(model, problem, pairs.size, basis.kinds_of(triples.ravel()))
@@ -92,19 +95,32 @@ def _with_most_data(basis: Basis, samples: Sequence[Sample]) -> np.ndarray:
     return rows[np.sort(best[totals[best] > 1e-6 * totals.max()])]
 
 
+def _fitted_atoms(kinds: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Of those that have a weight, one of each kind in turn, so that a rare kind is not lost."""
+    atoms = np.random.default_rng(0).permutation(np.flatnonzero(weights))
+    turns = np.zeros(len(atoms))
+    for kind in np.unique(kinds):
+        is_kind = kinds[atoms] == kind
+        turns[is_kind] = np.arange(is_kind.sum())
+    return np.sort(atoms[np.argsort(turns, kind="stable")[:_MOST_ATOMS]])
+
+
 def _normal_equations(
-    basis: Basis, samples: Sequence[Sample], columns: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
-    """The Gram matrix of the columns, with the forces as one more."""
-    gram, weights = np.zeros((len(columns) + 1,) * 2), np.repeat(weights, 3)
+    basis: Basis, samples: Sequence[Sample], columns: np.ndarray, weights: np.ndarray,
+    atoms: np.ndarray,
+) -> np.ndarray:  # fmt: skip
+    """The Gram matrix of the columns, with the forces on those atoms as one more."""
+    gram = np.zeros((len(columns) + 1,) * 2)
+    chosen = (3 * atoms[:, None] + np.arange(3)).ravel()
+    weights = np.repeat(weights, 3)[chosen]
     for points, forces, lattice in samples:
         beads = [
-            sparse.hstack([basis.gradient(x, lattice)[:, columns], -f.reshape(-1, 1)], "csr")
+            sparse.hstack(
+                [basis.gradient(x, lattice)[chosen][:, columns], -f.reshape(-1, 1)[chosen]], "csr"
+            )
             for x, f in zip(points, forces, strict=True)
         ]
-        for rows in np.array_split(
-            np.flatnonzero(weights), -(-len(weights) // (3 * _ATOMS_AT_ONCE))
-        ):
+        for rows in np.array_split(np.arange(len(chosen)), -(-len(atoms) // _ATOMS_AT_ONCE)):
             block = np.array([bead[rows].toarray() for bead in beads])
             block -= (1 - _MEAN_WEIGHT) * block.mean(axis=0)
             block *= weights[rows, None]

@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import minimize
 
 from pimc_sampler.surrogates.basis import Basis
-from pimc_sampler.surrogates.fit import Sample, fit
+from pimc_sampler.surrogates.fit import Sample, _fitted_atoms, fit
 from tests.support import finite_difference
 
 KINDS, THERMAL, NO_CELL = np.tile([1, 0, 0], 8), 0.025, np.zeros((3, 3))
@@ -91,3 +91,9 @@ def test_a_structure_without_neighbours_has_no_forces(model):
     apart = 20.0 * np.arange(72.0).reshape(1, 24, 3)
     assert not model.calculate(apart, NO_CELL)[1].any()
     assert not Basis(model).gradient(apart[0], NO_CELL).nnz
+
+
+def test_a_large_system_is_fitted_on_some_atoms_but_all_of_a_rare_kind():
+    kinds = np.repeat([0, 1, 2], [3000, 3, 1000])
+    atoms = _fitted_atoms(kinds, (np.arange(len(kinds)) >= 100) * 1.0)
+    assert list(np.bincount(kinds[atoms])) in ([349, 3, 348], [348, 3, 349]) and atoms.min() >= 100

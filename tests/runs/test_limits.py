@@ -61,11 +61,13 @@ def test_a_failure_that_does_not_recur_is_an_error(monkeypatch):
 
 
 @pytest.mark.parametrize("version", [1, 2])
-def test_a_nested_control_group(version, tmp_path, monkeypatch):
+def test_a_nested_control_group_that_others_have_nearly_filled(version, tmp_path, monkeypatch):
     settings = {
         1: {
             "own": "4:memory:/slurm/job/task\n3:cpu,cpuacct:/slurm/job\n",
             "memory/slurm/job/memory.limit_in_bytes": str(2**33),
+            "memory/slurm/job/memory.usage_in_bytes": str(2**33 - 2**27),
+            "memory/slurm/job/memory.stat": f"inactive_file 0\ntotal_inactive_file {2**27}\n",
             "cpu/slurm/job/cpu.cfs_quota_us": "100000",
             "cpu/slurm/job/cpu.cfs_period_us": "100000",
         },
@@ -73,6 +75,8 @@ def test_a_nested_control_group(version, tmp_path, monkeypatch):
             "own": "0::/slurm/job/task\n",
             "slurm/job/task/memory.max": "max",
             "slurm/job/memory.max": str(2**33),
+            "slurm/job/memory.current": str(2**33 - 2**27),
+            "slurm/job/memory.stat": f"anon 5\nactive_file {2**26}\ninactive_file {2**26}\n",
             "slurm/cpu.max": "50000 100000",
         },
     }[version]
@@ -81,7 +85,7 @@ def test_a_nested_control_group(version, tmp_path, monkeypatch):
         (tmp_path / name).write_text(text)
     monkeypatch.setattr(_memory, "_OWN_GROUPS", tmp_path / "own")
     monkeypatch.setattr(_memory, "_GROUP_ROOT", tmp_path)
-    assert _memory.available_bytes() < 2**33 and _memory.available_cores() == 1
+    assert _memory.available_bytes() == 2**28 and _memory.available_cores() == 1
 
 
 CAPPED = """
@@ -108,9 +112,57 @@ with pm.Model():
         pimc.RingPolymer("q", pm.math.sum, beta=1, n_beads=2**20, bead_shape=(1000, 3))
     with pytest.raises(MemoryError, match="n_beads=4096.*the limit here"):
         pimc.RingPolymer("q", pm.math.sum, beta=1, n_beads=4096, bead_shape=(1000, 3))
-    with pytest.raises(MemoryError, match="all pairs of 10000 atoms.*cutoff"):
+    with pytest.raises(MemoryError, match="pairs of 10000 atoms.*cutoff"):
         pimc.RingPolymer("q", pimc.pair_potential(abs), beta=1, n_beads=2, bead_shape=(10**4, 3))
+    with pytest.raises(MemoryError, match="pairs of 500 atoms, with n_beads=128.*cutoff"):
+        pairs = pimc.pair_potential(abs, box=9.0)
+        pimc.RingPolymer("q", pairs, beta=1, n_beads=128, bead_shape=(500, 3))
+    with pytest.raises(MemoryError, match="60000 particles"):
+        options = {"bead_shape": (60_000,), "statistics": "bose"}
+        pimc.RingPolymer("q", pm.math.sum, beta=1, n_beads=2, **options)
 """
+
+# A small run compiles what can be shared. The cap is then what the package asks for, and a margin
+# for compiling the rest.
+AT_THE_LIMIT = """
+import resource, sys, psutil
+from examples.benchmarks import memory
+from pimc_sampler import _memory
+
+case, asked = sys.argv[1], []
+n_atoms, n_beads, draws = map(int, sys.argv[2:])
+memory.sample(getattr(memory, case), 100 if case == "batch" else 216, 2)
+
+class Room:
+    def __lt__(self, needed):
+        asked.append(needed)
+        cap = psutil.Process().memory_info().vms + max(asked) + 2**27
+        if needed == max(asked):
+            resource.setrlimit(resource.RLIMIT_AS, (int(cap), -1))
+        return False
+
+_memory.available_bytes = Room
+memory.sample(getattr(memory, case), n_atoms, n_beads, draws=draws)
+assert max(asked) > 2**28
+"""
+
+
+@pytest.mark.long
+@pytest.mark.exhaustive
+@pytest.mark.skipif(sys.platform != "linux", reason="It uses Linux's limits.")
+@pytest.mark.parametrize(
+    "case",
+    [
+        "ring 2000 128 0",
+        "batch 2000 128 0",
+        "pairs 216 32 0",
+        "bosons 1500 4 0",
+        "ring 10 512 4800",
+    ],
+)
+def test_what_is_accepted_fits_under_a_cap(case):
+    root = Path(__file__).parents[2]
+    subprocess.run([sys.executable, "-c", AT_THE_LIMIT, *case.split()], check=True, cwd=root)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="It uses Linux's limits.")
