@@ -5,8 +5,9 @@ BIN := $(VENV)/bin
 
 .PHONY: demo test test-long lint paper bench docs
 
+# A file has no width, and the 80 columns that PyMC then assumes are too few for its progress bar.
 demo: $(VENV)/.base
-	$(BIN)/python examples/quickstart.py
+	test -t 1 || export COLUMNS=130; $(BIN)/python examples/quickstart.py
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)

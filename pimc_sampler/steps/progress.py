@@ -1,8 +1,8 @@
 """A ring's columns in PyMC's progress bar."""
 
-import shutil
 from typing import Any
 
+from rich.console import Console
 from rich.progress import TextColumn
 from rich.table import Column
 
@@ -15,6 +15,24 @@ _COLUMNS = {
 }
 # What PyMC's own columns need for their headings, and what lies between two columns.
 _TAKEN, _GAP = 84, 3
+_RECENT_DRAWS = 50
+
+
+class _MeanAcceptance:
+    """That since a chain's settings last changed, which is all that tells PyMC's chains apart here.
+
+    In warm-up they change with each draw, so it begins from the recent mean of all chains.
+    """
+
+    def __init__(self) -> None:
+        self._recent, self._sums = 0.0, dict[Any, tuple[float, int]]()
+
+    def after(self, acceptance: float, stats: dict[str, Any]) -> float:
+        self._recent += (acceptance - self._recent) / min(len(self._sums) + 1, _RECENT_DRAWS)
+        settings = stats["step_size"], stats.get("alpha")
+        total, count = self._sums.get(settings, (self._recent, 1))
+        self._sums[settings] = total + acceptance, count + 1
+        return (total + acceptance) / (count + 1) if count > 1 else self._recent
 
 
 class RingProgress:
@@ -23,7 +41,7 @@ class RingProgress:
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[Any]]]:
-        room, columns = shutil.get_terminal_size((160, 24)).columns - _TAKEN, []
+        room, columns = Console().width - _TAKEN, []
         for stat, (title, style) in _COLUMNS.items():
             width = max(len(title), 5)
             if (room := room - width - _GAP) >= 0:
@@ -32,11 +50,13 @@ class RingProgress:
         return columns, {stat: [0] * n_chains for stat in _COLUMNS}
 
     def _make_progressbar_update_functions(self) -> tuple[Any, ...]:
+        mean = _MeanAcceptance()
+
         def update(stats: dict[str, Any]) -> dict[str, Any]:
             return {
                 "divergences": stats["divergences"],
                 "step_size": stats["step_size"],
-                "acceptance_rate": stats[self._accept_stat],
+                "acceptance_rate": mean.after(stats[self._accept_stat], stats),
                 "n_steps": stats[self._steps_stat],
                 "failing": stats["divergences"] > 0,
             }

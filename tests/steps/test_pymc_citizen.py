@@ -53,6 +53,18 @@ def test_statistics_dimensions_and_progress_bar():
     assert shown["step_size"] == 0.3
 
 
+@pytest.mark.parametrize("columns", [None, 100, 160])
+def test_the_progress_bar_fits_and_shows_the_mean_acceptance(columns, monkeypatch, capsys):
+    monkeypatch.setenv("COLUMNS", str(columns)) if columns else monkeypatch.delenv("COLUMNS", False)
+    idata = sample(harmonic.build(8), draws=400, tune=300, chains=2, progressbar=True)
+    text = capsys.readouterr().out
+    # At 80 columns, PyMC cuts its own last heading.
+    assert "Elapsed" in text and "…" not in text.replace("Remaini…", "…" if columns else "")
+    if columns == 160:
+        shown = [float(line.split()[-7]) for line in text.splitlines() if "draws/s" in line]
+        np.testing.assert_allclose(shown, idata.sample_stats["acceptance_rate"].mean("draw"), 0.02)
+
+
 def test_tuning_is_frozen_after_warm_up():
     idata = sample(paper_1d.build(32), draws=500, tune=300)
     for name in ("step_size", "alpha", "friction"):
