@@ -92,7 +92,7 @@ def average_of(trace: Trace, series: Series) -> ThermalAverage:
     average = estimate(name, series.values, trace.signs, unit)
     for feature in FEATURES:
         average = feature.refine(trace, series, average)
-    return replace(average, ensemble=trace.ensemble)
+    return replace(average, ensemble=trace.ensemble, labels=trace.labels(series.estimator))
 
 
 def averaged(trace: Trace, name: str) -> tuple[Series, ThermalAverage]:

@@ -77,7 +77,7 @@ def small(monkeypatch, tmp_path):
 
 def printed(text, name):
     """The first mean and error under that name, or their first entries."""
-    found = re.search(rf"\b{name} = \[? ?([-+.\de]+)[^±]*± \[?([-+.\de]+)", text)
+    found = re.search(rf"\b{name}(?:\[.*?\])? += ([-+.\de]+) ± ([-+.\de]+)", text)
     return float(found[1]), float(found[2])
 
 
@@ -239,4 +239,4 @@ def test_benchmark_script(tmp_path, monkeypatch):
     measure.main(
         [part for part in measure.PARTS if part not in ("2D", "two-level", "converge")], quick=True
     )
-    assert len(list(tmp_path.glob("output/bench-quick/*.md"))) == 26
+    assert len(list(tmp_path.glob("output/bench-quick/*.md"))) == 27

@@ -1,14 +1,14 @@
 """Means and their Monte Carlo errors, from ArviZ."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import arviz as az
 import numpy as np
 import xarray as xr
 
-_FEWEST_DRAWS = 8
+_FEWEST_DRAWS, _MOST_ROWS = 8, 80
 PLAIN, CONTROLLED = "plain mean", "control variates"
 
 
@@ -34,6 +34,8 @@ class ThermalAverage:
         "control variates" or "plain mean", and the factor by which that cut the variance.
     ensemble
         "constant volume" or "constant pressure", or None without a periodic box.
+    labels
+        For each axis of an array, the coordinates of its entries, such as the distances of g(r).
     """
 
     name: str
@@ -47,6 +49,7 @@ class ThermalAverage:
     method: str = PLAIN
     gain: Any = 1.0
     ensemble: str | None = None
+    labels: tuple[Any, ...] = field(default=(), repr=False, compare=False)
 
     def __str__(self) -> str:
         notes = [
@@ -54,9 +57,12 @@ class ThermalAverage:
             f"R-hat {np.max(self.r_hat):.3f}",
             method_note(self.gain),
         ]
-        value, beads = quantity(self.mean, self.mcse, self.unit), bead_note(self.bead_error)
-        held = f" at {self.ensemble}" if self.ensemble else ""
-        return f"{self.name} = {value}{held}{beads} ({', '.join(notes)})"
+        held, about = f" at {self.ensemble}" if self.ensemble else "", f" ({', '.join(notes)})"
+        numbers = self.mean, self.mcse, self.unit
+        if np.ndim(self.mean):
+            entries = rows(self.name, *numbers, self.bead_error, self.labels)
+            return f"{self.name}{held}{about}:{entries}"
+        return f"{self.name} = {quantity(*numbers)}{held}{bead_note(self.bead_error)}{about}"
 
 
 def method_note(gain: Any) -> str:
@@ -66,16 +72,43 @@ def method_note(gain: Any) -> str:
     return f"{CONTROLLED} gain {least}×" + ("" if least == most else f" to {most}×")
 
 
-def quantity(mean: Any, error: Any, unit: str | None) -> str:
-    value = f"{mean} ± {error}" if np.ndim(mean) else with_error(mean, error)
-    return f"{value} {unit}" if unit else value
+def quantity(mean: float, error: float, unit: str | None) -> str:
+    return f"{with_error(mean, error)} {unit}" if unit else with_error(mean, error)
 
 
-def bead_note(bead_error: Any) -> str:
-    if bead_error is None:
-        return ""
-    values = np.asarray(bead_error, dtype=np.float64)
-    return ", bead error " + np.array2string(values, formatter={"float": "{:+.2g}".format})
+def bead_note(bead_error: float | None) -> str:
+    return "" if bead_error is None else f", bead error {bead_error:+.2g}"
+
+
+def statement(name: str, mean: Any, error: Any, unit: str | None, about: str) -> str:
+    if np.ndim(mean):
+        return f"{name} {about}:{rows(name, mean, error, unit)}"
+    return f"{name} = {quantity(mean, error, unit)} {about}"
+
+
+def entry_name(name: str, index: tuple[int, ...], labels: tuple[Any, ...] = ()) -> str:
+    places = [axis[i] for axis, i in zip(labels, index, strict=True)] if labels else index
+    texts = [f"{x:.4g}" if isinstance(x, float | np.floating) else str(x) for x in places]
+    return f"{name}[{', '.join(texts)}]" if index else name
+
+
+def rows(
+    name: str, mean: Any, error: Any, unit: str | None, bead_error: Any = None,
+    labels: tuple[Any, ...] = (),
+) -> str:  # fmt: skip
+    """A new line for each entry of an array, or for those at the ends of a long one."""
+    mean, error, beads = np.broadcast_arrays(mean, error, np.array(bead_error, dtype=object))
+    indices, half = list(np.ndindex(mean.shape)), _MOST_ROWS // 8
+    if skipped := (len(indices) > _MOST_ROWS) * (len(indices) - 2 * half):
+        del indices[half:-half]
+    names = [entry_name(name, index, labels) for index in indices]
+    width = max(map(len, names), default=0)
+    lines = [
+        f"{text:{width}} = {quantity(mean[i], error[i], unit)}{bead_note(beads[i])}"
+        for text, i in zip(names, indices, strict=True)
+    ]
+    lines[half:half] = [f"... and {skipped} more, in .mean"] * bool(skipped)
+    return "".join(f"\n  {line}" for line in lines)
 
 
 def two_digits(value: Any) -> str:

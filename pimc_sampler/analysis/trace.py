@@ -76,7 +76,7 @@ class Trace:
             made,
             action,
             int(n_levels),
-            self._labels(name + _names.UNITS_DATA),
+            self._constant_labels(name + _names.UNITS_DATA),
             self.posterior[name].values if name in self.posterior else None,
             constant(_names.MOMENTS_DATA),
         )
@@ -104,13 +104,13 @@ class Trace:
         """What comes before `suffix` in the names of the statistics that end in it."""
         return _stems(self.stats, suffix)
 
-    def _labels(self, name: str) -> list[str]:
+    def _constant_labels(self, name: str) -> list[str]:
         if name not in self._constants:
             return []
         return [str(label) for label in self._constants[name + "_label"].values]
 
     def unit(self, name: str) -> str | None:
-        return next(iter(self._labels(name + _names.UNIT_DATA)), None)
+        return next(iter(self._constant_labels(name + _names.UNIT_DATA)), None)
 
     def values(self, name: str) -> np.ndarray:
         if name not in self.posterior:
@@ -119,6 +119,10 @@ class Trace:
                 "Add it to the model as an Observable before sampling."
             )
         return np.asarray(self.posterior[name].values, dtype=np.float64)
+
+    def labels(self, name: str) -> tuple[np.ndarray, ...]:
+        """Those along each of an estimator's own axes."""
+        return tuple(self.posterior[name][dim].values for dim in self.posterior[name].dims[2:])
 
     def statistic(self, name: str) -> np.ndarray | None:
         """A statistic that goes with the draws, if it is whole and they were not picked by hand."""

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from pimc_sampler.analysis.arviz_compat import is_trace
-from pimc_sampler.analysis.estimates import ThermalAverage, method_note, with_error
+from pimc_sampler.analysis.estimates import ThermalAverage, entry_name, method_note, quantity
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.averages import average_of, energy_names, heat_capacity_series, series_of
 from pimc_sampler.features import FEATURES
@@ -37,9 +37,9 @@ _SETTINGS = {
     "acceptance_rate": "acceptance",
 }
 _KEY = (
-    "The bead error is this ring's value less the quantum limit. Control variates are quantities "
-    "of mean zero that cancel noise, and their gain is the factor by which they cut the variance. "
-    "ESS, R-hat and the plots are those of the plain draws."
+    "The bead error, or Trotter error, is this ring's value less the quantum limit. Control "
+    "variates are quantities of mean zero that cancel noise, and their gain is the factor by which "
+    "they cut the variance. ESS, R-hat and the plots are those of the plain draws."
 )
 _STYLE = """
 body { font: 16px/1.45 system-ui, sans-serif; color: #1c2430; margin: 1.5em auto; padding: 0 1em; }
@@ -155,8 +155,8 @@ def _averages(run: _Run) -> str:
             np.nan if average.bead_error is None else average.bead_error,
         )  # fmt: skip
         for position, index in enumerate(np.ndindex(mean.shape)):
-            label = average.name + (str(list(index)) if index else "")
-            value = f"{with_error(mean[index], mcse[index])} {average.unit or ''}"
+            label = entry_name(average.name, index, average.labels)
+            value = quantity(mean[index], mcse[index], average.unit)
             bead_error = "unknown" if average.bead_error is None else f"{beads[index]:+.2g}"
             method = method_note(gain[index]).replace(" gain", ", gain")
             row = [label, value, bead_error, method, f"{ess[index]:.0f}", f"{r_hat[index]:.3f}"]

@@ -21,7 +21,7 @@ from rich.console import Console
 from pimc_sampler import _checks
 from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler._memory import available_bytes
-from pimc_sampler.analysis.estimates import plain_number, quantity
+from pimc_sampler.analysis.estimates import plain_number, statement
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.features import findings
 from pimc_sampler.features.base import Severity
@@ -61,8 +61,8 @@ class Converged:
     unit: str | None = None
 
     def __str__(self) -> str:
-        value = quantity(self.mean, self.error, self.unit)
-        return f"{self.name} = {value} at N = ∞, from {self.draws} draws at N = {self.n_beads}"
+        about = f"at N = ∞, from {self.draws} draws at N = {self.n_beads}"
+        return statement(self.name, self.mean, self.error, self.unit, about)
 
 
 def converge(

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from pimc_sampler import _checks
 from pimc_sampler._checks import AccuracyWarning
-from pimc_sampler.analysis.estimates import ThermalAverage, quantity
+from pimc_sampler.analysis.estimates import ThermalAverage, statement
 from pimc_sampler.features import BeadCount, BeadError, findings
 from pimc_sampler.model.variables import rings_in
 from pimc_sampler.studies.series import Member, Quantity, RunSeries, distinct, step_for
@@ -31,8 +31,8 @@ class Extrapolation:
     unit: str | None = None
 
     def __str__(self) -> str:
-        value = quantity(self.mean, self.error, self.unit)
-        return f"{self.name} = {value} at N = ∞, from N = {list(self.rungs)}"
+        about = f"at N = ∞, from N = {list(self.rungs)}"
+        return statement(self.name, self.mean, self.error, self.unit, about)
 
 
 def extrapolate_beads(

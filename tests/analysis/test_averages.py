@@ -1,4 +1,5 @@
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -55,3 +56,15 @@ def test_a_small_or_missing_sign_is_not_passed_over():
     del idata["posterior"]["q_sign"]
     with pytest.raises(KeyError, match="q_sign"):
         average(idata, "diagonal")
+
+
+def test_an_array_prints_a_rounded_row_for_each_entry():
+    mean, error = np.array([0.61662428, 0.38337572]), np.array([2.74586756e-05, 3.1e-3])
+    result = pimc.ThermalAverage("g", mean, error, 500.0, 1.0, "eV", bead_error=-mean / 100)
+    assert str(replace(result, labels=(np.array([0.25, 1 / 3]),))).splitlines() == [
+        "g (ESS 500, R-hat 1.000, plain mean):",
+        "  g[0.25]   = 0.616624 ± 0.000027 eV, bead error -0.0062",
+        "  g[0.3333] = 0.3834 ± 0.0031 eV, bead error -0.0038",
+    ]
+    lines = str(pimc.ThermalAverage("x", np.ones((100, 3)), 0.1, 500.0, 1.0)).splitlines()
+    assert len(lines) == 22 and "280 more" in lines[11] and "x[99, 2] = 1.00 ± 0.10" in lines[-1]
