@@ -90,7 +90,7 @@ class Wells(Feature):
         findings = [
             Finding(
                 f"The potential of {name!r} has wells that no jump can reach: they are too many, "
-                "or belong to a free molecule. Use PMMLangevin(replicas=8)."
+                "or belong to a free molecule. Use parallel tempering: PMMLangevin(replicas=8)."
             )
             for name in flagged_rings(trace, _OUT_OF_REACH)
             if name + REPLICAS not in trace.stats
@@ -118,10 +118,10 @@ class Wells(Feature):
                     share = estimate("share", (wells.visits == well).astype(float))
                     seen = with_error(share.mean, share.mcse) if share.mean else "never visited"
                     where, energy = as_text(wells.bottoms[well]), f"{wells.energies[well]:.6g}"
-                    rows.append([ring.name, where, energy, seen, f"{wells.expected[well]:.2g}"])
+                    rows.append([ring.name, where, energy, seen, wells.arrivals[well]])
             elif ring.name in flagged_rings(trace, _SEARCHED):
-                rows.append([ring.name, "the only well found", "", "1", "1"])
-        header = ("ring", "bottom", "energy", "share of the draws", "share foreseen in warm-up")
+                rows.append([ring.name, "the only well found", "", "1", ""])
+        header = ("ring", "bottom", "energy", "share of the draws", "times entered")
         return Table("Wells", header, rows)
 
 
@@ -138,6 +138,6 @@ def _about_reach(trace: Trace) -> list[Finding]:
             if name in weakest:
                 text += f"Its replicas met barriers at {weakest[name]:.0%} of their height."
             else:
-                text += "PMMLangevin(replicas=8) looks further."
+                text += "Parallel tempering, by PMMLangevin(replicas=8), looks further."
             findings.append(Finding(text, Severity.REMARK))
     return findings

@@ -95,10 +95,15 @@ class Visits:
         return np.bincount(self.visits.ravel(), minlength=len(self.energies)) / self.visits.size
 
     @property
+    def arrivals(self) -> np.ndarray:
+        """How often each was entered."""
+        entered = self.visits[:, 1:][np.diff(self.visits) != 0]
+        return np.bincount(entered, minlength=len(self.energies))
+
+    @property
     def entries(self) -> np.ndarray:
-        """How often each was entered. That of the most visited counts as infinite."""
-        arrivals = self.visits[:, 1:][np.diff(self.visits) != 0]
-        counts = np.bincount(arrivals, minlength=len(self.energies)).astype(float)
+        """The same, where that of the most visited counts as infinite."""
+        counts = self.arrivals.astype(float)
         counts[np.argmax(self.shares)] = np.inf
         return counts
 
