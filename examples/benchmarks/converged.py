@@ -1,51 +1,45 @@
-"""`converge`, beside the first release at its best Trotter bead count. It needs a git clone."""
-
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
+"""`converge`, beside a plain mean at the bead count that the exact answer shows to be best."""
 
 import numpy as np
 
 import pimc_sampler as pimc
-from examples.pages import DOCS, table
+from examples.pages import table
 from pimc_models import paper_1d
 
-_RELEASE, _GOAL = "6c70919", 2e-4
-_SCRIPT = """
-import pimc_sampler as pimc
-from models import paper_1d as system
-
-limit, finite = (
-    pimc.exact_average(system.potential, system.observable, beta=8, period=system.PERIOD, n_beads=n)
-    for n in (None, {n_beads})
-)
-idata = pimc.run(
-    pimc.PMMLangevin(model=system.build({n_beads})),
-    draws=50_000, chains=1, random_seed=1, keep_beads=False, progressbar=False,
-)
-shrink = pimc.thermal_average(idata, "A").mcse ** 2 / ({goal} ** 2 - (finite - limit) ** 2)
-print(idata.posterior.attrs["sampling_time"] * shrink)
-"""
+_GOAL, _DRAWS, _TUNE = 2e-4, 50_000, 1000
 
 
-def _released_seconds(folder: Path, n_beads: int) -> float:
-    command = [sys.executable, "-c", _SCRIPT.format(n_beads=n_beads, goal=_GOAL)]
-    return float(subprocess.run(command, cwd=folder, check=True, capture_output=True).stdout)
+def _exact(n_beads: int | None) -> float:
+    problem = {"beta": paper_1d.BETA, "period": paper_1d.PERIOD, "n_beads": n_beads}
+    return pimc.exact_average(paper_1d.potential, paper_1d.observable, **problem)
+
+
+def _seconds(n_beads: int) -> list[float]:
+    """Those to the goal, with the bias counted, for a plain mean and with control variates."""
+    step = pimc.PMMLangevin(model=paper_1d.build(n_beads))
+    options = {"chains": 1, "random_seed": 1, "keep_beads": False, "progressbar": False}
+    idata = pimc.run(step, draws=_DRAWS, tune=_TUNE, **options)
+    allowed = _GOAL**2 - (_exact(n_beads) - _exact(None)) ** 2
+    errors = (pimc.thermal_average(idata, "A", control_variates=x).mcse for x in (False, True))
+    pace = idata.posterior.attrs["sampling_time"] / (_DRAWS + _TUNE)
+    return [pace * (_TUNE + _DRAWS * error**2 / allowed) for error in errors]
 
 
 def race() -> str:
-    with tempfile.TemporaryDirectory() as scratch:
-        archive = subprocess.check_output(["git", "archive", _RELEASE], cwd=DOCS.parent)
-        subprocess.run(["tar", "-x"], input=archive, cwd=scratch, check=True)
-        theirs, n_beads = min((_released_seconds(Path(scratch), n), n) for n in (384, 512))
+    sizes = (256, 384, 512)
+    times = np.transpose([_seconds(n_beads) for n_beads in sizes])
     results = [
         pimc.converge(
             paper_1d.build, "A", error=_GOAL, cores=1, random_seed=seed, progressbar=False
         )
         for seed in range(5)
     ]
-    ours, beads = np.median([(x.sampling_seconds, x.n_beads) for x in results], axis=0)
-    rows = [[f"commit {_RELEASE}", n_beads, f"{theirs:.1f}", 1]]
-    rows.append(["`converge`", f"{beads:.0f}", f"{ours:.1f}", f"{ours / theirs:.2f}"])
-    return table(["method", "N", "sampling / s", "ratio"], rows)
+    rows = [
+        (label, sizes[np.argmin(seconds)], seconds.min())
+        for label, seconds in zip(("plain mean", "control variates"), times, strict=True)
+    ]
+    rows.append(("`converge`", *np.median([(x.n_beads, x.sampling_seconds) for x in results], 0)))
+    return table(
+        ["method", "N", "sampling / s", "over the plain mean"],
+        [[label, f"{n:.0f}", f"{time:.1f}", f"{time / rows[0][2]:.2f}"] for label, n, time in rows],
+    )
