@@ -1,4 +1,4 @@
-"""Quantum thermal averages in PyMC. The names here are the public API; all else is private."""
+"""Path integral Monte Carlo in PyMC. The names here are the public API; all else is private."""
 
 from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler.analysis.estimates import ThermalAverage

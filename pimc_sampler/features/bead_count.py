@@ -118,8 +118,9 @@ def _about_count(ring: RingRecord, frequency: float) -> list[Finding]:
     remedy = "extrapolate_beads" if ring.path.follows_powers else "converge"
     text = (
         f"The ring {ring.name!r} has too few beads for its temperature: at the sampled curvature, "
-        f"{argument}={ring.springs.n_beads} misses about {error:.0%} of the quantum spread, which "
-        f"the error bar does not include. Use {argument}={enough} or more, or {remedy}."
+        f"{argument}={ring.springs.n_beads} misses about {error:.0%} of the quantum spread. The "
+        f"error bar does not include that Trotter error. Use {argument}={enough} or more, or "
+        f"{remedy}."
     )
     may_economise = type(ring.path) is Closed and ring.action is Trotter and not ring.n_levels
     if may_economise and enough <= 2 * Economised.most_beads:

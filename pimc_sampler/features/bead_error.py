@@ -119,8 +119,8 @@ class BeadError(Feature):
         enough = beads_for(ring, share / AIMED_ERROR)
         text = (
             f"The ring {ring.name!r} has too few beads for {average.name!r}: n_beads="
-            f"{ring.springs.n_beads} puts it off by about {share:.0%}, which the error bar does "
-            f"not include. Use n_beads={enough} or more, or extrapolate_beads."
+            f"{ring.springs.n_beads} puts it off by about {share:.0%}. The error bar does not "
+            f"include that Trotter error. Use n_beads={enough} or more, or extrapolate_beads."
         )
         return [Finding(text)]
 

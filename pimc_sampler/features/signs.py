@@ -24,7 +24,8 @@ class Signs(Feature):
             if not sign.mean > _SIGN_TO_NOISE * sign.mcse:
                 text = (
                     f"The mean sign, {sign.mean:.3f} ± {sign.mcse:.3f}, is too small to trust the "
-                    "average or its error. Raise draws, or the temperature."
+                    "average or its error. This is the sign problem. Raise draws, or the "
+                    "temperature."
                 )
                 findings.append(Finding(text))
         return findings
