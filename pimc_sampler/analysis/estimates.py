@@ -72,11 +72,11 @@ def method_note(gain: Any) -> str:
     return f"{CONTROLLED} gain {least}×" + ("" if least == most else f" to {most}×")
 
 
-def quantity(mean: float, error: float, unit: str | None) -> str:
+def quantity(mean: Any, error: Any, unit: str | None) -> str:
     return f"{with_error(mean, error)} {unit}" if unit else with_error(mean, error)
 
 
-def bead_note(bead_error: float | None) -> str:
+def bead_note(bead_error: Any) -> str:
     return "" if bead_error is None else f", bead error {bead_error:+.2g}"
 
 

@@ -95,14 +95,12 @@ def call_on_states(
 ) -> None:  # fmt: skip
     """Call `function` on the beads of each wanted state. One on which it fails becomes unwanted.
 
-    Before each call, the force on the beads goes in `force`, unless that is empty. The results
-    of the unwanted are NaN.
+    Before each call, the force on the beads goes in `force`. The unwanted get NaN for results.
     """
     for draw in range(len(states)):
         if wanted[draw]:
-            if force.size:
-                modes = states[draw, FORCE, : force.size]
-                to_beads(setup[TRANSFORM], table, setup[N_BEADS], modes, force)
+            modes = states[draw, FORCE, : force.size]
+            to_beads(setup[TRANSFORM], table, setup[N_BEADS], modes, force)
             rest_logp[0] = log[draw, LOG_REST]
             beads, out = states[draw, BEADS].ctypes.data, results[draw].ctypes.data
             wanted[draw] = call_model(function, beads, out, inputs) == SUCCESS

@@ -17,6 +17,15 @@ _PASSING = ("box size", "nan", "converge")
 _FIRST_PROCESS = os.getpid()
 
 
+def real_atoms(system: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers of the particles that are not virtual sites, and their masses in amu."""
+    from openmm.unit import dalton
+
+    atoms = [i for i in range(system.getNumParticles()) if not system.isVirtualSite(i)]
+    masses = [system.getParticleMass(i).value_in_unit(dalton) for i in atoms]
+    return np.array(atoms, dtype=np.int64), np.array(masses)
+
+
 class OpenMMCode(OutsideCode):
     """Each process and thread makes a context of its own. Virtual sites stay inside it."""
 
@@ -27,14 +36,12 @@ class OpenMMCode(OutsideCode):
     ) -> None:
         import openmm
 
-        count = system.getNumParticles()
-        atoms = np.flatnonzero([not system.isVirtualSite(i) for i in range(count)])
+        (atoms, masses), count = real_atoms(system), system.getNumParticles()
         self._arguments = openmm.XmlSerializer.serialize(system), platform, properties, atoms
         self.cell, self.atoms_among = cell, (atoms, count)
         self.lattice = cell.start if cell else np.zeros((3, 3))
         # A `System` knows no elements, but their masses tell them apart.
-        masses = [system.getParticleMass(int(i)) for i in atoms]
-        self.elements = np.round([x.value_in_unit(openmm.unit.dalton) for x in masses])
+        self.elements = np.round(masses)
         # A forked process keeps its parent's alive, since it could not end them.
         self._contexts: dict[tuple[int, int], LocalContext | RemoteContext] = {}
         molecules = np.zeros(count, dtype=np.int64)

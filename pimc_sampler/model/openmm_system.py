@@ -12,7 +12,7 @@ from pimc_sampler import _checks
 from pimc_sampler._checks import show
 from pimc_sampler.actions import Trotter
 from pimc_sampler.forces.calculator import CalculatorPotential
-from pimc_sampler.forces.openmm_code import OpenMMCode
+from pimc_sampler.forces.openmm_code import OpenMMCode, real_atoms
 from pimc_sampler.model.assembly import at_pressure, path_with, ring_with
 from pimc_sampler.model.frequencies import economised
 from pimc_sampler.model.registration import register
@@ -71,10 +71,7 @@ def from_openmm(
     _checks.one_of("surrogate", surrogate, (None, False))
     system = _forces_alone(system, pressure)
     n_beads, count = _checks.whole("n_beads", n_beads, most=MAX_BEADS), system.getNumParticles()
-    atoms = np.flatnonzero([not system.isVirtualSite(i) for i in range(count)])
-    masses = np.array(
-        [plain_value("mass", system.getParticleMass(int(i)), "dalton") for i in atoms]
-    )
+    atoms, masses = real_atoms(system)
     if not (free := np.flatnonzero(masses)).size:
         raise ValueError("system has no particle with a mass, so nothing could move. Add some.")
     start = _checks.real_array("positions", plain_value("positions", positions, "nanometer"))
