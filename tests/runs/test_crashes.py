@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
 
 import pymc as pm
 import pytest
@@ -220,18 +221,22 @@ def step_of(kind):
 """
 
 
+def assert_resumes_after_kills(code, kind, call, iterations, folder):
+    exec(code, scope := {})
+    step = scope["step_of"](kind)
+    script = f"{code}pimc.run(step_of({kind!r}), checkpoint=sys.argv[1], **{call})"
+    for iteration in iterations:
+        with child_running(script, folder) as child:
+            wait_for_iteration(folder, iteration, lambda child=child: child.poll() is None)
+            child.kill()
+    assert_same_draws(pimc.run(step, checkpoint=folder, **call), pimc.run(step, **call))
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("kind", ["wells and replicas", "pressure", "fermions"])
 def test_every_move_resumes_after_kill_9(kind, tmp_path):
-    call, scope = LONG | {"tune": 2000, "draws": 4000}, {}
-    exec(NEW_PARTS, scope)
-    step = scope["step_of"](kind)
-    script = f"{NEW_PARTS}pimc.run(step_of({kind!r}), checkpoint=sys.argv[1], **{call})"
-    for iteration in (300, 2500):
-        with child_running(script, tmp_path) as child:
-            wait_for_iteration(tmp_path, iteration, lambda child=child: child.poll() is None)
-            child.kill()
-    assert_same_draws(pimc.run(step, checkpoint=tmp_path, **call), pimc.run(step, **call))
+    call = LONG | {"tune": 2000, "draws": 4000}
+    assert_resumes_after_kills(NEW_PARTS, kind, call, (300, 2500), tmp_path)
 
 
 def test_ctrl_c_within_a_block_keeps_the_blocks_before_it(step, undisturbed, monkeypatch):
@@ -248,3 +253,49 @@ def test_ctrl_c_within_a_block_keeps_the_blocks_before_it(step, undisturbed, mon
     idata = pimc.run(step, **LONG)
     assert sum(made) - 256 < (count := idata.posterior.sizes["draw"]) <= sum(made)
     assert_same_draws(idata, undisturbed.isel(chain=[0], draw=slice(count)))
+
+
+MANY_ATOMS = """
+import sys, pymc as pm, pimc_sampler as pimc
+from ase.build import bulk
+from examples import openmm_water
+from pimc_models import liquid_water
+from tests.multistage.systems import Crystal
+
+def step_of(kind):
+    if kind == "fitted forces and economised springs":
+        return pimc.PMMLangevin(model=Crystal().model(max_frequency=600))
+    if kind == "charges and molecules under pressure":
+        return pimc.PMMLangevin(model=liquid_water.build(4, 16, 298, liquid_water.BAR))
+    with pm.Model():
+        if kind == "OpenMM":
+            system = openmm_water.system_of(16)
+            start = openmm_water.BOHR * liquid_water.structure(16)
+            q = pimc.from_openmm("q", system, start, temperature=298, n_beads=1, platform="CPU")
+        else:
+            atoms = bulk("Ne", "hcp", a=1.13).repeat((4, 4, 2))
+            pairs = pimc.pair_potential(lambda r: 4 * (r**-12 - r**-6), box=atoms.cell, cutoff=1.4)
+            q = pimc.RingPolymer(
+                "q", pairs, temperature=0.1, hbar=0.005, n_beads=4, bead_shape=(len(atoms), 3),
+                initval=atoms.positions, pressure=0.5, barostat="flexible",
+            )
+        pimc.KineticEnergy("K", q)
+        return pimc.PMMLangevin()
+"""
+
+
+@pytest.mark.long
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "fitted forces and economised springs",
+        "charges and molecules under pressure",
+        "a flexible cell",
+        "OpenMM",
+    ],
+)
+def test_many_atoms_resume_after_kill_9(kind, tmp_path, monkeypatch):
+    monkeypatch.chdir(Path(__file__).parents[2])
+    call = LONG | {"tune": 80, "draws": 150, "chains": 1}
+    assert_resumes_after_kills(MANY_ATOMS, kind, call, (25, 90), tmp_path)
