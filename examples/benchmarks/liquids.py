@@ -1,6 +1,7 @@
 """How far liquids and solids get for each costly force, beside PILE at 0.5 fs."""
 
 import time
+import timeit
 from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
@@ -16,7 +17,6 @@ from openmm import Vec3, app
 from pytensor.graph.replace import vectorize_graph
 
 import pimc_sampler as pimc
-from examples.benchmarks.costs import fastest
 from examples.benchmarks.rivals import quietly_averaged
 from examples.benchmarks.water import openmm_step
 from examples.openmm_water import BOHR
@@ -30,7 +30,10 @@ _PILE_STEPS = 4
 
 
 class Result(NamedTuple):
-    """Those of one chain. Forces are those on the whole ring, and the rates are for each."""
+    """Those of one chain. Forces are those on the whole ring, and the rates are for each.
+
+    Seconds are the processor's, since other work may come and go in so long a run.
+    """
 
     energies: list[pimc.ThermalAverage]
     diffusion: float
@@ -54,9 +57,9 @@ def _measure(step: Any, tune: int, draws: int) -> Result:
     costs, last, take_step = [], {}, step.step
 
     def timed(point: Any) -> Any:
-        began = time.perf_counter()
+        began = time.process_time()
         point, stats = take_step(point)
-        costs.append([stats[0]["n_steps"], time.perf_counter() - began])
+        costs.append([stats[0]["n_steps"], time.process_time() - began])
         last.update(point)
         return point, stats
 
@@ -137,7 +140,8 @@ def per_force(n_molecules: int, n_beads: int, tune: int, draws: int, pile_forces
     model.set_initval(model["q"], fitted.last_beads / units.Bohr)
     own = _measure(pimc.PMMLangevin(model=model), tune, draws)
     pile = _pile(model, own.last_beads, "atomic", pile_forces)
-    (openmm,) = fastest(openmm_step(np.array([start] * n_beads), 5e-4), repeats=3)
+    rival = openmm_step(np.array([start] * n_beads), 5e-4)
+    openmm = np.median(timeit.repeat(rival, timer=time.process_time, repeat=15, number=1))
     rows = [
         _row("black box", fitted, pile, 1 / units.Bohr, 1 / units.Hartree),
         _row("`liquid_water`", own, pile),
