@@ -27,9 +27,10 @@ class Vigilance:
 
     def __init__(self, code: OutsideCode) -> None:
         self._code = code
-        # A few beads of the first ring and of the latest.
+        # A few beads of the first ring, of the latest, and of the latest before it was copied.
         self._first: _Known | None = None
         self._known: _Known | None = None
+        self._originals: _Known | None = None
         self._n_rings = self._doubt = 0
 
     def passed(self, points: np.ndarray, deformation: np.ndarray, results: Results) -> None:
@@ -38,13 +39,15 @@ class Vigilance:
         if (earlier := self._known) is not None:
             self._require_fresh(earlier, points, results)
         self._first, self._known = self._first or latest, latest
-        if self._code.is_copy:
-            self._n_rings += 1
-            is_due = self._n_rings.bit_count() == 1 or not self._n_rings % _REPEAT_EVERY
+        if not self._code.is_copy:
+            self._originals = latest
+            return
+        self._n_rings += 1
+        if self._n_rings <= 2 and self._originals:  # its new folder may lack an input
+            self._repeat(self._originals)
+        elif self._doubt or self._n_rings.bit_count() == 1 or not self._n_rings % _REPEAT_EVERY:
             # A calculator remembers its last structure, so another is asked for.
-            known = earlier if earlier and (len(points) == 1 or self._n_rings == 1) else latest
-            if is_due or self._doubt:
-                self._repeat(known)
+            self._repeat(earlier if earlier and len(points) == 1 else latest)
 
     def failed(self, reason: str) -> None:
         if (known := self._known) is None:
@@ -93,7 +96,8 @@ class Vigilance:
         if differs and self._doubt:
             raise RuntimeError(
                 "The calculator gave different results for one structure, twice over. Its copies "
-                "in the workers may share a file or a connection. Pass calculator= a function that "
-                "makes one with a folder of its own, or sample with cores=1 and no executor."
+                "in the workers may share a file or a connection, or lack an input file. Pass "
+                "calculator= a function that makes one with a folder of its own, or sample with "
+                "cores=1 and no executor."
             )
         self._doubt = _REPEAT_EVERY if differs else max(self._doubt - 1, 0)

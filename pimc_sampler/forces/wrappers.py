@@ -2,6 +2,7 @@
 
 import io
 import logging
+import math
 import socket
 import subprocess
 from collections.abc import Iterator
@@ -70,7 +71,8 @@ class Member:
         """That which the forces belong to. With smeared occupations, it is the free energy."""
         if (free := self._free_energy(atoms)) is not None:
             return free
-        return _number(atoms.get_potential_energy()) + self._smearing(atoms)
+        energy = _number(atoms.get_potential_energy())
+        return energy + self._smearing(atoms, energy)
 
     def _free_energy(self, atoms: Any) -> float | None:
         calculator = self.calculator
@@ -84,18 +86,22 @@ class Member:
                 self._has_free_energy = False
         return None
 
-    def _smearing(self, atoms: Any) -> float:
-        """The free energy less the energy, summed over the members that have just seen `atoms`."""
+    def _smearing(self, atoms: Any, energy: float) -> float:
+        """Its members' free energies less their energies, if `energy` is just the sum of those.
+
+        A wrapper that does more than add may have allowed for the smearing itself.
+        """
+        results = [getattr(x.calculator, "results", None) or {} for x in self.members]
+        parts = [_number(x.get("energy", np.nan)) for x in results]
+        summed = sum(x.weight * part for x, part in zip(self.members, parts, strict=True))
+        if not math.isclose(summed, energy, rel_tol=1e-13):
+            return 0.0
         total = 0.0
-        for member in self.members:
-            results = getattr(member.calculator, "results", None) or {}
-            seen = getattr(member.calculator, "atoms", None) or atoms
-            if not results or not np.array_equal(seen.positions, atoms.positions):
-                continue
-            if (free := member._free_energy(seen)) is None:
-                total += member.weight * member._smearing(atoms)
-            else:
-                total += member.weight * (free - _number(results.get("energy", free)))
+        for member, part in zip(self.members, parts, strict=True):
+            free = member._free_energy(atoms)
+            total += member.weight * (
+                member._smearing(atoms, part) if free is None else free - part
+            )
         return total
 
 

@@ -82,11 +82,19 @@ def test_the_free_energy_of_each_member_of_a_sum():
     def smeared():
         return Trap(lambda x, energy: {"energy": 1.5 * energy, "free_energy": energy})
 
+    class Consistent(LoggingCalculator):
+        implemented_properties = ["energy", "forces"]
+
+        def calculate(self, atoms, *_):
+            forces = self.calculator.get_forces(atoms)
+            self.results = {"energy": self.calculator.results["free_energy"], "forces": forces}
+
     plain = Trap()
     plain.implemented_properties = ["energy", "forces"]
     for calculator, stiffness in (
         (LoggingCalculator(SumCalculator([smeared(), smeared()])), 2),
         (LinearCombinationCalculator([smeared(), plain], [3, -1]), 2),
+        (Consistent(smeared()), 1),
         (SumCalculator([LoggingCalculator(SumCalculator([smeared(), plain])), smeared()]), 3),
     ):
         forces = ring_of(trap(calculator)["q"]).forces

@@ -1,5 +1,6 @@
 """Calculators whose copies get in each other's way, and calculators that die."""
 
+import os
 import subprocess
 import sys
 import time
@@ -89,6 +90,15 @@ def test_sharing_that_nothing_foretells_is_noticed(is_batch, tmp_path):
     with pytest.raises(RuntimeError, match="different results for one structure.*cores=1"):
         pimc.run(step, **CALL | {"tune": 1000, "cores": 2})
     assert_energies_are_the_beads(pimc.run(step, **BRIEF))
+
+
+def test_a_copy_that_is_another_model_is_noticed():
+    home = os.getpid()
+    calculator = Trap(
+        lambda x, e: {} if os.getpid() == home else {"energy": 2 * e, "forces": -10 * x}
+    )
+    with pytest.raises(RuntimeError, match="lack an input file"):
+        pimc.run(pimc.PMMLangevin(model=trap(calculator)), **BRIEF | {"cores": 2})
 
 
 def test_noise_is_not_taken_for_sharing():
