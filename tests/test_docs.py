@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import ase.io
+import ase.units
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
@@ -45,7 +46,7 @@ PRINTED = {
     "molecules.md": {"E": OH["E"]},
     "openmm.md": {"K": 35.599},  # ± 0.010, from a long run on the same potential in PyTensor
     "rings.md": {"x2": harmonic.exact(5.0, 64)},
-    "speed.md": {"E": 0.008405},
+    "speed.md": {"E": 0.0083971},  # ± 1e-7, from a long run
     "wells.md": {"x": -0.4594667, "x2": 0.1344, "E": 1.6716e-5},
     "quickstart": {"A": PAPER_1D[128]},
     "nonadiabatic": {"off_diagonal": TWO_LEVEL["off_diagonal"][32], "r2": 2.3002241},
@@ -92,7 +93,7 @@ def assert_printed(text, expected):
     [
         pytest.param(page, id=page.name, marks=[] if page.name == "README.md" else pytest.mark.long)
         for page in PAGES
-        if snippets(page)
+        if snippets(page) and page.name != "chemistry_tutorial.md"
     ],
 )
 def test_snippets(page, small, capsys):
@@ -106,6 +107,31 @@ def test_tutorial(small, capsys):
     code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
     exec(compile(code, "tutorial", "exec"), scope := {"__name__": "tutorial"})
     assert abs(scope["limit"].mean - scope["exact"]) < 4 * scope["limit"].error < 0.01
+
+
+@pytest.mark.long
+@pytest.mark.exhaustive
+def test_chemistry_tutorial(small):
+    """Anharmonicity and rotation move water's values by a few percent from the harmonic ones."""
+    from ase.optimize import BFGS
+    from ase.vibrations import Vibrations
+
+    code = "\n".join(snippets(ROOT / "docs/chemistry_tutorial.md"))
+    exec(compile(code, "tutorial", "exec"), scope := {"__name__": "tutorial"})
+    atoms, kT = scope["atoms"].copy(), 600 * ase.units.kB
+    atoms.calc = scope["xtb"]()
+    BFGS(atoms, logfile=None).run(1e-3)
+    (vibrations := Vibrations(atoms)).run()
+    light = vibrations.get_vibrations()
+    u, v = (
+        x.get_energies()[-3:].real / (2 * kT)
+        for x in (light, light.with_new_masses(scope["masses"]))
+    )
+    kinetic, effect = scope["kinetic"], scope["effect"]
+    harmonic_kinetic = kT * (3 + np.sum(u / np.tanh(u)) / 2)
+    assert abs(kinetic.mean - harmonic_kinetic) < 4 * kinetic.error + 0.03 * harmonic_kinetic
+    reduced = np.sum(np.log(v / u * np.sinh(u) / np.sinh(v)))
+    assert abs(effect.reduced - effect.bead_error - reduced) < 4 * effect.error + 0.05 * reduced
 
 
 def output_of(example, capsys, **options):
