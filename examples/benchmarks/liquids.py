@@ -130,7 +130,10 @@ def _row(
     return [label, spread, f"{samples:.0f}", *energies, result.warm_up]
 
 
-def per_force(n_molecules: int, n_beads: int, tune: int, draws: int, pile_forces: int) -> str:
+def per_force(
+    n_molecules: int, n_beads: int, tune: int, draws: int, pile_forces: int, timed: bool = False
+) -> str:
+    """If it is `timed`, a column sets the diffusion in a second beside OpenMM's."""
     start, edge = settled(n_molecules, 5 * tune), liquid_water.box_edge(n_molecules) * units.Bohr
     atoms = Atoms("OHH" * n_molecules, start * units.Bohr, cell=[edge] * 3, pbc=True)
     settings = {"temperature": 298, "n_beads": n_beads, "batch": black_box(n_molecules)}
@@ -140,18 +143,19 @@ def per_force(n_molecules: int, n_beads: int, tune: int, draws: int, pile_forces
     model.set_initval(model["q"], fitted.last_beads / units.Bohr)
     own = _measure(pimc.PMMLangevin(model=model), tune, draws)
     pile = _pile(model, own.last_beads, "atomic", pile_forces)
-    rival = openmm_step(np.array([start] * n_beads), 5e-4)
-    openmm = np.median(timeit.repeat(rival, timer=time.process_time, repeat=15, number=1))
     rows = [
         _row("black box", fitted, pile, 1 / units.Bohr, 1 / units.Hartree),
         _row("`liquid_water`", own, pile),
         _row("PILE", pile, pile)[:-1] + [""],
     ]
-    for row, result, length in zip(rows, (fitted, own, pile), (1 / units.Bohr, 1, 1), strict=True):
-        pace = result.diffusion * length**2 / result.seconds
-        row.insert(2, f"{pace / (pile.diffusion / openmm):.0f}")
-    header = [f"{n_molecules} waters", "diffusion for each force", "for each second"]
-    return table([*header, "samples of K", "K / hartree", "V / hartree", "warm-up"], rows)
+    header = [f"{n_molecules} waters", "diffusion for each force", "samples of K"]
+    if timed:
+        rival = openmm_step(np.array([start] * n_beads), 5e-4)
+        openmm = np.median(timeit.repeat(rival, timer=time.process_time, repeat=15, number=1))
+        for row, x, length in zip(rows, (fitted, own, pile), (1 / units.Bohr, 1, 1), strict=True):
+            row.insert(2, f"{x.diffusion * length**2 / x.seconds / (pile.diffusion / openmm):.0f}")
+        header.insert(2, "for each second")
+    return table([*header, "K / hartree", "V / hartree", "warm-up"], rows)
 
 
 def _amoeba(n_molecules: int, n_beads: int, tune: int) -> pm.Model:

@@ -72,7 +72,7 @@ def main(parts: Sequence[str] = PARTS, quick: bool = False, update_docs: bool = 
             *((16, *few) if quick else (64, 32, 200, 600, 16_000))
         ),
         "waters_216": lambda: liquids.per_force(
-            *((27, *few) if quick else (216, 32, 200, 200, 8000))
+            *((27, *few) if quick else (216, 32, 200, 200, 8000)), timed=True
         ),
         "amoeba": lambda: liquids.many_body("amoeba", *(few if quick else (8, 150, 200, 3200))),
         "hydride": lambda: liquids.many_body("hydride", *(few if quick else (8, 150, 400, 3000))),

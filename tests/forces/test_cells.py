@@ -213,7 +213,9 @@ def test_a_calculators_crystal_finds_its_cell():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("source", ["function", "calculator"])
+@pytest.mark.parametrize(
+    "source", ["function", pytest.param("calculator", marks=pytest.mark.exhaustive)]
+)
 def test_stiff_molecules_change_their_volume_as_fast_as_atoms_do(source, tmp_path):
     """Molecules that pass through one another, in a box with a bulk modulus of 2.2 GPa."""
     modulus, rest, edge = 2.2 / 160.21766, 960.0, np.cbrt(960.0)
