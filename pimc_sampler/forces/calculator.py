@@ -53,7 +53,10 @@ class CalculatorPotential:
 
     def evaluate(self, points: np.ndarray, deformation: np.ndarray) -> Results:
         points, deformation, key = _settled(points, deformation)
-        result = self._results.get(key) or self.calculate(points, deformation)
+        if (result := self._results.get(key)) is None:
+            result = self.calculate(points, deformation)
+        else:  # so that the count does not depend on what is remembered
+            self.n_failures += bool(np.isnan(result.energies[0]))
         self._remember(key, result)
         return result
 
