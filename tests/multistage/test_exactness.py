@@ -148,11 +148,12 @@ def test_at_constant_pressure_it_agrees_with_the_plain_chain(barostat):
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_shared_proton_gets_its_share_and_crosses_more_often_for_each_force():
     system, rates = systems.SharedProton(), []
-    for n_steps in (None, 4):
+    for n_steps, draws in ((None, 4500), (4, 1500)):
         step = pimc.PMMLangevin(n_steps=n_steps, model=(model := system.model(16)))
-        idata = briefly(model, step, tune=300, draws=1500, cores=2)
+        idata = briefly(model, step, tune=300, draws=draws, cores=2)
         if n_steps is None:  # the plain chain crosses too seldom for a share
             assert_matches(idata, "right", system.exact_share(16), precision=0.2)
         shares = idata.posterior["right"].values.ravel()
