@@ -31,6 +31,10 @@ class UnitSystem:
         return Unit(f"{self.energy.name}/{self.volume.name}", self.energy.si / self.volume.si)
 
     @property
+    def angstrom(self) -> float:
+        return constants.angstrom / self.length.si
+
+    @property
     def boltzmann(self) -> float:
         return constants.k / self.energy.si
 

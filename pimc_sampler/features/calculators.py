@@ -5,7 +5,6 @@ import weakref
 from typing import Any
 
 import numpy as np
-from scipy import constants
 
 from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler.analysis.trace import Trace
@@ -87,9 +86,8 @@ def _warn_of_forces(name: str, ring: Ring) -> consistency.Consistency:
     path, springs = ring.path, ring.springs
     start = path.positions(ring.first_bead[None])[0]
     if (potential := ring.forces.potential) not in _of_forces:
-        free = path.frame.free if path.frame else slice(None)
-        length = constants.angstrom / (ring.units.length.si if ring.units else constants.angstrom)
-        _of_forces[potential] = consistency.of_forces(potential.calculate, start, free, length)
+        length = ring.units.angstrom if ring.units else 1.0
+        _of_forces[potential] = consistency.of_forces(potential.calculate, start, path.free, length)
     mismatch, noise = _of_forces[potential]
     texts = []
     if mismatch:

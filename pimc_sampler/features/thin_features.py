@@ -153,9 +153,8 @@ class ThinFeatures(Feature):
             except OutOfDomain:
                 return np.full(len(points), np.nan), blank
             return beta * energies, beta * slopes
-        frame = self._ring.path.frame
         energies, forces = self._ring.forces.calculate(self._ring.path.positions(points))
-        return beta * energies, -beta * (forces if frame is None else forces[:, frame.free])
+        return beta * energies, -beta * forces[:, self._ring.path.free]
 
 
 def _with_centroid_at(points: np.ndarray, chain: Chain) -> tuple[np.ndarray, np.ndarray]:

@@ -38,6 +38,11 @@ class Ring:
             return self.action
         return self.action.in_cell(self.cell.at(log_volume, shape))
 
+    def cell_in(self, point: dict[str, np.ndarray], name: str) -> PeriodicCell | None:
+        """None if it cannot change. `name` is the ring's in `point`."""
+        box = (point.get(name + x) for x in (_names.LOG_VOLUME, _names.CELL_SHAPE))
+        return self.action_at(*box).path.cell
+
     def pressure_work(self, log_volume: Any) -> Any:
         """βpV."""
         return np.exp(log_volume) * np.float64(self.springs.beta) * np.float64(self.pressure)
@@ -49,8 +54,7 @@ class Ring:
         """See `Forces.send_along`. `name` is the ring's in `point`."""
         if not self.forces.costly:
             return statistic
-        box = (point.get(name + x) for x in (_names.LOG_VOLUME, _names.CELL_SHAPE))
-        cell = self.action_at(*box).path.cell
+        cell = self.cell_in(point, name)
         return self.forces.send_along(statistic, self.path.positions(point[name], cell), cell)
 
     @property

@@ -44,8 +44,7 @@ def _slope_of(ring: Ring) -> Callable[[np.ndarray], np.ndarray]:
     """From one bead to the gradient of the potential."""
     path, forces = ring.path, ring.forces
     if forces.costly:
-        free = slice(None) if path.frame is None else path.frame.free
-        return lambda bead: -forces.calculate(path.positions(bead[None]))[1][0, free]
+        return lambda bead: -forces.calculate(path.positions(bead[None]))[1][0, path.free]
     energy = BeadGraph("potential", forces.potential, ring.springs.bead_shape)
     slope = pt.grad(energy.value.sum(), energy.bead, disconnected_inputs="ignore")
     return lambda bead: energy.at(np.asarray(bead), slope)

@@ -78,6 +78,11 @@ class Path:
         """The shape of what a function of one bead is given."""
         return self.springs.bead_shape if self.frame is None else self.frame.positions.shape
 
+    @property
+    def free(self) -> np.ndarray | slice:
+        """Picks the ring's own atoms from all."""
+        return slice(None) if self.frame is None else self.frame.free
+
     def for_all_atoms(self, values: pt.TensorVariable) -> pt.TensorVariable:
         return values if self.frame is None or not values.ndim else self.frame.filled(values)
 

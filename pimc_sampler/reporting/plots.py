@@ -8,7 +8,7 @@ import numpy as np
 
 from pimc_sampler import _checks, _names
 from pimc_sampler.analysis.arviz_compat import diagnostic_figure
-from pimc_sampler.analysis.estimates import effective_size, estimate, influence
+from pimc_sampler.analysis.estimates import effective_size, entry_name, estimate, influence
 from pimc_sampler.analysis.trace import RingRecord, Trace
 from pimc_sampler.averages import averaged
 from pimc_sampler.periodic import nearest_image
@@ -50,7 +50,7 @@ def _series(trace: Trace, names: Sequence[str] | str | None) -> dict[str, np.nda
                 index = tuple(map(int, np.unravel_index(position, values.shape[2:])))
                 entry = values.reshape(*values.shape[:2], -1)[..., position]
                 if np.isfinite(entry).all() and np.ptp(entry) > 1e-12 * abs(entry).max():
-                    series[name + (str(list(index)) if index else "")] = entry
+                    series[entry_name(name, index)] = entry
     if not series:
         raise ValueError(f"names={names} holds nothing that is finite and varies. Name another.")
     return dict(list(series.items())[: max(_MOST_PANELS, len(names) if len(names) <= 8 else 8)])
@@ -123,8 +123,7 @@ def _ring_with_beads(idata: Any, name: str | None) -> tuple[RingRecord, np.ndarr
 
 
 def _coordinate_label(ring: RingRecord, flat_index: int) -> str:
-    index = list(map(int, np.unravel_index(flat_index, ring.springs.bead_shape)))
-    return ring.name + (str(index) if index else "")
+    return entry_name(ring.name, np.unravel_index(flat_index, ring.springs.bead_shape))
 
 
 def _spread_over(count: int, most: int) -> np.ndarray:

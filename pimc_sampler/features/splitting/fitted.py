@@ -3,7 +3,6 @@
 import contextlib
 
 import numpy as np
-from scipy import constants
 from scipy.linalg import LinAlgError
 
 from pimc_sampler.dynamics.chain import Chain
@@ -75,9 +74,8 @@ class FittedParts(CalculatorParts):
         mobility = np.broadcast_to(chain.scheme.mobility, chain.modes.shape)
         weights[self._free] = mobility[min(1, len(mobility) - 1), ::3]
         samples = list(map(Sample, self.points, self.forces, self.lattices))
-        angstrom = constants.angstrom / units.length.si
         with contextlib.suppress(LinAlgError):  # the last model stands, or none
-            self.model = fit(self._kinds, samples, weights, 1 / springs.beta, angstrom)
+            self.model = fit(self._kinds, samples, weights, 1 / springs.beta, units.angstrom)
         return True
 
     def _keep(self, chain: Chain) -> None:

@@ -6,7 +6,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pimc_sampler import _names
 from pimc_sampler.actions import Trotter
 from pimc_sampler.compiled.functions import ModelFunctions
 from pimc_sampler.dynamics.chain import Chain
@@ -93,11 +92,10 @@ class CalculatorParts(Parts):
         self._name, self._ring, self._potential = name, ring, ring.forces.potential
         self.kind = GIVEN if self._potential.surrogate else NO_CHEAP
         self._cell: PeriodicCell | None = None
-        self._free = slice(None) if ring.path.frame is None else ring.path.frame.free
+        self._free = ring.path.free
 
     def follow(self, values: dict[str, np.ndarray]) -> None:
-        box = (values.get(self._name + x) for x in (_names.LOG_VOLUME, _names.CELL_SHAPE))
-        self._cell = self._ring.action_at(*box).path.cell
+        self._cell = self._ring.cell_in(values, self._name)
 
     @property
     def _deformation(self) -> np.ndarray:
