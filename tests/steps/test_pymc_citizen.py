@@ -1,3 +1,4 @@
+import sys
 import warnings
 
 import numpy as np
@@ -56,6 +57,8 @@ def test_statistics_dimensions_and_progress_bar():
 @pytest.mark.parametrize("columns", [None, 100, 160])
 def test_the_progress_bar_fits_and_shows_the_mean_acceptance(columns, monkeypatch, capsys):
     monkeypatch.setenv("COLUMNS", str(columns)) if columns else monkeypatch.delenv("COLUMNS", False)
+    # PyMC 5 draws on the stderr that it found when it was imported.
+    monkeypatch.setattr("pymc.progress_bar.rich_progress.stderr", sys.stdout, raising=False)
     idata = sample(harmonic.build(8), draws=400, tune=300, chains=2, progressbar=True)
     text = capsys.readouterr().out
     # At 80 columns, PyMC cuts its own last heading.
