@@ -86,7 +86,7 @@ def statement(name: str, mean: Any, error: Any, unit: str | None, about: str) ->
     return f"{name} = {quantity(mean, error, unit)} {about}"
 
 
-def entry_name(name: str, index: tuple[int, ...], labels: tuple[Any, ...] = ()) -> str:
+def entry_name(name: str, index: tuple[Any, ...], labels: tuple[Any, ...] = ()) -> str:
     places = [axis[i] for axis, i in zip(labels, index, strict=True)] if labels else index
     texts = [f"{x:.4g}" if isinstance(x, float | np.floating) else str(x) for x in places]
     return f"{name}[{', '.join(texts)}]" if index else name

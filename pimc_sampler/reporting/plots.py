@@ -47,7 +47,7 @@ def _series(trace: Trace, names: Sequence[str] | str | None) -> dict[str, np.nda
     for position in range(_MOST_PANELS):
         for name, values in arrays.items():
             if position < values[0, 0].size:
-                index = tuple(map(int, np.unravel_index(position, values.shape[2:])))
+                index = np.unravel_index(position, values.shape[2:])
                 entry = values.reshape(*values.shape[:2], -1)[..., position]
                 if np.isfinite(entry).all() and np.ptp(entry) > 1e-12 * abs(entry).max():
                     series[entry_name(name, index)] = entry
