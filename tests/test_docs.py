@@ -162,6 +162,7 @@ def test_the_examples_of_isotopes_and_bosons(small, capsys):
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_neon_example(small, capsys):
     """At the published size, since chains of 32 atoms drift slowly between two values of K."""
     mean, error = printed(output_of("liquid_neon", capsys), "K per atom")
@@ -247,6 +248,7 @@ def test_the_reference_lists_every_public_name():
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_paper_script(tmp_path, monkeypatch):
     from examples.paper import reproduce
 

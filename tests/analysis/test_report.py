@@ -34,6 +34,7 @@ def idata():
     return sample(model, chains=2)
 
 
+@pytest.mark.long
 def test_report_of_a_reloaded_trace(idata, tmp_path):
     idata.to_netcdf(tmp_path / "run.nc")
     page = pimc.report(az.from_netcdf(tmp_path / "run.nc"), tmp_path / "r.html").read_text("utf-8")

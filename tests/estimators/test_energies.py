@@ -128,6 +128,7 @@ def test_suzuki_chin_estimators_are_fourth_order():
     np.testing.assert_allclose(errors[0] / errors[1], 16, rtol=0.05)
 
 
+@pytest.mark.long
 def test_free_molecule_whose_translation_and_rotation_are_unbound():
     """A stiff bond is an oscillator and a rotor, which at this temperature is classical."""
     with pm.Model() as model:

@@ -26,7 +26,7 @@ def variance(beta, n_beads, frequency, mass=1.0):
     return mass * frequency * np.hypot(1, half) / 2 / np.tanh(n_beads * np.arcsinh(half))
 
 
-@pytest.mark.parametrize("n_axes", [2, 3])
+@pytest.mark.parametrize("n_axes", [pytest.param(2, marks=pytest.mark.long), 3])
 def test_an_oscillator_along_a_direction_and_over_all(n_axes, tmp_path):
     frequencies, mass = np.array([1.0, 2.0, 2.0])[:n_axes], 3.0
     with pm.Model() as model:

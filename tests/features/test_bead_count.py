@@ -35,6 +35,7 @@ def test_a_bond_between_like_atoms_at_constant_pressure():
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_bead_errors_at_constant_pressure_are_those_of_an_oscillator_and_an_ideal_gas():
     box = pimc.pair_potential(lambda r: 0 * r, box=3.0)
 
@@ -58,6 +59,7 @@ def test_bead_errors_at_constant_pressure_are_those_of_an_oscillator_and_an_idea
     assert abs(average(idata, "V").bead_error) < 4 * standard_error(gaps) < 0.03 * 100
 
 
+@pytest.mark.long
 def test_a_stiff_mode_that_twenty_coordinates_share():
     with pm.Model() as model:
         stiffness = pm.Data("stiffness", 150.0)

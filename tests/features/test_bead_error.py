@@ -34,6 +34,7 @@ def test_the_papers_observables(system, values, n_beads, draws):
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_every_estimator_of_two_unlike_oscillators():
     frequencies = np.array([1.0, 0.5])
     with pm.Model() as model:

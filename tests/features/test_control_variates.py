@@ -70,6 +70,7 @@ def test_every_column_has_mean_zero():
         assert np.all(abs(batches.mean(axis=0)) < 4.5 * batches.std(axis=0) / np.sqrt(200))
 
 
+@pytest.mark.long
 def test_vectors_levels_and_the_fourth_order_action_gain():
     for model, names in (
         (two_level.build(32), ["populations", "off_diagonal"]),
@@ -199,6 +200,7 @@ def test_a_calculator_gains_only_while_its_forces_explain_its_energy():
     assert_plain(trapped(lambda x: (2.5 * np.sum(x**2) + 0.02 * (x[0, 0] > 0.1), -5 * x), 2))
 
 
+@pytest.mark.long
 def test_an_anharmonic_molecule_gains_through_a_calculator():
     def morse(x):
         r = np.linalg.norm(x[1] - x[0])

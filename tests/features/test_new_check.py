@@ -19,6 +19,7 @@ def fitted_range():
     FEATURES.remove(scope["FittedRange"])
 
 
+@pytest.mark.long
 def test_averages_the_report_and_studies_all_tell_of_it(fitted_range, tmp_path):
     model, advice = harmonic.build(8), "Fit the potential further out"
     idata = pimc.run(pimc.PMMLangevin(model=model), draws=300, **CALL)

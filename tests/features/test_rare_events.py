@@ -51,6 +51,7 @@ def test_converge_does_not_claim_it():
     assert not result.reached and any("cannot reach" in text for text in texts)
 
 
+@pytest.mark.long
 def test_a_histogram_is_right_and_quiet_despite_its_empty_bins():
     with harmonic.build(32, beta=8.0) as model:
         pimc.Observable("h", model["q"], lambda x: pt.and_(EDGES[:-1] <= x, x < EDGES[1:]))

@@ -49,6 +49,7 @@ def test_a_well_behind_25_kt(model, tmp_path):
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_broken_swap_is_caught(model, monkeypatch):
     ratio = replicas.swap_log_ratio
     monkeypatch.setattr(replicas, "swap_log_ratio", lambda *arguments: -ratio(*arguments))
@@ -63,6 +64,7 @@ def test_no_round_trip_is_warned_of(model):
     assert any("no round trips" in text for text in complaints(idata, "left"))
 
 
+@pytest.mark.long
 def test_replicas_resume_bit_for_bit(model, tmp_path):
     step = pimc.PMMLangevin(replicas=3, model=model)
     pimc.run(step, draws=30, checkpoint=tmp_path, **CALL)

@@ -56,6 +56,7 @@ def test_a_thick_wall_keeps_its_gain(stepped):
     assert abs(result.mean - exact) < 4 * result.mcse and result.gain > 30
 
 
+@pytest.mark.long
 def test_a_smooth_surface_with_many_inflections_shows_no_step():
     idata = sample(paper_2d.build(128), chains=40, tune=300, draws=5)
     assert not idata.sample_stats["q_pimc_scan"].values[..., 0].any()
@@ -69,6 +70,7 @@ def test_a_thin_ledge_in_another_term_of_the_model_is_found():
     assert_plain(sample(model, chains=2))
 
 
+@pytest.mark.long
 def test_a_calculators_thin_wall_is_found_for_a_tenth_more_calls(monkeypatch):
     calls = []
 

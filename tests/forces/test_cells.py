@@ -118,7 +118,11 @@ def test_bad_barostats():
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    "barostat", ["anisotropic", pytest.param("flexible", marks=pytest.mark.both_stacks)]
+    "barostat",
+    [
+        pytest.param("anisotropic", marks=pytest.mark.exhaustive),
+        pytest.param("flexible", marks=pytest.mark.both_stacks),
+    ],
 )
 def test_an_ideal_gas_has_its_volume_and_is_told_that_it_has_no_shape(barostat, tmp_path):
     free = pimc.pair_potential(lambda r: 0 * r, box=4.0, cutoff=1.0)
@@ -168,6 +172,7 @@ def assert_hydrostatic(idata, pressure):
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_strained_cubic_crystal_returns_to_a_cube():
     atoms = bulk("Ne", "fcc", a=1.6, cubic=True).repeat(2)
     atoms.set_cell(atoms.cell @ [[1.08, 0, 0], [0.06, 1.0, 0], [0, -0.05, 1.03]], scale_atoms=True)
@@ -179,6 +184,7 @@ def test_a_strained_cubic_crystal_returns_to_a_cube():
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_hexagonal_crystal_needs_its_lengths_free():
     atoms = bulk("Ne", "hcp", a=1.13, covera=1.70).repeat((4, 4, 2))
     (text,) = about_the_cell(sample(crystal(atoms, "isotropic"), chains=2, tune=500))
@@ -190,7 +196,9 @@ def test_a_hexagonal_crystal_needs_its_lengths_free():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("barostat", ["isotropic", "anisotropic"])
+@pytest.mark.parametrize(
+    "barostat", ["isotropic", pytest.param("anisotropic", marks=pytest.mark.exhaustive)]
+)
 def test_a_crystal_under_too_much_tension(barostat):
     model = crystal(bulk("Ne", "fcc", a=1.6, cubic=True).repeat(2), barostat, pressure=-6.0)
     (text,) = complaints(sample(model, chains=2, draws=300, tune=500), "V")

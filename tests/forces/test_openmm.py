@@ -39,7 +39,10 @@ def quantum(mass):
     return units.hbar * np.sqrt(STIFFNESS / mass) / (300 * units.boltzmann)
 
 
-@pytest.mark.parametrize("barostat, shape", [("isotropic", []), ("flexible", [np.arange(5) / 200])])
+@pytest.mark.parametrize(
+    "barostat, shape",
+    [("isotropic", []), pytest.param("flexible", [np.arange(5) / 200], marks=pytest.mark.long)],
+)
 def test_waters_energy_forces_and_stress_are_openmms(barostat, shape, monkeypatch):
     """Each samples the pairs at a cutoff in its own way, so the stress is compared without one."""
     monkeypatch.setattr(water, "EPSILON", 0.0 if shape else water.EPSILON)
@@ -87,7 +90,9 @@ def test_units_and_a_force_field():
     assert ring.cell.species[:4] == ("O", "H", "H", "O")
 
 
-@pytest.mark.parametrize("file", ["amoeba2018.xml", "amber14/tip3p.xml"])
+@pytest.mark.parametrize(
+    "file", [pytest.param("amoeba2018.xml", marks=pytest.mark.long), "amber14/tip3p.xml"]
+)
 def test_a_force_fields_energy_and_forces_are_openmms_own(file):
     modeller = app.Modeller(app.Topology(), [])
     modeller.addSolvent(app.ForceField("tip3p.xml"), boxSize=[0.7] * 3)

@@ -59,6 +59,7 @@ def test_the_pressure_of_a_step_at_the_cutoff():
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_constant_volume_returns_the_pressure_that_gave_it():
     def soft(r):
         return 6 * pt.exp(-(r**2)) - 0.5

@@ -23,6 +23,7 @@ def silicate(x):
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_no_chain_is_thrown_into_a_hole():
     corners = np.array([[0, 0, 0], [1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
     with pm.Model() as model:

@@ -42,6 +42,7 @@ def test_coupling_that_changes_sign():
     assert_within(pimc.heat_capacity(idata), 16 * (energy(3.99) - energy(4.01)) / 0.02, 0.025)
 
 
+@pytest.mark.long
 def test_conical_intersection():
     assert_matches(
         sample(conical_intersection.build(32), draws=5000), "r2", 2.3002241, precision=0.01
@@ -63,6 +64,7 @@ def test_cold_conical_intersection_where_the_sign_matters():
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_three_levels():
     with pm.Model() as model:
         q = pimc.MultiLevelRingPolymer("q", three_levels, beta=4.0, n_beads=64)

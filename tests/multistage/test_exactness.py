@@ -84,6 +84,7 @@ def test_a_surrogate_that_is_wrong_on_purpose_changes_only_the_speed(factor, is_
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_fit_can_be_forbidden():
     idata = briefly(Crystal().model(surrogate=False), draws=1500)
     assert_crystal(idata)

@@ -59,7 +59,9 @@ def ideal_energy(beta, n_beads, frequency, parity):
     ("statistics", "kelvin", "n_beads", "exact"),
     [
         pytest.param("bose", 17.4, 32, 0.00058010, marks=pytest.mark.long),
-        pytest.param("bose", 23.22, 12, 0.00069071, marks=pytest.mark.long),
+        pytest.param(
+            "bose", 23.22, 12, 0.00069071, marks=[pytest.mark.long, pytest.mark.exhaustive]
+        ),
         pytest.param(
             "fermi", 30.0, 12, 0.00105206, marks=[pytest.mark.long, pytest.mark.both_stacks]
         ),

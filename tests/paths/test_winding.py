@@ -21,6 +21,7 @@ def methyl(n_beads=64, **options):
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_the_methyl_rotor():
     idata = sample(methyl(winding=True), draws=20_000)
     assert_matches(idata, "E", 1.6716e-5, precision=0.006)
@@ -49,7 +50,8 @@ def rotor(x):
 
 
 @pytest.mark.parametrize(
-    ("n_beads", "action"), [(1, "trotter"), (2, "trotter"), (16, "suzuki_chin")]
+    ("n_beads", "action"),
+    [pytest.param(1, "trotter", marks=pytest.mark.exhaustive), (2, "trotter"), (16, "suzuki_chin")],
 )
 @pytest.mark.long
 def test_every_estimator_with_much_winding(n_beads, action):

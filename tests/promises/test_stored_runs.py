@@ -15,6 +15,7 @@ from tests.runs.harness import CALL, assert_same_draws
 from tests.support import assert_matches
 
 STORED = Path(__file__).with_name("stored")
+_SLOW, _LONG = ("through_ase", "levels", "c733e02"), [pytest.mark.long, pytest.mark.both_stacks]
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have")
 
@@ -26,7 +27,9 @@ def assert_starts_with(idata, case):
             np.testing.assert_array_equal(found[name][: len(values), :10], values, strict=True)
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", [pytest.param(case, marks=_LONG if case.startswith(_SLOW) else []) for case in CASES]
+)
 def test_opens_with_every_draw_and_goes_on_to_the_exact_value(case, tmp_path):
     folder = shutil.copytree(STORED / case, tmp_path / "run")
     opened = pimc.load_run(folder)

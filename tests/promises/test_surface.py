@@ -1,6 +1,7 @@
 """Whatever a release showed its users is still there. Each JSON file here is one release's."""
 
 import json
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -46,15 +47,25 @@ def test_signatures_constants_errors_and_fields(released):
         assert now["fields"][name][: len(fields)] == fields
 
 
-def test_names_in_traces(released):
+@pytest.fixture(scope="module")
+def trace_names():
     models = dict(surface.models())
+    return cache(lambda label: surface.trace_names(models[label]))
+
+
+def test_names_in_traces(released, trace_names):
     for label, old in released["traces"].items():
-        now = surface.trace_names(models[label])
+        now = trace_names(label)
         assert {name: now.get(name) for name in old} == old
 
 
-def test_statistics_and_columns(released):
-    now = surface.statistics()
+@pytest.fixture(scope="module")
+def statistics():
+    return surface.statistics(), surface.columns()
+
+
+def test_statistics_and_columns(released, statistics):
+    now, columns = statistics
     for step, old in released["statistics"].items():
         assert old.items() <= now[step].items()
-    assert surface.columns()[: len(released["columns"])] == released["columns"]
+    assert columns[: len(released["columns"])] == released["columns"]

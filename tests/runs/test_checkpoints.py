@@ -71,7 +71,9 @@ def beside_hopping():
     return pimc.Langevin(step_size=0.04, model=two_level.build(32, marginalize=False))
 
 
-@pytest.mark.parametrize("make", [beside_nuts, beside_hopping])
+@pytest.mark.parametrize(
+    "make", [beside_nuts, pytest.param(beside_hopping, marks=pytest.mark.long)]
+)
 def test_compound_steps_resume_too(make, tmp_path):
     step = make()
     pimc.run(step, draws=30, checkpoint=tmp_path, **CALL)

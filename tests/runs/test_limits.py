@@ -166,6 +166,7 @@ def test_what_is_accepted_fits_under_a_cap(case):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="It uses Linux's limits.")
+@pytest.mark.long
 def test_without_a_cache_and_under_a_cap_on_memory():
     environment = {key: x for key, x in os.environ.items() if key != "NUMBA_CACHE_DIR"}
     subprocess.run([sys.executable, "-c", CAPPED], check=True, env=environment)

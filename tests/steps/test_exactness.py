@@ -32,7 +32,15 @@ def given(idata):
     return 1000 * result.ess * result.gain / float(idata.sample_stats["n_steps"].sum())
 
 
-@pytest.mark.parametrize("n_beads", [32, 128, 1024, pytest.param(8192, marks=pytest.mark.long)])
+@pytest.mark.parametrize(
+    "n_beads",
+    [
+        32,
+        128,
+        pytest.param(1024, marks=pytest.mark.long),
+        pytest.param(8192, marks=[pytest.mark.long, pytest.mark.exhaustive]),
+    ],
+)
 def test_paper_1d_is_exact_with_constant_efficiency(n_beads):
     with paper_1d.build(n_beads):
         step = pimc.PMMLangevin()
@@ -49,6 +57,7 @@ def test_paper_1d_is_exact_with_constant_efficiency(n_beads):
     assert given(idata) >= 1000
 
 
+@pytest.mark.long
 def test_paper_2d():
     idata = sample(paper_2d.build(128), draws=3000)
     assert_matches(idata, "A", PAPER_2D[128])

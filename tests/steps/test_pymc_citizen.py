@@ -212,6 +212,7 @@ def test_initval_reaches_nutpie():
     assert_matches(idata, "q2", EXACT)
 
 
+@pytest.mark.long
 def test_a_trace_straight_from_nutpie_has_its_signs_applied():
     import nutpie
 

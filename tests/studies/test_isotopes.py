@@ -63,6 +63,7 @@ def test_the_free_energy_through_a_calculator_with_a_fixed_atom():
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_two_levels_and_the_fourth_order_action():
     """Levels with a constant coupling leave the oscillator's ratio as it is."""
     with pm.Model():
