@@ -63,6 +63,7 @@ def liquid(draws: int, n_cells: int) -> str:
                     for x in results
                 ),
                 f"{travel:.2f}",
+                f"{forces / (2 * draws):.1f}",
                 f"{idata.posterior.attrs['sampling_time']:.0f}",
                 f"{_peak_gigabytes():.1f}",
             ]
@@ -74,6 +75,7 @@ def liquid(draws: int, n_cells: int) -> str:
         "K: ESS, given",
         "E: ESS, given",
         "diffusion",
+        "forces a draw",
         "time / s",
         "memory / GB",
     ]
