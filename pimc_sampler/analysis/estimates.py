@@ -77,7 +77,7 @@ def quantity(mean: Any, error: Any, unit: str | None) -> str:
 
 
 def bead_note(bead_error: Any) -> str:
-    return "" if bead_error is None else f", bead error {bead_error:+.2g}"
+    return "" if bead_error is None else f", bead error {two_digits(bead_error, '+')}"
 
 
 def statement(name: str, mean: Any, error: Any, unit: str | None, about: str) -> str:
@@ -111,8 +111,8 @@ def rows(
     return "".join(f"\n  {line}" for line in lines)
 
 
-def two_digits(value: Any) -> str:
-    return f"{float(f'{value:.2g}'):g}"
+def two_digits(value: Any, sign: str = "") -> str:
+    return f"{float(f'{value:.2g}'):{sign}g}"
 
 
 def with_error(value: Any, error: Any) -> str:
@@ -120,6 +120,8 @@ def with_error(value: Any, error: Any) -> str:
     if not (np.isfinite(value) and 0 < error < np.inf):
         return f"{value:.6g} ± {error:.2g}"
     decimals = 1 - int(np.floor(np.log10(error)))
+    if -3 <= decimals < 0:
+        return f"{round(float(value), decimals):.0f} ± {round(float(error), decimals):.0f}"
     if 0 <= decimals <= 10:
         return f"{value:.{decimals}f} ± {error:.{decimals}f}"
     digits = int(np.clip(np.log10(max(abs(value), error) / error) + 1, 1, 15))

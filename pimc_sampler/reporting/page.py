@@ -13,7 +13,13 @@ from typing import Any
 import numpy as np
 
 from pimc_sampler.analysis.arviz_compat import is_trace
-from pimc_sampler.analysis.estimates import ThermalAverage, entry_name, method_note, quantity
+from pimc_sampler.analysis.estimates import (
+    ThermalAverage,
+    entry_name,
+    method_note,
+    quantity,
+    two_digits,
+)
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.averages import average_of, energy_names, heat_capacity_series, series_of
 from pimc_sampler.features import FEATURES
@@ -45,6 +51,7 @@ _STYLE = """
 body { font: 16px/1.45 system-ui, sans-serif; color: #1c2430; margin: 1.5em auto; padding: 0 1em; }
 table { border-collapse: collapse; margin: .6em 0; font-variant-numeric: tabular-nums; }
 th, td { padding: .25em 1.2em .25em 0; text-align: left; border-bottom: 1px solid #d5dae1; }
+th { overflow-wrap: normal; }
 img { max-width: 100%; }
 .runs { display: grid; gap: 0 1.5em; grid-auto-flow: column; grid-auto-columns: minmax(18em, 1fr); }
 .runs > div { overflow-x: auto; overflow-wrap: anywhere; }
@@ -157,7 +164,7 @@ def _averages(run: _Run) -> str:
         for position, index in enumerate(np.ndindex(mean.shape)):
             label = entry_name(average.name, index, average.labels)
             value = quantity(mean[index], mcse[index], average.unit)
-            bead_error = "unknown" if average.bead_error is None else f"{beads[index]:+.2g}"
+            bead_error = "unknown" if average.bead_error is None else two_digits(beads[index], "+")
             method = method_note(gain[index]).replace(" gain", ", gain")
             row = [label, value, bead_error, method, f"{ess[index]:.0f}", f"{r_hat[index]:.3f}"]
             (first if position < _MOST_ENTRIES and average.name not in curves else rest).append(row)

@@ -24,6 +24,7 @@ def test_error_bar_does_not_depend_on_units():
     assert estimate("A", 1e-21 * slow).ess == pytest.approx(estimate("A", slow).ess)
     assert estimate("A", np.ones((2, 10))).mcse == 0
     assert with_error(0.098039, 0.00107) == "0.0980 ± 0.0011"
+    assert with_error(6723.4, 178.0) == "6720 ± 180"
     assert with_error(1.3456e-21, 2.1e-24) == "1.346e-21 ± 2.1e-24"
 
 

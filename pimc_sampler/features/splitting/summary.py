@@ -51,8 +51,10 @@ def table(trace: Trace) -> Table | None:
     rows, n_beads = [], {ring.name: ring.springs.n_beads for ring in trace.rings}
     for name, chain, x in _records(trace):
         cheap = [_CHEAP[int(x.kind)], f"{x.share_left:.0%}"] if x.n_inner else ["none", ""]
-        is_split = x.n_inner or x.n_contracted < n_beads.get(name, 0)
-        plain = 2 * x.n_steps * x.step / x.plain_step if is_split else x.forces
+        if x.n_contracted < n_beads.get(name, 0):
+            plain = 2 * x.n_steps * x.step / x.plain_step
+        else:  # a draw has several such trajectories
+            plain = x.forces * (x.step / x.plain_step if x.n_inner else 1.0)
         counts = [int(x.n_contracted), int(x.n_steps), int(2 * x.n_inner)]
         rows.append([name, chain, *cheap, *counts, f"{x.forces:.1f}", f"{plain:.1f}"])
     return Table("How the forces were split", _HEADER, rows) if rows else None
