@@ -1,6 +1,7 @@
 """The ways in which ASE calculators work through a ring's beads."""
 
 import os
+import subprocess
 import threading
 import time
 import uuid
@@ -48,14 +49,25 @@ class AseCode(OutsideCode):
         return self._engine.is_copy
 
     def calculate(self, points: np.ndarray, deformation: np.ndarray, with_stress: bool) -> Results:
-        from ase.calculators.calculator import CalculationFailed
-
         atoms = self._atoms.copy()
         atoms.cell = atoms.cell.array @ deformation
         try:
             return self._engine.calculate(atoms, points, with_stress)
-        except CalculationFailed as error:
+        except Exception as error:
+            if not _is_failed_calculation(error):
+                raise
             raise NotConverged(f"{type(error).__name__}: {error}") from error
+
+
+def _is_failed_calculation(error: Exception) -> bool:
+    """ASE's error is not the only one. It lets the bad exit of Quantum ESPRESSO, ORCA and others
+    through as it is, and codes in Python have their own, as GPAW's `ConvergenceError`.
+    """
+    from ase.calculators.calculator import CalculationFailed
+
+    return isinstance(error, CalculationFailed | subprocess.CalledProcessError) or any(
+        "converge" in kind.__name__.lower() for kind in type(error).__mro__
+    )
 
 
 class OneByOne(Engine):

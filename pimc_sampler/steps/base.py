@@ -251,8 +251,8 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
         logp = self._chain.evaluate().logp
         if not np.isfinite(logp) and (reason := self._last_failure()):
             raise ValueError(
-                f"The calculator for {self._name!r} fails at its start ({reason}). Give atoms a "
-                "structure for which it converges."
+                f"The calculator for {self._name!r} fails at its start ({reason}). Check its "
+                "settings and its own log, or give atoms a structure for which it converges."
             )
         if not np.isfinite(logp):
             raise ValueError(

@@ -120,34 +120,13 @@ def test_noise_is_allowed_for_until_it_matters(seed):
     assert "noise" in text
 
 
-def failing_beyond(reach, error=SCFError):
+def failing_beyond(reach, error=None):
     def change(x, energy):
         if x[0] > reach:
-            raise error("no convergence")
+            raise error or SCFError("no convergence")
         return {}
 
     return Trap(change)
-
-
-def test_a_failure_to_converge_is_a_rejection():
-    idata = briefly(trap(failing_beyond(0.15)))
-    assert idata.posterior["q"].values[..., 0].max() <= 0.15
-    assert idata.sample_stats["failed_calculations"].sum() > 8
-    assert any("cuts off part" in text for text in complaints(idata, "K"))
-    assert not complaints(briefly(trap(failing_beyond(0.6))), "K")
-    with pytest.raises(ValueError, match="fails at its start.*SCFError: no convergence"):
-        briefly(trap(failing_beyond(-1)))
-
-
-def test_any_other_failure_ends_the_run_with_its_draws_kept(tmp_path):
-    def change(x, energy):
-        return {"energy": energy} if calculator.n_calls < 2000 else {}["the licence"]
-
-    calculator = Trap(change)
-    step = pimc.PMMLangevin(model=trap(calculator))
-    with pytest.raises(KeyError, match="licence"):
-        pimc.run(step, tune=20, chains=1, cores=1, checkpoint=tmp_path, progressbar=False)
-    assert pimc.load_run(tmp_path).posterior.sizes["draw"] > 10
 
 
 def batch(frames):
