@@ -84,6 +84,7 @@ class OneByOne(Engine):
         self._source, self._home, self._made_at = source, os.getpid(), time.time()
         # By process. One that was forked keeps its parent's alive, lest it close their files.
         self._calculators: dict[int, Member] = {}
+        self._has_converged = False
 
     def _calculator(self) -> Member:
         if os.getpid() not in self._calculators:
@@ -105,7 +106,18 @@ class OneByOne(Engine):
                 results.virials[index] = _virial(atoms, _stress(atoms))
             results.forces[index] = np.reshape(atoms.get_forces(), positions.shape)
             results.energies[index] = member.energy(atoms)
+            self._require_converged(member)
         return results
+
+    def _require_converged(self, member: Member) -> None:
+        """VASP returns what it has, and only lowers a flag.
+
+        Under a relaxation's settings that is always down, so it counts once it has been up.
+        """
+        if not member.reports_no_convergence():
+            self._has_converged = True
+        elif self._has_converged:
+            raise NotConverged("it reports that it has not converged")
 
     def _cannot_be_sent(self, reason: object) -> TypeError:
         return TypeError(

@@ -67,6 +67,10 @@ class Member:
                     return "running program"
         return None
 
+    def reports_no_convergence(self) -> bool:
+        flags = (getattr(x, "__dict__", {}).get("converged") for x in self)
+        return any(flag is False or flag is np.False_ for flag in flags)
+
     def energy(self, atoms: Any) -> float:
         """That which the forces belong to. With smeared occupations, it is the free energy."""
         if (free := self._free_energy(atoms)) is not None:
