@@ -8,6 +8,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from pimc_sampler.forces.wrappers import held_by, is_running_program
+
 _MARK = "pimc-worker-"
 # Enough for basis sets and kernels, and too little for a folder of results.
 _MOST_BYTES = 2**26
@@ -18,11 +20,21 @@ def give_own_folders(calculators: Iterable[Any], since: float) -> None:
     folders: dict[Path, Path] = {}
     for calculator in {id(x): x for x in calculators}.values():
         writes = hasattr(calculator, "write_input") or hasattr(calculator, "write_inputfiles")
-        if writes and isinstance(old := getattr(calculator, "directory", None), str | Path):
+        old = getattr(calculator, "directory", None)
+        if (writes or _has_program_with_files(calculator)) and isinstance(old, str | Path):
             if (home := Path(old).absolute()) not in folders:
                 folders[home] = _copy_of(home, since)
+            # CP2K allows a path only 80 characters.
+            is_short = not (writes or Path(old).is_absolute())
+            new = os.path.relpath(folders[home]) if is_short else folders[home]
             with contextlib.suppress(AttributeError):  # then `vigilance` is left to notice
-                calculator.directory = type(old)(folders[home])
+                calculator.directory = type(old)(new)
+
+
+def _has_program_with_files(calculator: Any) -> bool:
+    """CP2K keeps running, and names its input and its wave functions by the calculator's label."""
+    has_label = bool(getattr(calculator, "prefix", None))
+    return has_label and any(map(is_running_program, held_by(calculator)))
 
 
 def _copy_of(home: Path, since: float) -> Path:

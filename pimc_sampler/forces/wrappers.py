@@ -23,7 +23,11 @@ def is_calculator(thing: Any) -> bool:
     return hasattr(type(thing), "get_forces") and not hasattr(type(thing), "get_masses")
 
 
-def _held(owner: Any, depth: int = _DEPTH) -> Iterator[Any]:
+def is_running_program(thing: Any) -> bool:
+    return isinstance(thing, subprocess.Popen) and bool(thing.stdin and not thing.stdin.closed)
+
+
+def held_by(owner: Any, depth: int = _DEPTH) -> Iterator[Any]:
     """Its attributes and theirs, but for what belongs to another calculator or to `Atoms`."""
     if isinstance(owner, list | tuple | set | dict):
         things = owner.values() if isinstance(owner, dict) else owner
@@ -32,7 +36,7 @@ def _held(owner: Any, depth: int = _DEPTH) -> Iterator[Any]:
     for thing in list(islice(things, _LONGEST if depth < _DEPTH else None)):
         yield thing
         if depth > 1 and not (isinstance(thing, _NOT_HELD) or hasattr(type(thing), "get_forces")):
-            yield from _held(thing, depth - 1)
+            yield from held_by(thing, depth - 1)
 
 
 class Member:
@@ -47,7 +51,7 @@ class Member:
             pairs = list(zip(mixer.calcs, mixer.weights, strict=True))  # type: ignore[union-attr]
             self.members = [Member(x, share, seen) for x, share in pairs]
         else:
-            inner = filter(is_calculator, _held(calculator))
+            inner = filter(is_calculator, held_by(calculator))
             self.members = [Member(x, 1.0, seen) for x in inner if id(x) not in seen]
 
     def __iter__(self) -> Iterator[Any]:
@@ -60,10 +64,10 @@ class Member:
         for calculator in self:
             if hasattr(calculator, "launch_server"):
                 return "socket"
-            for thing in _held(calculator):
+            for thing in held_by(calculator):
                 if isinstance(thing, socket.socket | Connection):
                     return "socket"
-                if isinstance(thing, subprocess.Popen) and thing.stdin and not thing.stdin.closed:
+                if is_running_program(thing):
                     return "running program"
         return None
 

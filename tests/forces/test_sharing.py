@@ -21,6 +21,7 @@ from tests.forces.test_calculators import Trap, trap
 from tests.runs.harness import CALL, assert_same_draws
 
 BRIEF = CALL | {"tune": 10, "draws": 20}
+WAITING = [sys.executable, "-c", "import sys; sys.stdin.read()"]
 
 
 def through_files(folder, x, stiffness):
@@ -74,6 +75,26 @@ def test_each_worker_has_a_folder_of_its_own(way, tmp_path):
     assert calculator.directory == str(folder) and list(tmp_path.glob("dft-pimc-worker-*"))
 
 
+def test_so_has_a_program_that_keeps_running_as_cp2k_does(tmp_path, monkeypatch):
+    class Labelled(Calculator):
+        implemented_properties = ["energy", "forces"]
+
+        def calculate(self, atoms, properties, system_changes):
+            assert not Path(self.label).is_absolute()
+            self.results = through_files(self.directory, atoms.positions, 5.0)
+
+    def make():
+        calculator = Labelled(label="dft")
+        calculator.child = child
+        return LoggingCalculator(calculator)
+
+    monkeypatch.chdir(tmp_path)
+    with subprocess.Popen(WAITING, stdin=subprocess.PIPE) as child:
+        step = pimc.PMMLangevin(model=trap(make))
+        assert_energies_are_the_beads(pimc.run(step, **BRIEF | {"cores": 2}))
+    assert len(list(tmp_path.glob("pimc-worker-*/out.npy"))) == 2
+
+
 @pytest.mark.parametrize("is_batch", [False, True])
 def test_sharing_that_nothing_foretells_is_noticed(is_batch, tmp_path):
     class Homemade(Calculator):
@@ -118,9 +139,8 @@ def test_a_connection_is_found_through_wrappers():
 
     shell, piped = Shell(), Trap()
     piped.shell = shell
-    command = [sys.executable, "-c", "import sys; sys.stdin.read()"]
     with (
-        subprocess.Popen(command, stdin=subprocess.PIPE) as shell.child,
+        subprocess.Popen(WAITING, stdin=subprocess.PIPE) as shell.child,
         SocketIOCalculator(unixsocket=uuid.uuid4().hex, timeout=1) as server,
     ):
         unused = Trap()
