@@ -88,13 +88,28 @@ class OneByOne(Engine):
 
     def _calculator(self) -> Member:
         if os.getpid() not in self._calculators:
-            member = Member(self._source if self._is_instance else self._source())
+            member = self._new_calculator()
             if self.is_copy:
-                if self._is_instance and (shared := member.connection()):
-                    raise self._cannot_be_sent(f"chains would share one {shared}")
                 give_own_folders(member, self._made_at)
             self._calculators[os.getpid()] = member
         return self._calculators[os.getpid()]
+
+    def _new_calculator(self) -> Member:
+        member = Member(self._source if self._is_instance else self._source())
+        if self.is_copy and self._is_instance and (shared := member.connection()):
+            raise self._cannot_be_sent(f"chains would share one {shared}")
+        return member
+
+    def lead(self, atoms: Any, rings: np.ndarray, with_stress: bool) -> Results:
+        """The first calculation of all copies, which is made in the calculator's own folder.
+
+        That shows which folders there are scratch from an earlier job, and so must not be shared.
+        """
+        member = self._calculators[os.getpid()] = self._new_calculator()
+        try:
+            return self.calculate(atoms, rings, with_stress)
+        finally:
+            give_own_folders(member, self._made_at)
 
     def calculate(self, atoms: Any, rings: np.ndarray, with_stress: bool) -> Results:
         results, member = Results.filled(rings.shape, np.nan), self._calculator()
@@ -180,13 +195,20 @@ class Spread(Engine):
     def __init__(self, engine: OneByOne, executor: Any) -> None:
         self._executor, self._owner = as_executor(executor), os.getpid()
         self._token, self._payload = uuid.uuid4().hex, cloudpickle.dumps(engine)
+        self._has_begun = False
 
     def calculate(self, atoms: Any, rings: np.ndarray, with_stress: bool) -> Results:
         if os.getpid() != self._owner:
             raise self._stays_here()
-        task = (_calculate_there, self._token, self._payload)
-        futures = [self._executor.submit(*task, atoms.copy(), x[None], with_stress) for x in rings]
+        futures = []
         try:
+            for positions in rings:
+                task = (self._token, self._payload, not self._has_begun)
+                bead = (atoms.copy(), positions[None], with_stress)
+                futures.append(self._executor.submit(_calculate_there, *task, *bead))
+                if not self._has_begun:
+                    self._has_begun = True
+                    futures[0].result()
             return Results(*map(np.concatenate, zip(*(x.result() for x in futures), strict=True)))
         finally:
             for future in futures:
@@ -206,11 +228,11 @@ class Spread(Engine):
 _in_this_thread = threading.local()
 
 
-def _calculate_there(token: str, payload: bytes, *task: Any) -> Results:
+def _calculate_there(token: str, payload: bytes, is_first: bool, *bead: Any) -> Results:
     engines = vars(_in_this_thread)
     if token not in engines:
         engines[token] = cloudpickle.loads(payload)
-    return engines[token].calculate(*task)
+    return (engines[token].lead if is_first else engines[token].calculate)(*bead)
 
 
 def _stress(atoms: Any) -> np.ndarray:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from ase import Atoms
 from ase.calculators.calculator import CalculationFailed, Calculator, FileIOCalculator
 from ase.calculators.loggingcalc import LoggingCalculator
 from ase.calculators.mixing import SumCalculator
@@ -75,7 +76,21 @@ def test_each_worker_has_a_folder_of_its_own(way, tmp_path):
     assert calculator.directory == str(folder) and list(tmp_path.glob("dft-pimc-worker-*"))
 
 
-def test_so_has_a_program_that_keeps_running_as_cp2k_does(tmp_path, monkeypatch):
+def test_the_scratch_of_an_earlier_job_is_not_shared(tmp_path):
+    class WithScratch(FileTrap):
+        def read_results(self):
+            (scratch := Path(self.directory, "scratch")).mkdir(exist_ok=True)
+            self.results = through_files(scratch, self.atoms.positions, 5.0)
+
+    Atoms("H", calculator=WithScratch(tmp_path / "dft")).get_forces()
+    points = np.random.default_rng(0).normal(size=(40, 1, 3))
+    with ThreadPoolExecutor(2) as pool:
+        forces = ring_of(trap(WithScratch(tmp_path / "dft"), executor=pool)["q"]).forces
+        np.testing.assert_allclose(forces.calculate(points)[1], -5 * points)
+    assert [x.is_symlink() for x in tmp_path.glob("dft-pimc-worker-*/scratch")] == [False] * 2
+
+
+def test_a_program_that_keeps_running_gets_a_folder_too(tmp_path, monkeypatch):
     class Labelled(Calculator):
         implemented_properties = ["energy", "forces"]
 
