@@ -22,21 +22,24 @@ class KohnShamError(ConvergenceError):
     pass
 
 
-def assert_cut_off(calculator):
-    idata = briefly(trap(calculator), chains=1, tune=40, draws=150)
+def test_a_failure_to_converge_is_a_rejection():
+    idata = briefly(trap(failing_beyond(0.15)))
     assert idata.posterior["q"].values[..., 0].max() <= 0.15
     assert idata.sample_stats["failed_calculations"].sum() > 8
     assert any("cuts off part" in text for text in complaints(idata, "K"))
-
-
-def test_a_failure_to_converge_is_a_rejection():
-    assert_cut_off(failing_beyond(0.15))
     assert not complaints(briefly(trap(failing_beyond(0.6))), "K")
     with pytest.raises(ValueError, match="fails at its start.*SCFError: no convergence"):
         briefly(trap(failing_beyond(-1)))
 
 
-def test_so_is_the_bad_exit_of_a_program(tmp_path):
+def assert_fails_beyond_its_reach(calculator, reason):
+    forces = ring_of(trap(calculator)["q"]).forces
+    energies = [forces.calculate(np.array([[[x, 0, 0]]]))[0][0] for x in (0.0, 0.2, 0.1)]
+    np.testing.assert_allclose(energies, [0, np.nan, 0.025])
+    assert forces.failures()[0] == 1 and reason in forces.failures()[1]
+
+
+def test_the_bad_exit_of_a_program_is_a_failure(tmp_path):
     class Profile(BaseProfile):
         version = None
 
@@ -45,11 +48,11 @@ def test_so_is_the_bad_exit_of_a_program(tmp_path):
 
     with pytest.raises(subprocess.CalledProcessError) as raised:
         Profile(f'"{sys.executable}"').run(tmp_path, None, "output")
-    assert_cut_off(failing_beyond(0.15, raised.value))
+    assert_fails_beyond_its_reach(failing_beyond(0.15, raised.value), "exit status 2")
 
 
-def test_so_is_an_error_of_the_codes_own():
-    assert_cut_off(failing_beyond(0.15, KohnShamError()))
+def test_a_codes_own_error_of_convergence_is_a_failure():
+    assert_fails_beyond_its_reach(failing_beyond(0.15, KohnShamError()), "KohnShamError")
 
 
 def flagging(has_converged):
@@ -61,15 +64,12 @@ def flagging(has_converged):
     return calculator
 
 
-def test_so_is_a_flag_like_vasps():
-    assert_cut_off(flagging(lambda x: x[0] <= 0.15))
-
-
-def test_the_flag_is_seen_through_a_wrapper_unless_it_is_always_down():
-    points = np.multiply.outer([[0.0], [0.2]], [[1.0, 0, 0]])
-    for has_converged, expected in ((lambda x: bool(x[0] < 0.1), np.nan), (lambda x: False, 0.1)):
-        forces = ring_of(trap(SumCalculator([flagging(has_converged)]))["q"]).forces
-        np.testing.assert_allclose([forces.calculate(x)[0][0] for x in points], [0, expected])
+def test_a_flag_like_vasps_is_a_failure_unless_it_is_always_down():
+    assert_fails_beyond_its_reach(flagging(lambda x: x[0] < 0.15), "not converged")
+    wrapped = SumCalculator([flagging(lambda x: bool(x[0] < 0.15))])
+    assert_fails_beyond_its_reach(wrapped, "not converged")
+    forces = ring_of(trap(flagging(lambda x: False))["q"]).forces
+    np.testing.assert_allclose(forces.calculate(np.full((2, 1, 3), 0.2))[0], 0.3)
 
 
 def test_any_other_failure_ends_the_run_with_its_draws_kept(tmp_path):
