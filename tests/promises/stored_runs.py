@@ -17,6 +17,8 @@ from ase.calculators.calculator import Calculator
 import pimc_sampler as pimc
 from pimc_models import harmonic, paper_1d, two_level
 from pimc_sampler.units import UNIT_SYSTEMS
+from tests.multistage.systems import Crystal, kinetic_energy
+from tests.paths.test_economised import energy_of
 from tests.runs.harness import CALL
 from tests.support import PAPER_1D, TWO_LEVEL
 
@@ -76,6 +78,18 @@ def many_atoms():
         q = pimc.from_ase("q", Atoms("H13"), temperature=600, n_beads=8, batch=batch)
         pimc.KineticEnergy("K", q)
         return pimc.PMMLangevin(), "K", 13 * trap_kinetic_energy()
+
+
+def with_fitted_forces():
+    crystal = Crystal()
+    return pimc.PMMLangevin(model=crystal.model()), "K", kinetic_energy(crystal.squares(), 8)
+
+
+def economised():
+    with pm.Model() as model:
+        q = pimc.RingPolymer("q", lambda x: x**2 / 2, beta=4.0, n_beads=12, max_frequency=1.1)
+        pimc.Observable("q2", q, lambda x: x**2)
+        return pimc.PMMLangevin(), "q2", energy_of(model)
 
 
 def with_a_surrogate():
@@ -156,6 +170,8 @@ CASES = {
     "4345767_winding": (rotor, {"keep_beads": False}),
     "b76502a_many_atoms": (many_atoms, {"keep_beads": False}),
     "b76502a_surrogate": (with_a_surrogate, {"keep_beads": False}),
+    "2863a40_fitted": (with_fitted_forces, {"keep_beads": False, "chains": 1}),
+    "2863a40_economised": (economised, {"keep_beads": False}),
 }
 
 

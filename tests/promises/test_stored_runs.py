@@ -10,12 +10,20 @@ import numpy as np
 import pytest
 
 import pimc_sampler as pimc
-from tests.promises.stored_runs import CASES, arrays_of, many_atoms, through_ase, with_a_surrogate
+from tests.promises import stored_runs
+from tests.promises.stored_runs import CASES, arrays_of
 from tests.runs.harness import CALL, assert_same_draws
 from tests.support import assert_matches
 
 STORED = Path(__file__).with_name("stored")
-_SLOW, _LONG = ("through_ase", "levels", "c733e02"), [pytest.mark.long, pytest.mark.both_stacks]
+_SLOW = ("through_ase", "levels", "c733e02", "2863a40")
+_LONG = [pytest.mark.long, pytest.mark.both_stacks]
+_FEWER_DRAWS = {
+    stored_runs.through_ase: 800,
+    stored_runs.many_atoms: 300,
+    stored_runs.with_a_surrogate: 800,
+    stored_runs.with_fitted_forces: 1000,
+}
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have")
 
@@ -40,11 +48,10 @@ def test_opens_with_every_draw_and_goes_on_to_the_exact_value(case, tmp_path):
     step, name, exact = build()
     call = CALL | options | {"checkpoint": folder, "checkpoint_seconds": 60}
     pimc.run(step, draws=30, **call)
-    draws = {through_ase: 800, many_atoms: 300, with_a_surrogate: 800}.get(build, 4000)
-    extended = pimc.run(step, draws=draws, **call)
+    extended = pimc.run(step, draws=_FEWER_DRAWS.get(build, 4000), **call)
     assert_starts_with(extended, case)
     assert_matches(extended.isel(draw=slice(10, None)), name, exact)
     assert_same_draws(pimc.load_run(folder), extended)
     # Their kernel is still here, so their tuning is kept.
-    if case.startswith(("c733e02", "4345767", "b76502a_many")):
+    if case.startswith(("c733e02", "4345767", "b76502a_many", "2863a40")):
         assert not np.ptp(extended.sample_stats["step_size"].values, axis=1).any()
