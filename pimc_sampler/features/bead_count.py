@@ -3,7 +3,8 @@
 A well of frequency ω both confines the centroid and relaxes the springs, so each gives an ω
 from positions alone. Those see one coordinate or atom at a time, so our sampler also records the
 forces on the internal modes, which show a stiff mode that several share. The ring's error is taken
-to be that of a harmonic ring at the largest.
+to be that of a harmonic ring at the largest. One bead has no internal modes, but its mean squared
+force is kT times the mean curvature.
 """
 
 from dataclasses import replace
@@ -43,6 +44,7 @@ class BeadCount(Feature):
     def __init__(self, setup: Setup) -> None:
         springs = setup.target.springs
         self._root, self._statistic = np.sqrt(springs.inertia), setup.q.name + _STIFFNESS
+        self._is_classical = springs.n_beads == 1
         # Molecules turn, so atoms are pooled by mass. Other coordinates keep their stiffest mode.
         self._kinds, count = None, 1
         if springs.mass.ndim == 2:
@@ -67,19 +69,21 @@ class BeadCount(Feature):
         if not (due := block.every(THINNING)) or (block.tuning and self._kinds is not None):
             return
         span = slice(due.start, None, THINNING)
-        modes = block.grid(ws.MODES)[span, 1:] * self._root
-        force = block.grid(ws.FORCE)[span, 1:] / self._root
+        first = 0 if self._is_classical else 1
+        modes = block.grid(ws.MODES)[span, first:] * self._root
+        force = block.grid(ws.FORCE)[span, first:] / self._root
         block.column(self._statistic)[span] = list(map(self._sums, modes, force))
 
     def _sums(self, modes: np.ndarray, force: np.ndarray) -> ArrayLike:
         if self._kinds is not None:
-            sums = (np.sum(force**2, axis=0), -np.sum(modes * force, axis=0))
+            virials = np.ones(force.shape) if self._is_classical else -modes * force
+            sums = (np.sum(force**2, axis=0), np.sum(virials, axis=0))
             return np.concatenate([np.bincount(self._kinds, x) for x in sums])
         # A running power iteration on the forces' covariance, read before it is updated.
         axis = self.stiffest / (self.stiffest @ self.stiffest) ** 0.5
         along, pull = modes.dot(axis), force.dot(axis)
         self.stiffest = self.stiffest + pull.dot(force)
-        return -along.dot(pull), along.dot(along)
+        return (pull.dot(pull), 1.0) if self._is_classical else (-along.dot(pull), along.dot(along))
 
     @classmethod
     def about_run(cls, trace: Trace) -> list[Finding]:

@@ -72,6 +72,24 @@ def test_a_stiff_mode_that_twenty_coordinates_share():
         assert not complaints(sample(model, step, chains=2), "V")
 
 
+@pytest.mark.parametrize(("shape", "share"), [((2, 3), 1 / 6), ((6,), 1)])
+def test_one_bead_shows_a_stiff_mode_that_no_coordinate_does(shape, share):
+    """One mode in six has ω = 20. Atoms are pooled, so there it is the mean of ω² that shows."""
+
+    def potential(x):
+        return pt.sum(x**2) / 200 + 400 * pt.sum(x) ** 2 / 12
+
+    with pm.Model() as model:
+        q = pimc.RingPolymer("q", potential, beta=1.0, n_beads=1, bead_shape=shape)
+        pimc.KineticEnergy("K", q)
+    idata = sample(model, chains=2, draws=4000)
+    trace = Trace(idata)
+    # It is lowered by three standard errors, each of √(2/800) in ω².
+    found = bead_count.sampled_frequency(trace, trace.rings[0]) ** 2 / (400 * share)
+    assert abs(found - 0.85) < 4 * 0.05
+    assert any("too few beads" in text for text in complaints(idata, "K"))
+
+
 def test_a_large_trace_is_not_thinned_to_nothing(monkeypatch):
     """As 3000 atoms would be, for which each draw is larger than what the check aims to read."""
     model = harmonic.build(8, beta=20.0)
