@@ -1,7 +1,7 @@
 """Means and their Monte Carlo errors, from ArviZ."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import arviz as az
@@ -63,6 +63,10 @@ class ThermalAverage:
             entries = rows(self.name, *numbers, self.bead_error, self.labels)
             return f"{self.name}{held}{about}:{entries}"
         return f"{self.name} = {quantity(*numbers)}{held}{bead_note(self.bead_error)}{about}"
+
+
+def with_added_variance(average: ThermalAverage, variance: Any) -> ThermalAverage:
+    return replace(average, mcse=plain_number(np.sqrt(np.square(average.mcse) + variance)))
 
 
 def method_note(gain: Any) -> str:

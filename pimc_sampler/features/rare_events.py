@@ -1,7 +1,5 @@
 """Events that came seldom or never, for which the draws' own scatter is no error bar."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from pimc_sampler import _names
@@ -10,7 +8,7 @@ from pimc_sampler.analysis.estimates import (
     carriers,
     few_carriers,
     is_rare_event,
-    plain_number,
+    with_added_variance,
 )
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.features.base import Feature, Finding, Series
@@ -39,7 +37,7 @@ class RareEvents(Feature):
         if not widened.any():
             return average
         more = widened * _MORE_EVENTS * (sizes / np.prod(values.shape[:2])) ** 2
-        return replace(average, mcse=plain_number(np.sqrt(np.square(average.mcse) + more)))
+        return with_added_variance(average, more)
 
     @classmethod
     def about_average(cls, trace: Trace, series: Series, average: ThermalAverage) -> list[Finding]:

@@ -1,11 +1,10 @@
 """Casting rays while the chain samples, and widening errors by what they find."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from pimc_sampler.analysis.estimates import ThermalAverage, plain_number
+from pimc_sampler.analysis.estimates import ThermalAverage, with_added_variance
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.compiled.outputs import AuxiliaryOutputs
 from pimc_sampler.dynamics import workspace as ws
@@ -135,7 +134,7 @@ class RareRegions(Feature):
         missed = np.where(series.is_heat_capacity | (np.asarray(average.gain) == 1), missed, 0.0)
         if not missed.any():
             return average
-        return replace(average, mcse=plain_number(np.sqrt(np.square(average.mcse) + missed)))
+        return with_added_variance(average, missed)
 
     @classmethod
     def about_average(cls, trace: Trace, series: Series, average: ThermalAverage) -> list[Finding]:

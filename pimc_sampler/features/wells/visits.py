@@ -4,14 +4,14 @@ A step can only report numbers with each draw. So each draw carries one row of t
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
 from pimc_sampler import _names
-from pimc_sampler.analysis.estimates import ThermalAverage, influence, plain_number
+from pimc_sampler.analysis.estimates import ThermalAverage, influence, with_added_variance
 from pimc_sampler.analysis.trace import RingRecord, Trace
 from pimc_sampler.compiled.data import DataWatch
 from pimc_sampler.estimators.recording import recipes_of
@@ -148,7 +148,7 @@ def with_rare_wells(
         variance += np.tensordot(uncertainty**2, contrast**2, axes=1)
     if not np.any(variance > (0.01 * np.asarray(average.mcse)) ** 2):
         return average
-    return replace(average, mcse=plain_number(np.sqrt(np.square(average.mcse) + variance)))
+    return with_added_variance(average, variance)
 
 
 def as_text(bottom: np.ndarray) -> str:
