@@ -6,6 +6,7 @@ import threading
 import time
 import uuid
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import cloudpickle
@@ -200,15 +201,14 @@ class Spread(Engine):
     def calculate(self, atoms: Any, rings: np.ndarray, with_stress: bool) -> Results:
         if os.getpid() != self._owner:
             raise self._stays_here()
-        futures = []
+        futures, is_first, self._has_begun = [], not self._has_begun, True
+        submit = partial(self._executor.submit, _calculate_there, self._token, self._payload)
         try:
-            for positions in rings:
-                task = (self._token, self._payload, not self._has_begun)
-                bead = (atoms.copy(), positions[None], with_stress)
-                futures.append(self._executor.submit(_calculate_there, *task, *bead))
-                if not self._has_begun:
-                    self._has_begun = True
-                    futures[0].result()
+            if is_first:  # see `OneByOne.lead`
+                futures.append(submit(True, atoms.copy(), rings[:1], with_stress))
+                futures[0].result()
+            for positions in rings[len(futures) :]:
+                futures.append(submit(False, atoms.copy(), positions[None], with_stress))
             return Results(*map(np.concatenate, zip(*(x.result() for x in futures), strict=True)))
         finally:
             for future in futures:
