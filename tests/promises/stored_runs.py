@@ -17,7 +17,7 @@ from ase.calculators.calculator import Calculator
 import pimc_sampler as pimc
 from pimc_models import harmonic, paper_1d, two_level
 from pimc_sampler.units import UNIT_SYSTEMS
-from tests.multistage.systems import Crystal, kinetic_energy
+from tests.multistage.systems import Crystal, kinetic_energy, trapped_atoms
 from tests.paths.test_economised import energy_of
 from tests.runs.harness import CALL
 from tests.support import PAPER_1D, TWO_LEVEL
@@ -85,6 +85,11 @@ def with_fitted_forces():
     return pimc.PMMLangevin(model=crystal.model()), "K", kinetic_energy(crystal.squares(), 8)
 
 
+def with_own_cheap_terms():
+    model, squares = trapped_atoms(4)
+    return pimc.PMMLangevin(model=model), "K", kinetic_energy(squares, 4, 1.0, 1.0)
+
+
 def economised():
     with pm.Model() as model:
         q = pimc.RingPolymer("q", lambda x: x**2 / 2, beta=4.0, n_beads=12, max_frequency=1.1)
@@ -108,15 +113,18 @@ def with_replicas():
     return pimc.PMMLangevin(model=harmonic.build(8), replicas=2), "q2", harmonic.exact(5.0, 8)
 
 
-def at_pressure():
+def at_pressure(barostat="isotropic"):
     """n free particles have ⟨V⟩ = (n + 1)/βp."""
     free = pimc.pair_potential(lambda r: 0 * r, box=2.0)
+    settings = {"beta": 1.0, "n_beads": 4, "bead_shape": (2, 3), "initval": np.eye(2, 3)}
     with pm.Model():
-        q = pimc.RingPolymer(
-            "q", free, beta=1.0, n_beads=4, bead_shape=(2, 3), initval=np.eye(2, 3), pressure=0.5
-        )
+        q = pimc.RingPolymer("q", free, pressure=0.5, barostat=barostat, **settings)
         pimc.Volume("V", q)
         return pimc.PMMLangevin(), "V", 6.0
+
+
+def with_free_edges():
+    return at_pressure("anisotropic")
 
 
 def two_bosons():
@@ -172,6 +180,21 @@ CASES = {
     "b76502a_surrogate": (with_a_surrogate, {"keep_beads": False}),
     "2863a40_fitted": (with_fitted_forces, {"keep_beads": False, "chains": 1}),
     "2863a40_economised": (economised, {"keep_beads": False}),
+    "1a2b4eb_jumps": (with_jumps, {"keep_beads": False}),
+    "1a2b4eb_levels": (levels, {"keep_beads": False}),
+    "1a2b4eb_replicas": (with_replicas, {"keep_beads": False}),
+    "1a2b4eb_free_edges": (with_free_edges, {"keep_beads": False}),
+    "1a2b4eb_bosons": (two_bosons, {"keep_beads": False}),
+    "1a2b4eb_winding": (rotor, {"keep_beads": False}),
+    "1a2b4eb_surrogate": (with_a_surrogate, {"keep_beads": False}),
+    "1a2b4eb_own_terms": (with_own_cheap_terms, {"keep_beads": False, "chains": 1}),
+    "1a2b4eb_fitted": (with_fitted_forces, {"keep_beads": False, "chains": 1}),
+}
+STUDIES = {
+    "1a2b4eb_isotopes": lambda **call: pimc.isotope_effect(harmonic.build(8)["q"], 2.0, **call),
+    "1a2b4eb_ladder": lambda **call: pimc.extrapolate_beads(
+        harmonic.build, "q2", n_beads=(8, 16, 32), **call
+    ),
 }
 
 
@@ -200,5 +223,10 @@ def store(case, folder):
     np.savez_compressed(folder.with_suffix(".npz"), **arrays_of(pimc.load_run(folder)))
 
 
+def store_study(case, folder):
+    result = STUDIES[case](draws=100, checkpoint=folder, **CALL)
+    np.savez(folder.with_suffix(".npz"), mean=result.mean, error=result.error)
+
+
 if __name__ == "__main__":
-    store(sys.argv[1], Path(sys.argv[2]))
+    (store_study if sys.argv[1] in STUDIES else store)(sys.argv[1], Path(sys.argv[2]))

@@ -44,6 +44,17 @@ def models():
         pimc.ImaginaryTimeCorrelation("C", path, lambda x: x)
         pimc.KineticEnergy("K", path, per_atom=True)
     yield "path", model
+    yield "under pressure", pimc_models.neon.build(2, 2, pressure=1.0)
+    kinds = {
+        "walls": {"bounds": (-1.0, 1.0)},
+        "winding": {"period": 2.0, "winding": True},
+        "fermions": {"statistics": "fermi"},
+        "economised": {"max_frequency": 2.0},
+    }
+    for label, options in kinds.items():
+        with pm.Model() as model:
+            pimc.RingPolymer("q", lambda x: x @ x, beta=2.0, n_beads=4, bead_shape=(2,), **options)
+        yield label, model
 
 
 def trace_names(model):
@@ -73,6 +84,7 @@ def calls():
         return inspect.isclass(value) and issubclass(value, Exception)
 
     objects = public_objects()
+    results = (pimc.ThermalAverage, Extrapolation, Converged, IsotopeEffect, FreeEnergy)
     return {
         "signatures": {
             name: parameters(x) for name, x in objects.items() if callable(x) and not is_error(x)
@@ -87,7 +99,11 @@ def calls():
         },
         "fields": {
             result.__name__: [field.name for field in dataclasses.fields(result)]
-            for result in (pimc.ThermalAverage, Extrapolation, Converged, IsotopeEffect, FreeEnergy)
+            for result in results
+        },
+        "properties": {
+            result.__name__: [name for name in dir(result) if not name.startswith("_")]
+            for result in results
         },
     }
 

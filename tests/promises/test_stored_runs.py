@@ -4,6 +4,7 @@ Commit 422e723 stored `format_1`, and commit 6c70919 those whose names do not be
 """
 
 import shutil
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -11,21 +12,27 @@ import pytest
 
 import pimc_sampler as pimc
 from tests.promises import stored_runs
-from tests.promises.stored_runs import CASES, arrays_of
+from tests.promises.stored_runs import CASES, STUDIES, arrays_of
 from tests.runs.harness import CALL, assert_same_draws
 from tests.support import assert_matches
 
 STORED = Path(__file__).with_name("stored")
-_SLOW = ("through_ase", "levels", "c733e02", "2863a40")
+_SLOW = ("through_ase", "levels", "c733e02", "2863a40", "1a2b4eb")
 _LONG = [pytest.mark.long, pytest.mark.both_stacks]
 _FEWER_DRAWS = {
     stored_runs.through_ase: 800,
     stored_runs.many_atoms: 300,
     stored_runs.with_a_surrogate: 800,
     stored_runs.with_fitted_forces: 1000,
+    stored_runs.with_own_cheap_terms: 1000,
 }
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have")
+
+
+@cache
+def built(build):
+    return build()
 
 
 def assert_starts_with(idata, case):
@@ -45,7 +52,7 @@ def test_opens_with_every_draw_and_goes_on_to_the_exact_value(case, tmp_path):
     assert_starts_with(opened, case)
 
     build, options = CASES[case]
-    step, name, exact = build()
+    step, name, exact = built(build)
     call = CALL | options | {"checkpoint": folder, "checkpoint_seconds": 60}
     pimc.run(step, draws=30, **call)
     extended = pimc.run(step, draws=_FEWER_DRAWS.get(build, 4000), **call)
@@ -53,5 +60,19 @@ def test_opens_with_every_draw_and_goes_on_to_the_exact_value(case, tmp_path):
     assert_matches(extended.isel(draw=slice(10, None)), name, exact)
     assert_same_draws(pimc.load_run(folder), extended)
     # Their kernel is still here, so their tuning is kept.
-    if case.startswith(("c733e02", "4345767", "b76502a_many", "2863a40")):
+    if case.startswith(("c733e02", "4345767", "b76502a_many", "2863a40", "1a2b4eb")):
         assert not np.ptp(extended.sample_stats["step_size"].values, axis=1).any()
+
+
+@pytest.mark.long
+@pytest.mark.both_stacks
+@pytest.mark.filterwarnings("ignore::pimc_sampler.AccuracyWarning")
+@pytest.mark.parametrize("case", STUDIES)
+def test_a_stored_study_gives_its_result_again_and_goes_on(case, tmp_path):
+    folder = shutil.copytree(STORED / case, tmp_path / "study")
+    again = STUDIES[case](draws=100, checkpoint=folder, **CALL)
+    with np.load(STORED / f"{case}.npz") as stored:
+        mean, error = stored["mean"], stored["error"]
+    assert abs(again.mean - mean) < 0.01 * error
+    longer = STUDIES[case](draws=1000, checkpoint=folder, **CALL)
+    assert abs(longer.mean - mean) < 4 * error and longer.error < error

@@ -45,6 +45,8 @@ def test_signatures_constants_errors_and_fields(released):
         assert set(bases) <= set(now["errors"][name])
     for name, fields in released["fields"].items():
         assert now["fields"][name][: len(fields)] == fields
+    for name, properties in released.get("properties", {}).items():
+        assert set(properties) <= set(now["properties"][name])
 
 
 @pytest.fixture(scope="module")
