@@ -13,9 +13,13 @@ import pimc_sampler as pimc
 def trap(count: int, temperature: float, n_beads: int) -> pm.Model:
     with pm.Model() as model:
         q = pimc.RingPolymer(
-            "q", lambda x: pt.sum(x**2) / 2, temperature=temperature, n_beads=n_beads,
-            bead_shape=(count, 3), statistics="bose",
-        )  # fmt: skip
+            "q",
+            lambda x: pt.sum(x**2) / 2,
+            temperature=temperature,
+            n_beads=n_beads,
+            bead_shape=(count, 3),
+            statistics="bose",
+        )
         pimc.TotalEnergy("E", q)
     return model
 
@@ -23,8 +27,10 @@ def trap(count: int, temperature: float, n_beads: int) -> pm.Model:
 def exact(count: int, temperature: float) -> tuple[float, float]:
     """The energy and the share in the ground state, by the recursion over cycles."""
     k = np.arange(1, count + 1)
-    cycles, energies = (-np.expm1(-k / temperature)) ** -3.0, 1.5 * k / np.tanh(k / temperature / 2)
-    weights, totals = [1.0], [0.0]
+    cycles = (-np.expm1(-k / temperature)) ** -3.0
+    energies = 1.5 * k / np.tanh(k / temperature / 2)
+    weights = [1.0]
+    totals = [0.0]
     for n in k:
         terms = cycles[:n] * weights[::-1] / n
         totals.append(terms @ (energies[:n] + totals[::-1]) / terms.sum())
@@ -33,7 +39,8 @@ def exact(count: int, temperature: float) -> tuple[float, float]:
 
 
 def main(draws: int = 3000, temperatures: Sequence[float] = (1, 1.5, 2, 2.5, 3, 4)) -> None:
-    count, results = 32, []
+    count = 32
+    results = []
     for temperature in temperatures:
         step = pimc.PMMLangevin(model=trap(count, temperature, 16))
         idata = pimc.run(step, draws=draws, keep_beads=False, progressbar=False)

@@ -22,9 +22,15 @@ def effects(temperature: float, **options: Any) -> list[Any]:
     """Those from H₂ to HD, and to D₂."""
     with pm.Model():
         q = pimc.RingPolymer(
-            "q", morse, temperature=temperature, units="atomic", mass=H, bead_shape=(2, 3),
-            n_beads=128 if temperature < 600 else 64, initval=[[0, 0, 0], [0, 0, 1.4]],
-        )  # fmt: skip
+            "q",
+            morse,
+            temperature=temperature,
+            units="atomic",
+            mass=H,
+            bead_shape=(2, 3),
+            n_beads=128 if temperature < 600 else 64,
+            initval=[[0, 0, 0], [0, 0, 1.4]],
+        )
     return [pimc.isotope_effect(q, mass, **options) for mass in ([H, D], [D, D])]
 
 

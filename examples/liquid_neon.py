@@ -12,7 +12,8 @@ def main(draws: int = 1000, n_cells: int = 3) -> None:
     n_atoms = 4 * n_cells**3
     for name, published in PUBLISHED.items():
         result = pimc.thermal_average(idata, name)
-        mean, error = result.mean / n_atoms, result.mcse / n_atoms
+        mean = result.mean / n_atoms
+        error = result.mcse / n_atoms
         print(f"{name} per atom = {mean:.4f} ± {error:.4f}, published {published}")
     print(pimc.thermal_average(idata, "Rg"), "published 0.05181(2)")
 

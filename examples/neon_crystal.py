@@ -12,7 +12,9 @@ import pimc_sampler as pimc
 from pimc_models import neon
 
 # The Lennard-Jones parameters, in eV and Å, and the lattice constant to start from.
-EPSILON, SIGMA, START = 36.8 * constants.k / constants.e, 2.789, 4.45
+EPSILON = 36.8 * constants.k / constants.e
+SIGMA = 2.789
+START = 4.45
 # In amu. Classical averages are the same for any mass.
 MASSES = {"classical": 19.992, "Ne-20": 19.992, "Ne-22": 21.991}
 # Beads times kelvin. Holding it fixed gives every temperature about the same bead error.
@@ -27,9 +29,16 @@ def crystal(mass: float, temperature: float, n_beads: int, n_cells: int = 3) -> 
     )
     with pm.Model() as model:
         q = pimc.RingPolymer(
-            "q", pairs, temperature=temperature, units="ase", mass=mass, n_beads=n_beads,
-            bead_shape=sites.shape, initval=sites, pressure=0.0,
-        )  # fmt: skip
+            "q",
+            pairs,
+            temperature=temperature,
+            units="ase",
+            mass=mass,
+            n_beads=n_beads,
+            bead_shape=sites.shape,
+            initval=sites,
+            pressure=0.0,
+        )
         pm.Deterministic("a", pt.power(pimc.Volume("volume", q), 1 / 3) / n_cells)
     return model
 

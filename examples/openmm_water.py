@@ -19,9 +19,11 @@ MASSES = [*(water.MASSES * constants.m_e / constants.m_u), 0.0]
 
 def system_of(n_molecules: int, tolerance: float = 5e-4) -> Any:
     """The particles are O, H, H and the site of the negative charge. `tolerance` is PME's."""
-    system, edge = openmm.System(), BOHR * liquid_water.box_edge(n_molecules)
+    system = openmm.System()
+    edge = BOHR * liquid_water.box_edge(n_molecules)
     system.setDefaultPeriodicBoxVectors(*np.diag([edge] * 3))
-    between, bends = openmm.NonbondedForce(), openmm.HarmonicAngleForce()
+    between = openmm.NonbondedForce()
+    bends = openmm.HarmonicAngleForce()
     between.setNonbondedMethod(openmm.NonbondedForce.PME)
     between.setCutoffDistance(min(BOHR * liquid_water.CUTOFF, edge / 2.01))
     between.setEwaldErrorTolerance(tolerance)

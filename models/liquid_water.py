@@ -18,7 +18,9 @@ DENSITY = 0.997
 ONE_A_BOHR3 = float(water.MASSES.sum()) * constants.m_e / constants.value("Bohr radius") ** 3 / 1e3
 # That of the Lennard-Jones term, unless the box is too small for it.
 CUTOFF = 9 * ANGSTROM
-_SWEEPS, _TURNS, _NEIGHBOURS = 4, 48, 14
+_SWEEPS = 4
+_TURNS = 48
+_NEIGHBOURS = 14
 
 
 def box_edge(n_molecules: int) -> float:
@@ -28,7 +30,9 @@ def box_edge(n_molecules: int) -> float:
 def potential(x: pt.TensorVariable, tail: bool = False) -> pt.TensorVariable:
     """The atoms are O, H, H, O, H, H, and so on. `tail` is as for `pair_potential`."""
     count = x.type.shape[0] // 3
-    edge, oxygens, molecules = box_edge(count), x[0::3], x.reshape((count, 3, 3))
+    edge = box_edge(count)
+    oxygens = x[0::3]
+    molecules = x.reshape((count, 3, 3))
     carriers = sum(weight * x[k::3] for k, weight in enumerate(water.SITE_WEIGHTS[0]))
     coulomb = pimc.ewald(
         np.repeat(water.CHARGES, count),
@@ -49,7 +53,8 @@ def bond_length(x: pt.TensorVariable) -> pt.TensorVariable:
 
 def structure(n_molecules: int) -> np.ndarray:
     """Molecules on a cubic lattice, each turned to where its neighbours' charges hold it best."""
-    edge, rng = box_edge(n_molecules), np.random.default_rng(0)
+    edge = box_edge(n_molecules)
+    rng = np.random.default_rng(0)
     oxygens = edge * _lattice(n_molecules, rng)
     near = KDTree(oxygens, boxsize=edge).query(oxygens, min(_NEIGHBOURS + 1, n_molecules))[1][:, 1:]
     shapes = water.SHAPE @ Rotation.from_quat(rng.normal(size=(n_molecules, 4))).as_matrix()
@@ -75,9 +80,13 @@ def _lattice(count: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def build(
-    n_beads: int = 32, n_molecules: int = 216, temperature: float = 298,
-    pressure: float | None = None, *, tail: bool = False,
-) -> pm.Model:  # fmt: skip
+    n_beads: int = 32,
+    n_molecules: int = 216,
+    temperature: float = 298,
+    pressure: float | None = None,
+    *,
+    tail: bool = False,
+) -> pm.Model:
     """The ring "q", the energies "K" and "V", the O-H length "r", and the "volume".
 
     `pressure` is in atomic units, as `BAR` is. `tail` adds the attraction beyond the cutoff.

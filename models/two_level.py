@@ -14,7 +14,8 @@ PERIOD = 2 * np.pi
 
 
 def potential(x: pt.TensorVariable) -> pt.TensorVariable:
-    well, coupling = 1 - pt.cos(x), pt.exp(-(x**2))
+    well = 1 - pt.cos(x)
+    coupling = pt.exp(-(x**2))
     return pt.stacklists([[4 * well, coupling], [coupling, 8 * well]])
 
 

@@ -14,7 +14,8 @@ BOND_LENGTH = 1.78
 ANGLE = float(np.radians(107.4))
 MASSES = np.array([15.9994, 1.00794, 1.00794]) * constants.m_u / constants.m_e
 # Between molecules: Lennard-Jones on oxygen, and charges on a site near it and on each hydrogen.
-EPSILON, SIGMA = 2.95147e-4, 5.96946
+EPSILON = 2.95147e-4
+SIGMA = 5.96946
 CHARGES = 0.5564 * np.array([-2.0, 1.0, 1.0])
 # From the atoms O, H, H to those sites.
 SITE_WEIGHTS = np.array([[0.73612, 0.13194, 0.13194], [0, 1, 0], [0, 0, 1]])
@@ -32,7 +33,8 @@ def bond_length(x: pt.TensorVariable, hydrogen: int = 1) -> pt.TensorVariable:
 
 def potential(x: pt.TensorVariable) -> pt.TensorVariable:
     """The atoms are O, H, H."""
-    first, second = bond_length(x, 1), bond_length(x, 2)
+    first = bond_length(x, 1)
+    second = bond_length(x, 2)
     angle = pt.arccos(pt.sum((x[1] - x[0]) * (x[2] - x[0])) / (first * second))
     return _stretch(first) + _stretch(second) + 0.07 * (angle - ANGLE) ** 2
 

@@ -8,14 +8,16 @@ from pathlib import Path
 
 import psutil
 
-_OWN_GROUPS, _GROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_OWN_GROUPS = Path("/proc/self/cgroup")
+_GROUP_ROOT = Path("/sys/fs/cgroup")
 # A group's limit and use, in the two versions of control groups.
 _MEMORY_FILES = ("memory.max", "memory.current"), ("memory.limit_in_bytes", "memory.usage_in_bytes")
 
 
 def available_bytes() -> int:
     """Free memory, or the room under any limit on this job, if that is less."""
-    process, rooms = psutil.Process(), [psutil.virtual_memory().available]
+    process = psutil.Process()
+    rooms = [psutil.virtual_memory().available]
     used = process.memory_info()
     for group in _groups("memory"):
         for most, usage in _MEMORY_FILES:

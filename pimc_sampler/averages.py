@@ -86,9 +86,11 @@ def heat_capacity_series(trace: Trace, name: str, control_variates: bool = True)
 
 
 def average_of(trace: Trace, series: Series) -> ThermalAverage:
-    name, unit = series.estimator, trace.unit(series.estimator)
+    name = series.estimator
+    unit = trace.unit(series.estimator)
     if series.is_heat_capacity:
-        name, unit = heat_capacity_name(name), "k_B"
+        name = heat_capacity_name(name)
+        unit = "k_B"
     average = estimate(name, series.values, trace.signs, unit)
     for feature in FEATURES:
         average = feature.refine(trace, series, average)

@@ -88,7 +88,8 @@ class PeriodicCell:
         forth = back = np.eye(n_axes)
         if has_shears:
             shear = (numbers[n_axes - 1 :, None, None] * slots).sum(axis=0)
-            forth, back = forth + shear, back - shear + times(shear, shear)
+            forth = forth + shear
+            back = back - shear + times(shear, shear)
         shape, inverse = (
             times(times(inverse_frame, matrix), frame)
             for matrix in (stretches[:, None] * forth, back / stretches)
@@ -98,7 +99,8 @@ class PeriodicCell:
     @cached_property
     def _constants(self) -> list[tuple[np.ndarray, ...]]:
         """Those of `at`, without shears and with. Stretches are along the rows of a frame."""
-        unit, (columns, triangle) = np.eye(len(self.start)), np.linalg.qr(self.start.T)
+        unit = np.eye(len(self.start))
+        columns, triangle = np.linalg.qr(self.start.T)
         rows, places = np.tril_indices(len(unit), -1)
         slots = unit[rows, :, None] * unit[places, None]
         frames = self.start, (columns * np.sign(np.diag(triangle))).T
@@ -111,7 +113,8 @@ class PeriodicCell:
         """To first order in a `strain` that keeps the volume."""
         unit = np.eye(len(self.start))
         shape, inverse = (unit, unit) if self.shape is None else (self.shape, self.inverse_shape)
-        shape, inverse = times(shape, unit + strain), times(unit - strain, inverse)
+        shape = times(shape, unit + strain)
+        inverse = times(unit - strain, inverse)
         return replace(self, scale=self.scaled(1.0), shape=shape, inverse_shape=inverse)
 
     def scaled(self, lengths: Any) -> Any:

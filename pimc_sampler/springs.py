@@ -109,7 +109,8 @@ def covariance_kernel(tau: ArrayLike, *, beta: float, alpha: float = 1.0) -> np.
     -------
     An array shaped like `tau`.
     """
-    beta, rate = positive("beta", beta), np.sqrt(positive("alpha", alpha))
+    beta = positive("beta", beta)
+    rate = np.sqrt(positive("alpha", alpha))
     tau = np.abs(real_array("tau", tau)) % beta
     both_ways = np.exp(-rate * tau) + np.exp(-rate * (beta - tau))
     return both_ways / (-2 * rate * np.expm1(-rate * beta))

@@ -90,7 +90,8 @@ def check_mass_unit(mass: Any, units: str | None, stacklevel: int) -> None:
     if units is None:
         return
     values = np.unique(np.asarray(mass, dtype=np.float64))
-    unit, per_amu = UNIT_SYSTEMS[units].mass, constants.m_u / UNIT_SYSTEMS[units].mass.si
+    unit = UNIT_SYSTEMS[units].mass
+    per_amu = constants.m_u / UNIT_SYSTEMS[units].mass.si
     light = np.any([(low <= values) & (values <= high) for low, high in _LIGHT_PARTICLES], axis=0)
     if isinstance(mass, _Unstated):
         text = (
@@ -115,9 +116,11 @@ def beta_and_hbar(
     if (beta is None) == (temperature is None):
         raise ValueError(f"Got beta={beta} and temperature={temperature}. Give exactly one.")
     if units is None:
-        boltzmann, hbar = 1.0, positive("hbar", 1.0 if hbar is None else hbar)
+        boltzmann = 1.0
+        hbar = positive("hbar", 1.0 if hbar is None else hbar)
     elif hbar is None:
-        boltzmann, hbar = UNIT_SYSTEMS[units].boltzmann, UNIT_SYSTEMS[units].hbar
+        boltzmann = UNIT_SYSTEMS[units].boltzmann
+        hbar = UNIT_SYSTEMS[units].hbar
     else:
         raise ValueError(f"hbar={hbar} conflicts with units={units!r}, which fixes it. Drop one.")
     if beta is None:

@@ -118,7 +118,8 @@ def test_chemistry_tutorial(small):
 
     code = "\n".join(snippets(ROOT / "docs/chemistry_tutorial.md"))
     exec(compile(code, "tutorial", "exec"), scope := {"__name__": "tutorial"})
-    atoms, kT = scope["atoms"].copy(), 600 * ase.units.kB
+    atoms = scope["atoms"].copy()
+    kT = 600 * ase.units.kB
     atoms.calc = scope["xtb"]()
     BFGS(atoms, logfile=None).run(1e-3)
     (vibrations := Vibrations(atoms)).run()
@@ -127,7 +128,8 @@ def test_chemistry_tutorial(small):
         x.get_energies()[-3:].real / (2 * kT)
         for x in (light, light.with_new_masses(scope["masses"]))
     )
-    kinetic, effect = scope["kinetic"], scope["effect"]
+    kinetic = scope["kinetic"]
+    effect = scope["effect"]
     harmonic_kinetic = kT * (3 + np.sum(u / np.tanh(u)) / 2)
     assert abs(kinetic.mean - harmonic_kinetic) < 4 * kinetic.error + 0.03 * harmonic_kinetic
     reduced = np.sum(np.log(v / u * np.sinh(u) / np.sinh(v)))
@@ -211,7 +213,8 @@ def test_ase_example(small, capsys):
     ]
     well = np.polynomial.Polynomial.fit(np.linspace(2.1, 2.24, 15), curve, 4)
     bottom = min(well.deriv().roots(), key=lambda r: abs(r - 2.17)).real
-    quantum, kT = 0.06465415 * np.sqrt(well.deriv(2)(bottom) / (63.546 / 2)), 100 * 8.617333e-5
+    quantum = 0.06465415 * np.sqrt(well.deriv(2)(bottom) / (63.546 / 2))
+    kT = 100 * 8.617333e-5
     exact = 2.5 * kT + quantum * harmonic.exact(quantum / kT, 16) / 2
     # Anharmonicity and the rotor's quantum correction are below 0.3% here.
     assert abs(mean - exact) < 4 * error + 0.003 * exact < 0.1 * exact
@@ -233,7 +236,8 @@ def test_links_lead_somewhere(page):
 @pytest.mark.parametrize("name", pimc.__all__)
 def test_docstrings_give_arguments_and_results(name):
     public = getattr(pimc, name)
-    text, is_class = inspect.getdoc(public), isinstance(public, type)
+    text = inspect.getdoc(public)
+    is_class = isinstance(public, type)
     if not (is_class and issubclass(public, Exception)):
         listed = re.findall(r"^([\w*, ]+)\n    \S", text, re.MULTILINE)
         assert set(inspect.signature(public).parameters) <= set(

@@ -91,3 +91,22 @@ def test_only_two_modules_tell_the_stacks_apart():
     telling = re.compile(r"(PyMC|PyTensor|ArviZ) \d|(az|pm|pytensor)\.__version__|some versions")
     found = {path.name for path in SOURCES if telling.search(path.read_text("utf-8"))}
     assert found == {"_pymc_compat.py", "arviz_compat.py"}
+
+
+def is_packed(node):
+    """`a, b = x, y`, unless the new values need the old ones, as in a swap or a rotation."""
+    if not (isinstance(node, ast.Assign) and isinstance(node.value, ast.Tuple)):
+        return False
+    if not isinstance(target := node.targets[0], ast.Tuple):
+        return False
+    read = {ast.unparse(x) for value in node.value.elts for x in ast.walk(value)}
+    return not read.issuperset(map(ast.unparse, target.elts))
+
+
+def test_no_line_is_packed_or_hidden_from_the_formatter():
+    assert is_packed(ast.parse("a, b = 1, a").body[0])
+    assert not is_packed(ast.parse("a, b = b, a").body[0])
+    for path in SOURCES:
+        text = path.read_text("utf-8")
+        assert "# fmt:" not in text, path
+        assert [x.lineno for x in ast.walk(ast.parse(text)) if is_packed(x)] == [], path

@@ -29,7 +29,8 @@ def test_fft_inverse_converges_to_the_covariance_kernel(alpha):
 
 
 def test_covariance_kernel_is_the_appendix_formula_and_does_not_overflow():
-    tau, beta = np.linspace(0, 3, 7), 3.0
+    tau = np.linspace(0, 3, 7)
+    beta = 3.0
     printed = np.exp(tau) / (2 * np.expm1(beta)) - np.exp(-tau) / (2 * np.expm1(-beta))
     np.testing.assert_allclose(pimc.covariance_kernel(tau, beta=beta), printed)
     cold = pimc.covariance_kernel([0.0, 1.0, -1.0], beta=1e6, alpha=4.0)

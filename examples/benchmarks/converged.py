@@ -6,7 +6,9 @@ import pimc_sampler as pimc
 from examples.pages import table
 from pimc_models import paper_1d
 
-_GOAL, _DRAWS, _TUNE = 2e-4, 50_000, 1000
+_GOAL = 2e-4
+_DRAWS = 50_000
+_TUNE = 1000
 
 
 def _exact(n_beads: int | None) -> float:

@@ -56,7 +56,8 @@ def _gradients(addresses: tuple[int, int, int], beads: np.ndarray, count: int) -
 
 def warmed_chain(model: pm.Model, draws: int = 200) -> Any:
     """The step's inside, since these parts cannot be timed through the public API."""
-    step, point = pimc.PMMLangevin(model=model), model.initial_point()
+    step = pimc.PMMLangevin(model=model)
+    point = model.initial_point()
     for _ in range(draws):
         point, _ = step.step(point)
     return step._chain
@@ -65,7 +66,8 @@ def warmed_chain(model: pm.Model, draws: int = 200) -> Any:
 def steps(sizes: tuple[int, ...]) -> str:
     rows = []
     for n_beads in sizes:
-        chain, count = warmed_chain(paper_1d.build(n_beads)), 1_000_000 // n_beads
+        chain = warmed_chain(paper_1d.build(n_beads))
+        count = 1_000_000 // n_beads
         step, ffts = (1e6 / count) * fastest(
             partial(chain.advance, 0.65, 2, count // 2),
             partial(_fft_pairs, chain.beads.copy(), count),
@@ -77,7 +79,8 @@ def steps(sizes: tuple[int, ...]) -> str:
 def levels(sizes: tuple[int, ...]) -> str:
     rows = []
     for n_beads in sizes:
-        models, count = [paper_1d.build(n_beads), two_level.build(n_beads)], 1_000_000 // n_beads
+        models = [paper_1d.build(n_beads), two_level.build(n_beads)]
+        count = 1_000_000 // n_beads
         with tempfile.TemporaryDirectory() as cache:
             script = f"pimc.PMMLangevin(model=pimc_models.two_level.build({n_beads}))"
             compiling = in_new_python(script, cache)
@@ -104,9 +107,14 @@ def parallel(scale: float) -> str:
 
     def sampling_time(cores: int) -> float:
         idata = pm.sample(
-            int(20_000 * scale), step=large, model=large._model, chains=cores, cores=cores,
-            compute_convergence_checks=False, **QUIET,
-        )  # fmt: skip
+            int(20_000 * scale),
+            step=large,
+            model=large._model,
+            chains=cores,
+            cores=cores,
+            compute_convergence_checks=False,
+            **QUIET,
+        )
         return idata.posterior.attrs["sampling_time"]
 
     def run(

@@ -18,9 +18,15 @@ def timed_average(
 ) -> tuple[pimc.ThermalAverage, float, float]:
     """The average, the seconds of warm-up, sampling and analysis, and the gradients of sampling."""
     idata = pm.sample(
-        draws, step=step, model=model, chains=chains, cores=1, random_seed=seed,
-        progressbar=False, compute_convergence_checks=False,
-    )  # fmt: skip
+        draws,
+        step=step,
+        model=model,
+        chains=chains,
+        cores=1,
+        random_seed=seed,
+        progressbar=False,
+        compute_convergence_checks=False,
+    )
     began = time.perf_counter()
     average = quietly_averaged(idata, name)
     seconds = idata.posterior.attrs["sampling_time"] + time.perf_counter() - began
@@ -29,9 +35,14 @@ def timed_average(
 
 def _oh_energy(n_beads: int | None) -> float:
     return pimc.exact_average(
-        morse_oh.potential, "energy", temperature=300, units="atomic", mass=morse_oh.MASS_OH,
-        interval=(1.0, 3.2), n_beads=n_beads,
-    )  # fmt: skip
+        morse_oh.potential,
+        "energy",
+        temperature=300,
+        units="atomic",
+        mass=morse_oh.MASS_OH,
+        interval=(1.0, 3.2),
+        n_beads=n_beads,
+    )
 
 
 def per_force(seeds: int, quick: bool) -> str:
@@ -75,7 +86,8 @@ def per_second(sizes: tuple[int, ...], draws: int) -> str:
     """Beside PILE at a fixed step, whose bias comes from a run that is thirty times as long."""
     rows = []
     for n_beads in sizes:
-        model, exact = paper_1d.build(n_beads), exact_value(paper_1d, "A", n_beads)
+        model = paper_1d.build(n_beads)
+        exact = exact_value(paper_1d, "A", n_beads)
         ours = pimc.PMMLangevin(model=model)
         pile = pimc.NormalModeLangevin(step_size=0.2, n_steps=5, model=model)
         ratios = []

@@ -15,8 +15,16 @@ FAMILIES = {
     "second": ("ledge", "dip", "long shelf", "steep tail"),
 }
 TERMS = (
-    "square", "step", "bump", "gaussian", "lorentzian", "morse", "sextic", "place", "width",
-)  # fmt: skip
+    "square",
+    "step",
+    "bump",
+    "gaussian",
+    "lorentzian",
+    "morse",
+    "sextic",
+    "place",
+    "width",
+)
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
@@ -51,9 +59,11 @@ def random_case(family: str, number: int) -> Case:
     def between(low: float, high: float) -> float:
         return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
-    n_axes, is_cold = 1 + number % 3, number % 5 >= 3
+    n_axes = 1 + number % 3
+    is_cold = number % 5 >= 3
     n_beads, frequency = (32, between(3, 10)) if is_cold else (8, between(0.4, 2))
-    spread, height = _oscillator(frequency, n_beads) ** 0.5, between(0.05, 30)
+    spread = _oscillator(frequency, n_beads) ** 0.5
+    height = between(0.05, 30)
     terms = {"square": frequency**2, "place": rng.uniform(0, 5) * spread}
     if family in ("wall", "ledge"):
         step = between(3, 30) if family == "wall" else height * rng.choice([-1, 1])
@@ -86,9 +96,12 @@ def _oscillator(frequency: float, n_beads: int) -> float:
 def exact_averages(case: Case) -> dict[str, float]:
     """⟨u⟩, ⟨u²⟩ and the kinetic energy, from the transfer matrix of each partial wave."""
     u, weights = _grid(case)
-    energies, n_beads = profile(u, case.constants), case.n_beads
+    energies = profile(u, case.constants)
+    n_beads = case.n_beads
     half = np.sqrt(weights) * np.exp(-(energies - energies.min()) / (2 * n_beads))
-    is_radial, density, slope = not case.direction.any(), np.zeros(len(u)), 0.0
+    is_radial = not case.direction.any()
+    density = np.zeros(len(u))
+    slope = 0.0
     for wave in range(1000 if is_radial else 1):
         links, heavier, lighter = (
             half[:, None] * _link(u, n_beads * mass, case.n_axes * is_radial, wave) * half
@@ -125,11 +138,13 @@ def _grid(case: Case) -> tuple[np.ndarray, np.ndarray]:
     link = case.n_beads**-0.5
     inside = far[energies < energies.min() + 45 + 100 * (case.constants[0] > 5)]
     low, high = inside[[0, -1]]
-    low, high = (low - link if case.direction.any() else 0.0), high + link
+    low = low - link if case.direction.any() else 0.0
+    high = high + link
     panel = min(3 * link, 1.5 * case.spread)
     edges = np.linspace(low, high, int((high - low) / panel) + 2)
     graded = width * 2.0 ** np.arange(7)
     graded = place + np.outer([-1, 1], [0, *graded[graded < 2 * panel]]).ravel()
     edges = np.unique([*edges, *graded[(low < graded) & (graded < high)]])
-    middles, halves = (edges[1:] + edges[:-1])[:, None] / 2, np.diff(edges)[:, None] / 2
+    middles = (edges[1:] + edges[:-1])[:, None] / 2
+    halves = np.diff(edges)[:, None] / 2
     return (middles + halves * _NODES).ravel(), (halves * _WEIGHTS).ravel()

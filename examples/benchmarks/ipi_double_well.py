@@ -3,7 +3,8 @@
 import numpy as np
 from ipi.pes.dummy import Dummy_driver
 
-__DRIVER_NAME__, __DRIVER_CLASS__ = "double_well", "DoubleWell"
+__DRIVER_NAME__ = "double_well"
+__DRIVER_CLASS__ = "DoubleWell"
 
 
 class DoubleWell(Dummy_driver):

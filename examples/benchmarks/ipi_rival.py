@@ -49,11 +49,16 @@ def _run(n_beads: int, step_size: float, steps: int) -> tuple[np.ndarray, float]
     from ipi.scripting import InteractiveSimulation
 
     text = _INPUT.format(
-        never=10 * steps + _WARM_UP, potential=_POTENTIAL,
-        n=n_beads, kT=1 / paper_1d.BETA, start=[-1.0] * (3 * n_beads), step_size=step_size,
-    )  # fmt: skip
+        never=10 * steps + _WARM_UP,
+        potential=_POTENTIAL,
+        n=n_beads,
+        kT=1 / paper_1d.BETA,
+        start=[-1.0] * (3 * n_beads),
+        step_size=step_size,
+    )
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
-        system, values = InteractiveSimulation(text).syslist[0], []
+        system = InteractiveSimulation(text).syslist[0]
+        values = []
         began = time.perf_counter()
         for step in range(_WARM_UP + steps):
             system.motion.step(step)
@@ -64,7 +69,8 @@ def _run(n_beads: int, step_size: float, steps: int) -> tuple[np.ndarray, float]
 def race(sizes: tuple[int, ...], steps: int) -> str:
     rows = []
     for n_beads in sizes:
-        model, exact = paper_1d.build(n_beads), exact_value(paper_1d, "A", n_beads)
+        model = paper_1d.build(n_beads)
+        exact = exact_value(paper_1d, "A", n_beads)
         ours, our_time, _ = timed_average(pimc.PMMLangevin(model=model), model, "A", steps)
         for step_size in (0.1, 0.2):
             values, seconds = _run(n_beads, step_size, steps)

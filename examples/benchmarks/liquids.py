@@ -54,7 +54,9 @@ def _finished(ring: Callable[[], Any], followed: slice) -> pm.Model:
 
 def _measure(step: Any, tune: int, draws: int) -> Result:
     """Diffusion is the mean squared displacement's slope, from a 20th of the run to a tenth."""
-    costs, last, take_step = [], {}, step.step
+    costs = []
+    last = {}
+    take_step = step.step
 
     def timed(point: Any) -> Any:
         began = time.process_time()
@@ -67,8 +69,10 @@ def _measure(step: Any, tune: int, draws: int) -> Result:
     options = {"chains": 1, "random_seed": 1, "keep_beads": False, "progressbar": False}
     idata = pimc.run(step, draws=draws, tune=tune, **options)
     # The first draw scans the potential once, which belongs to warm-up.
-    warm_up, (forces, seconds) = np.sum(costs[: tune + 1], axis=0), np.mean(costs[tune + 1 :], 0)
-    centroids, lag = idata.posterior["centroids"].values[0], max(draws // 20, 1)
+    warm_up = np.sum(costs[: tune + 1], axis=0)
+    forces, seconds = np.mean(costs[tune + 1 :], 0)
+    centroids = idata.posterior["centroids"].values[0]
+    lag = max(draws // 20, 1)
     centroids = centroids - centroids.mean(axis=1, keepdims=True)
     near, far = (3 * np.mean((centroids[n:] - centroids[:-n]) ** 2) for n in (lag, 2 * lag))
     energies = [quietly_averaged(idata, name) for name in "KV"]
@@ -84,7 +88,8 @@ def _pile(model: pm.Model, start: np.ndarray, system: str, forces: int) -> Resul
     That could not take up the heat of a ring that opens, so it starts from one in equilibrium.
     """
     model.set_initval(model["q"], start)
-    fs, draws = _FEMTOSECOND[system], forces // _PILE_STEPS
+    fs = _FEMTOSECOND[system]
+    draws = forces // _PILE_STEPS
     step = pimc.NormalModeLangevin(
         step_size=0.5 * fs, n_steps=_PILE_STEPS, friction=1e-3 / fs, model=model
     )
@@ -125,7 +130,8 @@ def _row(
 ) -> list:
     """`length` and `energy` are the result's units in PILE's."""
     energies = [f"{x.mean * energy:.3f} ± {x.mcse * energy:.3f}" for x in result.energies]
-    ratio, samples = result.diffusion * length**2 / pile.diffusion, 1000 * result.samples[0]
+    ratio = result.diffusion * length**2 / pile.diffusion
+    samples = 1000 * result.samples[0]
     spread = f"{1000 * result.diffusion * length**2:.1f} ({ratio:.1f})"
     return [label, spread, f"{samples:.0f}", *energies, result.warm_up]
 
@@ -134,7 +140,8 @@ def per_force(
     n_molecules: int, n_beads: int, tune: int, draws: int, pile_forces: int, timed: bool = False
 ) -> str:
     """If it is `timed`, a column sets the diffusion in a second beside OpenMM's."""
-    start, edge = settled(n_molecules, 5 * tune), liquid_water.box_edge(n_molecules) * units.Bohr
+    start = settled(n_molecules, 5 * tune)
+    edge = liquid_water.box_edge(n_molecules) * units.Bohr
     atoms = Atoms("OHH" * n_molecules, start * units.Bohr, cell=[edge] * 3, pbc=True)
     settings = {"temperature": 298, "n_beads": n_beads, "batch": black_box(n_molecules)}
     hidden = _finished(lambda: pimc.from_ase("q", atoms, **settings), np.s_[::3])
@@ -159,7 +166,8 @@ def per_force(
 
 
 def _amoeba(n_molecules: int, n_beads: int, tune: int) -> pm.Model:
-    topology, edge = app.Topology(), BOHR * liquid_water.box_edge(n_molecules)
+    topology = app.Topology()
+    edge = BOHR * liquid_water.box_edge(n_molecules)
     topology.setUnitCellDimensions(Vec3(edge, edge, edge))
     chain = topology.addChain()
     for _ in range(n_molecules):
@@ -168,9 +176,12 @@ def _amoeba(n_molecules: int, n_beads: int, tune: int) -> pm.Model:
         for name in ("H1", "H2"):
             topology.addBond(oxygen, topology.addAtom(name, app.element.hydrogen, residue))
     system = app.ForceField("amoeba2018.xml").createSystem(
-        topology, nonbondedMethod=app.PME, nonbondedCutoff=edge / 2.01, vdwCutoff=edge / 2.01,
+        topology,
+        nonbondedMethod=app.PME,
+        nonbondedCutoff=edge / 2.01,
+        vdwCutoff=edge / 2.01,
         rigidWater=False,
-    )  # fmt: skip
+    )
     start = BOHR * settled(n_molecules, 5 * tune)
     settings = {"temperature": 298, "n_beads": n_beads, "platform": "Reference"}
     return _finished(lambda: pimc.from_openmm("q", system, start, **settings), np.s_[::3])

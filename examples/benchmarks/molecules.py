@@ -18,14 +18,19 @@ def actions(draws: int) -> str:
 
     def exact(n_beads: int | None, action: str = "trotter") -> float:
         return pimc.exact_average(
-            paper_1d.potential, paper_1d.observable,
-            beta=paper_1d.BETA, period=paper_1d.PERIOD, n_beads=n_beads, action=action,
-        )  # fmt: skip
+            paper_1d.potential,
+            paper_1d.observable,
+            beta=paper_1d.BETA,
+            period=paper_1d.PERIOD,
+            n_beads=n_beads,
+            action=action,
+        )
 
     rows = []
     for action, sizes in {"trotter": (128, 256, 384, 512), "suzuki_chin": (32, 64, 128)}.items():
         for n_beads in sizes:
-            bias, needed = exact(n_beads, action) - exact(None), "never"
+            bias = exact(n_beads, action) - exact(None)
+            needed = "never"
             if abs(bias) < _GOAL:
                 step = pimc.PMMLangevin(model=paper_1d.build(n_beads, action))
                 idata = pimc.run(
@@ -38,7 +43,9 @@ def actions(draws: int) -> str:
 
 
 def liquid(draws: int, n_cells: int) -> str:
-    model, n_atoms, rows = neon.build(8, n_cells), 4 * n_cells**3, []
+    model = neon.build(8, n_cells)
+    n_atoms = 4 * n_cells**3
+    rows = []
     steps = {"PMMLangevin": pimc.PMMLangevin(model=model)}
     for step_size in (0.01, 0.02):
         steps[f"normal modes, Δt = {step_size}"] = pimc.NormalModeLangevin(
@@ -46,12 +53,18 @@ def liquid(draws: int, n_cells: int) -> str:
         )
     for label, step in steps.items():
         idata = pimc.run(
-            step, draws=draws, tune=min(draws, 1000), chains=2, cores=2,
-            random_seed=1, progressbar=False,
-        )  # fmt: skip
+            step,
+            draws=draws,
+            tune=min(draws, 1000),
+            chains=2,
+            cores=2,
+            random_seed=1,
+            progressbar=False,
+        )
         results = [quietly_averaged(idata, name) for name in "KE"]
         forces = np.sum(idata.sample_stats["n_steps"].values)
-        centroids, lag = idata.posterior["q"].values.mean(axis=2), draws // 10
+        centroids = idata.posterior["q"].values.mean(axis=2)
+        lag = draws // 10
         squares = 3 * np.mean((centroids[:, lag:] - centroids[:, :-lag]) ** 2)
         travel = 1000 * squares / (lag * forces / (2 * draws))
         rows.append(

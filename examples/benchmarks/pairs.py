@@ -17,7 +17,10 @@ from pimc_sampler.kernels.memory import table as pool_table
 
 _N_BEADS = 8
 # Neon's σ in nm, ε in kJ/mol and mass in amu, and the state's temperature in kelvin.
-_SIGMA, _EPSILON, _MASS, _KELVIN = 0.2789, 0.30597, 20.18, 25.8
+_SIGMA = 0.2789
+_EPSILON = 0.30597
+_MASS = 20.18
+_KELVIN = 25.8
 _MOST_ATOMS_FOR_RIVALS = 2048
 
 
@@ -27,7 +30,9 @@ def _plain_loop(rings: np.ndarray, edge: float) -> np.ndarray:
     for x, force in zip(rings, forces):  # noqa: B905
         for i in range(len(x)):
             for j in range(i):
-                dx, dy, dz = x[i, 0] - x[j, 0], x[i, 1] - x[j, 1], x[i, 2] - x[j, 2]
+                dx = x[i, 0] - x[j, 0]
+                dy = x[i, 1] - x[j, 1]
+                dz = x[i, 2] - x[j, 2]
                 dx -= edge * np.rint(dx / edge)
                 dy -= edge * np.rint(dy / edge)
                 dz -= edge * np.rint(dz / edge)
@@ -44,7 +49,8 @@ def _plain_loop(rings: np.ndarray, edge: float) -> np.ndarray:
 def _openmm_steps(rings: np.ndarray, edge: float) -> Any:
     import openmm
 
-    system, force = openmm.System(), openmm.NonbondedForce()
+    system = openmm.System()
+    force = openmm.NonbondedForce()
     system.setDefaultPeriodicBoxVectors(*(_SIGMA * edge * np.eye(3)))
     force.setNonbondedMethod(force.CutoffPeriodic)
     force.setCutoffDistance(neon.CUTOFF * _SIGMA)
@@ -63,13 +69,16 @@ def _openmm_steps(rings: np.ndarray, edge: float) -> Any:
 def _measure(n_cells: int) -> list[float]:
     """Seconds for our step, the two rivals' and our recording, and our bytes of memory."""
     gc.collect()  # the pool of arrays goes with the last step that used it
-    model, n_atoms = neon.build(_N_BEADS, n_cells), 4 * n_cells**3
-    step, point = pimc.PMMLangevin(model=model), model.initial_point()
+    model = neon.build(_N_BEADS, n_cells)
+    n_atoms = 4 * n_cells**3
+    step = pimc.PMMLangevin(model=model)
+    point = model.initial_point()
     record = model.compile_fn(model.replace_rvs_by_values(model.deterministics))
     record(point)
     for _ in range(30):
         point, _ = step.step(point)
-    chain, edge = step._chain, neon.box_edge(n_atoms)
+    chain = step._chain
+    edge = neon.box_edge(n_atoms)
     tracemalloc.start()  # which sees numba's arrays too
     step.step(point)
     record(point)

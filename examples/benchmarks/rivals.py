@@ -65,10 +65,13 @@ def whitened(model: pm.Model, name: str, beta: float, alpha: float) -> pm.Model:
 def exact_value(module: Any, name: str, n_beads: int | None) -> float:
     """For one of the paper's systems."""
     return pimc.exact_average(
-        module.potential, getattr(module, "observable" if name == "A" else name),
-        beta=module.BETA, n_beads=n_beads, period=module.PERIOD,
+        module.potential,
+        getattr(module, "observable" if name == "A" else name),
+        beta=module.BETA,
+        n_beads=n_beads,
+        period=module.PERIOD,
         bead_shape=module.build(2)["q"].type.shape[1:],
-    )  # fmt: skip
+    )
 
 
 def quietly_averaged(idata: Any, name: str) -> pimc.ThermalAverage:
@@ -90,9 +93,14 @@ def tuned_normal_modes(
         make = partial(pimc.NormalModeLangevin, step_size=step_size, n_steps=round(1 / step_size))
         try:
             idata = pimc.run(
-                make(model=model), draws=longer * draws, tune=100, chains=1,
-                random_seed=0, keep_beads=False, progressbar=False,
-            )  # fmt: skip
+                make(model=model),
+                draws=longer * draws,
+                tune=100,
+                chains=1,
+                random_seed=0,
+                keep_beads=False,
+                progressbar=False,
+            )
         except pimc.UnstableStepError:
             continue
         average = quietly_averaged(idata, name)

@@ -24,7 +24,8 @@ BUILT_IN = {
     "nutpie": "nutpie",
     "low-rank nutpie": "nutpie_low_rank",
 }
-WHITENED, NORMAL_MODES = "whitened nutpie", "normal modes"
+WHITENED = "whitened nutpie"
+NORMAL_MODES = "normal modes"
 LABELS = [*BUILT_IN, WHITENED, NORMAL_MODES]
 # These take so little time that they get three times the seeds.
 QUICK = ("PMMLangevin", WHITENED, NORMAL_MODES)
@@ -36,9 +37,12 @@ def race(system: str, sizes: tuple[int, ...], seeds: int, cap: float, draws: int
 
     A sampler that is out of time on most seeds sits out the rest, and the larger rings.
     """
-    (module, name, alpha), results, too_slow = SYSTEMS[system], [], set()
+    module, name, alpha = SYSTEMS[system]
+    results = []
+    too_slow = set()
     for n_beads in sizes:
-        model, exact = module.build(n_beads), rivals.exact_value(module, name, n_beads)
+        model = module.build(n_beads)
+        exact = rivals.exact_value(module, name, n_beads)
         pile, bias = rivals.tuned_normal_modes(model, name, exact, draws)
         entrants = {label: (model, sampler) for label, sampler in BUILT_IN.items()} | {
             WHITENED: (rivals.whitened(model, name, module.BETA, alpha), "nutpie"),
@@ -108,7 +112,8 @@ def tables(results: pd.DataFrame) -> dict[str, str]:
         ]
         texts[key] = table(["system", "N", "our ESS/s", *LABELS[1:]], rows)
     firsts = results[results["quantity"] == "observable"].groupby(["system", "n_beads"], sort=False)
-    gains, rates = medians(results, "observable", "gain").iloc[:, 0], medians(results, "observable")
+    gains = medians(results, "observable", "gain").iloc[:, 0]
+    rates = medians(results, "observable")
     rows = []
     for case, runs in firsts:
         best = rates.loc[case].iloc[1:-1].idxmax()

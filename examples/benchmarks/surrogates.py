@@ -19,7 +19,8 @@ class _Morse(Calculator):
 
     def __init__(self, depth: float = 1.0) -> None:
         super().__init__()
-        self.depth, self.n_calls = 4.6 * depth, 0
+        self.depth = 4.6 * depth
+        self.n_calls = 0
 
     def get_property(self, name: str, atoms: Any = None, allow_calculation: bool = True) -> Any:
         gaps = atoms.positions[:, None] - atoms.positions
@@ -32,14 +33,16 @@ class _Morse(Calculator):
 
 
 def savings(draws: int) -> str:
-    atoms, rows = Atoms("OH2", 0.96 * np.array([[0, 0, 0], [1, 0, 0], [0.5, 0.866, 0]])), []
+    atoms = Atoms("OH2", 0.96 * np.array([[0, 0, 0], [1, 0, 0], [0.5, 0.866, 0]]))
+    rows = []
     for label, depth in (
         ("none", None),
         ("2% too soft", 0.98),
         ("10% too soft", 0.9),
         ("half as stiff", 0.5),
     ):
-        true, cheap = _Morse(), depth and _Morse(depth)
+        true = _Morse()
+        cheap = depth and _Morse(depth)
         with pm.Model():
             q = pimc.from_ase(
                 "q", atoms, temperature=300, n_beads=16, calculator=true, surrogate=cheap
@@ -53,7 +56,8 @@ def savings(draws: int) -> str:
                 random_seed=1,
                 progressbar=False,
             )
-        result, calls = quietly_averaged(idata, "K"), true.n_calls / 16
+        result = quietly_averaged(idata, "K")
+        calls = true.n_calls / 16
         per_call = 1000 * result.ess / calls
         rows.append(
             [label, f"{result.mean:.4f} ± {result.mcse:.4f}", f"{calls / (2.5 * draws):.1f}"]

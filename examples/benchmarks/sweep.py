@@ -21,7 +21,8 @@ def _step_for(n_axes: int, n_beads: int) -> tuple[pm.Model, Any]:
     """All potentials of one size share a compiled model, and differ in its data."""
     with pm.Model() as model:
         constants = pm.Data("constants", np.eye(len(hard_potentials.TERMS))[[0, -1]].sum(axis=0))
-        direction, across = pm.Data("direction", np.eye(n_axes)[0]), pm.Data("across", 1.0)
+        direction = pm.Data("direction", np.eye(n_axes)[0])
+        across = pm.Data("across", 1.0)
         is_flat = pt.sum(direction**2)
 
         def along(x: Any) -> Any:
@@ -82,7 +83,8 @@ def summary(rows: pd.DataFrame) -> dict[str, float]:
     """A run counts by the worst of its averages that came without a warning."""
     scores = rows["score"].abs().where(~rows["excused"], 0.0)
     runs = rows.assign(score=scores).groupby(["family", "number", "run"])
-    worst, is_position = runs["score"].max(), rows["name"] != "K"
+    worst = runs["score"].max()
+    is_position = rows["name"] != "K"
     return {
         "runs": len(worst),
         "worst": worst.max(),
@@ -95,7 +97,8 @@ def summary(rows: pd.DataFrame) -> dict[str, float]:
 
 def honesty(n_potentials: int, n_runs: int) -> str:
     """So many potentials from each family."""
-    rows, lines = sweep(range(n_potentials), n_runs), []
+    rows = sweep(range(n_potentials), n_runs)
+    lines = []
     for half, families in FAMILIES.items():
         parts = {family: rows[rows["family"] == family] for family in families}
         for label, part in (parts | {f"**{half} half**": rows[rows["half"] == half]}).items():

@@ -24,12 +24,14 @@ def _rows(model: pm.Model, sampler: Any, draws: int, seed: int, **options: Any) 
 
 def _long_rate(model: pm.Model, sampler: str, draws: int, made: int) -> float:
     """ESS per second for so many draws. A slow rival makes fewer, and is scaled up."""
-    row, factor = _rows(model, sampler, made, 1), draws / made
+    row = _rows(model, sampler, made, 1)
+    factor = draws / made
     return factor * row["ess"] / (row["warmup_time"] + factor * row["sampling_time"])
 
 
 def _against_nutpie(draws: int) -> dict[str, float]:
-    small, large = paper_1d.build(128), paper_1d.build(1024)
+    small = paper_1d.build(128)
+    large = paper_1d.build(1024)
     ours = [max(_long_rate(x, "pmm", draws, draws) for _ in range(2)) for x in (small, large)]
     plain, low_rank = (_long_rate(small, x, draws, draws) for x in ("nutpie", "nutpie_low_rank"))
     return {
@@ -41,8 +43,10 @@ def _against_nutpie(draws: int) -> dict[str, float]:
 
 def _short_race(draws: int, seeds: int) -> dict[str, float]:
     """The race in which we do worst."""
-    model, exact = paper_2d.build(32), rivals.exact_value(paper_2d, "A", 32)
-    pile, rates = rivals.tuned_normal_modes(model, "A", exact, draws)[0], []
+    model = paper_2d.build(32)
+    exact = rivals.exact_value(paper_2d, "A", 32)
+    pile = rivals.tuned_normal_modes(model, "A", exact, draws)[0]
+    rates = []
     for seed in range(seeds):
         ours, nutpie = (_rows(model, x, draws, seed) for x in ("pmm", "nutpie"))
         theirs = [nutpie, _rows(model, pile, draws, seed, tune=100)]
@@ -56,13 +60,16 @@ def _short_race(draws: int, seeds: int) -> dict[str, float]:
 
 def _overheads(draws: int) -> dict[str, float]:
     model = paper_1d.build(128)
-    step, chain = pimc.PMMLangevin(model=model), costs.warmed_chain(model)
+    step = pimc.PMMLangevin(model=model)
+    chain = costs.warmed_chain(model)
     run = partial(pimc.run, step, chains=1, **costs.QUIET)
     gradients = np.diff([run(draws=n * draws).sample_stats["n_steps"].sum() for n in (1, 3)])[0]
     short, long, trajectories = fastest(
-        partial(run, draws=draws), partial(run, draws=3 * draws),
-        partial(chain.advance, 0.3, 100, draws // 20), repeats=5,
-    )  # fmt: skip
+        partial(run, draws=draws),
+        partial(run, draws=3 * draws),
+        partial(chain.advance, 0.3, 100, draws // 20),
+        repeats=5,
+    )
     sample = partial(pm.sample, draws // 4, step=step, model=model, chains=2, **costs.QUIET)
     one, two = fastest(
         *(partial(sample, cores=n, compute_convergence_checks=False) for n in (1, 2)), repeats=2

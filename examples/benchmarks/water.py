@@ -49,7 +49,8 @@ def _measure(n_molecules: int, n_beads: int) -> tuple[np.ndarray, float]:
     """Seconds for our step and for OpenMM's at each tolerance, and our bytes of memory."""
     gc.collect()  # the pool of arrays goes with the last step that used it
     model = liquid_water.build(n_beads, n_molecules)
-    step, point = pimc.PMMLangevin(model=model), model.initial_point()
+    step = pimc.PMMLangevin(model=model)
+    point = model.initial_point()
     for _ in range(2):
         point, _ = step.step(point)
     ours = partial(step._chain.advance, 1e-3, 2)

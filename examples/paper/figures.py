@@ -20,7 +20,9 @@ def _panels(rows: int, columns: int, **options: Any) -> tuple[Any, Any]:
 
 def potentials() -> Any:
     figure, (line, surface, levels) = _panels(1, 3)
-    x, symbol, mesh = np.linspace(-np.pi, np.pi, 241), pt.dvector(), pt.dtensor3()
+    x = np.linspace(-np.pi, np.pi, 241)
+    symbol = pt.dvector()
+    mesh = pt.dtensor3()
     line.plot(x, paper_1d.potential(symbol).eval({symbol: x}))
     line.set(title="1D", xlabel="q", ylabel="V")
     near = np.array(np.meshgrid(x[70:-70], x[70:-70]))
@@ -56,7 +58,8 @@ def running_averages(runs: Runs, exact: float) -> Any:
     figure, panels = _panels(1, 2, sharey=True)
     for task, result in runs.items():
         if task.system == "paper_1d":
-            axes, series = panels[int(task.dynamics == "pmmLang")], result.series["A"][0]
+            axes = panels[int(task.dynamics == "pmmLang")]
+            series = result.series["A"][0]
             counts = np.arange(1, len(series) + 1)
             label = f"Δt = {Fraction(task.step_size)}"
             axes.plot(task.interval * counts[::20], (series.cumsum() / counts)[::20], label=label)
@@ -75,7 +78,8 @@ def squared_errors(runs: Runs, exact: dict, by_beads: bool) -> Any:
         axes = panels[int(task.system == "paper_2d"), int(task.dynamics == "pmmLang")]
         deviations = result.series["A"] - exact[task.system, "A"]
         times = 2 ** np.arange(4 if by_beads else 6, int(np.log2(task.duration)) + 1)
-        means, errors = [], []
+        means = []
+        errors = []
         for length in (times / task.interval).astype(int):
             usable = deviations[:, : deviations.shape[1] // length * length]
             squares = usable.reshape(-1, length).mean(axis=1) ** 2
@@ -95,10 +99,8 @@ def autocorrelations(runs: Runs) -> Any:
         assert result.autocorrelation is not None
         staged = "staging" in task.dynamics
         column = task.dynamics == "optimal staging" if staged else task.system == "paper_2d"
-        axes, lags = (
-            panels[int(staged), int(column)],
-            np.arange(round((4 if staged else 15) / task.interval)),
-        )
+        axes = panels[int(staged), int(column)]
+        lags = np.arange(round((4 if staged else 15) / task.interval))
         label = f"{task.dynamics}, N = {task.n_beads}"
         axes.plot(lags * task.interval, result.autocorrelation[lags], label=label, linewidth=1)
         axes.set(title=task.system[-2:].upper(), xlabel="t", ylabel="autocorrelation of q")

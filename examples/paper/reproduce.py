@@ -25,7 +25,8 @@ OBSERVABLES = [
 def simulations(scale: float) -> dict[str, list[Simulation]]:
     """`scale` multiplies the paper's simulation times."""
     pairs = list(product(("paper_1d", "paper_2d"), ("pLang", "pmmLang")))
-    short, long = 10_000 * scale, 40_000 * scale
+    short = 10_000 * scale
+    long = 40_000 * scale
     traced = [(*pair, n, 1 / 50, short / 2, 1, 0.2) for pair, n in product(pairs, (64, 128))]
     traced += [
         ("paper_1d", dynamics, n, 1 / 256, short / 8, 1, 1 / 32)
@@ -53,7 +54,8 @@ def simulations(scale: float) -> dict[str, list[Simulation]]:
 
 
 def main(scale: float = 1.0, update_docs: bool = False) -> None:
-    groups, folder = simulations(scale), Path("output/paper")
+    groups = simulations(scale)
+    folder = Path("output/paper")
     folder.mkdir(parents=True, exist_ok=True)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers fill the cores
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:

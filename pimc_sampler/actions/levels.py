@@ -20,7 +20,9 @@ class LevelAction(Action):
     forces: FunctionForces
     size: int
 
-    name, code, error_powers = Trotter.name, Trotter.code, Trotter.error_powers
+    name = Trotter.name
+    code = Trotter.code
+    error_powers = Trotter.error_powers
     is_signed = True
     traits: ClassVar[tuple[str, ...]] = ("levels",)
 

@@ -57,7 +57,8 @@ class SummedLevels(LevelAction):
         if not operator.shape:
             return super().correlation(operator, beads)
         n_beads = self.path.springs.n_beads
-        packed, values = self.packed(beads), operator.over(self.measuring_points(beads))
+        packed = self.packed(beads)
+        values = operator.over(self.measuring_points(beads))
         origins = np.unique(np.arange(_ORIGINS) * n_beads // _ORIGINS)
         orders = [np.roll(np.arange(n_beads), -origin) for origin in origins]
         each = [OperatorCorrelation()(packed[:, order], values[order]) for order in orders]

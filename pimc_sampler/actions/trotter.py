@@ -11,7 +11,9 @@ from pimc_sampler.actions.base import Action, Recipe
 class Trotter(Action):
     """β_N Σ V(q_j). Second order, for one force a bead."""
 
-    name, code, error_powers = "trotter", 0, (2, 4)
+    name = "trotter"
+    code = 0
+    error_powers = (2, 4)
 
     def potential_share(
         self, beads: pt.TensorVariable, levels: Any, strength: Any = 1.0, mass_divisor: Any = 1.0
@@ -27,11 +29,13 @@ class Trotter(Action):
         It adds U = β_N³ħ² Σ|∇V|²/24m to the action, and shifts each bead by β_N²ħ²∇V/12m where an
         operator is measured. For an energy, δ and B are the derivatives of U and of the action.
         """
-        springs, cell = self.path.springs, self.path.cell
+        springs = self.path.springs
+        cell = self.path.cell
         force = cell.true_forces(force) if cell else force
         reach = springs.beta_n * springs.hbar**2 / (12 * springs.mass)
         by_coordinate = pt.sum(force**2, axis=0) * reach / 2
-        total, stretch = by_coordinate.sum(), self.path.spring_action(beads).sum(axis=0)
+        total = by_coordinate.sum()
+        stretch = self.path.spring_action(beads).sum(axis=0)
         match recipe.kind:
             case "operator" | "correlation":
                 shift = cell.carry_back(reach * force) if cell else reach * force

@@ -48,7 +48,8 @@ def diagnostic_figure(kind: str, series: dict[str, np.ndarray], width: float) ->
         {name: (("chain", "draw"), values) for name, values in series.items()},
         {"chain": np.arange(n_chains), "draw": np.arange(n_draws)},
     )
-    data, count = from_groups({"posterior": posterior}), len(series)
+    data = from_groups({"posterior": posterior})
+    count = len(series)
     options: dict[str, Any] = {"max_lag": min(40, n_draws - 1)} if kind == "autocorr" else {}
     columns = min(count, 2)
     rows = -(-count // columns)
@@ -61,7 +62,8 @@ def diagnostic_figure(kind: str, series: dict[str, np.ndarray], width: float) ->
         return collection.viz["figure"].item()
 
     if kind == "trace":  # a density and a trace for each
-        rows, columns = count, 2
+        rows = count
+        columns = 2
     figure, axes = plt.subplots(
         rows, columns, figsize=(width, 2.6 * rows), squeeze=False, layout="constrained"
     )

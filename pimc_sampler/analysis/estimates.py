@@ -8,8 +8,10 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
-_FEWEST_DRAWS, _MOST_ROWS = 8, 80
-PLAIN, CONTROLLED = "plain mean", "control variates"
+_FEWEST_DRAWS = 8
+_MOST_ROWS = 80
+PLAIN = "plain mean"
+CONTROLLED = "control variates"
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,8 @@ class ThermalAverage:
             f"R-hat {np.max(self.r_hat):.3f}",
             method_note(self.gain),
         ]
-        held, about = f" at {self.ensemble}" if self.ensemble else "", f" ({', '.join(notes)})"
+        held = f" at {self.ensemble}" if self.ensemble else ""
+        about = f" ({', '.join(notes)})"
         numbers = self.mean, self.mcse, self.unit
         if np.ndim(self.mean):
             entries = rows(self.name, *numbers, self.bead_error, self.labels)
@@ -97,12 +100,17 @@ def entry_name(name: str, index: tuple[Any, ...], labels: tuple[Any, ...] = ()) 
 
 
 def rows(
-    name: str, mean: Any, error: Any, unit: str | None, bead_error: Any = None,
+    name: str,
+    mean: Any,
+    error: Any,
+    unit: str | None,
+    bead_error: Any = None,
     labels: tuple[Any, ...] = (),
-) -> str:  # fmt: skip
+) -> str:
     """A new line for each entry of an array, or for those at the ends of a long one."""
     mean, error, beads = np.broadcast_arrays(mean, error, np.array(bead_error, dtype=object))
-    indices, half = list(np.ndindex(mean.shape)), _MOST_ROWS // 8
+    indices = list(np.ndindex(mean.shape))
+    half = _MOST_ROWS // 8
     if skipped := (len(indices) > _MOST_ROWS) * (len(indices) - 2 * half):
         del indices[half:-half]
     names = [entry_name(name, index, labels) for index in indices]
@@ -209,14 +217,16 @@ def estimate(
             f"The trace has draws={n_draws}, too few for an error bar on {name!r}. Sample more."
         )
     series = influence(values, signs)
-    mean, spread = series.mean(axis=(0, 1)), series.std(axis=(0, 1), ddof=1)
+    mean = series.mean(axis=(0, 1))
+    spread = series.std(axis=(0, 1), ddof=1)
     halves = np.concatenate([series[:, : n_draws // 2], series[:, -(n_draws // 2) :]])
     r_hat = _by_arviz(az.rhat, series if n_chains > 1 else halves)
     if np.isnan(r_hat).any():  # ranks can all be tied where an event is rare
         r_hat = np.where(np.isnan(r_hat), _by_arviz(az.rhat, halves, method="identity"), r_hat)
     constant = spread <= 1e-14 * abs(mean)
     ess = np.where(constant, n_chains * n_draws, effective_size(series))
-    mcse, r_hat = spread / np.sqrt(ess), np.where(constant, 1.0, r_hat)
+    mcse = spread / np.sqrt(ess)
+    r_hat = np.where(constant, 1.0, r_hat)
     mean_sign = 1.0 if signs is None else float(signs.mean())
     return ThermalAverage(
         name,

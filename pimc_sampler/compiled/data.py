@@ -26,5 +26,6 @@ class DataWatch:
         """Since this was last asked."""
         if not self._containers:
             return False
-        old, self._seen = self._seen, [x.container.storage[0] for x in self._containers]
+        old = self._seen
+        self._seen = [x.container.storage[0] for x in self._containers]
         return any(map(is_not, old, self._seen))

@@ -64,7 +64,8 @@ class SinCos(KernelOp):
 
 @node_rewriter([Elemwise])
 def _vectorise(fgraph: Any, node: Apply) -> Any:
-    function, argument = _KERNELS.get(type(node.op.scalar_op)), node.inputs[0]
+    function = _KERNELS.get(type(node.op.scalar_op))
+    argument = node.inputs[0]
     if function is None or argument.dtype != "float64" or all(argument.broadcastable):
         return None
     users = {

@@ -26,7 +26,8 @@ _LARGE_RING = 1000
 
 def why_not_native(error: Exception) -> str:
     """Tell a model that numba cannot compile from a bridge that fails on any model."""
-    x, scale = pt.vector(shape=(2,)), pt.scalar()
+    x = pt.vector(shape=(2,))
+    scale = pt.scalar()
     try:
         NativeFunction(compile_graph([x, scale], [scale * pt.sin(x)], mode=fast_mode()), (2,))
     except Exception as broken:
@@ -51,16 +52,23 @@ class ModelFunctions:
     """
 
     def __init__(
-        self, model: pm.Model, value: pt.TensorVariable, shape: tuple[int, ...],
-        graphs: list[list[pt.TensorVariable]], native: bool,
-        extras: Sequence[pt.TensorVariable] = (), any_length: bool = False,
-    ) -> None:  # fmt: skip
+        self,
+        model: pm.Model,
+        value: pt.TensorVariable,
+        shape: tuple[int, ...],
+        graphs: list[list[pt.TensorVariable]],
+        native: bool,
+        extras: Sequence[pt.TensorVariable] = (),
+        any_length: bool = False,
+    ) -> None:
         flat = [output for outputs in graphs for output in outputs]
         used = list(ancestors(flat))
         others = [var for var in model.value_vars if var is not value and var in set(used)]
         self.other_names = [var.name for var in others]
         self._shared = data_in(flat)
-        self._shape, self.native, self._any_length = shape, native, any_length
+        self._shape = shape
+        self.native = native
+        self._any_length = any_length
         # Why the functions run in Python, where they should not have had to.
         self.complaint: str | None = None
 
@@ -85,7 +93,8 @@ class ModelFunctions:
                     warnings.filterwarnings("error", message="Numba will use object mode")
                     build(fast_mode())
             except Exception as error:  # numba fails in many ways, and NumPy can run them all
-                self.native, self.complaint = False, why_not_native(error)
+                self.native = False
+                self.complaint = why_not_native(error)
         if not self.native:
             build(NUMPY_MODE)
 
@@ -115,7 +124,8 @@ class ModelFunctions:
         if not self.native:
             results = self._functions[index](beads.reshape(-1, *self._shape[1:]), *self._inputs)
             return np.concatenate(results, axis=None)
-        ring, results = np.append(len(beads), beads), np.empty(size)
+        ring = np.append(len(beads), beads)
+        results = np.empty(size)
         function = C_FUNCTION(self._entries[index].address)
         status = function(ring.ctypes.data + 8, results.ctypes.data, self._table_at)
         return results if status == SUCCESS else np.full(size, np.nan)
@@ -155,13 +165,15 @@ class ModelFunctions:
     def raise_interrupt(self) -> None:
         """After a failure that is of no consequence, unless it was an interrupt."""
         for entry in self._entries:
-            error, entry.error = entry.error, None
+            error = entry.error
+            entry.error = None
             if error is not None and not isinstance(error, Exception):
                 raise error
 
     def raise_failure(self, beads: np.ndarray) -> None:
         for entry, function in zip(self._entries, self._functions, strict=True):
-            error, entry.error = entry.error, None
+            error = entry.error
+            entry.error = None
             if error is not None:
                 raise error
             if self.native:

@@ -49,9 +49,12 @@ def _for_linking(graph: Any) -> Any:
     inner = graph.py_func.__globals__.get("jitable_func", graph)
 
     return numba.njit(
-        inner.py_func, no_cpython_wrapper=True, no_cfunc_wrapper=True,
-        pipeline_class=linkage.ForCallersOnly, fastmath=graph.targetoptions["fastmath"],
-    )  # fmt: skip
+        inner.py_func,
+        no_cpython_wrapper=True,
+        no_cfunc_wrapper=True,
+        pipeline_class=linkage.ForCallersOnly,
+        fastmath=graph.targetoptions["fastmath"],
+    )
 
 
 class NativeFunction:
@@ -65,7 +68,8 @@ class NativeFunction:
         if any_length:
             count = "int(carray(as_pointer(ring - 8), 1, np.float64)[0])"
             shape = f"({count}, {', '.join(map(str, ring_shape[1:]))})"
-        arguments, size = [f"carray(as_pointer(ring), {shape}, np.float64)"], 0
+        arguments = [f"carray(as_pointer(ring), {shape}, np.float64)"]
+        size = 0
         for variable in function.maker.fgraph.inputs[1:]:
             shape = "".join(f"table[{size + 1 + axis}], " for axis in range(variable.ndim))
             dtype = "bool_" if variable.dtype == "bool" else variable.dtype

@@ -19,12 +19,15 @@ class AuxiliaryOutputs:
     def __init__(self, model: pm.Model, q: Any, target: ModelTarget, native: bool = True) -> None:
         """Graphs that are seldom wanted need not be `native`, which spares their compilation."""
         self._native = native
-        self._model, self._value, self._target = model, model.rvs_to_values[q], target
+        self._model = model
+        self._value = model.rvs_to_values[q]
+        self._target = target
         self.force = pt.tensor(dtype="float64", shape=target.springs.shape)
         self.rest_logp = pt.dscalar()
         self._graphs: list[pt.TensorVariable] = []
         self._functions: ModelFunctions | None = None
-        self._force, self._rest_logp = np.zeros(target.springs.shape), np.zeros(())
+        self._force = np.zeros(target.springs.shape)
+        self._rest_logp = np.zeros(())
         self._size = 0
 
     def add(self, graphs: list[pt.TensorVariable], size: int) -> slice:
@@ -56,7 +59,8 @@ class AuxiliaryOutputs:
         """A chain that follows a surrogate holds that one's force, and makes its draws singly."""
         if not self._target.has_surrogate:
             return states
-        rows, size = states.rows.copy(), self._force.size
+        rows = states.rows.copy()
+        size = self._force.size
         beads = rows[0, BEADS, :size].reshape(self._force.shape)
         rows[0, FORCE, :size] = to_modes(self._target.true_force(beads)).ravel()
         return states._replace(rows=rows)
@@ -67,7 +71,8 @@ class AuxiliaryOutputs:
         if self._functions is None:
             return results
         force = self._force.reshape(-1)
-        (_, setup, _, table), (_, function, inputs) = chain.tables, self._functions.addresses
+        _, setup, _, table = chain.tables
+        _, function, inputs = self._functions.addresses
         given = (force, self._rest_logp.reshape(1), function, inputs)
         call_on_states(setup, table, *states, wanted, *given, results)
         self._functions.raise_interrupt()

@@ -38,24 +38,31 @@ class ModelTarget(ModelFunctions):
     """Implements `dynamics.chain.Target`."""
 
     def __init__(
-        self, model: pm.Model, value: pt.TensorVariable, springs: Springs, exact: bool,
+        self,
+        model: pm.Model,
+        value: pt.TensorVariable,
+        springs: Springs,
+        exact: bool,
         splits: bool = False,
-    ) -> None:  # fmt: skip
+    ) -> None:
         """An `exact` chain may follow any forces, since it is judged by the density.
 
         It follows any surrogate, unless it `splits` the forces by itself.
         """
-        q, extras = model.values_to_rvs[value], []
+        q = model.values_to_rvs[value]
+        extras = []
         path = ring_of(q).path if exact and is_drawn_by(q, BeadsRV) else None
         skipped = q.name + _names.EXCHANGE_TERM if isinstance(path, Bosons) else ""
         logp = pt.as_tensor(_logp_without_springs(model, value, springs, skipped)).astype("float64")
         # For identical particles, the one at whose start each path ends. See `Exchange`.
         self.successors = np.arange(springs.bead_shape[0] if skipped else 0)
         if isinstance(path, Bosons):
-            closed, successors = value.type(), pt.tensor(dtype="int64", shape=self.successors.shape)
+            closed = value.type()
+            successors = pt.tensor(dtype="int64", shape=self.successors.shape)
             logp = graph_replace(logp, {value: path.joined(closed, successors)}, strict=False)
             logp -= path.joining_action(closed, successors)
-            value, extras = closed, [successors]
+            value = closed
+            extras = [successors]
         gradient = pt.grad(logp, value, disconnected_inputs="ignore")
         rings = rings_in(model)
         self.springs = springs

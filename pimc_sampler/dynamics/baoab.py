@@ -26,8 +26,11 @@ from pimc_sampler.kernels.vector_math import exp, sin_cos
 @in_place
 def _prepare(rows: np.ndarray, size: int, cayley: int, step: float) -> None:
     half = 0.5 * step
-    mobility, rotated = rows[ws.MOBILITY], rows[ws.ROTATED]
-    diagonal, upper, lower = rows[ws.DIAGONAL], rows[ws.UPPER], rows[ws.LOWER]
+    mobility = rows[ws.MOBILITY]
+    rotated = rows[ws.ROTATED]
+    diagonal = rows[ws.DIAGONAL]
+    upper = rows[ws.UPPER]
+    lower = rows[ws.LOWER]
     for i in range(size):
         frequency = mobility[i] * math.sqrt(rotated[i])
         angle = half * frequency
@@ -40,8 +43,11 @@ def _prepare(rows: np.ndarray, size: int, cayley: int, step: float) -> None:
         diagonal[i] = cosine
         upper[i] = duration * mobility[i]
         lower[i] = -duration * mobility[i] * rotated[i]
-    kicked, stiffness = rows[ws.KICKED], rows[ws.STIFFNESS]
-    friction, decay, spread = rows[ws.FRICTION], rows[ws.DECAY], rows[ws.SPREAD]
+    kicked = rows[ws.KICKED]
+    stiffness = rows[ws.STIFFNESS]
+    friction = rows[ws.FRICTION]
+    decay = rows[ws.DECAY]
+    spread = rows[ws.SPREAD]
     for i in range(size):
         kicked[i] = stiffness[i] - rotated[i]
         decay[i] = exp(-friction[i] * step)
@@ -51,10 +57,17 @@ def _prepare(rows: np.ndarray, size: int, cayley: int, step: float) -> None:
 @summing
 def _kick_and_move(rows: np.ndarray, size: int, kick: float) -> float:
     """B for a time `kick`, then A, O, A. Returns the kinetic energy that O brought in."""
-    modes, velocity, force = rows[ws.MODES], rows[ws.VELOCITY], rows[ws.FORCE]
-    mobility, kicked = rows[ws.MOBILITY], rows[ws.KICKED]
-    noise, decay, spread = rows[ws.NOISE], rows[ws.DECAY], rows[ws.SPREAD]
-    diagonal, upper, lower = rows[ws.DIAGONAL], rows[ws.UPPER], rows[ws.LOWER]
+    modes = rows[ws.MODES]
+    velocity = rows[ws.VELOCITY]
+    force = rows[ws.FORCE]
+    mobility = rows[ws.MOBILITY]
+    kicked = rows[ws.KICKED]
+    noise = rows[ws.NOISE]
+    decay = rows[ws.DECAY]
+    spread = rows[ws.SPREAD]
+    diagonal = rows[ws.DIAGONAL]
+    upper = rows[ws.UPPER]
+    lower = rows[ws.LOWER]
     heat = 0.0
     for i in range(size):
         y = modes[i]
@@ -69,12 +82,22 @@ def _kick_and_move(rows: np.ndarray, size: int, kick: float) -> float:
 
 @entry
 def make_draws(
-    rows: Floats2, setup: Integers, memo: Floats1, table: Floats2, lanes: Words, states: Floats3,
-    log: Floats2, step: float, n_steps: int, stale: bool,
-) -> int:  # fmt: skip
+    rows: Floats2,
+    setup: Integers,
+    memo: Floats1,
+    table: Floats2,
+    lanes: Words,
+    states: Floats3,
+    log: Floats2,
+    step: float,
+    n_steps: int,
+    stale: bool,
+) -> int:
     """As `loop.make_draws`. The energy error leaves out the heat from O."""
-    size, now = setup[ws.SIZE], np.int64(0)
-    beads, modes = rows[ws.BEADS, :size], rows[ws.MODES, :size]
+    size = setup[ws.SIZE]
+    now = np.int64(0)
+    beads = rows[ws.BEADS, :size]
+    modes = rows[ws.MODES, :size]
     noise = rows[ws.NOISE, : -(-size // LANES) * LANES]
     if stale and not ws.update_force(rows, setup, memo, table, stale):
         return 0
@@ -83,8 +106,10 @@ def make_draws(
         memo[ws.PREPARED_FOR] = step
 
     for draw in range(len(log)):
-        (spring, kinetic), old_logp = ws.spring_and_kinetic(rows, size), memo[ws.REST_LOGP]
-        entry, heat = log[draw], 0.0
+        spring, kinetic = ws.spring_and_kinetic(rows, size)
+        old_logp = memo[ws.REST_LOGP]
+        entry = log[draw]
+        heat = 0.0
         entry[ws.GRADIENTS] = stale and not draw
         for index in range(n_steps):
             fill_normal(lanes, noise)
@@ -99,11 +124,15 @@ def make_draws(
         if n_steps:
             ws.kick(rows, size, rows[ws.KICKED], 0.5 * step)
 
-        (new_spring, new_kinetic), logp = ws.spring_and_kinetic(rows, size), memo[ws.REST_LOGP]
+        new_spring, new_kinetic = ws.spring_and_kinetic(rows, size)
+        logp = memo[ws.REST_LOGP]
         error = (new_spring - spring) + (new_kinetic - kinetic - heat) + (old_logp - logp)
         entry[ws.STATUS] = ws.FINE if math.isfinite(error) else ws.NOT_FINITE
-        entry[ws.ACCEPTANCE], entry[ws.ENERGY_ERROR], entry[ws.STEP_SIZE] = 1.0, error, step
-        entry[ws.LOG_REST], entry[ws.LOGP] = logp, logp - new_spring
+        entry[ws.ACCEPTANCE] = 1.0
+        entry[ws.ENERGY_ERROR] = error
+        entry[ws.STEP_SIZE] = step
+        entry[ws.LOG_REST] = logp
+        entry[ws.LOGP] = logp - new_spring
         entry[ws.ENERGY] = new_kinetic - entry[ws.LOGP]
         if len(log) > 1:
             ws.copy_state(rows, now, states[draw], now, size)

@@ -65,8 +65,10 @@ _NO_MOVE = CompiledMove(_NOTHING, 0, 0)
 
 class Chain:
     def __init__(self, springs: Springs, scheme: Scheme, target: Target) -> None:
-        self.springs, self.target = springs, target
-        n_beads, width = springs.n_beads, springs.mass.size
+        self.springs = springs
+        self.target = target
+        n_beads = springs.n_beads
+        width = springs.mass.size
         size = n_beads * width
         kind, self._table = (
             transforms.staging_transform(n_beads)
@@ -88,7 +90,8 @@ class Chain:
         self.tables = (self._rows, self._setup, self._memo, self._table)
         self.lanes = np.zeros((4, noise.LANES), dtype=np.uint64)
         self.beads = self._grids[ws.BEADS].reshape(springs.shape)
-        self.modes, self.velocity = self._grids[ws.MODES], self._grids[ws.VELOCITY]
+        self.modes = self._grids[ws.MODES]
+        self.velocity = self._grids[ws.VELOCITY]
         self.force = self._grids[ws.FORCE]
         self._here = self._room = self._rows[None, : ws.N_STATE]
         self._log = np.empty((1, ws.N_LOG))
@@ -124,7 +127,9 @@ class Chain:
 
     def logp_at(self, beads: np.ndarray) -> float:
         if self.scheme.metropolis:  # its loop finds the modes, far sooner than Python would
-            self.beads[...], self._memo[ws.BEADS_HAVE_MOVED], self._stale = beads, True, True
+            self.beads[...] = beads
+            self._memo[ws.BEADS_HAVE_MOVED] = True
+            self._stale = True
         else:
             self.move_to(beads)
         return self.probe()
@@ -149,9 +154,12 @@ class Chain:
         return Outcome(int(status), int(gradients), acceptance, error, energy, logp)
 
     def draws(
-        self, plan: Plan, count: int = 1, move: CompiledMove | None = None,
+        self,
+        plan: Plan,
+        count: int = 1,
+        move: CompiledMove | None = None,
         tuner: np.ndarray = _NOTHING,
-    ) -> States:  # fmt: skip
+    ) -> States:
         """At most so many. Without a Metropolis test, a draw's trajectories run on as one."""
         if count > len(self._room):
             self._room = np.empty((count, *self._here.shape[1:]))
@@ -161,10 +169,17 @@ class Chain:
         return States(rows, log) if made == len(rows) == count else States(rows[:made], log[:made])
 
     def _run(
-        self, rows: np.ndarray, log: np.ndarray, step_size: float, n_steps: int, count: int,
-        tuner: np.ndarray, move: CompiledMove,
-    ) -> int:  # fmt: skip
-        own, stale = (*self.tables, self.lanes, rows, log), self._stale
+        self,
+        rows: np.ndarray,
+        log: np.ndarray,
+        step_size: float,
+        n_steps: int,
+        count: int,
+        tuner: np.ndarray,
+        move: CompiledMove,
+    ) -> int:
+        own = (*self.tables, self.lanes, rows, log)
+        stale = self._stale
         if self.scheme.metropolis:
             made = loop.make_draws(*own, step_size, n_steps, count, stale, tuner, *move)
         else:
@@ -180,7 +195,8 @@ class Chain:
         return States(self._here, np.array([row], dtype=np.float64))
 
     def stand_at(self, states: States, draw: int) -> None:
-        self._here[0], self._memo[ws.REST_LOGP] = states.rows[draw], states.log[draw, ws.LOG_REST]
+        self._here[0] = states.rows[draw]
+        self._memo[ws.REST_LOGP] = states.log[draw, ws.LOG_REST]
 
     @property
     def rest_logp(self) -> float:
@@ -211,9 +227,12 @@ class Chain:
 
     def trade_with(self, other: "Chain") -> None:
         """Swap positions. Each keeps its velocity and its strength."""
-        rows, mine, theirs = [ws.BEADS, ws.MODES, ws.FORCE], self._memo, other._memo
+        rows = [ws.BEADS, ws.MODES, ws.FORCE]
+        mine = self._memo
+        theirs = other._memo
         self._grids[rows], other._grids[rows] = other._grids[rows], self._grids[rows]
-        mine[ws.REST_LOGP], theirs[ws.REST_LOGP] = other.rest_logp, self.rest_logp
+        mine[ws.REST_LOGP] = other.rest_logp
+        theirs[ws.REST_LOGP] = self.rest_logp
         self._rescale(self.strength / other.strength)
         other._rescale(other.strength / self.strength)
 

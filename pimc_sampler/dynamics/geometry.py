@@ -16,20 +16,24 @@ _SOFTENING = 0.6
 _STIFFENING = 2.0
 # Other atoms of the same mass tell as much about an atom as so many draws do.
 _POOLED_DRAWS = 40
-_SLOWEST, _CRAMPED = 0.02, 0.05
+_SLOWEST = 0.02
+_CRAMPED = 0.05
 # The centroid's friction: in a harmonic well, and in a far from harmonic one or a liquid.
-_HARMONIC_FRICTION, _ROUGH_FRICTION = 0.7, 0.1
+_HARMONIC_FRICTION = 0.7
+_ROUGH_FRICTION = 0.1
 # That of a small free molecule, which has no need to diffuse.
 _MOLECULE_FRICTION = 0.4
 # With more coordinates than this, a system is a liquid, a solid or a large molecule.
 MANY = 36
 # The friction on the lowest internal modes, and what the highest have on top of it.
-_LOW_FRICTION, _HIGH_FRICTION = 1.0, 3.0
+_LOW_FRICTION = 1.0
+_HIGH_FRICTION = 3.0
 _LIGHTEST_CENTROID = 0.7
 # Varying the step keeps a trajectory from resonating with a mode.
 _JITTER = 0.15
 # How fast the test's threshold slides. Slowly is better for diffusion.
-_SLIDE, _SLIDE_FOR_MANY = 0.3, 0.1
+_SLIDE = 0.3
+_SLIDE_FOR_MANY = 0.1
 # The share of trajectories with a short step, where there is need of them.
 _CAUTION = 0.2
 
@@ -42,7 +46,8 @@ class Geometry(Saved):
     def __init__(
         self, springs: Springs, period: np.ndarray | None, alpha: np.ndarray | None
     ) -> None:
-        self._springs, self._alpha_is_fixed = springs, alpha is not None
+        self._springs = springs
+        self._alpha_is_fixed = alpha is not None
         width = springs.mass.size
         self.period = np.broadcast_to(
             np.inf if period is None else period, springs.bead_shape
@@ -53,8 +58,10 @@ class Geometry(Saved):
         thermal = np.full(width, (springs.beta * springs.hbar) ** -2.0)
         self.alpha = thermal if alpha is None else alpha.ravel()
         # How closely the force follows the position: 1 for an oscillator.
-        self.harmonicity, self.frequency = np.ones(width), np.ones(width)
-        self.centre, self.variance = np.zeros(width), np.zeros(width)
+        self.harmonicity = np.ones(width)
+        self.frequency = np.ones(width)
+        self.centre = np.zeros(width)
+        self.variance = np.zeros(width)
         # Whether the net force is zero, as in a free molecule or a liquid.
         self.unbound = False
 

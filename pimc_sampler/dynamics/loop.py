@@ -16,15 +16,26 @@ from pimc_sampler.kernels.pointers import call_model
 
 @in_place
 def _attempt(
-    rows: np.ndarray, setup: np.ndarray, memo: np.ndarray, table: np.ndarray, slate: np.ndarray,
-    answer: int, uniform: float, row: np.ndarray,
-) -> bool:  # fmt: skip
+    rows: np.ndarray,
+    setup: np.ndarray,
+    memo: np.ndarray,
+    table: np.ndarray,
+    slate: np.ndarray,
+    answer: int,
+    uniform: float,
+    row: np.ndarray,
+) -> bool:
     """Judge the modes that a move has left in the noise's place. Returns whether the model ran."""
-    size, now, saved = setup[ws.SIZE], np.int64(0), np.int64(ws.N_STATE)
-    slate[sl.CHANGE], slate[sl.ACCEPTED], row[ws.MOVE_RATE] = -math.inf, 0.0, 0.0
+    size = setup[ws.SIZE]
+    now = np.int64(0)
+    saved = np.int64(ws.N_STATE)
+    slate[sl.CHANGE] = -math.inf
+    slate[sl.ACCEPTED] = 0.0
+    row[ws.MOVE_RATE] = 0.0
     if answer == sl.REFUSED:
         return True
-    modes, old_logp = rows[ws.MODES, :size], memo[ws.REST_LOGP]
+    modes = rows[ws.MODES, :size]
+    old_logp = memo[ws.REST_LOGP]
     spring = ws.spring_and_kinetic(rows, size)[0]
     ws.copy_state(rows, now, rows, saved, size)
     for i in range(size):
@@ -39,7 +50,8 @@ def _attempt(
         change += 0.0 * rows[ws.FORCE, c]
     if math.isfinite(change):
         log_ratio = change + slate[sl.LOG_JACOBIAN] + slate[sl.LOG_ODDS]
-        slate[sl.CHANGE], row[ws.MOVE_RATE] = change, math.exp(min(log_ratio, 0.0))
+        slate[sl.CHANGE] = change
+        row[ws.MOVE_RATE] = math.exp(min(log_ratio, 0.0))
     if uniform <= row[ws.MOVE_RATE]:
         slate[sl.ACCEPTED] = 1.0
     else:
@@ -51,15 +63,28 @@ def _attempt(
 @in_place
 def _note_centroid(rows: np.ndarray, width: int, row: np.ndarray, place: int) -> None:
     for c in range(width):
-        row[place + c], row[place + width + c] = rows[ws.MODES, c], rows[ws.FORCE, c]
+        row[place + c] = rows[ws.MODES, c]
+        row[place + width + c] = rows[ws.FORCE, c]
 
 
 @entry
 def make_draws(
-    rows: Floats2, setup: Integers, memo: Floats1, table: Floats2, lanes: Words, states: Floats3,
-    log: Floats2, step_size: float, n_steps: int, n_trajectories: int, stale: bool,
-    tuner: Floats1, slate: Floats1, move: int, move_data: int,
-) -> int:  # fmt: skip
+    rows: Floats2,
+    setup: Integers,
+    memo: Floats1,
+    table: Floats2,
+    lanes: Words,
+    states: Floats3,
+    log: Floats2,
+    step_size: float,
+    n_steps: int,
+    n_trajectories: int,
+    stale: bool,
+    tuner: Floats1,
+    slate: Floats1,
+    move: int,
+    move_data: int,
+) -> int:
     """Make a draw for each row of `log`, first evaluating the model if that is `stale`.
 
     Unless there is only one, the state after each goes in `states`. A `tuner` that is not empty
@@ -67,7 +92,9 @@ def make_draws(
 
     Returns the number made, which the move may cut short. That is 0 if the model failed.
     """
-    size, now, noise = setup[ws.SIZE], np.int64(0), rows[ws.NOISE]
+    size = setup[ws.SIZE]
+    now = np.int64(0)
+    noise = rows[ws.NOISE]
     width = size // setup[ws.N_BEADS]
     if memo[ws.BEADS_HAVE_MOVED]:
         memo[ws.BEADS_HAVE_MOVED] = 0.0
@@ -79,13 +106,17 @@ def make_draws(
     if stale and not ws.update_force(rows, setup, memo, table, stale):
         return 0
     for draw in range(len(log)):
-        row, is_trial = log[draw], False
-        row[ws.GRADIENTS], row[ws.MOVE_RATE], row[ws.MOVE_LABEL] = stale and not draw, math.nan, 0
+        row = log[draw]
+        is_trial = False
+        row[ws.GRADIENTS] = stale and not draw
+        row[ws.MOVE_RATE] = math.nan
+        row[ws.MOVE_LABEL] = 0
         if move:
             fill_uniform(lanes, noise[:LANES])
             for i in range(3):
                 slate[sl.UNIFORMS + i] = noise[i]
-            uniform, slate[sl.PAUSE] = noise[3], 0.0
+            uniform = noise[3]
+            slate[sl.PAUSE] = 0.0
             answer = call_model(move, rows[ws.MODES].ctypes.data, noise.ctypes.data, move_data)
             if answer != sl.IDLE:
                 if not _attempt(rows, setup, memo, table, slate, answer, uniform, row):

@@ -38,7 +38,8 @@ class Slot:
     """A number that lives in its owner's array `numbers`, where compiled code can change it."""
 
     def __init__(self, index: int, kind: type = float) -> None:
-        self._index, self._kind = index, kind
+        self._index = index
+        self._kind = kind
 
     def __get__(self, owner: Any, _: type) -> Any:
         return self._kind(owner.numbers[self._index])

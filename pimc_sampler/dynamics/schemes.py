@@ -61,9 +61,13 @@ def mass_modified(springs: Springs, alpha: Coefficient, friction: Coefficient) -
 
 
 def adjusted(
-    springs: Springs, alpha: Coefficient, friction: Coefficient, jitter: float, slide: float,
+    springs: Springs,
+    alpha: Coefficient,
+    friction: Coefficient,
+    jitter: float,
+    slide: float,
     caution: float = 0.0,
-) -> Scheme:  # fmt: skip
+) -> Scheme:
     """pmmLang under a Metropolis test."""
     plain = mass_modified(springs, alpha, friction)
     return replace(plain, metropolis=True, jitter=jitter, slide=slide, caution=caution)

@@ -17,7 +17,8 @@ def scatter(chain: Chain, rng: np.random.Generator) -> None:
 
     The shift grows until it changes the energy by a thermal amount, or reaches PyMC's size of 1.
     """
-    springs, wavelength = chain.springs, chain.springs.wavelength
+    springs = chain.springs
+    wavelength = chain.springs.wavelength
     shift = rng.uniform(-1, 1, springs.bead_shape) * wavelength / wavelength.max()
     _grow(chain, shift, 0.02 * min(wavelength.max(), 1.0), 2.0 + springs.mass.size / 2)
 
@@ -39,7 +40,8 @@ def descend(chain: Chain, alpha: np.ndarray, on_a_hill: bool = False) -> bool:
     The integrator's error grows with the energy, so from there nothing would be accepted. A ring
     that opened on a hill could slide down both sides, and stay so.
     """
-    springs, start = chain.springs, chain.beads.copy()
+    springs = chain.springs
+    start = chain.beads.copy()
     widths = _widths(springs, alpha)
 
     def action_and_slope(shift: np.ndarray) -> tuple[float, np.ndarray]:
@@ -47,7 +49,8 @@ def descend(chain: Chain, alpha: np.ndarray, on_a_hill: bool = False) -> bool:
         return -logp, -np.sqrt(springs.n_beads) * widths * chain.force[0]
 
     chain.refresh()
-    shift, slope = np.zeros(widths.size), np.sqrt(springs.n_beads) * widths * chain.force[0]
+    shift = np.zeros(widths.size)
+    slope = np.sqrt(springs.n_beads) * widths * chain.force[0]
     if not (on_a_hill or slope @ slope / 2 > _FAR * (1 + shift.size)):
         return False
     action = -chain.evaluate().logp
@@ -62,7 +65,8 @@ def descend(chain: Chain, alpha: np.ndarray, on_a_hill: bool = False) -> bool:
 
 def unfold(chain: Chain, rng: np.random.Generator, alpha: np.ndarray) -> None:
     """Open a collapsed ring to the size that it has in a harmonic well of curvature `alpha`."""
-    springs, start = chain.springs, chain.beads.copy()
+    springs = chain.springs
+    start = chain.beads.copy()
     if np.ptp(start, axis=0).any():
         return
     precision = springs.inertia * (springs.eigenvalues + alpha)
@@ -79,8 +83,10 @@ def room(chain: Chain, rng: np.random.Generator, alpha: np.ndarray) -> float:
 
     On a flat floor between steep walls, the curvature says nothing of that.
     """
-    springs, start = chain.springs, chain.beads.copy()
-    wavelength, widths = springs.wavelength.ravel(), _widths(springs, alpha)
+    springs = chain.springs
+    start = chain.beads.copy()
+    wavelength = springs.wavelength.ravel()
+    widths = _widths(springs, alpha)
     shift = (rng.choice([-1.0, 1.0], len(widths)) * widths).reshape(springs.bead_shape)
     share = _grow(chain, shift, 0.1 * min(1.0, np.min(wavelength / widths)), 10.0 + 3 * shift.size)
     chain.move_to(start)
@@ -89,10 +95,12 @@ def room(chain: Chain, rng: np.random.Generator, alpha: np.ndarray) -> float:
 
 def probe_centroid(chain: Chain, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Centroid modes and their forces at a few points close by, to guess the curvature from."""
-    springs, start = chain.springs, chain.beads.copy()
+    springs = chain.springs
+    start = chain.beads.copy()
     # Short beside any feature of the potential, and long beside rounding.
     length = np.maximum(1e-4 * np.minimum(springs.wavelength, 1.0), 1e-8 * abs(start[0]))
-    points, forces = [], []
+    points = []
+    forces = []
     for index in range(_PROBES + 1):
         signs = rng.choice([-1.0, 1.0], springs.bead_shape) * (index % 2)
         if chain.logp_at(start + signs * length) > -np.inf:
@@ -114,7 +122,8 @@ def _grow(chain: Chain, shift: np.ndarray, size: float, allowance: float) -> flo
     It starts at `size` times the shift, and returns the share that it took. A fall counts like a
     rise, since it may be into a hole.
     """
-    start, best = chain.beads.copy(), 0.0
+    start = chain.beads.copy()
+    best = 0.0
     chain.logp_at(start)
     before = chain.rest_logp
     for _ in range(_MOST_TRIES):

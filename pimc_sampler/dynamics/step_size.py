@@ -16,9 +16,12 @@ _TRIAL_STRETCH = 1.5
 # On a smooth potential a trial is accepted less often than this, relative to the usual rate.
 _TRIAL_RATIO = 0.82
 # The allowance first lowers the aim by up to this share. Beyond that it shortens trajectories.
-_LOWERING, _SHORTENING, _MOST_ALLOWANCE = 0.35, 8.0, 1.2
+_LOWERING = 0.35
+_SHORTENING = 8.0
+_MOST_ALLOWANCE = 1.2
 # Trials need a trajectory that can lose a step.
-_FEWEST_STEPS, _TRIAL_EVERY = 4, 3
+_FEWEST_STEPS = 4
+_TRIAL_EVERY = 3
 # An energy error this large marks a place from which only a short step gets away.
 _WILD_ERROR = 20.0
 
@@ -36,14 +39,17 @@ class StepSize(Saved):
 
     _SAVED = ("log_step", "mean_log_step", "count", "allowance")
     _STORED_AS = {"allowance": "relief"}
-    log_step, mean_log_step = Slot(_LOG_STEP), Slot(_MEAN_LOG_STEP)
-    count, allowance = Slot(_COUNT, int), Slot(_ALLOWANCE)
+    log_step = Slot(_LOG_STEP)
+    mean_log_step = Slot(_MEAN_LOG_STEP)
+    count = Slot(_COUNT, int)
+    allowance = Slot(_ALLOWANCE)
 
     def __init__(self, target: float) -> None:
         self.numbers = np.zeros(IS_ROUGH + 1)
         self.numbers[_TARGET] = target
         # Warm-up grows the step from small, as α may be far off at first.
-        self.log_step, self.mean_log_step = math.log(0.1), math.log(0.5)
+        self.log_step = math.log(0.1)
+        self.mean_log_step = math.log(0.5)
 
     def value(self, tuning: bool) -> float:
         return math.exp(self.log_step if tuning else self.mean_log_step)
@@ -64,7 +70,8 @@ def _n_steps(tuner: np.ndarray, step: float) -> int:
 def next_plan(tuner: np.ndarray) -> tuple[float, int, bool]:
     """The step and the number of steps for a draw of warm-up, and whether it is a trial."""
     step = tuner[FIXED_STEP] if tuner[FIXED_STEP] else math.exp(tuner[_LOG_STEP])
-    n_steps, is_due = _n_steps(tuner, step), int(tuner[N_DRAWS]) % _TRIAL_EVERY == 0
+    n_steps = _n_steps(tuner, step)
+    is_due = int(tuner[N_DRAWS]) % _TRIAL_EVERY == 0
     if is_due and tuner[N_DRAWS] >= tuner[FIRST_TRIAL] and n_steps >= _FEWEST_STEPS:
         return _TRIAL_STRETCH * step, round(n_steps / _TRIAL_STRETCH), True
     return step, n_steps, False

@@ -26,7 +26,9 @@ _LEAST_SHORTENING = 0.1
 
 @in_place
 def _prepare(rows: np.ndarray, size: int, duration: float) -> None:
-    friction, decay, spread = rows[ws.FRICTION], rows[ws.DECAY], rows[ws.SPREAD]
+    friction = rows[ws.FRICTION]
+    decay = rows[ws.DECAY]
+    spread = rows[ws.SPREAD]
     for i in range(size):
         decay[i] = exp(-friction[i] * duration)
         spread[i] = math.sqrt((1 - decay[i]) * (1 + decay[i]))
@@ -35,8 +37,10 @@ def _prepare(rows: np.ndarray, size: int, duration: float) -> None:
 @summing
 def _refresh(rows: np.ndarray, size: int) -> float:
     """O. Returns the kinetic energy."""
-    velocity, noise = rows[ws.VELOCITY], rows[ws.NOISE]
-    decay, spread = rows[ws.DECAY], rows[ws.SPREAD]
+    velocity = rows[ws.VELOCITY]
+    noise = rows[ws.NOISE]
+    decay = rows[ws.DECAY]
+    spread = rows[ws.SPREAD]
     kinetic = 0.0
     for i in range(size):
         velocity[i] = decay[i] * velocity[i] + spread[i] * noise[i]
@@ -47,8 +51,11 @@ def _refresh(rows: np.ndarray, size: int) -> float:
 @summing
 def _kick_and_drift(rows: np.ndarray, size: int, kick: float, drift: float) -> bool:
     """Returns whether every velocity is one that a thermal ring could have."""
-    modes, velocity, force = rows[ws.MODES], rows[ws.VELOCITY], rows[ws.FORCE]
-    mobility, stiffness = rows[ws.MOBILITY], rows[ws.STIFFNESS]
+    modes = rows[ws.MODES]
+    velocity = rows[ws.VELOCITY]
+    force = rows[ws.FORCE]
+    mobility = rows[ws.MOBILITY]
+    stiffness = rows[ws.STIFFNESS]
     thermal = 0
     for i in range(size):
         velocity[i] += kick * mobility[i] * (force[i] - stiffness[i] * modes[i])
@@ -72,18 +79,33 @@ def _accepts(memo: np.ndarray, error: float, slide: float) -> bool:
 
 @in_place
 def advance(
-    rows: np.ndarray, setup: np.ndarray, memo: np.ndarray, table: np.ndarray, lanes: np.ndarray,
-    step_size: float, n_steps: int, n_trajectories: int, entry: np.ndarray,
-) -> bool:  # fmt: skip
+    rows: np.ndarray,
+    setup: np.ndarray,
+    memo: np.ndarray,
+    table: np.ndarray,
+    lanes: np.ndarray,
+    step_size: float,
+    n_steps: int,
+    n_trajectories: int,
+    entry: np.ndarray,
+) -> bool:
     """Run trajectories, and write their `entry` in the log. Returns whether the model ran.
 
     Its acceptance is their mean probability, and its energy error is the last one's.
     """
-    size, status, acceptance, error = setup[ws.SIZE], ws.FINE, 1.0, 0.0
-    now, saved = np.int64(0), np.int64(ws.N_STATE)
-    beads, modes, velocity = rows[ws.BEADS, :size], rows[ws.MODES, :size], rows[ws.VELOCITY, :size]
+    size = setup[ws.SIZE]
+    status = ws.FINE
+    acceptance = 1.0
+    error = 0.0
+    now = np.int64(0)
+    saved = np.int64(ws.N_STATE)
+    beads = rows[ws.BEADS, :size]
+    modes = rows[ws.MODES, :size]
+    velocity = rows[ws.VELOCITY, :size]
     noise = rows[ws.NOISE, : -(-size // LANES) * LANES]
-    jitter, slide, caution = memo[ws.JITTER], memo[ws.SLIDE], memo[ws.CAUTION]
+    jitter = memo[ws.JITTER]
+    slide = memo[ws.SLIDE]
+    caution = memo[ws.CAUTION]
     if n_trajectories and memo[ws.PREPARED_FOR] != step_size * n_steps:
         memo[ws.PREPARED_FOR] = step_size * n_steps
         _prepare(rows, size, step_size * n_steps)
@@ -91,13 +113,16 @@ def advance(
 
     for _ in range(n_trajectories):
         fill_uniform(lanes, noise[:LANES])
-        step, shift = step_size * (1 + jitter * (2 * noise[0] - 1)), slide * 2 * noise[1]
+        step = step_size * (1 + jitter * (2 * noise[0] - 1))
+        shift = slide * 2 * noise[1]
         if noise[2] < caution:
             step *= noise[3] ** 2
         shortening = math.sqrt(max(1 - step * step / 4, _LEAST_SHORTENING))
-        kick, drift = step / shortening, step * shortening
+        kick = step / shortening
+        drift = step * shortening
         fill_normal(lanes, noise)
-        kinetic, old_logp = _refresh(rows, size), memo[ws.REST_LOGP]
+        kinetic = _refresh(rows, size)
+        old_logp = memo[ws.REST_LOGP]
         ws.copy_state(rows, now, rows, saved, size)
 
         thermal = True
@@ -115,22 +140,28 @@ def advance(
         new_spring, new_kinetic = ws.spring_and_kinetic(rows, size)
         error = (new_spring - spring) + (new_kinetic - kinetic) + (old_logp - memo[ws.REST_LOGP])
         if not math.isfinite(error):
-            error, status = math.inf, ws.NOT_FINITE
+            error = math.inf
+            status = ws.NOT_FINITE
         elif not thermal:
-            error, status = DIVERGENT_ERROR, max(status, ws.DIVERGED)
+            error = DIVERGENT_ERROR
+            status = max(status, ws.DIVERGED)
         elif error > DIVERGENT_ERROR:
             status = max(status, ws.DIVERGED)
         acceptance += math.expm1(-max(error, 0.0)) / n_trajectories
         if _accepts(memo, error, shift):
-            spring, kinetic = new_spring, new_kinetic
+            spring = new_spring
+            kinetic = new_kinetic
         else:
             ws.copy_state(rows, saved, rows, now, size)
             memo[ws.REST_LOGP] = old_logp
             for i in range(size):
                 velocity[i] = -velocity[i]
 
-    entry[ws.STATUS], entry[ws.ACCEPTANCE], entry[ws.ENERGY_ERROR] = status, acceptance, error
-    entry[ws.STEP_SIZE], entry[ws.LOG_REST] = step_size, memo[ws.REST_LOGP]
+    entry[ws.STATUS] = status
+    entry[ws.ACCEPTANCE] = acceptance
+    entry[ws.ENERGY_ERROR] = error
+    entry[ws.STEP_SIZE] = step_size
+    entry[ws.LOG_REST] = memo[ws.REST_LOGP]
     entry[ws.LOGP] = memo[ws.REST_LOGP] - spring
     entry[ws.ENERGY] = kinetic - entry[ws.LOGP]
     return True

@@ -12,7 +12,8 @@ from pimc_sampler.kernels.jit import in_place
 from pimc_sampler.springs import to_modes
 
 FFT, MATRIX, STAGING = range(3)
-_BEAD_AXIS, _SECOND_AXIS = np.zeros(1, dtype=np.int64), np.ones(1, dtype=np.int64)
+_BEAD_AXIS = np.zeros(1, dtype=np.int64)
+_SECOND_AXIS = np.ones(1, dtype=np.int64)
 
 
 def normal_mode_transform(n_beads: int, n_coordinates: int) -> tuple[int, np.ndarray]:
@@ -109,7 +110,8 @@ def each_to_beads(
             to_beads(kind, table, n_beads, modes[row], beads[row])
         return
     for row in range(len(modes)):
-        source, scaled = modes[row], beads[row]
+        source = modes[row]
+        scaled = beads[row]
         for i in range(source.size):
             scaled[i] = source[i] * table[0, i]
     grid = beads.reshape(len(beads), n_beads, beads.shape[1] // n_beads)
@@ -130,7 +132,8 @@ def pull_back(
     else:
         width = on_modes.size // n_beads
         for c in range(width):
-            total, carried = on_beads[c], 0.0
+            total = on_beads[c]
+            carried = 0.0
             for k in range(1, n_beads):
                 total += on_beads[k * width + c]
                 carried = on_beads[k * width + c] + table[0, k - 1] * carried

@@ -21,16 +21,22 @@ from pimc_sampler.dynamics.step_size import LARGEST, StepSize
 from pimc_sampler.springs import Springs
 
 # A trajectory turns the fastest modes by about this angle, and the slowest by at least that.
-_DURATION, _SLOW_DURATION = 1.1, 0.25
+_DURATION = 1.1
+_SLOW_DURATION = 0.25
 _DURATION_UNBOUND = 1.2
-_MOST_STEPS, _MOST_STEPS_UNBOUND = 64, 24
-_STEPS_FOR_MANY, _TRAJECTORIES_WITH_NODES = 12, 10
+_MOST_STEPS = 64
+_MOST_STEPS_UNBOUND = 24
+_STEPS_FOR_MANY = 12
+_TRAJECTORIES_WITH_NODES = 10
 # At discontinuities, rejections grow with the distance gone, whatever the step. So few steps
 # and a lower aim keep the step from shrinking in vain.
-_STEPS_IF_ROUGH, _ALLOWANCE_IF_ROUGH, _MOST_TRAJECTORIES = 6, 0.25, 12
+_STEPS_IF_ROUGH = 6
+_ALLOWANCE_IF_ROUGH = 0.25
+_MOST_TRAJECTORIES = 12
 # With wild energy errors this often, some trajectories get a short step.
 _WILD_SHARE = 0.01
-_LONGEST_WINDOW, _MOST_VALUES = 400, 500_000
+_LONGEST_WINDOW = 400
+_MOST_VALUES = 500_000
 # Draws before this may still be falling towards the well, and say nothing of slow motions.
 _ARRIVED = 60
 # Until then, α falls by at most this factor in a window.
@@ -62,29 +68,51 @@ def takes_stages(springs: Springs, options: Mapping[str, Any]) -> bool:
 
 class Warmup(Saved):
     _SAVED = (
-        "n_calls", "n_draws", "window_start", "window", "energies", "slowest", "settled",
-        "n_wild", "cautious", "wells", "rough",
-    )  # fmt: skip
+        "n_calls",
+        "n_draws",
+        "window_start",
+        "window",
+        "energies",
+        "slowest",
+        "settled",
+        "n_wild",
+        "cautious",
+        "wells",
+        "rough",
+    )
     _STORED_AS = {"rough": "jumpy"}
-    n_draws, n_wild = Slot(rule.N_DRAWS, int), Slot(rule.N_WILD, int)
+    n_draws = Slot(rule.N_DRAWS, int)
+    n_wild = Slot(rule.N_WILD, int)
 
     def __init__(
-        self, springs: Springs, fixed: Fixed, period: np.ndarray | None, costly: bool, signed: bool,
+        self,
+        springs: Springs,
+        fixed: Fixed,
+        period: np.ndarray | None,
+        costly: bool,
+        signed: bool,
         with_replicas: bool = False,
-    ) -> None:  # fmt: skip
-        self._fixed, self._costly, self._width = fixed, costly, springs.mass.size
-        self._signed, self._with_replicas = signed, with_replicas
+    ) -> None:
+        self._fixed = fixed
+        self._costly = costly
+        self._width = springs.mass.size
+        self._signed = signed
+        self._with_replicas = with_replicas
         self._many = has_many_atoms(springs)
         self.geometry = Geometry(springs, period, fixed.alpha)
         self.step = StepSize(fixed.target_accept)
-        self.numbers, self.n_calls = self.step.numbers, 0
-        self.slowest, self.settled, self.cautious = 1.0, False, False
+        self.numbers = self.step.numbers
+        self.n_calls = 0
+        self.slowest = 1.0
+        self.settled = False
+        self.cautious = False
         self.rough = False
         self._open_window()
 
     def expect_discontinuities(self) -> None:
         """Or any other change in energy that the forces do not foresee."""
-        self.rough, self.step.allowance = True, _ALLOWANCE_IF_ROUGH
+        self.rough = True
+        self.step.allowance = _ALLOWANCE_IF_ROUGH
 
     def scheme(self) -> Scheme:
         return self.geometry.scheme(self._fixed.friction, self.cautious)
@@ -111,13 +139,16 @@ class Warmup(Saved):
     def _brief(self) -> None:
         """Tell the step size's rule what it needs to plan a trajectory."""
         fixed = self._fixed
-        duration, most = self._duration, _STEPS_IF_ROUGH if self.rough else _MOST_STEPS
+        duration = self._duration
+        most = _STEPS_IF_ROUGH if self.rough else _MOST_STEPS
         # Atoms that diffuse have no slowest motion to wait for.
         if self.geometry.unbound and not self.rough:
-            duration, most = _DURATION_UNBOUND, _MOST_STEPS_UNBOUND
+            duration = _DURATION_UNBOUND
+            most = _MOST_STEPS_UNBOUND
         first_trial = math.inf if fixed.step_size or fixed.n_steps or self.rough else _ARRIVED
         told = fixed.step_size or 0, fixed.n_steps or 0, duration, most, first_trial, self.rough
-        self.numbers[rule.FIXED_STEP :], self._is_briefed = told, True
+        self.numbers[rule.FIXED_STEP :] = told
+        self._is_briefed = True
 
     @property
     def _duration(self) -> float:
@@ -141,20 +172,21 @@ class Warmup(Saved):
 
     def follow(self, chain: Chain, trajectory: Callable[[], Outcome]) -> States:
         """Learn the geometry from a draw that is one long trajectory, whose steps are its own."""
-        filled, before = (
-            self.n_draws - self.window_start,
-            [chain.modes[0].copy(), chain.force[0].copy()],
-        )
-        states, self.n_draws = chain.here(trajectory()), self.n_draws + 1
+        filled = self.n_draws - self.window_start
+        before = [chain.modes[0].copy(), chain.force[0].copy()]
+        states = chain.here(trajectory())
+        self.n_draws = self.n_draws + 1
         centroids = np.array([*before, chain.modes[0], chain.force[0]])[:, None]
         return self._learn(chain, states, filled, centroids, is_long=True)
 
     def _learn(
         self, chain: Chain, states: States, filled: int, centroids: np.ndarray, is_long: bool
     ) -> States:
-        log, new = states.log, slice(filled, filled + len(states.log))
+        log = states.log
+        new = slice(filled, filled + len(states.log))
         self.window[:, new] = centroids
-        self.energies[new], self.wells[new] = log[:, ws.LOG_REST], log[:, ws.MOVE_LABEL]
+        self.energies[new] = log[:, ws.LOG_REST]
+        self.wells[new] = log[:, ws.MOVE_LABEL]
         if new.stop == len(self.energies):
             # A start on a hilltop shows only now how far it has to go.
             if not start.descend(chain, self.geometry.alpha):
@@ -165,8 +197,10 @@ class Warmup(Saved):
         return states
 
     def _close_window(self, is_long: bool) -> None:
-        geometry, old_alpha = self.geometry, self.geometry.alpha
-        arrived, (centroids, forces) = self.window_start >= _ARRIVED, self.window[2:]
+        geometry = self.geometry
+        old_alpha = self.geometry.alpha
+        arrived = self.window_start >= _ARRIVED
+        centroids, forces = self.window[2:]
         geometry.centre = centroids.mean(axis=0)
         moves, changes = self.window[2:] - self.window[:2]
         if is_long:
@@ -205,8 +239,11 @@ class Warmup(Saved):
         longest = min(_LONGEST_WINDOW, max(40, _MOST_VALUES // self._width))
         length = 6 if self.n_draws < _ARRIVED else min(2 * self.n_draws // 3, longest)
         # The centroid and its force before each draw's dynamics, and after.
-        self.window_start, self.n_wild, self._is_briefed = self.n_draws, 0, False
-        self.window, self.energies = np.zeros((4, length, self._width)), np.zeros(length)
+        self.window_start = self.n_draws
+        self.n_wild = 0
+        self._is_briefed = False
+        self.window = np.zeros((4, length, self._width))
+        self.energies = np.zeros(length)
         self.wells = np.zeros(length, dtype=np.int64)
 
     def restore(self, saved: State) -> None:

@@ -47,14 +47,19 @@ FINE, DIVERGED, NOT_FINITE = range(3)
 
 @summing
 def kick(rows: np.ndarray, size: int, stiffness: np.ndarray, time: float) -> None:
-    modes, velocity, force, mobility = rows[MODES], rows[VELOCITY], rows[FORCE], rows[MOBILITY]
+    modes = rows[MODES]
+    velocity = rows[VELOCITY]
+    force = rows[FORCE]
+    mobility = rows[MOBILITY]
     for i in range(size):
         velocity[i] += time * mobility[i] * (force[i] - stiffness[i] * modes[i])
 
 
 @summing
 def spring_and_kinetic(rows: np.ndarray, size: int) -> tuple[float, float]:
-    modes, velocity, stiffness = rows[MODES], rows[VELOCITY], rows[STIFFNESS]
+    modes = rows[MODES]
+    velocity = rows[VELOCITY]
+    stiffness = rows[STIFFNESS]
     spring = kinetic = 0.0
     for i in range(size):
         spring += stiffness[i] * modes[i] * modes[i]
@@ -67,8 +72,10 @@ def update_force(
     rows: np.ndarray, setup: np.ndarray, memo: np.ndarray, table: np.ndarray, with_logp: bool
 ) -> bool:
     """Returns whether the model ran. It leaves its log density just past the beads' force."""
-    size, function = setup[SIZE], setup[GRADIENT_AND_LOGP if with_logp else GRADIENT]
-    on_beads, on_modes = rows[BEAD_FORCE, :size], rows[FORCE, :size]
+    size = setup[SIZE]
+    function = setup[GRADIENT_AND_LOGP if with_logp else GRADIENT]
+    on_beads = rows[BEAD_FORCE, :size]
+    on_modes = rows[FORCE, :size]
     status = call_model(function, rows[BEADS].ctypes.data, on_beads.ctypes.data, setup[INPUTS])
     pull_back(setup[TRANSFORM], table, setup[N_BEADS], on_beads, on_modes)
     strength = memo[STRENGTH]
@@ -83,16 +90,25 @@ def update_force(
 def copy_state(source: np.ndarray, first: int, target: np.ndarray, place: int, size: int) -> None:
     """From the rows that begin at `first` to those that begin at `place`."""
     for row in range(N_STATE):
-        old, new = source[first + row], target[place + row]
+        old = source[first + row]
+        new = target[place + row]
         for i in range(size):
             new[i] = old[i]
 
 
 @entry
 def call_on_states(
-    setup: Integers, table: Floats2, states: Floats3, log: Floats2, wanted: Booleans,
-    force: Floats1, rest_logp: Floats1, function: int, inputs: int, results: Floats2,
-) -> None:  # fmt: skip
+    setup: Integers,
+    table: Floats2,
+    states: Floats3,
+    log: Floats2,
+    wanted: Booleans,
+    force: Floats1,
+    rest_logp: Floats1,
+    function: int,
+    inputs: int,
+    results: Floats2,
+) -> None:
     """Call `function` on the beads of each wanted state. One on which it fails becomes unwanted.
 
     Before each call, the force on the beads goes in `force`. The unwanted get NaN for results.
@@ -102,7 +118,8 @@ def call_on_states(
             modes = states[draw, FORCE, : force.size]
             to_beads(setup[TRANSFORM], table, setup[N_BEADS], modes, force)
             rest_logp[0] = log[draw, LOG_REST]
-            beads, out = states[draw, BEADS].ctypes.data, results[draw].ctypes.data
+            beads = states[draw, BEADS].ctypes.data
+            out = results[draw].ctypes.data
             wanted[draw] = call_model(function, beads, out, inputs) == SUCCESS
         for i in range(0 if wanted[draw] else results.shape[1]):
             results[draw, i] = math.nan

@@ -86,7 +86,8 @@ def Cell(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
     -------
     A 3 × 3 `pm.Deterministic` whose rows are the edges. It is constant without a `pressure`.
     """
-    edges, shape = pt.as_tensor(_cell(q).edges).copy(), _cell(q).start.shape
+    edges = pt.as_tensor(_cell(q).edges).copy()
+    shape = _cell(q).start.shape
     variable = record(name, q, edges, "length")
     if ring_of(q).pressure is None:
         return variable
@@ -94,7 +95,9 @@ def Cell(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
 
 
 def _pressure(q: pt.TensorVariable) -> pt.TensorVariable:
-    ring, cell, factor = ring_of(q), _cell(q), unit_factor(())
+    ring = ring_of(q)
+    cell = _cell(q)
+    factor = unit_factor(())
     require_compatible(q.name, *ring.traits, "Pressure")
     ring.forces.prepare_for_pressure(PeriodicCell(cell.start), ring.first_bead)
     action = ring.action.in_cell(cell.dilated(factor), impulses=True)
@@ -104,7 +107,8 @@ def _pressure(q: pt.TensorVariable) -> pt.TensorVariable:
 
 def shear_stress(q: pt.TensorVariable) -> pt.TensorVariable:
     """The stress less its isotropic part."""
-    ring, unit = ring_of(q), np.eye(len(_cell(q).start))
+    ring = ring_of(q)
+    unit = np.eye(len(_cell(q).start))
     factor = unit_factor(unit.shape)
     action = ring.action.in_cell(_cell(q).strained(factor - 1), impulses=True)
     virial = slope_in(action.potential_share(q, levels_of(q)), factor)
@@ -140,7 +144,9 @@ def RadialDistribution(
     -------
     A `pm.Deterministic`, whose dimension `<name>_r` holds the bins' centres.
     """
-    cell, action, model = _cell(q), action_of(q), pm.modelcontext(None)
+    cell = _cell(q)
+    action = action_of(q)
+    model = pm.modelcontext(None)
     n_atoms, n_axes = action.path.point_shape
     reach = min(cell.inner_radius, _SPACINGS * (cell.start_volume / n_atoms) ** (1 / n_axes))
     reach = reach if r_max is None else _checks.positive("r_max", r_max)
@@ -167,7 +173,8 @@ def _cell(q: pt.TensorVariable) -> PeriodicCell:
 
 
 def _volume(q: pt.TensorVariable) -> pt.TensorVariable:
-    fixed, log_volume = np.float64(_cell(q).start_volume), log_volume_of(q)
+    fixed = np.float64(_cell(q).start_volume)
+    log_volume = log_volume_of(q)
     return pt.as_tensor(fixed).copy() if log_volume is None else pt.exp(log_volume)
 
 

@@ -63,7 +63,8 @@ def KineticEnergy(
     A `pm.Deterministic`, in the ring's unit of energy.
     """
     _checks.one_of("estimator", estimator, _ESTIMATORS)
-    ring, build = ring_of(q), partial(_kinetic, estimator, per_atom)
+    ring = ring_of(q)
+    build = partial(_kinetic, estimator, per_atom)
     require_compatible(q.name, *ring.traits, *["per_atom"] * bool(per_atom))
     value = build(action_of(q), q, levels_of(q))
     variable = record_checked(name, q, value, needs_whole_potential=estimator == "virial")
@@ -92,7 +93,8 @@ def TotalEnergy(name: str, q: pt.TensorVariable, *, estimator: str = "virial") -
     A `pm.Deterministic`, in the ring's unit of energy.
     """
     _checks.one_of("estimator", estimator, _ESTIMATORS)
-    ring, build = ring_of(q), partial(_heat_terms, estimator)
+    ring = ring_of(q)
+    build = partial(_heat_terms, estimator)
     energy = partial(_total, estimator)
     variable = record_checked(
         name, q, energy(action_of(q), q, levels_of(q)), needs_whole_potential=True
@@ -134,7 +136,8 @@ def _known_potential(action: Action, beads: Any, force: Any, share: Any) -> pt.T
 
 def _known_kinetic(estimator: str, action: Action, beads: Any, force: Any) -> pt.TensorVariable:
     """That of each coordinate."""
-    path, beta = action.path, np.float64(action.path.springs.beta)
+    path = action.path
+    beta = np.float64(action.path.springs.beta)
     if estimator == "virial":
         return (1 - pt.sum((beads - path.virial_centre(beads)) * force, axis=0)) / (2 * beta)
     return (path.springs.n_beads / 2 - path.spring_action(beads).sum(axis=0)) / beta
@@ -160,7 +163,8 @@ def _total(estimator: str, action: Action, beads: Any, levels: Any) -> pt.Tensor
 
 def _heat_terms(estimator: str, action: Action, beads: Any, levels: Any) -> pt.TensorVariable:
     """C/k_B is the covariance of the first two, plus the mean of the third."""
-    springs, cooling = action.path.springs, unit_factor(())
+    springs = action.path.springs
+    cooling = unit_factor(())
     classical = np.float64(springs.mass.size / 2)
     virial, primitive = (
         _response(action, beads, levels, kind, cooling, cooling) for kind in _ESTIMATORS
@@ -187,11 +191,17 @@ def slope_in(value: pt.TensorVariable, factor: pt.TensorVariable) -> pt.TensorVa
 
 
 def _response(
-    action: Action, q: Any, levels: Any, estimator: str, strength: Any, factor: Any,
+    action: Action,
+    q: Any,
+    levels: Any,
+    estimator: str,
+    strength: Any,
+    factor: Any,
     scale: Any = None,
-) -> pt.TensorVariable:  # fmt: skip
+) -> pt.TensorVariable:
     """-d log Z_N / d factor, where the factor divides the mass, and β is times `scale`."""
-    path, springs = action.path, action.path.springs
+    path = action.path
+    springs = action.path.springs
     mass_divisor = 1.0 if scale is None else scale
     if estimator == "virial":
         # Written so that it gives back q to the last bit, and a calculator's results are reused.
@@ -199,7 +209,8 @@ def _response(
         free = pt.full(springs.bead_shape, np.float64(0.5))
         extra = path.virial_action(q, beads, mass_divisor, factor)
     else:
-        beads, free = q, springs.n_beads / 2 - path.spring_action(q).sum(axis=0)
+        beads = q
+        free = springs.n_beads / 2 - path.spring_action(q).sum(axis=0)
         extra = path.extra_action(q, factor)
     scaled = (strength, factor) if scale is None else (scale * strength, scale * factor)
     share = action.potential_share(beads, levels, *scaled)

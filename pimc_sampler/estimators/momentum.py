@@ -27,9 +27,11 @@ from pimc_sampler.model.variables import action_of, ring_of
 from pimc_sampler.ops.bead_functions import NUMPY_MODE, wrap
 
 # In thermal wavelengths. N(u) is below a free particle's Gaussian, which ends here.
-_LONGEST, _MOST_LENGTHS = 5.5, 128
+_LONGEST = 5.5
+_MOST_LENGTHS = 128
 # In standard deviations of the momentum: the default range, and the gap to its first alias.
-_RANGE, _CLEARANCE = 5.0, 7.5
+_RANGE = 5.0
+_CLEARANCE = 7.5
 _N_MOMENTA = 41
 
 
@@ -59,9 +61,11 @@ def MomentumDistribution(
     -------
     A `pm.Deterministic`, whose dimension `<name>_p` holds the momenta.
     """
-    ring, model = ring_of(q), pm.modelcontext(None)
+    ring = ring_of(q)
+    model = pm.modelcontext(None)
     require_compatible(q.name, *ring.traits, "MomentumDistribution")
-    springs, (own, among_all) = ring.springs, _places(ring, atom)
+    springs = ring.springs
+    own, among_all = _places(ring, atom)
     mass = np.ravel(springs.mass[own])
     unit = _unit_vector(direction, len(mass))
     quanta = _quanta(ring, among_all, mass)
@@ -81,7 +85,8 @@ def MomentumDistribution(
     along = _scrambled_direction(beads[0] / wavelength) if unit is None else pt.as_tensor(unit)
     shape = _profile(springs.n_beads, quanta.mean() if unit is None else quanta @ unit**2)
     signed = np.concatenate([lengths, -lengths])
-    stiffness, shifts = np.ravel(springs.link_stiffness[own]), np.outer(signed, shape)
+    stiffness = np.ravel(springs.link_stiffness[own])
+    shifts = np.outer(signed, shape)
     weights = _weights(action_of(q), q, beads, stiffness, among_all, along, shifts)
     dim = add_dim(model, model.name_for(name) + _names.END_TO_END + "_u", lengths)
     ends = weights.reshape((2, len(lengths))).mean(axis=0)
@@ -94,7 +99,8 @@ def MomentumDistribution(
 
 def _places(ring: Ring, atom: int | None) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """The atom's index into a bead, and into what the potential sees."""
-    shape, frame = ring.path.point_shape, ring.path.frame
+    shape = ring.path.point_shape
+    frame = ring.path.frame
     if len(shape) > 2 or (len(shape) < 2 and atom not in (None, 0)):
         raise ValueError(f"atom={atom} needs bead_shape=(n_atoms, n_axes), not {shape}.")
     if len(shape) < 2:
@@ -131,14 +137,17 @@ def _momenta(momenta: ArrayLike | None, reach: float, is_radial: bool) -> np.nda
 
 def _quanta(ring: Ring, place: tuple[int, ...], mass: np.ndarray) -> np.ndarray:
     """βħω along each of the atom's axes. It only shapes the grid and the displacement."""
-    path, model = ring.path, pm.modelcontext(None)
+    path = ring.path
+    model = pm.modelcontext(None)
     points = pt.tensor(dtype="float64", shape=(5, *path.point_shape))
     (slopes,) = model.replace_rvs_by_values([ring.forces.slopes(wrap(points, path.period))])
     function = pytensor.function(
         [points, *model.value_vars], slopes, mode=NUMPY_MODE, on_unused_input="ignore"
     )
-    start, others = path.positions(ring.first_bead[None])[0], model.initial_point()
-    values, found = [others[x.name] for x in model.value_vars], []
+    start = path.positions(ring.first_bead[None])[0]
+    others = model.initial_point()
+    values = [others[x.name] for x in model.value_vars]
+    found = []
     for axis, own in enumerate(mass):
         line = np.zeros(path.point_shape)
         line[place] = np.eye(len(mass))[axis].reshape(line[place].shape)
@@ -189,16 +198,24 @@ def _scrambled_direction(position: pt.TensorVariable) -> pt.TensorVariable:
 
 
 def _weights(
-    action: Action, q: Any, beads: Any, stiffness: np.ndarray, place: tuple[int, ...], along: Any,
+    action: Action,
+    q: Any,
+    beads: Any,
+    stiffness: np.ndarray,
+    place: tuple[int, ...],
+    along: Any,
     shifts: np.ndarray,
-) -> pt.TensorVariable:  # fmt: skip
+) -> pt.TensorVariable:
     """Each opened path's weight over the ring's. `shifts` has a row for each, along its beads."""
-    path, springs, stretches = action.path, action.path.springs, np.diff(shifts, axis=1)
+    path = action.path
+    springs = action.path.springs
+    stretches = np.diff(shifts, axis=1)
     links = pt.sum((pt.concatenate([beads[1:], beads[:1]]) - beads) * stiffness * along, axis=1)
     change = 2 * pt.sum(stretches * links, axis=1)
     change += np.sum(stretches**2, axis=1) * pt.sum(stiffness * along**2)
 
-    points, mask = path.points(q), np.zeros(path.point_shape)
+    points = path.points(q)
+    mask = np.zeros(path.point_shape)
     mask[place] = 1.0
     line = mask * along.reshape(mask[place].shape)
     opened = (

@@ -58,7 +58,8 @@ def Populations(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
     """
     ring = ring_of(q)
     require_compatible(q.name, *ring.traits, "Populations")
-    n_levels, model = ring.action.n_levels, pm.modelcontext(None)
+    n_levels = ring.action.n_levels
+    model = pm.modelcontext(None)
 
     def build(action: LevelAction, beads: Any, levels: Any) -> pt.TensorVariable:
         projectors = [np.diag(row)[None] for row in np.eye(n_levels)]
@@ -87,7 +88,8 @@ def ImaginaryTimeCorrelation(name: str, q: pt.TensorVariable, f: BeadFunction) -
     -------
     A `pm.Deterministic`, with a row for each τ.
     """
-    ring, model = ring_of(q), pm.modelcontext(None)
+    ring = ring_of(q)
+    model = pm.modelcontext(None)
     operator = action_of(q).operator(f, ring.first_bead)
     require_compatible(q.name, *ring.traits, "ImaginaryTimeCorrelation")
     if operator.shape:

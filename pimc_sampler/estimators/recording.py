@@ -36,7 +36,8 @@ def record(
     name: str, q: pt.TensorVariable, value: Any, dimension: str | None, is_smooth: bool = True
 ) -> pt.TensorVariable:
     """A Deterministic, with its unit where the ring has units. A vector is one by atom."""
-    model, units = pm.modelcontext(None), ring_of(q).units
+    model = pm.modelcontext(None)
+    units = ring_of(q).units
     dims = bead_dims(model, q.name, ring_of(q).springs.bead_shape)[: value.ndim == 1]
     path = ring_of(q).path
     if dims and path.frame is not None:

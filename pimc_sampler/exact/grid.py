@@ -31,7 +31,8 @@ class Grid:
 
     def kinetic(self, axis: int, beta_n: float | None = None, twist: float = 0.0) -> np.ndarray:
         """T along one axis, or exp(-β_N T), for waves that gain the phase `twist` per period."""
-        spacing, size = self.lengths[axis] / self.n_points, self.n_points
+        spacing = self.lengths[axis] / self.n_points
+        size = self.n_points
         if beta_n is None and self.walls[axis].any():  # the standing waves of the box
             sines = fft.dst(np.eye(size), norm="ortho", axis=0)
             waves = np.pi * np.arange(1, size + 1) / self.lengths[axis]
@@ -73,9 +74,13 @@ def quantum_density(grid: Grid, potential: np.ndarray, beta: float) -> tuple[np.
 
 
 def ring_density(
-    grid: Grid, actions: np.ndarray, between: np.ndarray | None, beta: float, n_beads: int,
+    grid: Grid,
+    actions: np.ndarray,
+    between: np.ndarray | None,
+    beta: float,
+    n_beads: int,
     n_twists: list[int],
-) -> tuple[np.ndarray, float]:  # fmt: skip
+) -> tuple[np.ndarray, float]:
     """A ring's density blocks at one bead, and log Z_N, from the transfer matrix.
 
     `actions` is β_N V at each point. Under Suzuki-Chin it is that of the even beads, and `between`

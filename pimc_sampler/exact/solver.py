@@ -99,7 +99,8 @@ def exact_average(
         settled = change <= _TOLERANCE and resolved
         if settled or n_grid or problem.rows(finer, n_axes) > _LARGEST_AUTOMATIC[n_axes]:
             break
-        coarse, grid = value, replace(grid, n_points=finer)
+        coarse = value
+        grid = replace(grid, n_points=finer)
 
     if not settled:
         _warn(
@@ -123,7 +124,8 @@ def _warn(text: str) -> None:
 
 def _box(period: Any, interval: Any, bounds: Any, bead_shape: tuple[int, ...]) -> tuple[Any, ...]:
     """Each axis's lower end and length, whether it is periodic, and which of its ends are walls."""
-    n_axes, periods = int(np.prod(bead_shape)), _checks.period_of(period, bead_shape)
+    n_axes = int(np.prod(bead_shape))
+    periods = _checks.period_of(period, bead_shape)
     walls = _checks.bounds_of(bounds, bead_shape, periods) or np.outer(
         [-np.inf, np.inf], np.ones(n_axes)
     )
@@ -190,15 +192,18 @@ class _Problem:
             return energy, abs(energy) + 1 / self.beta, blocks
         values = _tabulate(self.operator, grid)
         if self.potential.shape and self.operator.shape:
-            weights, axes = blocks.swapaxes(1, 2), 3
+            weights = blocks.swapaxes(1, 2)
+            axes = 3
         else:
-            weights, axes = np.einsum("pii->p", blocks), 1
+            weights = np.einsum("pii->p", blocks)
+            axes = 1
         size = np.tensordot(abs(weights), abs(values), axes)
         return np.tensordot(weights, values, axes), size + 1e-7 * abs(values).max(), blocks
 
     def _ring(self, grid: Grid, matrices: np.ndarray, beta: float) -> tuple[np.ndarray, float]:
         n_beads = self.n_beads or 1
-        actions, between = beta / n_beads * matrices, None
+        actions = beta / n_beads * matrices
+        between = None
         if self.fourth_order:
             slope = pt.grad(self.potential.value, self.potential.bead, disconnected_inputs="ignore")
             forces = _tabulate(self.potential, grid, slope).reshape(len(matrices), -1)

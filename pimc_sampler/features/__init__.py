@@ -34,11 +34,31 @@ from pimc_sampler.features.winding import WindingPaths
 # Each hook runs in this order. So an average is tightened before it is widened. Whatever moves the
 # chain comes before whatever measures its trajectories, and that before whatever probes elsewhere.
 FEATURES: list[type[Feature]] = [
-    Signs, TimeStep, Calculators, WarmupSample, Discontinuities, ControlVariates, Wells,
-    WindingPaths, GlobalMoves, ReplicaExchange, Exchange, Splitting, ForceMismatch,
-    TrajectoryMeans, ThinFeatures, BeadCount, BeadError, RareRegions, RareEvents, Mixing, Momenta,
-    Floor, Dissociation, CellShape,
-]  # fmt: skip
+    Signs,
+    TimeStep,
+    Calculators,
+    WarmupSample,
+    Discontinuities,
+    ControlVariates,
+    Wells,
+    WindingPaths,
+    GlobalMoves,
+    ReplicaExchange,
+    Exchange,
+    Splitting,
+    ForceMismatch,
+    TrajectoryMeans,
+    ThinFeatures,
+    BeadCount,
+    BeadError,
+    RareRegions,
+    RareEvents,
+    Mixing,
+    Momenta,
+    Floor,
+    Dissociation,
+    CellShape,
+]
 
 
 def findings(

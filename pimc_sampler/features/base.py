@@ -28,9 +28,11 @@ _Kind = TypeVar("_Kind")
 
 class Severity(IntEnum):
     # Only the report shows a remark. A notice is a warning too, but leaves the error bar sound.
-    REMARK, NOTICE = 0, 1
+    REMARK = 0
+    NOTICE = 1
     # The error bar cannot be trusted. Beside a fatal fault, all else would be its symptoms.
-    FAULT, FATAL = 2, 3
+    FAULT = 2
+    FATAL = 3
 
 
 class Finding(NamedTuple):

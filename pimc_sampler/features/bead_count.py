@@ -28,25 +28,30 @@ from pimc_sampler.units import UNIT_SYSTEMS
 TOLERATED_ERROR = 0.02
 AIMED_ERROR = 0.005
 # In k_B. And the sampled frequency is known to about a tenth.
-_HEAT_ERROR, _BEYOND = 0.02, 1.1
+_HEAT_ERROR = 0.02
+_BEYOND = 1.1
 # Draws this far apart count as independent.
 THINNING = 10
-_MOST_VALUES, _FEWEST = 4_000_000, 5
+_MOST_VALUES = 4_000_000
+_FEWEST = 5
 # After a ring's name: for each kind of mode, two numbers whose means have the ratio ω².
 _STIFFNESS = _names.AUXILIARY + "stiffness"
 _MOST_KINDS = 6
 
 
 class BeadCount(Feature):
-    name, can_join_late = "bead_count", True
+    name = "bead_count"
+    can_join_late = True
     _SAVED = ("stiffest",)
 
     def __init__(self, setup: Setup) -> None:
         springs = setup.target.springs
-        self._root, self._statistic = np.sqrt(springs.inertia), setup.q.name + _STIFFNESS
+        self._root = np.sqrt(springs.inertia)
+        self._statistic = setup.q.name + _STIFFNESS
         self._is_classical = springs.n_beads == 1
         # Molecules turn, so atoms are pooled by mass. Other coordinates keep their stiffest mode.
-        self._kinds, count = None, 1
+        self._kinds = None
+        count = 1
         if springs.mass.ndim == 2:
             kinds = np.unique(springs.mass.ravel(), return_inverse=True)[1]
             self._kinds = np.minimum(kinds, _MOST_KINDS - 1)
@@ -81,7 +86,8 @@ class BeadCount(Feature):
             return np.concatenate([np.bincount(self._kinds, x) for x in sums])
         # A running power iteration on the forces' covariance, read before it is updated.
         axis = self.stiffest / (self.stiffest @ self.stiffest) ** 0.5
-        along, pull = modes.dot(axis), force.dot(axis)
+        along = modes.dot(axis)
+        pull = force.dot(axis)
         self.stiffest = self.stiffest + pull.dot(force)
         return (pull.dot(pull), 1.0) if self._is_classical else (-along.dot(pull), along.dot(along))
 
@@ -118,7 +124,8 @@ class BeadCount(Feature):
 def _about_count(ring: RingRecord, frequency: float) -> list[Finding]:
     if (error := _harmonic_error(ring, frequency, ring.springs.n_beads)) <= TOLERATED_ERROR:
         return []
-    argument, enough = ring.path.size_argument, _enough_beads(ring, frequency)
+    argument = ring.path.size_argument
+    enough = _enough_beads(ring, frequency)
     remedy = "extrapolate_beads" if ring.path.follows_powers else "converge"
     text = (
         f"The ring {ring.name!r} has too few beads for its temperature: at the sampled curvature, "
@@ -200,16 +207,20 @@ def _moments(springs: Springs, beads: np.ndarray) -> np.ndarray:
 
 
 def _frequency(springs: Springs, moments: np.ndarray) -> float:
-    count, stretched, variance = moments[:, 0], moments[:, 1], _pooled_variance(moments)
+    count = moments[:, 0]
+    stretched = moments[:, 1]
+    variance = _pooled_variance(moments)
     with np.errstate(divide="ignore"):
         squares = 1 / (springs.beta * springs.mass.ravel() * variance)
     confining = np.max(squares, where=np.isfinite(squares), initial=0.0)
 
     # Free springs hold N - 1 quanta. A well removes Σ ω² / (ω_k² + ω²) of them.
     internal = springs.eigenvalues[1:]
-    missing, pooled = len(internal) - stretched.mean(axis=0), 1
+    missing = len(internal) - stretched.mean(axis=0)
+    pooled = 1
     if len(springs.bead_shape) == 2:  # a bond that turns spreads its share over an atom's axes
-        missing, pooled = missing.reshape(springs.bead_shape).sum(axis=1), springs.bead_shape[1]
+        missing = missing.reshape(springs.bead_shape).sum(axis=1)
+        pooled = springs.bead_shape[1]
     noise = np.sqrt(2 * len(internal) * pooled / count[:, 0].sum())
     surely = min(missing.max() - 3 * noise, 0.9 * len(internal))
     if surely <= 0:

@@ -38,9 +38,11 @@ _LARGEST_BEAD_ERROR = 0.05
 # The leading term is the squared force. A ring feels that force averaged along a link, so the term
 # is not given where the two differ by more than the fifth that is claimed for it. Nor is it where
 # steps matter to 10,000 draws of the plain mean.
-_ROUGHEST, _LARGEST_STEPS = 1.25, 1e-3
+_ROUGHEST = 1.25
+_LARGEST_STEPS = 1e-3
 # Statistics, after an estimator's name.
-_TERMS, _WEIGHTED_TERMS = _names.AUXILIARY + "bead_terms", _names.AUXILIARY + "weighted_bead_terms"
+_TERMS = _names.AUXILIARY + "bead_terms"
+_WEIGHTED_TERMS = _names.AUXILIARY + "weighted_bead_terms"
 
 
 class BeadError(Feature):
@@ -49,10 +51,15 @@ class BeadError(Feature):
     name = "bead_error"
 
     def __init__(self, setup: Setup) -> None:
-        model, q, ring = setup.model, setup.q, ring_of(setup.q)
+        model = setup.model
+        q = setup.q
+        ring = ring_of(setup.q)
         with model:
-            action, log_volume = action_of(q), log_volume_of(q)
-            self._outputs, self._places, beta = setup.outputs, {}, np.float64(ring.springs.beta)
+            action = action_of(q)
+            log_volume = log_volume_of(q)
+            self._outputs = setup.outputs
+            self._places = {}
+            beta = np.float64(ring.springs.beta)
             suffix = _WEIGHTED_TERMS if action.bead_terms_are_weighted else _TERMS
             for name, recipe in recipes_of(model, q).items():
                 share = _share(model, q, self._outputs.rest_logp)
@@ -102,8 +109,10 @@ class BeadError(Feature):
             return []
         if len(trace.rings) != 1 or BeadCount.about_run(trace):
             return []
-        values, ring = series.values, trace.rings[0]
-        mean, spread = abs(np.asarray(average.mean)), values.std(axis=(0, 1))
+        values = series.values
+        ring = trace.rings[0]
+        mean = abs(np.asarray(average.mean))
+        spread = values.std(axis=(0, 1))
         # The spread stands in for the size of a mean that may be near zero by cancellation. An
         # entry that is mostly empty, as a histogram's tail is, counts against the largest.
         cancels = (values.min(axis=(0, 1)) < 0) & (values.max(axis=(0, 1)) > 0)
@@ -136,7 +145,8 @@ def _rough_rings(trace: Trace) -> list[str]:
 
 def _stands_alone(model: pm.Model, q: pt.TensorVariable) -> bool:
     """Whether the force on the beads is that of the ring's own potential, and says all of it."""
-    ring, term = ring_of(q), variable_beside(model, q, _names.POTENTIAL_TERM)
+    ring = ring_of(q)
+    term = variable_beside(model, q, _names.POTENTIAL_TERM)
     others = {variable for variable in model.free_RVs if not is_part_of(variable, ring)}
     with model:
         return (
@@ -193,7 +203,8 @@ def excess(average: ThermalAverage) -> float:
     """The largest ratio of an entry's bead error to its error bar. 0 if there is no estimate."""
     if average.bead_error is None:
         return 0.0
-    error, mcse = abs(np.asarray(average.bead_error)), np.asarray(average.mcse)
+    error = abs(np.asarray(average.bead_error))
+    mcse = np.asarray(average.mcse)
     varies = mcse > 1e-12 * abs(np.asarray(average.mean))
     return float(np.max(error / np.where(varies, mcse, np.inf), initial=0.0))
 

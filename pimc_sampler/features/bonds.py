@@ -9,7 +9,8 @@ from scipy.spatial import KDTree
 from pimc_sampler.springs import Springs
 
 # Up to so many atoms, every pair counts. Beyond, like pairs are of one kind.
-MOST_ATOMS, _MOST_KINDS_OF_BOND = 4, 6
+MOST_ATOMS = 4
+_MOST_KINDS_OF_BOND = 6
 
 
 def bonds_of(springs: Springs, structure: np.ndarray) -> np.ndarray:

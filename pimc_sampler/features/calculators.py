@@ -19,7 +19,8 @@ _LARGEST_NOISE = 0.25
 _MOST_FAILURES = 0.01
 # The statistic that counts calculations which did not converge.
 FAILURES = "failed_calculations"
-_FORCES_DISAGREE, _STRESS_DISAGREES = 8, 16
+_FORCES_DISAGREE = 8
+_STRESS_DISAGREES = 16
 _STRESS_REMEDY = (
     "ASE wants it in eV/Å³, with tension positive, in the order xx, yy, zz, yz, xz, xy."
 )
@@ -29,11 +30,14 @@ _of_stress: "weakref.WeakKeyDictionary[Any, float]" = weakref.WeakKeyDictionary(
 
 
 class Calculators(Feature):
-    name, serves_unadjusted = "calculators", True
+    name = "calculators"
+    serves_unadjusted = True
 
     def __init__(self, setup: Setup) -> None:
         assert setup.ring is not None
-        self._name, self._ring, self.blanks = setup.q.name, setup.ring, {FAILURES: np.int64(0)}
+        self._name = setup.q.name
+        self._ring = setup.ring
+        self.blanks = {FAILURES: np.int64(0)}
 
     @classmethod
     def suits(cls, setup: Setup) -> bool:
@@ -83,7 +87,8 @@ class Calculators(Feature):
 
 
 def _warn_of_forces(name: str, ring: Ring) -> consistency.Consistency:
-    path, springs = ring.path, ring.springs
+    path = ring.path
+    springs = ring.springs
     start = path.positions(ring.first_bead[None])[0]
     if (potential := ring.forces.potential) not in _of_forces:
         length = ring.units.angstrom if ring.units else 1.0

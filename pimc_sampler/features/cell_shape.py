@@ -17,22 +17,29 @@ from pimc_sampler.periodic import MOST_DISTORTION
 # Statistics, after a ring's name: how far its molecules have gone, in their mean spacing, how
 # distorted its cell is, and the stress that is not isotropic.
 _TRAVEL, DISTORTION, _SHEAR = (_names.AUXILIARY + x for x in ("travel", "distortion", "shear"))
-_LOOK_EVERY, _MOST_STRESSES, _FEWEST_STRESSES = 10, 200, 16
+_LOOK_EVERY = 10
+_MOST_STRESSES = 200
+_FEWEST_STRESSES = 16
 # By Lindemann's rule, two places of one atom in a solid are less than a quarter of a spacing apart.
 _FLOWING = 0.5
 # A shear stress of this share of the bulk modulus would strain a typical solid by half a percent.
-_FAR_FROM_ISOTROPIC, _SIGNIFICANCE = 0.005, 4.0
+_FAR_FROM_ISOTROPIC = 0.005
+_SIGNIFICANCE = 4.0
 _LARGEST_R_HAT = 1.1
 
 
 class CellShape(Feature):
-    name, serves_unadjusted, can_join_late = "cell_shape", True, True
+    name = "cell_shape"
+    serves_unadjusted = True
+    can_join_late = True
     _SAVED = ("sites", "travel", "n_stresses")
 
     def __init__(self, setup: Setup) -> None:
-        self._name, self._ring = setup.q.name, ring_of(setup.q)
+        self._name = setup.q.name
+        self._ring = ring_of(setup.q)
         assert self._ring.cell is not None
-        self._cell, self._masses = self._ring.cell, self._ring.springs.mass[:, 0]
+        self._cell = self._ring.cell
+        self._masses = self._ring.springs.mass[:, 0]
         self.blanks = {self._name + _TRAVEL: np.float32(np.nan)}
         if self._ring.n_shape_numbers:
             self.blanks[self._name + DISTORTION] = np.float32(np.nan)
@@ -51,7 +58,9 @@ class CellShape(Feature):
 
     def reset(self) -> None:
         # The centroids at the end of warm-up.
-        self.sites, self.travel, self.n_stresses = np.zeros(0), 0.0, 0
+        self.sites = np.zeros(0)
+        self.travel = 0.0
+        self.n_stresses = 0
         self._molecules: molecules.Molecules | None = None
 
     def restore(self, saved: State) -> None:
@@ -65,7 +74,8 @@ class CellShape(Feature):
             del self._block
 
     def _look(self, draw: Draw) -> None:
-        point, centroids = self._block.point, draw.chain.beads.mean(axis=0)
+        point = self._block.point
+        centroids = draw.chain.beads.mean(axis=0)
         self.sites = self.sites if self.sites.size else centroids
         if self.travel < _FLOWING:
             self.travel = self._least_travel(centroids)
@@ -76,7 +86,8 @@ class CellShape(Feature):
         elif self.travel < _FLOWING and self.n_stresses < _MOST_STRESSES:
             self._seldom.follow(point, afresh=True)
             stress = self._seldom.evaluate(draw.chain, draw.chain.here(), np.ones(1, dtype=bool))
-            draw.stats[self._name + _SHEAR], self.n_stresses = stress[0], self.n_stresses + 1
+            draw.stats[self._name + _SHEAR] = stress[0]
+            self.n_stresses = self.n_stresses + 1
             draw.gradients += 1
 
     def _least_travel(self, centroids: np.ndarray) -> float:
@@ -139,12 +150,14 @@ def _about_held_shape(trace: Trace, name: str) -> Finding | None:
     stresses = rows[np.isfinite(rows).all(axis=-1)]
     if len(stresses) < _FEWEST_STRESSES:
         return None
-    log_volume, n_axes = trace.values(name + _names.LOG_VOLUME), rings[0].springs.bead_shape[1]
+    log_volume = trace.values(name + _names.LOG_VOLUME)
+    n_axes = rings[0].springs.bead_shape[1]
     compliance = rings[0].springs.beta * np.exp(log_volume.mean()) * log_volume.var()
     values, axes = np.linalg.eigh(stresses.mean(axis=0).reshape(n_axes, n_axes))
     axis = axes[:, np.argmax(abs(values))]
     along = stresses @ np.outer(axis, axis).ravel()
-    size, error = abs(along.mean()), standard_error(along[None])
+    size = abs(along.mean())
+    error = standard_error(along[None])
     if not (size > _SIGNIFICANCE * error and (size - error) * compliance > _FAR_FROM_ISOTROPIC):
         return None
     text = (

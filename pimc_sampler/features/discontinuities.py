@@ -19,7 +19,8 @@ _TRIALS = 8
 _GAP = 1e-13
 _LARGEST_STEP = 1e-8
 _MISSED_VIRIAL = _names.AUXILIARY + "missed_virial"
-_SWELLING, _SWELL_EVERY = 0.04, 2
+_SWELLING = 0.04
+_SWELL_EVERY = 2
 # A discontinuity that carries this share of the classical kinetic energy spoils the order in N.
 _LARGE_SHARE = 0.01
 _PRIMITIVE = 'Use estimator="primitive", or for a hard wall bounds=.'
@@ -31,7 +32,8 @@ class Discontinuities(Feature):
     _STORED_AS = {"is_suspect": "suspects_jump"}
 
     def __init__(self, setup: Setup) -> None:
-        ring, self._has_surrogate = setup.ring, setup.target.has_surrogate
+        ring = setup.ring
+        self._has_surrogate = setup.target.has_surrogate
         with setup.model:
             self._is_smooth = ring is None or ring.forces.is_smooth()
         self._setup = setup
@@ -39,7 +41,8 @@ class Discontinuities(Feature):
         # A calculator must not be called for this, and a wall that is declared is no fault.
         swells = ring is not None and ring.path.bounds is None and not ring.forces.costly
         self.blanks = {self._missed: np.float32(np.nan)} if swells else {}
-        self.seamless, self.is_suspect = True, False
+        self.seamless = True
+        self.is_suspect = False
 
     @classmethod
     def suits(cls, setup: Setup) -> bool:
@@ -58,11 +61,13 @@ class Discontinuities(Feature):
     def after_block(self, block: Block) -> None:
         if block.tuning:
             return
-        statuses, first = block.log[workspace.STATUS], 0
+        statuses = block.log[workspace.STATUS]
+        first = 0
         self.is_suspect |= bool(self._thin and self._thin.has_steps)
         if workspace.NOT_FINITE in statuses or not self.seamless:
             block.is_smooth = [self.seamless and x != workspace.NOT_FINITE for x in statuses]
-            first, self.is_suspect = 0 if self.is_suspect else block.is_smooth.index(False), True
+            first = 0 if self.is_suspect else block.is_smooth.index(False)
+            self.is_suspect = True
         if self.is_suspect and self.blanks:
             block.visit(self._swell, (x for x in block.every(_SWELL_EVERY, 1) if x >= first))
 
@@ -88,7 +93,8 @@ class Discontinuities(Feature):
         for ring in trace.rings if suspect is not None else []:
             if ring.springs.n_beads == 1:
                 continue
-            missed, beta = _missed(trace, ring), ring.springs.beta
+            missed = _missed(trace, ring)
+            beta = ring.springs.beta
             resolution = np.linalg.norm(average.mcse) * (1.0 if series.is_heat_capacity else beta)
             if has_many_atoms(ring.springs):  # a cutoff adds noise, and next to nothing else
                 matters = _is_large(ring, missed)
@@ -114,7 +120,9 @@ def _missed_virial(chain: Chain) -> float:
     The virial is the response of the action to a swelling of the ring. A finite swelling also meets
     what the slope does not show.
     """
-    modes, force, logp = chain.modes.copy(), chain.force.copy(), chain.rest_logp
+    modes = chain.modes.copy()
+    force = chain.force.copy()
+    logp = chain.rest_logp
     centroid = chain.beads.mean(axis=0)
     with chain.excursion():
         if chain.logp_at(centroid + (1 + _SWELLING) * (chain.beads - centroid)) == -np.inf:
@@ -145,8 +153,10 @@ def seam_crossings(start: np.ndarray, period: np.ndarray) -> list[tuple[np.ndarr
 
     The other coordinates are at `start`, or anywhere in their cell.
     """
-    rng, flat = np.random.default_rng(0), start.reshape(len(start), -1)
-    periodic, pairs = np.isfinite(period), []
+    rng = np.random.default_rng(0)
+    flat = start.reshape(len(start), -1)
+    periodic = np.isfinite(period)
+    pairs = []
     for c in np.flatnonzero(periodic):
         for trial in range(2 if len(period) == 1 else max(2, _TRIALS // periodic.sum())):
             before = flat.copy()
@@ -155,7 +165,8 @@ def seam_crossings(start: np.ndarray, period: np.ndarray) -> list[tuple[np.ndarr
                     rng.uniform(-0.5, 0.5, flat[:, periodic].shape) * period[periodic]
                 )
             before[:, c] = (0.5 - _GAP) * period[c]
-            after, crossing = before.copy(), rng.random(len(flat)) < 0.5
+            after = before.copy()
+            crossing = rng.random(len(flat)) < 0.5
             crossing[trial % len(flat)] = True
             after[crossing, c] = (0.5 + _GAP) * period[c]
             pairs.append((before.reshape(start.shape), after.reshape(start.shape)))

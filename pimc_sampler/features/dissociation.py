@@ -21,18 +21,24 @@ _LOOK_EVERY = 25
 # A fragment is looked at once it is this many times further from the rest than any atom was at the
 # start. It is free if its energy stays within _FLAT kT when it goes these many times further still.
 # A calculator may not cope with as much room.
-_GAP, _FLAT, _FURTHER, _FURTHER_IF_COSTLY = 2.0, 0.1, (30.0, 1e4), (3.0, 30.0)
+_GAP = 2.0
+_FLAT = 0.1
+_FURTHER = (30.0, 1e4)
+_FURTHER_IF_COSTLY = (3.0, 30.0)
 # No solid or liquid stays whole at this many times its volume.
 _RUNAWAY = 10.0
 
 
 class Dissociation(Feature):
-    name, serves_unadjusted, can_join_late = "dissociation", True, True
+    name = "dissociation"
+    serves_unadjusted = True
+    can_join_late = True
     _SAVED = ("n_looks", "is_apart", "first_centroid")
 
     def __init__(self, setup: Setup) -> None:
         assert setup.ring is not None
-        self._ring, self._statistic = setup.ring, setup.q.name + _APART
+        self._ring = setup.ring
+        self._statistic = setup.q.name + _APART
         self._further = _FURTHER_IF_COSTLY if setup.ring.forces.costly else _FURTHER
         self.blanks = {self._statistic: np.bool_(False)}
         self.reset()
@@ -43,7 +49,9 @@ class Dissociation(Feature):
         return bool(ring and not (ring.cell or ring.path.parity or ring.path.period is not None))
 
     def reset(self) -> None:
-        self.n_looks, self.is_apart, self.first_centroid = 0, False, self._ring.first_bead
+        self.n_looks = 0
+        self.is_apart = False
+        self.first_centroid = self._ring.first_bead
         self._widest_gap: float | None = None
 
     def restore(self, saved: State) -> None:
@@ -68,7 +76,8 @@ class Dissociation(Feature):
 
     def _has_come_apart(self, chain: Chain) -> bool:
         """Whether a fragment is far off and free, which was not free at the start."""
-        beads, logp = chain.beads.copy(), chain.rest_logp
+        beads = chain.beads.copy()
+        logp = chain.rest_logp
         centroid = beads.mean(axis=0)
         if (way := self._way_out(centroid)) is None:
             return False
@@ -90,7 +99,8 @@ class Dissociation(Feature):
 
     def _way_out(self, centroid: np.ndarray) -> np.ndarray | None:
         """The shift that doubles the distance of the farthest fragment, if it is far."""
-        way, start = np.zeros(centroid.shape), self.first_centroid
+        way = np.zeros(centroid.shape)
+        start = self.first_centroid
         wavelength = self._ring.springs.wavelength
         if centroid.ndim == 2 and len(centroid) > 1 and self._ring.path.frame is None:
             if self._widest_gap is None:

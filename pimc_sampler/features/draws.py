@@ -54,16 +54,24 @@ class Block:
     """
 
     def __init__(
-        self, first: Draw, states: States, blanks: dict[str, Any], point: dict[str, np.ndarray],
+        self,
+        first: Draw,
+        states: States,
+        blanks: dict[str, Any],
+        point: dict[str, np.ndarray],
         outputs: AuxiliaryOutputs,
-    ) -> None:  # fmt: skip
-        self.first, self.chain, self.tuning = first, first.chain, first.tuning
-        self.states, self.size = states, len(states.log)
+    ) -> None:
+        self.first = first
+        self.chain = first.chain
+        self.tuning = first.tuning
+        self.states = states
+        self.size = len(states.log)
         # Statistics with a row for each draw, and the values of the rest, which all draws share.
         self.columns: dict[str, Any] = {}
         self.constants = blanks.copy()
         # The values of the model's variables, as they were handed to the step.
-        self.point, self._outputs = point, outputs
+        self.point = point
+        self._outputs = outputs
         # The chain's log, as a list for each of its columns.
         self.log: list[list[float]] = states.log[:, : ws.N_LOG].T.tolist()
         # Whether the forces tell all about the density there.
@@ -100,7 +108,8 @@ class Block:
 
     def visit(self, function: Callable[[Draw], None], indices: Iterable[int]) -> None:
         """Call `function` on each of those draws, with the chain standing there."""
-        first, chain = self.first, self.chain
+        first = self.first
+        chain = self.chain
         place = last = self.size - 1
         for index in indices:
             if index != place:

@@ -20,7 +20,9 @@ from pimc_sampler.moves.base import attempt_or_undo, statistic_of
 from pimc_sampler.moves.permutations import Permutations
 from pimc_sampler.paths import Bosons
 
-_FEWEST_ATTEMPTS, _MOST_ATTEMPTS, _PARTICLES_AN_ATTEMPT = 2, 16, 4
+_FEWEST_ATTEMPTS = 2
+_MOST_ATTEMPTS = 16
+_PARTICLES_AN_ATTEMPT = 4
 _FEW_BEADS = 4
 
 
@@ -29,14 +31,16 @@ class Exchange(Feature):
     _SAVED = ("successors", "order")
 
     def __init__(self, setup: Setup) -> None:
-        q, ring = setup.q, ring_of(setup.q)
+        q = setup.q
+        ring = ring_of(setup.q)
         require_compatible(q.name, *ring.traits, *["replicas"] * (setup.options["replicas"] > 1))
         if terms := foreign_terms(setup.model, q, q):
             raise ValueError(
                 f"The terms {terms} act on the identical particles of {q.name!r}, and may tell "
                 "them apart. Move them into `potential`."
             )
-        self._path, self._target = cast(Bosons, ring.path), setup.target
+        self._path = cast(Bosons, ring.path)
+        self._target = setup.target
         self._move = Permutations(ring)
         self.blanks = {statistic_of(self._move): np.float64(np.nan)}
         self.reset()
@@ -61,8 +65,13 @@ class Exchange(Feature):
         self._move.begin(self._move.ring.first_bead, True)
 
     def before(self, draw: Draw) -> None:
-        chain, rng, tuning, statistic = draw.chain, draw.rng, draw.tuning, statistic_of(self._move)
-        successors, gradients, probes = self.successors, chain.refresh(), chain.n_probes
+        chain = draw.chain
+        rng = draw.rng
+        tuning = draw.tuning
+        statistic = statistic_of(self._move)
+        successors = self.successors
+        gradients = chain.refresh()
+        probes = chain.n_probes
         self._move.links = self._path.ramp_actions(chain.beads[0])
 
         def logp_with(new: np.ndarray) -> float:

@@ -20,10 +20,12 @@ _LOOK_AGAIN = 50
 class Floor(Feature):
     name = "floor"
     _SAVED = ("in_hole", "highest_logp")
-    in_hole, highest_logp = 0, np.nan
+    in_hole = 0
+    highest_logp = np.nan
 
     def __init__(self, setup: Setup) -> None:
-        self.blanks, self._flags = {}, setup.q.name + FLAGS
+        self.blanks = {}
+        self._flags = setup.q.name + FLAGS
         self._fall = _FALL + 3 * math.prod(setup.target.springs.shape)
 
     @classmethod
@@ -31,7 +33,8 @@ class Floor(Feature):
         return True
 
     def begin(self, draw: Draw, bead: np.ndarray, rest_logp: float) -> None:
-        self.in_hole, self.highest_logp = 0, rest_logp
+        self.in_hole = 0
+        self.highest_logp = rest_logp
 
     def after_block(self, block: Block) -> None:
         if self.in_hole or max(block.log[ws.LOG_REST]) > self.highest_logp + self._fall:
@@ -44,7 +47,8 @@ class Floor(Feature):
         fell = chain.rest_logp > self.highest_logp + self._fall
         if fell or (self.in_hole and (draw.number + 1) % _LOOK_AGAIN == 0):
             # It may be on its way to a deep well, where it will come to rest.
-            self.highest_logp, probes = chain.rest_logp, chain.n_probes
+            self.highest_logp = chain.rest_logp
+            probes = chain.n_probes
             self.in_hole = NO_FLOOR * start.is_falling(chain, np.random.default_rng(draw.number))
             draw.gradients += chain.n_probes - probes
 

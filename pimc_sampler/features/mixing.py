@@ -24,8 +24,10 @@ class Mixing(Feature):
 def about_mixing(
     series: Series, average: ThermalAverage, fewest: int = _SMALLEST_ESS
 ) -> list[Finding]:
-    name, judged = repr(average.name), is_populated(series.values)
-    r_hat, ess = np.asarray(average.r_hat)[judged].max(), np.asarray(average.ess)[judged].min()
+    name = repr(average.name)
+    judged = is_populated(series.values)
+    r_hat = np.asarray(average.r_hat)[judged].max()
+    ess = np.asarray(average.ess)[judged].min()
     if not np.all(np.isfinite(average.mean)):
         return [Finding(f"{name} is not finite in some draws. Check its function.")]
     if not r_hat <= _LARGEST_R_HAT:

@@ -11,7 +11,8 @@ from pimc_sampler.periodic import nearest_image
 
 # A mean that fewer draws than this carry is probably too low, and so is its error.
 _FEWEST_CARRIERS = 100
-_LEAST_FIRST, _NEGLIGIBLE = 0.6, 3e-3
+_LEAST_FIRST = 0.6
+_NEGLIGIBLE = 3e-3
 
 
 class Momenta(Feature):

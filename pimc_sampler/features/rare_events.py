@@ -27,7 +27,8 @@ class RareEvents(Feature):
     def refine(cls, trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
         values = series.values
         sizes = abs(values - values.mean(axis=(0, 1))).max(axis=(0, 1))
-        is_still, unseen = np.ptp(values, axis=(0, 1)) == 0, _never_seen(trace, series)
+        is_still = np.ptp(values, axis=(0, 1)) == 0
+        unseen = _never_seen(trace, series)
         is_rare = ~is_still & (carriers(values) < few_carriers(values))
         unseen = unseen | ~is_still & is_rare_event(values) & (sizes < _GRAZED * sizes.max())
         if unseen.any():  # it is taken to be like those that came seldom, or else an indicator
@@ -60,7 +61,8 @@ class RareEvents(Feature):
 
 def _never_seen(trace: Trace, series: Series) -> np.ndarray:
     """The entries that never changed, though they are not known to be constants."""
-    name, first = series.estimator, series.values[0, 0]
+    name = series.estimator
+    first = series.values[0, 0]
     is_still = np.ptp(series.values, axis=(0, 1)) == 0
     if not is_still.any() or series.is_heat_capacity or trace.constant(name + _names.NO_EVENT):
         return np.zeros(is_still.shape, dtype=bool)

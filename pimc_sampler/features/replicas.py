@@ -19,7 +19,8 @@ from pimc_sampler.features.base import Feature, Finding, Setup, Table
 from pimc_sampler.features.draws import Draw
 
 # The rungs are as far apart as this swap rate allows, but end here: a bond must not break.
-_SWAP_RATE, _WEAKEST = 0.35, 0.04
+_SWAP_RATE = 0.35
+_WEAKEST = 0.04
 _FIRST_GAP = 0.05
 # Where the ring on a rung is bound for.
 _NOWHERE, _UP, _DOWN = range(3)
@@ -33,7 +34,8 @@ class ReplicaExchange(Feature):
     _SAVED = ("gaps", "swap_rates", "headings", "n_sweeps", "round_trips")
 
     def __init__(self, setup: Setup) -> None:
-        count, self._target = setup.options["replicas"], setup.target
+        count = setup.options["replicas"]
+        self._target = setup.target
         if partners := setup.target.partners:
             raise ValueError(
                 f"replicas={count} is not exact for {setup.q.name!r}, whose potential depends on "
@@ -53,7 +55,8 @@ class ReplicaExchange(Feature):
         count = len(self._warmups)
         # The logarithm of each rung's strength over the next one's.
         self.gaps = np.full(count, min(_FIRST_GAP, -math.log(_WEAKEST) / count))
-        self.swap_rates, self.headings = np.zeros(count), np.full(count + 1, _NOWHERE)
+        self.swap_rates = np.zeros(count)
+        self.headings = np.full(count + 1, _NOWHERE)
         self.n_sweeps = self.round_trips = 0
 
     def _link(self) -> None:
@@ -62,9 +65,12 @@ class ReplicaExchange(Feature):
 
     def begin(self, draw: Draw, bead: np.ndarray, rest_logp: float) -> None:
         """Start as copies of the first, whose warm-up has only just begun."""
-        first, warmup, rng = draw.chain, draw.warmup, draw.rng
+        first = draw.chain
+        warmup = draw.warmup
+        rng = draw.rng
         if not draw.tuning:  # a ladder that suits oscillators
-            eigenvalues, alpha = first.springs.eigenvalues, warmup.geometry.alpha
+            eigenvalues = first.springs.eigenvalues
+            alpha = warmup.geometry.alpha
             gap = 1.3 / np.sqrt(np.sum((alpha / (eigenvalues + alpha)) ** 2) / 2)
             self.gaps[:] = min(gap, -math.log(_WEAKEST) / len(self.gaps))
         for chain, own, strength in zip(self._chains, self._warmups, self.strengths, strict=True):
@@ -88,14 +94,17 @@ class ReplicaExchange(Feature):
 
     def before(self, draw: Draw) -> None:
         """Move each replica, and offer every other pair a swap."""
-        first, rng, tuning = draw.chain, draw.rng, draw.tuning
+        first = draw.chain
+        rng = draw.rng
+        tuning = draw.tuning
         draw.gradients += first.refresh()
         for rung, (chain, warmup) in enumerate(zip(self._chains, self._warmups, strict=True)):
             if tuning:
                 draw.gradients += int(warmup.draws(chain).log[0, GRADIENTS])
             else:
                 draw.gradients += chain.advance(*self._plans[rung]).gradients
-        chains, parity = [first, *self._chains], self.n_sweeps % 2
+        chains = [first, *self._chains]
+        parity = self.n_sweeps % 2
         for rung, (low, high) in enumerate(zip(chains, chains[1:], strict=False)):
             difference = low.rest_logp / low.strength - high.rest_logp / high.strength
             log_ratio = swap_log_ratio(low.strength, high.strength, difference)

@@ -7,7 +7,9 @@ from pimc_sampler.features.base import Feature, Setup
 from pimc_sampler.features.draws import Block
 
 # So many draws give a spread to a tenth. A large system keeps fewer, to keep its checkpoints small.
-_MOST_DRAWS, _FEWEST_DRAWS, _MOST_VALUES = 256, 32, 30_000
+_MOST_DRAWS = 256
+_FEWEST_DRAWS = 32
+_MOST_VALUES = 30_000
 # The first draws of warm-up may still be falling towards the well.
 _ARRIVING = 20
 
@@ -18,11 +20,13 @@ class WarmupSample(Feature):
     After too short a warm-up, the first draws fill it. Then it `is_complete`, and stays as it is.
     """
 
-    name, can_join_late = "sample", True
+    name = "sample"
+    can_join_late = True
     _SAVED = ("recent", "n_recent", "is_complete")
 
     def __init__(self, setup: Setup) -> None:
-        self.blanks, width = {}, setup.target.springs.mass.size
+        self.blanks = {}
+        width = setup.target.springs.mass.size
         self._shape = (2, np.clip(_MOST_VALUES // width, _FEWEST_DRAWS, _MOST_DRAWS), width)
         self.reset()
 
@@ -31,7 +35,9 @@ class WarmupSample(Feature):
         return True
 
     def reset(self) -> None:
-        self.recent, self.n_recent, self.is_complete = np.zeros(self._shape), 0, False
+        self.recent = np.zeros(self._shape)
+        self.n_recent = 0
+        self.is_complete = False
 
     def wants_single_draws(self, tuning: bool) -> bool:
         """So that others can act on the very draw that completes it."""
@@ -41,16 +47,16 @@ class WarmupSample(Feature):
         if not block.tuning and self.n_recent >= _FEWEST_DRAWS:
             self.is_complete = True
             return
-        (n_beads, width), first, rows = (
-            block.chain.modes.shape,
-            block.first.number,
-            block.states.rows,
-        )
+        n_beads, width = block.chain.modes.shape
+        first = block.first.number
+        rows = block.states.rows
         for index in range(max(_ARRIVING - first, 0), block.size):
-            row, bead = self.n_recent % self._shape[1], (first + index) % n_beads * width
+            row = self.n_recent % self._shape[1]
+            bead = (first + index) % n_beads * width
             self.recent[0, row] = rows[index, ws.MODES, :width] * n_beads**-0.5
             self.recent[1, row] = rows[index, ws.BEADS, bead : bead + width]
-            self.n_recent, self.is_complete = self.n_recent + 1, False
+            self.n_recent = self.n_recent + 1
+            self.is_complete = False
 
     @property
     def centroids(self) -> np.ndarray:

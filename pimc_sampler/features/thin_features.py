@@ -29,9 +29,11 @@ _SCAN = _names.AUXILIARY + "scan"
 # million draws do not resolve. A calculator has fewer draws, and is kept from wild geometries.
 _CHEAP = Scope(reach=1e3, rise=25.0, tolerance=1e-6, halvings=14)
 _COSTLY = Scope(reach=5.5, rise=12.0, tolerance=1e-4, halvings=5)
-_LINES_A_COORDINATE, _MOST_LINES = 8, 48
+_LINES_A_COORDINATE = 8
+_MOST_LINES = 48
 # Where points are dear, the scan takes about this share of the forces that warm-up took.
-_BUDGET, _POINTS_A_LINE = 0.08, 50
+_BUDGET = 0.08
+_POINTS_A_LINE = 50
 # Noise in a calculator's energy stays below so many of its standard deviations.
 _NOISE = 6.0
 _MOST_VALUES = 20_000
@@ -45,12 +47,16 @@ class Smoothness(NamedTuple):
 
 
 class ThinFeatures(Feature):
-    name, can_join_late = "thin_features", True
+    name = "thin_features"
+    can_join_late = True
     _SAVED = ("found",)
 
     def __init__(self, setup: Setup) -> None:
-        model, ring, self._springs = setup.model, setup.ring, setup.target.springs
-        self._sample, self._calculators = setup.find(WarmupSample), setup.find(Calculators)
+        model = setup.model
+        ring = setup.ring
+        self._springs = setup.target.springs
+        self._sample = setup.find(WarmupSample)
+        self._calculators = setup.find(Calculators)
         self._is_costly = any(x.forces.costly for x in rings_in(model))
         # One bead's potential is N times cheaper than the ring's, but must be all that acts on it.
         self._ring = ring if ring and not foreign_terms(model, setup.q, setup.q) else None
@@ -92,7 +98,8 @@ class ThinFeatures(Feature):
         self.found = np.array(self._scan(draw, self._sample), np.float32)
 
     def _scan(self, draw: Draw, sample: WarmupSample) -> Smoothness:
-        springs, chain = self._springs, draw.chain
+        springs = self._springs
+        chain = draw.chain
         count = min(_LINES_A_COORDINATE * springs.mass.size, _MOST_LINES)
         points_a_gradient = springs.n_beads if self._ring else 1
         if self._is_costly or has_many_atoms(springs):
@@ -102,7 +109,8 @@ class ThinFeatures(Feature):
         links = (2 * directions**2 @ springs.link_stiffness.ravel()) ** -0.5
 
         def on_lines(lines: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            points, along = origins[lines] + places[:, None] * directions[lines], directions[lines]
+            points = origins[lines] + places[:, None] * directions[lines]
+            along = directions[lines]
             batches = np.array_split(points, -(-points.size // max(_MOST_VALUES, chain.beads.size)))
             found = [self._at(x.reshape(-1, *springs.bead_shape), chain) for x in batches]
             energies, slopes = (np.concatenate(x) for x in zip(*found, strict=True))
@@ -121,9 +129,12 @@ class ThinFeatures(Feature):
         self, sample: WarmupSample, geometry: Geometry, count: int
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Sampled beads, directions of one standard deviation, and a bead's energy in kT."""
-        springs, rng, blocks = self._springs, np.random.default_rng(0), blocks_of(self._springs)
+        springs = self._springs
+        rng = np.random.default_rng(0)
+        blocks = blocks_of(self._springs)
         internal = np.mean((sample.beads - sample.centroids) ** 2, axis=0)
-        directions, warmth = np.zeros((count, springs.mass.size)), np.empty(count)
+        directions = np.zeros((count, springs.mass.size))
+        warmth = np.empty(count)
         roots: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         for line, number in enumerate(np.resize(rng.permutation(len(blocks)), count).tolist()):
             block = blocks[number]
@@ -144,7 +155,8 @@ class ThinFeatures(Feature):
 
     def _at(self, points: np.ndarray, chain: Chain) -> tuple[Any, Any]:
         """The energies in kT, and their gradients."""
-        beta, blank = self._springs.beta, np.full(points.shape, np.nan)
+        beta = self._springs.beta
+        blank = np.full(points.shape, np.nan)
         if self._ring is None:
             return _with_centroid_at(points, chain)
         if self._surveyor and self._surveyor.function:
@@ -159,14 +171,16 @@ class ThinFeatures(Feature):
 
 def _with_centroid_at(points: np.ndarray, chain: Chain) -> tuple[np.ndarray, np.ndarray]:
     """The action of the chain's ring, shifted as a whole, and its gradient."""
-    energies, slopes = np.full(len(points), np.nan), np.full(points.shape, np.nan)
+    energies = np.full(len(points), np.nan)
+    slopes = np.full(points.shape, np.nan)
     shape = chain.beads - chain.beads.mean(axis=0)
     with chain.excursion():
         for index, point in enumerate(points):
             with contextlib.suppress(Exception):  # a user's function may have a limited domain
                 if chain.logp_at(shape + point) > -np.inf:
                     force = chain.force[0].reshape(point.shape) * len(shape) ** 0.5
-                    energies[index], slopes[index] = -chain.rest_logp, -force
+                    energies[index] = -chain.rest_logp
+                    slopes[index] = -force
     return energies, slopes
 
 

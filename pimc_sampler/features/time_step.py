@@ -13,7 +13,8 @@ _MOST_DIVERGING = 0.05
 class TimeStep(Feature):
     @classmethod
     def about_run(cls, trace: Trace) -> list[Finding]:
-        findings, stats = _about_heating(trace), trace.stats
+        findings = _about_heating(trace)
+        stats = trace.stats
         if "metropolis" in stats and not stats["metropolis"].values.all():
             text = (
                 "The dynamics is unadjusted, so it has a time-step bias that the error bar does "

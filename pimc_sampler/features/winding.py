@@ -15,7 +15,8 @@ from pimc_sampler.moves.winding import WindingShifts
 
 # This share always matters. A smaller one does if an estimator, which may differ on such paths by
 # so many of its spreads, would shift by its error bar.
-_LARGE_SHARE, _CONTRAST = 2e-3, 10.0
+_LARGE_SHARE = 2e-3
+_CONTRAST = 10.0
 _ENOUGH_SHIFTS = 30
 _SHARE = _names.AUXILIARY + "winding_share"
 
@@ -27,7 +28,8 @@ class WindingPaths(GlobalMoves):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self._surveyor = setup.surveyor if _may_wind(setup) else None
-        self._statistic, self.winding_share = setup.q.name + _SHARE, np.nan
+        self._statistic = setup.q.name + _SHARE
+        self.winding_share = np.nan
         if self._surveyor:
             self.blanks[self._statistic] = np.float32(np.nan)
 
@@ -81,6 +83,7 @@ def _share(trace: Trace, ring: RingRecord) -> float:
     if (recorded := trace.statistic(ring.name + _SHARE)) is not None:
         return float(recorded.max())
     # Without the potential, only a ring that travels around its period shows that it could wind.
-    variance, periods = centroid_variance(ring), ring.path.periods
+    variance = centroid_variance(ring)
+    periods = ring.path.periods
     travels = variance is not None and variance > (periods / 4) ** 2
     return float(np.minimum(np.max(free_weights(ring.springs, periods) * travels), 0.5))

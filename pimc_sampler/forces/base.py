@@ -10,7 +10,8 @@ from pimc_sampler.ops.point_functions import PointFunction
 from pimc_sampler.periodic import PeriodicCell
 
 # These mark energies that no graph describes, and the cutoff of a pair potential.
-OPAQUE, CUTOFF = "opaque", "cutoff"
+OPAQUE = "opaque"
+CUTOFF = "cutoff"
 
 
 @dataclass(frozen=True, eq=False)

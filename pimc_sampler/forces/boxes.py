@@ -28,7 +28,8 @@ def periodic_cell(box: ArrayLike) -> pt.TensorVariable:
     -------
     A 3 × 3 tensor whose rows are the edges, or 2 × 2 for atoms in a plane.
     """
-    edges, bead_shape = edges_of(box), current_tracing().bead_shape
+    edges = edges_of(box)
+    bead_shape = current_tracing().bead_shape
     n_axes = len(edges) if edges.ndim else bead_shape[1] if len(bead_shape) == 2 else 3
     return stand_in_for(cell_of(edges, n_axes))
 

@@ -25,7 +25,9 @@ from pimc_sampler.periodic import PeriodicCell
 
 # Results are kept for so many rings, as far as they fit in these bytes. The most outlast a draw's
 # trajectories. With fewer, a rejected draw may cost one more calculation.
-_FEWEST_KEPT, _MOST_KEPT, _BYTES_KEPT = 4, 256, 2**23
+_FEWEST_KEPT = 4
+_MOST_KEPT = 256
+_BYTES_KEPT = 2**23
 # Graphs round a deformed cell's positions in different ways, so those are put on this grid, in Å
 # or nm.
 _GRID = 2.0**-33
@@ -41,12 +43,20 @@ class CalculatorPotential:
     """
 
     def __init__(
-        self, code: OutsideCode, surrogate: "CalculatorPotential | None" = None,
-        fallback: float = np.nan, may_fit: bool = False,
-    ) -> None:  # fmt: skip
-        self.code, self.surrogate, self._fallback = code, surrogate, fallback
-        self.may_fit, self._vigilance = may_fit, Vigilance(code)
-        self.with_stress, self.n_failures, self.last_failure = False, 0, ""
+        self,
+        code: OutsideCode,
+        surrogate: "CalculatorPotential | None" = None,
+        fallback: float = np.nan,
+        may_fit: bool = False,
+    ) -> None:
+        self.code = code
+        self.surrogate = surrogate
+        self._fallback = fallback
+        self.may_fit = may_fit
+        self._vigilance = Vigilance(code)
+        self.with_stress = False
+        self.n_failures = 0
+        self.last_failure = ""
         self._results: OrderedDict[bytes, Results] = OrderedDict()
         self._token = uuid.uuid4().hex
         _originals[self._token] = self
@@ -123,7 +133,9 @@ class CalculatorPotential:
 
 
 class CalculatorForces(Forces):
-    compiles, has_hessian, costly = False, False, True
+    compiles = False
+    has_hessian = False
+    costly = True
 
     @classmethod
     def accepts(cls, potential: Any) -> bool:
@@ -153,7 +165,8 @@ class CalculatorForces(Forces):
     def cheap_gradient(self, gradient: pt.TensorVariable) -> pt.TensorVariable:
         if self.potential.surrogate is None:
             return gradient
-        cheap, calls = CalculatorOp(self.potential.surrogate), toposort([gradient])
+        cheap = CalculatorOp(self.potential.surrogate)
+        calls = toposort([gradient])
         nodes = [
             x for x in calls if type(x.op) is CalculatorOp and x.op.potential is self.potential
         ]
@@ -197,7 +210,8 @@ class CalculatorOp(DifferentiableOp):
     __props__ = ("potential", "shears")
 
     def __init__(self, potential: CalculatorPotential, shears: bool = False) -> None:
-        self.potential, self.shears = potential, shears
+        self.potential = potential
+        self.shears = shears
 
     def make_node(self, points: pt.TensorVariable, deformation: pt.TensorVariable) -> Apply:
         energies = pt.tensor(dtype="float64", shape=points.type.shape[:1])
@@ -205,12 +219,14 @@ class CalculatorOp(DifferentiableOp):
 
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
         energies, forces, _ = self.potential.evaluate(*inputs)
-        outputs[0][0], outputs[1][0] = energies.copy(), forces.copy()
+        outputs[0][0] = energies.copy()
+        outputs[1][0] = forces.copy()
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[pt.TensorVariable]:
         if not isinstance(cotangents[1].type, DisconnectedType):
             return [grad_not_implemented(self, i, inputs[i], "It has no Hessian.") for i in (0, 1)]
-        weights, by_cell = cotangents[0][:, None, None], _CellSlopes(self.potential, self.shears)
+        weights = cotangents[0][:, None, None]
+        by_cell = _CellSlopes(self.potential, self.shears)
         return [-weights * outputs[1], pt.sum(weights * by_cell(*inputs), axis=0)]
 
 

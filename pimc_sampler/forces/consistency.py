@@ -14,7 +14,8 @@ _PLACES = np.linspace(-0.02, 0.06, 9)
 _STRAIN = 0.25
 # A swelling, and a shear whose entries all differ, so that two which are swapped will show.
 _STRAINS = np.eye(3), np.array([[0.7, 0.9, -0.5], [0.9, -0.2, 0.3], [-0.5, 0.3, -0.5]])
-_LARGEST_MISMATCH, _SIGNIFICANCE = 0.02, 3.0
+_LARGEST_MISMATCH = 0.02
+_SIGNIFICANCE = 3.0
 
 
 class Consistency(NamedTuple):
@@ -62,6 +63,7 @@ def _along_line(energies: np.ndarray, slopes: np.ndarray) -> Consistency:
     noise = np.sqrt(np.sum((missed - trend) ** 2) / (len(_PLACES) - 3))
     is_single = np.array_equal(energies, energies.astype(np.float32))
     rounding = np.spacing(abs(energies).max().astype(np.float32 if is_single else np.float64))
-    noise, size = max(noise, rounding / np.sqrt(12)), max(energies.std(), work.std())
+    noise = max(noise, rounding / np.sqrt(12))
+    size = max(energies.std(), work.std())
     is_real = trend.std() > max(_LARGEST_MISMATCH * size, _SIGNIFICANCE * noise)
     return Consistency(float(trend.std() / size) if is_real else 0.0, float(noise))

@@ -13,13 +13,17 @@ from pimc_sampler.periodic import PeriodicCell
 
 # For each pair, and for each pair and bead: on a neighbour list, and by the nearest image, whose
 # table of pairs is compiled in. `examples/benchmarks/memory.py` measures them.
-_BYTES_LISTED, _BYTES_BY_IMAGE = (100, 80), (3200, 400)
+_BYTES_LISTED = (100, 80)
+_BYTES_BY_IMAGE = (3200, 400)
 
 
 def squares_by_kind(
-    points: pt.TensorVariable, cell: PeriodicCell | None, reach: Any, kinds: list[Any],
+    points: pt.TensorVariable,
+    cell: PeriodicCell | None,
+    reach: Any,
+    kinds: list[Any],
     molecules: np.ndarray | None = None,
-) -> list[pt.TensorVariable]:  # fmt: skip
+) -> list[pt.TensorVariable]:
     """For each kind, an array of shape (beads, pairs) that holds at least those within `reach`.
 
     A kind is None for all pairs, or two rows that mark its groups of atoms. A `reach` of None takes
@@ -29,7 +33,8 @@ def squares_by_kind(
     each = _BYTES_BY_IMAGE if _takes_images(n_axes, cell, reach) else _BYTES_LISTED
     needed = np.multiply(each, n_atoms**2 / 2 * _share_within(reach, cell, n_axes))
     current_tracing().bytes_for_pairs += needed
-    what, remedy = f"A sum over the pairs of {n_atoms} atoms", "Give a cutoff, in three dimensions."
+    what = f"A sum over the pairs of {n_atoms} atoms"
+    remedy = "Give a cutoff, in three dimensions."
     require_bytes(needed @ [1, n_beads or 1], what, remedy)
     return _squares(points, cell, reach, kinds, molecules)
 
@@ -48,11 +53,15 @@ def _share_within(reach: Any, cell: PeriodicCell | None, n_axes: int) -> float:
 
 
 def _squares(
-    points: pt.TensorVariable, cell: PeriodicCell | None, reach: Any, kinds: list[Any],
+    points: pt.TensorVariable,
+    cell: PeriodicCell | None,
+    reach: Any,
+    kinds: list[Any],
     molecules: np.ndarray | None,
-) -> list[pt.TensorVariable]:  # fmt: skip
+) -> list[pt.TensorVariable]:
     if cell is not None and cell.scale is not None and cell.shape is None:
-        points, reach = cell.to_start(points), None if reach is None else reach / cell.scale
+        points = cell.to_start(points)
+        reach = None if reach is None else reach / cell.scale
         squares = _squares(points, PeriodicCell(cell.start), reach, kinds, molecules)
         return [cell.scale**2 * x for x in squares]
     if _takes_images(points.type.shape[-1], cell, reach):
@@ -77,13 +86,15 @@ def _by_nearest_image(
     if molecules is not None:
         chosen = chosen * (molecules[:, None] != molecules)
     first, second = np.nonzero(np.triu(chosen + chosen.T, 1))
-    points, gaps = points if cell is None else cell.to_start(points), []
+    points = points if cell is None else cell.to_start(points)
+    gaps = []
     # One axis at a time, so that the compiled loops run over pairs and vectorise.
     for axis in range(n_axes):
         x = points[0, :, axis] if n_beads == 1 else points[:, :, axis].T
         gaps.append(wrap(x[first] - x[second], None if cell is None else cell.start[axis, axis]))
     if cell is not None and cell.shape is not None:
-        matrix, axes = cell.deformation, range(n_axes)
+        matrix = cell.deformation
+        axes = range(n_axes)
         gaps = [sum(gaps[k] * matrix[k, axis] for k in axes) for axis in axes]
     total: Any = sum(gap**2 for gap in gaps)
     return total[None] if n_beads == 1 else total.T

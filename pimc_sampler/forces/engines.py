@@ -40,8 +40,11 @@ class Engine:
 
 class AseCode(OutsideCode):
     def __init__(self, atoms: Any, engine: Engine) -> None:
-        self._atoms, self._engine, self.cell = atoms, engine, None
-        self.lattice, self.elements = atoms.cell.array * atoms.pbc[:, None], atoms.numbers
+        self._atoms = atoms
+        self._engine = engine
+        self.cell = None
+        self.lattice = atoms.cell.array * atoms.pbc[:, None]
+        self.elements = atoms.numbers
         if atoms.pbc.all() and atoms.cell.rank == 3:
             self.cell = PeriodicCell(atoms.cell.array.copy(), tuple(atoms.get_chemical_symbols()))
 
@@ -82,7 +85,9 @@ class OneByOne(Engine):
                 f"{argument}={show(source)} is not allowed. Give an ASE calculator, or a function "
                 "that makes one."
             )
-        self._source, self._home, self._made_at = source, os.getpid(), time.time()
+        self._source = source
+        self._home = os.getpid()
+        self._made_at = time.time()
         # By process. One that was forked keeps its parent's alive, lest it close their files.
         self._calculators: dict[int, Member] = {}
         self._has_converged = False
@@ -113,7 +118,8 @@ class OneByOne(Engine):
             give_own_folders(member, self._made_at)
 
     def calculate(self, atoms: Any, rings: np.ndarray, with_stress: bool) -> Results:
-        results, member = Results.filled(rings.shape, np.nan), self._calculator()
+        results = Results.filled(rings.shape, np.nan)
+        member = self._calculator()
         atoms.calc = member.calculator
         for index, positions in enumerate(rings):
             atoms.positions = positions
@@ -158,7 +164,8 @@ class Batched(Engine):
                 f"batch={show(function)} is not a function. Give one that maps a list of Atoms to "
                 "(energies, forces)."
             )
-        self._function, self._home = function, os.getpid()
+        self._function = function
+        self._home = os.getpid()
 
     def calculate(self, atoms: Any, rings: np.ndarray, with_stress: bool) -> Results:
         frames = [atoms.copy() for _ in rings]
@@ -194,14 +201,18 @@ class Spread(Engine):
     """Each bead is a task for an executor, each of whose threads has a calculator of its own."""
 
     def __init__(self, engine: OneByOne, executor: Any) -> None:
-        self._executor, self._owner = as_executor(executor), os.getpid()
-        self._token, self._payload = uuid.uuid4().hex, cloudpickle.dumps(engine)
+        self._executor = as_executor(executor)
+        self._owner = os.getpid()
+        self._token = uuid.uuid4().hex
+        self._payload = cloudpickle.dumps(engine)
         self._has_begun = False
 
     def calculate(self, atoms: Any, rings: np.ndarray, with_stress: bool) -> Results:
         if os.getpid() != self._owner:
             raise self._stays_here()
-        futures, is_first, self._has_begun = [], not self._has_begun, True
+        futures = []
+        is_first = not self._has_begun
+        self._has_begun = True
         submit = partial(self._executor.submit, _calculate_there, self._token, self._payload)
         try:
             if is_first:  # see `OneByOne.lead`

@@ -22,7 +22,8 @@ from pimc_sampler.units import UNIT_SYSTEMS
 # The cutoff, over the cube root of the volume, is the first of these over the sixth root of the
 # number of sites. Pairs and waves then take about the same time. Beyond the second, the search for
 # pairs would be slow.
-_BALANCE, _LONGEST = 1.2, 0.42
+_BALANCE = 1.2
+_LONGEST = 0.42
 # A net charge below this share of the charges' size is rounding.
 _NEUTRAL = 1e-6
 
@@ -71,7 +72,8 @@ def ewald(
             AccuracyWarning,
             stacklevel=2,
         )
-    order, following = np.argsort(numbers, kind="stable"), np.zeros(len(numbers))
+    order = np.argsort(numbers, kind="stable")
+    following = np.zeros(len(numbers))
     following[order[:-1]] = np.where(np.diff(numbers[order]) == 0, order[1:], 0)
     coulomb = 1.0 if units is None else UNIT_SYSTEMS[units].coulomb
     return _EwaldSum(np.stack([np.sqrt(coulomb) * values, numbers, following]), cell, units)
@@ -86,11 +88,9 @@ class _EwaldSum:
     __name__ = "ewald"
 
     def __call__(self, x: Any) -> pt.TensorVariable:
-        x, tracing, n_sites = (
-            pt.as_tensor(x).astype("float64"),
-            current_tracing(),
-            len(self.sites.T),
-        )
+        x = pt.as_tensor(x).astype("float64")
+        tracing = current_tracing()
+        n_sites = len(self.sites.T)
         if x.ndim != 2 or any(
             n not in (m, None) for n, m in zip(x.type.shape, (n_sites, 3), strict=True)
         ):
@@ -107,7 +107,8 @@ class _EwaldSum:
         else:
             inner_radius = 0.5 / pt.sqrt(pt.sum(cell.inverse_edges**2, axis=0).max())
             cutoff = pt.minimum(cell.scaled(np.float64(cutoff)), inner_radius)
-        points, edges = pt.specify_shape(x, (n_sites, 3))[None], pt.as_tensor(cell.edges)
+        points = pt.specify_shape(x, (n_sites, 3))[None]
+        edges = pt.as_tensor(cell.edges)
         geometry = pt.concatenate([edges.ravel(), pt.as_tensor(cutoff)[None]])
         pairs = pairs_within(points, edges, cutoff)
         return ewald_energies(points, geometry, pairs, self.sites).squeeze(0)

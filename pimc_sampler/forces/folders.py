@@ -42,7 +42,8 @@ def _copy_of(home: Path, since: float) -> Path:
     home.mkdir(parents=True, exist_ok=True)
     is_beside = home != Path.cwd() and os.access(home.parent, os.W_OK)
     place, prefix = (home.parent, f"{home.name}-{_MARK}") if is_beside else (home, _MARK)
-    folder, room = Path(tempfile.mkdtemp(prefix=prefix, dir=place)), _MOST_BYTES
+    folder = Path(tempfile.mkdtemp(prefix=prefix, dir=place))
+    room = _MOST_BYTES
     entries = [x for x in home.iterdir() if _MARK not in x.name]
     for entry in sorted(entries, key=_size):
         with contextlib.suppress(OSError):  # another process may be at work there

@@ -36,9 +36,11 @@ class OpenMMCode(OutsideCode):
     ) -> None:
         import openmm
 
-        (atoms, masses), count = real_atoms(system), system.getNumParticles()
+        atoms, masses = real_atoms(system)
+        count = system.getNumParticles()
         self._arguments = openmm.XmlSerializer.serialize(system), platform, properties, atoms
-        self.cell, self.atoms_among = cell, (atoms, count)
+        self.cell = cell
+        self.atoms_among = (atoms, count)
         self.lattice = cell.start if cell else np.zeros((3, 3))
         # A `System` knows no elements, but their masses tell them apart.
         self.elements = np.round(masses)

@@ -21,7 +21,8 @@ class LocalContext:
     ) -> None:
         import openmm
 
-        self._system, self._atoms = openmm.XmlSerializer.deserialize(xml), atoms
+        self._system = openmm.XmlSerializer.deserialize(xml)
+        self._atoms = atoms
         self._unused = openmm.VerletIntegrator(1)
         found = openmm.Platform.getPlatformByName(platform)
         self._context = openmm.Context(self._system, self._unused, found, properties)
@@ -39,7 +40,8 @@ class LocalContext:
         """The energy and the forces at each point."""
         from openmm.unit import md_unit_system
 
-        energies, forces = np.empty(len(points)), np.full(points.shape, np.nan)
+        energies = np.empty(len(points))
+        forces = np.full(points.shape, np.nan)
         if edges is not None:
             self._context.setPeriodicBoxVectors(*edges)
         if self._keeps_neighbours:
@@ -72,7 +74,8 @@ class RemoteContext:
     """The same, in a new process. That ends when this object or this process does."""
 
     def __init__(self, *arguments: Any) -> None:
-        self._arguments, self._pipe = arguments, None
+        self._arguments = arguments
+        self._pipe = None
 
     def _start(self) -> Any:
         ours, theirs = Pipe()
@@ -91,7 +94,8 @@ class RemoteContext:
         from openmm import OpenMMException
 
         # An interrupted call drops the pipe, lest the next one read its answer.
-        pipe, self._pipe = self._pipe, None
+        pipe = self._pipe
+        self._pipe = None
         try:
             pipe = pipe or self._start()
             pipe.send(request)

@@ -63,12 +63,14 @@ class OutsideCode:
         self, points: np.ndarray, deformation: np.ndarray, forces: np.ndarray, with_shear: bool
     ) -> np.ndarray:
         """Two energies for each strain. Molecules move whole, and `forces` tell the rest."""
-        unit, centres = np.eye(3), points
+        unit = np.eye(3)
+        centres = points
         if self.molecules is not None:
             centres = np.zeros(points.shape)
             np.add.at(centres.swapaxes(0, 1), self.molecules, points.swapaxes(0, 1))
             centres = centres[:, self.molecules] / np.bincount(self.molecules)[self.molecules, None]
-        within, virials = (points - centres).mT @ forces, np.zeros((len(points), 3, 3))
+        within = (points - centres).mT @ forces
+        virials = np.zeros((len(points), 3, 3))
         strains = [np.outer(unit[i], unit[j]) for i, j in zip(*np.tril_indices(3), strict=True)]
         for strain in strains if with_shear else [unit]:
             ahead, behind = (

@@ -16,7 +16,8 @@ from pimc_sampler.periodic import PeriodicCell
 
 _MOST_ENTRIES = 500
 _STRETCH = 1.0173
-_N_LINES, _HALVINGS = 12, 40
+_N_LINES = 12
+_HALVINGS = 40
 
 
 def has_box_built_in(
@@ -85,7 +86,8 @@ def _are_images(counts: np.ndarray) -> bool:
 def jumps_nearby(graph: BeadGraph, cell: PeriodicCell, near: np.ndarray) -> bool:
     """Whether the value jumps where a condition or a rounding changes, on lines through `near`."""
     outputs = [x for node in _nodes_after(graph) for x in node.outputs if hasattr(x, "dtype")]
-    rng, spacing = np.random.default_rng(0), _spacing(near, cell)
+    rng = np.random.default_rng(0)
+    spacing = _spacing(near, cell)
     for switch in filter(_is_stepped, outputs):
         for line in range(_N_LINES):
             low = _shaken(near, cell, rng)
@@ -115,7 +117,8 @@ def _is_stepped(variable: Any) -> bool:
 
 def _nodes_after(graph: BeadGraph) -> list[Any]:
     """Those that depend on the bead, in order."""
-    moving, nodes = {graph.bead}, []
+    moving = {graph.bead}
+    nodes = []
     for node in toposort([graph.value]):
         if not moving.isdisjoint(node.inputs):
             moving.update(node.outputs)

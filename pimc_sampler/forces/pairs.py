@@ -125,8 +125,11 @@ class _PairSum:
     __name__ = "pair_sum"
 
     def __call__(self, x: Any) -> pt.TensorVariable:
-        x, tracing = pt.as_tensor(x), current_tracing()
-        cell, cutoff, impulses = self._cell(x), self.cutoff, False
+        x = pt.as_tensor(x)
+        tracing = current_tracing()
+        cell = self._cell(x)
+        cutoff = self.cutoff
+        impulses = False
         if cell is not None:
             cell = tracing.follow(cell)
             # With a tail the cutoff is only a device, so it follows the cell's size. Pairs then
@@ -144,7 +147,8 @@ class _PairSum:
         )
         total = pt.constant(np.float64(0.0))
         for (function, members), squares in zip(self.terms, all_squares, strict=True):
-            curve, squares = _curve(function), squares.squeeze(0)
+            curve = _curve(function)
+            squares = squares.squeeze(0)
             energy = curve.over(pt.sqrt(squares))
             if cutoff is not None:
                 energy = pt.switch(squares >= cutoff**2, 0.0, energy)

@@ -13,7 +13,9 @@ _TRIES = 8
 _REPEAT_EVERY = 32
 # Another chain's forces differ by about their own size. Those of a loosely converged calculation
 # differ by less than this share and these eV/Å, and its energies by more than these eV.
-_SHARE, _FORCE_NOISE, _SAME_ENERGY = 0.2, 0.01, 1e-6
+_SHARE = 0.2
+_FORCE_NOISE = 0.01
+_SAME_ENERGY = 1e-6
 
 
 class _Known(NamedTuple):
@@ -38,7 +40,8 @@ class Vigilance:
         latest = _Known(points[ends], deformation.copy(), Results(*(x[ends] for x in results)))
         if (earlier := self._known) is not None:
             self._require_fresh(earlier, points, results)
-        self._first, self._known = self._first or latest, latest
+        self._first = self._first or latest
+        self._known = latest
         if not self._code.is_copy:
             self._originals = latest
             return
@@ -87,7 +90,8 @@ class Vigilance:
         return results if results.are_finite else None
 
     def _repeat(self, known: _Known) -> None:
-        again, (energies, forces, _) = self._again(known, 0), known.results
+        again = self._again(known, 0)
+        energies, forces, _ = known.results
         differs = (
             again is not None
             and abs(again.forces[0] - forces[0]).max() > _SHARE * abs(forces).max() + _FORCE_NOISE

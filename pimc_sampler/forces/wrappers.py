@@ -15,7 +15,8 @@ import numpy as np
 
 # A calculator's member or process may lie in a list in a helper, as those of a sum do. Longer
 # collections hold data.
-_DEPTH, _LONGEST = 3, 64
+_DEPTH = 3
+_LONGEST = 64
 _NOT_HELD = (type, ModuleType, FunctionType, io.IOBase, logging.Logger, logging.LoggerAdapter)
 
 
@@ -43,7 +44,9 @@ class Member:
     """A calculator, with those that it wraps. `weight` is its own in a sum."""
 
     def __init__(self, calculator: Any, weight: float = 1.0, seen: set[int] | None = None) -> None:
-        self.calculator, self.weight, self._has_free_energy = calculator, weight, True
+        self.calculator = calculator
+        self.weight = weight
+        self._has_free_energy = True
         seen = set() if seen is None else seen
         seen.add(id(calculator))
         mixer = getattr(calculator, "mixer", None)

@@ -42,7 +42,8 @@ def compiling() -> Iterator["Queue"]:
 
 class Queue(event.Listener):
     def __init__(self, stack: contextlib.ExitStack) -> None:
-        self._stack, self._has_announced = stack, False
+        self._stack = stack
+        self._has_announced = False
         self._missing: dict[str, Any] = {}
         self._helpers: list[Any] = []
         self._claims: Path | None = None

@@ -20,9 +20,13 @@ def ewald_sum(
     `geometry` is the cell's nine numbers and then the cutoff, which fits within the cell. `pairs`
     holds all within that. Coulomb's constant is 1, and the surroundings conduct.
     """
-    n_beads, cell, cutoff = len(points), geometry[:9].reshape(3, 3), geometry[9]
-    gradients, totals = np.zeros(points.shape), np.zeros((n_beads, N_TOTALS))
-    energies, slopes = np.full(n_beads, math.nan), np.zeros((n_beads, 10))
+    n_beads = len(points)
+    cell = geometry[:9].reshape(3, 3)
+    cutoff = geometry[9]
+    gradients = np.zeros(points.shape)
+    totals = np.zeros((n_beads, N_TOTALS))
+    energies = np.full(n_beads, math.nan)
+    slopes = np.zeros((n_beads, 10))
     dual, volume = reciprocal(cell)
     if not 0 < volume * cutoff < math.inf:
         return energies, gradients, slopes
@@ -30,7 +34,9 @@ def ewald_sum(
     add_waves(points, cell, dual, volume, cutoff, sites[CHARGE], gradients, totals)
     background = -(sites[CHARGE].sum() ** 2) * SHORT_VOLUME * cutoff**2 / (2 * volume)
     for bead in range(n_beads):
-        x, gradient, total = points[bead], gradients[bead], totals[bead]
+        x = points[bead]
+        gradient = gradients[bead]
+        total = totals[bead]
         remove_own_molecules(x, cell, dual, cutoff, sites, gradient, total)
         energies[bead] = total[0] + background
         # The energy goes as one over all lengths together.

@@ -21,23 +21,33 @@ _CHUNK = 256
 
 @helper
 def add_close_pairs(
-    points: np.ndarray, cutoff: float, pairs: np.ndarray, sites: np.ndarray,
-    gradients: np.ndarray, totals: np.ndarray,
-) -> None:  # fmt: skip
+    points: np.ndarray,
+    cutoff: float,
+    pairs: np.ndarray,
+    sites: np.ndarray,
+    gradients: np.ndarray,
+    totals: np.ndarray,
+) -> None:
     """The short part, for sites of different molecules. Four beads go through together."""
     n_beads, n_sites, _ = points.shape
-    n_groups, unit = (n_beads + 3) // 4, 1 / cutoff
-    places, sums = np.empty((n_groups, n_sites, 3, 4)), np.zeros((n_groups, n_sites, 3, 4))
+    n_groups = (n_beads + 3) // 4
+    unit = 1 / cutoff
+    places = np.empty((n_groups, n_sites, 3, 4))
+    sums = np.zeros((n_groups, n_sites, 3, 4))
     group_totals = np.zeros((n_groups, N_TOTALS, 4))
     for bead in range(4 * n_groups):
         source = points[min(bead, n_beads - 1)]
         for site in range(n_sites):
             for axis in range(3):
                 places[bead // 4, site, axis, bead % 4] = source[site, axis] * unit
-    ends, terms, count = np.empty((_CHUNK, 2), np.int64), np.empty((_CHUNK, 4)), 0
+    ends = np.empty((_CHUNK, 2), np.int64)
+    terms = np.empty((_CHUNK, 4))
+    count = 0
     for p in range(len(pairs)):
-        i, j = int(pairs[p, 0]), int(pairs[p, 1])
-        ends[count, 0], ends[count, 1] = 12 * i, 12 * j
+        i = int(pairs[p, 0])
+        j = int(pairs[p, 1])
+        ends[count, 0] = 12 * i
+        ends[count, 1] = 12 * j
         for axis in range(3):
             terms[count, axis] = pairs[p, 2 + axis] * unit
         terms[count, 3] = sites[CHARGE, i] * sites[CHARGE, j]
@@ -56,23 +66,36 @@ def add_close_pairs(
 
 @in_place
 def _four_beads(
-    places: np.ndarray, ends: np.ndarray, terms: np.ndarray, count: int, sums: np.ndarray,
+    places: np.ndarray,
+    ends: np.ndarray,
+    terms: np.ndarray,
+    count: int,
+    sums: np.ndarray,
     totals: np.ndarray,
-) -> None:  # fmt: skip
+) -> None:
     energy = xx = yy = zz = yz = xz = xy = zeros_like(load_4(totals, 0))
     for p in range(count):
-        i, j, product = ends[p, 0], ends[p, 1], terms[p, 3]
+        i = ends[p, 0]
+        j = ends[p, 1]
+        product = terms[p, 3]
         x = load_4(places, i) - load_4(places, j) + terms[p, 0]
         y = load_4(places, i + 4) - load_4(places, j + 4) + terms[p, 1]
         z = load_4(places, i + 8) - load_4(places, j + 8) + terms[p, 2]
         square = x * x + y * y + z * z
-        inverse, u = 1.0 / root(square), 1.0 - square
+        inverse = 1.0 / root(square)
+        u = 1.0 - square
         energy += product * unless_negative(u, inverse - polynomial(u, SMOOTH))
         slope = 2.0 * polynomial(u, SMOOTH_SLOPE) - inverse * inverse * inverse
         slope = product * unless_negative(u, slope)
-        gx, gy, gz = slope * x, slope * y, slope * z
-        xx, yy, zz = xx + gx * x, yy + gy * y, zz + gz * z
-        yz, xz, xy = yz + gy * z, xz + gx * z, xy + gx * y
+        gx = slope * x
+        gy = slope * y
+        gz = slope * z
+        xx = xx + gx * x
+        yy = yy + gy * y
+        zz = zz + gz * z
+        yz = yz + gy * z
+        xz = xz + gx * z
+        xy = xy + gx * y
         store(sums, i, load_4(sums, i) + gx)
         store(sums, i + 4, load_4(sums, i + 4) + gy)
         store(sums, i + 8, load_4(sums, i + 8) + gz)
@@ -85,18 +108,27 @@ def _four_beads(
 
 @in_place
 def remove_own_molecules(
-    x: np.ndarray, cell: np.ndarray, dual: np.ndarray, cutoff: float, sites: np.ndarray,
-    gradient: np.ndarray, totals: np.ndarray,
-) -> None:  # fmt: skip
+    x: np.ndarray,
+    cell: np.ndarray,
+    dual: np.ndarray,
+    cutoff: float,
+    sites: np.ndarray,
+    gradient: np.ndarray,
+    totals: np.ndarray,
+) -> None:
     """For one bead: the smooth part between a site and itself, or its own molecule's others."""
     for i in range(len(x)):
         totals[0] -= sites[CHARGE, i] ** 2 * polynomial(1.0, SMOOTH) / (2 * cutoff)
         j = int(sites[NEXT, i])
         while j:
-            a, b, c = x[i, 0] - x[j, 0], x[i, 1] - x[j, 1], x[i, 2] - x[j, 2]
+            a = x[i, 0] - x[j, 0]
+            b = x[i, 1] - x[j, 1]
+            c = x[i, 2] - x[j, 2]
             for k in range(3):
                 image = np.rint(a * dual[k, 0] + b * dual[k, 1] + c * dual[k, 2])
-                a, b, c = a - image * cell[k, 0], b - image * cell[k, 1], c - image * cell[k, 2]
+                a = a - image * cell[k, 0]
+                b = b - image * cell[k, 1]
+                c = c - image * cell[k, 2]
             square = (a * a + b * b + c * c) / cutoff**2
             if square < 1:
                 value = polynomial(1 - square, SMOOTH)

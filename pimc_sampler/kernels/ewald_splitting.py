@@ -17,17 +17,22 @@ from pimc_sampler.kernels.jit import in_place
 # leaves a relative error near 1e-7 for ions, and 1e-6 for neutral molecules.
 _BANDWIDTH = 18.0
 # With this degree, the polynomial for the smooth part is good to 1e-8.
-_DEGREE, _N_TERMS = 12, 48
+_DEGREE = 12
+_N_TERMS = 48
 _AREA = math.sinh(_BANDWIDTH) / _BANDWIDTH - 1
 
 
 @in_place
 def transform(square: float) -> tuple[float, float]:
     """The window's Fourier transform at a squared wave number, and its slope in that."""
-    gap, number = _BANDWIDTH**2 - square, math.sqrt(square)
-    value, slope, term = 1.0, 0.0, 1 / 6
+    gap = _BANDWIDTH**2 - square
+    number = math.sqrt(square)
+    value = 1.0
+    slope = 0.0
+    term = 1 / 6
     for k in range(1, _N_TERMS):  # sinh(√gap)/√gap, for a gap of either sign
-        value, slope = value + term * gap, slope - k * term
+        value = value + term * gap
+        slope = slope - k * term
         term *= gap / ((2 * k + 2) * (2 * k + 3))
     edge = math.sin(number) / number
     return (value - edge) / _AREA, (slope - (math.cos(number) - edge) / (2 * square)) / _AREA
@@ -59,6 +64,8 @@ LARGEST_SQUARE = _first_zero()
 SMOOTH = tuple(map(float, _smooth_part().coef))
 SMOOTH_SLOPE = tuple(k * x for k, x in enumerate(SMOOTH))[1:]
 # The integral of the short part over all space, which a uniform background of charge feels.
-SHORT_VOLUME = 4 * math.pi * (0.5 - (
-    Polynomial(SMOOTH)(Polynomial([1, 0, -1])) * Polynomial([0, 0, 1])
-).integ()(1.0))  # fmt: skip
+SHORT_VOLUME = (
+    4
+    * math.pi
+    * (0.5 - (Polynomial(SMOOTH)(Polynomial([1, 0, -1])) * Polynomial([0, 0, 1])).integ()(1.0))
+)

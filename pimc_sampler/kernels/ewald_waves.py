@@ -17,17 +17,26 @@ from pimc_sampler.kernels.vector_math import sin_cos
 
 @helper
 def add_waves(
-    points: np.ndarray, cell: np.ndarray, dual: np.ndarray, volume: float, cutoff: float,
-    charges: np.ndarray, gradients: np.ndarray, totals: np.ndarray,
-) -> None:  # fmt: skip
-    n_groups, highest = (len(charges) + 7) // 8, np.empty(3, np.int64)
+    points: np.ndarray,
+    cell: np.ndarray,
+    dual: np.ndarray,
+    volume: float,
+    cutoff: float,
+    charges: np.ndarray,
+    gradients: np.ndarray,
+    totals: np.ndarray,
+) -> None:
+    n_groups = (len(charges) + 7) // 8
+    highest = np.empty(3, np.int64)
     for k in range(3):
         edge = math.sqrt(cell[k, 0] ** 2 + cell[k, 1] ** 2 + cell[k, 2] ** 2)
         highest[k] = max(int(math.sqrt(LARGEST_SQUARE) * edge / (2 * math.pi * cutoff)), 1)
     columns, weights = _waves(dual, volume, cutoff, highest)
     # For each group of sites, edge and order: the cosines and the sines.
     phases = np.zeros((n_groups, 3, max(highest[0], highest[1], highest[2]) + 1, 2, 8))
-    sums, pulls, slopes = np.zeros((len(weights), 4, 8)), np.empty((len(weights), 8)), np.empty(24)
+    sums = np.zeros((len(weights), 4, 8))
+    pulls = np.empty((len(weights), 8))
+    slopes = np.empty(24)
     for bead in range(len(points)):
         _fill_phases(points[bead], dual, charges, highest, phases)
         for group in range(n_groups):
@@ -48,7 +57,8 @@ def _waves(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each column's h, k and length. For each row and sign of l, the wave's share of the totals."""
     most = (highest[0] + 1) * (2 * highest[1] + 1)
-    columns, weights = np.empty((most, 3), np.int64), np.zeros((most * (highest[2] + 1), 2, 7))
+    columns = np.empty((most, 3), np.int64)
+    weights = np.zeros((most * (highest[2] + 1), 2, 7))
     n_columns = first = 0
     for h in range(highest[0] + 1):
         for k in range(-highest[1] if h else 0, highest[1] + 1):
@@ -61,14 +71,19 @@ def _waves(
                 if square * cutoff**2 >= LARGEST_SQUARE or (h == 0 and k == 0 and order <= 0):
                     continue
                 value, slope = transform(square * cutoff**2)
-                factor, length = 4 * math.pi / (volume * square), max(length, abs(order) + 1)
-                weight, rise = factor * value, 2 * factor * (value / square - slope * cutoff**2)
+                factor = 4 * math.pi / (volume * square)
+                length = max(length, abs(order) + 1)
+                weight = factor * value
+                rise = 2 * factor * (value / square - slope * cutoff**2)
                 row = weights[first + abs(order), int(order < 0)]
                 row[0] = weight
                 for place, term in enumerate((x * x, y * y, z * z, y * z, x * z, x * y)):
                     row[1 + place] = rise * term - weight * (place < 3)
-            columns[n_columns, 0], columns[n_columns, 1], columns[n_columns, 2] = h, k, length
-            n_columns, first = n_columns + (length > 0), first + length
+            columns[n_columns, 0] = h
+            columns[n_columns, 1] = k
+            columns[n_columns, 2] = length
+            n_columns = n_columns + (length > 0)
+            first = first + length
     return columns[:n_columns], weights[:first]
 
 
@@ -86,8 +101,10 @@ def _fill_phases(
                 table[1, 0, site % 8] = 2 * math.pi * (turns - np.rint(turns))
             for lane in range(8):
                 table[1, 1, lane], table[1, 0, lane] = sin_cos(table[1, 0, lane])
-            real, imaginary = load_8(table, 0), load_8(table, 8)
-            cosine, sine = load_8(table, 16), load_8(table, 24)
+            real = load_8(table, 0)
+            imaginary = load_8(table, 8)
+            cosine = load_8(table, 16)
+            sine = load_8(table, 24)
             for order in range(1, highest[k] + 1):
                 real, imaginary = real * cosine - imaginary * sine, real * sine + imaginary * cosine
                 store(table, 16 * order, real)
@@ -96,14 +113,22 @@ def _fill_phases(
 
 @in_place
 def _add_sites(phases: np.ndarray, columns: np.ndarray, sums: np.ndarray) -> None:
-    first, second, third, row = phases[0], phases[1], phases[2], 0
+    first = phases[0]
+    second = phases[1]
+    third = phases[2]
+    row = 0
     for column in range(len(columns)):
-        h, k = 16 * columns[column, 0], 16 * columns[column, 1]
-        a, b, c = load_8(first, h), load_8(first, h + 8), load_8(second, abs(k))
+        h = 16 * columns[column, 0]
+        k = 16 * columns[column, 1]
+        a = load_8(first, h)
+        b = load_8(first, h + 8)
+        c = load_8(second, abs(k))
         d = load_8(second, abs(k) + 8) * (-1.0 if k < 0 else 1.0)
-        real, imaginary = a * c - b * d, a * d + b * c
+        real = a * c - b * d
+        imaginary = a * d + b * c
         for order in range(columns[column, 2]):
-            cosine, sine = load_8(third, 16 * order), load_8(third, 16 * order + 8)
+            cosine = load_8(third, 16 * order)
+            sine = load_8(third, 16 * order + 8)
             store(sums, row, load_8(sums, row) + real * cosine)
             store(sums, row + 8, load_8(sums, row + 8) + imaginary * sine)
             store(sums, row + 16, load_8(sums, row + 16) + imaginary * cosine)
@@ -113,9 +138,12 @@ def _add_sites(phases: np.ndarray, columns: np.ndarray, sums: np.ndarray) -> Non
 
 @in_place
 def _weigh(
-    columns: np.ndarray, weights: np.ndarray, sums: np.ndarray, pulls: np.ndarray,
+    columns: np.ndarray,
+    weights: np.ndarray,
+    sums: np.ndarray,
+    pulls: np.ndarray,
     totals: np.ndarray,
-) -> None:  # fmt: skip
+) -> None:
     """Turn `sums`, which are cleared, into the energy's slopes in them, and those times l."""
     row = 0
     for column in range(len(columns)):
@@ -124,16 +152,23 @@ def _weigh(
             for k in range(4):
                 total = 0.0
                 for lane in range(8):
-                    total, sums[row, k, lane] = total + sums[row, k, lane], 0.0
+                    total = total + sums[row, k, lane]
+                    sums[row, k, lane] = 0.0
                 pull[k] = total
             # The real and imaginary parts of the structure factors at l, and at -l.
-            a, b, c, d = pull[0] - pull[1], pull[2] + pull[3], pull[0] + pull[1], pull[2] - pull[3]
+            a = pull[0] - pull[1]
+            b = pull[2] + pull[3]
+            c = pull[0] + pull[1]
+            d = pull[2] - pull[3]
             for k in range(7):
                 totals[k] += weights[row, 0, k] * (a * a + b * b)
                 totals[k] += weights[row, 1, k] * (c * c + d * d)
-            up, down = 2 * weights[row, 0, 0], 2 * weights[row, 1, 0]
-            pull[0], pull[1] = up * a + down * c, down * c - up * a
-            pull[2], pull[3] = up * b + down * d, up * b - down * d
+            up = 2 * weights[row, 0, 0]
+            down = 2 * weights[row, 1, 0]
+            pull[0] = up * a + down * c
+            pull[1] = down * c - up * a
+            pull[2] = up * b + down * d
+            pull[3] = up * b - down * d
             for k in range(4):
                 pull[4 + k] = order * pull[k]
             row += 1
@@ -144,26 +179,33 @@ def _pull_on_sites(
     phases: np.ndarray, columns: np.ndarray, pulls: np.ndarray, slopes: np.ndarray
 ) -> None:
     """The energy's slopes in the sites' three angles."""
-    first, second, third, row = phases[0], phases[1], phases[2], 0
+    first = phases[0]
+    second = phases[1]
+    third = phases[2]
+    row = 0
     by_h = by_k = by_l = zero = zeros_like(load_8(slopes, 0))
     for column in range(len(columns)):
         x = y = turned_x = turned_y = zero
         for order in range(columns[column, 2]):
-            cosine, sine, pull = (
-                load_8(third, 16 * order),
-                load_8(third, 16 * order + 8),
-                pulls[row],
-            )
-            x, y = x + pull[0] * cosine + pull[3] * sine, y + pull[1] * sine + pull[2] * cosine
+            cosine = load_8(third, 16 * order)
+            sine = load_8(third, 16 * order + 8)
+            pull = pulls[row]
+            x = x + pull[0] * cosine + pull[3] * sine
+            y = y + pull[1] * sine + pull[2] * cosine
             turned_x = turned_x + pull[7] * cosine - pull[4] * sine
             turned_y = turned_y + pull[5] * cosine - pull[6] * sine
             row += 1
-        h, k = columns[column, 0], columns[column, 1]
-        a, b, c = load_8(first, 16 * h), load_8(first, 16 * h + 8), load_8(second, 16 * abs(k))
+        h = columns[column, 0]
+        k = columns[column, 1]
+        a = load_8(first, 16 * h)
+        b = load_8(first, 16 * h + 8)
+        c = load_8(second, 16 * abs(k))
         d = load_8(second, 16 * abs(k) + 8) * (-1.0 if k < 0 else 1.0)
-        real, imaginary = a * c - b * d, a * d + b * c
+        real = a * c - b * d
+        imaginary = a * d + b * c
         across = real * y - imaginary * x
-        by_h, by_k = by_h + float(h) * across, by_k + float(k) * across
+        by_h = by_h + float(h) * across
+        by_k = by_k + float(k) * across
         by_l = by_l + real * turned_x + imaginary * turned_y
     store(slopes, 0, by_h)
     store(slopes, 8, by_k)

@@ -12,7 +12,8 @@ import numpy as np
 
 from pimc_sampler.kernels.jit import entry, helper
 
-_LOG, _SIGN = 0, 1
+_LOG = 0
+_SIGN = 1
 _TAYLOR_ORDER = 10
 _TAYLOR_RADIUS = 0.125
 
@@ -20,8 +21,10 @@ _TAYLOR_RADIUS = 0.125
 @helper
 def _unpack(packed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """D with shape (L, N), and -O with shape (L, L, N)."""
-    levels, n_beads = int(math.sqrt(2 * packed.shape[0])), packed.shape[1]
-    diagonal, coupling = np.empty((levels, n_beads)), np.zeros((levels, levels, n_beads))
+    levels = int(math.sqrt(2 * packed.shape[0]))
+    n_beads = packed.shape[1]
+    diagonal = np.empty((levels, n_beads))
+    coupling = np.zeros((levels, levels, n_beads))
     row = 0
     for i in range(levels):
         for j in range(i, levels):
@@ -52,17 +55,23 @@ def _exponential(
 
     Scaling and squaring needs no eigenvectors, so degenerate levels are nothing special.
     """
-    levels, n_beads = matrix.shape[0], matrix.shape[2]
+    levels = matrix.shape[0]
+    n_beads = matrix.shape[2]
     norm = 0.0
     for element in matrix.ravel():
         norm = max(norm, abs(element) * (levels - 1))
-    squarings, shrink = 0, 1.0
+    squarings = 0
+    shrink = 1.0
     while norm * shrink > _TAYLOR_RADIUS and squarings < 1000:
-        squarings, shrink = squarings + 1, shrink / 2
+        squarings = squarings + 1
+        shrink = shrink / 2
 
-    value, slope, log_scale = np.zeros(matrix.shape), np.zeros(matrix.shape), np.zeros(n_beads)
+    value = np.zeros(matrix.shape)
+    slope = np.zeros(matrix.shape)
+    log_scale = np.zeros(n_beads)
     for order in range(_TAYLOR_ORDER + 1, -squarings, -1):
-        new_value, new_slope = np.zeros(matrix.shape), np.zeros(matrix.shape)
+        new_value = np.zeros(matrix.shape)
+        new_slope = np.zeros(matrix.shape)
         if order > 0:  # a stage of Horner's rule
             _add_product(matrix, value, shrink / order, new_value)
             _add_product(matrix, slope, shrink / order, new_slope)
@@ -83,7 +92,8 @@ def _exponential(
                     for j in range(levels):
                         new_value[i, j, k] /= trace
                         new_slope[i, j, k] /= trace
-        value, slope = new_value, new_slope
+        value = new_value
+        slope = new_slope
     return value, slope, log_scale
 
 
@@ -103,7 +113,8 @@ def _multiply(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
     levels = out.shape[1]
     for i in range(levels):
         for j in range(levels):
-            top, total = -math.inf, 0.0
+            top = -math.inf
+            total = 0.0
             for m in range(levels):
                 size = left[_LOG, i, m] + right[_LOG, m, j]
                 sign = left[_SIGN, i, m] * right[_SIGN, m, j]
@@ -139,7 +150,8 @@ def _products(
     for k in range(n_beads):
         _multiply(before[k], beads[k], before[k + 1])
         _multiply(beads[n_beads - 1 - k], after[n_beads - k], after[n_beads - 1 - k])
-    top, total = -math.inf, 0.0
+    top = -math.inf
+    total = 0.0
     for i in range(levels):
         top = max(top, after[0, _LOG, i, i])
     for i in range(levels):
@@ -153,13 +165,15 @@ def trace_in_logs(packed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     diagonal, coupling = _unpack(packed)
     levels, n_beads = diagonal.shape
     beads, before, after, log_scale, log_trace, sign = _products(diagonal, coupling)
-    others, weights = np.empty((2, levels, levels)), np.empty(coupling.shape)
+    others = np.empty((2, levels, levels))
+    weights = np.empty(coupling.shape)
     occupation = np.zeros(diagonal.shape)
     for k in range(n_beads):
         _multiply(after[k + 1], before[k], others)
         for i in range(levels):
             for j in range(levels):
-                size, signed = others[_LOG, j, i] - log_trace, sign * others[_SIGN, j, i]
+                size = others[_LOG, j, i] - log_trace
+                signed = sign * others[_SIGN, j, i]
                 share = signed * beads[k, _SIGN, i, j] * math.exp(size + beads[k, _LOG, i, j])
                 occupation[i, k] += 0.5 * share
                 occupation[j, k] += 0.5 * share
@@ -168,7 +182,8 @@ def trace_in_logs(packed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     # For a symmetric matrix, the derivative of exp is its own adjoint.
     slope = _exponential(coupling, weights)[1]
 
-    gradient, row = np.empty(packed.shape), 0
+    gradient = np.empty(packed.shape)
+    row = 0
     for i in range(levels):
         for j in range(i, levels):
             for k in range(n_beads):
@@ -177,7 +192,8 @@ def trace_in_logs(packed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
                 )
             row += 1
     summary = np.empty(2)
-    summary[0], summary[1] = log_trace, sign
+    summary[0] = log_trace
+    summary[1] = sign
     return summary, gradient
 
 
@@ -187,7 +203,8 @@ def densities_in_logs(packed: np.ndarray) -> np.ndarray:
     diagonal, coupling = _unpack(packed)
     levels, n_beads = diagonal.shape
     _, before, after, _, log_trace, sign = _products(diagonal, coupling)
-    cycle, out = np.empty((2, levels, levels)), np.empty((n_beads, levels, levels))
+    cycle = np.empty((2, levels, levels))
+    out = np.empty((n_beads, levels, levels))
     for k in range(n_beads):
         _multiply(after[k], before[k], cycle)
         for i in range(levels):

@@ -36,7 +36,8 @@ class SelfContained(Compiler):
             # to later code that asks for that name, so it gets another.
             for function in _shared_functions(module):
                 if not function.name.startswith("NRT_"):  # numba prunes calls to those by name
-                    function.name, function.linkage = f"private.{function.name}", "internal"
+                    function.name = f"private.{function.name}"
+                    function.linkage = "internal"
             if allocates:
                 optimise()
             else:
@@ -52,9 +53,11 @@ class ForCallersOnly(Compiler):
     """Leaves optimising a function, and making its machine code, to the callers that copy it in."""
 
     def define_pipelines(self) -> Any:
-        library, flags = _new_library(self.state), self.state.flags
+        library = _new_library(self.state)
+        flags = self.state.flags
 
-        add, code = library.add_ir_module, dis.get_instructions(self.state.func_id.func)
+        add = library.add_ir_module
+        code = dis.get_instructions(self.state.func_id.func)
 
         # Beside a loop a call costs nothing, and each copy of a loop is slow to optimise.
         def add_without_inlining(module: Any) -> None:

@@ -36,8 +36,10 @@ def redirect_allocation(module: Any) -> bool:
     """Make an LLVM module ask the table's allocator. Returns whether it allocates at all."""
     if allocates := any(function.name == _NUMBAS for function in module.functions):
         stand_in = binding.parse_assembly(_STAND_IN)
-        stand_in.triple, stand_in.data_layout = module.triple, module.data_layout
+        stand_in.triple = module.triple
+        stand_in.data_layout = module.data_layout
         module.link_in(stand_in)
         function = module.get_function(_NUMBAS)
-        function.name, function.linkage = "private.allocate", "internal"
+        function.name = "private.allocate"
+        function.linkage = "internal"
     return allocates

@@ -23,7 +23,8 @@ def neighbours(points: np.ndarray, cell: np.ndarray, reach: np.ndarray) -> np.nd
     n_beads, n_atoms, _ = points.shape
     if reach[0] == math.inf:
         return _all_pairs(n_atoms)
-    centres, radii = np.zeros((n_atoms, 3)), np.zeros(n_atoms)
+    centres = np.zeros((n_atoms, 3))
+    radii = np.zeros(n_atoms)
     for bead in range(n_beads):
         for atom in range(n_atoms):
             for axis in range(3):
@@ -44,16 +45,20 @@ def neighbours(points: np.ndarray, cell: np.ndarray, reach: np.ndarray) -> np.nd
 @helper
 def _no_list() -> np.ndarray:
     pairs = np.full((1, 5), math.nan)
-    pairs[0, 0], pairs[0, 1] = 0.0, 1.0
+    pairs[0, 0] = 0.0
+    pairs[0, 1] = 1.0
     return pairs
 
 
 @helper
 def _all_pairs(n_atoms: int) -> np.ndarray:
-    pairs, count = np.zeros((n_atoms * (n_atoms - 1) // 2, 5)), 0
+    pairs = np.zeros((n_atoms * (n_atoms - 1) // 2, 5))
+    count = 0
     for first in range(n_atoms):
         for second in range(first):
-            pairs[count, 0], pairs[count, 1], count = first, second, count + 1
+            pairs[count, 0] = first
+            pairs[count, 1] = second
+            count = count + 1
     return pairs
 
 
@@ -71,7 +76,9 @@ def _with_room(pairs: np.ndarray, count: int, needed: int) -> np.ndarray:
 @helper
 def _bead_by_bead(points: np.ndarray, cell: np.ndarray, reach: float) -> np.ndarray:
     """Each pair is listed for the first bead on which it is close."""
-    pairs, count, radii = np.empty((0, 5)), 0, np.zeros(points.shape[1])
+    pairs = np.empty((0, 5))
+    count = 0
+    radii = np.zeros(points.shape[1])
     for bead in range(len(points)):
         found = _search(points[bead], radii, cell, reach * (1 + 1e-6))
         pairs = _with_room(pairs, count, len(found))
@@ -97,7 +104,8 @@ def _square(x: np.ndarray, row: np.ndarray) -> float:
 @helper
 def _frame(centres: np.ndarray, cell: np.ndarray, longest: float) -> tuple[np.ndarray, ...]:
     """A cell, its origin and its reciprocal vectors. Free atoms get one too large to matter."""
-    cell, origin = cell.copy(), np.zeros(3)
+    cell = cell.copy()
+    origin = np.zeros(3)
     if not cell.any():
         for axis in range(3):
             origin[axis] = centres[:, axis].min() - longest
@@ -110,9 +118,11 @@ def reciprocal(cell: np.ndarray) -> tuple[np.ndarray, float]:
     """The rows whose products with a point are its fractional coordinates, and the volume."""
     dual = np.empty((3, 3))
     for k in range(3):
-        u, v = cell[(k + 1) % 3], cell[(k + 2) % 3]
+        u = cell[(k + 1) % 3]
+        v = cell[(k + 2) % 3]
         for axis in range(3):
-            a, b = (axis + 1) % 3, (axis + 2) % 3
+            a = (axis + 1) % 3
+            b = (axis + 2) % 3
             dual[k, axis] = u[a] * v[b] - u[b] * v[a]
     volume = cell[0, 0] * dual[0, 0] + cell[0, 1] * dual[0, 1] + cell[0, 2] * dual[0, 2]
     return dual / volume, abs(volume)
@@ -124,7 +134,8 @@ def _binned(
 ) -> tuple[np.ndarray, ...]:
     """The atoms in the order of their bins, where each bin starts, and their cells' corners."""
     n_atoms = len(centres)
-    corners, places = np.zeros((n_atoms, 3)), np.zeros(n_atoms, np.int64)
+    corners = np.zeros((n_atoms, 3))
+    places = np.zeros(n_atoms, np.int64)
     starts = np.zeros(bins[0] * bins[1] * bins[2] + 2, np.int64)
     for atom in range(n_atoms):
         for k in range(3):
@@ -149,14 +160,17 @@ def _binned(
 @helper
 def _search(centres: np.ndarray, radii: np.ndarray, cell: np.ndarray, reach: float) -> np.ndarray:
     """The pairs of spheres whose surfaces are within `reach`, from a grid of bins."""
-    n_atoms, longest = len(centres), reach + 2 * radii.max()
+    n_atoms = len(centres)
+    longest = reach + 2 * radii.max()
     cell, origin, dual = _frame(centres, cell, longest)
-    bins, spans = np.empty(3, np.int64), np.empty(3, np.int64)
+    bins = np.empty(3, np.int64)
+    spans = np.empty(3, np.int64)
     for k in range(3):
         room = 1 / (longest * math.sqrt(dual[k, 0] ** 2 + dual[k, 1] ** 2 + dual[k, 2] ** 2))
         if not room * _MOST_IMAGES >= 1:
             return _no_list()
-        bins[k], spans[k] = max(int(min(room, 1e5)), 1), math.ceil(1 / min(room, 1.0))
+        bins[k] = max(int(min(room, 1e5)), 1)
+        spans[k] = math.ceil(1 / min(room, 1.0))
     while bins[0] * bins[1] * bins[2] > n_atoms:
         bins[np.argmax(bins)] //= 2
     order, starts, corners = _binned(centres, cell, origin, dual, bins)
@@ -166,8 +180,11 @@ def _search(centres: np.ndarray, radii: np.ndarray, cell: np.ndarray, reach: flo
         for axis in range(3):
             spheres[axis, rank] = centres[atom, axis] - corners[atom, axis]
 
-    pairs, count = np.empty((48 * n_atoms, 5)), 0
-    image, gaps, close = np.empty(3), np.empty(n_atoms), np.empty(n_atoms + 1, np.int64)
+    pairs = np.empty((48 * n_atoms, 5))
+    count = 0
+    image = np.empty(3)
+    gaps = np.empty(n_atoms)
+    close = np.empty(n_atoms + 1, np.int64)
     sides = 2 * spans + 1
     n_offsets = sides[0] * sides[1] * sides[2]
     for place in range(len(starts) - 2):
@@ -182,8 +199,10 @@ def _search(centres: np.ndarray, radii: np.ndarray, cell: np.ndarray, reach: flo
                 if count + n_close > len(pairs):
                     pairs = _with_room(pairs, count, n_close)
                 for number in range(n_close):
-                    a, b = order[i], order[close[number]]
-                    pairs[count, 0], pairs[count, 1] = a, b
+                    a = order[i]
+                    b = order[close[number]]
+                    pairs[count, 0] = a
+                    pairs[count, 1] = b
                     for axis in range(3):
                         pairs[count, 2 + axis] = corners[b, axis] - corners[a, axis] - image[axis]
                     count += a != b
@@ -192,11 +211,16 @@ def _search(centres: np.ndarray, radii: np.ndarray, cell: np.ndarray, reach: flo
 
 @in_place
 def _offset_bin(
-    place: int, offset: int, bins: np.ndarray, spans: np.ndarray, cell: np.ndarray,
+    place: int,
+    offset: int,
+    bins: np.ndarray,
+    spans: np.ndarray,
+    cell: np.ndarray,
     image: np.ndarray,
-) -> int:  # fmt: skip
+) -> int:
     """The bin at that offset from `place`. The lattice vector to its image goes in `image`."""
-    other, stride = 0, 1
+    other = 0
+    stride = 1
     image[0] = image[1] = image[2] = 0.0
     for k in (2, 1, 0):
         side = 2 * spans[k] + 1
@@ -204,19 +228,33 @@ def _offset_bin(
         other += along % bins[k] * stride
         for axis in range(3):
             image[axis] += along // bins[k] * cell[k, axis]
-        place, offset, stride = place // bins[k], offset // side, stride * bins[k]
+        place = place // bins[k]
+        offset = offset // side
+        stride = stride * bins[k]
     return other
 
 
 @in_place
 def _close_ones(
-    spheres: np.ndarray, i: int, first: int, end: int, image: np.ndarray, reach: float,
-    gaps: np.ndarray, close: np.ndarray,
-) -> int:  # fmt: skip
+    spheres: np.ndarray,
+    i: int,
+    first: int,
+    end: int,
+    image: np.ndarray,
+    reach: float,
+    gaps: np.ndarray,
+    close: np.ndarray,
+) -> int:
     """Two loops without branches: the first vectorises, and the second cannot be mispredicted."""
-    x, y, z = spheres[0, i] - image[0], spheres[1, i] - image[1], spheres[2, i] - image[2]
-    xs, ys, zs = spheres[0, first:end], spheres[1, first:end], spheres[2, first:end]
-    radii, own, count = spheres[3, first:end], reach + spheres[3, i], 0
+    x = spheres[0, i] - image[0]
+    y = spheres[1, i] - image[1]
+    z = spheres[2, i] - image[2]
+    xs = spheres[0, first:end]
+    ys = spheres[1, first:end]
+    zs = spheres[2, first:end]
+    radii = spheres[3, first:end]
+    own = reach + spheres[3, i]
+    count = 0
     for j in range(len(xs)):
         gaps[j] = (x - xs[j]) ** 2 + (y - ys[j]) ** 2 + (z - zs[j]) ** 2 - (own + radii[j]) ** 2
     for j in range(len(xs)):

@@ -30,7 +30,10 @@ def fill_uniform(lanes: np.ndarray, out: np.ndarray) -> None:
     """Uniform on (0, 1]."""
     for block in range(out.size // LANES):
         for lane in range(LANES):
-            a, b, c, counter = lanes[0, lane], lanes[1, lane], lanes[2, lane], lanes[3, lane]
+            a = lanes[0, lane]
+            b = lanes[1, lane]
+            c = lanes[2, lane]
+            counter = lanes[3, lane]
             word = a + b + counter
             lanes[0, lane] = b ^ (b >> np.uint64(11))
             lanes[1, lane] = c + (c << np.uint64(3))
@@ -43,8 +46,10 @@ def fill_uniform(lanes: np.ndarray, out: np.ndarray) -> None:
 @entry
 def fill_normal(lanes: np.ndarray, out: np.ndarray) -> None:
     fill_uniform(lanes, out)
-    first, second = out[: out.size // 2], out[out.size // 2 :]
+    first = out[: out.size // 2]
+    second = out[out.size // 2 :]
     for i in range(first.size):
         radius = math.sqrt(-2.0 * log(first[i]))
         sine, cosine = sin_cos(2 * math.pi * second[i])
-        first[i], second[i] = radius * cosine, radius * sine
+        first[i] = radius * cosine
+        second[i] = radius * sine

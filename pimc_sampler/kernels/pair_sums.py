@@ -34,19 +34,26 @@ def _beads_first(turned: np.ndarray) -> np.ndarray:
 @entry
 def dots(x: np.ndarray, y: np.ndarray, pairs: np.ndarray, shifted: np.ndarray) -> np.ndarray:
     """(D x)·(D y), with shape (beads, pairs)."""
-    n_beads, u = len(x), _beads_last(x)
+    n_beads = len(x)
+    u = _beads_last(x)
     out = np.empty((n_beads, len(pairs)))
     is_square = x.ctypes.data == y.ctypes.data and shifted[0] == shifted[1]
     v = u if is_square else _beads_last(y)
     for p in range(len(pairs)):
-        i, j = np.uint64(pairs[p, 0]), np.uint64(pairs[p, 1])
-        a, b, c = pairs[p, 2] * shifted[0], pairs[p, 3] * shifted[0], pairs[p, 4] * shifted[0]
+        i = np.uint64(pairs[p, 0])
+        j = np.uint64(pairs[p, 1])
+        a = pairs[p, 2] * shifted[0]
+        b = pairs[p, 3] * shifted[0]
+        c = pairs[p, 4] * shifted[0]
         if is_square:
             for k in range(n_beads):
-                dx, dy = u[i, 0, k] - u[j, 0, k] + a, u[i, 1, k] - u[j, 1, k] + b
+                dx = u[i, 0, k] - u[j, 0, k] + a
+                dy = u[i, 1, k] - u[j, 1, k] + b
                 out[k, p] = dx * dx + dy * dy + (u[i, 2, k] - u[j, 2, k] + c) ** 2
             continue
-        d, e, f = pairs[p, 2] * shifted[1], pairs[p, 3] * shifted[1], pairs[p, 4] * shifted[1]
+        d = pairs[p, 2] * shifted[1]
+        e = pairs[p, 3] * shifted[1]
+        f = pairs[p, 4] * shifted[1]
         for k in range(n_beads):
             out[k, p] = (
                 (u[i, 0, k] - u[j, 0, k] + a) * (v[i, 0, k] - v[j, 0, k] + d)
@@ -62,13 +69,18 @@ def scatter(
 ) -> np.ndarray:
     """Each pair adds its weight times D x to its first atom, and takes as much from its second."""
     n_beads, n_atoms, _ = x.shape
-    u, sums = _beads_last(x), np.zeros((n_atoms, 3, n_beads))
+    u = _beads_last(x)
+    sums = np.zeros((n_atoms, 3, n_beads))
     for p in range(len(pairs)):
-        i, j = np.uint64(pairs[p, 0]), np.uint64(pairs[p, 1])
-        a, b, c = pairs[p, 2] * shifted[0], pairs[p, 3] * shifted[0], pairs[p, 4] * shifted[0]
+        i = np.uint64(pairs[p, 0])
+        j = np.uint64(pairs[p, 1])
+        a = pairs[p, 2] * shifted[0]
+        b = pairs[p, 3] * shifted[0]
+        c = pairs[p, 4] * shifted[0]
         for k in range(n_beads):
             w = weights[k, p]
-            dx, dy = w * (u[i, 0, k] - u[j, 0, k] + a), w * (u[i, 1, k] - u[j, 1, k] + b)
+            dx = w * (u[i, 0, k] - u[j, 0, k] + a)
+            dy = w * (u[i, 1, k] - u[j, 1, k] + b)
             dz = w * (u[i, 2, k] - u[j, 2, k] + c)
             sums[i, 0, k] += dx
             sums[i, 1, k] += dy
@@ -82,10 +94,14 @@ def scatter(
 @entry
 def dots_in_cell(x: np.ndarray, y: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     """As `dots`, where the last three points are the cell's edges, and images count in those."""
-    n_beads, u, v = len(x), _beads_last(x), _beads_last(y)
-    out, gaps = np.empty((n_beads, len(pairs))), np.empty((2, 3, n_beads))
+    n_beads = len(x)
+    u = _beads_last(x)
+    v = _beads_last(y)
+    out = np.empty((n_beads, len(pairs)))
+    gaps = np.empty((2, 3, n_beads))
     is_square = x.ctypes.data == y.ctypes.data
-    first, second = gaps[0], gaps[0 if is_square else 1]
+    first = gaps[0]
+    second = gaps[0 if is_square else 1]
     for p in range(len(pairs)):
         _separate(u, pairs[p], first)
         if not is_square:
@@ -101,10 +117,13 @@ def dots_in_cell(x: np.ndarray, y: np.ndarray, pairs: np.ndarray) -> np.ndarray:
 def scatter_in_cell(weights: np.ndarray, x: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     """As `scatter`, for the points and pairs of `dots_in_cell`."""
     n_beads, n_points, _ = x.shape
-    u, sums, gap = _beads_last(x), np.zeros((n_points, 3, n_beads)), np.empty((3, n_beads))
+    u = _beads_last(x)
+    sums = np.zeros((n_points, 3, n_beads))
+    gap = np.empty((3, n_beads))
     for p in range(len(pairs)):
         _separate(u, pairs[p], gap)
-        i, j = np.uint64(pairs[p, 0]), np.uint64(pairs[p, 1])
+        i = np.uint64(pairs[p, 0])
+        j = np.uint64(pairs[p, 1])
         for axis in range(3):
             for k in range(n_beads):
                 gap[axis, k] *= weights[k, p]
@@ -119,8 +138,11 @@ def scatter_in_cell(weights: np.ndarray, x: np.ndarray, pairs: np.ndarray) -> np
 
 @inlined
 def _separate(u: np.ndarray, pair: np.ndarray, gap: np.ndarray) -> None:
-    i, j = np.uint64(pair[0]), np.uint64(pair[1])
-    a, b, c = pair[2], pair[3], pair[4]
+    i = np.uint64(pair[0])
+    j = np.uint64(pair[1])
+    a = pair[2]
+    b = pair[3]
+    c = pair[4]
     for axis in range(3):
         for k in range(u.shape[2]):
             image = a * u[-3, axis, k] + b * u[-2, axis, k] + c * u[-1, axis, k]
@@ -132,7 +154,9 @@ def counted_in_edges(pairs: np.ndarray, inverse: np.ndarray) -> np.ndarray:
     """With each image as three whole numbers. `inverse` is that of the cell."""
     out = pairs.copy()
     for p in range(len(pairs)):
-        a, b, c = pairs[p, 2], pairs[p, 3], pairs[p, 4]
+        a = pairs[p, 2]
+        b = pairs[p, 3]
+        c = pairs[p, 4]
         for k in range(3):
             out[p, 2 + k] = np.rint(a * inverse[0, k] + b * inverse[1, k] + c * inverse[2, k])
     return out
@@ -141,7 +165,8 @@ def counted_in_edges(pairs: np.ndarray, inverse: np.ndarray) -> np.ndarray:
 @entry
 def apart(pairs: np.ndarray, molecules: np.ndarray) -> np.ndarray:
     """The pairs whose atoms are in different molecules."""
-    out, count = np.empty(pairs.shape), 0
+    out = np.empty(pairs.shape)
+    count = 0
     for p in range(len(pairs)):
         for column in range(5):
             out[count, column] = pairs[p, column]
@@ -152,9 +177,11 @@ def apart(pairs: np.ndarray, molecules: np.ndarray) -> np.ndarray:
 @entry
 def between(pairs: np.ndarray, members: np.ndarray) -> np.ndarray:
     """The pairs with an atom in each of two groups, which the two rows of `members` mark."""
-    out, count = np.empty(pairs.shape), 0
+    out = np.empty(pairs.shape)
+    count = 0
     for p in range(len(pairs)):
-        i, j = int(pairs[p, 0]), int(pairs[p, 1])
+        i = int(pairs[p, 0])
+        j = int(pairs[p, 1])
         if members[0, i] * members[1, j] + members[0, j] * members[1, i] or np.isnan(pairs[p, 2]):
             for column in range(5):
                 out[count, column] = pairs[p, column]

@@ -18,7 +18,8 @@ from pimc_sampler.kernels.pointers import as_pointer, call_model
 
 # In bytes. The C library keeps smaller blocks by itself.
 _LARGE = 2**16
-_TABLE_SIZE, _ALIGNMENT = len(memory.table), 64
+_TABLE_SIZE = len(memory.table)
+_ALIGNMENT = 64
 _users: "weakref.WeakSet[Any]" = weakref.WeakSet()
 
 
@@ -57,7 +58,8 @@ def allocate(size: int, alignment: int, table_at: int) -> int:
     # A thread that finds the pool in use does without it.
     if 0 <= size < _LARGE or alignment > _ALIGNMENT or _exchange(table_at + 8 * LOCK, 1):
         return call_model(table[ALLOCATE], size, alignment, 0) if size >= 0 else 0
-    best, block = -1, 0
+    best = -1
+    block = 0
     for k in range(N_BLOCKS):
         room = table[SIZES + k]
         fits = 0 < size <= room <= 2 * size and (best < 0 or room < table[SIZES + best])
@@ -76,7 +78,8 @@ def allocate(size: int, alignment: int, table_at: int) -> int:
         if size > 0:
             block = call_model(table[ALLOCATE], size + size // 16, _ALIGNMENT, 0)
         if block and best >= 0:
-            table[BLOCKS + best], table[SIZES + best] = block, size + size // 16
+            table[BLOCKS + best] = block
+            table[SIZES + best] = size + size // 16
             _references(block)[0] = 2
     else:
         block = table[BLOCKS + best]

@@ -17,7 +17,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model
 
 class _Vector(types.Type):
     def __init__(self, width: int) -> None:
-        self.width, self.llvm = width, ir.VectorType(ir.DoubleType(), width)
+        self.width = width
+        self.llvm = ir.VectorType(ir.DoubleType(), width)
         super().__init__(f"vector{width}")
 
 
@@ -72,7 +73,8 @@ def _loader(kind: _Vector) -> Any:
     return load
 
 
-load_4, load_8 = _loader(_Vector(4)), _loader(_Vector(8))
+load_4 = _loader(_Vector(4))
+load_8 = _loader(_Vector(8))
 
 
 @intrinsic
@@ -91,7 +93,8 @@ def zeros_like(typing_context: Any, vector: Any) -> Any:
 @intrinsic
 def root(typing_context: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind, name = ir.FunctionType(vector.llvm, [vector.llvm]), f"llvm.sqrt.v{vector.width}f64"
+        kind = ir.FunctionType(vector.llvm, [vector.llvm])
+        name = f"llvm.sqrt.v{vector.width}f64"
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
     return vector(vector), generate

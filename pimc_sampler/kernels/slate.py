@@ -8,9 +8,12 @@ IDLE, it makes the Metropolis test, writes the result, and in warm-up calls agai
 IDLE, REFUSED, PROPOSED = range(3)
 UNIFORMS = 0
 # The move writes the logarithms of its Jacobian, and of its odds of going back over going forth.
-LOG_JACOBIAN, LOG_ODDS = 3, 4
+LOG_JACOBIAN = 3
+LOG_ODDS = 4
 # The loop writes the change in log density, and whether that was accepted.
-CHANGE, ACCEPTED = 5, 6
+CHANGE = 5
+ACCEPTED = 6
 # The move may name the region that it has reached, and ask for the loop to stop after this draw.
-LABEL, PAUSE = 7, 8
+LABEL = 7
+PAUSE = 8
 N_SHARED = 9

@@ -16,16 +16,25 @@ _RESCALE_EVERY = 64
 @inlined
 def _bead_matrices(packed: np.ndarray, work: np.ndarray, gentle: bool) -> None:
     """Each bead's M and its derivative in the coupling, scaled so that entries are at most 1."""
-    m00, m01, m11, d01, sinhs = work[0], work[1], work[2], work[3], work[4]
-    first, coupling, second = packed[0], packed[1], packed[2]
+    m00 = work[0]
+    m01 = work[1]
+    m11 = work[2]
+    d01 = work[3]
+    sinhs = work[4]
+    first = packed[0]
+    coupling = packed[1]
+    second = packed[2]
     for k in range(first.size):
-        gap, y = second[k] - first[k], 2 * abs(coupling[k])
+        gap = second[k] - first[k]
+        y = 2 * abs(coupling[k])
         if gentle:
-            mean, lost = 1 + expm1_near_zero(-0.5 * abs(gap)), -expm1_near_zero(-y)
+            mean = 1 + expm1_near_zero(-0.5 * abs(gap))
+            lost = -expm1_near_zero(-y)
         else:
             mean = exp(-0.5 * abs(gap))
             lost = -expm1_near_zero(-y) if y < NEAR_ZERO else 1 - exp(-y)
-        cosh, sinh = 1 - 0.5 * lost, math.copysign(0.5 * lost, coupling[k])
+        cosh = 1 - 0.5 * lost
+        sinh = math.copysign(0.5 * lost, coupling[k])
         m00[k] = cosh * (mean * mean if gap < 0 else 1.0)
         m11[k] = cosh * (1.0 if gap < 0 else mean * mean)
         m01[k] = -sinh * mean
@@ -51,32 +60,67 @@ def _products(packed: np.ndarray) -> tuple[np.ndarray, float, float]:
         _bead_matrices(packed, work, False)
     else:
         _bead_matrices(packed, work, True)
-    m00, m01, m11 = work[0], work[1], work[2]
-    p00, p01, p10, p11 = work[5], work[6], work[7], work[8]
-    s00, s01, s10, s11 = work[9], work[10], work[11], work[12]
+    m00 = work[0]
+    m01 = work[1]
+    m11 = work[2]
+    p00 = work[5]
+    p01 = work[6]
+    p10 = work[7]
+    p11 = work[8]
+    s00 = work[9]
+    s01 = work[10]
+    s10 = work[11]
+    s11 = work[12]
 
     # One loop serves both products, since each alone would wait on its own last result.
-    a, b, c, d = 1.0, 0.0, 0.0, 1.0
-    e, f, g, h = 1.0, 0.0, 0.0, 1.0
-    log_scale, scale = 0.0, 1.0
+    a = 1.0
+    b = 0.0
+    c = 0.0
+    d = 1.0
+    e = 1.0
+    f = 0.0
+    g = 0.0
+    h = 1.0
+    log_scale = 0.0
+    scale = 1.0
     for start in range(0, n_beads, _RESCALE_EVERY):
         for index in range(start, min(start + _RESCALE_EVERY, n_beads)):
-            i, j = np.uint64(index), np.uint64(n_beads - 1 - index)
-            p00[i], p01[i], p10[i], p11[i] = a, b, c, d
-            s00[j], s01[j], s10[j], s11[j] = e, f, g, h
-            x, y, z = m00[i], m01[i], m11[i]
+            i = np.uint64(index)
+            j = np.uint64(n_beads - 1 - index)
+            p00[i] = a
+            p01[i] = b
+            p10[i] = c
+            p11[i] = d
+            s00[j] = e
+            s01[j] = f
+            s10[j] = g
+            s11[j] = h
+            x = m00[i]
+            y = m01[i]
+            z = m11[i]
             a, b, c, d = a * x + b * y, a * y + b * z, c * x + d * y, c * y + d * z
-            x, y, z = m00[j], m01[j], m11[j]
+            x = m00[j]
+            y = m01[j]
+            z = m11[j]
             e, f, g, h = x * e + y * g, x * f + y * h, y * e + z * g, y * f + z * h
         if not min(abs(a), abs(d), abs(e), abs(h)) > _FAINT:
             return work, math.nan, 0.0
-        before, after = abs(a) + abs(b) + abs(c) + abs(d), abs(e) + abs(f) + abs(g) + abs(h)
+        before = abs(a) + abs(b) + abs(c) + abs(d)
+        after = abs(e) + abs(f) + abs(g) + abs(h)
         scale *= before
         if not _FAINT < scale < 1 / _FAINT:
-            log_scale, scale = log_scale + math.log(scale), 1.0
-        before, after = 1 / before, 1 / after
-        a, b, c, d = a * before, b * before, c * before, d * before
-        e, f, g, h = e * after, f * after, g * after, h * after
+            log_scale = log_scale + math.log(scale)
+            scale = 1.0
+        before = 1 / before
+        after = 1 / after
+        a = a * before
+        b = b * before
+        c = c * before
+        d = d * before
+        e = e * after
+        f = f * after
+        g = g * after
+        h = h * after
 
     return work, log_scale, scale * (a + d)
 
@@ -86,7 +130,8 @@ def _bead_scales(packed: np.ndarray) -> float:
     """The logarithm of all that `_bead_matrices` divided out."""
     total = 0.0
     for k in range(packed.shape[1]):
-        first, second = packed[0, k], packed[2, k]
+        first = packed[0, k]
+        second = packed[2, k]
         total += abs(packed[1, k]) - (first if first < second else second)
     return total
 
@@ -97,11 +142,23 @@ def trace_and_gradient(packed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     work, log_scale, trace = _products(packed)
     if math.isnan(log_scale):
         return level_trace.trace_in_logs(packed)
-    m00, m01, m11, d01, sinhs = work[0], work[1], work[2], work[3], work[4]
-    p00, p01, p10, p11 = work[5], work[6], work[7], work[8]
-    s00, s01, s10, s11 = work[9], work[10], work[11], work[12]
+    m00 = work[0]
+    m01 = work[1]
+    m11 = work[2]
+    d01 = work[3]
+    sinhs = work[4]
+    p00 = work[5]
+    p01 = work[6]
+    p10 = work[7]
+    p11 = work[8]
+    s00 = work[9]
+    s01 = work[10]
+    s10 = work[11]
+    s11 = work[12]
     gradient = np.empty((3, n_beads))
-    on_first, on_coupling, on_second = gradient[0], gradient[1], gradient[2]
+    on_first = gradient[0]
+    on_coupling = gradient[1]
+    on_second = gradient[2]
     for i in range(n_beads):
         stay0 = m00[i] * (s00[i] * p00[i] + s01[i] * p10[i])
         stay1 = m11[i] * (s10[i] * p01[i] + s11[i] * p11[i])
@@ -125,12 +182,24 @@ def densities(packed: np.ndarray) -> np.ndarray:
         return level_trace.densities_in_logs(packed)
     out = np.empty((packed.shape[1], 2, 2))
     for k in range(packed.shape[1]):
-        x, y, z = work[0, k], work[1, k], work[2, k]
-        p00, p01, p10, p11 = work[5, k], work[6, k], work[7, k], work[8, k]
-        s00, s01, s10, s11 = work[9, k], work[10, k], work[11, k], work[12, k]
-        a, b = s00 * p00 + s01 * p10, s00 * p01 + s01 * p11
-        c, d = s10 * p00 + s11 * p10, s10 * p01 + s11 * p11
+        x = work[0, k]
+        y = work[1, k]
+        z = work[2, k]
+        p00 = work[5, k]
+        p01 = work[6, k]
+        p10 = work[7, k]
+        p11 = work[8, k]
+        s00 = work[9, k]
+        s01 = work[10, k]
+        s10 = work[11, k]
+        s11 = work[12, k]
+        a = s00 * p00 + s01 * p10
+        b = s00 * p01 + s01 * p11
+        c = s10 * p00 + s11 * p10
+        d = s10 * p01 + s11 * p11
         inverse = 1 / (x * a + y * (b + c) + z * d)
-        out[k, 0, 0], out[k, 0, 1] = (x * a + y * c) * inverse, (x * b + y * d) * inverse
-        out[k, 1, 0], out[k, 1, 1] = (y * a + z * c) * inverse, (y * b + z * d) * inverse
+        out[k, 0, 0] = (x * a + y * c) * inverse
+        out[k, 0, 1] = (x * b + y * d) * inverse
+        out[k, 1, 0] = (y * a + z * c) * inverse
+        out[k, 1, 1] = (y * b + z * d) * inverse
     return out

@@ -17,7 +17,8 @@ from pimc_sampler.kernels.jit import entry, inlined
 
 def _split(digits: str, pieces: int) -> tuple[float, ...]:
     """A constant as a sum of 32-bit floats, whose products with a small integer are exact."""
-    rest, parts = Fraction(digits), []
+    rest = Fraction(digits)
+    parts = []
     for _ in range(pieces):
         mantissa, exponent = math.frexp(rest)
         parts.append(math.ldexp(round(mantissa * 2**32), exponent - 32))
@@ -30,7 +31,8 @@ _LN2 = _split("0.693147180559945309417232121458176568075500134360255", 2)
 _SIN = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(1, 9))
 _COS = tuple((-1) ** k / math.factorial(2 * k) for k in range(9))
 _EXP = tuple(1 / math.factorial(k) for k in range(14))
-NEAR_ZERO, _EXPM1 = 0.1, _EXP[1:11]
+NEAR_ZERO = 0.1
+_EXPM1 = _EXP[1:11]
 _LOG = tuple(2 / (2 * k + 1) for k in range(1, 11))
 # Adding this rounds to an integer, and leaves that integer in the lowest bits.
 _ROUNDER = 1.5 * 2.0**52
@@ -76,10 +78,12 @@ def nearest_whole(x: float) -> float:
 def sin_cos(x: float) -> tuple[float, float]:
     """For |x| up to 1e6."""
     rounded = x * (2 / math.pi) + _ROUNDER
-    quadrant, k = bits_of(rounded), rounded - _ROUNDER
+    quadrant = bits_of(rounded)
+    k = rounded - _ROUNDER
     r = x - k * _HALF_PI[0] - k * _HALF_PI[1] - (k * _HALF_PI[2] + k * _HALF_PI[3])
     square = r * r
-    odd, even = r + r * square * _polynomial(square, _SIN), _polynomial(square, _COS)
+    odd = r + r * square * _polynomial(square, _SIN)
+    even = _polynomial(square, _COS)
     sine = even if quadrant & 1 else odd
     cosine = odd if quadrant & 1 else even
     return (-sine if quadrant & 2 else sine), (-cosine if (quadrant + 1) & 2 else cosine)
@@ -91,7 +95,8 @@ def exp(x: float) -> float:
     x = -746.0 if x < -746.0 else x
     x = 710.0 if x > 710.0 else x
     rounded = x * (1 / math.log(2.0)) + _ROUNDER
-    power, k = bits_of(rounded) - _ROUNDER_BITS, rounded - _ROUNDER
+    power = bits_of(rounded) - _ROUNDER_BITS
+    k = rounded - _ROUNDER
     # Two factors, since 2**power alone leaves the range before the result does.
     half = power >> 1
     near_one = _polynomial(x - k * _LN2[0] - k * _LN2[1], _EXP)
@@ -160,7 +165,8 @@ def cos_array(x: np.ndarray) -> np.ndarray:
 
 @entry
 def sin_cos_arrays(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    sines, cosines = np.empty(x.size), np.empty(x.size)
+    sines = np.empty(x.size)
+    cosines = np.empty(x.size)
     _fill_waves(x, sines, cosines)
     return sines, cosines
 
@@ -175,7 +181,8 @@ def exp_array(x: np.ndarray) -> np.ndarray:
 
 @entry
 def log_array(x: np.ndarray) -> np.ndarray:
-    out, covered = np.empty(x.size), 0
+    out = np.empty(x.size)
+    covered = 0
     for i in range(x.size):
         out[i] = log(x[i])
         covered += _is_normal(x[i])

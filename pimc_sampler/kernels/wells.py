@@ -14,7 +14,8 @@ MOST = 6
 # Columns of a well's row. Each of the first five has an entry for each coordinate, and the next two
 # are matrices: the well's axes, and the map to its standard deviations.
 CENTRE, SQUARES, PERIOD, ROOT_MASS, SCRATCH = range(0, 5 * MOST, MOST)
-AXES, METRIC = 5 * MOST, 5 * MOST + MOST**2
+AXES = 5 * MOST
+METRIC = 5 * MOST + MOST**2
 HEIGHT, LOG_VOLUME, N_COLUMNS = range(METRIC + MOST**2, METRIC + MOST**2 + 3)
 # Tables with an entry for each pair of wells.
 ODDS, TRIED, REACH, PASSAGES = range(4)
@@ -33,7 +34,8 @@ def _nearest_image(offset: float, period: float) -> float:
 @in_place
 def _well_of(point: np.ndarray, scale: float, wells: np.ndarray, width: int) -> int:
     """Without its height, a wide shelf would claim the ground of the narrow wells below it."""
-    best, least = 0, math.inf
+    best = 0
+    least = math.inf
     for well in range(len(wells)):
         distance = wells[well, HEIGHT]
         for row in range(width):
@@ -44,7 +46,8 @@ def _well_of(point: np.ndarray, scale: float, wells: np.ndarray, width: int) -> 
                 along += wells[well, METRIC + row * MOST + c] * offset
             distance += along * along
         if distance < least:
-            best, least = well, distance
+            best = well
+            least = distance
     return best
 
 
@@ -61,7 +64,8 @@ def nearest_wells(
 def _scale(y: np.ndarray, well: np.ndarray, width: int, eigenvalue: float, divide: bool) -> None:
     """Multiply or divide `y` by the matrix of a mode's frequencies in that well."""
     for a in range(width):
-        along, frequency = 0.0, math.sqrt(eigenvalue + well[SQUARES + a])
+        along = 0.0
+        frequency = math.sqrt(eigenvalue + well[SQUARES + a])
         for c in range(width):
             along += well[AXES + c * MOST + a] * y[c]
         well[SCRATCH + a] = along / frequency if divide else along * frequency
@@ -74,15 +78,25 @@ def _scale(y: np.ndarray, well: np.ndarray, width: int, eigenvalue: float, divid
 
 @in_place
 def _carry(
-    modes: np.ndarray, out: np.ndarray, eigenvalues: np.ndarray, wells: np.ndarray, old: int,
-    new: int, mirror: bool, y: np.ndarray, normal: np.ndarray,
-) -> bool:  # fmt: skip
+    modes: np.ndarray,
+    out: np.ndarray,
+    eigenvalues: np.ndarray,
+    wells: np.ndarray,
+    old: int,
+    new: int,
+    mirror: bool,
+    y: np.ndarray,
+    normal: np.ndarray,
+) -> bool:
     """Map one well's oscillator on the other's. Returns whether the way back would be the same.
 
     With `mirror` the ring is also reflected in the plane between the two wells.
     """
-    width, root, square = modes.shape[1], math.sqrt(len(modes)), 0.0
-    here, there = wells[old], wells[new]
+    width = modes.shape[1]
+    root = math.sqrt(len(modes))
+    square = 0.0
+    here = wells[old]
+    there = wells[new]
     for c in range(width):
         # From the lower well to the higher, so that a leap of half a period has one plane.
         gap = wells[max(old, new), CENTRE + c] - wells[min(old, new), CENTRE + c]
@@ -114,7 +128,9 @@ def _carry(
 
 @in_place
 def _learn(slate: np.ndarray, pairs: np.ndarray) -> None:
-    old, new, last = int(slate[OLD]), int(slate[NEW]), int(slate[LAST_WELL])
+    old = int(slate[OLD])
+    new = int(slate[NEW])
+    last = int(slate[LAST_WELL])
     if slate[sl.ACCEPTED]:
         slate[sl.LABEL] = new
     if slate[N_LEARNT] >= slate[ENOUGH]:
@@ -134,7 +150,9 @@ def _learn(slate: np.ndarray, pairs: np.ndarray) -> None:
 def jump(modes_at: int, proposal_at: int, data_at: int) -> int:
     """Its data are three sizes and five addresses, in the order in which they are read here."""
     data = carray(as_pointer(data_at), 8, np.int64)
-    n_beads, width, count = data[0], data[1], data[2]
+    n_beads = data[0]
+    width = data[1]
+    count = data[2]
     slate = carray(as_pointer(data[3]), N_SLATE, np.float64)
     wells = carray(as_pointer(data[4]), (count, N_COLUMNS), np.float64)
     pairs = carray(as_pointer(data[5]), (4, count, count), np.float64)
@@ -147,12 +165,16 @@ def jump(modes_at: int, proposal_at: int, data_at: int) -> int:
         return sl.IDLE
     modes = carray(as_pointer(modes_at), (n_beads, width), np.float64)
     out = carray(as_pointer(proposal_at), (n_beads, width), np.float64)
-    old, new, left = _well_of(modes[0], n_beads**-0.5, wells, width), 0, slate[sl.UNIFORMS + 1]
+    old = _well_of(modes[0], n_beads**-0.5, wells, width)
+    new = 0
+    left = slate[sl.UNIFORMS + 1]
     while new < count and left > pairs[ODDS, old, new]:
-        left, new = left - pairs[ODDS, old, new], new + 1
+        left = left - pairs[ODDS, old, new]
+        new = new + 1
     if new == count:
         return sl.IDLE
-    slate[OLD], slate[NEW] = old, new
+    slate[OLD] = old
+    slate[NEW] = new
     slate[sl.LOG_JACOBIAN] = wells[new, LOG_VOLUME] - wells[old, LOG_VOLUME]
     slate[sl.LOG_ODDS] = math.log(pairs[ODDS, new, old] / pairs[ODDS, old, new])
     mirror = slate[sl.UNIFORMS + 2] < 0.5

@@ -23,26 +23,32 @@ class Minima(NamedTuple):
 
 
 def descend(
-    surface: Surface, starts: np.ndarray, unit: np.ndarray, radius: np.ndarray,
+    surface: Surface,
+    starts: np.ndarray,
+    unit: np.ndarray,
+    radius: np.ndarray,
     free: np.ndarray | bool = True,
-) -> Minima:  # fmt: skip
+) -> Minima:
     """BFGS with a trust radius, which starts at `radius` in lengths of `unit`.
 
     Only the coordinates that are `free` move.
     """
-    points, radius = np.clip(starts, surface.low, surface.high), np.array(radius, dtype=float)
+    points = np.clip(starts, surface.low, surface.high)
+    radius = np.array(radius, dtype=float)
     energies, slopes = surface(points)
     with np.errstate(all="ignore"):
         slopes = np.nan_to_num(slopes * unit, posinf=0.0, neginf=0.0) * free
         scale = radius / np.maximum(np.linalg.norm(slopes, axis=1), 1e-100)
         inverse = scale[:, None, None] * np.eye(len(unit))
-        active, earlier = np.flatnonzero(np.isfinite(energies)), energies
+        active = np.flatnonzero(np.isfinite(energies))
+        earlier = energies
         for iteration in range(_MOST_ITERATIONS):
             if not len(active):
                 break
             if iteration == _MOST_ITERATIONS * 3 // 4:
                 earlier = energies.copy()
-            x, g = points[active], slopes[active]
+            x = points[active]
+            g = slopes[active]
             held = ((x <= surface.low) & (g > 0)) | ((x >= surface.high) & (g < 0))
             g = np.where(held, 0.0, g)
             step = np.where(held, 0.0, -np.einsum("pij,pj->pi", inverse[active], g))
@@ -59,7 +65,8 @@ def descend(
             length = np.linalg.norm(step, axis=1)
             radius[active] = np.where(better, np.maximum(radius[active], 2 * length), 0.3 * length)
             moved = active[better]
-            points[moved], energies[moved] = trial[better], new_energy[better]
+            points[moved] = trial[better]
+            energies[moved] = new_energy[better]
             slopes[moved] = np.nan_to_num(new_slope[better], posinf=0.0, neginf=0.0)
             stalled = length <= 1e-13 * (1e-3 + np.linalg.norm(x / unit, axis=1))
             active = active[(promise > _TOLERANCE) & ~stalled & np.isfinite(energies[active])]

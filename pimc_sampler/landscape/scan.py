@@ -15,7 +15,8 @@ OnLines = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 # Lengths are in standard deviations. The first points lie this far apart, and further beyond _BULK.
 # So what is thinner than about a twentieth counts as a step. Rays resolve what is thicker.
-_SPACING, _BULK = 0.5, 4.0
+_SPACING = 0.5
+_BULK = 4.0
 # For a smooth curve, the unexplained change is at most a sixth of what the forces leave open.
 _SPIKE = 0.5
 # Where a smooth curve is nearly straight the forces leave nothing open, so this much always is.
@@ -57,23 +58,30 @@ def scan(
         floor = np.full(len(warmth), np.inf)
         np.minimum.at(floor, lines.astype(int), np.nan_to_num(energies, nan=np.inf))
         joined = (np.diff(lines) == 0) & np.isfinite(np.diff(energies))
-        left, right = points[:, :-1][:, joined], points[:, 1:][:, joined]
+        left = points[:, :-1][:, joined]
+        right = points[:, 1:][:, joined]
 
         def density(*ends: np.ndarray) -> np.ndarray:
-            line, lowest = ends[0][0].astype(int), np.min([end[2] for end in ends], axis=0)
+            line = ends[0][0].astype(int)
+            lowest = np.min([end[2] for end in ends], axis=0)
             return np.exp(np.minimum((floor[line] - lowest) / warmth[line], 0.0))
 
         masses = density(left, right) * (right[1] - left[1])
         totals = np.bincount(left[0].astype(int), masses, len(warmth))
-        seen, steps = [points], 0.0
+        seen = [points]
+        steps = 0.0
         for _ in range(scope.halvings):
             if not left.size:
                 break
-            line, place = left[0].astype(int), (left[1] + right[1]) / 2
+            line = left[0].astype(int)
+            place = (left[1] + right[1]) / 2
             seen.append(middle := np.array([line, place, *on_lines(line, place)]))
             _, _, heights, slopes = np.stack([left, middle, right], axis=1)
-            half, weight = place - left[1], density(left, middle, right) / totals[line]
-            changes, low, high = np.diff(heights, axis=0), slopes.min(axis=0), slopes.max(axis=0)
+            half = place - left[1]
+            weight = density(left, middle, right) / totals[line]
+            changes = np.diff(heights, axis=0)
+            low = slopes.min(axis=0)
+            high = slopes.max(axis=0)
             beyond = np.max(np.maximum(changes - half * high, half * low - changes), axis=0)
             spread = high - low + _LEAST_SPREAD * abs(slopes).max(axis=0)
             is_step = beyond > np.maximum(_SPIKE * half * spread, noise)
@@ -94,13 +102,17 @@ def scan(
 
 def _walk(on_lines: OnLines, warmth: np.ndarray, scope: Scope) -> np.ndarray:
     """Columns of a line, a place, an energy and a slope, in order. No step goes far uphill."""
-    lines, places = np.arange(len(warmth)), np.zeros(len(warmth))
+    lines = np.arange(len(warmth))
+    places = np.zeros(len(warmth))
     found = [np.array([lines, places, *on_lines(lines, places)])]
-    ends, ways = np.tile(found[0], 2), np.repeat([-1.0, 1.0], len(lines))
-    lowest, reach = ends[2].copy(), np.broadcast_to(scope.reach, len(lines))
+    ends = np.tile(found[0], 2)
+    ways = np.repeat([-1.0, 1.0], len(lines))
+    lowest = ends[2].copy()
+    reach = np.broadcast_to(scope.reach, len(lines))
     while len(ways):
         places = _BULK * np.sinh(np.arcsinh(ends[1] / _BULK) + ways * _SPACING / _BULK)
-        lowest, lines = np.minimum(lowest, ends[2]), ends[0].astype(int)
+        lowest = np.minimum(lowest, ends[2])
+        lines = ends[0].astype(int)
         # The slope at a point on a thin wall says nothing of the rise ahead.
         ahead = np.clip(ends[3] * (places - ends[1]) / warmth[lines], 0.0, scope.rise / 2)
         goes_on = ((ends[2] - lowest) / warmth[lines] + ahead < scope.rise) & (
@@ -120,7 +132,8 @@ def _roughness(points: np.ndarray, warmth: np.ndarray, links: np.ndarray) -> flo
         places, energies = own[:, np.argsort(own[0])]
         if len(places) < 3:
             continue
-        middles, lengths = (places[1:] + places[:-1]) / 2, np.diff(places)
+        middles = (places[1:] + places[:-1]) / 2
+        lengths = np.diff(places)
         weights = lengths * np.exp((energies.min() - (energies[1:] + energies[:-1]) / 2) / thermal)
         ahead, behind = (np.interp(middles + x, places, energies) for x in (link / 2, -link / 2))
         slopes = np.array([np.diff(energies) / lengths, (ahead - behind) / link])

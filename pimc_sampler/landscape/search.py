@@ -11,14 +11,18 @@ from pimc_sampler.landscape.surface import Surface
 from pimc_sampler.landscape.valleys import find_valleys
 from pimc_sampler.landscape.well import Kind, Well, examine
 
-MOST_COORDINATES, MOST_WELLS = MOST, 64
-_ROUNDS, _MOST_CENTRES = 3, 6
+MOST_COORDINATES = MOST
+MOST_WELLS = 64
+_ROUNDS = 3
+_MOST_CENTRES = 6
 # A round scans so many points along rays, out to so many widths of the well at their centre.
-_SCANNED, _FARTHEST = 12_000, 1e4
+_SCANNED = 12_000
+_FARTHEST = 1e4
 # It then descends from so many dips along the rays, and as many other points.
 _STARTS = 40
 # In kT: points below this make the better starts, and a rise of less than that parts no two wells.
-_WITHIN_REACH, _LEAST_BARRIER = 300.0, 0.5
+_WITHIN_REACH = 300.0
+_LEAST_BARRIER = 0.5
 _ALONG_LINE = np.concatenate([np.geomspace(1e-4, 0.05, 8), np.linspace(0.1, 0.95, 12)])
 # Another valley matters unless it lies this many kT higher.
 _RIVAL = 4.0
@@ -38,7 +42,8 @@ class Survey(NamedTuple):
 
 
 def find_wells(surface: Surface, start: np.ndarray) -> Survey:
-    rng, width = np.random.default_rng(0), len(start)
+    rng = np.random.default_rng(0)
+    width = len(start)
     unit = np.minimum(surface.wavelength, surface.period)
     # Nudged, since the start may be the top of a barrier.
     nudged = start + 1e-3 * unit * rng.standard_normal((1, width))
@@ -48,14 +53,17 @@ def find_wells(surface: Surface, start: np.ndarray) -> Survey:
     if not settled or (home := examine(surface, bottom, energy)).kind is Kind.HOLE:
         return Survey([], False, True, False)
 
-    found, centres, extra = [home], [home], np.array([start, np.zeros(width)])
+    found = [home]
+    centres = [home]
+    extra = np.array([start, np.zeros(width)])
     for _ in range(_ROUNDS):
         starts = np.concatenate([extra, *(_starts(surface, x, len(centres), rng) for x in centres)])
         radius = 0.3 + 0.05 * np.linalg.norm(surface.nearest(starts - bottom) / home.widths, axis=1)
         minima = descend(surface, starts, home.widths, radius)
         new = _distinct(surface, minima, found)
         found += new
-        centres, extra = [x for x in new if x.kind is Kind.WELL][:_MOST_CENTRES], extra[:0]
+        centres = [x for x in new if x.kind is Kind.WELL][:_MOST_CENTRES]
+        extra = extra[:0]
         if not centres:
             break
 
@@ -85,7 +93,8 @@ def _starts(surface: Surface, centre: Well, n_centres: int, rng: np.random.Gener
 
     dips = np.zeros(rise.shape, dtype=bool)
     dips[:, 1:-1] = (rise[:, 1:-1] < rise[:, :-2]) & (rise[:, 1:-1] <= rise[:, 2:])
-    count, chosen = max(_STARTS * width // n_centres, 20), []
+    count = max(_STARTS * width // n_centres, 20)
+    chosen = []
     for pool, share in ((dips, 1.0), (rise < _WITHIN_REACH, 1.0), (np.isfinite(rise), 0.3)):
         (places,) = np.nonzero((pool & (radii > 2)).ravel())
         chosen.append(rng.permutation(places)[: int(share * count)])
@@ -100,13 +109,16 @@ def _distinct(surface: Surface, minima: Minima, known: list[Well]) -> list[Well]
     """Those minima that a barrier parts from all that are lower or known, lowest first."""
     usable = minima.settled & np.isfinite(minima.energies)
     order = np.argsort(minima.energies[usable])
-    points, energies = surface.nearest(minima.points[usable][order]), minima.energies[usable][order]
+    points = surface.nearest(minima.points[usable][order])
+    energies = minima.energies[usable][order]
     new: list[Well] = []
     pending = list(known)
     while len(points) and len(known) + len(new) <= 2 * MOST_WELLS:
         if not pending:
             new.append(examine(surface, points[0], energies[0]))
-            pending, points, energies = new[-1:], points[1:], energies[1:]
+            pending = new[-1:]
+            points = points[1:]
+            energies = energies[1:]
             continue
         well = pending.pop()
         line = points + _ALONG_LINE[:, None, None] * surface.nearest(well.bottom - points)
@@ -114,5 +126,6 @@ def _distinct(surface: Surface, minima: Minima, known: list[Well]) -> list[Well]
         alike = sum(abs(x.energy - well.energy) < 1e-3 for x in known + new)
         if well.kind is not Kind.WELL or (well.is_degenerate and alike >= _MOST_ALIKE):
             parted &= abs(energies - well.energy) > 1e-3
-        points, energies = points[parted], energies[parted]
+        points = points[parted]
+        energies = energies[parted]
     return new

@@ -10,13 +10,17 @@ from pimc_sampler.landscape.well import Well
 
 # The lowest points are sought on spheres of these radii, in a bead's standard deviations. An
 # oscillator has risen by over 30 kT on the smaller, and a valley matters if it has risen by less.
-_RADII, _HIGHEST = (24.0, 8.0), 25.0
-_MOST_VALLEYS, _STARTS, _SAME = 4, 6, 0.95
+_RADII = (24.0, 8.0)
+_HIGHEST = 25.0
+_MOST_VALLEYS = 4
+_STARTS = 6
+_SAME = 0.95
 
 
 def find_valleys(surface: Surface, well: Well) -> list[np.ndarray]:
     """Each is a vector from the bottom. With one coordinate, there is no way to miss."""
-    width, springs = len(well.bottom), surface.springs
+    width = len(well.bottom)
+    springs = surface.springs
     if width == 1 or np.isfinite(surface.period).any():
         return []
     quanta = np.sqrt(well.squares) * springs.beta * springs.hbar
@@ -41,7 +45,8 @@ def _on_sphere(surface: Surface, centre: np.ndarray, axes: np.ndarray) -> Surfac
     def evaluate(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         vectors = vectors.reshape(len(vectors), -1)
         lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
-        units, beta = vectors / lengths, surface.springs.beta
+        units = vectors / lengths
+        beta = surface.springs.beta
         energies, slopes = surface(centre + units @ axes.T)
         slopes = slopes @ axes
         slopes -= units * np.sum(units * slopes, axis=1, keepdims=True)

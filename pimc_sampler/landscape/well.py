@@ -10,7 +10,8 @@ from pimc_sampler.landscape.surface import Surface
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
-_MOST_ROUNDS, _SOFTEST = 60, 0.5
+_MOST_ROUNDS = 60
+_SOFTEST = 0.5
 # Distances along an axis, in thermal wavelengths.
 _LADDER = np.geomspace(1e-6, 1e9, 250)
 # The potential is probed this many standard deviations of a bead's position from the bottom.
@@ -45,8 +46,10 @@ def examine(surface: Surface, bottom: np.ndarray, energy: float) -> Well:
 
     Unlike the Hessian, that also serves at a wall, at a cusp and on a flat bottom.
     """
-    springs, wavelength = surface.springs, surface.wavelength
-    axes, curvatures = np.eye(len(bottom)), None
+    springs = surface.springs
+    wavelength = surface.wavelength
+    axes = np.eye(len(bottom))
+    curvatures = None
     behind, ahead, stiffness = _probe(surface, bottom, energy, axes)
     if len(bottom) > 1:
         steps = 1e-3 * np.where(np.isfinite(behind + ahead), behind + ahead, 1.0)
@@ -69,10 +72,15 @@ def examine(surface: Surface, bottom: np.ndarray, energy: float) -> Well:
     shift = (np.where(confined, ahead, 0.0) - np.where(confined, behind, 0.0)) / 2
     spreads = np.where(confined, reach / (2 * _REACH), 1.0)
     return Well(
-        kind, bottom, energy, bottom + wavelength * (axes @ shift), axes,
-        stiffness / (springs.beta * springs.hbar) ** 2, wavelength * np.sqrt(axes**2 @ spreads**2),
+        kind,
+        bottom,
+        energy,
+        bottom + wavelength * (axes @ shift),
+        axes,
+        stiffness / (springs.beta * springs.hbar) ** 2,
+        wavelength * np.sqrt(axes**2 @ spreads**2),
         curvatures is not None and bool(np.any(curvatures < 0.02 * stiffness)),
-    )  # fmt: skip
+    )
 
 
 def _probe(
@@ -115,7 +123,9 @@ def quanta_along(
     `slope` takes five offsets from the start. They spread from small, and stay thermal.
     """
     wavelength = np.sqrt(beta * hbar2_over_m)
-    centre, width, quanta = 0.0, 0.02 * wavelength, _SOFTEST
+    centre = 0.0
+    width = 0.02 * wavelength
+    quanta = _SOFTEST
     for _ in range(_MOST_ROUNDS):
         slopes = slope(centre + width * _NODES)
         if not np.isfinite(slopes).all():

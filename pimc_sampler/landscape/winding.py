@@ -22,7 +22,8 @@ def winding_share(surface: Surface, start: np.ndarray) -> float:
 
     Each is treated as a ring of its own, in the lowest energy that the others allow it.
     """
-    weights, shares = free_weights(surface.springs, surface.period), [0.0]
+    weights = free_weights(surface.springs, surface.period)
+    shares = [0.0]
     for c in np.argsort(-weights)[: min(_MOST_TRIED, np.sum(weights > NEGLIGIBLE))]:
         points = np.tile(start, (_POINTS, 1))
         points[:, c] = ((np.arange(_POINTS) + 0.5) / _POINTS - 0.5) * surface.period[c]

@@ -21,7 +21,8 @@ from pimc_sampler.units import UNIT_SYSTEMS, beta_and_hbar, check_mass_unit
 _MOST_NUMBERS = 2**28
 # What a chain takes for each coordinate of each bead, and for each pair of identical particles and
 # each of their coordinates. `examples/benchmarks/memory.py` measures them.
-_BYTES_A_NUMBER, _BYTES_A_LINK = 800, 130
+_BYTES_A_NUMBER = 800
+_BYTES_A_LINK = 130
 
 
 def action_named(action: str) -> type[Action]:
@@ -31,9 +32,13 @@ def action_named(action: str) -> type[Action]:
 
 
 def path_with(
-    kind: type[Path], n_beads: int, thermal: tuple[Any, Any, Any, Any], mass: ArrayLike,
-    bead_shape: tuple[int, ...], period: ArrayLike | None,
-) -> Path:  # fmt: skip
+    kind: type[Path],
+    n_beads: int,
+    thermal: tuple[Any, Any, Any, Any],
+    mass: ArrayLike,
+    bead_shape: tuple[int, ...],
+    period: ArrayLike | None,
+) -> Path:
     bead_shape = _checks.bead_shape_of(bead_shape)
     size = n_beads * math.prod(bead_shape)
     asked = f"{kind.size_argument}={n_beads} with {bead_shape=}"
@@ -88,7 +93,8 @@ def _clear_of_walls(path: Path, start: np.ndarray | None) -> np.ndarray | None:
 def ring_with(
     kind: type[Action], path: Path, potential: Any, initval: ArrayLike | None, units: Any
 ) -> Ring:
-    springs, bead_shape = path.springs, path.springs.bead_shape
+    springs = path.springs
+    bead_shape = path.springs.bead_shape
     start = None if initval is None else _checks.real_array("initval", initval)
     if start is not None and not (
         start.shape in ((), bead_shape, springs.shape) and np.isfinite(start).all()

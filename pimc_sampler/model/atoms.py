@@ -69,7 +69,8 @@ def from_ase(
         )
     free = _free_atoms(atoms)
     _check_mass_columns(atoms)
-    template, start = atoms.copy(), whole_molecules(atoms, free)
+    template = atoms.copy()
+    start = whole_molecules(atoms, free)
     del template.constraints
     cheap = None
     if surrogate is not None and surrogate is not False:
@@ -77,7 +78,8 @@ def from_ase(
         cheap = CalculatorPotential(AseCode(template, OneByOne("surrogate", surrogate)), None, 0.0)
     engine = _engine(atoms, calculator, batch, executor)
     potential = CalculatorPotential(AseCode(template, engine), cheap, may_fit=surrogate is None)
-    kind, n_beads = action_named(action), _checks.whole("n_beads", n_beads, most=MAX_BEADS)
+    kind = action_named(action)
+    n_beads = _checks.whole("n_beads", n_beads, most=MAX_BEADS)
     thermal = (None, temperature, "ase", None)
     path = path_with(Closed, n_beads, thermal, atoms.get_masses()[free], (len(free), 3), None)
     if len(free) < len(atoms):
@@ -169,7 +171,8 @@ def to_ase(
     chain = _checks.whole("chain", chain, 0)
     constants = getattr(idata, "constant_data", {})
     units = constants.get(name + _names.UNITS_DATA)
-    frames, length = [], 10.0 if units is not None and "nm" in units[units.dims[0]] else 1.0
+    frames = []
+    length = 10.0 if units is not None and "nm" in units[units.dims[0]] else 1.0
     for draw in np.atleast_1d(np.arange(rings.shape[1])[draws]):
         cell = PeriodicCell(atoms.cell.array / length)
         if name + _names.PRESSURE_DATA in constants:
@@ -178,7 +181,8 @@ def to_ase(
         beads = length * cell.carry(rings[chain, draw])
         for bead, positions in enumerate([beads.mean(axis=0)] if centroid else beads):
             frame = atoms.copy()
-            frame.positions[free], frame.cell = positions, length * cell.edges
+            frame.positions[free] = positions
+            frame.cell = length * cell.edges
             frame.info.update(chain=chain, draw=int(draw), **({} if centroid else {"bead": bead}))
             frames.append(frame)
     return frames

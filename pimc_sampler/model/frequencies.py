@@ -16,7 +16,8 @@ from pimc_sampler.paths import Economised
 
 # Lanczos's method finds the highest frequency to a few percent in so many steps. Each displaces
 # an atom by at most this share of its thermal wavelength.
-_STEPS, _DISPLACEMENT = 12, 0.02
+_STEPS = 12
+_DISPLACEMENT = 0.02
 # A warm bond is at times stiffer than it is at rest.
 _MARGIN = 1.1
 
@@ -42,7 +43,8 @@ def economised(name: str, ring: Ring, max_frequency: Any) -> Ring:
 
 def _slope_of(ring: Ring) -> Callable[[np.ndarray], np.ndarray]:
     """From one bead to the gradient of the potential."""
-    path, forces = ring.path, ring.forces
+    path = ring.path
+    forces = ring.forces
     if forces.costly:
         return lambda bead: -forces.calculate(path.positions(bead[None]))[1][0, path.free]
     energy = BeadGraph("potential", forces.potential, ring.springs.bead_shape)
@@ -52,10 +54,14 @@ def _slope_of(ring: Ring) -> Callable[[np.ndarray], np.ndarray]:
 
 def _highest_frequency(ring: Ring) -> float:
     """That of small vibrations about the start, or the thermal one, 1/βħ, if that is higher."""
-    springs, slope, start = ring.springs, _slope_of(ring), ring.first_bead
+    springs = ring.springs
+    slope = _slope_of(ring)
+    start = ring.first_bead
     # In units of the thermal wavelength and of kT, the curvatures are (βħω)².
     axis = np.random.default_rng(0).standard_normal(springs.mass.size)
-    axes, diagonal, beside = [axis / np.linalg.norm(axis)], [], []
+    axes = [axis / np.linalg.norm(axis)]
+    diagonal = []
+    beside = []
     for _ in range(min(_STEPS, axis.size)):
         size = _DISPLACEMENT / abs(axes[-1]).max()
         shift = size * springs.wavelength * axes[-1].reshape(start.shape)

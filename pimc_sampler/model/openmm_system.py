@@ -25,8 +25,10 @@ from pimc_sampler.springs import MAX_BEADS
 _FEW_PARTICLES = 40
 # Chains run side by side, so each takes one thread. Sums in a fixed order let a run resume exactly.
 _PROPERTIES = {
-    "Threads": "1", "DeterministicForces": "true", "Precision": "mixed",
-}  # fmt: skip
+    "Threads": "1",
+    "DeterministicForces": "true",
+    "Precision": "mixed",
+}
 
 
 def from_openmm(
@@ -70,7 +72,8 @@ def from_openmm(
         raise TypeError(f"system={show(system)} is not allowed. Give an openmm.System.")
     _checks.one_of("surrogate", surrogate, (None, False))
     system = _forces_alone(system, pressure)
-    n_beads, count = _checks.whole("n_beads", n_beads, most=MAX_BEADS), system.getNumParticles()
+    n_beads = _checks.whole("n_beads", n_beads, most=MAX_BEADS)
+    count = system.getNumParticles()
     atoms, masses = real_atoms(system)
     if not (free := np.flatnonzero(masses)).size:
         raise ValueError("system has no particle with a mass, so nothing could move. Add some.")

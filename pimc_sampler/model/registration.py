@@ -27,7 +27,8 @@ def register(name: str, ring: Ring) -> pt.TensorVariable:
     if not isinstance(name, str):
         raise TypeError(f'name={_checks.show(name)} is not a string. Start with a name, like "q".')
     require_compatible(name, *ring.traits)
-    springs, stride = ring.springs, ring.action.stride
+    springs = ring.springs
+    stride = ring.action.stride
     if spare := -springs.n_beads % stride:
         raise ValueError(
             f'n_beads={springs.n_beads} does not suit action="{ring.action.name}", which takes '

@@ -26,7 +26,8 @@ class Surveyor:
         """`question(surface, start)`, or None if the potential cannot be surveyed."""
         if self.function is None:
             return None
-        start, path = np.ravel(start).astype(np.float64), self._path
+        start = np.ravel(start).astype(np.float64)
+        path = self._path
         key = b"".join(np.asarray(x).tobytes() for x in (start, *self.function.data()))
         if self._results.get(question, (None,))[0] != key:
             low, high = (np.ravel(x) for x in path.bounds or (-np.inf, np.inf))

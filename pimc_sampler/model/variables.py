@@ -153,7 +153,8 @@ def log_volume_of(q: pt.TensorVariable) -> pt.TensorVariable | None:
 
 def action_of(q: pt.TensorVariable) -> Action:
     """The ring's action, in its cell as that now is."""
-    ring, shape = ring_of(q), None
+    ring = ring_of(q)
+    shape = None
     if ring.n_shape_numbers:
         shape = variable_beside(pm.modelcontext(None), q, _names.CELL_SHAPE)
     return ring.action_at(log_volume_of(q), shape)

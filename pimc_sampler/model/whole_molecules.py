@@ -6,7 +6,8 @@ import numpy as np
 
 # Atoms are bonded within the first factor times the sum of their covalent radii. The second number,
 # in Å, is the margin that Open Babel and Jmol allow instead, which small atoms need.
-_FACTOR, _MARGIN = 1.2, 0.45
+_FACTOR = 1.2
+_MARGIN = 0.45
 _NONMETALS = (1, 2, 5, 6, 7, 8, 9, 10, 14, 15, 16, 17, 18, 33, 34, 35, 36, 52, 53, 54)
 
 
@@ -37,14 +38,17 @@ def _joined(atoms: Any, is_free: np.ndarray, tries: list[tuple[float, Any]]) -> 
         return atoms.get_positions()
     radii = covalent_radii[atoms.numbers]
     first, second, distances, shifts = neighbor_list("ijdS", atoms, _FACTOR * radii + _MARGIN / 2)
-    images, is_open = np.zeros((len(atoms), 3)), np.ones(len(atoms), dtype=bool)
+    images = np.zeros((len(atoms), 3))
+    is_open = np.ones(len(atoms), dtype=bool)
     for margin, takes_part in tries:
-        sums, is_in = radii[first] + radii[second], is_open & takes_part
+        sums = radii[first] + radii[second]
+        is_in = is_open & takes_part
         bonded = (distances < np.fmax(_FACTOR * sums, sums + margin)) & is_in[first] & is_in[second]
         found, roots = _walk(first[bonded], second[bonded], shifts[bonded], is_free)
         closes = np.any(found[first] + shifts != found[second], axis=1) & bonded
         is_whole = is_in & ~np.isin(roots, roots[first[closes]])
-        images[is_whole & is_free], is_open = found[is_whole & is_free], is_open & ~is_whole
+        images[is_whole & is_free] = found[is_whole & is_free]
+        is_open = is_open & ~is_whole
     return atoms.positions + images @ atoms.cell.array
 
 
@@ -52,15 +56,18 @@ def _walk(
     first: np.ndarray, second: np.ndarray, shifts: np.ndarray, is_free: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each atom's image, and the atom from which bonds led to it: a fixed one if there is any."""
-    images, roots = np.zeros((len(is_free), 3)), np.full(len(is_free), -1)
+    images = np.zeros((len(is_free), 3))
+    roots = np.full(len(is_free), -1)
     starts = np.searchsorted(first, np.arange(len(is_free) + 1))
     for root in np.argsort(is_free, kind="stable"):
         if roots[root] >= 0:
             continue
-        roots[root], molecule = root, [root]
+        roots[root] = root
+        molecule = [root]
         for atom in molecule:
             for bond in range(starts[atom], starts[atom + 1]):
                 if roots[other := second[bond]] < 0:
-                    roots[other], images[other] = root, images[atom] + shifts[bond]
+                    roots[other] = root
+                    images[other] = images[atom] + shifts[bond]
                     molecule.append(other)
     return images, roots

@@ -70,11 +70,16 @@ def attempt(
 
 
 def attempt_or_undo(
-    move: Move, value: np.ndarray, go_to: Density, chain: Chain, rng: np.random.Generator,
+    move: Move,
+    value: np.ndarray,
+    go_to: Density,
+    chain: Chain,
+    rng: np.random.Generator,
     tuning: bool,
-) -> tuple[np.ndarray, dict[str, float]]:  # fmt: skip
+) -> tuple[np.ndarray, dict[str, float]]:
     """`attempt`, where `go_to` finds the density by changing `chain`. A rejection puts it back."""
-    logp, saved = chain.evaluate().logp, chain.save()
+    logp = chain.evaluate().logp
+    saved = chain.save()
     new, stats = attempt(move, value, lambda x: logp if x is value else go_to(x), rng, tuning)
     if new is value:
         chain.restore(saved)
@@ -85,7 +90,9 @@ def attempt_on_chain(
     move: Move, chain: Chain, rng: np.random.Generator, tuning: bool
 ) -> tuple[dict[str, float], int]:
     """The statistics, and the number of gradients that it took."""
-    gradients, probes, beads = chain.refresh(), chain.n_probes, chain.beads.copy()
+    gradients = chain.refresh()
+    probes = chain.n_probes
+    beads = chain.beads.copy()
     new, stats = attempt_or_undo(move, beads, chain.logp_at, chain, rng, tuning)
     if new is not beads and not np.array_equal(new, chain.beads):
         chain.logp_at(new)

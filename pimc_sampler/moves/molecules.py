@@ -15,7 +15,8 @@ from scipy.spatial import KDTree
 # An atom's bonds are among so many of its nearest neighbours.
 _NEIGHBOURS = 6
 # Bonds may end wherever the next distance is this much longer. The widest few such gaps are tried.
-_GAP, _MOST_GAPS = 1.1, 3
+_GAP = 1.1
+_MOST_GAPS = 3
 
 
 def near_pairs(centroids: np.ndarray, edges: np.ndarray) -> np.ndarray:
@@ -24,7 +25,8 @@ def near_pairs(centroids: np.ndarray, edges: np.ndarray) -> np.ndarray:
     inside = centroids - (corners := np.floor(centroids @ np.linalg.inv(edges)) @ edges)
     tree = KDTree(((images @ edges)[:, None] + inside).reshape(-1, n_axes))
     found = tree.query(inside, min(_NEIGHBOURS + 1, tree.n))[1]
-    first, (image, second) = np.indices(found.shape)[0].ravel(), np.divmod(found.ravel(), n_atoms)
+    first = np.indices(found.shape)[0].ravel()
+    image, second = np.divmod(found.ravel(), n_atoms)
     shifts = images[image] @ edges + corners[first] - corners[second]
     return np.column_stack([first, second, shifts])[first != second]
 
@@ -39,17 +41,21 @@ def possible_bonds(pairs: np.ndarray, lengths: np.ndarray, n_atoms: int) -> list
 
     Atoms that they would bond to their own images, as in a metal or a sheet, stay single.
     """
-    joined, order = DisjointSet(range(n_atoms)), np.argsort(lengths, kind="stable")
+    joined = DisjointSet(range(n_atoms))
+    order = np.argsort(lengths, kind="stable")
     ends = pairs[order, :2].astype(int).tolist()
     tree = order[np.array([joined.merge(*two) for two in ends], dtype=bool)]
     with np.errstate(all="ignore"):
         gaps = np.nan_to_num(lengths[tree[1:]] / lengths[tree[:-1]])
     widest = [k for k in np.argsort(-gaps, kind="stable")[:_MOST_GAPS] if gaps[k] > _GAP]
-    choices, images = [], whole_images(pairs[tree], n_atoms)
+    choices = []
+    images = whole_images(pairs[tree], n_atoms)
     # Molecules that are far apart have no neighbours in one another, and so leave no gap.
     for last in [*widest, len(tree) - 1] if len(tree) else []:
-        bonds, short = tree[: last + 1], pairs[lengths <= _GAP * lengths[tree[last]]]
-        labels, (first, second) = molecule_labels(pairs[bonds], n_atoms), short[:, :2].T.astype(int)
+        bonds = tree[: last + 1]
+        short = pairs[lengths <= _GAP * lengths[tree[last]]]
+        labels = molecule_labels(pairs[bonds], n_atoms)
+        first, second = short[:, :2].T.astype(int)
         wraps = (
             abs(images[first] + short[:, 2:] - images[second]).max(axis=1) > 1e-6 * lengths.max()
         )

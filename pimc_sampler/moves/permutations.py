@@ -26,10 +26,12 @@ class Permutations(Move):
         self.begin(ring.first_bead, True)
 
     def begin(self, start: np.ndarray, tuning: bool) -> None:
-        self.log_swaps, self.walks_learnt = math.log(len(start) / 2), 0
+        self.log_swaps = math.log(len(start) / 2)
+        self.walks_learnt = 0
 
     def propose(self, value: np.ndarray, density: Density, rng: np.random.Generator) -> Proposal:
-        new, paths = value.copy(), np.arange(len(value))
+        new = value.copy()
+        paths = np.arange(len(value))
         swap_ends(self.links, new, rng.random((round(math.exp(self.log_swaps)), 3)))
         if np.array_equal(new, value):
             return Proposal(value, 0.0)

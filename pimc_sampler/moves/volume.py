@@ -17,7 +17,8 @@ from pimc_sampler.periodic import PeriodicCell
 _TARGET_ACCEPT = 0.35
 # Changes of log V, times the root of the number of atoms: the first width, and that of the trials
 # which choose the molecules. In a solid or a liquid, a trial costs from a tenth of kT to a few.
-_FIRST_WIDTH, _TRIAL = 0.02, 0.15
+_FIRST_WIDTH = 0.02
+_TRIAL = 0.15
 # Other molecules are taken if they make a trial this many times cheaper.
 _BETTER = 1.5
 # A bond counts as broken while it is this many times its longest in warm-up.
@@ -35,13 +36,20 @@ class VolumeScalings(Move):
 
     name = "volume"
     _SAVED: ClassVar[tuple[str, ...]] = (
-        "log_width", "n_learnt", "n_draws", "bonds", "longest", "pairs", "lengths",
-    )  # fmt: skip
+        "log_width",
+        "n_learnt",
+        "n_draws",
+        "bonds",
+        "longest",
+        "pairs",
+        "lengths",
+    )
 
     def __init__(self, ring: Ring) -> None:
         super().__init__(ring)
         assert ring.cell is not None
-        self._cell, self.n_numbers = ring.cell, 1 + ring.n_shape_numbers
+        self._cell = ring.cell
+        self.n_numbers = 1 + ring.n_shape_numbers
         self._masses = ring.springs.mass[:, 0]
         self.begin(ring.first_bead, True)
 
@@ -69,10 +77,12 @@ class VolumeScalings(Move):
         return np.array([math.exp(self.log_width)])
 
     def _changed(self, value: np.ndarray, change: np.ndarray, density: Density) -> Proposal:
-        new, log_jacobian = value.copy(), 0.0
+        new = value.copy()
+        log_jacobian = 0.0
         new[: self.n_numbers] += change
         if len(self.bonds):
-            (cell, centroids), new_cell = self._structure(value), self._cell_of(new)
+            cell, centroids = self._structure(value)
+            new_cell = self._cell_of(new)
             intact = self._lengths(cell, centroids, self.bonds) < _BROKEN * self.longest
             offsets = self._molecules(intact).offsets(centroids)
             shifts = new_cell.to_start(cell.from_start(offsets)) - offsets
@@ -137,7 +147,8 @@ class VolumeScalings(Move):
         }
         if len(choices := list(distinct.values())) == 1:
             return
-        change, curvatures = _TRIAL / len(self._masses) ** 0.5 * np.eye(self.n_numbers)[0], []
+        change = _TRIAL / len(self._masses) ** 0.5 * np.eye(self.n_numbers)[0]
+        curvatures = []
         for self.bonds, self.longest in choices:
             both = sum(self._changed(value, x, density).log_ratio for x in (change, -change))
             curvatures.append(abs(both) if math.isfinite(both) else math.inf)
@@ -157,12 +168,15 @@ class CellDeformations(VolumeScalings):
 
     def begin(self, start: np.ndarray, tuning: bool) -> None:
         super().begin(start, tuning)
-        count, n_axes = self.n_numbers, len(self._cell.start)
+        count = self.n_numbers
+        n_axes = len(self._cell.start)
         # From the logarithms of the edges' stretches, and the shears, to the cell's numbers.
         to_volume = np.vstack([np.ones(n_axes), helmert(n_axes)])
         self._basis = block_diag(to_volume, np.eye(count - n_axes))
-        self.axes, self.log_widths = np.eye(count), np.full(count, self.log_width)
-        self.moments, self._axis = np.zeros((count + 1, count + 1)), 0
+        self.axes = np.eye(count)
+        self.log_widths = np.full(count, self.log_width)
+        self.moments = np.zeros((count + 1, count + 1))
+        self._axis = 0
 
     def _direction(self, rng: np.random.Generator) -> np.ndarray:
         self._axis = int(rng.integers(self.n_numbers))
@@ -182,6 +196,8 @@ class CellDeformations(VolumeScalings):
             means = self.moments / self.moments[0, 0]
             axes = np.linalg.eigh(means[1:, 1:] - np.outer(means[0, 1:], means[0, 1:]))[1]
             precisions = (axes.T @ self.axes) ** 2 @ np.exp(-2 * self.log_widths)
-            self.axes, self.log_widths = axes, -np.log(precisions) / 2
-            self.moments, self.n_learnt = 0 * self.moments, self.n_learnt // 4
+            self.axes = axes
+            self.log_widths = -np.log(precisions) / 2
+            self.moments = 0 * self.moments
+            self.n_learnt = self.n_learnt // 4
         super().watch(value, density)

@@ -16,7 +16,8 @@ from pimc_sampler.landscape.well import Well
 from pimc_sampler.model.description import Ring
 
 # Warm-up first tries all wells alike, for so many draws and so many more for each well.
-_LEARNING, _LEARNING_PER_WELL = 80, 4
+_LEARNING = 80
+_LEARNING_PER_WELL = 4
 # The factor on jumps between wells that the dynamics joins with ease.
 _EASY_ODDS = 0.005
 _RAREST = 0.01
@@ -32,15 +33,27 @@ class WellJumps(Saved):
 
     name = "well_jump"
     _SAVED = (
-        "well_bottoms", "well_energies", "well_centres", "well_axes", "well_squares", "well_widths",
-        "jumps_learnt", "jumps_tried", "jumps_reach", "well_passages", "last_well", "well",
-    )  # fmt: skip
-    jumps_learnt, last_well = Slot(wk.N_LEARNT, int), Slot(wk.LAST_WELL, int)
+        "well_bottoms",
+        "well_energies",
+        "well_centres",
+        "well_axes",
+        "well_squares",
+        "well_widths",
+        "jumps_learnt",
+        "jumps_tried",
+        "jumps_reach",
+        "well_passages",
+        "last_well",
+        "well",
+    )
+    jumps_learnt = Slot(wk.N_LEARNT, int)
+    last_well = Slot(wk.LAST_WELL, int)
     # The one that a jump last reached in warm-up.
     well = Slot(sl.LABEL, int)
 
     def __init__(self, ring: Ring) -> None:
-        self.ring, self.numbers = ring, np.zeros(wk.N_SLATE)
+        self.ring = ring
+        self.numbers = np.zeros(wk.N_SLATE)
         self.use([])
 
     @classmethod
@@ -51,14 +64,17 @@ class WellJumps(Saved):
 
     def use(self, wells: list[Well]) -> None:
         """Start a chain with these wells."""
-        count, width = len(wells), self.ring.springs.mass.size
+        count = len(wells)
+        width = self.ring.springs.mass.size
         self.well_energies = np.array([well.energy for well in wells])
         self.well_bottoms, self.well_centres, self.well_squares, self.well_widths = (
             np.reshape([getattr(well, part) for well in wells], (count, width))
             for part in ("bottom", "centre", "squares", "widths")
         )
         self.well_axes = np.reshape([well.axes for well in wells], (count, width, width))
-        self.jumps_learnt, self.last_well, self.well = 0, -1, 0
+        self.jumps_learnt = 0
+        self.last_well = -1
+        self.well = 0
         self.jumps_tried, self.jumps_reach, self.well_passages = np.zeros((3, count, count))
         self._link()
 
@@ -68,7 +84,8 @@ class WellJumps(Saved):
 
     def _link(self) -> None:
         """Lay the wells out as `kernels.wells` reads them."""
-        springs, (count, width) = self.ring.springs, self.well_centres.shape
+        springs = self.ring.springs
+        count, width = self.well_centres.shape
         self.count: int = count
         self._learning: bool | None = None
         self._pairs = np.array(
@@ -78,8 +95,10 @@ class WellJumps(Saved):
         self._wells: np.ndarray = np.zeros((count, wk.N_COLUMNS))
         root_mass = np.sqrt(springs.mass.ravel())
         vectors = self._wells[:, : wk.SCRATCH].reshape(count, 4, wk.MOST)[..., :width]
-        vectors[:, 0], vectors[:, 1] = self.well_centres, self.well_squares
-        vectors[:, 2], vectors[:, 3] = self.ring.path.periods, root_mass
+        vectors[:, 0] = self.well_centres
+        vectors[:, 1] = self.well_squares
+        vectors[:, 2] = self.ring.path.periods
+        vectors[:, 3] = root_mass
         matrices = self._wells[:, wk.AXES : wk.HEIGHT].reshape(count, 2, wk.MOST, wk.MOST)
         scales = np.sqrt(springs.beta * self.well_squares)[:, :, None] * root_mass
         matrices[:, 0, :width, :width] = self.well_axes
@@ -88,7 +107,8 @@ class WellJumps(Saved):
         # Each real mode has a frequency in each well and along each of its axes.
         squares = springs.eigenvalues + self.well_squares[:, None]
         self._wells[:, wk.LOG_VOLUME] = -0.5 * np.log(squares).sum(axis=(1, 2))
-        self._eigenvalues, self._scratch = springs.eigenvalues.flatten(), np.zeros((2, wk.MOST))
+        self._eigenvalues = springs.eigenvalues.flatten()
+        self._scratch = np.zeros((2, wk.MOST))
         arrays = (self.numbers, self._wells, self._pairs, self._eigenvalues, self._scratch)
         self._data = np.array([springs.n_beads, width, count, *(x.ctypes.data for x in arrays)])
 
@@ -129,11 +149,14 @@ class WellJumps(Saved):
 
     def _plan(self, learning: bool) -> None:
         """How often to try, and the chance of each target from each well if so."""
-        self._learning, self.numbers[wk.ENOUGH] = learning, self._enough
+        self._learning = learning
+        self.numbers[wk.ENOUGH] = self._enough
         shares = np.maximum(self._oscillators_shares if learning else self.shares, 1e-100)
         odds = np.minimum(shares / shares[:, None], 1.0) ** 0.5 * (1 - np.eye(self.count))
         if learning:
-            odds, frequency, least = odds + 0.2 * (1 - np.eye(self.count)) / self.count, 1.0, 0.0
+            odds = odds + 0.2 * (1 - np.eye(self.count)) / self.count
+            frequency = 1.0
+            least = 0.0
         else:
             basins = self._basins()
             odds *= np.where(basins == basins[:, None], _EASY_ODDS, 1.0)
@@ -149,7 +172,9 @@ class WellJumps(Saved):
         return connected_components(easy, directed=False)[1]
 
     def wells_of(self, states: States) -> np.ndarray:
-        out, springs = np.empty(len(states.rows), np.int64), self.ring.springs
-        scale, width = springs.n_beads**-0.5, springs.mass.size
+        out = np.empty(len(states.rows), np.int64)
+        springs = self.ring.springs
+        scale = springs.n_beads**-0.5
+        width = springs.mass.size
         wk.nearest_wells(states.rows, MODES, scale, self._wells, width, out)
         return out

@@ -34,7 +34,8 @@ class WindingShifts(Move):
         self.winding_accepted[0] = 1.0
 
     def propose(self, value: np.ndarray, density: Density, rng: np.random.Generator) -> Proposal:
-        n_beads, (shape, place, which, way) = len(value), rng.random(4)
+        n_beads = len(value)
+        shape, place, which, way = rng.random(4)
         odds = np.cumsum((self.winding_accepted / self.winding_tried) ** 2)
         self._shape = np.searchsorted(odds, shape * odds[-1])
         n_kinks, sharpness = _SHAPES[self._shape]

@@ -28,7 +28,8 @@ Part = Callable[[np.ndarray], tuple[float, np.ndarray]]
 # A step has two stages: kicks of b, 1 - 2b and b times its length, with motion between. The inner b
 # is near that of least error for an oscillator (Blanes, Casas and Sanz-Serna, arXiv:1405.3153). A
 # larger one suits the collisions of atoms, which the outer steps meet.
-_INNER_B, _OUTER_B = 0.2, 0.22
+_INNER_B = 0.2
+_OUTER_B = 0.22
 # While the centroid moves, the many internal modes are slowed by this factor, so that they do not
 # limit the step.
 _SLOWING = 0.5
@@ -83,8 +84,10 @@ def motion_of(chain: Chain) -> np.ndarray:
 
 def on_modes(part: Part, modes: np.ndarray, n_beads: int) -> tuple[float, np.ndarray]:
     """`part` on the ring that has only these, which are the lowest modes of one of `n_beads`."""
-    count, scale = len(modes), math.sqrt(len(modes) / n_beads)
-    transform, beads = (*_transform(*modes.shape), count), np.empty(modes.shape)
+    count = len(modes)
+    scale = math.sqrt(len(modes) / n_beads)
+    transform = (*_transform(*modes.shape), count)
+    beads = np.empty(modes.shape)
     kernels.to_beads(
         *transform, (modes if count == n_beads else scale * modes).ravel(), beads.ravel()
     )
@@ -99,10 +102,15 @@ class Integrator:
     def __init__(
         self, chain: Chain, plan: Trajectory, cheap: Part | None, true: Part | None
     ) -> None:
-        self._chain, self._plan, self._true = chain, plan, true
-        self._cheap, self._n_beads = cheap if plan.n_inner else None, len(chain.modes)
-        self._cheap_logp, self._cheap_force = 0.0, np.zeros(chain.modes.shape)
-        self._beads, self._outer_work = 0, 0.0
+        self._chain = chain
+        self._plan = plan
+        self._true = true
+        self._cheap = cheap if plan.n_inner else None
+        self._n_beads = len(chain.modes)
+        self._cheap_logp = 0.0
+        self._cheap_force = np.zeros(chain.modes.shape)
+        self._beads = 0
+        self._outer_work = 0.0
         self._mobility = np.array(np.broadcast_to(chain.scheme.mobility, chain.modes.shape))
         if plan.memory is None:
             self._mobility[0] = 0.0
@@ -112,7 +120,8 @@ class Integrator:
         self._motion = _free_motion(self._mobility, chain.scheme.stiffness, self._inner_step / 2)
 
     def run(self, rng: np.random.Generator) -> Result:
-        chain, memory = self._chain, self._plan.memory
+        chain = self._chain
+        memory = self._plan.memory
         self._beads += self._n_beads * chain.refresh()
         noise = rng.standard_normal(chain.velocity.shape)
         kept = 1.0 if memory is None else memory
@@ -121,13 +130,16 @@ class Integrator:
         # On a whole ring the true energy comes with each step. Otherwise it costs a force.
         wanted = self._plan.n_steps if self._plan.n_contracted == self._n_beads else 1
         highest = self._highest_error(rng)
-        saved, on_the_way = chain.save(), [motion_of(chain)] * wanted
-        found, planned = 0, (DIVERGENT_ERROR, DIVERGENT_ERROR)
+        saved = chain.save()
+        on_the_way = [motion_of(chain)] * wanted
+        found = 0
+        planned = (DIVERGENT_ERROR, DIVERGENT_ERROR)
         with np.errstate(all="ignore"):
             for number, errors in enumerate(self._legs(self._plan.n_steps // wanted), 1):
                 planned = errors if number == wanted else planned
                 if errors[0] < highest:
-                    on_the_way[found], found = motion_of(chain), found + 1
+                    on_the_way[found] = motion_of(chain)
+                    found = found + 1
                 if found == wanted or number >= _CHANCES * wanted:
                     break
             is_finite = np.isfinite(np.sum(chain.velocity) + chain.rest_logp)
@@ -137,7 +149,8 @@ class Integrator:
             chain.velocity[int(memory is None) :] *= -1
         elif self._plan.n_contracted == self._n_beads:
             chain.threshold *= math.exp(errors[0])
-        status, is_accepted = status if is_finite else ws.NOT_FINITE, float(found == wanted)
+        status = status if is_finite else ws.NOT_FINITE
+        is_accepted = float(found == wanted)
         outcome = Outcome(status, 0, is_accepted, planned[0], *chain.evaluate()[-2:])
         return Result(outcome, self._beads, planned[1], on_the_way[:-1])
 
@@ -157,9 +170,11 @@ class Integrator:
 
         It ends where the energy is not finite, or at a velocity that no thermal ring has.
         """
-        chain, step = self._chain, self._plan.step
+        chain = self._chain
+        step = self._plan.step
         self._update_cheap()
-        energy, cheap_energy = chain.evaluate().energy, self._cheap_energy()
+        energy = chain.evaluate().energy
+        cheap_energy = self._cheap_energy()
         force = self._outer_force(has_moved=False)
         while True:
             for _ in range(n_steps):
@@ -177,7 +192,8 @@ class Integrator:
 
     def _outer_force(self, has_moved: bool) -> np.ndarray:
         """On the modes of the contracted ring."""
-        chain, count = self._chain, self._plan.n_contracted
+        chain = self._chain
+        count = self._plan.n_contracted
         if count == self._n_beads:
             if has_moved:
                 self._update_true()
@@ -199,7 +215,8 @@ class Integrator:
         velocity += change
 
     def _inner_steps(self) -> bool:
-        chain, n_stages = self._chain, 2 * self._plan.n_inner if self._cheap else 1
+        chain = self._chain
+        n_stages = 2 * self._plan.n_inner if self._cheap else 1
         state = chain.modes.ravel(), chain.velocity.ravel()
         for stage in range(n_stages):
             # One step's last kick and the next one's first are one.

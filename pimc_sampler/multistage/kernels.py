@@ -13,11 +13,16 @@ def kick_and_turn(
 
     The rows of `motion` are the mobility, and the diagonal and corners of that motion's matrix.
     """
-    mobility, diagonal, upper, lower = motion[0], motion[1], motion[2], motion[3]
+    mobility = motion[0]
+    diagonal = motion[1]
+    upper = motion[2]
+    lower = motion[3]
     thermal = 0
     for i in range(modes.size):
-        y, u = modes[i], velocity[i] + kick * mobility[i] * force[i]
-        modes[i], velocity[i] = diagonal[i] * y + upper[i] * u, lower[i] * y + diagonal[i] * u
+        y = modes[i]
+        u = velocity[i] + kick * mobility[i] * force[i]
+        modes[i] = diagonal[i] * y + upper[i] * u
+        velocity[i] = lower[i] * y + diagonal[i] * u
         thermal += (abs(u) <= FASTEST) & (abs(velocity[i]) <= FASTEST)
     return thermal == modes.size
 

@@ -10,35 +10,49 @@ from pimc_sampler.multistage.integrator import Result, Trajectory
 
 # Steps are in units where the fastest modes have a frequency near 1. An inner step is unstable at
 # 2.6, and kicks at intervals of π, which is half an outer step, resonate.
-_SHORTEST, _LONGEST_INNER, _LONGEST_OUTER, _MOST_INNER = 0.01, 1.5, 4.0, 8
+_SHORTEST = 0.01
+_LONGEST_INNER = 1.5
+_LONGEST_OUTER = 4.0
+_MOST_INNER = 8
 # The steps' errors may cause the rejections that the user allows. These are their shares of that.
-_INNER_SHARE, _OUTER_SHARE = 0.5, 0.85
+_INNER_SHARE = 0.5
+_OUTER_SHARE = 0.85
 # Trials at half the step measure the `floor`: the rejections that come from the contraction, from
 # cutoffs and from noise. The outer step's share is of the trajectories that those leave.
 _TRIAL_EVERY = 3
 # A higher floor brings more beads and shorter trajectories.
-_HIGHEST_FLOOR, _MOST_CAUTION = 0.45, 5.0
+_HIGHEST_FLOOR = 0.45
+_MOST_CAUTION = 5.0
 # The contraction's error does not grow with the length, so more beads are tried first.
 _CAUTION_OF_BEADS = 1.5
 # A contracted ring can lie where no bead does, as the centroids of a molecule that turns do. It is
 # never used again once so many trials in a row have been all but sure of rejection.
-_FAILURES, _HOPELESS = 5, 0.8
+_FAILURES = 5
+_HOPELESS = 0.8
 # Cheap forces are used if they leave less than this share of the squared force.
 _WORTHWHILE = 0.5
 # A fluid's trajectory lasts between these times, the first of which outlasts the memory of an
 # atom's velocity. A solid's lasts half as long.
-_DURATIONS, _MOST_STEPS = (20.0, 48.0), 24
+_DURATIONS = (20.0, 48.0)
+_MOST_STEPS = 24
 # On a whole ring they are shorter, since each renews the internal modes, and a draw has several.
 # A rejection then does more harm, so the outer step gets a smaller share of them.
-_WHOLE_STEPS, _WHOLE_REPEATS, _WHOLE_SHARE = 2, 3, 0.35
+_WHOLE_STEPS = 2
+_WHOLE_REPEATS = 3
+_WHOLE_SHARE = 0.35
 # The centroid's friction: in a fluid on a contracted ring and on a whole one, and in a solid.
 # Little of it helps atoms to diffuse, and more helps them to change their energy.
-_CONTRACTED_FRICTION, _WHOLE_FRICTION, _SOLID_FRICTION = 0.025, 0.07, 0.15
+_CONTRACTED_FRICTION = 0.025
+_WHOLE_FRICTION = 0.07
+_SOLID_FRICTION = 0.15
 # A short trajectory turns the internal modes by a right angle, which renews the kinetic energy.
 # Together they get about this share of the forces that the long one does.
-_SHORT_DURATION, _SHORT_SHARE = 1.5, 0.3
+_SHORT_DURATION = 1.5
+_SHORT_SHARE = 0.3
 # Trajectories on true forces alone free a ring from a place that the others misjudge.
-_PLAIN_STEPS, _PLAIN_SHARE, _PLAIN_MARGIN = 2, 0.08, 0.8
+_PLAIN_STEPS = 2
+_PLAIN_SHARE = 0.08
+_PLAIN_MARGIN = 0.8
 
 
 def _rejection(error: float) -> float:
@@ -54,15 +68,27 @@ class Tuning(Saved):
     """
 
     _SAVED = (
-        "count", "log_outer", "log_inner", "floor", "caution", "missed", "is_fluid", "failures",
-    )  # fmt: skip
+        "count",
+        "log_outer",
+        "log_inner",
+        "floor",
+        "caution",
+        "missed",
+        "is_fluid",
+        "failures",
+    )
 
     def __init__(self, n_beads: int, target_accept: float, may_contract: bool) -> None:
-        self._n_beads, self._allowed = n_beads, 1 - target_accept
+        self._n_beads = n_beads
+        self._allowed = 1 - target_accept
         # For each number of beads: the hopeless trials on it since the last that was not.
         self.failures = np.full(n_beads + 1, 0 if may_contract else _FAILURES)
-        self.count, self.log_outer, self.log_inner = 0, 0.0, 0.0
-        self.floor, self.caution, self.is_fluid = 0.0, 0.0, False
+        self.count = 0
+        self.log_outer = 0.0
+        self.log_inner = 0.0
+        self.floor = 0.0
+        self.caution = 0.0
+        self.is_fluid = False
         self.missed = np.zeros((2, 0))
 
     def begin(self, plain_step: float) -> None:
@@ -95,7 +121,8 @@ class Tuning(Saved):
 
     def _contraction(self) -> tuple[int, int]:
         """The beads and the steps that go furthest for each true force."""
-        n_beads, boldness = self._n_beads, math.exp(-self.caution)
+        n_beads = self._n_beads
+        boldness = math.exp(-self.caution)
         counts = np.append(np.flatnonzero(self.failures[1:-1:2] < _FAILURES) * 2 + 1, n_beads)
         missed = np.append(np.cumsum(self.missed[int(self.uses_cheap), ::-1])[::-1], 0.0)
         # The contracted forces should cost at least two thirds of what the test does.
@@ -118,7 +145,8 @@ class Tuning(Saved):
         return min(max(wanted, 1), _MOST_INNER) * self.uses_cheap
 
     def long(self) -> Trajectory:
-        (count, n_steps), step = self._contraction(), math.exp(self.log_outer)
+        count, n_steps = self._contraction()
+        step = math.exp(self.log_outer)
         friction = _CONTRACTED_FRICTION if count < self._n_beads else _WHOLE_FRICTION
         memory = math.exp(-(friction if self.is_fluid else _SOLID_FRICTION) * step * n_steps)
         return Trajectory(step, n_steps, count, self._inner_steps(step), memory)
@@ -158,7 +186,8 @@ class Tuning(Saved):
 
     def observe(self, plan: Trajectory, result: Result) -> None:
         """Robbins and Monro's rule, for each source of error apart."""
-        error, gain = result.outcome.energy_error, min(0.5, 20 / (self.count + 1))
+        error = result.outcome.energy_error
+        gain = min(0.5, 20 / (self.count + 1))
         # One that was given up does not tell which step was at fault.
         rest = 1.0 if result.outcome.status else _rejection(error - result.inner_error)
         if plan.n_inner:  # its error grows as the square of the step
@@ -175,10 +204,12 @@ class Tuning(Saved):
             share = _WHOLE_SHARE if plan.n_contracted == self._n_beads else _OUTER_SHARE
             floor = min(self.floor, 1.3 * _HIGHEST_FLOOR)
             aim = floor + share * self._allowed * (1 - floor)
-            shortest, longest = _SHORTEST, _LONGEST_OUTER
+            shortest = _SHORTEST
+            longest = _LONGEST_OUTER
             if plan.n_inner:  # true forces alone would do with about the inner step
                 inner = math.exp(self.log_inner)
-                shortest, longest = inner / 2, min(longest, 2 * _MOST_INNER * inner)
+                shortest = inner / 2
+                longest = min(longest, 2 * _MOST_INNER * inner)
             self.log_outer = _within(self.log_outer + gain * (aim - rest), shortest, longest)
         self.count += 1
 

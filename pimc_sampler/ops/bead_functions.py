@@ -27,9 +27,13 @@ class BeadGraph:
     """A function's value at one symbolic bead. `argument` is its name in messages."""
 
     def __init__(
-        self, argument: str, function: BeadFunction, bead_shape: tuple[int, ...],
-        most_rows: int | None = None, tracing: Tracing | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        argument: str,
+        function: BeadFunction,
+        bead_shape: tuple[int, ...],
+        most_rows: int | None = None,
+        tracing: Tracing | None = None,
+    ) -> None:
         if not callable(function):
             raise TypeError(
                 f"{argument}={show(function)} is not a function. Give a function of one bead, "

@@ -18,28 +18,92 @@ from pytensor.tensor.elemwise import CAReduce, Elemwise
 _RATIONAL = {"Add", "Sub", "Neg", "Mul", "TrueDiv", "Reciprocal", "Sqr", "Pow", "Cast", "Identity"}
 _KINKED = {"Abs", "Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum", "Clip", "Max", "Min"}
 _ANALYTIC = {
-    "Sqrt", "Exp", "Exp2", "Expm1", "Log", "Log2", "Log10", "Log1p", "Log1mexp", "Sigmoid",
-    "Softplus", "Sin", "Cos", "Tan", "ArcSin", "ArcCos", "ArcTan", "Sinh", "Cosh", "Tanh",
-    "ArcSinh", "ArcCosh", "ArcTanh", "Erf", "Erfc", "Erfcx", "Deg2Rad", "Rad2Deg", "I0", "I1",
-    "J0", "J1", "Softmax", "LogSoftmax", "Det", "LevelTrace", "Exponential",
-}  # fmt: skip
+    "Sqrt",
+    "Exp",
+    "Exp2",
+    "Expm1",
+    "Log",
+    "Log2",
+    "Log10",
+    "Log1p",
+    "Log1mexp",
+    "Sigmoid",
+    "Softplus",
+    "Sin",
+    "Cos",
+    "Tan",
+    "ArcSin",
+    "ArcCos",
+    "ArcTan",
+    "Sinh",
+    "Cosh",
+    "Tanh",
+    "ArcSinh",
+    "ArcCosh",
+    "ArcTanh",
+    "Erf",
+    "Erfc",
+    "Erfcx",
+    "Deg2Rad",
+    "Rad2Deg",
+    "I0",
+    "I1",
+    "J0",
+    "J1",
+    "Softmax",
+    "LogSoftmax",
+    "Det",
+    "LevelTrace",
+    "Exponential",
+}
 # These only pick, add or multiply entries. An index or condition that varies is caught before.
 _ARRANGING = {
-    "DimShuffle", "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "IncSubtensor",
-    "AdvancedIncSubtensor", "AdvancedIncSubtensor1", "Reshape", "SpecifyShape", "Join", "Split",
-    "JoinDims", "SplitDims", "MakeVector", "Alloc", "ExtractDiag", "AllocDiag", "Sum", "Prod",
-    "CumOp", "Dot", "Einsum", "Switch", "Second", "ViewOp", "DeepCopyOp", "TensorFromScalar",
-    "ScalarFromTensor", "Assert", "CheckAndRaise", "CheckParameterValue", "StackRows",
-    "PairDots", "EwaldSum",
-}  # fmt: skip
+    "DimShuffle",
+    "Subtensor",
+    "AdvancedSubtensor",
+    "AdvancedSubtensor1",
+    "IncSubtensor",
+    "AdvancedIncSubtensor",
+    "AdvancedIncSubtensor1",
+    "Reshape",
+    "SpecifyShape",
+    "Join",
+    "Split",
+    "JoinDims",
+    "SplitDims",
+    "MakeVector",
+    "Alloc",
+    "ExtractDiag",
+    "AllocDiag",
+    "Sum",
+    "Prod",
+    "CumOp",
+    "Dot",
+    "Einsum",
+    "Switch",
+    "Second",
+    "ViewOp",
+    "DeepCopyOp",
+    "TensorFromScalar",
+    "ScalarFromTensor",
+    "Assert",
+    "CheckAndRaise",
+    "CheckParameterValue",
+    "StackRows",
+    "PairDots",
+    "EwaldSum",
+}
 # The inputs that matter, if not all do. A pair enters an Ewald sum's list with no energy or force.
 _MATTERING = {"Second": slice(1, None), "EwaldSum": slice(2)}
 _ORDERING = {"LT", "LE", "GT", "GE", "Shape", "Shape_i"}
 _NEVER_NEGATIVE = {"Sqr", "Sqrt", "Abs", "Exp", "Cosh", "Sigmoid", "Softplus"}
 _KEEPING_SIGN = {"Add", "Mul", "TrueDiv", "Reciprocal", "Sum", "DimShuffle", "Cast", "Pow"}
 _FOLDS: dict[str, Any] = {
-    "Sub": np.subtract, "Neg": np.negative, "DimShuffle": np.squeeze, "Cast": np.asarray,
-}  # fmt: skip
+    "Sub": np.subtract,
+    "Neg": np.negative,
+    "DimShuffle": np.squeeze,
+    "Cast": np.asarray,
+}
 _OWN_MODULES = ("pytensor.", "pymc.", "pimc_sampler.")
 
 
@@ -107,7 +171,8 @@ def _shape_after(node: Apply, name: str, inputs: list[_Shape], varying: Any) -> 
     inverts = name == "Pow" and (exponent is None or np.any(exponent < 0))
     divisor = node.inputs[1] if name == "TrueDiv" else node.inputs[0]
     if (name in ("TrueDiv", "Reciprocal", "Tan") or inverts) and divisor in varying:
-        pole, two_sided = True, two_sided or name == "Tan" or not _never_negative(divisor)
+        pole = True
+        two_sided = two_sided or name == "Tan" or not _never_negative(divisor)
     if kink and pole and name in ("Mul", "TrueDiv", "Dot", "Einsum", "Prod") and len(inputs) > 1:
         return None
     even = name == "Sqr" or (exponent is not None and not np.any(exponent % 2))

@@ -51,7 +51,8 @@ class KernelOp(DifferentiableOp):
             return call((np.ascontiguousarray(x), np.ascontiguousarray(y), np.ascontiguousarray(z)))
 
         def quaternary_kernel(w: np.ndarray, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> Any:
-            first, second = np.ascontiguousarray(w), np.ascontiguousarray(x)
+            first = np.ascontiguousarray(w)
+            second = np.ascontiguousarray(x)
             return call((first, second, np.ascontiguousarray(y), np.ascontiguousarray(z)))
 
         kernels: list[Any] = [unary_kernel, binary_kernel, ternary_kernel, quaternary_kernel]

@@ -70,8 +70,10 @@ class Exponential(KernelOp):
         return [inputs[0].type.shape] * 2
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[pt.TensorVariable]:
-        (matrix, direction), (on_value, on_slope) = inputs, cotangents
-        on_matrix, on_direction = pt.zeros_like(matrix), pt.zeros_like(direction)
+        matrix, direction = inputs
+        on_value, on_slope = cotangents
+        on_matrix = pt.zeros_like(matrix)
+        on_direction = pt.zeros_like(direction)
         if not isinstance(on_value.type, DisconnectedType):
             on_matrix += self(matrix, on_value)[1]
         if not isinstance(on_slope.type, DisconnectedType):
@@ -90,7 +92,8 @@ class LevelTrace(KernelOp):
         return [(2,), inputs[0].type.shape]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[pt.TensorVariable]:
-        (packed,), (on_summary, on_gradient) = inputs, cotangents
+        (packed,) = inputs
+        on_summary, on_gradient = cotangents
         terms = []
         if not isinstance(on_summary.type, DisconnectedType):
             terms.append(on_summary[0] * outputs[1])
@@ -148,7 +151,8 @@ def may_change_sign(matrix: BeadGraph, near: np.ndarray) -> bool:
     """Whether no choice of the levels' phases makes every coupling negative around `near`."""
     values = np.array([matrix.at(position) for position in _points_around(near)])
     coupled = ~np.eye(matrix.shape[0], dtype=bool)
-    same, opposite = (values < 0).any(axis=0) & coupled, (values > 0).any(axis=0) & coupled
+    same = (values < 0).any(axis=0) & coupled
+    opposite = (values > 0).any(axis=0) & coupled
     # Each level has a node for either phase. There is no choice if the two are connected.
     _, group = connected_components(np.block([[same, opposite], [opposite, same]]))
     return bool(np.any(np.equal(*group.reshape(2, -1))))

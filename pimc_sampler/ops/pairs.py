@@ -160,7 +160,8 @@ def _more_beads(op: _OverPairs, node: Apply, *inputs: Any) -> Apply:
         merged(x if x.ndim - n == len(batch) else pt.alloc(x, *batch, *shape_of(x)[-n:]), n - 1)
         for x, n in zip(inputs, cores, strict=False)
     ]
-    out, n_beads = op(*operands, inputs[2]), shape_of(inputs[0])[-cores[0]]
+    out = op(*operands, inputs[2])
+    n_beads = shape_of(inputs[0])[-cores[0]]
     if len(batch) == 1 and node.outputs[0].type.shape[0] == 1:
         return pt.expand_dims(out, 1).owner
     return out.reshape((*batch, n_beads, *shape_of(out)[1:])).owner

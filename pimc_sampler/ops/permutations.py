@@ -27,8 +27,11 @@ class PermutationSum(KernelOp):
         return [[True, True], [False, False]]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        (links, parity), (totals, shares), (on_totals, on_shares) = inputs, outputs, cotangents
-        chances, slope = self(links, np.ones(1))[1], pt.zeros_like(links)
+        links, parity = inputs
+        totals, shares = outputs
+        on_totals, on_shares = cotangents
+        chances = self(links, np.ones(1))[1]
+        slope = pt.zeros_like(links)
         if not isinstance(on_totals.type, DisconnectedType):
             slope += on_totals[1] * (totals[1] * chances - shares) - on_totals[0] * chances
         if not isinstance(on_shares.type, DisconnectedType):

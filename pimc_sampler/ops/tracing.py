@@ -58,7 +58,8 @@ class Tracing:
 
     @contextmanager
     def active(self, bead_shape: tuple[int, ...]) -> Iterator[None]:
-        self.bead_shape, token = bead_shape, _current.set(self)
+        self.bead_shape = bead_shape
+        token = _current.set(self)
         try:
             yield
         finally:

@@ -60,8 +60,11 @@ class Economised(Path):
 
     traits = ("economised",)
     # What is left of the error comes from anharmonicity, and falls at least as fast as Trotter's.
-    name, code, error_powers = "economised", 3, (2, 4)
-    follows_powers, most_beads = False, 512
+    name = "economised"
+    code = 3
+    error_powers = (2, 4)
+    follows_powers = False
+    most_beads = 512
 
     @classmethod
     def like(cls, path: Path, max_frequency: float) -> "Economised":

@@ -17,7 +17,8 @@ class Bosons(Closed):
     """The particles are the entries of the first axis of a bead. Their numbers mean nothing."""
 
     traits: ClassVar[tuple[str, ...]] = ("exchange",)
-    is_plain, parity = False, 1
+    is_plain = False
+    parity = 1
 
     def _by_particle(self, beads: Any) -> Any:
         count = self.springs.bead_shape[0]
@@ -25,7 +26,8 @@ class Bosons(Closed):
 
     def _stiffness(self, mass_divisor: Any) -> Any:
         """A link's action over its squared length, with shape (particles, 1, axes)."""
-        springs, count = self.springs, self.springs.bead_shape[0]
+        springs = self.springs
+        count = self.springs.bead_shape[0]
         stiffness = springs.link_stiffness / mass_divisor
         return stiffness.reshape((count, 1, springs.mass.size // count))
 
@@ -93,13 +95,16 @@ class Bosons(Closed):
         return squares.sum() / self.springs.n_beads
 
     def require_symmetric(self, graph: BeadGraph, near: np.ndarray) -> None:
-        rng, wavelength, count = np.random.default_rng(0), self.springs.wavelength, len(near)
+        rng = np.random.default_rng(0)
+        wavelength = self.springs.wavelength
+        count = len(near)
         for size in np.geomspace(0.03, 3, _TRIALS):
             x = near + size * wavelength * rng.standard_normal(near.shape)
             here = graph.at(x)
             # These two generate all permutations.
             for order in ([1, 0, *range(2, count)], np.roll(np.arange(count), 1)):
-                there, scale = graph.at(x[order]), np.max(abs(here), initial=0.0)
+                there = graph.at(x[order])
+                scale = np.max(abs(here), initial=0.0)
                 if not np.allclose(here, there, rtol=1e-9, atol=1e-12 * scale, equal_nan=True):
                     raise ValueError(
                         f"{graph.argument} changes from {show(here)} to {show(there)} when the "

@@ -11,7 +11,9 @@ class Matsubara(Path):
     """The beads are the loop's values at equally spaced times. Each evaluation costs O(N²)."""
 
     traits = ("matsubara",)
-    name, code, error_powers = "matsubara", 2, (1, 2)
+    name = "matsubara"
+    code = 2
+    error_powers = (1, 2)
     size_argument = "n_modes"
     # Enough to integrate a quartic potential exactly.
     points_per_bead = 4

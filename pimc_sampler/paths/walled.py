@@ -19,7 +19,8 @@ class Walled(Closed):
 
     def extra_action(self, beads: pt.TensorVariable, mass_divisor: Any = 1.0) -> Any:
         total = np.float64(0.0)
-        flat, stiffness = self._flat(beads), self._link_stiffness(mass_divisor)
+        flat = self._flat(beads)
+        stiffness = self._link_stiffness(mass_divisor)
         for side, walls in zip((1.0, -1.0), self.bounds or (), strict=False):
             (walled,) = np.nonzero(np.isfinite(walls.ravel()))
             if len(walled):

@@ -50,8 +50,11 @@ class Winding(Walled):
 
         Also the action of the direct link, which the Gaussian part has counted.
         """
-        springs, periodic, flat = self.springs, self._periodic, self._flat(beads)
-        period, stiffness = self.periods[periodic], self._link_stiffness(mass_divisor)[periodic]
+        springs = self.springs
+        periodic = self._periodic
+        flat = self._flat(beads)
+        period = self.periods[periodic]
+        stiffness = self._link_stiffness(mass_divisor)[periodic]
         spread = springs.hbar * np.sqrt(springs.beta_n / springs.mass.ravel()[periodic])
         reach = int(np.ceil(np.max(_LONGEST_LINK * spread / period)))
         gap = (flat[0] - flat[-1])[periodic]

@@ -155,12 +155,17 @@ def _averages(run: _Run) -> str:
         return "<p>The model has no Observable, so there is no average to show.</p>"
     first: list[list[str]] = []
     rest: list[list[str]] = []
-    curves, ensemble = curves_of(run.trace), run.trace.ensemble
+    curves = curves_of(run.trace)
+    ensemble = run.trace.ensemble
     for _, average in run.averages:
         mean, mcse, ess, r_hat, gain, beads = np.broadcast_arrays(
-            average.mean, average.mcse, average.ess, average.r_hat, average.gain,
+            average.mean,
+            average.mcse,
+            average.ess,
+            average.r_hat,
+            average.gain,
             np.nan if average.bead_error is None else average.bead_error,
-        )  # fmt: skip
+        )
         for position, index in enumerate(np.ndindex(mean.shape)):
             label = entry_name(average.name, index, average.labels)
             value = quantity(mean[index], mcse[index], average.unit)
@@ -189,7 +194,8 @@ def _feature_table(feature: type[Feature], run: _Run) -> str:
 def _image(title: str, plot: Callable[[Any], Any], run: _Run) -> str:
     with plots.plain_text() as plt, plt.ioff(), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the verdict has said all that these would
-        open_before, buffer = set(plt.get_fignums()), io.BytesIO()
+        open_before = set(plt.get_fignums())
+        buffer = io.BytesIO()
         try:
             plot(run.idata).savefig(buffer, format="png", dpi=95)
         except (ValueError, KeyError, IndexError, OverflowError) as error:
@@ -221,7 +227,8 @@ def _settings(run: _Run) -> str:
         ]
         for ring in run.trace.rings
     ]
-    stats, sizes = run.trace.stats, run.trace.posterior.sizes
+    stats = run.trace.stats
+    sizes = run.trace.posterior.sizes
     rows = [
         [label, *(f"{chain.mean():.3g}" for chain in stats[name].values)]
         for name, label in _SETTINGS.items()

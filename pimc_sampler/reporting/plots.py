@@ -94,13 +94,15 @@ def plot_running_average(idata: Any, names: Sequence[str] | None = None) -> Any:
     A matplotlib figure.
     """
     trace = Trace(idata)
-    series, signs = _series(trace, names), trace.signs
+    series = _series(trace, names)
+    signs = trace.signs
     columns = min(2, len(series))
     rows = -(-len(series) // columns)
     with plain_text() as plt:
         figure = plt.figure(figsize=(WIDTH, 2.6 * rows), layout="constrained")
         for panel, (label, values) in enumerate(series.items(), 1):
-            axes, final = figure.add_subplot(rows, columns, panel), estimate(label, values, signs)
+            axes = figure.add_subplot(rows, columns, panel)
+            final = estimate(label, values, signs)
             counts = np.arange(1, values.shape[1] + 1)
             running = influence(values, signs).cumsum(axis=1) / counts
             shown = slice(len(counts) // 50, None, max(1, len(counts) // 2000))
@@ -182,11 +184,13 @@ def plot_bead_density(idata: Any, ring: str | None = None) -> Any:
     A matplotlib figure.
     """
     record, beads = _ring_with_beads(idata, ring)
-    springs, signs = record.springs, Trace(idata).signs
+    springs = record.springs
+    signs = Trace(idata).signs
     stride = max(1, beads.size // _MOST_VALUES)
     per_point = springs.bead_shape[-1] if len(springs.bead_shape) > 1 else beads.shape[-1]
     rings = beads[:, ::stride].reshape(-1, *beads.shape[2:])
-    points, examples = rings, rings[_spread_over(len(rings), 3 if per_point == len(rings.T) else 1)]
+    points = rings
+    examples = rings[_spread_over(len(rings), 3 if per_point == len(rings.T) else 1)]
     if record.path.period is not None:
         centroids = examples.mean(axis=1, keepdims=True)
         points = nearest_image(rings, record.path.periods)
@@ -205,7 +209,8 @@ def plot_bead_density(idata: Any, ring: str | None = None) -> Any:
                 drawn.plot(tau, np.concatenate([example, example[:1]]), linewidth=0.8)
             drawn.set(xlabel="imaginary time", ylabel=record.name + unit)
         else:
-            x, y = points[..., 0].ravel(), points[..., 1].ravel()
+            x = points[..., 0].ravel()
+            y = points[..., 1].ravel()
             density.hist2d(x, y, bins=70, weights=weights, cmap="Blues")
             for example in examples:
                 loops = np.concatenate([example, example[:1]]).reshape(
@@ -252,7 +257,8 @@ def plot_distributions(idata: Any) -> Any:
             names = [x for x in curves if curves[x] == suffix]
             lines = []
             for name in names:
-                x, y = trace.posterior[name + suffix].values, averaged(trace, name)[1]
+                x = trace.posterior[name + suffix].values
+                y = averaged(trace, name)[1]
                 lines += axes.plot(x, y.mean)
                 axes.fill_between(x, *(y.mean + np.outer([-2, 2], y.mcse)), alpha=0.3)
             axes.legend(lines, names)

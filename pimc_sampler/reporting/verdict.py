@@ -17,7 +17,8 @@ class Verdict(NamedTuple):
 
 
 def verdict(trace: Trace, sourced: list[tuple[Series, ThermalAverage]]) -> Verdict:
-    found, averages = findings(trace, sourced, Severity.REMARK), [x for _, x in sourced]
+    found = findings(trace, sourced, Severity.REMARK)
+    averages = [x for _, x in sourced]
     notes = [finding.text for finding in sorted(found, key=lambda x: x.severity < Severity.FAULT)]
     if any(finding.severity >= Severity.FAULT for finding in found):
         return Verdict("Do not trust these averages yet.", False, notes)

@@ -17,8 +17,11 @@ from pimc_sampler.runs.files import CheckpointError, damaged
 from pimc_sampler.runs.layout import Layout
 from pimc_sampler.runs.stores import ChainFiles, ChainResult, StoredChain
 
-FORMAT, VERSION = "pimc-sampler checkpoint", 1
-MANIFEST, CONSTANTS, LOCK = "run.json", "constants.npz", "run.lock"
+FORMAT = "pimc-sampler checkpoint"
+VERSION = 1
+MANIFEST = "run.json"
+CONSTANTS = "constants.npz"
+LOCK = "run.lock"
 # What a run that was killed in its first moments can leave behind.
 _BEFORE_MANIFEST = {LOCK, MANIFEST + ".tmp", CONSTANTS + ".tmp", CONSTANTS}
 Chains = Mapping[int, ChainResult | StoredChain]
@@ -79,7 +82,8 @@ def require_memory(layout: Layout, chains: int, draws: int, copies: int) -> None
 
 def read_manifest(folder: Path) -> Manifest | None:
     """None if the folder is free for a new run."""
-    path, label = folder / MANIFEST, f"checkpoint={str(folder)!r}"
+    path = folder / MANIFEST
+    label = f"checkpoint={str(folder)!r}"
     if folder.exists() and not folder.is_dir():
         raise CheckpointError(f"{label} is a file. Give a new or empty folder.")
     if not path.exists():

@@ -27,7 +27,8 @@ def require_same_run(folder: Path, stored: Manifest, asked: Manifest, probes: Pr
         if not _agrees(stored.settings.get(name, value), value):
             raise refuse(f"a run with {name}={stored.settings.get(name)}, not {name}={value}")
     for key in sorted(stored.constants.keys() | asked.constants.keys()):
-        old, new = stored.constants.get(key), asked.constants.get(key)
+        old = stored.constants.get(key)
+        new = asked.constants.get(key)
         if _names.AUXILIARY in key:
             continue
         if old is None or new is None or not _close(old, new):

@@ -33,17 +33,21 @@ class Launch(contextlib.ExitStack):
 
     def __init__(self, job: Job, manifest: Manifest, is_scratch: bool) -> None:
         super().__init__()
-        self._job, self._manifest, self._is_scratch = job, manifest, is_scratch
+        self._job = job
+        self._manifest = manifest
+        self._is_scratch = is_scratch
         self._unfinished = list(range(len(job.starts)))
         # Those that a chain has still to make, on average.
         self.iterations: float = job.tune + job.draws
         self._futures: dict[int, futures.Future] = {}
-        self._started, self._stopping = time.perf_counter(), False
+        self._started = time.perf_counter()
+        self._stopping = False
         self._abandoned = self._out_of_time = False
 
     def claim(self, folder: Path, model: Any, seconds: float) -> None:
         """Start a checkpoint in `folder`, or make sure that the one there is of this run."""
-        job, probes = self._job, Probes(model, self._job, self._manifest.layout)
+        job = self._job
+        probes = Probes(model, self._job, self._manifest.layout)
         with refusing_unwritable(folder):
             folder.mkdir(parents=True, exist_ok=True)
             stored = checkpoint.read_manifest(folder)
@@ -59,7 +63,8 @@ class Launch(contextlib.ExitStack):
                     checkpoint.write_manifest(folder, self._manifest)
             if is_new and stored is not None:
                 self._continue(folder, stored, probes)  # another process got there first
-        job.folder, job.checkpoint_seconds = folder, seconds
+        job.folder = folder
+        job.checkpoint_seconds = seconds
 
     def _continue(self, folder: Path, stored: Manifest, probes: Probes) -> None:
         continuation.require_same_run(folder, stored, self._manifest, probes)
@@ -67,13 +72,15 @@ class Launch(contextlib.ExitStack):
             self._job.columns = continuation.columns_of(stored.layout, self._manifest.layout)
             self._job.dtype = stored.layout.dtype
             self._manifest = replace(stored, labels=self._manifest.labels)
-        job, chains = self._job, checkpoint.read_chains(folder, stored)
+        job = self._job
+        chains = checkpoint.read_chains(folder, stored)
         lengths = [chain.count for chain in chains.values()]
         self._unfinished = [index for index, length in enumerate(lengths) if length < job.draws]
         self.iterations = float(np.mean([max(job.draws - (n or -job.tune), 0) for n in lengths]))
 
     def start(self, cores: int, executor: Any) -> None:
-        job, indices = self._job, self._unfinished
+        job = self._job
+        indices = self._unfinished
         if not indices:
             return
         self._mailbox = job.folder or Path(self.enter_context(tempfile.TemporaryDirectory()))
@@ -204,7 +211,8 @@ class Launch(contextlib.ExitStack):
         if not shown or not self._unfinished:
             yield
             return
-        total, over = self._job.tune + self._job.draws, threading.Event()
+        total = self._job.tune + self._job.draws
+        over = threading.Event()
         with Progress(auto_refresh=False) as bar:
             tasks = {i: bar.add_task(f"chain {i}", total=total) for i in self._unfinished}
 

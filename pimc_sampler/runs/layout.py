@@ -44,9 +44,13 @@ class Layout:
         return np.empty((chains, draws), np.dtype(self.dtype.descr, align=True))
 
     def to_trace(
-        self, table: np.ndarray, chains: list[int], constants: dict[str, np.ndarray],
-        attrs: dict[str, Any], labels: dict[str, Any],
-    ) -> Any:  # fmt: skip
+        self,
+        table: np.ndarray,
+        chains: list[int],
+        constants: dict[str, np.ndarray],
+        attrs: dict[str, Any],
+        labels: dict[str, Any],
+    ) -> Any:
         """`table` has a row for each of `chains`. `constants` is keyed by "group/name".
 
         `labels` are the model's own coordinates, if it is at hand.

@@ -23,7 +23,9 @@ _CALCULATOR_SHIFTS = (0.03, -0.03, 0.01, -0.01, 0.003, -0.003, 0.001, 0.0)
 _FORCE_SCALE = 0.01
 # A calculator's noise is measured at so many points, which lie just too far apart for a cache. By
 # Student's t, a number of the same model is so many deviations off once in 30,000 times.
-_REPEATS, _APART, _DEVIATIONS = 8, 1e-9, 10.0
+_REPEATS = 8
+_APART = 1e-9
+_DEVIATIONS = 10.0
 
 
 class Probes:
@@ -32,13 +34,16 @@ class Probes:
     """
 
     def __init__(self, model: pm.Model, job: Job, layout: Layout) -> None:
-        self._model, self._job, self._layout = model, job, layout
+        self._model = model
+        self._job = job
+        self._layout = layout
         methods = flatten_steps(job.step)
         self._has_calculator = any(describe(method).costly for method in methods)
         terms = [term.sum() for term in model.logp(sum=False)]
         rings = [x.vars[0] for x in methods if describe(x).springs]
         slopes = pt.grad(pt.sum(model.potentiallogp), rings, disconnected_inputs="ignore")
-        self._n_terms, self._n_rings = len(terms), len(rings)
+        self._n_terms = len(terms)
+        self._n_rings = len(rings)
         self._length = len(terms) + sum(map(is_users, layout.fields)) + len(rings)
         self._logp = model.compile_fn(
             terms + [pt.sum((_FORCE_SCALE * x) ** 2) for x in slopes],
@@ -49,7 +54,8 @@ class Probes:
         )
 
     def to_store(self) -> list[float]:
-        start, numbers = self._job.starts[0], []
+        start = self._job.starts[0]
+        numbers = []
         if not self._has_calculator:
             rows = np.array([self._at(start, shift) for shift in _SHIFTS])
             parts = np.split(rows, [self._length - self._n_rings], axis=1)
@@ -67,7 +73,8 @@ class Probes:
         index = (len(stored) - 1) // self._length
         if index >= len(_CALCULATOR_SHIFTS):
             return False
-        old, shift = np.array(stored[index * self._length :]), _CALCULATOR_SHIFTS[index]
+        old = np.array(stored[index * self._length :])
+        shift = _CALCULATOR_SHIFTS[index]
         if not self._is_calculated(old):
             warnings.warn(
                 "The calculator failed at the point by which this checkpoint knows its model, so a "
@@ -121,7 +128,8 @@ def exact_probes_agree(stored: list[float], asked: list[float]) -> bool:
     # Earlier releases' first probes are at the start itself. On a lattice, pairs may lie exactly at
     # a cutoff there, and rounding then decides whether they count.
     first = len(stored) // len(_SHIFTS) if len(stored) < len(asked) else 0
-    old, new = stored[first:], asked[first : len(stored)]
+    old = stored[first:]
+    new = asked[first : len(stored)]
     return len(old) == len(new) and np.allclose(old, new, 1e-8, 1e-12, True)
 
 

@@ -59,9 +59,18 @@ def run(
     A trace, like that of `pm.sample`.
     """
     request = Request(
-        draws, tune, chains, cores, random_seed, checkpoint, executor, progressbar,
-        checkpoint_seconds=checkpoint_seconds, keep_beads=bool(keep_beads), model=model,
-    )  # fmt: skip
+        draws,
+        tune,
+        chains,
+        cores,
+        random_seed,
+        checkpoint,
+        executor,
+        progressbar,
+        checkpoint_seconds=checkpoint_seconds,
+        keep_beads=bool(keep_beads),
+        model=model,
+    )
     with launched(step, request) as launch:
         return launch.finish(progressbar)
 
@@ -69,7 +78,8 @@ def run(
 @contextmanager
 def launched(step: Any, request: Request) -> Iterator[Launch]:
     """A run whose chains have been handed out. Several can be under way at once."""
-    draws, tune = _checks.whole("draws", request.draws), _checks.whole("tune", request.tune, 0)
+    draws = _checks.whole("draws", request.draws)
+    tune = _checks.whole("tune", request.tune, 0)
     cores = min(4, available_cores()) if request.cores is None else request.cores
     cores = _checks.whole("cores", cores)
     if request.checkpoint_seconds != 0:

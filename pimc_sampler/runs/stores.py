@@ -100,7 +100,8 @@ class ChainFiles:
     def check(self) -> StoredChain:
         """The draws that are complete now."""
         header, arrays = self.read_header()
-        size, checksum = header["count"] * self.dtype.itemsize, 0
+        size = header["count"] * self.dtype.itemsize
+        checksum = 0
         if not size:
             return StoredChain(self.draws_path, self.dtype, 0, {})
         if not self.draws_path.exists() or self.draws_path.stat().st_size < size:
@@ -143,7 +144,8 @@ class FileStore:
     file: Any
 
     def __init__(self, files: ChainFiles, draws: int) -> None:
-        self._files, self._draws = files, draws
+        self._files = files
+        self._draws = draws
         header, arrays = files.read_header()
         self.state: dict[str, Any] | None = _decode_state(header["state"], arrays)
         self.count = self._room = header["count"]

@@ -47,10 +47,13 @@ def run_chain(
 def _sample(
     job: Job, index: int, store: MemoryStore | FileStore, should_stop: Callable[[], bool]
 ) -> None:
-    step, tune = job.step, job.tune
+    step = job.step
+    tune = job.tune
     _begin(job, random_generator_from_state(job.rng_states[index]))
     # `earlier` counts the draws that were stored before the latest warm-up.
-    done, earlier, point = 0, 0, job.starts[index]
+    done = 0
+    earlier = 0
+    point = job.starts[index]
     moments = {name: np.zeros((4, ring.mass.size)) for name, ring in job.dropped_rings.items()}
     if store.state is not None:
         done, point, moments = (store.state[key] for key in ("done", "point", "moments"))
@@ -59,7 +62,8 @@ def _sample(
             # Another kernel's tuning means nothing to this one, which warms up where that stopped.
             seeds = random_generator_from_state(job.rng_states[index]).integers(2**32, size=4)
             _begin(job, np.random.default_rng([*seeds, earlier + done]))
-            done, earlier = 0, store.count
+            done = 0
+            earlier = store.count
 
     def snapshot() -> dict[str, Any]:
         copies = {name: sums.copy() for name, sums in moments.items()}
@@ -68,12 +72,15 @@ def _sample(
         store.make_room_for(state)
         return state
 
-    state, several = snapshot(), describe(step).draws
-    snapshot_at, commit_at = 0.0, time.monotonic() + job.checkpoint_seconds
+    state = snapshot()
+    several = describe(step).draws
+    snapshot_at = 0.0
+    commit_at = time.monotonic() + job.checkpoint_seconds
     try:
         while store.count < job.draws:
             if (now := time.monotonic()) >= min(snapshot_at, commit_at):
-                state, snapshot_at = snapshot(), now + _SNAPSHOT_SECONDS
+                state = snapshot()
+                snapshot_at = now + _SNAPSHOT_SECONDS
                 if _exchange_messages(job, index, earlier + done) or should_stop():
                     break
                 if now >= commit_at:
@@ -88,15 +95,14 @@ def _sample(
                 made = several(point, len(room := store.vacant()))
                 job.fill(room[: (count := len(made.beads))], made)
                 store.count += count
-                rings, point = (
-                    {job.input_names[0]: made.beads},
-                    {job.input_names[0]: made.beads[-1]},
-                )
+                rings = {job.input_names[0]: made.beads}
+                point = {job.input_names[0]: made.beads[-1]}
             else:
                 point, stats = step.step(point)
                 if is_new:
                     store.append(job.record(point, stats))
-                rings, count = {name: point[name][None] for name in job.dropped_rings}, 1
+                rings = {name: point[name][None] for name in job.dropped_rings}
+                count = 1
             for name, springs in job.dropped_rings.items() if done >= tune else ():
                 for beads in rings[name][(tune - done) % THINNING :: THINNING]:
                     _accumulate(moments[name], springs, beads)

@@ -48,7 +48,9 @@ class RingStepState(StepMethodState):
 
 class _Record(Saved):
     _SAVED: ClassVar[tuple[str, ...]] = ("divergences", "ceiling")
-    divergences, ceiling, n_draws = 0, np.inf, 0
+    divergences = 0
+    ceiling = np.inf
+    n_draws = 0
     # The values of the model's other variables, for which the force is known.
     others = np.zeros(0)
 
@@ -98,11 +100,15 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
 
     def _compile(self, springs: Springs, scheme: Scheme, **settings: Any) -> None:
         """`settings` are the checked arguments, by which a checkpoint knows its step."""
-        model, variable, ring = self._model, self._variable, self._ring
+        model = self._model
+        variable = self._variable
+        ring = self._ring
         if ring is not None:
             require_compatible(variable.name, *ring.traits, type(self).__name__)
         check_energy_estimators(model, variable)
-        self._springs, self._scheme, self._settings = springs, scheme, settings
+        self._springs = springs
+        self._scheme = scheme
+        self._settings = settings
         self._name = self.vars[0].name
         with compiling() as queue:
             queue.add(loop.make_draws if self._metropolis else baoab.make_draws)
@@ -116,7 +122,8 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
         for feature in self._features:
             blanks |= feature.blanks
         self._ledger = Ledger(model, variable, ring, self._tuned(), blanks, self._metropolis)
-        self._accept_stat, self._steps_stat = self._ledger.acceptance, self._ledger.gradients
+        self._accept_stat = self._ledger.acceptance
+        self._steps_stat = self._ledger.gradients
         self._declare(self._ledger.kinds)
         # Each call of a function in Python may be precious, and other variables move in between.
         self._makes_blocks = self._target.native and len(model.value_vars) == 1
@@ -133,7 +140,10 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
             feature.check_start()
 
     def _add_features(self, queue: Queue) -> None:
-        model, q, target, exact = self._model, self._variable, self._target, self._metropolis
+        model = self._model
+        q = self._variable
+        target = self._target
+        exact = self._metropolis
         self._outputs = AuxiliaryOutputs(model, q, target)
         setup = Setup(model, q, self._ring, target, self._outputs, self._settings, self._new_warmup)
         self._features = setup.features
@@ -152,7 +162,9 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
         )
 
     def begin_chain(self, rng: np.random.Generator, n_draws: int | None = None) -> None:
-        self.rng, self.tune, self._n_wanted = rng, True, n_draws or 0
+        self.rng = rng
+        self.tune = True
+        self._n_wanted = n_draws or 0
         self._progress = None
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
@@ -167,7 +179,8 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
         return point, [stats]
 
     def _catch_up(self, point: Point) -> bool:
-        beads, was_restored = point[self._name], self._restored
+        beads = point[self._name]
+        was_restored = self._restored
         if self._last is None:
             self._begin(point)
             self._restored = False
@@ -193,7 +206,8 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
         return self._warmup.longest_block if self.tune and self._metropolis else sys.maxsize
 
     def _make(self, point: Point, count: int, tuning: bool) -> Made:
-        record, plan = self._record, self._plan(tuning)
+        record = self._record
+        plan = self._plan(tuning)
         first = Draw(self._chain, self.rng, self._warmup, tuning, record.n_draws, plan, {})
         for feature in self._before:
             feature.before(first)
@@ -285,7 +299,8 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
         return states
 
     def _instability(self) -> UnstableStepError:
-        step_size, limit = self._settings["step_size"], self._stability_limit()
+        step_size = self._settings["step_size"]
+        limit = self._stability_limit()
         theory = f" The springs alone need step_size < {limit:.4g}." if limit < np.inf else ""
         if reason := self._last_failure():
             theory += f" Its calculator failed ({reason})."
@@ -322,7 +337,8 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
     @_progress.setter
     def _progress(self, saved: State | None) -> None:
         self._forget_block()
-        self._record, self._restored = _ExactRecord() if self._metropolis else _Record(), True
+        self._record = _ExactRecord() if self._metropolis else _Record()
+        self._restored = True
         if saved is not None:
             late = {x.name: x for x in self._features if x.can_join_late}
             for feature in late.values():

@@ -16,7 +16,9 @@ from pimc_sampler.steps.protocol import Point
 from pimc_sampler.steps.statistics import Made, Statistics
 
 # A block should fit in the processor's cache, and be short enough for Ctrl-C to act at once.
-_MOST_DRAWS, _MOST_VALUES, _MOST_SECONDS = 256, 2**16, 0.05
+_MOST_DRAWS = 256
+_MOST_VALUES = 2**16
+_MOST_SECONDS = 0.05
 _GROWTH = 8
 
 
@@ -53,7 +55,8 @@ class Lookahead:
     def _forget_block(self) -> None:
         self._made = Made(np.zeros(0), {}, {})
         self._statistics: list[Statistics] = []
-        self._n_used, self._length = 0, 1
+        self._n_used = 0
+        self._length = 1
         self._start: tuple[State, Point, bool] | None = None
 
     def _next(self, point: Point) -> Statistics:
@@ -65,14 +68,16 @@ class Lookahead:
             return made.statistics()[0]
         self._have_ready(point)
         self._statistics = self._statistics or self._made.statistics()
-        index, self._n_used = self._n_used, self._n_used + 1
+        index = self._n_used
+        self._n_used = self._n_used + 1
         self._last = self._made.beads[index]
         return self._statistics[index]
 
     def _several(self, point: Point, most: int) -> Made:
         """At least one draw, without the cost of handing out each."""
         self._have_ready(point)
-        (beads, columns, constants), span = self._made, slice(self._n_used, self._n_used + most)
+        beads, columns, constants = self._made
+        span = slice(self._n_used, self._n_used + most)
         self._n_used = min(span.stop, len(beads))
         self._last = beads[self._n_used - 1]
         return Made(beads[span], {name: x[span] for name, x in columns.items()}, constants)
@@ -95,8 +100,11 @@ class Lookahead:
         count = 1 if self._length == 1 else min(self._length, self._longest_block())
         if not self.tune and self._n_wanted > 0:
             count = min(count, self._n_wanted)
-        self._statistics, self._n_used, self._start = [], 0, None
-        self._made, began = Made(self._made.beads[:0], {}, {}), time.perf_counter()
+        self._statistics = []
+        self._n_used = 0
+        self._start = None
+        self._made = Made(self._made.beads[:0], {}, {})
+        began = time.perf_counter()
         if count == 1:
             self._made = self._make(point, 1, self.tune)
         else:

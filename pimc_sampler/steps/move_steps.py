@@ -34,7 +34,8 @@ class MoveStep(OneVariableStep):
     _state_class: type = StepMethodState
 
     def _compile(self, move: Move, q: Any, compile_kwargs: dict[str, Any] | None) -> None:
-        model, self._move = self._model, move
+        model = self._model
+        self._move = move
         with model:
             (graph,) = model.replace_rvs_by_values([move.graph(q)])
         self._input_names = [value.name for value in model.value_vars]
@@ -82,10 +83,16 @@ class SurfaceHopping(MoveStep):
     _if_none = "no levels to move. Add a MultiLevelRingPolymer with marginalize=False."
 
     def __init__(
-        self, vars: Any = None, *, n_sweeps: int = 1, model: pm.Model | None = None,
-        initial_point: Point | None = None, compile_kwargs: dict[str, Any] | None = None,
-    ) -> None:  # fmt: skip
-        model, levels = self._model, self._variable
+        self,
+        vars: Any = None,
+        *,
+        n_sweeps: int = 1,
+        model: pm.Model | None = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+    ) -> None:
+        model = self._model
+        levels = self._variable
         if not is_drawn_by(levels, LevelsRV):
             raise ValueError(
                 f"vars holds {levels.name!r}, which is not a ring's levels. Leave vars out, "
@@ -117,11 +124,16 @@ class VolumeStep(MoveStep):
         return super().__new__(cls, volumes, **options)
 
     def __init__(
-        self, vars: Any = None, *, model: pm.Model | None = None,
-        initial_point: Point | None = None, compile_kwargs: dict[str, Any] | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        vars: Any = None,
+        *,
+        model: pm.Model | None = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+    ) -> None:
         self._ring_name = self._variable.name.removesuffix(_names.LOG_VOLUME)
-        q, self._settings = self._model[self._ring_name], {}
+        q = self._model[self._ring_name]
+        self._settings = {}
         if (ring := ring_of(q)).n_shape_numbers:
             self.vars.append(self._model.rvs_to_values[self._model[q.name + _names.CELL_SHAPE]])
         kind = CellDeformations if ring.n_shape_numbers else VolumeScalings
@@ -131,11 +143,14 @@ class VolumeStep(MoveStep):
             self._declare(self.stats_dtypes[0] | {FAILURES: np.int64})
 
     def begin_chain(self, rng: np.random.Generator, n_draws: int | None = None) -> None:
-        self.rng, self.tune = rng, True
+        self.rng = rng
+        self.tune = True
         self._move.begin(self._move.ring.first_bead, True)
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
-        move, ring, names = self._move, self._move.ring, [x.name for x in self.vars]
+        move = self._move
+        ring = self._move.ring
+        names = [x.name for x in self.vars]
         known: list[tuple[np.ndarray, Any]] = []
 
         def point_at(value: np.ndarray) -> Point:
@@ -149,11 +164,13 @@ class VolumeStep(MoveStep):
             return found[0] if found else known[-1][1]
 
         value = np.concatenate([point[name] for name in (*names, self._ring_name)], axis=None)
-        rates, failed = [], ring.forces.failures()[0]
+        rates = []
+        failed = ring.forces.failures()[0]
         if self.tune or not move.n_draws:
             move.watch(value, density)
         for _ in range(self._n_attempts):
-            old, (value, _) = value, attempt(move, value, density, self.rng, self.tune)
+            old = value
+            value, _ = attempt(move, value, density, self.rng, self.tune)
             rates.append(value is not old)
         point = point_at(value)
         stats = {statistic_of(move): ring.send_along(float(np.mean(rates)), point, self._ring_name)}

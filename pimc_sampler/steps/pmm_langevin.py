@@ -125,8 +125,12 @@ class PMMLangevin(RingStep):
     def _prepare(self) -> None:
         if not self._metropolis:
             return super()._prepare()
-        chain, rng, self._warmup = self._chain, self.rng, self._new_warmup()
-        bead, rest_logp, geometry = chain.beads[0].copy(), chain.rest_logp, self._warmup.geometry
+        chain = self._chain
+        rng = self.rng
+        self._warmup = self._new_warmup()
+        bead = chain.beads[0].copy()
+        rest_logp = chain.rest_logp
+        geometry = self._warmup.geometry
         if self.tune:
             start.scatter(chain, rng)
         for _ in range(_DESCENTS):
@@ -184,7 +188,8 @@ class PMMLangevin(RingStep):
     def _advance(self, first: Draw, count: int) -> States:
         if not self._metropolis:
             return super()._advance(first, count)
-        chain, tuning = self._chain, first.tuning
+        chain = self._chain
+        tuning = first.tuning
         move = next(filter(None, (x.compiled_move(tuning) for x in self._moving)), None)
         if tuning:
             if first.trajectories:

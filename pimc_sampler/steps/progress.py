@@ -14,7 +14,8 @@ _COLUMNS = {
     "n_steps": ("Gradients", ":.0f"),
 }
 # What PyMC's own columns need for their headings, and what lies between two columns.
-_TAKEN, _GAP = 84, 3
+_TAKEN = 84
+_GAP = 3
 _RECENT_DRAWS = 50
 
 
@@ -25,7 +26,8 @@ class _MeanAcceptance:
     """
 
     def __init__(self) -> None:
-        self._recent, self._sums = 0.0, dict[Any, tuple[float, int]]()
+        self._recent = 0.0
+        self._sums = dict[Any, tuple[float, int]]()
 
     def after(self, acceptance: float, stats: dict[str, Any]) -> float:
         self._recent += (acceptance - self._recent) / min(len(self._sums) + 1, _RECENT_DRAWS)
@@ -41,7 +43,8 @@ class RingProgress:
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[Any]]]:
-        room, columns = Console().width - _TAKEN, []
+        room = Console().width - _TAKEN
+        columns = []
         for stat, (title, style) in _COLUMNS.items():
             width = max(len(title), 5)
             if (room := room - width - _GAP) >= 0:

@@ -52,7 +52,8 @@ class OneVariableStep(ChainAware, BlockedStep):
         if len(variables) > 1:
             return CompoundStep([cls([variable], **options) for variable in variables])
         step = object.__new__(cls)
-        step._model, step._variable = model, variables[0]
+        step._model = model
+        step._variable = variables[0]
         step.vars = [model.rvs_to_values[variables[0]]]
         return step
 

@@ -17,9 +17,14 @@ class Ledger:
     """The statistics that every ring's step reports, beside the `blanks` of its features."""
 
     def __init__(
-        self, model: pm.Model, variable: Any, ring: Ring | None, tuned: Iterable[str],
-        blanks: dict[str, Any], metropolis: bool,
-    ) -> None:  # fmt: skip
+        self,
+        model: pm.Model,
+        variable: Any,
+        ring: Ring | None,
+        tuned: Iterable[str],
+        blanks: dict[str, Any],
+        metropolis: bool,
+    ) -> None:
         # PyMC renames two of NUTS's statistics to ArviZ's names, where they would overwrite ours.
         # Under NUTS's own names, the two sets sit side by side instead.
         beside_nuts = any(
@@ -30,9 +35,13 @@ class Ledger:
         self.acceptance = "mean_tree_accept" if beside_nuts else "acceptance_rate"
         self.gradients = "tree_size" if beside_nuts else "n_steps"
         self._logged = {
-            self.acceptance: ws.ACCEPTANCE, "energy": ws.ENERGY, "energy_error": ws.ENERGY_ERROR,
-            "model_logp": ws.LOGP, "step_size": ws.STEP_SIZE, self.gradients: ws.GRADIENTS,
-        }  # fmt: skip
+            self.acceptance: ws.ACCEPTANCE,
+            "energy": ws.ENERGY,
+            "energy_error": ws.ENERGY_ERROR,
+            "model_logp": ws.LOGP,
+            "step_size": ws.STEP_SIZE,
+            self.gradients: ws.GRADIENTS,
+        }
         self.kinds: dict[str, Any] = (
             dict.fromkeys((*self._logged, *tuned), np.float64)
             | {self.gradients: np.float64 if beside_nuts else np.int64}
@@ -47,7 +56,8 @@ class Ledger:
 
     def enter(self, block: Block, divergences: int) -> int:
         """Add them to the block. Returns the count of `divergences` since warm-up, at its end."""
-        columns, log = block.columns, block.log
+        columns = block.columns
+        log = block.log
         for name, column in self._logged.items():
             columns[name] = log[column]
         block.constants["divergences"] = divergences

@@ -51,9 +51,16 @@ class Langevin(_Unadjusted):
     name = "langevin"
 
     def __init__(
-        self, vars: Any = None, *, step_size: float, n_steps: int = 1, friction: float = 1.0,
-        beta: float | None = None, mass: ArrayLike | None = None, model: pm.Model | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        vars: Any = None,
+        *,
+        step_size: float,
+        n_steps: int = 1,
+        friction: float = 1.0,
+        beta: float | None = None,
+        mass: ArrayLike | None = None,
+        model: pm.Model | None = None,
+    ) -> None:
         self._build(step_size, n_steps, beta, mass, friction=friction)
 
     def _describe(self, springs: Springs, **options: Any) -> schemes.Scheme:
@@ -64,10 +71,17 @@ class _Shifted(_Unadjusted):
     """A dynamics built on L^α = L + α."""
 
     def __init__(
-        self, vars: Any = None, *, step_size: float, n_steps: int = 1, alpha: ArrayLike = 1.0,
-        friction: float = 1.0, beta: float | None = None, mass: ArrayLike | None = None,
+        self,
+        vars: Any = None,
+        *,
+        step_size: float,
+        n_steps: int = 1,
+        alpha: ArrayLike = 1.0,
+        friction: float = 1.0,
+        beta: float | None = None,
+        mass: ArrayLike | None = None,
         model: pm.Model | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self._build(step_size, n_steps, beta, mass, alpha=alpha, friction=friction)
 
 
@@ -125,10 +139,17 @@ class OverdampedLangevin(_Unadjusted):
     name = "overdamped_langevin"
 
     def __init__(
-        self, vars: Any = None, *, step_size: float, n_steps: int = 1, preconditioned: bool = True,
-        alpha: ArrayLike = 1.0, beta: float | None = None, mass: ArrayLike | None = None,
+        self,
+        vars: Any = None,
+        *,
+        step_size: float,
+        n_steps: int = 1,
+        preconditioned: bool = True,
+        alpha: ArrayLike = 1.0,
+        beta: float | None = None,
+        mass: ArrayLike | None = None,
         model: pm.Model | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self._build(
             step_size, n_steps, beta, mass, alpha=alpha, preconditioned=bool(preconditioned)
         )
@@ -162,10 +183,17 @@ class StagingLangevin(_Unadjusted):
     name = "staging_langevin"
 
     def __init__(
-        self, vars: Any = None, *, step_size: float, n_steps: int = 1, setup: str = "plain",
-        friction: float = 1.0, beta: float | None = None, mass: ArrayLike | None = None,
+        self,
+        vars: Any = None,
+        *,
+        step_size: float,
+        n_steps: int = 1,
+        setup: str = "plain",
+        friction: float = 1.0,
+        beta: float | None = None,
+        mass: ArrayLike | None = None,
         model: pm.Model | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         _checks.one_of("setup", setup, ("plain", "optimal"))
         self._build(step_size, n_steps, beta, mass, friction=friction, setup=setup)
 
@@ -190,10 +218,17 @@ class NormalModeLangevin(_Unadjusted):
     name = "normal_mode_langevin"
 
     def __init__(
-        self, vars: Any = None, *, step_size: float, n_steps: int = 1, propagator: str = "cayley",
-        friction: float = 1.0, beta: float | None = None, mass: ArrayLike | None = None,
+        self,
+        vars: Any = None,
+        *,
+        step_size: float,
+        n_steps: int = 1,
+        propagator: str = "cayley",
+        friction: float = 1.0,
+        beta: float | None = None,
+        mass: ArrayLike | None = None,
         model: pm.Model | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         _checks.one_of("propagator", propagator, ("cayley", "exact"))
         self._build(step_size, n_steps, beta, mass, friction=friction, propagator=propagator)
 

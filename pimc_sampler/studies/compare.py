@@ -26,9 +26,21 @@ _SAMPLERS: dict[str, Callable[[Budget, pm.Model], TimedRun]] = {
     "nutpie_low_rank": partial(with_nutpie, True),
 }
 _COLUMNS = (
-    "sampler", "quantity", "estimate", "error", "ess", "ess_per_second", "ess_per_gradient",
-    "r_hat", "compile_time", "warmup_time", "sampling_time", "status", "gain", "faults",
-)  # fmt: skip
+    "sampler",
+    "quantity",
+    "estimate",
+    "error",
+    "ess",
+    "ess_per_second",
+    "ess_per_gradient",
+    "r_hat",
+    "compile_time",
+    "warmup_time",
+    "sampling_time",
+    "status",
+    "gain",
+    "faults",
+)
 
 
 def compare(

@@ -29,17 +29,24 @@ from pimc_sampler.runs import pools
 from pimc_sampler.studies.limits import Limit, from_one_ring, from_two_rings
 from pimc_sampler.studies.series import Member, Quantity, RunSeries, step_for
 
-_FIRST_BEADS, _MOST_BEADS, _PILOT_DRAWS, _FEWEST_DRAWS = 16, 2**16, 1000, 8
+_FIRST_BEADS = 16
+_MOST_BEADS = 2**16
+_PILOT_DRAWS = 1000
+_FEWEST_DRAWS = 8
 # Beads are added until their systematic error is this share of the error. Halving it again would
 # cost more than the draws that it saves.
 _BEAD_SHARE = 0.4
-_MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.2, 1.3, 16
+_MARGIN = 1.2
+_LEAST_GROWTH = 1.3
+_MOST_GROWTH = 16
 # A ring of half the beads gets one draw for so many.
 _HALVED_EVERY = 3
 # The time of fewer draws is mostly overhead, and a forecast is good only to this factor.
-_FEWEST_TIMED, _SURELY = 200, 1.5
+_FEWEST_TIMED = 200
+_SURELY = 1.5
 # A stage is cut to this share of the budget that is left, and is dropped if it then grows by less.
-_SPENT, _LEAST_AFFORDED = 0.8, 1.1
+_SPENT = 0.8
+_LEAST_AFFORDED = 1.1
 # Chains that have not mixed in so many draws never will.
 _MOST_UNMIXED = 256_000
 # The analysis holds about so many copies of a trace.
@@ -113,9 +120,14 @@ def converge(
     """
     wanted = Quantity(name, heat_capacity)
     options: dict[str, Any] = {
-        "replicas": replicas, "find_wells": find_wells, "target_accept": target_accept,
-        "step_size": step_size, "n_steps": n_steps, "alpha": alpha, "friction": friction,
-    }  # fmt: skip
+        "replicas": replicas,
+        "find_wells": find_wells,
+        "target_accept": target_accept,
+        "step_size": step_size,
+        "n_steps": n_steps,
+        "alpha": alpha,
+        "friction": friction,
+    }
     make_step = partial(step_for, build, wanted, **options)
     goal = _checks.positive("error", error)
     seconds = math.inf if budget is None else _checks.positive("budget", budget)
@@ -123,9 +135,16 @@ def converge(
         # So that a run can be extended. An executor's workers might not see this folder.
         is_scratch = checkpoint is None and executor is None
         series = RunSeries(
-            0, tune, chains, cores, random_seed, scratch if is_scratch else checkpoint, executor,
-            progressbar, is_scratch=is_scratch,
-        )  # fmt: skip
+            0,
+            tune,
+            chains,
+            cores,
+            random_seed,
+            scratch if is_scratch else checkpoint,
+            executor,
+            progressbar,
+            is_scratch=is_scratch,
+        )
         search = _Search(make_step, wanted, goal, series, time.monotonic() + seconds)
         try:
             search.run()
@@ -147,8 +166,12 @@ class _Search:
         series: RunSeries,
         deadline: float,
     ) -> None:
-        self._make_step, self._wanted, self._name, self._goal = make_step, wanted, str(wanted), goal
-        self._series, self._deadline = series, deadline
+        self._make_step = make_step
+        self._wanted = wanted
+        self._name = str(wanted)
+        self._goal = goal
+        self._series = series
+        self._deadline = deadline
         self._steps: dict[int, Any] = {}
         # By bead count: the seconds for all chains to make one more draw.
         self._paces: dict[int, float] = {}
@@ -157,7 +180,8 @@ class _Search:
         self._has_foreseen = False
 
     def run(self) -> None:
-        n_beads, draws = _FIRST_BEADS, _PILOT_DRAWS
+        n_beads = _FIRST_BEADS
+        draws = _PILOT_DRAWS
         while (limit := self._measure(n_beads, draws)) is not None:
             if self.best is None or self._rank(limit) <= self._rank(self.best):
                 self.best = limit
@@ -168,7 +192,8 @@ class _Search:
                 return self.warn(f"{self.missed()}: it needs over {most} beads.")
             if wanted > n_beads:
                 self._say(n_beads, limit, "adding beads")
-                n_beads, draws = min(wanted, _MOST_GROWTH * n_beads), _PILOT_DRAWS
+                n_beads = min(wanted, _MOST_GROWTH * n_beads)
+                draws = _PILOT_DRAWS
             elif np.max(limit.error) <= self._goal and limit.is_mixed:
                 self.best = limit
                 return
@@ -208,7 +233,8 @@ class _Search:
             return 0
         # Without a checkpoint, each stage starts afresh.
         kept = draws if self._series.checkpoint else -self._series.tune
-        left, time_left = max(needed - kept, 0) * self._pace, self._deadline - time.monotonic()
+        left = max(needed - kept, 0) * self._pace
+        time_left = self._deadline - time.monotonic()
         if left > _SURELY * time_left and not self._has_foreseen:
             self._has_foreseen = True
             self.warn(f"{self.missed()} in this budget: it needs about {_clock(left)} more.")
@@ -271,7 +297,8 @@ class _Search:
         reached = np.max(best.error) <= self._goal and best.is_mixed and not best.fewest_beads()
         n_beads = max(ring.springs.n_beads for ring in best.trace.rings)
         mean, error, mcse = map(plain_number, (best.mean, best.error, best.mcse))
-        draws, unit = best.trace.posterior.sizes["draw"], best.average.unit
+        draws = best.trace.posterior.sizes["draw"]
+        unit = best.average.unit
         return Converged(
             self._name, mean, error, mcse, bool(reached), n_beads, draws, self._seconds, unit
         )

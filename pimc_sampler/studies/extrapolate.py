@@ -84,14 +84,21 @@ def extrapolate_beads(
         raise ValueError(f"n_beads={n_beads} is too short to fit. Give 3 or more different counts.")
     wanted = Quantity(name, heat_capacity)
     options: dict[str, Any] = {
-        "replicas": replicas, "find_wells": find_wells, "target_accept": target_accept,
-        "step_size": step_size, "n_steps": n_steps, "alpha": alpha, "friction": friction,
-    }  # fmt: skip
+        "replicas": replicas,
+        "find_wells": find_wells,
+        "target_accept": target_accept,
+        "step_size": step_size,
+        "n_steps": n_steps,
+        "alpha": alpha,
+        "friction": friction,
+    }
     make_step = partial(step_for, partial(_following_powers, build), wanted, **options)
     series = RunSeries(draws, tune, chains, cores, random_seed, checkpoint, executor, progressbar)
     traces = series.run({n: Member(f"n_beads-{n}", n, partial(make_step, n)) for n in ladder})
     pairs = {n: wanted.averaged(trace) for n, trace in traces.items()}
-    rungs, finest, found = {n: pair[1] for n, pair in pairs.items()}, traces[ladder[-1]], []
+    rungs = {n: pair[1] for n, pair in pairs.items()}
+    finest = traces[ladder[-1]]
+    found = []
     for n in reversed(ladder):
         # The bead error is what the fit removes, and only the finest rung must be near the limit.
         without = [BeadError] if n == ladder[-1] else [BeadError, BeadCount]
@@ -99,7 +106,8 @@ def extrapolate_beads(
     for text in distinct(found):
         warnings.warn(text, AccuracyWarning, stacklevel=2)
     powers = finest.error_powers
-    (rough, _), (mean, mcse) = _fit(rungs, powers[:1]), _fit(rungs, powers)
+    rough, _ = _fit(rungs, powers[:1])
+    mean, mcse = _fit(rungs, powers)
     error = np.hypot(mcse, mean - rough)
     return Extrapolation(str(wanted), mean, error, mcse, rungs, rungs[ladder[0]].unit)
 

@@ -112,7 +112,8 @@ def isotope_effect(
     An object with `mean`, `reduced`, `error`, `mcse`, `bead_error` and `points`.
     """
     ring = _alone(q, model)
-    old, new = ring.springs.mass, _masses(ring, mass)
+    old = ring.springs.mass
+    new = _masses(ring, mass)
     if np.array_equal(old, new):
         return IsotopeEffect(0.0, 0.0, 0.0, 0.0, 0.0, {})
     series = RunSeries(draws, tune, chains, cores, random_seed, checkpoint, executor, progressbar)
@@ -129,7 +130,8 @@ def isotope_effect(
             found += findings(trace, [pair])
         reduced, rough = (_integral(points, n, "mean") for n in (fine, coarse))
         mcse = float(np.linalg.norm([w * points[t].mcse for t, w in _rule(fine).items()]))
-        old_rule, new_rule = _rule(coarse), _rule(fine)
+        old_rule = _rule(coarse)
+        new_rule = _rule(fine)
         noise = np.linalg.norm(
             [(new_rule.get(t, 0) - old_rule.get(t, 0)) * x.mcse for t, x in points.items()]
         )
@@ -162,8 +164,10 @@ def quantum_free_energy(q: pt.TensorVariable, **options: Any) -> FreeEnergy:
     -------
     An object with `mean`, `error`, `bead_error` and `unit`, in the ring's unit of energy.
     """
-    effect, ring = isotope_effect(q, np.inf, **options), ring_of(q)
-    beta, unit = ring.springs.beta, ring.units.energy.name if ring.units else None
+    effect = isotope_effect(q, np.inf, **options)
+    ring = ring_of(q)
+    beta = ring.springs.beta
+    unit = ring.units.energy.name if ring.units else None
     beads = None if effect.bead_error is None else effect.bead_error / beta
     return FreeEnergy(effect.reduced / beta, effect.error / beta, beads, unit)
 
@@ -179,7 +183,8 @@ def _integral(points: dict[float, ThermalAverage], order: int, field: str) -> fl
 
 def _alone(q: pt.TensorVariable, model: pm.Model | None) -> Ring:
     """The ring, if nothing else bears on it."""
-    ring, model = ring_of(q), model or pm.Model.get_context(error_if_none=False)
+    ring = ring_of(q)
+    model = model or pm.Model.get_context(error_if_none=False)
     if model is None or q not in model.free_RVs:
         model = home_of(ring)
     if model is None:
@@ -196,10 +201,12 @@ def _alone(q: pt.TensorVariable, model: pm.Model | None) -> Ring:
 
 def _masses(ring: Ring, mass: ArrayLike) -> np.ndarray:
     given = _checks.real_array("mass", plain_value("mass", mass, "dalton"))
-    given, path = ring.forces.among_particles(given), ring.path
+    given = ring.forces.among_particles(given)
+    path = ring.path
     if path.frame is not None and given.shape[:1] == path.point_shape[:1]:
         # OpenMM marks a fixed atom by a mass of zero.
-        given, free = given.copy(), given[path.frame.free]
+        free = given[path.frame.free]
+        given = given.copy()
         given[given == 0] = np.inf
         given[path.frame.free] = free
     finite = _checks.per_coordinate("mass", np.where(given == np.inf, 1.0, given), path.point_shape)
@@ -211,7 +218,8 @@ def _masses(ring: Ring, mass: ArrayLike) -> np.ndarray:
 
 
 def _step_at(ring: Ring, new: np.ndarray, share: float, replicas: int) -> Any:
-    start, end = ring.springs.mass**-0.5, new**-0.5
+    start = ring.springs.mass**-0.5
+    end = new**-0.5
     here = start + share * (end - start)
     springs = replace(ring.springs, mass=np.asarray(here**-2.0))
     action = replace(ring.action, path=replace(ring.path, springs=springs))

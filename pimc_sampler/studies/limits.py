@@ -98,12 +98,14 @@ def from_one_ring(trace: Trace, wanted: Quantity) -> Limit | None:
 
 def from_two_rings(trace: Trace, halved: Trace, wanted: Quantity) -> Limit:
     """By Richardson's rule."""
-    (series, fine), (short, coarse) = wanted.averaged(trace), wanted.averaged(halved)
+    series, fine = wanted.averaged(trace)
+    short, coarse = wanted.averaged(halved)
     weight = 1 / (2 ** trace.error_powers[0] - 1)
     mcse = np.hypot((1 + weight) * fine.mcse, weight * coarse.mcse)
     noise = weight * np.hypot(fine.mcse, coarse.mcse)
     gap = weight * (coarse.mean - fine.mean)
     share = _SYSTEMATIC_OF_DIFFERENCE / weight
     if not trace.follows_powers:
-        mcse, share = np.hypot(fine.mcse, noise), 1.0
+        mcse = np.hypot(fine.mcse, noise)
+        share = 1.0
     return Limit(trace, series, fine, gap, noise, mcse, share, (halved, short, coarse))

@@ -42,7 +42,8 @@ def with_pymc(make_step: Callable[[], Any] | None, budget: Budget, model: pm.Mod
     Some samplers compile lazily, so all up to the end of the first draw counts as compilation. Ours
     do not, and their first draw, which finds the well, counts as warm-up.
     """
-    began, spent = time.perf_counter(), [0.0, 0.0]
+    began = time.perf_counter()
+    spent = [0.0, 0.0]
     first = last = 0.0
 
     def clock(trace: Any, draw: Any) -> None:
@@ -50,7 +51,8 @@ def with_pymc(make_step: Callable[[], Any] | None, budget: Budget, model: pm.Mod
         now = time.perf_counter()
         if first:
             spent[draw.tuning] += now - last
-        first, last = first or now, now
+        first = first or now
+        last = now
         if now - first > budget.seconds:
             raise TimeUp
 

@@ -7,7 +7,8 @@ from pimc_sampler.surrogates.kernel import ANGULAR, N_ANGULAR, N_RADIAL, RADIAL
 from pimc_sampler.surrogates.model import SplineModel, pairs_within
 
 # The knots of a pair's spline are even in ln r, from the cutoff down to a fifteenth of it.
-PAIR_INTERVALS, LOG_SPACING = 45, 0.06
+PAIR_INTERVALS = 45
+LOG_SPACING = 0.06
 N_PAIR = PAIR_INTERVALS + 3
 # Each takes about 6 kB while its terms are worked out.
 _TRIPLES_AT_ONCE = 4096
@@ -33,7 +34,8 @@ class Basis:
     """Coefficients that symmetry makes equal share a column. Those of pairs come first."""
 
     def __init__(self, model: SplineModel) -> None:
-        self._model, n = model, model.n_kinds
+        self._model = model
+        n = model.n_kinds
         pairs = np.arange(n**2 * N_PAIR).reshape(n, n, N_PAIR)
         shape = (n, n, n, N_RADIAL, N_RADIAL, N_ANGULAR)
         triples = pairs.size + np.arange(np.prod(shape)).reshape(shape)
@@ -50,11 +52,13 @@ class Basis:
 
     def gradient(self, positions: np.ndarray, lattice: np.ndarray) -> sparse.csr_array:
         """That of each basis function, with a row for each coordinate of one structure."""
-        model, size = self._model, positions.size
+        model = self._model
+        size = positions.size
         pairs = pairs_within(positions[None], lattice, model.cutoff)
         ends = pairs[:, :2].astype(int)
         gaps = positions[ends[:, 1]] - positions[ends[:, 0]] - pairs[:, 2:]
-        distances, kinds = np.linalg.norm(gaps, axis=1), tuple(model.kinds[ends].T)
+        distances = np.linalg.norm(gaps, axis=1)
+        kinds = tuple(model.kinds[ends].T)
         np.minimum.at(self.closest, kinds, distances)
         self.closest = np.minimum(self.closest, self.closest.T)
         numbers, slopes = pair_slopes(distances, model.cutoff)
@@ -62,7 +66,8 @@ class Basis:
         stretches = _along(ends, gaps / distances[:, None], size)
         total = stretches.T @ _rows(columns, slopes, self.size)
         near = distances < model.reaches[kinds]
-        ends, gaps = np.vstack([ends[near], ends[near, ::-1]]), np.vstack([gaps[near], -gaps[near]])
+        ends = np.vstack([ends[near], ends[near, ::-1]])
+        gaps = np.vstack([gaps[near], -gaps[near]])
         order = np.argsort(ends[:, 0], kind="stable")
         counts = np.bincount(ends[:, 0], minlength=len(positions))
         batches = (np.cumsum(counts * (counts - 1) // 2) // _TRIPLES_AT_ONCE)[ends[order, 0]]
@@ -75,8 +80,10 @@ class Basis:
         earlier = np.arange(len(ends)) - np.searchsorted(ends[:, 0], ends[:, 0])
         one = np.repeat(np.arange(len(ends)), earlier)
         two = one - 1 - (np.arange(len(one)) - np.repeat(np.cumsum(earlier) - earlier, earlier))
-        distances, kinds = np.linalg.norm(gaps, axis=1)[:, None], self._model.kinds[ends]
-        units, scales = gaps / distances, RADIAL / self._model.reaches[tuple(kinds.T)][:, None]
+        distances = np.linalg.norm(gaps, axis=1)[:, None]
+        kinds = self._model.kinds[ends]
+        units = gaps / distances
+        scales = RADIAL / self._model.reaches[tuple(kinds.T)][:, None]
         radial, values, slopes = cubic((distances * scales).ravel())
         slopes = slopes * scales
         cosines = np.sum(units[one] * units[two], axis=1, keepdims=True)

@@ -12,10 +12,12 @@ from pimc_sampler.surrogates.kernel import N_ANGULAR, N_RADIAL, RADIAL
 from pimc_sampler.surrogates.model import SplineModel, pairs_within
 
 # Pair terms reach a typical atom's so many nearest neighbours, and lie between these lengths, in Å.
-_NEIGHBOURS, _CUTOFFS = 48, (4.0, 6.0)
+_NEIGHBOURS = 48
+_CUTOFFS = (4.0, 6.0)
 # Three-body terms reach the first shell, which ends this far beyond the nearest neighbour. That is
 # at least as far as a hydrogen bond, in Å.
-_FIRST_SHELL, _LEAST_REACH = 1.35, 2.3
+_FIRST_SHELL = 1.35
+_LEAST_REACH = 2.3
 # The three-body coefficients with the most data are fitted. More would make the solution slow.
 _MOST_COEFFICIENTS = 1600
 # The weight of a ring's mean force, beside that of each bead's difference from it. The true force
@@ -24,12 +26,15 @@ _MEAN_WEIGHT = 0.3
 # The strengths of the prior among which held-out rings choose, relative to the data's.
 _STRENGTHS = 10.0 ** np.arange(-8.0, 1.0)
 # A stronger prior may raise the squared error by the first factor, and fewer terms by the second.
-_AS_WELL, _WITHOUT = 1.05, 1.25
+_AS_WELL = 1.05
+_WITHOUT = 1.25
 # Within the prior: that of a three-body term's size, beside that of the splines' roughness.
 _SHRINKAGE = 0.1
 # Closer than any data, a wall rises by so many kT within this share of the distance.
-_WALL, _WALL_WIDTH = 100.0, 0.3
-_TABLE_ROWS, _ATOMS_AT_ONCE = 1024, 128
+_WALL = 100.0
+_WALL_WIDTH = 0.3
+_TABLE_ROWS = 1024
+_ATOMS_AT_ONCE = 128
 # The forces on so many atoms of a structure are data enough, and bound the fit's memory.
 _MOST_ATOMS = 700
 
@@ -43,9 +48,12 @@ class Sample(NamedTuple):
 
 
 def fit(
-    kinds: np.ndarray, samples: Sequence[Sample], weights: np.ndarray, thermal_energy: float,
+    kinds: np.ndarray,
+    samples: Sequence[Sample],
+    weights: np.ndarray,
+    thermal_energy: float,
     angstrom: float,
-) -> SplineModel:  # fmt: skip
+) -> SplineModel:
     """`weights` has one for the force on each atom. It needs two samples or more."""
     model = SplineModel(kinds)
     _choose_ranges(model, samples[-1], angstrom)
@@ -68,7 +76,8 @@ def fit(
 
 
 def _choose_ranges(model: SplineModel, sample: Sample, angstrom: float) -> None:
-    positions, (shortest, longest) = sample.points.mean(axis=0), np.multiply(_CUTOFFS, angstrom)
+    positions = sample.points.mean(axis=0)
+    shortest, longest = np.multiply(_CUTOFFS, angstrom)
     pairs = pairs_within(positions[None], sample.lattice, longest)
     if not np.isfinite(pairs).all():
         raise linalg.LinAlgError("the cell is too thin for a list of neighbours")
@@ -106,9 +115,12 @@ def _fitted_atoms(kinds: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _normal_equations(
-    basis: Basis, samples: Sequence[Sample], columns: np.ndarray, weights: np.ndarray,
+    basis: Basis,
+    samples: Sequence[Sample],
+    columns: np.ndarray,
+    weights: np.ndarray,
     atoms: np.ndarray,
-) -> np.ndarray:  # fmt: skip
+) -> np.ndarray:
     """The Gram matrix of the columns, with the forces on those atoms as one more."""
     gram = np.zeros((len(columns) + 1,) * 2)
     chosen = (3 * atoms[:, None] + np.arange(3)).ravel()
@@ -141,8 +153,10 @@ class _Problem:
     """The prior's strength is the one at which each half of the data best predicts the other."""
 
     def __init__(self, halves: list[np.ndarray], prior: np.ndarray) -> None:
-        self._halves, self.everything = halves, np.ones(len(prior), dtype=bool)
-        self._prior, misses = prior * np.trace((halves[0] + halves[1])[:-1, :-1]) / len(prior), []
+        self._halves = halves
+        self.everything = np.ones(len(prior), dtype=bool)
+        self._prior = prior * np.trace((halves[0] + halves[1])[:-1, :-1]) / len(prior)
+        misses = []
         for self._strength in _STRENGTHS:
             misses.append(self.miss(self.everything))
         # Of those that do about as well, the strongest is the tamest where there are no data.
@@ -153,7 +167,8 @@ class _Problem:
         return linalg.cho_solve(linalg.cho_factor(matrix), gram[:-1, -1][used])
 
     def miss(self, used: np.ndarray) -> float:
-        total, vector = 0.0, np.append(np.zeros(len(used)), -1.0)
+        total = 0.0
+        vector = np.append(np.zeros(len(used)), -1.0)
         for fitted, held_out in (self._halves, self._halves[::-1]):
             vector[:-1][used] = self.solution(fitted, used)
             total += vector @ held_out @ vector
@@ -167,12 +182,15 @@ def _drop_needless(
 
     `kinds` has the centre's and the neighbours' for each such column. Returns the columns left.
     """
-    used, allowed = problem.everything, _WITHOUT * abs(problem.miss(problem.everything))
+    used = problem.everything
+    allowed = _WITHOUT * abs(problem.miss(problem.everything))
     legs = np.sort([kinds[:, [0, 1]], kinds[:, [0, 2]]], axis=-1)
     for pair in itertools.combinations_with_replacement(range(model.n_kinds), 2):
         fewer = used & np.append(np.ones(n_pairs, dtype=bool), (legs != pair).any(-1).all(0))
         if np.array_equal(fewer, used) or problem.miss(fewer) <= allowed:
-            used, model.reaches[pair], model.reaches[pair[::-1]] = fewer, 0.0, 0.0
+            used = fewer
+            model.reaches[pair] = 0.0
+            model.reaches[pair[::-1]] = 0.0
     return used
 
 
@@ -188,7 +206,8 @@ def _tabulated(
     closest = min(closest, cutoff / 1.1)
     distances = cutoff * np.sqrt(np.maximum(np.arange(_TABLE_ROWS + 1.0), 0.5) / _TABLE_ROWS)
     edge, beyond = slope(closest * np.array([1.0, 1.05]))
-    depth, width = np.maximum(closest - distances, 0.0), _WALL_WIDTH * closest
+    depth = np.maximum(closest - distances, 0.0)
+    width = _WALL_WIDTH * closest
     slopes = slope(np.maximum(distances, closest))
     slopes -= max(beyond - edge, 0.0) / (0.05 * closest) * depth
     slopes -= 3 * (_WALL * thermal_energy / width + 10 * max(edge, 0.0)) * (depth / width) ** 2

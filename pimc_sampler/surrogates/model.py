@@ -15,7 +15,8 @@ def pairs_within(points: np.ndarray, lattice: np.ndarray, reach: float) -> np.nd
     """See `neighbours`. The rows of `lattice` are its periods, and zero where there is none."""
     is_open = ~lattice.any(axis=1)
     if is_open.any() and not is_open.all():  # a slab or a wire, whose images must be out of reach
-        lattice, normals = lattice.copy(), np.linalg.svd(lattice)[2][3 - is_open.sum() :]
+        normals = np.linalg.svd(lattice)[2][3 - is_open.sum() :]
+        lattice = lattice.copy()
         lattice[is_open] = normals * (np.ptp(points @ normals.T, axis=(0, 1)) + 4 * reach)[:, None]
     return neighbours(points, lattice, np.array([reach]))
 
@@ -26,9 +27,11 @@ class SplineModel(Saved):
     _SAVED = ("cutoff", "reaches", "pair_table", "triple_table")
 
     def __init__(self, kinds: np.ndarray) -> None:
-        self.kinds, self.n_kinds = kinds, int(kinds.max()) + 1
+        self.kinds = kinds
+        self.n_kinds = int(kinds.max()) + 1
         # The range of the pair terms, and for each two kinds that of the three-body terms.
-        self.cutoff, self.reaches = 0.0, np.zeros((self.n_kinds, self.n_kinds))
+        self.cutoff = 0.0
+        self.reaches = np.zeros((self.n_kinds, self.n_kinds))
         self.pair_table = self.triple_table = np.zeros((0, 0, 0))
 
     @property
@@ -37,7 +40,8 @@ class SplineModel(Saved):
 
     def calculate(self, points: np.ndarray, lattice: np.ndarray) -> tuple[float, np.ndarray]:
         """The sum of the energies at `points`, and the forces."""
-        points, forces = np.ascontiguousarray(points), np.empty(points.shape)
+        points = np.ascontiguousarray(points)
+        forces = np.empty(points.shape)
         pairs = pairs_within(points, lattice, self.cutoff)
         tables = self.pair_table, self.cutoff, self.triple_table, self.reaches
         return spline_forces(points, pairs, self.kinds, *tables, forces), forces

@@ -11,7 +11,8 @@ from tests.support import average, sample
 
 
 def test_error_bar_of_a_signed_ratio_is_honest():
-    rng, scores = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    scores = []
     for _ in range(200):
         signs = rng.choice([1.0, -1.0], (2, 500), p=[0.75, 0.25])
         result = estimate("A", 3 + signs + rng.standard_normal(signs.shape), signs)
@@ -60,7 +61,8 @@ def test_a_small_or_missing_sign_is_not_passed_over():
 
 
 def test_an_array_prints_a_rounded_row_for_each_entry():
-    mean, error = np.array([0.61662428, 0.38337572]), np.array([2.74586756e-05, 3.1e-3])
+    mean = np.array([0.61662428, 0.38337572])
+    error = np.array([2.74586756e-05, 3.1e-3])
     result = pimc.ThermalAverage("g", mean, error, 500.0, 1.0, "eV", bead_error=-mean / 100)
     assert str(replace(result, labels=(np.array([0.25, 1 / 3]),))).splitlines() == [
         "g (ESS 500, R-hat 1.000, plain mean):",

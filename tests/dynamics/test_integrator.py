@@ -47,7 +47,8 @@ FRICTIONLESS = {
 @pytest.mark.parametrize("name", FRICTIONLESS)
 def test_reversible(name, seed):
     chain = random_chain(seed, FRICTIONLESS[name])
-    beads, velocity = chain.beads.copy(), chain.velocity.copy()
+    beads = chain.beads.copy()
+    velocity = chain.velocity.copy()
     chain.advance(0.05, 9)
     assert not np.allclose(chain.beads, beads)
     chain.velocity *= -1
@@ -59,7 +60,8 @@ def test_reversible(name, seed):
 @pytest.mark.parametrize("seed", range(24))
 def test_a_kick_applies_the_dense_inverse(seed):
     chain = random_chain(seed, FRICTIONLESS["drifting"])
-    springs, step = chain.springs, 0.1
+    springs = chain.springs
+    step = 0.1
     start = chain.beads.reshape(springs.n_beads, -1).copy()
     dense = dense_springs(springs.n_beads, springs.beta, springs.hbar)
     force = dense @ start + (start - np.sin(start)) / springs.mass.ravel()
@@ -117,7 +119,8 @@ def test_harmonic_convergence_has_the_theorems_rate_for_any_n(friction, n_beads)
     for chain, offset in zip(pair, (0.0, 1.0), strict=True):
         chain.seed(np.random.default_rng(0))
         chain.move_to(offset * np.random.default_rng(1).standard_normal(n_beads))
-    times, distances = np.arange(1.0, 21.0), []
+    times = np.arange(1.0, 21.0)
+    distances = []
     for _ in times:
         for chain in pair:
             chain.advance(0.02, 50)

@@ -21,7 +21,8 @@ def test_harmonic_estimators():
         pimc.TotalEnergy("primitive", q, estimator="primitive")
         pimc.PotentialEnergy("V", q)
         pimc.ImaginaryTimeCorrelation("C", q, lambda x: x)
-    idata, energy = sample(model, draws=20_000), harmonic.exact(2.0, 8)
+    idata = sample(model, draws=20_000)
+    energy = harmonic.exact(2.0, 8)
     for name in ("E", "primitive"):
         assert_matches(idata, name, energy)
         assert_within(pimc.heat_capacity(idata, name), harmonic_heat_capacity(2.0, 8), 0.05)
@@ -34,7 +35,8 @@ def test_harmonic_estimators():
 
 
 def test_virial_variance_is_constant_in_n_where_the_primitive_grows():
-    rng, variances = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    variances = []
     for n_beads in (32, 512):
         with harmonic.build(n_beads) as model:
             kinds = [
@@ -78,14 +80,21 @@ def test_oh_on_a_morse_curve():
 
 def test_one_system_in_two_unit_systems():
     hartree = constants.value("Hartree energy in eV")
-    bohr, electron = constants.value("Bohr radius") / 1e-10, constants.m_e / constants.m_u
-    results, beads = [], 1.8 + 0.1 * np.sin(np.arange(8))
+    bohr = constants.value("Bohr radius") / 1e-10
+    electron = constants.m_e / constants.m_u
+    results = []
+    beads = 1.8 + 0.1 * np.sin(np.arange(8))
     for units, energy, length, mass in [("atomic", 1, 1, 1), ("ase", hartree, bohr, electron)]:
         with pm.Model() as model:
             q = pimc.RingPolymer(
-                "q", lambda r, e=energy, a=length: e * morse_oh.potential(r / a),
-                n_beads=8, temperature=300, units=units, mass=1728 * mass, action="suzuki_chin",
-            )  # fmt: skip
+                "q",
+                lambda r, e=energy, a=length: e * morse_oh.potential(r / a),
+                n_beads=8,
+                temperature=300,
+                units=units,
+                mass=1728 * mass,
+                action="suzuki_chin",
+            )
             pimc.KineticEnergy("K", q, estimator="primitive")
         logp, kinetic = evaluator(model, [model.logp(), "K"])(beads * length)
         results.append([logp, kinetic / energy])
@@ -119,7 +128,8 @@ def test_suzuki_chin_estimators_are_fourth_order():
                 pimc.Observable("q2", q, lambda x: x**2),
                 pimc.ImaginaryTimeCorrelation("C", q, lambda x: x)[n_beads // 4],
             ]
-        gradient, estimates = evaluator(model, [model.dlogp()]), evaluator(model, graphs)
+        gradient = evaluator(model, [model.dlogp()])
+        estimates = evaluator(model, graphs)
         root = np.linalg.cholesky(np.linalg.inv([-gradient(e)[0] for e in np.eye(n_beads)]))
         constant = np.array(estimates(np.zeros(n_beads)))
         means = constant + sum(estimates(column) - constant for column in root.T)
@@ -134,9 +144,14 @@ def test_free_molecule_whose_translation_and_rotation_are_unbound():
     with pm.Model() as model:
         bond = pimc.pair_potential(lambda r: 50 * (r - 5) ** 2)
         q = pimc.RingPolymer(
-            "q", bond, beta=0.5, n_beads=16, mass=[1.25, 5], bead_shape=(2, 3),
+            "q",
+            bond,
+            beta=0.5,
+            n_beads=16,
+            mass=[1.25, 5],
+            bead_shape=(2, 3),
             initval=[[0, 0, 0], [0, 0, 5]],
-        )  # fmt: skip
+        )
         pimc.TotalEnergy("E", q)
     idata = sample(model, draws=3000)
     # The rotor's quantum and centrifugal corrections are below 0.005.

@@ -28,16 +28,22 @@ def variance(beta, n_beads, frequency, mass=1.0):
 
 @pytest.mark.parametrize("n_axes", [pytest.param(2, marks=pytest.mark.long), 3])
 def test_an_oscillator_along_a_direction_and_over_all(n_axes, tmp_path):
-    frequencies, mass = np.array([1.0, 2.0, 2.0])[:n_axes], 3.0
+    frequencies = np.array([1.0, 2.0, 2.0])[:n_axes]
+    mass = 3.0
     with pm.Model() as model:
         q = pimc.RingPolymer(
-            "q", lambda x: pt.sum(mass * (frequencies * (x - 7)) ** 2) / 2, beta=6.0, n_beads=32,
-            mass=[1.0, mass], bead_shape=(2, n_axes),
-        )  # fmt: skip
+            "q",
+            lambda x: pt.sum(mass * (frequencies * (x - 7)) ** 2) / 2,
+            beta=6.0,
+            n_beads=32,
+            mass=[1.0, mass],
+            bead_shape=(2, n_axes),
+        )
         pimc.MomentumDistribution("along", q, atom=1, direction=[3, 4, 0][:n_axes])
         pimc.MomentumDistribution("all", q, atom=-1)
     idata = sample(model, chains=2)
-    variances, p = variance(6.0, 32, frequencies, mass), idata.posterior["along_p"].values
+    variances = variance(6.0, 32, frequencies, mass)
+    p = idata.posterior["along_p"].values
     assert_curve(idata, "along", stats.norm.pdf(p, scale=np.sqrt(variances[:2] @ [0.36, 0.64])))
     angles = np.pi * (np.arange(400) + 0.5) / 400
     weights = np.sin(angles) ** (n_axes - 2)
@@ -55,7 +61,8 @@ def double_well(height):
 
 
 def diagonalised(height, beta, n_beads, momenta):
-    x, step = np.linspace(-4, 4, 401), beta / n_beads
+    x = np.linspace(-4, 4, 401)
+    step = beta / n_beads
     half = np.exp(-step / 2 * double_well(height)(x))
     transfer = half[:, None] * np.exp(-(np.subtract.outer(x, x) ** 2) / (2 * step)) * half
     levels, states = np.linalg.eigh(transfer)
@@ -76,7 +83,8 @@ def in_a_double_well(height, beta, **options):
 @pytest.mark.both_stacks
 def test_a_double_well_and_the_second_moment():
     idata = in_a_double_well(2.0, 3.0, draws=5000)
-    p, kinetic = idata.posterior["n_p"].values, average(idata, "K")
+    p = idata.posterior["n_p"].values
+    kinetic = average(idata, "K")
     exact = diagonalised(2.0, 3.0, 64, p)
     assert exact @ p**4 / (exact @ p**2) ** 2 * exact.sum() > 3.5  # far from Gaussian
     assert_curve(idata, "n", exact)
@@ -91,7 +99,8 @@ def test_a_double_well_and_the_second_moment():
 @pytest.mark.long
 def test_deep_tunnelling_is_right_or_warned_of():
     idata = in_a_double_well(8.0, 8.0)
-    result, exact = average(idata, "n"), diagonalised(8.0, 8.0, 64, idata.posterior["n_p"].values)
+    result = average(idata, "n")
+    exact = diagonalised(8.0, 8.0, 64, idata.posterior["n_p"].values)
     is_right = np.all(abs(result.mean - exact) <= 4.5 * result.mcse)
     assert is_right or any("few draws" in text for text in complaints(idata, "n"))
 
@@ -102,9 +111,11 @@ def test_a_proton_in_water():
         pimc.MomentumDistribution("n", model["q"], atom=1)
         pimc.KineticEnergy("each", model["q"], per_atom=True)
     idata = sample(model, draws=2000)
-    p, n = idata.posterior["n_p"].values, idata.posterior["n"]
+    p = idata.posterior["n_p"].values
+    n = idata.posterior["n"]
     idata.posterior["moment"] = (n * 2 * np.pi * p**4 * p[1] / water.MASSES[1]).sum("n_p")
-    moment, kinetic = average(idata, "moment"), average(idata, "each")
+    moment = average(idata, "moment")
+    kinetic = average(idata, "each")
     print(moment, kinetic, average(idata, "n"), complaints(idata, "n"))
     allowed = 4 * moment.mcse + 3 * abs(kinetic.bead_error[1])
     assert abs(moment.mean - kinetic.mean[1]) < allowed < 0.2 * kinetic.mean[1]
@@ -128,9 +139,15 @@ def test_the_proton_of_a_molecule_that_turns_is_right_or_warned_of():
 
     with pm.Model() as model:
         q = pimc.RingPolymer(
-            "q", morse, temperature=100, units="ase", mass=[1.008, 16], n_beads=256,
-            bead_shape=(2, 3), initval=[[0, 0, 0], [0, 0, 0.97]],
-        )  # fmt: skip
+            "q",
+            morse,
+            temperature=100,
+            units="ase",
+            mass=[1.008, 16],
+            n_beads=256,
+            bead_shape=(2, 3),
+            initval=[[0, 0, 0], [0, 0, 0.97]],
+        )
         pimc.MomentumDistribution("n", q, atom=0, momenta=[0, 0.15, 0.3, 0.45])
     idata = sample(model, chains=6)
     for run in range(3):

@@ -24,9 +24,16 @@ def test_a_bond_between_like_atoms_at_constant_pressure():
 
     with pm.Model() as model:
         q = pimc.RingPolymer(
-            "q", potential, temperature=300, units="ase", mass=14.007, n_beads=16,
-            bead_shape=(16, 3), initval=start, pressure=6.2415e-5,
-        )  # fmt: skip
+            "q",
+            potential,
+            temperature=300,
+            units="ase",
+            mass=14.007,
+            n_beads=16,
+            bead_shape=(16, 3),
+            initval=start,
+            pressure=6.2415e-5,
+        )
         pimc.KineticEnergy("K", q)
     idata = sample(model, chains=2)
     assert_matches(idata, "K", 1.0628)
@@ -44,14 +51,21 @@ def test_bead_errors_at_constant_pressure_are_those_of_an_oscillator_and_an_idea
 
     with pm.Model() as model:
         q = pimc.RingPolymer(
-            "q", lambda x: box(x) + stretch(x) / 2, beta=4.0, mass=2.0, n_beads=8,
-            bead_shape=(2, 3), initval=np.eye(2, 3), pressure=0.005,
-        )  # fmt: skip
+            "q",
+            lambda x: box(x) + stretch(x) / 2,
+            beta=4.0,
+            mass=2.0,
+            n_beads=8,
+            bead_shape=(2, 3),
+            initval=np.eye(2, 3),
+            pressure=0.005,
+        )
         pimc.Observable("r2", q, stretch)
         pimc.TotalEnergy("E", q)
         pimc.PotentialEnergy("U", q)
         pimc.Volume("V", q)
-    idata, gap = sample(model, draws=10_000), 3 * (harmonic.exact(4.0, 8) - harmonic.exact(4.0))
+    idata = sample(model, draws=10_000)
+    gap = 3 * (harmonic.exact(4.0, 8) - harmonic.exact(4.0))
     for name, share in (("r2", 1), ("E", 1), ("U", 0.5)):
         np.testing.assert_allclose(average(idata, name).bead_error, share * gap, rtol=0.2)
     trace = Trace(idata)

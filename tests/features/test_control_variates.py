@@ -155,7 +155,8 @@ def test_observables_with_kinks_and_jumps_are_right():
     with harmonic.build(32) as model:
         pimc.Observable("kinked", model["q"], abs)
         pimc.Observable("indicator", model["q"], lambda x: x > 1)
-    idata, spread = sample(model), harmonic.exact(5.0, 32) ** 0.5
+    idata = sample(model)
+    spread = harmonic.exact(5.0, 32) ** 0.5
     assert_matches(idata, "kinked", spread * np.sqrt(2 / np.pi))
     assert_matches(idata, "indicator", stats.norm.sf(1 / spread))
     assert average(idata, "indicator").gain > 3

@@ -33,7 +33,8 @@ def rotor():
 
 
 def signed():
-    cone, settings = conical_intersection, {"beta": 16.0, "n_beads": 32, "bead_shape": (2,)}
+    cone = conical_intersection
+    settings = {"beta": 16.0, "n_beads": 32, "bead_shape": (2,)}
     with pm.Model() as model:
         q = pimc.MultiLevelRingPolymer("q", cone.potential, **settings)
         pimc.Observable("A", q, cone.squared_radius)
@@ -59,7 +60,8 @@ SYSTEMS = {
 
 
 def scores_of(model, name, exact, **options):
-    step, quiet = pimc.PMMLangevin(model=model), {"keep_beads": False, "progressbar": False}
+    step = pimc.PMMLangevin(model=model)
+    quiet = {"keep_beads": False, "progressbar": False}
     idata = pimc.run(step, chains=200, cores=1, random_seed=1, **quiet, **options)
     exact = idata.posterior[name].values.mean() if exact is None else exact
     runs = [average(idata.isel(chain=[2 * i, 2 * i + 1]), name) for i in range(100)]

@@ -22,9 +22,15 @@ def dimer():
             return morse(r) + stiffness * pt.maximum(r - 6, 0) ** 2
 
         q = pimc.RingPolymer(
-            "q", potential, temperature=450, units="ase", mass=20.18, n_beads=4,
-            bead_shape=(2, 3), initval=[[0, 0, 0], [0, 0, 2.9]],
-        )  # fmt: skip
+            "q",
+            potential,
+            temperature=450,
+            units="ase",
+            mass=20.18,
+            n_beads=4,
+            bead_shape=(2, 3),
+            initval=[[0, 0, 0], [0, 0, 2.9]],
+        )
         pimc.PotentialEnergy("V", q)
         return model, pimc.PMMLangevin()
 
@@ -42,8 +48,12 @@ def test_the_remedy_works(dimer):
     exact = pimc.exact_average(
         lambda r: morse(r) + pt.maximum(r - 6, 0) ** 2 - 2 * 450 * 8.617333e-5 * pt.log(r),
         lambda r: morse(r) + pt.maximum(r - 6, 0) ** 2,
-        temperature=450, units="ase", mass=10.09, n_beads=1, interval=(1.5, 8),
-    )  # fmt: skip
+        temperature=450,
+        units="ase",
+        mass=10.09,
+        n_beads=1,
+        interval=(1.5, 8),
+    )
     # That is the classical value, from which neon at 450 K differs by under 1e-4 eV.
     assert_matches(idata, "V", exact, bias=1e-4)
     assert not complaints(idata, "V")

@@ -13,7 +13,8 @@ from tests.test_docs import ROOT, snippets
 
 @pytest.fixture
 def fitted_range():
-    text, scope = snippets(ROOT / "docs/extending.md")[-1], {"np": np}
+    text = snippets(ROOT / "docs/extending.md")[-1]
+    scope = {"np": np}
     exec(text[: text.index("idata =")], scope)
     yield
     FEATURES.remove(scope["FittedRange"])
@@ -21,7 +22,8 @@ def fitted_range():
 
 @pytest.mark.long
 def test_averages_the_report_and_studies_all_tell_of_it(fitted_range, tmp_path):
-    model, advice = harmonic.build(8), "Fit the potential further out"
+    model = harmonic.build(8)
+    advice = "Fit the potential further out"
     idata = pimc.run(pimc.PMMLangevin(model=model), draws=300, **CALL)
     assert advice in " ".join(complaints(idata, "q2"))
     assert advice in pimc.report(idata, tmp_path / "report.html").read_text("utf-8")

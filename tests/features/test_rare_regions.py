@@ -46,9 +46,11 @@ def test_rays_and_many_draws_agree_about_the_outer_region(name):
     potential, settings = RAYS[name]
     model = ring(potential, lambda x: pt.sum(pt.sin(x) ** 2), beta=1.0, n_beads=7, **settings)
     trace = Trace(sample(model, chains=1, draws=40_000))  # each has an outer region of its own
-    rays, values = rays_of(trace, "A"), trace.values("A")
+    rays = rays_of(trace, "A")
+    values = trace.values("A")
     for on_draws, on_rays in ((1.0, 1.0), (values, rays.values[:, 0])):
-        by_draws, by_rays = rays.is_outer * on_draws, (rays.weights * on_rays)[None]
+        by_draws = rays.is_outer * on_draws
+        by_rays = (rays.weights * on_rays)[None]
         error = np.hypot(standard_error(by_draws), standard_error(by_rays))
         assert abs(by_draws.mean() - by_rays.mean()) < 4 * error < 0.5 * by_draws.mean()
 
@@ -57,9 +59,14 @@ def test_rays_and_many_draws_agree_about_the_outer_region(name):
 def test_a_lennard_jones_dimer_that_is_seldom_apart_in_its_trap():
     with pm.Model() as model:
         q = pimc.RingPolymer(
-            "q", lambda x: trapped_dimer(x) - 0.495 * pt.sum(x**2), beta=12.0, hbar=0.01,
-            n_beads=2, bead_shape=(2, 3), initval=[[0, 0, 0], [0, 0, 1.12]],
-        )  # fmt: skip
+            "q",
+            lambda x: trapped_dimer(x) - 0.495 * pt.sum(x**2),
+            beta=12.0,
+            hbar=0.01,
+            n_beads=2,
+            bead_shape=(2, 3),
+            initval=[[0, 0, 0], [0, 0, 1.12]],
+        )
         pimc.Observable("r2", q, lambda x: pt.sum((x[0] - x[1]) ** 2))
     # With so small an ħ, the ring differs from the classical dimer by under 1e-4.
     r = np.linspace(0.8, 40, 400_000)

@@ -5,7 +5,8 @@ from pimc_sampler.features.control_variates.regression import residuals
 
 
 def test_errors_are_honest_even_with_many_useless_controls():
-    rng, scores = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    scores = []
     for _ in range(300):
         controls = rng.standard_normal((1, 160, 40))
         series = (
@@ -28,7 +29,8 @@ def test_each_chain_and_entry_has_its_own_fit_and_degenerate_columns_do_no_harm(
 
 def test_blocks_find_a_control_that_acts_with_a_delay():
     noise = np.random.default_rng(0).standard_normal((1, 4001, 1))
-    series, controls = noise[:, :-1], noise[:, 1:]
+    series = noise[:, :-1]
+    controls = noise[:, 1:]
     by_draw, by_block = (residuals(series, controls, block)[0] for block in (1, 20))
     assert by_draw.reshape(40, 100).mean(axis=1).std() == pytest.approx(0.1, rel=0.4)
     assert by_block.reshape(40, 100).mean(axis=1).std() < 0.025

@@ -107,7 +107,8 @@ CURVES = {
 
 @pytest.mark.parametrize("name", CURVES)
 def test_the_scan_tells_steps_from_kinks_and_steep_slopes(name):
-    (curve, has_step), origins = CURVES[name], np.linspace(-1, 1, 8)
+    curve, has_step = CURVES[name]
+    origins = np.linspace(-1, 1, 8)
 
     def on_lines(lines, places):
         x = origins[lines] + places

@@ -34,14 +34,18 @@ class Trap(Calculator):
 
     def __init__(self, change=lambda x, energy: {}):
         super().__init__()
-        self.change, self.n_calls, self.seen = change, 0, b""
+        self.change = change
+        self.n_calls = 0
+        self.seen = b""
 
     def check_state(self, atoms):  # ASE's own takes ten times as long as all else here
         return [] if atoms.positions.tobytes() == self.seen else ["positions"]
 
     def calculate(self, atoms, properties, system_changes):
-        self.n_calls, self.seen = self.n_calls + 1, atoms.positions.tobytes()
-        x, forces = atoms.positions[-1], np.zeros((len(atoms), 3))
+        self.n_calls = self.n_calls + 1
+        self.seen = atoms.positions.tobytes()
+        x = atoms.positions[-1]
+        forces = np.zeros((len(atoms), 3))
         forces[-1] = -5 * x
         self.results = {"energy": 2.5 * x @ x, "forces": forces} | self.change(x, 2.5 * x @ x)
 
@@ -226,7 +230,8 @@ SocketClient(unixsocket=sys.argv[1]).run(Atoms("Cu2", calculator=EMT()))
 @pytest.mark.long
 @pytest.mark.both_stacks
 def test_a_client_of_the_ipi_protocol():
-    atoms, name = Atoms("Cu2", [[0, 0, 0], [0, 0, 2.2]], cell=[9, 9, 9]), uuid.uuid4().hex
+    atoms = Atoms("Cu2", [[0, 0, 0], [0, 0, 2.2]], cell=[9, 9, 9])
+    name = uuid.uuid4().hex
     options = {"chains": 1, "tune": 5, "draws": 8}
     with SocketIOCalculator(unixsocket=name, timeout=60) as calculator:
         client = subprocess.Popen([sys.executable, "-c", CLIENT, name])
@@ -257,7 +262,8 @@ def test_xtb_on_a_water_trimer():
     assert not found
     assert np.isfinite(sample(model, step, chains=8, tune=4, draws=8).posterior["K"]).all()
     idata = sample(model, step, chains=2, tune=150, draws=250)
-    gap, kinetic = average(idata, "gap"), average(idata, "K")
+    gap = average(idata, "gap")
+    kinetic = average(idata, "K")
     assert abs(gap.mean) < 4 * gap.mcse < 0.25 * kinetic.mean
 
 

@@ -22,10 +22,8 @@ SKEWED = np.array([[4.0, 0.3, -0.4], [1.1, 4.6, 0.2], [-0.9, 1.3, 5.5]])
 @pytest.mark.parametrize("count", [2, 5])
 def test_a_cell_keeps_what_its_barostat_holds(count):
     rng = np.random.default_rng(0)
-    cell, beads = (
-        PeriodicCell(SKEWED).at(4.0, rng.normal(size=count) / 5),
-        rng.normal(size=(4, 2, 3)),
-    )
+    cell = PeriodicCell(SKEWED).at(4.0, rng.normal(size=count) / 5)
+    beads = rng.normal(size=(4, 2, 3))
     assert np.linalg.det(cell.edges) == pytest.approx(np.exp(4.0))
     np.testing.assert_allclose(cell.inverse_edges @ cell.edges, np.eye(3), atol=1e-12)
     np.testing.assert_allclose(cell.carry_back(cell.carry(beads)), beads)
@@ -53,10 +51,12 @@ def test_the_measure_of_shapes_favours_no_choice_of_edges():
 
 @pytest.mark.parametrize("cutoff, n_axes", [(1.9, 3), (None, 3), (1.9, 2)])
 def test_a_pair_sum_in_a_changed_cell_is_that_in_such_a_box(cutoff, n_axes):
-    rng, molecules = np.random.default_rng(0), np.arange(12) // 2
+    rng = np.random.default_rng(0)
+    molecules = np.arange(12) // 2
     beads = rng.uniform(0, 8, (12, n_axes)) + 0.1 * rng.normal(size=(3, 12, n_axes))
     numbers = rng.normal(size=5 if cutoff and n_axes == 3 else n_axes - 1) / 20
-    cell, found = PeriodicCell(4 * np.eye(n_axes)).at(n_axes * np.log(4.5), numbers), []
+    cell = PeriodicCell(4 * np.eye(n_axes)).at(n_axes * np.log(4.5), numbers)
+    found = []
     barostat = "flexible" if len(numbers) == 5 else "anisotropic"
     for box, options, point in (
         (4.0, {"pressure": 1.0, "barostat": barostat}, [beads, n_axes * np.log(4.5), numbers]),
@@ -75,7 +75,8 @@ def test_a_pair_sum_in_a_changed_cell_is_that_in_such_a_box(cutoff, n_axes):
 
 @pytest.mark.parametrize("box, cutoff", [(None, None), (9.0, None), (9.0, 4.0)])
 def test_pairs_within_a_molecule_are_left_out(box, cutoff):
-    x, labels = np.random.default_rng(0).uniform(0, 2, (5, 3)), np.array(list("abacb"))
+    x = np.random.default_rng(0).uniform(0, 2, (5, 3))
+    labels = np.array(list("abacb"))
     distances = np.linalg.norm(x[:, None] - x, axis=-1)[labels[:, None] != labels]
     pairs = pimc.pair_potential(pt.cos, box=box, cutoff=cutoff, molecules=labels)
     assert pairs(x).eval(mode="FAST_COMPILE") == pytest.approx(np.cos(distances).sum() / 2)
@@ -85,11 +86,13 @@ def test_pairs_within_a_molecule_are_left_out(box, cutoff):
 
 def test_a_calculators_stress_is_that_of_the_same_pair_potential():
     atoms = bulk("Ar", a=5.3).repeat(3)
-    atoms.calc, shift = LennardJones(sigma=3.4, epsilon=0.01, rc=4.5), neon.lennard_jones(4.5 / 3.4)
+    atoms.calc = LennardJones(sigma=3.4, epsilon=0.01, rc=4.5)
+    shift = neon.lennard_jones(4.5 / 3.4)
     pairs = pimc.pair_potential(
         lambda r: 0.01 * (neon.lennard_jones(r / 3.4) - shift), box=atoms.cell, cutoff=4.5
     )
-    settings, found = {"temperature": 40, "n_beads": 2, "pressure": 0, "barostat": "flexible"}, []
+    settings = {"temperature": 40, "n_beads": 2, "pressure": 0, "barostat": "flexible"}
+    found = []
     rng = np.random.default_rng(0)
     point = atoms.positions + 0.1 * rng.normal(size=(2, 27, 3)), 6.95, rng.normal(size=5) / 30
     for make in (
@@ -128,9 +131,15 @@ def test_an_ideal_gas_has_its_volume_and_is_told_that_it_has_no_shape(barostat, 
     free = pimc.pair_potential(lambda r: 0 * r, box=4.0, cutoff=1.0)
     with pm.Model() as model:
         q = pimc.RingPolymer(
-            "q", free, beta=1.0, n_beads=2, bead_shape=(4, 3), initval=np.eye(4, 3), pressure=0.1,
+            "q",
+            free,
+            beta=1.0,
+            n_beads=2,
+            bead_shape=(4, 3),
+            initval=np.eye(4, 3),
+            pressure=0.1,
             barostat=barostat,
-        )  # fmt: skip
+        )
         pimc.Volume("V", q)
         pimc.Cell("cell", q)
         step = pimc.PMMLangevin()
@@ -150,9 +159,16 @@ def crystal(atoms, barostat, temperature=0.2, pressure=0.5):
     )
     with pm.Model() as model:
         q = pimc.RingPolymer(
-            "q", pairs, temperature=temperature, hbar=0.05, n_beads=2, bead_shape=(len(atoms), 3),
-            initval=atoms.positions, pressure=pressure, barostat=barostat,
-        )  # fmt: skip
+            "q",
+            pairs,
+            temperature=temperature,
+            hbar=0.05,
+            n_beads=2,
+            bead_shape=(len(atoms), 3),
+            initval=atoms.positions,
+            pressure=pressure,
+            barostat=barostat,
+        )
         pimc.Cell("cell", q)
         pimc.Volume("V", q)
         if barostat != "isotropic":
@@ -214,7 +230,8 @@ def test_a_calculators_crystal_finds_its_cell():
         pimc.Cell("cell", pimc.from_ase("q", atoms, calculator=EMT(), **settings))
     idata = sample(model, chains=2, draws=1200, tune=200)
     cell = average(idata, "cell")
-    lengths, errors = np.diag(cell.mean), np.diag(cell.mcse)
+    lengths = np.diag(cell.mean)
+    errors = np.diag(cell.mcse)
     assert np.all(abs(lengths - lengths.mean()) < 4 * errors) and errors.max() < 0.012
     (frame,) = pimc.to_ase(idata, "q", atoms)
     np.testing.assert_allclose(frame.cell, idata.posterior["cell"].values[0, -1])
@@ -226,7 +243,9 @@ def test_a_calculators_crystal_finds_its_cell():
 )
 def test_stiff_molecules_change_their_volume_as_fast_as_atoms_do(source, tmp_path):
     """Molecules that pass through one another, in a box with a bulk modulus of 2.2 GPa."""
-    modulus, rest, edge = 2.2 / 160.21766, 960.0, np.cbrt(960.0)
+    modulus = 2.2 / 160.21766
+    rest = 960.0
+    edge = np.cbrt(960.0)
     centres = np.random.default_rng(0).uniform(0, edge, (32, 1, 3))
     start = (centres + 0.96 * np.eye(3, k=-1)).reshape(-1, 3) % edge
 
@@ -240,7 +259,8 @@ def test_stiff_molecules_change_their_volume_as_fast_as_atoms_do(source, tmp_pat
         return 25 * pt.sum((lengths - 0.96) ** 2) + modulus * (volume - rest) ** 2 / (2 * rest)
 
     def batch(frames):
-        cell, gaps = frames[0].cell[0, 0], bonds(np.array([x.positions for x in frames]))
+        cell = frames[0].cell[0, 0]
+        gaps = bonds(np.array([x.positions for x in frames]))
         gaps -= cell * np.rint(gaps / cell)
         lengths = np.linalg.norm(gaps, axis=-1, keepdims=True)
         pulls = -50 * (lengths - 0.96) * gaps / lengths
@@ -256,9 +276,14 @@ def test_stiff_molecules_change_their_volume_as_fast_as_atoms_do(source, tmp_pat
         else:
             whole = (centres + 0.96 * np.eye(3, k=-1)).reshape(-1, 3)
             q = pimc.RingPolymer(
-                "q", potential, units="ase", mass=atoms.get_masses(), bead_shape=(96, 3),
-                initval=whole, **settings,
-            )  # fmt: skip
+                "q",
+                potential,
+                units="ase",
+                mass=atoms.get_masses(),
+                bead_shape=(96, 3),
+                initval=whole,
+                **settings,
+            )
         pimc.Volume("V", q)
         step = pimc.PMMLangevin()
     idata = sample(model, step, chains=2, tune=500)

@@ -13,7 +13,8 @@ import pimc_sampler as pimc
 from pimc_sampler.ops.bead_functions import NUMPY_MODE
 from tests.support import assert_matches, average, evaluator, finite_difference, sample
 
-ROCK_SALT, CAESIUM_CHLORIDE = 1.7475646, 1.7626748
+ROCK_SALT = 1.7475646
+CAESIUM_CHLORIDE = 1.7626748
 TRICLINIC = np.array([[5.0, 0.3, -0.4], [1.1, 4.6, 0.2], [-0.9, 1.3, 5.5]])
 
 
@@ -24,8 +25,10 @@ def energy_and_slope(potential, x):
 
 def textbook(x, cell, charges, molecules):
     """With a Gaussian screen, to 1e-10."""
-    volume, inverse = abs(np.linalg.det(cell)), np.linalg.inv(cell)
-    rate, products = 5 / np.cbrt(volume), np.outer(charges, charges)
+    volume = abs(np.linalg.det(cell))
+    inverse = np.linalg.inv(cell)
+    rate = 5 / np.cbrt(volume)
+    products = np.outer(charges, charges)
     gaps = x[:, None] - x
     gaps -= np.rint(gaps @ inverse) @ cell
     images = np.array(list(itertools.product(range(-2, 3), repeat=3))) @ cell
@@ -74,8 +77,10 @@ def test_coulombs_constant():
 @pytest.mark.parametrize("seed", range(4))
 def test_the_textbook_sum_with_molecules_and_a_net_charge(seed):
     rng = np.random.default_rng(seed)
-    count, cell = (1, 5, 9, 30)[seed], TRICLINIC * rng.uniform(0.8, 1.3, (3, 1))
-    x, charges = rng.uniform(-2, 2, (count, 3)) @ cell, rng.normal(size=count)
+    count = (1, 5, 9, 30)[seed]
+    cell = TRICLINIC * rng.uniform(0.8, 1.3, (3, 1))
+    x = rng.uniform(-2, 2, (count, 3)) @ cell
+    charges = rng.normal(size=count)
     molecules = rng.choice(list("abcdefg"), count)
     with pytest.warns(pimc.AccuracyWarning, match="net charge"):
         potential = pimc.ewald(charges, box=cell, units=None, molecules=molecules)
@@ -111,9 +116,16 @@ START = np.array([[0, 0, 0], [1.5, 0.2, 0], [0.3, 1.6, 0.4], [0.5, 1.9, 0.9]])
 def test_higher_derivatives_and_the_stress_are_finite_differences(action, n_beads):
     with pm.Model() as model:
         q = pimc.RingPolymer(
-            "q", ions, beta=0.5, n_beads=n_beads, bead_shape=(4, 3), initval=START, action=action,
-            pressure=0.1, barostat="flexible",
-        )  # fmt: skip
+            "q",
+            ions,
+            beta=0.5,
+            n_beads=n_beads,
+            bead_shape=(4, 3),
+            initval=START,
+            action=action,
+            pressure=0.1,
+            barostat="flexible",
+        )
         pimc.TotalEnergy("E", q)
         slopes = pt.grad(model["q_potential_action"], model.free_RVs)
     value = evaluator(model, ["q_potential_action", "E", "E_heat_terms"])
@@ -129,7 +141,8 @@ def test_higher_derivatives_and_the_stress_are_finite_differences(action, n_bead
         )
         np.testing.assert_allclose(slope, expected, rtol=1e-5, atol=1e-6)
     if action == "trotter":  # C's last term is 3n/2 less the virial's slope as the ring cools
-        centroid, action_at = point[0].mean(axis=0), []
+        centroid = point[0].mean(axis=0)
+        action_at = []
         for s in (1 - 1e-3, 1, 1 + 1e-3):
             action_at.append(-s * value(centroid + s**0.5 * (point[0] - centroid), *point[1:])[0])
         curvature = np.diff(action_at, 2)[0] / 1e-6
@@ -147,7 +160,8 @@ def test_bad_input():
     ):
         with pytest.raises(ValueError, match=message):
             pimc.ewald(charges, **{"box": 3.0, "units": None} | options)
-    settings, pair = {"beta": 1.0, "n_beads": 2}, pimc.ewald([1, -1], box=3.0, units="atomic")
+    settings = {"beta": 1.0, "n_beads": 2}
+    pair = pimc.ewald([1, -1], box=3.0, units="atomic")
     with pm.Model():
         with pytest.raises(TypeError, match="2 charges"):
             pimc.RingPolymer("q", pair, bead_shape=(3, 3), **settings)

@@ -23,7 +23,8 @@ SETTINGS = {"temperature": 300, "n_beads": 8}
 
 def trap():
     """A hydrogen atom, a fixed one, and a virtual site half way, on which the trap acts."""
-    system, force = openmm.System(), openmm.CustomExternalForce(f"{2 * STIFFNESS}*(x^2+y^2+z^2)")
+    system = openmm.System()
+    force = openmm.CustomExternalForce(f"{2 * STIFFNESS}*(x^2+y^2+z^2)")
     for mass in (1.0, 0.0, 0.0):
         system.addParticle(mass)
     system.setVirtualSite(2, openmm.TwoParticleAverageSite(0, 1, 0.5, 0.5))
@@ -46,7 +47,9 @@ def quantum(mass):
 def test_waters_energy_forces_and_stress_are_openmms(barostat, shape, monkeypatch):
     """Each samples the pairs at a cutoff in its own way, so the stress is compared without one."""
     monkeypatch.setattr(water, "EPSILON", 0.0 if shape else water.EPSILON)
-    start, edge, found = liquid_water.structure(32), liquid_water.box_edge(32), []
+    start = liquid_water.structure(32)
+    edge = liquid_water.box_edge(32)
+    found = []
     beads = start + 0.1 * np.random.default_rng(0).normal(size=(2, 96, 3))
     settings = {"temperature": 298, "n_beads": 2, "pressure": 0.0, "barostat": barostat}
     system = system_of(32, 1e-7)
@@ -56,9 +59,14 @@ def test_waters_energy_forces_and_stress_are_openmms(barostat, shape, monkeypatc
                 q = pimc.from_openmm("q", system, BOHR * start, platform="Reference", **settings)
             else:
                 q = pimc.RingPolymer(
-                    "q", liquid_water.potential, units="atomic", mass=np.tile(water.MASSES, 32),
-                    bead_shape=(96, 3), initval=start, **settings,
-                )  # fmt: skip
+                    "q",
+                    liquid_water.potential,
+                    units="atomic",
+                    mass=np.tile(water.MASSES, 32),
+                    bead_shape=(96, 3),
+                    initval=start,
+                    **settings,
+                )
             slope = 9.437e-4 * pt.grad(model["q_potential_action"], q)
             outputs = [pimc.PotentialEnergy("V", q), slope, pimc.Stress("S", q)][: 2 + len(shape)]
         values = evaluator(model, outputs)(
@@ -79,7 +87,8 @@ def test_units_and_a_force_field():
         pimc.from_openmm("q", field.createSystem(modeller.topology, **options), [], **SETTINGS)
     system = field.createSystem(modeller.topology, rigidWater=False, **options)
     system.addForce(openmm.MonteCarloBarostat(1, 300))
-    positions, count = modeller.positions.in_units_of(unit.angstrom), system.getNumForces()
+    positions = modeller.positions.in_units_of(unit.angstrom)
+    count = system.getNumForces()
     with pm.Model():
         with pytest.raises(ValueError, match="MonteCarloBarostat.*pressure=None"):
             pimc.from_openmm("q", system, positions, **SETTINGS)
@@ -111,7 +120,8 @@ def test_a_force_fields_energy_and_forces_are_openmms_own(file):
 
 
 def test_bad_input():
-    drude, start = trap(), np.zeros((3, 3))
+    drude = trap()
+    start = np.zeros((3, 3))
     drude.addForce(openmm.DrudeForce())
     for error, message, system, positions, options in (
         (TypeError, "system=", "water.xml", start, {}),
@@ -127,7 +137,8 @@ def test_bad_input():
 
 
 def test_energies_that_single_precision_blurs_are_warned_about():
-    system, force = openmm.System(), openmm.NonbondedForce()
+    system = openmm.System()
+    force = openmm.NonbondedForce()
     force.setNonbondedMethod(force.CutoffNonPeriodic)
     for charge in (3000.0, -3000.0):
         system.addParticle(1.0)
@@ -147,7 +158,8 @@ def test_a_trap_with_workers_checkpoints_and_isotopes(tmp_path):
         q = pimc.from_openmm("q", trap(), np.zeros((3, 3)), **SETTINGS)
         pimc.KineticEnergy("K", q)
         step = pimc.PMMLangevin()
-    idata, thermal = sample(model, step, chains=2, cores=2, draws=600, tune=200), 2.4943388
+    idata = sample(model, step, chains=2, cores=2, draws=600, tune=200)
+    thermal = 2.4943388
     assert_matches(idata, "K", 1.5 * thermal * quantum(1) * harmonic.exact(quantum(1), 8))
     assert average(idata, "K").unit == "kJ/mol"
     atoms = Atoms("HH", constraint=FixAtoms([1]))
@@ -164,7 +176,8 @@ def test_a_trap_with_workers_checkpoints_and_isotopes(tmp_path):
 @pytest.mark.long
 def test_a_box_on_the_processor_resumes_exactly_in_workers(tmp_path):
     with pm.Model():
-        start, settings = BOHR * liquid_water.structure(16), {"n_beads": 2, "pressure": 0.06}
+        start = BOHR * liquid_water.structure(16)
+        settings = {"n_beads": 2, "pressure": 0.06}
         q = pimc.from_openmm("q", system_of(16), start, temperature=298, **settings)
         pimc.Pressure("P", q)
         step = pimc.PMMLangevin()
@@ -194,13 +207,15 @@ def test_both_sources_give_water_the_same_kinetic_energy():
 @pytest.mark.exhaustive
 def test_the_published_bond_length_of_the_liquid():
     """Habershon et al. give 0.978(1) Å, and classically 0.963(1)."""
-    start, call = liquid_water.structure(216), CALL | {"chains": 1}
+    start = liquid_water.structure(216)
+    call = CALL | {"chains": 1}
     # The classical run forms the hydrogen bonds, which is slow. The quantum one starts there.
     for n_beads, published, tune, draws in ((1, 0.963, 2000, 500), (32, 0.978, 120, 200)):
         model = liquid_water.build(n_beads)
         model.set_initval(model["q"], np.tile(start, (n_beads, 1, 1)))
         idata = pimc.run(pimc.PMMLangevin(model=model), draws=draws, **call | {"tune": tune})
-        start, length = idata.posterior["q"].values[0, -1, 0], average(idata, "r")
+        start = idata.posterior["q"].values[0, -1, 0]
+        length = average(idata, "r")
         mean, error = np.divide([length.mean, length.mcse], liquid_water.ANGSTROM)
         print(mean, error, average(idata, "K"), average(idata, "V"))
         assert abs(mean - published) < 0.001 + 4 * error < 0.002

@@ -45,9 +45,14 @@ TERMS = [waves, waves_on_sites, nearest_images, all_images]
 def ring(term, cell=pimc.periodic_cell, box=EDGE, **options):
     pairs = pimc.pair_potential(lambda r: (1.9 - r) ** 4, box=box, cutoff=1.9)
     return pimc.RingPolymer(
-        "q", lambda x: pairs(x) + term(x, cell(box)), beta=2.0, n_beads=2, bead_shape=(6, 3),
-        initval=START, **options,
-    )  # fmt: skip
+        "q",
+        lambda x: pairs(x) + term(x, cell(box)),
+        beta=2.0,
+        n_beads=2,
+        bead_shape=(6, 3),
+        initval=START,
+        **options,
+    )
 
 
 @pytest.mark.parametrize("term", TERMS)
@@ -101,9 +106,15 @@ def test_the_cell_is_followed_wherever_it_was_asked_for():
 
     with pm.Model() as model:
         q = pimc.RingPolymer(
-            "q", lambda x: outside[1, 1] + pimc.pair_potential(curve)(x), beta=1.0, n_beads=2,
-            bead_shape=(2, 3), initval=START[:2], pressure=1.0, barostat="anisotropic",
-        )  # fmt: skip
+            "q",
+            lambda x: outside[1, 1] + pimc.pair_potential(curve)(x),
+            beta=1.0,
+            n_beads=2,
+            bead_shape=(2, 3),
+            initval=START[:2],
+            pressure=1.0,
+            barostat="anisotropic",
+        )
         seen = pimc.Observable("seen", q, lambda x: pimc.periodic_cell(EDGE))
         outputs = [pimc.Cell("cell", q), seen, pimc.PotentialEnergy("V", q)]
         with pytest.raises(TypeError, match="the ring's is"):

@@ -49,14 +49,18 @@ def test_wild_positions_give_no_number(wild):
 
 
 def test_species_in_a_triclinic_box_with_data_and_another_term():
-    rng, species = np.random.default_rng(0), list("AABABBABAC")
+    rng = np.random.default_rng(0)
+    species = list("AABABBABAC")
     rings = rng.uniform(-9, 9, (10, 3)) + 0.1 * rng.normal(size=(2, 10, 3))
     with pm.Model() as model:
         strength = pm.Data("strength", 1.0)
         curves = {
-            ("A", "A"): lambda r: strength / r, ("B", "A"): pt.cos, ("B", "B"): None,
-            ("A", "C"): pt.sin, ("B", "C"): pt.sin,
-        }  # fmt: skip
+            ("A", "A"): lambda r: strength / r,
+            ("B", "A"): pt.cos,
+            ("B", "B"): None,
+            ("A", "C"): pt.sin,
+            ("B", "C"): pt.sin,
+        }
         pairs = pimc.pair_potential(curves, box=TRICLINIC, cutoff=2.6, species=species)
         q = pimc.RingPolymer(
             "q", lambda x: pairs(x) + x[0, 0] ** 2, beta=1.0, n_beads=2, bead_shape=(10, 3)
@@ -86,7 +90,8 @@ def test_higher_derivatives_are_those_of_the_sum_written_out(action, n_axes):
         gaps = [x[i] - x[j] for i, j in itertools.combinations(range(3), 2)]
         return sum(curve(pt.sqrt(pt.sum(gap**2))) for gap in gaps)
 
-    rings, found = np.random.default_rng(0).normal(size=(4, 3, n_axes)), []
+    rings = np.random.default_rng(0).normal(size=(4, 3, n_axes))
+    found = []
     for potential in (pimc.pair_potential(curve, box=50.0, cutoff=20), written_out):
         with pm.Model() as model:
             q = pimc.RingPolymer(
@@ -104,15 +109,20 @@ def test_nuts_and_a_variable_in_the_curve():
         k = pm.Uniform("k", 0, 4)
         bond = pimc.pair_potential(lambda r: k * r**2 / 2, cutoff=50)
         pimc.RingPolymer(
-            "q", lambda x: bond(x) + pt.sum(x**2) / 2, beta=1.0, n_beads=1, bead_shape=(2, 3),
+            "q",
+            lambda x: bond(x) + pt.sum(x**2) / 2,
+            beta=1.0,
+            n_beads=1,
+            bead_shape=(2, 3),
             initval=np.eye(2, 3),
-        )  # fmt: skip
+        )
         result = average(sample(model, pm.NUTS(), chains=2), "k")
     assert abs(result.mean - 1.0) < 4 * result.mcse < 0.2
 
 
 def test_the_tail_of_lennard_jones():
-    x, edge = neon.lattice(3), neon.box_edge(108)
+    x = neon.lattice(3)
+    edge = neon.box_edge(108)
     cut, whole = (
         pimc.pair_potential(neon.lennard_jones, box=edge, cutoff=2.5, tail=tail)(x).eval(
             mode="FAST_COMPILE"

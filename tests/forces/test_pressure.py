@@ -19,10 +19,15 @@ def gas(curve, n_atoms, n_beads=2, edge=4.0, cutoff=1.0, **options):
     with pm.Model() as model:
         species = ["A", "B"] * (n_atoms // 2)
         q = pimc.RingPolymer(
-            "q", pimc.pair_potential(curve, box=edge, cutoff=cutoff, species=species), beta=1.0,
-            n_beads=n_beads, bead_shape=(n_atoms, 3), mass=30.0,
-            initval=np.random.default_rng(0).uniform(0, edge, (n_atoms, 3)), **options,
-        )  # fmt: skip
+            "q",
+            pimc.pair_potential(curve, box=edge, cutoff=cutoff, species=species),
+            beta=1.0,
+            n_beads=n_beads,
+            bead_shape=(n_atoms, 3),
+            mass=30.0,
+            initval=np.random.default_rng(0).uniform(0, edge, (n_atoms, 3)),
+            **options,
+        )
         pimc.Volume("V", q)
         pimc.Pressure("P", q)
         pimc.TotalEnergy("E", q)
@@ -52,7 +57,8 @@ def test_the_ideal_gas(tmp_path):
 def test_the_pressure_of_a_step_at_the_cutoff():
     """Two classical atoms have Z = V (V + b), and no force but at the cutoff."""
     idata = sample(gas(lambda r: 0 * r - 1.0, 2, n_beads=1, edge=2.5), draws=10_000)
-    volume, excess = 2.5**3, 4 / 3 * np.pi * (np.e - 1)
+    volume = 2.5**3
+    excess = 4 / 3 * np.pi * (np.e - 1)
     assert_matches(idata, "P", 1 / volume + 1 / (volume + excess), precision=0.03)
     assert_matches(idata, "g", [np.e * volume / (volume + excess)] * 2)
     assert average(idata, "E").ensemble == "constant volume"
@@ -81,7 +87,8 @@ def test_a_calculators_pressure_is_that_of_the_same_pair_potential():
         lambda r: 0.01 * (neon.lennard_jones(r / 3.4) - shift), box=atoms.cell, cutoff=4.5
     )
     settings = {"temperature": 40, "n_beads": 2, "pressure": 1e-3}
-    rings, found = atoms.positions + 0.1 * np.random.default_rng(0).normal(size=(2, 32, 3)), []
+    rings = atoms.positions + 0.1 * np.random.default_rng(0).normal(size=(2, 32, 3))
+    found = []
     for make in (
         lambda: pimc.from_ase("q", atoms, **settings),
         lambda: pimc.RingPolymer(
@@ -98,7 +105,8 @@ def test_a_calculators_pressure_is_that_of_the_same_pair_potential():
 @pytest.mark.long
 @pytest.mark.both_stacks
 def test_a_calculator_at_constant_pressure():
-    atoms, calls = Atoms("H2", [[0, 0, 0], [1, 1, 1]], cell=[4, 4, 4], pbc=True), []
+    atoms = Atoms("H2", [[0, 0, 0], [1, 1, 1]], cell=[4, 4, 4], pbc=True)
+    calls = []
 
     def ideal(frames):
         calls.append(len(frames))
@@ -149,10 +157,11 @@ def test_a_water_cluster_is_its_molecules_and_their_attraction():
     near, far, one = (
         float(potential(pt.as_tensor(x)).eval(mode="FAST_COMPILE"))
         for potential, x in (
-            (water_cluster.potential, dimer), (water_cluster.potential, 1.02 * apart),
+            (water_cluster.potential, dimer),
+            (water_cluster.potential, 1.02 * apart),
             (water.potential, 1.02 * dimer[:3]),
         )
-    )  # fmt: skip
+    )
     assert far == pytest.approx(2 * one) and -0.012 < near < -0.004
 
 

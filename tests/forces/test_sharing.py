@@ -152,7 +152,8 @@ def test_a_connection_is_found_through_wrappers():
     class Shell:
         child = None
 
-    shell, piped = Shell(), Trap()
+    shell = Shell()
+    piped = Trap()
     piped.shell = shell
     with (
         subprocess.Popen(WAITING, stdin=subprocess.PIPE) as shell.child,
@@ -180,7 +181,9 @@ def test_a_dead_calculator_stops_the_run_which_resumes_later(death, tmp_path):
         )
 
     output = {}
-    calculator, lifetime, call = Trap(change), 2003, CALL | {"tune": 20, "chains": 1, "draws": 150}
+    calculator = Trap(change)
+    lifetime = 2003
+    call = CALL | {"tune": 20, "chains": 1, "draws": 150}
     step = pimc.PMMLangevin(model=trap(calculator))
     with pytest.raises(RuntimeError, match="(?s)stopped working.*same call to resume"):
         pimc.run(step, checkpoint=tmp_path, **call)
@@ -200,11 +203,13 @@ def test_a_table_that_ends_is_not_an_old_output():
 
 def test_a_calculator_that_fails_at_random_is_not_dead():
     rng = np.random.default_rng(0)
-    calculator, is_fickle = Trap(lambda *_: {"energy": np.nan} if fails() else {}), False
+    calculator = Trap(lambda *_: {"energy": np.nan} if fails() else {})
+    is_fickle = False
 
     def fails():
         return is_fickle and calculator.n_calls > 400 and rng.random() < 0.03
 
-    step, is_fickle = pimc.PMMLangevin(model=trap(calculator)), True
+    step = pimc.PMMLangevin(model=trap(calculator))
+    is_fickle = True
     idata = pimc.run(step, **CALL | {"chains": 1, "draws": 300})
     assert idata.sample_stats["failed_calculations"].sum() > 30

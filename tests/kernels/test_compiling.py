@@ -29,6 +29,7 @@ def test_a_helper_fills_the_cache_and_is_not_needed(tmp_path, python, hits):
         command = [sys.executable, "-c", SCRIPT, python]
         return subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
 
-    first, second = run(), run()
+    first = run()
+    second = run()
     assert first.stdout.split() == [hits, "1"] and first.stderr.count("Compiling") == 1
     assert second.stdout.split() == ["1", "1"] and "Compiling" not in second.stderr

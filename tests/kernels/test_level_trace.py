@@ -14,7 +14,8 @@ def dense_trace(packed):
     for column in packed.T:
         upper = np.zeros((n_levels, n_levels))
         upper[np.triu_indices(n_levels)] = column
-        damping, coupling = np.diag(np.exp(-np.diag(upper) / 2)), np.triu(upper, 1)
+        damping = np.diag(np.exp(-np.diag(upper) / 2))
+        coupling = np.triu(upper, 1)
         product = product @ damping @ linalg.expm(-coupling - coupling.T) @ damping
     return np.trace(product)
 
@@ -22,7 +23,8 @@ def dense_trace(packed):
 @pytest.mark.parametrize("seed", range(12))
 def test_trace_gradient_and_cyclic_symmetry(seed):
     rng = np.random.default_rng(seed)
-    n_levels, n_beads = 1 + seed % 4, rng.choice([1, 2, 5, 19])
+    n_levels = 1 + seed % 4
+    n_beads = rng.choice([1, 2, 5, 19])
     packed = rng.normal(0, rng.choice([0.01, 1.0]), (n_levels * (n_levels + 1) // 2, n_beads))
     slope = finite_difference(lambda x: np.log(abs(dense_trace(x))), packed)
     for kernel in KERNELS[: 1 + (n_levels == 2)]:

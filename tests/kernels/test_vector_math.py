@@ -19,7 +19,8 @@ def arguments():
 def test_within_a_few_ulp_of_libm_everywhere(name):
     x = arguments()
     with np.errstate(all="ignore"):
-        ours, theirs = getattr(vector_math, name + "_array")(x), getattr(np, name)(x)
+        ours = getattr(vector_math, name + "_array")(x)
+        theirs = getattr(np, name)(x)
     finite = np.isfinite(theirs)
     np.testing.assert_array_equal(ours[~finite], theirs[~finite])
     np.testing.assert_array_equal(np.signbit(ours[finite]), np.signbit(theirs[finite]))

@@ -28,9 +28,15 @@ def test_no_chain_is_thrown_into_a_hole():
     corners = np.array([[0, 0, 0], [1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
     with pm.Model() as model:
         q = pimc.RingPolymer(
-            "q", silicate, temperature=300, units="ase", n_beads=32, bead_shape=(5, 3),
-            mass=[28.085, *[15.999] * 4], initval=1.6264 / np.sqrt(3) * corners,
-        )  # fmt: skip
+            "q",
+            silicate,
+            temperature=300,
+            units="ase",
+            n_beads=32,
+            bead_shape=(5, 3),
+            mass=[28.085, *[15.999] * 4],
+            initval=1.6264 / np.sqrt(3) * corners,
+        )
         pimc.PotentialEnergy("V", q)
     idata = sample(model, chains=60, tune=100, draws=30)
     assert np.all(abs(idata.posterior["V"].values.mean(axis=1) + 55.32) < 0.08)
@@ -41,9 +47,13 @@ def test_no_chain_is_thrown_into_a_hole():
 def test_a_potential_without_a_floor_is_named(options):
     with pm.Model() as model:
         q = pimc.RingPolymer(
-            "q", lambda x: -1 / pt.sqrt(pt.sum(x**2)), beta=20, n_beads=128, bead_shape=(3,),
+            "q",
+            lambda x: -1 / pt.sqrt(pt.sum(x**2)),
+            beta=20,
+            n_beads=128,
+            bead_shape=(3,),
             initval=[1.0, 0, 0],
-        )  # fmt: skip
+        )
         pimc.TotalEnergy("E", q)
     (text,) = complaints(sample(model, pimc.PMMLangevin(model=model, **options), chains=2), "E")
     assert "no floor" in text and "tune" not in text

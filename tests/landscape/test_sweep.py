@@ -19,7 +19,8 @@ def potential_of(centres, stiffness, depths, barrier, kind):
     """Up to four parabolas, which flatten at the height of the barrier."""
 
     def potential(x):
-        offsets, reach = x - centres, REACH[x.type.shape[0]]
+        offsets = x - centres
+        reach = REACH[x.type.shape[0]]
         if kind == "period":
             offsets = 2 * reach / np.pi * pt.sin(np.pi * offsets / (2 * reach))
         wells = depths - pt.sum(stiffness * offsets**2, axis=1) / 2
@@ -52,8 +53,10 @@ def step_for(width, kind):
 
 
 def random_constants(rng, width):
-    count, barrier = rng.integers(1, 5), rng.uniform(1, 60)
-    line, square = [[-3], [-1], [1], [3]], [[-1, -1], [-1, 1], [1, -1], [1, 1]]
+    count = rng.integers(1, 5)
+    barrier = rng.uniform(1, 60)
+    line = [[-3], [-1], [1], [3]]
+    square = [[-1, -1], [-1, 1], [1, -1], [1, 1]]
     centres = 1.3 * rng.permutation(line if width == 1 else square)
     centres += rng.uniform(-0.3, 0.3, centres.shape)
     stiffness = barrier * rng.uniform(0.6, 1.6, (4, width)) + rng.uniform(0.5, 4, (4, width))
@@ -64,21 +67,26 @@ def random_constants(rng, width):
 @pytest.mark.long
 @pytest.mark.exhaustive
 def test_no_average_is_silently_wrong():
-    silent, right = [], 0
+    silent = []
+    right = 0
     for seed in range(100):
-        rng, width = np.random.default_rng(seed), 1 + seed % 2
+        rng = np.random.default_rng(seed)
+        width = 1 + seed % 2
         kind = ["open", "open", "open", "period", "walls"][seed % 5]
-        constants, (model, step) = random_constants(rng, width), step_for(width, kind)
+        constants = random_constants(rng, width)
+        model, step = step_for(width, kind)
         pm.set_data(dict(zip("ckdb", constants, strict=True)), model=model)
         idata = pimc.run(step, chains=2, cores=1, random_seed=seed, progressbar=False)
         result, complaints = warnings_of(pimc.thermal_average, idata, "A")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pimc.AccuracyWarning)
             exact = pimc.exact_average(
-                potential_of(*constants, kind), observable, n_grid=32 if width == 2 else None,
+                potential_of(*constants, kind),
+                observable,
+                n_grid=32 if width == 2 else None,
                 interval=(-REACH[width], REACH[width]) if kind == "open" else None,
                 **settings_of(width, kind),
-            )  # fmt: skip
+            )
         is_right = abs(result.mean - exact) <= 4.5 * result.mcse
         print(seed, kind, width, result, exact, complaints)
         # The exact value is for as many beads, so a warning about those is no excuse.

@@ -22,7 +22,8 @@ MULLER_BROWN = [
 
 
 def muller_brown(r):
-    x, y = r[0], r[1]
+    x = r[0]
+    y = r[1]
     return 0.004737803 * sum(
         h * pt.exp(a * (x - u) ** 2 + b * (x - u) * (y - v) + c * (y - v) ** 2)
         for h, a, b, c, u, v in MULLER_BROWN
@@ -37,9 +38,14 @@ def page(idata, tmp_path):
 def test_muller_brown(tmp_path):
     with pm.Model() as model:
         q = pimc.RingPolymer(
-            "q", muller_brown, temperature=1000, units="atomic", mass=1837, n_beads=128,
+            "q",
+            muller_brown,
+            temperature=1000,
+            units="atomic",
+            mass=1837,
+            n_beads=128,
             bead_shape=(2,),
-        )  # fmt: skip
+        )
         pimc.TotalEnergy("E", q)
     idata = sample(model, chains=2)
     result = average(idata, "E")
@@ -64,9 +70,13 @@ def narrow_share():
 def two_wells(centre=0.0, unit=1.0):
     with pm.Model() as model:
         q = pimc.RingPolymer(
-            "q", lambda x: unlike_wells(x, centre, unit), beta=1, n_beads=16, mass=unit**-2,
+            "q",
+            lambda x: unlike_wells(x, centre, unit),
+            beta=1,
+            n_beads=16,
+            mass=unit**-2,
             initval=centre - 8 * unit,
-        )  # fmt: skip
+        )
         pimc.Observable("narrow", q, lambda x: pt.sigmoid(5 * ((x - centre) / unit - 1)))
     return model
 
@@ -126,7 +136,8 @@ def test_wells_of_different_levels():
 @pytest.mark.long
 def test_six_coordinates():
     """Two oscillators, whose weights are known for any N."""
-    far, stiffness = np.array([9.0, -7, 5, 8, -6, 4]), np.array([1.0, 2, 4, 0.5, 1, 3])
+    far = np.array([9.0, -7, 5, 8, -6, 4])
+    stiffness = np.array([1.0, 2, 4, 0.5, 1, 3])
 
     def potential(x):
         return -pt.logaddexp(-pt.sum(x**2) / 2, 1 - pt.sum(stiffness * (x - far) ** 2) / 2)

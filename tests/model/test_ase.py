@@ -58,14 +58,18 @@ def test_one_potential_gives_the_same_averages_through_ase_and_pytensor(tmp_path
     atoms = molecule(Bond())
     native = with_energies(
         lambda: pimc.RingPolymer(
-            "q", lambda x: 2 * (pt.linalg.norm(x[1] - x[0]) - 1) ** 2, n_beads=3, temperature=600,
-            units="ase", mass=atoms.get_masses(), bead_shape=(2, 3), initval=atoms.positions,
+            "q",
+            lambda x: 2 * (pt.linalg.norm(x[1] - x[0]) - 1) ** 2,
+            n_beads=3,
+            temperature=600,
+            units="ase",
+            mass=atoms.get_masses(),
+            bead_shape=(2, 3),
+            initval=atoms.positions,
         )
-    )  # fmt: skip
-    reference, idata = (
-        sample(native, draws=20_000),
-        sample(through_ase(atoms), chains=2, tune=150, draws=400),
     )
+    reference = sample(native, draws=20_000)
+    idata = sample(through_ase(atoms), chains=2, tune=150, draws=400)
     for name in "EK":
         exact = average(reference, name)
         assert_within(average(idata, name), exact.mean, 0.025, bias=exact.mcse)

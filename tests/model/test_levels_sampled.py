@@ -51,7 +51,8 @@ def test_conical_intersection():
 
 @pytest.mark.long
 def test_cold_conical_intersection_where_the_sign_matters():
-    cone, settings = conical_intersection, {"beta": 16.0, "n_beads": 32, "bead_shape": (2,)}
+    cone = conical_intersection
+    settings = {"beta": 16.0, "n_beads": 32, "bead_shape": (2,)}
     with pm.Model() as model:
         q = pimc.MultiLevelRingPolymer("q", cone.potential, **settings)
         pimc.Observable("r2", q, cone.squared_radius)

@@ -12,10 +12,13 @@ from tests.support import assert_matches, sample
 
 
 class TakahashiImada(Action):
-    name, code, error_powers = "takahashi_imada", 99, (4, 6)
+    name = "takahashi_imada"
+    code = 99
+    error_powers = (4, 6)
 
     def potential_share(self, beads, levels, strength=1.0, mass_divisor=1.0):
-        springs, points = self.path.springs, self.path.points(beads)
+        springs = self.path.springs
+        points = self.path.points(beads)
         squares = (self.forces.slopes(points) ** 2 * mass_divisor / springs.mass).sum()
         correction = springs.beta_n**3 / 24 * strength**2 * squares
         return springs.beta_n * strength * self.forces.energies(points).sum() + correction

@@ -15,13 +15,22 @@ from tests.support import dense_springs, evaluator, finite_difference, three_lev
 @pytest.mark.parametrize("seed", range(12))
 def test_density_gradient_and_cyclic_symmetry(seed):
     rng = np.random.default_rng(seed)
-    n_beads, shape = [1, 2, 3, 6][seed % 4], [(), (3,), (3, 3)][seed % 3]
-    beta, hbar, mass = 10 ** rng.uniform(-1, 1), rng.uniform(0.5, 2), rng.uniform(1, 9, shape[:1])
+    n_beads = [1, 2, 3, 6][seed % 4]
+    shape = [(), (3,), (3, 3)][seed % 3]
+    beta = 10 ** rng.uniform(-1, 1)
+    hbar = rng.uniform(0.5, 2)
+    mass = rng.uniform(1, 9, shape[:1])
     with pm.Model() as model:
         q = pimc.RingPolymer(
-            "q", lambda x: pt.sum(pt.exp(-(x**2))), n_beads=n_beads,
-            beta=beta, hbar=hbar, mass=mass, bead_shape=shape, period=3.0,
-        )  # fmt: skip
+            "q",
+            lambda x: pt.sum(pt.exp(-(x**2))),
+            n_beads=n_beads,
+            beta=beta,
+            hbar=hbar,
+            mass=mass,
+            bead_shape=shape,
+            period=3.0,
+        )
         pimc.Observable("x", q, lambda x: x)
     function = evaluator(model, [model.logp(), model.dlogp(), "x"])
     beads = rng.normal(0, 2, (n_beads, *shape))
@@ -40,7 +49,9 @@ def test_density_gradient_and_cyclic_symmetry(seed):
 def appendix(beads, operator, beta=4.0):
     """The paper's sum over all level sequences: log weight, and the averaged estimator."""
     n = len(beads)
-    beta_n, wells, coupling = beta / n, np.outer(1 - np.cos(beads), [4, 8]), np.exp(-(beads**2))
+    beta_n = beta / n
+    wells = np.outer(1 - np.cos(beads), [4, 8])
+    coupling = np.exp(-(beads**2))
 
     def link(k, here, ahead):
         spring = (beads[k] - beads[(k + 1) % n]) ** 2 / (2 * beta_n**2)
@@ -48,7 +59,8 @@ def appendix(beads, operator, beta=4.0):
             return spring + wells[k, here] - np.log(np.cosh(beta_n * coupling[k])) / beta_n
         return spring + wells[k].mean() - np.log(np.sinh(beta_n * coupling[k])) / beta_n
 
-    weights, estimates = [], []
+    weights = []
+    estimates = []
     for levels in itertools.product((0, 1), repeat=n):
         links = [(k, levels[k], levels[(k + 1) % n]) for k in range(n)]
         weights.append(np.exp(-beta_n * sum(link(*each) for each in links)))
@@ -118,7 +130,8 @@ def test_a_ring_around_a_conical_intersection_is_negative_and_the_user_is_told(c
 @pytest.mark.parametrize("n_beads", [2, 6])
 def test_energies_under_an_offset_and_a_translation(n_beads, action):
     with pm.Model() as model:
-        offset, centre = pm.Data("offset", 0.0), pm.Data("centre", 0.0)
+        offset = pm.Data("offset", 0.0)
+        centre = pm.Data("centre", 0.0)
         q = pimc.RingPolymer(
             "q", lambda x: (x - centre) ** 4 + offset, beta=2.0, n_beads=n_beads, action=action
         )
@@ -128,7 +141,8 @@ def test_energies_under_an_offset_and_a_translation(n_beads, action):
             pimc.KineticEnergy("K", q),
             pimc.KineticEnergy("primitive", q, estimator="primitive"),
         ]
-        function, beads = evaluator(model, estimators), np.sin(np.arange(n_beads))
+        function = evaluator(model, estimators)
+        beads = np.sin(np.arange(n_beads))
         before = np.array(function(beads))
         pm.set_data({"offset": 3.0, "centre": 7.0})
     assert before[0] == pytest.approx(before[1] + before[2])
@@ -136,7 +150,8 @@ def test_energies_under_an_offset_and_a_translation(n_beads, action):
 
 
 def test_pair_potential_uses_the_nearest_image_and_the_cutoff():
-    box, positions = np.array([5.0, 6.0, 7.0]), np.random.default_rng(0).uniform(-9, 9, (2, 7, 3))
+    box = np.array([5.0, 6.0, 7.0])
+    positions = np.random.default_rng(0).uniform(-9, 9, (2, 7, 3))
     with pm.Model() as model:
         potential = pimc.pair_potential(neon.lennard_jones, box=box, cutoff=2.5)
         q = pimc.RingPolymer("q", potential, beta=1.0, n_beads=2, bead_shape=(7, 3))

@@ -13,21 +13,27 @@ class Compiled:
     name = "compiled"
 
     def __init__(self, move, kernel):
-        self.move, self.kernel = move, kernel
+        self.move = move
+        self.kernel = kernel
 
     def propose(self, value, density, rng):
-        (slate, _, data), basis = self.move, to_modes(np.eye(len(value)))
-        modes, new = np.ascontiguousarray(basis @ value), np.empty(value.shape)
+        slate, _, data = self.move
+        basis = to_modes(np.eye(len(value)))
+        modes = np.ascontiguousarray(basis @ value)
+        new = np.empty(value.shape)
         slate[sl.UNIFORMS : sl.UNIFORMS + 3] = rng.random(3)
         if self.kernel(modes.ctypes.data, new.ctypes.data, data) != sl.PROPOSED:
             return Proposal(value, -np.inf)
-        beads, own = basis.T @ new, slate[sl.LOG_JACOBIAN] + slate[sl.LOG_ODDS]
+        beads = basis.T @ new
+        own = slate[sl.LOG_JACOBIAN] + slate[sl.LOG_ODDS]
         return Proposal(beads, density(beads) - density(value) + own)
 
 
 def assert_exact(move, samples, density, features, repeats=5):
     """`samples` are independent. `features` maps one to numbers, whose spread is checked too."""
-    rng, changes, moved = np.random.default_rng(0), [], 0
+    rng = np.random.default_rng(0)
+    changes = []
+    moved = 0
     centre = np.mean([np.ravel(features(x)) for x in samples], axis=0)
     for start in samples:
         value = start
@@ -37,7 +43,8 @@ def assert_exact(move, samples, density, features, repeats=5):
         changes.append([after - before, after**2 - before**2])
         moved += not np.array_equal(value, start)
     assert moved > len(samples) / 10, "It hardly moves."
-    drift, error = np.mean(changes, axis=0), np.std(changes, axis=0) / np.sqrt(len(samples))
+    drift = np.mean(changes, axis=0)
+    error = np.std(changes, axis=0) / np.sqrt(len(samples))
     assert np.all(abs(drift) <= 4 * error + 1e-12), f"It drifts by {drift} ± {error}."
 
 

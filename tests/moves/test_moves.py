@@ -120,7 +120,8 @@ def test_a_jump_between_turned_wells_is_undone_by_its_reverse_and_has_its_jacobi
 
 def test_winding_shifts_are_exact_unless_broken():
     """A free ring that winds W times is a closed one plus a ramp."""
-    rng, turns = np.random.default_rng(1), np.arange(-6, 7)
+    rng = np.random.default_rng(1)
+    turns = np.arange(-6, 7)
     weights = np.exp(-(turns**2) * 1.5**2 / 2)
     closed = oscillator_rings(rng, 3000, 1e-6)[0]
     ramps = rng.choice(turns, (3000, 1), p=weights / weights.sum()) * 1.5 * np.arange(8) / 8
@@ -132,7 +133,8 @@ def test_winding_shifts_are_exact_unless_broken():
 
     with pm.Model():
         q = pimc.RingPolymer("q", lambda x: 0 * x, beta=1.0, n_beads=8, period=1.5, winding=True)
-    move, arguments = WindingShifts(ring_of(q)), (rings, density, lambda q: np.diff(q[[0, 3, 7]]))
+    move = WindingShifts(ring_of(q))
+    arguments = (rings, density, lambda q: np.diff(q[[0, 3, 7]]))
     assert_exact(move, *arguments)
     with pytest.raises(AssertionError, match="drifts"):
         assert_exact(with_ratio(move, lambda ratio: ratio / 2), *arguments)
@@ -141,21 +143,34 @@ def test_winding_shifts_are_exact_unless_broken():
 def boxed_pair(barostat):
     with pm.Model():
         potential = pimc.pair_potential(pt.cos, box=4.0, cutoff=1.0)
-        return ring_of(pimc.RingPolymer(
-            "q", potential, beta=1.0, n_beads=1, bead_shape=(2, 3), mass=[1.0, 3.0], pressure=1.0,
-            barostat=barostat,
-        ))  # fmt: skip
+        return ring_of(
+            pimc.RingPolymer(
+                "q",
+                potential,
+                beta=1.0,
+                n_beads=1,
+                bead_shape=(2, 3),
+                mass=[1.0, 3.0],
+                pressure=1.0,
+                barostat=barostat,
+            )
+        )
 
 
 @pytest.mark.parametrize("has_bond", [False, True], ids=["atoms", "a bond that breaks"])
 @pytest.mark.parametrize("barostat", ["isotropic", "anisotropic", "flexible"])
 def test_changes_of_the_cell_are_exact_unless_broken(barostat, has_bond):
     """One atom is free, and the other has a Gaussian distance from one of its images."""
-    ring, rng, image = boxed_pair(barostat), np.random.default_rng(1), np.array([4.0, 0, 0])
-    move, count = (CellDeformations if ring.n_shape_numbers else VolumeScalings)(ring), 1500
-    move.log_width, move.log_widths = 0.0, np.full(move.n_numbers, -1.0)
+    ring = boxed_pair(barostat)
+    rng = np.random.default_rng(1)
+    image = np.array([4.0, 0, 0])
+    move = (CellDeformations if ring.n_shape_numbers else VolumeScalings)(ring)
+    count = 1500
+    move.log_width = 0.0
+    move.log_widths = np.full(move.n_numbers, -1.0)
     if has_bond:
-        move.bonds, move.longest = np.array([[0, 1, *image]]), np.array([1.3])
+        move.bonds = np.array([[0, 1, *image]])
+        move.longest = np.array([1.3])
 
     def cell_of(value):
         return ring.cell.at(value[0], value[1:-6] if ring.n_shape_numbers else None)
@@ -193,7 +208,8 @@ def test_molecules_are_found_across_the_boundary_and_networks_are_not():
             assert abs(whole.offsets(atoms.positions)).max() < 3.5
         return [set(np.bincount(molecules.molecule_labels(pairs[x], len(atoms)))) for x in choices]
 
-    edge, start = liquid_water.box_edge(32), liquid_water.structure(32)
+    edge = liquid_water.box_edge(32)
+    start = liquid_water.structure(32)
     assert sizes(Atoms("OHH" * 32, start / 1.89, cell=[edge / 1.89] * 3, pbc=True))[0] == {3}
     for name, edge in (("C6H6", 7.5), ("CH3CH2OH", 20.0), ("H2", 3.0)):
         one = molecule(name, cell=[edge] * 3, pbc=True)

@@ -15,7 +15,8 @@ from pimc_sampler.springs import Springs
 from pimc_sampler.units import UNIT_SYSTEMS
 
 TEMPERATURE = 300.0
-BETA, HBAR = 1 / (UNIT_SYSTEMS["ase"].boltzmann * TEMPERATURE), UNIT_SYSTEMS["ase"].hbar
+BETA = 1 / (UNIT_SYSTEMS["ase"].boltzmann * TEMPERATURE)
+HBAR = UNIT_SYSTEMS["ase"].hbar
 
 
 def chosen(idata):
@@ -41,7 +42,8 @@ class Crystal:
     def __init__(self, stiffness=1.5):
         self.atoms = atoms = bulk("Li", "fcc", a=3.4, cubic=True).repeat(2)
         atoms.set_constraint(FixAtoms([0, 17]))
-        self.hessian, self.n_beads_seen = np.zeros((32, 3, 32, 3)), 0
+        self.hessian = np.zeros((32, 3, 32, 3))
+        self.n_beads_seen = 0
         for i, j, gap in zip(*neighbor_list("ijD", atoms, 2.6), strict=True):
             block = stiffness * np.outer(gap, gap) / (gap @ gap)
             self.hessian[i, :, i] += block
@@ -72,7 +74,8 @@ class OneAtATime(Calculator):
 
     def __init__(self, batch, factor=1.0):
         super().__init__()
-        self.batch, self.factor = batch, factor
+        self.batch = batch
+        self.factor = factor
 
     def get_property(self, name, atoms=None, allow_calculation=True):
         return self.factor * self.batch([atoms])[name == "forces"][0]
@@ -89,10 +92,12 @@ def model_of(atoms, n_beads, **options):
 class SharedProton:
     """A proton in a lopsided double well between two oxygens, far from a `Crystal`."""
 
-    GAP, PLACE = 2.7, np.array([30.0, 0.0, 0.0])
+    GAP = 2.7
+    PLACE = np.array([30.0, 0.0, 0.0])
 
     def __init__(self):
-        self.crystal, along = Crystal(), np.array([1.0, 0.0, 0.0])
+        self.crystal = Crystal()
+        along = np.array([1.0, 0.0, 0.0])
         places = self.PLACE + np.outer([-self.GAP / 2, self.GAP / 2, -0.33], along)
         self.atoms = self.crystal.atoms + Atoms("OOH", places)
         self.atoms.pbc = False
@@ -121,14 +126,20 @@ class SharedProton:
 
     def exact_share(self, n_beads):
         return pimc.exact_average(
-            self.well, self.on_the_right, beta=BETA, hbar=HBAR, n_beads=n_beads,
-            mass=self.atoms.get_masses()[-1], interval=(-1.2, 1.2),
-        )  # fmt: skip
+            self.well,
+            self.on_the_right,
+            beta=BETA,
+            hbar=HBAR,
+            n_beads=n_beads,
+            mass=self.atoms.get_masses()[-1],
+            interval=(-1.2, 1.2),
+        )
 
 
 def trapped_atoms(n_beads=16):
     """Each of 16 atoms has a stiff trap of its own, and weak springs join all. Also their ω²."""
-    places, stiffness = np.random.default_rng(0).normal(size=(16, 3)), np.linspace(30, 60, 16)
+    places = np.random.default_rng(0).normal(size=(16, 3))
+    stiffness = np.linspace(30, 60, 16)
     springs = pimc.pair_potential(lambda r: 0.05 * r**2)
 
     def potential(x):
@@ -145,13 +156,16 @@ def trapped_atoms(n_beads=16):
 
 def morse_forces(frames, reach=4.2):
     """Morse curves that end smoothly, between all atoms in a periodic cell."""
-    energies, forces = [], np.zeros((len(frames), len(frames[0]), 3))
+    energies = []
+    forces = np.zeros((len(frames), len(frames[0]), 3))
     for atoms, own in zip(frames, forces, strict=True):
         scaled = atoms.get_scaled_positions(wrap=False)
         gaps = ((scaled[:, None] - scaled + 0.5) % 1 - 0.5) @ atoms.cell.array
         r = np.minimum(np.linalg.norm(gaps, axis=2) + reach * np.eye(len(atoms)), reach)
-        decay, taper = np.exp(-1.4 * (r - 3.1)), (1 - (r / reach) ** 4) ** 3
-        value, slope = 0.25 * decay * (decay - 2), 0.7 * decay * (1 - decay)
+        decay = np.exp(-1.4 * (r - 3.1))
+        taper = (1 - (r / reach) ** 4) ** 3
+        value = 0.25 * decay * (decay - 2)
+        slope = 0.7 * decay * (1 - decay)
         slope = slope * taper - value * 12 * (1 - (r / reach) ** 4) ** 2 * r**3 / reach**4
         energies.append(np.sum(value * taper) / 2)
         own[:] = -np.sum((slope / r)[:, :, None] * gaps, axis=1)

@@ -38,7 +38,8 @@ def test_a_fitted_surrogate_is_exact_and_spares_most_forces(tmp_path):
 
 def test_the_count_of_gradients_is_that_of_the_beads_that_were_calculated():
     crystal = Crystal()
-    step, point = pimc.PMMLangevin(model=(model := crystal.model())), model.initial_point()
+    step = pimc.PMMLangevin(model=(model := crystal.model()))
+    point = model.initial_point()
     step.begin_chain(np.random.default_rng(1))
     counts = []
     for _ in range(50):
@@ -94,7 +95,8 @@ def test_a_fit_can_be_forbidden():
 @pytest.mark.long
 def test_where_nothing_can_be_fitted_the_true_forces_act_on_all_beads():
     """Random couplings between all coordinates are no function of the distances between atoms."""
-    crystal, rng = Crystal(), np.random.default_rng(0)
+    crystal = Crystal()
+    rng = np.random.default_rng(0)
     axes = np.linalg.qr(rng.normal(size=(96, 96)))[0]
     crystal.hessian = axes * np.geomspace(3, 100, 96) @ axes.T
     crystal.atoms.positions *= 3
@@ -144,14 +146,16 @@ def test_at_constant_pressure_it_agrees_with_the_plain_chain(barostat):
     plain = briefly(model, pimc.PMMLangevin(n_steps=6, model=model), tune=300, draws=1200, cores=2)
     assert chosen(split).n_inner and chosen(split).n_contracted == 1
     for name in ("K", "V", "volume"):
-        one, two = average(split, name), average(plain, name)
+        one = average(split, name)
+        two = average(plain, name)
         assert abs(one.mean - two.mean) < 4 * np.hypot(one.mcse, two.mcse) < 0.05 * abs(two.mean)
 
 
 @pytest.mark.long
 @pytest.mark.exhaustive
 def test_a_shared_proton_gets_its_share_and_crosses_more_often_for_each_force():
-    system, rates = systems.SharedProton(), []
+    system = systems.SharedProton()
+    rates = []
     for n_steps, draws in ((None, 4500), (4, 1500)):
         step = pimc.PMMLangevin(n_steps=n_steps, model=(model := system.model(16)))
         idata = briefly(model, step, tune=300, draws=draws, cores=2)
@@ -167,13 +171,19 @@ def test_a_shared_proton_gets_its_share_and_crosses_more_often_for_each_force():
 @pytest.mark.exhaustive
 def test_liquid_water_has_the_plain_chains_energies_and_density():
     """It is hot, so that the plain chain mixes too."""
-    model, results = liquid_water.build(16, 32, 450, 2000 * liquid_water.BAR), []
+    model = liquid_water.build(16, 32, 450, 2000 * liquid_water.BAR)
+    results = []
     for n_steps, draws in ((None, 3000), (16, 8000)):
         step = pimc.PMMLangevin(n_steps=n_steps, model=model)
         idata = pimc.run(
-            step, tune=draws // 4, draws=draws, chains=2, random_seed=1, keep_beads=False,
+            step,
+            tune=draws // 4,
+            draws=draws,
+            chains=2,
+            random_seed=1,
+            keep_beads=False,
             progressbar=False,
-        )  # fmt: skip
+        )
         results.append([average(idata, name) for name in ("K", "V", "volume")])
         assert n_steps or chosen(idata).n_contracted < 16
     for one, two, precision in zip(*results, (0.002, 0.03, 0.01), strict=True):

@@ -11,7 +11,8 @@ from tests.runs.harness import assert_same_draws
 
 
 def warmed(model, draws, **others):
-    step, point = pimc.PMMLangevin(model=model), model.initial_point() | others
+    step = pimc.PMMLangevin(model=model)
+    point = model.initial_point() | others
     step.begin_chain(np.random.default_rng(1))
     for _ in range(draws):
         point, _ = step.step(point)
@@ -23,9 +24,15 @@ def solid_from_a_graph(**settings):
     pairs = pimc.pair_potential(lambda r: 9 * pt.exp(-r), box=atoms.cell, cutoff=3.6)
     with pm.Model() as model:
         pimc.RingPolymer(
-            "q", pairs, beta=30.0, hbar=0.05, n_beads=4, bead_shape=(32, 3),
-            initval=atoms.positions, **settings,
-        )  # fmt: skip
+            "q",
+            pairs,
+            beta=30.0,
+            hbar=0.05,
+            n_beads=4,
+            bead_shape=(32, 3),
+            initval=atoms.positions,
+            **settings,
+        )
     return model
 
 
@@ -52,7 +59,8 @@ def test_in_a_sheared_cell_the_parts_have_the_chains_own_force(build):
 def test_a_trajectory_retraces_its_way(n_contracted, n_inner):
     cheap = systems.OneAtATime(systems.Crystal(), 0.7)
     chain, parts = warmed(systems.Crystal().model(surrogate=cheap), 5)
-    start, plan = chain.modes.copy(), Trajectory(0.5, 3, n_contracted, n_inner, 1.0)
+    start = chain.modes.copy()
+    plan = Trajectory(0.5, 3, n_contracted, n_inner, 1.0)
     errors = []
     for _ in range(2):
         errors.append(next(Integrator(chain, plan, parts.cheap, parts.true)._legs(3))[0])
@@ -68,7 +76,8 @@ def test_a_trajectory_retraces_its_way(n_contracted, n_inner):
 def test_a_run_resumes_bit_for_bit_before_a_fit_between_two_and_after_warm_up(stop, tmp_path):
     call = {"tune": 40, "draws": 25, "chains": 1, "random_seed": 1, "progressbar": False}
     whole = pimc.run(pimc.PMMLangevin(model=systems.Crystal().model()), **call)
-    step, made = pimc.PMMLangevin(model=systems.Crystal().model()), []
+    step = pimc.PMMLangevin(model=systems.Crystal().model())
+    made = []
     take_step = step.step
 
     def interrupting(point):
@@ -77,7 +86,8 @@ def test_a_run_resumes_bit_for_bit_before_a_fit_between_two_and_after_warm_up(st
         made.append(point)
         return take_step(point)
 
-    step.step, call = interrupting, call | {"checkpoint": tmp_path, "checkpoint_seconds": 0}
+    step.step = interrupting
+    call = call | {"checkpoint": tmp_path, "checkpoint_seconds": 0}
     with pytest.raises(KeyboardInterrupt):
         pimc.run(step, **call)
     assert_same_draws(pimc.run(pimc.PMMLangevin(model=systems.Crystal().model()), **call), whole)

@@ -10,7 +10,9 @@ from pimc_sampler.surrogates.basis import Basis
 from pimc_sampler.surrogates.fit import Sample, _fitted_atoms, fit
 from tests.support import finite_difference
 
-KINDS, THERMAL, NO_CELL = np.tile([1, 0, 0], 8), 0.025, np.zeros((3, 3))
+KINDS = np.tile([1, 0, 0], 8)
+THERMAL = 0.025
+NO_CELL = np.zeros((3, 3))
 
 
 def energy(x):
@@ -25,7 +27,8 @@ def energy(x):
 
 
 def rings(count, seed):
-    rng, corners = np.random.default_rng(seed), 3.0 * np.indices((2, 2, 2)).reshape(3, -1).T
+    rng = np.random.default_rng(seed)
+    corners = 3.0 * np.indices((2, 2, 2)).reshape(3, -1).T
     shape = np.array([[0, 0, 0], [1, 0, 0], [-0.25, 0.968, 0]])
     for _ in range(count):
         turns = np.linalg.qr(rng.normal(size=(8, 3, 3)))[0]
@@ -60,7 +63,8 @@ def test_its_forces_are_its_energys_slope_and_follow_the_lattice(model, periods)
 
 
 def test_it_ties_no_atom_to_its_partners(model):
-    points, order = next(rings(1, 3)).points, np.arange(24)
+    points = next(rings(1, 3)).points
+    order = np.arange(24)
     order[[1, 5]] = 5, 1
     swapped = model.calculate(points[:, order], NO_CELL)[1]
     np.testing.assert_allclose(swapped, model.calculate(points, NO_CELL)[1][:, order], atol=1e-9)

@@ -10,7 +10,8 @@ from pimc_sampler.multistage.tuning import Tuning
 
 def tuned(floor, seed, cheap_share=0.97):
     """The inner and outer steps' errors have a spread of 0.3 at steps of 0.6 and 2."""
-    rng, tuning = np.random.default_rng(seed), Tuning(32, 0.8, may_contract=True)
+    rng = np.random.default_rng(seed)
+    tuning = Tuning(32, 0.8, may_contract=True)
     force = 16 / (1 + np.arange(32.0)[:, None])
     tuning.note_forces(force, cheap_share * force, afresh=True)
     tuning.begin(0.1)

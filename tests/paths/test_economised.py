@@ -11,16 +11,21 @@ from tests.forces.test_calculators import Trap
 from tests.support import assert_matches, assert_within, average, complaints, sample, warnings_of
 
 # βħω is 16. Trotter's springs need 80 beads to come within 0.5%.
-BETA, EXACT = 16.0, 0.5 / np.tanh(8.0)
+BETA = 16.0
+EXACT = 0.5 / np.tanh(8.0)
 QUICK = {"random_seed": 1, "progressbar": False, "chains": 2, "cores": 1}
 
 
 def oscillator(n_beads, max_frequency=1.1, beta=BETA, **options):
     with pm.Model() as model:
         q = pimc.RingPolymer(
-            "q", lambda x: x**2 / 2, beta=beta, n_beads=n_beads, max_frequency=max_frequency,
+            "q",
+            lambda x: x**2 / 2,
+            beta=beta,
+            n_beads=n_beads,
+            max_frequency=max_frequency,
             **options,
-        )  # fmt: skip
+        )
         pimc.TotalEnergy("E", q)
     return model
 
@@ -56,7 +61,8 @@ def test_every_energy_and_the_heat_capacity():
         pimc.TotalEnergy("primitive", q, estimator="primitive")
         pimc.KineticEnergy("K", q)
         pimc.PotentialEnergy("V", q)
-    idata, exact = sample(model, draws=5000), 0.5 / np.tanh(2.0)
+    idata = sample(model, draws=5000)
+    exact = 0.5 / np.tanh(2.0)
     assert energy_of(model) == pytest.approx(exact, rel=1e-3)
     for name, share in {"E": 1, "primitive": 1, "K": 0.5, "V": 0.5}.items():
         assert_matches(idata, name, share * energy_of(model))
@@ -83,9 +89,14 @@ def test_auto_finds_the_highest_frequency_in_each_system_of_units():
     with pm.Model():
         settings = {"temperature": 300, "n_beads": 8, "max_frequency": "auto"}
         molecule = pimc.RingPolymer(
-            "molecule", water.potential, units="atomic", mass=water.MASSES, bead_shape=(3, 3),
-            initval=water.SHAPE, **settings,
-        )  # fmt: skip
+            "molecule",
+            water.potential,
+            units="atomic",
+            mass=water.MASSES,
+            bead_shape=(3, 3),
+            initval=water.SHAPE,
+            **settings,
+        )
         atoms = Atoms("CuH", [[3, 0, 0], [0, 0, 0]], constraint=FixAtoms([0]))
         trapped = pimc.from_ase("trapped", atoms, calculator=Trap(), **settings)
         free = pimc.RingPolymer("free", lambda x: 0 * x, beta=2.0, n_beads=8, max_frequency="auto")
@@ -119,10 +130,15 @@ def test_what_has_no_right_estimator_is_refused():
             lambda: pimc.ImaginaryTimeCorrelation("c", model["q"], lambda x: x),
             lambda: pimc.StagingLangevin(step_size=0.1),
             lambda: pimc.RingPolymer(
-                "b", lambda x: x @ x, beta=1.0, n_beads=8, bead_shape=(2,), statistics="bose",
+                "b",
+                lambda x: x @ x,
+                beta=1.0,
+                n_beads=8,
+                bead_shape=(2,),
+                statistics="bose",
                 max_frequency=2.0,
             ),
-        ):  # fmt: skip
+        ):
             with pytest.raises(ValueError, match="max_frequency"):
                 attempt()
     with pytest.raises(ValueError, match="max_frequency"):
@@ -140,9 +156,15 @@ def test_an_isotope_effect():
 def hydroxyl(n_beads):
     with pm.Model() as model:
         q = pimc.RingPolymer(
-            "q", morse_oh.potential, n_beads=n_beads, temperature=300, units="atomic",
-            mass=morse_oh.MASS_OH, initval=morse_oh.BOND_LENGTH, max_frequency="auto",
-        )  # fmt: skip
+            "q",
+            morse_oh.potential,
+            n_beads=n_beads,
+            temperature=300,
+            units="atomic",
+            mass=morse_oh.MASS_OH,
+            initval=morse_oh.BOND_LENGTH,
+            max_frequency="auto",
+        )
         pimc.TotalEnergy("E", q)
     return model
 
@@ -167,13 +189,22 @@ def test_a_water_molecule_with_32_beads_where_trotters_64_fall_short():
     def energy(n_beads, **options):
         with pm.Model() as model:
             q = pimc.RingPolymer(
-                "q", water.potential, n_beads=n_beads, temperature=300, units="atomic",
-                mass=water.MASSES, bead_shape=(3, 3), initval=water.SHAPE, **options,
-            )  # fmt: skip
+                "q",
+                water.potential,
+                n_beads=n_beads,
+                temperature=300,
+                units="atomic",
+                mass=water.MASSES,
+                bead_shape=(3, 3),
+                initval=water.SHAPE,
+                **options,
+            )
             pimc.TotalEnergy("E", q)
         return average(sample(model, draws=10_000), "E")
 
-    few, many = energy(32, max_frequency="auto"), energy(256)
-    limit, error = many.mean - many.bead_error, np.hypot(few.mcse, many.mcse)
+    few = energy(32, max_frequency="auto")
+    many = energy(256)
+    limit = many.mean - many.bead_error
+    error = np.hypot(few.mcse, many.mcse)
     assert abs(few.mean - limit) + 2 * error < 0.005 * limit
     assert -many.bead_error * (256 / 64) ** 2 > 0.005 * limit  # what Trotter's 64 would miss

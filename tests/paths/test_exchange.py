@@ -70,9 +70,15 @@ def ideal_energy(beta, n_beads, frequency, parity):
 def test_three_particles_in_a_trap(statistics, kelvin, n_beads, exact, tmp_path):
     with pm.Model() as model:
         q = pimc.RingPolymer(
-            "q", lambda x: 1.21647924e-8 * pt.sum(x**2) / 2, temperature=kelvin, units="atomic",
-            mass=1.0, n_beads=n_beads, bead_shape=(3, 3), statistics=statistics,
-        )  # fmt: skip
+            "q",
+            lambda x: 1.21647924e-8 * pt.sum(x**2) / 2,
+            temperature=kelvin,
+            units="atomic",
+            mass=1.0,
+            n_beads=n_beads,
+            bead_shape=(3, 3),
+            statistics=statistics,
+        )
         pimc.TotalEnergy("E", q)
         pimc.PotentialEnergy("V", q)
         pimc.KineticEnergy("K", q, estimator="primitive")

@@ -81,9 +81,14 @@ def test_a_torsion_beside_a_stretch():
     settings = {"beta": 2.0, "n_beads": 16}
     with pm.Model() as model:
         q = pimc.RingPolymer(
-            "q", lambda x: rotor(x[0]) + (x[1] - 40) ** 2 / 2, bead_shape=(2,), mass=[0.15, 1],
-            period=[2 * np.pi, None], winding=True, **settings,
-        )  # fmt: skip
+            "q",
+            lambda x: rotor(x[0]) + (x[1] - 40) ** 2 / 2,
+            bead_shape=(2,),
+            mass=[0.15, 1],
+            period=[2 * np.pi, None],
+            winding=True,
+            **settings,
+        )
         pimc.Observable("A", q, lambda x: [pt.cos(x[0]), (x[1] - 40) ** 2])
     torsion = pimc.exact_average(rotor, pt.cos, mass=0.15, period=2 * np.pi, **settings)
     assert_matches(sample(model, draws=3000), "A", [torsion, harmonic.exact(2.0, 16)])

@@ -141,7 +141,12 @@ def two_bosons():
 
 
 def rotor():
-    energy, observable = (lambda x: 0.5 * (1 - np.cos(3 * x)), lambda x: np.cos(3 * x))
+    def energy(x):
+        return 0.5 * (1 - np.cos(3 * x))
+
+    def observable(x):
+        return np.cos(3 * x)
+
     settings = {"beta": 2.0, "n_beads": 16, "mass": 0.2, "period": 2 * np.pi}
     with pm.Model():
         q = pimc.RingPolymer("q", energy, winding=True, **settings)
@@ -208,7 +213,8 @@ def arrays_of(idata):
 
 def store(case, folder):
     build, options = CASES[case]
-    step, calls = build()[0], itertools.count()
+    step = build()[0]
+    calls = itertools.count()
     if case == "in_warm_up":  # the first chain is complete, and the second has done 45 iterations
         take_step = step.step
 

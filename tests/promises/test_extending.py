@@ -10,7 +10,8 @@ from tests.test_docs import assert_printed, small, snippets  # noqa: F401
 def test_the_snippets_of_release_1a2b4eb(small, capsys):  # noqa: F811
     code = "\n".join(snippets(Path(__file__).with_name("1a2b4eb_extending.md")))
     _, texts = warnings_of(exec, code, {"__name__": "snippets"})
-    printed, exact = capsys.readouterr().out, harmonic.exact(5.0, 32)
+    printed = capsys.readouterr().out
+    exact = harmonic.exact(5.0, 32)
     assert_printed(printed, {"q2": exact, "x2": exact})
     assert 0.3 < float(printed.split("accepted")[1].split()[0]) < 0.9
     assert sum("Fit the potential further out" in text for text in texts) == 1

@@ -72,7 +72,8 @@ def test_a_stored_study_gives_its_result_again_and_goes_on(case, tmp_path):
     folder = shutil.copytree(STORED / case, tmp_path / "study")
     again = STUDIES[case](draws=100, checkpoint=folder, **CALL)
     with np.load(STORED / f"{case}.npz") as stored:
-        mean, error = stored["mean"], stored["error"]
+        mean = stored["mean"]
+        error = stored["error"]
     assert abs(again.mean - mean) < 0.01 * error
     longer = STUDIES[case](draws=1000, checkpoint=folder, **CALL)
     assert abs(longer.mean - mean) < 4 * error and longer.error < error

@@ -25,7 +25,8 @@ def takes_old_calls(old, new):
 
 
 def test_the_check_of_signatures_tells_additions_from_breaks():
-    x, y = ["x", "POSITIONAL_OR_KEYWORD", "required"], ["y", "KEYWORD_ONLY", "1"]
+    x = ["x", "POSITIONAL_OR_KEYWORD", "required"]
+    y = ["y", "KEYWORD_ONLY", "1"]
     assert takes_old_calls([x, y], [x, ["z", "KEYWORD_ONLY", "2"], y])
     for broken in (
         [x],

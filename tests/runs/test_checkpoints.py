@@ -123,7 +123,8 @@ def test_newer_foreign_and_busy_folders_are_refused(step, folder, tmp_path):
 
 
 def test_a_full_disk_loses_no_finished_draw(step, tmp_path, monkeypatch):
-    write, measured = FileStore._write_at, []
+    write = FileStore._write_at
+    measured = []
 
     def limited(store, offset, content):
         measured.append(store.count)
@@ -164,7 +165,8 @@ def test_a_folder_that_cannot_be_written(step, tmp_path, monkeypatch, code, reme
 
 
 def test_without_beads_memory_grows_only_by_scalars():
-    step, peaks = pimc.PMMLangevin(model=harmonic.build(512)), []
+    step = pimc.PMMLangevin(model=harmonic.build(512))
+    peaks = []
     for draws in (10, 500, 5000):
         tracemalloc.start()
         idata = pimc.run(step, draws=draws, keep_beads=False, **CALL)
@@ -180,7 +182,9 @@ def test_without_beads_memory_grows_only_by_scalars():
 
 def test_a_move_may_save_any_name_without_changing_the_step(tmp_path):
     class Clashing(Move):
-        name, _SAVED, mean_log_step = "clashing", ("mean_log_step",), -3.0
+        name = "clashing"
+        _SAVED = ("mean_log_step",)
+        mean_log_step = -3.0
 
         def propose(self, value, density, rng):
             return Proposal(value, 0.0)

@@ -85,7 +85,8 @@ def test_signals_keep_all_finished_draws(step, undisturbed, tmp_path, number, co
 
 @pytest.mark.filterwarnings("ignore:The chains have")
 def test_ctrl_c_without_a_checkpoint_returns_the_draws_so_far(step, undisturbed, monkeypatch):
-    take_step, calls = pimc.PMMLangevin.step, itertools.count()
+    take_step = pimc.PMMLangevin.step
+    calls = itertools.count()
 
     def interrupting(self, point):
         if next(calls) == LONG["tune"] + 30:
@@ -163,7 +164,8 @@ def test_workers_of_a_fork_server_end_with_their_client(step, undisturbed, tmp_p
 
 
 def test_sigterm_without_a_checkpoint_ends_the_process(step, monkeypatch):
-    calls, draw = itertools.count(), type(step).step
+    calls = itertools.count()
+    draw = type(step).step
 
     def terminated(self, point):
         if next(calls) == 150:
@@ -240,7 +242,8 @@ def test_every_move_resumes_after_kill_9(kind, tmp_path):
 
 
 def test_ctrl_c_within_a_block_keeps_the_blocks_before_it(step, undisturbed, monkeypatch):
-    make, made = pimc.PMMLangevin._make, []
+    make = pimc.PMMLangevin._make
+    made = []
 
     def interrupting(self, point, count, tuning):
         block = make(self, point, count, tuning)

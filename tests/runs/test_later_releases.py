@@ -43,7 +43,8 @@ def test_new_names_leave_the_draws_as_they_would_have_been(step, tmp_path):
 
 
 def test_a_new_state_warms_up_again_once(step, tmp_path):
-    later, results = later_step(True), []
+    later = later_step(True)
+    results = []
     for folder, lengths in (("whole", [4000]), ("in parts", [30, 4000])):
         stored = pimc.run(step, draws=20, checkpoint=tmp_path / folder, **CALL)
         runs = [pimc.run(later, draws=n, checkpoint=tmp_path / folder, **CALL) for n in lengths]

@@ -185,7 +185,8 @@ def test_dates_and_a_generator_are_as_in_pm_sample(tmp_path):
         model.add_coords(coords)
         pm.Deterministic("x", model["q"][:2, None], dims=("day", "due"))
         step = pimc.PMMLangevin()
-    rng, options = np.random.default_rng([3, 4]).spawn(2)[1], {"draws": 9, "tune": 9, "chains": 2}
+    rng = np.random.default_rng([3, 4]).spawn(2)[1]
+    options = {"draws": 9, "tune": 9, "chains": 2}
     theirs = sample(model, step, random_seed=rng, **options).posterior["x"]
     ours = pimc.run(step, random_seed=rng, checkpoint=tmp_path, cores=1, **options).posterior["x"]
     assert ours.equals(theirs)
@@ -194,7 +195,9 @@ def test_dates_and_a_generator_are_as_in_pm_sample(tmp_path):
 
 
 def test_a_rename_is_retried_and_its_folder_synced(tmp_path, monkeypatch):
-    events, replace, fsync = [], Path.replace, os.fsync
+    events = []
+    replace = Path.replace
+    fsync = os.fsync
 
     def busy_once(draft, path):
         events.append("rename")

@@ -29,9 +29,11 @@ def test_noise_does_not_make_another_model(in_forces, in_energy, tmp_path):
         energy = stiffness / 2 * x @ x + in_energy * rng.normal()
         return {"energy": energy, "forces": in_forces * rng.normal(size=(1, 3)) - stiffness * x}
 
-    rng, stiffness = np.random.default_rng(0), 5.0
+    rng = np.random.default_rng(0)
+    stiffness = 5.0
     model = trap(Trap(noisy))
-    step, remembered = pimc.PMMLangevin(model=model), model["q"].owner.op.ring.forces.potential
+    step = pimc.PMMLangevin(model=model)
+    remembered = model["q"].owner.op.ring.forces.potential
     for draws in (2, 3, 4):
         remembered._results.clear()
         assert drawn(step, tmp_path, draws) == draws

@@ -11,7 +11,12 @@ from pimc_sampler.kernels import noise
 from pimc_sampler.springs import to_modes
 from tests.support import dense_springs
 
-BETA, MASS, ALPHA, FRICTION, STEP, N_STEPS = 3.0, np.array([1.0, 2.5]), 1.7, 0.8, 0.02, 25
+BETA = 3.0
+MASS = np.array([1.0, 2.5])
+ALPHA = 1.7
+FRICTION = 0.8
+STEP = 0.02
+N_STEPS = 25
 
 
 @pytest.fixture(scope="module", params=[7, 36])
@@ -32,7 +37,8 @@ def trajectory(step, n_beads):
     """The start, the step's positions, and the normals that it used: first the velocity's."""
     rng = np.random.default_rng(3)
     lanes = noise.seed_lanes(rng)
-    normals, buffer = [rng.standard_normal((n_beads, 2))], np.empty(noise.padded(2 * n_beads))
+    normals = [rng.standard_normal((n_beads, 2))]
+    buffer = np.empty(noise.padded(2 * n_beads))
     start = point = {"q": 0.3 * np.sin(np.arange(2.0 * n_beads)).reshape(-1, 2)}
     step.set_rng(np.random.default_rng(3))
     step.stop_tuning()
@@ -49,7 +55,8 @@ def baoab(q, normals, force, drift, damping, spread):
     """`drift` maps (q, p) over half a step. Momenta have the covariance spread @ spread.T."""
     decay = linalg.expm(-STEP * damping)
     refresh = linalg.sqrtm(np.eye(len(q)) - decay @ decay).real @ spread
-    p, positions = spread @ normals[0], []
+    p = spread @ normals[0]
+    positions = []
     for xi in normals[1:]:
         q, p = np.split(drift @ np.concatenate([q, p + STEP / 2 * force(q)]), 2)
         q, p = np.split(drift @ np.concatenate([q, decay @ p + refresh @ xi]), 2)
@@ -65,10 +72,15 @@ def generator(velocity, stiffness=None):
 
 def dense_run(name, q, normals, m):
     n = len(q)
-    one, springs, beta_n = np.eye(n), dense_springs(n, BETA), BETA / n
-    shifted, basis = springs + ALPHA * one, to_modes(one).T
-    inverse, root = np.linalg.inv(shifted), linalg.sqrtm(shifted).real
-    thermal, friction = np.sqrt(m / beta_n) * basis, FRICTION * one
+    one = np.eye(n)
+    springs = dense_springs(n, BETA)
+    beta_n = BETA / n
+    shifted = springs + ALPHA * one
+    basis = to_modes(one).T
+    inverse = np.linalg.inv(shifted)
+    root = linalg.sqrtm(shifted).real
+    thermal = np.sqrt(m / beta_n) * basis
+    friction = FRICTION * one
 
     def whole(q):
         return -m * springs @ q - slope(q)

@@ -48,10 +48,8 @@ def test_paper_1d_is_exact_with_constant_efficiency(n_beads):
     assert_matches(idata, "A", PAPER_1D.get(n_beads, PAPER_1D[None]))
     stats = idata.sample_stats
     # The step is either as long as is of use, or set by the target.
-    acceptance, longest = (
-        stats["acceptance_rate"].values.mean(),
-        stats["step_size"].values.min() > 0.64,
-    )
+    acceptance = stats["acceptance_rate"].values.mean()
+    longest = stats["step_size"].values.min() > 0.64
     assert acceptance > 0.75 and (longest or acceptance < 0.85)
     assert efficiency(idata) >= (150 if n_beads > 32 else 120)
     assert given(idata) >= 1000
@@ -83,9 +81,13 @@ def test_warm_up_copes_with_any_scale(beta, mass, centre):
     with pm.Model() as model:
         well = pm.Data("well", float(centre))
         q = pimc.RingPolymer(
-            "q", lambda x: pt.sum(stiffness * (x - well) ** 2) / 2,
-            beta=beta, n_beads=32, mass=mass, bead_shape=(3,),
-        )  # fmt: skip
+            "q",
+            lambda x: pt.sum(stiffness * (x - well) ** 2) / 2,
+            beta=beta,
+            n_beads=32,
+            mass=mass,
+            bead_shape=(3,),
+        )
         pimc.Observable("spread", q, lambda x: (x - well) ** 2)
     exact = [harmonic.exact(beta * np.sqrt(k / mass), 32) / np.sqrt(k * mass) for k in stiffness]
     idata = sample(model)

@@ -16,7 +16,8 @@ from pimc_sampler.steps import lookahead
 @pytest.fixture(scope="module")
 def model():
     with pm.Model() as model:
-        tilt, unit = pm.Data("tilt", 0.0), pm.Data("unit", 1.0)
+        tilt = pm.Data("tilt", 0.0)
+        unit = pm.Data("unit", 1.0)
         q = pimc.RingPolymer("q", lambda x: 4 * (x**2 - 1) ** 2 + tilt * x, beta=2.0, n_beads=12)
         pimc.Observable("A", q, lambda x: x * unit)
     return model
@@ -32,7 +33,8 @@ def step(model, request):
 def history(step, model, meddle=lambda number, point: point, draws=900):
     pm.set_data({"tilt": 0.0, "unit": 1.0}, model=model)
     step.begin_chain(np.random.default_rng(1))
-    point, rows = model.initial_point(), []
+    point = model.initial_point()
+    rows = []
     for number in range(draws):
         if number == 430:
             step.stop_tuning()
@@ -55,7 +57,8 @@ def meddler(step, model):
 @pytest.mark.parametrize("disturbed", [False, True])
 def test_blocks_are_single_draws_to_the_last_bit(step, model, disturbed, monkeypatch):
     options = {"meddle": meddler(step, model)} if disturbed else {}
-    counts, make = [], step._make
+    counts = []
+    make = step._make
     monkeypatch.setattr(step, "_make", lambda *x: counts.append(x[1]) or make(*x), raising=False)
     in_blocks = history(step, model, **options)
     assert len(counts) < 150
@@ -82,11 +85,13 @@ def test_a_failure_within_a_block_comes_at_its_own_draw(monkeypatch):
 
     def draws_before_it():
         step.begin_chain(np.random.default_rng(1))
-        point, count = model.initial_point(), 0
+        point = model.initial_point()
+        count = 0
         step.stop_tuning()
         with pytest.raises(AssertionError, match="too far"):
             while True:
-                point, count = step.step(point)[0], count + 1
+                point = step.step(point)[0]
+                count = count + 1
         return count
 
     count = draws_before_it()

@@ -44,7 +44,8 @@ def test_the_1d_example_resumes_and_shows_its_progress(tmp_path, capsys):
 @pytest.fixture
 def clock(monkeypatch):
     """One on which each draw of a chain takes a millisecond, and all else no time."""
-    now, draw = [0.0], pimc.PMMLangevin.step
+    now = [0.0]
+    draw = pimc.PMMLangevin.step
 
     def step(self, point):
         now[0] += 1e-3
@@ -184,7 +185,8 @@ def test_a_heat_capacity_with_the_samplers_options():
             pimc.TotalEnergy("energy", model["q"])
         return model
 
-    exact, options = 1 / np.sinh(1.0) ** 2, {"heat_capacity": True, "replicas": 2, **QUIET}
+    exact = 1 / np.sinh(1.0) ** 2
+    options = {"heat_capacity": True, "replicas": 2, **QUIET}
     assert_reaches(pimc.converge(build, "energy", error=0.02, **options), exact, 0.02)
     fit = pimc.extrapolate_beads(build, "energy", n_beads=(8, 16, 32), draws=2000, **options)
     assert abs(fit.mean - exact) < 4 * fit.error < 0.2 and fit.unit == "k_B"
@@ -196,7 +198,8 @@ def test_a_heat_capacity_with_the_samplers_options():
 
 def test_the_run_with_half_the_beads_must_mix_too():
     sound = pimc.run(pimc.PMMLangevin(model=harmonic.build(32)), chains=2, **QUIET)
-    stuck, wanted = sound.copy(), Quantity("q2", False)
+    stuck = sound.copy()
+    wanted = Quantity("q2", False)
     stuck.posterior["q2"] = sound.posterior["q2"] + sound.posterior["chain"]
     assert from_two_rings(Trace(sound), Trace(sound), wanted).is_mixed
     limit = from_two_rings(Trace(sound), Trace(stuck), wanted)

@@ -56,7 +56,8 @@ def test_the_free_energy_through_a_calculator_with_a_fixed_atom():
         q = pimc.from_ase("q", atoms, temperature=600, n_beads=4)
     # Control variates are used only from 100 effective samples, which 100 draws seldom give.
     result = pimc.quantum_free_energy(q, draws=400, tune=100, **QUIET)
-    beta, quantum = 1 / (600 * 8.617333e-5), 0.06465415 * np.sqrt(5 / 1.008)
+    beta = 1 / (600 * 8.617333e-5)
+    quantum = 0.06465415 * np.sqrt(5 / 1.008)
     exact = -3 * (log_z(beta, 4, quantum) + np.log(beta * quantum)) / beta
     assert_agrees(result.mean, result.error, exact, 0.002)
     assert result.unit == "eV"

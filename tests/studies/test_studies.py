@@ -28,21 +28,31 @@ def test_the_fit_is_exact_for_its_own_form(powers):
 
 
 def test_the_fit_weighs_rungs_by_their_errors_and_propagates_them():
-    means, errors = {4: 1.0, 8: 1.5, 16: 1.4, 32: 1.7}, {4: 0.3, 8: 0.01, 16: 0.2, 32: 0.05}
-    x, y, w = np.array(list(means)) ** -2.0, list(means.values()), 1 / np.array([*errors.values()])
+    means = {4: 1.0, 8: 1.5, 16: 1.4, 32: 1.7}
+    errors = {4: 0.3, 8: 0.01, 16: 0.2, 32: 0.05}
+    x = np.array(list(means)) ** -2.0
+    y = list(means.values())
+    w = 1 / np.array([*errors.values()])
     line, covariance = np.polyfit(x, y, 1, w=w, cov="unscaled")
     assert _fit(rungs(means, errors), (2,)) == pytest.approx((line[1], covariance[1, 1] ** 0.5))
 
 
 @pytest.mark.long
 def test_extrapolation_removes_most_of_the_finest_rings_error():
-    ladder, limit = (4, 6, 8), harmonic.exact(5.0)
+    ladder = (4, 6, 8)
+    limit = harmonic.exact(5.0)
     exact = {n: harmonic.exact(5.0, n) for n in ladder}
     with pytest.warns(pimc.AccuracyWarning, match="too few beads"):
         result = pimc.extrapolate_beads(
-            harmonic.build, "q2", n_beads=ladder, draws=5000, chains=2, cores=2,
-            random_seed=1, progressbar=False,
-        )  # fmt: skip
+            harmonic.build,
+            "q2",
+            n_beads=ladder,
+            draws=5000,
+            chains=2,
+            cores=2,
+            random_seed=1,
+            progressbar=False,
+        )
     intercept = np.polyfit(np.array(ladder) ** -2.0, list(exact.values()), 2)[-1]
     assert abs(result.mean - intercept) < 4 * result.mcse
     assert abs(intercept - limit) + 4 * result.mcse < (limit - exact[8]) / 2
@@ -61,7 +71,8 @@ def test_extrapolation_is_the_same_on_an_executor_and_refuses_a_short_ladder():
 def test_a_chain_with_wells_compiles_nothing_as_it_runs(monkeypatch):
     """On an executor's threads, that would race with whatever else compiles."""
     model = paper_1d.build(32)
-    step, point = pimc.PMMLangevin(model=model), model.initial_point()
+    step = pimc.PMMLangevin(model=model)
+    point = model.initial_point()
     monkeypatch.delattr("pytensor.function")
     step.step(point)
     step.stop_tuning()
@@ -96,7 +107,8 @@ def test_compare_stops_at_its_time_limit_and_refuses_unknown_samplers():
 
 
 def test_ctrl_c_ends_a_study_and_not_only_its_present_run(monkeypatch):
-    calls, draw = itertools.count(), pimc.PMMLangevin.step
+    calls = itertools.count()
+    draw = pimc.PMMLangevin.step
 
     def interrupted(self, point):
         if next(calls) == 150:

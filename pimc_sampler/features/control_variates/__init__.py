@@ -35,7 +35,9 @@ class ControlVariates(Feature):
     kernels = (evaluate,)
 
     def __init__(self, setup: Setup) -> None:
-        q, ring, springs = setup.q, setup.ring, setup.target.springs
+        q = setup.q
+        ring = setup.ring
+        springs = setup.target.springs
         graphs: list[pt.TensorVariable] = []
         own = {}
         for name, recipe in recipes_of(setup.model, q).items():
@@ -43,7 +45,8 @@ class ControlVariates(Feature):
                 first = len(graphs) // 2 * N_KERNELS
                 graphs += _own_fields(recipe.operator, ring.path, q)
                 own[name + estimate.OWN_CONTROLS] = first, len(graphs) // 2 * N_KERNELS
-        self._outputs, self._n_own = setup.outputs, len(graphs) // 2
+        self._outputs = setup.outputs
+        self._n_own = len(graphs) // 2
         size = self._n_own * (springs.n_beads + 1) * springs.mass.size
         self._own_place = self._outputs.add(graphs, size)
         self._period = setup.new_warmup().geometry.period
@@ -74,7 +77,9 @@ class ControlVariates(Feature):
 
     def begin(self, draw: Draw, bead: np.ndarray, rest_logp: float) -> None:
         if self._n_own and np.isfinite(self._period).any():
-            step, size, beads = 0.0, 0.0, draw.chain.beads.copy()
+            step = 0.0
+            size = 0.0
+            beads = draw.chain.beads.copy()
             for pair in [(beads, beads), *seam_crossings(beads, self._period)]:
                 before, after = (self._own_fields_at(draw.chain, x) for x in pair)
                 step = np.maximum(step, abs(after - before).max(axis=1))
@@ -114,12 +119,14 @@ class ControlVariates(Feature):
 
 def _own_fields(operator: BeadGraph, path: Path, beads: Any) -> list[pt.TensorVariable]:
     """For each entry, its gradient at the beads, and the sums of that field's diagonal slopes."""
-    bead, width = operator.bead, path.springs.mass.size
+    bead = operator.bead
+    width = path.springs.mass.size
     if width * math.prod(operator.shape) > _MOST_PASSES or path.points_per_bead > 1 or path.frame:
         return []
     if not is_continuous(operator.value, bead):
         return []
-    points, found = path.points(beads), []
+    points = path.points(beads)
+    found = []
     for entry in np.ndindex(operator.shape):
         field = pt.grad(operator.value[entry], bead, disconnected_inputs="ignore")
         if not is_continuous(field, bead):

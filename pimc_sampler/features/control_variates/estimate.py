@@ -23,23 +23,28 @@ from pimc_sampler.features.rare_regions.rays import Rays, missed_variance, rays_
 from pimc_sampler.features.thin_features import smoothness_of
 
 # Each of the regression's eight stretches then has eight draws, or four blocks.
-_FEWEST_DRAWS, _FEWEST_BLOCKS = 64, 32
+_FEWEST_DRAWS = 64
+_FEWEST_BLOCKS = 32
 # A small feature can escape the draws, the rays and the scan if its probability is below 1/ESS. The
 # error allows for one such, at which the estimator differs by so many of its spreads. Without rays
 # it may lie in the far tail, and at four deviations a square differs by ten.
-_UNSEEN, _UNSEEN_WITHOUT_RAYS = 1.0, 10.0
+_UNSEEN = 1.0
+_UNSEEN_WITHOUT_RAYS = 10.0
 # A coordinate that drifts has a few effective samples a chain, however long that is.
 _SMALLEST_ANCHOR_ESS = 25
 # A smaller gain is within the noise of an error bar. Rays alone replace the plain mean only where
 # the outer region makes most of its error.
-_LEAST_GAIN, _LEAST_GAIN_OF_RAYS = 1.1, 2.0
+_LEAST_GAIN = 1.1
+_LEAST_GAIN_OF_RAYS = 2.0
 # In errors of the plain mean. 19 shifts in 20 are below the first. The second is only a last guard,
 # as it cannot see a small bias.
-_USUAL_SHIFT, _LARGEST_SHIFT = 2.0, 5.0
+_USUAL_SHIFT = 2.0
+_LARGEST_SHIFT = 5.0
 # In errors of a chain's fit. Chance goes so far once in 16,000 times, and then costs only the gain.
 _OFF_CENTRE = 4.0
 # Statistics: after a ring's name and before a family's, and after an estimator's name.
-CONTROLS, ANCHORS = _names.AUXILIARY + "controls_", _names.AUXILIARY + "anchors_"
+CONTROLS = _names.AUXILIARY + "controls_"
+ANCHORS = _names.AUXILIARY + "anchors_"
 OWN_CONTROLS = _names.AUXILIARY + "own_controls"
 
 
@@ -60,7 +65,9 @@ def tightened(trace: Trace, series: Series, plain: ThermalAverage) -> ThermalAve
         return plain
     missed = np.ravel(missed_variance(trace, series, plain)) * (not series.is_heat_capacity)
     baseline = np.ravel(plain.mcse) ** 2 + missed
-    mean, mcse, gain = np.ravel(plain.mean), np.ravel(plain.mcse), np.ones(len(baseline))
+    mean = np.ravel(plain.mean)
+    mcse = np.ravel(plain.mcse)
+    gain = np.ones(len(baseline))
     # A ray's points would step over a narrow event.
     can_gain = np.ravel((np.asarray(plain.mcse) > 0) & ~estimates.is_rare_event(series.values))
     with np.errstate(all="ignore"):
@@ -68,7 +75,8 @@ def tightened(trace: Trace, series: Series, plain: ThermalAverage) -> ThermalAve
             is_close = (new.mean - np.ravel(plain.mean)) ** 2 < _LARGEST_SHIFT**2 * baseline
             gains = np.where(can_gain, baseline / new.variance, 0.0)
             better = is_close & (gains > np.maximum(gain, new.least_gain))
-            mean, gain = np.where(better, new.mean, mean), np.where(better, gains, gain)
+            mean = np.where(better, new.mean, mean)
+            gain = np.where(better, gains, gain)
             mcse = np.where(better, np.sqrt(new.variance), mcse)
     if np.all(gain == 1):
         return plain
@@ -78,7 +86,8 @@ def tightened(trace: Trace, series: Series, plain: ThermalAverage) -> ThermalAve
 
 def _candidates(trace: Trace, series: Series, plain: ThermalAverage) -> Iterator[_Candidate]:
     draws = influence(series.values, trace.signs).reshape(*series.values.shape[:2], -1)
-    spread, ess = draws.std(axis=(0, 1)), np.ravel(plain.ess)
+    spread = draws.std(axis=(0, 1))
+    ess = np.ravel(plain.ess)
     rays = None if series.is_heat_capacity else rays_of(trace, series.estimator)
     unseen = ((_UNSEEN if rays else _UNSEEN_WITHOUT_RAYS) * spread / ess) ** 2
     if rays:
@@ -88,7 +97,8 @@ def _candidates(trace: Trace, series: Series, plain: ThermalAverage) -> Iterator
     if names := _sound_controls(trace, series.estimator, rays):
         controls, on_rays = _columns(trace, names, rays)
         rest, inflation, predict = residuals(draws, controls)
-        rest_ess, unseen = effective_size(rest), unseen + (spread * mismatch_of(trace)) ** 2
+        rest_ess = effective_size(rest)
+        unseen = unseen + (spread * mismatch_of(trace)) ** 2
         unseen = np.where(_is_off_centre(draws - rest, ess), np.inf, unseen)
         # Draws that the fit moves far are no fair sample, and skew carries that to the residual.
         surprise = ((draws - rest).mean(axis=(0, 1)) / np.ravel(plain.mcse) / _USUAL_SHIFT) ** 2

@@ -16,7 +16,8 @@ _WAVES = {1: 4, 2: 2, 3: 1}
 # The longest wave, in standard deviations of a bead's position.
 _WAVELENGTH = 12.0
 # Beyond these sizes, like coordinates share their control variates.
-_MOST_COORDINATES, _MOST_GROUPS = 6, 6
+_MOST_COORDINATES = 6
+_MOST_GROUPS = 6
 
 
 class Fields:
@@ -28,16 +29,24 @@ class Fields:
     def __init__(
         self, springs: Springs, period: np.ndarray, structure: np.ndarray, n_own: int
     ) -> None:
-        self._springs, width, is_line = springs, springs.mass.size, np.isinf(period)
-        groups, self._bonds = _groups(springs), bonds_of(springs, structure)
-        n_groups, n_kinds = groups.max() + 1, len(np.unique(self._bonds[:, 2]))
+        self._springs = springs
+        width = springs.mass.size
+        is_line = np.isinf(period)
+        groups = _groups(springs)
+        self._bonds = bonds_of(springs, structure)
+        n_groups = groups.max() + 1
+        n_kinds = len(np.unique(self._bonds[:, 2]))
         n_waves = _WAVES.get(width, int(not is_line.all()))
         cross = 1 < width <= 3 and is_line.all()
         per_group = 2 + ck.N_KERNELS * (2 * n_waves + cross * (width - 1))
         sizes = [
-            n_groups * (ck.N_KERNELS - 1), n_groups * per_group, n_groups,
-            n_kinds * ck.BOND_POWERS * ck.N_KERNELS, n_kinds, n_own * ck.N_KERNELS,
-        ]  # fmt: skip
+            n_groups * (ck.N_KERNELS - 1),
+            n_groups * per_group,
+            n_groups,
+            n_kinds * ck.BOND_POWERS * ck.N_KERNELS,
+            n_kinds,
+            n_own * ck.N_KERNELS,
+        ]
         ends = np.cumsum([0, *sizes]).tolist()
         spreads, coordinates, positions, bonds, lengths, own = map(slice, ends, ends[1:])
         self.own_start = own.start
@@ -49,18 +58,23 @@ class Fields:
         else:
             self.families = {"waves": slice(0, coordinates.stop)}
         if n_kinds:
-            self.families["bonds"], self.anchors["bonds"] = bonds, lengths
+            self.families["bonds"] = bonds
+            self.anchors["bonds"] = lengths
 
         n_axes = springs.bead_shape[-1] if springs.bead_shape else 1
         self._plan = np.array([n_groups, n_waves, cross, n_axes, n_own, *ends])
         self._columns = np.zeros((ck.N_COLUMNS, width))
-        self._columns[ck.IS_LINE], self._columns[ck.GROUP] = is_line, groups
+        self._columns[ck.IS_LINE] = is_line
+        self._columns[ck.GROUP] = groups
         size = springs.n_beads * width
         self._work = np.zeros((ck.N_WORK, size))
 
     def use(self, geometry: Geometry) -> None:
-        springs, columns = self._springs, self._columns
-        n_beads, inertia, alpha = springs.n_beads, springs.inertia, geometry.alpha
+        springs = self._springs
+        columns = self._columns
+        n_beads = springs.n_beads
+        inertia = springs.inertia
+        alpha = geometry.alpha
         if geometry.unbound:  # the atoms of a bond share its frequency
             alpha = np.full_like(alpha, alpha.max())
         columns[0] = 1 / (n_beads * inertia[0] * alpha)
@@ -82,7 +96,8 @@ class Fields:
 
     def evaluate(self, chain: Chain, points: Points, first_field: int, blank: float) -> np.ndarray:
         """A row for each point. The observables' fields begin at that place in its outputs."""
-        (rows, setup, _, table), (states, is_known, outputs) = chain.tables, points
+        rows, setup, _, table = chain.tables
+        states, is_known, outputs = points
         out = np.empty((len(is_known), self._plan[ck.END] + ck.N_KERNELS))
         own = (self._work, self._columns, self._bonds, self._plan)
         ck.evaluate(

@@ -14,11 +14,15 @@ from pimc_sampler.dynamics.transforms import each_to_beads
 from pimc_sampler.kernels.jit import Booleans, Floats2, Floats3, Integers, entry, in_place, summing
 from pimc_sampler.kernels.vector_math import sin_cos
 
-N_KERNELS, BOND_POWERS = 4, 3
+N_KERNELS = 4
+BOND_POWERS = 3
 # Rows of `work`. The first hold K∇log π on the beads, with each coordinate's beads side by side.
 POSITION, FIELD, SINE, COSINE, FIRST_SINE, FIRST_COSINE = range(4, 10)
 # These hold the internal kernels' diagonals, and their shares of the force on modes and on beads.
-KERNELS, MODES, BEADS, N_WORK = 10, 13, 16, 19
+KERNELS = 10
+MODES = 13
+BEADS = 16
+N_WORK = 19
 
 # Rows of `columns`, with an entry for each coordinate. The first hold K₀₀.
 CENTRE, WAVE_NUMBER, IS_LINE, GROUP = range(4, 8)
@@ -31,11 +35,18 @@ SPREADS, COORDINATES, ANCHORS, BONDS, LENGTHS, OWN, END = range(5, 12)
 @summing
 def _add(work: np.ndarray, row: int, c: int, n: int, factor: float, out: np.ndarray) -> None:
     """h·K∇log π times `factor`, where the first `n` entries of `row` are h along coordinate `c`."""
-    h, span = work[row], slice(c * n, (c + 1) * n)
-    u0, u1, u2, u3 = work[0, span], work[1, span], work[2, span], work[3, span]
+    h = work[row]
+    span = slice(c * n, (c + 1) * n)
+    u0 = work[0, span]
+    u1 = work[1, span]
+    u2 = work[2, span]
+    u3 = work[3, span]
     a = b = d = e = 0.0
     for j in range(n):
-        a, b, d, e = a + h[j] * u0[j], b + h[j] * u1[j], d + h[j] * u2[j], e + h[j] * u3[j]
+        a = a + h[j] * u0[j]
+        b = b + h[j] * u1[j]
+        d = d + h[j] * u2[j]
+        e = e + h[j] * u3[j]
     out[0] += factor * a
     out[1] += factor * b
     out[2] += factor * d
@@ -68,13 +79,21 @@ def _gather(source: np.ndarray, c: int, n: int, width: int, out: np.ndarray) -> 
 
 @in_place
 def _apply_kernels(
-    rows: np.ndarray, stiffness: np.ndarray, setup: np.ndarray, table: np.ndarray,
-    work: np.ndarray, columns: np.ndarray,
-) -> None:  # fmt: skip
-    size, n, width = setup[ws.SIZE], setup[ws.N_BEADS], columns.shape[1]
-    modes, force = rows[ws.MODES], rows[ws.FORCE]
+    rows: np.ndarray,
+    stiffness: np.ndarray,
+    setup: np.ndarray,
+    table: np.ndarray,
+    work: np.ndarray,
+    columns: np.ndarray,
+) -> None:
+    size = setup[ws.SIZE]
+    n = setup[ws.N_BEADS]
+    width = columns.shape[1]
+    modes = rows[ws.MODES]
+    force = rows[ws.FORCE]
     for kernel in range(N_KERNELS - 1):
-        filtered, diagonal = work[MODES + kernel], work[KERNELS + kernel]
+        filtered = work[MODES + kernel]
+        diagonal = work[KERNELS + kernel]
         for i in range(size):
             filtered[i] = diagonal[i] * (force[i] - stiffness[i] * modes[i])
     each_to_beads(setup[ws.TRANSFORM], table, n, work[MODES:BEADS], work[BEADS:])
@@ -83,7 +102,8 @@ def _apply_kernels(
             _gather(work[BEADS + kernel - 1], c, n, width, work[kernel, c * n :])
     for c in range(width):
         _gather(rows[ws.BEADS], c, n, width, work[POSITION, c * n :])
-        uniform, value = work[0, c * n :], columns[0, c] * math.sqrt(n) * force[c]
+        uniform = work[0, c * n :]
+        value = columns[0, c] * math.sqrt(n) * force[c]
         for j in range(n):
             uniform[j] = value
 
@@ -93,21 +113,28 @@ def _waves(
     work: np.ndarray, columns: np.ndarray, c: int, n: int, n_waves: int, out: np.ndarray
 ) -> None:
     """h = sin(kx)/k and cos(kx)/k. Unlike powers they are bounded, so their tails are light."""
-    x, sine, cosine = work[POSITION, c * n :], work[SINE], work[COSINE]
-    first_sine, first_cosine = work[FIRST_SINE], work[FIRST_COSINE]
-    centre, wave_number = columns[CENTRE, c], columns[WAVE_NUMBER, c]
+    x = work[POSITION, c * n :]
+    sine = work[SINE]
+    cosine = work[COSINE]
+    first_sine = work[FIRST_SINE]
+    first_cosine = work[FIRST_COSINE]
+    centre = columns[CENTRE, c]
+    wave_number = columns[WAVE_NUMBER, c]
     for j in range(n):
         first_sine[j], first_cosine[j] = sin_cos(wave_number * (x[j] - centre))
     for j in range(n):
-        sine[j], cosine[j] = first_sine[j], first_cosine[j]
+        sine[j] = first_sine[j]
+        cosine[j] = first_cosine[j]
     for order in range(1, n_waves + 1):
-        odd, even = out[(2 * order - 2) * N_KERNELS :], out[(2 * order - 1) * N_KERNELS :]
+        odd = out[(2 * order - 2) * N_KERNELS :]
+        even = out[(2 * order - 1) * N_KERNELS :]
         _add(work, np.int64(SINE), c, n, 1 / (order * wave_number), odd)
         _add_divergence(columns, c, _total(cosine, n), odd)
         _add(work, np.int64(COSINE), c, n, 1 / (order * wave_number), even)
         _add_divergence(columns, c, -_total(sine, n), even)
         for j in range(n if order < n_waves else 0):
-            s, t = sine[j], cosine[j]
+            s = sine[j]
+            t = cosine[j]
             sine[j] = s * first_cosine[j] + t * first_sine[j]
             cosine[j] = t * first_cosine[j] - s * first_sine[j]
 
@@ -117,7 +144,9 @@ def _coordinates(
     work: np.ndarray, columns: np.ndarray, plan: np.ndarray, n: int, out: np.ndarray
 ) -> None:
     """h = 1, each coordinate, and waves of it. Coordinates of one group are summed."""
-    width, field, linear = columns.shape[1], work[FIELD], out[plan[END] :]
+    width = columns.shape[1]
+    field = work[FIELD]
+    linear = out[plan[END] :]
     per_group = (plan[ANCHORS] - plan[COORDINATES]) // plan[N_GROUPS]
     for c in range(width):
         group = int(columns[GROUP, c])
@@ -126,7 +155,8 @@ def _coordinates(
         crossed = mine[2 + 2 * N_KERNELS * plan[N_WAVES] :]
         for offset in range(width if plan[CROSS] else 1):
             other = (c + offset) % width
-            x, centre = work[POSITION, other * n :], columns[CENTRE, other]
+            x = work[POSITION, other * n :]
+            centre = columns[CENTRE, other]
             for j in range(n):
                 field[j] = x[j] - centre
             if offset:
@@ -150,15 +180,23 @@ def _bond(
     work: np.ndarray, columns: np.ndarray, bond: np.ndarray, n_axes: int, n: int, out: np.ndarray
 ) -> float:
     """h = (r/r₀ - 1)^p ∇r for a pair of atoms. Returns the mean of r/r₀."""
-    first, second, usual = int(bond[0]) * n_axes, int(bond[1]) * n_axes, bond[3]
-    length, size, slope, field = work[SINE], work[COSINE], work[FIRST_SINE], work[FIELD]
+    first = int(bond[0]) * n_axes
+    second = int(bond[1]) * n_axes
+    usual = bond[3]
+    length = work[SINE]
+    size = work[COSINE]
+    slope = work[FIRST_SINE]
+    field = work[FIELD]
     length[:n] = 0.0
     for axis in range(n_axes):
-        here, there = work[POSITION, (first + axis) * n :], work[POSITION, (second + axis) * n :]
+        here = work[POSITION, (first + axis) * n :]
+        there = work[POSITION, (second + axis) * n :]
         for j in range(n):
             length[j] += (here[j] - there[j]) ** 2
     for j in range(n):
-        length[j], size[j], slope[j] = math.sqrt(length[j]), usual, 0.0
+        length[j] = math.sqrt(length[j])
+        size[j] = usual
+        slope[j] = 0.0
     for power in range(BOND_POWERS):
         mine = out[power * N_KERNELS :]
         for axis in range(n_axes):
@@ -173,21 +211,34 @@ def _bond(
                 _add(work, np.int64(FIELD), c, n, sign, mine)
                 _add_divergence(columns, c, divergence, mine)
         for j in range(n):
-            size[j], slope[j] = size[j] * (length[j] / usual - 1), (power + 1) * size[j] / usual
+            slope[j] = (power + 1) * size[j] / usual
+            size[j] = size[j] * (length[j] / usual - 1)
     return _total(length, n) / n / usual
 
 
 @entry
 def evaluate(
-    rows: Floats2, setup: Integers, table: Floats2, work: Floats2, columns: Floats2,
-    bonds: Floats2, plan: Integers, states: Floats3, wanted: Booleans, outputs: Floats2,
-    first_field: int, blank: float, results: Floats2,
-) -> None:  # fmt: skip
+    rows: Floats2,
+    setup: Integers,
+    table: Floats2,
+    work: Floats2,
+    columns: Floats2,
+    bonds: Floats2,
+    plan: Integers,
+    states: Floats3,
+    wanted: Booleans,
+    outputs: Floats2,
+    first_field: int,
+    blank: float,
+    results: Floats2,
+) -> None:
     """Fill a row of `results` for each state.
 
     From `first_field` on, `outputs` has observables' fields, each with its divergences.
     """
-    size, n, width = setup[ws.SIZE], setup[ws.N_BEADS], columns.shape[1]
+    size = setup[ws.SIZE]
+    n = setup[ws.N_BEADS]
+    width = columns.shape[1]
     for draw in range(len(states)):
         out = results[draw]
         for i in range(out.size):

@@ -14,10 +14,13 @@ from pimc_sampler.springs import to_modes
 _MISMATCH = _names.AUXILIARY + "mismatch"
 # Some trajectories are short, so that the work of the forces is known precisely.
 # With a surrogate they are shorter still, since that work is then known from two forces, not three.
-_SHORT_SHARE, _SHORT_LENGTH, _SHORT_WITH_SURROGATE = 0.125, 0.3, 0.1
+_SHORT_SHARE = 0.125
+_SHORT_LENGTH = 0.3
+_SHORT_WITH_SURROGATE = 0.1
 # The part of the action that forces miss varies by about this many times its change in two steps.
 _MISMATCH_FACTOR = 1.5
-_UNSEEN_LEDGE, _FEWEST_SAMPLES = 0.3, 10
+_UNSEEN_LEDGE = 0.3
+_FEWEST_SAMPLES = 10
 
 
 class ForceMismatch(Feature):
@@ -26,7 +29,8 @@ class ForceMismatch(Feature):
     name = "mismatch"
 
     def __init__(self, setup: Setup) -> None:
-        self._target, self._statistic = setup.target, setup.q.name + _MISMATCH
+        self._target = setup.target
+        self._statistic = setup.q.name + _MISMATCH
         self._shortens = setup.target.is_continuous and not has_many_atoms(setup.target.springs)
         self.blanks = {self._statistic: np.full(2, np.nan)}
 
@@ -37,7 +41,8 @@ class ForceMismatch(Feature):
     def before(self, draw: Draw) -> None:
         self._is_measuring = not (draw.tuning or draw.leaps)
         if self._is_measuring:
-            chain, is_short = draw.chain, self._shortens and draw.rng.random() < _SHORT_SHARE
+            chain = draw.chain
+            is_short = self._shortens and draw.rng.random() < _SHORT_SHARE
             short = _SHORT_WITH_SURROGATE if self._target.has_surrogate else _SHORT_LENGTH
             self._length = short if is_short else 1.0
             draw.plan = draw.plan._replace(step_size=self._length * draw.plan.step_size)
@@ -69,7 +74,8 @@ def _unexplained_change(
     """
     if not calls:
         return np.nan
-    shape, change = modes.shape, calls[-1][1][1] - logp
+    shape = modes.shape
+    change = calls[-1][1][1] - logp
     positions = [modes, *(to_modes(beads).reshape(shape) for beads, _ in calls)]
     forces = np.array([force, *(to_modes(found[0]).reshape(shape) for _, found in calls)])
     moves = np.diff(positions, axis=0)

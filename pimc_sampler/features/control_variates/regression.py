@@ -30,8 +30,10 @@ def residuals(series: np.ndarray, controls: np.ndarray, block: int = 1) -> Resid
     folds = list(map(slice, edges, edges[1:]))
     fits = [_Fit(y, c, folds, block) for y, c in zip(series, controls, strict=True)]
     held_out, trained = np.sum([fit.misfits() for fit in fits], axis=0)
-    best, entries = np.argmin(held_out, axis=0), np.arange(series.shape[2])
-    held_out, trained = held_out[best, entries], trained[best, entries]
+    best = np.argmin(held_out, axis=0)
+    entries = np.arange(series.shape[2])
+    held_out = held_out[best, entries]
+    trained = trained[best, entries]
     # The fit's error raises the first by as much as it lowers the second.
     share = np.clip((held_out - trained) / np.where(held_out > 0, 2 * held_out, np.inf), 0.0, 0.5)
 
@@ -47,7 +49,8 @@ class _Ridge:
 
     def __init__(self, grams: np.ndarray, crosses: np.ndarray) -> None:
         counts = grams[:, :1, :1]
-        self._means, self._offsets = grams[:, 1:, :1] / counts, crosses[:, :1] / counts
+        self._means = grams[:, 1:, :1] / counts
+        self._offsets = crosses[:, :1] / counts
         covariances = grams[:, 1:, 1:] / counts - self._means * self._means.mT
         self._variances, self._axes = np.linalg.eigh(covariances)
         self._projected = self._axes.mT @ (crosses[:, 1:] / counts - self._means * self._offsets)
@@ -65,13 +68,17 @@ class _Fit:
         spread = c.std(axis=0)
         # A column that stands clear of zero holds only rounding errors.
         self._kept = kept = (spread > 0) & (abs(c.mean(axis=0)) < spread)
-        self._spread, self._folds, self._block = spread[kept], folds, block
-        x, y = np.column_stack([np.ones(len(c)), c[:, kept] / self._spread]), y - y.mean(axis=0)
+        self._spread = spread[kept]
+        self._folds = folds
+        self._block = block
+        x = np.column_stack([np.ones(len(c)), c[:, kept] / self._spread])
+        y = y - y.mean(axis=0)
         parts = [(_blocks(x[fold], block), _blocks(y[fold], block)) for fold in folds]
         self._grams = np.array([x.T @ x for x, _ in parts])
         self._crosses = np.array([x.T @ y for x, y in parts])
         self._squares = sum(np.sum(y**2, axis=0) for _, y in parts)
-        self._gram, self._cross = self._grams.sum(axis=0), self._crosses.sum(axis=0)
+        self._gram = self._grams.sum(axis=0)
+        self._cross = self._crosses.sum(axis=0)
         self._by_fold = _Ridge(self._gram - self._grams, self._cross - self._crosses)
 
     def misfits(self) -> np.ndarray:

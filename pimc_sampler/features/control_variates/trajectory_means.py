@@ -37,7 +37,8 @@ class TrajectoryMeans(Feature):
     def _advance(
         self, draw: Draw, chain: Chain, step_size: float, n_steps: int, count: int
     ) -> Outcome:
-        outcomes, values = [], draw.on_the_way
+        outcomes = []
+        values = draw.on_the_way
         for trajectory in draw.trajectories or [partial(chain.advance, step_size, n_steps)] * count:
             outcomes.append(trajectory())
             values.append(motion_of(chain))

@@ -10,7 +10,8 @@ from pimc_sampler.kernels.jit import Floats1, Floats2, Floats3, Integers, entry
 N_RAYS, CREDIT, INCOME, LIMIT = range(4)
 # A default run casts fewer rays than this. In a longer one the draws see more of the outer region
 # themselves, so the income tapers off, down to that share.
-_PLENTY, _LEAST_SHARE = 500.0, 0.25
+_PLENTY = 500.0
+_LEAST_SHARE = 0.25
 # In standard deviations. A ray that gets this far has left the system.
 _REACH = 1e4
 # So often, a draw stands in for its own ray. That shows whether its estimator was changed later.
@@ -21,17 +22,34 @@ _STEPS = (0.8191725133961644, 0.6710436067037892, 0.5497004779019702)
 
 @entry
 def cast(
-    rows: Floats2, setup: Integers, memo: Floats1, table: Floats2, states: Floats3, log: Floats2,
-    first: int, sites: Floats3, choices: Integers, squares: Floats1, work: Floats2,
-    numbers: Floats1, ends: Floats3, ends_log: Floats2, headers: Floats2,
-) -> int:  # fmt: skip
+    rows: Floats2,
+    setup: Integers,
+    memo: Floats1,
+    table: Floats2,
+    states: Floats3,
+    log: Floats2,
+    first: int,
+    sites: Floats3,
+    choices: Integers,
+    squares: Floats1,
+    work: Floats2,
+    numbers: Floats1,
+    ends: Floats3,
+    ends_log: Floats2,
+    headers: Floats2,
+) -> int:
     """Write each draw's header (see `rays`), and put its point in `ends`, which has a spare row.
 
     `first` is the first draw's number. A choice is twice a site's number, plus 1 for its beads.
     A weight is divided by the chance of its site and its pivot. Returns the number tried.
     """
-    size, n_beads, now, count = setup[ws.SIZE], setup[ws.N_BEADS], np.int64(0), 0
-    stride, all_sites, rest_logp = -(-n_beads // MOST_PIVOTS), np.int64(-1), memo[ws.REST_LOGP]
+    size = setup[ws.SIZE]
+    n_beads = setup[ws.N_BEADS]
+    now = np.int64(0)
+    count = 0
+    stride = -(-n_beads // MOST_PIVOTS)
+    all_sites = np.int64(-1)
+    rest_logp = memo[ws.REST_LOGP]
     for draw in range(len(log)):
         header = headers[draw]
         header[0] = share(states[draw], setup, sites, work, stride, all_sites, all_sites) > 0
@@ -45,16 +63,28 @@ def cast(
             ws.copy_state(rows, now, ends[len(log)], now, size)
         count += 1
         ws.copy_state(states[draw], now, rows, now, size)
-        memo[ws.REST_LOGP], header[1] = log[draw, ws.LOG_REST], -1.0 if is_check else 1.0
+        memo[ws.REST_LOGP] = log[draw, ws.LOG_REST]
+        header[1] = -1.0 if is_check else 1.0
         if not is_check:
             turn = numbers[N_RAYS] = numbers[N_RAYS] + 1
             choice = choices[int(turn * _STEPS[0] % 1 * len(choices))]
             n_pivots = -(-n_beads // stride) if choice % 2 else 1
             pivot = int(turn * _STEPS[1] % 1 * n_pivots) * stride if choice % 2 else -1
             weight, gradients = follow(
-                rows, setup, memo, table, sites, squares, work, stride, choice // 2, pivot,
-                _REACH, numbers[LIMIT], turn * _STEPS[2] % 1,
-            )  # fmt: skip
+                rows,
+                setup,
+                memo,
+                table,
+                sites,
+                squares,
+                work,
+                stride,
+                choice // 2,
+                pivot,
+                _REACH,
+                numbers[LIMIT],
+                turn * _STEPS[2] % 1,
+            )
             numbers[CREDIT] -= max(gradients, 1)
             ends_log[draw, ws.GRADIENTS] = gradients
             header[2] = weight * len(choices) * n_pivots

@@ -33,13 +33,18 @@ def estimators_on_rays(setup: Setup, seldom: AuxiliaryOutputs) -> list[tuple[str
     Where the bead error or an observable's field is compiled for every draw, most estimators come
     with that for nothing.
     """
-    model, q, outputs, found = setup.model, setup.q, setup.outputs, []
-    recipes, is_compiled = recipes_of(model, q), outputs.is_used
+    model = setup.model
+    q = setup.q
+    outputs = setup.outputs
+    found = []
+    recipes = recipes_of(model, q)
+    is_compiled = outputs.is_used
     is_alone = len(model.basic_RVs) + len(model.potentials) == 2
     action = setup.ring.action if setup.ring else None
     knows_energies = setup.find(BeadError) and is_alone and type(action) is Trotter
     for variable in model.deterministics:
-        name, recipe = variable.name, recipes.get(variable.name)
+        name = variable.name
+        recipe = recipes.get(variable.name)
         is_distribution = name + _names.END_TO_END in model.named_vars or _names.AUXILIARY in name
         if is_distribution or name.endswith(_names.HEAT_TERMS) or q not in ancestors([variable]):
             continue

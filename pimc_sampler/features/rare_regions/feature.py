@@ -22,7 +22,8 @@ from pimc_sampler.features.wells import Wells
 from pimc_sampler.model.variables import rings_in
 
 # What rays may add to the gradients of sampling, for cheap forces and for a calculator's.
-_BUDGET, _COSTLY_BUDGET = 0.3, 0.08
+_BUDGET = 0.3
+_COSTLY_BUDGET = 0.08
 # In standard deviations. A calculator is not asked about wild geometries, and with find_wells=False
 # other wells are not wanted, so there a ray stops this soon.
 _NEAR = 5.5
@@ -31,19 +32,25 @@ _LARGE_SHARE = 0.02
 
 
 class RareRegions(Feature):
-    name, can_join_late = "rare_regions", True
+    name = "rare_regions"
+    can_join_late = True
     _SAVED = ("n_rays", "credit", "valleys")
-    n_rays, credit = Slot(casting.N_RAYS, int), Slot(casting.CREDIT)
+    n_rays = Slot(casting.N_RAYS, int)
+    credit = Slot(casting.CREDIT)
     kernels = (casting.cast, ws.call_on_states)
 
     def __init__(self, setup: Setup) -> None:
-        self._springs, self._features = setup.target.springs, setup.features
-        self._sample, self._wells = setup.find(WarmupSample), setup.find(Wells)
-        self._target, self._statistic = setup.target, setup.q.name + RAY
+        self._springs = setup.target.springs
+        self._features = setup.features
+        self._sample = setup.find(WarmupSample)
+        self._wells = setup.find(Wells)
+        self._target = setup.target
+        self._statistic = setup.q.name + RAY
         is_costly = any(ring.forces.costly for ring in rings_in(setup.model))
         self._budget = _COSTLY_BUDGET if is_costly else _BUDGET
         limit = _NEAR if is_costly or not setup.options["find_wells"] else math.inf
-        self.numbers, self._ends = np.array([0, 0, 0, limit], float), np.empty((0, 0, 0))
+        self.numbers = np.array([0, 0, 0, limit], float)
+        self._ends = np.empty((0, 0, 0))
         self._squares = self._springs.eigenvalues.ravel().copy()
         self._work = np.zeros((kernels.N_WORK, kernels.MOST_PIVOTS))
         self._seldom = AuxiliaryOutputs(setup.model, setup.q, setup.target, native=False)
@@ -62,7 +69,9 @@ class RareRegions(Feature):
         return casts_rays(setup)
 
     def reset(self) -> None:
-        self.n_rays, self.credit, self.valleys = 0, 0.0, np.zeros((0, self._springs.mass.size))
+        self.n_rays = 0
+        self.credit = 0.0
+        self.valleys = np.zeros((0, self._springs.mass.size))
 
     def begin(self, draw: Draw, bead: np.ndarray, rest_logp: float) -> None:
         if self._wells:
@@ -73,13 +82,18 @@ class RareRegions(Feature):
         self._is_following = False
 
     def _find_sites(self, sample: WarmupSample, warmup: Warmup) -> np.ndarray:
-        geometry, springs = warmup.geometry, self._springs
+        geometry = warmup.geometry
+        springs = self._springs
         if geometry.unbound and has_many_atoms(springs):  # their neighbours change
             return np.zeros((0, 2, kernels.N_COLUMNS))
         sites = site_table(
-            springs, geometry.period, sample.centroids, sample.beads, geometry.unbound,
+            springs,
+            geometry.period,
+            sample.centroids,
+            sample.beads,
+            geometry.unbound,
             list(self.valleys),
-        )  # fmt: skip
+        )
         self._choices = np.flatnonzero(np.isfinite(sites[:, :, kernels.THRESHOLD]))
         return sites
 
@@ -90,7 +104,9 @@ class RareRegions(Feature):
             self._sites = self._find_sites(self._sample, block.first.warmup)
         if not len(self._sites):
             return
-        chain, plan, count = block.chain, block.first.plan, block.size
+        chain = block.chain
+        plan = block.first.plan
+        count = block.size
         calls: float = 1 if self._target.has_surrogate else plan.n_steps
         calls *= plan.n_trajectories
         if block.first.trajectories:  # then the plan tells nothing of the cost
@@ -98,7 +114,8 @@ class RareRegions(Feature):
         self.numbers[casting.INCOME] = self._budget * calls
         if len(self._ends) <= count:
             self._ends = np.empty((count + 1, *block.states.rows.shape[1:]))
-        log, headers = np.empty((count, ws.N_LOG)), np.empty((count, 3))
+        log = np.empty((count, ws.N_LOG))
+        headers = np.empty((count, 3))
         own = (self._sites, self._choices, self._squares, self._work, self.numbers)
         given = (*chain.tables, *block.states, block.first.number)
         if casting.cast(*given, *own, self._ends, log, headers):
@@ -112,9 +129,11 @@ class RareRegions(Feature):
         """A point at which some estimator has no value loses its weight."""
         self._seldom.follow(block.point, afresh=not self._is_following)
         self._is_following = True
-        ends, is_ray = self._outputs.with_true_forces(ends), headers[:, 2] > 0
+        ends = self._outputs.with_true_forces(ends)
+        is_ray = headers[:, 2] > 0
         wanted = is_ray | (headers[:, 1] < 0)
-        is_known, sources = wanted.copy(), (self._outputs, self._seldom)
+        is_known = wanted.copy()
+        sources = (self._outputs, self._seldom)
         results = {x: x.evaluate(block.chain, ends, is_known) for x in sources}
         found = {key: results[x][:, place] for key, (x, place) in self._places.items()}
         for values in found.values():
@@ -122,7 +141,8 @@ class RareRegions(Feature):
         for key, values in found.items():
             block.columns[key] = np.where(is_known[:, None], values, 0.0)
         if np.count_nonzero(lost := wanted & ~is_known):
-            headers[lost, 1], headers[lost, 2] = is_ray[lost], 0.0
+            headers[lost, 1] = is_ray[lost]
+            headers[lost, 2] = 0.0
         points = Points(ends, is_known & is_ray, results[self._outputs])
         for feature in self._features:
             feature.at_rays(block, points)
@@ -140,7 +160,8 @@ class RareRegions(Feature):
     def about_average(cls, trace: Trace, series: Series, average: ThermalAverage) -> list[Finding]:
         if (rays := rays_of(trace, series.estimator)) is None:
             return []
-        share, seen = rays.weights.mean(), rays.is_outer.mean()
+        share = rays.weights.mean()
+        seen = rays.is_outer.mean()
         noise = rays.weights.std() / np.sqrt(len(rays.weights))
         if not share - 3 * noise > 2 * seen + _LARGE_SHARE:
             return []

@@ -13,11 +13,17 @@ MOST = 6
 BLOCK, BOND, VALLEY = range(3)
 # Columns of a site's row. There is one row for the centroid, and one for the beads.
 KIND, N_AXES, N_COORDINATES, ALPHA, MIDDLE, SPREAD, THRESHOLD = range(7)
-COORDINATES, CENTRE, PERIOD = 7, 7 + MOST, 7 + 2 * MOST
-PROJECT, PUSH, N_COLUMNS = 7 + 3 * MOST, 7 + 3 * MOST + MOST**2, 7 + 3 * MOST + 2 * MOST**2
+COORDINATES = 7
+CENTRE = 7 + MOST
+PERIOD = 7 + 2 * MOST
+PROJECT = 7 + 3 * MOST
+PUSH = 7 + 3 * MOST + MOST**2
+N_COLUMNS = 7 + 3 * MOST + 2 * MOST**2
 # Rows of `work`, with an entry for each coordinate, each point of a ray, or each pivot.
 SHIFT, ALONG, PLACES, LOG_WEIGHTS, SHARES, RADII, EXCESSES, AXES = range(8)
-N_WORK, MOST_POINTS, MOST_PIVOTS = AXES + MOST, 40, 64
+N_WORK = AXES + MOST
+MOST_POINTS = 40
+MOST_PIVOTS = 64
 # Rows of the chain's tables that are free between its trajectories.
 _START, _SHAPE, _GROWTH = range(ws.N_STATE, ws.N_STATE + 3)
 
@@ -35,30 +41,44 @@ _LOOSE = 6.0
 
 @in_place
 def _measure(
-    site: np.ndarray, x: np.ndarray, first: int, gap: int, count: int, scale: float,
+    site: np.ndarray,
+    x: np.ndarray,
+    first: int,
+    gap: int,
+    count: int,
+    scale: float,
     work: np.ndarray,
-) -> None:  # fmt: skip
+) -> None:
     """The site's axes, radius and excess over its threshold, at so many points `gap` apart in x."""
-    n_axes, radii, excesses = int(site[N_AXES]), work[RADII], work[EXCESSES]
+    n_axes = int(site[N_AXES])
+    radii = work[RADII]
+    excesses = work[EXCESSES]
     for a in range(n_axes):
         for b in range(count):
             work[AXES + a, b] = 0.0
     for i in range(int(site[N_COORDINATES])):
-        at, centre, period = first + int(site[COORDINATES + i]), site[CENTRE + i], site[PERIOD + i]
-        turn, period = 1 / period, period if period < math.inf else 0.0
+        at = first + int(site[COORDINATES + i])
+        centre = site[CENTRE + i]
+        period = site[PERIOD + i]
+        turn = 1 / period
+        period = period if period < math.inf else 0.0
         for b in range(count):
             offset = scale * x[np.uint64(at + b * gap)] - centre
             radii[b] = offset - period * nearest_whole(offset * turn)
         for a in range(n_axes):
-            y, factor = work[AXES + a], site[PROJECT + a * MOST + i]
+            y = work[AXES + a]
+            factor = site[PROJECT + a * MOST + i]
             for b in range(count):
                 y[b] += factor * radii[b]
     for a in range(n_axes):
         y = work[AXES + a]
         for b in range(count):
             radii[b] = y[b] * y[b] + (radii[b] if a else 0.0)
-    y, is_valley = work[AXES], site[KIND] == VALLEY
-    middle, scale, threshold = site[MIDDLE], 1 / site[SPREAD], site[THRESHOLD]
+    y = work[AXES]
+    is_valley = site[KIND] == VALLEY
+    middle = site[MIDDLE]
+    scale = 1 / site[SPREAD]
+    threshold = site[THRESHOLD]
     for b in range(count):
         along = y[b] if radii[b] - y[b] * y[b] < _TUBE**2 else 0.0
         radii[b] = along if is_valley else math.sqrt(radii[b])
@@ -68,21 +88,34 @@ def _measure(
 
 @in_place
 def share(
-    rows: np.ndarray, setup: np.ndarray, sites: np.ndarray, work: np.ndarray, stride: int,
-    own: int, pivot: int,
-) -> float:  # fmt: skip
+    rows: np.ndarray,
+    setup: np.ndarray,
+    sites: np.ndarray,
+    work: np.ndarray,
+    stride: int,
+    own: int,
+    pivot: int,
+) -> float:
     """The part of the ring that the site `own` answers for at the bead `pivot`, or at -1 for the
     centroid. The parts sum to 1 for an outer ring, and `own` = -1 gives that sum.
     """
-    n_beads, excesses, zero, one = setup[ws.N_BEADS], work[EXCESSES], np.int64(0), np.int64(1)
-    owner, largest, width = -1, 0.0, setup[ws.SIZE] // n_beads
+    n_beads = setup[ws.N_BEADS]
+    excesses = work[EXCESSES]
+    zero = np.int64(0)
+    one = np.int64(1)
+    owner = -1
+    largest = 0.0
+    width = setup[ws.SIZE] // n_beads
     for s in range(len(sites)):
         _measure(sites[s, 0], rows[ws.MODES], zero, zero, one, n_beads**-0.5, work)
         if excesses[0] > largest:
-            owner, largest = s, math.inf if sites[s, 0, KIND] == VALLEY else excesses[0]
+            owner = s
+            largest = math.inf if sites[s, 0, KIND] == VALLEY else excesses[0]
     if owner >= 0:
         return 1.0 if own < 0 or (own == owner and pivot < 0) else 0.0
-    mine, total, count = 0.0, 0.0, -(-n_beads // stride)
+    mine = 0.0
+    total = 0.0
+    count = -(-n_beads // stride)
     for s in range(len(sites)):
         if sites[s, 1, THRESHOLD] < math.inf:
             _measure(sites[s, 1], rows[ws.BEADS], zero, stride * width, count, 1.0, work)
@@ -95,11 +128,17 @@ def share(
 
 @summing
 def _aim(
-    rows: np.ndarray, setup: np.ndarray, site: np.ndarray, squares: np.ndarray, work: np.ndarray,
+    rows: np.ndarray,
+    setup: np.ndarray,
+    site: np.ndarray,
+    squares: np.ndarray,
+    work: np.ndarray,
     pivot: int,
-) -> float:  # fmt: skip
+) -> float:
     """Find the ray's direction, and how each mode moves with it. Returns the starting radius."""
-    n_beads, shape, one = setup[ws.N_BEADS], rows[_SHAPE], np.int64(1)
+    n_beads = setup[ws.N_BEADS]
+    shape = rows[_SHAPE]
+    one = np.int64(1)
     row, scale = (ws.MODES, n_beads**-0.5) if pivot < 0 else (ws.BEADS, 1.0)
     _measure(site, rows[row], max(pivot, 0) * (setup[ws.SIZE] // n_beads), one, one, scale, work)
     is_valley = site[KIND] == VALLEY
@@ -111,7 +150,9 @@ def _aim(
             work[SHIFT, i] += site[PUSH + a * MOST + i] * unit
             work[ALONG, i] += site[PROJECT + a * MOST + i] * unit
     # The other beads follow the pivot as they would in an oscillator.
-    at_pivot, turn, alpha = 0.0, 2 * math.pi * pivot / n_beads, site[ALPHA]
+    at_pivot = 0.0
+    turn = 2 * math.pi * pivot / n_beads
+    alpha = site[ALPHA]
     for k in range(n_beads):
         wave = (k + 1) >> 1
         sine, cosine = sin_cos(turn * wave)
@@ -139,13 +180,23 @@ def _loosen(squares: np.ndarray, old: float, new: float, most: float, growth: np
 
 @in_place
 def _place(
-    rows: np.ndarray, setup: np.ndarray, site: np.ndarray, squares: np.ndarray, work: np.ndarray,
-    pivot: int, start: float, z: float,
-) -> float:  # fmt: skip
+    rows: np.ndarray,
+    setup: np.ndarray,
+    site: np.ndarray,
+    squares: np.ndarray,
+    work: np.ndarray,
+    pivot: int,
+    start: float,
+    z: float,
+) -> float:
     """Set the modes for the point `z`. Returns its log Jacobian, or -inf if there is no point."""
-    n_beads, modes, origin = setup[ws.N_BEADS], rows[ws.MODES], rows[_START]
-    width, count = setup[ws.SIZE] // n_beads, int(site[N_COORDINATES])
-    radius, is_block = site[MIDDLE] + site[SPREAD] * z, site[KIND] == BLOCK
+    n_beads = setup[ws.N_BEADS]
+    modes = rows[ws.MODES]
+    origin = rows[_START]
+    width = setup[ws.SIZE] // n_beads
+    count = int(site[N_COORDINATES])
+    radius = site[MIDDLE] + site[SPREAD] * z
+    is_block = site[KIND] == BLOCK
     log_jacobian = 0.5 * math.log(4 + z * z)
     if site[KIND] != VALLEY:
         if radius <= 0:
@@ -156,18 +207,22 @@ def _place(
             return -math.inf
     old = site[ALPHA] / (1 + (max(start - site[MIDDLE], 0.0) / site[SPREAD] / _LOOSE) ** 4)
     new = site[ALPHA] / (1 + (max(z, 0.0) / _LOOSE) ** 4)
-    shape, growth, loosens = rows[_SHAPE], rows[_GROWTH], pivot < 0 and old != new
+    shape = rows[_SHAPE]
+    growth = rows[_GROWTH]
+    loosens = pivot < 0 and old != new
     if loosens:
         volume = _loosen(squares, old, new, 400 * site[ALPHA], growth)
         log_jacobian += (count if is_block else 1) * volume
     for i in range(count):
-        c, shift = int(site[COORDINATES + i]), (radius - start) * work[SHIFT, i]
+        c = int(site[COORDINATES + i])
+        shift = (radius - start) * work[SHIFT, i]
         for k in range(n_beads):
             at = np.uint64(k * width + c)
             modes[at] = origin[at] + shift * shape[k]
         # A block loosens along all its axes, and any other site along the ray alone.
         for j in range(count if loosens else 0):
-            source, factor = int(site[COORDINATES + j]), work[SHIFT, i] * work[ALONG, j]
+            source = int(site[COORDINATES + j])
+            factor = work[SHIFT, i] * work[ALONG, j]
             if factor := 1.0 * (i == j) if is_block else factor:
                 for k in range(n_beads):
                     part = origin[np.uint64(k * width + source)]
@@ -178,8 +233,12 @@ def _place(
 @in_place
 def _choose(work: np.ndarray, count: int, uniform: float) -> tuple[int, float]:
     """One outer point to stand for all, and its weight. Far ones are favoured."""
-    log_weights, shares, places = work[LOG_WEIGHTS], work[SHARES], work[PLACES]
-    highest, total, odds = -math.inf, 0.0, 0.0
+    log_weights = work[LOG_WEIGHTS]
+    shares = work[SHARES]
+    places = work[PLACES]
+    highest = -math.inf
+    total = 0.0
+    odds = 0.0
     for k in range(count):
         highest = max(highest, log_weights[k])
     for k in range(count):
@@ -197,30 +256,45 @@ def _choose(work: np.ndarray, count: int, uniform: float) -> tuple[int, float]:
 
 @in_place
 def follow(
-    rows: np.ndarray, setup: np.ndarray, memo: np.ndarray, table: np.ndarray, sites: np.ndarray,
-    squares: np.ndarray, work: np.ndarray, stride: int, own: int, pivot: int, reach: float,
-    limit: float, uniform: float,
-) -> tuple[float, int]:  # fmt: skip
+    rows: np.ndarray,
+    setup: np.ndarray,
+    memo: np.ndarray,
+    table: np.ndarray,
+    sites: np.ndarray,
+    squares: np.ndarray,
+    work: np.ndarray,
+    stride: int,
+    own: int,
+    pivot: int,
+    reach: float,
+    limit: float,
+    uniform: float,
+) -> tuple[float, int]:
     """Walk a ray both ways from the chain, out to z = `limit`, and stop on one outer point.
 
     Returns that point's weight, which is 0 if there is none, and the number of gradients. A ray
     that passes z = `reach` has left the system, and counts only up to the top of its barrier.
     """
     size = setup[ws.SIZE]
-    site, places, log_weights = sites[own, int(pivot >= 0)], work[PLACES], work[LOG_WEIGHTS]
+    site = sites[own, int(pivot >= 0)]
+    places = work[PLACES]
+    log_weights = work[LOG_WEIGHTS]
     start = _aim(rows, setup, site, squares, work, pivot)
     first = math.asinh((start - site[MIDDLE]) / site[SPREAD] / 2)
     if not abs(2 * math.sinh(first)) < min(reach, limit):
         return 0.0, 0
     count = gradients = index = way = outward = 0
-    highest, chosen, weight = -math.inf, -1, 0.0
+    highest = -math.inf
+    chosen = -1
+    weight = 0.0
     while True:  # the start, then inwards, then outwards, and last the chosen point again
         z = places[chosen] if chosen >= 0 else 2 * math.sinh(first + _SPACING * index)
         log_weight = -math.inf
         if abs(z) < min(reach, limit) and (count < MOST_POINTS or chosen >= 0):
             log_weight = _place(rows, setup, site, squares, work, pivot, start, z)
         if log_weight > -math.inf and (index or chosen >= 0):
-            modes, beads = rows[ws.MODES, :size], rows[ws.BEADS, :size]
+            modes = rows[ws.MODES, :size]
+            beads = rows[ws.BEADS, :size]
             to_beads(setup[ws.TRANSFORM], table, setup[ws.N_BEADS], modes, beads)
             gradients += 1
             if not ws.update_force(rows, setup, memo, table, np.bool_(True)):
@@ -229,7 +303,9 @@ def follow(
             return weight if log_weight > -math.inf else 0.0, gradients
         log_weight += memo[ws.REST_LOGP] - ws.spring_and_kinetic(rows, size)[0]
         if math.isfinite(log_weight):
-            places[count], log_weights[count], highest = z, log_weight, max(highest, log_weight)
+            places[count] = z
+            log_weights[count] = log_weight
+            highest = max(highest, log_weight)
             work[SHARES, count] = share(rows, setup, sites, work, stride, own, pivot)
             count += 1
         if way and math.isfinite(log_weight) and log_weight > highest - _FALL:

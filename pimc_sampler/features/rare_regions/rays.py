@@ -20,7 +20,8 @@ _FEWEST_RAYS = 10
 # If most draws are outer ones, the system drifts. It then has no centre, and rays do not apply.
 _MOST_OUTER = 0.5
 # Chance alone seldom parts two estimates by so many errors, or two variances by that factor.
-_SIGNIFICANT, _VARIANCE_RATIO = 3.0, 2.0
+_SIGNIFICANT = 3.0
+_VARIANCE_RATIO = 2.0
 # A mean that so many terms carry is near Gaussian.
 _RESOLVED = 30
 
@@ -62,11 +63,14 @@ class Rays:
         """`series` has shape (chain, draw, entry). `ess` is that of its mean."""
         centre = series[~self.is_outer].mean(axis=0)
         outer = np.where(self.is_outer[..., None], series - centre, 0.0)
-        inner, far = series - centre - outer, at_rays - centre
+        inner = series - centre - outer
+        far = at_rays - centre
         terms = self.weights[:, None] * far
-        by_rays, by_draws = terms.mean(axis=0), outer.mean(axis=(0, 1))
+        by_rays = terms.mean(axis=0)
+        by_draws = outer.mean(axis=(0, 1))
         noise = terms.var(axis=0, ddof=1) / np.minimum(len(terms), ess)
-        squares, seen = np.mean(terms * far, axis=0) / ess, np.mean(outer**2, axis=(0, 1)) / ess
+        squares = np.mean(terms * far, axis=0) / ess
+        seen = np.mean(outer**2, axis=(0, 1)) / ess
         gap = (by_rays - by_draws) ** 2
         # If fewer rays than draws carry the variance, it may be the rays that have missed a part.
         is_coarse = carriers(terms[None]) < np.minimum(carriers(outer), _RESOLVED)
@@ -83,18 +87,21 @@ class Rays:
 def rays_of(trace: Trace, estimator: str) -> Rays | None:
     """Those of the first ring that recorded the estimator on its rays."""
     for ring in trace.stems(RAY):
-        header, values = trace.statistic(ring + RAY), trace.statistic(estimator + AT_RAY + ring)
+        header = trace.statistic(ring + RAY)
+        values = trace.statistic(estimator + AT_RAY + ring)
         if header is None or values is None or values.size != trace.values(estimator).size:
             continue
         is_outer, has_ray, weights = np.moveaxis(header.astype(np.float64), -1, 0)
         draws = trace.values(estimator).reshape(*has_ray.shape, -1)
         is_same = np.allclose(values[has_ray < 0], draws[has_ray < 0], 1e-6, 1e-6 * draws.std())
-        is_outer, has_ray = is_outer > 0, has_ray > 0
+        is_outer = is_outer > 0
+        has_ray = has_ray > 0
         counts = has_ray.sum(axis=1, keepdims=True)
         if counts.min() < _FEWEST_RAYS or is_outer.mean() > _MOST_OUTER or not is_same:
             return None
         weights = (weights * counts.mean() / counts)[has_ray]  # each chain has a region of its own
-        flips, sign = np.ones(len(weights)), ring + _names.SIGN
+        flips = np.ones(len(weights))
+        sign = ring + _names.SIGN
         if (signs := trace.statistic(sign + AT_RAY + ring)) is not None:
             flips = signs[has_ray][:, 0] * trace.values(sign)[has_ray]
         return Rays(ring, is_outer, has_ray, weights, values[has_ray], flips)

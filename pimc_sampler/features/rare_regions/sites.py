@@ -24,9 +24,13 @@ _QUANTUM = 1.25
 
 
 def site_table(
-    springs: Springs, period: np.ndarray, centroids: np.ndarray, beads: np.ndarray,
-    is_free: bool, valleys: list[np.ndarray],
-) -> np.ndarray:  # fmt: skip
+    springs: Springs,
+    period: np.ndarray,
+    centroids: np.ndarray,
+    beads: np.ndarray,
+    is_free: bool,
+    valleys: list[np.ndarray],
+) -> np.ndarray:
     """Two rows for each site, from a sample. Atoms that are free have only their bonds."""
     sites = []
     with np.errstate(all="ignore"):
@@ -55,7 +59,8 @@ def site_table(
 
 def blocks_of(springs: Springs) -> np.ndarray:
     """A row for each: an atom's coordinates, all if they are few, or else one."""
-    shape, width = springs.bead_shape, springs.mass.size
+    shape = springs.bead_shape
+    width = springs.mass.size
     is_atomic = len(shape) == 2 and 1 < shape[1] <= 3
     return np.arange(width).reshape(-1, shape[1] if is_atomic else width if width <= rk.MOST else 1)
 
@@ -67,7 +72,8 @@ def bulk_of(points: np.ndarray, period: np.ndarray) -> tuple[np.ndarray, np.ndar
     origin = np.where(np.isinf(period), np.median(points, axis=0), around)
     kept = offsets = nearest_image(points - origin, period)
     for _ in range(3):
-        centre, covariance = kept.mean(axis=0), _covariance(kept)
+        centre = kept.mean(axis=0)
+        covariance = _covariance(kept)
         squares = np.sum(
             (offsets - centre) @ np.linalg.inv(covariance) * (offsets - centre), axis=1
         )
@@ -85,9 +91,11 @@ def _row(
     kind: int, coordinates: np.ndarray, project: np.ndarray, push: np.ndarray, radii: np.ndarray
 ) -> np.ndarray:
     """`project` takes the coordinates to the site's axes, and `push` is the way back."""
-    row, (n_axes, count) = np.zeros(rk.N_COLUMNS), project.shape
+    row = np.zeros(rk.N_COLUMNS)
+    n_axes, count = project.shape
     row[[rk.KIND, rk.N_AXES, rk.N_COORDINATES]] = kind, n_axes, count
-    row[rk.COORDINATES :][:count], row[rk.PERIOD : rk.PROJECT] = coordinates, np.inf
+    row[rk.COORDINATES :][:count] = coordinates
+    row[rk.PERIOD : rk.PROJECT] = np.inf
     row[rk.PROJECT :].reshape(2, rk.MOST, rk.MOST)[:, :n_axes, :count] = project, push
     low, middle, high = np.quantile(radii, [1 - _BULK, 0.5, _BULK])
     row[[rk.MIDDLE, rk.SPREAD]] = middle, max(high - middle, middle - low) / stats.norm.ppf(_BULK)
@@ -98,13 +106,16 @@ def _block(
     coordinates: np.ndarray, period: np.ndarray, centroids: np.ndarray, beads: np.ndarray
 ) -> np.ndarray:
     """Until the table is whole, ALPHA holds the beads' variance over the centroid's."""
-    (centre, covariance), internal, rows = bulk_of(centroids, period), beads - centroids, []
+    centre, covariance = bulk_of(centroids, period)
+    internal = beads - centroids
+    rows = []
     for points, spread in ((centroids, covariance), (beads, covariance + _covariance(internal))):
         root = np.linalg.cholesky(spread)
         project = np.linalg.inv(root)
         radii = np.linalg.norm(nearest_image(points - centre, period) @ project.T, axis=1)
         rows.append(row := _row(rk.BLOCK, coordinates, project, root.T, radii))
-        row[rk.CENTRE :][: len(centre)], row[rk.PERIOD :][: len(centre)] = centre, period
+        row[rk.CENTRE :][: len(centre)] = centre
+        row[rk.PERIOD :][: len(centre)] = period
         row[rk.ALPHA] = np.trace(np.linalg.solve(covariance, spread)) / len(centre)
     return np.array(rows)
 
@@ -113,7 +124,8 @@ def _bond(
     springs: Springs, pair: np.ndarray, centroids: np.ndarray, beads: np.ndarray
 ) -> np.ndarray:
     """The two atoms move about their centre of mass."""
-    identity, masses = np.eye(springs.bead_shape[1]), springs.mass[pair, 0]
+    identity = np.eye(springs.bead_shape[1])
+    masses = springs.mass[pair, 0]
     coordinates = np.arange(springs.mass.size).reshape(springs.bead_shape)[pair].ravel()
     project = np.hstack([identity, -identity])
     push = np.hstack([masses[1] * identity, -masses[0] * identity]) / masses.sum()
@@ -130,7 +142,8 @@ def _valley(block: np.ndarray, direction: np.ndarray) -> np.ndarray:
         project, push = row[rk.PROJECT :].reshape(2, rk.MOST, rk.MOST)[:, :count, :count]
         axes, sizes = np.linalg.qr((project @ direction)[:, None], mode="complete")
         axes *= np.sign(sizes[0, 0])
-        project[:], push[:] = axes.T @ project, axes.T @ push
+        project[:] = axes.T @ project
+        push[:] = axes.T @ push
         row[[rk.KIND, rk.MIDDLE, rk.SPREAD]] = rk.VALLEY, 0.0, 1.0
     return block
 

@@ -22,18 +22,22 @@ from pimc_sampler.multistage.tuning import Tuning
 _JITTER = 0.15
 # Atoms count as fluid if in eight times the time they go this much further, in squared distance.
 # That ratio is 1 for a solid, and 8 for free diffusion.
-_FLUID, _LAGS = 1.6, (4, 32)
+_FLUID = 1.6
+_LAGS = (4, 32)
 
 
 class Splitting(Feature):
     """It takes over from the plain chain early in warm-up, once that has left its start."""
 
-    name, can_join_late = "splitting", True
+    name = "splitting"
+    can_join_late = True
     _SAVED = ("is_active", "unbilled", "anchor", "travel")
 
     def __init__(self, setup: Setup) -> None:
-        self._parts, self._target = _parts_of(setup), setup.target
-        self._options, self._springs = setup.options, setup.target.springs
+        self._parts = _parts_of(setup)
+        self._target = setup.target
+        self._options = setup.options
+        self._springs = setup.target.springs
         self.kernels = (kernels.kick_and_turn, kernels.to_beads, kernels.pull_back)
         self.kernels += self._parts.kernels
         self._statistic = setup.q.name + summary.SPLITTING
@@ -54,8 +58,10 @@ class Splitting(Feature):
             self._springs.n_beads, self._options["target_accept"], self._parts.may_contract
         )
         # `unbilled` counts the beads that do not yet add up to a gradient of the whole ring.
-        self.is_active, self.unbilled = False, 0
-        self.anchor, self.travel = np.zeros(0), 0.0
+        self.is_active = False
+        self.unbilled = 0
+        self.anchor = np.zeros(0)
+        self.travel = 0.0
 
     def follow_target(self) -> None:
         self._parts.follow(self._target.other_values)
@@ -68,7 +74,8 @@ class Splitting(Feature):
             self._learn(draw)
         if not self.is_active:
             return
-        self._beads, self._long = 0, self._tuning.long()
+        self._beads = 0
+        self._long = self._tuning.long()
         plans = [self._tuning.next()] if draw.tuning else self._plans(draw)
         draw.trajectories = [partial(self._run, draw, plan) for plan in plans]
         draw.leaps = plans[0].n_inner > 0 or plans[0].n_contracted < self._springs.n_beads
@@ -79,17 +86,21 @@ class Splitting(Feature):
         if friction := self._options["friction"]:
             long = long._replace(memory=math.exp(-friction * long.duration))
         short, count = self._tuning.short(long)
-        n_plain, n_short = int(draw.rng.random() < share), int(count + draw.rng.random())
+        n_plain = int(draw.rng.random() < share)
+        n_short = int(count + draw.rng.random())
         return [plain] * n_plain + [long] + [short] * n_short
 
     def _learn(self, draw: Draw) -> None:
-        chain, parts, number = draw.chain, self._parts, draw.warmup.n_draws
+        chain = draw.chain
+        parts = self._parts
+        number = draw.warmup.n_draws
         draw.gradients += chain.refresh()
         is_new = parts.learn(chain, number)
         if number < FIRST_FIT:
             return
         is_new |= not self.is_active
-        cheap, mobility = None, chain.scheme.mobility
+        cheap = None
+        mobility = chain.scheme.mobility
         with np.errstate(all="ignore"):
             if parts.has_cheap:
                 cheap = mobility * on_modes(parts.cheap, chain.modes, len(chain.modes))[1]
@@ -100,7 +111,8 @@ class Splitting(Feature):
         self._watch_travel(chain)
 
     def _watch_travel(self, chain: Chain) -> None:
-        (short, long), count = _LAGS, self._tuning.count
+        short, long = _LAGS
+        count = self._tuning.count
         centroids = chain.modes[0].reshape(self._springs.bead_shape)
         if self.anchor.size and count % long in (short, 0):
             moves = centroids - self.anchor
@@ -124,7 +136,8 @@ class Splitting(Feature):
 
     def after_block(self, block: Block) -> None:
         if self.is_active:
-            long, forces = self._long, self._beads / self._springs.n_beads
+            long = self._long
+            forces = self._beads / self._springs.n_beads
             chosen = self._parts.kind, self._tuning.share_left, *long[:4]
             plain_step = self._tuning.plain(long)[0].step
             block.constants[self._statistic] = np.array(summary.Record(*chosen, plain_step, forces))
@@ -140,7 +153,9 @@ class Splitting(Feature):
 
 
 def _parts_of(setup: Setup) -> Parts:
-    model, q, ring = setup.model, setup.q, setup.ring
+    model = setup.model
+    q = setup.q
+    ring = setup.ring
     if ring is not None and ring.forces.costly:
         kind = FittedParts if ring.forces.potential.may_fit else CalculatorParts
         return kind(q.name, ring, can_contract(model, q, ring))

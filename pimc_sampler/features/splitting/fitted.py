@@ -15,10 +15,14 @@ from pimc_sampler.surrogates.model import SplineModel
 
 # Draws of warm-up: the first that is kept, and that of the first fit. Each further fit comes after
 # twice as many, up to the last.
-_FIRST_KEPT, FIRST_FIT, _LAST_FIT = 6, 18, 5000
+_FIRST_KEPT = 6
+FIRST_FIT = 18
+_LAST_FIT = 5000
 # Neighbouring beads are alike, so a few of each ring serve. A fit takes about so many forces, from
 # at least and at most so many structures.
-_BEADS, _FORCES, _STRUCTURES = 8, 50_000, (32, 128)
+_BEADS = 8
+_FORCES = 50_000
+_STRUCTURES = (32, 128)
 # The rarest elements share a kind, beyond so many.
 _MOST_KINDS = 8
 
@@ -29,10 +33,12 @@ class FittedParts(CalculatorParts):
 
     def __init__(self, name: str, ring: Ring, may_contract: bool) -> None:
         super().__init__(name, ring, may_contract)
-        code, n_beads = self._potential.code, ring.springs.n_beads
+        code = self._potential.code
+        n_beads = ring.springs.n_beads
         _, kinds, counts = np.unique(code.elements, return_inverse=True, return_counts=True)
         ranks = np.argsort(np.argsort(-counts, kind="stable"))
-        self.kind, self._kinds = FITTED, np.minimum(ranks, _MOST_KINDS - 1)[kinds]
+        self.kind = FITTED
+        self._kinds = np.minimum(ranks, _MOST_KINDS - 1)[kinds]
         count = min(_BEADS, n_beads)
         self._beads = np.arange(count) * n_beads // count
         self._most_rings = int(np.clip(_FORCES // ring.springs.mass.size, *_STRUCTURES)) // count
@@ -67,7 +73,8 @@ class FittedParts(CalculatorParts):
         count, rest = divmod(number, FIRST_FIT)
         if rest or count.bit_count() != 1 or number > _LAST_FIT or len(self.points) < 2:
             return False
-        springs, units = self._ring.springs, self._ring.units
+        springs = self._ring.springs
+        units = self._ring.units
         assert units is not None
         # A force matters as much as its atom strays from its centroid.
         weights = np.zeros(len(self._kinds))
@@ -79,11 +86,13 @@ class FittedParts(CalculatorParts):
         return True
 
     def _keep(self, chain: Chain) -> None:
-        springs, points = self._ring.springs, self._points(chain.beads)[self._beads]
+        springs = self._ring.springs
+        points = self._points(chain.beads)[self._beads]
         if len(self.points) and np.array_equal(points, self.points[-1]):
             return
         own = (to_modes(np.eye(springs.n_beads)).T @ chain.force).reshape(springs.shape)
-        own, forces = self._cell.true_forces(own) if self._cell else own, np.zeros(points.shape)
+        own = self._cell.true_forces(own) if self._cell else own
+        forces = np.zeros(points.shape)
         forces[:, self._free] = own[self._beads] / springs.beta_n
         for name, new in zip(self._SAVED, (points, forces, self._lattice), strict=True):
             setattr(self, name, np.append(getattr(self, name), [new], 0)[-self._most_rings :])

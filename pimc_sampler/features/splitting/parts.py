@@ -27,7 +27,8 @@ def can_contract(model: pm.Model, q: Any, ring: Ring) -> bool:
 class Parts(Saved):
     """`true` and `cheap` are each a `multistage.integrator.Part`. This base class has neither."""
 
-    kind, may_contract = NO_CHEAP, False
+    kind = NO_CHEAP
+    may_contract = False
     kernels: tuple[Any, ...] = ()
 
     @property
@@ -57,10 +58,12 @@ class Parts(Saved):
 class GraphParts(Parts):
     """Those of a PyTensor potential. Its sums over pairs are costly, and the rest is cheap."""
 
-    kind, may_contract = OWN_TERMS, True
+    kind = OWN_TERMS
+    may_contract = True
 
     def __init__(self, model: pm.Model, q: Any, ring: Ring) -> None:
-        springs, graphs = ring.springs, []
+        springs = ring.springs
+        graphs = []
         beads = pt.tensor(dtype="float64", shape=(None, *springs.bead_shape))
         with model:
             action = action_of(q)
@@ -89,7 +92,9 @@ class CalculatorParts(Parts):
 
     def __init__(self, name: str, ring: Ring, may_contract: bool) -> None:
         self.may_contract = may_contract
-        self._name, self._ring, self._potential = name, ring, ring.forces.potential
+        self._name = name
+        self._ring = ring
+        self._potential = ring.forces.potential
         self.kind = GIVEN if self._potential.surrogate else NO_CHEAP
         self._cell: PeriodicCell | None = None
         self._free = ring.path.free
@@ -113,5 +118,6 @@ class CalculatorParts(Parts):
         return self._ring.path.positions(beads.reshape(len(beads), -1, 3), self._cell)
 
     def _as_part(self, energy: float, forces: np.ndarray) -> tuple[float, np.ndarray]:
-        weight, forces = self._ring.springs.beta / len(forces), forces[:, self._free]
+        weight = self._ring.springs.beta / len(forces)
+        forces = forces[:, self._free]
         return -weight * energy, weight * (self._cell.kept_forces(forces) if self._cell else forces)

@@ -18,10 +18,16 @@ _CHEAP = {
     FITTED: "fitted in warm-up",
 }
 _HEADER = [
-    "ring", "chain", "cheap forces", "force that they miss", "beads with true forces",
-    "steps in a trajectory", "inner steps in a step", "true forces a draw",
+    "ring",
+    "chain",
+    "cheap forces",
+    "force that they miss",
+    "beads with true forces",
+    "steps in a trajectory",
+    "inner steps in a step",
+    "true forces a draw",
     "about, without splitting",
-]  # fmt: skip
+]
 
 
 class Record(NamedTuple):
@@ -48,7 +54,8 @@ def _records(trace: Trace) -> Iterator[tuple[str, int, Record]]:
 
 
 def table(trace: Trace) -> Table | None:
-    rows, n_beads = [], {ring.name: ring.springs.n_beads for ring in trace.rings}
+    rows = []
+    n_beads = {ring.name: ring.springs.n_beads for ring in trace.rings}
     for name, chain, x in _records(trace):
         cheap = [_CHEAP[int(x.kind)], f"{x.share_left:.0%}"] if x.n_inner else ["none", ""]
         if x.n_contracted < n_beads.get(name, 0):

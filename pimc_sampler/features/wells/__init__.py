@@ -25,10 +25,12 @@ from pimc_sampler.landscape.search import find_wells
 from pimc_sampler.model.variables import ring_of
 from pimc_sampler.moves.well_jumps import WellJumps
 
-_SEARCHED, _OUT_OF_REACH = 2, 4
+_SEARCHED = 2
+_OUT_OF_REACH = 4
 _RATE = "well_jump_rate"
 # A well that should hold this share is warned of, if it was entered fewer times than that.
-_LARGE_SHARE, _FEW_ENTRIES = 0.02, 6
+_LARGE_SHARE = 0.02
+_FEW_ENTRIES = 6
 
 
 class Wells(Feature):
@@ -37,7 +39,8 @@ class Wells(Feature):
     _STORED_AS = {"flags": "notes"}
 
     def __init__(self, setup: Setup) -> None:
-        self._surveyor, self._jumps = setup.surveyor, WellJumps(ring_of(setup.q))
+        self._surveyor = setup.surveyor
+        self._jumps = WellJumps(ring_of(setup.q))
         self._log: WellLog | None = None
         survey = self._surveyor.ask(find_wells, self._jumps.ring.first_bead)
         self.blanks = {}
@@ -117,7 +120,8 @@ class Wells(Feature):
                 for well in np.argsort(-wells.shares - 1e-9 * wells.expected):
                     share = estimate("share", (wells.visits == well).astype(float))
                     seen = with_error(share.mean, share.mcse) if share.mean else "never visited"
-                    where, energy = as_text(wells.bottoms[well]), f"{wells.energies[well]:.6g}"
+                    where = as_text(wells.bottoms[well])
+                    energy = f"{wells.energies[well]:.6g}"
                     rows.append([ring.name, where, energy, seen, wells.arrivals[well]])
             elif ring.name in flagged_rings(trace, _SEARCHED):
                 rows.append([ring.name, "the only well found", "", "1", ""])
@@ -127,7 +131,8 @@ class Wells(Feature):
 
 def _about_reach(trace: Trace) -> list[Finding]:
     """How much of the potential the averages speak for."""
-    searched, findings = flagged_rings(trace, _SEARCHED), []
+    searched = flagged_rings(trace, _SEARCHED)
+    findings = []
     weakest = {ladder.ring: ladder.strengths[:, -1].max() for ladder in ladders_of(trace)}
     for name in trace.ring_names:
         if name not in searched:

@@ -37,7 +37,9 @@ class WellLog:
     """
 
     def __init__(self, model: pm.Model, q: Any, jumps: WellJumps) -> None:
-        self._jumps, self._current, self._table = jumps, q.name + WELL, q.name + WELLS
+        self._jumps = jumps
+        self._current = q.name + WELL
+        self._table = q.name + WELLS
         self._operators: dict[str, BeadGraph] = {
             name + AT_WELLS: recipe.operator
             for name, recipe in recipes_of(model, q).items()
@@ -71,7 +73,8 @@ class WellLog:
         block.columns[self._current] = self._jumps.wells_of(block.states)
 
     def _row(self, well: int, share: float) -> dict[str, Any]:
-        jumps, path = self._jumps, self._jumps.ring.path
+        jumps = self._jumps
+        path = self._jumps.ring.path
         bottom = nearest_image(jumps.well_bottoms[well], path.periods)
         energy = jumps.well_energies[well] / path.springs.beta
         row = {self._table: np.array([well, energy, share, *bottom, *jumps.well_widths[well]])}
