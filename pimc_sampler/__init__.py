@@ -1,11 +1,11 @@
 """Path integral Monte Carlo in PyMC. The names here are the public API; all else is private."""
 
+from pimc_sampler import _old_names  # noqa: F401
 from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler.analysis.estimates import ThermalAverage
 from pimc_sampler.averages import heat_capacity, thermal_average
 from pimc_sampler.estimators.bulk import Cell, Pressure, RadialDistribution, Stress, Volume
 from pimc_sampler.estimators.energies import KineticEnergy, PotentialEnergy, TotalEnergy
-from pimc_sampler.estimators.momentum import MomentumDistribution
 from pimc_sampler.estimators.observables import (
     ImaginaryTimeCorrelation,
     Observable,
@@ -14,8 +14,9 @@ from pimc_sampler.estimators.observables import (
 )
 from pimc_sampler.exact.solver import exact_average
 from pimc_sampler.forces.boxes import periodic_cell
-from pimc_sampler.forces.ewald import ewald
-from pimc_sampler.forces.pairs import pair_potential
+from pimc_sampler.forces.ewald.potential import ewald
+from pimc_sampler.forces.pairs.potential import pair_potential
+from pimc_sampler.methods.momentum.estimator import MomentumDistribution
 from pimc_sampler.model.atoms import from_ase, to_ase
 from pimc_sampler.model.openmm_system import from_openmm
 from pimc_sampler.model.rings import MatsubaraPath, MultiLevelRingPolymer, RingPolymer

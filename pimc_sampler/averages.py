@@ -8,8 +8,8 @@ from pimc_sampler import _names
 from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler.analysis.estimates import ThermalAverage, estimate, signed_mean
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.features import FEATURES, findings
-from pimc_sampler.features.base import Series, Severity
+from pimc_sampler.catalogue import FEATURES, findings
+from pimc_sampler.diagnostics.base import Series, Severity
 
 
 def thermal_average(idata: Any, name: str, *, control_variates: bool = True) -> ThermalAverage:

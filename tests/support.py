@@ -7,7 +7,7 @@ import pymc as pm
 from pymc.pytensorf import compile as compile_graph
 
 import pimc_sampler as pimc
-from pimc_sampler.ops.bead_functions import NUMPY_MODE
+from pimc_sampler.graphs.bead_functions import NUMPY_MODE
 
 # From powers of the transfer matrix on a Fourier grid; tests/exact reproduces them.
 PAPER_1D = {32: 0.0885876, 64: 0.0960071, 128: 0.0980393, 1024: 0.0987227, None: 0.0987336}

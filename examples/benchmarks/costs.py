@@ -17,7 +17,7 @@ from rocket_fft import r2r_fftpack
 import pimc_sampler as pimc
 from examples.pages import table
 from pimc_models import paper_1d, two_level
-from pimc_sampler.kernels.pointers import call_model
+from pimc_sampler._jit.pointers import call_model
 
 QUIET = {"progressbar": False, "random_seed": 1}
 _INSIDE = "with pimc_models.paper_1d.build(128): "

@@ -22,7 +22,7 @@ from examples.benchmarks.water import openmm_step
 from examples.openmm_water import BOHR
 from examples.pages import table
 from pimc_models import liquid_water, water
-from pimc_sampler.compiled.fast_math import fast_mode
+from pimc_sampler.graphs.fast_math import fast_mode
 
 # A femtosecond in the time unit of each system of units.
 _FEMTOSECOND = {"atomic": units.fs / units.AUT, "ase": units.fs, "openmm": 1e-3}

@@ -12,8 +12,8 @@ import pimc_sampler as pimc
 from examples.benchmarks.costs import fastest
 from examples.pages import table
 from pimc_models import neon
-from pimc_sampler.kernels.memory import SIZES
-from pimc_sampler.kernels.memory import table as pool_table
+from pimc_sampler._jit.memory import SIZES
+from pimc_sampler._jit.memory import table as pool_table
 
 _N_BEADS = 8
 # Neon's σ in nm, ε in kJ/mol and mass in amu, and the state's temperature in kelvin.

@@ -15,8 +15,8 @@ from examples.benchmarks.costs import fastest
 from examples.openmm_water import BOHR, HARTREE, system_of
 from examples.pages import table
 from pimc_models import liquid_water, water
-from pimc_sampler.kernels.memory import SIZES
-from pimc_sampler.kernels.memory import table as pool_table
+from pimc_sampler._jit.memory import SIZES
+from pimc_sampler._jit.memory import table as pool_table
 
 # Those of particle-mesh Ewald: OpenMM's default, and the one that comes nearest to our accuracy.
 TOLERANCES = (5e-4, 1e-6)

@@ -7,11 +7,15 @@ from typing import Any
 import numpy as np
 
 from pimc_sampler import _names
-from pimc_sampler.actions import ACTIONS, Action, Trotter
 from pimc_sampler.analysis import arviz_compat
 from pimc_sampler.analysis.arviz_compat import group
-from pimc_sampler.paths import PATHS, Closed, Economised, Path, Walled, Winding
+from pimc_sampler.methods.exchange.paths import Bosons, Fermions
+from pimc_sampler.methods.winding.path import Winding
+from pimc_sampler.ring.actions import ACTIONS, Action, Trotter
+from pimc_sampler.ring.paths import Closed, Economised, Matsubara, Path, Walled
 from pimc_sampler.springs import Springs
+
+PATHS = [Closed, Matsubara, Walled, Winding, Bosons, Fermions, Economised]
 
 
 @dataclass(frozen=True)

@@ -8,15 +8,15 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pimc_sampler import _checks, _names
-from pimc_sampler.actions.base import Recipe
 from pimc_sampler.estimators.energies import record_checked, slope_in, unit_factor
 from pimc_sampler.estimators.recording import record, with_recipe
-from pimc_sampler.forces.distances import count_pairs, squares_by_kind
-from pimc_sampler.model.records import add_dim
-from pimc_sampler.model.refusals import require_compatible
-from pimc_sampler.model.variables import action_of, levels_of, log_volume_of, ring_of
-from pimc_sampler.ops.pairs import Histogram
+from pimc_sampler.forces.pairs.distances import count_pairs, squares_by_kind
+from pimc_sampler.forces.pairs.ops import Histogram
 from pimc_sampler.periodic import PeriodicCell
+from pimc_sampler.ring.actions.base import Recipe
+from pimc_sampler.ring.records import add_dim
+from pimc_sampler.ring.refusals import require_compatible
+from pimc_sampler.ring.variables import action_of, levels_of, log_volume_of, ring_of
 
 # By default g(r) reaches this many mean spacings, so that its cost is linear in the atoms.
 _SPACINGS = 4.0

@@ -14,13 +14,13 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pimc_sampler import _checks, _names
-from pimc_sampler.actions import Action
-from pimc_sampler.actions.base import Recipe
 from pimc_sampler.estimators.recording import record, sum_by_atom, with_recipe
-from pimc_sampler.model.description import Ring
-from pimc_sampler.model.records import record_constant
-from pimc_sampler.model.refusals import require_compatible
-from pimc_sampler.model.variables import action_of, foreign_terms, levels_of, log_volume_of, ring_of
+from pimc_sampler.ring.actions import Action
+from pimc_sampler.ring.actions.base import Recipe
+from pimc_sampler.ring.description import Ring
+from pimc_sampler.ring.records import record_constant
+from pimc_sampler.ring.refusals import require_compatible
+from pimc_sampler.ring.variables import action_of, foreign_terms, levels_of, log_volume_of, ring_of
 
 _ESTIMATORS = ("virial", "primitive")
 

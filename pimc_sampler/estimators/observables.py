@@ -6,14 +6,14 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pimc_sampler.actions import Action
-from pimc_sampler.actions.base import Recipe
-from pimc_sampler.actions.levels import LevelAction
 from pimc_sampler.estimators.recording import mark_no_event, record, sum_by_atom, with_recipe
-from pimc_sampler.model.records import add_dim, bead_dims
-from pimc_sampler.model.refusals import require_compatible
-from pimc_sampler.model.variables import action_of, levels_of, ring_of
-from pimc_sampler.ops.bead_functions import BeadFunction
+from pimc_sampler.graphs.bead_functions import BeadFunction
+from pimc_sampler.methods.levels.action import LevelAction
+from pimc_sampler.ring.actions import Action
+from pimc_sampler.ring.actions.base import Recipe
+from pimc_sampler.ring.records import add_dim, bead_dims
+from pimc_sampler.ring.refusals import require_compatible
+from pimc_sampler.ring.variables import action_of, levels_of, ring_of
 
 
 def Observable(name: str, q: pt.TensorVariable, f: BeadFunction) -> pt.TensorVariable:

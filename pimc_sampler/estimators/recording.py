@@ -6,9 +6,9 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pimc_sampler import _names
-from pimc_sampler.actions.base import Recipe
-from pimc_sampler.model.records import add_dim, bead_dims, record_constant, record_unit
-from pimc_sampler.model.variables import ring_of
+from pimc_sampler.ring.actions.base import Recipe
+from pimc_sampler.ring.records import add_dim, bead_dims, record_constant, record_unit
+from pimc_sampler.ring.variables import ring_of
 
 
 def sum_by_atom(values: pt.TensorVariable) -> pt.TensorVariable:

@@ -12,8 +12,8 @@ from pimc_sampler import _checks
 from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler._memory import require_bytes
 from pimc_sampler.exact.grid import Grid, quantum_density, ring_density
-from pimc_sampler.ops.bead_functions import BeadFunction, BeadGraph
-from pimc_sampler.ops.levels import check_level_operator, count_levels
+from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph
+from pimc_sampler.methods.levels.ops import check_level_operator, count_levels
 from pimc_sampler.units import DEFAULT_MASS, beta_and_hbar, check_mass_unit
 
 _TOLERANCE = 1e-6

@@ -3,7 +3,7 @@
 from typing import Any
 
 from pimc_sampler.forces.base import Forces
-from pimc_sampler.forces.calculator import CalculatorForces
+from pimc_sampler.forces.calculators.potential import CalculatorForces
 from pimc_sampler.forces.function import FunctionForces
 
 # The first that accepts a ring's `potential` serves it. Anything else is taken for a function.

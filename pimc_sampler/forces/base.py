@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pytensor.tensor as pt
 
-from pimc_sampler.ops.point_functions import PointFunction
+from pimc_sampler.graphs.point_functions import PointFunction
 from pimc_sampler.periodic import PeriodicCell
 
 # These mark energies that no graph describes, and the cutoff of a pair potential.

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from pimc_sampler import _checks
 from pimc_sampler._checks import show
-from pimc_sampler.ops.tracing import current_tracing, stand_in_for
+from pimc_sampler.graphs.tracing import current_tracing, stand_in_for
 from pimc_sampler.periodic import PeriodicCell
 
 

@@ -5,10 +5,10 @@ import pytensor.tensor as pt
 
 from pimc_sampler.forces.base import CUTOFF, Forces
 from pimc_sampler.forces.own_terms import has_box_built_in, jumps_nearby
-from pimc_sampler.ops.bead_functions import BeadGraph
-from pimc_sampler.ops.continuity import is_continuous
-from pimc_sampler.ops.point_functions import PointFunction, is_random
-from pimc_sampler.ops.tracing import Tracing, is_same_cell
+from pimc_sampler.graphs.bead_functions import BeadGraph
+from pimc_sampler.graphs.continuity import is_continuous
+from pimc_sampler.graphs.point_functions import PointFunction, is_random
+from pimc_sampler.graphs.tracing import Tracing, is_same_cell
 from pimc_sampler.periodic import PeriodicCell
 
 

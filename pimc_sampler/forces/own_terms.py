@@ -9,9 +9,9 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
 
-from pimc_sampler.ops.bead_functions import BeadGraph
-from pimc_sampler.ops.continuity import may_repeat
-from pimc_sampler.ops.tracing import Tracing
+from pimc_sampler.graphs.bead_functions import BeadGraph
+from pimc_sampler.graphs.continuity import may_repeat
+from pimc_sampler.graphs.tracing import Tracing
 from pimc_sampler.periodic import PeriodicCell
 
 _MOST_ENTRIES = 500

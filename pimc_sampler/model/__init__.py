@@ -1,3 +1,1 @@
-"""Rings as PyMC variables, put together from a path, an action and a source of forces."""
-
-from pimc_sampler.model import shapes  # noqa: F401  It registers a rewrite.
+"""The functions by which users put a ring in a model, and their checks on arguments."""

@@ -9,12 +9,14 @@ from numpy.typing import ArrayLike
 
 from pimc_sampler import _checks
 from pimc_sampler._memory import require_bytes
-from pimc_sampler.actions import ACTIONS, Action
 from pimc_sampler.forces import forces_of
-from pimc_sampler.model.description import Ring
-from pimc_sampler.ops.bead_functions import BeadGraph
-from pimc_sampler.paths import Bosons, Closed, Fermions, Path, Walled, Winding
+from pimc_sampler.graphs.bead_functions import BeadGraph
+from pimc_sampler.methods.exchange.paths import Bosons, Fermions
+from pimc_sampler.methods.winding.path import Winding
 from pimc_sampler.periodic import BAROSTATS
+from pimc_sampler.ring.actions import ACTIONS, Action
+from pimc_sampler.ring.description import Ring
+from pimc_sampler.ring.paths import Closed, Path, Walled
 from pimc_sampler.springs import Springs
 from pimc_sampler.units import UNIT_SYSTEMS, beta_and_hbar, check_mass_unit
 

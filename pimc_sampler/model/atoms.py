@@ -11,15 +11,15 @@ import pytensor.tensor as pt
 
 from pimc_sampler import _checks, _names
 from pimc_sampler._checks import AccuracyWarning
-from pimc_sampler.forces.calculator import CalculatorPotential
-from pimc_sampler.forces.engines import AseCode, Batched, Engine, OneByOne, Spread
+from pimc_sampler.forces.calculators.engines import AseCode, Batched, Engine, OneByOne, Spread
+from pimc_sampler.forces.calculators.potential import CalculatorPotential
 from pimc_sampler.model.assembly import action_named, at_pressure, path_with, ring_with
 from pimc_sampler.model.frequencies import economised
-from pimc_sampler.model.registration import register
 from pimc_sampler.model.whole_molecules import former_start, whole_molecules
-from pimc_sampler.paths import Closed
-from pimc_sampler.paths.base import Frame
 from pimc_sampler.periodic import PeriodicCell
+from pimc_sampler.ring.paths import Closed
+from pimc_sampler.ring.paths.base import Frame
+from pimc_sampler.ring.registration import register
 from pimc_sampler.springs import MAX_BEADS
 
 

@@ -9,10 +9,10 @@ import pytensor.tensor as pt
 from scipy.linalg import eigvalsh_tridiagonal
 
 from pimc_sampler import _checks
-from pimc_sampler.model.description import Ring
-from pimc_sampler.model.refusals import require_compatible
-from pimc_sampler.ops.bead_functions import BeadGraph
-from pimc_sampler.paths import Economised
+from pimc_sampler.graphs.bead_functions import BeadGraph
+from pimc_sampler.ring.description import Ring
+from pimc_sampler.ring.paths import Economised
+from pimc_sampler.ring.refusals import require_compatible
 
 # Lanczos's method finds the highest frequency to a few percent in so many steps. Each displaces
 # an atom by at most this share of its thermal wavelength.

@@ -10,15 +10,15 @@ import pytensor.tensor as pt
 
 from pimc_sampler import _checks
 from pimc_sampler._checks import show
-from pimc_sampler.actions import Trotter
-from pimc_sampler.forces.calculator import CalculatorPotential
-from pimc_sampler.forces.openmm_code import OpenMMCode, real_atoms
+from pimc_sampler.forces.calculators.openmm_code import OpenMMCode, real_atoms
+from pimc_sampler.forces.calculators.potential import CalculatorPotential
 from pimc_sampler.model.assembly import at_pressure, path_with, ring_with
 from pimc_sampler.model.frequencies import economised
-from pimc_sampler.model.registration import register
-from pimc_sampler.paths import Closed
-from pimc_sampler.paths.base import Frame
 from pimc_sampler.periodic import PeriodicCell
+from pimc_sampler.ring.actions import Trotter
+from pimc_sampler.ring.paths import Closed
+from pimc_sampler.ring.paths.base import Frame
+from pimc_sampler.ring.registration import register
 from pimc_sampler.springs import MAX_BEADS
 
 # Up to here, the Reference platform is about as fast as any, and has double precision.

@@ -7,17 +7,17 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
 from pimc_sampler import _checks
-from pimc_sampler.actions import Trotter
-from pimc_sampler.actions.explicit_levels import ExplicitLevels
-from pimc_sampler.actions.summed_levels import SummedLevels
 from pimc_sampler.forces.function import FunctionForces
+from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph
+from pimc_sampler.methods.levels.explicit import ExplicitLevels
+from pimc_sampler.methods.levels.ops import count_levels, may_change_sign
+from pimc_sampler.methods.levels.summed import SummedLevels
 from pimc_sampler.model import assembly
 from pimc_sampler.model.frequencies import economised
-from pimc_sampler.model.refusals import require_compatible
-from pimc_sampler.model.registration import register
-from pimc_sampler.ops.bead_functions import BeadFunction, BeadGraph
-from pimc_sampler.ops.levels import count_levels, may_change_sign
-from pimc_sampler.paths import Closed, Matsubara
+from pimc_sampler.ring.actions import Trotter
+from pimc_sampler.ring.paths import Closed, Matsubara
+from pimc_sampler.ring.refusals import require_compatible
+from pimc_sampler.ring.registration import register
 from pimc_sampler.springs import MAX_BEADS
 from pimc_sampler.units import DEFAULT_MASS
 

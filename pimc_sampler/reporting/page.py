@@ -22,8 +22,8 @@ from pimc_sampler.analysis.estimates import (
 )
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.averages import average_of, energy_names, heat_capacity_series, series_of
-from pimc_sampler.features import FEATURES
-from pimc_sampler.features.base import Feature, Series
+from pimc_sampler.catalogue import FEATURES
+from pimc_sampler.diagnostics.base import Feature, Series
 from pimc_sampler.reporting import plots
 from pimc_sampler.reporting.plots import curves_of, plot_distributions
 from pimc_sampler.reporting.verdict import verdict

@@ -19,8 +19,8 @@ from pimc_sampler import _checks, _names
 from pimc_sampler.runs.checkpoint import Manifest
 from pimc_sampler.runs.layout import TIME_LABELS, Layout
 from pimc_sampler.runs.request import generator_of
+from pimc_sampler.sampler.protocol import Point, describe
 from pimc_sampler.springs import Springs
-from pimc_sampler.steps.protocol import Point, describe
 from pimc_sampler.steps.statistics import Made
 
 _ARVIZ_NAMES = {

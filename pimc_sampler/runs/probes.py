@@ -9,11 +9,11 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.step_methods.compound import flatten_steps
 
-from pimc_sampler.model.variables import BeadsRV, is_drawn_by, ring_of
-from pimc_sampler.ops.bead_functions import NUMPY_MODE
+from pimc_sampler.graphs.bead_functions import NUMPY_MODE
+from pimc_sampler.ring.variables import BeadsRV, is_drawn_by, ring_of
 from pimc_sampler.runs.layout import Layout, is_users
 from pimc_sampler.runs.plan import Job
-from pimc_sampler.steps.protocol import Point, describe
+from pimc_sampler.sampler.protocol import Point, describe
 
 _SHIFTS = (0.0, 0.03, 0.3, -0.7, 1.3, -2.9, 4.1, 11.0)
 # A calculator is slow and may fail on a mangled molecule, so it goes only to the first of these

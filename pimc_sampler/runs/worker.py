@@ -9,11 +9,11 @@ import numpy as np
 from pymc.util import random_generator_from_state
 
 from pimc_sampler._pymc_compat import begin_chain
-from pimc_sampler.features.bead_count import THINNING
+from pimc_sampler.diagnostics.bead_count import THINNING
 from pimc_sampler.runs.plan import Job
 from pimc_sampler.runs.stores import ChainFiles, ChainResult, FileStore, MemoryStore
+from pimc_sampler.sampler.protocol import describe
 from pimc_sampler.springs import Springs, stretch
-from pimc_sampler.steps.protocol import describe
 
 STOP_FILE = "stop"
 # An exception can strike in mid-draw. The state is copied this often, and a resumed chain

@@ -10,26 +10,26 @@ import numpy as np
 from pymc.step_methods.compound import StepMethodState
 
 from pimc_sampler._checks import show
-from pimc_sampler.compiled.data import DataWatch
-from pimc_sampler.compiled.outputs import AuxiliaryOutputs
-from pimc_sampler.compiled.target import ModelTarget
-from pimc_sampler.dynamics import baoab, loop, start, workspace
-from pimc_sampler.dynamics.chain import Chain, Plan, States
-from pimc_sampler.dynamics.saved import Owners, Saved, State, with_owners
-from pimc_sampler.dynamics.schemes import Scheme
-from pimc_sampler.dynamics.warmup import takes_stages
+from pimc_sampler._jit.compiling import Queue, compiling
+from pimc_sampler._saved import Owners, Saved, State, with_owners
+from pimc_sampler.catalogue import FEATURES
+from pimc_sampler.diagnostics.base import FLAGS, Feature, Setup
+from pimc_sampler.diagnostics.block import Block, Draw
 from pimc_sampler.estimators.energies import check_energy_estimators
-from pimc_sampler.features import FEATURES
-from pimc_sampler.features.base import FLAGS, Feature, Setup
-from pimc_sampler.features.draws import Block, Draw
-from pimc_sampler.kernels.compiling import Queue, compiling
-from pimc_sampler.model.description import Ring
-from pimc_sampler.model.refusals import require_compatible
-from pimc_sampler.model.variables import BeadsRV, is_drawn_by, ring_of, rings_in
+from pimc_sampler.graphs.data import DataWatch
+from pimc_sampler.ring.description import Ring
+from pimc_sampler.ring.refusals import require_compatible
+from pimc_sampler.ring.variables import BeadsRV, is_drawn_by, ring_of, rings_in
+from pimc_sampler.sampler import baoab, loop, start, workspace
+from pimc_sampler.sampler.chain import Chain, Plan, States
+from pimc_sampler.sampler.outputs import AuxiliaryOutputs
+from pimc_sampler.sampler.protocol import OneVariableStep, Point, StepDescription
+from pimc_sampler.sampler.schemes import Scheme
+from pimc_sampler.sampler.target import ModelTarget
+from pimc_sampler.sampler.warmup import takes_stages
 from pimc_sampler.springs import Springs
 from pimc_sampler.steps.lookahead import Lookahead
 from pimc_sampler.steps.progress import RingProgress
-from pimc_sampler.steps.protocol import OneVariableStep, Point, StepDescription
 from pimc_sampler.steps.statistics import Ledger, Made, Statistics
 
 # An unadjusted run has blown up once its energy rises by this many kT per coordinate.

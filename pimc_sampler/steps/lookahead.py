@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from pimc_sampler.compiled.data import DataWatch
-from pimc_sampler.dynamics.saved import State
-from pimc_sampler.steps.protocol import Point
+from pimc_sampler._saved import State
+from pimc_sampler.graphs.data import DataWatch
+from pimc_sampler.sampler.protocol import Point
 from pimc_sampler.steps.statistics import Made, Statistics
 
 # A block should fit in the processor's cache, and be short enough for Ctrl-C to act at once.

@@ -9,8 +9,10 @@ from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import Competence, StepMethodState
 
 from pimc_sampler import _checks, _names
-from pimc_sampler.features.calculators import FAILURES
-from pimc_sampler.model.variables import (
+from pimc_sampler.diagnostics.calculators import FAILURES
+from pimc_sampler.methods.levels.hopping import SurfaceHops
+from pimc_sampler.methods.pressure.moves import CellDeformations, VolumeScalings
+from pimc_sampler.ring.variables import (
     LevelsRV,
     ShapeRV,
     VolumeRV,
@@ -18,11 +20,9 @@ from pimc_sampler.model.variables import (
     is_drawn_by,
     ring_of,
 )
-from pimc_sampler.moves.base import Move, attempt, statistic_of
-from pimc_sampler.moves.surface_hops import SurfaceHops
-from pimc_sampler.moves.volume import CellDeformations, VolumeScalings
+from pimc_sampler.sampler.moves import Move, attempt, statistic_of
+from pimc_sampler.sampler.protocol import OneVariableStep, Point, select
 from pimc_sampler.steps.base import RingStepState
-from pimc_sampler.steps.protocol import OneVariableStep, Point, select
 
 # In a draw, and one more for each number of the cell's shape. A calculator gets a third as many.
 _ATTEMPTS = 3

@@ -8,14 +8,14 @@ import pymc as pm
 from numpy.typing import ArrayLike
 
 from pimc_sampler import _checks
-from pimc_sampler.dynamics import schemes, start
-from pimc_sampler.dynamics.chain import Plan, States
-from pimc_sampler.dynamics.saved import State
-from pimc_sampler.dynamics.warmup import Fixed, Warmup
-from pimc_sampler.dynamics.workspace import STEP_SIZE
-from pimc_sampler.features.draws import Draw
+from pimc_sampler._saved import State
+from pimc_sampler.diagnostics.block import Draw
+from pimc_sampler.sampler import schemes, start
+from pimc_sampler.sampler.chain import Plan, States
+from pimc_sampler.sampler.protocol import springs_of
+from pimc_sampler.sampler.warmup import Fixed, Warmup
+from pimc_sampler.sampler.workspace import STEP_SIZE
 from pimc_sampler.steps.base import RingStep
-from pimc_sampler.steps.protocol import springs_of
 
 # A long descent can change the curvature by which it measured its way, and so fall short.
 _DESCENTS = 6

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 
-from pimc_sampler.dynamics import workspace as ws
-from pimc_sampler.features.draws import Block
-from pimc_sampler.model.description import Ring
-from pimc_sampler.model.variables import BeadsRV, VolumeRV, is_drawn_by
+from pimc_sampler.diagnostics.block import Block
+from pimc_sampler.ring.description import Ring
+from pimc_sampler.ring.variables import BeadsRV, VolumeRV, is_drawn_by
+from pimc_sampler.sampler import workspace as ws
 
 
 class Ledger:

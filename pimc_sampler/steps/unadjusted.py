@@ -10,10 +10,10 @@ import pymc as pm
 from numpy.typing import ArrayLike
 
 from pimc_sampler import _checks
-from pimc_sampler.dynamics import schemes
+from pimc_sampler.sampler import schemes
+from pimc_sampler.sampler.protocol import springs_of
 from pimc_sampler.springs import Springs
 from pimc_sampler.steps.base import RingStep
-from pimc_sampler.steps.protocol import springs_of
 
 
 class _Unadjusted(RingStep):

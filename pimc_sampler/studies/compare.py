@@ -13,7 +13,7 @@ from pimc_sampler import _checks
 from pimc_sampler.analysis.estimates import estimate
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.averages import averaged
-from pimc_sampler.features import findings
+from pimc_sampler.catalogue import findings
 from pimc_sampler.reporting.plots import WIDTH, plain_log_axis, plain_text
 from pimc_sampler.steps.pmm_langevin import PMMLangevin
 from pimc_sampler.studies.timed_runs import Budget, TimedRun, TimeUp, with_nutpie, with_pymc

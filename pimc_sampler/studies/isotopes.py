@@ -20,12 +20,12 @@ from pimc_sampler import _checks, _names
 from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler.analysis.estimates import ThermalAverage, bead_note, quantity, with_error
 from pimc_sampler.averages import averaged
+from pimc_sampler.catalogue import findings
 from pimc_sampler.estimators.energies import weighted_kinetic_energy
-from pimc_sampler.features import findings
-from pimc_sampler.model.description import Ring
 from pimc_sampler.model.openmm_system import plain_value
-from pimc_sampler.model.registration import home_of, register
-from pimc_sampler.model.variables import foreign_terms, is_part_of, ring_of
+from pimc_sampler.ring.description import Ring
+from pimc_sampler.ring.registration import home_of, register
+from pimc_sampler.ring.variables import foreign_terms, is_part_of, ring_of
 from pimc_sampler.steps.pmm_langevin import PMMLangevin
 from pimc_sampler.studies.series import Member, RunSeries, distinct
 from pimc_sampler.units import check_mass_unit

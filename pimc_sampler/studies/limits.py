@@ -7,11 +7,11 @@ import numpy as np
 
 from pimc_sampler.analysis.estimates import ThermalAverage, standard_error
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.features import BeadCount, BeadError, findings
-from pimc_sampler.features.base import Series
-from pimc_sampler.features.bead_count import TOLERATED_ERROR, harmonic_guess
-from pimc_sampler.features.bead_error import bead_error_series
-from pimc_sampler.features.mixing import about_mixing
+from pimc_sampler.catalogue import BeadCount, BeadError, findings
+from pimc_sampler.diagnostics.base import Series
+from pimc_sampler.diagnostics.bead_count import TOLERATED_ERROR, harmonic_guess
+from pimc_sampler.diagnostics.bead_error import bead_error_series
+from pimc_sampler.diagnostics.mixing import about_mixing
 from pimc_sampler.studies.series import Quantity, distinct
 
 # Once the ring is roughly right, the bead error is known to about this share.

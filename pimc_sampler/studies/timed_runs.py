@@ -12,7 +12,7 @@ from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
 
 from pimc_sampler._pymc_compat import nutpie_is_finished, nutpie_low_rank
 from pimc_sampler.analysis.arviz_compat import group
-from pimc_sampler.steps.protocol import describe
+from pimc_sampler.sampler.protocol import describe
 
 
 class TimeUp(Exception):

@@ -21,7 +21,7 @@ from scipy import constants
 
 import pimc_sampler as pimc
 from pimc_models import harmonic, water_cluster
-from pimc_sampler.model.variables import ring_of
+from pimc_sampler.ring.variables import ring_of
 from tests.support import assert_matches, assert_within, average, complaints, sample, warnings_of
 
 K = 0.12061

@@ -10,7 +10,7 @@ import pytest
 from scipy.special import erfc
 
 import pimc_sampler as pimc
-from pimc_sampler.ops.bead_functions import NUMPY_MODE
+from pimc_sampler.graphs.bead_functions import NUMPY_MODE
 from tests.support import assert_matches, average, evaluator, finite_difference, sample
 
 ROCK_SALT = 1.7475646

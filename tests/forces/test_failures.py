@@ -9,7 +9,7 @@ from ase.calculators.genericfileio import BaseProfile
 from ase.calculators.mixing import SumCalculator
 
 import pimc_sampler as pimc
-from pimc_sampler.model.variables import ring_of
+from pimc_sampler.ring.variables import ring_of
 from tests.forces.test_calculators import Trap, briefly, failing_beyond, trap
 from tests.support import complaints
 

@@ -12,7 +12,7 @@ from openmm import app, unit
 import pimc_sampler as pimc
 from examples.openmm_water import BOHR, HARTREE, system_of
 from pimc_models import harmonic, liquid_water, water
-from pimc_sampler.model.variables import ring_of
+from pimc_sampler.ring.variables import ring_of
 from pimc_sampler.units import UNIT_SYSTEMS
 from tests.runs.harness import CALL, assert_same_draws
 from tests.support import assert_matches, average, evaluator, sample, warnings_of

@@ -9,8 +9,8 @@ import pytest
 
 import pimc_sampler as pimc
 from pimc_models import neon
-from pimc_sampler.kernels.neighbours import neighbours
-from pimc_sampler.kernels.pair_sums import dots
+from pimc_sampler.forces.pairs.neighbours import neighbours
+from pimc_sampler.forces.pairs.sums import dots
 from tests.support import average, evaluator, finite_difference, sample
 
 TRICLINIC = np.array([[6.0, 0, 0], [2.5, 7, 0], [-2, 3, 8]])

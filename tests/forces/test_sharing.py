@@ -17,7 +17,7 @@ from ase.calculators.mixing import SumCalculator
 from ase.calculators.socketio import SocketIOCalculator
 
 import pimc_sampler as pimc
-from pimc_sampler.model.variables import ring_of
+from pimc_sampler.ring.variables import ring_of
 from tests.forces.test_calculators import Trap, trap
 from tests.runs.harness import CALL, assert_same_draws
 

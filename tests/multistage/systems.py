@@ -10,7 +10,7 @@ from ase.constraints import FixAtoms
 from ase.neighborlist import neighbor_list
 
 import pimc_sampler as pimc
-from pimc_sampler.features.splitting.summary import SPLITTING, Record
+from pimc_sampler.methods.multistage.summary import SPLITTING, Record
 from pimc_sampler.springs import Springs
 from pimc_sampler.units import UNIT_SYSTEMS
 

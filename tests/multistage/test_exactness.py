@@ -7,9 +7,9 @@ import pytest
 
 import pimc_sampler as pimc
 from pimc_models import liquid_water
-from pimc_sampler.features.splitting.parts import FITTED, GIVEN, NO_CHEAP, OWN_TERMS
-from pimc_sampler.multistage.integrator import Trajectory
-from pimc_sampler.multistage.tuning import Tuning
+from pimc_sampler.methods.multistage.integrator import Trajectory
+from pimc_sampler.methods.multistage.parts import FITTED, GIVEN, NO_CHEAP, OWN_TERMS
+from pimc_sampler.methods.multistage.tuning import Tuning
 from pimc_sampler.springs import Springs
 from tests.multistage import systems
 from tests.multistage.systems import Crystal, OneAtATime, chosen, kinetic_energy

@@ -4,8 +4,8 @@ import pytensor.tensor as pt
 import pytest
 
 import pimc_sampler as pimc
-from pimc_sampler.features.splitting import Splitting
-from pimc_sampler.multistage.integrator import Integrator, Trajectory, on_modes
+from pimc_sampler.methods.multistage.integrator import Integrator, Trajectory, on_modes
+from pimc_sampler.methods.multistage.transition import Splitting
 from tests.multistage import systems
 from tests.runs.harness import assert_same_draws
 

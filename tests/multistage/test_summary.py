@@ -3,8 +3,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from pimc_sampler.features.splitting import summary
-from pimc_sampler.features.splitting.parts import OWN_TERMS
+from pimc_sampler.methods.multistage import summary
+from pimc_sampler.methods.multistage.parts import OWN_TERMS
 
 
 @pytest.mark.parametrize(

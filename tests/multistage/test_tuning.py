@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from pimc_sampler.dynamics.chain import Outcome
-from pimc_sampler.multistage.integrator import Result
-from pimc_sampler.multistage.tuning import Tuning
+from pimc_sampler.methods.multistage.integrator import Result
+from pimc_sampler.methods.multistage.tuning import Tuning
+from pimc_sampler.sampler.chain import Outcome
 
 
 def tuned(floor, seed, cheap_share=0.97):

@@ -18,7 +18,7 @@ import pimc_sampler as pimc
 from pimc_models import harmonic, paper_1d, two_level
 from pimc_sampler.units import UNIT_SYSTEMS
 from tests.multistage.systems import Crystal, kinetic_energy, trapped_atoms
-from tests.paths.test_economised import energy_of
+from tests.ring.test_economised import energy_of
 from tests.runs.harness import CALL
 from tests.support import PAPER_1D, TWO_LEVEL
 

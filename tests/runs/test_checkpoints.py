@@ -11,9 +11,8 @@ from filelock import FileLock
 
 import pimc_sampler as pimc
 from pimc_models import harmonic, two_level
-from pimc_sampler.moves import BEAD_MOVES
-from pimc_sampler.moves.base import Move, Proposal
 from pimc_sampler.runs.stores import FileStore
+from pimc_sampler.sampler.moves import BEAD_MOVES, Move, Proposal
 from tests.runs.harness import CALL, assert_same_draws
 from tests.support import sample
 

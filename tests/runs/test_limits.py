@@ -16,8 +16,8 @@ from ase.calculators.morse import MorsePotential
 import pimc_sampler as pimc
 from pimc_models import harmonic, two_level
 from pimc_sampler import _memory
-from pimc_sampler.dynamics import chain
 from pimc_sampler.runs import files, probes
+from pimc_sampler.sampler import chain
 from tests.runs.harness import CALL
 from tests.support import sample
 
@@ -99,7 +99,7 @@ for locator in ("InTreeCacheLocator", "UserWideCacheLocator"):
     getattr(numba.core.caching, locator).ensure_cache_path = unwritable
 import pimc_sampler as pimc
 from pimc_sampler import _memory
-from pimc_sampler.kernels.pair_sums import histogram
+from pimc_sampler.forces.pairs.sums import histogram
 assert list(histogram(np.ones((1, 1)), np.array([0.0, 2.0]))) == [1]
 
 os.sched_setaffinity(0, list(os.sched_getaffinity(0))[:1])

@@ -7,7 +7,7 @@ import pytest
 from scipy import linalg
 
 import pimc_sampler as pimc
-from pimc_sampler.kernels import noise
+from pimc_sampler.numerics import noise
 from pimc_sampler.springs import to_modes
 from tests.support import dense_springs
 

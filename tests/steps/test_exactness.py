@@ -7,8 +7,8 @@ import pytest
 
 import pimc_sampler as pimc
 from pimc_models import harmonic, paper_1d, paper_2d
-from pimc_sampler.dynamics.chain import Chain
-from pimc_sampler.dynamics.workspace import SLIDE, THRESHOLD
+from pimc_sampler.sampler.chain import Chain
+from pimc_sampler.sampler.workspace import SLIDE, THRESHOLD
 from tests.support import (
     PAPER_1D,
     PAPER_2D,

@@ -12,7 +12,7 @@ from pytensor.graph.basic import Apply
 import pimc_sampler as pimc
 from pimc_models import conical_intersection, harmonic, paper_1d, two_level
 from pimc_sampler._pymc_compat import DifferentiableOp
-from pimc_sampler.compiled.fast_math import Vectorised
+from pimc_sampler.graphs.fast_math import Vectorised
 from tests.support import (
     QUIET,
     TWO_LEVEL,
@@ -160,7 +160,7 @@ def test_a_graph_that_numba_cannot_compile_samples_with_one_warning():
 
 
 def test_a_change_in_pytensor_is_not_blamed_on_the_model(monkeypatch):
-    monkeypatch.setattr("pimc_sampler.compiled.native.CACHED_SRC_FUNCTIONS", None)
+    monkeypatch.setattr("pimc_sampler.graphs.native.CACHED_SRC_FUNCTIONS", None)
     with pytest.warns(UserWarning, match="any model with pytensor.*AttributeError.*not at fault"):
         idata = sample(harmonic.build(8), chains=2, tune=300)
     assert_matches(idata, "q2", EXACT)

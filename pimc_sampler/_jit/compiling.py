@@ -1,0 +1,108 @@
+"""Compiling kernels on spare cores, while this process compiles the model's own graphs.
+
+Kernels are the same for all models and are kept on disk, so this happens once for an installation.
+Helpers only fill numba's cache. Whatever they leave undone, for any reason, is compiled here.
+"""
+
+import contextlib
+import gc
+import logging
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from numba.core import event
+
+from pimc_sampler._jit import helper_process
+from pimc_sampler._jit.decorators import is_cached, is_on_disk, load
+from pimc_sampler._memory import available_cores
+
+_log = logging.getLogger("pymc.pimc_sampler")
+_MOST_HELPERS = 3
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator["Queue"]:
+    """All kernels that were added are ready when this ends. A first compilation is announced."""
+    with contextlib.ExitStack() as stack:
+        # A compiler makes so many objects that looking for dead ones takes a tenth of its time.
+        if gc.isenabled():
+            gc.disable()
+            stack.callback(gc.enable)
+        queue = Queue(stack)
+        stack.enter_context(event.install_listener("numba:compile", queue))
+        yield queue
+        queue.finish()
+
+
+class Queue(event.Listener):
+    def __init__(self, stack: contextlib.ExitStack) -> None:
+        self._stack = stack
+        self._has_announced = False
+        self._missing: dict[str, Any] = {}
+        self._helpers: list[Any] = []
+        self._claims: Path | None = None
+
+    def add(self, *kernels: Any) -> None:
+        for kernel in kernels:
+            if not is_cached(kernel) or is_on_disk(kernel):
+                load(kernel)
+            elif (name := f"{kernel.__module__}.{kernel.__name__}") not in self._missing:
+                self._announce()
+                self._missing[name] = kernel
+                with contextlib.suppress(OSError):
+                    self._tell_helpers(name)
+
+    def _tell_helpers(self, name: str) -> None:
+        """Each kernel may bring one more helper."""
+        if len(self._helpers) < min(available_cores() - 1, _MOST_HELPERS) and _can_start_python():
+            self._start_helper()
+        for helper in self._helpers:
+            helper.stdin.write(f"{name}\n".encode())
+
+    def _start_helper(self) -> None:
+        if self._claims is None:
+            self._claims = Path(self._stack.enter_context(tempfile.TemporaryDirectory()))
+        helper = subprocess.Popen(
+            [sys.executable, "-P", helper_process.__file__, str(self._claims)],
+            bufsize=0,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
+        )
+        self._helpers.append(self._stack.enter_context(helper))
+        self._stack.callback(helper.kill)
+
+    def finish(self) -> None:
+        for helper in self._helpers:
+            helper.stdin.close()
+        for name, kernel in self._missing.items():
+            if self._claims is None or helper_process.claim(self._claims, name):
+                load(kernel)
+        for kernel in self._missing.values():
+            while not is_on_disk(kernel) and any(x.poll() is None for x in self._helpers):
+                time.sleep(0.02)
+            load(kernel)
+
+    def on_start(self, started: Any) -> None:
+        if is_cached(started.data["dispatcher"]):  # the rest are small, and compiled in each run
+            self._announce()
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+    def _announce(self) -> None:
+        if not self._has_announced:
+            self._has_announced = True
+            _log.info("Compiling the sampler for this model. Later runs will start sooner.")
+
+
+def _can_start_python() -> bool:
+    """In a frozen or an embedding program, `sys.executable` is that program."""
+    return not getattr(sys, "frozen", False) and "python" in Path(sys.executable or "").name.lower()

@@ -1,1 +1,0 @@
-"""The bridge from a model's graphs to C functions, which the compiled loop calls."""

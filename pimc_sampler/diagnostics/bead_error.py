@@ -1,0 +1,215 @@
+"""The ring's own error in an average, from the terms that the sampler recorded with each draw."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
+
+from pimc_sampler import _names
+from pimc_sampler.analysis.estimates import (
+    ThermalAverage,
+    is_populated,
+    plain_number,
+    standard_error,
+)
+from pimc_sampler.analysis.trace import RingRecord, Trace
+from pimc_sampler.diagnostics.base import Feature, Finding, Series, Setup, Severity
+from pimc_sampler.diagnostics.bead_count import AIMED_ERROR, BeadCount
+from pimc_sampler.diagnostics.block import Block
+from pimc_sampler.diagnostics.thin_features import smoothness_of
+from pimc_sampler.estimators.recording import recipes_of
+from pimc_sampler.ring.variables import (
+    action_of,
+    foreign_terms,
+    is_part_of,
+    log_volume_of,
+    ring_of,
+    variable_beside,
+)
+from pimc_sampler.springs import MAX_BEADS
+
+# The heat capacity's is noisy, and is given only if it is this many errors from zero.
+_RESOLVED = 5.0
+_LARGEST_BEAD_ERROR = 0.05
+# The leading term is the squared force. A ring feels that force averaged along a link, so the term
+# is not given where the two differ by more than the fifth that is claimed for it. Nor is it where
+# steps matter to 10,000 draws of the plain mean.
+_ROUGHEST = 1.25
+_LARGEST_STEPS = 1e-3
+# Statistics, after an estimator's name.
+_TERMS = _names.AUXILIARY + "bead_terms"
+_WEIGHTED_TERMS = _names.AUXILIARY + "weighted_bead_terms"
+
+
+class BeadError(Feature):
+    """A(N) - A(∞). See `Action.bead_terms`."""
+
+    name = "bead_error"
+
+    def __init__(self, setup: Setup) -> None:
+        model = setup.model
+        q = setup.q
+        ring = ring_of(setup.q)
+        with model:
+            action = action_of(q)
+            log_volume = log_volume_of(q)
+            self._outputs = setup.outputs
+            self._places = {}
+            beta = np.float64(ring.springs.beta)
+            suffix = _WEIGHTED_TERMS if action.bead_terms_are_weighted else _TERMS
+            for name, recipe in recipes_of(model, q).items():
+                share = _share(model, q, self._outputs.rest_logp)
+                terms = action.bead_terms(recipe, q, self._outputs.force, share)
+                if terms and recipe.kind == "heat" and log_volume is not None:  # the enthalpy's
+                    terms[1:] = [term + ring.pressure_work(log_volume) for term in terms[1:]]
+                if len(terms) == 2 and log_volume is not None:
+                    # The volume moves before a draw is recorded, so that is not the value here.
+                    is_energy = recipe.kind == "potential"
+                    terms.append(share / beta if is_energy else recipe.build(action, q, None))
+                if terms:
+                    size = 1 + (len(terms) - 1) * math.prod(recipe.shape)
+                    self._places[name + suffix] = self._outputs.add(terms, size)
+        self.blanks = {name: np.full(x.stop - x.start, np.nan) for name, x in self._places.items()}
+
+    @classmethod
+    def suits(cls, setup: Setup) -> bool:
+        return setup.ring is not None and _stands_alone(setup.model, setup.q)
+
+    def after_block(self, block: Block) -> None:
+        if not block.tuning and self._places:
+            outputs = block.smooth_points.outputs
+            for name, place in self._places.items():
+                block.columns[name] = outputs[:, place]
+
+    @classmethod
+    def refine(cls, trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
+        if series.is_heat_capacity:
+            return replace(average, bead_error=_of_heat_capacity(trace, series.estimator))
+        if (gaps := bead_error_series(trace, series.estimator, series.values)) is None:
+            return average
+        return replace(average, bead_error=plain_number(gaps.mean(axis=(0, 1))))
+
+    @classmethod
+    def about_run(cls, trace: Trace) -> list[Finding]:
+        text = (
+            "The potential of {!r} has a wall, a ledge, a bump or a dip that is thinner than the "
+            "distance between neighbouring beads, so the bead error cannot be estimated from one "
+            "run. Compare runs with more beads."
+        )
+        return [Finding(text.format(name), Severity.REMARK) for name in _rough_rings(trace)]
+
+    @classmethod
+    def about_average(cls, trace: Trace, series: Series, average: ThermalAverage) -> list[Finding]:
+        """Only a large one, and only if `BeadCount` has not told of it."""
+        if average.bead_error is None or series.is_heat_capacity:
+            return []
+        if len(trace.rings) != 1 or BeadCount.about_run(trace):
+            return []
+        values = series.values
+        ring = trace.rings[0]
+        mean = abs(np.asarray(average.mean))
+        spread = values.std(axis=(0, 1))
+        # The spread stands in for the size of a mean that may be near zero by cancellation. An
+        # entry that is mostly empty, as a histogram's tail is, counts against the largest.
+        cancels = (values.min(axis=(0, 1)) < 0) & (values.max(axis=(0, 1)) > 0)
+        size = np.where(mean < spread, np.where(cancels, spread, mean.max()), mean)
+        error = abs(np.asarray(average.bead_error))
+        matters = is_populated(values) & (error > 2 * np.asarray(average.mcse)) & (size > 0)
+        gaps = bead_error_series(trace, series.estimator, values)
+        if matters.any() and gaps is not None:
+            matters &= error > 3 * standard_error(gaps)
+        share = np.max(error / np.where(matters, size, np.inf))
+        if not share > _LARGEST_BEAD_ERROR:
+            return []
+        enough = beads_for(ring, share / AIMED_ERROR)
+        text = (
+            f"The ring {ring.name!r} has too few beads for {average.name!r}: n_beads="
+            f"{ring.springs.n_beads} puts it off by about {share:.0%}. The error bar does not "
+            f"include that Trotter error. Use n_beads={enough} or more, or extrapolate_beads."
+        )
+        return [Finding(text)]
+
+
+def _rough_rings(trace: Trace) -> list[str]:
+    scans = {ring.name: smoothness_of(trace, ring.name) for ring in trace.rings}
+    return [
+        name
+        for name, scan in scans.items()
+        if scan and (scan.steps > _LARGEST_STEPS or scan.roughness > _ROUGHEST)
+    ]
+
+
+def _stands_alone(model: pm.Model, q: pt.TensorVariable) -> bool:
+    """Whether the force on the beads is that of the ring's own potential, and says all of it."""
+    ring = ring_of(q)
+    term = variable_beside(model, q, _names.POTENTIAL_TERM)
+    others = {variable for variable in model.free_RVs if not is_part_of(variable, ring)}
+    with model:
+        return (
+            ring.path.error_powers is None
+            and ring.path.is_plain
+            and not ring.action.has_level_variable
+            and others.isdisjoint(ancestors([term]))
+            and not foreign_terms(model, q, q)
+            and ring.forces.is_smooth()
+        )
+
+
+def _share(model: pm.Model, q: pt.TensorVariable, rest_logp: Any) -> pt.TensorVariable:
+    """The potential's share of the action, at no cost unless the model has other terms."""
+    ring = ring_of(q)
+    if (log_volume := log_volume_of(q)) is not None:
+        rest_logp = rest_logp - ring.volume_logp(log_volume)
+    n_own = 2 + (log_volume is not None) + bool(ring.n_shape_numbers)
+    if len(model.basic_RVs) + len(model.potentials) == n_own or ring.forces.costly:
+        return -rest_logp  # other terms are independent of this ring, and add only noise
+    return -variable_beside(model, q, _names.POTENTIAL_TERM)
+
+
+def bead_error_series(trace: Trace, name: str, values: np.ndarray) -> np.ndarray | None:
+    """Its mean is the bead error."""
+    weighted = trace.statistic(name + _WEIGHTED_TERMS)
+    terms = trace.statistic(name + _TERMS) if weighted is None else weighted
+    if terms is None or trace.signs is not None or _rough_rings(trace):
+        return None
+    flat = values.reshape(*values.shape[:2], -1)
+    weight, shift, partner = np.split(terms, [1, 1 + flat.shape[-1]], axis=-1)
+    series = _centred(weight) * _centred(partner if partner.size else flat) - shift
+    if weighted is not None:
+        series /= 3 * weight.mean()
+    return series.reshape(values.shape)
+
+
+def _of_heat_capacity(trace: Trace, name: str) -> float | None:
+    """With D = d/d log β, it is (D² - D)⟨U⟩, where DU = 3U."""
+    terms = trace.statistic(name + _names.HEAT_TERMS + _TERMS)
+    if terms is None or _rough_rings(trace):
+        return None
+    weight, first, second = np.moveaxis(_centred(terms), -1, 0)
+    series = 6 * terms[..., 0] + weight * (_centred(first**2) - 5 * first - second)
+    mean = float(series.mean())
+    return mean if abs(mean) > _RESOLVED * standard_error(series) else None
+
+
+def _centred(values: np.ndarray) -> np.ndarray:
+    return values - values.mean(axis=(0, 1))
+
+
+def excess(average: ThermalAverage) -> float:
+    """The largest ratio of an entry's bead error to its error bar. 0 if there is no estimate."""
+    if average.bead_error is None:
+        return 0.0
+    error = abs(np.asarray(average.bead_error))
+    mcse = np.asarray(average.mcse)
+    varies = mcse > 1e-12 * abs(np.asarray(average.mean))
+    return float(np.max(error / np.where(varies, mcse, np.inf), initial=0.0))
+
+
+def beads_for(ring: RingRecord, shrink: float) -> int:
+    """The power of two at which the ring's error is smaller by `shrink`."""
+    needed = ring.springs.n_beads * shrink ** (1 / ring.error_powers[0])
+    return 2 ** int(np.ceil(np.log2(np.clip(needed, 1, MAX_BEADS))))

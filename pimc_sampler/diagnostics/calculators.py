@@ -1,0 +1,134 @@
+"""Checks on a calculator: that its forces and stress fit its energy, and that it converges."""
+
+import warnings
+import weakref
+from typing import Any
+
+import numpy as np
+
+from pimc_sampler._checks import AccuracyWarning
+from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.diagnostics.base import Feature, Finding, Setup, Severity, flagged_rings
+from pimc_sampler.diagnostics.block import Draw
+from pimc_sampler.forces.calculators import consistency
+from pimc_sampler.forces.calculators.outside_code import NoStress
+from pimc_sampler.ring.description import Ring
+
+# Noise of this size in the action lowers the acceptance noticeably.
+_LARGEST_NOISE = 0.25
+_MOST_FAILURES = 0.01
+# The statistic that counts calculations which did not converge.
+FAILURES = "failed_calculations"
+_FORCES_DISAGREE = 8
+_STRESS_DISAGREES = 16
+_STRESS_REMEDY = (
+    "ASE wants it in eV/Å³, with tension positive, in the order xx, yy, zz, yz, xz, xy."
+)
+# So that further steps on one calculator cost no calls.
+_of_forces: "weakref.WeakKeyDictionary[Any, consistency.Consistency]" = weakref.WeakKeyDictionary()
+_of_stress: "weakref.WeakKeyDictionary[Any, float]" = weakref.WeakKeyDictionary()
+
+
+class Calculators(Feature):
+    name = "calculators"
+    serves_unadjusted = True
+
+    def __init__(self, setup: Setup) -> None:
+        assert setup.ring is not None
+        self._name = setup.q.name
+        self._ring = setup.ring
+        self.blanks = {FAILURES: np.int64(0)}
+
+    @classmethod
+    def suits(cls, setup: Setup) -> bool:
+        return setup.ring is not None and setup.ring.forces.costly
+
+    def check_start(self) -> None:
+        mismatch, self.noise = _warn_of_forces(self._name, self._ring)
+        self.flags = _FORCES_DISAGREE * bool(mismatch)
+        self.flags |= _STRESS_DISAGREES * _warn_of_stress(self._name, self._ring)
+
+    def before(self, draw: Draw) -> None:
+        self._failed = self._ring.forces.failures()[0]
+
+    def after(self, draw: Draw) -> None:
+        draw.stats[FAILURES] = self._ring.forces.failures()[0] - self._failed
+
+    @classmethod
+    def about_run(cls, trace: Trace) -> list[Finding]:
+        findings = [
+            Finding(
+                f"The forces and the energy of the calculator for {name!r} disagree, so virial "
+                "energies, pressures and bead errors are wrong. Mend it, or use "
+                'estimator="primitive".'
+            )
+            for name in flagged_rings(trace, _FORCES_DISAGREE)
+        ]
+        findings += [
+            Finding(
+                f"The stress and the energy of the calculator for {name!r} disagree, so pressures "
+                f"and stresses are wrong. {_STRESS_REMEDY}"
+            )
+            for name in flagged_rings(trace, _STRESS_DISAGREES)
+        ]
+        counts = trace.stats[FAILURES].values if FAILURES in trace.stats else np.zeros((1, 1))
+        share = np.mean(counts.reshape(*counts.shape[:2], -1).any(axis=-1))
+        if share > _MOST_FAILURES:
+            text = (
+                f"A calculation failed to converge in {share:.0%} of the draws. Those moves were "
+                "rejected, which cuts off part of the distribution. Give the calculator more "
+                "iterations, smearing or damping."
+            )
+            findings.append(Finding(text))
+        elif share:
+            text = f"A calculation failed to converge in {share:.2%} of the draws, and was "
+            findings.append(Finding(text + "rejected.", Severity.REMARK))
+        return findings
+
+
+def _warn_of_forces(name: str, ring: Ring) -> consistency.Consistency:
+    path = ring.path
+    springs = ring.springs
+    start = path.positions(ring.first_bead[None])[0]
+    if (potential := ring.forces.potential) not in _of_forces:
+        length = ring.units.angstrom if ring.units else 1.0
+        _of_forces[potential] = consistency.of_forces(potential.calculate, start, path.free, length)
+    mismatch, noise = _of_forces[potential]
+    texts = []
+    if mismatch:
+        texts.append(
+            f"The forces and the energy of the calculator for {name!r} disagree: along a short "
+            f"line, the forces fail to explain {mismatch:.0%} of the change in energy. Virial "
+            "energies and pressures will be wrong. Tighten its settings, or check its units."
+        )
+    if noise * springs.beta > _LARGEST_NOISE * np.sqrt(springs.n_beads):
+        texts.append(
+            f"The energies of the calculator for {name!r} have a noise of about "
+            f"{noise * springs.beta:.1g} kT, so chains will stick and averages may be off. "
+            "Tighten its convergence, or use double precision."
+        )
+    for text in texts:
+        warnings.warn(text, AccuracyWarning, stacklevel=5)
+    return _of_forces[potential]
+
+
+def _warn_of_stress(name: str, ring: Ring) -> bool:
+    """Returns whether it is in use, and disagrees. At constant pressure, error bars use it too."""
+    potential = ring.forces.potential
+    is_used = potential.with_stress or (
+        ring.pressure is not None and potential.code.may_give_stress
+    )
+    if is_used and potential not in _of_stress:
+        try:
+            _of_stress[potential] = consistency.of_stress(potential.stressed, ring.first_bead)
+        except NoStress:
+            _of_stress[potential] = 0.0
+    if mismatch := _of_stress.get(potential):
+        text = (
+            f"The stress and the energy of the calculator for {name!r} disagree: in a small "
+            f"strain, the stress fails to explain {mismatch:.0%} of the change in energy. "
+            f"Pressures and stresses will be wrong. {_STRESS_REMEDY} With plane waves, raise the "
+            "cutoff."
+        )
+        warnings.warn(text, AccuracyWarning, stacklevel=5)
+    return bool(mismatch)

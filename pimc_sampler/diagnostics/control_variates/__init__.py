@@ -1,0 +1,1 @@
+"""Quantities of mean zero that are recorded with each draw, and cancel an average's noise."""

@@ -1,0 +1,185 @@
+"""Walls and ledges that are written into a potential, which its slope does not show."""
+
+import math
+
+import numpy as np
+
+from pimc_sampler import _names
+from pimc_sampler.analysis.estimates import ThermalAverage, standard_error
+from pimc_sampler.analysis.trace import RingRecord, Trace
+from pimc_sampler.diagnostics.base import Feature, Finding, Series, Setup
+from pimc_sampler.diagnostics.block import Block, Draw
+from pimc_sampler.diagnostics.thin_features import ThinFeatures, smoothness_of
+from pimc_sampler.sampler import workspace
+from pimc_sampler.sampler.chain import Chain
+from pimc_sampler.sampler.warmup import Warmup, has_many_atoms
+
+_TRIALS = 8
+# Across a seam, in periods.
+_GAP = 1e-13
+_LARGEST_STEP = 1e-8
+_MISSED_VIRIAL = _names.AUXILIARY + "missed_virial"
+_SWELLING = 0.04
+_SWELL_EVERY = 2
+# A discontinuity that carries this share of the classical kinetic energy spoils the order in N.
+_LARGE_SHARE = 0.01
+_PRIMITIVE = 'Use estimator="primitive", or for a hard wall bounds=.'
+
+
+class Discontinuities(Feature):
+    name = "discontinuities"
+    _SAVED = ("seamless", "is_suspect")
+    _STORED_AS = {"is_suspect": "suspects_jump"}
+
+    def __init__(self, setup: Setup) -> None:
+        ring = setup.ring
+        self._has_surrogate = setup.target.has_surrogate
+        with setup.model:
+            self._is_smooth = ring is None or ring.forces.is_smooth()
+        self._setup = setup
+        self._missed = setup.q.name + _MISSED_VIRIAL
+        # A calculator must not be called for this, and a wall that is declared is no fault.
+        swells = ring is not None and ring.path.bounds is None and not ring.forces.costly
+        self.blanks = {self._missed: np.float32(np.nan)} if swells else {}
+        self.seamless = True
+        self.is_suspect = False
+
+    @classmethod
+    def suits(cls, setup: Setup) -> bool:
+        return True
+
+    def begin(self, draw: Draw, bead: np.ndarray, rest_logp: float) -> None:
+        geometry = draw.warmup.geometry
+        if self._has_surrogate or not (self._is_smooth or geometry.unbound):
+            draw.warmup.expect_discontinuities()
+        self.seamless = _is_seamless(draw.chain, geometry.period)
+        self.is_suspect = not (self._is_smooth and self.seamless)
+
+    def end_warmup(self, warmup: Warmup) -> None:
+        self._thin = self._setup.find(ThinFeatures)
+
+    def after_block(self, block: Block) -> None:
+        if block.tuning:
+            return
+        statuses = block.log[workspace.STATUS]
+        first = 0
+        self.is_suspect |= bool(self._thin and self._thin.has_steps)
+        if workspace.NOT_FINITE in statuses or not self.seamless:
+            block.is_smooth = [self.seamless and x != workspace.NOT_FINITE for x in statuses]
+            first = 0 if self.is_suspect else block.is_smooth.index(False)
+            self.is_suspect = True
+        if self.is_suspect and self.blanks:
+            block.visit(self._swell, (x for x in block.every(_SWELL_EVERY, 1) if x >= first))
+
+    def _swell(self, draw: Draw) -> None:
+        draw.stats[self._missed] = _missed_virial(draw.chain)
+        draw.gradients += 1
+
+    @classmethod
+    def about_run(cls, trace: Trace) -> list[Finding]:
+        return [
+            Finding(
+                f"The potential of {ring.name!r} has a wall or a jump. Its error then falls only "
+                "slowly with n_beads, and neither the check on beads nor extrapolate_beads allows "
+                "for that. Give a hard wall as bounds=, and round off a jump."
+            )
+            for ring in trace.rings
+            if ring.springs.n_beads > 1 and _is_large(ring, _missed(trace, ring))
+        ]
+
+    @classmethod
+    def about_average(cls, trace: Trace, series: Series, average: ThermalAverage) -> list[Finding]:
+        suspect = trace.constant(series.estimator + _names.MAY_BE_DISCONTINUOUS)
+        for ring in trace.rings if suspect is not None else []:
+            if ring.springs.n_beads == 1:
+                continue
+            missed = _missed(trace, ring)
+            beta = ring.springs.beta
+            resolution = np.linalg.norm(average.mcse) * (1.0 if series.is_heat_capacity else beta)
+            if has_many_atoms(ring.springs):  # a cutoff adds noise, and next to nothing else
+                matters = _is_large(ring, missed)
+            elif missed is None:
+                scan = smoothness_of(trace, ring.name)
+                matters = bool(suspect) or bool(scan and scan.steps > resolution)
+            else:
+                matters = abs(missed[0]) + 2 * missed[1] > resolution
+            if matters:
+                size = f" {missed[0] / beta:.2g} ± {missed[1] / beta:.1g} of" if missed else ""
+                text = (
+                    f"{average.name!r} may be wrong: the potential of {ring.name!r} "
+                    f"{'has' if missed else 'may have'} a wall or a jump, where the virial "
+                    f"estimator misses{size or ' part of'} the kinetic energy. {_PRIMITIVE}"
+                )
+                return [Finding(text)]
+        return []
+
+
+def _missed_virial(chain: Chain) -> float:
+    """A sample of the kinetic energy, in kT, that the virial misses at discontinuities.
+
+    The virial is the response of the action to a swelling of the ring. A finite swelling also meets
+    what the slope does not show.
+    """
+    modes = chain.modes.copy()
+    force = chain.force.copy()
+    logp = chain.rest_logp
+    centroid = chain.beads.mean(axis=0)
+    with chain.excursion():
+        if chain.logp_at(centroid + (1 + _SWELLING) * (chain.beads - centroid)) == -np.inf:
+            return 1 / (2 * _SWELLING)
+        work = np.sum((force + chain.force) * (chain.modes - modes)) / 2
+        return -math.expm1(min(chain.rest_logp - logp - work, 5.0)) / (2 * _SWELLING)
+
+
+def _is_large(ring: RingRecord, missed: tuple[float, float] | None) -> bool:
+    if missed is None:
+        return False
+    return abs(missed[0]) - 3 * missed[1] > _LARGE_SHARE * ring.springs.mass.size / 2
+
+
+def _missed(trace: Trace, ring: RingRecord) -> tuple[float, float] | None:
+    """What the virial misses, in kT, and its error. None if that was not measured."""
+    if (key := ring.name + _MISSED_VIRIAL) not in trace.stats:
+        return None
+    values = trace.stats[key].values.astype(np.float64)
+    samples = values[np.isfinite(values)]
+    if len(samples) < 8:
+        return None
+    return float(samples.mean()), float(standard_error(samples[None]))
+
+
+def seam_crossings(start: np.ndarray, period: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Pairs of rings, alike but that some beads have crossed the end of a coordinate's period.
+
+    The other coordinates are at `start`, or anywhere in their cell.
+    """
+    rng = np.random.default_rng(0)
+    flat = start.reshape(len(start), -1)
+    periodic = np.isfinite(period)
+    pairs = []
+    for c in np.flatnonzero(periodic):
+        for trial in range(2 if len(period) == 1 else max(2, _TRIALS // periodic.sum())):
+            before = flat.copy()
+            if trial % 2:
+                before[:, periodic] = (
+                    rng.uniform(-0.5, 0.5, flat[:, periodic].shape) * period[periodic]
+                )
+            before[:, c] = (0.5 - _GAP) * period[c]
+            after = before.copy()
+            crossing = rng.random(len(flat)) < 0.5
+            crossing[trial % len(flat)] = True
+            after[crossing, c] = (0.5 + _GAP) * period[c]
+            pairs.append((before.reshape(start.shape), after.reshape(start.shape)))
+    return pairs
+
+
+def _is_seamless(chain: Chain, period: np.ndarray) -> bool:
+    """To wrap a coordinate makes a discontinuity unless the model has that period."""
+    with chain.excursion():
+        for pair in seam_crossings(chain.beads, period):
+            before, after = (
+                chain.rest_logp if chain.logp_at(x) > -np.inf else np.nan for x in pair
+            )
+            if not abs(after - before) <= _LARGEST_STEP + 1e-13 * abs(before):
+                return False
+        return True

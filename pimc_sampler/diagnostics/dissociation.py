@@ -1,0 +1,151 @@
+"""A molecule that comes apart, a particle that leaves its well, and a box that runs away.
+
+Each has no equilibrium, so its averages drift for ever towards those of free fragments.
+"""
+
+import contextlib
+
+import numpy as np
+from scipy.cluster.hierarchy import fcluster, linkage
+
+from pimc_sampler import _names
+from pimc_sampler._saved import State
+from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.diagnostics.base import Feature, Finding, Setup, Severity
+from pimc_sampler.diagnostics.block import Block, Draw
+from pimc_sampler.methods.pressure.cell_shape import nears_its_limit
+from pimc_sampler.sampler.chain import Chain
+
+_APART = _names.AUXILIARY + "came_apart"
+_LOOK_EVERY = 25
+# A fragment is looked at once it is this many times further from the rest than any atom was at the
+# start. It is free if its energy stays within _FLAT kT when it goes these many times further still.
+# A calculator may not cope with as much room.
+_GAP = 2.0
+_FLAT = 0.1
+_FURTHER = (30.0, 1e4)
+_FURTHER_IF_COSTLY = (3.0, 30.0)
+# No solid or liquid stays whole at this many times its volume.
+_RUNAWAY = 10.0
+
+
+class Dissociation(Feature):
+    name = "dissociation"
+    serves_unadjusted = True
+    can_join_late = True
+    _SAVED = ("n_looks", "is_apart", "first_centroid")
+
+    def __init__(self, setup: Setup) -> None:
+        assert setup.ring is not None
+        self._ring = setup.ring
+        self._statistic = setup.q.name + _APART
+        self._further = _FURTHER_IF_COSTLY if setup.ring.forces.costly else _FURTHER
+        self.blanks = {self._statistic: np.bool_(False)}
+        self.reset()
+
+    @classmethod
+    def suits(cls, setup: Setup) -> bool:
+        ring = setup.ring
+        return bool(ring and not (ring.cell or ring.path.parity or ring.path.period is not None))
+
+    def reset(self) -> None:
+        self.n_looks = 0
+        self.is_apart = False
+        self.first_centroid = self._ring.first_bead
+        self._widest_gap: float | None = None
+
+    def restore(self, saved: State) -> None:
+        super().restore(saved)
+        self._widest_gap = None
+
+    def begin(self, draw: Draw, bead: np.ndarray, rest_logp: float) -> None:
+        self.first_centroid = bead
+
+    def after_block(self, block: Block) -> None:
+        block.constants[self._statistic] = np.bool_(self.is_apart)
+        for index in range(-(self.n_looks + 1) % _LOOK_EVERY, block.size, _LOOK_EVERY):
+            if not self.is_apart:
+                block.visit(self._look, [index])
+                block.column(self._statistic)[index:] = self.is_apart
+        self.n_looks += block.size
+
+    def _look(self, draw: Draw) -> None:
+        probes = draw.chain.n_probes
+        self.is_apart = self._has_come_apart(draw.chain)
+        draw.gradients += draw.chain.n_probes - probes
+
+    def _has_come_apart(self, chain: Chain) -> bool:
+        """Whether a fragment is far off and free, which was not free at the start."""
+        beads = chain.beads.copy()
+        logp = chain.rest_logp
+        centroid = beads.mean(axis=0)
+        if (way := self._way_out(centroid)) is None:
+            return False
+        # The first of the staging coordinates moves all beads, and the centroid's mode 1/√N as far.
+        force = chain.force[0] * (1.0 if chain.scheme.staging else len(beads) ** 0.5)
+        if abs(force @ way.ravel()) > 3 * _FLAT:
+            return False
+
+        def rise(start: np.ndarray, factor: float, logp: float) -> float:
+            is_finite = chain.logp_at(start + factor * way) > -np.inf
+            return abs(chain.rest_logp - logp) if is_finite else np.inf
+
+        # A function or a calculator that fails out there has a limited domain, which confines.
+        with chain.excursion(), contextlib.suppress(Exception):
+            if all(rise(beads, factor, logp) < _FLAT for factor in self._further):
+                chain.logp_at(start := np.broadcast_to(self.first_centroid, beads.shape))
+                return rise(start, self._further[-1], chain.rest_logp) > _FLAT
+        return False
+
+    def _way_out(self, centroid: np.ndarray) -> np.ndarray | None:
+        """The shift that doubles the distance of the farthest fragment, if it is far."""
+        way = np.zeros(centroid.shape)
+        start = self.first_centroid
+        wavelength = self._ring.springs.wavelength
+        if centroid.ndim == 2 and len(centroid) > 1 and self._ring.path.frame is None:
+            if self._widest_gap is None:
+                self._widest_gap = _GAP * linkage(start)[-1, 2] + wavelength.max()
+            # A small molecule that is whole shows that without a tree.
+            if np.max(np.sum((centroid - centroid[0]) ** 2, axis=1)) < self._widest_gap**2:
+                return None
+            if (tree := linkage(centroid))[-1, 2] < self._widest_gap:
+                return None
+            is_first = fcluster(tree, 2, "maxclust") == 1
+            if not is_first.all():
+                way[is_first] = centroid[is_first].mean(axis=0) - centroid[~is_first].mean(axis=0)
+            return way
+        gone = np.ravel((centroid - start) / wavelength)
+        farthest = np.argmax(abs(gone))
+        way.flat[farthest] = np.ravel(centroid - start)[farthest]
+        return way if abs(gone[farthest]) > _GAP else None
+
+    @classmethod
+    def about_run(cls, trace: Trace) -> list[Finding]:
+        texts = [
+            f"The system {name!r} came apart: an atom or a fragment dissociated, and nothing "
+            "brings it back, so the averages are not those of the bound system. Confine it with a "
+            "restraint in the potential, such as k * pt.maximum(r - r_max, 0) ** 2, or in a box, "
+            "or lower the temperature."
+            for name in trace.stems(_APART)
+            if trace.stats[name + _APART].values.any()
+        ]
+        texts += [
+            f"The box of {name!r} runs away: at pressure={pressure:g} the system cannot bear the "
+            "tension, and its volume grows without limit. Raise the pressure, or lower the "
+            "temperature, or hold the volume constant."
+            for name, pressure in runaway_boxes(trace).items()
+        ]
+        return [Finding(text, Severity.FATAL) for text in texts]
+
+
+def runaway_boxes(trace: Trace) -> dict[str, float]:
+    """Those rings, with their pressures. Any pressure above zero holds even a gas."""
+    found = {}
+    for name in (x for x in trace.ring_names if x + _names.LOG_VOLUME in trace.posterior):
+        pressure, start = (trace.constant(name + x) for x in (_names.PRESSURE_DATA, _names.BOX))
+        largest = trace.values(name + _names.LOG_VOLUME).max()
+        has_grown = start is not None and largest > np.log(_RUNAWAY * start)
+        # A cell whose shape is free tears along one axis, until the limit on its shape holds it.
+        if (pressure <= 0 and has_grown) or (pressure < 0 and nears_its_limit(trace, name)):
+            found[name] = float(pressure)
+    return found

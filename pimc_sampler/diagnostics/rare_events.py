@@ -1,0 +1,70 @@
+"""Events that came seldom or never, for which the draws' own scatter is no error bar."""
+
+import numpy as np
+
+from pimc_sampler import _names
+from pimc_sampler.analysis.estimates import (
+    ThermalAverage,
+    carriers,
+    few_carriers,
+    is_rare_event,
+    with_added_variance,
+)
+from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.diagnostics.base import Feature, Finding, Series
+from pimc_sampler.diagnostics.rare_regions.rays import rays_of
+
+# Agresti and Coull's rule (Am. Stat. 52, 119): a count's error is that of two more events.
+_MORE_EVENTS = 2
+# A smooth bin that stays this far below the fullest has had only the far tail of an event.
+_GRAZED = 1e-3
+# With fewer events than this, their typical size is unknown.
+_FEWEST_EVENTS = 3
+
+
+class RareEvents(Feature):
+    @classmethod
+    def refine(cls, trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
+        values = series.values
+        sizes = abs(values - values.mean(axis=(0, 1))).max(axis=(0, 1))
+        is_still = np.ptp(values, axis=(0, 1)) == 0
+        unseen = _never_seen(trace, series)
+        is_rare = ~is_still & (carriers(values) < few_carriers(values))
+        unseen = unseen | ~is_still & is_rare_event(values) & (sizes < _GRAZED * sizes.max())
+        if unseen.any():  # it is taken to be like those that came seldom, or else an indicator
+            alike = sizes[~unseen & (is_rare if np.any(is_rare & ~unseen) else ~is_still)]
+            sizes = np.where(unseen, np.median(alike) if alike.size else 1.0, sizes)
+        widened = unseen | is_rare & (np.asarray(average.gain) == 1)
+        if not widened.any():
+            return average
+        more = widened * _MORE_EVENTS * (sizes / np.prod(values.shape[:2])) ** 2
+        return with_added_variance(average, more)
+
+    @classmethod
+    def about_average(cls, trace: Trace, series: Series, average: ThermalAverage) -> list[Finding]:
+        count = carriers(series.values)
+        if count.any() and np.all(is_rare_event(series.values) & (count < _FEWEST_EVENTS)):
+            text = (
+                f"{average.name!r} rests on one or two draws, so its mean and its error bar may "
+                "both be far too small. Raise draws, or the temperature."
+            )
+            return [Finding(text)]
+        if not _never_seen(trace, series).all():
+            return []
+        text = (
+            f"{average.name!r} is the same in every draw, so whatever would change it was never "
+            f"seen. That bounds its probability by about {3 / np.max(average.ess):.0e}, and the "
+            "error bar supposes that it changes by 1. Raise draws, or the temperature."
+        )
+        return [Finding(text)]
+
+
+def _never_seen(trace: Trace, series: Series) -> np.ndarray:
+    """The entries that never changed, though they are not known to be constants."""
+    name = series.estimator
+    first = series.values[0, 0]
+    is_still = np.ptp(series.values, axis=(0, 1)) == 0
+    if not is_still.any() or series.is_heat_capacity or trace.constant(name + _names.NO_EVENT):
+        return np.zeros(is_still.shape, dtype=bool)
+    # Without rays, nothing shows that it depends on the beads, unless it looks like an indicator.
+    return is_still & (np.isin(first, (0, 1)) | (rays_of(trace, name) is not None))

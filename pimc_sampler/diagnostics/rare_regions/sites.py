@@ -1,0 +1,156 @@
+"""The ways in which a ring can be far out.
+
+A site is a few coordinates with a radius: a block of them or an atom, at its distance from its
+centre; a bond, at its length; or a valley that leads out of the well, at the way gone along it. The
+score z is that radius less its median, in standard deviations. A ring is outer if z passes a
+threshold at its centroid, or else at one of its beads, which is how a cold ring gets far out.
+"""
+
+import numpy as np
+from scipy import stats
+
+from pimc_sampler.diagnostics.bonds import bonds_of
+from pimc_sampler.diagnostics.rare_regions import walk as rk
+from pimc_sampler.periodic import nearest_image
+from pimc_sampler.springs import Springs
+
+# These only divide the work between the draws and the rays. About this share of the draws is outer
+# on one side of the centroid's sites, and as many for the beads'.
+_OUTER_SHARE = 0.025
+# A stay far out must not widen the bulk, so it is taken to be this share of the sample.
+_BULK = 0.9
+# Beads get rays of their own if their variance is over so many times the centroid's.
+_QUANTUM = 1.25
+
+
+def site_table(
+    springs: Springs,
+    period: np.ndarray,
+    centroids: np.ndarray,
+    beads: np.ndarray,
+    is_free: bool,
+    valleys: list[np.ndarray],
+) -> np.ndarray:
+    """Two rows for each site, from a sample. Atoms that are free have only their bonds."""
+    sites = []
+    with np.errstate(all="ignore"):
+        for block in [] if is_free else blocks_of(springs):
+            sites.append(_block(block, period[block], centroids[:, block], beads[:, block]))
+        if springs.mass.ndim == 2 and np.isinf(period).all():
+            for pair in bonds_of(springs, centroids[-1].reshape(springs.bead_shape))[:, :2]:
+                sites.append(_bond(springs, pair.astype(int), centroids, beads))
+        whole = np.arange(springs.mass.size)
+        for direction in valleys:
+            sites.insert(0, _valley(_block(whole, period, centroids, beads), direction))
+    table = np.reshape(sites, (-1, 2, rk.N_COLUMNS))
+    known = np.isfinite(np.delete(table, np.s_[rk.PERIOD : rk.PROJECT], axis=2)).all(axis=(1, 2))
+    table = table[known & np.all(table[:, :, rk.SPREAD] > 0, axis=1)]
+    ratios = table[:, 1, rk.ALPHA].copy()
+    table[:, :, rk.ALPHA] = _curvatures(springs, ratios)[:, None]
+    n_sites = max(np.sum(table[:, 0, rk.KIND] != rk.VALLEY), 1)
+    table[:, 0, rk.THRESHOLD] = stats.norm.isf(_OUTER_SHARE / n_sites)
+    # A cold ring has about so many beads that move on their own.
+    independent = np.minimum(springs.n_beads, 2 * ratios)
+    has_pivots = (ratios > _QUANTUM) & (table[:, 0, rk.KIND] != rk.VALLEY)
+    thresholds = stats.norm.isf(_OUTER_SHARE / n_sites / independent)
+    table[:, 1, rk.THRESHOLD] = np.where(has_pivots, thresholds, np.inf)
+    return table
+
+
+def blocks_of(springs: Springs) -> np.ndarray:
+    """A row for each: an atom's coordinates, all if they are few, or else one."""
+    shape = springs.bead_shape
+    width = springs.mass.size
+    is_atomic = len(shape) == 2 and 1 < shape[1] <= 3
+    return np.arange(width).reshape(-1, shape[1] if is_atomic else width if width <= rk.MOST else 1)
+
+
+def bulk_of(points: np.ndarray, period: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The centre and the covariance of the closest `_BULK` of them, scaled to be a Gaussian's."""
+    turn = np.where(np.isinf(period), 1.0, 2 * np.pi / period)
+    around = np.angle(np.exp(1j * turn * points).mean(axis=0)) / turn
+    origin = np.where(np.isinf(period), np.median(points, axis=0), around)
+    kept = offsets = nearest_image(points - origin, period)
+    for _ in range(3):
+        centre = kept.mean(axis=0)
+        covariance = _covariance(kept)
+        squares = np.sum(
+            (offsets - centre) @ np.linalg.inv(covariance) * (offsets - centre), axis=1
+        )
+        kept = offsets[squares <= (edge := np.quantile(squares, _BULK))]
+    return origin + centre, covariance * (edge / stats.chi2.ppf(_BULK, len(period)) or 1.0)
+
+
+def _covariance(offsets: np.ndarray) -> np.ndarray:
+    """It has an inverse even if the chain has stood still."""
+    covariance = np.atleast_2d(np.cov(offsets, rowvar=False))
+    return covariance + np.diag(1e-9 * np.diag(covariance) + 1e-200)
+
+
+def _row(
+    kind: int, coordinates: np.ndarray, project: np.ndarray, push: np.ndarray, radii: np.ndarray
+) -> np.ndarray:
+    """`project` takes the coordinates to the site's axes, and `push` is the way back."""
+    row = np.zeros(rk.N_COLUMNS)
+    n_axes, count = project.shape
+    row[[rk.KIND, rk.N_AXES, rk.N_COORDINATES]] = kind, n_axes, count
+    row[rk.COORDINATES :][:count] = coordinates
+    row[rk.PERIOD : rk.PROJECT] = np.inf
+    row[rk.PROJECT :].reshape(2, rk.MOST, rk.MOST)[:, :n_axes, :count] = project, push
+    low, middle, high = np.quantile(radii, [1 - _BULK, 0.5, _BULK])
+    row[[rk.MIDDLE, rk.SPREAD]] = middle, max(high - middle, middle - low) / stats.norm.ppf(_BULK)
+    return row
+
+
+def _block(
+    coordinates: np.ndarray, period: np.ndarray, centroids: np.ndarray, beads: np.ndarray
+) -> np.ndarray:
+    """Until the table is whole, ALPHA holds the beads' variance over the centroid's."""
+    centre, covariance = bulk_of(centroids, period)
+    internal = beads - centroids
+    rows = []
+    for points, spread in ((centroids, covariance), (beads, covariance + _covariance(internal))):
+        root = np.linalg.cholesky(spread)
+        project = np.linalg.inv(root)
+        radii = np.linalg.norm(nearest_image(points - centre, period) @ project.T, axis=1)
+        rows.append(row := _row(rk.BLOCK, coordinates, project, root.T, radii))
+        row[rk.CENTRE :][: len(centre)] = centre
+        row[rk.PERIOD :][: len(centre)] = period
+        row[rk.ALPHA] = np.trace(np.linalg.solve(covariance, spread)) / len(centre)
+    return np.array(rows)
+
+
+def _bond(
+    springs: Springs, pair: np.ndarray, centroids: np.ndarray, beads: np.ndarray
+) -> np.ndarray:
+    """The two atoms move about their centre of mass."""
+    identity = np.eye(springs.bead_shape[1])
+    masses = springs.mass[pair, 0]
+    coordinates = np.arange(springs.mass.size).reshape(springs.bead_shape)[pair].ravel()
+    project = np.hstack([identity, -identity])
+    push = np.hstack([masses[1] * identity, -masses[0] * identity]) / masses.sum()
+    lengths = [np.linalg.norm(x[:, coordinates] @ project.T, axis=1) for x in (centroids, beads)]
+    rows = np.array([_row(rk.BOND, coordinates, project, push, x) for x in lengths])
+    rows[:, rk.ALPHA] = max((rows[1, rk.SPREAD] / rows[0, rk.SPREAD]) ** 2, 1.0)
+    return rows
+
+
+def _valley(block: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    """The block of all coordinates, turned so that its first axis lies along `direction`."""
+    count = len(direction)
+    for row in block:
+        project, push = row[rk.PROJECT :].reshape(2, rk.MOST, rk.MOST)[:, :count, :count]
+        axes, sizes = np.linalg.qr((project @ direction)[:, None], mode="complete")
+        axes *= np.sign(sizes[0, 0])
+        project[:] = axes.T @ project
+        push[:] = axes.T @ push
+        row[[rk.KIND, rk.MIDDLE, rk.SPREAD]] = rk.VALLEY, 0.0, 1.0
+    return block
+
+
+def _curvatures(springs: Springs, ratios: np.ndarray) -> np.ndarray:
+    """The squared frequencies at which a bead's variance is so many times the centroid's."""
+    squares = np.geomspace(1e-3, 1e7, 100) / (springs.beta * springs.hbar) ** 2
+    table = [np.sum(square / (springs.eigenvalues + square)) for square in squares]
+    # A ring with too few beads is at its limit whatever the frequency.
+    return np.interp(np.minimum(ratios, 0.9 * springs.n_beads), table, squares)

@@ -1,0 +1,31 @@
+"""Weights that are negative, as with fermions and with couplings that change sign."""
+
+import numpy as np
+
+from pimc_sampler.analysis.estimates import estimate
+from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.diagnostics.base import Feature, Finding, Severity
+
+_SIGN_TO_NOISE = 10
+
+
+class Signs(Feature):
+    @classmethod
+    def about_run(cls, trace: Trace) -> list[Finding]:
+        findings = []
+        if (signs := trace.signs) is not None:
+            sign = estimate("sign", signs)
+            text = (
+                f"{np.mean(signs < 0):.1%} of the draws have a negative weight, so the raw "
+                "posterior mean is not the thermal average. thermal_average and the report apply "
+                "the sign."
+            )
+            findings.append(Finding(text, Severity.NOTICE))
+            if not sign.mean > _SIGN_TO_NOISE * sign.mcse:
+                text = (
+                    f"The mean sign, {sign.mean:.3f} ± {sign.mcse:.3f}, is too small to trust the "
+                    "average or its error. This is the sign problem. Raise draws, or the "
+                    "temperature."
+                )
+                findings.append(Finding(text))
+        return findings

@@ -1,0 +1,192 @@
+"""Walls, ledges, bumps and dips that are smooth on paper, but too thin for the draws to resolve.
+
+Control variates, the virial and the bead error all rest on forces that the draws would seldom feel.
+So the potential is scanned along lines through sampled beads, once warm-up is over.
+"""
+
+import contextlib
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pimc_sampler import _names
+from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.diagnostics.base import Feature, Setup
+from pimc_sampler.diagnostics.block import Block, Draw
+from pimc_sampler.diagnostics.calculators import Calculators
+from pimc_sampler.diagnostics.rare_regions.sites import blocks_of, bulk_of
+from pimc_sampler.diagnostics.sample import WarmupSample
+from pimc_sampler.diagnostics.scan import Scope, scan
+from pimc_sampler.graphs.point_functions import OutOfDomain
+from pimc_sampler.ring.variables import foreign_terms, rings_in
+from pimc_sampler.sampler.chain import Chain
+from pimc_sampler.sampler.geometry import Geometry
+from pimc_sampler.sampler.warmup import has_many_atoms
+
+_SCAN = _names.AUXILIARY + "scan"
+# A step below the tolerance could shift an average by about that share of its spread, which a
+# million draws do not resolve. A calculator has fewer draws, and is kept from wild geometries.
+_CHEAP = Scope(reach=1e3, rise=25.0, tolerance=1e-6, halvings=14)
+_COSTLY = Scope(reach=5.5, rise=12.0, tolerance=1e-4, halvings=5)
+_LINES_A_COORDINATE = 8
+_MOST_LINES = 48
+# Where points are dear, the scan takes about this share of the forces that warm-up took.
+_BUDGET = 0.08
+_POINTS_A_LINE = 50
+# Noise in a calculator's energy stays below so many of its standard deviations.
+_NOISE = 6.0
+_MOST_VALUES = 20_000
+
+
+class Smoothness(NamedTuple):
+    """The fields are those of `Scan`."""
+
+    steps: float
+    roughness: float
+
+
+class ThinFeatures(Feature):
+    name = "thin_features"
+    can_join_late = True
+    _SAVED = ("found",)
+
+    def __init__(self, setup: Setup) -> None:
+        model = setup.model
+        ring = setup.ring
+        self._springs = setup.target.springs
+        self._sample = setup.find(WarmupSample)
+        self._calculators = setup.find(Calculators)
+        self._is_costly = any(x.forces.costly for x in rings_in(model))
+        # One bead's potential is N times cheaper than the ring's, but must be all that acts on it.
+        self._ring = ring if ring and not foreign_terms(model, setup.q, setup.q) else None
+        self._surveyor = None
+        if self._ring and not self._ring.forces.costly:
+            self._surveyor = setup.surveyor
+            self._ring = ring if self._surveyor.function else None
+        self._statistic = setup.q.name + _SCAN
+        self.blanks = {self._statistic: np.full(2, np.nan, np.float32)}
+        self.reset()
+
+    @classmethod
+    def suits(cls, setup: Setup) -> bool:
+        """Not where the graph already shows a discontinuity, or a cutoff."""
+        ring = setup.ring
+        if ring is None or ring.forces.costly:
+            return ring is not None or setup.target.is_continuous
+        with setup.model:
+            return ring.forces.is_smooth(cutoffs=False)
+
+    def reset(self) -> None:
+        self.found = self.blanks[self._statistic]
+
+    @property
+    def has_steps(self) -> bool:
+        return bool(self.found[0] > 0)
+
+    def wants_single_draws(self, tuning: bool) -> bool:
+        return not tuning and math.isnan(self.found[0])
+
+    def after_block(self, block: Block) -> None:
+        if self._sample and self._sample.is_complete:
+            if math.isnan(self.found[0]):
+                block.visit(self.after, [0])
+            block.constants[self._statistic] = self.found
+
+    def after(self, draw: Draw) -> None:
+        assert self._sample is not None
+        self.found = np.array(self._scan(draw, self._sample), np.float32)
+
+    def _scan(self, draw: Draw, sample: WarmupSample) -> Smoothness:
+        springs = self._springs
+        chain = draw.chain
+        count = min(_LINES_A_COORDINATE * springs.mass.size, _MOST_LINES)
+        points_a_gradient = springs.n_beads if self._ring else 1
+        if self._is_costly or has_many_atoms(springs):
+            points = _BUDGET * draw.number * 2 * points_a_gradient
+            count = int(np.clip(points // _POINTS_A_LINE, 1, count))
+        origins, directions, warmth = self._lines(sample, draw.warmup.geometry, count)
+        links = (2 * directions**2 @ springs.link_stiffness.ravel()) ** -0.5
+
+        def on_lines(lines: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            points = origins[lines] + places[:, None] * directions[lines]
+            along = directions[lines]
+            batches = np.array_split(points, -(-points.size // max(_MOST_VALUES, chain.beads.size)))
+            found = [self._at(x.reshape(-1, *springs.bead_shape), chain) for x in batches]
+            energies, slopes = (np.concatenate(x) for x in zip(*found, strict=True))
+            return energies, np.sum(slopes.reshape(along.shape) * along, axis=1)
+
+        noise = _NOISE * springs.beta * self._calculators.noise if self._calculators else 0.0
+        scope = _COSTLY if self._is_costly else _CHEAP
+        # Beyond half a period, a line would only meet the same ground with a coarser spacing.
+        turns = np.max(abs(directions) / draw.warmup.geometry.period, axis=1)
+        scope = scope._replace(reach=np.minimum(scope.reach, 0.5 / (turns + 1e-100)))
+        result = scan(on_lines, warmth, links, springs.n_beads, scope, noise)
+        draw.gradients += -(-result.n_points // points_a_gradient)
+        return Smoothness(result.steps, result.roughness)
+
+    def _lines(
+        self, sample: WarmupSample, geometry: Geometry, count: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Sampled beads, directions of one standard deviation, and a bead's energy in kT."""
+        springs = self._springs
+        rng = np.random.default_rng(0)
+        blocks = blocks_of(self._springs)
+        internal = np.mean((sample.beads - sample.centroids) ** 2, axis=0)
+        directions = np.zeros((count, springs.mass.size))
+        warmth = np.empty(count)
+        roots: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        for line, number in enumerate(np.resize(rng.permutation(len(blocks)), count).tolist()):
+            block = blocks[number]
+            if number not in roots:
+                # An atom's neighbours confine it more closely than its travels show.
+                classical = np.diag(
+                    1 / (springs.beta * springs.mass.ravel() * geometry.alpha)[block]
+                )
+                if len(blocks) == 1 or springs.mass.ndim != 2:
+                    classical = bulk_of(sample.centroids[:, block], geometry.period[block])[1]
+                roots[number] = classical, np.linalg.cholesky(classical + np.diag(internal[block]))
+            classical, root = roots[number]
+            unit = rng.standard_normal(len(block))
+            directions[line, block] = way = root @ unit / np.linalg.norm(unit)
+            warmth[line] = way @ np.linalg.solve(classical, way)
+        origins = sample.beads[rng.integers(len(sample.beads), size=count)]
+        return origins, directions, np.clip(warmth, 1.0, springs.n_beads)
+
+    def _at(self, points: np.ndarray, chain: Chain) -> tuple[Any, Any]:
+        """The energies in kT, and their gradients."""
+        beta = self._springs.beta
+        blank = np.full(points.shape, np.nan)
+        if self._ring is None:
+            return _with_centroid_at(points, chain)
+        if self._surveyor and self._surveyor.function:
+            try:
+                energies, slopes = self._surveyor.function(points, beta)
+            except OutOfDomain:
+                return np.full(len(points), np.nan), blank
+            return beta * energies, beta * slopes
+        energies, forces = self._ring.forces.calculate(self._ring.path.positions(points))
+        return beta * energies, -beta * forces[:, self._ring.path.free]
+
+
+def _with_centroid_at(points: np.ndarray, chain: Chain) -> tuple[np.ndarray, np.ndarray]:
+    """The action of the chain's ring, shifted as a whole, and its gradient."""
+    energies = np.full(len(points), np.nan)
+    slopes = np.full(points.shape, np.nan)
+    shape = chain.beads - chain.beads.mean(axis=0)
+    with chain.excursion():
+        for index, point in enumerate(points):
+            with contextlib.suppress(Exception):  # a user's function may have a limited domain
+                if chain.logp_at(shape + point) > -np.inf:
+                    force = chain.force[0].reshape(point.shape) * len(shape) ** 0.5
+                    energies[index] = -chain.rest_logp
+                    slopes[index] = -force
+    return energies, slopes
+
+
+def smoothness_of(trace: Trace, ring: str) -> Smoothness | None:
+    """The worst that any chain found. None if some chain made no scan."""
+    if ring + _SCAN not in trace.stats:
+        return None
+    found = np.fmax.reduce(trace.stats[ring + _SCAN].values, axis=1).max(axis=0)
+    return Smoothness(*map(float, found)) if np.isfinite(found).all() else None

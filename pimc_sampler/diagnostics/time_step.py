@@ -1,0 +1,48 @@
+"""Faults of the integrator's step: its bias, heating, and trajectories that diverge."""
+
+import numpy as np
+
+from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.diagnostics.base import Feature, Finding, Severity
+
+# In kT per step. A sound run gains almost nothing on average, and a hot one several kT.
+_MOST_HEATING = 1.0
+_MOST_DIVERGING = 0.05
+
+
+class TimeStep(Feature):
+    @classmethod
+    def about_run(cls, trace: Trace) -> list[Finding]:
+        findings = _about_heating(trace)
+        stats = trace.stats
+        if "metropolis" in stats and not stats["metropolis"].values.all():
+            text = (
+                "The dynamics is unadjusted, so it has a time-step bias that the error bar does "
+                "not include. Repeat with half the step_size, or use PMMLangevin()."
+            )
+            findings.append(Finding(text))
+        if "diverging" in stats and (count := int(stats["diverging"].sum())):
+            text = (
+                f"{count} draws had a divergent trajectory, which was rejected. That is harmless "
+                "at a hard wall, or where the weight changes sign. Otherwise raise target_accept."
+            )
+            is_common = count > _MOST_DIVERGING * stats["diverging"].size
+            findings.append(Finding(text, Severity.FAULT if is_common else Severity.REMARK))
+        return findings
+
+
+def _about_heating(trace: Trace) -> list[Finding]:
+    """A bounded force cannot blow up, so there too long a step only heats the ring."""
+    stats = trace.stats
+    if not {"metropolis", "energy_error", "n_steps"} <= set(stats) or stats["metropolis"].any():
+        return []
+    gain = np.max(
+        stats["energy_error"].values.sum(axis=(0, 1)) / stats["n_steps"].values.sum(axis=(0, 1))
+    )
+    if not gain > _MOST_HEATING:
+        return []
+    text = (
+        f"The step_size is too long: each step heats the ring by {gain:.1f} kT, so its averages "
+        "are wrong. Use a smaller step_size, or PMMLangevin()."
+    )
+    return [Finding(text)]

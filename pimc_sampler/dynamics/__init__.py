@@ -1,1 +1,0 @@
-"""The integrator, the Metropolis test and warm-up. No PyMC."""

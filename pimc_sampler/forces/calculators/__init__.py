@@ -1,0 +1,1 @@
+"""Energies and forces from another code, through ASE or OpenMM."""

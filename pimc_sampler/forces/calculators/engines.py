@@ -1,0 +1,262 @@
+"""The ways in which ASE calculators work through a ring's beads."""
+
+import os
+import subprocess
+import threading
+import time
+import uuid
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from pimc_sampler._checks import as_executor, show
+from pimc_sampler.forces.calculators.folders import give_own_folders
+from pimc_sampler.forces.calculators.outside_code import (
+    NoStress,
+    NotConverged,
+    OutsideCode,
+    Results,
+)
+from pimc_sampler.forces.calculators.wrappers import Member
+from pimc_sampler.periodic import PeriodicCell
+
+# Where each entry of a symmetric tensor is among Voigt's six.
+_VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])
+
+
+class Engine:
+    # The process in which it is the user's own, and no copy.
+    _home: int | None = None
+
+    @property
+    def is_copy(self) -> bool:
+        return os.getpid() != self._home
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_home": None}
+
+    def calculate(self, atoms: Any, rings: np.ndarray, with_stress: bool) -> Results:
+        """For `atoms` at each of the positions in `rings`. It may change `atoms`."""
+        raise NotImplementedError
+
+
+class AseCode(OutsideCode):
+    def __init__(self, atoms: Any, engine: Engine) -> None:
+        self._atoms = atoms
+        self._engine = engine
+        self.cell = None
+        self.lattice = atoms.cell.array * atoms.pbc[:, None]
+        self.elements = atoms.numbers
+        if atoms.pbc.all() and atoms.cell.rank == 3:
+            self.cell = PeriodicCell(atoms.cell.array.copy(), tuple(atoms.get_chemical_symbols()))
+
+    @property
+    def is_copy(self) -> bool:
+        return self._engine.is_copy
+
+    def calculate(self, points: np.ndarray, deformation: np.ndarray, with_stress: bool) -> Results:
+        atoms = self._atoms.copy()
+        atoms.cell = atoms.cell.array @ deformation
+        try:
+            return self._engine.calculate(atoms, points, with_stress)
+        except Exception as error:
+            if not _is_failed_calculation(error):
+                raise
+            raise NotConverged(f"{type(error).__name__}: {error}") from error
+
+
+def _is_failed_calculation(error: Exception) -> bool:
+    """ASE's error is not the only one. It lets the bad exit of Quantum ESPRESSO, ORCA and others
+    through as it is, and codes in Python have their own, as GPAW's `ConvergenceError`.
+    """
+    from ase.calculators.calculator import CalculationFailed
+
+    return isinstance(error, CalculationFailed | subprocess.CalledProcessError) or any(
+        "converge" in kind.__name__.lower() for kind in type(error).__mro__
+    )
+
+
+class OneByOne(Engine):
+    """`source` is a calculator, or a function that makes one for each process."""
+
+    def __init__(self, argument: str, source: Any) -> None:
+        self._argument = argument
+        self._is_instance = hasattr(source, "get_forces") and not isinstance(source, type)
+        if not (self._is_instance or callable(source)):
+            raise TypeError(
+                f"{argument}={show(source)} is not allowed. Give an ASE calculator, or a function "
+                "that makes one."
+            )
+        self._source = source
+        self._home = os.getpid()
+        self._made_at = time.time()
+        # By process. One that was forked keeps its parent's alive, lest it close their files.
+        self._calculators: dict[int, Member] = {}
+        self._has_converged = False
+
+    def _calculator(self) -> Member:
+        if os.getpid() not in self._calculators:
+            member = self._new_calculator()
+            if self.is_copy:
+                give_own_folders(member, self._made_at)
+            self._calculators[os.getpid()] = member
+        return self._calculators[os.getpid()]
+
+    def _new_calculator(self) -> Member:
+        member = Member(self._source if self._is_instance else self._source())
+        if self.is_copy and self._is_instance and (shared := member.connection()):
+            raise self._cannot_be_sent(f"chains would share one {shared}")
+        return member
+
+    def lead(self, atoms: Any, rings: np.ndarray, with_stress: bool) -> Results:
+        """The first calculation of all copies, which is made in the calculator's own folder.
+
+        That shows which folders there are scratch from an earlier job, and so must not be shared.
+        """
+        member = self._calculators[os.getpid()] = self._new_calculator()
+        try:
+            return self.calculate(atoms, rings, with_stress)
+        finally:
+            give_own_folders(member, self._made_at)
+
+    def calculate(self, atoms: Any, rings: np.ndarray, with_stress: bool) -> Results:
+        results = Results.filled(rings.shape, np.nan)
+        member = self._calculator()
+        atoms.calc = member.calculator
+        for index, positions in enumerate(rings):
+            atoms.positions = positions
+            # The rarest first: the others come with it, so this is one calculation.
+            if with_stress:
+                results.virials[index] = _virial(atoms, _stress(atoms))
+            results.forces[index] = np.reshape(atoms.get_forces(), positions.shape)
+            results.energies[index] = member.energy(atoms)
+            self._require_converged(member)
+        return results
+
+    def _require_converged(self, member: Member) -> None:
+        """VASP returns what it has, and only lowers a flag.
+
+        Under a relaxation's settings that is always down, so it counts once it has been up.
+        """
+        if not member.reports_no_convergence():
+            self._has_converged = True
+        elif self._has_converged:
+            raise NotConverged("it reports that it has not converged")
+
+    def _cannot_be_sent(self, reason: object) -> TypeError:
+        return TypeError(
+            f"The calculator {type(self._source).__name__} cannot be sent to workers ({reason}). "
+            f"Pass from_ase(..., {self._argument}=a_function_that_makes_one), so that each worker "
+            "builds its own, or sample with cores=1."
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._is_instance:
+            try:
+                cloudpickle.loads(cloudpickle.dumps(self._source))
+            except Exception as error:
+                raise self._cannot_be_sent(error) from error
+        return super().__getstate__() | {"_calculators": {}}
+
+
+class Batched(Engine):
+    def __init__(self, function: Callable[[list[Any]], Any]) -> None:
+        if not callable(function):
+            raise TypeError(
+                f"batch={show(function)} is not a function. Give one that maps a list of Atoms to "
+                "(energies, forces)."
+            )
+        self._function = function
+        self._home = os.getpid()
+
+    def calculate(self, atoms: Any, rings: np.ndarray, with_stress: bool) -> Results:
+        frames = [atoms.copy() for _ in rings]
+        for frame, positions in zip(frames, rings, strict=True):
+            frame.positions = positions
+        energies, forces, *stresses = self._checked(self._function(frames), rings.shape)
+        if with_stress and not stresses:
+            raise NoStress
+        virials = [_virial(atoms, x) for x in stresses[0]] if with_stress else np.nan
+        return Results(energies.ravel(), forces, np.broadcast_to(virials, (len(rings), 3, 3)))
+
+    @staticmethod
+    def _checked(returned: Any, shape: tuple[int, ...]) -> list[np.ndarray]:
+        count = shape[0]
+        allowed = [[(count,), (count, 1)], [shape], [(count, 6), (count, 3, 3)]]
+        try:
+            arrays = [np.array(part, dtype=np.float64) for part in returned]
+        except (TypeError, ValueError):
+            arrays = []
+        shapes = [array.shape for array in arrays]
+        if len(shapes) not in (2, 3) or any(
+            x not in y for x, y in zip(shapes, allowed, strict=False)
+        ):
+            raise ValueError(
+                f"batch returned {f'the shapes {shapes}' if arrays else show(returned)} for "
+                f"{count} structures. Return (energies, forces), of the shapes {(count,)} and "
+                f"{shape}, and for a pressure also stresses, of the shape {(count, 6)}."
+            )
+        return arrays
+
+
+class Spread(Engine):
+    """Each bead is a task for an executor, each of whose threads has a calculator of its own."""
+
+    def __init__(self, engine: OneByOne, executor: Any) -> None:
+        self._executor = as_executor(executor)
+        self._owner = os.getpid()
+        self._token = uuid.uuid4().hex
+        self._payload = cloudpickle.dumps(engine)
+        self._has_begun = False
+
+    def calculate(self, atoms: Any, rings: np.ndarray, with_stress: bool) -> Results:
+        if os.getpid() != self._owner:
+            raise self._stays_here()
+        futures = []
+        is_first = not self._has_begun
+        self._has_begun = True
+        submit = partial(self._executor.submit, _calculate_there, self._token, self._payload)
+        try:
+            if is_first:  # see `OneByOne.lead`
+                futures.append(submit(True, atoms.copy(), rings[:1], with_stress))
+                futures[0].result()
+            for positions in rings[len(futures) :]:
+                futures.append(submit(False, atoms.copy(), positions[None], with_stress))
+            return Results(*map(np.concatenate, zip(*(x.result() for x in futures), strict=True)))
+        finally:
+            for future in futures:
+                future.cancel()
+
+    @staticmethod
+    def _stays_here() -> TypeError:
+        return TypeError(
+            "from_ase(..., executor=) spreads the beads from the main process, and cannot be sent "
+            "to workers. Sample with cores=1, and give run no executor."
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        raise self._stays_here()
+
+
+_in_this_thread = threading.local()
+
+
+def _calculate_there(token: str, payload: bytes, is_first: bool, *bead: Any) -> Results:
+    engines = vars(_in_this_thread)
+    if token not in engines:
+        engines[token] = cloudpickle.loads(payload)
+    return (engines[token].lead if is_first else engines[token].calculate)(*bead)
+
+
+def _stress(atoms: Any) -> np.ndarray:
+    try:
+        return atoms.get_stress()
+    except (NotImplementedError, AttributeError) as error:
+        raise NoStress from error
+
+
+def _virial(atoms: Any, stress: np.ndarray) -> np.ndarray:
+    return atoms.cell.volume * (stress if stress.ndim == 2 else stress[_VOIGT])

@@ -1,0 +1,89 @@
+"""The energies and forces of an OpenMM `System`, in kJ/mol and nm."""
+
+import os
+import threading
+from typing import Any
+
+import numpy as np
+
+from pimc_sampler.forces.calculators.openmm_context import LocalContext, RemoteContext
+from pimc_sampler.forces.calculators.outside_code import NotConverged, OutsideCode, Results
+from pimc_sampler.periodic import PeriodicCell
+
+# OpenMM's words for what may pass when the atoms or the box move on.
+_PASSING = ("box size", "nan", "converge")
+# Any other process that sees this number was forked. There OpenMM's FFT waits for ever on threads
+# that it lacks, and a GPU cannot be reached.
+_FIRST_PROCESS = os.getpid()
+
+
+def real_atoms(system: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers of the particles that are not virtual sites, and their masses in amu."""
+    from openmm.unit import dalton
+
+    atoms = [i for i in range(system.getNumParticles()) if not system.isVirtualSite(i)]
+    masses = [system.getParticleMass(i).value_in_unit(dalton) for i in atoms]
+    return np.array(atoms, dtype=np.int64), np.array(masses)
+
+
+class OpenMMCode(OutsideCode):
+    """Each process and thread makes a context of its own. Virtual sites stay inside it."""
+
+    may_give_stress = False
+
+    def __init__(
+        self, system: Any, cell: PeriodicCell | None, platform: str, properties: dict[str, str]
+    ) -> None:
+        import openmm
+
+        atoms, masses = real_atoms(system)
+        count = system.getNumParticles()
+        self._arguments = openmm.XmlSerializer.serialize(system), platform, properties, atoms
+        self.cell = cell
+        self.atoms_among = (atoms, count)
+        self.lattice = cell.start if cell else np.zeros((3, 3))
+        # A `System` knows no elements, but their masses tell them apart.
+        self.elements = np.round(masses)
+        # A forked process keeps its parent's alive, since it could not end them.
+        self._contexts: dict[tuple[int, int], LocalContext | RemoteContext] = {}
+        molecules = np.zeros(count, dtype=np.int64)
+        for number, members in enumerate(self._context().ask("molecules")):
+            molecules[list(members)] = number
+        self.molecules = np.unique(molecules[atoms], return_inverse=True)[1]
+
+    def _context(self) -> LocalContext | RemoteContext:
+        if (key := (os.getpid(), threading.get_ident())) not in self._contexts:
+            is_safe = os.getpid() == _FIRST_PROCESS or self._arguments[1] == "Reference"
+            self._contexts[key] = (LocalContext if is_safe else RemoteContext)(*self._arguments)
+        return self._contexts[key]
+
+    def calculate(self, points: np.ndarray, deformation: np.ndarray, with_stress: bool) -> Results:
+        energies, forces = self._evaluate(points, deformation, True)
+        return Results.filled(points.shape, np.nan)._replace(energies=energies, forces=forces)
+
+    def energies(self, points: np.ndarray, deformation: np.ndarray) -> np.ndarray:
+        return self._evaluate(points, deformation, False)[0]
+
+    def _evaluate(
+        self, points: np.ndarray, deformation: np.ndarray, with_forces: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        from openmm import OpenMMException
+
+        edges = None if self.cell is None else _reduced(self.cell.start @ deformation)
+        try:
+            return self._context().ask("evaluate", points, edges, with_forces)
+        except OpenMMException as error:
+            if any(words in str(error).lower() for words in _PASSING):
+                raise NotConverged(f"OpenMM: {error}") from error
+            raise
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_contexts": {}}
+
+
+def _reduced(edges: np.ndarray) -> np.ndarray:
+    """The same lattice, as OpenMM wants it. Above the diagonal there is only rounding."""
+    edges = np.tril(edges)
+    for row, other in ((2, 1), (2, 0), (1, 0)):
+        edges[row] -= edges[other] * np.round(edges[row, other] / edges[other, other])
+    return edges

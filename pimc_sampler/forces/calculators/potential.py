@@ -1,0 +1,260 @@
+"""Another code's energies as a PyTensor Op with a gradient."""
+
+import contextlib
+import hashlib
+import uuid
+import warnings
+import weakref
+from collections import OrderedDict
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph.basic import Apply
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import toposort
+from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
+
+from pimc_sampler._pymc_compat import DifferentiableOp
+from pimc_sampler.forces.base import OPAQUE, Forces
+from pimc_sampler.forces.calculators.outside_code import (
+    NoStress,
+    NotConverged,
+    OutsideCode,
+    Results,
+)
+from pimc_sampler.forces.calculators.vigilance import Vigilance
+from pimc_sampler.graphs.continuity import mark_discontinuity
+from pimc_sampler.periodic import PeriodicCell
+
+# Results are kept for so many rings, as far as they fit in these bytes. The most outlast a draw's
+# trajectories. With fewer, a rejected draw may cost one more calculation.
+_FEWEST_KEPT = 4
+_MOST_KEPT = 256
+_BYTES_KEPT = 2**23
+# Graphs round a deformed cell's positions in different ways, so those are put on this grid, in Å
+# or nm.
+_GRID = 2.0**-33
+_UNCHANGED = np.eye(3)
+_originals: "weakref.WeakValueDictionary[str, CalculatorPotential]" = weakref.WeakValueDictionary()
+
+
+class CalculatorPotential:
+    """Maps a whole ring to its beads' energies, and remembers recent results.
+
+    Where a calculation does not converge, all results are `fallback`. If it `may_fit`, warm-up
+    can make a surrogate of its own.
+    """
+
+    def __init__(
+        self,
+        code: OutsideCode,
+        surrogate: "CalculatorPotential | None" = None,
+        fallback: float = np.nan,
+        may_fit: bool = False,
+    ) -> None:
+        self.code = code
+        self.surrogate = surrogate
+        self._fallback = fallback
+        self.may_fit = may_fit
+        self._vigilance = Vigilance(code)
+        self.with_stress = False
+        self.n_failures = 0
+        self.last_failure = ""
+        self._results: OrderedDict[bytes, Results] = OrderedDict()
+        self._token = uuid.uuid4().hex
+        _originals[self._token] = self
+
+    def evaluate(self, points: np.ndarray, deformation: np.ndarray) -> Results:
+        points, deformation, key = _settled(points, deformation)
+        if (result := self._results.get(key)) is None:
+            result = self.calculate(points, deformation)
+        else:  # so that the count does not depend on what is remembered
+            self.n_failures += bool(np.isnan(result.energies[0]))
+        self._remember(key, result)
+        return result
+
+    def _remember(self, key: bytes, result: Results) -> None:
+        self._results[key] = result
+        self._results.move_to_end(key)
+        fitting = _BYTES_KEPT // sum(x.nbytes for x in result)
+        if len(self._results) > min(max(fitting, _FEWEST_KEPT), _MOST_KEPT):
+            self._results.popitem(last=False)
+
+    def calculate(self, points: np.ndarray, deformation: np.ndarray = _UNCHANGED) -> Results:
+        return self._calculate(points, deformation, self.with_stress)
+
+    def stressed(self, points: np.ndarray, deformation: np.ndarray) -> Results:
+        """As `calculate`, with the stress. It may raise `NoStress`."""
+        return self._calculate(points, deformation, True)
+
+    def _calculate(self, points: np.ndarray, deformation: np.ndarray, with_stress: bool) -> Results:
+        if np.isfinite(points).all() and np.isfinite(deformation).all() and deformation.any():
+            try:
+                result = self.code.calculate(points, deformation, with_stress)
+                if result.are_finite:
+                    self._vigilance.passed(points, deformation, result)
+                    return result
+                self.last_failure = "its results are not finite"
+            except NotConverged as error:
+                self.last_failure = str(error)
+            self._vigilance.failed(self.last_failure)
+            self.n_failures += 1
+        return Results.filled(points.shape, self._fallback)
+
+    def virials(self, points: np.ndarray, deformation: np.ndarray, with_shear: bool) -> np.ndarray:
+        """Without `with_shear`, only their traces need be right."""
+        _, forces, virials = self.evaluate(points, deformation)
+        if self.with_stress or not np.isfinite(forces).all():
+            return virials
+        try:
+            if self.code.may_give_stress:
+                with contextlib.suppress(NoStress):
+                    return self.stressed(points, deformation).virials
+            return self.code.virials_by_differences(points, deformation, forces, with_shear)
+        except NotConverged:
+            return np.full(virials.shape, np.nan)
+
+    def ask_for_stress(self, positions: np.ndarray) -> None:
+        """From now on with every calculation, unless it comes from differences."""
+        if self.code.may_give_stress and not self.with_stress:
+            self.stressed(positions[None], _UNCHANGED)
+            self.with_stress = True
+            self._results.clear()
+
+    def attach_results(self, statistic: float, *geometry: np.ndarray) -> float:
+        """`statistic`, carrying the results for `geometry` to the process that unpickles it.
+
+        PyMC evaluates estimators in the main process, and a draw's statistics are all that a
+        worker can send along. Without this, each draw would be calculated again there.
+        """
+        carrier = _Carrier(statistic)
+        carrier.cargo = (self._token, _settled(*geometry)[2], self.evaluate(*geometry))
+        return carrier
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_results": OrderedDict()}
+
+
+class CalculatorForces(Forces):
+    compiles = False
+    has_hessian = False
+    costly = True
+
+    @classmethod
+    def accepts(cls, potential: Any) -> bool:
+        return isinstance(potential, CalculatorPotential)
+
+    def energies(self, points: pt.TensorVariable) -> pt.TensorVariable:
+        deformation = pt.as_tensor(self.cell.deformation if self.cell else _UNCHANGED)
+        op = CalculatorOp(self.potential, bool(self.cell and self.cell.shape is not None))
+        return mark_discontinuity(op(points, deformation)[0], OPAQUE)
+
+    def find_cell(self) -> PeriodicCell | None:
+        return self.potential.code.cell
+
+    def among_particles(self, values: np.ndarray) -> np.ndarray:
+        atoms, count = self.potential.code.atoms_among or (None, -1)
+        return values[atoms] if values.shape[:1] == (count,) else values
+
+    def prepare_for_pressure(self, cell: PeriodicCell, near: np.ndarray) -> None:
+        try:
+            self.potential.ask_for_stress(near)
+        except NoStress:
+            raise ValueError(
+                "Pressure or Stress needs the stress, which this ring's calculator does not give. "
+                "Use one that does, or let batch return (energies, forces, stresses)."
+            ) from None
+
+    def cheap_gradient(self, gradient: pt.TensorVariable) -> pt.TensorVariable:
+        if self.potential.surrogate is None:
+            return gradient
+        cheap = CalculatorOp(self.potential.surrogate)
+        calls = toposort([gradient])
+        nodes = [
+            x for x in calls if type(x.op) is CalculatorOp and x.op.potential is self.potential
+        ]
+        pairs = [zip(node.outputs, cheap(*node.inputs), strict=True) for node in nodes]
+        return graph_replace(gradient, {x: y for pair in pairs for x, y in pair}, strict=False)
+
+    def calculate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.potential.calculate(points)[:2]
+
+    def failures(self) -> tuple[int, str]:
+        return self.potential.n_failures, self.potential.last_failure
+
+    def send_along(self, statistic: float, points: np.ndarray, cell: PeriodicCell | None) -> float:
+        deformation = cell.deformation if cell else _UNCHANGED
+        return self.potential.attach_results(statistic, points, deformation)
+
+
+def _settled(points: np.ndarray, deformation: np.ndarray) -> tuple[np.ndarray, np.ndarray, bytes]:
+    """What the calculator is to see, and its key. Adding 0.0 makes -0.0 into 0.0."""
+    if not np.array_equal(deformation, _UNCHANGED):
+        points, deformation = (np.round(x / _GRID) * _GRID for x in (points, deformation))
+    return points, deformation, hashlib.sha1((np.append(points, deformation) + 0.0).data).digest()
+
+
+class _Carrier(float):
+    cargo: tuple[Any, ...]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unload, (float(self), *self.cargo)
+
+
+def _unload(statistic: float, token: str, key: bytes, result: Any) -> float:
+    if token in _originals:
+        _originals[token]._remember(key, result)
+    return statistic
+
+
+class CalculatorOp(DifferentiableOp):
+    """points, a cell's deformation -> energies, forces. `shears` is whether its shape can vary."""
+
+    __props__ = ("potential", "shears")
+
+    def __init__(self, potential: CalculatorPotential, shears: bool = False) -> None:
+        self.potential = potential
+        self.shears = shears
+
+    def make_node(self, points: pt.TensorVariable, deformation: pt.TensorVariable) -> Apply:
+        energies = pt.tensor(dtype="float64", shape=points.type.shape[:1])
+        return Apply(self, [points, deformation], [energies, points.type()])
+
+    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
+        energies, forces, _ = self.potential.evaluate(*inputs)
+        outputs[0][0] = energies.copy()
+        outputs[1][0] = forces.copy()
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[pt.TensorVariable]:
+        if not isinstance(cotangents[1].type, DisconnectedType):
+            return [grad_not_implemented(self, i, inputs[i], "It has no Hessian.") for i in (0, 1)]
+        weights = cotangents[0][:, None, None]
+        by_cell = _CellSlopes(self.potential, self.shears)
+        return [-weights * outputs[1], pt.sum(weights * by_cell(*inputs), axis=0)]
+
+
+class _CellSlopes(CalculatorOp):
+    """The energies' slopes in the deformation. They may take calculations of their own."""
+
+    def make_node(self, points: pt.TensorVariable, deformation: pt.TensorVariable) -> Apply:
+        slopes = pt.tensor(dtype="float64", shape=(points.type.shape[0], 3, 3))
+        return Apply(self, [points, deformation], [slopes])
+
+    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
+        points, deformation = inputs
+        slopes = self.potential.virials(points, deformation, self.shears)
+        slopes = slopes + points.mT @ self.potential.evaluate(points, deformation).forces
+        is_sound = np.isfinite(slopes).all()
+        outputs[0][0] = np.linalg.solve(deformation.T, slopes) if is_sound else slopes
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[pt.TensorVariable]:
+        return [grad_not_implemented(self, i, inputs[i], "It has no Hessian.") for i in (0, 1)]
+
+
+@numba_funcify.register(CalculatorOp)
+def _funcify(op: CalculatorOp, node: Apply, **kwargs: Any) -> Any:
+    with warnings.catch_warnings():  # calling into Python is the point, so it needs no warning
+        warnings.simplefilter("ignore")
+        return generate_fallback_impl(op, node)

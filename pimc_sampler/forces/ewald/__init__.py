@@ -1,0 +1,1 @@
+"""The Coulomb energy of point charges in a periodic box."""

@@ -1,0 +1,146 @@
+"""From a user's function of one bead to a graph over all beads."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile.mode import Mode
+from pytensor.graph.replace import graph_replace, vectorize_graph
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors
+
+from pimc_sampler._checks import show
+from pimc_sampler.graphs.tracing import Tracing
+
+BeadFunction = Callable[[pt.TensorVariable], Any]
+# Runs a graph op by op in NumPy, for when compiling is impossible or not worth its time. Fused
+# ops, which nested squares are too, would run entry by entry.
+NUMPY_MODE = Mode("py", "fast_run").excluding(
+    "fusion", "inplace", "cxx_only", "BlasOpt", "local_pow_to_nested_squaring"
+)
+
+
+class BeadGraph:
+    """A function's value at one symbolic bead. `argument` is its name in messages."""
+
+    def __init__(
+        self,
+        argument: str,
+        function: BeadFunction,
+        bead_shape: tuple[int, ...],
+        most_rows: int | None = None,
+        tracing: Tracing | None = None,
+    ) -> None:
+        if not callable(function):
+            raise TypeError(
+                f"{argument}={show(function)} is not a function. Give a function of one bead, "
+                "such as lambda x: x**2 / 2."
+            )
+        self.argument = argument
+        self.bead = pt.tensor("bead", dtype="float64", shape=bead_shape)
+        label = f"{argument}={getattr(function, '__name__', show(function))}"
+        try:
+            with (tracing := tracing or Tracing()).active(bead_shape):
+                result = function(self.bead)
+            is_huge = most_rows is not None and (n_rows := _count_rows(result)) > most_rows
+            value = tracing.with_current_cell(_as_tensor(0.0 if is_huge else result))
+        except MemoryError:
+            raise
+        except Exception as error:
+            raise TypeError(
+                f"{label} failed on a symbolic bead of bead_shape={bead_shape} "
+                f"({type(error).__name__}: {error}). Write it with pytensor.tensor (pt.exp, "
+                "pt.switch, pt.stack) rather than math, NumPy or `if`, return its value, and "
+                "check bead_shape."
+            ) from error
+        if is_huge:
+            raise ValueError(
+                f"{label} returns {n_rows} levels, and the limit is {most_rows}. Leave out those "
+                "that lie far above kT."
+            )
+        if value.dtype.startswith("complex"):
+            raise ValueError(f"{label} returns {value.dtype} values. Give a real function.")
+        self.value = _in_current_model(value.astype("float64"))
+        self._evaluators: dict[pt.TensorVariable, Callable[[np.ndarray], np.ndarray]] = {}
+        self.shape = self._static_shape()
+
+    def _static_shape(self) -> tuple[int, ...]:
+        if None not in self.value.type.shape:
+            return tuple(self.value.type.shape)
+        return tuple(map(int, self.at(np.ones(self.bead.type.shape), self.value.shape)))
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether it is plainly so, as 0 * x + 1 is. A large graph is not simplified to see."""
+        is_small = len(list(ancestors([self.value]))) < 30
+        value = rewrite_graph(self.value, clone=True) if is_small else self.value
+        return not any(x.name == self.bead.name for x in ancestors([value]))
+
+    def at(self, position: np.ndarray, value: pt.TensorVariable | None = None) -> np.ndarray:
+        """Evaluate at one position. Other model variables take their initial values."""
+        value = self.value if value is None else value
+        if value not in self._evaluators:
+            self._evaluators[value] = self._evaluator(value)
+        with np.errstate(all="ignore"):
+            return self._evaluators[value](position)
+
+    def _evaluator(self, value: pt.TensorVariable) -> Callable[[np.ndarray], np.ndarray]:
+        starts = {}
+        model = pm.Model.get_context(error_if_none=False)
+        if model is not None and not set(model.free_RVs).isdisjoint(ancestors([value])):
+            (value,) = model.replace_rvs_by_values([value])
+            point = model.initial_point()
+            starts = {var: point[var.name] for var in model.value_vars}
+        function = pytensor.function(
+            [self.bead, *starts], value, mode=NUMPY_MODE, on_unused_input="ignore"
+        )
+        return lambda position: function(position, *starts.values())
+
+    def over(self, beads: pt.TensorVariable, value: Any = None) -> pt.TensorVariable:
+        """The value, or another graph of the same bead, with a leading axis over `beads`."""
+        value = self.value if value is None else value
+        if self.bead not in ancestors([value]):
+            return pt.broadcast_to(value, (beads.shape[0], *value.shape))
+        return vectorize_graph(value, {self.bead: beads})
+
+
+def wrap(beads: pt.TensorVariable, period: np.ndarray | None) -> pt.TensorVariable:
+    """Into [-period/2, period/2), unless the period is infinite."""
+    if period is None:
+        return beads
+    return beads - np.where(np.isinf(period), 0.0, period) * pt.floor(beads * (1 / period) + 0.5)
+
+
+def _count_rows(value: Any) -> int:
+    if isinstance(value, pt.TensorVariable):
+        return (value.type.shape[0] or 0) if value.ndim else 0
+    return len(value) if isinstance(value, list | tuple) or np.ndim(value) else 0
+
+
+def _as_tensor(value: Any) -> pt.TensorVariable:
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return pt.stack([_as_tensor(entry) for entry in value])
+    if value is None:
+        raise TypeError("it returned None")
+    return pt.as_tensor(value)
+
+
+def _in_current_model(value: pt.TensorVariable) -> pt.TensorVariable:
+    """After `pm.do` and its kin, a function still closes over the old model's variables."""
+    model = pm.Model.get_context(error_if_none=False)
+    if model is None:
+        return value
+    named = model.named_vars
+    old = {
+        var: named[var.name]
+        for var in ancestors([value])
+        if var.name in named
+        and var is not named[var.name]
+        and (var.owner is not None or hasattr(var, "get_value"))
+    }
+    return graph_replace(value, old, strict=False) if old else value

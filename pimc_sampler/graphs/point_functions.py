@@ -1,0 +1,65 @@
+"""A potential and its slope at any number of points, in NumPy, which needs no compiler."""
+
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.logprob.abstract import MeasurableOp
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
+from scipy.special import logsumexp
+
+from pimc_sampler.graphs.bead_functions import NUMPY_MODE, BeadGraph, wrap
+
+
+class OutOfDomain(Exception):
+    """The user's function raised, as a table may for a point far beyond its ends."""
+
+
+def is_random(graph: BeadGraph) -> bool:
+    """Whether it depends on a variable of the model, and so has no fixed shape."""
+    nodes = [x.owner for x in ancestors([graph.value]) if x.owner]
+    return any(isinstance(node.op, RandomVariable | MeasurableOp) for node in nodes)
+
+
+class PointFunction:
+    """points -> energies, slopes. For a matrix, they are those of its lowest eigenvalue.
+
+    Given a `beta`, they are instead those of the free energy of all its levels.
+    """
+
+    def __init__(self, graph: BeadGraph, period: np.ndarray | None) -> None:
+        points = pt.tensor(dtype="float64", shape=(None, *graph.bead.type.shape))
+        values = graph.over(wrap(points, period))
+        weights = values.type() if graph.shape else pt.ones_like(values)
+        slopes = pt.grad(None, points, known_grads={values: weights}, disconnected_inputs="ignore")
+
+        def function(inputs: list[Any], outputs: Any) -> Any:
+            return pytensor.function(inputs, outputs, mode=NUMPY_MODE, on_unused_input="ignore")
+
+        self._values = function([points], values if graph.shape else [values, slopes])
+        self._slopes = function([points, weights], slopes) if graph.shape else None
+
+    def data(self) -> list[np.ndarray]:
+        return [variable.get_value(borrow=True) for variable in self._values.get_shared()]
+
+    def __call__(
+        self, points: np.ndarray, beta: float | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        try:
+            if self._slopes is None:
+                return self._values(points)
+            matrices = self._values(points)
+            finite = np.isfinite(matrices).all(axis=(1, 2))
+            levels, states = np.linalg.eigh(np.where(finite[:, None, None], matrices, 0.0))
+            if beta is not None:
+                free = -logsumexp(-beta * levels, axis=1) / beta
+                shares = np.exp(beta * (free[:, None] - levels))[:, None]
+                return np.where(finite, free, np.inf), self._slopes(
+                    points, states * shares @ states.mT
+                )
+            lowest = states[:, :, :1]
+            return np.where(finite, levels[:, 0], np.inf), self._slopes(points, lowest * lowest.mT)
+        except Exception as error:  # a user's function fails in many ways
+            raise OutOfDomain from error

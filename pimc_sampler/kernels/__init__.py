@@ -1,1 +1,0 @@
-"""Compiled array kernels. They know nothing of PyMC or PyTensor."""

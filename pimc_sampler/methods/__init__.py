@@ -1,0 +1,1 @@
+"""A folder for each method, with its terms, kernels, moves and checks."""

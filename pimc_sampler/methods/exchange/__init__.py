@@ -1,0 +1,1 @@
+"""Identical particles: bosons and fermions."""

@@ -1,0 +1,119 @@
+"""Identical particles, each of whose paths may end at the start of another's."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pimc_sampler._checks import show
+from pimc_sampler.graphs.bead_functions import BeadGraph
+from pimc_sampler.methods.exchange.op import PermutationSum
+from pimc_sampler.ring.paths.closed import Closed
+
+_TRIALS = 6
+
+
+class Bosons(Closed):
+    """The particles are the entries of the first axis of a bead. Their numbers mean nothing."""
+
+    traits: ClassVar[tuple[str, ...]] = ("exchange",)
+    is_plain = False
+    parity = 1
+
+    def _by_particle(self, beads: Any) -> Any:
+        count = self.springs.bead_shape[0]
+        return beads.reshape((self.springs.n_beads, count, self.springs.mass.size // count))
+
+    def _stiffness(self, mass_divisor: Any) -> Any:
+        """A link's action over its squared length, with shape (particles, 1, axes)."""
+        springs = self.springs
+        count = self.springs.bead_shape[0]
+        stiffness = springs.link_stiffness / mass_divisor
+        return stiffness.reshape((count, 1, springs.mass.size // count))
+
+    def _links(self, beads: pt.TensorVariable, mass_divisor: Any) -> pt.TensorVariable:
+        flat = self._by_particle(beads)
+        return pt.sum(self._stiffness(mass_divisor) * (flat[0] - flat[-1][:, None]) ** 2, axis=2)
+
+    def _summed(self, links: pt.TensorVariable) -> tuple[Any, Any, Any]:
+        """ln W_B, the sign, and the signed chance of each link."""
+        totals, shares = PermutationSum()(links, np.array([self.parity]))
+        sign = totals[1] if self.parity < 0 else np.float64(1.0)
+        # Where two fermions meet, the sign is zero. It must still cancel from an estimator.
+        sign = pt.switch(pt.eq(sign, 0), np.float64(1e-30), sign)
+        return totals[0], sign, shares / sign
+
+    def exchange_action(
+        self, beads: pt.TensorVariable, mass_divisor: Any = 1.0
+    ) -> pt.TensorVariable:
+        links = self._links(beads, mass_divisor)
+        return -self._summed(links)[0] - pt.sum(links * np.eye(self.springs.bead_shape[0]))
+
+    def extra_action(self, beads: pt.TensorVariable, mass_divisor: Any = 1.0) -> Any:
+        sign = self._summed(self._links(beads, mass_divisor))[1]
+        return self.exchange_action(beads, mass_divisor) - pt.log(abs(sign))
+
+    def sign(self, beads: pt.TensorVariable) -> pt.TensorVariable | None:
+        return self._summed(self._links(beads, 1.0))[1] if self.parity < 0 else None
+
+    def _mean_rise(self, beads: pt.TensorVariable, mass_divisor: Any, power: int) -> Any:
+        """Of the way from each path's start to its successor's, given the beads."""
+        starts = self._by_particle(beads)[0]
+        chances = self._summed(self._links(beads, mass_divisor))[2]
+        return pt.sum(chances[:, :, None] * (starts - starts[:, None]) ** power, axis=1)
+
+    def virial_centre(self, beads: pt.TensorVariable, mass_divisor: Any = 1.0) -> pt.TensorVariable:
+        """Each path swells about the straight line to its successor, whose ends stay put."""
+        return beads[0] + self.ramp(self._mean_rise(beads, mass_divisor, 1))
+
+    def virial_action(
+        self, beads: pt.TensorVariable, swollen: pt.TensorVariable, mass_divisor: Any, factor: Any
+    ) -> Any:
+        squares = self._mean_rise(beads, mass_divisor, 2)
+        return pt.sum(self._stiffness(mass_divisor * factor)[:, 0] * squares) / self.springs.n_beads
+
+    def ramp(self, rises: Any) -> Any:
+        """Straight paths from zero that would reach `rises` one link after their last bead."""
+        springs = self.springs
+        times = np.arange(springs.n_beads).reshape(-1, *[1] * len(springs.bead_shape))
+        return times / springs.n_beads * rises.reshape(springs.bead_shape)
+
+    def ramp_actions(self, first_beads: np.ndarray) -> np.ndarray:
+        """Those of the straight paths from each of `first_beads` to each."""
+        starts = first_beads.reshape(len(first_beads), -1)
+        squares = self._stiffness(1.0) * (starts - starts[:, None]) ** 2
+        return squares.sum(axis=2) / self.springs.n_beads
+
+    def joined(self, rings: Any, successors: Any) -> Any:
+        """Closed rings, in numbers or as a graph, with each opened to end at its successor."""
+        return rings + self.ramp(rings[0][successors] - rings[0])
+
+    def joining_action(self, rings: pt.TensorVariable, successors: Any) -> pt.TensorVariable:
+        """What `joined` adds to the springs' action."""
+        starts = self._by_particle(rings)[0]
+        squares = self._stiffness(1.0)[:, 0] * (starts[successors] - starts) ** 2
+        return squares.sum() / self.springs.n_beads
+
+    def require_symmetric(self, graph: BeadGraph, near: np.ndarray) -> None:
+        rng = np.random.default_rng(0)
+        wavelength = self.springs.wavelength
+        count = len(near)
+        for size in np.geomspace(0.03, 3, _TRIALS):
+            x = near + size * wavelength * rng.standard_normal(near.shape)
+            here = graph.at(x)
+            # These two generate all permutations.
+            for order in ([1, 0, *range(2, count)], np.roll(np.arange(count), 1)):
+                there = graph.at(x[order])
+                scale = np.max(abs(here), initial=0.0)
+                if not np.allclose(here, there, rtol=1e-9, atol=1e-12 * scale, equal_nan=True):
+                    raise ValueError(
+                        f"{graph.argument} changes from {show(here)} to {show(there)} when the "
+                        "particles trade places, but they are identical. Treat all entries of the "
+                        "first axis alike, as a sum or a mean over them does."
+                    )
+
+
+class Fermions(Bosons):
+    """They are sampled as bosons, and each draw carries the sign W_F/W_B."""
+
+    parity = -1

@@ -1,0 +1,1 @@
+"""Several electronic levels, whose potential is a matrix."""

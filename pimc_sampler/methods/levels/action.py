@@ -1,0 +1,50 @@
+"""What the two actions for a matrix potential share."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pimc_sampler.forces.function import FunctionForces
+from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph
+from pimc_sampler.methods.levels.ops import check_level_operator, packed_entries
+from pimc_sampler.ring.actions.base import Action
+from pimc_sampler.ring.actions.trotter import Trotter
+
+
+@dataclass(frozen=True, eq=False)
+class LevelAction(Action):
+    """Each bead has the matrix exp(-β_N D/2) exp(-β_N O) exp(-β_N D/2), where V = D + O."""
+
+    forces: FunctionForces
+    size: int
+
+    name = Trotter.name
+    code = Trotter.code
+    error_powers = Trotter.error_powers
+    is_signed = True
+    traits: ClassVar[tuple[str, ...]] = ("levels",)
+
+    @property
+    def n_levels(self) -> int:
+        return self.size
+
+    def packed(self, beads: pt.TensorVariable, strength: Any = 1.0) -> pt.TensorVariable:
+        """The entries of β_N V at each bead."""
+        springs = self.path.springs
+        points = pt.specify_shape(self.path.points(beads), springs.shape)
+        return packed_entries(self.forces.graph(), points, np.float64(springs.beta_n) * strength)
+
+    def operator(self, f: BeadFunction, near: np.ndarray) -> BeadGraph:
+        operator = super().operator(f, near)
+        check_level_operator(operator, self.size, near)
+        return operator
+
+    def estimates(self, operator: BeadGraph, beads: pt.TensorVariable, levels: Any) -> Any:
+        values = super().estimates(operator, beads, levels)
+        return self.matrix_estimates(values, beads, levels) if operator.shape else values
+
+    def matrix_estimates(self, matrices: Any, beads: Any, levels: Any) -> pt.TensorVariable:
+        """Each bead's estimate of an operator on the levels, given with shape (N, L, L)."""
+        raise NotImplementedError

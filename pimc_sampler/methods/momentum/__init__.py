@@ -1,0 +1,1 @@
+"""Momentum distributions, from paths that are opened."""

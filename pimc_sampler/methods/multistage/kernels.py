@@ -1,0 +1,37 @@
+"""The compiled pieces of a step. Arrays are flat, and `kind` and `table` are a transform's."""
+
+from pimc_sampler._jit.decorators import Floats1, Floats2, entry
+from pimc_sampler.sampler import transforms
+from pimc_sampler.sampler.trajectories import FASTEST
+
+
+@entry
+def kick_and_turn(
+    modes: Floats1, velocity: Floats1, force: Floats1, kick: float, motion: Floats2
+) -> bool:
+    """A kick, and then the free ring's own motion. Returns whether all velocities were thermal.
+
+    The rows of `motion` are the mobility, and the diagonal and corners of that motion's matrix.
+    """
+    mobility = motion[0]
+    diagonal = motion[1]
+    upper = motion[2]
+    lower = motion[3]
+    thermal = 0
+    for i in range(modes.size):
+        y = modes[i]
+        u = velocity[i] + kick * mobility[i] * force[i]
+        modes[i] = diagonal[i] * y + upper[i] * u
+        velocity[i] = lower[i] * y + diagonal[i] * u
+        thermal += (abs(u) <= FASTEST) & (abs(velocity[i]) <= FASTEST)
+    return thermal == modes.size
+
+
+@entry
+def to_beads(kind: int, table: Floats2, n_beads: int, modes: Floats1, beads: Floats1) -> None:
+    transforms.to_beads(kind, table, n_beads, modes, beads)
+
+
+@entry
+def pull_back(kind: int, table: Floats2, n_beads: int, beads: Floats1, modes: Floats1) -> None:
+    transforms.pull_back(kind, table, n_beads, beads, modes)

@@ -1,0 +1,123 @@
+"""A ring's true forces on any number of beads, and the cheap ones that may stand in for them."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pimc_sampler._saved import Saved
+from pimc_sampler.graphs.functions import ModelFunctions
+from pimc_sampler.periodic import PeriodicCell
+from pimc_sampler.ring.actions import Trotter
+from pimc_sampler.ring.description import Ring
+from pimc_sampler.ring.variables import action_of, foreign_terms
+from pimc_sampler.sampler.chain import Chain
+
+# What the cheap forces are. These numbers stand in stored traces.
+NO_CHEAP, OWN_TERMS, GIVEN, FITTED = range(4)
+
+
+def can_contract(model: pm.Model, q: Any, ring: Ring) -> bool:
+    """Whether the action, less the springs, is the mean of one energy over the beads."""
+    is_plain = ring.path.is_plain and ring.path.points_per_bead == 1
+    return type(ring.action) is Trotter and is_plain and not foreign_terms(model, q, q)
+
+
+class Parts(Saved):
+    """`true` and `cheap` are each a `multistage.integrator.Part`. This base class has neither."""
+
+    kind = NO_CHEAP
+    may_contract = False
+    kernels: tuple[Any, ...] = ()
+
+    @property
+    def has_cheap(self) -> bool:
+        return self.kind != NO_CHEAP
+
+    def true(self, beads: np.ndarray) -> tuple[float, np.ndarray]:
+        raise NotImplementedError
+
+    def cheap(self, beads: np.ndarray) -> tuple[float, np.ndarray]:
+        raise NotImplementedError
+
+    def follow(self, values: dict[str, np.ndarray]) -> None:
+        """The model's other variables have these values."""
+
+    def reset(self) -> None:
+        """A chain is about to begin."""
+
+    def learn(self, chain: Chain, number: int) -> bool:
+        """From that draw of warm-up. Returns whether the cheap forces have changed."""
+        return False
+
+    def freeze(self) -> None:
+        """Warm-up has ended."""
+
+
+class GraphParts(Parts):
+    """Those of a PyTensor potential. Its sums over pairs are costly, and the rest is cheap."""
+
+    kind = OWN_TERMS
+    may_contract = True
+
+    def __init__(self, model: pm.Model, q: Any, ring: Ring) -> None:
+        springs = ring.springs
+        graphs = []
+        beads = pt.tensor(dtype="float64", shape=(None, *springs.bead_shape))
+        with model:
+            action = action_of(q)
+            points = action.path.placed(beads)
+            for energies in action.forces.energies(points), action.forces.cheap_energies(points):
+                (logp,) = model.replace_rvs_by_values([-springs.beta * energies.sum()])
+                graphs.append([pt.grad(logp, beads, disconnected_inputs="ignore"), logp])
+        self._functions = ModelFunctions(model, beads, springs.shape, graphs, True, any_length=True)
+
+    def follow(self, values: dict[str, np.ndarray]) -> None:
+        self._functions.follow(values, afresh=True)
+
+    def true(self, beads: np.ndarray) -> tuple[float, np.ndarray]:
+        return self._call(0, beads)
+
+    def cheap(self, beads: np.ndarray) -> tuple[float, np.ndarray]:
+        return self._call(1, beads)
+
+    def _call(self, index: int, beads: np.ndarray) -> tuple[float, np.ndarray]:
+        results = self._functions.call(index, beads, beads.size + 1) / len(beads)
+        return results[-1], results[:-1]
+
+
+class CalculatorParts(Parts):
+    """Those of another code, with the surrogate that the user gave, if any."""
+
+    def __init__(self, name: str, ring: Ring, may_contract: bool) -> None:
+        self.may_contract = may_contract
+        self._name = name
+        self._ring = ring
+        self._potential = ring.forces.potential
+        self.kind = GIVEN if self._potential.surrogate else NO_CHEAP
+        self._cell: PeriodicCell | None = None
+        self._free = ring.path.free
+
+    def follow(self, values: dict[str, np.ndarray]) -> None:
+        self._cell = self._ring.cell_in(values, self._name)
+
+    @property
+    def _deformation(self) -> np.ndarray:
+        return self._cell.deformation if self._cell else np.eye(3)
+
+    def true(self, beads: np.ndarray) -> tuple[float, np.ndarray]:
+        results = self._potential.calculate(self._points(beads), self._deformation)
+        return self._as_part(results.energies.sum(), results.forces)
+
+    def cheap(self, beads: np.ndarray) -> tuple[float, np.ndarray]:
+        results = self._potential.surrogate.calculate(self._points(beads), self._deformation)
+        return self._as_part(results.energies.sum(), results.forces)
+
+    def _points(self, beads: np.ndarray) -> np.ndarray:
+        return self._ring.path.positions(beads.reshape(len(beads), -1, 3), self._cell)
+
+    def _as_part(self, energy: float, forces: np.ndarray) -> tuple[float, np.ndarray]:
+        weight = self._ring.springs.beta / len(forces)
+        forces = forces[:, self._free]
+        return -weight * energy, weight * (self._cell.kept_forces(forces) if self._cell else forces)

@@ -1,0 +1,1 @@
+"""Constant pressure: the cell's volume and shape as variables."""

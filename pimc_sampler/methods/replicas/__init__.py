@@ -1,0 +1,1 @@
+"""Replica exchange, or parallel tempering."""

@@ -1,0 +1,148 @@
+"""Hidden wells: the search for them, jumps between them, and how often each was visited."""
+
+import numpy as np
+
+from pimc_sampler.analysis.estimates import ThermalAverage, estimate, with_error
+from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.diagnostics.base import (
+    Feature,
+    Finding,
+    Series,
+    Setup,
+    Severity,
+    Table,
+    flagged_rings,
+)
+from pimc_sampler.diagnostics.block import Block, Draw
+from pimc_sampler.diagnostics.floor import NO_FLOOR
+from pimc_sampler.methods.replicas.ladder import REPLICAS, ladders_of
+from pimc_sampler.methods.wells.jumps import WellJumps
+from pimc_sampler.methods.wells.kernels import jump, nearest_wells
+from pimc_sampler.methods.wells.search import find_wells
+from pimc_sampler.methods.wells.visits import WellLog, as_text, wells_of, with_rare_wells
+from pimc_sampler.ring.variables import ring_of
+from pimc_sampler.sampler import workspace as ws
+from pimc_sampler.sampler.chain import CompiledMove
+from pimc_sampler.sampler.warmup import Warmup
+
+_SEARCHED = 2
+_OUT_OF_REACH = 4
+_RATE = "well_jump_rate"
+# A well that should hold this share is warned of, if it was entered fewer times than that.
+_LARGE_SHARE = 0.02
+_FEW_ENTRIES = 6
+
+
+class Wells(Feature):
+    name = "wells"
+    _SAVED = ("flags",)
+    _STORED_AS = {"flags": "notes"}
+
+    def __init__(self, setup: Setup) -> None:
+        self._surveyor = setup.surveyor
+        self._jumps = WellJumps(ring_of(setup.q))
+        self._log: WellLog | None = None
+        survey = self._surveyor.ask(find_wells, self._jumps.ring.first_bead)
+        self.blanks = {}
+        if survey and (len(survey.wells) != 1 or self._surveyor.has_data):
+            self._log = WellLog(setup.model, setup.q, self._jumps)
+            self.blanks = {_RATE: np.float64(np.nan)} | self._log.blanks
+            self.kernels = (jump, nearest_wells)
+
+    @classmethod
+    def suits(cls, setup: Setup) -> bool:
+        return bool(setup.options["find_wells"] and setup.ring and WellJumps.suits(setup.ring))
+
+    def parts(self) -> dict[str, WellJumps]:
+        return {self._jumps.name: self._jumps}
+
+    def begin(self, draw: Draw, bead: np.ndarray, rest_logp: float) -> None:
+        survey = self._surveyor.ask(find_wells, bead) if draw.tuning else None
+        self._jumps.use(survey.wells if survey else [])
+        self.valleys = survey.valleys if survey else ()
+        self.flags = (
+            0
+            if survey is None
+            else (
+                _SEARCHED * survey.complete
+                | NO_FLOOR * survey.no_floor
+                | _OUT_OF_REACH * survey.out_of_reach
+            )
+        )
+
+    def end_warmup(self, warmup: Warmup) -> None:
+        if self._log:
+            self._log.forget()
+
+    def compiled_move(self, tuning: bool) -> CompiledMove | None:
+        return self._jumps.compiled(tuning)
+
+    def after_block(self, block: Block) -> None:
+        self._jumps.review()
+        if self._log:
+            block.columns[_RATE] = block.log[ws.MOVE_RATE]
+            if not block.tuning:
+                self._log.record(block)
+
+    @classmethod
+    def refine(cls, trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
+        return with_rare_wells(trace, series.estimator, series.values, average)
+
+    @classmethod
+    def about_run(cls, trace: Trace) -> list[Finding]:
+        findings = [
+            Finding(
+                f"The potential of {name!r} has wells that no jump can reach: they are too many, "
+                "or belong to a free molecule. Use parallel tempering: PMMLangevin(replicas=8)."
+            )
+            for name in flagged_rings(trace, _OUT_OF_REACH)
+            if name + REPLICAS not in trace.stats
+        ]
+        for ring in trace.rings:
+            if (wells := wells_of(trace, ring)) is None:
+                continue
+            weight = np.maximum(wells.expected, wells.shares) * (wells.entries < _FEW_ENTRIES)
+            if weight.sum() > _LARGE_SHARE:
+                well = np.argmax(weight)
+                text = (
+                    f"The well of {ring.name!r} at {as_text(wells.bottoms[well])} may hold "
+                    f"{weight[well]:.0%} of the weight, but was entered {wells.entries[well]:.0f} "
+                    "times. Raise draws, or use PMMLangevin(replicas=8)."
+                )
+                findings.append(Finding(text))
+        return findings + _about_reach(trace)
+
+    @classmethod
+    def table(cls, trace: Trace) -> Table:
+        rows = []
+        for ring in trace.rings:
+            if wells := wells_of(trace, ring):
+                for well in np.argsort(-wells.shares - 1e-9 * wells.expected):
+                    share = estimate("share", (wells.visits == well).astype(float))
+                    seen = with_error(share.mean, share.mcse) if share.mean else "never visited"
+                    where = as_text(wells.bottoms[well])
+                    energy = f"{wells.energies[well]:.6g}"
+                    rows.append([ring.name, where, energy, seen, wells.arrivals[well]])
+            elif ring.name in flagged_rings(trace, _SEARCHED):
+                rows.append([ring.name, "the only well found", "", "1", ""])
+        header = ("ring", "bottom", "energy", "share of the draws", "times entered")
+        return Table("Wells", header, rows)
+
+
+def _about_reach(trace: Trace) -> list[Finding]:
+    """How much of the potential the averages speak for."""
+    searched = flagged_rings(trace, _SEARCHED)
+    findings = []
+    weakest = {ladder.ring: ladder.strengths[:, -1].max() for ladder in ladders_of(trace)}
+    for name in trace.ring_names:
+        if name not in searched:
+            text = (
+                f"No search for other wells of {name!r} was made, so this speaks only for the "
+                "region visited. "
+            )
+            if name in weakest:
+                text += f"Its replicas met barriers at {weakest[name]:.0%} of their height."
+            else:
+                text += "Parallel tempering, by PMMLangevin(replicas=8), looks further."
+            findings.append(Finding(text, Severity.REMARK))
+    return findings

@@ -1,0 +1,55 @@
+"""The directions in which a well opens on a shelf, rather than rising as an oscillator does."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pimc_sampler.methods.wells.descent import descend
+from pimc_sampler.methods.wells.well import Well
+from pimc_sampler.ring.surface import Surface
+
+# The lowest points are sought on spheres of these radii, in a bead's standard deviations. An
+# oscillator has risen by over 30 kT on the smaller, and a valley matters if it has risen by less.
+_RADII = (24.0, 8.0)
+_HIGHEST = 25.0
+_MOST_VALLEYS = 4
+_STARTS = 6
+_SAME = 0.95
+
+
+def find_valleys(surface: Surface, well: Well) -> list[np.ndarray]:
+    """Each is a vector from the bottom. With one coordinate, there is no way to miss."""
+    width = len(well.bottom)
+    springs = surface.springs
+    if width == 1 or np.isfinite(surface.period).any():
+        return []
+    quanta = np.sqrt(well.squares) * springs.beta * springs.hbar
+    axes = surface.wavelength[:, None] * well.axes / np.sqrt(2 * quanta * np.tanh(quanta / 2))
+    starts = np.random.default_rng(0).standard_normal((_STARTS * width, width))
+    starts[: 2 * width] = np.concatenate([np.eye(width), -np.eye(width)])
+    found: list[np.ndarray] = []
+    for radius in _RADII:
+        sphere = _on_sphere(surface, well.bottom, radius * axes)
+        points, energies, _ = descend(sphere, starts, np.ones(width), np.full(len(starts), 0.3))
+        order = np.argsort(energies)
+        for point in points[order][energies[order] - well.energy < _HIGHEST + quanta.sum() / 2]:
+            unit = point / np.linalg.norm(point)
+            if all(unit @ other < _SAME for other in found):
+                found.append(unit)
+    return [axes @ unit for unit in found[:_MOST_VALLEYS]]
+
+
+def _on_sphere(surface: Surface, centre: np.ndarray, axes: np.ndarray) -> Surface:
+    """Takes any vector for the point of the sphere that lies in its direction."""
+
+    def evaluate(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        vectors = vectors.reshape(len(vectors), -1)
+        lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
+        units = vectors / lengths
+        beta = surface.springs.beta
+        energies, slopes = surface(centre + units @ axes.T)
+        slopes = slopes @ axes
+        slopes -= units * np.sum(units * slopes, axis=1, keepdims=True)
+        return energies / beta, slopes / lengths / beta
+
+    return replace(surface, evaluate=evaluate, low=np.array([-np.inf]), high=np.array([np.inf]))

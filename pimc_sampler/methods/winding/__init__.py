@@ -1,0 +1,1 @@
+"""Paths that wind around a period, as a light rotor's do."""

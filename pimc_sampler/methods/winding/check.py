@@ -1,0 +1,89 @@
+"""Whether paths that wind around a period matter, and were sampled."""
+
+import numpy as np
+
+from pimc_sampler import _names
+from pimc_sampler.analysis.estimates import ThermalAverage
+from pimc_sampler.analysis.trace import RingRecord, Trace
+from pimc_sampler.diagnostics.base import Finding, Series, Setup
+from pimc_sampler.diagnostics.bead_count import centroid_variance
+from pimc_sampler.diagnostics.block import Block, Draw
+from pimc_sampler.methods.winding.shifts import WindingShifts
+from pimc_sampler.methods.winding.weight import NEGLIGIBLE, free_weights, winding_share
+from pimc_sampler.sampler.global_moves import GlobalMoves
+from pimc_sampler.sampler.moves import Move
+
+# This share always matters. A smaller one does if an estimator, which may differ on such paths by
+# so many of its spreads, would shift by its error bar.
+_LARGE_SHARE = 2e-3
+_CONTRAST = 10.0
+_ENOUGH_SHIFTS = 30
+_SHARE = _names.AUXILIARY + "winding_share"
+
+
+class WindingPaths(GlobalMoves):
+    name = "winding"
+    _SAVED = ("winding_share",)
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self._surveyor = setup.surveyor if _may_wind(setup) else None
+        self._statistic = setup.q.name + _SHARE
+        self.winding_share = np.nan
+        if self._surveyor:
+            self.blanks[self._statistic] = np.float32(np.nan)
+
+    @classmethod
+    def kinds(cls, setup: Setup) -> list[type[Move]]:
+        return [WindingShifts] if setup.ring and WindingShifts.suits(setup.ring) else []
+
+    @classmethod
+    def suits(cls, setup: Setup) -> bool:
+        return super().suits(setup) or _may_wind(setup)
+
+    def begin(self, draw: Draw, bead: np.ndarray, rest_logp: float) -> None:
+        super().begin(draw, bead, rest_logp)
+        share = self._surveyor.ask(winding_share, bead) if self._surveyor else None
+        self.winding_share = np.nan if share is None else share
+
+    def after_block(self, block: Block) -> None:
+        if self._surveyor:
+            block.constants[self._statistic] = self.winding_share
+
+    @classmethod
+    def about_average(cls, trace: Trace, series: Series, average: ThermalAverage) -> list[Finding]:
+        findings = []
+        resolution = 1 / np.sqrt(np.max(np.multiply(average.ess, average.gain)))
+        for ring in trace.rings:
+            share = _share(trace, ring)
+            if not share > min(_LARGE_SHARE, resolution / _CONTRAST):
+                continue
+            text = f"Paths that wind around the period of {ring.name!r} have about {share:.1g} "
+            if not ring.path.winds:
+                text += "of the weight, and this ring leaves them out. Give it winding=True."
+            elif "winding_rate" not in trace.stats:
+                text += "of the weight, and this sampler may not reach them. Use PMMLangevin()."
+            elif (count := np.nansum(trace.stats["winding_rate"].values)) < _ENOUGH_SHIFTS:
+                text += f"of the weight, but the winding changed only about {count:.0f} times. "
+                text += "Raise draws."
+            else:
+                continue
+            findings.append(Finding(text))
+        return findings
+
+
+def _may_wind(setup: Setup) -> bool:
+    ring = setup.ring
+    return ring is not None and np.max(free_weights(ring.springs, ring.path.periods)) > NEGLIGIBLE
+
+
+def _share(trace: Trace, ring: RingRecord) -> float:
+    if ring.path.period is None:
+        return 0.0
+    if (recorded := trace.statistic(ring.name + _SHARE)) is not None:
+        return float(recorded.max())
+    # Without the potential, only a ring that travels around its period shows that it could wind.
+    variance = centroid_variance(ring)
+    periods = ring.path.periods
+    travels = variance is not None and variance > (periods / 4) ** 2
+    return float(np.minimum(np.max(free_weights(ring.springs, periods) * travels), 0.5))

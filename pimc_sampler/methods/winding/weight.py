@@ -1,0 +1,58 @@
+"""How much weight the paths that wind around a period have."""
+
+import numpy as np
+
+from pimc_sampler.methods.wells.descent import descend
+from pimc_sampler.methods.wells.search import MOST_COORDINATES
+from pimc_sampler.ring.surface import Surface
+from pimc_sampler.springs import Springs
+
+NEGLIGIBLE = 1e-8
+_POINTS = 128
+_MOST_TRIED = 12
+
+
+def free_weights(springs: Springs, period: np.ndarray) -> np.ndarray:
+    """For each coordinate, the weight of winding once either way, were there no potential."""
+    return 2 * np.exp(-((period / springs.wavelength.ravel()) ** 2) / 2)
+
+
+def winding_share(surface: Surface, start: np.ndarray) -> float:
+    """The largest share of paths that wind an odd number of times around one coordinate.
+
+    Each is treated as a ring of its own, in the lowest energy that the others allow it.
+    """
+    weights = free_weights(surface.springs, surface.period)
+    shares = [0.0]
+    for c in np.argsort(-weights)[: min(_MOST_TRIED, np.sum(weights > NEGLIGIBLE))]:
+        points = np.tile(start, (_POINTS, 1))
+        points[:, c] = ((np.arange(_POINTS) + 0.5) / _POINTS - 0.5) * surface.period[c]
+        profile = surface(points)[0]
+        if 1 < len(start) <= MOST_COORDINATES:
+            free = np.arange(len(start)) != c
+            relaxed = descend(surface, points, surface.wavelength, np.full(_POINTS, 0.1), free)
+            profile = relaxed.energies if relaxed.settled.all() else profile
+        if np.isfinite(profile.min()):
+            spread = surface.wavelength[c] / surface.period[c]
+            shares.append(_odd_share(profile - profile.min(), spread, surface.springs.n_beads))
+    return max(shares)
+
+
+def _odd_share(profile: np.ndarray, spread: float, n_beads: int) -> float:
+    """From the transfer matrices for periodic and antiperiodic paths. `spread` is in periods."""
+    # No more links than the grid resolves.
+    n_beads = max(1, min(n_beads, int((spread * _POINTS / 1.2) ** 2)))
+    link = spread / np.sqrt(n_beads)
+    if link > 3:
+        return 0.5
+    images = np.arange(-int(9 * link) - 1, int(9 * link) + 2)[:, None]
+    steps = np.arange(1 - _POINTS, _POINTS) / _POINTS
+    weights = np.exp(-((steps + images) ** 2) / (2 * link**2))
+    index = np.subtract.outer(*[np.arange(_POINTS)] * 2) + _POINTS - 1
+    half = np.exp(-profile / (2 * n_beads))
+    plain, twisted = (
+        np.linalg.eigvalsh(half[:, None] * np.sum(sign**images * weights, axis=0)[index] * half)
+        for sign in (1.0, -1.0)
+    )
+    ratio = np.sum((twisted / plain[-1]) ** n_beads) / np.sum((plain / plain[-1]) ** n_beads)
+    return float(max(1 - ratio, 0.0) / 2)

@@ -1,0 +1,1 @@
+"""Compiled arithmetic that many parts share: random numbers, and vectorised functions."""

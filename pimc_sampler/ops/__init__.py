@@ -1,1 +1,0 @@
-"""PyTensor building blocks: functions of one bead, and Ops around compiled kernels."""

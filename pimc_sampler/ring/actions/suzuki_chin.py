@@ -1,0 +1,32 @@
+"""The fourth-order action of Suzuki and Chin."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pimc_sampler.ring.actions.base import Action
+
+
+class SuzukiChin(Action):
+    """Simpson's weights on V, and β_N³ħ²|∇V|²/9m on the odd beads, which are only auxiliary."""
+
+    name = "suzuki_chin"
+    code = 1
+    error_powers = (4, 6)
+    traits = ("one level", "suzuki_chin")
+    stride = 2
+
+    def potential_share(
+        self, beads: pt.TensorVariable, levels: Any, strength: Any = 1.0, mass_divisor: Any = 1.0
+    ) -> pt.TensorVariable:
+        springs = self.path.springs
+        points = self.path.points(beads)
+        beta_n = np.float64(springs.beta_n)
+        simpson = np.tile([2 / 3, 4 / 3], springs.n_beads // 2)
+        weighted = pt.sum(simpson * self.forces.energies(points))
+        squared_force = pt.sum(
+            self.forces.slopes(points[1::2]) ** 2 * (mass_divisor / springs.mass)
+        )
+        correction = beta_n**3 * springs.hbar**2 / 9 * strength**2 * squared_force
+        return beta_n * strength * weighted + correction

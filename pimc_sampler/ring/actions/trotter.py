@@ -1,0 +1,57 @@
+"""The primitive action."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pimc_sampler.ring.actions.base import Action, Recipe
+
+
+class Trotter(Action):
+    """β_N Σ V(q_j). Second order, for one force a bead."""
+
+    name = "trotter"
+    code = 0
+    error_powers = (2, 4)
+
+    def potential_share(
+        self, beads: pt.TensorVariable, levels: Any, strength: Any = 1.0, mass_divisor: Any = 1.0
+    ) -> pt.TensorVariable:
+        weight = np.float64(self.path.springs.beta_n) / self.path.points_per_bead
+        return weight * strength * self.forces.energies(self.path.points(beads)).sum()
+
+    def bead_terms(
+        self, recipe: Recipe, beads: pt.TensorVariable, force: Any, share: Any
+    ) -> list[pt.TensorVariable]:
+        """The correction of Takahashi and Imada, to first order.
+
+        It adds U = β_N³ħ² Σ|∇V|²/24m to the action, and shifts each bead by β_N²ħ²∇V/12m where an
+        operator is measured. For an energy, δ and B are the derivatives of U and of the action.
+        """
+        springs = self.path.springs
+        cell = self.path.cell
+        force = cell.true_forces(force) if cell else force
+        reach = springs.beta_n * springs.hbar**2 / (12 * springs.mass)
+        by_coordinate = pt.sum(force**2, axis=0) * reach / 2
+        total = by_coordinate.sum()
+        stretch = self.path.spring_action(beads).sum(axis=0)
+        match recipe.kind:
+            case "operator" | "correlation":
+                shift = cell.carry_back(reach * force) if cell else reach * force
+                here, there = (recipe.build(self, x, None) for x in (beads, beads - shift))
+                return [total, there - here]
+            case "kinetic":
+                axes = tuple(range(len(recipe.shape), stretch.ndim))
+                terms = (
+                    pt.sum(x * (recipe.weights / np.float64(springs.beta)), axis=axes)
+                    for x in (by_coordinate, -stretch)
+                )
+                return [total, *map(self.path.for_all_atoms, terms)]
+            case "potential":
+                return [total, 2 * total / springs.beta]
+            case "total":
+                return [total, 3 * total / springs.beta, (share - stretch.sum()) / springs.beta]
+            case "heat":  # the first and second derivatives of the action in log β
+                return [total, share - stretch.sum(), share + stretch.sum()]
+        return []

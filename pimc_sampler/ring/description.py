@@ -1,0 +1,90 @@
+"""All that defines a ring's measure."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pimc_sampler import _names
+from pimc_sampler.forces import Forces
+from pimc_sampler.periodic import PeriodicCell, count_shape_numbers
+from pimc_sampler.ring.actions import Action
+from pimc_sampler.ring.paths import Path
+from pimc_sampler.springs import Springs
+from pimc_sampler.units import UnitSystem
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Ring:
+    action: Action
+    initval: np.ndarray | None
+    units: UnitSystem | None
+    cell: PeriodicCell | None = None
+    # None at constant volume.
+    pressure: float | None = None
+    barostat: str = "isotropic"
+    # Gives the `initval` that earlier releases chose, where that may differ.
+    former_start: Callable[[], np.ndarray] | None = None
+
+    @property
+    def n_shape_numbers(self) -> int:
+        """The size of the variable for its cell's shape, which it has only if that is not zero."""
+        return count_shape_numbers(self.barostat, len(self.cell.start)) if self.cell else 0
+
+    def action_at(self, log_volume: Any, shape: Any) -> Action:
+        """Its action in the cell of that volume and shape. Each is None if it is constant."""
+        if self.cell is None or log_volume is None:
+            return self.action
+        return self.action.in_cell(self.cell.at(log_volume, shape))
+
+    def cell_in(self, point: dict[str, np.ndarray], name: str) -> PeriodicCell | None:
+        """None if it cannot change. `name` is the ring's in `point`."""
+        box = (point.get(name + x) for x in (_names.LOG_VOLUME, _names.CELL_SHAPE))
+        return self.action_at(*box).path.cell
+
+    def pressure_work(self, log_volume: Any) -> Any:
+        """βpV."""
+        return np.exp(log_volume) * np.float64(self.springs.beta) * np.float64(self.pressure)
+
+    def volume_logp(self, log_volume: Any) -> Any:
+        return (self.springs.bead_shape[0] + 1) * log_volume - self.pressure_work(log_volume)
+
+    def send_along(self, statistic: float, point: dict[str, np.ndarray], name: str) -> float:
+        """See `Forces.send_along`. `name` is the ring's in `point`."""
+        if not self.forces.costly:
+            return statistic
+        cell = self.cell_in(point, name)
+        return self.forces.send_along(statistic, self.path.positions(point[name], cell), cell)
+
+    @property
+    def path(self) -> Path:
+        return self.action.path
+
+    @property
+    def forces(self) -> Forces:
+        return self.action.forces
+
+    @property
+    def springs(self) -> Springs:
+        return self.path.springs
+
+    @property
+    def traits(self) -> tuple[str, ...]:
+        has = {
+            "no box": self.cell is None,
+            "pressure": self.pressure is not None,
+            "period": self.path.period is not None,
+            "box": self.cell is not None,
+            "walls or winding": self.path.bounds is not None or self.path.winds,
+            "fixed atoms": self.path.frame is not None,
+        }
+        own = (trait for trait, holds in has.items() if holds)
+        return (*self.path.traits, *self.action.traits, *self.forces.traits, *own)
+
+    @property
+    def first_bead(self) -> np.ndarray:
+        return np.broadcast_to(0.0 if self.initval is None else self.initval, self.springs.shape)[0]
+
+    def __repr__(self) -> str:
+        return f"Ring(n_beads={self.springs.n_beads}, beta={self.springs.beta:g})"

@@ -1,0 +1,146 @@
+"""What every kind of path answers."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pimc_sampler.graphs.bead_functions import BeadGraph, wrap
+from pimc_sampler.graphs.continuity import mark_discontinuity
+from pimc_sampler.periodic import PeriodicCell
+from pimc_sampler.springs import MAX_BEADS, Springs, necklace_frequencies, to_modes
+
+# Marks the discontinuity of a wrapped coordinate.
+SEAM = "seam"
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    # Those of all atoms.
+    positions: np.ndarray
+    # The numbers of the atoms that the ring holds.
+    free: np.ndarray
+
+    def around(self, points: pt.TensorVariable) -> pt.TensorVariable:
+        whole = np.tile(self.positions, (points.type.shape[0], 1, 1))
+        return pt.specify_shape(pt.as_tensor(whole)[:, self.free].set(points), whole.shape)
+
+    def filled(self, values: pt.TensorVariable) -> pt.TensorVariable:
+        """A value for each free atom, with zeros put in for the others."""
+        return pt.zeros(len(self.positions))[self.free].set(values)
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """`springs` is the Gaussian that the kernel solves exactly."""
+
+    springs: Springs
+    # Infinite where a coordinate has none.
+    period: np.ndarray | None
+    # The lower and upper walls, each of the shape of a bead.
+    bounds: tuple[np.ndarray, np.ndarray] | None = None
+    frame: Frame | None = None
+    # The periodic cell, if it may have changed since the start.
+    cell: PeriodicCell | None = None
+
+    # Its entries in the table of refusals.
+    traits: ClassVar[tuple[str, ...]] = ()
+    # If set, these stand in a trace in place of the action's.
+    name: ClassVar[str | None] = None
+    code: ClassVar[int | None] = None
+    error_powers: ClassVar[tuple[int, int] | None] = None
+    # Whether its error follows those powers closely enough for extrapolation.
+    follows_powers: ClassVar[bool] = True
+    most_beads: ClassVar[int] = MAX_BEADS
+    # The argument by which users set its length.
+    size_argument: ClassVar[str] = "n_beads"
+    points_per_bead: ClassVar[int] = 1
+    # Whether its `extra_action` is zero.
+    is_plain: ClassVar[bool] = True
+    winds: ClassVar[bool] = False
+    # The factor that an exchange of two particles brings, or 0 if they are distinguishable.
+    parity: ClassVar[int] = 0
+
+    @staticmethod
+    def spectrum(springs: Springs) -> np.ndarray:
+        """The free ring's angular frequency in each normal mode, in the order of `wave_numbers`."""
+        return necklace_frequencies(springs)
+
+    @property
+    def periods(self) -> np.ndarray:
+        """One for each coordinate."""
+        period = np.inf if self.period is None else self.period
+        return np.broadcast_to(period, self.springs.bead_shape).ravel()
+
+    @property
+    def point_shape(self) -> tuple[int, ...]:
+        """The shape of what a function of one bead is given."""
+        return self.springs.bead_shape if self.frame is None else self.frame.positions.shape
+
+    @property
+    def free(self) -> np.ndarray | slice:
+        """Picks the ring's own atoms from all."""
+        return slice(None) if self.frame is None else self.frame.free
+
+    def for_all_atoms(self, values: pt.TensorVariable) -> pt.TensorVariable:
+        return values if self.frame is None or not values.ndim else self.frame.filled(values)
+
+    def positions(self, beads: np.ndarray, cell: PeriodicCell | None = None) -> np.ndarray:
+        """`points` in numbers, for a ring without a period."""
+        beads = cell.carry(beads) if cell else beads
+        if self.frame is None:
+            return beads
+        whole = np.tile(self.frame.positions, (len(beads), 1, 1))
+        whole[:, self.frame.free] = beads
+        return whole
+
+    def spring_action(self, beads: pt.TensorVariable) -> pt.TensorVariable:
+        """The springs' share of S_N, spread over beads and coordinates.
+
+        This form holds for any spectrum, and costs O(N²).
+        """
+        springs = self.springs
+        root = np.sqrt(springs.eigenvalues) * to_modes(np.eye(springs.n_beads))
+        return 0.5 * springs.beta_n * springs.mass * pt.tensordot(root, beads, axes=1) ** 2
+
+    def extra_action(self, beads: pt.TensorVariable, mass_divisor: Any = 1.0) -> Any:
+        """The rest of the free path's action, were the mass over `mass_divisor`."""
+        return np.float64(0.0)
+
+    def points(self, beads: pt.TensorVariable) -> pt.TensorVariable:
+        """Where the potential is evaluated."""
+        return self.placed(pt.specify_shape(beads, self.springs.shape))
+
+    def placed(self, points: pt.TensorVariable) -> pt.TensorVariable:
+        """In the present cell, among any fixed atoms, and wrapped."""
+        if self.cell:
+            points = self.cell.carry(points)
+        if self.frame is not None:
+            return self.frame.around(points)
+        if self.period is None:
+            return points
+        if self.cell:
+            return self.cell.from_start(wrap(self.cell.to_start(points), self.period))
+        return mark_discontinuity(wrap(points, self.period), SEAM)
+
+    def virial_centre(self, beads: pt.TensorVariable, mass_divisor: Any = 1.0) -> pt.TensorVariable:
+        """The point about which the ring swells with its thermal wavelength."""
+        return beads.mean(axis=0)
+
+    def virial_action(
+        self, beads: pt.TensorVariable, swollen: pt.TensorVariable, mass_divisor: Any, factor: Any
+    ) -> Any:
+        """What of the path's action depends on `factor`, once `beads` have swollen by its root."""
+        return self.extra_action(swollen, mass_divisor * factor)
+
+    def sign(self, beads: pt.TensorVariable) -> pt.TensorVariable | None:
+        """The true weight over the sampled one. None if that is always 1."""
+        return None
+
+    def require_symmetric(self, graph: BeadGraph, near: np.ndarray) -> None:
+        """Refuse a function of one bead that tells identical particles apart."""
+
+    def allowed_size(self, size: int) -> int:
+        """The first length from `size` on that this kind of path can have."""
+        return size

@@ -1,0 +1,39 @@
+"""A closed path between hard walls."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pimc_sampler.ring.paths.closed import Closed
+
+
+class Walled(Closed):
+    """By the method of images, each wall multiplies each link by 1 - exp(-2m d d' / β_N ħ²).
+
+    Here d and d' are its ends' distances from the wall. That is the chance that a free path
+    between them never touches it. Without the factor, the error falls only as 1/√N.
+    """
+
+    is_plain = False
+
+    def extra_action(self, beads: pt.TensorVariable, mass_divisor: Any = 1.0) -> Any:
+        total = np.float64(0.0)
+        flat = self._flat(beads)
+        stiffness = self._link_stiffness(mass_divisor)
+        for side, walls in zip((1.0, -1.0), self.bounds or (), strict=False):
+            (walled,) = np.nonzero(np.isfinite(walls.ravel()))
+            if len(walled):
+                distance = side * (flat[:, walled] - walls.ravel()[walled])
+                products = distance * pt.concatenate([distance[1:], distance[:1]])
+                misses = -pt.expm1(-4 * stiffness[walled] * products)
+                total -= pt.sum(pt.switch(distance > 0, pt.log(abs(misses)), -np.inf))
+        return total
+
+    def _flat(self, beads: pt.TensorVariable) -> pt.TensorVariable:
+        return beads.reshape((self.springs.n_beads, self.springs.mass.size))
+
+    def _link_stiffness(self, mass_divisor: Any) -> pt.TensorVariable:
+        """That of the springs were the mass over `mass_divisor`, as a vector."""
+        stiffness = pt.as_tensor(self.springs.link_stiffness / mass_divisor)
+        return stiffness.reshape((self.springs.mass.size,))

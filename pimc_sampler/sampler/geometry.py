@@ -1,0 +1,152 @@
+"""What the centroid's positions and forces say about the well, and the dynamics that suits it.
+
+Frequencies and frictions are in units where a mode that α matches has frequency 1. Positions and
+forces are those of the centroid's normal mode, with a row for each draw.
+"""
+
+import numpy as np
+
+from pimc_sampler._saved import Saved
+from pimc_sampler.sampler import schemes
+from pimc_sampler.springs import Springs
+
+# An α a little under the curvature crosses barriers better, and costs a harmonic well little.
+_SOFTENING = 0.6
+# A bond that turns is stiffer than the mean over an atom's axes.
+_STIFFENING = 2.0
+# Other atoms of the same mass tell as much about an atom as so many draws do.
+_POOLED_DRAWS = 40
+_SLOWEST = 0.02
+_CRAMPED = 0.05
+# The centroid's friction: in a harmonic well, and in a far from harmonic one or a liquid.
+_HARMONIC_FRICTION = 0.7
+_ROUGH_FRICTION = 0.1
+# That of a small free molecule, which has no need to diffuse.
+_MOLECULE_FRICTION = 0.4
+# With more coordinates than this, a system is a liquid, a solid or a large molecule.
+MANY = 36
+# The friction on the lowest internal modes, and what the highest have on top of it.
+_LOW_FRICTION = 1.0
+_HIGH_FRICTION = 3.0
+_LIGHTEST_CENTROID = 0.7
+# Varying the step keeps a trajectory from resonating with a mode.
+_JITTER = 0.15
+# How fast the test's threshold slides. Slowly is better for diffusion.
+_SLIDE = 0.3
+_SLIDE_FOR_MANY = 0.1
+# The share of trajectories with a short step, where there is need of them.
+_CAUTION = 0.2
+
+
+class Geometry(Saved):
+    """Each array has an entry for each coordinate."""
+
+    _SAVED = ("alpha", "frequency", "harmonicity", "centre", "variance", "unbound")
+
+    def __init__(
+        self, springs: Springs, period: np.ndarray | None, alpha: np.ndarray | None
+    ) -> None:
+        self._springs = springs
+        self._alpha_is_fixed = alpha is not None
+        width = springs.mass.size
+        self.period = np.broadcast_to(
+            np.inf if period is None else period, springs.bead_shape
+        ).ravel()
+        # Travel beyond a period shows nothing new. This is the variance of the centroid mode when
+        # it is spread evenly over one.
+        self._most_variance = springs.n_beads * self.period**2 / 12
+        thermal = np.full(width, (springs.beta * springs.hbar) ** -2.0)
+        self.alpha = thermal if alpha is None else alpha.ravel()
+        # How closely the force follows the position: 1 for an oscillator.
+        self.harmonicity = np.ones(width)
+        self.frequency = np.ones(width)
+        self.centre = np.zeros(width)
+        self.variance = np.zeros(width)
+        # Whether the net force is zero, as in a free molecule or a liquid.
+        self.unbound = False
+
+    def fit_curvature(
+        self, moves: np.ndarray, changes: np.ndarray, forces: np.ndarray | None = None
+    ) -> None:
+        """Set α by the `changes` in force over the `moves` that made them.
+
+        Free atoms move without bound. Their mean curvature serves, which is the variance of their
+        thermal `forces`, if there are any yet.
+        """
+        if not len(moves):
+            return
+        moved = np.minimum(np.mean(moves**2, axis=0), 2 * self._most_variance)
+        changed = np.mean(changes**2, axis=0)
+        shape = self._springs.bead_shape
+        if len(shape) == 2 and shape[0] > 1 and changed.any():
+            net = changes.reshape(-1, *shape).sum(axis=1)
+            self.unbound = bool(np.sum(net**2) < 1e-3 * np.sum(changes**2))
+        if self._alpha_is_fixed:
+            return
+        with np.errstate(all="ignore"):
+            if not self.unbound:
+                curvature = _SOFTENING * np.sqrt(changed / moved)
+            elif forces is not None:
+                curvature = _STIFFENING * self._by_atom(np.mean(forces**2, axis=0))
+            else:
+                curvature = np.sqrt(self._by_atom(changed) / self._by_atom(moved))
+            alpha = curvature / self._springs.inertia[0]
+        self.alpha = np.where(np.isfinite(alpha) & (alpha > 0), alpha, self.alpha)
+
+    def fit_forces(self, forces: np.ndarray) -> None:
+        """Set α for many atoms by their thermal forces alone. Long moves show no curvature."""
+        if self._alpha_is_fixed:
+            return
+        own = self._by_atom(np.mean(forces**2, axis=0))
+        kinds = np.unique(self._springs.inertia[0], return_inverse=True)[1]
+        pooled = (np.bincount(kinds, own) / np.bincount(kinds))[kinds]
+        curvature = (len(forces) * own + _POOLED_DRAWS * pooled) / (len(forces) + _POOLED_DRAWS)
+        alpha = _STIFFENING * curvature / self._springs.inertia[0]
+        self.alpha = np.where(alpha > 0, alpha, self.alpha)
+
+    def confine(self, share: float) -> None:
+        """Raise α if the ring has room for only a small `share` of the width that it implies."""
+        if 0 < share < _CRAMPED and not self._alpha_is_fixed:
+            self.alpha = self.alpha / share**2
+
+    def _by_atom(self, values: np.ndarray) -> np.ndarray:
+        """A free molecule turns, so each atom's axes must be alike."""
+        shape = self._springs.bead_shape
+        return np.repeat(values.reshape(shape).mean(axis=1), shape[1])
+
+    def fit_motion(self, centroids: np.ndarray, forces: np.ndarray) -> None:
+        """A coordinate's frequency is its velocity's spread over its position's."""
+        self.variance = np.minimum(centroids.var(axis=0), self._most_variance)
+        if not (self.unbound or self._alpha_is_fixed) and self.variance.all():
+            # Between walls there may be no force to show how narrow the well is.
+            self.alpha = np.maximum(
+                self.alpha, 0.5 * _SOFTENING / (self._springs.inertia[0] * self.variance)
+            )
+        width = np.sqrt(self.variance * self._springs.inertia[0] * self.alpha)
+        self.frequency = 1 / np.clip(width, 1.0, 1 / _SLOWEST)
+        restoring = -np.mean((centroids - centroids.mean(axis=0)) * forces, axis=0)
+        spreads = centroids.std(axis=0) * forces.std(axis=0)
+        self.harmonicity = np.clip(restoring / np.where(spreads > 0, spreads, np.inf), 0.0, 1.0)
+
+    @property
+    def centroid_friction(self) -> np.ndarray:
+        """An oscillator needs friction to change its energy. Elsewhere it only slows diffusion."""
+        if self.unbound:
+            return np.full(
+                self.alpha.size, _ROUGH_FRICTION if self.alpha.size > MANY else _MOLECULE_FRICTION
+            )
+        damping = _HARMONIC_FRICTION * self.frequency
+        return np.maximum(damping * self.harmonicity**5, np.minimum(damping, _ROUGH_FRICTION))
+
+    def scheme(self, friction: float | None, cautious: bool) -> schemes.Scheme:
+        """A `friction` that is given acts on every mode."""
+        eigenvalues = self._springs.eigenvalues
+        alpha = np.tile(self.alpha, (len(eigenvalues), 1))
+        by_mode = _LOW_FRICTION + _HIGH_FRICTION * (eigenvalues / (eigenvalues + alpha)) ** 2
+        by_mode[0] = self.centroid_friction
+        if not (self.unbound or self._alpha_is_fixed):
+            alpha[0] *= np.maximum(self.harmonicity, _LIGHTEST_CENTROID)
+        slide = _SLIDE_FOR_MANY if self.alpha.size > MANY else _SLIDE
+        return schemes.adjusted(
+            self._springs, alpha, friction or by_mode, _JITTER, slide, _CAUTION * cautious
+        )

@@ -1,0 +1,145 @@
+"""Where a chain begins its warm-up."""
+
+import numpy as np
+from scipy.optimize import minimize
+
+from pimc_sampler.sampler.chain import Chain
+from pimc_sampler.springs import Springs, wave_numbers
+
+_MOST_TRIES = 40
+_PROBES = 4
+# A start is far if it lies this many kT per coordinate above its well.
+_FAR = 50.0
+
+
+def scatter(chain: Chain, rng: np.random.Generator) -> None:
+    """Shift the whole ring at random, so that chains start apart and R-hat means something.
+
+    The shift grows until it changes the energy by a thermal amount, or reaches PyMC's size of 1.
+    """
+    springs = chain.springs
+    wavelength = chain.springs.wavelength
+    shift = rng.uniform(-1, 1, springs.bead_shape) * wavelength / wavelength.max()
+    _grow(chain, shift, 0.02 * min(wavelength.max(), 1.0), 2.0 + springs.mass.size / 2)
+
+
+def is_falling(chain: Chain, rng: np.random.Generator) -> bool:
+    """Whether the slope here is far steeper than any that a thermal ring meets."""
+    with chain.excursion():
+        force = chain.force[0].copy()
+        points, forces = probe_centroid(chain, rng)
+    if len(points) < 2:
+        return False
+    curvature = np.linalg.norm(np.diff(forces, axis=0)) / np.linalg.norm(np.diff(points, axis=0))
+    return bool(force @ force > 2 * _FAR * (1 + force.size) * curvature)
+
+
+def descend(chain: Chain, alpha: np.ndarray, on_a_hill: bool = False) -> bool:
+    """Move the ring downhill as a whole if it is far above its well. Returns whether it was.
+
+    The integrator's error grows with the energy, so from there nothing would be accepted. A ring
+    that opened on a hill could slide down both sides, and stay so.
+    """
+    springs = chain.springs
+    start = chain.beads.copy()
+    widths = _widths(springs, alpha)
+
+    def action_and_slope(shift: np.ndarray) -> tuple[float, np.ndarray]:
+        logp = chain.logp_at(start + (widths * shift).reshape(springs.bead_shape))
+        return -logp, -np.sqrt(springs.n_beads) * widths * chain.force[0]
+
+    chain.refresh()
+    shift = np.zeros(widths.size)
+    slope = np.sqrt(springs.n_beads) * widths * chain.force[0]
+    if not (on_a_hill or slope @ slope / 2 > _FAR * (1 + shift.size)):
+        return False
+    action = -chain.evaluate().logp
+    options = {"gtol": 0.3, "ftol": 1e-15, "maxfun": 300}
+    with np.errstate(all="ignore"):
+        found = minimize(action_and_slope, shift, jac=True, method="L-BFGS-B", options=options)
+    if action_and_slope(found.x)[0] < action:
+        return True
+    chain.logp_at(start)
+    return False
+
+
+def unfold(chain: Chain, rng: np.random.Generator, alpha: np.ndarray) -> None:
+    """Open a collapsed ring to the size that it has in a harmonic well of curvature `alpha`."""
+    springs = chain.springs
+    start = chain.beads.copy()
+    if np.ptp(start, axis=0).any():
+        return
+    precision = springs.inertia * (springs.eigenvalues + alpha)
+    first_of_pair = np.unique(wave_numbers(springs.n_beads), return_index=True)[1]
+    spectrum = np.fft.rfft(rng.standard_normal(precision.shape), axis=0)
+    spectrum[0] = 0.0
+    wiggle = np.fft.irfft(spectrum / np.sqrt(precision[first_of_pair]), springs.n_beads, axis=0)
+    quanta = np.sum(alpha / (springs.eigenvalues[1:] + alpha))
+    _grow(chain, wiggle.reshape(springs.shape), 0.1, 2.0 + quanta)
+
+
+def room(chain: Chain, rng: np.random.Generator, alpha: np.ndarray) -> float:
+    """The share of the width that `alpha` implies over which the ring can in fact be shifted.
+
+    On a flat floor between steep walls, the curvature says nothing of that.
+    """
+    springs = chain.springs
+    start = chain.beads.copy()
+    wavelength = springs.wavelength.ravel()
+    widths = _widths(springs, alpha)
+    shift = (rng.choice([-1.0, 1.0], len(widths)) * widths).reshape(springs.bead_shape)
+    share = _grow(chain, shift, 0.1 * min(1.0, np.min(wavelength / widths)), 10.0 + 3 * shift.size)
+    chain.move_to(start)
+    return share
+
+
+def probe_centroid(chain: Chain, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Centroid modes and their forces at a few points close by, to guess the curvature from."""
+    springs = chain.springs
+    start = chain.beads.copy()
+    # Short beside any feature of the potential, and long beside rounding.
+    length = np.maximum(1e-4 * np.minimum(springs.wavelength, 1.0), 1e-8 * abs(start[0]))
+    points = []
+    forces = []
+    for index in range(_PROBES + 1):
+        signs = rng.choice([-1.0, 1.0], springs.bead_shape) * (index % 2)
+        if chain.logp_at(start + signs * length) > -np.inf:
+            points.append(chain.modes[0].copy())
+            forces.append(chain.force[0].copy())
+    chain.move_to(start)
+    shape = (len(points), springs.mass.size)
+    return np.reshape(points, shape), np.reshape(forces, shape)
+
+
+def _widths(springs: Springs, alpha: np.ndarray) -> np.ndarray:
+    """The centroid's standard deviations in a well of curvature `alpha`."""
+    return (springs.beta * springs.mass.ravel() * alpha) ** -0.5
+
+
+def _grow(chain: Chain, shift: np.ndarray, size: float, allowance: float) -> float:
+    """Move by as much of `shift` as changes the potential's action by about `allowance`.
+
+    It starts at `size` times the shift, and returns the share that it took. A fall counts like a
+    rise, since it may be into a hole.
+    """
+    start = chain.beads.copy()
+    best = 0.0
+    chain.logp_at(start)
+    before = chain.rest_logp
+    for _ in range(_MOST_TRIES):
+        change = (
+            abs(chain.rest_logp - before)
+            if chain.logp_at(start + size * shift) > -np.inf
+            else np.inf
+        )
+        if change > allowance:
+            if best:
+                break
+            size /= 3
+            continue
+        best = size
+        if size == 1.0 or change > allowance / 3:
+            break
+        size = min(1.0, size * (3.0 if change < allowance / 300 else 1.6))
+    chain.move_to(start + best * shift)
+    return best

@@ -1,0 +1,254 @@
+"""Warm-up of the exact kernel, and the plan of a draw.
+
+The step size follows the acceptance rate at every draw, and the geometry is fitted at the end of
+each window. The schedule does not depend on the length of warm-up, which a step is not always told.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pimc_sampler._saved import Saved, Slot, State
+from pimc_sampler.sampler import start
+from pimc_sampler.sampler import step_size as rule
+from pimc_sampler.sampler import workspace as ws
+from pimc_sampler.sampler.chain import Chain, CompiledMove, Outcome, Plan, States
+from pimc_sampler.sampler.geometry import MANY, Geometry
+from pimc_sampler.sampler.schemes import Scheme
+from pimc_sampler.sampler.step_size import LARGEST, StepSize
+from pimc_sampler.springs import Springs
+
+# A trajectory turns the fastest modes by about this angle, and the slowest by at least that.
+_DURATION = 1.1
+_SLOW_DURATION = 0.25
+_DURATION_UNBOUND = 1.2
+_MOST_STEPS = 64
+_MOST_STEPS_UNBOUND = 24
+_STEPS_FOR_MANY = 12
+_TRAJECTORIES_WITH_NODES = 10
+# At discontinuities, rejections grow with the distance gone, whatever the step. So few steps
+# and a lower aim keep the step from shrinking in vain.
+_STEPS_IF_ROUGH = 6
+_ALLOWANCE_IF_ROUGH = 0.25
+_MOST_TRAJECTORIES = 12
+# With wild energy errors this often, some trajectories get a short step.
+_WILD_SHARE = 0.01
+_LONGEST_WINDOW = 400
+_MOST_VALUES = 500_000
+# Draws before this may still be falling towards the well, and say nothing of slow motions.
+_ARRIVED = 60
+# Until then, α falls by at most this factor in a window.
+_EARLY_FALL = 300.0
+# Once two windows agree, only one warm-up draw in so many moves.
+_RESTING_EVERY = 5
+_SMALLEST_SETTLED_STEP = 0.3
+
+
+class Fixed(NamedTuple):
+    """What the user has fixed. None is left to warm-up."""
+
+    step_size: float | None
+    n_steps: int | None
+    alpha: np.ndarray | None
+    friction: float | None
+    target_accept: float
+
+
+def has_many_atoms(springs: Springs) -> bool:
+    return len(springs.bead_shape) == 2 and springs.mass.size > MANY
+
+
+def takes_stages(springs: Springs, options: Mapping[str, Any]) -> bool:
+    """Whether a step with these arguments leaves its trajectories to `multistage`."""
+    is_free = options.get("step_size") is None and options.get("n_steps") is None
+    return has_many_atoms(springs) and is_free and options.get("replicas") == 1
+
+
+class Warmup(Saved):
+    _SAVED = (
+        "n_calls",
+        "n_draws",
+        "window_start",
+        "window",
+        "energies",
+        "slowest",
+        "settled",
+        "n_wild",
+        "cautious",
+        "wells",
+        "rough",
+    )
+    _STORED_AS = {"rough": "jumpy"}
+    n_draws = Slot(rule.N_DRAWS, int)
+    n_wild = Slot(rule.N_WILD, int)
+
+    def __init__(
+        self,
+        springs: Springs,
+        fixed: Fixed,
+        period: np.ndarray | None,
+        costly: bool,
+        signed: bool,
+        with_replicas: bool = False,
+    ) -> None:
+        self._fixed = fixed
+        self._costly = costly
+        self._width = springs.mass.size
+        self._signed = signed
+        self._with_replicas = with_replicas
+        self._many = has_many_atoms(springs)
+        self.geometry = Geometry(springs, period, fixed.alpha)
+        self.step = StepSize(fixed.target_accept)
+        self.numbers = self.step.numbers
+        self.n_calls = 0
+        self.slowest = 1.0
+        self.settled = False
+        self.cautious = False
+        self.rough = False
+        self._open_window()
+
+    def expect_discontinuities(self) -> None:
+        """Or any other change in energy that the forces do not foresee."""
+        self.rough = True
+        self.step.allowance = _ALLOWANCE_IF_ROUGH
+
+    def scheme(self) -> Scheme:
+        return self.geometry.scheme(self._fixed.friction, self.cautious)
+
+    def final_plan(self) -> Plan:
+        step = self._fixed.step_size or self.step.value(tuning=False)
+        self._brief()
+        n_steps = self.step.n_steps(step)
+        if self._fixed.n_steps or self._costly:
+            return Plan(step, n_steps, 1)
+        if self._signed and self.cautious:  # the weight has nodes, and seldom crosses them
+            return Plan(step, n_steps, _TRAJECTORIES_WITH_NODES)
+        # Many atoms relax slowly, and their energies are averaged within a draw.
+        count = max(2, _STEPS_FOR_MANY // n_steps) if self._many else 2
+        if self.rough:
+            count = max(count, min(round(2 * self._duration / step / n_steps), _MOST_TRAJECTORIES))
+        return Plan(step, n_steps, count)
+
+    def rests(self) -> bool:
+        """Whether this draw of warm-up is to stay where it is. Call it once for each."""
+        self.n_calls += 1
+        return self.settled and self.n_calls % _RESTING_EVERY > 0
+
+    def _brief(self) -> None:
+        """Tell the step size's rule what it needs to plan a trajectory."""
+        fixed = self._fixed
+        duration = self._duration
+        most = _STEPS_IF_ROUGH if self.rough else _MOST_STEPS
+        # Atoms that diffuse have no slowest motion to wait for.
+        if self.geometry.unbound and not self.rough:
+            duration = _DURATION_UNBOUND
+            most = _MOST_STEPS_UNBOUND
+        first_trial = math.inf if fixed.step_size or fixed.n_steps or self.rough else _ARRIVED
+        told = fixed.step_size or 0, fixed.n_steps or 0, duration, most, first_trial, self.rough
+        self.numbers[rule.FIXED_STEP :] = told
+        self._is_briefed = True
+
+    @property
+    def _duration(self) -> float:
+        duration = max(_DURATION, _SLOW_DURATION / self.slowest)
+        # After half a period, the squares of fast modes are as they were.
+        return (duration // math.pi + 0.5) * math.pi if duration > math.pi / 2 else duration
+
+    @property
+    def longest_block(self) -> int:
+        """A window's last draw is made alone, since it changes the settings."""
+        return max(self.window_start + len(self.energies) - self.n_draws - 1, 1)
+
+    def draws(self, chain: Chain, count: int = 1, move: CompiledMove | None = None) -> States:
+        """Make draws of warm-up, and learn from them. Each has one trajectory."""
+        if not self._is_briefed:
+            self._brief()
+        filled = self.n_draws - self.window_start
+        states = chain.draws(Plan(0.0, 0, 1), count, move, self.numbers)
+        centroids = states.log[:, ws.N_LOG :].reshape(-1, 4, self._width).swapaxes(0, 1)
+        return self._learn(chain, states, filled, centroids, is_long=False)
+
+    def follow(self, chain: Chain, trajectory: Callable[[], Outcome]) -> States:
+        """Learn the geometry from a draw that is one long trajectory, whose steps are its own."""
+        filled = self.n_draws - self.window_start
+        before = [chain.modes[0].copy(), chain.force[0].copy()]
+        states = chain.here(trajectory())
+        self.n_draws = self.n_draws + 1
+        centroids = np.array([*before, chain.modes[0], chain.force[0]])[:, None]
+        return self._learn(chain, states, filled, centroids, is_long=True)
+
+    def _learn(
+        self, chain: Chain, states: States, filled: int, centroids: np.ndarray, is_long: bool
+    ) -> States:
+        log = states.log
+        new = slice(filled, filled + len(states.log))
+        self.window[:, new] = centroids
+        self.energies[new] = log[:, ws.LOG_REST]
+        self.wells[new] = log[:, ws.MOVE_LABEL]
+        if new.stop == len(self.energies):
+            # A start on a hilltop shows only now how far it has to go.
+            if not start.descend(chain, self.geometry.alpha):
+                self._close_window(is_long)
+            self._open_window()
+            chain.use(self.scheme())
+            log[-1, ws.LOG_REST] = chain.rest_logp
+        return states
+
+    def _close_window(self, is_long: bool) -> None:
+        geometry = self.geometry
+        old_alpha = self.geometry.alpha
+        arrived = self.window_start >= _ARRIVED
+        centroids, forces = self.window[2:]
+        geometry.centre = centroids.mean(axis=0)
+        moves, changes = self.window[2:] - self.window[:2]
+        if is_long:
+            geometry.fit_forces(forces)
+        else:
+            geometry.fit_curvature(moves, changes, forces if arrived else None)
+        if self._costly:  # a sudden long step could wreck a calculation
+            geometry.alpha = np.maximum(geometry.alpha, old_alpha / 4)
+        if is_long and not arrived:
+            return
+        if not arrived:
+            # A few draws on a flat floor show no curvature. A short step betrays its walls.
+            fall = np.clip(_EARLY_FALL * (self.step.value(tuning=True) / LARGEST) ** 4, 1.0, None)
+            geometry.alpha = np.maximum(geometry.alpha, old_alpha / fall)
+            return
+        if self._with_replicas:  # their swaps hide how far the dynamics goes by itself
+            geometry.variance = centroids.var(axis=0)
+        else:
+            for well in np.unique(self.wells):
+                centroids[self.wells == well] -= centroids[self.wells == well].mean(axis=0)
+            geometry.fit_motion(centroids, forces)
+        self.slowest = 1.0 if geometry.unbound else float(geometry.frequency.min())
+        self.cautious = self.n_wild > _WILD_SHARE * len(self.energies)
+        early, late = np.array_split(self.energies, 2)
+        self.settled = bool(
+            len(self.energies) > 100
+            and self._width <= MANY  # a larger system may hide a slow relaxation
+            and self.slowest > 0.3
+            and not self._with_replicas
+            and self.step.value(tuning=False) > _SMALLEST_SETTLED_STEP
+            and np.all(abs(np.log(geometry.alpha / old_alpha)) < 0.4)
+            and abs(early.mean() - late.mean()) <= 0.6 * self.energies.std()
+        )
+
+    def _open_window(self) -> None:
+        longest = min(_LONGEST_WINDOW, max(40, _MOST_VALUES // self._width))
+        length = 6 if self.n_draws < _ARRIVED else min(2 * self.n_draws // 3, longest)
+        # The centroid and its force before each draw's dynamics, and after.
+        self.window_start = self.n_draws
+        self.n_wild = 0
+        self._is_briefed = False
+        self.window = np.zeros((4, length, self._width))
+        self.energies = np.zeros(length)
+        self.wells = np.zeros(length, dtype=np.int64)
+
+    def restore(self, saved: State) -> None:
+        super().restore(saved)
+        self._is_briefed = False
+
+    def parts(self) -> dict[str, Saved]:
+        return {"geometry": self.geometry, "step": self.step}
