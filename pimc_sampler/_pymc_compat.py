@@ -1,10 +1,20 @@
 """Where PyMC 5 with PyTensor 2 differs from PyMC 6 with PyTensor 3, and their nutpies."""
 
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pytensor
+from pytensor.compile.mode import get_default_mode
+from pytensor.graph import replace
 from pytensor.graph.op import Op
+
+from pimc_sampler._jit import internals
+
+# PyTensor 3 compiles with numba by default, and fails if that is switched off.
+if internals.IS_OFF and type(get_default_mode().linker).__name__ == "NumbaLinker":
+    pytensor.config.linker = "py"
 
 
 class DifferentiableOp(Op):
@@ -14,6 +24,15 @@ class DifferentiableOp(Op):
 
         def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
             return self.pullback(inputs, outputs, cotangents)
+
+
+def vectorises(kind: type[Op]) -> Callable[[Any], Any]:
+    """Gives `vectorize_graph` a rule for that Op, for which PyTensor has no public name.
+
+    Its rules are in the one function of their module that dispatches by type.
+    """
+    tables = (x for x in vars(replace).values() if hasattr(x, "dispatch"))
+    return next((table.register(kind) for table in tables), lambda rule: rule)
 
 
 class ChainAware:

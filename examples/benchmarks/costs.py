@@ -17,7 +17,7 @@ from rocket_fft import r2r_fftpack
 import pimc_sampler as pimc
 from examples.pages import table
 from pimc_models import paper_1d, two_level
-from pimc_sampler._jit.pointers import call_model
+from pimc_sampler._jit.pointers import call_address
 
 QUIET = {"progressbar": False, "random_seed": 1}
 _INSIDE = "with pimc_models.paper_1d.build(128): "
@@ -51,7 +51,7 @@ def _fft_pairs(values: np.ndarray, count: int) -> None:
 def _gradients(addresses: tuple[int, int, int], beads: np.ndarray, count: int) -> None:
     out = np.empty_like(beads)
     for _ in range(count):
-        call_model(addresses[0], beads.ctypes.data, out.ctypes.data, addresses[2])
+        call_address(addresses[0], beads.ctypes.data, out.ctypes.data, addresses[2])
 
 
 def warmed_chain(model: pm.Model, draws: int = 200) -> Any:

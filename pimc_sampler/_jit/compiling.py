@@ -12,48 +12,64 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Iterator
+from contextvars import ContextVar
+from functools import cache
 from pathlib import Path
 from typing import Any
 
-from numba.core import event
-
-from pimc_sampler._jit import helper_process
-from pimc_sampler._jit.decorators import is_cached, is_on_disk, load
+from pimc_sampler._jit import helper_process, internals
+from pimc_sampler._jit.caching import lacks_file
+from pimc_sampler._jit.decorators import load
 from pimc_sampler._memory import available_cores
 
 _log = logging.getLogger("pymc.pimc_sampler")
-_MOST_HELPERS = 3
+_MOST_HELPERS = 0 if "helpers" in internals.LEFT_OUT else 3
+_is_news: ContextVar[bool] = ContextVar("is_news", default=False)
 
 
 @contextlib.contextmanager
 def compiling() -> Iterator["Queue"]:
     """All kernels that were added are ready when this ends. A first compilation is announced."""
+    _give_notice()
     with contextlib.ExitStack() as stack:
+        stack.callback(_is_news.reset, _is_news.set(True))
         # A compiler makes so many objects that looking for dead ones takes a tenth of its time.
-        if gc.isenabled():
+        if gc.isenabled() and "gc" not in internals.LEFT_OUT:
             gc.disable()
             stack.callback(gc.enable)
         queue = Queue(stack)
-        stack.enter_context(event.install_listener("numba:compile", queue))
         yield queue
         queue.finish()
 
 
-class Queue(event.Listener):
+@cache
+def _give_notice() -> None:
+    if internals.NOTICE:
+        warnings.warn(internals.NOTICE, stacklevel=2)
+
+
+def announce() -> None:
+    """That something is not on the disk. It is said once in each `compiling`."""
+    if _is_news.get():
+        _is_news.set(False)
+        _log.info("Compiling the sampler for this model. Later runs will start sooner.")
+
+
+class Queue:
     def __init__(self, stack: contextlib.ExitStack) -> None:
         self._stack = stack
-        self._has_announced = False
         self._missing: dict[str, Any] = {}
         self._helpers: list[Any] = []
         self._claims: Path | None = None
 
     def add(self, *kernels: Any) -> None:
-        for kernel in kernels:
-            if not is_cached(kernel) or is_on_disk(kernel):
+        for kernel in () if internals.IS_OFF else kernels:
+            if not lacks_file(kernel):
                 load(kernel)
             elif (name := f"{kernel.__module__}.{kernel.__name__}") not in self._missing:
-                self._announce()
+                announce()
                 self._missing[name] = kernel
                 with contextlib.suppress(OSError):
                     self._tell_helpers(name)
@@ -86,21 +102,9 @@ class Queue(event.Listener):
             if self._claims is None or helper_process.claim(self._claims, name):
                 load(kernel)
         for kernel in self._missing.values():
-            while not is_on_disk(kernel) and any(x.poll() is None for x in self._helpers):
+            while lacks_file(kernel) and any(x.poll() is None for x in self._helpers):
                 time.sleep(0.02)
             load(kernel)
-
-    def on_start(self, started: Any) -> None:
-        if is_cached(started.data["dispatcher"]):  # the rest are small, and compiled in each run
-            self._announce()
-
-    def on_end(self, ended: Any) -> None:
-        pass
-
-    def _announce(self) -> None:
-        if not self._has_announced:
-            self._has_announced = True
-            _log.info("Compiling the sampler for this model. Later runs will start sooner.")
 
 
 def _can_start_python() -> bool:

@@ -1,98 +1,108 @@
-"""The ways in which this package calls numba, and the keys of its caches."""
+"""The ways in which a function becomes a kernel."""
 
-import hashlib
-import inspect
+import contextlib
+import ctypes
+import math
 from collections.abc import Callable
-from functools import cache
-from importlib.metadata import version
-from pathlib import Path
-from typing import Annotated, Any
+from functools import cache, partial
+from types import SimpleNamespace
+from typing import Any
 
+import numba
 import numpy as np
-from numba import njit, types
+from numba.extending import intrinsic
 
-from pimc_sampler._jit.linkage import ForCallersOnly, SelfContained
+from pimc_sampler._jit import internals
+from pimc_sampler._jit.caching import put_key_in_name, source_key
+from pimc_sampler._jit.signatures import signature_of
 
-# An entry whose arguments have these types, or are numbers, can be compiled before it is called.
-Floats1 = Annotated[np.ndarray, types.float64[::1]]
-Floats2 = Annotated[np.ndarray, types.float64[:, ::1]]
-Floats3 = Annotated[np.ndarray, types.float64[:, :, ::1]]
-Integers = Annotated[np.ndarray, types.int64[::1]]
-Booleans = Annotated[np.ndarray, types.boolean[::1]]
-Words = Annotated[np.ndarray, types.uint64[:, ::1]]
-_NUMBERS = {int: types.int64, float: types.float64, bool: types.boolean}
-_COMMON = {"error_model": "numpy", "no_cfunc_wrapper": True}
-# Called from compiled code alone. Leaving out the Python wrapper shortens compilation.
-_INNER = _COMMON | {"no_cpython_wrapper": True, "pipeline_class": ForCallersOnly}
+# The signature of every C function here: three addresses or sizes go in, and a number comes out.
+C_FUNCTION = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 4)
+C_SIGNATURE = numba.int64(numba.int64, numba.int64, numba.int64)
+# Compiled code gets infinity or NaN from these, where Python's `math` would raise.
+_LENIENT = {"exp": np.exp, "expm1": np.expm1, "log": np.log, "sqrt": np.sqrt, "sinh": np.sinh}
+_callbacks: set[Any] = set()
+
+
+def _kernel(
+    function: Callable[..., Any], is_entry: bool = False, allocates: bool = True, **options: Any
+) -> Any:
+    if internals.IS_OFF:
+        if function.__globals__.get("math") is math:
+            function.__globals__["math"] = SimpleNamespace(**vars(math) | _LENIENT)
+        return np.errstate(all="ignore")(function) if is_entry else function
+    options = {"error_model": "numpy", "fastmath": False} | options
+    if internals.linkage:
+        options |= internals.linkage.options_for(is_entry, allocates, internals.uses("pipelines"))
+    if is_entry:
+        put_key_in_name(function, source_key(function.__code__.co_filename))
+        with contextlib.suppress(RuntimeError):  # there may be no folder to write to
+            return numba.njit(function, cache=True, nogil=True, **options)
+    return numba.njit(function, nogil=is_entry, **options)
+
+
+# Called from Python, and kept on disk between runs.
+entry: Callable[..., Any] = partial(_kernel, is_entry=True)
+# Called from compiled code alone.
+helper: Callable[..., Any] = _kernel
+# The body of a loop that LLVM must vectorise.
+inlined: Callable[..., Any] = partial(_kernel, forceinline=True)
+# These allocate nothing, and so skip the reference counts, which for a short ring rival the work.
+# They must not return an array.
+in_place: Callable[..., Any] = partial(_kernel, allocates=False)
+entry_in_place: Callable[..., Any] = partial(entry, allocates=False)
+# For a loop with a sum, which vectorises only if it is reordered. NaN still propagates.
+summing: Callable[..., Any] = partial(in_place, fastmath={"reassoc", "contract"})
+
+
+def callback(function: Callable[[int, int, int], int]) -> Any:
+    """An entry that compiled code reaches by its address, and so need not be compiled with."""
+    _callbacks.add(kernel := entry(function))
+    return kernel
+
+
+def compiled_as(definition: Callable[..., Any]) -> Callable[[Any], Any]:
+    """An intrinsic. The function that this decorates says what it does, and runs without numba."""
+    return lambda function: function if internals.IS_OFF else intrinsic(definition)
+
+
+def in_python(kernel: Any) -> Any:
+    return getattr(kernel, "py_func", kernel)
+
+
+def c_function(function: Callable[..., int], is_cached: bool) -> Any:
+    """It has an `address`, which is good for as long as it lives."""
+    options = {"pipeline_class": internals.linkage.SelfContained} if internals.linkage else {}
+    compile_it = partial(numba.cfunc, C_SIGNATURE, error_model="numpy", **options)
+    with contextlib.suppress(OSError):  # a full disk
+        return compile_it(cache=is_cached)(function)
+    return compile_it()(function)
+
+
+class PythonCallback:
+    """A Python function that has an `address`, as a `c_function` does."""
+
+    def __init__(self, function: Callable[[int, int, int], int]) -> None:
+        self._wrapped = C_FUNCTION(function)
+        self.address = ctypes.cast(self._wrapped, ctypes.c_void_p).value or 0
 
 
 @cache
-def source_key(*files: str | Path) -> str:
-    """Covers `files`, and the modules of this package, which all compiled code calls into."""
-    digest = hashlib.sha256(version("rocket-fft").encode())
-    for path in (*sorted(Path(__file__).parent.glob("*.py")), *map(Path, files)):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()
-
-
-def _signature_of(kernel: Any) -> tuple[Any, ...]:
-    kinds = [x.annotation for x in inspect.signature(kernel.py_func).parameters.values()]
-    return tuple(_NUMBERS.get(kind) or kind.__metadata__[0] for kind in kinds)
-
-
-def load(kernel: Any) -> Any:
-    """Compile an entry now, or read it from the disk."""
-    kernel.compile(signature := _signature_of(kernel))
-    return kernel.overloads[signature]
-
-
-def is_cached(function: Any) -> bool:
-    """Whether its code is kept between runs, for which there must be a folder."""
-    return hasattr(function._cache, "_cache_file")
-
-
-def is_on_disk(kernel: Any) -> bool:
-    """Or in memory."""
-    if _signature_of(kernel) in kernel.overloads:
-        return True
-    cache = kernel._cache
-    key = cache._index_key(_signature_of(kernel), kernel.targetctx.codegen())
-    name = cache._cache_file._load_index().get(key)
-    return name is not None and Path(cache._cache_file._data_path(name)).exists()
+def _as_c_function(kernel: Any) -> Any:
+    if internals.IS_OFF:
+        return PythonCallback(kernel)
+    return c_function(kernel.py_func, kernel.stats.cache_path is not None)
 
 
 def address_of(kernel: Any) -> int:
-    """That of a `callback`, as a C function."""
-    compiled = load(kernel)
-    return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_cfunc_wrapper_name)
+    """That of a `callback`."""
+    return _as_c_function(kernel).address
 
 
-def callback(function: Callable[..., Any]) -> Any:
-    """An entry that compiled code reaches by its address, and so need not be compiled with."""
-    return entry(function, no_cfunc_wrapper=False)
-
-
-def entry(function: Callable[..., Any], **options: Any) -> Any:
-    """Called from Python, and kept on disk between runs where that is possible."""
-    options = _COMMON | {"pipeline_class": SelfContained} | options
-    compiled = njit(nogil=True, fastmath=False, **options)(function)
-    try:
-        compiled.enable_caching()
-    except RuntimeError:  # there is no folder to write to
-        return compiled
-    # numba's own stamp covers the function's file, but none that it calls into.
-    modules = map(inspect.getmodule, function.__globals__.values())
-    called = [x.__file__ for x in modules if x and x.__name__.startswith("pimc_sampler.")]
-    folders = {Path(str(file)).parent for file in (function.__code__.co_filename, *called)}
-    neighbours = sorted(path for folder in folders for path in folder.glob("*.py"))
-    compiled._cache._cache_file._source_stamp = source_key(*neighbours)
-    return compiled
-
-
-helper: Callable[..., Any] = njit(fastmath=False, **_INNER)
-# The body of a loop that LLVM must vectorise.
-inlined: Callable[..., Any] = njit(forceinline=True, fastmath=False, **_INNER)
-# Allocates nothing, and so can skip the reference counts, which for a short ring rival the work.
-in_place: Callable[..., Any] = njit(fastmath=False, _nrt=False, **_INNER)
-# Likewise, for a loop with a sum, which vectorises only if reordered. NaN still propagates.
-summing: Callable[..., Any] = njit(fastmath={"reassoc", "contract"}, _nrt=False, **_INNER)
+def load(kernel: Any) -> None:
+    """Compile an entry now, or read it from the disk."""
+    if kernel in _callbacks:
+        address_of(kernel)
+        return
+    with contextlib.suppress(OSError):  # on a full disk, it has been compiled all the same
+        kernel.compile(signature_of(kernel.py_func))

@@ -1,21 +1,74 @@
-"""Calling a kernel from other compiled code by name, rather than by copying it in.
+"""How kernels are linked and optimised. This needs numba's private names: see `internals`.
 
-numba links a callee's code into every caller and optimises it again. PyTensor nests some ten
-callers, so a large kernel would add half a minute to each model's compilation.
+numba copies a callee's code into every caller, and optimises it again there. So a kernel that lies
+under ten callers, as in a PyTensor graph, is optimised ten times.
 """
 
+import contextlib
 import dis
 from collections.abc import Callable
-from functools import cache
+from operator import attrgetter
 from typing import Any
 
+import numba
+import numpy as np
 from llvmlite import binding
 from numba import types
 from numba.core import cgutils
-from numba.core.compiler import Compiler
+from numba.core.compiler import Compiler, CompileResult, Flags
+from numba.core.funcdesc import FunctionDescriptor
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 from pimc_sampler._jit import memory
+
+
+def require_private_names() -> None:
+    """Raise AttributeError unless all is there that this module will reach for."""
+    context = cpu_target.target_context
+    library = context.codegen().create_library("trial")
+    for owner, names in (
+        (library, "_final_module _shared_module _optimize_final_module _optimize_functions"),
+        (library, "add_ir_module enable_object_caching get_pointer_to_function"),
+        (library, "_codegen._tm _codegen._data_layout"),
+        (context.call_conv, "get_function_type call_function return_status_propagate"),
+        (cpu_target.options, "_nrt no_cpython_wrapper no_cfunc_wrapper"),
+        (Flags, "nrt forceinline"),
+        (Compiler, "define_pipelines"),
+        (CompileResult, "library fndesc signature"),
+        (FunctionDescriptor, "llvm_func_name"),
+        (cgutils, "get_or_insert_function unpack_tuple if_unlikely"),
+        (binding, "create_pipeline_tuning_options create_pass_builder"),
+    ):
+        attrgetter(*names.split())(owner)
+
+
+def options_for(is_entry: bool, allocates: bool, defers: bool) -> dict[str, Any]:
+    """For `njit`. Each wrapper that is left out shortens compilation."""
+    options = {"no_cfunc_wrapper": True, "no_cpython_wrapper": not is_entry, "_nrt": allocates}
+    if is_entry:
+        return options | {"pipeline_class": SelfContained}
+    return options | ({"pipeline_class": ForCallersOnly} if defers else {})
+
+
+def pass_a_trial() -> None:
+    """Raise unless a small kernel, which is compiled in each of the ways here, is right."""
+
+    @numba.njit(**options_for(is_entry=False, allocates=False, defers=True))
+    def double(x: np.ndarray) -> None:
+        for i in range(x.size):
+            x[i] *= 2
+
+    entry = numba.njit(**options_for(is_entry=True, allocates=True, defers=True))
+
+    @entry
+    def doubled(x: np.ndarray) -> np.ndarray:
+        double(copy := x.copy())
+        return copy
+
+    call, _ = by_name(doubled, (1,))
+    if entry(lambda x: call((x,))[0])(np.ones(3)) != 2:
+        raise ArithmeticError("a trial of compilation gave a wrong result")
 
 
 class SelfContained(Compiler):
@@ -113,14 +166,23 @@ def _new_library(state: Any) -> Any:
     return library
 
 
-@cache
+def unwrapped(graph: Any) -> Any:
+    """PyTensor puts a graph in wrappers, each of which would be optimised and made machine code."""
+    inner = graph.py_func.__globals__.get("jitable_func", graph)
+    options = options_for(is_entry=False, allocates=True, defers=True)
+    return numba.njit(inner.py_func, fastmath=graph.targetoptions["fastmath"], **options)
+
+
 def by_name(kernel: Any, ndims: tuple[int, ...]) -> tuple[Callable[..., Any], str]:
     """A function that takes a tuple of contiguous float64 arrays to `kernel`, and its symbol.
+
+    It calls the kernel by that name, rather than by copying it in.
 
     Callers can be cached on disk, provided that this runs before they are loaded.
     """
     arguments = tuple(types.Array(types.float64, ndim, "C") for ndim in ndims)
-    kernel.compile(arguments)
+    with contextlib.suppress(OSError):  # on a full disk, it has been compiled all the same
+        kernel.compile(arguments)
     compiled = kernel.overloads[arguments]
     result = compiled.signature.return_type
     symbol = f"{kernel.__module__}.{kernel.__name__}{ndims}{result}"

@@ -12,9 +12,9 @@ from numba import carray, types
 from numba.extending import intrinsic
 
 from pimc_sampler._jit import memory
-from pimc_sampler._jit.decorators import address_of, callback, helper
+from pimc_sampler._jit.decorators import C_FUNCTION, address_of, callback, helper
 from pimc_sampler._jit.memory import ALLOCATE, BLOCKS, LOCK, N_BLOCKS, RELEASE, SIZES
-from pimc_sampler._jit.pointers import as_pointer, call_model
+from pimc_sampler._jit.pointers import as_pointer, call_address
 
 # In bytes. The C library keeps smaller blocks by itself.
 _LARGE = 2**16
@@ -33,7 +33,7 @@ def serve(user: Any) -> None:
 def _leave() -> None:
     if not list(_users):
         memory.table[memory.ALLOCATOR] = memory.table[ALLOCATE]
-        allocate(-1, 0, memory.table.ctypes.data)
+        C_FUNCTION(address_of(allocate))(-1, 0, memory.table.ctypes.data)
 
 
 @intrinsic
@@ -57,7 +57,7 @@ def allocate(size: int, alignment: int, table_at: int) -> int:
     table = carray(as_pointer(table_at), _TABLE_SIZE, np.int64)
     # A thread that finds the pool in use does without it.
     if 0 <= size < _LARGE or alignment > _ALIGNMENT or _exchange(table_at + 8 * LOCK, 1):
-        return call_model(table[ALLOCATE], size, alignment, 0) if size >= 0 else 0
+        return call_address(table[ALLOCATE], size, alignment, 0) if size >= 0 else 0
     best = -1
     block = 0
     for k in range(N_BLOCKS):
@@ -72,11 +72,11 @@ def allocate(size: int, alignment: int, table_at: int) -> int:
             if room and (
                 size < 0 or size / 2 < room < size and _references(table[BLOCKS + k])[0] == 1
             ):
-                call_model(table[RELEASE], table[BLOCKS + k], 0, 0)
+                call_address(table[RELEASE], table[BLOCKS + k], 0, 0)
                 table[SIZES + k] = 0
             best = best if table[SIZES + k] else k
         if size > 0:
-            block = call_model(table[ALLOCATE], size + size // 16, _ALIGNMENT, 0)
+            block = call_address(table[ALLOCATE], size + size // 16, _ALIGNMENT, 0)
         if block and best >= 0:
             table[BLOCKS + best] = block
             table[SIZES + best] = size + size // 16

@@ -6,13 +6,25 @@ number, whatever its shape, and is not checked.
 """
 
 import operator
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import intrinsic, lower_builtin, models, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from pimc_sampler._jit.decorators import compiled_as
+
+
+class Vector(np.ndarray):
+    """What these are when numba is switched off. Like numbers, they are not changed in place."""
+
+    def __iadd__(self, other: Any) -> Any:  # type: ignore[misc]
+        return self + other
+
+    def __isub__(self, other: Any) -> Any:  # type: ignore[misc]
+        return self - other
 
 
 class _Vector(types.Type):
@@ -35,18 +47,21 @@ def _widened(builder: Any, value: Any, kind: Any) -> Any:
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), kind.count)(None))
 
 
-def _define(instruction: str, *operations: Any) -> None:
-    def generic(self: Any, args: Any, keywords: Any) -> Any:
-        kinds = set(args) - {types.float64}
-        is_ours = len(args) == 2 and len(kinds) == 1 and isinstance(min(kinds), _Vector)
-        return kinds.pop()(*args) if is_ours else None
+def _result_type(typing_context: Any) -> Callable[[Any, Any], Any]:
+    def of(left: Any, right: Any) -> Any:
+        kinds = {left, right} - {types.float64}
+        return kinds.pop() if len(kinds) == 1 and isinstance(min(kinds), _Vector) else None
 
+    return of
+
+
+def _define(instruction: str, *operations: Any) -> None:
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         operands = (_widened(builder, x, signature.return_type.llvm) for x in args)
         return getattr(builder, instruction)(*operands, flags=["contract"])
 
     for operation in operations:
-        infer_global(operation)(type("Typing", (AbstractTemplate,), {"generic": generic}))
+        type_callable(operation)(_result_type)
         for pair in ((_Vector, _Vector), (_Vector, types.Float), (types.Float, _Vector)):
             lower_builtin(operation, *pair)(lower)
 
@@ -63,12 +78,15 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, kind: _Vecto
 
 
 def _loader(kind: _Vector) -> Any:
-    @intrinsic
-    def load(typing_context: Any, array: Any, index: Any) -> Any:
+    def _load(typing_context: Any, array: Any, index: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             return builder.load(_address(context, builder, signature, args, kind), align=8)
 
         return kind(array, types.int64), generate
+
+    @compiled_as(_load)
+    def load(array: np.ndarray, index: int) -> Vector:
+        return array.flat[index : index + kind.width].view(Vector)
 
     return load
 
@@ -77,33 +95,38 @@ load_4 = _loader(_Vector(4))
 load_8 = _loader(_Vector(8))
 
 
-@intrinsic
-def store(typing_context: Any, array: Any, index: Any, vector: Any) -> Any:
+def _store(typing_context: Any, array: Any, index: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         builder.store(args[2], _address(context, builder, signature, args, vector), align=8)
 
     return types.none(array, types.int64, vector), generate
 
 
-@intrinsic
-def zeros_like(typing_context: Any, vector: Any) -> Any:
-    return vector(vector), lambda *_: vector.llvm(None)
+@compiled_as(_store)
+def store(array: np.ndarray, index: int, vector: Vector) -> None:
+    array.flat[index : index + len(vector)] = vector
 
 
-@intrinsic
-def root(typing_context: Any, vector: Any) -> Any:
+@compiled_as(lambda typing_context, vector: (vector(vector), lambda *_: vector.llvm(None)))
+def zeros_like(vector: Vector) -> Vector:
+    return np.zeros_like(vector)
+
+
+def _root(typing_context: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = ir.FunctionType(vector.llvm, [vector.llvm])
         name = f"llvm.sqrt.v{vector.width}f64"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+        return builder.call(builder.module.declare_intrinsic(name, fnty=kind), args)
 
     return vector(vector), generate
 
 
-@intrinsic
-def unless_negative(typing_context: Any, test: Any, vector: Any) -> Any:
-    """`vector`, with zeros where `test` is below zero."""
+@compiled_as(_root)
+def root(vector: Vector) -> Any:
+    return np.sqrt(vector)
 
+
+def _unless_negative(typing_context: Any, test: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         zeros = vector.llvm(None)
         return builder.select(builder.fcmp_ordered("<", args[0], zeros), zeros, args[1])
@@ -111,21 +134,40 @@ def unless_negative(typing_context: Any, test: Any, vector: Any) -> Any:
     return vector(test, vector), generate
 
 
-@intrinsic
-def polynomial(typing_context: Any, x: Any, coefficients: Any) -> Any:
-    """Of a vector or a float. Even and odd powers are summed apart, which halves the latency."""
+@compiled_as(_unless_negative)
+def unless_negative(test: Vector, vector: Vector) -> Vector:
+    return np.where(test < 0, 0.0, vector).view(Vector)
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def horner(point: Any, terms: list[Any]) -> Any:
-            total = terms[-1]
-            for term in reversed(terms[:-1]):
-                product = builder.fmul(total, point, flags=["contract"])
-                total = builder.fadd(product, term, flags=["contract"])
-            return total
 
-        terms = cgutils.unpack_tuple(builder, args[1])
-        terms = [_widened(builder, term, args[0].type) for term in terms]
-        square = builder.fmul(args[0], args[0])
-        return horner(args[0], [horner(square, terms[::2]), horner(square, terms[1::2])])
+def _horner(builder: Any, point: Any, terms: list[Any]) -> Any:
+    total = terms[-1]
+    for term in reversed(terms[:-1]):
+        product = builder.fmul(total, point, flags=["contract"])
+        total = builder.fadd(product, term, flags=["contract"])
+    return total
 
-    return x(x, coefficients), generate
+
+def _polynomial_by(in_halves: bool) -> Any:
+    def _polynomial(typing_context: Any, x: Any, coefficients: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            point, packed = args
+            terms = [builder.extract_value(packed, k) for k in range(len(coefficients))]
+            terms = [_widened(builder, term, point.type) for term in terms]
+            if in_halves:
+                square = builder.fmul(point, point)
+                terms = [_horner(builder, square, terms[first::2]) for first in (0, 1)]
+            return _horner(builder, point, terms)
+
+        return x(x, coefficients), generate
+
+    @compiled_as(_polynomial)
+    def polynomial(x: Any, coefficients: tuple[float, ...]) -> Any:
+        return sum(factor * x**power for power, factor in enumerate(coefficients))
+
+    return polynomial
+
+
+# Of a vector or a float, with the constant term first.
+horner = _polynomial_by(in_halves=False)
+# Even and odd powers are summed apart, which halves the latency.
+polynomial = _polynomial_by(in_halves=True)

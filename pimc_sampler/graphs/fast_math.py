@@ -14,7 +14,8 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor.elemwise import Elemwise
 
-from pimc_sampler._jit.linkage import by_name
+from pimc_sampler._jit import internals
+from pimc_sampler._jit.calling import caller_of
 from pimc_sampler.graphs.kernel_op import KernelOp
 from pimc_sampler.numerics import vector_math
 
@@ -44,7 +45,7 @@ class Vectorised(KernelOp):
     def numba_function(self, node: Apply) -> tuple[Callable[..., Any], str]:
         if node.inputs[0].ndim == 1:
             return super().numba_function(node)
-        call, symbol = by_name(self.kernel(node), (1,))
+        call, symbol = caller_of(self.kernel(node), (1,))
 
         def flattened_kernel(x: np.ndarray) -> np.ndarray:
             return call((x.ravel(),)).reshape(x.shape)
@@ -80,4 +81,6 @@ def _vectorise(fgraph: Any, node: Apply) -> Any:
 
 
 def fast_mode() -> Mode:
+    if "vector_math" in internals.LEFT_OUT:
+        return get_mode("NUMBA")
     return get_mode("NUMBA").register((in2out(_vectorise, name="vectorise_math"), _POSITION))

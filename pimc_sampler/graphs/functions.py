@@ -13,12 +13,14 @@ from pymc.pytensorf import compile as compile_graph
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
-from pimc_sampler._jit import pool
+from pimc_sampler._jit import internals
+from pimc_sampler._jit.calling import keep_large_arrays
+from pimc_sampler._jit.decorators import C_FUNCTION
 from pimc_sampler._jit.pointers import SUCCESS
 from pimc_sampler.graphs.bead_functions import NUMPY_MODE
 from pimc_sampler.graphs.data import data_in
 from pimc_sampler.graphs.fast_math import fast_mode
-from pimc_sampler.graphs.native import C_FUNCTION, NativeFunction, PythonFunction, table_of
+from pimc_sampler.graphs.native import NativeFunction, PythonFunction, table_of
 
 # With so many numbers in a ring, an array over its pairs of atoms is worth keeping.
 _LARGE_RING = 1000
@@ -67,7 +69,7 @@ class ModelFunctions:
         self.other_names = [var.name for var in others]
         self._shared = data_in(flat)
         self._shape = shape
-        self.native = native
+        self.native = native and not internals.IS_OFF
         self._any_length = any_length
         # Why the functions run in Python, where they should not have had to.
         self.complaint: str | None = None
@@ -104,7 +106,7 @@ class ModelFunctions:
         self._sources: list[Any] = []
         self._use_table([0])
         if self.native and math.prod(self._shape) >= _LARGE_RING:
-            pool.serve(self)
+            keep_large_arrays(self)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message=".*Cannot cache compiled function")
             self._entries: list[Any] = [

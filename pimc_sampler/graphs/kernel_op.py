@@ -9,8 +9,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
-from pimc_sampler._jit.decorators import source_key
-from pimc_sampler._jit.linkage import by_name
+from pimc_sampler._jit.caching import source_key
+from pimc_sampler._jit.calling import caller_of
 from pimc_sampler._pymc_compat import DifferentiableOp
 
 
@@ -39,7 +39,7 @@ class KernelOp(DifferentiableOp):
 
     def numba_function(self, node: Apply) -> tuple[Callable[..., Any], str]:
         """What numba is to compile, and a text that tells it from all others."""
-        call, symbol = by_name(self.kernel(node), tuple(x.ndim for x in node.inputs))
+        call, symbol = caller_of(self.kernel(node), tuple(x.ndim for x in node.inputs))
 
         def unary_kernel(x: np.ndarray) -> Any:
             return call((np.ascontiguousarray(x),))

@@ -1,4 +1,4 @@
-"""A PyTensor function as a C function, with the signature in `kernels.pointers`.
+"""A PyTensor function as a C function, for `_jit.pointers.call_address`.
 
 Its first input is the ring. The others are found through a table that holds, for each in turn,
 an address and then a shape. Its results, which are float64, go end to end.
@@ -11,13 +11,13 @@ from typing import Any
 
 import numba
 import numpy as np
-from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 
-from pimc_sampler._jit import linkage
-from pimc_sampler._jit.decorators import source_key
-from pimc_sampler._jit.pointers import MODEL_SIGNATURE, SUCCESS, as_pointer
+from pimc_sampler._jit.caching import lacks_file, put_key_in_name, source_key
+from pimc_sampler._jit.calling import for_linking
+from pimc_sampler._jit.compiling import announce
+from pimc_sampler._jit.decorators import PythonCallback, c_function
+from pimc_sampler._jit.pointers import SUCCESS, as_pointer
 
-C_FUNCTION = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 4)
 _SOURCE = """
 def model_function(ring, result, inputs):
     table = carray(as_pointer(inputs), {table_size}, np.int64)
@@ -44,17 +44,21 @@ def table_of(arrays: list[np.ndarray]) -> list[int]:
     return [number for array in arrays for number in (array.ctypes.data, *array.shape)]
 
 
-def _for_linking(graph: Any) -> Any:
-    """PyTensor's function in a wrapper, each of which would be optimised and made machine code."""
-    inner = graph.py_func.__globals__.get("jitable_func", graph)
+def _compiled_around(graph: Any, source: str) -> Any:
+    # These are internal to PyTensor, so the package must import without them.
+    from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 
-    return numba.njit(
-        inner.py_func,
-        no_cpython_wrapper=True,
-        no_cfunc_wrapper=True,
-        pipeline_class=linkage.ForCallersOnly,
-        fastmath=graph.targetoptions["fastmath"],
-    )
+    graph_key = CACHED_SRC_FUNCTIONS.get(graph.py_func)
+    text = f"{graph_key}{source}{source_key(__file__)}"
+    key = graph_key and hashlib.sha256(text.encode()).hexdigest()
+    scope = {"np": np, "carray": numba.carray, "as_pointer": as_pointer, "SUCCESS": SUCCESS}
+    scope |= {"graph": for_linking(graph), "__name__": __name__}
+    wrapper = compile_numba_function_src(source, "model_function", scope, cache_key=key)
+    if key:
+        put_key_in_name(wrapper, key)
+        if lacks_file(numba.njit(wrapper, cache=True)):
+            announce()
+    return c_function(wrapper, is_cached=bool(key))
 
 
 class NativeFunction:
@@ -81,16 +85,7 @@ class NativeFunction:
         )
         source = _SOURCE.format(table_size=size, stores=stores, arguments=", ".join(arguments))
 
-        graph = function.vm.jit_fn
-        graph_key = CACHED_SRC_FUNCTIONS.get(graph.py_func)
-        text = f"{graph_key}{source}{source_key(__file__, linkage.__file__)}"
-        key = graph_key and hashlib.sha256(text.encode()).hexdigest()
-        scope = {"np": np, "carray": numba.carray, "as_pointer": as_pointer, "SUCCESS": SUCCESS}
-        scope |= {"graph": _for_linking(graph), "__name__": __name__}
-        wrapper = compile_numba_function_src(source, "model_function", scope, cache_key=key)
-        self._compiled = numba.cfunc(
-            MODEL_SIGNATURE, cache=bool(key), pipeline_class=linkage.SelfContained
-        )(wrapper)
+        self._compiled = _compiled_around(function.vm.jit_fn, source)
         self.address: int = self._compiled.address
         self.error: BaseException | None = None
 
@@ -122,8 +117,8 @@ class PythonFunction:
                 return 0
             return SUCCESS
 
-        self._compiled = C_FUNCTION(call)
-        self.address = ctypes.cast(self._compiled, ctypes.c_void_p).value or 0
+        self._compiled = PythonCallback(call)
+        self.address = self._compiled.address
 
 
 def _view(address: int, shape: tuple[int, ...]) -> np.ndarray:

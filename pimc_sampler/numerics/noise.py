@@ -9,7 +9,9 @@ import math
 import numpy as np
 
 from pimc_sampler._jit.decorators import entry, in_place
-from pimc_sampler.numerics.vector_math import float_of, log, sin_cos
+from pimc_sampler._jit.pointers import float_of
+from pimc_sampler._jit.signatures import Floats1, Words
+from pimc_sampler.numerics.vector_math import log, sin_cos
 
 LANES = 32
 _ONE_BITS = np.uint64(1023 << 52)
@@ -44,7 +46,7 @@ def fill_uniform(lanes: np.ndarray, out: np.ndarray) -> None:
 
 
 @entry
-def fill_normal(lanes: np.ndarray, out: np.ndarray) -> None:
+def fill_normal(lanes: Words, out: Floats1) -> None:
     fill_uniform(lanes, out)
     first = out[: out.size // 2]
     second = out[out.size // 2 :]

@@ -6,13 +6,12 @@ the arguments that the reduction does not cover to libm.
 
 import math
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
 from pimc_sampler._jit.decorators import entry, inlined
+from pimc_sampler._jit.pointers import bits_of, float_of
+from pimc_sampler._jit.simd import horner
 
 
 def _split(digits: str, pieces: int) -> tuple[float, ...]:
@@ -42,32 +41,6 @@ _LARGEST_ANGLE = 1e6
 _SMALLEST_NORMAL = float(np.finfo(np.float64).tiny)
 
 
-def _bitcast(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    return builder.bitcast(args[0], context.get_value_type(signature.return_type))
-
-
-@intrinsic
-def bits_of(typing_context: Any, value: Any) -> Any:
-    return types.int64(types.float64), _bitcast
-
-
-@intrinsic
-def float_of(typing_context: Any, bits: Any) -> Any:
-    return types.float64(types.int64), _bitcast
-
-
-@intrinsic
-def _polynomial(typing_context: Any, x: Any, coefficients: Any) -> Any:
-    def horner(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        *lower, total = (builder.extract_value(args[1], k) for k in range(len(coefficients)))
-        for coefficient in reversed(lower):
-            product = builder.fmul(total, args[0], flags=["contract"])
-            total = builder.fadd(product, coefficient, flags=["contract"])
-        return total
-
-    return types.float64(types.float64, coefficients), horner
-
-
 @inlined
 def nearest_whole(x: float) -> float:
     """For |x| up to 1e15."""
@@ -82,8 +55,8 @@ def sin_cos(x: float) -> tuple[float, float]:
     k = rounded - _ROUNDER
     r = x - k * _HALF_PI[0] - k * _HALF_PI[1] - (k * _HALF_PI[2] + k * _HALF_PI[3])
     square = r * r
-    odd = r + r * square * _polynomial(square, _SIN)
-    even = _polynomial(square, _COS)
+    odd = r + r * square * horner(square, _SIN)
+    even = horner(square, _COS)
     sine = even if quadrant & 1 else odd
     cosine = odd if quadrant & 1 else even
     return (-sine if quadrant & 2 else sine), (-cosine if (quadrant + 1) & 2 else cosine)
@@ -99,14 +72,14 @@ def exp(x: float) -> float:
     k = rounded - _ROUNDER
     # Two factors, since 2**power alone leaves the range before the result does.
     half = power >> 1
-    near_one = _polynomial(x - k * _LN2[0] - k * _LN2[1], _EXP)
+    near_one = horner(x - k * _LN2[0] - k * _LN2[1], _EXP)
     return near_one * float_of((half + 1023) << 52) * float_of((power - half + 1023) << 52)
 
 
 @inlined
 def expm1_near_zero(x: float) -> float:
     """For |x| up to NEAR_ZERO."""
-    return x * _polynomial(x, _EXPM1)
+    return x * horner(x, _EXPM1)
 
 
 @inlined
@@ -116,7 +89,7 @@ def log(x: float) -> float:
     f = float_of(bits_of(x) - (power << 52)) - 1.0
     k = float_of(power + _ROUNDER_BITS) - _ROUNDER
     s = f / (2.0 + f)
-    tail = s * s * _polynomial(s * s, _LOG)
+    tail = s * s * horner(s * s, _LOG)
     return k * _LN2[0] + (f - (s * (f - tail) - k * _LN2[1]))
 
 

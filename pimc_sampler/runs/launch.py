@@ -248,6 +248,6 @@ def _sigterm_as_interrupt() -> Iterator[None]:
     try:
         yield
     finally:
-        came = signal.signal(signal.SIGTERM, previous) is signal.SIG_IGN
-    if came:  # and was taken for Ctrl-C by a chain in this process
-        raise _Terminated
+        # A chain in this process takes it for Ctrl-C, and compiled code may make any error of it.
+        if signal.signal(signal.SIGTERM, previous) is signal.SIG_IGN:
+            raise _Terminated

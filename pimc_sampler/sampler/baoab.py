@@ -7,16 +7,8 @@ import math
 
 import numpy as np
 
-from pimc_sampler._jit.decorators import (
-    Floats1,
-    Floats2,
-    Floats3,
-    Integers,
-    Words,
-    entry,
-    in_place,
-    summing,
-)
+from pimc_sampler._jit.decorators import entry, in_place, summing
+from pimc_sampler._jit.signatures import Floats1, Floats2, Floats3, Integers, Words
 from pimc_sampler.numerics.noise import LANES, fill_normal
 from pimc_sampler.numerics.vector_math import exp, sin_cos
 from pimc_sampler.sampler import workspace as ws

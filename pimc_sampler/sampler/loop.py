@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from pimc_sampler._jit.decorators import Floats1, Floats2, Floats3, Integers, Words, entry, in_place
-from pimc_sampler._jit.pointers import call_model
+from pimc_sampler._jit.decorators import entry, in_place
+from pimc_sampler._jit.pointers import call_address
+from pimc_sampler._jit.signatures import Floats1, Floats2, Floats3, Integers, Words
 from pimc_sampler.numerics.noise import LANES, fill_uniform
 from pimc_sampler.sampler import slate as sl
 from pimc_sampler.sampler import step_size as rule
@@ -117,12 +118,12 @@ def make_draws(
                 slate[sl.UNIFORMS + i] = noise[i]
             uniform = noise[3]
             slate[sl.PAUSE] = 0.0
-            answer = call_model(move, rows[ws.MODES].ctypes.data, noise.ctypes.data, move_data)
+            answer = call_address(move, rows[ws.MODES].ctypes.data, noise.ctypes.data, move_data)
             if answer != sl.IDLE:
                 if not _attempt(rows, setup, memo, table, slate, answer, uniform, row):
                     return 0
                 if tuner.size:
-                    call_model(move, now, now, move_data)
+                    call_address(move, now, now, move_data)
             row[ws.MOVE_LABEL] = slate[sl.LABEL]
         if tuner.size:
             step_size, n_steps, is_trial = rule.next_plan(tuner)

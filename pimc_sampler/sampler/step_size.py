@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pimc_sampler._jit.decorators import in_place
+from pimc_sampler._jit.decorators import in_place, in_python
 from pimc_sampler._saved import Saved, Slot
 
 # Two such steps turn a mode of unit frequency by nearly a right angle, which decorrelates its
@@ -55,7 +55,7 @@ class StepSize(Saved):
         return math.exp(self.log_step if tuning else self.mean_log_step)
 
     def n_steps(self, step: float) -> int:
-        return _n_steps.py_func(self.numbers, step)
+        return in_python(_n_steps)(self.numbers, step)
 
 
 @in_place

@@ -6,9 +6,9 @@ Arrays are flat views of shape (n_beads, n_coordinates). A transform is a kind a
 import math
 
 import numpy as np
-from rocket_fft import r2r_fftpack
 
 from pimc_sampler._jit.decorators import in_place
+from pimc_sampler._jit.fft import r2r_fftpack
 from pimc_sampler.springs import to_modes
 
 FFT, MATRIX, STAGING = range(3)

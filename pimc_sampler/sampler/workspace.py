@@ -8,17 +8,9 @@ import math
 
 import numpy as np
 
-from pimc_sampler._jit.decorators import (
-    Booleans,
-    Floats1,
-    Floats2,
-    Floats3,
-    Integers,
-    entry,
-    in_place,
-    summing,
-)
-from pimc_sampler._jit.pointers import SUCCESS, call_model
+from pimc_sampler._jit.decorators import entry, in_place, summing
+from pimc_sampler._jit.pointers import SUCCESS, call_address
+from pimc_sampler._jit.signatures import Booleans, Floats1, Floats2, Floats3, Integers
 from pimc_sampler.sampler.transforms import pull_back, to_beads
 
 # Rows of `rows`: the state, its copy at the start of a trajectory, the scheme, the coefficients
@@ -76,7 +68,7 @@ def update_force(
     function = setup[GRADIENT_AND_LOGP if with_logp else GRADIENT]
     on_beads = rows[BEAD_FORCE, :size]
     on_modes = rows[FORCE, :size]
-    status = call_model(function, rows[BEADS].ctypes.data, on_beads.ctypes.data, setup[INPUTS])
+    status = call_address(function, rows[BEADS].ctypes.data, on_beads.ctypes.data, setup[INPUTS])
     pull_back(setup[TRANSFORM], table, setup[N_BEADS], on_beads, on_modes)
     strength = memo[STRENGTH]
     for i in range(size if strength != 1 else 0):
@@ -120,6 +112,6 @@ def call_on_states(
             rest_logp[0] = log[draw, LOG_REST]
             beads = states[draw, BEADS].ctypes.data
             out = results[draw].ctypes.data
-            wanted[draw] = call_model(function, beads, out, inputs) == SUCCESS
+            wanted[draw] = call_address(function, beads, out, inputs) == SUCCESS
         for i in range(0 if wanted[draw] else results.shape[1]):
             results[draw, i] = math.nan

@@ -28,7 +28,7 @@ from pimc_sampler.sampler.schemes import Scheme
 from pimc_sampler.sampler.target import ModelTarget
 from pimc_sampler.sampler.warmup import takes_stages
 from pimc_sampler.springs import Springs
-from pimc_sampler.steps.lookahead import Lookahead
+from pimc_sampler.steps.lookahead import Lookahead, raise_interrupt_behind
 from pimc_sampler.steps.progress import RingProgress
 from pimc_sampler.steps.statistics import Ledger, Made, Statistics
 
@@ -170,7 +170,11 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         if self.tune and self._rests():
             return point, [Statistics(self._idle_stats)]
-        stats = self._next(point)
+        try:
+            stats = self._next(point)
+        except SystemError as error:
+            raise_interrupt_behind(error)
+            raise
         point = {**point, self._name: self._last}
         if self._has_calculator and self._ring:
             stats["energy"] = self._ring.send_along(stats["energy"], point, self._name)

@@ -22,6 +22,14 @@ _MOST_SECONDS = 0.05
 _GROWTH = 8
 
 
+def raise_interrupt_behind(error: BaseException) -> None:
+    """numba makes a SystemError of a signal whose handler raises inside a compiled call."""
+    if isinstance(error, SystemError) and (cause := error.__cause__ or error.__context__):
+        if not isinstance(cause, Exception):
+            raise cause from None
+        raise_interrupt_behind(cause)
+
+
 class Lookahead:
     """Hands out the draws that a subclass makes."""
 
@@ -112,7 +120,8 @@ class Lookahead:
             self._data.have_changed()
             try:
                 self._made = self._make(point, count, self.tune)
-            except Exception:  # the draws before the one that fails are still wanted
+            except Exception as error:  # the draws before the one that fails are still wanted
+                raise_interrupt_behind(error)
                 self._go_back_to(self._start[0])
                 self._length = 1
                 return self._look_ahead(point)

@@ -1,34 +1,74 @@
 import shutil
-import subprocess
 import sys
 
+import pytest
+
+from pimc_sampler._jit import caching
+from tests.jit.harness import run_script
 from tests.test_docs import ROOT
 
 SCRIPT = """
+import resource, sys
 import numpy as np
-from pimc_sampler.kernels import noise
-out = np.empty(32)
-noise.fill_normal(noise.seed_lanes(np.random.default_rng(0)), out)
+from pimc_sampler._jit.decorators import load
+from pimc_sampler.numerics import noise
+if sys.argv[1:]:  # an index still fits on the disk, and code does not
+    resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))
+load(noise.fill_normal)
+noise.fill_normal(noise.seed_lanes(np.random.default_rng(0)), out := np.empty(32))
 print(len(noise.fill_normal.stats.cache_hits), out[0])
 """
 
 
-def test_an_edit_to_a_file_that_a_kernel_calls_into_is_noticed(tmp_path):
-    package = tmp_path / "pimc_sampler"
-    fresh = shutil.ignore_patterns("__pycache__")
-    shutil.copytree(ROOT / "pimc_sampler/kernels", package / "kernels", ignore=fresh)
-    (package / "__init__.py").touch()
+@pytest.fixture
+def package(tmp_path):
+    for part in ("_jit", "numerics"):
+        fresh = shutil.ignore_patterns("__pycache__")
+        shutil.copytree(
+            ROOT / "pimc_sampler" / part, tmp_path / "pimc_sampler" / part, ignore=fresh
+        )
+    (tmp_path / "pimc_sampler/__init__.py").touch()
+    return tmp_path / "pimc_sampler"
 
-    def hits_and_value():
-        command = [sys.executable, "-c", SCRIPT]
-        printed = subprocess.run(command, cwd=tmp_path, capture_output=True, check=True).stdout
-        return tuple(map(float, printed.split()))
 
-    _, value = hits_and_value()
-    assert hits_and_value() == (1, value)
-    callee = package / "kernels/vector_math.py"
-    source = callee.read_text("utf-8")
+def hits_and_value(package, *arguments, **environment):
+    printed = run_script(SCRIPT, *arguments, cwd=package.parent, **environment).stdout
+    return tuple(map(float, printed.split()))
+
+
+def negate_the_waves(package):
+    callee = package / "numerics/vector_math.py"
+    old = "cosine = odd if"
     callee.write_text(
-        source.replace("cosine = odd if", "odd, even = -odd, -even\n    cosine = odd if"), "utf-8"
+        callee.read_text("utf-8").replace(
+            old, f"cosine = -odd if quadrant & 1 else -even  # {old}"
+        ),
+        "utf-8",
     )
-    assert hits_and_value() == (0, -value)
+
+
+@pytest.mark.long
+@pytest.mark.both_stacks
+@pytest.mark.skipif(sys.platform == "win32", reason="It has no limit on a file's size.")
+def test_an_edit_to_a_callee_is_noticed_even_if_the_disk_then_fills(package):
+    _, value = hits_and_value(package)
+    assert hits_and_value(package) == (1, value)
+    negate_the_waves(package)
+    assert hits_and_value(package, "full") == (0, -value)
+    assert hits_and_value(package) == (0, -value)
+    assert hits_and_value(package, NUMBA_CPU_NAME="generic") == (0, pytest.approx(-value))
+    assert len(list(package.rglob("*fill_normal*.1.nbc"))) == 3
+
+
+def test_a_key_covers_what_a_file_imports_at_any_depth_and_nothing_else(package, monkeypatch):
+    def key():
+        caching.source_key.cache_clear()
+        return caching.source_key(str(package / "kernel.py"))
+
+    monkeypatch.setattr(caching, "_ROOT", package)
+    (package / "kernel.py").write_text("from pimc_sampler.numerics import (\n    noise as n,\n)\n")
+    first = key()
+    (package / "numerics/correlation.py").write_text("")
+    assert key() == first
+    negate_the_waves(package)
+    assert key() != first

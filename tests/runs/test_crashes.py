@@ -19,6 +19,7 @@ from distributed import Client, LocalCluster
 
 import pimc_sampler as pimc
 from pimc_models import harmonic
+from pimc_sampler.sampler.chain import Chain
 from tests.runs.harness import CALL, assert_same_draws
 
 LONG = CALL | {"tune": 8000, "draws": 16_000, "checkpoint_seconds": 0.02}
@@ -175,6 +176,27 @@ def test_sigterm_without_a_checkpoint_ends_the_process(step, monkeypatch):
     monkeypatch.setattr(type(step), "step", terminated)
     with pytest.raises(SystemExit, match="SIGTERM.*checkpoint="):
         pimc.run(step, **CALL)
+
+
+@pytest.mark.parametrize("when", [0, 5])
+@pytest.mark.parametrize("disguise", [SystemError, TypeError])
+def test_sigterm_inside_a_compiled_call_is_still_sigterm(step, when, disguise, monkeypatch):
+    """numba reports what a handler raises there as an error of its own."""
+    calls = itertools.count()
+    draws = Chain.draws
+
+    def terminated(*arguments):
+        if next(calls) == when:
+            try:
+                signal.raise_signal(signal.SIGTERM)
+            except KeyboardInterrupt as error:
+                raise disguise("returned a result with an exception set") from error
+        return draws(*arguments)
+
+    monkeypatch.setattr(Chain, "draws", terminated)
+    with pytest.raises(SystemExit, match="Stopped by SIGTERM"):
+        pimc.run(step, **CALL)
+    assert disguise is TypeError or next(calls) == when + 1
 
 
 WITHOUT_WORKERS = """

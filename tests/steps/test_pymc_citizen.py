@@ -160,7 +160,7 @@ def test_a_graph_that_numba_cannot_compile_samples_with_one_warning():
 
 
 def test_a_change_in_pytensor_is_not_blamed_on_the_model(monkeypatch):
-    monkeypatch.setattr("pimc_sampler.graphs.native.CACHED_SRC_FUNCTIONS", None)
+    monkeypatch.setattr("pimc_sampler.graphs.native.for_linking", lambda graph: graph.renamed)
     with pytest.warns(UserWarning, match="any model with pytensor.*AttributeError.*not at fault"):
         idata = sample(harmonic.build(8), chains=2, tune=300)
     assert_matches(idata, "q2", EXACT)

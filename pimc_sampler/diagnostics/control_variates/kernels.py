@@ -9,15 +9,8 @@ import math
 
 import numpy as np
 
-from pimc_sampler._jit.decorators import (
-    Booleans,
-    Floats2,
-    Floats3,
-    Integers,
-    entry,
-    in_place,
-    summing,
-)
+from pimc_sampler._jit.decorators import entry, in_place, summing
+from pimc_sampler._jit.signatures import Booleans, Floats2, Floats3, Integers
 from pimc_sampler.numerics.vector_math import sin_cos
 from pimc_sampler.sampler import workspace as ws
 from pimc_sampler.sampler.transforms import each_to_beads

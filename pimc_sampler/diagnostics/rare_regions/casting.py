@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pimc_sampler._jit.decorators import Floats1, Floats2, Floats3, Integers, entry
+from pimc_sampler._jit.decorators import entry
+from pimc_sampler._jit.signatures import Floats1, Floats2, Floats3, Integers
 from pimc_sampler.diagnostics.rare_regions.walk import MOST_PIVOTS, follow, share
 from pimc_sampler.sampler import workspace as ws
 

@@ -14,7 +14,7 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import toposort
-from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
+from pytensor.link.numba.dispatch.basic import numba_funcify
 
 from pimc_sampler._pymc_compat import DifferentiableOp
 from pimc_sampler.forces.base import OPAQUE, Forces
@@ -255,6 +255,8 @@ class _CellSlopes(CalculatorOp):
 
 @numba_funcify.register(CalculatorOp)
 def _funcify(op: CalculatorOp, node: Apply, **kwargs: Any) -> Any:
+    from pytensor.link.numba.dispatch.basic import generate_fallback_impl
+
     with warnings.catch_warnings():  # calling into Python is the point, so it needs no warning
         warnings.simplefilter("ignore")
         return generate_fallback_impl(op, node)

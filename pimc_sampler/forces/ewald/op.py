@@ -6,8 +6,8 @@ from typing import Any
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, disconnected_grad, grad_not_implemented
 from pytensor.graph.basic import Apply
-from pytensor.graph.replace import _vectorize_node
 
+from pimc_sampler._pymc_compat import vectorises
 from pimc_sampler.forces.ewald.kernel import ewald_sum
 from pimc_sampler.forces.pairs.ops import merged, shape_of
 from pimc_sampler.graphs.kernel_op import KernelOp
@@ -59,7 +59,7 @@ def ewald_energies(points: pt.TensorVariable, geometry: Any, pairs: Any, sites: 
     return EwaldSum()(points, geometry, pairs, sites)[0]
 
 
-@_vectorize_node.register(EwaldSum)
+@vectorises(EwaldSum)
 def _more_beads(op: EwaldSum, node: Apply, points: Any, *rest: Any) -> Any:
     leading = shape_of(points)[:-2]
     results = op(merged(points, 2), *rest)

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from pimc_sampler._jit.decorators import Floats2, Floats3, Integers, entry, helper, inlined, summing
+from pimc_sampler._jit.decorators import entry, helper, inlined, summing
+from pimc_sampler._jit.signatures import Floats2, Floats3, Integers
 from pimc_sampler._jit.simd import load_4, store, zeros_like
 
 # The intervals of a three-body spline, in each of its two distances and in its cosine. A cubic

@@ -12,8 +12,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
-from pytensor.graph.replace import _vectorize_node
 
+from pimc_sampler._pymc_compat import vectorises
 from pimc_sampler.forces.pairs import sums as pair_sums
 from pimc_sampler.forces.pairs.neighbours import neighbours
 from pimc_sampler.graphs.kernel_op import KernelOp
@@ -144,7 +144,7 @@ def merged(x: pt.TensorVariable, n_kept: int) -> pt.TensorVariable:
     return x.reshape((math.prod(shape[:-n_kept]), *shape[-n_kept:]))
 
 
-@_vectorize_node.register(Neighbours)
+@vectorises(Neighbours)
 def _one_list(op: Neighbours, node: Apply, *inputs: Any) -> Apply:
     if isinstance(op, Revised):
         return op.make_node(*inputs)
@@ -152,7 +152,7 @@ def _one_list(op: Neighbours, node: Apply, *inputs: Any) -> Apply:
     return op.make_node(merged(points, 2), cell, reach.max()[None] if reach.ndim > 1 else reach)
 
 
-@_vectorize_node.register(_OverPairs)
+@vectorises(_OverPairs)
 def _more_beads(op: _OverPairs, node: Apply, *inputs: Any) -> Apply:
     cores = [x.ndim for x in node.inputs[:2]]
     batch = max((shape_of(x)[: x.ndim - n] for x, n in zip(inputs, cores, strict=False)), key=len)

@@ -7,13 +7,12 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, disconnected_grad
 from pytensor.graph.basic import Apply, Constant
-from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor.basic import Join, MakeVector
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from scipy.sparse.csgraph import connected_components
 
-from pimc_sampler._jit.decorators import source_key
+from pimc_sampler._jit.caching import source_key
 from pimc_sampler._pymc_compat import DifferentiableOp, joined_arrays
 from pimc_sampler.graphs.bead_functions import BeadGraph
 from pimc_sampler.graphs.kernel_op import KernelOp
@@ -45,8 +44,8 @@ def _funcify(op: StackRows, node: Apply, **kwargs: Any) -> tuple[Any, str]:
         *(f"    for k in range(len(row0)): out[{i}, k] = {row}[k]" for i, row in enumerate(names)),
         "    return out",
     ]
-    function = compile_numba_function_src("\n".join(lines), "stack_rows", {"np": np})
-    return numba_njit(function), f"stack_rows_{len(names)}_{source_key(__file__)}"
+    exec("\n".join(lines), scope := {"np": np})
+    return numba_njit(scope["stack_rows"]), f"stack_rows_{len(names)}_{source_key(__file__)}"
 
 
 def _kernels(node: Apply) -> Any:

@@ -1,6 +1,7 @@
 """The compiled pieces of a step. Arrays are flat, and `kind` and `table` are a transform's."""
 
-from pimc_sampler._jit.decorators import Floats1, Floats2, entry
+from pimc_sampler._jit.decorators import entry
+from pimc_sampler._jit.signatures import Floats1, Floats2
 from pimc_sampler.sampler import transforms
 from pimc_sampler.sampler.trajectories import FASTEST
 

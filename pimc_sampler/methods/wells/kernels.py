@@ -5,8 +5,9 @@ import math
 import numpy as np
 from numba import carray
 
-from pimc_sampler._jit.decorators import Floats2, Floats3, Integers, callback, entry, in_place
+from pimc_sampler._jit.decorators import callback, entry, in_place
 from pimc_sampler._jit.pointers import as_pointer
+from pimc_sampler._jit.signatures import Floats2, Floats3, Integers
 from pimc_sampler.numerics.vector_math import nearest_whole
 from pimc_sampler.sampler import slate as sl
 
