@@ -16,7 +16,9 @@ from pimc_sampler.exact.solver import exact_average
 from pimc_sampler.forces.boxes import periodic_cell
 from pimc_sampler.forces.ewald.potential import ewald
 from pimc_sampler.forces.pairs.potential import pair_potential
+from pimc_sampler.methods.levels.hopping import SurfaceHopping
 from pimc_sampler.methods.momentum.estimator import MomentumDistribution
+from pimc_sampler.methods.pressure import step as _step  # noqa: F401
 from pimc_sampler.model.atoms import from_ase, to_ase
 from pimc_sampler.model.openmm_system import from_openmm
 from pimc_sampler.model.rings import MatsubaraPath, MultiLevelRingPolymer, RingPolymer
@@ -32,8 +34,6 @@ from pimc_sampler.runs.checkpoint import load_run
 from pimc_sampler.runs.files import CheckpointError
 from pimc_sampler.runs.run import run
 from pimc_sampler.springs import covariance_kernel
-from pimc_sampler.steps.base import UnstableStepError
-from pimc_sampler.steps.move_steps import SurfaceHopping
 from pimc_sampler.steps.pmm_langevin import PMMLangevin
 from pimc_sampler.steps.unadjusted import (
     Langevin,
@@ -42,6 +42,7 @@ from pimc_sampler.steps.unadjusted import (
     OverdampedLangevin,
     PLangevin,
     StagingLangevin,
+    UnstableStepError,
 )
 from pimc_sampler.studies.compare import compare, plot_comparison
 from pimc_sampler.studies.converge import converge

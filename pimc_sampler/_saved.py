@@ -15,6 +15,11 @@ class Saved:
     _SAVED: ClassVar[tuple[str, ...]] = ()
     # Attributes that were renamed after a release keep the names under which it stored them.
     _STORED_AS: ClassVar[dict[str, str]] = {}
+    # Whether it can join a chain that was stored without it. It then starts from `reset`.
+    can_join_late: ClassVar[bool] = False
+
+    def reset(self) -> None:
+        """A chain is about to be placed at its start."""
 
     def parts(self) -> Mapping[str, Any]:
         """What it owns that has state too, by the prefix under which that is saved."""
@@ -35,17 +40,20 @@ class Saved:
 
 
 class Slot:
-    """A number that lives in its owner's array `numbers`, where compiled code can change it."""
+    """A number that compiled code changes. It lies in its owner's `table`, which has one row."""
 
-    def __init__(self, index: int, kind: type = float) -> None:
-        self._index = index
-        self._kind = kind
+    def __init__(self, table: str, field: str | None = None) -> None:
+        self._table = table
+        self._field = field
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._field = self._field or name
 
     def __get__(self, owner: Any, _: type) -> Any:
-        return self._kind(owner.numbers[self._index])
+        return getattr(owner, self._table)[self._field].item()
 
     def __set__(self, owner: Any, value: float) -> None:
-        owner.numbers[self._index] = value
+        getattr(owner, self._table)[self._field] = value
 
 
 @dataclass

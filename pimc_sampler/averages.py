@@ -8,8 +8,8 @@ from pimc_sampler import _names
 from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler.analysis.estimates import ThermalAverage, estimate, signed_mean
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.catalogue import FEATURES, findings
-from pimc_sampler.diagnostics.base import Series, Severity
+from pimc_sampler.catalogue import REFINEMENTS, findings
+from pimc_sampler.diagnostics.check import Series, Severity
 
 
 def thermal_average(idata: Any, name: str, *, control_variates: bool = True) -> ThermalAverage:
@@ -92,8 +92,8 @@ def average_of(trace: Trace, series: Series) -> ThermalAverage:
         name = heat_capacity_name(name)
         unit = "k_B"
     average = estimate(name, series.values, trace.signs, unit)
-    for feature in FEATURES:
-        average = feature.refine(trace, series, average)
+    for refine in REFINEMENTS:
+        average = refine(trace, series, average)
     return replace(average, ensemble=trace.ensemble, labels=trace.labels(series.estimator))
 
 

@@ -1,54 +1,78 @@
-"""The one list of features, which the step, the averages, the report and the studies all ask."""
+"""The recorders that a step runs, and the refinements and checks of every average."""
 
 from collections.abc import Callable, Collection
 from typing import Any
 
 from pimc_sampler.analysis.estimates import ThermalAverage
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.diagnostics.base import Feature, Finding, Series, Severity
-from pimc_sampler.diagnostics.bead_count import BeadCount
-from pimc_sampler.diagnostics.bead_error import BeadError
-from pimc_sampler.diagnostics.calculators import Calculators
+from pimc_sampler.diagnostics.bead_count import BeadCount, Stiffness
+from pimc_sampler.diagnostics.bead_error import BeadError, BeadTerms, with_bead_error
+from pimc_sampler.diagnostics.calculators import Calculators, CalculatorTrial
+from pimc_sampler.diagnostics.check import Check, Finding, Series, Severity
+from pimc_sampler.diagnostics.control_variates.estimate import tightened
 from pimc_sampler.diagnostics.control_variates.mismatch import ForceMismatch
 from pimc_sampler.diagnostics.control_variates.recorder import ControlVariates
 from pimc_sampler.diagnostics.control_variates.trajectory_means import TrajectoryMeans
-from pimc_sampler.diagnostics.discontinuities import Discontinuities
-from pimc_sampler.diagnostics.dissociation import Dissociation
-from pimc_sampler.diagnostics.floor import Floor
+from pimc_sampler.diagnostics.discontinuities import Discontinuities, Swellings
+from pimc_sampler.diagnostics.dissociation import Dissociation, FragmentWatch
+from pimc_sampler.diagnostics.floor import FallWatch, Floor
 from pimc_sampler.diagnostics.mixing import Mixing
-from pimc_sampler.diagnostics.rare_events import RareEvents
-from pimc_sampler.diagnostics.rare_regions.recorder import RareRegions
+from pimc_sampler.diagnostics.rare_events import RareEvents, with_rare_events
+from pimc_sampler.diagnostics.rare_regions.rays import RareRegions, with_rare_regions
+from pimc_sampler.diagnostics.rare_regions.recorder import RayRecorder
+from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.diagnostics.sample import WarmupSample
 from pimc_sampler.diagnostics.signs import Signs
 from pimc_sampler.diagnostics.thin_features import ThinFeatures
 from pimc_sampler.diagnostics.time_step import TimeStep
-from pimc_sampler.methods.exchange.sampling import Exchange
+from pimc_sampler.methods.exchange.move import UnexchangedParticles
 from pimc_sampler.methods.momentum.check import Momenta
-from pimc_sampler.methods.multistage.transition import Splitting
-from pimc_sampler.methods.pressure.cell_shape import CellShape
-from pimc_sampler.methods.replicas.ladder import ReplicaExchange
-from pimc_sampler.methods.wells.check import Wells
-from pimc_sampler.methods.winding.check import WindingPaths
-from pimc_sampler.sampler.global_moves import GlobalMoves
+from pimc_sampler.methods.multistage.summary import SplitForces
+from pimc_sampler.methods.pressure.cell_shape import CellShape, CellWatch
+from pimc_sampler.methods.replicas.ladder import RoundTrips
+from pimc_sampler.methods.wells.check import WellRecorder, Wells
+from pimc_sampler.methods.wells.visits import with_rare_wells
+from pimc_sampler.methods.winding.check import WindingPaths, WindingShare
 
-# Each hook runs in this order. So an average is tightened before it is widened. Whatever moves the
-# chain comes before whatever measures its trajectories, and that before whatever probes elsewhere.
-FEATURES: list[type[Feature]] = [
-    Signs,
-    TimeStep,
-    Calculators,
+# One may build on those before it, which it asks for by `Setup.find`.
+RECORDERS: list[type[Recorder]] = [
+    CalculatorTrial,
     WarmupSample,
-    Discontinuities,
+    Swellings,
     ControlVariates,
-    Wells,
-    WindingPaths,
-    GlobalMoves,
-    ReplicaExchange,
-    Exchange,
-    Splitting,
+    WellRecorder,
+    WindingShare,
     ForceMismatch,
     TrajectoryMeans,
     ThinFeatures,
+    Stiffness,
+    BeadTerms,
+    RayRecorder,
+    FallWatch,
+    FragmentWatch,
+    CellWatch,
+]
+
+# An average is tightened before it is widened.
+REFINEMENTS: list[Callable[[Trace, Series, ThermalAverage], ThermalAverage]] = [
+    tightened,
+    with_rare_wells,
+    with_bead_error,
+    with_rare_regions,
+    with_rare_events,
+]
+
+# Their order is only that in which users hear of them.
+CHECKS: list[type[Check]] = [
+    Signs,
+    TimeStep,
+    Calculators,
+    Discontinuities,
+    Wells,
+    WindingPaths,
+    RoundTrips,
+    UnexchangedParticles,
+    SplitForces,
     BeadCount,
     BeadError,
     RareRegions,
@@ -65,15 +89,15 @@ def findings(
     trace: Trace,
     averages: Collection[tuple[Series, ThermalAverage]],
     least: Severity = Severity.FAULT,
-    without: Collection[type[Feature]] = (),
+    without: Collection[type[Check]] = (),
 ) -> list[Finding]:
-    """All of at least that severity, from the features that are not in `without`."""
-    asked = [feature for feature in FEATURES if feature not in without]
-    found = [finding for feature in asked for finding in _asked(feature.about_run, trace)]
+    """All of at least that severity, from the checks that are not in `without`."""
+    asked = [check for check in CHECKS if check not in without]
+    found = [finding for check in asked for finding in _asked(check.about_run, trace)]
     if fatal := [finding for finding in found if finding.severity == Severity.FATAL]:
         return fatal
     for pair in averages:
-        found += [x for feature in asked for x in _asked(feature.about_average, trace, *pair)]
+        found += [x for check in asked for x in _asked(check.about_average, trace, *pair)]
     return [finding for finding in dict.fromkeys(found) if finding.severity >= least]
 
 

@@ -60,7 +60,7 @@ def warmed_chain(model: pm.Model, draws: int = 200) -> Any:
     point = model.initial_point()
     for _ in range(draws):
         point, _ = step.step(point)
-    return step._chain
+    return step._transition.chain
 
 
 def steps(sizes: tuple[int, ...]) -> str:
@@ -109,7 +109,7 @@ def parallel(scale: float) -> str:
         idata = pm.sample(
             int(20_000 * scale),
             step=large,
-            model=large._model,
+            model=large.description.model,
             chains=cores,
             cores=cores,
             compute_convergence_checks=False,

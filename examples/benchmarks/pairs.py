@@ -77,7 +77,7 @@ def _measure(n_cells: int) -> list[float]:
     record(point)
     for _ in range(30):
         point, _ = step.step(point)
-    chain = step._chain
+    chain = step._transition.chain
     edge = neon.box_edge(n_atoms)
     tracemalloc.start()  # which sees numba's arrays too
     step.step(point)

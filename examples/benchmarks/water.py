@@ -53,7 +53,7 @@ def _measure(n_molecules: int, n_beads: int) -> tuple[np.ndarray, float]:
     point = model.initial_point()
     for _ in range(2):
         point, _ = step.step(point)
-    ours = partial(step._chain.advance, 1e-3, 2)
+    ours = partial(step._transition.chain.advance, 1e-3, 2)
     tracemalloc.start()  # which sees numba's arrays too
     ours()
     memory = tracemalloc.get_traced_memory()[1] + pool_table[SIZES:].sum()

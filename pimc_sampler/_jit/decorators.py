@@ -99,6 +99,18 @@ def address_of(kernel: Any) -> int:
     return _as_c_function(kernel).address
 
 
+@cache
+def unchecked(kernel: Any) -> Callable[..., Any]:
+    """An entry without the check of its arguments' types, which takes longer than a short draw.
+
+    They must be exactly as they are annotated.
+    """
+    if not hasattr(kernel, "get_overload"):
+        return kernel
+    load(kernel)
+    return kernel.get_overload(signature_of(kernel.py_func))
+
+
 def load(kernel: Any) -> None:
     """Compile an entry now, or read it from the disk."""
     if kernel in _callbacks:

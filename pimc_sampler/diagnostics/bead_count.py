@@ -16,12 +16,13 @@ from scipy.optimize import brentq
 from pimc_sampler import _names
 from pimc_sampler.analysis.estimates import ThermalAverage
 from pimc_sampler.analysis.trace import RingRecord, Trace
-from pimc_sampler.diagnostics.base import Feature, Finding, Series, Setup, Severity
 from pimc_sampler.diagnostics.block import Block
+from pimc_sampler.diagnostics.check import Check, Finding, Series, Severity
+from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.diagnostics.thin_features import smoothness_of
 from pimc_sampler.ring.actions import Trotter
 from pimc_sampler.ring.paths import Closed, Economised
-from pimc_sampler.sampler import workspace as ws
+from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.springs import Springs, stretch
 from pimc_sampler.units import UNIT_SYSTEMS
 
@@ -39,7 +40,7 @@ _STIFFNESS = _names.AUXILIARY + "stiffness"
 _MOST_KINDS = 6
 
 
-class BeadCount(Feature):
+class Stiffness(Recorder):
     name = "bead_count"
     can_join_late = True
     _SAVED = ("stiffest",)
@@ -70,13 +71,13 @@ class BeadCount(Feature):
     def reset(self) -> None:
         self.stiffest = 1e-9 * np.sin(np.arange(1, self._root.size + 1))  # along no symmetry
 
-    def after_block(self, block: Block) -> None:
+    def record(self, block: Block) -> None:
         if not (due := block.every(THINNING)) or (block.tuning and self._kinds is not None):
             return
         span = slice(due.start, None, THINNING)
         first = 0 if self._is_classical else 1
-        modes = block.grid(ws.MODES)[span, first:] * self._root
-        force = block.grid(ws.FORCE)[span, first:] / self._root
+        modes = block.modes[span, first:] * self._root
+        force = block.force[span, first:] / self._root
         block.column(self._statistic)[span] = list(map(self._sums, modes, force))
 
     def _sums(self, modes: np.ndarray, force: np.ndarray) -> ArrayLike:
@@ -91,6 +92,8 @@ class BeadCount(Feature):
         self.stiffest = self.stiffest + pull.dot(force)
         return (pull.dot(pull), 1.0) if self._is_classical else (-along.dot(pull), along.dot(along))
 
+
+class BeadCount(Check):
     @classmethod
     def about_run(cls, trace: Trace) -> list[Finding]:
         findings = []

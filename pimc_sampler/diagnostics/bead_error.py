@@ -17,9 +17,10 @@ from pimc_sampler.analysis.estimates import (
     standard_error,
 )
 from pimc_sampler.analysis.trace import RingRecord, Trace
-from pimc_sampler.diagnostics.base import Feature, Finding, Series, Setup, Severity
 from pimc_sampler.diagnostics.bead_count import AIMED_ERROR, BeadCount
 from pimc_sampler.diagnostics.block import Block
+from pimc_sampler.diagnostics.check import Check, Finding, Series, Severity
+from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.diagnostics.thin_features import smoothness_of
 from pimc_sampler.estimators.recording import recipes_of
 from pimc_sampler.ring.variables import (
@@ -30,6 +31,7 @@ from pimc_sampler.ring.variables import (
     ring_of,
     variable_beside,
 )
+from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.springs import MAX_BEADS
 
 # The heat capacity's is noisy, and is given only if it is this many errors from zero.
@@ -45,7 +47,7 @@ _TERMS = _names.AUXILIARY + "bead_terms"
 _WEIGHTED_TERMS = _names.AUXILIARY + "weighted_bead_terms"
 
 
-class BeadError(Feature):
+class BeadTerms(Recorder):
     """A(N) - A(∞). See `Action.bead_terms`."""
 
     name = "bead_error"
@@ -79,20 +81,22 @@ class BeadError(Feature):
     def suits(cls, setup: Setup) -> bool:
         return setup.ring is not None and _stands_alone(setup.model, setup.q)
 
-    def after_block(self, block: Block) -> None:
+    def record(self, block: Block) -> None:
         if not block.tuning and self._places:
-            outputs = block.smooth_points.outputs
+            outputs = block.smooth_draws.outputs
             for name, place in self._places.items():
                 block.columns[name] = outputs[:, place]
 
-    @classmethod
-    def refine(cls, trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
-        if series.is_heat_capacity:
-            return replace(average, bead_error=_of_heat_capacity(trace, series.estimator))
-        if (gaps := bead_error_series(trace, series.estimator, series.values)) is None:
-            return average
-        return replace(average, bead_error=plain_number(gaps.mean(axis=(0, 1))))
 
+def with_bead_error(trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
+    if series.is_heat_capacity:
+        return replace(average, bead_error=_of_heat_capacity(trace, series.estimator))
+    if (gaps := bead_error_series(trace, series.estimator, series.values)) is None:
+        return average
+    return replace(average, bead_error=plain_number(gaps.mean(axis=(0, 1))))
+
+
+class BeadError(Check):
     @classmethod
     def about_run(cls, trace: Trace) -> list[Finding]:
         text = (

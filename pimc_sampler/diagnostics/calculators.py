@@ -8,17 +8,18 @@ import numpy as np
 
 from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.diagnostics.base import Feature, Finding, Setup, Severity, flagged_rings
-from pimc_sampler.diagnostics.block import Draw
+from pimc_sampler.diagnostics.block import Block
+from pimc_sampler.diagnostics.check import Check, Finding, Severity
+from pimc_sampler.diagnostics.recorder import Recorder, flagged_rings
 from pimc_sampler.forces.calculators import consistency
 from pimc_sampler.forces.calculators.outside_code import NoStress
 from pimc_sampler.ring.description import Ring
+from pimc_sampler.sampler.setup import Setup
+from pimc_sampler.sampler.transition import FAILURES
 
 # Noise of this size in the action lowers the acceptance noticeably.
 _LARGEST_NOISE = 0.25
 _MOST_FAILURES = 0.01
-# The statistic that counts calculations which did not converge.
-FAILURES = "failed_calculations"
 _FORCES_DISAGREE = 8
 _STRESS_DISAGREES = 16
 _STRESS_REMEDY = (
@@ -29,7 +30,7 @@ _of_forces: "weakref.WeakKeyDictionary[Any, consistency.Consistency]" = weakref.
 _of_stress: "weakref.WeakKeyDictionary[Any, float]" = weakref.WeakKeyDictionary()
 
 
-class Calculators(Feature):
+class CalculatorTrial(Recorder):
     name = "calculators"
     serves_unadjusted = True
 
@@ -37,23 +38,22 @@ class Calculators(Feature):
         assert setup.ring is not None
         self._name = setup.q.name
         self._ring = setup.ring
-        self.blanks = {FAILURES: np.int64(0)}
+        self.blanks = {}
 
     @classmethod
     def suits(cls, setup: Setup) -> bool:
-        return setup.ring is not None and setup.ring.forces.costly
+        return setup.has_calculator
 
     def check_start(self) -> None:
         mismatch, self.noise = _warn_of_forces(self._name, self._ring)
         self.flags = _FORCES_DISAGREE * bool(mismatch)
         self.flags |= _STRESS_DISAGREES * _warn_of_stress(self._name, self._ring)
 
-    def before(self, draw: Draw) -> None:
-        self._failed = self._ring.forces.failures()[0]
+    def record(self, block: Block) -> None:
+        """It has only its flags."""
 
-    def after(self, draw: Draw) -> None:
-        draw.stats[FAILURES] = self._ring.forces.failures()[0] - self._failed
 
+class Calculators(Check):
     @classmethod
     def about_run(cls, trace: Trace) -> list[Finding]:
         findings = [

@@ -7,12 +7,16 @@ import numpy as np
 from pimc_sampler import _names
 from pimc_sampler.analysis.estimates import ThermalAverage, standard_error
 from pimc_sampler.analysis.trace import RingRecord, Trace
-from pimc_sampler.diagnostics.base import Feature, Finding, Series, Setup
-from pimc_sampler.diagnostics.block import Block, Draw
+from pimc_sampler.diagnostics.block import Block
+from pimc_sampler.diagnostics.check import Check, Finding, Series
+from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.diagnostics.thin_features import ThinFeatures, smoothness_of
-from pimc_sampler.sampler import workspace
-from pimc_sampler.sampler.chain import Chain
-from pimc_sampler.sampler.warmup import Warmup, has_many_atoms
+from pimc_sampler.sampler.chain import Probe
+from pimc_sampler.sampler.geometry import Geometry
+from pimc_sampler.sampler.setup import Setup
+from pimc_sampler.sampler.start import Start
+from pimc_sampler.sampler.state import NOT_FINITE
+from pimc_sampler.sampler.warmup import has_many_atoms
 
 _TRIALS = 8
 # Across a seam, in periods.
@@ -26,17 +30,17 @@ _LARGE_SHARE = 0.01
 _PRIMITIVE = 'Use estimator="primitive", or for a hard wall bounds=.'
 
 
-class Discontinuities(Feature):
+class Swellings(Recorder):
+    """Marks the draws that met a discontinuity, and then measures what the virial misses."""
+
     name = "discontinuities"
     _SAVED = ("seamless", "is_suspect")
     _STORED_AS = {"is_suspect": "suspects_jump"}
 
     def __init__(self, setup: Setup) -> None:
         ring = setup.ring
-        self._has_surrogate = setup.target.has_surrogate
-        with setup.model:
-            self._is_smooth = ring is None or ring.forces.is_smooth()
         self._setup = setup
+        self._is_smooth = setup.is_smooth
         self._missed = setup.q.name + _MISSED_VIRIAL
         # A calculator must not be called for this, and a wall that is declared is no fault.
         swells = ring is not None and ring.path.bounds is None and not ring.forces.costly
@@ -44,37 +48,29 @@ class Discontinuities(Feature):
         self.seamless = True
         self.is_suspect = False
 
-    @classmethod
-    def suits(cls, setup: Setup) -> bool:
-        return True
-
-    def begin(self, draw: Draw, bead: np.ndarray, rest_logp: float) -> None:
-        geometry = draw.warmup.geometry
-        if self._has_surrogate or not (self._is_smooth or geometry.unbound):
-            draw.warmup.expect_discontinuities()
-        self.seamless = _is_seamless(draw.chain, geometry.period)
+    def begin(self, origin: Start, probe: Probe) -> None:
+        self.seamless = _is_seamless(probe, self._setup.periods)
         self.is_suspect = not (self._is_smooth and self.seamless)
 
-    def end_warmup(self, warmup: Warmup) -> None:
+    def end_warmup(self, geometry: Geometry) -> None:
         self._thin = self._setup.find(ThinFeatures)
 
-    def after_block(self, block: Block) -> None:
+    def record(self, block: Block) -> None:
         if block.tuning:
             return
-        statuses = block.log[workspace.STATUS]
         first = 0
         self.is_suspect |= bool(self._thin and self._thin.has_steps)
-        if workspace.NOT_FINITE in statuses or not self.seamless:
-            block.is_smooth = [self.seamless and x != workspace.NOT_FINITE for x in statuses]
-            first = 0 if self.is_suspect else block.is_smooth.index(False)
+        if NOT_FINITE in block.log["status"].tolist() or not self.seamless:
+            block.is_smooth = (block.log["status"] != NOT_FINITE) & self.seamless
+            first = 0 if self.is_suspect else int(np.argmin(block.is_smooth))
             self.is_suspect = True
-        if self.is_suspect and self.blanks:
-            block.visit(self._swell, (x for x in block.every(_SWELL_EVERY, 1) if x >= first))
+        for index in block.every(_SWELL_EVERY, 1) if self.is_suspect and self.blanks else []:
+            if index >= first:
+                block.column(self._missed)[index] = _missed_virial(block.probe_at(index))
+                block.charge(index, 1)
 
-    def _swell(self, draw: Draw) -> None:
-        draw.stats[self._missed] = _missed_virial(draw.chain)
-        draw.gradients += 1
 
+class Discontinuities(Check):
     @classmethod
     def about_run(cls, trace: Trace) -> list[Finding]:
         return [
@@ -114,21 +110,20 @@ class Discontinuities(Feature):
         return []
 
 
-def _missed_virial(chain: Chain) -> float:
+def _missed_virial(probe: Probe) -> float:
     """A sample of the kinetic energy, in kT, that the virial misses at discontinuities.
 
     The virial is the response of the action to a swelling of the ring. A finite swelling also meets
     what the slope does not show.
     """
-    modes = chain.modes.copy()
-    force = chain.force.copy()
-    logp = chain.rest_logp
-    centroid = chain.beads.mean(axis=0)
-    with chain.excursion():
-        if chain.logp_at(centroid + (1 + _SWELLING) * (chain.beads - centroid)) == -np.inf:
-            return 1 / (2 * _SWELLING)
-        work = np.sum((force + chain.force) * (chain.modes - modes)) / 2
-        return -math.expm1(min(chain.rest_logp - logp - work, 5.0)) / (2 * _SWELLING)
+    modes = probe.modes.copy()
+    force = probe.force.copy()
+    logp = probe.rest_logp
+    centroid = probe.beads.mean(axis=0)
+    if probe.logp_at(centroid + (1 + _SWELLING) * (probe.beads - centroid)) == -np.inf:
+        return 1 / (2 * _SWELLING)
+    work = np.sum((force + probe.force) * (probe.modes - modes)) / 2
+    return -math.expm1(min(probe.rest_logp - logp - work, 5.0)) / (2 * _SWELLING)
 
 
 def _is_large(ring: RingRecord, missed: tuple[float, float] | None) -> bool:
@@ -173,13 +168,10 @@ def seam_crossings(start: np.ndarray, period: np.ndarray) -> list[tuple[np.ndarr
     return pairs
 
 
-def _is_seamless(chain: Chain, period: np.ndarray) -> bool:
+def _is_seamless(probe: Probe, period: np.ndarray) -> bool:
     """To wrap a coordinate makes a discontinuity unless the model has that period."""
-    with chain.excursion():
-        for pair in seam_crossings(chain.beads, period):
-            before, after = (
-                chain.rest_logp if chain.logp_at(x) > -np.inf else np.nan for x in pair
-            )
-            if not abs(after - before) <= _LARGEST_STEP + 1e-13 * abs(before):
-                return False
-        return True
+    for pair in seam_crossings(probe.beads, period):
+        before, after = (probe.rest_logp if probe.logp_at(x) > -np.inf else np.nan for x in pair)
+        if not abs(after - before) <= _LARGEST_STEP + 1e-13 * abs(before):
+            return False
+    return True

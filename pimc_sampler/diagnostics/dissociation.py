@@ -11,12 +11,18 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from pimc_sampler import _names
 from pimc_sampler._saved import State
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.diagnostics.base import Feature, Finding, Setup, Severity
-from pimc_sampler.diagnostics.block import Block, Draw
-from pimc_sampler.methods.pressure.cell_shape import nears_its_limit
-from pimc_sampler.sampler.chain import Chain
+from pimc_sampler.diagnostics.block import Block
+from pimc_sampler.diagnostics.check import Check, Finding, Severity
+from pimc_sampler.diagnostics.recorder import Recorder
+from pimc_sampler.periodic import MOST_DISTORTION
+from pimc_sampler.sampler.chain import Probe
+from pimc_sampler.sampler.setup import Setup
+from pimc_sampler.sampler.start import Start
+from pimc_sampler.sampler.transforms import STAGING
 
 _APART = _names.AUXILIARY + "came_apart"
+# After a ring's name: how distorted its cell is. `methods.pressure` records it.
+DISTORTION = _names.AUXILIARY + "distortion"
 _LOOK_EVERY = 25
 # A fragment is looked at once it is this many times further from the rest than any atom was at the
 # start. It is free if its energy stays within _FLAT kT when it goes these many times further still.
@@ -29,7 +35,7 @@ _FURTHER_IF_COSTLY = (3.0, 30.0)
 _RUNAWAY = 10.0
 
 
-class Dissociation(Feature):
+class FragmentWatch(Recorder):
     name = "dissociation"
     serves_unadjusted = True
     can_join_late = True
@@ -58,43 +64,40 @@ class Dissociation(Feature):
         super().restore(saved)
         self._widest_gap = None
 
-    def begin(self, draw: Draw, bead: np.ndarray, rest_logp: float) -> None:
-        self.first_centroid = bead
+    def begin(self, origin: Start, probe: Probe) -> None:
+        self.first_centroid = origin.bead
 
-    def after_block(self, block: Block) -> None:
+    def record(self, block: Block) -> None:
         block.constants[self._statistic] = np.bool_(self.is_apart)
         for index in range(-(self.n_looks + 1) % _LOOK_EVERY, block.size, _LOOK_EVERY):
             if not self.is_apart:
-                block.visit(self._look, [index])
+                self.is_apart = self._has_come_apart(probe := block.probe_at(index))
+                block.charge(index, probe.n_gradients)
                 block.column(self._statistic)[index:] = self.is_apart
         self.n_looks += block.size
 
-    def _look(self, draw: Draw) -> None:
-        probes = draw.chain.n_probes
-        self.is_apart = self._has_come_apart(draw.chain)
-        draw.gradients += draw.chain.n_probes - probes
-
-    def _has_come_apart(self, chain: Chain) -> bool:
+    def _has_come_apart(self, probe: Probe) -> bool:
         """Whether a fragment is far off and free, which was not free at the start."""
-        beads = chain.beads.copy()
-        logp = chain.rest_logp
+        beads = probe.beads.copy()
+        logp = probe.rest_logp
         centroid = beads.mean(axis=0)
         if (way := self._way_out(centroid)) is None:
             return False
         # The first of the staging coordinates moves all beads, and the centroid's mode 1/√N as far.
-        force = chain.force[0] * (1.0 if chain.scheme.staging else len(beads) ** 0.5)
+        is_staged = probe.density.transform.kind == STAGING
+        force = probe.force[0] * (1.0 if is_staged else len(beads) ** 0.5)
         if abs(force @ way.ravel()) > 3 * _FLAT:
             return False
 
         def rise(start: np.ndarray, factor: float, logp: float) -> float:
-            is_finite = chain.logp_at(start + factor * way) > -np.inf
-            return abs(chain.rest_logp - logp) if is_finite else np.inf
+            is_finite = probe.logp_at(start + factor * way) > -np.inf
+            return abs(probe.rest_logp - logp) if is_finite else np.inf
 
         # A function or a calculator that fails out there has a limited domain, which confines.
-        with chain.excursion(), contextlib.suppress(Exception):
+        with contextlib.suppress(Exception):
             if all(rise(beads, factor, logp) < _FLAT for factor in self._further):
-                chain.logp_at(start := np.broadcast_to(self.first_centroid, beads.shape))
-                return rise(start, self._further[-1], chain.rest_logp) > _FLAT
+                probe.logp_at(start := np.broadcast_to(self.first_centroid, beads.shape))
+                return rise(start, self._further[-1], probe.rest_logp) > _FLAT
         return False
 
     def _way_out(self, centroid: np.ndarray) -> np.ndarray | None:
@@ -119,6 +122,8 @@ class Dissociation(Feature):
         way.flat[farthest] = np.ravel(centroid - start)[farthest]
         return way if abs(gone[farthest]) > _GAP else None
 
+
+class Dissociation(Check):
     @classmethod
     def about_run(cls, trace: Trace) -> list[Finding]:
         texts = [
@@ -149,3 +154,9 @@ def runaway_boxes(trace: Trace) -> dict[str, float]:
         if (pressure <= 0 and has_grown) or (pressure < 0 and nears_its_limit(trace, name)):
             found[name] = float(pressure)
     return found
+
+
+def nears_its_limit(trace: Trace, name: str) -> bool:
+    """Whether a ring's cell came so close to the limit on its shape that this may have held it."""
+    found = trace.stats[name + DISTORTION].values if name + DISTORTION in trace.stats else 0.0
+    return bool(np.any(found > MOST_DISTORTION / 2))

@@ -5,11 +5,14 @@ import math
 import numpy as np
 
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.diagnostics.base import FLAGS, Feature, Finding, Setup, Severity, flagged_rings
-from pimc_sampler.diagnostics.block import Block, Draw
+from pimc_sampler.diagnostics.block import Block
+from pimc_sampler.diagnostics.check import Check, Finding, Severity
 from pimc_sampler.diagnostics.dissociation import runaway_boxes
+from pimc_sampler.diagnostics.recorder import FLAGS, Recorder, flagged_rings
 from pimc_sampler.sampler import start
-from pimc_sampler.sampler import workspace as ws
+from pimc_sampler.sampler.chain import Probe
+from pimc_sampler.sampler.setup import Setup
+from pimc_sampler.sampler.start import Start
 
 NO_FLOOR = 1
 # A fall of this many kT, and 3 more for each coordinate of each bead, is no thermal fluctuation.
@@ -17,7 +20,7 @@ _FALL = 100.0
 _LOOK_AGAIN = 50
 
 
-class Floor(Feature):
+class FallWatch(Recorder):
     name = "floor"
     _SAVED = ("in_hole", "highest_logp")
     in_hole = 0
@@ -28,30 +31,27 @@ class Floor(Feature):
         self._flags = setup.q.name + FLAGS
         self._fall = _FALL + 3 * math.prod(setup.target.springs.shape)
 
-    @classmethod
-    def suits(cls, setup: Setup) -> bool:
-        return True
-
-    def begin(self, draw: Draw, bead: np.ndarray, rest_logp: float) -> None:
+    def begin(self, origin: Start, probe: Probe) -> None:
         self.in_hole = 0
-        self.highest_logp = rest_logp
+        self.highest_logp = origin.rest_logp
 
-    def after_block(self, block: Block) -> None:
-        if self.in_hole or max(block.log[ws.LOG_REST]) > self.highest_logp + self._fall:
-            for index in range(block.size):
-                block.visit(self._look, [index])
-                block.column(self._flags)[index] |= self.in_hole
+    def record(self, block: Block) -> None:
+        logps = block.log["rest_logp"].tolist()
+        if not (self.in_hole or max(logps) > self.highest_logp + self._fall):
+            return
+        for index, logp in enumerate(logps):
+            number = block.first + index
+            fell = logp > self.highest_logp + self._fall
+            if fell or (self.in_hole and (number + 1) % _LOOK_AGAIN == 0):
+                # It may be on its way to a deep well, where it will come to rest.
+                probe = block.probe_at(index)
+                self.highest_logp = logp
+                self.in_hole = NO_FLOOR * start.is_falling(probe, np.random.default_rng(number))
+                block.charge(index, probe.n_gradients)
+            block.column(self._flags)[index] |= self.in_hole
 
-    def _look(self, draw: Draw) -> None:
-        chain = draw.chain
-        fell = chain.rest_logp > self.highest_logp + self._fall
-        if fell or (self.in_hole and (draw.number + 1) % _LOOK_AGAIN == 0):
-            # It may be on its way to a deep well, where it will come to rest.
-            self.highest_logp = chain.rest_logp
-            probes = chain.n_probes
-            self.in_hole = NO_FLOOR * start.is_falling(chain, np.random.default_rng(draw.number))
-            draw.gradients += chain.n_probes - probes
 
+class Floor(Check):
     @classmethod
     def about_run(cls, trace: Trace) -> list[Finding]:
         if runaway_boxes(trace):  # the work of a tension falls without limit too

@@ -4,13 +4,13 @@ import numpy as np
 
 from pimc_sampler.analysis.estimates import ThermalAverage, is_populated
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.diagnostics.base import Feature, Finding, Series, Severity
+from pimc_sampler.diagnostics.check import Check, Finding, Series, Severity
 
 _LARGEST_R_HAT = 1.05
 _SMALLEST_ESS = 100
 
 
-class Mixing(Feature):
+class Mixing(Check):
     @classmethod
     def about_run(cls, trace: Trace) -> list[Finding]:
         text = "One chain cannot show a well that it missed. Set chains to 2 or more."

@@ -11,7 +11,7 @@ from pimc_sampler.analysis.estimates import (
     with_added_variance,
 )
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.diagnostics.base import Feature, Finding, Series
+from pimc_sampler.diagnostics.check import Check, Finding, Series
 from pimc_sampler.diagnostics.rare_regions.rays import rays_of
 
 # Agresti and Coull's rule (Am. Stat. 52, 119): a count's error is that of two more events.
@@ -22,24 +22,25 @@ _GRAZED = 1e-3
 _FEWEST_EVENTS = 3
 
 
-class RareEvents(Feature):
-    @classmethod
-    def refine(cls, trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
-        values = series.values
-        sizes = abs(values - values.mean(axis=(0, 1))).max(axis=(0, 1))
-        is_still = np.ptp(values, axis=(0, 1)) == 0
-        unseen = _never_seen(trace, series)
-        is_rare = ~is_still & (carriers(values) < few_carriers(values))
-        unseen = unseen | ~is_still & is_rare_event(values) & (sizes < _GRAZED * sizes.max())
-        if unseen.any():  # it is taken to be like those that came seldom, or else an indicator
-            alike = sizes[~unseen & (is_rare if np.any(is_rare & ~unseen) else ~is_still)]
-            sizes = np.where(unseen, np.median(alike) if alike.size else 1.0, sizes)
-        widened = unseen | is_rare & (np.asarray(average.gain) == 1)
-        if not widened.any():
-            return average
-        more = widened * _MORE_EVENTS * (sizes / np.prod(values.shape[:2])) ** 2
-        return with_added_variance(average, more)
+def with_rare_events(trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
+    """`average`, with its error widened for events that came seldom or never."""
+    values = series.values
+    sizes = abs(values - values.mean(axis=(0, 1))).max(axis=(0, 1))
+    is_still = np.ptp(values, axis=(0, 1)) == 0
+    unseen = _never_seen(trace, series)
+    is_rare = ~is_still & (carriers(values) < few_carriers(values))
+    unseen = unseen | ~is_still & is_rare_event(values) & (sizes < _GRAZED * sizes.max())
+    if unseen.any():  # it is taken to be like those that came seldom, or else an indicator
+        alike = sizes[~unseen & (is_rare if np.any(is_rare & ~unseen) else ~is_still)]
+        sizes = np.where(unseen, np.median(alike) if alike.size else 1.0, sizes)
+    widened = unseen | is_rare & (np.asarray(average.gain) == 1)
+    if not widened.any():
+        return average
+    more = widened * _MORE_EVENTS * (sizes / np.prod(values.shape[:2])) ** 2
+    return with_added_variance(average, more)
 
+
+class RareEvents(Check):
     @classmethod
     def about_average(cls, trace: Trace, series: Series, average: ThermalAverage) -> list[Finding]:
         count = carriers(series.values)

@@ -1,10 +1,10 @@
-"""A sample of recent positions, from which other features learn the distribution's extent."""
+"""A sample of recent positions, from which other recorders learn the distribution's extent."""
 
 import numpy as np
 
-from pimc_sampler.diagnostics.base import Feature, Setup
 from pimc_sampler.diagnostics.block import Block
-from pimc_sampler.sampler import workspace as ws
+from pimc_sampler.diagnostics.recorder import Recorder
+from pimc_sampler.sampler.setup import Setup
 
 # So many draws give a spread to a tenth. A large system keeps fewer, to keep its checkpoints small.
 _MOST_DRAWS = 256
@@ -14,7 +14,7 @@ _MOST_VALUES = 30_000
 _ARRIVING = 20
 
 
-class WarmupSample(Feature):
+class WarmupSample(Recorder):
     """The centroid and one bead of each of warm-up's last draws, as rows of coordinates.
 
     After too short a warm-up, the first draws fill it. Then it `is_complete`, and stays as it is.
@@ -30,10 +30,6 @@ class WarmupSample(Feature):
         self._shape = (2, np.clip(_MOST_VALUES // width, _FEWEST_DRAWS, _MOST_DRAWS), width)
         self.reset()
 
-    @classmethod
-    def suits(cls, setup: Setup) -> bool:
-        return True
-
     def reset(self) -> None:
         self.recent = np.zeros(self._shape)
         self.n_recent = 0
@@ -43,19 +39,18 @@ class WarmupSample(Feature):
         """So that others can act on the very draw that completes it."""
         return not (tuning or self.is_complete)
 
-    def after_block(self, block: Block) -> None:
+    def record(self, block: Block) -> None:
         if not block.tuning and self.n_recent >= _FEWEST_DRAWS:
             self.is_complete = True
             return
-        n_beads, width = block.chain.modes.shape
-        first = block.first.number
-        rows = block.states.rows
-        for index in range(max(_ARRIVING - first, 0), block.size):
+        n_beads = block.probe.springs.n_beads
+        centroids = block.modes[:, 0] * n_beads**-0.5
+        beads = block.draws.beads.reshape(block.size, n_beads, -1)
+        for index in range(max(_ARRIVING - block.first, 0), block.size):
             row = self.n_recent % self._shape[1]
-            bead = (first + index) % n_beads * width
-            self.recent[0, row] = rows[index, ws.MODES, :width] * n_beads**-0.5
-            self.recent[1, row] = rows[index, ws.BEADS, bead : bead + width]
-            self.n_recent = self.n_recent + 1
+            self.recent[0, row] = centroids[index]
+            self.recent[1, row] = beads[index, (block.first + index) % n_beads]
+            self.n_recent += 1
             self.is_complete = False
 
     @property

@@ -55,8 +55,8 @@ def scan(
     with np.errstate(all="ignore"):
         points = _walk(on_lines, warmth, scope)
         lines, places, energies, _ = points
-        floor = np.full(len(warmth), np.inf)
-        np.minimum.at(floor, lines.astype(int), np.nan_to_num(energies, nan=np.inf))
+        bottom = np.full(len(warmth), np.inf)
+        np.minimum.at(bottom, lines.astype(int), np.nan_to_num(energies, nan=np.inf))
         joined = (np.diff(lines) == 0) & np.isfinite(np.diff(energies))
         left = points[:, :-1][:, joined]
         right = points[:, 1:][:, joined]
@@ -64,7 +64,7 @@ def scan(
         def density(*ends: np.ndarray) -> np.ndarray:
             line = ends[0][0].astype(int)
             lowest = np.min([end[2] for end in ends], axis=0)
-            return np.exp(np.minimum((floor[line] - lowest) / warmth[line], 0.0))
+            return np.exp(np.minimum((bottom[line] - lowest) / warmth[line], 0.0))
 
         masses = density(left, right) * (right[1] - left[1])
         totals = np.bincount(left[0].astype(int), masses, len(warmth))

@@ -4,12 +4,12 @@ import numpy as np
 
 from pimc_sampler.analysis.estimates import estimate
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.diagnostics.base import Feature, Finding, Severity
+from pimc_sampler.diagnostics.check import Check, Finding, Severity
 
 _SIGN_TO_NOISE = 10
 
 
-class Signs(Feature):
+class Signs(Check):
     @classmethod
     def about_run(cls, trace: Trace) -> list[Finding]:
         findings = []

@@ -12,16 +12,17 @@ import numpy as np
 
 from pimc_sampler import _names
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.diagnostics.base import Feature, Setup
-from pimc_sampler.diagnostics.block import Block, Draw
-from pimc_sampler.diagnostics.calculators import Calculators
+from pimc_sampler.diagnostics.block import Block
+from pimc_sampler.diagnostics.calculators import CalculatorTrial
 from pimc_sampler.diagnostics.rare_regions.sites import blocks_of, bulk_of
+from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.diagnostics.sample import WarmupSample
 from pimc_sampler.diagnostics.scan import Scope, scan
 from pimc_sampler.graphs.point_functions import OutOfDomain
 from pimc_sampler.ring.variables import foreign_terms, rings_in
-from pimc_sampler.sampler.chain import Chain
+from pimc_sampler.sampler.chain import Probe
 from pimc_sampler.sampler.geometry import Geometry
+from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.warmup import has_many_atoms
 
 _SCAN = _names.AUXILIARY + "scan"
@@ -46,7 +47,7 @@ class Smoothness(NamedTuple):
     roughness: float
 
 
-class ThinFeatures(Feature):
+class ThinFeatures(Recorder):
     name = "thin_features"
     can_join_late = True
     _SAVED = ("found",)
@@ -56,7 +57,7 @@ class ThinFeatures(Feature):
         ring = setup.ring
         self._springs = setup.target.springs
         self._sample = setup.find(WarmupSample)
-        self._calculators = setup.find(Calculators)
+        self._trial = setup.find(CalculatorTrial)
         self._is_costly = any(x.forces.costly for x in rings_in(model))
         # One bead's potential is N times cheaper than the ring's, but must be all that acts on it.
         self._ring = ring if ring and not foreign_terms(model, setup.q, setup.q) else None
@@ -87,42 +88,42 @@ class ThinFeatures(Feature):
     def wants_single_draws(self, tuning: bool) -> bool:
         return not tuning and math.isnan(self.found[0])
 
-    def after_block(self, block: Block) -> None:
+    def end_warmup(self, geometry: Geometry) -> None:
+        self._geometry = geometry
+
+    def record(self, block: Block) -> None:
         if self._sample and self._sample.is_complete:
             if math.isnan(self.found[0]):
-                block.visit(self.after, [0])
+                self.found = np.array(self._scan(block, self._sample), np.float32)
             block.constants[self._statistic] = self.found
 
-    def after(self, draw: Draw) -> None:
-        assert self._sample is not None
-        self.found = np.array(self._scan(draw, self._sample), np.float32)
-
-    def _scan(self, draw: Draw, sample: WarmupSample) -> Smoothness:
+    def _scan(self, block: Block, sample: WarmupSample) -> Smoothness:
+        """At the block's only draw."""
         springs = self._springs
-        chain = draw.chain
+        beads = block.beads[0]
         count = min(_LINES_A_COORDINATE * springs.mass.size, _MOST_LINES)
         points_a_gradient = springs.n_beads if self._ring else 1
         if self._is_costly or has_many_atoms(springs):
-            points = _BUDGET * draw.number * 2 * points_a_gradient
+            points = _BUDGET * block.first * 2 * points_a_gradient
             count = int(np.clip(points // _POINTS_A_LINE, 1, count))
-        origins, directions, warmth = self._lines(sample, draw.warmup.geometry, count)
+        origins, directions, warmth = self._lines(sample, self._geometry, count)
         links = (2 * directions**2 @ springs.link_stiffness.ravel()) ** -0.5
 
         def on_lines(lines: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             points = origins[lines] + places[:, None] * directions[lines]
             along = directions[lines]
-            batches = np.array_split(points, -(-points.size // max(_MOST_VALUES, chain.beads.size)))
-            found = [self._at(x.reshape(-1, *springs.bead_shape), chain) for x in batches]
+            batches = np.array_split(points, -(-points.size // max(_MOST_VALUES, beads.size)))
+            found = [self._at(x.reshape(-1, *springs.bead_shape), block) for x in batches]
             energies, slopes = (np.concatenate(x) for x in zip(*found, strict=True))
             return energies, np.sum(slopes.reshape(along.shape) * along, axis=1)
 
-        noise = _NOISE * springs.beta * self._calculators.noise if self._calculators else 0.0
+        noise = _NOISE * springs.beta * self._trial.noise if self._trial else 0.0
         scope = _COSTLY if self._is_costly else _CHEAP
         # Beyond half a period, a line would only meet the same ground with a coarser spacing.
-        turns = np.max(abs(directions) / draw.warmup.geometry.period, axis=1)
+        turns = np.max(abs(directions) / self._geometry.period, axis=1)
         scope = scope._replace(reach=np.minimum(scope.reach, 0.5 / (turns + 1e-100)))
         result = scan(on_lines, warmth, links, springs.n_beads, scope, noise)
-        draw.gradients += -(-result.n_points // points_a_gradient)
+        block.charge(0, -(-result.n_points // points_a_gradient))
         return Smoothness(result.steps, result.roughness)
 
     def _lines(
@@ -153,12 +154,12 @@ class ThinFeatures(Feature):
         origins = sample.beads[rng.integers(len(sample.beads), size=count)]
         return origins, directions, np.clip(warmth, 1.0, springs.n_beads)
 
-    def _at(self, points: np.ndarray, chain: Chain) -> tuple[Any, Any]:
+    def _at(self, points: np.ndarray, block: Block) -> tuple[Any, Any]:
         """The energies in kT, and their gradients."""
         beta = self._springs.beta
         blank = np.full(points.shape, np.nan)
         if self._ring is None:
-            return _with_centroid_at(points, chain)
+            return _with_centroid_at(points, block.probe_at(0))
         if self._surveyor and self._surveyor.function:
             try:
                 energies, slopes = self._surveyor.function(points, beta)
@@ -169,18 +170,17 @@ class ThinFeatures(Feature):
         return beta * energies, -beta * forces[:, self._ring.path.free]
 
 
-def _with_centroid_at(points: np.ndarray, chain: Chain) -> tuple[np.ndarray, np.ndarray]:
-    """The action of the chain's ring, shifted as a whole, and its gradient."""
+def _with_centroid_at(points: np.ndarray, probe: Probe) -> tuple[np.ndarray, np.ndarray]:
+    """The action of the probe's ring, shifted as a whole, and its gradient."""
     energies = np.full(len(points), np.nan)
     slopes = np.full(points.shape, np.nan)
-    shape = chain.beads - chain.beads.mean(axis=0)
-    with chain.excursion():
-        for index, point in enumerate(points):
-            with contextlib.suppress(Exception):  # a user's function may have a limited domain
-                if chain.logp_at(shape + point) > -np.inf:
-                    force = chain.force[0].reshape(point.shape) * len(shape) ** 0.5
-                    energies[index] = -chain.rest_logp
-                    slopes[index] = -force
+    shape = probe.beads - probe.beads.mean(axis=0)
+    for index, point in enumerate(points):
+        with contextlib.suppress(Exception):  # a user's function may have a limited domain
+            if probe.logp_at(shape + point) > -np.inf:
+                force = probe.force[0].reshape(point.shape) * len(shape) ** 0.5
+                energies[index] = -probe.rest_logp
+                slopes[index] = -force
     return energies, slopes
 
 

@@ -3,14 +3,14 @@
 import numpy as np
 
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.diagnostics.base import Feature, Finding, Severity
+from pimc_sampler.diagnostics.check import Check, Finding, Severity
 
 # In kT per step. A sound run gains almost nothing on average, and a hot one several kT.
 _MOST_HEATING = 1.0
 _MOST_DIVERGING = 0.05
 
 
-class TimeStep(Feature):
+class TimeStep(Check):
     @classmethod
     def about_run(cls, trace: Trace) -> list[Finding]:
         findings = _about_heating(trace)

@@ -114,8 +114,8 @@ def _root_of_bead_matrices(actions: np.ndarray) -> tuple[np.ndarray, float]:
     """The square root of exp(-D/2) exp(-O) exp(-D/2) / exp(second result), at each point."""
     diagonal = np.einsum("pii->pi", actions)
     values, vectors = np.linalg.eigh(actions * (1 - np.eye(actions.shape[1])))
-    floors = diagonal.min(axis=1) + values[:, 0]
+    lowest = diagonal.min(axis=1) + values[:, 0]
     factor = np.exp((diagonal.min(axis=1, keepdims=True) - diagonal) / 2)[:, :, None] * vectors
-    factor *= np.exp((values[:, :1] - values + (floors.min() - floors)[:, None]) / 2)[:, None, :]
+    factor *= np.exp((values[:, :1] - values + (lowest.min() - lowest)[:, None]) / 2)[:, None, :]
     left, singular, _ = np.linalg.svd(factor)
-    return (left * singular[:, None, :]) @ left.swapaxes(1, 2), -float(floors.min())
+    return (left * singular[:, None, :]) @ left.swapaxes(1, 2), -float(lowest.min())

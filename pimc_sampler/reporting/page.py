@@ -22,8 +22,8 @@ from pimc_sampler.analysis.estimates import (
 )
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.averages import average_of, energy_names, heat_capacity_series, series_of
-from pimc_sampler.catalogue import FEATURES
-from pimc_sampler.diagnostics.base import Feature, Series
+from pimc_sampler.catalogue import CHECKS
+from pimc_sampler.diagnostics.check import Check, Series
 from pimc_sampler.reporting import plots
 from pimc_sampler.reporting.plots import curves_of, plot_distributions
 from pimc_sampler.reporting.verdict import verdict
@@ -89,9 +89,9 @@ def report(idata: Any, path: str | Path) -> Path:
     runs = [_read(label, one) for label, one in _labelled(idata).items()]
 
     sections = [_section("Thermal averages", runs, _averages), _section("Verdict", runs, _verdict)]
-    for feature in FEATURES:
-        if tables := [x for run in runs if (x := feature.table(run.trace)) and x.rows]:
-            sections.append(_section(tables[0].title, runs, partial(_feature_table, feature)))
+    for check in CHECKS:
+        if tables := [x for run in runs if (x := check.table(run.trace)) and x.rows]:
+            sections.append(_section(tables[0].title, runs, partial(_check_table, check)))
     if any(curves_of(run.trace) for run in runs):
         sections.append(
             _section("Distributions", runs, partial(_image, "Distributions", plot_distributions))
@@ -186,8 +186,8 @@ def _verdict(run: _Run) -> str:
     return f'<div class="{style}"><b>{headline}</b><ul>{items}</ul></div>'
 
 
-def _feature_table(feature: type[Feature], run: _Run) -> str:
-    table = feature.table(run.trace)
+def _check_table(check: type[Check], run: _Run) -> str:
+    table = check.table(run.trace)
     return _table(table.header, table.rows) if table and table.rows else ""
 
 

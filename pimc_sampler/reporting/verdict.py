@@ -5,8 +5,8 @@ from typing import NamedTuple
 from pimc_sampler.analysis.estimates import ThermalAverage, two_digits
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.catalogue import findings
-from pimc_sampler.diagnostics.base import Series, Severity
 from pimc_sampler.diagnostics.bead_error import beads_for, excess
+from pimc_sampler.diagnostics.check import Series, Severity
 
 
 class Verdict(NamedTuple):

@@ -20,8 +20,8 @@ from pimc_sampler.runs.checkpoint import Manifest
 from pimc_sampler.runs.layout import TIME_LABELS, Layout
 from pimc_sampler.runs.request import generator_of
 from pimc_sampler.sampler.protocol import Point, describe
+from pimc_sampler.sampler.statistics import Made
 from pimc_sampler.springs import Springs
-from pimc_sampler.steps.statistics import Made
 
 _ARVIZ_NAMES = {
     "model_logp": "lp",

@@ -1,131 +1,108 @@
-"""The unadjusted kernel: BAOAB for the equation in `schemes`.
+"""The unadjusted kernel: BAOAB for the equation in `schemes`. See `reference` for its plain form.
 
 A step costs one gradient, two transforms and one normal per coordinate.
 """
 
 import math
+from typing import NamedTuple
 
-import numpy as np
-
-from pimc_sampler._jit.decorators import entry, in_place, summing
-from pimc_sampler._jit.signatures import Floats1, Floats2, Floats3, Integers, Words
-from pimc_sampler.numerics.noise import LANES, fill_normal
+from pimc_sampler._jit.decorators import entry_in_place, in_place, summing
+from pimc_sampler._jit.signatures import Floats1
+from pimc_sampler.numerics.noise import fill_normal
 from pimc_sampler.numerics.vector_math import exp, sin_cos
-from pimc_sampler.sampler import workspace as ws
-from pimc_sampler.sampler.transforms import to_beads
+from pimc_sampler.sampler.energies import follow_modes, kick, spring_and_kinetic
+from pimc_sampler.sampler.state import FINE, NOT_FINITE, Draws, Dynamics, Plan, store_position
+
+
+class Drift(NamedTuple):
+    """A: for half a step, each mode moves freely, or turns under the springs that are `rotated`."""
+
+    rotated: Floats1
+    is_cayley: bool
+    # The rest of the springs, which are left to B.
+    kicked: Floats1
+    # The entries of A's matrix on (mode, velocity).
+    diagonal: Floats1
+    upper: Floats1
+    lower: Floats1
 
 
 @in_place
-def _prepare(rows: np.ndarray, size: int, cayley: int, step: float) -> None:
+def _prepare(chain: Dynamics, drift: Drift, step: float) -> None:
     half = 0.5 * step
-    mobility = rows[ws.MOBILITY]
-    rotated = rows[ws.ROTATED]
-    diagonal = rows[ws.DIAGONAL]
-    upper = rows[ws.UPPER]
-    lower = rows[ws.LOWER]
-    for i in range(size):
-        frequency = mobility[i] * math.sqrt(rotated[i])
+    mobility = chain.mobility
+    for i in range(mobility.size):
+        frequency = mobility[i] * math.sqrt(drift.rotated[i])
         angle = half * frequency
-        if cayley:  # the square root of the Cayley transform of a whole step
+        if drift.is_cayley:  # the square root of the Cayley transform of a whole step
             cosine = 1 / math.sqrt(1 + angle * angle)
             sine = angle * cosine
         else:
             sine, cosine = sin_cos(angle)
         duration = sine / frequency if frequency > 0 else half
-        diagonal[i] = cosine
-        upper[i] = duration * mobility[i]
-        lower[i] = -duration * mobility[i] * rotated[i]
-    kicked = rows[ws.KICKED]
-    stiffness = rows[ws.STIFFNESS]
-    friction = rows[ws.FRICTION]
-    decay = rows[ws.DECAY]
-    spread = rows[ws.SPREAD]
-    for i in range(size):
-        kicked[i] = stiffness[i] - rotated[i]
-        decay[i] = exp(-friction[i] * step)
-        spread[i] = math.sqrt((1 - decay[i]) * (1 + decay[i]))
+        drift.diagonal[i] = cosine
+        drift.upper[i] = duration * mobility[i]
+        drift.lower[i] = -duration * mobility[i] * drift.rotated[i]
+    thermostat = chain.thermostat
+    for i in range(mobility.size):
+        drift.kicked[i] = chain.density.stiffness[i] - drift.rotated[i]
+        decay = thermostat.decay[i] = exp(-thermostat.friction[i] * step)
+        thermostat.spread[i] = math.sqrt((1 - decay) * (1 + decay))
+    thermostat.prepared_for[0] = step
 
 
 @summing
-def _kick_and_move(rows: np.ndarray, size: int, kick: float) -> float:
-    """B for a time `kick`, then A, O, A. Returns the kinetic energy that O brought in."""
-    modes = rows[ws.MODES]
-    velocity = rows[ws.VELOCITY]
-    force = rows[ws.FORCE]
-    mobility = rows[ws.MOBILITY]
-    kicked = rows[ws.KICKED]
-    noise = rows[ws.NOISE]
-    decay = rows[ws.DECAY]
-    spread = rows[ws.SPREAD]
-    diagonal = rows[ws.DIAGONAL]
-    upper = rows[ws.UPPER]
-    lower = rows[ws.LOWER]
+def _kick_and_move(chain: Dynamics, drift: Drift, kick_time: float) -> float:
+    """B for that time, then A, O, A. Returns the kinetic energy that O brought in."""
+    here, velocity, mobility, _, thermostat = chain
+    _, _, kicked, diagonal, upper, lower = drift
     heat = 0.0
-    for i in range(size):
-        y = modes[i]
-        u = velocity[i] + kick * mobility[i] * (force[i] - kicked[i] * y)
+    for i in range(velocity.size):
+        y = here.modes[i]
+        u = velocity[i] + kick_time * mobility[i] * (here.force[i] - kicked[i] * y)
         y, u = diagonal[i] * y + upper[i] * u, lower[i] * y + diagonal[i] * u
-        warmed = decay[i] * u + spread[i] * noise[i]
+        warmed = thermostat.decay[i] * u + thermostat.spread[i] * thermostat.noise[i]
         heat += (warmed - u) * (warmed + u)
-        modes[i] = diagonal[i] * y + upper[i] * warmed
+        here.modes[i] = diagonal[i] * y + upper[i] * warmed
         velocity[i] = lower[i] * y + diagonal[i] * warmed
     return 0.5 * heat
 
 
-@entry
-def make_draws(
-    rows: Floats2,
-    setup: Integers,
-    memo: Floats1,
-    table: Floats2,
-    lanes: Words,
-    states: Floats3,
-    log: Floats2,
-    step: float,
-    n_steps: int,
-    stale: bool,
-) -> int:
+@entry_in_place
+def make_draws(chain: Dynamics, drift: Drift, plan: Plan, draws: Draws) -> int:
     """As `loop.make_draws`. The energy error leaves out the heat from O."""
-    size = setup[ws.SIZE]
-    now = np.int64(0)
-    beads = rows[ws.BEADS, :size]
-    modes = rows[ws.MODES, :size]
-    noise = rows[ws.NOISE, : -(-size // LANES) * LANES]
-    if stale and not ws.update_force(rows, setup, memo, table, stale):
-        return 0
-    if step != memo[ws.PREPARED_FOR]:
-        _prepare(rows, size, setup[ws.CAYLEY], step)
-        memo[ws.PREPARED_FOR] = step
+    here, velocity, mobility, density, thermostat = chain
+    step = plan.step_size
+    n_steps = plan.n_steps * plan.n_trajectories
+    if step != thermostat.prepared_for[0]:
+        _prepare(chain, drift, step)
 
-    for draw in range(len(log)):
-        spring, kinetic = ws.spring_and_kinetic(rows, size)
-        old_logp = memo[ws.REST_LOGP]
-        entry = log[draw]
+    for draw in range(len(draws.log)):
+        entry = draws.log[draw]
+        old_spring, old_kinetic = spring_and_kinetic(here.modes, density.stiffness, velocity)
+        old_logp = here.rest_logp[0]
         heat = 0.0
-        entry[ws.GRADIENTS] = stale and not draw
         for index in range(n_steps):
-            fill_normal(lanes, noise)
+            fill_normal(thermostat.lanes, thermostat.noise)
             # The closing B of one step and the opening B of the next are one kick.
-            heat += _kick_and_move(rows, size, step if index else 0.5 * step)
+            heat += _kick_and_move(chain, drift, step if index else 0.5 * step)
             if not math.isfinite(heat):
                 break
-            to_beads(setup[ws.TRANSFORM], table, setup[ws.N_BEADS], modes, beads)
-            entry[ws.GRADIENTS] += 1
-            if not ws.update_force(rows, setup, memo, table, index == n_steps - 1):
+            entry.gradients += 1
+            if not follow_modes(here, density, index == n_steps - 1):
                 return 0
-        if n_steps:
-            ws.kick(rows, size, rows[ws.KICKED], 0.5 * step)
+        kick(here, velocity, mobility, drift.kicked, 0.5 * step)
 
-        new_spring, new_kinetic = ws.spring_and_kinetic(rows, size)
-        logp = memo[ws.REST_LOGP]
-        error = (new_spring - spring) + (new_kinetic - kinetic - heat) + (old_logp - logp)
-        entry[ws.STATUS] = ws.FINE if math.isfinite(error) else ws.NOT_FINITE
-        entry[ws.ACCEPTANCE] = 1.0
-        entry[ws.ENERGY_ERROR] = error
-        entry[ws.STEP_SIZE] = step
-        entry[ws.LOG_REST] = logp
-        entry[ws.LOGP] = logp - new_spring
-        entry[ws.ENERGY] = new_kinetic - entry[ws.LOGP]
-        if len(log) > 1:
-            ws.copy_state(rows, now, states[draw], now, size)
-    return len(log)
+        spring, kinetic = spring_and_kinetic(here.modes, density.stiffness, velocity)
+        logp = here.rest_logp[0]
+        error = (spring - old_spring) + (kinetic - old_kinetic - heat) + (old_logp - logp)
+        entry.status = FINE if math.isfinite(error) else NOT_FINITE
+        entry.acceptance = 1.0
+        entry.energy_error = error
+        entry.step_size = step
+        entry.rest_logp = logp
+        entry.logp = logp - spring
+        entry.energy = kinetic - entry.logp
+        if len(draws.log) > 1:
+            store_position(here, draws, draw)
+    return len(draws.log)

@@ -1,23 +1,31 @@
-"""One chain's position, velocity and random state, and the way into the compiled loop."""
+"""One chain's position, velocity and random state, and the way into the compiled kernels."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from pimc_sampler._jit.decorators import unchecked
+from pimc_sampler._saved import Saved, State
 from pimc_sampler.numerics import noise
-from pimc_sampler.sampler import baoab, loop, transforms
-from pimc_sampler.sampler import workspace as ws
+from pimc_sampler.sampler import baoab, energies, loop, transforms
+from pimc_sampler.sampler.compiled_moves import NO_MOVE, CompiledMove
+from pimc_sampler.sampler.metropolis import MetropolisTest
 from pimc_sampler.sampler.schemes import Scheme
+from pimc_sampler.sampler.state import (
+    Density,
+    Draws,
+    Dynamics,
+    LogEntry,
+    Plan,
+    Position,
+    Thermostat,
+)
 from pimc_sampler.springs import Springs
-
-_NOTHING = np.zeros(0)
 
 
 class Target(Protocol):
-    """The log density without the springs, as two C functions (see `pointers`)."""
+    """The log density without the springs, as two C functions."""
 
     @property
     def addresses(self) -> tuple[int, int, int]:
@@ -27,31 +35,9 @@ class Target(Protocol):
         """Raise whatever made a call at `beads` fail."""
 
 
-class CompiledMove(NamedTuple):
-    """See `kernels.slate`."""
-
-    slate: np.ndarray
-    function: int
-    data: int
-
-
-class Plan(NamedTuple):
-    step_size: float
-    n_steps: int
-    n_trajectories: int
-
-
-class States(NamedTuple):
-    """A chain's first rows and its entry in the log, after each of some draws. See `workspace`.
-
-    They last until its next draws. For a single draw, `rows` are the chain's own.
-    """
-
-    rows: np.ndarray
-    log: np.ndarray
-
-
 class Outcome(NamedTuple):
+    """The first fields of a `LogEntry`."""
+
     status: int
     gradients: int
     acceptance: float
@@ -60,203 +46,227 @@ class Outcome(NamedTuple):
     logp: float
 
 
-_NO_MOVE = CompiledMove(_NOTHING, 0, 0)
+class Probe:
+    """A ring that can be put anywhere, and evaluated there. Diagnostics get one, and no chain."""
 
-
-class Chain:
-    def __init__(self, springs: Springs, scheme: Scheme, target: Target) -> None:
+    def __init__(self, springs: Springs, target: Target, density: Density, here: Position) -> None:
         self.springs = springs
         self.target = target
-        n_beads = springs.n_beads
-        width = springs.mass.size
-        size = n_beads * width
-        kind, self._table = (
-            transforms.staging_transform(n_beads)
-            if scheme.staging
-            else transforms.normal_mode_transform(n_beads, width)
+        self.density = density
+        self.here = here
+        # A probe has none, and any numbers serve in its place.
+        self._velocity = here.modes
+        self.beads = here.beads.reshape(springs.shape)
+        self.modes = here.modes.reshape(springs.n_beads, -1)
+        self.force = here.force.reshape(springs.n_beads, -1)
+        # Those that it has taken outside the compiled loops, which count their own.
+        self.n_gradients = 0
+        self._stale = energies.NOTHING
+
+    @property
+    def rest_logp(self) -> float:
+        """The log density without the springs, as last evaluated."""
+        return self.here.rest_logp[0]
+
+    def move_to(self, beads: np.ndarray) -> None:
+        self.beads[...] = beads
+        by_coordinate = self.beads.reshape(self.modes.shape)
+        self.modes[:] = transforms.coordinates_of(self.density.transform, by_coordinate)
+        self._stale = energies.FORCE
+
+    def stand_at(self, draws: Draws, index: int) -> None:
+        """It then counts its gradients afresh."""
+        self.here.beads[:] = draws.beads[index]
+        self.here.modes[:] = draws.modes[index]
+        self.here.force[:] = draws.force[index]
+        self.here.rest_logp[0] = draws.log["rest_logp"][index]
+        self.n_gradients = 0
+        self._stale = energies.NOTHING
+
+    def logp_at(self, beads: np.ndarray) -> float:
+        """Go there. The result is -inf if the log density or its gradient is not finite."""
+        if self.density.transform.kind == transforms.STAGING:
+            self.move_to(beads)
+        else:  # the kernel finds the modes, far sooner than NumPy would
+            self.beads[...] = beads
+            self._stale = energies.MODES
+        return self.logp_afresh()
+
+    def logp_afresh(self) -> float:
+        """As `logp_at`, where it stands, after a change that it cannot know of."""
+        self._stale = max(self._stale, energies.FORCE)
+        logp, _ = self.logp_and_energy()
+        return logp if math.isfinite(logp) and np.isfinite(self.force).all() else -np.inf
+
+    def refresh(self) -> None:
+        """Make sure that the force is known."""
+        if self._stale:
+            self.logp_and_energy()
+
+    def logp_and_energy(self) -> tuple[float, float]:
+        self.n_gradients += self._stale != energies.NOTHING
+        has_run, spring, kinetic = unchecked(energies.evaluate)(
+            self.here, self.density, self._velocity, self._stale
         )
-        # Rows start on cache lines, and the extra line keeps them out of each other's cache sets.
-        stride = noise.padded(size) + 8
-        memory = np.zeros(ws.N_ROWS * stride + 8)
-        start = -memory.ctypes.data % 64 // 8
-        self._rows = memory[start : start + ws.N_ROWS * stride].reshape(-1, stride)
-        self._grids = self._rows[:, :size].reshape(-1, n_beads, width)
-        self._setup = np.zeros(ws.N_SETUP, dtype=np.int64)
-        self._setup[[ws.N_BEADS, ws.SIZE, ws.TRANSFORM]] = n_beads, size, kind
-        self._memo = np.zeros(ws.N_MEMO)
-        self._memo[ws.STRENGTH] = 1.0
-        # Counts the calls of `probe`, each of which takes a gradient.
-        self.n_probes = 0
-        self.tables = (self._rows, self._setup, self._memo, self._table)
+        if not has_run:
+            self.target.raise_failure(self.beads)
+        self._stale = energies.NOTHING
+        logp = self.here.rest_logp.item() - spring
+        return logp, kinetic - logp
+
+    def as_draw(self, outcome: Outcome | None = None) -> Draws:
+        """Where it stands, as a single draw. The arrays are its own."""
+        log = LogEntry.table()
+        log[0] = (*(outcome or Outcome(0, 0, 1, 0, 0, 0)), np.nan, self.rest_logp, np.nan, 0)
+        return Draws(self.here.beads[None], self.here.modes[None], self.here.force[None], log)
+
+
+class Chain(Probe, Saved):
+    def __init__(self, springs: Springs, scheme: Scheme, target: Target) -> None:
+        size = springs.n_beads * springs.mass.size
+        padded = _aligned_rows(15 if scheme.metropolis else 20, size)
+        rows = iter(padded[:, :size])
+        # What a checkpoint holds.
+        self._phase = padded[:4, :size].reshape(4, springs.n_beads, -1)
+        beads, modes, velocity, force = (next(rows) for _ in range(4))
+        self.velocity = self._phase[2]
         self.lanes = np.zeros((4, noise.LANES), dtype=np.uint64)
-        self.beads = self._grids[ws.BEADS].reshape(springs.shape)
-        self.modes = self._grids[ws.MODES]
-        self.velocity = self._grids[ws.VELOCITY]
-        self.force = self._grids[ws.FORCE]
-        self._here = self._room = self._rows[None, : ws.N_STATE]
-        self._log = np.empty((1, ws.N_LOG))
+
+        self._mobility = next(rows)
+        self._before = Position(next(rows), next(rows), next(rows), rest_logp=np.zeros(1))
+        self._test = MetropolisTest(self._before, next(rows), np.zeros(1), 0.0, 0.0, 0.0)
+        self._thermostat = Thermostat(
+            friction=next(rows),
+            decay=next(rows),
+            spread=next(rows),
+            prepared_for=np.zeros(1),
+            noise=padded[-1, : noise.padded(size)],
+            lanes=self.lanes,
+        )
+        transform = transforms.transform_for(springs.n_beads, springs.mass.size, scheme.staging)
+        density = Density(transform, next(rows), *target.addresses, 1.0, padded[-2, : size + 1])
+        if not scheme.metropolis:
+            self._drift = baoab.Drift(next(rows), scheme.cayley, *(next(rows) for _ in range(4)))
+
+        super().__init__(springs, target, density, Position(beads, modes, force, np.zeros(1)))
+        self._velocity = velocity
+        self._probe = Probe(springs, target, density, self._before)
+        self._single = self.as_draw()[:3]
+        self._room: Any = self._single
+        self._stale = energies.FORCE
         self.use(scheme)
-        self.follow_target()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """It holds addresses and views, so a copy is blank. Its step then restores its state."""
+        return Chain, (self.springs, self.scheme, self.target)
 
     def use(self, scheme: Scheme) -> None:
         self.scheme = scheme
-        self._grids[ws.MOBILITY] = scheme.mobility
-        self._grids[ws.FRICTION] = scheme.friction
-        self._grids[ws.STIFFNESS] = scheme.stiffness
-        self._grids[ws.ROTATED] = scheme.rotated
-        self._setup[ws.CAYLEY] = scheme.cayley
-        self._memo[ws.JITTER : ws.CAUTION + 1] = scheme.jitter, scheme.slide, scheme.caution
-        self._memo[ws.PREPARED_FOR] = 0.0
+        shape = self.modes.shape
+        self._mobility.reshape(shape)[:] = scheme.mobility
+        self._thermostat.friction.reshape(shape)[:] = scheme.friction
+        self._thermostat.prepared_for[0] = 0.0
+        self.density.stiffness.reshape(shape)[:] = scheme.stiffness
+        if scheme.metropolis:
+            settings = map(float, (scheme.jitter, scheme.slide, scheme.caution))
+            self._test = MetropolisTest(*self._test[:3], *settings)
+        else:
+            self._drift.rotated.reshape(shape)[:] = scheme.rotated
 
     def follow_target(self) -> None:
-        """Take note that the beads, or the target's other inputs, have changed."""
-        self._setup[ws.GRADIENT :] = self.target.addresses
-        self._stale = True
+        """Take note that the target's other inputs have changed."""
+        gradient, with_logp, inputs = self.target.addresses
+        self.density = self.density._replace(
+            gradient=gradient, gradient_and_logp=with_logp, inputs=inputs
+        )
+        self._stale = max(self._stale, energies.FORCE)
 
     def seed(self, rng: np.random.Generator) -> None:
         self.lanes[:] = noise.seed_lanes(rng)
         self.velocity[:] = rng.standard_normal(self.velocity.shape)
         if self.scheme.metropolis:
-            self._memo[ws.THRESHOLD] = rng.uniform(-1, 1)
-
-    def move_to(self, beads: np.ndarray) -> None:
-        self.beads[...] = beads
-        kind = int(self._setup[ws.TRANSFORM])
-        self.modes[:] = transforms.coordinates_of(kind, self._table, self._grids[ws.BEADS])
-        self._stale = True
-
-    def logp_at(self, beads: np.ndarray) -> float:
-        if self.scheme.metropolis:  # its loop finds the modes, far sooner than Python would
-            self.beads[...] = beads
-            self._memo[ws.BEADS_HAVE_MOVED] = True
-            self._stale = True
-        else:
-            self.move_to(beads)
-        return self.probe()
-
-    def probe(self) -> float:
-        """The log density after a change: -inf if it or its gradient is not finite."""
-        self.n_probes += 1
-        logp = self.evaluate().logp
-        return logp if math.isfinite(logp) and np.isfinite(self.force).all() else -np.inf
-
-    def refresh(self) -> int:
-        """Make sure that the force is known. Returns the number of gradients that this took."""
-        return self.evaluate().gradients if self._stale else 0
-
-    def evaluate(self) -> Outcome:
-        """The energies where the chain stands."""
-        return self.advance(1.0, 0, 0)
-
-    def advance(self, step_size: float, n_steps: int, n_trajectories: int = 1) -> Outcome:
-        self._run(self._here, self._log, step_size, n_steps, n_trajectories, _NOTHING, _NO_MOVE)
-        status, gradients, acceptance, error, energy, logp, *_ = self._log[0].tolist()
-        return Outcome(int(status), int(gradients), acceptance, error, energy, logp)
+            self.threshold = rng.uniform(-1, 1)
 
     def draws(
         self,
         plan: Plan,
         count: int = 1,
-        move: CompiledMove | None = None,
-        tuner: np.ndarray = _NOTHING,
-    ) -> States:
+        move: CompiledMove = NO_MOVE,
+        tuner: loop.Tuner = loop.NO_TUNER,
+    ) -> Draws:
         """At most so many. Without a Metropolis test, a draw's trajectories run on as one."""
-        if count > len(self._room):
-            self._room = np.empty((count, *self._here.shape[1:]))
-        rows = self._room if count > 1 else self._here
-        log = np.empty((count, ws.N_LOG + (4 * self.modes.shape[1] if tuner.size else 0)))
-        made = self._run(rows, log, *plan, tuner, move or _NO_MOVE)
-        return States(rows, log) if made == len(rows) == count else States(rows[:made], log[:made])
-
-    def _run(
-        self,
-        rows: np.ndarray,
-        log: np.ndarray,
-        step_size: float,
-        n_steps: int,
-        count: int,
-        tuner: np.ndarray,
-        move: CompiledMove,
-    ) -> int:
-        own = (*self.tables, self.lanes, rows, log)
-        stale = self._stale
+        self.refresh()
+        if count > len(self._room[0]):
+            self._room = np.empty((3, count, self.beads.size))
+        beads, modes, force = self._room if count > 1 else self._single
+        draws = Draws(beads, modes, force, LogEntry.table(count))
+        state = Dynamics(self.here, self._velocity, self._mobility, self.density, self._thermostat)
         if self.scheme.metropolis:
-            made = loop.make_draws(*own, step_size, n_steps, count, stale, tuner, *move)
+            made = unchecked(loop.make_draws)(state, self._test, plan, move, tuner, draws)
         else:
-            made = baoab.make_draws(*own, step_size, n_steps * count, stale)
-        self._stale = not made
+            made = unchecked(baoab.make_draws)(state, self._drift, plan, draws)
         if not made:
+            self._stale = energies.FORCE
             self.target.raise_failure(self.beads)
-        return made
+        return draws if made == len(draws.beads) == count else draws.first(made)
 
-    def here(self, outcome: Outcome | None = None) -> States:
-        """Where it stands, as a single draw."""
-        row = [*(outcome or Outcome(0, 0, 1, 0, 0, 0)), np.nan, self.rest_logp, np.nan, 0]
-        return States(self._here, np.array([row], dtype=np.float64))
+    def advance(self, step_size: float, n_steps: int, n_trajectories: int = 1) -> Outcome:
+        """One draw, without a move."""
+        entry = self.draws(Plan(step_size, n_steps, n_trajectories)).log.item(0)
+        return Outcome(*entry[: len(Outcome._fields)])
 
-    def stand_at(self, states: States, draw: int) -> None:
-        self._here[0] = states.rows[draw]
-        self._memo[ws.REST_LOGP] = states.log[draw, ws.LOG_REST]
-
-    @property
-    def rest_logp(self) -> float:
-        """The log density without the springs, as last evaluated."""
-        return self._memo[ws.REST_LOGP]
+    def probe(self) -> Probe:
+        """It uses the room that the chain needs only within a draw, and lasts until the next."""
+        self._probe.density = self.density
+        return self._probe
 
     @property
     def threshold(self) -> float:
         """The uniform number of the Metropolis test, between -1 and 1."""
-        return self._memo[ws.THRESHOLD]
+        return self._test.threshold[0]
 
     @threshold.setter
     def threshold(self, value: float) -> None:
-        self._memo[ws.THRESHOLD] = value
-
-    @property
-    def strength(self) -> float:
-        """The factor on that density, which is below 1 for a replica."""
-        return self._memo[ws.STRENGTH]
+        self._test.threshold[0] = value
 
     def weaken(self, strength: float) -> None:
-        self._rescale(strength / self.strength)
-        self._memo[ws.STRENGTH] = strength
+        """Make that the factor on the model's log density."""
+        self._rescale(strength / self.density.strength)
+        self.density = self.density._replace(strength=float(strength))
 
     def _rescale(self, factor: float) -> None:
         self.force *= factor
-        self._memo[ws.REST_LOGP] *= factor
+        self.here.rest_logp[0] *= factor
 
     def trade_with(self, other: "Chain") -> None:
         """Swap positions. Each keeps its velocity and its strength."""
-        rows = [ws.BEADS, ws.MODES, ws.FORCE]
-        mine = self._memo
-        theirs = other._memo
-        self._grids[rows], other._grids[rows] = other._grids[rows], self._grids[rows]
-        mine[ws.REST_LOGP] = other.rest_logp
-        theirs[ws.REST_LOGP] = self.rest_logp
-        self._rescale(self.strength / other.strength)
-        other._rescale(other.strength / self.strength)
+        for mine, theirs in zip(self.here, other.here, strict=True):
+            mine[:], theirs[:] = theirs[:], mine.copy()
+        self._rescale(self.density.strength / other.density.strength)
+        other._rescale(other.density.strength / self.density.strength)
 
-    @contextmanager
-    def excursion(self) -> Iterator[None]:
-        """The chain, which must have been evaluated, comes back to the last bit."""
-        saved = self.save()
-        try:
-            yield
-        finally:
-            self.restore(saved)
-
-    def save(self) -> dict[str, np.ndarray]:
+    def save(self) -> State:
         """All that the next step depends on, to the last bit."""
-        saved = {
-            "phase": self._grids[: ws.N_STATE].copy(),
+        saved: dict[str, Any] = {
+            "phase": self._phase.copy(),
             "lanes": self.lanes.copy(),
-            "rest_logp": self._memo[ws.REST_LOGP].copy(),
+            "rest_logp": self.rest_logp,
         }
-        return saved | ({"threshold": self._memo[ws.THRESHOLD]} if self.scheme.metropolis else {})
+        if self.scheme.metropolis:
+            saved["threshold"] = self.threshold
+        return saved
 
-    def restore(self, saved: dict[str, np.ndarray]) -> None:
-        self._grids[: ws.N_STATE] = saved["phase"]
+    def restore(self, saved: State) -> None:
+        self._phase[:] = saved["phase"]
         self.lanes[:] = saved["lanes"]
-        self._memo[ws.REST_LOGP] = saved["rest_logp"]
-        self._memo[ws.THRESHOLD] = saved.get("threshold", 0.0)
-        self._stale = False
+        self.here.rest_logp[0] = saved["rest_logp"]
+        self._test.threshold[0] = saved.get("threshold", 0.0)
+        self._stale = energies.NOTHING
+
+
+def _aligned_rows(count: int, size: int) -> np.ndarray:
+    """Rows start on cache lines, and an extra line keeps them out of each other's cache sets."""
+    stride = noise.padded(size) + 8
+    memory = np.zeros(count * stride + 8)
+    start = -memory.ctypes.data % 64 // 8
+    return memory[start : start + count * stride].reshape(count, stride)

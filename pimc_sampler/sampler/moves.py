@@ -1,4 +1,7 @@
-"""A move is a proposal with its log ratio. A Metropolis test judges it."""
+"""Moves: whatever changes a chain, other than its trajectories, and keeps its distribution.
+
+Most are a `Move`, which is a proposal with its log ratio, and which a Metropolis test judges.
+"""
 
 import math
 from collections.abc import Callable
@@ -7,11 +10,14 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from pimc_sampler._saved import Saved
+from pimc_sampler._saved import Saved, State
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.sampler.chain import Chain
+from pimc_sampler.sampler.compiled_moves import CompiledMove
+from pimc_sampler.sampler.start import Start
+from pimc_sampler.sampler.warmup import Warmup
 
-Density = Callable[[np.ndarray], Any]
+LogDensity = Callable[[np.ndarray], Any]
 
 
 class Proposal(NamedTuple):
@@ -47,7 +53,7 @@ class Move(Saved):
         """For a move on a variable other than the beads: what its `density` is to return."""
         raise NotImplementedError
 
-    def propose(self, value: np.ndarray, density: Density, rng: np.random.Generator) -> Proposal:
+    def propose(self, value: np.ndarray, density: LogDensity, rng: np.random.Generator) -> Proposal:
         """Leave `value` as it is. For beads, `density` gives the model's log density."""
         raise NotImplementedError
 
@@ -61,7 +67,11 @@ def statistic_of(move: Move) -> str:
 
 
 def attempt(
-    move: Move, value: np.ndarray, density: Density, rng: np.random.Generator, tuning: bool = False
+    move: Move,
+    value: np.ndarray,
+    density: LogDensity,
+    rng: np.random.Generator,
+    tuning: bool = False,
 ) -> tuple[np.ndarray, dict[str, float]]:
     """The value after one attempt, and its statistics. A ratio that is NaN rejects."""
     proposed, log_ratio, rate = move.propose(value, density, rng)
@@ -76,13 +86,13 @@ def attempt(
 def attempt_or_undo(
     move: Move,
     value: np.ndarray,
-    go_to: Density,
+    go_to: LogDensity,
     chain: Chain,
     rng: np.random.Generator,
     tuning: bool,
 ) -> tuple[np.ndarray, dict[str, float]]:
     """`attempt`, where `go_to` finds the density by changing `chain`. A rejection puts it back."""
-    logp = chain.evaluate().logp
+    logp, _ = chain.logp_and_energy()
     saved = chain.save()
     new, stats = attempt(move, value, lambda x: logp if x is value else go_to(x), rng, tuning)
     if new is value:
@@ -90,14 +100,70 @@ def attempt_or_undo(
     return new, stats
 
 
-def attempt_on_chain(
-    move: Move, chain: Chain, rng: np.random.Generator, tuning: bool
-) -> tuple[dict[str, float], int]:
-    """The statistics, and the number of gradients that it took."""
-    gradients = chain.refresh()
-    probes = chain.n_probes
-    beads = chain.beads.copy()
-    new, stats = attempt_or_undo(move, beads, chain.logp_at, chain, rng, tuning)
-    if new is not beads and not np.array_equal(new, chain.beads):
-        chain.logp_at(new)
-    return stats, gradients + chain.n_probes - probes
+class ChainMove(Saved):
+    """A move as a transition sees it. It is made before each draw's trajectories."""
+
+    # The prefix of its saved state.
+    name: str
+    # Each of its statistics, as it is in a draw with nothing to report.
+    blanks: dict[str, Any]
+    # Whether the compiled loop makes it, in place of `make`. A chain can have one such.
+    is_compiled: ClassVar[bool] = False
+
+    @property
+    def kernels(self) -> tuple[Any, ...]:
+        """Its entries of compiled code. The step compiles them before any worker forks."""
+        return ()
+
+    def begin(self, chain: Chain, warmup: Warmup, origin: Start) -> None:
+        """Before the chain's first draw."""
+
+    def end_warmup(self) -> None:
+        """As `Transition.end_warmup`."""
+
+    def follow_target(self) -> None:
+        """The model's other variables or data have changed."""
+
+    def make(self, chain: Chain, rng: np.random.Generator, tuning: bool) -> dict[str, Any]:
+        """Returns its statistics."""
+        raise NotImplementedError
+
+    def for_the_loop(self, tuning: bool) -> CompiledMove:
+        raise NotImplementedError
+
+    def review(self) -> None:
+        """After the draws in which it was made."""
+
+    def model_beads(self, beads: np.ndarray) -> np.ndarray:
+        """The model's beads for the chain's, if this move makes them differ."""
+        return beads
+
+    def require_free_beads(self) -> None:
+        """Raise if nothing but the transition may move the model's beads."""
+
+
+class BeadMove(ChainMove):
+    """Makes a `Move` on the beads. Its state is saved under `group` and the move's own name."""
+
+    def __init__(self, move: Move, group: str = "moves") -> None:
+        self._move = move
+        self.name = f"{group}/{move.name}"
+        self.blanks = {statistic_of(move): np.float64(np.nan)}
+
+    def save(self) -> State:
+        return self._move.save()
+
+    def restore(self, saved: State) -> None:
+        self._move.restore(saved)
+
+    def begin(self, chain: Chain, warmup: Warmup, origin: Start) -> None:
+        self._move.begin(origin.bead, origin.tuning)
+
+    def make(self, chain: Chain, rng: np.random.Generator, tuning: bool) -> dict[str, Any]:
+        if not self._move.is_due(rng, tuning):
+            return {}
+        beads = chain.beads.copy()
+        new, stats = attempt_or_undo(self._move, beads, chain.logp_at, chain, rng, tuning)
+        if new is not beads and not np.array_equal(new, chain.beads):
+            chain.logp_at(new)
+        return stats

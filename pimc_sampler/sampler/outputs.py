@@ -1,16 +1,46 @@
-"""Graphs that features want evaluated beside each draw, compiled as one function."""
+"""Graphs that recorders want evaluated beside each draw, compiled as one function."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pimc_sampler._jit.decorators import entry_in_place, unchecked
+from pimc_sampler._jit.pointers import SUCCESS, call_address
+from pimc_sampler._jit.signatures import Booleans, Floats1, Floats2
 from pimc_sampler.graphs.functions import ModelFunctions
-from pimc_sampler.sampler.chain import Chain, States
+from pimc_sampler.sampler.chain import Probe
+from pimc_sampler.sampler.state import Draws
 from pimc_sampler.sampler.target import ModelTarget
-from pimc_sampler.sampler.workspace import BEADS, FORCE, call_on_states
+from pimc_sampler.sampler.transforms import Transform, to_beads
 from pimc_sampler.springs import to_modes
+
+
+class _Function(NamedTuple):
+    address: int
+    inputs: int
+    # Two of those inputs: the force on the beads, and the log density without the springs.
+    force: Floats1
+    rest_logp: Floats1
+
+
+@entry_in_place
+def call_on_draws(
+    function: _Function, transform: Transform, draws: Draws, wanted: Booleans, results: Floats2
+) -> None:
+    """A draw on which the function fails becomes unwanted. The unwanted get NaN for results."""
+    for draw in range(len(wanted)):
+        if wanted[draw]:
+            to_beads(transform, draws.force[draw], function.force)
+            function.rest_logp[0] = draws.log[draw].rest_logp
+            beads = draws.beads[draw].ctypes.data
+            out = results[draw].ctypes.data
+            wanted[draw] = call_address(function.address, beads, out, function.inputs) == SUCCESS
+        if not wanted[draw]:
+            for i in range(results.shape[1]):
+                results[draw, i] = math.nan
 
 
 class AuxiliaryOutputs:
@@ -55,25 +85,24 @@ class AuxiliaryOutputs:
                 self._functions.share(self._force, self._rest_logp)
             self._functions.follow(point, afresh)
 
-    def with_true_forces(self, states: States) -> States:
+    def with_true_forces(self, draws: Draws) -> Draws:
         """A chain that follows a surrogate holds that one's force, and makes its draws singly."""
         if not self._target.has_surrogate:
-            return states
-        rows = states.rows.copy()
-        size = self._force.size
-        beads = rows[0, BEADS, :size].reshape(self._force.shape)
-        rows[0, FORCE, :size] = to_modes(self._target.true_force(beads)).ravel()
-        return states._replace(rows=rows)
+            return draws
+        force = self._target.true_force(draws.beads[0].reshape(self._force.shape))
+        return draws._replace(force=np.ascontiguousarray(to_modes(force)).reshape(1, -1))
 
-    def evaluate(self, chain: Chain, states: States, wanted: np.ndarray) -> np.ndarray:
-        """A row for each state. One on which the graphs fail is struck from `wanted`."""
+    def at(self, probe: Probe) -> np.ndarray:
+        """The one row for where it stands."""
+        return self.evaluate(probe.density.transform, probe.as_draw(), np.ones(1, dtype=bool))
+
+    def evaluate(self, transform: Transform, draws: Draws, wanted: np.ndarray) -> np.ndarray:
+        """A row for each draw. One on which the graphs fail is struck from `wanted`."""
         results = np.empty((len(wanted), self._size))
         if self._functions is None:
             return results
-        force = self._force.reshape(-1)
-        _, setup, _, table = chain.tables
-        _, function, inputs = self._functions.addresses
-        given = (force, self._rest_logp.reshape(1), function, inputs)
-        call_on_states(setup, table, *states, wanted, *given, results)
+        _, address, inputs = self._functions.addresses
+        function = _Function(address, inputs, self._force.reshape(-1), self._rest_logp.reshape(1))
+        unchecked(call_on_draws)(function, transform, draws, wanted, results)
         self._functions.raise_interrupt()
         return results

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.step_methods.compound import BlockedStep, CompoundStep
+from pymc.step_methods.compound import BlockedStep, CompoundStep, StepMethodState
 
 from pimc_sampler import _checks
 from pimc_sampler._pymc_compat import ChainAware
 from pimc_sampler.ring.variables import BeadsRV, is_drawn_by, ring_of
+from pimc_sampler.sampler.statistics import Made
 from pimc_sampler.springs import Springs
-from pimc_sampler.steps.statistics import Made
 
 Point = dict[str, np.ndarray]
 
@@ -29,6 +29,12 @@ class StepDescription:
     costly: bool = False
     # (point, most) -> at least one draw and at most so many, if the step can make several at once.
     draws: Callable[[Point, int], Made] | None = None
+
+
+@dataclass(kw_only=True)
+class RingStepState(StepMethodState):
+    tune: bool
+    _progress: dict[str, np.ndarray] | None
 
 
 def describe(method: Any) -> StepDescription:

@@ -1,15 +1,50 @@
 """Where a chain begins its warm-up."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.optimize import minimize
 
-from pimc_sampler.sampler.chain import Chain
+from pimc_sampler.sampler.chain import Chain, Probe
+from pimc_sampler.sampler.geometry import Geometry
 from pimc_sampler.springs import Springs, wave_numbers
 
 _MOST_TRIES = 40
 _PROBES = 4
 # A start is far if it lies this many kT per coordinate above its well.
 _FAR = 50.0
+# A long descent can change the curvature by which it measured its way, and so fall short.
+_DESCENTS = 6
+
+
+class Start(NamedTuple):
+    """Where a chain was put, before anything shifted it, and how it is to go on."""
+
+    bead: np.ndarray
+    rest_logp: float
+    tuning: bool
+    rng: np.random.Generator
+    # A search for wells adds the directions that lead out of the lowest.
+    valleys: list[np.ndarray]
+
+
+def settle(chain: Chain, origin: Start, geometry: Geometry, costly: bool) -> None:
+    """Guess the curvature. Before a warm-up, also shift the ring, let it descend, and open it."""
+    rng = origin.rng
+    if origin.tuning:
+        scatter(chain, rng)
+    for _ in range(_DESCENTS):
+        moves, changes = np.diff(probe_centroid(chain, rng), axis=1)
+        geometry.fit_curvature(moves, changes)
+        is_concave = bool(np.any(np.sum(moves * changes, axis=0) > 0))
+        on_a_hill = is_concave and not (costly or geometry.unbound)
+        if not (origin.tuning and descend(chain, geometry.alpha, on_a_hill)):
+            break
+    if origin.tuning:
+        if not geometry.unbound:
+            geometry.confine(room(chain, rng, geometry.alpha))
+        unfold(chain, rng, geometry.alpha)
+    geometry.centre = chain.modes[0].copy()
 
 
 def scatter(chain: Chain, rng: np.random.Generator) -> None:
@@ -23,11 +58,10 @@ def scatter(chain: Chain, rng: np.random.Generator) -> None:
     _grow(chain, shift, 0.02 * min(wavelength.max(), 1.0), 2.0 + springs.mass.size / 2)
 
 
-def is_falling(chain: Chain, rng: np.random.Generator) -> bool:
+def is_falling(probe: Probe, rng: np.random.Generator) -> bool:
     """Whether the slope here is far steeper than any that a thermal ring meets."""
-    with chain.excursion():
-        force = chain.force[0].copy()
-        points, forces = probe_centroid(chain, rng)
+    force = probe.force[0].copy()
+    points, forces = probe_centroid(probe, rng)
     if len(points) < 2:
         return False
     curvature = np.linalg.norm(np.diff(forces, axis=0)) / np.linalg.norm(np.diff(points, axis=0))
@@ -53,7 +87,7 @@ def descend(chain: Chain, alpha: np.ndarray, on_a_hill: bool = False) -> bool:
     slope = np.sqrt(springs.n_beads) * widths * chain.force[0]
     if not (on_a_hill or slope @ slope / 2 > _FAR * (1 + shift.size)):
         return False
-    action = -chain.evaluate().logp
+    action = -chain.logp_and_energy()[0]
     options = {"gtol": 0.3, "ftol": 1e-15, "maxfun": 300}
     with np.errstate(all="ignore"):
         found = minimize(action_and_slope, shift, jac=True, method="L-BFGS-B", options=options)
@@ -93,20 +127,20 @@ def room(chain: Chain, rng: np.random.Generator, alpha: np.ndarray) -> float:
     return share
 
 
-def probe_centroid(chain: Chain, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def probe_centroid(probe: Probe, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Centroid modes and their forces at a few points close by, to guess the curvature from."""
-    springs = chain.springs
-    start = chain.beads.copy()
+    springs = probe.springs
+    start = probe.beads.copy()
     # Short beside any feature of the potential, and long beside rounding.
     length = np.maximum(1e-4 * np.minimum(springs.wavelength, 1.0), 1e-8 * abs(start[0]))
     points = []
     forces = []
     for index in range(_PROBES + 1):
         signs = rng.choice([-1.0, 1.0], springs.bead_shape) * (index % 2)
-        if chain.logp_at(start + signs * length) > -np.inf:
-            points.append(chain.modes[0].copy())
-            forces.append(chain.force[0].copy())
-    chain.move_to(start)
+        if probe.logp_at(start + signs * length) > -np.inf:
+            points.append(probe.modes[0].copy())
+            forces.append(probe.force[0].copy())
+    probe.move_to(start)
     shape = (len(points), springs.mass.size)
     return np.reshape(points, shape), np.reshape(forces, shape)
 

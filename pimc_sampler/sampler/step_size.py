@@ -2,10 +2,10 @@
 
 import math
 
-import numpy as np
-
 from pimc_sampler._jit.decorators import in_place, in_python
+from pimc_sampler._jit.signatures import Struct
 from pimc_sampler._saved import Saved, Slot
+from pimc_sampler.sampler.state import LogEntry, Plan
 
 # Two such steps turn a mode of unit frequency by nearly a right angle, which decorrelates its
 # square too.
@@ -25,9 +25,26 @@ _TRIAL_EVERY = 3
 # An energy error this large marks a place from which only a short step gets away.
 _WILD_ERROR = 20.0
 
-# Entries of `StepSize.numbers`: what it learns, what it counts, and what warm-up has told it.
-_LOG_STEP, _MEAN_LOG_STEP, _COUNT, _ALLOWANCE, N_DRAWS, N_WILD = range(6)
-_TARGET, FIXED_STEP, FIXED_STEPS, DURATION, MOST_STEPS, FIRST_TRIAL, IS_ROUGH = range(6, 13)
+
+class Rule(Struct):
+    # What it learns.
+    log_step: float
+    mean_log_step: float
+    allowance: float
+    # What it counts: the draws that it has learnt the step from, all draws, and wild errors.
+    count: int
+    n_draws: int
+    n_wild: int
+    is_trial: bool
+    # What it has been told. A fixed number of 0 is not fixed.
+    target: float
+    fixed_step: float
+    fixed_steps: int
+    duration: float
+    most_steps: float
+    first_trial: float
+    is_rough: bool
+    window_start: int
 
 
 class StepSize(Saved):
@@ -39,14 +56,14 @@ class StepSize(Saved):
 
     _SAVED = ("log_step", "mean_log_step", "count", "allowance")
     _STORED_AS = {"allowance": "relief"}
-    log_step = Slot(_LOG_STEP)
-    mean_log_step = Slot(_MEAN_LOG_STEP)
-    count = Slot(_COUNT, int)
-    allowance = Slot(_ALLOWANCE)
+    log_step = Slot("rule")
+    mean_log_step = Slot("rule")
+    count = Slot("rule")
+    allowance = Slot("rule")
 
     def __init__(self, target: float) -> None:
-        self.numbers = np.zeros(IS_ROUGH + 1)
-        self.numbers[_TARGET] = target
+        self.rule = Rule.table()
+        self.rule["target"] = target
         # Warm-up grows the step from small, as α may be far off at first.
         self.log_step = math.log(0.1)
         self.mean_log_step = math.log(0.5)
@@ -55,43 +72,42 @@ class StepSize(Saved):
         return math.exp(self.log_step if tuning else self.mean_log_step)
 
     def n_steps(self, step: float) -> int:
-        return in_python(_n_steps)(self.numbers, step)
+        return int(in_python(_n_steps)(self.rule[0], step))
 
 
 @in_place
-def _n_steps(tuner: np.ndarray, step: float) -> int:
-    if tuner[FIXED_STEPS]:
-        return int(tuner[FIXED_STEPS])
-    shortening = math.exp(-_SHORTENING * max(tuner[_ALLOWANCE] - _LOWERING, 0.0))
-    return round(min(max(tuner[DURATION] * shortening / step, 2.0), tuner[MOST_STEPS]))
+def _n_steps(rule: Rule, step: float) -> int:
+    if rule.fixed_steps:
+        return rule.fixed_steps
+    shortening = math.exp(-_SHORTENING * max(rule.allowance - _LOWERING, 0.0))
+    return round(min(max(rule.duration * shortening / step, 2.0), rule.most_steps))
 
 
 @in_place
-def next_plan(tuner: np.ndarray) -> tuple[float, int, bool]:
-    """The step and the number of steps for a draw of warm-up, and whether it is a trial."""
-    step = tuner[FIXED_STEP] if tuner[FIXED_STEP] else math.exp(tuner[_LOG_STEP])
-    n_steps = _n_steps(tuner, step)
-    is_due = int(tuner[N_DRAWS]) % _TRIAL_EVERY == 0
-    if is_due and tuner[N_DRAWS] >= tuner[FIRST_TRIAL] and n_steps >= _FEWEST_STEPS:
-        return _TRIAL_STRETCH * step, round(n_steps / _TRIAL_STRETCH), True
-    return step, n_steps, False
+def next_plan(rule: Rule) -> Plan:
+    """That of a draw of warm-up, which `observe` must then see."""
+    step = rule.fixed_step if rule.fixed_step else math.exp(rule.log_step)
+    n_steps = _n_steps(rule, step)
+    is_due = rule.n_draws % _TRIAL_EVERY == 0 and rule.n_draws >= rule.first_trial
+    rule.is_trial = is_due and n_steps >= _FEWEST_STEPS
+    if rule.is_trial:
+        return Plan(_TRIAL_STRETCH * step, round(n_steps / _TRIAL_STRETCH), 1)
+    return Plan(step, n_steps, 1)
 
 
 @in_place
-def observe(
-    tuner: np.ndarray, n_steps: int, is_trial: bool, acceptance: float, error: float
-) -> None:
-    aim = tuner[_TARGET] * (1 - min(tuner[_ALLOWANCE], _LOWERING))
-    tuner[N_DRAWS] += 1
-    if is_trial:
-        change = min(0.2, 40.0 / tuner[_COUNT]) * (acceptance - _TRIAL_RATIO * aim)
-        tuner[_ALLOWANCE] = min(max(tuner[_ALLOWANCE] + change, 0.0), _MOST_ALLOWANCE)
+def observe(rule: Rule, plan: Plan, entry: LogEntry) -> None:
+    aim = rule.target * (1 - min(rule.allowance, _LOWERING))
+    rule.n_draws += 1
+    if rule.is_trial:
+        change = min(0.2, 40.0 / rule.count) * (entry.acceptance - _TRIAL_RATIO * aim)
+        rule.allowance = min(max(rule.allowance + change, 0.0), _MOST_ALLOWANCE)
         return
-    count = tuner[_COUNT] = tuner[_COUNT] + 1
-    tuner[N_WILD] += error > _WILD_ERROR
+    rule.count += 1
+    rule.n_wild += entry.energy_error > _WILD_ERROR
     # The gain stays large while α is still changing fast.
-    log_step = tuner[_LOG_STEP] + min(1.0, 20.0 / count) * (acceptance - aim)
-    tuner[_LOG_STEP] = min(max(log_step, math.log(_SMALLEST)), math.log(LARGEST))
-    tuner[_MEAN_LOG_STEP] += (tuner[_LOG_STEP] - tuner[_MEAN_LOG_STEP]) * min(1.0, 6.0 / count)
-    if n_steps < _FEWEST_STEPS and not tuner[IS_ROUGH]:  # no trials can show the need of it
-        tuner[_ALLOWANCE] = max(tuner[_ALLOWANCE] - min(0.005, 1.0 / count), 0.0)
+    log_step = rule.log_step + min(1.0, 20.0 / rule.count) * (entry.acceptance - aim)
+    rule.log_step = min(max(log_step, math.log(_SMALLEST)), math.log(LARGEST))
+    rule.mean_log_step += (rule.log_step - rule.mean_log_step) * min(1.0, 6.0 / rule.count)
+    if plan.n_steps < _FEWEST_STEPS and not rule.is_rough:  # no trials can show the need of it
+        rule.allowance = max(rule.allowance - min(0.005, 1.0 / rule.count), 0.0)

@@ -6,67 +6,37 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
-from pimc_sampler import _names
 from pimc_sampler.forces.base import OPAQUE
 from pimc_sampler.graphs.continuity import is_continuous
 from pimc_sampler.graphs.functions import ModelFunctions
-from pimc_sampler.methods.exchange.paths import Bosons
 from pimc_sampler.ring.paths import Closed
 from pimc_sampler.ring.paths.base import SEAM
-from pimc_sampler.ring.variables import BeadsRV, is_drawn_by, ring_of, rings_in
+from pimc_sampler.ring.variables import BeadsRV, is_drawn_by, rings_in
 from pimc_sampler.springs import Springs
 
 
-def _logp_without_springs(
-    model: pm.Model, value: Any, springs: Springs, skipped: str = ""
-) -> pt.TensorVariable:
-    variable = model.values_to_rvs[value]
-    if not is_drawn_by(variable, BeadsRV):
-        return model.logp() + Closed(springs, None).spring_action(value).sum()
-    return model.logp(
-        [
-            term
-            for term in (*model.basic_RVs, *model.potentials)
-            if term is not variable and term.name != skipped
-        ]
-    )
+def logp_without(model: pm.Model, *skipped: pt.TensorVariable) -> pt.TensorVariable:
+    terms = [term for term in (*model.basic_RVs, *model.potentials) if term not in skipped]
+    return pt.as_tensor(model.logp(terms)).astype("float64")
 
 
 class ModelTarget(ModelFunctions):
-    """Implements `dynamics.chain.Target`."""
+    """Implements `chain.Target`."""
 
     def __init__(
         self,
         model: pm.Model,
         value: pt.TensorVariable,
         springs: Springs,
-        exact: bool,
-        splits: bool = False,
+        follows_surrogate: bool,
     ) -> None:
-        """An `exact` chain may follow any forces, since it is judged by the density.
-
-        It follows any surrogate, unless it `splits` the forces by itself.
-        """
-        q = model.values_to_rvs[value]
-        extras = []
-        path = ring_of(q).path if exact and is_drawn_by(q, BeadsRV) else None
-        skipped = q.name + _names.EXCHANGE_TERM if isinstance(path, Bosons) else ""
-        logp = pt.as_tensor(_logp_without_springs(model, value, springs, skipped)).astype("float64")
-        # For identical particles, the one at whose start each path ends. See `Exchange`.
-        self.successors = np.arange(springs.bead_shape[0] if skipped else 0)
-        if isinstance(path, Bosons):
-            closed = value.type()
-            successors = pt.tensor(dtype="int64", shape=self.successors.shape)
-            logp = graph_replace(logp, {value: path.joined(closed, successors)}, strict=False)
-            logp -= path.joining_action(closed, successors)
-            value = closed
-            extras = [successors]
+        """An exact chain may follow any forces, since it is judged by the density."""
+        self.springs = springs
+        value, logp, extras = self._rest_logp(model, value)
         gradient = pt.grad(logp, value, disconnected_inputs="ignore")
         rings = rings_in(model)
-        self.springs = springs
         # Short of the ends of a period, and of what a calculator does inside.
         self.is_continuous = is_continuous(logp, value, ignoring=(SEAM, OPAQUE))
         acting = set(ancestors([gradient]))
@@ -76,7 +46,7 @@ class ModelTarget(ModelFunctions):
         costly = any(ring.forces.costly for ring in rings)
         graphs = [[gradient, logp]] if costly else [[gradient], [gradient, logp]]
         cheap = gradient
-        for ring in rings if exact and not splits else []:
+        for ring in rings if follows_surrogate else []:
             cheap = ring.forces.cheap_gradient(cheap)
         self.has_surrogate = cheap is not gradient
         if self.has_surrogate:
@@ -86,10 +56,13 @@ class ModelTarget(ModelFunctions):
         if self.complaint:
             warnings.warn(self.complaint, stacklevel=2)
 
-    def _link(self) -> None:
-        super()._link()
-        if len(self.successors):
-            self.share(self.successors)
+    def _rest_logp(self, model: pm.Model, value: Any) -> tuple[Any, Any, list[Any]]:
+        """The beads as the chain holds them, their log density, and its further inputs."""
+        q = model.values_to_rvs[value]
+        if is_drawn_by(q, BeadsRV):
+            return value, logp_without(model, q), []
+        springs = Closed(self.springs, None).spring_action(value).sum()
+        return value, (model.logp() + springs).astype("float64"), []
 
     def true_force(self, beads: np.ndarray) -> np.ndarray:
         """Where it `has_surrogate`: the gradient that came with the density."""

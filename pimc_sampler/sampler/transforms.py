@@ -1,14 +1,16 @@
 """Maps between beads and the coordinates in which the springs are diagonal.
 
-Arrays are flat views of shape (n_beads, n_coordinates). A transform is a kind and a table.
+Arrays are flat views of shape (n_beads, n_coordinates).
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from pimc_sampler._jit.decorators import in_place
 from pimc_sampler._jit.fft import r2r_fftpack
+from pimc_sampler._jit.signatures import Floats2
 from pimc_sampler.springs import to_modes
 
 FFT, MATRIX, STAGING = range(3)
@@ -16,28 +18,40 @@ _BEAD_AXIS = np.zeros(1, dtype=np.int64)
 _SECOND_AXIS = np.ones(1, dtype=np.int64)
 
 
-def normal_mode_transform(n_beads: int, n_coordinates: int) -> tuple[int, np.ndarray]:
+class Transform(NamedTuple):
+    kind: int
+    n_beads: int
+    table: Floats2
+
+
+def transform_for(n_beads: int, n_coordinates: int, staging: bool = False) -> Transform:
+    return _staging(n_beads) if staging else _normal_modes(n_beads, n_coordinates)
+
+
+def _normal_modes(n_beads: int, n_coordinates: int) -> Transform:
     """The FFT, or the same map as a matrix where the FFT's fixed cost or a large prime is worse."""
     rough = n_beads // math.gcd(n_beads, (2 * 3 * 5 * 7 * 11) ** 8)
     is_small = n_beads <= 32 and n_beads**2 * n_coordinates <= 4096
     if n_beads <= 8 or is_small or (n_coordinates == 1 and n_beads <= 320 and rough > 40):
         matrix = to_modes(np.eye(n_beads))
-        return MATRIX, np.stack([matrix.ravel(), matrix.T.ravel(), np.zeros(matrix.size)])
+        table = np.stack([matrix.ravel(), matrix.T.ravel(), np.zeros(matrix.size)])
+        return Transform(MATRIX, n_beads, table)
     # FFTPACK counts each paired mode twice on the way back.
     weight = np.ones(n_beads)
     weight[1 : n_beads - 1 + n_beads % 2] = 2.0
     scales = np.stack([1 / np.sqrt(n_beads * weight), np.sqrt(weight / n_beads)])
-    return FFT, np.ascontiguousarray(np.repeat(scales, n_coordinates, axis=1))
+    return Transform(FFT, n_beads, np.ascontiguousarray(np.repeat(scales, n_coordinates, axis=1)))
 
 
-def staging_transform(n_beads: int) -> tuple[int, np.ndarray]:
+def _staging(n_beads: int) -> Transform:
     """The table holds each bead's weights on its successor and on the first bead."""
     on_first = 1 / np.arange(1.0, n_beads + 1)
-    return STAGING, np.stack([1 - on_first, on_first])
+    return Transform(STAGING, n_beads, np.stack([1 - on_first, on_first]))
 
 
-def coordinates_of(kind: int, table: np.ndarray, beads: np.ndarray) -> np.ndarray:
+def coordinates_of(transform: Transform, beads: np.ndarray) -> np.ndarray:
     """The inverse of `to_beads`, for an array of shape (n_beads, n_coordinates)."""
+    kind, _, table = transform
     if kind != STAGING:
         return to_modes(beads)
     stages = beads - table[0, :, None] * np.roll(beads, -1, axis=0) - table[1, :, None] * beads[0]
@@ -82,9 +96,8 @@ def _fftpack(values: np.ndarray, n_beads: int, forward: bool) -> None:
 
 
 @in_place
-def to_beads(
-    kind: int, table: np.ndarray, n_beads: int, modes: np.ndarray, beads: np.ndarray
-) -> None:
+def to_beads(transform: Transform, modes: np.ndarray, beads: np.ndarray) -> None:
+    kind, n_beads, table = transform
     if kind == FFT:
         for i in range(modes.size):
             beads[i] = modes[i] * table[0, i]
@@ -101,13 +114,12 @@ def to_beads(
 
 
 @in_place
-def each_to_beads(
-    kind: int, table: np.ndarray, n_beads: int, modes: np.ndarray, beads: np.ndarray
-) -> None:
+def each_to_beads(transform: Transform, modes: np.ndarray, beads: np.ndarray) -> None:
     """`to_beads` for each row. Several FFTs at once take little longer than one."""
+    kind, n_beads, table = transform
     if kind != FFT:
         for row in range(len(modes)):
-            to_beads(kind, table, n_beads, modes[row], beads[row])
+            to_beads(transform, modes[row], beads[row])
         return
     for row in range(len(modes)):
         source = modes[row]
@@ -119,10 +131,9 @@ def each_to_beads(
 
 
 @in_place
-def pull_back(
-    kind: int, table: np.ndarray, n_beads: int, on_beads: np.ndarray, on_modes: np.ndarray
-) -> None:
+def pull_back(transform: Transform, on_beads: np.ndarray, on_modes: np.ndarray) -> None:
     """The transpose of `to_beads`, which carries forces. It overwrites `on_beads`."""
+    kind, n_beads, table = transform
     if kind == FFT:
         _fftpack(on_beads, n_beads, np.bool_(True))
         for i in range(on_modes.size):

@@ -5,18 +5,19 @@ each window. The schedule does not depend on the length of warm-up, which a step
 """
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from pimc_sampler._saved import Saved, Slot, State
 from pimc_sampler.sampler import start
-from pimc_sampler.sampler import step_size as rule
-from pimc_sampler.sampler import workspace as ws
-from pimc_sampler.sampler.chain import Chain, CompiledMove, Outcome, Plan, States
+from pimc_sampler.sampler.chain import Chain, Outcome
+from pimc_sampler.sampler.compiled_moves import NO_MOVE, CompiledMove
 from pimc_sampler.sampler.geometry import MANY, Geometry
+from pimc_sampler.sampler.loop import Tuner
 from pimc_sampler.sampler.schemes import Scheme
+from pimc_sampler.sampler.state import Draws, Plan
 from pimc_sampler.sampler.step_size import LARGEST, StepSize
 from pimc_sampler.springs import Springs
 
@@ -60,12 +61,6 @@ def has_many_atoms(springs: Springs) -> bool:
     return len(springs.bead_shape) == 2 and springs.mass.size > MANY
 
 
-def takes_stages(springs: Springs, options: Mapping[str, Any]) -> bool:
-    """Whether a step with these arguments leaves its trajectories to `multistage`."""
-    is_free = options.get("step_size") is None and options.get("n_steps") is None
-    return has_many_atoms(springs) and is_free and options.get("replicas") == 1
-
-
 class Warmup(Saved):
     _SAVED = (
         "n_calls",
@@ -81,8 +76,9 @@ class Warmup(Saved):
         "rough",
     )
     _STORED_AS = {"rough": "jumpy"}
-    n_draws = Slot(rule.N_DRAWS, int)
-    n_wild = Slot(rule.N_WILD, int)
+    n_draws = Slot("_rule")
+    n_wild = Slot("_rule")
+    window_start = Slot("_rule")
 
     def __init__(
         self,
@@ -101,7 +97,7 @@ class Warmup(Saved):
         self._many = has_many_atoms(springs)
         self.geometry = Geometry(springs, period, fixed.alpha)
         self.step = StepSize(fixed.target_accept)
-        self.numbers = self.step.numbers
+        self._rule = self.step.rule
         self.n_calls = 0
         self.slowest = 1.0
         self.settled = False
@@ -116,6 +112,13 @@ class Warmup(Saved):
 
     def scheme(self) -> Scheme:
         return self.geometry.scheme(self._fixed.friction, self.cautious)
+
+    def summary(self) -> dict[str, float]:
+        """The settings that are recorded with each draw."""
+        return {
+            "alpha": float(np.exp(np.log(self.geometry.alpha).mean())),
+            "friction": self._fixed.friction or float(self.geometry.centroid_friction.min()),
+        }
 
     def final_plan(self) -> Plan:
         step = self._fixed.step_size or self.step.value(tuning=False)
@@ -145,9 +148,13 @@ class Warmup(Saved):
         if self.geometry.unbound and not self.rough:
             duration = _DURATION_UNBOUND
             most = _MOST_STEPS_UNBOUND
-        first_trial = math.inf if fixed.step_size or fixed.n_steps or self.rough else _ARRIVED
-        told = fixed.step_size or 0, fixed.n_steps or 0, duration, most, first_trial, self.rough
-        self.numbers[rule.FIXED_STEP :] = told
+        has_no_trials = fixed.step_size or fixed.n_steps or self.rough
+        self._rule["fixed_step"] = fixed.step_size or 0
+        self._rule["fixed_steps"] = fixed.n_steps or 0
+        self._rule["duration"] = duration
+        self._rule["most_steps"] = most
+        self._rule["first_trial"] = math.inf if has_no_trials else _ARRIVED
+        self._rule["is_rough"] = self.rough
         self._is_briefed = True
 
     @property
@@ -161,40 +168,35 @@ class Warmup(Saved):
         """A window's last draw is made alone, since it changes the settings."""
         return max(self.window_start + len(self.energies) - self.n_draws - 1, 1)
 
-    def draws(self, chain: Chain, count: int = 1, move: CompiledMove | None = None) -> States:
+    def draws(self, chain: Chain, count: int = 1, move: CompiledMove = NO_MOVE) -> Draws:
         """Make draws of warm-up, and learn from them. Each has one trajectory."""
         if not self._is_briefed:
             self._brief()
-        filled = self.n_draws - self.window_start
-        states = chain.draws(Plan(0.0, 0, 1), count, move, self.numbers)
-        centroids = states.log[:, ws.N_LOG :].reshape(-1, 4, self._width).swapaxes(0, 1)
-        return self._learn(chain, states, filled, centroids, is_long=False)
+        draws = chain.draws(Plan(0.0, 0, 1), count, move, Tuner(self._rule, self.window))
+        return self._learn(chain, draws, is_long=False)
 
-    def follow(self, chain: Chain, trajectory: Callable[[], Outcome]) -> States:
+    def follow(self, chain: Chain, trajectory: Callable[[], Outcome]) -> Draws:
         """Learn the geometry from a draw that is one long trajectory, whose steps are its own."""
-        filled = self.n_draws - self.window_start
-        before = [chain.modes[0].copy(), chain.force[0].copy()]
-        states = chain.here(trajectory())
-        self.n_draws = self.n_draws + 1
-        centroids = np.array([*before, chain.modes[0], chain.force[0]])[:, None]
-        return self._learn(chain, states, filled, centroids, is_long=True)
+        centroids = self.window[:, self.n_draws - self.window_start]
+        centroids[:2] = chain.modes[0], chain.force[0]
+        draws = chain.as_draw(trajectory())
+        centroids[2:] = chain.modes[0], chain.force[0]
+        self.n_draws += 1
+        return self._learn(chain, draws, is_long=True)
 
-    def _learn(
-        self, chain: Chain, states: States, filled: int, centroids: np.ndarray, is_long: bool
-    ) -> States:
-        log = states.log
-        new = slice(filled, filled + len(states.log))
-        self.window[:, new] = centroids
-        self.energies[new] = log[:, ws.LOG_REST]
-        self.wells[new] = log[:, ws.MOVE_LABEL]
-        if new.stop == len(self.energies):
+    def _learn(self, chain: Chain, draws: Draws, is_long: bool) -> Draws:
+        filled = self.n_draws - self.window_start
+        new = slice(filled - len(draws.log), filled)
+        self.energies[new] = draws.log["rest_logp"]
+        self.wells[new] = draws.log["move_label"]
+        if filled == len(self.energies):
             # A start on a hilltop shows only now how far it has to go.
             if not start.descend(chain, self.geometry.alpha):
                 self._close_window(is_long)
             self._open_window()
             chain.use(self.scheme())
-            log[-1, ws.LOG_REST] = chain.rest_logp
-        return states
+            draws.log["rest_logp"][-1] = chain.rest_logp
+        return draws
 
     def _close_window(self, is_long: bool) -> None:
         geometry = self.geometry

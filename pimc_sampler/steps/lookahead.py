@@ -13,7 +13,7 @@ import numpy as np
 from pimc_sampler._saved import State
 from pimc_sampler.graphs.data import DataWatch
 from pimc_sampler.sampler.protocol import Point
-from pimc_sampler.steps.statistics import Made, Statistics
+from pimc_sampler.sampler.statistics import Made, Statistics
 
 # A block should fit in the processor's cache, and be short enough for Ctrl-C to act at once.
 _MOST_DRAWS = 256
@@ -51,7 +51,7 @@ class Lookahead:
         """At most so many draws."""
         raise NotImplementedError
 
-    def _longest_block(self) -> int:
+    def _longest_block(self) -> float:
         raise NotImplementedError
 
     def _save(self) -> State:
@@ -105,7 +105,7 @@ class Lookahead:
         return is_unmoved and self._start is not None and self._start[2] == self.tune
 
     def _look_ahead(self, point: Point) -> None:
-        count = 1 if self._length == 1 else min(self._length, self._longest_block())
+        count = 1 if self._length == 1 else int(min(self._length, self._longest_block()))
         if not self.tune and self._n_wanted > 0:
             count = min(count, self._n_wanted)
         self._statistics = []

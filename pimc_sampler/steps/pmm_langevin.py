@@ -1,6 +1,5 @@
 """The main sampler."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,22 +7,17 @@ import pymc as pm
 from numpy.typing import ArrayLike
 
 from pimc_sampler import _checks
-from pimc_sampler._saved import State
-from pimc_sampler.diagnostics.block import Draw
-from pimc_sampler.sampler import schemes, start
-from pimc_sampler.sampler.chain import Plan, States
+from pimc_sampler.sampler import schemes
 from pimc_sampler.sampler.protocol import springs_of
-from pimc_sampler.sampler.warmup import Fixed, Warmup
-from pimc_sampler.sampler.workspace import STEP_SIZE
-from pimc_sampler.steps.base import RingStep
+from pimc_sampler.sampler.warmup import Fixed
+from pimc_sampler.springs import Springs
+from pimc_sampler.steps import assembly
+from pimc_sampler.steps.unadjusted import BaoabStep
 
-# A long descent can change the curvature by which it measured its way, and so fall short.
-_DESCENTS = 6
 _MOST_REPLICAS = 256
-_TUNING = Plan(np.nan, 0, 0)
 
 
-class PMMLangevin(RingStep):
+class PMMLangevin(BaoabStep):
     """Preconditioned mass-modified Langevin dynamics (Lu, Lu and Zhou, arXiv:1811.10995).
 
         dq = v dt,   dv = -q dt - (L^α)^-1 ∇U dt - γ v dt + √(2γ (L^α)^-1 / β_N) dW
@@ -95,113 +89,22 @@ class PMMLangevin(RingStep):
             alpha = 1.0 if alpha is None else alpha
             friction = 1.0 if friction is None else friction
         self._metropolis = bool(metropolis)
-        self._fixed = Fixed(
+        fixed = Fixed(
             None if step_size is None else _checks.positive("step_size", step_size),
             None if n_steps is None else _checks.whole("n_steps", n_steps),
             None if alpha is None else _checks.per_coordinate("alpha", alpha, springs.bead_shape),
             None if friction is None else _checks.positive("friction", friction),
             float(target_accept),
         )
-        period = None if self._ring is None else self._ring.path.period
-        signed = self._ring is not None and self._ring.action.is_signed
-        self._new_warmup = partial(
-            Warmup, springs, self._fixed, period, self._costly, signed, replicas > 1
-        )
-        self._warmup = self._new_warmup()
-        self._summarise()
-        geometry = self._warmup.geometry
-        if metropolis:
-            scheme = self._warmup.scheme()
-        else:
-            scheme = schemes.mass_modified(springs, geometry.alpha, self._summary["friction"])
         searching = {"find_wells": bool(find_wells), "replicas": replicas}
-        self._compile(
-            springs, scheme, metropolis=self._metropolis, **self._fixed._asdict(), **searching
-        )
+        self._compile(springs, metropolis=self._metropolis, **fixed._asdict(), **searching)
 
-    def _rests(self) -> bool:
-        return self._last is not None and self._warmup.rests()
-
-    def _prepare(self) -> None:
-        if not self._metropolis:
-            return super()._prepare()
-        chain = self._chain
-        rng = self.rng
-        self._warmup = self._new_warmup()
-        bead = chain.beads[0].copy()
-        rest_logp = chain.rest_logp
-        geometry = self._warmup.geometry
-        if self.tune:
-            start.scatter(chain, rng)
-        for _ in range(_DESCENTS):
-            moves, changes = np.diff(start.probe_centroid(chain, rng), axis=1)
-            geometry.fit_curvature(moves, changes)
-            on_a_hill = not (self._costly or geometry.unbound) and np.any(
-                np.sum(moves * changes, axis=0) > 0
-            )
-            if not (self.tune and start.descend(chain, geometry.alpha, bool(on_a_hill))):
-                break
-        if self.tune:
-            if not geometry.unbound:
-                geometry.confine(start.room(chain, rng, geometry.alpha))
-            start.unfold(chain, rng, geometry.alpha)
-        geometry.centre = chain.modes[0].copy()
-        self._adopt_tuning()
-        chain.refresh()
-        draw = Draw(chain, rng, self._warmup, self.tune, 0, _TUNING, {})
-        for feature in self._features:
-            feature.begin(draw, bead, rest_logp)
-
-    def _adopt_tuning(self) -> None:
+    def _assemble(self, springs: Springs) -> assembly.Assembled:
         if self._metropolis:
-            self._chain.use(self._warmup.scheme())
-            self._summarise()
-
-    def _summarise(self) -> None:
-        geometry = self._warmup.geometry
-        self._summary = {
-            "alpha": float(np.exp(np.log(geometry.alpha).mean())),
-            "friction": self._fixed.friction or float(geometry.centroid_friction.min()),
-        }
-        self._final_plan: Plan | None = None
-
-    def _tuned(self) -> dict[str, float]:
-        return self._summary
-
-    def _go_back_to(self, saved: State) -> None:
-        n_calls = self._warmup.n_calls  # those that rested were handed out all the same
-        super()._go_back_to(saved)
-        self._warmup.n_calls = n_calls
-
-    def _plan(self, tuning: bool) -> Plan:
-        if not self._metropolis:
-            return super()._plan(tuning)
-        if tuning:
-            self._final_plan = None
-            return _TUNING
-        if self._final_plan is None:
-            self._final_plan = self._warmup.final_plan()
-            for feature in self._features:
-                feature.end_warmup(self._warmup)
-        return self._final_plan
-
-    def _advance(self, first: Draw, count: int) -> States:
-        if not self._metropolis:
-            return super()._advance(first, count)
-        chain = self._chain
-        tuning = first.tuning
-        move = next(filter(None, (x.compiled_move(tuning) for x in self._moving)), None)
-        if tuning:
-            if first.trajectories:
-                states = self._warmup.follow(chain, *first.trajectories)
-            else:
-                states = self._warmup.draws(chain, count, move)
-            if self._warmup.window_start == self._warmup.n_draws:
-                self._summarise()
-            return states
-        if first.advance:
-            states = chain.here(first.advance(chain, *first.plan))
-        else:
-            states = chain.draws(first.plan, count, move)
-        states.log[:, STEP_SIZE] = self._plan(tuning).step_size  # even if a feature shortened it
-        return states
+            return assembly.exact(self._model, self._variable, self._ring, springs, self._settings)
+        alpha = self._settings["alpha"].ravel()
+        friction = self._settings["friction"]
+        self._scheme = schemes.mass_modified(springs, alpha, friction)
+        setup, transition, recorders = super()._assemble(springs)
+        transition.settings = {"alpha": float(np.exp(np.log(alpha).mean())), "friction": friction}
+        return setup, transition, recorders

@@ -3,6 +3,7 @@
 A step costs one gradient and two transforms.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,58 @@ from numpy.typing import ArrayLike
 
 from pimc_sampler import _checks
 from pimc_sampler.sampler import schemes
-from pimc_sampler.sampler.protocol import springs_of
+from pimc_sampler.sampler.protocol import Point, springs_of
+from pimc_sampler.sampler.state import Draws, Plan
+from pimc_sampler.sampler.transition import Unadjusted
 from pimc_sampler.springs import Springs
+from pimc_sampler.steps import assembly
 from pimc_sampler.steps.base import RingStep
 
 
-class _Unadjusted(RingStep):
+class UnstableStepError(ValueError):
+    """An unadjusted dynamics blew up. It needs a smaller `step_size`."""
+
+
+class BaoabStep(RingStep):
+    """A step that can run BAOAB without a test, in the `_scheme` that a subclass sets."""
+
+    _scheme: schemes.Scheme
+
+    def _assemble(self, springs: Springs) -> assembly.Assembled:
+        plan = Plan(self._dynamics_step(), self._settings["n_steps"], 1)
+        make = partial(Unadjusted, scheme=self._scheme, plan=plan)
+        return assembly.unadjusted(self._model, self._variable, self._ring, springs, make)
+
+    def _dynamics_step(self) -> float:
+        return self._settings["step_size"]
+
+    def _stability_limit(self) -> float:
+        return self._scheme.stability_limit
+
+    def _require_stable(self, draws: Draws) -> None:
+        if self._metropolis:
+            return
+        if draws.log["status"].any() or not draws.log["energy"].max() < self._tally.ceiling:
+            raise self._instability()
+
+    def _begin(self, point: Point) -> None:
+        super()._begin(point)
+        if not self._metropolis and self._dynamics_step() >= self._scheme.stability_limit:
+            raise self._instability()
+
+    def _instability(self) -> UnstableStepError:
+        limit = self._stability_limit()
+        step_size = self._settings["step_size"]
+        theory = f" The springs alone need step_size < {limit:.4g}." if limit < np.inf else ""
+        if reason := self._last_failure():
+            theory += f" Its calculator failed ({reason})."
+        return UnstableStepError(
+            f"{type(self).__name__} blows up with step_size={step_size:g}.{theory} Use a smaller "
+            "step_size, or PMMLangevin(), which finds its own."
+        )
+
+
+class _Unadjusted(BaoabStep):
     def _describe(self, springs: Springs, **options: Any) -> schemes.Scheme:
         raise NotImplementedError
 
@@ -29,8 +76,8 @@ class _Unadjusted(RingStep):
         if "alpha" in options:
             alpha = _checks.per_coordinate("alpha", options["alpha"], springs.bead_shape)
             options["alpha"] = alpha.ravel()
-        scheme = self._describe(springs, **options)
-        self._compile(springs, scheme, step_size=step_size, n_steps=n_steps, **options)
+        self._scheme = self._describe(springs, **options)
+        self._compile(springs, step_size=step_size, n_steps=n_steps, **options)
 
 
 class Langevin(_Unadjusted):

@@ -24,7 +24,7 @@ from pimc_sampler._memory import available_bytes
 from pimc_sampler.analysis.estimates import plain_number, statement
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.catalogue import findings
-from pimc_sampler.diagnostics.base import Severity
+from pimc_sampler.diagnostics.check import Severity
 from pimc_sampler.runs import pools
 from pimc_sampler.studies.limits import Limit, from_one_ring, from_two_rings
 from pimc_sampler.studies.series import Member, Quantity, RunSeries, step_for

@@ -14,7 +14,9 @@ from numpy.typing import ArrayLike
 from pimc_sampler import _checks
 from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler.analysis.estimates import ThermalAverage, statement
-from pimc_sampler.catalogue import BeadCount, BeadError, findings
+from pimc_sampler.catalogue import findings
+from pimc_sampler.diagnostics.bead_count import BeadCount
+from pimc_sampler.diagnostics.bead_error import BeadError
 from pimc_sampler.ring.variables import rings_in
 from pimc_sampler.studies.series import Member, Quantity, RunSeries, distinct, step_for
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from pimc_sampler.analysis.estimates import ThermalAverage, standard_error
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.catalogue import BeadCount, BeadError, findings
-from pimc_sampler.diagnostics.base import Series
-from pimc_sampler.diagnostics.bead_count import TOLERATED_ERROR, harmonic_guess
-from pimc_sampler.diagnostics.bead_error import bead_error_series
+from pimc_sampler.catalogue import findings
+from pimc_sampler.diagnostics.bead_count import TOLERATED_ERROR, BeadCount, harmonic_guess
+from pimc_sampler.diagnostics.bead_error import BeadError, bead_error_series
+from pimc_sampler.diagnostics.check import Series
 from pimc_sampler.diagnostics.mixing import about_mixing
 from pimc_sampler.studies.series import Quantity, distinct
 

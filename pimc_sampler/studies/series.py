@@ -13,7 +13,7 @@ from pimc_sampler import _checks, _names
 from pimc_sampler.analysis.estimates import ThermalAverage
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.averages import average_of, heat_capacity_name, heat_capacity_series, series_of
-from pimc_sampler.diagnostics.base import Finding, Series
+from pimc_sampler.diagnostics.check import Finding, Series
 from pimc_sampler.runs import pools
 from pimc_sampler.runs.request import Request
 from pimc_sampler.runs.run import launched

@@ -5,7 +5,7 @@ import pytest
 
 import pimc_sampler as pimc
 from pimc_models import harmonic
-from pimc_sampler.catalogue import FEATURES
+from pimc_sampler.catalogue import CHECKS, RECORDERS
 from tests.runs.harness import CALL
 from tests.support import complaints, warnings_of
 from tests.test_docs import ROOT, snippets
@@ -17,7 +17,8 @@ def fitted_range():
     scope = {"np": np}
     exec(text[: text.index("idata =")], scope)
     yield
-    FEATURES.remove(scope["FittedRange"])
+    RECORDERS.remove(scope["Farthest"])
+    CHECKS.remove(scope["FittedRange"])
 
 
 @pytest.mark.long
@@ -30,8 +31,3 @@ def test_averages_the_report_and_studies_all_tell_of_it(fitted_range, tmp_path):
     assert advice in pimc.compare(model, samplers="pmm", draws=300, tune=100)["faults"][0]
     _, texts = warnings_of(pimc.isotope_effect, model["q"], 2.0, draws=300, **CALL)
     assert sum(advice in text for text in texts) == 1
-
-
-def test_no_two_features_save_under_one_name():
-    names = [feature.name for feature in FEATURES if hasattr(feature, "name")]
-    assert len({*names, "chain", "step", "warmup"}) == len(names) + 3

@@ -6,8 +6,8 @@ from scipy import stats
 
 import pimc_sampler as pimc
 from pimc_models import harmonic
-from pimc_sampler.catalogue import FEATURES
-from pimc_sampler.diagnostics.base import Feature
+from pimc_sampler.catalogue import CHECKS
+from pimc_sampler.diagnostics.check import Check
 from tests.support import average, complaints, sample, warnings_of
 
 EDGES = np.linspace(-5, 5, 101)
@@ -72,14 +72,14 @@ def test_a_histogram_is_right_and_quiet_despite_its_empty_bins():
 
 
 def test_a_check_that_fails_costs_no_result(idata):
-    class Broken(Feature):
+    class Broken(Check):
         @classmethod
         def about_run(cls, trace):
             return [int(np.inf)]
 
-    FEATURES.append(Broken)
+    CHECKS.append(Broken)
     try:
         result, texts = warnings_of(pimc.thermal_average, idata, "one")
     finally:
-        FEATURES.remove(Broken)
+        CHECKS.remove(Broken)
     assert result.mean == 1 and "could not be made" in texts[0]

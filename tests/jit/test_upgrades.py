@@ -52,7 +52,8 @@ if "ewald" in sys.argv:
     import pytensor, pytensor.tensor as pt
     x = pt.tensor(shape=(4, 3))
     energy = pimc.ewald([1, -1, 1, -1], box=3.0, units=None)(x)
-    found += pytensor.function([x], [energy, pt.grad(energy, x)])(np.sin(np.arange(12.0)).reshape(4, 3))
+    with_slope = pytensor.function([x], [energy, pt.grad(energy, x)])
+    found += with_slope(np.sin(np.arange(12.0)).reshape(4, 3))
 np.save(sys.argv[1], np.concatenate(found, axis=None))
 """
 

@@ -10,7 +10,7 @@ from ase.constraints import FixAtoms
 from ase.neighborlist import neighbor_list
 
 import pimc_sampler as pimc
-from pimc_sampler.methods.multistage.summary import SPLITTING, Record
+from pimc_sampler.methods.multistage.summary import STAGES, Record
 from pimc_sampler.springs import Springs
 from pimc_sampler.units import UNIT_SYSTEMS
 
@@ -21,7 +21,7 @@ HBAR = UNIT_SYSTEMS["ase"].hbar
 
 def chosen(idata):
     """The first chain's splitting, with its mean cost."""
-    rows = idata.sample_stats["q" + SPLITTING].values[0]
+    rows = idata.sample_stats["q" + STAGES].values[0]
     return Record(*rows[-1, :-1], rows[:, -1].mean())
 
 

@@ -5,7 +5,6 @@ import pytest
 
 import pimc_sampler as pimc
 from pimc_sampler.methods.multistage.integrator import Integrator, Trajectory, on_modes
-from pimc_sampler.methods.multistage.transition import Splitting
 from tests.multistage import systems
 from tests.runs.harness import assert_same_draws
 
@@ -16,7 +15,7 @@ def warmed(model, draws, **others):
     step.begin_chain(np.random.default_rng(1))
     for _ in range(draws):
         point, _ = step.step(point)
-    return step._chain, next(x for x in step._features if isinstance(x, Splitting))._parts
+    return step._transition.chain, step._transition.stages.forces
 
 
 def solid_from_a_graph(**settings):

@@ -16,6 +16,6 @@ def test_the_cost_without_splitting_is_that_of_a_whole_draw(n_contracted, n_inne
     trace = SimpleNamespace(
         rings=[SimpleNamespace(name="q", springs=SimpleNamespace(n_beads=8))],
         stems=lambda suffix: ["q"],
-        stats={"q" + summary.SPLITTING: SimpleNamespace(values=np.array([[record]]))},
+        stats={"q" + summary.STAGES: SimpleNamespace(values=np.array([[record]]))},
     )
-    assert summary.table(trace).rows[0][-2:] == ["12.0", without]
+    assert summary.SplitForces.table(trace).rows[0][-2:] == ["12.0", without]

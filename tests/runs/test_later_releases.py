@@ -13,8 +13,8 @@ from tests.support import assert_matches
 class PMMLangevin(pimc.PMMLangevin):
     """The same kernel, with one more option and one more statistic."""
 
-    def _compile(self, springs, scheme, **settings):
-        super()._compile(springs, scheme, **settings, novelty=3)
+    def _compile(self, springs, **settings):
+        super()._compile(springs, **settings, novelty=3)
 
     def _tuned(self):
         return {"novelty": 3.0, **super()._tuned()}

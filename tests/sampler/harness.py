@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pimc_sampler.sampler import slate as sl
+from pimc_sampler._jit.decorators import C_FUNCTION
+from pimc_sampler.sampler.compiled_moves import PROPOSED
 from pimc_sampler.sampler.moves import Proposal, attempt
 from pimc_sampler.springs import to_modes
 
@@ -12,20 +13,19 @@ class Compiled:
 
     name = "compiled"
 
-    def __init__(self, move, kernel):
+    def __init__(self, move):
         self.move = move
-        self.kernel = kernel
 
     def propose(self, value, density, rng):
-        slate, _, data = self.move
+        slate, function, data = self.move
         basis = to_modes(np.eye(len(value)))
         modes = np.ascontiguousarray(basis @ value)
         new = np.empty(value.shape)
-        slate[sl.UNIFORMS : sl.UNIFORMS + 3] = rng.random(3)
-        if self.kernel(modes.ctypes.data, new.ctypes.data, data) != sl.PROPOSED:
+        slate["uniforms"] = rng.random(3)
+        if C_FUNCTION(function)(modes.ctypes.data, new.ctypes.data, data) != PROPOSED:
             return Proposal(value, -np.inf)
         beads = basis.T @ new
-        own = slate[sl.LOG_JACOBIAN] + slate[sl.LOG_ODDS]
+        own = slate[0].log_jacobian + slate[0].log_odds
         return Proposal(beads, density(beads) - density(value) + own)
 
 

@@ -9,18 +9,18 @@ from ase.build import bulk, graphene, molecule
 
 import pimc_sampler as pimc
 from pimc_models import harmonic, liquid_water, two_level
+from pimc_sampler._jit.decorators import C_FUNCTION
 from pimc_sampler.methods.exchange.permutations import Permutations
 from pimc_sampler.methods.levels.hopping import SurfaceHops
 from pimc_sampler.methods.pressure import molecules
 from pimc_sampler.methods.pressure.moves import CellDeformations, VolumeScalings
-from pimc_sampler.methods.wells import kernels as wells
 from pimc_sampler.methods.wells.jumps import WellJumps
 from pimc_sampler.methods.wells.search import find_wells
 from pimc_sampler.methods.winding.shifts import WindingShifts
 from pimc_sampler.ring.surveys import Surveyor
 from pimc_sampler.ring.variables import ring_of
+from pimc_sampler.sampler.compiled_moves import PROPOSED
 from pimc_sampler.sampler.moves import BEAD_MOVES
-from pimc_sampler.sampler.slate import LOG_JACOBIAN, PROPOSED
 from tests.sampler.harness import Compiled, assert_exact, with_ratio
 from tests.support import assert_matches, dense_springs, sample
 from tests.test_docs import ROOT, snippets
@@ -84,9 +84,9 @@ def test_well_jumps_are_exact_unless_broken():
     with pm.Model() as model:  # not quite those wells, as in a real run
         potential = lambda x: -pt.logaddexp(-0.7 * x**2, -6 * (x - 20) ** 2)  # noqa: E731
         ring = ring_of(pimc.RingPolymer("q", potential, beta=1.0, n_beads=8))
-    jumps = WellJumps(ring)
-    jumps.use(Surveyor(ring, model).ask(find_wells, 0.0).wells)
-    move = Compiled(jumps.compiled(tuning=False), wells.jump)
+    jumps = WellJumps(ring, Surveyor(ring, model))
+    jumps.use(jumps.survey.wells)
+    move = Compiled(jumps.for_the_loop(tuning=False))
     arguments = (rings, density, lambda q: [q.mean() > 10, q.std(), q.mean()])
     assert_exact(move, *arguments)
     with pytest.raises(AssertionError, match="drifts"):
@@ -100,23 +100,23 @@ def test_a_jump_between_turned_wells_is_undone_by_its_reverse_and_has_its_jacobi
 
     with pm.Model() as model:
         q = pimc.RingPolymer("q", potential, beta=2.0, n_beads=5, bead_shape=(2,), mass=[1, 3])
-    jumps = WellJumps(ring := ring_of(q))
-    jumps.use(Surveyor(ring, model).ask(find_wells, np.array([-3.0, 0.0])).wells)
-    slate, _, data = jumps.compiled(tuning=True)
+    jumps = WellJumps(ring := ring_of(q), surveyor := Surveyor(ring, model))
+    jumps.use(surveyor.ask(find_wells, np.array([-3.0, 0.0])).wells)
+    slate, function, data = jumps.for_the_loop(tuning=True)
 
     def carried(modes):
         new = np.empty((5, 2))
-        assert wells.jump(modes.ctypes.data, new.ctypes.data, data) == PROPOSED
+        assert C_FUNCTION(function)(modes.ctypes.data, new.ctypes.data, data) == PROPOSED
         return new
 
     start = 0.1 * np.random.default_rng(0).standard_normal((5, 2))
     start[0] += np.sqrt(5) * jumps.well_centres[0]
     for mirror in (0.1, 0.9):
-        slate[:3] = 0.5, 0.5, mirror
+        slate["uniforms"] = 0.5, 0.5, mirror
         np.testing.assert_allclose(carried(carried(start)), start, atol=1e-12)
         slopes = [carried(start + 0.01 * x) - carried(start) for x in np.eye(10).reshape(-1, 5, 2)]
         log_jacobian = np.linalg.slogdet(100 * np.reshape(slopes, (10, 10)))[1]
-        assert log_jacobian == pytest.approx(slate[LOG_JACOBIAN])
+        assert log_jacobian == pytest.approx(slate[0].log_jacobian)
 
 
 def test_winding_shifts_are_exact_unless_broken():

@@ -8,6 +8,7 @@ from scipy import linalg
 
 import pimc_sampler as pimc
 from pimc_sampler.numerics import noise
+from pimc_sampler.sampler.reference import PMMLang
 from pimc_sampler.springs import to_modes
 from tests.support import dense_springs
 
@@ -153,11 +154,20 @@ def test_step_for_step(model, name):
         np.testing.assert_allclose(positions[..., axis], expected, atol=1e-9)
 
 
-def test_mmlang_and_pmmlang_agree_to_rounding(model):
+def test_mmlang_in_its_momenta_and_pmmlang_in_its_velocities_agree_to_rounding(model):
+    """Both steps run one kernel, so each is held to the other's own equations."""
+    n_beads = model["q"].type.shape[0]
     with model:
-        n_beads = model["q"].type.shape[0]
-        plain, modified, other = (
-            trajectory(STEPS[name](), n_beads)[1] for name in ("mmLang", "pmmLang", "pLang")
-        )
-    np.testing.assert_allclose(plain, modified, atol=1e-12)
-    assert abs(plain - other).max() > 1e-3
+        start, by_mm_step, normals = trajectory(STEPS["mmLang"](), n_beads)
+        by_pmm_step, other = (trajectory(STEPS[x](), n_beads)[1] for x in ("pmmLang", "pLang"))
+    in_momenta = [dense_run("mmLang", start[:, k], normals[..., k], MASS[k]) for k in range(2)]
+    np.testing.assert_allclose(by_pmm_step, np.stack(in_momenta, axis=-1), rtol=0, atol=1e-11)
+
+    plain = PMMLang(None, slope, BETA, n_beads, ALPHA, FRICTION, MASS)
+    first, *rest = to_modes(np.eye(n_beads)).T @ normals
+    q = start
+    v = plain.thermostat(0 * q, np.inf, first)
+    for position, xi in zip(by_mm_step, rest, strict=True):
+        q, v = plain.baoab(q, v, STEP, xi)
+        np.testing.assert_allclose(position, q, rtol=0, atol=1e-12)
+    assert abs(by_mm_step - other).max() > 1e-3

@@ -1,5 +1,7 @@
 """PMMLangevin on its defaults, against exact values."""
 
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -8,7 +10,6 @@ import pytest
 import pimc_sampler as pimc
 from pimc_models import harmonic, paper_1d, paper_2d
 from pimc_sampler.sampler.chain import Chain
-from pimc_sampler.sampler.workspace import SLIDE, THRESHOLD
 from tests.support import (
     PAPER_1D,
     PAPER_2D,
@@ -157,7 +158,8 @@ def test_a_kernel_that_never_rejects_fails_the_harness(monkeypatch):
     draws = Chain.draws
 
     def never_rejecting(chain, *plan):
-        chain.tables[2][[SLIDE, THRESHOLD]] = 0.0
+        chain.use(replace(chain.scheme, slide=0.0))
+        chain.threshold = 0.0
         return draws(chain, *plan)
 
     model = paper_1d.build(32)

@@ -13,6 +13,7 @@ import pimc_sampler as pimc
 from pimc_models import conical_intersection, harmonic, paper_1d, two_level
 from pimc_sampler._pymc_compat import DifferentiableOp
 from pimc_sampler.graphs.fast_math import Vectorised
+from pimc_sampler.sampler import loop
 from tests.support import (
     QUIET,
     TWO_LEVEL,
@@ -73,6 +74,31 @@ def test_tuning_is_frozen_after_warm_up():
     for name in ("step_size", "alpha", "friction"):
         assert not np.ptp(idata.sample_stats[name].values, axis=1).any()
     assert np.ptp(chain_gradients(idata)) <= 1  # a jump between wells takes one
+
+
+def test_the_chain_itself_is_tuned_in_warm_up_and_never_after(monkeypatch):
+    """The statistics could stand still while it is not, so this looks at what the kernel gets."""
+    model = paper_1d.build(32)
+    step = pimc.PMMLangevin(model=model)
+    make_draws = loop.make_draws
+    seen = {True: set(), False: set()}
+
+    def watched(chain, test, plan, move, tuner, draws):
+        made = make_draws(chain, test, plan, move, tuner, draws)
+        state = step._transition.save()
+        learnt = [x for key, x in state.items() if key.startswith(("warmup/", "wells/"))]
+        given = [
+            chain.mobility,
+            chain.thermostat.friction,
+            test.caution,
+            draws.log["step_size"][-1],
+        ]
+        seen[step.tune].add(np.concatenate([*given, plan, *learnt], axis=None).tobytes())
+        return made
+
+    monkeypatch.setattr(loop, "make_draws", watched)
+    sample(model, step, draws=1500, tune=150, chains=1)
+    assert len(seen[True]) > 10 and len(seen[False]) == 1
 
 
 def test_chains_start_apart_so_that_r_hat_sees_two_wells():
@@ -177,7 +203,7 @@ def test_an_error_inside_the_compiled_graph_comes_out():
 
 def test_vectorised_math_is_in_our_step_alone():
     model = paper_1d.build(32)
-    ours = pimc.PMMLangevin(model=model)._target._functions[0]
+    ours = pimc.PMMLangevin(model=model)._setup.target._functions[0]
     theirs = evaluator(model, [model.dlogp()], mode="NUMBA")
     found = [
         any(isinstance(node.op, Vectorised) for node in function.maker.fgraph.apply_nodes)

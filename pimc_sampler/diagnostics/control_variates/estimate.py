@@ -14,7 +14,7 @@ from pimc_sampler import _names
 from pimc_sampler.analysis import estimates
 from pimc_sampler.analysis.estimates import ThermalAverage, effective_size, influence, plain_number
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.diagnostics.base import Series
+from pimc_sampler.diagnostics.check import Series
 from pimc_sampler.diagnostics.control_variates.mismatch import mismatch_of
 from pimc_sampler.diagnostics.control_variates.regression import residuals
 from pimc_sampler.diagnostics.control_variates.trajectory_means import TRAJECTORY_MEANS
@@ -61,7 +61,8 @@ def on_ray(name: str) -> str:
 
 def tightened(trace: Trace, series: Series, plain: ThermalAverage) -> ThermalAverage:
     """`plain` is the average of `series`. Each entry stands, unless a candidate beats it."""
-    if about_mixing(series, plain) or series.values.shape[1] < _FEWEST_DRAWS:
+    is_short = series.values.shape[1] < _FEWEST_DRAWS
+    if not series.control_variates or about_mixing(series, plain) or is_short:
         return plain
     missed = np.ravel(missed_variance(trace, series, plain)) * (not series.is_heat_capacity)
     baseline = np.ravel(plain.mcse) ** 2 + missed

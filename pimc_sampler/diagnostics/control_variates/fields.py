@@ -2,14 +2,22 @@
 
 import numpy as np
 
-from pimc_sampler.diagnostics.block import Points
+from pimc_sampler._jit.decorators import unchecked
 from pimc_sampler.diagnostics.bonds import MOST_ATOMS, bonds_of
-from pimc_sampler.diagnostics.control_variates import kernels as ck
-from pimc_sampler.sampler.chain import Chain
+from pimc_sampler.diagnostics.control_variates.kernels import (
+    BOND_POWERS,
+    N_FILTERS,
+    Coordinate,
+    FieldPlan,
+    Places,
+    Work,
+    evaluate,
+)
 from pimc_sampler.sampler.geometry import Geometry
+from pimc_sampler.sampler.state import Density, Measured
 from pimc_sampler.springs import Springs
 
-# The internal kernels are 1/m(ω_k² + a), for a at these multiples of α.
+# The internal filters are 1/m(ω_k² + a), for a at these multiples of α.
 _SHIFTS = (0.3, 1.5, 7.0)
 # Waves per coordinate, by the number of coordinates.
 _WAVES = {1: 4, 2: 2, 3: 1}
@@ -27,28 +35,30 @@ class Fields:
     """
 
     def __init__(
-        self, springs: Springs, period: np.ndarray, structure: np.ndarray, n_own: int
+        self, springs: Springs, period: np.ndarray, structure: np.ndarray, own_outputs: slice
     ) -> None:
+        """The observables' own fields lie at `own_outputs` in a row of auxiliary outputs."""
         self._springs = springs
         width = springs.mass.size
+        n_own = (own_outputs.stop - own_outputs.start) // ((springs.n_beads + 1) * width)
         is_line = np.isinf(period)
         groups = _groups(springs)
-        self._bonds = bonds_of(springs, structure)
+        bonds = bonds_of(springs, structure)
         n_groups = groups.max() + 1
-        n_kinds = len(np.unique(self._bonds[:, 2]))
+        n_kinds = len(np.unique(bonds[:, 2]))
         n_waves = _WAVES.get(width, int(not is_line.all()))
         cross = 1 < width <= 3 and is_line.all()
-        per_group = 2 + ck.N_KERNELS * (2 * n_waves + cross * (width - 1))
+        per_group = 2 + N_FILTERS * (2 * n_waves + cross * (width - 1))
         sizes = [
-            n_groups * (ck.N_KERNELS - 1),
+            n_groups * (N_FILTERS - 1),
             n_groups * per_group,
             n_groups,
-            n_kinds * ck.BOND_POWERS * ck.N_KERNELS,
+            n_kinds * BOND_POWERS * N_FILTERS,
             n_kinds,
-            n_own * ck.N_KERNELS,
+            n_own * N_FILTERS,
         ]
         ends = np.cumsum([0, *sizes]).tolist()
-        spreads, coordinates, positions, bonds, lengths, own = map(slice, ends, ends[1:])
+        spreads, coordinates, positions, stretches, lengths, own = map(slice, ends, ends[1:])
         self.own_start = own.start
         self.families: dict[str, slice] = {}
         self.anchors: dict[str, slice] = {}
@@ -58,51 +68,63 @@ class Fields:
         else:
             self.families = {"waves": slice(0, coordinates.stop)}
         if n_kinds:
-            self.families["bonds"] = bonds
+            self.families["bonds"] = stretches
             self.anchors["bonds"] = lengths
 
-        n_axes = springs.bead_shape[-1] if springs.bead_shape else 1
-        self._plan = np.array([n_groups, n_waves, cross, n_axes, n_own, *ends])
-        self._columns = np.zeros((ck.N_COLUMNS, width))
-        self._columns[ck.IS_LINE] = is_line
-        self._columns[ck.GROUP] = groups
         size = springs.n_beads * width
-        self._work = np.zeros((ck.N_WORK, size))
+        self._plan = FieldPlan(
+            coordinates=Coordinate.table(width),
+            bonds=bonds,
+            filters=np.zeros((N_FILTERS - 1, size)),
+            n_groups=int(n_groups),
+            n_waves=n_waves,
+            has_cross_terms=bool(cross),
+            n_axes=springs.bead_shape[-1] if springs.bead_shape else 1,
+            n_own=n_own,
+            first_own=own_outputs.start,
+            blank=np.nan,
+            places=Places(*ends),
+        )
+        self._plan.coordinates["is_line"] = is_line
+        self._plan.coordinates["group"] = groups
+        self._work = Work(
+            on_modes=np.zeros((N_FILTERS - 1, size)),
+            on_beads=np.zeros((N_FILTERS - 1, size)),
+            pulls=np.zeros((N_FILTERS, width, springs.n_beads)),
+            positions=np.zeros((width, springs.n_beads)),
+            lines=np.zeros((4, springs.n_beads)),
+            linear=np.zeros(N_FILTERS),
+        )
 
     def use(self, geometry: Geometry) -> None:
         springs = self._springs
-        columns = self._columns
-        n_beads = springs.n_beads
-        inertia = springs.inertia
+        coordinates = self._plan.coordinates
+        filters = self._plan.filters
+        diagonals = coordinates["diagonals"].T
         alpha = geometry.alpha
         if geometry.unbound:  # the atoms of a bond share its frequency
             alpha = np.full_like(alpha, alpha.max())
-        columns[0] = 1 / (n_beads * inertia[0] * alpha)
-        for kernel, shift in enumerate(_SHIFTS):
-            diagonal = 1 / (inertia * (springs.eigenvalues + shift * alpha))
-            diagonal[0] = 0.0
-            self._work[ck.KERNELS + kernel, : diagonal.size] = diagonal.ravel()
-            columns[1 + kernel] = diagonal.mean(axis=0)
-        variance = np.maximum(geometry.variance / n_beads, columns[0] / 2) + columns[2]
+        diagonals[0] = 1 / (springs.n_beads * springs.inertia[0] * alpha)
+        for k, shift in enumerate(_SHIFTS):
+            by_mode = 1 / (springs.inertia * (springs.eigenvalues + shift * alpha))
+            by_mode[0] = 0.0
+            filters[k] = by_mode.ravel()
+            diagonals[1 + k] = by_mode.mean(axis=0)
+        variance = np.maximum(geometry.variance / springs.n_beads, diagonals[0] / 2) + diagonals[2]
         wavelength = _WAVELENGTH * np.sqrt(variance)
         periodic = np.isfinite(geometry.period)
         period = geometry.period[periodic]
         wavelength[periodic] = period / np.maximum(np.round(period / wavelength[periodic]), 1)
-        columns[ck.WAVE_NUMBER] = 2 * np.pi / wavelength
-        columns[ck.CENTRE] = geometry.centre / np.sqrt(n_beads)
+        coordinates["wave_number"] = 2 * np.pi / wavelength
+        coordinates["centre"] = geometry.centre / np.sqrt(springs.n_beads)
         # Scaled to be of order 1 in any units.
-        columns[: ck.N_KERNELS] /= variance.mean()
-        self._work[ck.KERNELS : ck.MODES] /= variance.mean()
+        diagonals /= variance.mean()
+        filters /= variance.mean()
 
-    def evaluate(self, chain: Chain, points: Points, first_field: int, blank: float) -> np.ndarray:
-        """A row for each point. The observables' fields begin at that place in its outputs."""
-        rows, setup, _, table = chain.tables
-        states, is_known, outputs = points
-        out = np.empty((len(is_known), self._plan[ck.END] + ck.N_KERNELS))
-        own = (self._work, self._columns, self._bonds, self._plan)
-        ck.evaluate(
-            rows, setup, table, *own, states.rows, is_known, outputs, first_field, blank, out
-        )
+    def evaluate(self, density: Density, rings: Measured, blank: float) -> np.ndarray:
+        """A row for each of the rings."""
+        out = np.empty((len(rings.is_known), self._plan.places.end))
+        unchecked(evaluate)(self._plan._replace(blank=blank), self._work, density, rings, out)
         return out
 
 

@@ -1,4 +1,4 @@
-"""Quantities of mean zero that are recorded with each draw, and cancel an average's noise.
+"""Recording the control variates with each draw.
 
 What cannot be vouched for stays NaN, and is then not used.
 """
@@ -9,30 +9,30 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pimc_sampler.analysis.estimates import ThermalAverage
-from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.diagnostics.base import Feature, Series, Setup
-from pimc_sampler.diagnostics.block import Block, Draw, Points
+from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.control_variates import estimate
 from pimc_sampler.diagnostics.control_variates.fields import Fields
-from pimc_sampler.diagnostics.control_variates.kernels import N_KERNELS, evaluate
+from pimc_sampler.diagnostics.control_variates.kernels import N_FILTERS, evaluate
 from pimc_sampler.diagnostics.discontinuities import seam_crossings
 from pimc_sampler.diagnostics.rare_regions.estimators import casts_rays
+from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.estimators.recording import recipes_of
 from pimc_sampler.graphs.bead_functions import BeadGraph
 from pimc_sampler.graphs.continuity import is_continuous
 from pimc_sampler.ring.paths import Path
-from pimc_sampler.sampler.chain import Chain
-from pimc_sampler.sampler.warmup import Warmup
+from pimc_sampler.sampler.chain import Probe
+from pimc_sampler.sampler.geometry import Geometry
+from pimc_sampler.sampler.setup import Setup
+from pimc_sampler.sampler.start import Start
+from pimc_sampler.sampler.state import Measured
 
 # An observable's gradient serves as a field if its divergence takes at most so many passes.
 _MOST_PASSES = 4
 
 
-class ControlVariates(Feature):
+class ControlVariates(Recorder):
     name = "control_variates"
     _SAVED = ("fields_are_seamless",)
-    kernels = (evaluate,)
 
     def __init__(self, setup: Setup) -> None:
         q = setup.q
@@ -42,16 +42,16 @@ class ControlVariates(Feature):
         own = {}
         for name, recipe in recipes_of(setup.model, q).items():
             if ring and recipe.operator and recipe.operator.shape == recipe.shape:
-                first = len(graphs) // 2 * N_KERNELS
+                first = len(graphs) // 2 * N_FILTERS
                 graphs += _own_fields(recipe.operator, ring.path, q)
-                own[name + estimate.OWN_CONTROLS] = first, len(graphs) // 2 * N_KERNELS
+                own[name + estimate.OWN_CONTROLS] = first, len(graphs) // 2 * N_FILTERS
         self._outputs = setup.outputs
         self._n_own = len(graphs) // 2
         size = self._n_own * (springs.n_beads + 1) * springs.mass.size
         self._own_place = self._outputs.add(graphs, size)
-        self._period = setup.new_warmup().geometry.period
+        self._period = setup.periods
         structure = np.zeros(springs.bead_shape) if ring is None else ring.first_bead
-        self._fields = fields = Fields(springs, self._period, structure, self._n_own)
+        self._fields = fields = Fields(springs, self._period, structure, self._own_place)
         kinds = {estimate.CONTROLS: fields.families, estimate.ANCHORS: fields.anchors}
         self._ring_parts = {q.name + k + x: y for k in kinds for x, y in kinds[k].items()}
         self._parts = self._ring_parts | {
@@ -75,46 +75,43 @@ class ControlVariates(Feature):
     def suits(cls, setup: Setup) -> bool:
         return setup.target.is_continuous
 
-    def begin(self, draw: Draw, bead: np.ndarray, rest_logp: float) -> None:
+    @property
+    def kernels(self) -> tuple[Any, ...]:
+        return (evaluate,)
+
+    def begin(self, origin: Start, probe: Probe) -> None:
         if self._n_own and np.isfinite(self._period).any():
             step = 0.0
             size = 0.0
-            beads = draw.chain.beads.copy()
+            beads = probe.beads.copy()
             for pair in [(beads, beads), *seam_crossings(beads, self._period)]:
-                before, after = (self._own_fields_at(draw.chain, x) for x in pair)
+                before, after = (self._own_fields_at(probe, x) for x in pair)
                 step = np.maximum(step, abs(after - before).max(axis=1))
                 size = np.maximum(size, abs(before).max(axis=1))
             self.fields_are_seamless = bool(np.all(step <= 1e-9 * size))
 
-    def _own_fields_at(self, chain: Chain, beads: np.ndarray) -> np.ndarray:
-        with chain.excursion():
-            chain.move_to(beads)
-            results = self._outputs.evaluate(chain, chain.here(), ran := np.ones(1, dtype=bool))
-        fields = results[0, self._own_place].reshape(self._n_own, -1)
-        return fields[:, : beads.size] if ran[0] else np.full((1, 1), np.nan)
+    def _own_fields_at(self, probe: Probe, beads: np.ndarray) -> np.ndarray:
+        probe.move_to(beads)
+        fields = self._outputs.at(probe)[0, self._own_place]
+        return fields.reshape(self._n_own, -1)[:, : beads.size]
 
-    def end_warmup(self, warmup: Warmup) -> None:
-        self._fields.use(warmup.geometry)
+    def end_warmup(self, geometry: Geometry) -> None:
+        self._fields.use(geometry)
 
-    def after_block(self, block: Block) -> None:
+    def record(self, block: Block) -> None:
         if not block.tuning:
             parts = self._parts if self.fields_are_seamless else self._ring_parts
-            self._record(block, block.smooth_points, parts, np.nan)
+            self._record(block, block.smooth_draws, parts, np.nan)
 
-    def at_rays(self, block: Block, points: Points) -> None:
-        self._record(block, points, self._on_rays, 0.0)
+    def record_at_rays(self, block: Block, ends: Measured) -> None:
+        """Some draws have cast a ray to a far point. See `rare_regions`."""
+        self._record(block, ends, self._on_rays, 0.0)
 
-    def _record(self, block: Block, points: Points, parts: dict[str, slice], blank: float) -> None:
-        values = self._fields.evaluate(block.chain, points, self._own_place.start, blank)
+    def _record(self, block: Block, rings: Measured, parts: dict[str, slice], blank: float) -> None:
+        values = self._fields.evaluate(block.probe.density, rings, blank)
         values = values.astype(np.float32)
         for name, part in parts.items():
             block.columns[name] = values[:, part]
-
-    @classmethod
-    def refine(cls, trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
-        if not series.control_variates:
-            return average
-        return estimate.tightened(trace, series, average)
 
 
 def _own_fields(operator: BeadGraph, path: Path, beads: Any) -> list[pt.TensorVariable]:

@@ -6,21 +6,18 @@ The same goes for the potential energy. The third is the centroids' kinetic ener
 mean, which follows the slow heating and cooling by the thermostat.
 """
 
-from functools import partial
-
 import numpy as np
 
 from pimc_sampler import _names
-from pimc_sampler.diagnostics.base import Feature, Setup
-from pimc_sampler.diagnostics.block import Draw
-from pimc_sampler.methods.multistage.integrator import motion_of
-from pimc_sampler.sampler.chain import Chain, Outcome
+from pimc_sampler.diagnostics.block import Block
+from pimc_sampler.diagnostics.recorder import Recorder
+from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.warmup import has_many_atoms
 
 TRAJECTORY_MEANS = _names.AUXILIARY + "motion"
 
 
-class TrajectoryMeans(Feature):
+class TrajectoryMeans(Recorder):
     name = "trajectory_means"
 
     def __init__(self, setup: Setup) -> None:
@@ -31,25 +28,8 @@ class TrajectoryMeans(Feature):
     def suits(cls, setup: Setup) -> bool:
         return has_many_atoms(setup.target.springs)
 
-    def before(self, draw: Draw) -> None:
-        draw.advance = partial(self._advance, draw)
-
-    def _advance(
-        self, draw: Draw, chain: Chain, step_size: float, n_steps: int, count: int
-    ) -> Outcome:
-        outcomes = []
-        values = draw.on_the_way
-        for trajectory in draw.trajectories or [partial(chain.advance, step_size, n_steps)] * count:
-            outcomes.append(trajectory())
-            values.append(motion_of(chain))
-        self._values = np.array(values)
-        return outcomes[-1]._replace(
-            status=max(one.status for one in outcomes),
-            gradients=sum(one.gradients for one in outcomes),
-            acceptance=sum(one.acceptance for one in outcomes) / len(outcomes),
-        )
-
-    def after(self, draw: Draw) -> None:
-        if not draw.tuning:
-            self._values[:, :2] -= self._values[-1, :2]
-            draw.stats[self._statistic] = self._values.mean(axis=0)
+    def record(self, block: Block) -> None:
+        if block.sampled.motion:
+            values = np.array(block.sampled.motion)
+            values[:, :2] -= values[-1, :2]
+            block.constants[self._statistic] = values.mean(axis=0)

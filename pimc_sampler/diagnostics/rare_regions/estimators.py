@@ -6,12 +6,12 @@ from typing import Any
 from pytensor.graph.traversal import ancestors
 
 from pimc_sampler import _names
-from pimc_sampler.diagnostics.base import Setup
-from pimc_sampler.diagnostics.bead_error import BeadError
+from pimc_sampler.diagnostics.bead_error import BeadTerms
 from pimc_sampler.estimators.recording import recipes_of
 from pimc_sampler.graphs.bead_functions import NUMPY_MODE
 from pimc_sampler.ring.actions import Trotter
 from pimc_sampler.sampler.outputs import AuxiliaryOutputs
+from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.warmup import has_many_atoms
 
 # A larger array would double the size of the trace, and is left to the draws.
@@ -41,7 +41,7 @@ def estimators_on_rays(setup: Setup, seldom: AuxiliaryOutputs) -> list[tuple[str
     is_compiled = outputs.is_used
     is_alone = len(model.basic_RVs) + len(model.potentials) == 2
     action = setup.ring.action if setup.ring else None
-    knows_energies = setup.find(BeadError) and is_alone and type(action) is Trotter
+    knows_energies = setup.find(BeadTerms) and is_alone and type(action) is Trotter
     for variable in model.deterministics:
         name = variable.name
         recipe = recipes.get(variable.name)

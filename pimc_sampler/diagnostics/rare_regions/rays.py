@@ -6,9 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from pimc_sampler import _names
-from pimc_sampler.analysis.estimates import ThermalAverage, carriers, influence, signed_mean
+from pimc_sampler.analysis.estimates import (
+    ThermalAverage,
+    carriers,
+    influence,
+    signed_mean,
+    with_added_variance,
+)
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.diagnostics.base import Series
+from pimc_sampler.diagnostics.check import Check, Finding, Series
 
 # After a ring's name: whether the draw is outer, whether it has a ray, and that ray's weight. The
 # second is -1 if the draw itself stands in a ray's place.
@@ -24,6 +30,8 @@ _SIGNIFICANT = 3.0
 _VARIANCE_RATIO = 2.0
 # A mean that so many terms carry is near Gaussian.
 _RESOLVED = 30
+# As for a well, a region is warned of if the draws miss this share of the weight.
+_LARGE_SHARE = 0.02
 
 
 class Comparison(NamedTuple):
@@ -119,3 +127,30 @@ def missed_variance(trace: Trace, series: Series, plain: ThermalAverage) -> np.n
         beta = next(ring.springs.beta for ring in trace.rings if ring.name == rays.ring)
         draws, at_rays = ((beta * (x - draws.mean())) ** 2 for x in (draws, at_rays))
     return rays.compare(draws, at_rays, np.ravel(plain.ess)).missed.reshape(np.shape(plain.mean))
+
+
+def with_rare_regions(trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
+    """Widens the plain mean's error. Control variates have asked the rays themselves."""
+    missed = missed_variance(trace, series, average)
+    missed = np.where(series.is_heat_capacity | (np.asarray(average.gain) == 1), missed, 0.0)
+    if not missed.any():
+        return average
+    return with_added_variance(average, missed)
+
+
+class RareRegions(Check):
+    @classmethod
+    def about_average(cls, trace: Trace, series: Series, average: ThermalAverage) -> list[Finding]:
+        if (rays := rays_of(trace, series.estimator)) is None:
+            return []
+        share = rays.weights.mean()
+        seen = rays.is_outer.mean()
+        noise = rays.weights.std() / np.sqrt(len(rays.weights))
+        if not share - 3 * noise > 2 * seen + _LARGE_SHARE:
+            return []
+        text = (
+            f"A region far from where {rays.ring!r} was sampled, such as a shelf or another well, "
+            f"holds {share - seen:.0%} or more of the weight, and the draws have missed it. Raise "
+            "tune and draws, or use PMMLangevin(replicas=8)."
+        )
+        return [Finding(text)]

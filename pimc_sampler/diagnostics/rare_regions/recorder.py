@@ -1,66 +1,62 @@
-"""Casting rays while the chain samples, and widening errors by what they find."""
+"""Casting rays while the chain samples."""
 
 import math
+from typing import Any
 
 import numpy as np
 
+from pimc_sampler._jit.decorators import unchecked
 from pimc_sampler._saved import Slot
-from pimc_sampler.analysis.estimates import ThermalAverage, with_added_variance
-from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.diagnostics.base import Feature, Finding, Series, Setup
-from pimc_sampler.diagnostics.block import Block, Draw, Points
-from pimc_sampler.diagnostics.rare_regions import casting
-from pimc_sampler.diagnostics.rare_regions import walk as kernels
+from pimc_sampler.diagnostics.block import Block
+from pimc_sampler.diagnostics.control_variates.recorder import ControlVariates
+from pimc_sampler.diagnostics.rare_regions.casting import HAS_RAY, WEIGHT, Budget, Caster, cast
 from pimc_sampler.diagnostics.rare_regions.estimators import casts_rays, estimators_on_rays
-from pimc_sampler.diagnostics.rare_regions.rays import AT_RAY, RAY, missed_variance, rays_of
+from pimc_sampler.diagnostics.rare_regions.outer import MOST_PIVOTS, Gauge, Site, Sites
+from pimc_sampler.diagnostics.rare_regions.rays import AT_RAY, RAY
 from pimc_sampler.diagnostics.rare_regions.sites import site_table
+from pimc_sampler.diagnostics.rare_regions.walk import Ray
+from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.diagnostics.sample import WarmupSample
-from pimc_sampler.methods.wells.check import Wells
-from pimc_sampler.ring.variables import rings_in
-from pimc_sampler.sampler import workspace as ws
-from pimc_sampler.sampler.chain import States
-from pimc_sampler.sampler.outputs import AuxiliaryOutputs
-from pimc_sampler.sampler.warmup import Warmup, has_many_atoms
+from pimc_sampler.sampler.chain import Probe
+from pimc_sampler.sampler.geometry import Geometry
+from pimc_sampler.sampler.outputs import AuxiliaryOutputs, call_on_draws
+from pimc_sampler.sampler.setup import Setup
+from pimc_sampler.sampler.start import Start
+from pimc_sampler.sampler.state import Draws, LogEntry, Measured
+from pimc_sampler.sampler.warmup import has_many_atoms
 
 # What rays may add to the gradients of sampling, for cheap forces and for a calculator's.
-_BUDGET = 0.3
-_COSTLY_BUDGET = 0.08
+_SHARE = 0.3
+_COSTLY_SHARE = 0.08
 # In standard deviations. A calculator is not asked about wild geometries, and with find_wells=False
 # other wells are not wanted, so there a ray stops this soon.
 _NEAR = 5.5
-# As for a well, a region is warned of if the draws miss this share of the weight.
-_LARGE_SHARE = 0.02
 
 
-class RareRegions(Feature):
+class RayRecorder(Recorder):
     name = "rare_regions"
     can_join_late = True
     _SAVED = ("n_rays", "credit", "valleys")
-    n_rays = Slot(casting.N_RAYS, int)
-    credit = Slot(casting.CREDIT)
-    kernels = (casting.cast, ws.call_on_states)
+    n_rays = Slot("_budget")
+    credit = Slot("_budget")
 
     def __init__(self, setup: Setup) -> None:
-        self._springs = setup.target.springs
-        self._features = setup.features
-        self._sample = setup.find(WarmupSample)
-        self._wells = setup.find(Wells)
+        self._springs = setup.springs
         self._target = setup.target
+        self._sample = setup.find(WarmupSample)
+        self._control_variates = setup.find(ControlVariates)
         self._statistic = setup.q.name + RAY
-        is_costly = any(ring.forces.costly for ring in rings_in(setup.model))
-        self._budget = _COSTLY_BUDGET if is_costly else _BUDGET
-        limit = _NEAR if is_costly or not setup.options["find_wells"] else math.inf
-        self.numbers = np.array([0, 0, 0, limit], float)
-        self._ends = np.empty((0, 0, 0))
-        self._squares = self._springs.eigenvalues.ravel().copy()
-        self._work = np.zeros((kernels.N_WORK, kernels.MOST_PIVOTS))
+        self._share = _COSTLY_SHARE if setup.is_costly else _SHARE
+        self._budget = Budget.table()
+        self._limit = _NEAR if setup.is_costly or not setup.options["find_wells"] else math.inf
+        self._room = np.empty((3, 0, 0))
+        self._outputs = setup.outputs
         self._seldom = AuxiliaryOutputs(setup.model, setup.q, setup.target, native=False)
         self._places = {
             name + AT_RAY + setup.q.name: (outputs, outputs.add([graph], size))
             for name, outputs, graph, size in estimators_on_rays(setup, self._seldom)
         }
         self._seldom.compile()
-        self._outputs = setup.outputs
         self.blanks = {key: np.zeros(x.stop - x.start) for key, (_, x) in self._places.items()}
         self.blanks[self._statistic] = np.zeros(3, np.float32)
         self.reset()
@@ -69,106 +65,83 @@ class RareRegions(Feature):
     def suits(cls, setup: Setup) -> bool:
         return casts_rays(setup)
 
+    @property
+    def kernels(self) -> tuple[Any, ...]:
+        return (cast, call_on_draws)
+
     def reset(self) -> None:
         self.n_rays = 0
         self.credit = 0.0
         self.valleys = np.zeros((0, self._springs.mass.size))
 
-    def begin(self, draw: Draw, bead: np.ndarray, rest_logp: float) -> None:
-        if self._wells:
-            self.valleys = np.reshape(self._wells.valleys, (-1, self._springs.mass.size))
+    def begin(self, origin: Start, probe: Probe) -> None:
+        self.valleys = np.reshape(origin.valleys, (-1, self._springs.mass.size))
 
-    def end_warmup(self, warmup: Warmup) -> None:
-        self._sites: np.ndarray | None = None
+    def end_warmup(self, geometry: Geometry) -> None:
+        self._geometry = geometry
+        self._caster: Caster | None = None
         self._is_following = False
 
-    def _find_sites(self, sample: WarmupSample, warmup: Warmup) -> np.ndarray:
-        geometry = warmup.geometry
+    def _new_caster(self, sample: WarmupSample) -> Caster:
         springs = self._springs
-        if geometry.unbound and has_many_atoms(springs):  # their neighbours change
-            return np.zeros((0, 2, kernels.N_COLUMNS))
-        sites = site_table(
-            springs,
-            geometry.period,
-            sample.centroids,
-            sample.beads,
-            geometry.unbound,
-            list(self.valleys),
+        if self._geometry.unbound and has_many_atoms(springs):  # their neighbours change
+            table = Site.table((0, 2))
+        else:
+            table = site_table(
+                springs, self._geometry, sample.centroids, sample.beads, self.valleys
+            )
+        ray = Ray.table()
+        ray["limit"] = self._limit
+        return Caster(
+            Sites(table, Gauge.table(), springs.n_beads, -(-springs.n_beads // MOST_PIVOTS)),
+            choices=np.flatnonzero(np.isfinite(table["threshold"])),
+            budget=self._budget,
+            ray=ray,
+            squares=springs.eigenvalues.flatten(),
+            motion=np.zeros(springs.n_beads),
+            growth=np.zeros(springs.n_beads),
         )
-        self._choices = np.flatnonzero(np.isfinite(sites[:, :, kernels.THRESHOLD]))
-        return sites
 
-    def after_block(self, block: Block) -> None:
+    def record(self, block: Block) -> None:
         if block.tuning or not (self._sample and self._sample.is_complete):
             return
-        if self._sites is None:
-            self._sites = self._find_sites(self._sample, block.first.warmup)
-        if not len(self._sites):
+        caster = self._caster = self._caster or self._new_caster(self._sample)
+        if not len(caster.choices):
             return
-        chain = block.chain
-        plan = block.first.plan
-        count = block.size
-        calls: float = 1 if self._target.has_surrogate else plan.n_steps
-        calls *= plan.n_trajectories
-        if block.first.trajectories:  # then the plan tells nothing of the cost
-            calls = block.log[ws.GRADIENTS][0]
-        self.numbers[casting.INCOME] = self._budget * calls
-        if len(self._ends) <= count:
-            self._ends = np.empty((count + 1, *block.states.rows.shape[1:]))
-        log = np.empty((count, ws.N_LOG))
-        headers = np.empty((count, 3))
-        own = (self._sites, self._choices, self._squares, self._work, self.numbers)
-        given = (*chain.tables, *block.states, block.first.number)
-        if casting.cast(*given, *own, self._ends, log, headers):
+        planned = 1 if self._target.has_surrogate else block.sampled.planned_gradients
+        self._budget["income"] = self._share * (planned or block.log["gradients"][0])
+        self._budget["first_draw"] = block.first
+        if self._room.shape[1] < block.size:
+            self._room = np.empty((3, *block.draws.beads.shape))
+        beads, modes, force = self._room[:, : block.size]
+        ends = Draws(beads, modes, force, LogEntry.table(block.size))
+        headers = np.zeros((block.size, 3))
+        probe = block.probe
+        if unchecked(cast)(caster, probe.here, probe.density, block.draws, ends, headers):
             self._target.raise_interrupt()
-            block.log[ws.GRADIENTS] = (log[:, ws.GRADIENTS] + block.log[ws.GRADIENTS]).tolist()
-            if any(weight > 0 or kind < 0 for _, kind, weight in headers.tolist()):
-                self._record(block, States(self._ends[:count], log), headers)
+            block.log["gradients"] += ends.log["gradients"]
+            if any(weight > 0 or has_ray < 0 for _, has_ray, weight in headers.tolist()):
+                self._record_ends(block, ends, headers)
         block.columns[self._statistic] = headers
 
-    def _record(self, block: Block, ends: States, headers: np.ndarray) -> None:
+    def _record_ends(self, block: Block, ends: Draws, headers: np.ndarray) -> None:
         """A point at which some estimator has no value loses its weight."""
         self._seldom.follow(block.point, afresh=not self._is_following)
         self._is_following = True
         ends = self._outputs.with_true_forces(ends)
-        is_ray = headers[:, 2] > 0
-        wanted = is_ray | (headers[:, 1] < 0)
+        is_ray = headers[:, WEIGHT] > 0
+        wanted = is_ray | (headers[:, HAS_RAY] < 0)
         is_known = wanted.copy()
-        sources = (self._outputs, self._seldom)
-        results = {x: x.evaluate(block.chain, ends, is_known) for x in sources}
+        transform = block.probe.density.transform
+        results = {x: x.evaluate(transform, ends, is_known) for x in (self._outputs, self._seldom)}
         found = {key: results[x][:, place] for key, (x, place) in self._places.items()}
         for values in found.values():
             is_known &= np.isfinite(values.sum(axis=1))
         for key, values in found.items():
             block.columns[key] = np.where(is_known[:, None], values, 0.0)
         if np.count_nonzero(lost := wanted & ~is_known):
-            headers[lost, 1] = is_ray[lost]
-            headers[lost, 2] = 0.0
-        points = Points(ends, is_known & is_ray, results[self._outputs])
-        for feature in self._features:
-            feature.at_rays(block, points)
-
-    @classmethod
-    def refine(cls, trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
-        """Widens the plain mean's error. Control variates have asked the rays themselves."""
-        missed = missed_variance(trace, series, average)
-        missed = np.where(series.is_heat_capacity | (np.asarray(average.gain) == 1), missed, 0.0)
-        if not missed.any():
-            return average
-        return with_added_variance(average, missed)
-
-    @classmethod
-    def about_average(cls, trace: Trace, series: Series, average: ThermalAverage) -> list[Finding]:
-        if (rays := rays_of(trace, series.estimator)) is None:
-            return []
-        share = rays.weights.mean()
-        seen = rays.is_outer.mean()
-        noise = rays.weights.std() / np.sqrt(len(rays.weights))
-        if not share - 3 * noise > 2 * seen + _LARGE_SHARE:
-            return []
-        text = (
-            f"A region far from where {rays.ring!r} was sampled, such as a shelf or another well, "
-            f"holds {share - seen:.0%} or more of the weight, and the draws have missed it. Raise "
-            "tune and draws, or use PMMLangevin(replicas=8)."
-        )
-        return [Finding(text)]
+            headers[lost, HAS_RAY] = is_ray[lost]
+            headers[lost, WEIGHT] = 0.0
+        if self._control_variates:
+            measured = Measured(ends, is_known & is_ray, results[self._outputs])
+            self._control_variates.record_at_rays(block, measured)

@@ -10,8 +10,9 @@ import numpy as np
 from scipy import stats
 
 from pimc_sampler.diagnostics.bonds import bonds_of
-from pimc_sampler.diagnostics.rare_regions import walk as rk
+from pimc_sampler.diagnostics.rare_regions.outer import BLOCK, BOND, MOST_COORDINATES, VALLEY, Site
 from pimc_sampler.periodic import nearest_image
+from pimc_sampler.sampler.geometry import Geometry
 from pimc_sampler.springs import Springs
 
 # These only divide the work between the draws and the rays. About this share of the draws is outer
@@ -25,16 +26,16 @@ _QUANTUM = 1.25
 
 def site_table(
     springs: Springs,
-    period: np.ndarray,
+    geometry: Geometry,
     centroids: np.ndarray,
     beads: np.ndarray,
-    is_free: bool,
-    valleys: list[np.ndarray],
+    valleys: np.ndarray,
 ) -> np.ndarray:
     """Two rows for each site, from a sample. Atoms that are free have only their bonds."""
+    period = geometry.period
     sites = []
     with np.errstate(all="ignore"):
-        for block in [] if is_free else blocks_of(springs):
+        for block in [] if geometry.unbound else blocks_of(springs):
             sites.append(_block(block, period[block], centroids[:, block], beads[:, block]))
         if springs.mass.ndim == 2 and np.isinf(period).all():
             for pair in bonds_of(springs, centroids[-1].reshape(springs.bead_shape))[:, :2]:
@@ -42,19 +43,24 @@ def site_table(
         whole = np.arange(springs.mass.size)
         for direction in valleys:
             sites.insert(0, _valley(_block(whole, period, centroids, beads), direction))
-    table = np.reshape(sites, (-1, 2, rk.N_COLUMNS))
-    known = np.isfinite(np.delete(table, np.s_[rk.PERIOD : rk.PROJECT], axis=2)).all(axis=(1, 2))
-    table = table[known & np.all(table[:, :, rk.SPREAD] > 0, axis=1)]
-    ratios = table[:, 1, rk.ALPHA].copy()
-    table[:, :, rk.ALPHA] = _curvatures(springs, ratios)[:, None]
-    n_sites = max(np.sum(table[:, 0, rk.KIND] != rk.VALLEY), 1)
-    table[:, 0, rk.THRESHOLD] = stats.norm.isf(_OUTER_SHARE / n_sites)
+    sound = [pair for pair in sites if _is_sound(pair)]
+    table = np.array(sound, dtype=Site.dtype).reshape(-1, 2)
+    by_centroid, by_beads = table.T
+    ratios = by_beads["alpha"].copy()
+    table["alpha"] = _curvatures(springs, ratios)[:, None]
+    is_round = by_centroid["kind"] != VALLEY
+    n_sites = max(np.sum(is_round), 1)
+    by_centroid["threshold"] = stats.norm.isf(_OUTER_SHARE / n_sites)
     # A cold ring has about so many beads that move on their own.
     independent = np.minimum(springs.n_beads, 2 * ratios)
-    has_pivots = (ratios > _QUANTUM) & (table[:, 0, rk.KIND] != rk.VALLEY)
     thresholds = stats.norm.isf(_OUTER_SHARE / n_sites / independent)
-    table[:, 1, rk.THRESHOLD] = np.where(has_pivots, thresholds, np.inf)
+    by_beads["threshold"] = np.where((ratios > _QUANTUM) & is_round, thresholds, np.inf)
     return table
+
+
+def _is_sound(pair: np.ndarray) -> bool:
+    fields = ("alpha", "middle", "spread", "centre", "project", "push")
+    return all(np.isfinite(pair[x]).all() for x in fields) and bool(np.all(pair["spread"] > 0))
 
 
 def blocks_of(springs: Springs) -> np.ndarray:
@@ -62,7 +68,8 @@ def blocks_of(springs: Springs) -> np.ndarray:
     shape = springs.bead_shape
     width = springs.mass.size
     is_atomic = len(shape) == 2 and 1 < shape[1] <= 3
-    return np.arange(width).reshape(-1, shape[1] if is_atomic else width if width <= rk.MOST else 1)
+    together = width if width <= MOST_COORDINATES else 1
+    return np.arange(width).reshape(-1, shape[1] if is_atomic else together)
 
 
 def bulk_of(points: np.ndarray, period: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -91,21 +98,25 @@ def _row(
     kind: int, coordinates: np.ndarray, project: np.ndarray, push: np.ndarray, radii: np.ndarray
 ) -> np.ndarray:
     """`project` takes the coordinates to the site's axes, and `push` is the way back."""
-    row = np.zeros(rk.N_COLUMNS)
+    row = Site.table()
     n_axes, count = project.shape
-    row[[rk.KIND, rk.N_AXES, rk.N_COORDINATES]] = kind, n_axes, count
-    row[rk.COORDINATES :][:count] = coordinates
-    row[rk.PERIOD : rk.PROJECT] = np.inf
-    row[rk.PROJECT :].reshape(2, rk.MOST, rk.MOST)[:, :n_axes, :count] = project, push
+    row["kind"] = kind
+    row["n_axes"] = n_axes
+    row["n_coordinates"] = count
+    row["coordinates"][:, :count] = coordinates
+    row["period"] = np.inf
+    row["project"][:, :n_axes, :count] = project
+    row["push"][:, :n_axes, :count] = push
     low, middle, high = np.quantile(radii, [1 - _BULK, 0.5, _BULK])
-    row[[rk.MIDDLE, rk.SPREAD]] = middle, max(high - middle, middle - low) / stats.norm.ppf(_BULK)
+    row["middle"] = middle
+    row["spread"] = max(high - middle, middle - low) / stats.norm.ppf(_BULK)
     return row
 
 
 def _block(
     coordinates: np.ndarray, period: np.ndarray, centroids: np.ndarray, beads: np.ndarray
 ) -> np.ndarray:
-    """Until the table is whole, ALPHA holds the beads' variance over the centroid's."""
+    """Until the table is whole, `alpha` holds the beads' variance over the centroid's."""
     centre, covariance = bulk_of(centroids, period)
     internal = beads - centroids
     rows = []
@@ -113,11 +124,11 @@ def _block(
         root = np.linalg.cholesky(spread)
         project = np.linalg.inv(root)
         radii = np.linalg.norm(nearest_image(points - centre, period) @ project.T, axis=1)
-        rows.append(row := _row(rk.BLOCK, coordinates, project, root.T, radii))
-        row[rk.CENTRE :][: len(centre)] = centre
-        row[rk.PERIOD :][: len(centre)] = period
-        row[rk.ALPHA] = np.trace(np.linalg.solve(covariance, spread)) / len(centre)
-    return np.array(rows)
+        rows.append(row := _row(BLOCK, coordinates, project, root.T, radii))
+        row["centre"][:, : len(centre)] = centre
+        row["period"][:, : len(centre)] = period
+        row["alpha"] = np.trace(np.linalg.solve(covariance, spread)) / len(centre)
+    return np.concatenate(rows)
 
 
 def _bond(
@@ -130,8 +141,8 @@ def _bond(
     project = np.hstack([identity, -identity])
     push = np.hstack([masses[1] * identity, -masses[0] * identity]) / masses.sum()
     lengths = [np.linalg.norm(x[:, coordinates] @ project.T, axis=1) for x in (centroids, beads)]
-    rows = np.array([_row(rk.BOND, coordinates, project, push, x) for x in lengths])
-    rows[:, rk.ALPHA] = max((rows[1, rk.SPREAD] / rows[0, rk.SPREAD]) ** 2, 1.0)
+    rows = np.concatenate([_row(BOND, coordinates, project, push, x) for x in lengths])
+    rows["alpha"] = max((rows["spread"][1] / rows["spread"][0]) ** 2, 1.0)
     return rows
 
 
@@ -139,12 +150,15 @@ def _valley(block: np.ndarray, direction: np.ndarray) -> np.ndarray:
     """The block of all coordinates, turned so that its first axis lies along `direction`."""
     count = len(direction)
     for row in block:
-        project, push = row[rk.PROJECT :].reshape(2, rk.MOST, rk.MOST)[:, :count, :count]
+        project = row["project"][:count, :count]
+        push = row["push"][:count, :count]
         axes, sizes = np.linalg.qr((project @ direction)[:, None], mode="complete")
         axes *= np.sign(sizes[0, 0])
         project[:] = axes.T @ project
         push[:] = axes.T @ push
-        row[[rk.KIND, rk.MIDDLE, rk.SPREAD]] = rk.VALLEY, 0.0, 1.0
+    block["kind"] = VALLEY
+    block["middle"] = 0.0
+    block["spread"] = 1.0
     return block
 
 

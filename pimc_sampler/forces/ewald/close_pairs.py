@@ -5,6 +5,7 @@ the strains xx, yy, zz, yz, xz and xy.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,14 @@ CHARGE, MOLECULE, NEXT = range(3)
 N_TOTALS = 7
 # So many pairs stay in the processor's nearest cache while all beads pass over them.
 _CHUNK = 256
+
+
+class Lattice(NamedTuple):
+    # The edges as rows, and the reciprocal ones.
+    cell: np.ndarray
+    dual: np.ndarray
+    volume: float
+    cutoff: float
 
 
 @helper
@@ -108,15 +117,10 @@ def _four_beads(
 
 @in_place
 def remove_own_molecules(
-    x: np.ndarray,
-    cell: np.ndarray,
-    dual: np.ndarray,
-    cutoff: float,
-    sites: np.ndarray,
-    gradient: np.ndarray,
-    totals: np.ndarray,
+    x: np.ndarray, lattice: Lattice, sites: np.ndarray, gradient: np.ndarray, totals: np.ndarray
 ) -> None:
     """For one bead: the smooth part between a site and itself, or its own molecule's others."""
+    cell, dual, _, cutoff = lattice
     for i in range(len(x)):
         totals[0] -= sites[CHARGE, i] ** 2 * polynomial(1.0, SMOOTH) / (2 * cutoff)
         j = int(sites[NEXT, i])

@@ -8,6 +8,7 @@ from pimc_sampler._jit.decorators import entry
 from pimc_sampler.forces.ewald.close_pairs import (
     CHARGE,
     N_TOTALS,
+    Lattice,
     add_close_pairs,
     remove_own_molecules,
 )
@@ -36,13 +37,14 @@ def ewald_sum(
     if not 0 < volume * cutoff < math.inf:
         return energies, gradients, slopes
     add_close_pairs(points, cutoff, pairs, sites, gradients, totals)
-    add_waves(points, cell, dual, volume, cutoff, sites[CHARGE], gradients, totals)
+    lattice = Lattice(cell, dual, volume, cutoff)
+    add_waves(points, lattice, sites[CHARGE], gradients, totals)
     background = -(sites[CHARGE].sum() ** 2) * SHORT_VOLUME * cutoff**2 / (2 * volume)
     for bead in range(n_beads):
         x = points[bead]
         gradient = gradients[bead]
         total = totals[bead]
-        remove_own_molecules(x, cell, dual, cutoff, sites, gradient, total)
+        remove_own_molecules(x, lattice, sites, gradient, total)
         energies[bead] = total[0] + background
         # The energy goes as one over all lengths together.
         dilation = total[1] + total[2] + total[3] - 3 * background

@@ -1,4 +1,4 @@
-"""The part of an Ewald sum that runs over wave vectors. See `ewald_pairs` for the results.
+"""The part of an Ewald sum that runs over wave vectors. See `close_pairs` for the results.
 
 A wave's phase is a product of three, one for each edge of the cell, with the orders h, k and l.
 Waves with one h and k form a column, in which l and -l share a row and all their products. Eight
@@ -11,6 +11,7 @@ import numpy as np
 
 from pimc_sampler._jit.decorators import helper, in_place
 from pimc_sampler._jit.simd import load_8, store, zeros_like
+from pimc_sampler.forces.ewald.close_pairs import Lattice
 from pimc_sampler.forces.ewald.window import LARGEST_SQUARE, transform
 from pimc_sampler.numerics.vector_math import sin_cos
 
@@ -18,14 +19,12 @@ from pimc_sampler.numerics.vector_math import sin_cos
 @helper
 def add_waves(
     points: np.ndarray,
-    cell: np.ndarray,
-    dual: np.ndarray,
-    volume: float,
-    cutoff: float,
+    lattice: Lattice,
     charges: np.ndarray,
     gradients: np.ndarray,
     totals: np.ndarray,
 ) -> None:
+    cell, dual, volume, cutoff = lattice
     n_groups = (len(charges) + 7) // 8
     highest = np.empty(3, np.int64)
     for k in range(3):

@@ -1,11 +1,12 @@
 """The energy and forces of a `SplineModel`, on all beads of a ring at once."""
 
 import math
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from pimc_sampler._jit.decorators import entry, helper, inlined, summing
-from pimc_sampler._jit.signatures import Floats2, Floats3, Integers
+from pimc_sampler._jit.signatures import Floats2, Floats3, Integers, Struct
 from pimc_sampler._jit.simd import load_4, store, zeros_like
 
 # The intervals of a three-body spline, in each of its two distances and in its cosine. A cubic
@@ -14,27 +15,36 @@ RADIAL = 9
 ANGULAR = 5
 N_RADIAL = RADIAL + 3
 N_ANGULAR = ANGULAR + 3
-# Columns of what is known of an atom's neighbour: the unit vector to it, one over the distance,
-# the four splines that are not zero there, their slopes, and the force on it.
-_UNIT = 0
-_INVERSE = 3
-_VALUES = 4
-_SLOPES = 8
-_PULL = 12
-_N_COLUMNS = 15
+
+
+class Splines(NamedTuple):
+    """These are as in `SplineModel`."""
+
+    kinds: Integers
+    cutoff: float
+    reaches: Floats2
+    pair_table: Floats3
+    triple_table: Floats3
+
+
+class _Neighbour(Struct):
+    """What is known of one, as seen from an atom."""
+
+    atom: int
+    kind: int
+    unit: Annotated[np.ndarray, float, 3]
+    inverse_distance: float
+    # The interval of its distance, and there the four splines that are not zero, then their slopes.
+    interval: int
+    splines: Annotated[np.ndarray, float, 8]
+    force: Annotated[np.ndarray, float, 3]
+
+
+_NEIGHBOUR = _Neighbour.dtype
 
 
 @entry
-def spline_forces(
-    points: Floats3,
-    pairs: Floats2,
-    kinds: Integers,
-    pair_table: Floats3,
-    cutoff: float,
-    triple_table: Floats3,
-    reaches: Floats2,
-    forces: Floats3,
-) -> float:
+def spline_forces(model: Splines, points: Floats3, pairs: Floats2, forces: Floats3) -> float:
     """Fill `forces`, and return the sum of the beads' energies. `pairs` is from `neighbours`."""
     n_beads, n_atoms, _ = points.shape
     # Beads come last, in fours, so that vector instructions serve them together.
@@ -45,25 +55,19 @@ def spline_forces(
                 x[atom, axis, bead] = points[min(bead, n_beads - 1), atom, axis]
     f = np.zeros(x.shape)
     is_near = np.zeros(len(pairs), np.bool_)
-    energy = _add_pairs(
-        x, f, n_beads, pairs, kinds, pair_table, cutoff, reaches, is_near, np.zeros(x.shape[2])
-    )
+    energy = _add_pairs(model, (x, f), n_beads, pairs, is_near, np.zeros(x.shape[2]))
     starts, others, shifts = _by_atom(pairs, is_near, n_atoms)
-    known = np.empty((len(others), _N_COLUMNS))
-    places = np.empty((len(others), 3), np.int64)
+    found = np.empty(len(others), _NEIGHBOUR)
     scratch = np.empty(20)
     for atom in range(n_atoms):
-        near = others[starts[atom] : starts[atom + 1]]
-        images = shifts[starts[atom] :]
-        for bead in range(n_beads if len(near) > 1 else 0):
-            count = _look_around(x, atom, bead, near, images, kinds, reaches, known, places)
-            energy += _add_triples(
-                known, places, count, kinds[atom], len(reaches), triple_table, scratch
-            )
+        near = others[starts[atom] : starts[atom + 1]], shifts[starts[atom] :]
+        for bead in range(n_beads if len(near[0]) > 1 else 0):
+            count = _look_around(model, x, atom, bead, near, found)
+            energy += _add_triples(model, found, count, model.kinds[atom], scratch)
             for j in range(count):
                 for axis in range(3):
-                    f[places[j, 0], axis, bead] += known[j, _PULL + axis]
-                    f[atom, axis, bead] -= known[j, _PULL + axis]
+                    f[found[j].atom, axis, bead] += found[j].force[axis]
+                    f[atom, axis, bead] -= found[j].force[axis]
     for bead in range(n_beads):
         for atom in range(n_atoms):
             for axis in range(3):
@@ -73,18 +77,16 @@ def spline_forces(
 
 @summing
 def _add_pairs(
-    x: np.ndarray,
-    f: np.ndarray,
+    model: Splines,
+    places_and_forces: tuple[np.ndarray, np.ndarray],
     n_beads: int,
     pairs: np.ndarray,
-    kinds: np.ndarray,
-    table: np.ndarray,
-    cutoff: float,
-    reaches: np.ndarray,
     is_near: np.ndarray,
     line: np.ndarray,
 ) -> float:
     """The table is even in r², which spares a root. Its rows are a quadratic's coefficients."""
+    x, f = places_and_forces
+    kinds, cutoff, reaches, table, _ = model
     width = x.shape[2]
     last = table.shape[1] - 1.0
     energy = 0.0
@@ -149,93 +151,88 @@ def _by_atom(pairs: np.ndarray, is_near: np.ndarray, n_atoms: int) -> tuple[np.n
 
 
 @inlined
-def _cubic(place: float, scale: float, out: np.ndarray, start: int) -> int:
+def _cubic(place: float, scale: float, out: np.ndarray) -> int:
     """The four B-splines at `place` and then their slopes, times `scale`. Returns the first's."""
     index = int(place)
     t = place - index
     s = 1 - t
-    out[start] = s * s * s * (1 / 6)
-    out[start + 3] = t * t * t * (1 / 6)
-    out[start + 1] = 2 / 3 + t * t * (t / 2 - 1)
-    out[start + 2] = 2 / 3 + s * s * (s / 2 - 1)
-    out[start + 4] = -scale * s * s / 2
-    out[start + 7] = scale * t * t / 2
-    out[start + 5] = scale * t * (1.5 * t - 2)
-    out[start + 6] = scale * s * (2 - 1.5 * s)
+    out[0] = s * s * s * (1 / 6)
+    out[1] = 2 / 3 + t * t * (t / 2 - 1)
+    out[2] = 2 / 3 + s * s * (s / 2 - 1)
+    out[3] = t * t * t * (1 / 6)
+    out[4] = -scale * s * s / 2
+    out[5] = scale * t * (1.5 * t - 2)
+    out[6] = scale * s * (2 - 1.5 * s)
+    out[7] = scale * t * t / 2
     return index
 
 
 @summing
 def _look_around(
+    model: Splines,
     x: np.ndarray,
     atom: int,
     bead: int,
-    others: np.ndarray,
-    shifts: np.ndarray,
-    kinds: np.ndarray,
-    reaches: np.ndarray,
-    known: np.ndarray,
-    places: np.ndarray,
+    near: tuple[np.ndarray, np.ndarray],
+    found: np.ndarray,
 ) -> int:
-    """Describe the neighbours within reach. `places` gets their numbers, kinds and intervals."""
+    """Describe those of the `near` atoms, each with its image's shift, that are within reach."""
+    others, shifts = near
     count = 0
     for j in range(len(others)):
         other = others[j]
-        row = known[count]
         dx = x[other, 0, bead] - x[atom, 0, bead] + shifts[j, 0]
         dy = x[other, 1, bead] - x[atom, 1, bead] + shifts[j, 1]
         dz = x[other, 2, bead] - x[atom, 2, bead] + shifts[j, 2]
         square = dx * dx + dy * dy + dz * dz
-        reach = reaches[kinds[atom], kinds[other]]
+        reach = model.reaches[model.kinds[atom], model.kinds[other]]
         if 0 < square < 0.999999 * reach * reach:
             distance = math.sqrt(square)
             inverse = 1 / distance
             scale = RADIAL / reach
-            row[_UNIT] = dx * inverse
-            row[_UNIT + 1] = dy * inverse
-            row[_UNIT + 2] = dz * inverse
-            row[_INVERSE] = inverse
-            row[_PULL] = 0.0
-            row[_PULL + 1] = 0.0
-            row[_PULL + 2] = 0.0
-            places[count, 0] = other
-            places[count, 1] = kinds[other]
-            places[count, 2] = _cubic(distance * scale, scale, row, np.int64(_VALUES))
+            neighbour = found[count]
+            neighbour.atom = other
+            neighbour.kind = model.kinds[other]
+            neighbour.unit[0] = dx * inverse
+            neighbour.unit[1] = dy * inverse
+            neighbour.unit[2] = dz * inverse
+            neighbour.inverse_distance = inverse
+            neighbour.interval = _cubic(distance * scale, scale, neighbour.splines)
+            for axis in range(3):
+                neighbour.force[axis] = 0.0
             count += 1
     return count
 
 
 @summing
 def _add_triples(
-    known: np.ndarray,
-    places: np.ndarray,
-    count: int,
-    centre: int,
-    n_kinds: int,
-    table: np.ndarray,
-    scratch: np.ndarray,
+    model: Splines, found: np.ndarray, count: int, centre: int, scratch: np.ndarray
 ) -> float:
-    """Those around one atom of the kind `centre`. The forces on its neighbours go in `known`."""
+    """Those around one atom of the kind `centre`. It adds to the forces on its neighbours."""
+    table = model.triple_table
+    n_kinds = len(model.reaches)
     energy = 0.0
     for j in range(count):
         for k in range(j):
-            one = known[j]
-            two = known[k]
-            cosine = one[0] * two[0] + one[1] * two[1] + one[2] * two[2]
+            one = found[j]
+            two = found[k]
+            u = one.unit
+            v = two.unit
+            cosine = u[0] * v[0] + u[1] * v[1] + u[2] * v[2]
             place = min(max((cosine + 1) * (ANGULAR / 2), 0.0), ANGULAR - 1e-9)
-            kind = (centre * n_kinds + places[j, 1]) * n_kinds + places[k, 1]
-            corner = ((kind * N_RADIAL + places[j, 2]) * N_RADIAL + places[k, 2]) * N_ANGULAR
-            corner += _cubic(place, ANGULAR / 2, scratch, np.int64(0))
+            kind = (centre * n_kinds + one.kind) * n_kinds + two.kind
+            corner = ((kind * N_RADIAL + one.interval) * N_RADIAL + two.interval) * N_ANGULAR
+            corner += _cubic(place, ANGULAR / 2, scratch)
             value = by_one = by_two = zeros_like(load_4(table, corner))
             for a in range(4):
                 plain = sloped = zeros_like(value)
                 for b in range(4):
                     entries = load_4(table, corner + (a * N_RADIAL + b) * N_ANGULAR)
-                    plain += entries * two[_VALUES + b]
-                    sloped += entries * two[_SLOPES + b]
-                value += plain * one[_VALUES + a]
-                by_one += plain * one[_SLOPES + a]
-                by_two += sloped * one[_VALUES + a]
+                    plain += entries * two.splines[b]
+                    sloped += entries * two.splines[4 + b]
+                value += plain * one.splines[a]
+                by_one += plain * one.splines[4 + a]
+                by_two += sloped * one.splines[a]
             store(scratch, 8, value)
             store(scratch, 12, by_one)
             store(scratch, 16, by_two)
@@ -245,11 +242,11 @@ def _add_triples(
                 turn += scratch[8 + c] * scratch[4 + c]
                 out_one += scratch[12 + c] * scratch[c]
                 out_two += scratch[16 + c] * scratch[c]
-            turn_one = turn * one[_INVERSE]
-            turn_two = turn * two[_INVERSE]
+            turn_one = turn * one.inverse_distance
+            turn_two = turn * two.inverse_distance
             for axis in range(3):
-                u = one[axis]
-                v = two[axis]
-                one[_PULL + axis] -= out_one * u + turn_one * (v - cosine * u)
-                two[_PULL + axis] -= out_two * v + turn_two * (u - cosine * v)
+                first = u[axis]
+                second = v[axis]
+                one.force[axis] -= out_one * first + turn_one * (second - cosine * first)
+                two.force[axis] -= out_two * second + turn_two * (first - cosine * second)
     return energy

@@ -7,7 +7,7 @@ atom's element and nothing of bonds, so a proton that hops is described as well 
 import numpy as np
 
 from pimc_sampler._saved import Saved
-from pimc_sampler.forces.learned.kernel import spline_forces
+from pimc_sampler.forces.learned.kernel import Splines, spline_forces
 from pimc_sampler.forces.pairs.neighbours import neighbours
 
 
@@ -43,5 +43,5 @@ class SplineModel(Saved):
         points = np.ascontiguousarray(points)
         forces = np.empty(points.shape)
         pairs = pairs_within(points, lattice, self.cutoff)
-        tables = self.pair_table, self.cutoff, self.triple_table, self.reaches
-        return spline_forces(points, pairs, self.kinds, *tables, forces), forces
+        splines = Splines(self.kinds, self.cutoff, self.reaches, self.pair_table, self.triple_table)
+        return spline_forces(splines, points, pairs, forces), forces

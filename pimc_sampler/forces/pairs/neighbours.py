@@ -193,9 +193,8 @@ def _search(centres: np.ndarray, radii: np.ndarray, cell: np.ndarray, reach: flo
             other = _offset_bin(place, offset, bins, spans, cell, image)
             for i in range(starts[place], starts[place + 1]):
                 first = i + 1 if offset == n_offsets // 2 else starts[other]
-                n_close = _close_ones(
-                    spheres, i, first, starts[other + 1], image, reach, gaps, close
-                )
+                span = first, starts[other + 1]
+                n_close = _close_ones(spheres, i, span, image, reach, (gaps, close))
                 if count + n_close > len(pairs):
                     pairs = _with_room(pairs, count, n_close)
                 for number in range(n_close):
@@ -238,14 +237,14 @@ def _offset_bin(
 def _close_ones(
     spheres: np.ndarray,
     i: int,
-    first: int,
-    end: int,
+    span: tuple[int, int],
     image: np.ndarray,
     reach: float,
-    gaps: np.ndarray,
-    close: np.ndarray,
+    room: tuple[np.ndarray, np.ndarray],
 ) -> int:
     """Two loops without branches: the first vectorises, and the second cannot be mispredicted."""
+    first, end = span
+    gaps, close = room
     x = spheres[0, i] - image[0]
     y = spheres[1, i] - image[1]
     z = spheres[2, i] - image[2]

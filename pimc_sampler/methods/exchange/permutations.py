@@ -6,7 +6,7 @@ import numpy as np
 
 from pimc_sampler.methods.exchange.kernels import swap_ends
 from pimc_sampler.ring.description import Ring
-from pimc_sampler.sampler.moves import Density, Move, Proposal
+from pimc_sampler.sampler.moves import LogDensity, Move, Proposal
 
 _TARGET_ACCEPT = 0.5
 
@@ -29,7 +29,7 @@ class Permutations(Move):
         self.log_swaps = math.log(len(start) / 2)
         self.walks_learnt = 0
 
-    def propose(self, value: np.ndarray, density: Density, rng: np.random.Generator) -> Proposal:
+    def propose(self, value: np.ndarray, density: LogDensity, rng: np.random.Generator) -> Proposal:
         new = value.copy()
         paths = np.arange(len(value))
         swap_ends(self.links, new, rng.random((round(math.exp(self.log_swaps)), 3)))

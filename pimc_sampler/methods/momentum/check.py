@@ -5,7 +5,7 @@ import numpy as np
 from pimc_sampler import _names
 from pimc_sampler.analysis.estimates import ThermalAverage
 from pimc_sampler.analysis.trace import RingRecord, Trace
-from pimc_sampler.diagnostics.base import Feature, Finding, Series
+from pimc_sampler.diagnostics.check import Check, Finding, Series
 from pimc_sampler.methods.wells.visits import wells_of
 from pimc_sampler.periodic import nearest_image
 
@@ -15,7 +15,7 @@ _LEAST_FIRST = 0.6
 _NEGLIGIBLE = 3e-3
 
 
-class Momenta(Feature):
+class Momenta(Check):
     @classmethod
     def about_average(cls, trace: Trace, series: Series, average: ThermalAverage) -> list[Finding]:
         is_momentum = series.estimator + _names.END_TO_END in trace.posterior

@@ -1,1 +1,1 @@
-"""The exact kernel for many atoms: long trajectories, on forces that are split by their cost."""
+"""The exact transition for many atoms: long trajectories, on forces split by their cost."""

@@ -18,10 +18,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pimc_sampler.methods.multistage import kernels
-from pimc_sampler.sampler import workspace as ws
+from pimc_sampler.sampler.adjusted import motion_of
 from pimc_sampler.sampler.chain import Chain, Outcome
-from pimc_sampler.sampler.trajectories import DIVERGENT_ERROR
-from pimc_sampler.sampler.transforms import normal_mode_transform
+from pimc_sampler.sampler.metropolis import DIVERGENT_ERROR
+from pimc_sampler.sampler.state import DIVERGED, FINE, NOT_FINITE
+from pimc_sampler.sampler.transforms import transform_for
 
 # Maps any number of beads, as rows of coordinates, to -β times their mean energy, and its gradient.
 Part = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -37,7 +38,7 @@ _SLOWING = 0.5
 _CHANCES = 2
 # The mean change of the test's uniform number, from one trajectory to the next.
 _SLIDE = 0.03
-_transform = lru_cache(maxsize=8)(normal_mode_transform)
+_transform = lru_cache(maxsize=8)(transform_for)
 
 
 class Trajectory(NamedTuple):
@@ -66,9 +67,9 @@ class Trajectory(NamedTuple):
 
 
 class Result(NamedTuple):
-    # Its `gradients` are zero. They are among the `beads` on which true forces were calculated.
-    # Its energy error is that at the planned length.
+    # Its energy error is that at the planned length. The chain counts its own gradients.
     outcome: Outcome
+    # Those of contracted rings, on which true forces were calculated.
     beads: int
     # The share of the energy error that the inner steps made.
     inner_error: float
@@ -76,23 +77,17 @@ class Result(NamedTuple):
     on_the_way: list[np.ndarray]
 
 
-def motion_of(chain: Chain) -> np.ndarray:
-    """The virial, the log density without springs, and twice the centroid's excess of heat."""
-    virial = np.sum(chain.modes[1:] * chain.force[1:])
-    return np.array([virial, chain.rest_logp, np.sum(chain.velocity[0] ** 2 - 1)])
-
-
 def on_modes(part: Part, modes: np.ndarray, n_beads: int) -> tuple[float, np.ndarray]:
     """`part` on the ring that has only these, which are the lowest modes of one of `n_beads`."""
     count = len(modes)
     scale = math.sqrt(len(modes) / n_beads)
-    transform = (*_transform(*modes.shape), count)
+    transform = _transform(*modes.shape)
     beads = np.empty(modes.shape)
     kernels.to_beads(
-        *transform, (modes if count == n_beads else scale * modes).ravel(), beads.ravel()
+        transform, (modes if count == n_beads else scale * modes).ravel(), beads.ravel()
     )
     logp, gradient = part(beads)
-    kernels.pull_back(*transform, gradient.ravel(), beads.ravel())
+    kernels.pull_back(transform, gradient.ravel(), beads.ravel())
     return logp, beads if count == n_beads else scale * beads
 
 
@@ -122,7 +117,7 @@ class Integrator:
     def run(self, rng: np.random.Generator) -> Result:
         chain = self._chain
         memory = self._plan.memory
-        self._beads += self._n_beads * chain.refresh()
+        chain.refresh()
         noise = rng.standard_normal(chain.velocity.shape)
         kept = 1.0 if memory is None else memory
         noise[0] = kept * chain.velocity[0] + math.sqrt(1 - kept**2) * noise[0]
@@ -139,23 +134,24 @@ class Integrator:
                 planned = errors if number == wanted else planned
                 if errors[0] < highest:
                     on_the_way[found] = motion_of(chain)
-                    found = found + 1
+                    found += 1
                 if found == wanted or number >= _CHANCES * wanted:
                     break
             is_finite = np.isfinite(np.sum(chain.velocity) + chain.rest_logp)
-        status = ws.FINE if planned[0] < DIVERGENT_ERROR else ws.DIVERGED
+        status = FINE if planned[0] < DIVERGENT_ERROR else DIVERGED
         if found < wanted:
             chain.restore(saved)
             chain.velocity[int(memory is None) :] *= -1
         elif self._plan.n_contracted == self._n_beads:
             chain.threshold *= math.exp(errors[0])
-        status = status if is_finite else ws.NOT_FINITE
+        status = status if is_finite else NOT_FINITE
         is_accepted = float(found == wanted)
-        outcome = Outcome(status, 0, is_accepted, planned[0], *chain.evaluate()[-2:])
+        logp, energy = chain.logp_and_energy()
+        outcome = Outcome(status, 0, is_accepted, planned[0], energy, logp)
         return Result(outcome, self._beads, planned[1], on_the_way[:-1])
 
     def _highest_error(self, rng: np.random.Generator) -> float:
-        """A whole ring's trajectories are short, so there it changes slowly, as in `trajectories`.
+        """A whole ring's trajectories are short, so there it changes slowly, as in `metropolis`.
 
         Rejections then come in bunches, and seldom turn the centroid back.
         """
@@ -173,7 +169,7 @@ class Integrator:
         chain = self._chain
         step = self._plan.step
         self._update_cheap()
-        energy = chain.evaluate().energy
+        _, energy = chain.logp_and_energy()
         cheap_energy = self._cheap_energy()
         force = self._outer_force(has_moved=False)
         while True:
@@ -186,7 +182,7 @@ class Integrator:
                 self._outer_kick(force, _OUTER_B * step)
             if self._plan.n_contracted < self._n_beads:
                 self._update_true()
-            if not math.isfinite(error := chain.evaluate().energy - energy):
+            if not math.isfinite(error := chain.logp_and_energy()[1] - energy):
                 return
             yield error, self._cheap_energy() - cheap_energy - self._outer_work
 
@@ -237,9 +233,8 @@ class Integrator:
     def _update_true(self) -> None:
         chain = self._chain
         transform = _transform(*chain.modes.shape)
-        kernels.to_beads(*transform, self._n_beads, chain.modes.ravel(), chain.beads.ravel())
-        chain.follow_target()
-        self._beads += self._n_beads * chain.refresh()
+        kernels.to_beads(transform, chain.modes.ravel(), chain.beads.ravel())
+        chain.logp_afresh()
 
     def _cheap_energy(self) -> float:
         chain = self._chain

@@ -1,9 +1,10 @@
-"""The compiled pieces of a step. Arrays are flat, and `kind` and `table` are a transform's."""
+"""The compiled pieces of a step. Arrays are flat."""
 
 from pimc_sampler._jit.decorators import entry
 from pimc_sampler._jit.signatures import Floats1, Floats2
 from pimc_sampler.sampler import transforms
-from pimc_sampler.sampler.trajectories import FASTEST
+from pimc_sampler.sampler.metropolis import FASTEST
+from pimc_sampler.sampler.transforms import Transform
 
 
 @entry
@@ -29,10 +30,10 @@ def kick_and_turn(
 
 
 @entry
-def to_beads(kind: int, table: Floats2, n_beads: int, modes: Floats1, beads: Floats1) -> None:
-    transforms.to_beads(kind, table, n_beads, modes, beads)
+def to_beads(transform: Transform, modes: Floats1, beads: Floats1) -> None:
+    transforms.to_beads(transform, modes, beads)
 
 
 @entry
-def pull_back(kind: int, table: Floats2, n_beads: int, beads: Floats1, modes: Floats1) -> None:
-    transforms.pull_back(kind, table, n_beads, beads, modes)
+def pull_back(transform: Transform, beads: Floats1, modes: Floats1) -> None:
+    transforms.pull_back(transform, beads, modes)

@@ -44,9 +44,6 @@ class Parts(Saved):
     def follow(self, values: dict[str, np.ndarray]) -> None:
         """The model's other variables have these values."""
 
-    def reset(self) -> None:
-        """A chain is about to begin."""
-
     def learn(self, chain: Chain, number: int) -> bool:
         """From that draw of warm-up. Returns whether the cheap forces have changed."""
         return False

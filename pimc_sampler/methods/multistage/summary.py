@@ -1,4 +1,4 @@
-"""What users are told of the splitting that warm-up chose."""
+"""What users are told of how warm-up split the forces."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -7,10 +7,10 @@ import numpy as np
 
 from pimc_sampler import _names
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.diagnostics.base import Finding, Severity, Table
+from pimc_sampler.diagnostics.check import Check, Finding, Severity, Table
 from pimc_sampler.methods.multistage.parts import FITTED, GIVEN, NO_CHEAP, OWN_TERMS
 
-SPLITTING = _names.AUXILIARY + "splitting"
+STAGES = _names.AUXILIARY + "splitting"
 _CHEAP = {
     NO_CHEAP: "none",
     OWN_TERMS: "the terms outside the sums over pairs",
@@ -26,7 +26,7 @@ _HEADER = [
     "steps in a trajectory",
     "inner steps in a step",
     "true forces a draw",
-    "about, without splitting",
+    "about, if not split",
 ]
 
 
@@ -47,35 +47,39 @@ class Record(NamedTuple):
 
 def _records(trace: Trace) -> Iterator[tuple[str, int, Record]]:
     """For each ring and chain: its last, with the mean of the forces."""
-    for name in trace.stems(SPLITTING):
-        for chain, rows in enumerate(trace.stats[name + SPLITTING].values):
+    for name in trace.stems(STAGES):
+        for chain, rows in enumerate(trace.stats[name + STAGES].values):
             if len(rows := rows[rows[:, Record._fields.index("step")] > 0]):
                 yield name, chain, Record(*np.append(rows[-1, :-1], rows[:, -1].mean()))
 
 
-def table(trace: Trace) -> Table | None:
-    rows = []
-    n_beads = {ring.name: ring.springs.n_beads for ring in trace.rings}
-    for name, chain, x in _records(trace):
-        cheap = [_CHEAP[int(x.kind)], f"{x.share_left:.0%}"] if x.n_inner else ["none", ""]
-        if x.n_contracted < n_beads.get(name, 0):
-            plain = 2 * x.n_steps * x.step / x.plain_step
-        else:  # a draw has several such trajectories
-            plain = x.forces * (x.step / x.plain_step if x.n_inner else 1.0)
-        counts = [int(x.n_contracted), int(x.n_steps), int(2 * x.n_inner)]
-        rows.append([name, chain, *cheap, *counts, f"{x.forces:.1f}", f"{plain:.1f}"])
-    return Table("How the forces were split", _HEADER, rows) if rows else None
+class SplitForces(Check):
+    @classmethod
+    def table(cls, trace: Trace) -> Table | None:
+        rows = []
+        n_beads = {ring.name: ring.springs.n_beads for ring in trace.rings}
+        for name, chain, x in _records(trace):
+            cheap = [_CHEAP[int(x.kind)], f"{x.share_left:.0%}"] if x.n_inner else ["none", ""]
+            if x.n_contracted < n_beads.get(name, 0):
+                plain = 2 * x.n_steps * x.step / x.plain_step
+            else:  # a draw has several such trajectories
+                plain = x.forces * (x.step / x.plain_step if x.n_inner else 1.0)
+            counts = [int(x.n_contracted), int(x.n_steps), int(2 * x.n_inner)]
+            rows.append([name, chain, *cheap, *counts, f"{x.forces:.1f}", f"{plain:.1f}"])
+        return Table("How the forces were split", _HEADER, rows) if rows else None
 
-
-def remarks(trace: Trace) -> list[Finding]:
-    """One for each ring whose surrogate, given or fitted, was not worth using."""
-    unused = {n: x for n, _, x in _records(trace) if x.kind in (GIVEN, FITTED) and not x.n_inner}
-    return [
-        Finding(
-            f"The {'given' if x.kind == GIVEN else 'fitted'} surrogate of {name!r} misses too "
-            "much of the force, so it was not used. That costs only time. A closer one, as "
-            "surrogate=, would save calculations.",
-            Severity.REMARK,
-        )
-        for name, x in unused.items()
-    ]
+    @classmethod
+    def about_run(cls, trace: Trace) -> list[Finding]:
+        """One for each ring whose surrogate, given or fitted, was not worth using."""
+        unused = {
+            n: x for n, _, x in _records(trace) if x.kind in (GIVEN, FITTED) and not x.n_inner
+        }
+        return [
+            Finding(
+                f"The {'given' if x.kind == GIVEN else 'fitted'} surrogate of {name!r} misses too "
+                "much of the force, so it was not used. That costs only time. A closer one, as "
+                "surrogate=, would save calculations.",
+                Severity.REMARK,
+            )
+            for name, x in unused.items()
+        ]

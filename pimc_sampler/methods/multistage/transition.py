@@ -1,165 +1,131 @@
-"""Many atoms: long trajectories on cheap forces and a contracted ring. See `multistage`."""
+"""The default for many atoms: long trajectories on cheap forces and a contracted ring."""
 
-import math
+from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.diagnostics.base import Feature, Finding, Setup, Table
-from pimc_sampler.diagnostics.block import Block, Draw
+from pimc_sampler._saved import Saved
 from pimc_sampler.methods.multistage import kernels, summary
-from pimc_sampler.methods.multistage.fitted import FIRST_FIT, FittedParts
-from pimc_sampler.methods.multistage.integrator import Integrator, Trajectory, on_modes
+from pimc_sampler.methods.multistage.fitted import FittedParts
+from pimc_sampler.methods.multistage.integrator import Integrator, Trajectory
 from pimc_sampler.methods.multistage.parts import CalculatorParts, GraphParts, Parts, can_contract
-from pimc_sampler.methods.multistage.tuning import Tuning
-from pimc_sampler.sampler.chain import Chain, Outcome
-from pimc_sampler.sampler.warmup import Warmup, takes_stages
-from pimc_sampler.sampler.workspace import STEP_SIZE
+from pimc_sampler.methods.multistage.stages import Stages
+from pimc_sampler.sampler.adjusted import OneByOne, run_each
+from pimc_sampler.sampler.chain import Outcome
+from pimc_sampler.sampler.compiled_moves import CompiledMove
+from pimc_sampler.sampler.geometry import Geometry
+from pimc_sampler.sampler.moves import ChainMove
+from pimc_sampler.sampler.setup import Setup
+from pimc_sampler.sampler.transition import Sampled
 
 # Varying the step keeps a trajectory from resonating with a mode.
 _JITTER = 0.15
-# Atoms count as fluid if in eight times the time they go this much further, in squared distance.
-# That ratio is 1 for a solid, and 8 for free diffusion.
-_FLUID = 1.6
-_LAGS = (4, 32)
 
 
-class Splitting(Feature):
-    """It takes over from the plain chain early in warm-up, once that has left its start."""
+class Multistage(OneByOne):
+    """Until its `Stages` are active, which on a rough potential is never, it is the plain chain."""
 
-    name = "splitting"
-    can_join_late = True
-    _SAVED = ("is_active", "unbilled", "anchor", "travel")
+    kernels: tuple[Any, ...] = (
+        *OneByOne.kernels,
+        kernels.kick_and_turn,
+        kernels.to_beads,
+        kernels.pull_back,
+    )
 
-    def __init__(self, setup: Setup) -> None:
-        self._parts = _parts_of(setup)
-        self._target = setup.target
-        self._options = setup.options
-        self._springs = setup.target.springs
-        self.kernels = (kernels.kick_and_turn, kernels.to_beads, kernels.pull_back)
-        self.kernels += self._parts.kernels
-        self._statistic = setup.q.name + summary.SPLITTING
-        self.blanks = {self._statistic: np.zeros(len(summary.Record._fields))}
-        self.reset()
+    def __init__(self, setup: Setup, moves: Sequence[ChainMove]) -> None:
+        super().__init__(setup, moves)
+        self.stages = Stages(setup.springs, _parts_of(setup), setup.options["target_accept"])
+        self._statistic = setup.q.name + summary.STAGES
+        self.blanks[self._statistic] = np.zeros(len(summary.Record._fields))
 
-    @classmethod
-    def suits(cls, setup: Setup) -> bool:
-        has_exchange = setup.ring is not None and setup.ring.path.parity
-        return takes_stages(setup.target.springs, setup.options) and not has_exchange
+    def parts(self) -> dict[str, Saved]:
+        return super().parts() | {"splitting": self.stages}  # the name in stored runs
 
-    def parts(self) -> dict[str, Parts | Tuning]:
-        return {"forces": self._parts, "tuning": self._tuning}
+    def later_kernels(self) -> list[Any]:
+        return [*super().later_kernels(), *self.stages.forces.kernels]
 
     def reset(self) -> None:
-        self._parts.reset()
-        self._tuning = Tuning(
-            self._springs.n_beads, self._options["target_accept"], self._parts.may_contract
-        )
-        # `unbilled` counts the beads that do not yet add up to a gradient of the whole ring.
-        self.is_active = False
-        self.unbilled = 0
-        self.anchor = np.zeros(0)
-        self.travel = 0.0
+        super().reset()
+        self.stages.reset()
 
     def follow_target(self) -> None:
-        self._parts.follow(self._target.other_values)
+        super().follow_target()
+        self.stages.forces.follow(self._setup.target.other_values)
 
-    def end_warmup(self, warmup: Warmup) -> None:
-        self._parts.freeze()
+    def end_warmup(self) -> Geometry:
+        self.stages.forces.freeze()
+        return super().end_warmup()
 
-    def before(self, draw: Draw) -> None:
-        if draw.tuning and not draw.warmup.rough:
-            self._learn(draw)
-        if not self.is_active:
-            return
-        self._beads = 0
-        self._long = self._tuning.long()
-        plans = [self._tuning.next()] if draw.tuning else self._plans(draw)
-        draw.trajectories = [partial(self._run, draw, plan) for plan in plans]
-        draw.leaps = plans[0].n_inner > 0 or plans[0].n_contracted < self._springs.n_beads
-        draw.plan = draw.plan._replace(step_size=plans[0].step / 2)
+    def _tune(self, count: int, move: CompiledMove, rng: np.random.Generator) -> Sampled:
+        if not self.warmup.rough:
+            self.stages.learn(self.chain, self.warmup)
+        if not self.stages.is_active:
+            return super()._tune(count, move, rng)
+        long = self._open_draw()
+        trajectory = partial(self._run, self.stages.tuning.next(), rng, None)
+        return self._described(Sampled(self.warmup.follow(self.chain, trajectory)), long)
 
-    def _plans(self, draw: Draw) -> list[Trajectory]:
-        plain, share = self._tuning.plain(long := self._long)
-        if friction := self._options["friction"]:
-            long = long._replace(memory=math.exp(-friction * long.duration))
-        short, count = self._tuning.short(long)
-        n_plain = int(draw.rng.random() < share)
-        n_short = int(count + draw.rng.random())
-        return [plain] * n_plain + [long] + [short] * n_short
+    def _sample(self, count: int, move: CompiledMove, rng: np.random.Generator) -> Sampled:
+        if not self.stages.is_active:
+            return super()._sample(count, move, rng)
+        plans = self.stages.plans(rng, self._setup.options["friction"])
+        # Otherwise the first true forces on the whole ring come only at a trajectory's end.
+        is_plain = not plans[0].n_inner and plans[0].n_contracted == self.chain.springs.n_beads
+        leg = self._open_leg(plans[0].step / 2) if is_plain else None
+        long = self._open_draw()
+        motion: list[np.ndarray] = []
+        outcome = run_each(self.chain, [partial(self._run, x, rng, motion) for x in plans], motion)
+        return self._described(Sampled(self.chain.as_draw(outcome), None, leg, motion), long)
 
-    def _learn(self, draw: Draw) -> None:
-        chain = draw.chain
-        parts = self._parts
-        number = draw.warmup.n_draws
-        draw.gradients += chain.refresh()
-        is_new = parts.learn(chain, number)
-        if number < FIRST_FIT:
-            return
-        is_new |= not self.is_active
-        cheap = None
-        mobility = chain.scheme.mobility
-        with np.errstate(all="ignore"):
-            if parts.has_cheap:
-                cheap = mobility * on_modes(parts.cheap, chain.modes, len(chain.modes))[1]
-            self._tuning.note_forces(mobility * chain.force, cheap, afresh=is_new)
-        if not self.is_active:
-            self.is_active = True
-            self._tuning.begin(draw.warmup.step.value(tuning=True))
-        self._watch_travel(chain)
+    def _open_draw(self) -> Trajectory:
+        """Returns the long trajectory, as it is before this draw has taught anything."""
+        self._n_beads_calculated = 0
+        return self.stages.tuning.long()
 
-    def _watch_travel(self, chain: Chain) -> None:
-        short, long = _LAGS
-        count = self._tuning.count
-        centroids = chain.modes[0].reshape(self._springs.bead_shape)
-        if self.anchor.size and count % long in (short, 0):
-            moves = centroids - self.anchor
-            travel = float(np.mean((moves - moves.mean(axis=0)) ** 2))
-            if count % long:
-                self.travel = travel
-            else:
-                self._tuning.is_fluid = travel > _FLUID * self.travel
-        if not count % long:
-            self.anchor = centroids.copy()
+    def _run(
+        self, plan: Trajectory, rng: np.random.Generator, motion: list[np.ndarray] | None
+    ) -> Outcome:
+        """In warm-up there is no `motion` to add to, and the tuning learns instead."""
+        stages = self.stages
+        n_beads = self.chain.springs.n_beads
+        gradients = self.chain.n_gradients
+        jittered = plan._replace(step=plan.step * (1 + _JITTER * rng.uniform(-1, 1)))
+        result = Integrator(self.chain, jittered, stages.forces.cheap, stages.forces.true).run(rng)
+        if motion is None:
+            stages.tuning.observe(plan, result)
+        else:
+            motion += result.on_the_way
+        self._n_beads_calculated += n_beads * (self.chain.n_gradients - gradients) + result.beads
+        contracted, stages.unbilled = divmod(stages.unbilled + result.beads, n_beads)
+        return result.outcome._replace(gradients=contracted)
 
-    def _run(self, draw: Draw, plan: Trajectory) -> Outcome:
-        jittered = plan._replace(step=plan.step * (1 + _JITTER * draw.rng.uniform(-1, 1)))
-        result = Integrator(draw.chain, jittered, self._parts.cheap, self._parts.true).run(draw.rng)
-        if draw.tuning:
-            self._tuning.observe(plan, result)
-        self._beads += result.beads
-        draw.on_the_way += result.on_the_way
-        gradients, self.unbilled = divmod(self.unbilled + result.beads, self._springs.n_beads)
-        return result.outcome._replace(gradients=gradients)
-
-    def after_block(self, block: Block) -> None:
-        if self.is_active:
-            long = self._long
-            forces = self._beads / self._springs.n_beads
-            chosen = self._parts.kind, self._tuning.share_left, *long[:4]
-            plain_step = self._tuning.plain(long)[0].step
-            block.constants[self._statistic] = np.array(summary.Record(*chosen, plain_step, forces))
-            block.log[STEP_SIZE] = [long.step / 2]
-
-    @classmethod
-    def about_run(cls, trace: Trace) -> list[Finding]:
-        return summary.remarks(trace)
-
-    @classmethod
-    def table(cls, trace: Trace) -> Table | None:
-        return summary.table(trace)
+    def _described(self, sampled: Sampled, long: Trajectory) -> Sampled:
+        tuning = self.stages.tuning
+        record = summary.Record(
+            kind=self.stages.forces.kind,
+            share_left=tuning.share_left,
+            step=long.step,
+            n_steps=long.n_steps,
+            n_contracted=long.n_contracted,
+            n_inner=long.n_inner,
+            plain_step=tuning.plain(long)[0].step,
+            forces=self._n_beads_calculated / self.chain.springs.n_beads,
+        )
+        sampled.stats[self._statistic] = np.array(record)
+        sampled.draws.log["step_size"] = long.step / 2
+        return sampled
 
 
 def _parts_of(setup: Setup) -> Parts:
     model = setup.model
-    q = setup.q
     ring = setup.ring
     if ring is not None and ring.forces.costly:
         kind = FittedParts if ring.forces.potential.may_fit else CalculatorParts
-        return kind(q.name, ring, can_contract(model, q, ring))
-    if ring is None or not can_contract(model, q, ring):
+        return kind(setup.q.name, ring, can_contract(model, setup.q, ring))
+    if ring is None or not can_contract(model, setup.q, ring):
         return Parts()
     with model:
         has_sums = ring.forces.has_sums()
-    return GraphParts(model, q, ring) if has_sums and setup.target.native else Parts()
+    return GraphParts(model, setup.q, ring) if has_sums and setup.target.native else Parts()

@@ -17,11 +17,11 @@ _MOST_INNER = 8
 # The steps' errors may cause the rejections that the user allows. These are their shares of that.
 _INNER_SHARE = 0.5
 _OUTER_SHARE = 0.85
-# Trials at half the step measure the `floor`: the rejections that come from the contraction, from
-# cutoffs and from noise. The outer step's share is of the trajectories that those leave.
+# Trials at half the step measure the `baseline`: the rejections that come from the contraction,
+# from cutoffs and from noise. The outer step's share is of the trajectories that those leave.
 _TRIAL_EVERY = 3
-# A higher floor brings more beads and shorter trajectories.
-_HIGHEST_FLOOR = 0.45
+# A higher baseline brings more beads and shorter trajectories.
+_HIGHEST_BASELINE = 0.45
 _MOST_CAUTION = 5.0
 # The contraction's error does not grow with the length, so more beads are tried first.
 _CAUTION_OF_BEADS = 1.5
@@ -71,12 +71,13 @@ class Tuning(Saved):
         "count",
         "log_outer",
         "log_inner",
-        "floor",
+        "baseline",
         "caution",
         "missed",
         "is_fluid",
         "failures",
     )
+    _STORED_AS = {"baseline": "floor"}
 
     def __init__(self, n_beads: int, target_accept: float, may_contract: bool) -> None:
         self._n_beads = n_beads
@@ -86,7 +87,7 @@ class Tuning(Saved):
         self.count = 0
         self.log_outer = 0.0
         self.log_inner = 0.0
-        self.floor = 0.0
+        self.baseline = 0.0
         self.caution = 0.0
         self.is_fluid = False
         self.missed = np.zeros((2, 0))
@@ -137,7 +138,7 @@ class Tuning(Saved):
         ]
         # A rejection turns the atoms back, so the acceptance counts twice.
         acceptance = erfc(np.sqrt(missed[counts] / boldness / 8))
-        merit = np.where(acceptance > 1 - _HIGHEST_FLOOR, acceptance**2 * steps / costs, 0.0)
+        merit = np.where(acceptance > 1 - _HIGHEST_BASELINE, acceptance**2 * steps / costs, 0.0)
         return int(counts[best := np.argmax(merit)]), int(steps[best])
 
     def _inner_steps(self, step: float) -> int:
@@ -163,7 +164,7 @@ class Tuning(Saved):
         short = Trajectory(step, n_steps, long.n_contracted, self._inner_steps(step))
         count = _SHORT_SHARE * long.cost(self._n_beads) / short.cost(self._n_beads)
         # A cheap long one renews those modes by itself, unless it is often rejected.
-        return short, int(count + 0.1) or min(self.floor / _HIGHEST_FLOOR, 1.0) ** 2
+        return short, int(count + 0.1) or min(self.baseline / _HIGHEST_BASELINE, 1.0) ** 2
 
     def plain(self, long: Trajectory) -> tuple[Trajectory, float]:
         """One on true forces alone, and the share of the draws that have it."""
@@ -195,15 +196,15 @@ class Tuning(Saved):
             miss = _INNER_SHARE * self._allowed - _rejection(result.inner_error * stretch**2)
             self.log_inner = _within(self.log_inner + gain * miss, _SHORTEST, _LONGEST_INNER)
         if self._is_trial:
-            self.floor += max(gain / 2.5, 1 / (self.count + 1)) * (rest - self.floor)
-            self.caution += gain * (rest - _HIGHEST_FLOOR)
+            self.baseline += max(gain / 2.5, 1 / (self.count + 1)) * (rest - self.baseline)
+            self.caution += gain * (rest - _HIGHEST_BASELINE)
             self.caution = min(max(self.caution, 0.0), _MOST_CAUTION)
             count = plan.n_contracted
             self.failures[count] = (self.failures[count] + 1) * (rest > _HOPELESS)
         else:
             share = _WHOLE_SHARE if plan.n_contracted == self._n_beads else _OUTER_SHARE
-            floor = min(self.floor, 1.3 * _HIGHEST_FLOOR)
-            aim = floor + share * self._allowed * (1 - floor)
+            baseline = min(self.baseline, 1.3 * _HIGHEST_BASELINE)
+            aim = baseline + share * self._allowed * (1 - baseline)
             shortest = _SHORTEST
             longest = _LONGEST_OUTER
             if plan.n_inner:  # true forces alone would do with about the inner step

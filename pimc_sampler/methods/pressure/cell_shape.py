@@ -6,17 +6,20 @@ from pimc_sampler import _names
 from pimc_sampler._saved import State
 from pimc_sampler.analysis.estimates import estimate, standard_error
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.diagnostics.base import Feature, Finding, Setup, Severity
-from pimc_sampler.diagnostics.block import Block, Draw
+from pimc_sampler.diagnostics.block import Block
+from pimc_sampler.diagnostics.check import Check, Finding, Severity
+from pimc_sampler.diagnostics.dissociation import DISTORTION, nears_its_limit
+from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.estimators.bulk import shear_stress
 from pimc_sampler.methods.pressure import molecules
-from pimc_sampler.periodic import MOST_DISTORTION
 from pimc_sampler.ring.variables import ring_of
 from pimc_sampler.sampler.outputs import AuxiliaryOutputs
+from pimc_sampler.sampler.setup import Setup
 
-# Statistics, after a ring's name: how far its molecules have gone, in their mean spacing, how
-# distorted its cell is, and the stress that is not isotropic.
-_TRAVEL, DISTORTION, _SHEAR = (_names.AUXILIARY + x for x in ("travel", "distortion", "shear"))
+# Statistics, after a ring's name: how far its molecules have gone, in their mean spacing, and the
+# stress that is not isotropic.
+_TRAVEL = _names.AUXILIARY + "travel"
+_SHEAR = _names.AUXILIARY + "shear"
 _LOOK_EVERY = 10
 _MOST_STRESSES = 200
 _FEWEST_STRESSES = 16
@@ -28,7 +31,7 @@ _SIGNIFICANCE = 4.0
 _LARGEST_R_HAT = 1.1
 
 
-class CellShape(Feature):
+class CellWatch(Recorder):
     name = "cell_shape"
     serves_unadjusted = True
     can_join_late = True
@@ -67,28 +70,25 @@ class CellShape(Feature):
         super().restore(saved)
         self._molecules = None
 
-    def after_block(self, block: Block) -> None:
-        if not block.tuning:
-            self._block = block
-            block.visit(self._look, block.every(_LOOK_EVERY))
-            del self._block
+    def record(self, block: Block) -> None:
+        for index in [] if block.tuning else block.every(_LOOK_EVERY):
+            self._look(block, index)
 
-    def _look(self, draw: Draw) -> None:
-        point = self._block.point
-        centroids = draw.chain.beads.mean(axis=0)
+    def _look(self, block: Block, index: int) -> None:
+        centroids = block.beads[index].mean(axis=0)
         self.sites = self.sites if self.sites.size else centroids
         if self.travel < _FLOWING:
             self.travel = self._least_travel(centroids)
-        draw.stats[self._name + _TRAVEL] = np.float32(self.travel)
+        block.column(self._name + _TRAVEL)[index] = self.travel
         if self._ring.n_shape_numbers:
-            cell = self._cell.at(0.0, point[self._name + _names.CELL_SHAPE])
-            draw.stats[self._name + DISTORTION] = np.float32(cell.distortion)
+            cell = self._cell.at(0.0, block.point[self._name + _names.CELL_SHAPE])
+            block.column(self._name + DISTORTION)[index] = cell.distortion
         elif self.travel < _FLOWING and self.n_stresses < _MOST_STRESSES:
-            self._seldom.follow(point, afresh=True)
-            stress = self._seldom.evaluate(draw.chain, draw.chain.here(), np.ones(1, dtype=bool))
-            draw.stats[self._name + _SHEAR] = stress[0]
-            self.n_stresses = self.n_stresses + 1
-            draw.gradients += 1
+            self._seldom.follow(block.point, afresh=True)
+            (stress,) = self._seldom.at(block.probe_at(index))
+            block.column(self._name + _SHEAR)[index] = stress
+            block.charge(index, 1)
+            self.n_stresses += 1
 
     def _least_travel(self, centroids: np.ndarray) -> float:
         """The median for the slowest element, so that a solid with mobile ions is still a solid.
@@ -105,6 +105,8 @@ class CellShape(Feature):
         spacing = (self._cell.start_volume / self._molecules.count) ** (1 / len(self._cell.start))
         return float(min(np.median(gone[self._masses == x]) for x in set(self._masses)) / spacing)
 
+
+class CellShape(Check):
     @classmethod
     def about_run(cls, trace: Trace) -> list[Finding]:
         findings = [_about_free_shape(trace, name) for name in trace.stems(DISTORTION)]
@@ -114,12 +116,6 @@ class CellShape(Feature):
 
 def _flows(trace: Trace, name: str) -> bool:
     return bool(np.any(trace.stats[name + _TRAVEL].values >= _FLOWING))
-
-
-def nears_its_limit(trace: Trace, name: str) -> bool:
-    """Whether a ring's cell came so close to the limit on its shape that this may have held it."""
-    found = trace.stats[name + DISTORTION].values if name + DISTORTION in trace.stats else 0.0
-    return bool(np.any(found > MOST_DISTORTION / 2))
 
 
 def _about_free_shape(trace: Trace, name: str) -> Finding | None:

@@ -12,7 +12,7 @@ from pimc_sampler._saved import State
 from pimc_sampler.methods.pressure import molecules
 from pimc_sampler.periodic import PeriodicCell
 from pimc_sampler.ring.description import Ring
-from pimc_sampler.sampler.moves import Density, Move, Proposal
+from pimc_sampler.sampler.moves import LogDensity, Move, Proposal
 
 _TARGET_ACCEPT = 0.35
 # Changes of log V, times the root of the number of atoms: the first width, and that of the trials
@@ -68,7 +68,7 @@ class VolumeScalings(Move):
     def graph(self, beads: pt.TensorVariable) -> pt.TensorVariable:
         return pm.modelcontext(None).logp()
 
-    def propose(self, value: np.ndarray, density: Density, rng: np.random.Generator) -> Proposal:
+    def propose(self, value: np.ndarray, density: LogDensity, rng: np.random.Generator) -> Proposal:
         # Steps near zero achieve nothing, so the lengths keep clear of it.
         step = math.copysign(0.5, side := rng.uniform(-1, 1)) + side
         return self._changed(value, step * self._direction(rng), density)
@@ -76,7 +76,7 @@ class VolumeScalings(Move):
     def _direction(self, rng: np.random.Generator) -> np.ndarray:
         return np.array([math.exp(self.log_width)])
 
-    def _changed(self, value: np.ndarray, change: np.ndarray, density: Density) -> Proposal:
+    def _changed(self, value: np.ndarray, change: np.ndarray, density: LogDensity) -> Proposal:
         new = value.copy()
         log_jacobian = 0.0
         new[: self.n_numbers] += change
@@ -119,7 +119,7 @@ class VolumeScalings(Move):
         self.log_width += min(0.3, 30 / self.n_learnt) * (accepted - _TARGET_ACCEPT)
         self.log_width = min(self.log_width, 0.5)
 
-    def watch(self, value: np.ndarray, density: Density) -> None:
+    def watch(self, value: np.ndarray, density: LogDensity) -> None:
         """Before a chain's first draw, and each of warm-up. Neighbours that part are no bond."""
         if not self.n_draws:
             self._watch_afresh(value)
@@ -137,7 +137,7 @@ class VolumeScalings(Move):
         self.pairs = molecules.near_pairs(self._structure(value)[1], self._cell.start)
         self.lengths = self._lengths(*self._structure(value), self.pairs)
 
-    def _choose_bonds(self, value: np.ndarray, density: Density) -> None:
+    def _choose_bonds(self, value: np.ndarray, density: LogDensity) -> None:
         """Those with which the density curves least along the move, which allows the longest."""
         found = molecules.possible_bonds(self.pairs, self.lengths, len(self._masses))
         choices = [(self.bonds, self.longest)]
@@ -188,7 +188,7 @@ class CellDeformations(VolumeScalings):
         widened = self.log_widths[self._axis] + gain * (accepted - _TARGET_ACCEPT)
         self.log_widths[self._axis] = min(widened, 0.0)
 
-    def watch(self, value: np.ndarray, density: Density) -> None:
+    def watch(self, value: np.ndarray, density: LogDensity) -> None:
         row = np.append(1.0, np.linalg.solve(self._basis, value[: self.n_numbers]))
         self.moments = self.moments + np.outer(row, row)
         # Ten draws for each axis give their directions well enough.

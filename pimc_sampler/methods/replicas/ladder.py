@@ -12,11 +12,12 @@ import numpy as np
 from pimc_sampler import _names
 from pimc_sampler._saved import State, owned_by
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.diagnostics.base import Feature, Finding, Setup, Table
-from pimc_sampler.diagnostics.block import Draw
+from pimc_sampler.diagnostics.check import Check, Finding, Table
 from pimc_sampler.sampler.chain import Chain
+from pimc_sampler.sampler.moves import ChainMove
+from pimc_sampler.sampler.setup import Setup
+from pimc_sampler.sampler.start import Start
 from pimc_sampler.sampler.warmup import Warmup
-from pimc_sampler.sampler.workspace import GRADIENTS
 
 # The rungs are as far apart as this swap rate allows, but end here: a bond must not break.
 _SWAP_RATE = 0.35
@@ -27,7 +28,7 @@ _NOWHERE, _UP, _DOWN = range(3)
 REPLICAS = _names.AUXILIARY + "replicas"
 
 
-class ReplicaExchange(Feature):
+class ReplicaExchange(ChainMove):
     """It holds all replicas but the first, which is the step's own chain."""
 
     name = "replicas"
@@ -35,7 +36,6 @@ class ReplicaExchange(Feature):
 
     def __init__(self, setup: Setup) -> None:
         count = setup.options["replicas"]
-        self._target = setup.target
         if partners := setup.target.partners:
             raise ValueError(
                 f"replicas={count} is not exact for {setup.q.name!r}, whose potential depends on "
@@ -44,12 +44,8 @@ class ReplicaExchange(Feature):
         self._warmups = [setup.new_warmup() for _ in range(count - 1)]
         self._statistic = setup.q.name + REPLICAS
         self.blanks = {self._statistic: np.full(2 * count - 1, np.nan)}
+        self._chains = [Chain(setup.springs, x.scheme(), setup.target) for x in self._warmups]
         self.reset()
-        self._link()
-
-    @classmethod
-    def suits(cls, setup: Setup) -> bool:
-        return setup.options["replicas"] > 1
 
     def reset(self) -> None:
         count = len(self._warmups)
@@ -59,16 +55,9 @@ class ReplicaExchange(Feature):
         self.headings = np.full(count + 1, _NOWHERE)
         self.n_sweeps = self.round_trips = 0
 
-    def _link(self) -> None:
-        target = self._target
-        self._chains = [Chain(target.springs, x.scheme(), target) for x in self._warmups]
-
-    def begin(self, draw: Draw, bead: np.ndarray, rest_logp: float) -> None:
+    def begin(self, first: Chain, warmup: Warmup, origin: Start) -> None:
         """Start as copies of the first, whose warm-up has only just begun."""
-        first = draw.chain
-        warmup = draw.warmup
-        rng = draw.rng
-        if not draw.tuning:  # a ladder that suits oscillators
+        if not origin.tuning:  # a ladder that suits oscillators
             eigenvalues = first.springs.eigenvalues
             alpha = warmup.geometry.alpha
             gap = 1.3 / np.sqrt(np.sum((alpha / (eigenvalues + alpha)) ** 2) / 2)
@@ -77,7 +66,7 @@ class ReplicaExchange(Feature):
             own.restore(warmup.save())
             own.geometry.alpha = own.geometry.alpha * strength
             chain.use(own.scheme())
-            chain.seed(rng)
+            chain.seed(origin.rng)
             chain.move_to(first.beads)
             chain.weaken(strength)
 
@@ -85,29 +74,27 @@ class ReplicaExchange(Feature):
     def strengths(self) -> np.ndarray:
         return np.exp(-self.gaps.cumsum())
 
-    def end_warmup(self, warmup: Warmup) -> None:
+    def end_warmup(self) -> None:
         self._plans = [own.final_plan() for own in self._warmups]
 
     def follow_target(self) -> None:
         for chain in self._chains:
             chain.follow_target()
 
-    def before(self, draw: Draw) -> None:
-        """Move each replica, and offer every other pair a swap."""
-        first = draw.chain
-        rng = draw.rng
-        tuning = draw.tuning
-        draw.gradients += first.refresh()
+    def make(self, first: Chain, rng: np.random.Generator, tuning: bool) -> dict[str, Any]:
+        """Move each replica, and offer every other pair a swap. The first is charged for all."""
+        first.refresh()
         for rung, (chain, warmup) in enumerate(zip(self._chains, self._warmups, strict=True)):
-            if tuning:
-                draw.gradients += int(warmup.draws(chain).log[0, GRADIENTS])
-            else:
-                draw.gradients += chain.advance(*self._plans[rung]).gradients
+            draws = warmup.draws(chain) if tuning else chain.draws(self._plans[rung])
+            first.n_gradients += draws.log["gradients"].item() + chain.n_gradients
+            chain.n_gradients = 0
         chains = [first, *self._chains]
         parity = self.n_sweeps % 2
         for rung, (low, high) in enumerate(zip(chains, chains[1:], strict=False)):
-            difference = low.rest_logp / low.strength - high.rest_logp / high.strength
-            log_ratio = swap_log_ratio(low.strength, high.strength, difference)
+            strong = low.density.strength
+            weak = high.density.strength
+            difference = low.rest_logp / strong - high.rest_logp / weak
+            log_ratio = swap_log_ratio(strong, weak, difference)
             self.swap_rates[rung] = math.exp(min(log_ratio, 0.0)) if log_ratio > -math.inf else 0.0
         for rung in range(parity, len(self.gaps), 2):
             if rng.random() < self.swap_rates[rung]:
@@ -121,7 +108,7 @@ class ReplicaExchange(Feature):
         if tuning:
             self._tune_ladder()
         row = [self.round_trips, *self.swap_rates, *self.strengths]
-        draw.stats[self._statistic] = np.array(row)
+        return {self._statistic: np.array(row)}
 
     def _tune_ladder(self) -> None:
         self.gaps *= np.exp(min(0.05, 8.0 / self.n_sweeps) * (self.swap_rates - _SWAP_RATE))
@@ -143,13 +130,8 @@ class ReplicaExchange(Feature):
             chain.weaken(self.strengths[rung])
             chain.restore(owned_by(f"replica {rung}/chain", saved))  # which `weaken` rescaled
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_chains"}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._link()
-
+class RoundTrips(Check):
     @classmethod
     def about_run(cls, trace: Trace) -> list[Finding]:
         return [

@@ -1,29 +1,20 @@
-"""Hidden wells: the search for them, jumps between them, and how often each was visited."""
+"""What is recorded about the wells, and what users are told of them."""
 
 import numpy as np
 
-from pimc_sampler.analysis.estimates import ThermalAverage, estimate, with_error
+from pimc_sampler.analysis.estimates import estimate, with_error
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.diagnostics.base import (
-    Feature,
-    Finding,
-    Series,
-    Setup,
-    Severity,
-    Table,
-    flagged_rings,
-)
-from pimc_sampler.diagnostics.block import Block, Draw
+from pimc_sampler.diagnostics.block import Block
+from pimc_sampler.diagnostics.check import Check, Finding, Severity, Table
 from pimc_sampler.diagnostics.floor import NO_FLOOR
+from pimc_sampler.diagnostics.recorder import Recorder, flagged_rings
 from pimc_sampler.methods.replicas.ladder import REPLICAS, ladders_of
 from pimc_sampler.methods.wells.jumps import WellJumps
-from pimc_sampler.methods.wells.kernels import jump, nearest_wells
-from pimc_sampler.methods.wells.search import find_wells
-from pimc_sampler.methods.wells.visits import WellLog, as_text, wells_of, with_rare_wells
-from pimc_sampler.ring.variables import ring_of
-from pimc_sampler.sampler import workspace as ws
-from pimc_sampler.sampler.chain import CompiledMove
-from pimc_sampler.sampler.warmup import Warmup
+from pimc_sampler.methods.wells.visits import WellLog, as_text, wells_of
+from pimc_sampler.sampler.chain import Probe
+from pimc_sampler.sampler.geometry import Geometry
+from pimc_sampler.sampler.setup import Setup
+from pimc_sampler.sampler.start import Start
 
 _SEARCHED = 2
 _OUT_OF_REACH = 4
@@ -33,61 +24,41 @@ _LARGE_SHARE = 0.02
 _FEW_ENTRIES = 6
 
 
-class Wells(Feature):
+class WellRecorder(Recorder):
     name = "wells"
     _SAVED = ("flags",)
     _STORED_AS = {"flags": "notes"}
 
     def __init__(self, setup: Setup) -> None:
-        self._surveyor = setup.surveyor
-        self._jumps = WellJumps(ring_of(setup.q))
-        self._log: WellLog | None = None
-        survey = self._surveyor.ask(find_wells, self._jumps.ring.first_bead)
-        self.blanks = {}
-        if survey and (len(survey.wells) != 1 or self._surveyor.has_data):
-            self._log = WellLog(setup.model, setup.q, self._jumps)
-            self.blanks = {_RATE: np.float64(np.nan)} | self._log.blanks
-            self.kernels = (jump, nearest_wells)
+        jumps = setup.find(WellJumps)
+        assert jumps is not None
+        self._jumps = jumps
+        self._log = WellLog(setup.model, setup.q, jumps) if jumps.is_expected else None
+        self.blanks = {_RATE: np.float64(np.nan)} | self._log.blanks if self._log else {}
 
     @classmethod
     def suits(cls, setup: Setup) -> bool:
-        return bool(setup.options["find_wells"] and setup.ring and WellJumps.suits(setup.ring))
+        return setup.find(WellJumps) is not None
 
-    def parts(self) -> dict[str, WellJumps]:
-        return {self._jumps.name: self._jumps}
+    def begin(self, origin: Start, probe: Probe) -> None:
+        self.flags = 0
+        if survey := self._jumps.survey:
+            self.flags |= _SEARCHED * survey.complete
+            self.flags |= NO_FLOOR * survey.no_floor
+            self.flags |= _OUT_OF_REACH * survey.out_of_reach
 
-    def begin(self, draw: Draw, bead: np.ndarray, rest_logp: float) -> None:
-        survey = self._surveyor.ask(find_wells, bead) if draw.tuning else None
-        self._jumps.use(survey.wells if survey else [])
-        self.valleys = survey.valleys if survey else ()
-        self.flags = (
-            0
-            if survey is None
-            else (
-                _SEARCHED * survey.complete
-                | NO_FLOOR * survey.no_floor
-                | _OUT_OF_REACH * survey.out_of_reach
-            )
-        )
-
-    def end_warmup(self, warmup: Warmup) -> None:
+    def end_warmup(self, geometry: Geometry) -> None:
         if self._log:
             self._log.forget()
 
-    def compiled_move(self, tuning: bool) -> CompiledMove | None:
-        return self._jumps.compiled(tuning)
-
-    def after_block(self, block: Block) -> None:
-        self._jumps.review()
+    def record(self, block: Block) -> None:
         if self._log:
-            block.columns[_RATE] = block.log[ws.MOVE_RATE]
+            block.columns[_RATE] = block.log["move_rate"].tolist()
             if not block.tuning:
                 self._log.record(block)
 
-    @classmethod
-    def refine(cls, trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
-        return with_rare_wells(trace, series.estimator, series.values, average)
 
+class Wells(Check):
     @classmethod
     def about_run(cls, trace: Trace) -> list[Finding]:
         findings = [

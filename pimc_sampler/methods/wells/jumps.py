@@ -6,14 +6,26 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from pimc_sampler._jit.decorators import address_of
-from pimc_sampler._saved import Saved, Slot
-from pimc_sampler.methods.wells import kernels as wk
-from pimc_sampler.methods.wells.search import MOST_COORDINATES
+from pimc_sampler._saved import Slot
+from pimc_sampler.methods.wells.kernels import (
+    EASY_PASSAGES,
+    MOST_COORDINATES,
+    Jumper,
+    Oscillator,
+    Route,
+    jump,
+    nearest_wells,
+)
+from pimc_sampler.methods.wells.search import Survey, find_wells
 from pimc_sampler.methods.wells.well import Well
 from pimc_sampler.ring.description import Ring
-from pimc_sampler.sampler import slate as sl
-from pimc_sampler.sampler.chain import CompiledMove, States
-from pimc_sampler.sampler.workspace import MODES
+from pimc_sampler.ring.surveys import Surveyor
+from pimc_sampler.sampler.chain import Chain
+from pimc_sampler.sampler.compiled_moves import NO_MOVE, CompiledMove, Slate
+from pimc_sampler.sampler.moves import ChainMove
+from pimc_sampler.sampler.start import Start
+from pimc_sampler.sampler.state import Draws
+from pimc_sampler.sampler.warmup import Warmup
 
 # Warm-up first tries all wells alike, for so many draws and so many more for each well.
 _LEARNING = 80
@@ -25,13 +37,14 @@ _RAREST = 0.01
 _LEAST_SHARE = 1e-4
 
 
-class WellJumps(Saved):
+class WellJumps(ChainMove):
     """Shifts the centroid and rescales each mode, so that one well's oscillator maps on another's.
 
     An attempt costs one gradient, and is made about as often as it could succeed.
     """
 
-    name = "well_jump"
+    name = "wells/well_jump"
+    is_compiled = True
     _SAVED = (
         "well_bottoms",
         "well_energies",
@@ -46,14 +59,20 @@ class WellJumps(Saved):
         "last_well",
         "well",
     )
-    jumps_learnt = Slot(wk.N_LEARNT, int)
-    last_well = Slot(wk.LAST_WELL, int)
+    jumps_learnt = Slot("_jumper", "n_learnt")
+    last_well = Slot("_jumper")
     # The one that a jump last reached in warm-up.
-    well = Slot(sl.LABEL, int)
+    well = Slot("_slate", "label")
 
-    def __init__(self, ring: Ring) -> None:
+    def __init__(self, ring: Ring, surveyor: Surveyor) -> None:
         self.ring = ring
-        self.numbers = np.zeros(wk.N_SLATE)
+        self.blanks = {}
+        self._surveyor = surveyor
+        self._slate = Slate.table()
+        self._jumper = Jumper.table()
+        # What a search found from the ring's own start, and later from the chain's.
+        self.survey: Survey | None = surveyor.ask(find_wells, ring.first_bead)
+        self.is_expected = bool(self.survey and (len(self.survey.wells) != 1 or surveyor.has_data))
         self.use([])
 
     @classmethod
@@ -61,6 +80,15 @@ class WellJumps(Saved):
         small = ring.springs.mass.size <= MOST_COORDINATES
         # With explicit levels, the beads cannot leave for another level's well by themselves.
         return small and not (ring.forces.costly or ring.action.has_level_variable)
+
+    @property
+    def kernels(self) -> tuple[Any, ...]:
+        return (jump, nearest_wells) if self.is_expected else ()
+
+    def begin(self, chain: Chain, warmup: Warmup, origin: Start) -> None:
+        self.survey = self._surveyor.ask(find_wells, origin.bead) if origin.tuning else None
+        self.use(self.survey.wells if self.survey else [])
+        origin.valleys.extend(self.survey.valleys if self.survey else [])
 
     def use(self, wells: list[Well]) -> None:
         """Start a chain with these wells."""
@@ -83,34 +111,45 @@ class WellJumps(Saved):
         self._link()
 
     def _link(self) -> None:
-        """Lay the wells out as `kernels.wells` reads them."""
+        """Lay the wells out as the kernels read them."""
+        self.count: int = len(self.well_centres)
+        self._learning: bool | None = None
+        self._wells = self._oscillators()
+        self._eigenvalues = self.ring.springs.eigenvalues.flatten()
+        routes = self._routes = Route.table((self.count, self.count))
+        routes["tried"] = self.jumps_tried
+        routes["reach"] = self.jumps_reach
+        routes["passages"] = self.well_passages
+        # As views, so that what the kernel counts is saved.
+        self.jumps_tried = routes["tried"]
+        self.jumps_reach = routes["reach"]
+        self.well_passages = routes["passages"]
+
+        jumper = self._jumper
+        jumper["n_beads"] = self.ring.springs.n_beads
+        jumper["n_wells"], jumper["width"] = self.well_centres.shape
+        jumper["slate_at"] = self._slate.ctypes.data
+        jumper["wells_at"] = self._wells.ctypes.data
+        jumper["routes_at"] = routes.ctypes.data
+        jumper["eigenvalues_at"] = self._eigenvalues.ctypes.data
+
+    def _oscillators(self) -> np.ndarray:
         springs = self.ring.springs
         count, width = self.well_centres.shape
-        self.count: int = count
-        self._learning: bool | None = None
-        self._pairs = np.array(
-            [self.jumps_tried, self.jumps_tried, self.jumps_reach, self.well_passages]
-        )
-        _, self.jumps_tried, self.jumps_reach, self.well_passages = self._pairs
-        self._wells: np.ndarray = np.zeros((count, wk.N_COLUMNS))
         root_mass = np.sqrt(springs.mass.ravel())
-        vectors = self._wells[:, : wk.SCRATCH].reshape(count, 4, wk.MOST)[..., :width]
-        vectors[:, 0] = self.well_centres
-        vectors[:, 1] = self.well_squares
-        vectors[:, 2] = self.ring.path.periods
-        vectors[:, 3] = root_mass
-        matrices = self._wells[:, wk.AXES : wk.HEIGHT].reshape(count, 2, wk.MOST, wk.MOST)
         scales = np.sqrt(springs.beta * self.well_squares)[:, :, None] * root_mass
-        matrices[:, 0, :width, :width] = self.well_axes
-        matrices[:, 1, :width, :width] = scales * self.well_axes.mT
-        self._wells[:, wk.HEIGHT] = self.well_energies - self.well_energies.min(initial=np.inf)
+        wells = Oscillator.table(count)
+        wells["centre"][:, :width] = self.well_centres
+        wells["period"][:, :width] = self.ring.path.periods
+        wells["root_mass"][:, :width] = root_mass
+        wells["axes"][:, :width, :width] = self.well_axes
+        wells["squares"][:, :width] = self.well_squares
+        wells["metric"][:, :width, :width] = scales * self.well_axes.mT
+        wells["height"] = self.well_energies - self.well_energies.min(initial=np.inf)
         # Each real mode has a frequency in each well and along each of its axes.
         squares = springs.eigenvalues + self.well_squares[:, None]
-        self._wells[:, wk.LOG_VOLUME] = -0.5 * np.log(squares).sum(axis=(1, 2))
-        self._eigenvalues = springs.eigenvalues.flatten()
-        self._scratch = np.zeros((2, wk.MOST))
-        arrays = (self.numbers, self._wells, self._pairs, self._eigenvalues, self._scratch)
-        self._data = np.array([springs.n_beads, width, count, *(x.ctypes.data for x in arrays)])
+        wells["log_volume"] = -0.5 * np.log(squares).sum(axis=(1, 2))
+        return wells
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -118,7 +157,7 @@ class WellJumps(Saved):
 
     @property
     def _oscillators_shares(self) -> np.ndarray:
-        log_weights = self._wells[:, wk.LOG_VOLUME] - self._wells[:, wk.HEIGHT]
+        log_weights = self._wells["log_volume"] - self._wells["height"]
         weights = np.exp(log_weights - log_weights.max())
         return weights / weights.sum()
 
@@ -134,23 +173,22 @@ class WellJumps(Saved):
     def _enough(self) -> int:
         return _LEARNING + _LEARNING_PER_WELL * self.count
 
-    def compiled(self, tuning: bool) -> CompiledMove | None:
-        """For the next draws. Call `review` after them."""
+    def for_the_loop(self, tuning: bool) -> CompiledMove:
         if self.count < 2:
-            return None
+            return NO_MOVE
         if (learning := tuning and self.jumps_learnt < self._enough) != self._learning:
             self._plan(learning)
-            self._move = CompiledMove(self.numbers, address_of(wk.jump), self._data.ctypes.data)
+            self._move = CompiledMove(self._slate, address_of(jump), self._jumper.ctypes.data)
         return self._move
 
     def review(self) -> None:
-        if self._learning and self.numbers[sl.PAUSE] and not self._basins().any():
+        if self._learning and self._slate["wants_pause"] and not self._basins().any():
             self.jumps_learnt += self._enough  # there is no more to learn
 
     def _plan(self, learning: bool) -> None:
         """How often to try, and the chance of each target from each well if so."""
         self._learning = learning
-        self.numbers[wk.ENOUGH] = self._enough
+        self._jumper["enough"] = self._enough
         shares = np.maximum(self._oscillators_shares if learning else self.shares, 1e-100)
         odds = np.minimum(shares / shares[:, None], 1.0) ** 0.5 * (1 - np.eye(self.count))
         if learning:
@@ -163,18 +201,18 @@ class WellJumps(Saved):
             needed = np.sort(shares)[-2] > _LEAST_SHARE or self.jumps_learnt < _LEARNING
             frequency = needed * float(np.clip(3 * shares @ odds.sum(axis=1), _RAREST, 1.0))
             least = max(frequency, _RAREST)
-        self._pairs[wk.ODDS] = odds / np.maximum(odds.sum(axis=1, keepdims=True), least)
-        self.numbers[wk.FREQUENCY] = frequency
+        self._routes["odds"] = odds / np.maximum(odds.sum(axis=1, keepdims=True), least)
+        self._jumper["frequency"] = frequency
 
     def _basins(self) -> np.ndarray:
         """A label for each well, which those share that the dynamics joins with ease."""
-        easy = self.well_passages + self.well_passages.T >= wk.EASY_PASSAGES
+        easy = self.well_passages + self.well_passages.T >= EASY_PASSAGES
         return connected_components(easy, directed=False)[1]
 
-    def wells_of(self, states: States) -> np.ndarray:
-        out = np.empty(len(states.rows), np.int64)
+    def wells_of(self, draws: Draws) -> np.ndarray:
+        out = np.empty(len(draws.log), np.int64)
         springs = self.ring.springs
         scale = springs.n_beads**-0.5
         width = springs.mass.size
-        wk.nearest_wells(states.rows, MODES, scale, self._wells, width, out)
+        nearest_wells(draws.modes, scale, self._wells, width, out)
         return out

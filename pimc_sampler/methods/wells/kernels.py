@@ -1,30 +1,74 @@
-"""Which well a point belongs to, and a jump to another, as a move of `dynamics.loop`."""
+"""Which well a point belongs to, and a jump to another. See `sampler.compiled_moves`."""
 
 import math
+from typing import Annotated
 
 import numpy as np
 from numba import carray
 
 from pimc_sampler._jit.decorators import callback, entry, in_place
 from pimc_sampler._jit.pointers import as_pointer
-from pimc_sampler._jit.signatures import Floats2, Floats3, Integers
+from pimc_sampler._jit.signatures import Floats2, Integers, Struct
 from pimc_sampler.numerics.vector_math import nearest_whole
-from pimc_sampler.sampler import slate as sl
+from pimc_sampler.sampler.compiled_moves import IDLE, PROPOSED, REFUSED, Slate
 
-MOST = 6
-# Columns of a well's row. Each of the first five has an entry for each coordinate, and the next two
-# are matrices: the well's axes, and the map to its standard deviations.
-CENTRE, SQUARES, PERIOD, ROOT_MASS, SCRATCH = range(0, 5 * MOST, MOST)
-AXES = 5 * MOST
-METRIC = 5 * MOST + MOST**2
-HEIGHT, LOG_VOLUME, N_COLUMNS = range(METRIC + MOST**2, METRIC + MOST**2 + 3)
-# Tables with an entry for each pair of wells.
-ODDS, TRIED, REACH, PASSAGES = range(4)
-# The slate's own entries. Learning lasts until so many attempts have been made.
-FREQUENCY, N_LEARNT, ENOUGH, LAST_WELL, OLD, NEW = range(sl.N_SHARED, sl.N_SHARED + 6)
-N_SLATE = sl.N_SHARED + 6
+MOST_COORDINATES = 6
 # Wells between which the dynamics passed this often while it learnt need fewer jumps.
 EASY_PASSAGES = 2
+_Vector = Annotated[np.ndarray, float, MOST_COORDINATES]
+_Matrix = Annotated[np.ndarray, float, (MOST_COORDINATES, MOST_COORDINATES)]
+
+
+class Oscillator(Struct):
+    """The one that stands for a well."""
+
+    centre: _Vector
+    period: _Vector
+    root_mass: _Vector
+    # Its axes, as columns, and the squared frequency along each.
+    axes: _Matrix
+    squares: _Vector
+    # The map from an offset to its standard deviations.
+    metric: _Matrix
+    height: float
+    log_volume: float
+
+
+class Route(Struct):
+    """From one well to another."""
+
+    odds: float
+    tried: float
+    reach: float
+    passages: float
+
+
+class Jumper(Struct):
+    """The move's own data."""
+
+    n_beads: int
+    width: int
+    n_wells: int
+    # The addresses of its slate, its oscillators, its routes and the springs' eigenvalues.
+    slate_at: int
+    wells_at: int
+    routes_at: int
+    eigenvalues_at: int
+    frequency: float
+    # Learning lasts until so many attempts have been made.
+    n_learnt: int
+    enough: int
+    last_well: int
+    # The wells of the present attempt.
+    old: int
+    new: int
+    # Room for one mode, for the same along a well's axes, and for the mirror's normal.
+    mode: _Vector
+    along_axes: _Vector
+    normal: _Vector
+
+
+_SLATE, _OSCILLATOR, _ROUTE, _JUMPER = (x.dtype for x in (Slate, Oscillator, Route, Jumper))
 
 
 @in_place
@@ -37,147 +81,152 @@ def _well_of(point: np.ndarray, scale: float, wells: np.ndarray, width: int) -> 
     """Without its height, a wide shelf would claim the ground of the narrow wells below it."""
     best = 0
     least = math.inf
-    for well in range(len(wells)):
-        distance = wells[well, HEIGHT]
+    for number in range(len(wells)):
+        well = wells[number]
+        distance = well.height
         for row in range(width):
             along = 0.0
             for c in range(width):
-                offset = scale * point[c] - wells[well, CENTRE + c]
-                offset = _nearest_image(offset, wells[well, PERIOD + c])
-                along += wells[well, METRIC + row * MOST + c] * offset
+                offset = _nearest_image(scale * point[c] - well.centre[c], well.period[c])
+                along += well.metric[row, c] * offset
             distance += along * along
         if distance < least:
-            best = well
+            best = number
             least = distance
     return best
 
 
 @entry
 def nearest_wells(
-    states: Floats3, row: int, scale: float, wells: Floats2, width: int, out: Integers
+    modes: Floats2,
+    scale: float,
+    wells: Annotated[np.ndarray, Oscillator, 1],
+    width: int,
+    out: Integers,
 ) -> None:
-    """For the points that begin that `row` of each state, times `scale`."""
-    for draw in range(len(states)):
-        out[draw] = _well_of(states[draw, row], scale, wells, width)
+    """For the centroids, which are the first of each row of `modes`, times `scale`."""
+    for draw in range(len(modes)):
+        out[draw] = _well_of(modes[draw], scale, wells, width)
 
 
 @in_place
-def _scale(y: np.ndarray, well: np.ndarray, width: int, eigenvalue: float, divide: bool) -> None:
-    """Multiply or divide `y` by the matrix of a mode's frequencies in that well."""
-    for a in range(width):
+def _scale(jumper: Jumper, well: Oscillator, eigenvalue: float, divide: bool) -> None:
+    """Multiply or divide the jumper's mode by the matrix of its frequencies in that well."""
+    for a in range(jumper.width):
         along = 0.0
-        frequency = math.sqrt(eigenvalue + well[SQUARES + a])
-        for c in range(width):
-            along += well[AXES + c * MOST + a] * y[c]
-        well[SCRATCH + a] = along / frequency if divide else along * frequency
-    for c in range(width):
+        frequency = math.sqrt(eigenvalue + well.squares[a])
+        for c in range(jumper.width):
+            along += well.axes[c, a] * jumper.mode[c]
+        jumper.along_axes[a] = along / frequency if divide else along * frequency
+    for c in range(jumper.width):
         along = 0.0
-        for a in range(width):
-            along += well[AXES + c * MOST + a] * well[SCRATCH + a]
-        y[c] = along
+        for a in range(jumper.width):
+            along += well.axes[c, a] * jumper.along_axes[a]
+        jumper.mode[c] = along
+
+
+@in_place
+def _reflect(jumper: Jumper) -> None:
+    square = 0.0
+    for c in range(jumper.width):
+        square += jumper.normal[c] * jumper.normal[c]
+    along = 0.0
+    for c in range(jumper.width):
+        along += 2 * jumper.mode[c] * jumper.normal[c] / square
+    for c in range(jumper.width):
+        jumper.mode[c] -= along * jumper.normal[c]
 
 
 @in_place
 def _carry(
+    jumper: Jumper,
+    wells: np.ndarray,
+    eigenvalues: np.ndarray,
     modes: np.ndarray,
     out: np.ndarray,
-    eigenvalues: np.ndarray,
-    wells: np.ndarray,
-    old: int,
-    new: int,
     mirror: bool,
-    y: np.ndarray,
-    normal: np.ndarray,
 ) -> bool:
     """Map one well's oscillator on the other's. Returns whether the way back would be the same.
 
     With `mirror` the ring is also reflected in the plane between the two wells.
     """
-    width = modes.shape[1]
-    root = math.sqrt(len(modes))
-    square = 0.0
-    here = wells[old]
-    there = wells[new]
-    for c in range(width):
-        # From the lower well to the higher, so that a leap of half a period has one plane.
-        gap = wells[max(old, new), CENTRE + c] - wells[min(old, new), CENTRE + c]
-        normal[c] = _nearest_image(gap, here[PERIOD + c]) * here[ROOT_MASS + c]
-        square += normal[c] * normal[c]
-    for k in range(len(modes)):
-        for c in range(width):
+    root = math.sqrt(jumper.n_beads)
+    y = jumper.mode
+    here = wells[jumper.old]
+    there = wells[jumper.new]
+    # From the lower well to the higher, so that a leap of half a period has one plane.
+    lower = wells[min(jumper.old, jumper.new)]
+    higher = wells[max(jumper.old, jumper.new)]
+    for c in range(jumper.width):
+        gap = _nearest_image(higher.centre[c] - lower.centre[c], here.period[c])
+        jumper.normal[c] = gap * here.root_mass[c]
+    for k in range(jumper.n_beads):
+        for c in range(jumper.width):
             y[c] = modes[k, c]
             if not k:
-                y[c] = _nearest_image(y[c] / root - here[CENTRE + c], here[PERIOD + c])
-                leap = _nearest_image(there[CENTRE + c] - here[CENTRE + c], here[PERIOD + c])
+                y[c] = _nearest_image(y[c] / root - here.centre[c], here.period[c])
+                leap = _nearest_image(there.centre[c] - here.centre[c], here.period[c])
                 out[0, c] = modes[0, c] + root * (leap - y[c])
-            y[c] *= here[ROOT_MASS + c]
-        along = 0.0
-        for divide in (False, True):
-            _scale(y, there if divide else here, width, eigenvalues[k], divide)
-            for c in range(width if mirror and not divide else 0):
-                along += 2 * y[c] * normal[c] / square
-            for c in range(width):
-                y[c] = y[c] / here[ROOT_MASS + c] if divide else y[c] - along * normal[c]
-        for c in range(width):
+            y[c] *= here.root_mass[c]
+        _scale(jumper, here, eigenvalues[k], np.bool_(False))
+        if mirror:
+            _reflect(jumper)
+        _scale(jumper, there, eigenvalues[k], np.bool_(True))
+        for c in range(jumper.width):
+            y[c] /= here.root_mass[c]
             out[k, c] = y[c] if k else out[0, c] + root * y[c]
-            if not k and abs(y[c]) >= here[PERIOD + c] / 2:
+            if not k and abs(y[c]) >= here.period[c] / 2:
                 return False
-        if not k and _well_of(out[0], 1 / root, wells, width) != new:
+        if not k and _well_of(out[0], 1 / root, wells, jumper.width) != jumper.new:
             return False
     return True
 
 
 @in_place
-def _learn(slate: np.ndarray, pairs: np.ndarray) -> None:
-    old = int(slate[OLD])
-    new = int(slate[NEW])
-    last = int(slate[LAST_WELL])
-    if slate[sl.ACCEPTED]:
-        slate[sl.LABEL] = new
-    if slate[N_LEARNT] >= slate[ENOUGH]:
+def _learn(jumper: Jumper, slate: Slate, routes: np.ndarray) -> None:
+    old = jumper.old
+    last = jumper.last_well
+    if slate.is_accepted:
+        slate.label = jumper.new
+    if jumper.n_learnt >= jumper.enough:
         return
     if last >= 0 and last != old:
-        pairs[PASSAGES, last, old] += 1
-        slate[sl.PAUSE] = pairs[PASSAGES, last, old] + pairs[PASSAGES, old, last] == EASY_PASSAGES
-    slate[N_LEARNT] += 1
-    slate[LAST_WELL] = new if slate[sl.ACCEPTED] else old
-    slate[sl.PAUSE] += slate[N_LEARNT] >= slate[ENOUGH]
-    pairs[TRIED, old, new] += 1
-    log_weight = slate[sl.CHANGE] + slate[sl.LOG_JACOBIAN]
-    pairs[REACH, old, new] += math.exp(min(log_weight, 0.0)) if log_weight > -math.inf else 0.0
+        routes[last, old].passages += 1
+        slate.wants_pause = routes[last, old].passages + routes[old, last].passages == EASY_PASSAGES
+    jumper.n_learnt += 1
+    jumper.last_well = jumper.new if slate.is_accepted else old
+    slate.wants_pause |= jumper.n_learnt >= jumper.enough
+    route = routes[old, jumper.new]
+    route.tried += 1
+    log_weight = slate.change + slate.log_jacobian
+    route.reach += math.exp(min(log_weight, 0.0)) if log_weight > -math.inf else 0.0
 
 
 @callback
-def jump(modes_at: int, proposal_at: int, data_at: int) -> int:
-    """Its data are three sizes and five addresses, in the order in which they are read here."""
-    data = carray(as_pointer(data_at), 8, np.int64)
-    n_beads = data[0]
-    width = data[1]
-    count = data[2]
-    slate = carray(as_pointer(data[3]), N_SLATE, np.float64)
-    wells = carray(as_pointer(data[4]), (count, N_COLUMNS), np.float64)
-    pairs = carray(as_pointer(data[5]), (4, count, count), np.float64)
-    eigenvalues = carray(as_pointer(data[6]), n_beads, np.float64)
-    scratch = carray(as_pointer(data[7]), (2, MOST), np.float64)
+def jump(modes_at: int, proposal_at: int, jumper_at: int) -> int:
+    jumper = carray(as_pointer(jumper_at), 1, _JUMPER)[0]
+    slate = carray(as_pointer(jumper.slate_at), 1, _SLATE)[0]
+    wells = carray(as_pointer(jumper.wells_at), jumper.n_wells, _OSCILLATOR)
+    routes = carray(as_pointer(jumper.routes_at), (jumper.n_wells, jumper.n_wells), _ROUTE)
     if not modes_at:
-        _learn(slate, pairs)
-        return sl.IDLE
-    if slate[sl.UNIFORMS] > slate[FREQUENCY]:
-        return sl.IDLE
-    modes = carray(as_pointer(modes_at), (n_beads, width), np.float64)
-    out = carray(as_pointer(proposal_at), (n_beads, width), np.float64)
-    old = _well_of(modes[0], n_beads**-0.5, wells, width)
+        _learn(jumper, slate, routes)
+        return IDLE
+    if slate.uniforms[0] > jumper.frequency:
+        return IDLE
+    modes = carray(as_pointer(modes_at), (jumper.n_beads, jumper.width), np.float64)
+    out = carray(as_pointer(proposal_at), (jumper.n_beads, jumper.width), np.float64)
+    old = _well_of(modes[0], jumper.n_beads**-0.5, wells, jumper.width)
     new = 0
-    left = slate[sl.UNIFORMS + 1]
-    while new < count and left > pairs[ODDS, old, new]:
-        left = left - pairs[ODDS, old, new]
-        new = new + 1
-    if new == count:
-        return sl.IDLE
-    slate[OLD] = old
-    slate[NEW] = new
-    slate[sl.LOG_JACOBIAN] = wells[new, LOG_VOLUME] - wells[old, LOG_VOLUME]
-    slate[sl.LOG_ODDS] = math.log(pairs[ODDS, new, old] / pairs[ODDS, old, new])
-    mirror = slate[sl.UNIFORMS + 2] < 0.5
-    is_made = _carry(modes, out, eigenvalues, wells, old, new, mirror, scratch[0], scratch[1])
-    return sl.PROPOSED if is_made else sl.REFUSED
+    left = slate.uniforms[1]
+    while new < jumper.n_wells and left > routes[old, new].odds:
+        left -= routes[old, new].odds
+        new += 1
+    if new == jumper.n_wells:
+        return IDLE
+    jumper.old = old
+    jumper.new = new
+    slate.log_jacobian = wells[new].log_volume - wells[old].log_volume
+    slate.log_odds = math.log(routes[new, old].odds / routes[old, new].odds)
+    eigenvalues = carray(as_pointer(jumper.eigenvalues_at), jumper.n_beads, np.float64)
+    mirror = slate.uniforms[2] < 0.5
+    return PROPOSED if _carry(jumper, wells, eigenvalues, modes, out, mirror) else REFUSED

@@ -6,12 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pimc_sampler.methods.wells.descent import Minima, descend
-from pimc_sampler.methods.wells.kernels import MOST
 from pimc_sampler.methods.wells.valleys import find_valleys
 from pimc_sampler.methods.wells.well import Kind, Well, examine
 from pimc_sampler.ring.surface import Surface
 
-MOST_COORDINATES = MOST
 MOST_WELLS = 64
 _ROUNDS = 3
 _MOST_CENTRES = 6

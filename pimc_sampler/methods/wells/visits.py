@@ -14,6 +14,7 @@ from pimc_sampler import _names
 from pimc_sampler.analysis.estimates import ThermalAverage, influence, with_added_variance
 from pimc_sampler.analysis.trace import RingRecord, Trace
 from pimc_sampler.diagnostics.block import Block
+from pimc_sampler.diagnostics.check import Series
 from pimc_sampler.estimators.recording import recipes_of
 from pimc_sampler.graphs.bead_functions import BeadGraph
 from pimc_sampler.graphs.data import DataWatch
@@ -67,10 +68,10 @@ class WellLog:
         if self._data.have_changed() or not self._columns:
             rows = [self._row(well, share) for well, share in enumerate(self._jumps.shares)]
             self._columns = {name: [row[name] for row in rows] for name in rows[0]}
-        turns = [(block.first.number + index) % count for index in range(block.size)]
+        turns = [(block.first + index) % count for index in range(block.size)]
         for name, values in self._columns.items():
             block.columns[name] = [values[turn] for turn in turns]
-        block.columns[self._current] = self._jumps.wells_of(block.states)
+        block.columns[self._current] = self._jumps.wells_of(block.draws)
 
     def _row(self, well: int, share: float) -> dict[str, Any]:
         jumps = self._jumps
@@ -136,15 +137,13 @@ def wells_of(trace: Trace, ring: RingRecord) -> Visits | None:
     return Visits(found[:, 3 : 3 + width], found[:, 1], found[:, 2], joined, (chains, draws))
 
 
-def with_rare_wells(
-    trace: Trace, name: str, values: np.ndarray, average: ThermalAverage
-) -> ThermalAverage:
+def with_rare_wells(trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
     """`average`, with its error widened for wells that were entered seldom or never."""
     variance = np.zeros(np.shape(average.mean))
-    spread = influence(values, trace.signs).std(axis=(0, 1))
+    spread = influence(series.values, trace.signs).std(axis=(0, 1))
     for wells in filter(None, (wells_of(trace, ring) for ring in trace.rings)):
         contrast = np.multiply.outer(np.full(len(wells.energies), _UNKNOWN_CONTRAST), spread)
-        if (at_wells := trace.statistic(name + AT_WELLS)) is not None:
+        if (at_wells := trace.statistic(series.estimator + AT_WELLS)) is not None:
             there = at_wells[wells.sources].reshape(contrast.shape)
             contrast = np.hypot(there - there[np.argmax(wells.shares)], spread)
         uncertainty = (wells.entries < _ENOUGH_ENTRIES) * 2 * wells.expected / (wells.entries + 1)

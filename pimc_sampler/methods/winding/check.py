@@ -5,13 +5,14 @@ import numpy as np
 from pimc_sampler import _names
 from pimc_sampler.analysis.estimates import ThermalAverage
 from pimc_sampler.analysis.trace import RingRecord, Trace
-from pimc_sampler.diagnostics.base import Finding, Series, Setup
 from pimc_sampler.diagnostics.bead_count import centroid_variance
-from pimc_sampler.diagnostics.block import Block, Draw
-from pimc_sampler.methods.winding.shifts import WindingShifts
+from pimc_sampler.diagnostics.block import Block
+from pimc_sampler.diagnostics.check import Check, Finding, Series
+from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.methods.winding.weight import NEGLIGIBLE, free_weights, winding_share
-from pimc_sampler.sampler.global_moves import GlobalMoves
-from pimc_sampler.sampler.moves import Move
+from pimc_sampler.sampler.chain import Probe
+from pimc_sampler.sampler.setup import Setup
+from pimc_sampler.sampler.start import Start
 
 # This share always matters. A smaller one does if an estimator, which may differ on such paths by
 # so many of its spreads, would shift by its error bar.
@@ -21,35 +22,30 @@ _ENOUGH_SHIFTS = 30
 _SHARE = _names.AUXILIARY + "winding_share"
 
 
-class WindingPaths(GlobalMoves):
+class WindingShare(Recorder):
     name = "winding"
     _SAVED = ("winding_share",)
 
     def __init__(self, setup: Setup) -> None:
-        super().__init__(setup)
         self._surveyor = setup.surveyor if _may_wind(setup) else None
         self._statistic = setup.q.name + _SHARE
         self.winding_share = np.nan
-        if self._surveyor:
-            self.blanks[self._statistic] = np.float32(np.nan)
-
-    @classmethod
-    def kinds(cls, setup: Setup) -> list[type[Move]]:
-        return [WindingShifts] if setup.ring and WindingShifts.suits(setup.ring) else []
+        self.blanks = {self._statistic: np.float32(np.nan)} if self._surveyor else {}
 
     @classmethod
     def suits(cls, setup: Setup) -> bool:
-        return super().suits(setup) or _may_wind(setup)
+        return bool(setup.ring and setup.ring.path.winds) or _may_wind(setup)
 
-    def begin(self, draw: Draw, bead: np.ndarray, rest_logp: float) -> None:
-        super().begin(draw, bead, rest_logp)
-        share = self._surveyor.ask(winding_share, bead) if self._surveyor else None
+    def begin(self, origin: Start, probe: Probe) -> None:
+        share = self._surveyor.ask(winding_share, origin.bead) if self._surveyor else None
         self.winding_share = np.nan if share is None else share
 
-    def after_block(self, block: Block) -> None:
+    def record(self, block: Block) -> None:
         if self._surveyor:
             block.constants[self._statistic] = self.winding_share
 
+
+class WindingPaths(Check):
     @classmethod
     def about_average(cls, trace: Trace, series: Series, average: ThermalAverage) -> list[Finding]:
         findings = []

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from pimc_sampler.ring.description import Ring
-from pimc_sampler.sampler.moves import Density, Move, Proposal
+from pimc_sampler.sampler.moves import LogDensity, Move, Proposal
 
 # A turn crosses so many barriers, each in a kink this sharp. 0 spreads it evenly over the ring.
 _SHAPES = np.array([(1, 0.0), *itertools.product((1, 2, 3, 6), (1.0, 4.0, 16.0, 100.0))])
@@ -33,7 +33,7 @@ class WindingShifts(Move):
         self.winding_tried, self.winding_accepted = np.ones((2, len(_SHAPES))) * [[1.0], [0.3]]
         self.winding_accepted[0] = 1.0
 
-    def propose(self, value: np.ndarray, density: Density, rng: np.random.Generator) -> Proposal:
+    def propose(self, value: np.ndarray, density: LogDensity, rng: np.random.Generator) -> Proposal:
         n_beads = len(value)
         shape, place, which, way = rng.random(4)
         odds = np.cumsum((self.winding_accepted / self.winding_tried) ** 2)

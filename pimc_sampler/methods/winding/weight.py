@@ -3,7 +3,7 @@
 import numpy as np
 
 from pimc_sampler.methods.wells.descent import descend
-from pimc_sampler.methods.wells.search import MOST_COORDINATES
+from pimc_sampler.methods.wells.kernels import MOST_COORDINATES
 from pimc_sampler.ring.surface import Surface
 from pimc_sampler.springs import Springs
 

@@ -6,19 +6,25 @@ opens to end at its successor. The ramps' action does not grow with N. A draw is
 renumbered so that they follow the model's density, in which the permutations are summed out.
 """
 
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.replace import graph_replace
 
+from pimc_sampler import _names
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.diagnostics.base import Feature, Finding, Setup
-from pimc_sampler.diagnostics.block import Draw
+from pimc_sampler.diagnostics.check import Check, Finding
 from pimc_sampler.methods.exchange.kernels import in_cycles
 from pimc_sampler.methods.exchange.paths import Bosons
 from pimc_sampler.methods.exchange.permutations import Permutations
 from pimc_sampler.ring.refusals import require_compatible
-from pimc_sampler.ring.variables import foreign_terms, ring_of
-from pimc_sampler.sampler.moves import attempt_or_undo, statistic_of
+from pimc_sampler.ring.variables import foreign_terms, ring_of, variable_beside
+from pimc_sampler.sampler.chain import Chain
+from pimc_sampler.sampler.moves import ChainMove, attempt_or_undo, statistic_of
+from pimc_sampler.sampler.setup import Setup
+from pimc_sampler.sampler.target import ModelTarget, logp_without
 
 _FEWEST_ATTEMPTS = 2
 _MOST_ATTEMPTS = 16
@@ -26,28 +32,44 @@ _PARTICLES_AN_ATTEMPT = 4
 _FEW_BEADS = 4
 
 
-class Exchange(Feature):
+class ClosedRings(ModelTarget):
+    """The model's density for a permutation and closed rings."""
+
+    def _rest_logp(self, model: pm.Model, value: Any) -> tuple[Any, Any, list[Any]]:
+        q = model.values_to_rvs[value]
+        path = cast(Bosons, ring_of(q).path)
+        # For each path, the one at whose start it ends.
+        self.successors = np.arange(self.springs.bead_shape[0])
+        closed = value.type()
+        successors = pt.tensor(dtype="int64", shape=self.successors.shape)
+        logp = logp_without(model, q, variable_beside(model, q, _names.EXCHANGE_TERM))
+        logp = graph_replace(logp, {value: path.joined(closed, successors)}, strict=False)
+        return closed, logp - path.joining_action(closed, successors), [successors]
+
+    def _link(self) -> None:
+        super()._link()
+        self.share(self.successors)
+
+
+class Exchange(ChainMove):
     name = "exchange"
     _SAVED = ("successors", "order")
 
     def __init__(self, setup: Setup) -> None:
         q = setup.q
-        ring = ring_of(setup.q)
+        ring = ring_of(q)
         require_compatible(q.name, *ring.traits, *["replicas"] * (setup.options["replicas"] > 1))
         if terms := foreign_terms(setup.model, q, q):
             raise ValueError(
                 f"The terms {terms} act on the identical particles of {q.name!r}, and may tell "
                 "them apart. Move them into `potential`."
             )
+        self._ring_name = q.name
         self._path = cast(Bosons, ring.path)
-        self._target = setup.target
+        self._target = cast(ClosedRings, setup.target)
         self._move = Permutations(ring)
         self.blanks = {statistic_of(self._move): np.float64(np.nan)}
         self.reset()
-
-    @classmethod
-    def suits(cls, setup: Setup) -> bool:
-        return bool(setup.ring and setup.ring.path.parity)
 
     @property
     def successors(self) -> np.ndarray:
@@ -64,20 +86,15 @@ class Exchange(Feature):
         self.successors = self.order = np.arange(len(self.successors))
         self._move.begin(self._move.ring.first_bead, True)
 
-    def before(self, draw: Draw) -> None:
-        chain = draw.chain
-        rng = draw.rng
-        tuning = draw.tuning
+    def make(self, chain: Chain, rng: np.random.Generator, tuning: bool) -> dict[str, Any]:
         statistic = statistic_of(self._move)
         successors = self.successors
-        gradients = chain.refresh()
-        probes = chain.n_probes
+        chain.refresh()
         self._move.links = self._path.ramp_actions(chain.beads[0])
 
         def logp_with(new: np.ndarray) -> float:
             successors[:] = new
-            chain.follow_target()
-            return chain.probe()
+            return chain.logp_afresh()
 
         count = np.clip(len(successors) // _PARTICLES_AN_ATTEMPT, _FEWEST_ATTEMPTS, _MOST_ATTEMPTS)
         rates = []
@@ -87,12 +104,19 @@ class Exchange(Feature):
             )
             rates.append(stats[statistic])
         self.order = in_cycles(successors, rng.permutation(len(successors)))
-        draw.stats[statistic] = float(np.mean(rates))
-        draw.gradients += gradients + chain.n_probes - probes
+        return {statistic: float(np.mean(rates))}
 
     def model_beads(self, beads: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(self._path.joined(beads, self.successors)[:, self.order])
 
+    def require_free_beads(self) -> None:
+        raise ValueError(
+            f"Something else moved {self._ring_name!r}, whose permutation PMMLangevin keeps. Give "
+            "identical particles to this step alone."
+        )
+
+
+class UnexchangedParticles(Check):
     @classmethod
     def about_run(cls, trace: Trace) -> list[Finding]:
         if "exchange_rate" in trace.stats:

@@ -1,0 +1,59 @@
+"""A check reads a trace, of any sampler's, and says what may be wrong with it."""
+
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pimc_sampler.analysis.estimates import ThermalAverage
+from pimc_sampler.analysis.trace import Trace
+
+
+class Severity(IntEnum):
+    # Only the report shows a remark. A notice is a warning too, but leaves the error bar sound.
+    REMARK = 0
+    NOTICE = 1
+    # The error bar cannot be trusted. Beside a fatal fault, all else would be its symptoms.
+    FAULT = 2
+    FATAL = 3
+
+
+class Finding(NamedTuple):
+    """What may be wrong, in plain words, with its remedy."""
+
+    text: str
+    severity: Severity = Severity.FAULT
+
+
+class Series(NamedTuple):
+    """What is averaged: an estimator's draws, or the heat capacity that follows from them."""
+
+    estimator: str
+    # With shape (chain, draw, ...).
+    values: np.ndarray
+    is_heat_capacity: bool = False
+    control_variates: bool = True
+
+
+class Table(NamedTuple):
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+
+
+class Check:
+    """`thermal_average`, the report and the studies ask the same checks, and so warn alike."""
+
+    @classmethod
+    def about_run(cls, trace: Trace) -> list[Finding]:
+        return []
+
+    @classmethod
+    def about_average(cls, trace: Trace, series: Series, average: ThermalAverage) -> list[Finding]:
+        return []
+
+    @classmethod
+    def table(cls, trace: Trace) -> Table | None:
+        """A section for the report."""
+        return None

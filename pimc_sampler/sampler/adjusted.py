@@ -1,0 +1,168 @@
+"""The exact transitions: moves, and then trajectories that a Metropolis test judges."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pimc_sampler._saved import Saved, State
+from pimc_sampler.sampler import energies, loop, start
+from pimc_sampler.sampler.chain import Chain, Outcome
+from pimc_sampler.sampler.compiled_moves import NO_MOVE, CompiledMove
+from pimc_sampler.sampler.geometry import Geometry
+from pimc_sampler.sampler.moves import ChainMove
+from pimc_sampler.sampler.setup import Setup
+from pimc_sampler.sampler.transition import Leg, Sampled, Transition
+from pimc_sampler.springs import to_modes
+
+# The share of a calculator's trajectories that are short, and their share of the usual step.
+_SHORT_SHARE = 0.125
+_SHORT_LENGTH = 0.3
+# With a surrogate, the work of the true forces is known from two of them, not three.
+_SHORT_WITH_SURROGATE = 0.1
+
+
+class Adjusted(Transition):
+    """The default. Warm-up tunes it, and the compiled loop makes its draws in blocks."""
+
+    kernels: tuple[Any, ...] = (loop.make_draws, energies.evaluate)
+
+    def __init__(self, setup: Setup, moves: Sequence[ChainMove]) -> None:
+        self._setup = setup
+        self.warmup = setup.new_warmup()
+        self._is_smooth = setup.is_smooth
+        super().__init__(setup, self.warmup.scheme(), moves)
+        self.settings = self.warmup.summary()
+
+    def parts(self) -> dict[str, Saved]:
+        return super().parts() | {"warmup": self.warmup}
+
+    def restore(self, saved: State) -> None:
+        super().restore(saved)
+        self._adopt_tuning()
+
+    def take_back(self, saved: State) -> None:
+        n_calls = self.warmup.n_calls  # those that rested were handed out all the same
+        self.restore(saved)
+        self.warmup.n_calls = n_calls
+
+    def _adopt_tuning(self) -> None:
+        self.chain.use(self.warmup.scheme())
+        self.settings = self.warmup.summary()
+
+    def begin(self, origin: start.Start) -> None:
+        self.warmup = self._setup.new_warmup()
+        geometry = self.warmup.geometry
+        start.settle(self.chain, origin, geometry, self._setup.is_costly)
+        self._adopt_tuning()
+        self.chain.refresh()
+        if self._setup.target.has_surrogate or not (self._is_smooth or geometry.unbound):
+            self.warmup.expect_discontinuities()
+        for move in self.moves:
+            move.begin(self.chain, self.warmup, origin)
+
+    def end_warmup(self) -> Geometry:
+        self._plan = self.warmup.final_plan()
+        for move in self.moves:
+            move.end_warmup()
+        return self.warmup.geometry
+
+    def rests(self) -> bool:
+        return self.warmup.rests()
+
+    def longest_block(self, tuning: bool) -> float:
+        return self.warmup.longest_block if tuning else np.inf
+
+    def _draws(self, count: int, rng: np.random.Generator, tuning: bool) -> Sampled:
+        stats: dict[str, Any] = {}
+        compiled = NO_MOVE
+        for move in self.moves:
+            if move.is_compiled:
+                compiled = move.for_the_loop(tuning)
+            else:
+                stats |= move.make(self.chain, rng, tuning)
+        sampled = self._tune(count, compiled, rng) if tuning else self._sample(count, compiled, rng)
+        if tuning and self.warmup.window_start == self.warmup.n_draws:
+            self.settings = self.warmup.summary()
+        for move in self.moves:
+            move.review()
+        sampled.stats |= stats
+        return sampled
+
+    def _tune(self, count: int, move: CompiledMove, rng: np.random.Generator) -> Sampled:
+        return Sampled(self.warmup.draws(self.chain, count, move))
+
+    def _sample(self, count: int, move: CompiledMove, rng: np.random.Generator) -> Sampled:
+        plan = self._plan
+        return Sampled(self.chain.draws(plan, count, move), plan.n_steps * plan.n_trajectories)
+
+    def _open_leg(self, step_size: float, share: float = 1.0) -> Leg | None:
+        """Note where the next trajectory starts, if it runs on a calculator."""
+        if not self._calculator:
+            return None
+        chain = self.chain
+        target = self._setup.target
+        chain.refresh()
+        force = chain.force.copy()
+        if target.has_surrogate:  # true forces come only at a trajectory's ends
+            force = to_modes(target.true_force(chain.beads)).reshape(force.shape)
+        turn = step_size * self.warmup.slowest
+        return Leg(chain.modes.copy(), force, chain.rest_logp, target.keep_calls(), share, turn)
+
+
+class WithShortTrajectories(Adjusted):
+    """For a calculator. Along a short trajectory, the work of its forces is known precisely.
+
+    `diagnostics.control_variates.mismatch` compares that with the change in its energy.
+    """
+
+    def _sample(self, count: int, move: CompiledMove, rng: np.random.Generator) -> Sampled:
+        target = self._setup.target
+        plan = self._plan
+        share = 1.0
+        if target.is_continuous and rng.random() < _SHORT_SHARE:
+            share = _SHORT_WITH_SURROGATE if target.has_surrogate else _SHORT_LENGTH
+            n_steps = 1 if target.has_surrogate else plan.n_steps
+            plan = plan._replace(step_size=share * plan.step_size, n_steps=n_steps)
+        leg = self._open_leg(plan.step_size, share)
+        draws = self.chain.draws(plan, count, move)
+        draws.log["step_size"] = self._plan.step_size
+        return Sampled(draws, plan.n_steps * plan.n_trajectories, leg)
+
+
+class OneByOne(Adjusted):
+    """For many atoms, whose energies are averaged over all of a draw's trajectories."""
+
+    makes_blocks = False
+
+    def _sample(self, count: int, move: CompiledMove, rng: np.random.Generator) -> Sampled:
+        step_size, n_steps, n_trajectories = self._plan
+        leg = self._open_leg(step_size)
+        trajectories = [partial(self.chain.advance, step_size, n_steps)] * n_trajectories
+        motion: list[np.ndarray] = []
+        outcome = run_each(self.chain, trajectories, motion)
+        draws = self.chain.as_draw(outcome)
+        draws.log["step_size"] = step_size
+        return Sampled(draws, n_steps * n_trajectories, leg, motion)
+
+
+def run_each(
+    chain: Chain, trajectories: Iterable[Callable[[], Outcome]], motion: list[np.ndarray]
+) -> Outcome:
+    """That of the whole draw. `motion` gains a row after each trajectory."""
+    outcomes = []
+    for trajectory in trajectories:
+        outcomes.append(trajectory())
+        motion.append(motion_of(chain))
+    return outcomes[-1]._replace(
+        status=max(one.status for one in outcomes),
+        gradients=sum(one.gradients for one in outcomes),
+        acceptance=sum(one.acceptance for one in outcomes) / len(outcomes),
+    )
+
+
+def motion_of(chain: Chain) -> np.ndarray:
+    """The virial, the log density without springs, and twice the centroid's excess of heat."""
+    virial = np.sum(chain.modes[1:] * chain.force[1:])
+    return np.array([virial, chain.rest_logp, np.sum(chain.velocity[0] ** 2 - 1)])

@@ -1,0 +1,76 @@
+"""What the parts of a step may know of it, while they are being made."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import pymc as pm
+
+from pimc_sampler.ring.description import Ring
+from pimc_sampler.ring.surveys import Surveyor
+from pimc_sampler.ring.variables import rings_in
+from pimc_sampler.sampler.outputs import AuxiliaryOutputs
+from pimc_sampler.sampler.target import ModelTarget
+from pimc_sampler.sampler.warmup import Fixed, Warmup
+from pimc_sampler.springs import Springs
+
+_Kind = TypeVar("_Kind")
+
+
+@dataclass
+class Setup:
+    model: pm.Model
+    q: Any
+    # None for a ring written by hand.
+    ring: Ring | None
+    target: ModelTarget
+    # The step's checked arguments.
+    options: dict[str, Any]
+    # The moves and recorders made so far.
+    parts: list[Any] = field(default_factory=list)
+
+    def find(self, kind: type[_Kind]) -> _Kind | None:
+        return next((part for part in self.parts if isinstance(part, kind)), None)
+
+    @property
+    def springs(self) -> Springs:
+        return self.target.springs
+
+    @property
+    def periods(self) -> np.ndarray:
+        """One for each coordinate."""
+        return self.ring.path.periods if self.ring else np.full(self.springs.mass.size, np.inf)
+
+    @property
+    def has_calculator(self) -> bool:
+        return self.ring is not None and self.ring.forces.costly
+
+    @cached_property
+    def is_costly(self) -> bool:
+        """Whether a gradient of the model calls on costly forces, be they another ring's."""
+        return any(ring.forces.costly for ring in rings_in(self.model))
+
+    @cached_property
+    def is_smooth(self) -> bool:
+        with self.model:
+            return self.ring is None or self.ring.forces.is_smooth()
+
+    @cached_property
+    def surveyor(self) -> Surveyor:
+        assert self.ring is not None
+        return Surveyor(self.ring, self.model)
+
+    @cached_property
+    def outputs(self) -> AuxiliaryOutputs:
+        return AuxiliaryOutputs(self.model, self.q, self.target)
+
+    def new_warmup(self) -> Warmup:
+        return Warmup(
+            self.springs,
+            Fixed(*(self.options[name] for name in Fixed._fields)),
+            period=self.ring.path.period if self.ring else None,
+            costly=self.is_costly,
+            signed=self.ring is not None and self.ring.action.is_signed,
+            with_replicas=self.options["replicas"] > 1,
+        )

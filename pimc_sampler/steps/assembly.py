@@ -1,0 +1,94 @@
+"""The choice of a step's transition, moves and recorders, which is made once."""
+
+from collections.abc import Callable
+from typing import Any
+
+import pymc as pm
+
+from pimc_sampler._jit.compiling import Queue, compiling
+from pimc_sampler.catalogue import RECORDERS
+from pimc_sampler.diagnostics.recorder import Recorder
+from pimc_sampler.methods.exchange.move import ClosedRings, Exchange
+from pimc_sampler.methods.multistage.transition import Multistage
+from pimc_sampler.methods.replicas.ladder import ReplicaExchange
+from pimc_sampler.methods.wells.jumps import WellJumps
+from pimc_sampler.methods.winding.shifts import WindingShifts
+from pimc_sampler.ring.description import Ring
+from pimc_sampler.sampler.adjusted import Adjusted, OneByOne, WithShortTrajectories
+from pimc_sampler.sampler.moves import BEAD_MOVES, BeadMove, ChainMove
+from pimc_sampler.sampler.outputs import call_on_draws
+from pimc_sampler.sampler.setup import Setup
+from pimc_sampler.sampler.target import ModelTarget
+from pimc_sampler.sampler.transition import Transition, Unadjusted
+from pimc_sampler.sampler.warmup import has_many_atoms
+from pimc_sampler.springs import Springs
+
+Assembled = tuple[Setup, Transition, list[Recorder]]
+
+
+def exact(
+    model: pm.Model, q: Any, ring: Ring | None, springs: Springs, options: dict[str, Any]
+) -> Assembled:
+    kind = _exact_transition(ring, springs, options)
+    with compiling() as queue:
+        queue.add(*kind.kernels)
+        target_kind = ClosedRings if ring and ring.path.parity else ModelTarget
+        # A multistage transition uses a surrogate in its own way.
+        target = target_kind(model, model.rvs_to_values[q], springs, kind is not Multistage)
+        setup = Setup(model, q, ring, target, options)
+        setup.parts += (moves := _moves(setup))
+        transition = kind(setup, moves)
+        queue.add(*transition.later_kernels())
+        return setup, transition, _recorders(setup, RECORDERS, queue)
+
+
+def unadjusted(
+    model: pm.Model,
+    q: Any,
+    ring: Ring | None,
+    springs: Springs,
+    make: Callable[[Setup], Unadjusted],
+) -> Assembled:
+    with compiling() as queue:
+        queue.add(*Unadjusted.kernels)
+        target = ModelTarget(model, model.rvs_to_values[q], springs, follows_surrogate=False)
+        setup = Setup(model, q, ring, target, {})
+        kinds = [kind for kind in RECORDERS if kind.serves_unadjusted]
+        return setup, make(setup), _recorders(setup, kinds, queue)
+
+
+def _exact_transition(
+    ring: Ring | None, springs: Springs, options: dict[str, Any]
+) -> type[Adjusted]:
+    if not has_many_atoms(springs):
+        return WithShortTrajectories if ring and ring.forces.costly else Adjusted
+    is_free = options["step_size"] is None and options["n_steps"] is None
+    is_one_plain_ring = options["replicas"] == 1 and not (ring and ring.path.parity)
+    return Multistage if is_free and is_one_plain_ring else OneByOne
+
+
+def _moves(setup: Setup) -> list[ChainMove]:
+    """Those that the ring's terms bring, those that users have added, and those of the options."""
+    moves: list[ChainMove] = []
+    if ring := setup.ring:
+        moves += [BeadMove(WindingShifts(ring), "winding")] if ring.path.winds else []
+        moves += [Exchange(setup)] if ring.path.parity else []
+        moves += [BeadMove(kind(ring)) for kind in BEAD_MOVES if kind.suits(ring)]
+        if setup.options["find_wells"] and WellJumps.suits(ring):
+            moves.append(WellJumps(ring, setup.surveyor))
+    if setup.options["replicas"] > 1:
+        moves.append(ReplicaExchange(setup))
+    return moves
+
+
+def _recorders(setup: Setup, kinds: list[type[Recorder]], queue: Queue) -> list[Recorder]:
+    recorders = []
+    for kind in kinds:
+        if kind.suits(setup):
+            recorders.append(recorder := kind(setup))
+            setup.parts.append(recorder)
+            queue.add(*recorder.kernels)
+    if setup.outputs.is_used:
+        queue.add(call_on_draws)
+    setup.outputs.compile()
+    return recorders

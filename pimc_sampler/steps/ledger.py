@@ -1,0 +1,64 @@
+"""The statistics that every ring's step reports."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from pimc_sampler.diagnostics.block import Block
+from pimc_sampler.ring.variables import BeadsRV, VolumeRV, is_drawn_by
+from pimc_sampler.sampler.setup import Setup
+
+
+class Ledger:
+    """It declares those, and the `blanks` of the step's parts."""
+
+    def __init__(
+        self,
+        setup: Setup,
+        tuned: Iterable[str],
+        blanks: dict[str, Any],
+        metropolis: bool,
+    ) -> None:
+        # PyMC renames two of NUTS's statistics to ArviZ's names, where they would overwrite ours.
+        # Under NUTS's own names, the two sets sit side by side instead.
+        beside_nuts = any(
+            other.dtype.startswith("float") and not is_drawn_by(other, BeadsRV | VolumeRV)
+            for other in setup.model.free_RVs
+            if other is not setup.q
+        )
+        self.acceptance = "mean_tree_accept" if beside_nuts else "acceptance_rate"
+        self.gradients = "tree_size" if beside_nuts else "n_steps"
+        self._logged = {
+            self.acceptance: "acceptance",
+            "energy": "energy",
+            "energy_error": "energy_error",
+            "model_logp": "logp",
+            "step_size": "step_size",
+            self.gradients: "gradients",
+        }
+        self.kinds: dict[str, Any] = (
+            dict.fromkeys((*self._logged, *tuned), np.float64)
+            | {self.gradients: np.float64 if beside_nuts else np.int64}
+            | {"diverging": bool, "divergences": int, "metropolis": bool}
+            | {key: np.dtype((x.dtype, x.shape)) for key, x in blanks.items()}
+        )
+        self.blanks = blanks | {"metropolis": metropolis, "diverging": False}
+        ring = setup.ring
+        # For each status. To run into a calculation that fails, or a declared wall, is no
+        # divergence. A wall's push is unbounded close by.
+        self._diverges = np.array([False, True, not (ring and ring.forces.costly)])
+        self._diverges &= ring is None or ring.path.bounds is None
+
+    def enter(self, block: Block, divergences: int) -> int:
+        """Add them to the block. Returns the count of `divergences` since warm-up, at its end."""
+        columns = block.columns
+        log = block.log
+        for name, column in self._logged.items():
+            columns[name] = log[column].tolist()
+        block.constants["divergences"] = divergences
+        if not any(statuses := log["status"].tolist()):
+            return divergences
+        columns["diverging"] = diverging = self._diverges[statuses]
+        columns["divergences"] = divergences + diverging.cumsum() * (not block.tuning)
+        return int(columns["divergences"][-1])
