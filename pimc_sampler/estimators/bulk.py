@@ -8,8 +8,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pimc_sampler import _checks, _names
-from pimc_sampler.estimators.energies import record_checked, slope_in, unit_factor
-from pimc_sampler.estimators.recording import record, with_recipe
+from pimc_sampler.estimators.energies import slope_in, unit_factor
+from pimc_sampler.estimators.recording import demanding, record
 from pimc_sampler.forces.pairs.distances import count_pairs, squares_by_kind
 from pimc_sampler.forces.pairs.ops import Histogram
 from pimc_sampler.periodic import PeriodicCell
@@ -35,10 +35,7 @@ def Volume(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
     A `pm.Deterministic`, which is constant unless the ring has a `pressure`.
     """
     volume = _volume(q)
-    variable = record(name, q, volume, _in_three_dimensions(q, "volume"))
-    if ring_of(q).pressure is None:
-        return variable
-    return with_recipe(variable, Recipe(q.name, "operator", lambda *_: volume))
+    return record(name, q, volume, _in_three_dimensions(q, "volume"), *_recipe_of_cell(q, volume))
 
 
 def Pressure(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
@@ -53,7 +50,8 @@ def Pressure(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
     -------
     A `pm.Deterministic`, in energy per volume.
     """
-    return record_checked(name, q, _pressure(q), True, _in_three_dimensions(q, "pressure"))
+    dimension = _in_three_dimensions(q, "pressure")
+    return record(name, q, _pressure(q), dimension, demanding(name, q, "Pressure"))
 
 
 def Stress(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
@@ -71,7 +69,8 @@ def Stress(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
     A symmetric 3 × 3 `pm.Deterministic`, in energy per volume.
     """
     value = -_pressure(q) * np.eye(len(_cell(q).start)) + shear_stress(q)
-    return record_checked(name, q, value, True, _in_three_dimensions(q, "pressure"))
+    dimension = _in_three_dimensions(q, "pressure")
+    return record(name, q, value, dimension, demanding(name, q, "Pressure"))
 
 
 def Cell(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
@@ -87,11 +86,14 @@ def Cell(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
     A 3 × 3 `pm.Deterministic` whose rows are the edges. It is constant without a `pressure`.
     """
     edges = pt.as_tensor(_cell(q).edges).copy()
-    shape = _cell(q).start.shape
-    variable = record(name, q, edges, "length")
-    if ring_of(q).pressure is None:
-        return variable
-    return with_recipe(variable, Recipe(q.name, "operator", lambda *_: edges, shape))
+    return record(name, q, edges, "length", *_recipe_of_cell(q, edges))
+
+
+def _recipe_of_cell(q: pt.TensorVariable, value: pt.TensorVariable) -> list[Recipe]:
+    """There is none for a cell that cannot change."""
+    shape = _cell(q).start.shape[: value.ndim]
+    is_fixed = ring_of(q).pressure is None
+    return [] if is_fixed else [Recipe(q.name, "operator", lambda *_: value, shape)]
 
 
 def _pressure(q: pt.TensorVariable) -> pt.TensorVariable:

@@ -14,13 +14,14 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pimc_sampler import _checks, _names
-from pimc_sampler.estimators.recording import record, sum_by_atom, with_recipe
+from pimc_sampler.estimators.recording import demanding, record, sum_by_atom
+from pimc_sampler.graphs.notes import noted
 from pimc_sampler.ring.actions import Action
 from pimc_sampler.ring.actions.base import Recipe
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.records import record_constant
 from pimc_sampler.ring.refusals import require_compatible
-from pimc_sampler.ring.variables import action_of, foreign_terms, levels_of, log_volume_of, ring_of
+from pimc_sampler.ring.variables import action_of, levels_of, log_volume_of, ring_of
 
 _ESTIMATORS = ("virial", "primitive")
 
@@ -38,10 +39,8 @@ def PotentialEnergy(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
     A `pm.Deterministic`, in the ring's unit of energy.
     """
     value = _potential(action_of(q), q, levels_of(q))
-    variable = record(name, q, value, "energy", ring_of(q).forces.is_smooth())
-    return with_recipe(
-        variable, Recipe(q.name, "potential", _potential, from_force=_known_potential)
-    )
+    recipe = Recipe(q.name, "potential", _potential, from_force=_known_potential)
+    return record(name, q, value, "energy", recipe, is_smooth=ring_of(q).forces.is_smooth())
 
 
 def KineticEnergy(
@@ -67,15 +66,16 @@ def KineticEnergy(
     build = partial(_kinetic, estimator, per_atom)
     require_compatible(q.name, *ring.traits, *["per_atom"] * bool(per_atom))
     value = build(action_of(q), q, levels_of(q))
-    variable = record_checked(name, q, value, needs_whole_potential=estimator == "virial")
-    _note_virial(variable, ring, estimator)
     shape = ring.path.point_shape[: value.ndim]
 
     def from_force(action: Action, beads: Any, force: Any, share: Any) -> pt.TensorVariable:
         kinetic = _known_kinetic(estimator, action, beads, force)
         return action.path.for_all_atoms(sum_by_atom(kinetic)) if per_atom else kinetic.sum()
 
-    return with_recipe(variable, Recipe(q.name, "kinetic", build, shape, from_force=from_force))
+    recipe = Recipe(q.name, "kinetic", build, shape, from_force=from_force)
+    if estimator == "primitive":
+        return record(name, q, value, "energy", recipe)
+    return _mark_virial(record(name, q, value, "energy", recipe, demanding(name, q)), ring)
 
 
 def TotalEnergy(name: str, q: pt.TensorVariable, *, estimator: str = "virial") -> pt.TensorVariable:
@@ -96,21 +96,21 @@ def TotalEnergy(name: str, q: pt.TensorVariable, *, estimator: str = "virial") -
     ring = ring_of(q)
     build = partial(_heat_terms, estimator)
     energy = partial(_total, estimator)
-    variable = record_checked(
-        name, q, energy(action_of(q), q, levels_of(q)), needs_whole_potential=True
-    )
-    _note_virial(variable, ring, estimator)
-    heat = build(action_of(q), q, levels_of(q))
-    if (log_volume := log_volume_of(q)) is not None:  # it is the enthalpy's
-        heat += np.array([1.0, 1.0, 0.0]) * ring.springs.beta * ring.pressure * pt.exp(log_volume)
-    terms = pm.Deterministic(name + _names.HEAT_TERMS, heat)
-    with_recipe(terms, Recipe(q.name, "heat", build))
 
     def from_force(action: Action, beads: Any, force: Any, share: Any) -> pt.TensorVariable:
         kinetic = _known_kinetic(estimator, action, beads, force).sum()
         return kinetic + _known_potential(action, beads, force, share)
 
-    return with_recipe(variable, Recipe(q.name, "total", energy, from_force=from_force))
+    value = energy(action_of(q), q, levels_of(q))
+    recipe = Recipe(q.name, "total", energy, from_force=from_force)
+    variable = record(name, q, value, "energy", recipe, demanding(name, q))
+    if estimator == "virial":
+        _mark_virial(variable, ring)
+    heat = build(action_of(q), q, levels_of(q))
+    if (log_volume := log_volume_of(q)) is not None:  # it is the enthalpy's
+        heat += np.array([1.0, 1.0, 0.0]) * ring.springs.beta * ring.pressure * pt.exp(log_volume)
+    pm.Deterministic(name + _names.HEAT_TERMS, noted(heat, Recipe(q.name, "heat", build)))
+    return variable
 
 
 def weighted_kinetic_energy(name: str, q: pt.TensorVariable, weights: np.ndarray) -> Any:
@@ -124,10 +124,9 @@ def weighted_kinetic_energy(name: str, q: pt.TensorVariable, weights: np.ndarray
         kinetic = _known_kinetic("virial", action, beads, force)
         return pt.sum((kinetic - 0.5 / action.path.springs.beta) * weights)
 
-    variable = record_checked(name, q, build(action_of(q), q, levels_of(q)), True, None)
-    _note_virial(variable, ring_of(q), "virial")
+    value = build(action_of(q), q, levels_of(q))
     recipe = Recipe(q.name, "kinetic", build, weights=weights, from_force=from_force)
-    return with_recipe(variable, recipe)
+    return _mark_virial(record(name, q, value, None, recipe, demanding(name, q)), ring_of(q))
 
 
 def _known_potential(action: Action, beads: Any, force: Any, share: Any) -> pt.TensorVariable:
@@ -219,41 +218,7 @@ def _response(
     return (free if factor.ndim else free.sum()) + slope_in(share, factor)
 
 
-def _note_virial(variable: pt.TensorVariable, ring: Ring, estimator: str) -> None:
-    if estimator == "virial":
-        discontinuous = not ring.forces.is_smooth()
-        record_constant(
-            pm.modelcontext(None), variable.name + _names.MAY_BE_DISCONTINUOUS, discontinuous, []
-        )
-
-
-def record_checked(
-    name: str, q: Any, value: Any, needs_whole_potential: bool, dimension: str | None = "energy"
-) -> Any:
-    if needs_whole_potential:  # before the model is changed
-        _refuse_foreign_terms(pm.modelcontext(None), q, name)
-    variable = record(name, q, value, dimension)
-    return note_whole_potential(variable, q) if needs_whole_potential else variable
-
-
-def note_whole_potential(variable: pt.TensorVariable, q: pt.TensorVariable) -> pt.TensorVariable:
-    """Mark an estimator that is right only if nothing but the ring's potential acts on `q`."""
-    _refuse_foreign_terms(pm.modelcontext(None), q, variable.name)
-    variable.tag.whole_potential_of = q.name
+def _mark_virial(variable: pt.TensorVariable, ring: Ring) -> pt.TensorVariable:
+    name = variable.name + _names.MAY_BE_DISCONTINUOUS
+    record_constant(pm.modelcontext(None), name, not ring.forces.is_smooth(), [])
     return variable
-
-
-def check_energy_estimators(model: pm.Model, q: pt.TensorVariable) -> None:
-    """Catch terms that were added to the model after its estimators."""
-    for variable in model.deterministics:
-        if getattr(variable.tag, "whole_potential_of", None) == q.name:
-            _refuse_foreign_terms(model, q, variable.name)
-
-
-def _refuse_foreign_terms(model: pm.Model, q: pt.TensorVariable, name: str) -> None:
-    if terms := foreign_terms(model.root, q, q):
-        raise ValueError(
-            f"The estimator {name!r} sees only the potential of the ring {q.name!r}, but the terms "
-            f"{terms} also act on it, so it would be wrong. Move them into `potential`, or use "
-            'KineticEnergy(..., estimator="primitive") alone.'
-        )

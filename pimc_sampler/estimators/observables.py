@@ -6,8 +6,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pimc_sampler.estimators.recording import mark_no_event, record, sum_by_atom, with_recipe
+from pimc_sampler.estimators.recording import mark_no_event, record, sum_by_atom
 from pimc_sampler.graphs.bead_functions import BeadFunction
+from pimc_sampler.graphs.notes import noted
 from pimc_sampler.methods.levels.action import LevelAction
 from pimc_sampler.ring.actions import Action
 from pimc_sampler.ring.actions.base import Recipe
@@ -37,11 +38,12 @@ def Observable(name: str, q: pt.TensorVariable, f: BeadFunction) -> pt.TensorVar
     def build(action: Action, beads: Any, levels: Any) -> pt.TensorVariable:
         return action.estimates(operator, beads, levels).mean(axis=0)
 
-    variable = pm.Deterministic(name, build(action_of(q), q, levels_of(q)))
+    value = build(action_of(q), q, levels_of(q))
+    recipe = Recipe(q.name, "operator", build, operator.shape[: value.ndim], operator)
+    variable = pm.Deterministic(name, noted(value, recipe))
     if operator.is_constant:
         mark_no_event(variable)
-    shape = operator.shape[: variable.ndim]
-    return with_recipe(variable, Recipe(q.name, "operator", build, shape, operator))
+    return variable
 
 
 def Populations(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
@@ -66,10 +68,9 @@ def Populations(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
         return pt.stack([action.matrix_estimates(p, beads, levels).mean() for p in projectors])
 
     dim = add_dim(model, model.name_for(name) + "_level", np.arange(n_levels))
-    variable = pm.Deterministic(
-        name, build(cast(LevelAction, ring.action), q, levels_of(q)), dims=dim
-    )
-    return with_recipe(variable, Recipe(q.name, "operator", build, (n_levels,)))
+    value = build(cast(LevelAction, ring.action), q, levels_of(q))
+    recipe = Recipe(q.name, "operator", build, (n_levels,))
+    return pm.Deterministic(name, noted(value, recipe), dims=dim)
 
 
 def ImaginaryTimeCorrelation(name: str, q: pt.TensorVariable, f: BeadFunction) -> pt.TensorVariable:
@@ -103,8 +104,8 @@ def ImaginaryTimeCorrelation(name: str, q: pt.TensorVariable, f: BeadFunction) -
     full_name = model.name_for(name)
     tau = add_dim(model, full_name + "_tau", np.arange(n_lags) * ring.springs.beta / n_lags)
     dims = (tau, *bead_dims(model, full_name, tuple(shape)))
-    variable = pm.Deterministic(name, correlation, dims=dims)
-    return with_recipe(variable, Recipe(q.name, "correlation", build, (n_lags, *shape)))
+    recipe = Recipe(q.name, "correlation", build, (n_lags, *shape))
+    return pm.Deterministic(name, noted(correlation, recipe), dims=dims)
 
 
 def RadiusOfGyration(name: str, q: pt.TensorVariable, *, per_atom: bool = False) -> Any:

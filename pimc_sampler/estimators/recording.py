@@ -1,14 +1,18 @@
 """Putting an estimator in the model."""
 
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
 
 from pimc_sampler import _names
+from pimc_sampler.graphs.bead_functions import in_current_model
+from pimc_sampler.graphs.notes import note_on, noted
 from pimc_sampler.ring.actions.base import Recipe
 from pimc_sampler.ring.records import add_dim, bead_dims, record_constant, record_unit
-from pimc_sampler.ring.variables import ring_of
+from pimc_sampler.ring.refusals import require_compatible
+from pimc_sampler.ring.variables import foreign_terms, ring_of
 
 
 def sum_by_atom(values: pt.TensorVariable) -> pt.TensorVariable:
@@ -17,15 +21,56 @@ def sum_by_atom(values: pt.TensorVariable) -> pt.TensorVariable:
     return values.sum(axis=tuple(range(1, values.ndim)))
 
 
-def with_recipe(variable: pt.TensorVariable, recipe: Recipe) -> pt.TensorVariable:
-    variable.tag.recipe = recipe
-    return variable
+@dataclass(frozen=True)
+class Demands:
+    """What an estimator asks of its ring, which a term that is added later may refuse.
+
+    Every such estimator is right only if it sees all that acts on the ring's beads.
+    """
+
+    ring: str
+    traits: tuple[str, ...] = ()
+
+
+def demanding(name: str, q: pt.TensorVariable, *traits: str) -> Demands:
+    """The note for the estimator `name`, if the model meets its demands as it now stands."""
+    demands = Demands(q.name, traits)
+    _require_met(pm.modelcontext(None), q, name, demands)
+    return demands
+
+
+def require_demands_met(model: pm.Model, q: pt.TensorVariable) -> None:
+    """Catch terms that were added to the model after its estimators."""
+    for variable in model.deterministics:
+        if (demands := note_on(variable, Demands)) and demands.ring == q.name:
+            _require_met(model, q, variable.name, demands)
+
+
+def _require_met(model: pm.Model, q: pt.TensorVariable, name: str, demands: Demands) -> None:
+    require_compatible(q.name, *ring_of(q).traits, *demands.traits)
+    if terms := foreign_terms(model.root, q, q):
+        raise ValueError(
+            f"The estimator {name!r} sees only the potential of the ring {q.name!r}, but the terms "
+            f"{terms} also act on it, so it would be wrong. Move them into `potential`, or use "
+            'KineticEnergy(..., estimator="primitive") alone.'
+        )
 
 
 def recipes_of(model: pm.Model, q: pt.TensorVariable) -> dict[str, Recipe]:
     """Those of the estimators on the ring `q`, by name."""
-    found = {x.name: getattr(x.tag, "recipe", None) for x in model.deterministics}
-    return {name: recipe for name, recipe in found.items() if recipe and recipe.ring == q.name}
+    found = {x.name: note_on(x, Recipe) for x in model.deterministics}
+    return {name: _bound_to(model, x) for name, x in found.items() if x and x.ring == q.name}
+
+
+def _bound_to(model: pm.Model, recipe: Recipe) -> Recipe:
+    """A recipe that came through a model transform still holds the old model's variables."""
+
+    def build(*arguments: Any) -> pt.TensorVariable:
+        with model:
+            return in_current_model(recipe.build(*arguments))
+
+    with model:
+        return replace(recipe, build=build, operator=recipe.operator and recipe.operator.rebound())
 
 
 def mark_no_event(variable: pt.TensorVariable) -> None:
@@ -33,7 +78,12 @@ def mark_no_event(variable: pt.TensorVariable) -> None:
 
 
 def record(
-    name: str, q: pt.TensorVariable, value: Any, dimension: str | None, is_smooth: bool = True
+    name: str,
+    q: pt.TensorVariable,
+    value: Any,
+    dimension: str | None,
+    *notes: Recipe | Demands,
+    is_smooth: bool = True,
 ) -> pt.TensorVariable:
     """A Deterministic, with its unit where the ring has units. A vector is one by atom."""
     model = pm.modelcontext(None)
@@ -43,7 +93,7 @@ def record(
     if dims and path.frame is not None:
         value = path.for_all_atoms(value)
         dims = [add_dim(model, q.name + "_atom", range(path.point_shape[0]))]
-    variable = pm.Deterministic(name, value, dims=tuple(dims) or None)
+    variable = pm.Deterministic(name, noted(value, *notes), dims=tuple(dims) or None)
     if units is not None and dimension is not None:
         record_unit(model, variable.name, getattr(units, dimension))
     if is_smooth:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 
 from pimc_sampler.graphs.point_functions import PointFunction
@@ -52,6 +53,10 @@ class Forces:
     def at_points(self, period: np.ndarray | None) -> PointFunction | None:
         """The potential for a survey of its shape, if it is cheap and has a fixed one."""
         return None
+
+    def bound_to(self, model: pm.Model) -> "Forces":
+        """These forces with the data of that model, whichever model they are then used in."""
+        return self
 
     def find_cell(self) -> PeriodicCell | None:
         """The one periodic cell that it knows all about, if there is such."""

@@ -1,6 +1,10 @@
 """A potential written in PyTensor."""
 
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 
 from pimc_sampler.forces.base import CUTOFF, Forces
@@ -12,13 +16,21 @@ from pimc_sampler.graphs.tracing import Tracing, is_same_cell
 from pimc_sampler.periodic import PeriodicCell
 
 
+@dataclass(frozen=True, eq=False)
 class FunctionForces(Forces):
     """`potential` maps one symbolic bead to its energy, or to its matrix of levels."""
+
+    # That whose data the function reads, if it is not the current one.
+    home: pm.Model | None = None
+
+    def bound_to(self, model: pm.Model) -> "FunctionForces":
+        return replace(self, home=model)
 
     def graph(self, tracing: Tracing | None = None) -> BeadGraph:
         # Made afresh, since after a model transform the function must see the new model.
         tracing = tracing or Tracing(self.cell, self.impulses)
-        return BeadGraph("potential", self.potential, self.bead_shape, tracing=tracing)
+        with self.home or nullcontext():
+            return BeadGraph("potential", self.potential, self.bead_shape, tracing=tracing)
 
     def find_cell(self) -> PeriodicCell | None:
         self.graph(tracing := Tracing())

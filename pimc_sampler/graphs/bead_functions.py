@@ -1,6 +1,7 @@
 """From a user's function of one bead to a graph over all beads."""
 
 from collections.abc import Callable
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -63,9 +64,16 @@ class BeadGraph:
             )
         if value.dtype.startswith("complex"):
             raise ValueError(f"{label} returns {value.dtype} values. Give a real function.")
-        self.value = _in_current_model(value.astype("float64"))
+        self.value = in_current_model(value.astype("float64"))
         self._evaluators: dict[pt.TensorVariable, Callable[[np.ndarray], np.ndarray]] = {}
         self.shape = self._static_shape()
+
+    def rebound(self) -> "BeadGraph":
+        """The same function, of the variables and data of the model that is current now."""
+        twin = copy(self)
+        twin.value = in_current_model(self.value)
+        twin._evaluators = self._evaluators if twin.value is self.value else {}
+        return twin
 
     def _static_shape(self) -> tuple[int, ...]:
         if None not in self.value.type.shape:
@@ -130,7 +138,7 @@ def _as_tensor(value: Any) -> pt.TensorVariable:
     return pt.as_tensor(value)
 
 
-def _in_current_model(value: pt.TensorVariable) -> pt.TensorVariable:
+def in_current_model(value: pt.TensorVariable) -> pt.TensorVariable:
     """After `pm.do` and its kin, a function still closes over the old model's variables."""
     model = pm.Model.get_context(error_if_none=False)
     if model is None:

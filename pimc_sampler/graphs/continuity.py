@@ -14,6 +14,8 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
+from pimc_sampler.graphs.notes import Note, noted
+
 # Ops go by the names of their classes, which move between modules.
 _RATIONAL = {"Add", "Sub", "Neg", "Mul", "TrueDiv", "Reciprocal", "Sqr", "Pow", "Cast", "Identity"}
 _KINKED = {"Abs", "Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum", "Clip", "Max", "Min"}
@@ -83,6 +85,7 @@ _ARRANGING = {
     "Switch",
     "Second",
     "ViewOp",
+    "Note",
     "DeepCopyOp",
     "TensorFromScalar",
     "ScalarFromTensor",
@@ -117,8 +120,7 @@ class _Shape(NamedTuple):
 
 def mark_discontinuity(variable: pt.TensorVariable, reason: str) -> pt.TensorVariable:
     """Mark a variable whose discontinuities are known, and are judged elsewhere."""
-    variable.tag.discontinuity = reason
-    return variable
+    return noted(variable, reason)
 
 
 def is_continuous(value: Any, wrt: pt.TensorVariable, ignoring: Collection[str] = ()) -> bool:
@@ -135,7 +137,7 @@ def is_continuous(value: Any, wrt: pt.TensorVariable, ignoring: Collection[str] 
         for output in node.outputs:
             is_real = getattr(output.type, "dtype", "") == "float64"
             shapes[output] = shape if is_real else None
-            if getattr(output.tag, "discontinuity", None) in ignoring:
+            if isinstance(node.op, Note) and node.op.content in ignoring:
                 shapes[output] = _Shape()
     return shapes.get(value, _Shape()) is not None
 

@@ -13,7 +13,7 @@ from pimc_sampler._checks import show
 from pimc_sampler._saved import Owners, Saved, State, with_owners
 from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.recorder import FLAGS
-from pimc_sampler.estimators.energies import check_energy_estimators
+from pimc_sampler.estimators.recording import require_demands_met
 from pimc_sampler.graphs.data import DataWatch
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.refusals import require_compatible
@@ -86,7 +86,7 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
         ring = self._ring
         if ring is not None:
             require_compatible(self._variable.name, *ring.traits, type(self).__name__)
-        check_energy_estimators(model, self._variable)
+            require_demands_met(model, self._variable)
         self._settings = settings
         self._name = self.vars[0].name
         self._setup, self._transition, self._recorders = self._assemble(springs)

@@ -182,13 +182,21 @@ def _integral(points: dict[float, ThermalAverage], order: int, field: str) -> fl
 
 
 def _alone(q: pt.TensorVariable, model: pm.Model | None) -> Ring:
-    """The ring, if nothing else bears on it."""
+    """The ring with the data of its model, if nothing else bears on it."""
     ring = ring_of(q)
     model = model or pm.Model.get_context(error_if_none=False)
     if model is None or q not in model.free_RVs:
         model = home_of(ring)
     if model is None:
         return ring
+    if q not in model.free_RVs:
+        warnings.warn(
+            f"q={q.name!r} is from a transformed model, whose data and terms cannot be seen from "
+            "it. Those of the model that it was made in are used. Pass model= to use the others.",
+            _checks.AccuracyWarning,
+            stacklevel=3,
+        )
+        q = model.root.named_vars[q.name]
     term = model.root.named_vars[q.name + _names.POTENTIAL_TERM]
     others = [x.name for x in ancestors([term]) if x in model.free_RVs and not is_part_of(x, ring)]
     if others := others + foreign_terms(model.root, q, q):
@@ -196,7 +204,7 @@ def _alone(q: pt.TensorVariable, model: pm.Model | None) -> Ring:
             f"q={q.name!r} is tied to {others}, so it has no partition function of its own. Fix "
             "those variables, and move those terms into `potential`."
         )
-    return ring
+    return replace(ring, action=replace(ring.action, forces=ring.forces.bound_to(model)))
 
 
 def _masses(ring: Ring, mass: ArrayLike) -> np.ndarray:

@@ -17,13 +17,13 @@ from scipy import special
 
 from pimc_sampler import _checks, _names
 from pimc_sampler._checks import show
-from pimc_sampler.estimators.energies import note_whole_potential
+from pimc_sampler.estimators.recording import demanding
 from pimc_sampler.graphs.bead_functions import NUMPY_MODE, wrap
+from pimc_sampler.graphs.notes import noted
 from pimc_sampler.methods.wells.well import quanta_along
 from pimc_sampler.ring.actions import Action
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.records import add_dim
-from pimc_sampler.ring.refusals import require_compatible
 from pimc_sampler.ring.variables import action_of, ring_of
 
 # In thermal wavelengths. N(u) is below a free particle's Gaussian, which ends here.
@@ -63,7 +63,7 @@ def MomentumDistribution(
     """
     ring = ring_of(q)
     model = pm.modelcontext(None)
-    require_compatible(q.name, *ring.traits, "MomentumDistribution")
+    demands = demanding(name, q, "MomentumDistribution")
     springs = ring.springs
     own, among_all = _places(ring, atom)
     mass = np.ravel(springs.mass[own])
@@ -94,7 +94,7 @@ def MomentumDistribution(
     n_axes = len(mass) if unit is None else 1
     value = (transform[:, 0] + pt.sum(transform[:, 1:] * ends, axis=1)) / springs.hbar**n_axes
     dim = add_dim(model, model.name_for(name) + _names.MOMENTUM_DIM, grid)
-    return note_whole_potential(pm.Deterministic(name, value, dims=dim), q)
+    return pm.Deterministic(name, noted(value, demands), dims=dim)
 
 
 def _places(ring: Ring, atom: int | None) -> tuple[tuple[int, ...], tuple[int, ...]]:
