@@ -9,7 +9,6 @@ from pimc_sampler.estimators.energies import KineticEnergy, PotentialEnergy, Tot
 from pimc_sampler.estimators.observables import (
     ImaginaryTimeCorrelation,
     Observable,
-    Populations,
     RadiusOfGyration,
 )
 from pimc_sampler.exact.solver import exact_average
@@ -17,6 +16,7 @@ from pimc_sampler.forces.boxes import periodic_cell
 from pimc_sampler.forces.ewald.potential import ewald
 from pimc_sampler.forces.pairs.potential import pair_potential
 from pimc_sampler.methods.levels.hopping import SurfaceHopping
+from pimc_sampler.methods.levels.populations import Populations
 from pimc_sampler.methods.momentum.estimator import MomentumDistribution
 from pimc_sampler.methods.pressure import step as _step  # noqa: F401
 from pimc_sampler.model.atoms import from_ase, to_ase

@@ -8,6 +8,7 @@ from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.bead_count import BeadCount, Stiffness
 from pimc_sampler.diagnostics.bead_error import BeadError, BeadTerms, with_bead_error
 from pimc_sampler.diagnostics.calculators import Calculators, CalculatorTrial
+from pimc_sampler.diagnostics.centroid_terms import CentroidTerms
 from pimc_sampler.diagnostics.check import Check, Finding, Series, Severity
 from pimc_sampler.diagnostics.control_variates.estimate import tightened
 from pimc_sampler.diagnostics.control_variates.mismatch import ForceMismatch
@@ -82,6 +83,7 @@ CHECKS: list[type[Check]] = [
     Floor,
     Dissociation,
     CellShape,
+    CentroidTerms,
 ]
 
 

@@ -11,6 +11,11 @@ BAROSTATS = ("isotropic", "anisotropic", "flexible")
 # A cell's `distortion` once it has doubled or halved along one axis, at constant volume. A fluid
 # has no shape of its own, and so no equilibrium without such a limit.
 MOST_DISTORTION = 3.25
+# The remedy for a ring that has no box and needs one.
+GIVE_BOX = (
+    "Give one and the same box to pair_potential, ewald or periodic_cell, or give a calculator a "
+    "cell that is periodic along all axes."
+)
 
 
 def nearest_image(offsets: np.ndarray, period: np.ndarray) -> np.ndarray:

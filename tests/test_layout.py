@@ -8,21 +8,17 @@ LAYERS = [
     "springs",
     "units",
     "periodic",
-    "kernels",
-    "dynamics",
-    "multistage",
-    "surrogates",
-    "landscape",
-    "ops",
-    "paths",
+    "numerics",
+    "graphs",
     "forces",
-    "actions",
-    "model",
+    "ring",
     "estimators",
-    "moves",
-    "compiled",
+    "sampler",
     "analysis",
-    "features",
+    "diagnostics",
+    "methods",
+    "model",
+    "catalogue",
     "steps",
     "averages",
     "reporting",
@@ -54,7 +50,7 @@ def forbidden(names, layer):
     """The package's own root counts too, since it imports every layer."""
     index = LAYERS.index(layer)
     allowed = tuple(f"pimc_sampler.{part}." for part in LAYERS[: index + 1]) + ("pimc_sampler._",)
-    banned = ("pimc_", ".") + (("pymc", "pytensor") if index < LAYERS.index("ops") else ())
+    banned = ("pimc_", ".") + (("pymc", "pytensor") if index < LAYERS.index("graphs") else ())
     return [x for x in names if x.startswith(banned) and not f"{x}.".startswith(allowed)]
 
 
@@ -66,8 +62,8 @@ def test_every_way_of_importing_upwards_is_seen():
         "def f():\n    from ..steps import base",
         "import numpy, pytensor.tensor",
     ):
-        assert forbidden(imports_in(line), "dynamics"), line
-    assert not forbidden(imports_in("from pimc_sampler import _checks, springs"), "dynamics")
+        assert forbidden(imports_in(line), "numerics"), line
+    assert not forbidden(imports_in("from pimc_sampler import _checks, springs"), "numerics")
 
 
 def test_imports_run_one_way():
@@ -110,3 +106,34 @@ def test_no_line_is_packed_or_hidden_from_the_formatter():
         text = path.read_text("utf-8")
         assert "# fmt:" not in text, path
         assert [x.lineno for x in ast.walk(ast.parse(text)) if is_packed(x)] == [], path
+
+
+def is_private(name):
+    return any(part.startswith("_") and not part.endswith("__") for part in name.split("."))
+
+
+def test_no_private_name_of_pymc_or_pytensor_is_imported():
+    assert is_private("pymc.logprob.abstract._logprob")
+    theirs = [x for x in imports_of("pimc_sampler") if x.startswith(("pymc", "pytensor"))]
+    assert list(filter(is_private, theirs)) == []
+
+
+def test_numbas_internals_stay_in_one_package():
+    inner = ("numba.core", "numba.cpython", "numba.np", "numba.misc", "llvmlite")
+    for path in SOURCES:
+        names = imports_in(path.read_text("utf-8"))
+        found = [x for x in names if x.startswith(inner) or x.startswith("numba") and is_private(x)]
+        assert not found or path.parent.name == "_jit", (path, found)
+
+
+def test_compiled_functions_take_few_arguments():
+    compiled = re.compile(r"entry|in_place|summing|callback|jit")
+    counts = {
+        f"{path.name}: {node.name}": len(node.args.args)
+        for path in SOURCES
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.FunctionDef)
+        and compiled.search(" ".join(map(ast.unparse, node.decorator_list)))
+    }
+    assert len(counts) > 50
+    assert {name: count for name, count in counts.items() if count > 6} == {}

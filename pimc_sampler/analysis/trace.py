@@ -9,13 +9,9 @@ import numpy as np
 from pimc_sampler import _names
 from pimc_sampler.analysis import arviz_compat
 from pimc_sampler.analysis.arviz_compat import group
-from pimc_sampler.methods.exchange.paths import Bosons, Fermions
-from pimc_sampler.methods.winding.path import Winding
 from pimc_sampler.ring.actions import ACTIONS, Action, Trotter
-from pimc_sampler.ring.paths import Closed, Economised, Matsubara, Path, Walled
+from pimc_sampler.ring.paths import PATHS, Closed, Path
 from pimc_sampler.springs import Springs
-
-PATHS = [Closed, Matsubara, Walled, Winding, Bosons, Fermions, Economised]
 
 
 @dataclass(frozen=True)
@@ -30,6 +26,8 @@ class RingRecord:
     beads: np.ndarray | None
     # Per chain and coordinate: a count, the mean stretch, and the centroid's mean and variance.
     moments: np.ndarray | None
+    # Whether a term acts on its centroid.
+    is_biased: bool
 
     @property
     def springs(self) -> Springs:
@@ -60,29 +58,18 @@ class Trace:
         def constant(suffix: str) -> Any:
             return self.constant(name + suffix)
 
-        n_beads, beta, hbar, n_levels, code = constant(_names.SETTINGS_DATA)[:5]
-        path = next((kind for kind in PATHS if kind.code == code), Closed)
-        bounds = constant(_names.BOUNDS_DATA)
-        if bounds is not None or constant(_names.WINDING_DATA):
-            path = Winding if constant(_names.WINDING_DATA) else Walled
-        if parity := constant(_names.EXCHANGE_DATA):
-            path = next(kind for kind in PATHS if kind.parity == parity)
+        *_, n_levels, code = constant(_names.SETTINGS_DATA)[: len(_names.SETTINGS)]
+        path = next((kind for kind in reversed(PATHS) if kind.is_in(constant)), Closed)
         action = next((kind for kind in ACTIONS if kind.code == code), Trotter)
-        mass = constant(_names.MASS_DATA)
-        springs = Springs(int(n_beads), beta, hbar, mass, path.spectrum)
-        made = path(
-            springs, constant(_names.PERIOD_DATA), None if bounds is None else tuple(bounds)
-        )
-        if path is Economised:
-            made = Economised.like(made, constant(_names.MAX_FREQUENCY_DATA))
         return RingRecord(
             name,
-            made,
+            path.read(constant),
             action,
             int(n_levels),
             self._constant_labels(name + _names.UNITS_DATA),
             self.posterior[name].values if name in self.posterior else None,
             constant(_names.MOMENTS_DATA),
+            constant(_names.CENTROID_DATA) is not None,
         )
 
     def constant(self, name: str) -> Any:

@@ -165,7 +165,7 @@ def sampled_frequency(trace: Trace, ring: RingRecord) -> float | None:
     """The highest that the draws show. None if unknown."""
     if (moments := _usable_moments(ring)) is None:
         return None
-    return max(_frequency(ring.springs, moments), _collective_frequency(trace, ring))
+    return max(_frequency(ring, moments), _collective_frequency(trace, ring))
 
 
 def harmonic_guess(trace: Trace, ring: RingRecord) -> tuple[float, int] | None:
@@ -209,13 +209,15 @@ def _moments(springs: Springs, beads: np.ndarray) -> np.ndarray:
     return np.array(rows)
 
 
-def _frequency(springs: Springs, moments: np.ndarray) -> float:
+def _frequency(ring: RingRecord, moments: np.ndarray) -> float:
+    springs = ring.springs
     count = moments[:, 0]
     stretched = moments[:, 1]
     variance = _pooled_variance(moments)
     with np.errstate(divide="ignore"):
         squares = 1 / (springs.beta * springs.mass.ravel() * variance)
-    confining = np.max(squares, where=np.isfinite(squares), initial=0.0)
+    # A bias narrows the centroid's spread, and needs no beads.
+    confining = np.max(squares, where=np.isfinite(squares) & (not ring.is_biased), initial=0.0)
 
     # Free springs hold N - 1 quanta. A well removes Σ ω² / (ω_k² + ω²) of them.
     internal = springs.eigenvalues[1:]
@@ -236,6 +238,8 @@ def _frequency(springs: Springs, moments: np.ndarray) -> float:
 
 def _collective_frequency(trace: Trace, ring: RingRecord) -> float:
     """The highest that the forces surely show. A thin wall's force is no mode's."""
+    if ring.is_biased and ring.springs.n_beads == 1:  # its one mode feels the bias
+        return 0.0
     scan = smoothness_of(trace, ring.name)
     if ring.name + _STIFFNESS not in trace.stats or (scan and scan.steps):
         return 0.0

@@ -23,13 +23,17 @@ from pimc_sampler.diagnostics.check import Check, Finding, Series, Severity
 from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.diagnostics.thin_features import smoothness_of
 from pimc_sampler.estimators.recording import recipes_of
+from pimc_sampler.graphs.continuity import is_continuous
+from pimc_sampler.ring.paths.base import SEAM
 from pimc_sampler.ring.variables import (
     action_of,
-    foreign_terms,
+    bias_of,
+    foreign_densities,
     is_part_of,
     log_volume_of,
     ring_of,
     variable_beside,
+    variables_of,
 )
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.springs import MAX_BEADS
@@ -59,13 +63,14 @@ class BeadTerms(Recorder):
         with model:
             action = action_of(q)
             log_volume = log_volume_of(q)
+            bias = bias_of(q)
             self._outputs = setup.outputs
             self._places = {}
             beta = np.float64(ring.springs.beta)
             suffix = _WEIGHTED_TERMS if action.bead_terms_are_weighted else _TERMS
             for name, recipe in recipes_of(model, q).items():
                 share = _share(model, q, self._outputs.rest_logp)
-                terms = action.bead_terms(recipe, q, self._outputs.force, share)
+                terms = action.bead_terms(recipe, q, self._outputs.force, share, bias)
                 if terms and recipe.kind == "heat" and log_volume is not None:  # the enthalpy's
                     terms[1:] = [term + ring.pressure_work(log_volume) for term in terms[1:]]
                 if len(terms) == 2 and log_volume is not None:
@@ -153,22 +158,26 @@ def _stands_alone(model: pm.Model, q: pt.TensorVariable) -> bool:
     term = variable_beside(model, q, _names.POTENTIAL_TERM)
     others = {variable for variable in model.free_RVs if not is_part_of(variable, ring)}
     with model:
+        bias = bias_of(q)
         return (
             ring.path.error_powers is None
             and ring.path.is_plain
             and not ring.action.has_level_variable
             and others.isdisjoint(ancestors([term]))
-            and not foreign_terms(model, q, q)
+            and not foreign_densities(model, q)
             and ring.forces.is_smooth()
+            and (bias is None or is_continuous(bias.action(q), q, ignoring=[SEAM]))
         )
 
 
 def _share(model: pm.Model, q: pt.TensorVariable, rest_logp: Any) -> pt.TensorVariable:
     """The potential's share of the action, at no cost unless the model has other terms."""
     ring = ring_of(q)
-    if (log_volume := log_volume_of(q)) is not None:
-        rest_logp = rest_logp - ring.volume_logp(log_volume)
-    n_own = 2 + (log_volume is not None) + bool(ring.n_shape_numbers)
+    if (log_volume := log_volume_of(q)) is not None and log_volume in model.basic_RVs:
+        rest_logp = rest_logp - log_volume.owner.op.logp(log_volume)
+    if bias := bias_of(q):
+        rest_logp = rest_logp + bias.action(q)
+    n_own = len(variables_of(q)) + 1 + len(bias.terms if bias else ())
     if len(model.basic_RVs) + len(model.potentials) == n_own or ring.forces.costly:
         return -rest_logp  # other terms are independent of this ring, and add only noise
     return -variable_beside(model, q, _names.POTENTIAL_TERM)

@@ -19,7 +19,7 @@ from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.diagnostics.sample import WarmupSample
 from pimc_sampler.diagnostics.scan import Scope, scan
 from pimc_sampler.graphs.point_functions import OutOfDomain
-from pimc_sampler.ring.variables import foreign_terms, rings_in
+from pimc_sampler.ring.variables import other_densities, rings_in
 from pimc_sampler.sampler.chain import Probe
 from pimc_sampler.sampler.geometry import Geometry
 from pimc_sampler.sampler.setup import Setup
@@ -60,7 +60,7 @@ class ThinFeatures(Recorder):
         self._trial = setup.find(CalculatorTrial)
         self._is_costly = any(x.forces.costly for x in rings_in(model))
         # One bead's potential is N times cheaper than the ring's, but must be all that acts on it.
-        self._ring = ring if ring and not foreign_terms(model, setup.q, setup.q) else None
+        self._ring = ring if ring and not other_densities(model, setup.q, setup.q) else None
         self._surveyor = None
         if self._ring and not self._ring.forces.costly:
             self._surveyor = setup.surveyor

@@ -12,10 +12,9 @@ from pimc_sampler.estimators.energies import slope_in, unit_factor
 from pimc_sampler.estimators.recording import demanding, record
 from pimc_sampler.forces.pairs.distances import count_pairs, squares_by_kind
 from pimc_sampler.forces.pairs.ops import Histogram
-from pimc_sampler.periodic import PeriodicCell
+from pimc_sampler.periodic import GIVE_BOX, PeriodicCell
 from pimc_sampler.ring.actions.base import Recipe
 from pimc_sampler.ring.records import add_dim
-from pimc_sampler.ring.refusals import require_compatible
 from pimc_sampler.ring.variables import action_of, levels_of, log_volume_of, ring_of
 
 # By default g(r) reaches this many mean spacings, so that its cost is linear in the atoms.
@@ -100,7 +99,9 @@ def _pressure(q: pt.TensorVariable) -> pt.TensorVariable:
     ring = ring_of(q)
     cell = _cell(q)
     factor = unit_factor(())
-    require_compatible(q.name, *ring.traits, "Pressure")
+    ring.require_compatible(q.name, "Pressure")
+    if ring.path.frame is not None:
+        raise ValueError("Pressure and Stress have no estimator with fixed atoms. Free them.")
     ring.forces.prepare_for_pressure(PeriodicCell(cell.start), ring.first_bead)
     action = ring.action.in_cell(cell.dilated(factor), impulses=True)
     virial = slope_in(action.potential_share(q, levels_of(q)), factor) / len(cell.start)
@@ -163,14 +164,14 @@ def RadialDistribution(
     (squares,) = squares_by_kind(points, cell, reach, [members])
     shells = np.pi ** (n_axes / 2) / math.gamma(n_axes / 2 + 1) * np.diff(edges**n_axes)
     value = Histogram()(squares, edges) * _volume(q) / (points.shape[0] * n_pairs * shells)
-    dim = add_dim(model, model.name_for(name) + _names.DISTANCE_DIM, edges[1:] - edges[1] / 2)
+    dim = add_dim(model.name_for(name) + _names.DISTANCE_DIM, edges[1:] - edges[1] / 2)
     return pm.Deterministic(name, value, dims=dim)
 
 
 def _cell(q: pt.TensorVariable) -> PeriodicCell:
     ring = ring_of(q)
-    require_compatible(q.name, *ring.traits, "needs a box")
-    assert ring.cell is not None
+    if ring.cell is None:
+        raise ValueError(f"q={q.name!r} has no periodic box, which this needs. {GIVE_BOX}")
     return action_of(q).path.cell or ring.cell
 
 

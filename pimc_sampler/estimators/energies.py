@@ -20,7 +20,6 @@ from pimc_sampler.ring.actions import Action
 from pimc_sampler.ring.actions.base import Recipe
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.records import record_constant
-from pimc_sampler.ring.refusals import require_compatible
 from pimc_sampler.ring.variables import action_of, levels_of, log_volume_of, ring_of
 
 _ESTIMATORS = ("virial", "primitive")
@@ -64,7 +63,7 @@ def KineticEnergy(
     _checks.one_of("estimator", estimator, _ESTIMATORS)
     ring = ring_of(q)
     build = partial(_kinetic, estimator, per_atom)
-    require_compatible(q.name, *ring.traits, *["per_atom"] * bool(per_atom))
+    ring.require_compatible(q.name, *["per_atom"] * bool(per_atom))
     value = build(action_of(q), q, levels_of(q))
     shape = ring.path.point_shape[: value.ndim]
 
@@ -220,5 +219,5 @@ def _response(
 
 def _mark_virial(variable: pt.TensorVariable, ring: Ring) -> pt.TensorVariable:
     name = variable.name + _names.MAY_BE_DISCONTINUOUS
-    record_constant(pm.modelcontext(None), name, not ring.forces.is_smooth(), [])
+    record_constant(name, not ring.forces.is_smooth())
     return variable

@@ -1,6 +1,6 @@
 """Estimators of operators that depend on position."""
 
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -9,11 +9,9 @@ import pytensor.tensor as pt
 from pimc_sampler.estimators.recording import mark_no_event, record, sum_by_atom
 from pimc_sampler.graphs.bead_functions import BeadFunction
 from pimc_sampler.graphs.notes import noted
-from pimc_sampler.methods.levels.action import LevelAction
 from pimc_sampler.ring.actions import Action
 from pimc_sampler.ring.actions.base import Recipe
 from pimc_sampler.ring.records import add_dim, bead_dims
-from pimc_sampler.ring.refusals import require_compatible
 from pimc_sampler.ring.variables import action_of, levels_of, ring_of
 
 
@@ -46,33 +44,6 @@ def Observable(name: str, q: pt.TensorVariable, f: BeadFunction) -> pt.TensorVar
     return variable
 
 
-def Populations(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
-    """Record the population of each diabatic level of a multi-level ring.
-
-    Parameters
-    ----------
-    name, q
-        The estimator's name, and its ring.
-
-    Returns
-    -------
-    A `pm.Deterministic`, with an entry for each level.
-    """
-    ring = ring_of(q)
-    require_compatible(q.name, *ring.traits, "Populations")
-    n_levels = ring.action.n_levels
-    model = pm.modelcontext(None)
-
-    def build(action: LevelAction, beads: Any, levels: Any) -> pt.TensorVariable:
-        projectors = [np.diag(row)[None] for row in np.eye(n_levels)]
-        return pt.stack([action.matrix_estimates(p, beads, levels).mean() for p in projectors])
-
-    dim = add_dim(model, model.name_for(name) + "_level", np.arange(n_levels))
-    value = build(cast(LevelAction, ring.action), q, levels_of(q))
-    recipe = Recipe(q.name, "operator", build, (n_levels,))
-    return pm.Deterministic(name, noted(value, recipe), dims=dim)
-
-
 def ImaginaryTimeCorrelation(name: str, q: pt.TensorVariable, f: BeadFunction) -> pt.TensorVariable:
     """Record ⟨f(τ) f(0)⟩, entry by entry of `f`, along the dimension `<name>_tau`.
 
@@ -92,9 +63,9 @@ def ImaginaryTimeCorrelation(name: str, q: pt.TensorVariable, f: BeadFunction) -
     ring = ring_of(q)
     model = pm.modelcontext(None)
     operator = action_of(q).operator(f, ring.first_bead)
-    require_compatible(q.name, *ring.traits, "ImaginaryTimeCorrelation")
+    ring.require_compatible(q.name, "ImaginaryTimeCorrelation")
     if operator.shape:
-        require_compatible(q.name, *ring.traits, "correlation of a matrix")
+        ring.require_compatible(q.name, "correlation of a matrix")
 
     def build(action: Action, beads: Any, levels: Any) -> pt.TensorVariable:
         return action.correlation(operator, beads)
@@ -102,8 +73,8 @@ def ImaginaryTimeCorrelation(name: str, q: pt.TensorVariable, f: BeadFunction) -
     correlation = build(action_of(q), q, None)
     n_lags, *shape = correlation.type.shape
     full_name = model.name_for(name)
-    tau = add_dim(model, full_name + "_tau", np.arange(n_lags) * ring.springs.beta / n_lags)
-    dims = (tau, *bead_dims(model, full_name, tuple(shape)))
+    tau = add_dim(full_name + "_tau", np.arange(n_lags) * ring.springs.beta / n_lags)
+    dims = (tau, *bead_dims(full_name, tuple(shape)))
     recipe = Recipe(q.name, "correlation", build, (n_lags, *shape))
     return pm.Deterministic(name, noted(correlation, recipe), dims=dims)
 
@@ -123,7 +94,7 @@ def RadiusOfGyration(name: str, q: pt.TensorVariable, *, per_atom: bool = False)
     A `pm.Deterministic`, in the ring's unit of length.
     """
     ring = ring_of(q)
-    require_compatible(q.name, *ring.traits, "RadiusOfGyration")
+    ring.require_compatible(q.name, "RadiusOfGyration")
     squares = pt.mean((q - ring.path.virial_centre(q)) ** 2, axis=0)
     if per_atom or squares.ndim > 1:
         radius = pt.sqrt(sum_by_atom(squares))

@@ -11,8 +11,8 @@ from pimc_sampler.graphs.bead_functions import in_current_model
 from pimc_sampler.graphs.notes import note_on, noted
 from pimc_sampler.ring.actions.base import Recipe
 from pimc_sampler.ring.records import add_dim, bead_dims, record_constant, record_unit
-from pimc_sampler.ring.refusals import require_compatible
-from pimc_sampler.ring.variables import foreign_terms, ring_of
+from pimc_sampler.ring.terms import require_compatible
+from pimc_sampler.ring.variables import foreign_densities, ring_of, terms_of
 
 
 def sum_by_atom(values: pt.TensorVariable) -> pt.TensorVariable:
@@ -47,8 +47,8 @@ def require_demands_met(model: pm.Model, q: pt.TensorVariable) -> None:
 
 
 def _require_met(model: pm.Model, q: pt.TensorVariable, name: str, demands: Demands) -> None:
-    require_compatible(q.name, *ring_of(q).traits, *demands.traits)
-    if terms := foreign_terms(model.root, q, q):
+    require_compatible(q.name, terms_of(model, q), demands.traits)
+    if terms := foreign_densities(model.root, q):
         raise ValueError(
             f"The estimator {name!r} sees only the potential of the ring {q.name!r}, but the terms "
             f"{terms} also act on it, so it would be wrong. Move them into `potential`, or use "
@@ -74,7 +74,7 @@ def _bound_to(model: pm.Model, recipe: Recipe) -> Recipe:
 
 
 def mark_no_event(variable: pt.TensorVariable) -> None:
-    record_constant(pm.modelcontext(None), variable.name + _names.NO_EVENT, 1.0, [])
+    record_constant(variable.name + _names.NO_EVENT, 1.0)
 
 
 def record(
@@ -86,16 +86,15 @@ def record(
     is_smooth: bool = True,
 ) -> pt.TensorVariable:
     """A Deterministic, with its unit where the ring has units. A vector is one by atom."""
-    model = pm.modelcontext(None)
     units = ring_of(q).units
-    dims = bead_dims(model, q.name, ring_of(q).springs.bead_shape)[: value.ndim == 1]
+    dims = bead_dims(q.name, ring_of(q).springs.bead_shape)[: value.ndim == 1]
     path = ring_of(q).path
     if dims and path.frame is not None:
         value = path.for_all_atoms(value)
-        dims = [add_dim(model, q.name + "_atom", range(path.point_shape[0]))]
+        dims = [add_dim(q.name + "_atom", range(path.point_shape[0]))]
     variable = pm.Deterministic(name, noted(value, *notes), dims=tuple(dims) or None)
     if units is not None and dimension is not None:
-        record_unit(model, variable.name, getattr(units, dimension))
+        record_unit(variable.name, getattr(units, dimension))
     if is_smooth:
         mark_no_event(variable)
     return variable

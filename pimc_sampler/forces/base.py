@@ -35,7 +35,7 @@ class Forces:
 
     @property
     def traits(self) -> tuple[str, ...]:
-        """Its entries in the table of refusals."""
+        """As a `Term`'s."""
         return () if self.has_hessian else ("no Hessian",)
 
     def energies(self, points: pt.TensorVariable) -> pt.TensorVariable:

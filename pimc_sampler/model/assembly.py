@@ -12,6 +12,7 @@ from pimc_sampler._memory import require_bytes
 from pimc_sampler.forces import forces_of
 from pimc_sampler.graphs.bead_functions import BeadGraph
 from pimc_sampler.methods.exchange.paths import Bosons, Fermions
+from pimc_sampler.methods.pressure.barostat import Barostat
 from pimc_sampler.methods.winding.path import Winding
 from pimc_sampler.periodic import BAROSTATS
 from pimc_sampler.ring.actions import ACTIONS, Action
@@ -135,4 +136,4 @@ def at_pressure(ring: Ring, pressure: float | None, barostat: str) -> Ring:
         raise ValueError(f"pressure={_checks.show(pressure)} is not allowed. Give one number.")
     if ring.cell is not None and not ring.forces.costly:
         ring.forces.prepare_for_pressure(ring.cell, ring.first_bead)
-    return replace(ring, pressure=float(value), barostat=barostat)
+    return replace(ring, pressure=float(value), barostat=barostat, more_terms=(Barostat(),))

@@ -12,7 +12,7 @@ from pimc_sampler import _checks
 from pimc_sampler.graphs.bead_functions import BeadGraph
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.paths import Economised
-from pimc_sampler.ring.refusals import require_compatible
+from pimc_sampler.ring.terms import require_compatible
 
 # Lanczos's method finds the highest frequency to a few percent in so many steps. Each displaces
 # an atom by at most this share of its thermal wavelength.
@@ -26,7 +26,7 @@ def economised(name: str, ring: Ring, max_frequency: Any) -> Ring:
     """The ring as it is, for a `max_frequency` of None."""
     if max_frequency is None:
         return ring
-    require_compatible(name, *ring.traits, *Economised.traits)
+    require_compatible(name, [Economised], ring.traits)
     if ring.springs.n_beads > Economised.most_beads:
         raise ValueError(
             f"n_beads={ring.springs.n_beads} is too many for max_frequency=, which is meant to "

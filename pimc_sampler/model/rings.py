@@ -16,8 +16,8 @@ from pimc_sampler.model import assembly
 from pimc_sampler.model.frequencies import economised
 from pimc_sampler.ring.actions import Trotter
 from pimc_sampler.ring.paths import Closed, Matsubara
-from pimc_sampler.ring.refusals import require_compatible
 from pimc_sampler.ring.registration import register
+from pimc_sampler.ring.terms import require_compatible
 from pimc_sampler.springs import MAX_BEADS
 from pimc_sampler.units import DEFAULT_MASS
 
@@ -137,7 +137,7 @@ def MultiLevelRingPolymer(
     -------
     The variable for the beads. The weight's sign is recorded as `<name>_sign`.
     """
-    require_compatible(name, *assembly.action_named(action).traits, "levels")
+    require_compatible(name, [assembly.action_named(action)], SummedLevels.traits)
     _checks.one_of("action", action, [Trotter.name])
     n_beads = _checks.whole("n_beads", n_beads, most=MAX_BEADS)
     thermal = (beta, temperature, units, hbar)

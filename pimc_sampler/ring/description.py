@@ -11,8 +11,10 @@ from pimc_sampler.forces import Forces
 from pimc_sampler.periodic import PeriodicCell, count_shape_numbers
 from pimc_sampler.ring.actions import Action
 from pimc_sampler.ring.paths import Path
+from pimc_sampler.ring.records import record_constant, record_labelled
+from pimc_sampler.ring.terms import Term, Variables, require_compatible
 from pimc_sampler.springs import Springs
-from pimc_sampler.units import UnitSystem
+from pimc_sampler.units import KELVIN, UnitSystem
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,8 +26,32 @@ class Ring:
     # None at constant volume.
     pressure: float | None = None
     barostat: str = "isotropic"
+    # Its terms other than the action and the path.
+    more_terms: tuple[Term, ...] = ()
     # Gives the `initval` that earlier releases chose, where that may differ.
     former_start: Callable[[], np.ndarray] | None = None
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return (self.action, self.path, *self.more_terms)
+
+    def require_compatible(self, name: str, *asked: str) -> None:
+        """Raise if a term refuses another, or what is `asked` of the ring of that `name`."""
+        require_compatible(name, self.terms, (*self.traits, *asked))
+
+    def record(self, name: str) -> None:
+        """Put in the current model the constants by which a trace knows it."""
+        springs = self.springs
+        code = self.path.code or self.action.code
+        settings = [springs.n_beads, springs.beta, springs.hbar, self.action.n_levels, code]
+        record_labelled(name + _names.SETTINGS_DATA, _names.SETTINGS, settings)
+        for term in self.terms:
+            term.record(self, name)
+        if self.cell is not None:
+            record_constant(name + _names.BOX, self.cell.start_volume)
+        if self.units is not None:
+            units = (self.units.energy, self.units.length, self.units.mass, KELVIN)
+            record_labelled(name + _names.UNITS_DATA, *zip(*units, strict=True))
 
     @property
     def n_shape_numbers(self) -> int:
@@ -38,6 +64,9 @@ class Ring:
             return self.action
         return self.action.in_cell(self.cell.at(log_volume, shape))
 
+    def action_in(self, variables: Variables) -> Action:
+        return self.action_at(variables.get(_names.LOG_VOLUME), variables.get(_names.CELL_SHAPE))
+
     def cell_in(self, point: dict[str, np.ndarray], name: str) -> PeriodicCell | None:
         """None if it cannot change. `name` is the ring's in `point`."""
         box = (point.get(name + x) for x in (_names.LOG_VOLUME, _names.CELL_SHAPE))
@@ -46,9 +75,6 @@ class Ring:
     def pressure_work(self, log_volume: Any) -> Any:
         """βpV."""
         return np.exp(log_volume) * np.float64(self.springs.beta) * np.float64(self.pressure)
-
-    def volume_logp(self, log_volume: Any) -> Any:
-        return (self.springs.bead_shape[0] + 1) * log_volume - self.pressure_work(log_volume)
 
     def send_along(self, statistic: float, point: dict[str, np.ndarray], name: str) -> float:
         """See `Forces.send_along`. `name` is the ring's in `point`."""
@@ -73,14 +99,13 @@ class Ring:
     def traits(self) -> tuple[str, ...]:
         has = {
             "no box": self.cell is None,
-            "pressure": self.pressure is not None,
             "period": self.path.period is not None,
             "box": self.cell is not None,
             "walls or winding": self.path.bounds is not None or self.path.winds,
             "fixed atoms": self.path.frame is not None,
         }
         own = (trait for trait, holds in has.items() if holds)
-        return (*self.path.traits, *self.action.traits, *self.forces.traits, *own)
+        return (*own, *self.forces.traits, *(x for term in self.terms for x in term.traits))
 
     @property
     def first_bead(self) -> np.ndarray:

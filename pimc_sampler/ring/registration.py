@@ -1,4 +1,4 @@
-"""Putting a ring's variables and terms in the model."""
+"""Putting a ring's terms in the model."""
 
 import weakref
 from typing import Any
@@ -8,11 +8,11 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pimc_sampler import _checks, _names
-from pimc_sampler.methods.exchange.paths import Bosons
+from pimc_sampler.graphs.notes import noted
 from pimc_sampler.ring.description import Ring
-from pimc_sampler.ring.records import add_dim, bead_dims, describe_ring
-from pimc_sampler.ring.refusals import require_compatible
-from pimc_sampler.ring.variables import BeadsRV, LevelsRV, ShapeRV, VolumeRV
+from pimc_sampler.ring.records import add_dim, bead_dims
+from pimc_sampler.ring.terms import Term, Variables, require_compatible
+from pimc_sampler.ring.variables import Added, BeadsRV, ring_of, terms_of, variables_of
 
 _homes: "weakref.WeakKeyDictionary[Ring, Any]" = weakref.WeakKeyDictionary()
 
@@ -26,47 +26,54 @@ def register(name: str, ring: Ring) -> pt.TensorVariable:
     model = pm.modelcontext(None)
     if not isinstance(name, str):
         raise TypeError(f'name={_checks.show(name)} is not a string. Start with a name, like "q".')
-    require_compatible(name, *ring.traits)
-    springs = ring.springs
-    stride = ring.action.stride
-    if spare := -springs.n_beads % stride:
-        raise ValueError(
-            f'n_beads={springs.n_beads} does not suit action="{ring.action.name}", which takes '
-            f"beads {stride} at a time. Use n_beads={springs.n_beads + spare}."
-        )
-    if ring.path.parity and np.ptp(springs.mass, axis=0).any():
-        raise ValueError(
-            f"mass={_checks.show(springs.mass)} differs between particles, but statistics= makes "
-            "them identical. Give them one mass."
-        )
-    beads = BeadsRV(ring).variable(springs.shape)
-    levels = LevelsRV(ring).variable((springs.n_beads,)) if ring.action.has_level_variable else None
-    volume = None if ring.pressure is None else VolumeRV(ring).variable(())
-    shape = ShapeRV(ring).variable((ring.n_shape_numbers,)) if ring.n_shape_numbers else None
+    ring.require_compatible(name)
+    variables = {"": BeadsRV(ring).variable(ring.springs.shape)}
+    for term in ring.terms:
+        term.check(ring)
+        variables |= term.variables(ring)
     # Built first, so that a bad potential leaves the model as it was.
-    action = ring.action_at(volume, shape).potential_share(beads, levels)
-    if not (ring.path.is_plain or ring.path.parity):
-        action += ring.path.extra_action(beads)
+    actions = _summed_actions(ring, variables)
 
     full_name = model.name_for(name)
     if full_name in model.named_vars:
         raise ValueError(f"name={name!r} is already in the model. Choose another.")
-    along = add_dim(model, full_name + _names.BEAD_DIM, np.arange(springs.n_beads))
-    if ring.path.frame is not None:  # the atoms keep their numbers
-        add_dim(model, full_name + "_axis0", ring.path.frame.free)
-    model.register_rv(beads, name, dims=(along, *bead_dims(model, full_name, springs.bead_shape)))
-    if levels is not None:
-        model.register_rv(levels, name + _names.LEVELS, dims=(along,))
-    if volume is not None:
-        model.register_rv(volume, name + _names.LOG_VOLUME)
-    if shape is not None:
-        model.register_rv(shape, name + _names.CELL_SHAPE)
-    pm.Potential(name + _names.POTENTIAL_TERM, -action)
-    if isinstance(ring.path, Bosons):  # a term of its own, which PMMLangevin treats apart
-        pm.Potential(name + _names.EXCHANGE_TERM, -ring.path.exchange_action(beads))
-    for sign in (ring.action.sign(beads, levels), ring.path.sign(beads)):
-        if sign is not None:
+    dims = _dims(full_name, ring)
+    for suffix, variable in variables.items():
+        model.register_rv(variable, name + suffix, dims=dims.get(suffix))
+    for suffix, action in actions.items():
+        pm.Potential(name + suffix, -action)
+    for term in ring.terms:
+        if (sign := term.sign_of(variables)) is not None:
             pm.Deterministic(name + _names.SIGN, sign)
+    ring.record(full_name)
     _homes[ring] = weakref.ref(model)
-    describe_ring(model, full_name, ring)
-    return beads
+    return variables[""]
+
+
+def add_term(name: str, q: pt.TensorVariable, term: Term) -> pt.TensorVariable:
+    """Put a further term on the ring `q`, as the `pm.Potential` of that name."""
+    model = pm.modelcontext(None)
+    ring = ring_of(q)
+    terms = (*terms_of(model, q), term)
+    require_compatible(q.name, terms, (*ring.traits, *(x for each in terms for x in each.traits)))
+    term.check(ring)
+    action = pt.sum(list(term.actions(ring, variables_of(q)).values()))
+    potential = pm.Potential(name, noted(-action, Added(q.name, term)))
+    term.record(ring, q.name)
+    return potential
+
+
+def _summed_actions(ring: Ring, variables: Variables) -> dict[str, pt.TensorVariable]:
+    total: dict[str, pt.TensorVariable] = {}
+    for term in ring.terms:
+        for suffix, action in term.actions(ring, variables).items():
+            total[suffix] = total[suffix] + action if suffix in total else action
+    return total
+
+
+def _dims(name: str, ring: Ring) -> dict[str, tuple[str, ...]]:
+    """Those of the variables that have an entry for each bead."""
+    along = add_dim(name + _names.BEAD_DIM, np.arange(ring.springs.n_beads))
+    if ring.path.frame is not None:  # the atoms keep their numbers
+        add_dim(name + "_axis0", ring.path.frame.free)
+    return {"": (along, *bead_dims(name, ring.springs.bead_shape)), _names.LEVELS: (along,)}

@@ -11,12 +11,12 @@ from pytensor.compile import optdb
 from pytensor.graph.rewriting.basic import GraphRewriter
 from pytensor.tensor.shape import Shape
 
-from pimc_sampler.ring.variables import BeadsRV, LevelsRV, VolumeRV, is_drawn_by
+from pimc_sampler.ring.variables import RingRV, is_drawn_by
 
 
 class _ShapesWithoutDraws(GraphRewriter):
     def apply(self, fgraph: Any) -> None:
-        parts = [x for x in fgraph.variables if is_drawn_by(x, BeadsRV | LevelsRV | VolumeRV)]
+        parts = [x for x in fgraph.variables if is_drawn_by(x, RingRV)]
         if not (parts and all(is_drawn_by(output, Shape) for output in fgraph.outputs)):
             return
         for output in list(fgraph.outputs):

@@ -3,119 +3,87 @@
 The description rides on the variable's Op, so it survives model transforms and pickling.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import _support_point
-from pymc.logprob.abstract import _logprob
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pimc_sampler import _names
 from pimc_sampler._checks import show
-from pimc_sampler.periodic import MOST_DISTORTION
+from pimc_sampler.graphs.notes import note_on, noted
 from pimc_sampler.ring.actions import Action
+from pimc_sampler.ring.centroid import Bias, CentroidTerm
 from pimc_sampler.ring.description import Ring
+from pimc_sampler.ring.terms import Term, Variables
 
 
-class _RingPart(RandomVariable):
-    signature = "->()"
+class RingRV(RandomVariable):
+    """One of a ring's variables. A subclass gives its `logp` and its `start`."""
+
+    signature = "()->()"
     __props__ = (*RandomVariable.__props__, "ring")
 
     def __init__(self, ring: Ring, **props: Any) -> None:
         self.ring = ring
         super().__init__(**props)
 
+    def logp(self, value: pt.TensorVariable) -> pt.TensorVariable:
+        raise NotImplementedError
+
+    def start(self) -> pt.TensorVariable:
+        raise NotImplementedError
+
     def variable(self, shape: tuple[int, ...]) -> pt.TensorVariable:
-        return self.make_node(pytensor.shared(np.random.default_rng()), shape).default_output()
+        # PyMC shows a density only the parameters, so the one parameter leads back here.
+        parameter = noted(np.zeros((1,) * len(shape)), self)
+        rng = pytensor.shared(np.random.default_rng())
+        return self.make_node(rng, shape, parameter).default_output()
 
     @classmethod
-    def rng_fn(cls, rng: Any, size: Any) -> Any:
+    def rng_fn(cls, *arguments: Any) -> Any:
         raise NotImplementedError(
             "A ring has no forward sampler, and so no prior predictive. Use pm.sample."
         )
 
 
-class BeadsRV(_RingPart):
+class _RingDistribution(pm.Distribution):
+    """Defining it tells PyMC the density and the start of every `RingRV`."""
+
+    rv_type = RingRV
+
+    def logp(value: Any, parameter: Any) -> pt.TensorVariable:
+        op = note_on(parameter, RingRV)
+        assert op is not None
+        return op.logp(pt.as_tensor(value))
+
+    def support_point(variable: Any, *parameters: Any) -> pt.TensorVariable:
+        return variable.owner.op.start()
+
+
+class BeadsRV(RingRV):
     """The beads. Its density is the springs'; the potential is a `pm.Potential` beside it."""
 
     name = "ring_polymer"
     dtype = "float64"
     _print_name = ("RingPolymer", "\\operatorname{RingPolymer}")
 
+    def logp(self, value: pt.TensorVariable) -> pt.TensorVariable:
+        return -self.ring.path.spring_action(value)
 
-class LevelsRV(_RingPart):
-    """Each bead's level, where levels are not summed out."""
-
-    name = "ring_levels"
-    dtype = "int64"
-    _print_name = ("RingLevels", "\\operatorname{RingLevels}")
-
-
-class VolumeRV(_RingPart):
-    """The logarithm of the volume, at constant pressure.
-
-    The beads are kept as if in the starting box, so each atom's centroid brings a factor V.
-    """
-
-    name = "ring_log_volume"
-    dtype = "float64"
-    _print_name = ("RingLogVolume", "\\operatorname{RingLogVolume}")
+    def start(self) -> pt.TensorVariable:
+        ring = self.ring
+        return pt.full(ring.springs.shape, np.float64(0) if ring.initval is None else ring.initval)
 
 
-class ShapeRV(VolumeRV):
-    """The shape of the cell, where the barostat changes that. See `PeriodicCell.at`."""
+class Added(NamedTuple):
+    """The note on the potential of a term that was added to a ring after that was made."""
 
-    name = "ring_cell_shape"
-    _print_name = ("RingCellShape", "\\operatorname{RingCellShape}")
-
-
-@_logprob.register(ShapeRV)
-def _shape_logp(op: ShapeRV, values: Any, *inputs: Any, **kwargs: Any) -> pt.TensorVariable:
-    assert op.ring.cell is not None
-    numbers = pt.specify_shape(values[0], (op.ring.n_shape_numbers,))
-    is_allowed = op.ring.cell.at(0.0, numbers).distortion < MOST_DISTORTION
-    return pt.switch(is_allowed, pt.zeros_like(numbers), -np.inf)
-
-
-@_support_point.register(ShapeRV)
-def _shape_start(op: ShapeRV, rv: Any, *inputs: Any) -> pt.TensorVariable:
-    return pt.zeros(op.ring.n_shape_numbers)
-
-
-@_logprob.register(VolumeRV)
-def _volume_logp(op: VolumeRV, values: Any, *inputs: Any, **kwargs: Any) -> pt.TensorVariable:
-    return op.ring.volume_logp(pt.as_tensor(values[0]))
-
-
-@_support_point.register(VolumeRV)
-def _volume_start(op: VolumeRV, rv: Any, *inputs: Any) -> pt.TensorVariable:
-    assert op.ring.cell is not None
-    return pt.as_tensor(np.log(op.ring.cell.start_volume))
-
-
-@_logprob.register(BeadsRV)
-def _beads_logp(op: BeadsRV, values: Any, *inputs: Any, **kwargs: Any) -> pt.TensorVariable:
-    return -op.ring.path.spring_action(pt.as_tensor(values[0]))
-
-
-@_logprob.register(LevelsRV)
-def _levels_logp(op: LevelsRV, values: Any, *inputs: Any, **kwargs: Any) -> pt.TensorVariable:
-    return pt.switch((values[0] >= 0) & (values[0] < op.ring.action.n_levels), 0.0, -np.inf)
-
-
-@_support_point.register(BeadsRV)
-def _beads_start(op: BeadsRV, rv: Any, *inputs: Any) -> pt.TensorVariable:
-    start = np.float64(0.0) if op.ring.initval is None else op.ring.initval
-    return pt.full(op.ring.springs.shape, start)
-
-
-@_support_point.register(LevelsRV)
-def _levels_start(op: LevelsRV, rv: Any, *inputs: Any) -> pt.TensorVariable:
-    return pt.zeros(op.ring.springs.n_beads, dtype="int64")
+    ring: str
+    term: Term
 
 
 def is_drawn_by(variable: Any, op_type: Any) -> bool:
@@ -123,7 +91,7 @@ def is_drawn_by(variable: Any, op_type: Any) -> bool:
 
 
 def is_part_of(variable: Any, ring: Ring) -> bool:
-    return is_drawn_by(variable, _RingPart) and variable.owner.op.ring is ring
+    return is_drawn_by(variable, RingRV) and variable.owner.op.ring is ring
 
 
 def ring_of(q: Any) -> Ring:
@@ -144,29 +112,57 @@ def variable_beside(model: pm.Model, q: pt.TensorVariable, suffix: str) -> pt.Te
     return model.root.named_vars[q.name + suffix]
 
 
-def log_volume_of(q: pt.TensorVariable) -> pt.TensorVariable | None:
-    """None at constant volume."""
-    if ring_of(q).pressure is None:
-        return None
-    return variable_beside(pm.modelcontext(None), q, _names.LOG_VOLUME)
+def variables_of(q: pt.TensorVariable) -> Variables:
+    """The ring's, in the current model. One may be data there, if `pm.do` has fixed it."""
+    ring = ring_of(q)
+    has = {
+        _names.LEVELS: ring.action.has_level_variable,
+        _names.LOG_VOLUME: ring.pressure is not None,
+        _names.CELL_SHAPE: ring.n_shape_numbers,
+    }
+    return {"": q} | {x: variable_beside(pm.modelcontext(None), q, x) for x in has if has[x]}
 
 
 def action_of(q: pt.TensorVariable) -> Action:
     """The ring's action, in its cell as that now is."""
-    ring = ring_of(q)
-    shape = None
-    if ring.n_shape_numbers:
-        shape = variable_beside(pm.modelcontext(None), q, _names.CELL_SHAPE)
-    return ring.action_at(log_volume_of(q), shape)
+    return ring_of(q).action_in(variables_of(q))
 
 
 def levels_of(q: pt.TensorVariable) -> pt.TensorVariable | None:
-    kept = ring_of(q).action.has_level_variable
-    return variable_beside(pm.modelcontext(None), q, _names.LEVELS) if kept else None
+    return variables_of(q).get(_names.LEVELS)
 
 
-def foreign_terms(model: pm.Model, q: pt.TensorVariable, part: pt.TensorVariable) -> list[str]:
-    """The model's terms that depend on `part` of the ring `q`, other than the ring's own."""
-    terms = [*model.potentials, *model.basic_RVs]
+def log_volume_of(q: pt.TensorVariable) -> pt.TensorVariable | None:
+    """None at constant volume."""
+    return variables_of(q).get(_names.LOG_VOLUME)
+
+
+def added_terms(model: pm.Model, q: pt.TensorVariable) -> dict[str, Term]:
+    """Those that `add_term` has put on the ring `q`, by the names of their potentials."""
+    notes = {x.name: note_on(x, Added) for x in model.root.potentials}
+    return {name: note.term for name, note in notes.items() if note and note.ring == q.name}
+
+
+def terms_of(model: pm.Model, q: pt.TensorVariable) -> tuple[Term, ...]:
+    return (*ring_of(q).terms, *added_terms(model, q).values())
+
+
+def bias_of(q: pt.TensorVariable) -> Bias | None:
+    """None if no term acts on the ring's centroid alone."""
+    added = added_terms(pm.modelcontext(None), q).values()
+    terms = [term for term in added if isinstance(term, CentroidTerm)]
+    return Bias(terms, action_of(q).path) if terms else None
+
+
+def other_densities(model: pm.Model, q: pt.TensorVariable, part: pt.TensorVariable) -> list[str]:
+    """The names of those that depend on `part` of the ring `q`, and were not made with it."""
     own = (part.name, q.name + _names.POTENTIAL_TERM, q.name + _names.EXCHANGE_TERM)
-    return [term.name for term in terms if term.name not in own and part in ancestors([term])]
+    densities = [*model.potentials, *model.basic_RVs]
+    return [x.name for x in densities if x.name not in own and part in ancestors([x])]
+
+
+def foreign_densities(model: pm.Model, q: pt.TensorVariable) -> list[str]:
+    """Those of `other_densities` that may act on single beads, in ways that nothing here knows."""
+    added = added_terms(model, q)
+    others = other_densities(model, q, q)
+    return [name for name in others if not isinstance(added.get(name), CentroidTerm)]

@@ -241,7 +241,9 @@ class Chain(Probe, Saved):
     def trade_with(self, other: "Chain") -> None:
         """Swap positions. Each keeps its velocity and its strength."""
         for mine, theirs in zip(self.here, other.here, strict=True):
-            mine[:], theirs[:] = theirs[:], mine.copy()
+            kept = mine.copy()
+            mine[:] = theirs
+            theirs[:] = kept
         self._rescale(self.density.strength / other.density.strength)
         other._rescale(other.density.strength / self.density.strength)
 

@@ -8,12 +8,12 @@ import pymc as pm
 from pimc_sampler._jit.compiling import Queue, compiling
 from pimc_sampler.catalogue import RECORDERS
 from pimc_sampler.diagnostics.recorder import Recorder
-from pimc_sampler.methods.exchange.move import ClosedRings, Exchange
+from pimc_sampler.methods.exchange.move import ClosedRings
 from pimc_sampler.methods.multistage.transition import Multistage
 from pimc_sampler.methods.replicas.ladder import ReplicaExchange
 from pimc_sampler.methods.wells.jumps import WellJumps
-from pimc_sampler.methods.winding.shifts import WindingShifts
 from pimc_sampler.ring.description import Ring
+from pimc_sampler.ring.variables import terms_of
 from pimc_sampler.sampler.adjusted import Adjusted, OneByOne, WithShortTrajectories
 from pimc_sampler.sampler.moves import BEAD_MOVES, BeadMove, ChainMove
 from pimc_sampler.sampler.outputs import call_on_draws
@@ -71,8 +71,7 @@ def _moves(setup: Setup) -> list[ChainMove]:
     """Those that the ring's terms bring, those that users have added, and those of the options."""
     moves: list[ChainMove] = []
     if ring := setup.ring:
-        moves += [BeadMove(WindingShifts(ring), "winding")] if ring.path.winds else []
-        moves += [Exchange(setup)] if ring.path.parity else []
+        moves += [move for term in terms_of(setup.model, setup.q) for move in term.moves(setup)]
         moves += [BeadMove(kind(ring)) for kind in BEAD_MOVES if kind.suits(ring)]
         if setup.options["find_wells"] and WellJumps.suits(ring):
             moves.append(WellJumps(ring, setup.surveyor))

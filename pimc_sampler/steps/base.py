@@ -16,7 +16,6 @@ from pimc_sampler.diagnostics.recorder import FLAGS
 from pimc_sampler.estimators.recording import require_demands_met
 from pimc_sampler.graphs.data import DataWatch
 from pimc_sampler.ring.description import Ring
-from pimc_sampler.ring.refusals import require_compatible
 from pimc_sampler.ring.variables import BeadsRV, is_drawn_by, ring_of
 from pimc_sampler.sampler.protocol import (
     OneVariableStep,
@@ -85,7 +84,7 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
         model = self._model
         ring = self._ring
         if ring is not None:
-            require_compatible(self._variable.name, *ring.traits, type(self).__name__)
+            ring.require_compatible(self._variable.name, type(self).__name__)
             require_demands_met(model, self._variable)
         self._settings = settings
         self._name = self.vars[0].name

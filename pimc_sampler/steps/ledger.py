@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pimc_sampler.diagnostics.block import Block
-from pimc_sampler.ring.variables import BeadsRV, VolumeRV, is_drawn_by
+from pimc_sampler.ring.variables import RingRV, is_drawn_by
 from pimc_sampler.sampler.setup import Setup
 
 
@@ -23,7 +23,7 @@ class Ledger:
         # PyMC renames two of NUTS's statistics to ArviZ's names, where they would overwrite ours.
         # Under NUTS's own names, the two sets sit side by side instead.
         beside_nuts = any(
-            other.dtype.startswith("float") and not is_drawn_by(other, BeadsRV | VolumeRV)
+            other.dtype.startswith("float") and not is_drawn_by(other, RingRV)
             for other in setup.model.free_RVs
             if other is not setup.q
         )

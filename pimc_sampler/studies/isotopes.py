@@ -25,7 +25,7 @@ from pimc_sampler.estimators.energies import weighted_kinetic_energy
 from pimc_sampler.model.openmm_system import plain_value
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.registration import home_of, register
-from pimc_sampler.ring.variables import foreign_terms, is_part_of, ring_of
+from pimc_sampler.ring.variables import is_part_of, other_densities, ring_of
 from pimc_sampler.steps.pmm_langevin import PMMLangevin
 from pimc_sampler.studies.series import Member, RunSeries, distinct
 from pimc_sampler.units import check_mass_unit
@@ -199,7 +199,7 @@ def _alone(q: pt.TensorVariable, model: pm.Model | None) -> Ring:
         q = model.root.named_vars[q.name]
     term = model.root.named_vars[q.name + _names.POTENTIAL_TERM]
     others = [x.name for x in ancestors([term]) if x in model.free_RVs and not is_part_of(x, ring)]
-    if others := others + foreign_terms(model.root, q, q):
+    if others := others + other_densities(model.root, q, q):
         raise ValueError(
             f"q={q.name!r} is tied to {others}, so it has no partition function of its own. Fix "
             "those variables, and move those terms into `potential`."

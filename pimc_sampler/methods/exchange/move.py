@@ -6,7 +6,7 @@ opens to end at its successor. The ramps' action does not grow with N. A draw is
 renumbered so that they follow the model's density, in which the permutations are summed out.
 """
 
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pymc as pm
@@ -17,14 +17,15 @@ from pimc_sampler import _names
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.check import Check, Finding
 from pimc_sampler.methods.exchange.kernels import in_cycles
-from pimc_sampler.methods.exchange.paths import Bosons
 from pimc_sampler.methods.exchange.permutations import Permutations
-from pimc_sampler.ring.refusals import require_compatible
-from pimc_sampler.ring.variables import foreign_terms, ring_of, variable_beside
+from pimc_sampler.ring.variables import other_densities, ring_of, variable_beside
 from pimc_sampler.sampler.chain import Chain
 from pimc_sampler.sampler.moves import ChainMove, attempt_or_undo, statistic_of
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.target import ModelTarget, logp_without
+
+if TYPE_CHECKING:
+    from pimc_sampler.methods.exchange.paths import Bosons
 
 _FEWEST_ATTEMPTS = 2
 _MOST_ATTEMPTS = 16
@@ -37,7 +38,7 @@ class ClosedRings(ModelTarget):
 
     def _rest_logp(self, model: pm.Model, value: Any) -> tuple[Any, Any, list[Any]]:
         q = model.values_to_rvs[value]
-        path = cast(Bosons, ring_of(q).path)
+        path = cast("Bosons", ring_of(q).path)
         # For each path, the one at whose start it ends.
         self.successors = np.arange(self.springs.bead_shape[0])
         closed = value.type()
@@ -58,14 +59,14 @@ class Exchange(ChainMove):
     def __init__(self, setup: Setup) -> None:
         q = setup.q
         ring = ring_of(q)
-        require_compatible(q.name, *ring.traits, *["replicas"] * (setup.options["replicas"] > 1))
-        if terms := foreign_terms(setup.model, q, q):
+        ring.require_compatible(q.name, *["replicas"] * (setup.options["replicas"] > 1))
+        if terms := other_densities(setup.model, q, q):
             raise ValueError(
                 f"The terms {terms} act on the identical particles of {q.name!r}, and may tell "
                 "them apart. Move them into `potential`."
             )
         self._ring_name = q.name
-        self._path = cast(Bosons, ring.path)
+        self._path = cast("Bosons", ring.path)
         self._target = cast(ClosedRings, setup.target)
         self._move = Permutations(ring)
         self.blanks = {statistic_of(self._move): np.float64(np.nan)}

@@ -1,24 +1,73 @@
 """Identical particles, each of whose paths may end at the start of another's."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
+from pimc_sampler import _names
 from pimc_sampler._checks import show
 from pimc_sampler.graphs.bead_functions import BeadGraph
+from pimc_sampler.methods.exchange.move import Exchange
 from pimc_sampler.methods.exchange.op import PermutationSum
+from pimc_sampler.ring.description import Ring
+from pimc_sampler.ring.paths import PATHS
+from pimc_sampler.ring.paths.base import Record
 from pimc_sampler.ring.paths.closed import Closed
+from pimc_sampler.ring.records import record_constant
+from pimc_sampler.ring.terms import Variables
+from pimc_sampler.sampler.moves import ChainMove
+from pimc_sampler.sampler.setup import Setup
 
 _TRIALS = 6
+_NO_PATHS = "statistics= has no paths that go with {}. Drop one of them."
+_FOLLOWS_ONE = (
+    " follows one particle, and those of {name!r} are identical. Use an Observable or an energy of "
+    "them all."
+)
 
 
 class Bosons(Closed):
     """The particles are the entries of the first axis of a bead. Their numbers mean nothing."""
 
-    traits: ClassVar[tuple[str, ...]] = ("exchange",)
     is_plain = False
     parity = 1
+    traits = ("exchange",)
+    refusals = {
+        "box": _NO_PATHS.format("a periodic box"),
+        "period": _NO_PATHS.format("period="),
+        "walls or winding": _NO_PATHS.format("bounds="),
+        "per_atom": "per_atom" + _FOLLOWS_ONE,
+        "RadiusOfGyration": "RadiusOfGyration" + _FOLLOWS_ONE,
+        "MomentumDistribution": "MomentumDistribution" + _FOLLOWS_ONE,
+        "centroid": "A term on the centroid" + _FOLLOWS_ONE,
+        "replicas": "replicas cannot trade the permutations of {name!r}. Use replicas=1.",
+    }
+
+    def check(self, ring: Ring) -> None:
+        if np.ptp(self.springs.mass, axis=0).any():
+            raise ValueError(
+                f"mass={show(self.springs.mass)} differs between particles, but statistics= makes "
+                "them identical. Give them one mass."
+            )
+
+    def actions(self, ring: Ring, variables: Variables) -> dict[str, pt.TensorVariable]:
+        """Under a name of its own, since the chain keeps one permutation in its place."""
+        return {_names.EXCHANGE_TERM: self.exchange_action(variables[""])}
+
+    def sign_of(self, variables: Variables) -> pt.TensorVariable | None:
+        return self._summed(self._links(variables[""], 1.0))[1] if self.parity < 0 else None
+
+    def record(self, ring: Ring, name: str) -> None:
+        super().record(ring, name)
+        record_constant(name + _names.EXCHANGE_DATA, self.parity)
+
+    @classmethod
+    def is_in(cls, record: Record) -> bool:
+        return bool(record(_names.EXCHANGE_DATA) == cls.parity)
+
+    def moves(self, setup: Setup) -> list[ChainMove]:
+        return [Exchange(setup)]
 
     def _by_particle(self, beads: Any) -> Any:
         count = self.springs.bead_shape[0]
@@ -52,9 +101,6 @@ class Bosons(Closed):
     def extra_action(self, beads: pt.TensorVariable, mass_divisor: Any = 1.0) -> Any:
         sign = self._summed(self._links(beads, mass_divisor))[1]
         return self.exchange_action(beads, mass_divisor) - pt.log(abs(sign))
-
-    def sign(self, beads: pt.TensorVariable) -> pt.TensorVariable | None:
-        return self._summed(self._links(beads, 1.0))[1] if self.parity < 0 else None
 
     def _mean_rise(self, beads: pt.TensorVariable, mass_divisor: Any, power: int) -> Any:
         """Of the way from each path's start to its successor's, given the beads."""
@@ -117,3 +163,6 @@ class Fermions(Bosons):
     """They are sampled as bosons, and each draw carries the sign W_F/W_B."""
 
     parity = -1
+
+
+PATHS.extend([Bosons, Fermions])

@@ -1,16 +1,18 @@
 """What the two actions for a matrix potential share."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
+from pimc_sampler import _names
 from pimc_sampler.forces.function import FunctionForces
 from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph
 from pimc_sampler.methods.levels.ops import check_level_operator, packed_entries
 from pimc_sampler.ring.actions.base import Action
 from pimc_sampler.ring.actions.trotter import Trotter
+from pimc_sampler.ring.terms import Variables, no_momenta
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +26,18 @@ class LevelAction(Action):
     code = Trotter.code
     error_powers = Trotter.error_powers
     is_signed = True
-    traits: ClassVar[tuple[str, ...]] = ("levels",)
+    traits = ("levels",)
+    refusals = no_momenta("several levels")
 
     @property
     def n_levels(self) -> int:
         return self.size
+
+    def sign_of(self, variables: Variables) -> pt.TensorVariable:
+        return self.sign(variables[""], variables.get(_names.LEVELS))
+
+    def sign(self, beads: pt.TensorVariable, levels: Any) -> pt.TensorVariable:
+        raise NotImplementedError
 
     def packed(self, beads: pt.TensorVariable, strength: Any = 1.0) -> pt.TensorVariable:
         """The entries of β_N V at each bead."""

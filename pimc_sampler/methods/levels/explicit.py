@@ -2,17 +2,44 @@
 
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
 
+from pimc_sampler import _names
 from pimc_sampler.methods.levels.action import LevelAction
 from pimc_sampler.methods.levels.ops import bead_matrices, links
+from pimc_sampler.ring.description import Ring
+from pimc_sampler.ring.terms import Variables
+from pimc_sampler.ring.variables import RingRV
+
+
+class LevelsRV(RingRV):
+    """Each bead's level, which `SurfaceHopping` moves."""
+
+    name = "ring_levels"
+    dtype = "int64"
+    _print_name = ("RingLevels", "\\operatorname{RingLevels}")
+
+    def logp(self, value: pt.TensorVariable) -> pt.TensorVariable:
+        return pt.switch((value >= 0) & (value < self.ring.action.n_levels), 0.0, -np.inf)
+
+    def start(self) -> pt.TensorVariable:
+        return pt.zeros(self.ring.springs.n_beads, dtype="int64")
 
 
 class ExplicitLevels(LevelAction):
     """The weight is the product over beads of the entry [its level, the next bead's]."""
 
-    traits = ("levels", "explicit levels")
     has_level_variable = True
+    refusals = LevelAction.refusals | {
+        "correlation of a matrix": (
+            "f is a matrix, and marginalize=False has no estimator for its correlation. "
+            "Use marginalize=True."
+        )
+    }
+
+    def variables(self, ring: Ring) -> Variables:
+        return {_names.LEVELS: LevelsRV(ring).variable((ring.springs.n_beads,))}
 
     def potential_share(
         self, beads: pt.TensorVariable, levels: Any, strength: Any = 1.0, mass_divisor: Any = 1.0

@@ -8,10 +8,10 @@ import pytensor.tensor as pt
 from pymc.step_methods import STEP_METHODS
 
 from pimc_sampler import _checks, _names
-from pimc_sampler.methods.levels.explicit import ExplicitLevels
+from pimc_sampler.methods.levels.explicit import ExplicitLevels, LevelsRV
 from pimc_sampler.methods.levels.sweep import sweep
 from pimc_sampler.ring.description import Ring
-from pimc_sampler.ring.variables import LevelsRV, foreign_terms, is_drawn_by, ring_of
+from pimc_sampler.ring.variables import is_drawn_by, other_densities, ring_of
 from pimc_sampler.sampler.move_step import MoveStep
 from pimc_sampler.sampler.moves import LogDensity, Move, Proposal
 from pimc_sampler.sampler.protocol import Point
@@ -71,7 +71,7 @@ class SurfaceHopping(MoveStep):
                 'or pass model["<ring>_levels"].'
             )
         q = model[levels.name.removesuffix(_names.LEVELS)]
-        if terms := foreign_terms(model, q, levels):
+        if terms := other_densities(model, q, levels):
             raise ValueError(
                 f"The terms {terms} depend on {levels.name!r}, and SurfaceHopping cannot see them. "
                 "Move them into `potential`."

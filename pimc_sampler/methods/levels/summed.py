@@ -10,6 +10,7 @@ from pimc_sampler.graphs.bead_functions import BeadGraph
 from pimc_sampler.methods.levels.action import LevelAction
 from pimc_sampler.methods.levels.ops import LevelDensities, LevelTrace, OperatorCorrelation
 from pimc_sampler.ring.actions.base import Recipe
+from pimc_sampler.ring.centroid import Bias
 
 # Each origin of a correlation between level operators costs a pass around the ring.
 _ORIGINS = 4
@@ -29,7 +30,7 @@ class SummedLevels(LevelAction):
         return LevelTrace()(self.packed(beads))[0][1]
 
     def bead_terms(
-        self, recipe: Recipe, beads: pt.TensorVariable, force: Any, share: Any
+        self, recipe: Recipe, beads: pt.TensorVariable, force: Any, share: Any, bias: Bias | None
     ) -> list[pt.TensorVariable]:
         """From the rings of the even and of the odd beads, whose error is four times this one's.
 
@@ -42,10 +43,14 @@ class SummedLevels(LevelAction):
         short = replace(springs, n_beads=springs.n_beads // 2)
         half = replace(self, path=replace(self.path, springs=short))
         rings = [pt.specify_shape(beads[first::2], short.shape) for first in (0, 1)]
-        even, odd = (
-            half.sign(ring, None) * pt.exp(share - half.potential_share(ring, None)) / 6
-            for ring in rings
-        )
+
+        def weight(ring: pt.TensorVariable) -> pt.TensorVariable:
+            gain = share - half.potential_share(ring, None)
+            if bias:
+                gain += bias.action(beads) - bias.action(ring)
+            return half.sign(ring, None) * pt.exp(gain) / 6
+
+        even, odd = map(weight, rings)
         here = recipe.build(self, beads, None)
         on_even, on_odd = (here - recipe.build(half, ring, None) for ring in rings)
         return [even + odd, even * on_even + odd * on_odd]

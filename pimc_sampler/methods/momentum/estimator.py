@@ -88,12 +88,12 @@ def MomentumDistribution(
     stiffness = np.ravel(springs.link_stiffness[own])
     shifts = np.outer(signed, shape)
     weights = _weights(action_of(q), q, beads, stiffness, among_all, along, shifts)
-    dim = add_dim(model, model.name_for(name) + _names.END_TO_END + "_u", lengths)
+    dim = add_dim(model.name_for(name) + _names.END_TO_END + "_u", lengths)
     ends = weights.reshape((2, len(lengths))).mean(axis=0)
     ends = pm.Deterministic(name + _names.END_TO_END, ends, dims=dim)
     n_axes = len(mass) if unit is None else 1
     value = (transform[:, 0] + pt.sum(transform[:, 1:] * ends, axis=1)) / springs.hbar**n_axes
-    dim = add_dim(model, model.name_for(name) + _names.MOMENTUM_DIM, grid)
+    dim = add_dim(model.name_for(name) + _names.MOMENTUM_DIM, grid)
     return pm.Deterministic(name, noted(value, demands), dims=dim)
 
 

@@ -63,7 +63,7 @@ class FittedParts(CalculatorParts):
     def _lattice(self) -> np.ndarray:
         return self._potential.code.lattice @ self._deformation
 
-    def cheap(self, beads: np.ndarray) -> tuple[float, np.ndarray]:
+    def _cheap(self, beads: np.ndarray) -> tuple[float, np.ndarray]:
         return self._as_part(*self.model.calculate(self._points(beads), self._lattice))
 
     def learn(self, chain: Chain, number: int) -> bool:
@@ -91,6 +91,8 @@ class FittedParts(CalculatorParts):
         if len(self.points) and np.array_equal(points, self.points[-1]):
             return
         own = (to_modes(np.eye(springs.n_beads)).T @ chain.force).reshape(springs.shape)
+        if self.bias:
+            own -= self.bias(chain.beads)[1].reshape(springs.shape)
         own = self._cell.true_forces(own) if self._cell else own
         forces = np.zeros(points.shape)
         forces[:, self._free] = own[self._beads] / springs.beta_n

@@ -10,8 +10,9 @@ from pimc_sampler._saved import Saved
 from pimc_sampler.graphs.functions import ModelFunctions
 from pimc_sampler.periodic import PeriodicCell
 from pimc_sampler.ring.actions import Trotter
+from pimc_sampler.ring.centroid import Bias
 from pimc_sampler.ring.description import Ring
-from pimc_sampler.ring.variables import action_of, foreign_terms
+from pimc_sampler.ring.variables import action_of, foreign_densities
 from pimc_sampler.sampler.chain import Chain
 
 # What the cheap forces are. These numbers stand in stored traces.
@@ -21,28 +22,68 @@ NO_CHEAP, OWN_TERMS, GIVEN, FITTED = range(4)
 def can_contract(model: pm.Model, q: Any, ring: Ring) -> bool:
     """Whether the action, less the springs, is the mean of one energy over the beads."""
     is_plain = ring.path.is_plain and ring.path.points_per_bead == 1
-    return type(ring.action) is Trotter and is_plain and not foreign_terms(model, q, q)
+    return type(ring.action) is Trotter and is_plain and not foreign_densities(model, q)
+
+
+class BiasPart:
+    """The `integrator.Part` of a ring's centroid terms."""
+
+    def __init__(self, model: pm.Model, bias: Bias) -> None:
+        shape = (1, *bias.path.springs.bead_shape)
+        centroid = pt.tensor(dtype="float64", shape=shape)
+        with model:
+            (logp,) = model.replace_rvs_by_values([-bias.action(centroid)])
+        graph = [pt.grad(logp, centroid, disconnected_inputs="ignore"), logp]
+        self._functions = ModelFunctions(model, centroid, shape, [graph], True)
+
+    def follow(self, values: dict[str, np.ndarray]) -> None:
+        self._functions.follow(values, afresh=True)
+
+    def __call__(self, beads: np.ndarray) -> tuple[float, np.ndarray]:
+        centroid = beads.mean(axis=0, keepdims=True)
+        results = self._functions.call(0, centroid, centroid.size + 1)
+        return results[-1], np.tile(results[:-1] / len(beads), len(beads))
 
 
 class Parts(Saved):
-    """`true` and `cheap` are each a `multistage.integrator.Part`. This base class has neither."""
+    """`true` and `cheap` are each an `integrator.Part`. This base class has neither.
+
+    Both hold any bias, so that it acts in the inner steps, and cancels from their difference.
+    """
 
     kind = NO_CHEAP
     may_contract = False
     kernels: tuple[Any, ...] = ()
+    bias: BiasPart | None = None
 
     @property
     def has_cheap(self) -> bool:
         return self.kind != NO_CHEAP
 
     def true(self, beads: np.ndarray) -> tuple[float, np.ndarray]:
-        raise NotImplementedError
+        return self._with_bias(beads, *self._true(beads))
 
     def cheap(self, beads: np.ndarray) -> tuple[float, np.ndarray]:
+        return self._with_bias(beads, *self._cheap(beads))
+
+    def _true(self, beads: np.ndarray) -> tuple[float, np.ndarray]:
         raise NotImplementedError
+
+    def _cheap(self, beads: np.ndarray) -> tuple[float, np.ndarray]:
+        raise NotImplementedError
+
+    def _with_bias(
+        self, beads: np.ndarray, logp: float, force: np.ndarray
+    ) -> tuple[float, np.ndarray]:
+        if self.bias is None:
+            return logp, force
+        own_logp, own_force = self.bias(beads)
+        return logp + own_logp, force.ravel() + own_force
 
     def follow(self, values: dict[str, np.ndarray]) -> None:
         """The model's other variables have these values."""
+        if self.bias:
+            self.bias.follow(values)
 
     def learn(self, chain: Chain, number: int) -> bool:
         """From that draw of warm-up. Returns whether the cheap forces have changed."""
@@ -71,12 +112,13 @@ class GraphParts(Parts):
         self._functions = ModelFunctions(model, beads, springs.shape, graphs, True, any_length=True)
 
     def follow(self, values: dict[str, np.ndarray]) -> None:
+        super().follow(values)
         self._functions.follow(values, afresh=True)
 
-    def true(self, beads: np.ndarray) -> tuple[float, np.ndarray]:
+    def _true(self, beads: np.ndarray) -> tuple[float, np.ndarray]:
         return self._call(0, beads)
 
-    def cheap(self, beads: np.ndarray) -> tuple[float, np.ndarray]:
+    def _cheap(self, beads: np.ndarray) -> tuple[float, np.ndarray]:
         return self._call(1, beads)
 
     def _call(self, index: int, beads: np.ndarray) -> tuple[float, np.ndarray]:
@@ -97,17 +139,18 @@ class CalculatorParts(Parts):
         self._free = ring.path.free
 
     def follow(self, values: dict[str, np.ndarray]) -> None:
+        super().follow(values)
         self._cell = self._ring.cell_in(values, self._name)
 
     @property
     def _deformation(self) -> np.ndarray:
         return self._cell.deformation if self._cell else np.eye(3)
 
-    def true(self, beads: np.ndarray) -> tuple[float, np.ndarray]:
+    def _true(self, beads: np.ndarray) -> tuple[float, np.ndarray]:
         results = self._potential.calculate(self._points(beads), self._deformation)
         return self._as_part(results.energies.sum(), results.forces)
 
-    def cheap(self, beads: np.ndarray) -> tuple[float, np.ndarray]:
+    def _cheap(self, beads: np.ndarray) -> tuple[float, np.ndarray]:
         results = self._potential.surrogate.calculate(self._points(beads), self._deformation)
         return self._as_part(results.energies.sum(), results.forces)
 

@@ -10,8 +10,15 @@ from pimc_sampler._saved import Saved
 from pimc_sampler.methods.multistage import kernels, summary
 from pimc_sampler.methods.multistage.fitted import FittedParts
 from pimc_sampler.methods.multistage.integrator import Integrator, Trajectory
-from pimc_sampler.methods.multistage.parts import CalculatorParts, GraphParts, Parts, can_contract
+from pimc_sampler.methods.multistage.parts import (
+    BiasPart,
+    CalculatorParts,
+    GraphParts,
+    Parts,
+    can_contract,
+)
 from pimc_sampler.methods.multistage.stages import Stages
+from pimc_sampler.ring.variables import bias_of
 from pimc_sampler.sampler.adjusted import OneByOne, run_each
 from pimc_sampler.sampler.chain import Outcome
 from pimc_sampler.sampler.compiled_moves import CompiledMove
@@ -119,6 +126,14 @@ class Multistage(OneByOne):
 
 
 def _parts_of(setup: Setup) -> Parts:
+    parts = _parts_of_potential(setup)
+    with setup.model:
+        if setup.ring and (parts.may_contract or parts.kind) and (bias := bias_of(setup.q)):
+            parts.bias = BiasPart(setup.model, bias)
+    return parts
+
+
+def _parts_of_potential(setup: Setup) -> Parts:
     model = setup.model
     ring = setup.ring
     if ring is not None and ring.forces.costly:

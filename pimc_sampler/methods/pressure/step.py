@@ -7,8 +7,9 @@ import pymc as pm
 from pymc.step_methods import STEP_METHODS
 
 from pimc_sampler import _names
+from pimc_sampler.methods.pressure.barostat import ShapeRV, VolumeRV
 from pimc_sampler.methods.pressure.moves import CellDeformations, VolumeScalings
-from pimc_sampler.ring.variables import ShapeRV, VolumeRV, is_drawn_by, ring_of
+from pimc_sampler.ring.variables import is_drawn_by, ring_of
 from pimc_sampler.sampler.move_step import MoveStep
 from pimc_sampler.sampler.moves import attempt, statistic_of
 from pimc_sampler.sampler.protocol import Point, RingStepState, select

@@ -5,9 +5,17 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from pimc_sampler import _names
 from pimc_sampler.graphs.continuity import mark_discontinuity
-from pimc_sampler.ring.paths.base import SEAM
+from pimc_sampler.methods.winding.shifts import WindingShifts
+from pimc_sampler.ring.description import Ring
+from pimc_sampler.ring.paths import PATHS
+from pimc_sampler.ring.paths.base import SEAM, Record
 from pimc_sampler.ring.paths.walled import Walled
+from pimc_sampler.ring.records import record_constant
+from pimc_sampler.ring.variables import ring_of
+from pimc_sampler.sampler.moves import BeadMove, ChainMove
+from pimc_sampler.sampler.setup import Setup
 
 # A link is never longer than this many of its standard deviations.
 _LONGEST_LINK = 9.0
@@ -21,6 +29,18 @@ class Winding(Walled):
     """
 
     winds = True
+    traits = ("winding",)
+
+    def record(self, ring: Ring, name: str) -> None:
+        super().record(ring, name)
+        record_constant(name + _names.WINDING_DATA, 1.0)
+
+    @classmethod
+    def is_in(cls, record: Record) -> bool:
+        return bool(record(_names.WINDING_DATA))
+
+    def moves(self, setup: Setup) -> list[ChainMove]:
+        return [BeadMove(WindingShifts(ring_of(setup.q)), "winding")]
 
     def extra_action(self, beads: pt.TensorVariable, mass_divisor: Any = 1.0) -> Any:
         _, log_weights, direct = self._images(beads, mass_divisor)
@@ -68,3 +88,6 @@ class Winding(Walled):
         weights = pt.exp(log_weights - pt.logsumexp(log_weights, axis=0, keepdims=True))
         means = pt.sum(weights * travel**power, axis=0)
         return pt.zeros(self.springs.mass.size)[self._periodic].set(means)
+
+
+PATHS.append(Winding)

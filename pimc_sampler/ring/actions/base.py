@@ -1,18 +1,24 @@
 """What every action answers. The defaults are those of a potential with one level."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
 import pytensor.tensor as pt
 
+from pimc_sampler import _names
 from pimc_sampler.forces import Forces
 from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph
 from pimc_sampler.graphs.correlation import Autocorrelation
 from pimc_sampler.graphs.tracing import Tracing
 from pimc_sampler.periodic import PeriodicCell
+from pimc_sampler.ring.centroid import Bias
 from pimc_sampler.ring.paths import Path
+from pimc_sampler.ring.terms import Term, Variables
+
+if TYPE_CHECKING:
+    from pimc_sampler.ring.description import Ring
 
 
 @dataclass(frozen=True)
@@ -33,7 +39,7 @@ class Recipe:
 
 
 @dataclass(frozen=True, eq=False)
-class Action:
+class Action(Term):
     """In each method, `levels` is the variable of the beads' levels, or None if there is none."""
 
     path: Path
@@ -44,8 +50,9 @@ class Action:
     code: ClassVar[int]
     # The powers of 1/N in the leading error, and in the next.
     error_powers: ClassVar[tuple[int, int]]
-    # Its entries in the table of refusals.
-    traits: ClassVar[tuple[str, ...]] = ("one level",)
+    refusals: ClassVar[Mapping[str, str]] = {
+        "Populations": "q={name!r} has one level. Populations needs a MultiLevelRingPolymer."
+    }
     # Operators are measured on every so many beads.
     stride: ClassVar[int] = 1
     # Whether its weight may be negative.
@@ -57,6 +64,20 @@ class Action:
     def n_levels(self) -> int:
         """0 for a scalar potential, as distinct from a 1 x 1 matrix."""
         return 0
+
+    def check(self, ring: "Ring") -> None:
+        n_beads = ring.springs.n_beads
+        if spare := -n_beads % self.stride:
+            raise ValueError(
+                f'{n_beads=} does not suit action="{self.name}", which takes beads {self.stride} '
+                f"at a time. Use n_beads={n_beads + spare}."
+            )
+
+    def actions(self, ring: "Ring", variables: Variables) -> dict[str, pt.TensorVariable]:
+        share = ring.action_in(variables).potential_share(
+            variables[""], variables.get(_names.LEVELS)
+        )
+        return {_names.POTENTIAL_TERM: share}
 
     def in_cell(self, cell: PeriodicCell, impulses: bool = False) -> "Action":
         """This action in a cell that has changed. For `impulses`, see `Tracing`."""
@@ -72,17 +93,13 @@ class Action:
         """
         raise NotImplementedError
 
-    def sign(self, beads: pt.TensorVariable, levels: Any) -> pt.TensorVariable | None:
-        """The sign of the weight. None if it is always positive."""
-        return None
-
     def bead_terms(
-        self, recipe: Recipe, beads: pt.TensorVariable, force: Any, share: Any
+        self, recipe: Recipe, beads: pt.TensorVariable, force: Any, share: Any, bias: Bias | None
     ) -> list[pt.TensorVariable]:
         """U, δ and perhaps B, such that A(∞) - A(N) = ⟨δ⟩ - cov(B, U). Empty if there are none.
 
         B is the estimator itself if it is left out. `share` is the value of `potential_share`, and
-        `force` minus its gradient.
+        `force` minus its gradient, with that of any `bias`.
         """
         return []
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pimc_sampler.ring.actions.base import Action
+from pimc_sampler.ring.terms import no_momenta
 
 
 class SuzukiChin(Action):
@@ -14,8 +15,23 @@ class SuzukiChin(Action):
     name = "suzuki_chin"
     code = 1
     error_powers = (4, 6)
-    traits = ("one level", "suzuki_chin")
     stride = 2
+    traits = ("suzuki_chin",)
+    refusals = {
+        "levels": (
+            "action='suzuki_chin' has no estimators for several levels. Use action=\"trotter\"."
+        ),
+        "no Hessian": (
+            "action='suzuki_chin' needs second derivatives, which a calculator does not give. "
+            'Use action="trotter".'
+        ),
+        "RadiusOfGyration": (
+            'RadiusOfGyration has no fourth-order estimator, so action="suzuki_chin" would not '
+            'give the accuracy that it promises. Use action="trotter".'
+        ),
+        **no_momenta("the Suzuki-Chin action"),
+        **Action.refusals,
+    }
 
     def potential_share(
         self, beads: pt.TensorVariable, levels: Any, strength: Any = 1.0, mass_divisor: Any = 1.0

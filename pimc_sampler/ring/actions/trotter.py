@@ -6,6 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pimc_sampler.ring.actions.base import Action, Recipe
+from pimc_sampler.ring.centroid import Bias
 
 
 class Trotter(Action):
@@ -22,12 +23,13 @@ class Trotter(Action):
         return weight * strength * self.forces.energies(self.path.points(beads)).sum()
 
     def bead_terms(
-        self, recipe: Recipe, beads: pt.TensorVariable, force: Any, share: Any
+        self, recipe: Recipe, beads: pt.TensorVariable, force: Any, share: Any, bias: Bias | None
     ) -> list[pt.TensorVariable]:
         """The correction of Takahashi and Imada, to first order.
 
         It adds U = β_N³ħ² Σ|∇V|²/24m to the action, and shifts each bead by β_N²ħ²∇V/12m where an
         operator is measured. For an energy, δ and B are the derivatives of U and of the action.
+        A bias sees the beads' mean, from which the centroid of the whole path strays a little.
         """
         springs = self.path.springs
         cell = self.path.cell
@@ -35,11 +37,20 @@ class Trotter(Action):
         reach = springs.beta_n * springs.hbar**2 / (12 * springs.mass)
         by_coordinate = pt.sum(force**2, axis=0) * reach / 2
         total = by_coordinate.sum()
+        # U's response to the strength of the potential.
+        response = 2 * total
+        if bias:
+            slope, curvature = (x / springs.n_beads for x in bias.slopes(beads))
+            by_coordinate -= curvature * reach / 2
+            total = by_coordinate.sum()
+            response += pt.sum(force * slope * reach)
         stretch = self.path.spring_action(beads).sum(axis=0)
         match recipe.kind:
             case "operator" | "correlation":
                 shift = cell.carry_back(reach * force) if cell else reach * force
-                here, there = (recipe.build(self, x, None) for x in (beads, beads - shift))
+                # A stiff bias makes the shift large, so its square must cancel.
+                ends = (beads + shift / 2, beads - shift / 2) if bias else (beads, beads - shift)
+                here, there = (recipe.build(self, x, None) for x in ends)
                 return [total, there - here]
             case "kinetic":
                 axes = tuple(range(len(recipe.shape), stretch.ndim))
@@ -49,9 +60,10 @@ class Trotter(Action):
                 )
                 return [total, *map(self.path.for_all_atoms, terms)]
             case "potential":
-                return [total, 2 * total / springs.beta]
+                return [total, response / springs.beta]
             case "total":
-                return [total, 3 * total / springs.beta, (share - stretch.sum()) / springs.beta]
-            case "heat":  # the first and second derivatives of the action in log β
+                shift = total + response if bias else 3 * total
+                return [total, shift / springs.beta, (share - stretch.sum()) / springs.beta]
+            case "heat" if not bias:  # the first and second derivatives of the action in log β
                 return [total, share - stretch.sum(), share + stretch.sum()]
         return []

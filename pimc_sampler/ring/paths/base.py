@@ -1,16 +1,25 @@
 """What every kind of path answers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
 
+from pimc_sampler import _names
 from pimc_sampler.graphs.bead_functions import BeadGraph, wrap
 from pimc_sampler.graphs.continuity import mark_discontinuity
 from pimc_sampler.periodic import PeriodicCell
+from pimc_sampler.ring.records import add_dim, bead_dims, record_constant
+from pimc_sampler.ring.terms import Term, Variables
 from pimc_sampler.springs import MAX_BEADS, Springs, necklace_frequencies, to_modes
 
+if TYPE_CHECKING:
+    from pimc_sampler.ring.description import Ring
+
+# Gives a ring's constant in a trace by the suffix of its name, or None.
+Record = Callable[[str], Any]
 # Marks the discontinuity of a wrapped coordinate.
 SEAM = "seam"
 
@@ -32,8 +41,8 @@ class Frame:
 
 
 @dataclass(frozen=True, eq=False)
-class Path:
-    """`springs` is the Gaussian that the kernel solves exactly."""
+class Path(Term):
+    """`springs` is the Gaussian that the sampler solves exactly."""
 
     springs: Springs
     # Infinite where a coordinate has none.
@@ -44,8 +53,6 @@ class Path:
     # The periodic cell, if it may have changed since the start.
     cell: PeriodicCell | None = None
 
-    # Its entries in the table of refusals.
-    traits: ClassVar[tuple[str, ...]] = ()
     # If set, these stand in a trace in place of the action's.
     name: ClassVar[str | None] = None
     code: ClassVar[int | None] = None
@@ -66,6 +73,32 @@ class Path:
     def spectrum(springs: Springs) -> np.ndarray:
         """The free ring's angular frequency in each normal mode, in the order of `wave_numbers`."""
         return necklace_frequencies(springs)
+
+    def actions(self, ring: "Ring", variables: Variables) -> dict[str, pt.TensorVariable]:
+        """The springs are the density of the beads' own variable."""
+        return {} if self.is_plain else {_names.POTENTIAL_TERM: self.extra_action(variables[""])}
+
+    def record(self, ring: "Ring", name: str) -> None:
+        shape = self.springs.bead_shape
+        dims = bead_dims(name, shape)
+        record_constant(name + _names.MASS_DATA, self.springs.mass, dims)
+        if self.period is not None:
+            record_constant(name + _names.PERIOD_DATA, np.broadcast_to(self.period, shape), dims)
+        if self.bounds is not None:
+            sides = add_dim(name + _names.BOUNDS_DATA + "_label", ["low", "high"])
+            record_constant(name + _names.BOUNDS_DATA, self.bounds, [sides, *dims])
+
+    @classmethod
+    def is_in(cls, record: Record) -> bool:
+        """Whether a path of this kind left that record."""
+        return cls.code == record(_names.SETTINGS_DATA)[_names.SETTINGS.index("action")]
+
+    @classmethod
+    def read(cls, record: Record) -> "Path":
+        n_beads, beta, hbar = record(_names.SETTINGS_DATA)[:3]
+        springs = Springs(int(n_beads), beta, hbar, record(_names.MASS_DATA), cls.spectrum)
+        bounds = record(_names.BOUNDS_DATA)
+        return cls(springs, record(_names.PERIOD_DATA), None if bounds is None else tuple(bounds))
 
     @property
     def periods(self) -> np.ndarray:
@@ -133,10 +166,6 @@ class Path:
     ) -> Any:
         """What of the path's action depends on `factor`, once `beads` have swollen by its root."""
         return self.extra_action(swollen, mass_divisor * factor)
-
-    def sign(self, beads: pt.TensorVariable) -> pt.TensorVariable | None:
-        """The true weight over the sampled one. None if that is always 1."""
-        return None
 
     def require_symmetric(self, graph: BeadGraph, near: np.ndarray) -> None:
         """Refuse a function of one bead that tells identical particles apart."""

@@ -8,11 +8,14 @@ heat capacity and integration over the mass hold as they are.
 
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy.optimize import least_squares
 
-from pimc_sampler.ring.paths.base import Path
+from pimc_sampler import _names
+from pimc_sampler.ring.paths.base import Path, Record
+from pimc_sampler.ring.records import record_constant
 from pimc_sampler.springs import Springs, wave_numbers
 
 # The oscillators that are fitted, evenly spaced in frequency.
@@ -58,13 +61,31 @@ class _Spectrum:
 class Economised(Path):
     """Its springs join every bead to every other, so each evaluation of them costs O(N²)."""
 
-    traits = ("economised",)
     # What is left of the error comes from anharmonicity, and falls at least as fast as Trotter's.
     name = "economised"
     code = 3
     error_powers = (2, 4)
     follows_powers = False
     most_beads = 512
+    refusals = {
+        word: f"max_frequency= gives springs that {what}. Drop one of them."
+        for word, what in (
+            ("suzuki_chin", "are fitted for the Trotter action, and not for Suzuki and Chin's"),
+            ("exchange", "cannot be cut and joined, as statistics= needs"),
+            ("walls or winding", "have no single links, which bounds= and winding=True need"),
+            ("MomentumDistribution", "cannot be opened, as MomentumDistribution needs"),
+            ("ImaginaryTimeCorrelation", "would put ImaginaryTimeCorrelation off at short times"),
+            ("StagingLangevin", "StagingLangevin cannot diagonalise"),
+        )
+    }
+
+    def record(self, ring: Any, name: str) -> None:
+        super().record(ring, name)
+        record_constant(name + _names.MAX_FREQUENCY_DATA, self.max_frequency)
+
+    @classmethod
+    def read(cls, record: Record) -> "Economised":
+        return cls.like(super().read(record), record(_names.MAX_FREQUENCY_DATA))
 
     @classmethod
     def like(cls, path: Path, max_frequency: float) -> "Economised":

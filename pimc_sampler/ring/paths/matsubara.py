@@ -4,19 +4,26 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pimc_sampler.ring.paths.base import Path
+from pimc_sampler.ring.terms import no_momenta
 from pimc_sampler.springs import Springs, to_modes, wave_numbers
 
 
 class Matsubara(Path):
     """The beads are the loop's values at equally spaced times. Each evaluation costs O(N²)."""
 
-    traits = ("matsubara",)
     name = "matsubara"
     code = 2
     error_powers = (1, 2)
     size_argument = "n_modes"
     # Enough to integrate a quartic potential exactly.
     points_per_bead = 4
+    refusals = {
+        "StagingLangevin": (
+            "vars holds a MatsubaraPath, whose springs staging does not diagonalise. "
+            "Use another step, such as NormalModeLangevin."
+        ),
+        **no_momenta("a MatsubaraPath"),
+    }
 
     @staticmethod
     def spectrum(springs: Springs) -> np.ndarray:

@@ -5,7 +5,10 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from pimc_sampler import _names
+from pimc_sampler.ring.paths.base import Record
 from pimc_sampler.ring.paths.closed import Closed
+from pimc_sampler.ring.terms import no_momenta
 
 
 class Walled(Closed):
@@ -16,6 +19,16 @@ class Walled(Closed):
     """
 
     is_plain = False
+    refusals = {
+        "Pressure": (
+            "Pressure and Stress have no estimator with bounds= or winding=True. Drop those."
+        ),
+        **no_momenta("walls or winding"),
+    }
+
+    @classmethod
+    def is_in(cls, record: Record) -> bool:
+        return record(_names.BOUNDS_DATA) is not None
 
     def extra_action(self, beads: pt.TensorVariable, mass_divisor: Any = 1.0) -> Any:
         total = np.float64(0.0)
