@@ -129,6 +129,7 @@ class Chain(Probe, Saved):
         # What a checkpoint holds.
         self._phase = padded[:4, :size].reshape(4, springs.n_beads, -1)
         beads, modes, velocity, force = (next(rows) for _ in range(4))
+        decay, spread, _ = (next(rows) for _ in range(3))
         self.velocity = self._phase[2]
         self.lanes = np.zeros((4, noise.LANES), dtype=np.uint64)
 
@@ -137,14 +138,15 @@ class Chain(Probe, Saved):
         self._test = MetropolisTest(self._before, next(rows), np.zeros(1), 0.0, 0.0, 0.0)
         self._thermostat = Thermostat(
             friction=next(rows),
-            decay=next(rows),
-            spread=next(rows),
+            decay=decay,
+            spread=spread,
             prepared_for=np.zeros(1),
-            noise=padded[-1, : noise.padded(size)],
+            noise=padded[6, : noise.padded(size)],
             lanes=self.lanes,
+            block=padded[:7],
         )
         transform = transforms.transform_for(springs.n_beads, springs.mass.size, scheme.staging)
-        density = Density(transform, next(rows), *target.addresses, 1.0, padded[-2, : size + 1])
+        density = Density(transform, next(rows), *target.addresses, 1.0, padded[-1, : size + 1])
         if not scheme.metropolis:
             self._drift = baoab.Drift(next(rows), scheme.cayley, *(next(rows) for _ in range(4)))
 

@@ -57,14 +57,12 @@ def _prepare(thermostat: Thermostat, duration: float) -> None:
 
 
 @summing
-def _refresh(velocity: np.ndarray, thermostat: Thermostat) -> float:
-    """O. Returns the kinetic energy."""
-    # These slices set how LLVM orders the sum, on whose last bit a seed's draws depend.
-    size = velocity.size
-    velocity = velocity[-size:]
-    decay = thermostat.decay[-size:]
-    spread = thermostat.spread[-size:]
-    noise = thermostat.noise[:size][-size:]
+def _refresh(block: np.ndarray, size: int) -> float:
+    """O, on the `block` of a `Thermostat`. Returns the kinetic energy."""
+    velocity = block[2]
+    decay = block[4]
+    spread = block[5]
+    noise = block[6]
     kinetic = 0.0
     for i in range(size):
         velocity[i] = decay[i] * velocity[i] + spread[i] * noise[i]
@@ -123,7 +121,7 @@ def run_trajectories(chain: Dynamics, test: MetropolisTest, plan: Plan, entry: L
         kick_time = step / shortening
 
         fill_normal(thermostat.lanes, noise)
-        kinetic = _refresh(velocity, thermostat)
+        kinetic = _refresh(thermostat.block, velocity.size)
         copy_position(here, test.before)
         copy_values(velocity, test.old_velocity)
 

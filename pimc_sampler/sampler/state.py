@@ -52,6 +52,9 @@ class Thermostat(NamedTuple):
     noise: Floats1
     # The state of the random numbers. See `numerics.noise`.
     lanes: Words
+    # Its rows are the beads, modes, velocity, force, decay, spread and noise. LLVM orders a sum by
+    # what it knows of the arrays' places, and a seed's draws depend on that sum's last bit.
+    block: Floats2
 
 
 class Dynamics(NamedTuple):
