@@ -33,7 +33,7 @@ PRINTED = {
     "diagnostics.md": {"A": PAPER_1D[None]},
     "dynamics.md": {"A": PAPER_1D[128], "x2": 0.6499840},
     "errors.md": {"A": PAPER_1D[128]},
-    "extending.md": {"q2": harmonic.exact(5.0, 32)},
+    "extending.md": {"q2": harmonic.exact(5.0, 32), "K": harmonic.exact(5.0, 32) / 2},
     "identical.md": {"E": 0.00058010},
     "isotopes.md": {"reduced": 1.1680816 - np.log(2) / 2},
     "momentum.md": {"n": 0.4582138},
@@ -271,4 +271,4 @@ def test_benchmark_script(tmp_path, monkeypatch):
     measure.main(
         [part for part in measure.PARTS if part not in ("2D", "two-level", "converge")], quick=True
     )
-    assert len(list(tmp_path.glob("output/bench-quick/*.md"))) == 27
+    assert len(list(tmp_path.glob("output/bench-quick/*.md"))) == 28

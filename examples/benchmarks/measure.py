@@ -13,6 +13,7 @@ from examples.benchmarks import (
     exchange,
     ipi_rival,
     liquids,
+    machinery,
     memory,
     molecules,
     pairs,
@@ -47,6 +48,7 @@ PARTS = (
     "levels",
     "parallel",
     "starts",
+    "machinery",
     "memory",
     *samplers.SYSTEMS,
 )
@@ -85,6 +87,9 @@ def main(parts: Sequence[str] = PARTS, quick: bool = False, update_docs: bool = 
         "levels": lambda: costs.levels((64,) if quick else (64, 512, 4096)),
         "parallel": lambda: costs.parallel(0.005 if quick else 0.25),
         "starts": costs.starts,
+        "machinery": lambda: machinery.savings(
+            *((["vector_math"], 1) if quick else (list(machinery.PIECES), 3))
+        ),
         "memory": lambda: memory.growths(memory.CASES[: 1 if quick else None]),
     }
     for part in parts:

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-# Atoms are bonded within the first factor times the sum of their covalent radii. The second number,
-# in Å, is the margin that Open Babel and Jmol allow instead, which small atoms need.
+# Atoms are bonded within this factor times the sum of their covalent radii.
 _FACTOR = 1.2
+# In Å: the margin that Open Babel and Jmol allow instead, which small atoms need.
 _MARGIN = 0.45
 _NONMETALS = (1, 2, 5, 6, 7, 8, 9, 10, 14, 15, 16, 17, 18, 33, 34, 35, 36, 52, 53, 54)
 

@@ -115,7 +115,7 @@ def unfold(chain: Chain, rng: np.random.Generator, alpha: np.ndarray) -> None:
 def room(chain: Chain, rng: np.random.Generator, alpha: np.ndarray) -> float:
     """The share of the width that `alpha` implies over which the ring can in fact be shifted.
 
-    On a flat floor between steep walls, the curvature says nothing of that.
+    On flat ground between steep walls, the curvature says nothing of that.
     """
     springs = chain.springs
     start = chain.beads.copy()

@@ -214,7 +214,7 @@ class Warmup(Saved):
         if is_long and not arrived:
             return
         if not arrived:
-            # A few draws on a flat floor show no curvature. A short step betrays its walls.
+            # A few draws in a flat-bottomed well show no curvature. A short step betrays its walls.
             fall = np.clip(_EARLY_FALL * (self.step.value(tuning=True) / LARGEST) ** 4, 1.0, None)
             geometry.alpha = np.maximum(geometry.alpha, old_alpha / fall)
             return

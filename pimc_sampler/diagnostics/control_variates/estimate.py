@@ -36,9 +36,9 @@ _SMALLEST_ANCHOR_ESS = 25
 # the outer region makes most of its error.
 _LEAST_GAIN = 1.1
 _LEAST_GAIN_OF_RAYS = 2.0
-# In errors of the plain mean. 19 shifts in 20 are below the first. The second is only a last guard,
-# as it cannot see a small bias.
+# In errors of the plain mean. 19 shifts in 20 are below this.
 _USUAL_SHIFT = 2.0
+# Only a last guard, as it cannot see a small bias.
 _LARGEST_SHIFT = 5.0
 # In errors of a chain's fit. Chance goes so far once in 16,000 times, and then costs only the gain.
 _OFF_CENTRE = 4.0

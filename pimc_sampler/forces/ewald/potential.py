@@ -19,10 +19,10 @@ from pimc_sampler.graphs.tracing import current_tracing
 from pimc_sampler.periodic import PeriodicCell
 from pimc_sampler.units import UNIT_SYSTEMS
 
-# The cutoff, over the cube root of the volume, is the first of these over the sixth root of the
-# number of sites. Pairs and waves then take about the same time. Beyond the second, the search for
-# pairs would be slow.
+# The cutoff, over the cube root of the volume, is this over the sixth root of the number of sites.
+# Pairs and waves then take about the same time.
 _BALANCE = 1.2
+# Beyond this, the search for pairs would be slow.
 _LONGEST = 0.42
 # A net charge below this share of the charges' size is rounding.
 _NEUTRAL = 1e-6

@@ -25,8 +25,9 @@ _MOST_COEFFICIENTS = 1600
 _MEAN_WEIGHT = 0.3
 # The strengths of the prior among which held-out rings choose, relative to the data's.
 _STRENGTHS = 10.0 ** np.arange(-8.0, 1.0)
-# A stronger prior may raise the squared error by the first factor, and fewer terms by the second.
+# The factor by which a stronger prior may raise the squared error.
 _AS_WELL = 1.05
+# And that by which fewer terms may.
 _WITHOUT = 1.25
 # Within the prior: that of a three-body term's size, beside that of the splines' roughness.
 _SHRINKAGE = 0.1

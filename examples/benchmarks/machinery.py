@@ -1,0 +1,63 @@
+"""What each home-made piece of the compiler saves. One that saves under a fifth is to go."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
+import numpy as np
+
+from examples.pages import table
+
+_FIRST_DRAW = "pimc.run(pimc.PMMLangevin(model=pimc_models.{}), draws=1, tune=1, chains=1)"
+_DRAWS = """
+chain = costs.warmed_chain(pimc_models.{}, 20)
+print(costs.fastest(lambda: chain.advance(0.2, 6, {}))[0])
+"""
+# Each piece, what it is, and the work for whose sake it was written.
+PIECES = {
+    "pipelines": ("optimising a kernel once, in its caller", "a first start, 1D"),
+    "names": ("calling a kernel by name from a model", "a new model's start, two levels"),
+    "helpers": ("compiling on spare cores", "a first start, two levels"),
+    "gc": ("no garbage collection while compiling", "a first start, 1D"),
+    "pool": ("keeping large arrays", "a draw, 864 atoms of neon"),
+    "vector_math": ("vectorised sin, cos, exp and log", "a draw, 1D, N = 1024"),
+}
+
+
+def _run(script: str, without: str, kernels: str, graphs: str) -> tuple[float, str]:
+    """In a new Python, with those folders as its caches: the seconds, and what it printed."""
+    environment = os.environ | {
+        "PIMC_SAMPLER_WITHOUT": without,
+        "NUMBA_CACHE_DIR": kernels,
+        "PYTENSOR_FLAGS": f"base_compiledir={graphs}",
+    }
+    command = [sys.executable, "-c", f"import pimc_models, pimc_sampler as pimc\n{script}"]
+    start = time.perf_counter()
+    done = subprocess.run(command, env=environment, check=True, capture_output=True, text=True)
+    return time.perf_counter() - start, done.stdout
+
+
+def _seconds(work: str, without: str) -> float:
+    with tempfile.TemporaryDirectory() as kernels, tempfile.TemporaryDirectory() as graphs:
+        if work.startswith("a draw"):
+            case = ("neon.build(8, 6)", 2) if "neon" in work else ("paper_1d.build(1024)", 1000)
+            script = "from examples.benchmarks import costs" + _DRAWS.format(*case)
+            return float(_run(script, without, kernels, graphs)[1].split()[-1])
+        script = _FIRST_DRAW.format("paper_1d.build(128)" if "1D" in work else "two_level.build(64)")
+        if work.startswith("a new model"):
+            _run(script, without, kernels, kernels)
+        return _run(script, without, kernels, graphs)[0]
+
+
+def savings(pieces: list[str], repeats: int) -> str:
+    rows = []
+    for piece in pieces:
+        what, work = PIECES[piece]
+        # They take turns, so that both meet the same machine.
+        times = [[_seconds(work, x) for x in ("", piece)] for _ in range(repeats)]
+        with_it, without = np.min(times, axis=0)
+        rows.append([f"`{piece}`", what, work, f"{1 - with_it / without:.0%}"])
+        print(piece, times, flush=True)
+    return table(["piece", "what it is", "work", "time saved"], rows)
