@@ -63,7 +63,8 @@ def pass_a_trial() -> None:
 
     @entry
     def doubled(x: np.ndarray) -> np.ndarray:
-        double(copy := x.copy())
+        copy = x.copy()
+        double(copy)
         return copy
 
     call, _ = by_name(doubled, (1,))

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from llvmlite import binding
 from numba.core.codegen import CPUCodeLibrary
-from numba.core.options import DefaultOptions
+from numba.core.registry import cpu_target
 
 from pimc_sampler._jit import internals
 from tests.jit.harness import empty_caches, run_script
@@ -24,7 +24,7 @@ def test_the_private_names_are_there_and_pass_their_trial():
     ("owner", "name"),
     [
         (CPUCodeLibrary, "_optimize_final_module"),
-        (DefaultOptions, "_nrt"),
+        (next(x for x in cpu_target.options.__mro__ if "_nrt" in vars(x)), "_nrt"),
         (binding, "create_pass_builder"),
     ],
 )

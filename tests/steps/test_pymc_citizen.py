@@ -81,7 +81,7 @@ def test_the_chain_itself_is_tuned_in_warm_up_and_never_after(monkeypatch):
     model = paper_1d.build(32)
     step = pimc.PMMLangevin(model=model)
     make_draws = loop.make_draws
-    seen = {True: set(), False: set()}
+    seen = []
 
     def watched(chain, test, plan, move, tuner, draws):
         made = make_draws(chain, test, plan, move, tuner, draws)
@@ -93,12 +93,12 @@ def test_the_chain_itself_is_tuned_in_warm_up_and_never_after(monkeypatch):
             test.caution,
             draws.log["step_size"][-1],
         ]
-        seen[step.tune].add(np.concatenate([*given, plan, *learnt], axis=None).tobytes())
+        seen.extend([np.concatenate([*given, plan, *learnt], axis=None).tobytes()] * made)
         return made
 
     monkeypatch.setattr(loop, "make_draws", watched)
     sample(model, step, draws=1500, tune=150, chains=1)
-    assert len(seen[True]) > 10 and len(seen[False]) == 1
+    assert len(set(seen[:-1500])) > 10 and len(set(seen[-1500:])) == 1
 
 
 def test_chains_start_apart_so_that_r_hat_sees_two_wells():
