@@ -45,7 +45,8 @@ def _seconds(work: str, without: str) -> float:
             case = ("neon.build(8, 6)", 2) if "neon" in work else ("paper_1d.build(1024)", 1000)
             script = "from examples.benchmarks import costs" + _DRAWS.format(*case)
             return float(_run(script, without, kernels, graphs)[1].split()[-1])
-        script = _FIRST_DRAW.format("paper_1d.build(128)" if "1D" in work else "two_level.build(64)")
+        model = "paper_1d.build(128)" if "1D" in work else "two_level.build(64)"
+        script = _FIRST_DRAW.format(model)
         if work.startswith("a new model"):
             _run(script, without, kernels, kernels)
         return _run(script, without, kernels, graphs)[0]
