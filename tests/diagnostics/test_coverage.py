@@ -74,9 +74,14 @@ def scores_of(model, name, exact, **options):
     return scores, np.median([run.gain for run in runs])
 
 
-@pytest.mark.parametrize("system", SYSTEMS)
-@pytest.mark.exhaustive
+# CI leaves out those that take over a minute.
+_SLOW = ("1D, 1024 beads", "water", "signed")
+
+
 @pytest.mark.long
+@pytest.mark.parametrize(
+    "system", [pytest.param(x, marks=[pytest.mark.exhaustive] * (x in _SLOW)) for x in SYSTEMS]
+)
 def test_coverage(system):
     scores, _ = scores_of(*SYSTEMS[system]())
     assert abs(scores.std() - 1) < 4 / np.sqrt(2 * 100)
