@@ -48,6 +48,7 @@ def test_enough_beads_give_none():
         pimc.thermal_average(idata, "x")
 
 
+@pytest.mark.long
 def test_a_small_or_missing_sign_is_not_passed_over():
     idata = sample(two_level.build(32), draws=200, tune=200)
     signs = idata.posterior["q_sign"].values

@@ -77,6 +77,8 @@ def test_runs_side_by_side_with_their_verdicts(tmp_path):
     assert "could not be drawn" not in page
 
 
+@pytest.mark.long
+@pytest.mark.both_stacks
 def test_plots_on_their_own_keep_names_as_text(idata, tmp_path):
     figure = pimc.plot_running_average(idata, [NAME])
     figure.savefig(tmp_path / "plot.png")

@@ -86,6 +86,7 @@ def test_a_stiff_mode_that_twenty_coordinates_share():
         assert not complaints(sample(model, step, chains=2), "V")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("shape", "share"), [((2, 3), 1 / 6), ((6,), 1)])
 def test_one_bead_shows_a_stiff_mode_that_no_coordinate_does(shape, share):
     """One mode in six has ω = 20. Atoms are pooled, so there it is the mean of ω² that shows."""

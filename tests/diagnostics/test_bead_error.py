@@ -19,7 +19,7 @@ def assert_gap(result, gap):
     ("system", "values", "n_beads", "draws"),
     [
         (paper_1d, PAPER_1D, 128, 3000),
-        (paper_1d, PAPER_1D, 1024, 3000),
+        pytest.param(paper_1d, PAPER_1D, 1024, 3000, marks=pytest.mark.long),
         # Its leading term is 0.85 of the gap. These draws put the limit four errors from that.
         pytest.param(paper_2d, PAPER_2D, 128, 40_000, marks=pytest.mark.long),
     ],
@@ -80,6 +80,7 @@ def test_several_levels():
         assert_gap(average(idata, name), gap)
 
 
+@pytest.mark.long
 def test_there_is_none_where_the_formula_does_not_hold():
     with harmonic.build(8) as tilted:
         pm.Potential("tilt", tilted["q"][0])
@@ -91,6 +92,7 @@ def test_there_is_none_where_the_formula_does_not_hold():
         assert result.bead_error is None and "bead error" not in str(result)
 
 
+@pytest.mark.long
 def test_an_observable_in_the_tail_is_warned_about_when_the_ring_as_a_whole_is_not():
     with harmonic.build(14) as model:
         pimc.Observable("tail", model["q"], lambda x: x**8)

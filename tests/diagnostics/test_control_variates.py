@@ -95,6 +95,7 @@ def test_a_free_molecule_gains_from_its_bonds():
     assert 1000 * kinetic.ess * kinetic.gain / idata.sample_stats["n_steps"].sum() > 500
 
 
+@pytest.mark.long
 def test_many_atoms_profit_from_every_trajectory_of_a_draw_despite_a_jump():
     with pm.Model() as model:
         potential = lambda x: pt.sum(x**2 / 2 + 0.01 * (x > 0))  # noqa: E731
@@ -112,6 +113,7 @@ HAZARDS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", HAZARDS)
 def test_a_hazard_gives_the_plain_mean(name):
     potential, settings, ends = HAZARDS[name]
@@ -133,6 +135,7 @@ def test_a_kink_is_a_jump_under_the_fourth_order_action():
     assert_plain(sample(ring(kinked, pt.square, action="suzuki_chin", **settings)))
 
 
+@pytest.mark.long
 def test_a_period_is_judged_again_after_set_data():
     with pm.Model() as model:
         tilt = pm.Data("tilt", 0.0)
@@ -151,6 +154,7 @@ def test_a_period_is_judged_again_after_set_data():
     assert_plain(sample(model, step))
 
 
+@pytest.mark.long
 def test_observables_with_kinks_and_jumps_are_right():
     with harmonic.build(32) as model:
         pimc.Observable("kinked", model["q"], abs)
@@ -191,6 +195,7 @@ def trapped(function, n_beads):
     return sample(model, chains=2, tune=200, draws=500)
 
 
+@pytest.mark.long
 def test_a_calculator_gains_only_while_its_forces_explain_its_energy():
     sound = trapped(lambda x: (2.5 * np.sum(x**2), -5 * x), 2)
     assert_matches(sound, "A", trap_kinetic_energy(2))

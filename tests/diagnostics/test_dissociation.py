@@ -35,6 +35,7 @@ def dimer():
         return model, pimc.PMMLangevin()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(3))
 def test_a_dimer_that_comes_apart_is_named_as_the_cause(dimer, seed):
     pm.set_data({"stiffness": 0.0}, model=dimer[0])
@@ -42,6 +43,7 @@ def test_a_dimer_that_comes_apart_is_named_as_the_cause(dimer, seed):
     assert "came apart" in text and "Confine" in text
 
 
+@pytest.mark.long
 def test_the_remedy_works(dimer):
     pm.set_data({"stiffness": 1.0}, model=dimer[0])
     idata = sample(*dimer, draws=4000)
@@ -59,6 +61,7 @@ def test_the_remedy_works(dimer):
     assert not complaints(idata, "V")
 
 
+@pytest.mark.long
 def test_a_particle_that_escapes_is_named_and_a_free_one_is_not():
     with pm.Model() as model:
         depth = pm.Data("depth", 2.0)

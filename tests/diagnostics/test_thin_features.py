@@ -32,6 +32,7 @@ def stepped():
         return model, pimc.PMMLangevin()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("height", "place", "width", "exact"),
     [(20.0, 3.0, 0.01, -0.01528), (20.0, 3.0, 0.05, -0.01804), (0.1, 0.0, 1e-5, -0.03836)],
@@ -44,6 +45,7 @@ def test_a_thin_wall_or_ledge_gives_the_right_mean(stepped, height, place, width
         assert result.bead_error is None
 
 
+@pytest.mark.long
 def test_the_virial_is_warned_of_at_a_thin_wall(stepped):
     pm.set_data({"height": 20.0, "place": 1.0, "width": 1e-4}, model=stepped[0])
     (idata,) = runs_of(*stepped, 1)

@@ -14,6 +14,7 @@ def harmonic_heat_capacity(beta, n_beads):
     return beta**2 * (hot - cold) / 2e-4
 
 
+@pytest.mark.long
 def test_harmonic_estimators():
     with harmonic.build(8, beta=2.0) as model:
         q = model["q"]

@@ -27,9 +27,8 @@ def test_paper_1d():
     assert solve(paper_1d, paper_1d.potential, None) == to_digits(2.7223458)
 
 
-@pytest.mark.parametrize(
-    "n_beads", [32, *(pytest.param(n, marks=pytest.mark.long) for n in (64, 128, None))]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("n_beads", [32, 64, 128, None])
 def test_paper_2d(n_beads):
     assert solve(paper_2d, paper_2d.observable, n_beads, bead_shape=(2,)) == to_digits(
         PAPER_2D[n_beads]

@@ -106,6 +106,7 @@ def test_the_free_energy_of_each_member_of_a_sum():
         np.testing.assert_allclose(energies, stiffness * np.array([2.5, 10]))
 
 
+@pytest.mark.long
 def test_forces_that_are_not_the_gradient():
     for spoil in (lambda x: -4.5 * x, lambda x: -5 * x + 0.05, lambda x: 5 * x, lambda x: 0 * x):
         (text,) = vetted(Trap(lambda x, _, spoil=spoil: {"forces": spoil(x)[None]}))
@@ -138,6 +139,8 @@ def batch(frames):
     return 2.5 * np.sum(x**2, axis=(1, 2)), -5 * x
 
 
+@pytest.mark.long
+@pytest.mark.both_stacks
 def test_batches_and_executors_give_the_draws_of_a_plain_calculator():
     from distributed import Client
 

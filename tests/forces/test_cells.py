@@ -49,6 +49,7 @@ def test_the_measure_of_shapes_favours_no_choice_of_edges():
     np.testing.assert_allclose(densities, densities[0], rtol=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("cutoff, n_axes", [(1.9, 3), (None, 3), (1.9, 2)])
 def test_a_pair_sum_in_a_changed_cell_is_that_in_such_a_box(cutoff, n_axes):
     rng = np.random.default_rng(0)

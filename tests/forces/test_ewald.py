@@ -110,9 +110,8 @@ def ions(x):
 START = np.array([[0, 0, 0], [1.5, 0.2, 0], [0.3, 1.6, 0.4], [0.5, 1.9, 0.9]])
 
 
-@pytest.mark.parametrize(
-    "action, n_beads", [("trotter", 5), pytest.param("suzuki_chin", 2, marks=pytest.mark.long)]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("action, n_beads", [("trotter", 5), ("suzuki_chin", 2)])
 def test_higher_derivatives_and_the_stress_are_finite_differences(action, n_beads):
     with pm.Model() as model:
         q = pimc.RingPolymer(

@@ -22,6 +22,7 @@ class KohnShamError(ConvergenceError):
     pass
 
 
+@pytest.mark.long
 def test_a_failure_to_converge_is_a_rejection():
     idata = briefly(trap(failing_beyond(0.15)))
     assert idata.posterior["q"].values[..., 0].max() <= 0.15

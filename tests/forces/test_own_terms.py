@@ -55,6 +55,7 @@ def ring(term, cell=pimc.periodic_cell, box=EDGE, **options):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("term", TERMS)
 def test_pressure_and_stress_are_finite_differences(term):
     beads = START + 0.1 * np.random.default_rng(1).normal(size=(2, 6, 3))

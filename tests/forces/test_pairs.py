@@ -80,7 +80,8 @@ def test_species_in_a_triclinic_box_with_data_and_another_term():
     np.testing.assert_allclose(function(rings)[2], slope.ravel(), rtol=1e-5, atol=1e-5)
 
 
-@pytest.mark.parametrize("action", ["trotter", pytest.param("suzuki_chin", marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("action", ["trotter", "suzuki_chin"])
 @pytest.mark.parametrize("n_axes", [2, 3])
 def test_higher_derivatives_are_those_of_the_sum_written_out(action, n_axes):
     def curve(r):

@@ -61,6 +61,7 @@ def assert_energies_are_the_beads(idata):
     np.testing.assert_allclose(idata.posterior["V"], 2.5 * np.sum(beads**2, (3, 4)).mean(axis=2))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("way", ["attached", "wrapped", "made", "beads on threads", "on threads"])
 def test_each_worker_has_a_folder_of_its_own(way, tmp_path):
     (folder := tmp_path / "dft").joinpath("within").mkdir(parents=True)
@@ -90,6 +91,7 @@ def test_the_scratch_of_an_earlier_job_is_not_shared(tmp_path):
     assert [x.is_symlink() for x in tmp_path.glob("dft-pimc-worker-*/scratch")] == [False] * 2
 
 
+@pytest.mark.long
 def test_a_program_that_keeps_running_gets_a_folder_too(tmp_path, monkeypatch):
     class Labelled(Calculator):
         implemented_properties = ["energy", "forces"]
@@ -110,6 +112,7 @@ def test_a_program_that_keeps_running_gets_a_folder_too(tmp_path, monkeypatch):
     assert len(list(tmp_path.glob("pimc-worker-*/out.npy"))) == 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("is_batch", [False, True])
 def test_sharing_that_nothing_foretells_is_noticed(is_batch, tmp_path):
     class Homemade(Calculator):
@@ -128,6 +131,7 @@ def test_sharing_that_nothing_foretells_is_noticed(is_batch, tmp_path):
     assert_energies_are_the_beads(pimc.run(step, **BRIEF))
 
 
+@pytest.mark.in_numpy
 def test_a_copy_that_is_another_model_is_noticed():
     home = os.getpid()
     calculator = Trap(
@@ -137,6 +141,7 @@ def test_a_copy_that_is_another_model_is_noticed():
         pimc.run(pimc.PMMLangevin(model=trap(calculator)), **BRIEF | {"cores": 2})
 
 
+@pytest.mark.in_numpy
 def test_noise_is_not_taken_for_sharing():
     rng = np.random.default_rng(0)
 
@@ -148,6 +153,7 @@ def test_noise_is_not_taken_for_sharing():
     assert idata.posterior.sizes["draw"] == 99
 
 
+@pytest.mark.in_numpy
 def test_a_connection_is_found_through_wrappers():
     class Shell:
         child = None
@@ -167,6 +173,7 @@ def test_a_connection_is_found_through_wrappers():
                 pimc.run(step, **BRIEF | {"cores": 2})
 
 
+@pytest.mark.in_numpy
 @pytest.mark.parametrize("death", ["raises", "not finite", "old output"])
 def test_a_dead_calculator_stops_the_run_which_resumes_later(death, tmp_path):
     def change(x, energy):
@@ -201,6 +208,7 @@ def test_a_table_that_ends_is_not_an_old_output():
     assert list(energies) == [2.5]
 
 
+@pytest.mark.in_numpy
 def test_a_calculator_that_fails_at_random_is_not_dead():
     rng = np.random.default_rng(0)
     calculator = Trap(lambda *_: {"energy": np.nan} if fails() else {})

@@ -26,7 +26,8 @@ def variance(beta, n_beads, frequency, mass=1.0):
     return mass * frequency * np.hypot(1, half) / 2 / np.tanh(n_beads * np.arcsinh(half))
 
 
-@pytest.mark.parametrize("n_axes", [pytest.param(2, marks=pytest.mark.long), 3])
+@pytest.mark.long
+@pytest.mark.parametrize("n_axes", [2, 3])
 def test_an_oscillator_along_a_direction_and_over_all(n_axes, tmp_path):
     frequencies = np.array([1.0, 2.0, 2.0])[:n_axes]
     mass = 3.0

@@ -94,6 +94,7 @@ def test_unlike_wells_anywhere_and_in_any_units(centre, unit, narrow_share):
     assert not complaints(idata, "narrow")
 
 
+@pytest.mark.long
 def test_a_basin_can_be_kept(tmp_path):
     model = two_wells()
     kept = sample(model, pimc.PMMLangevin(find_wells=False, model=model))
@@ -102,6 +103,7 @@ def test_a_basin_can_be_kept(tmp_path):
     assert "speaks only for the region visited" in page(kept, tmp_path)
 
 
+@pytest.mark.long
 def test_wells_follow_the_data():
     with pm.Model() as model:
         drop = pm.Data("drop", -np.inf)
@@ -150,6 +152,7 @@ def test_six_coordinates():
     assert_matches(sample(model), "far", odds / (1 + odds))
 
 
+@pytest.mark.long
 def test_a_hole_and_a_plateau_are_no_wells():
     """A bond that breaks 30 kT up on one side, and collapses behind a barrier on the other."""
     bond = lambda r: 30 * (1 - pt.exp(2 - r)) ** 2  # noqa: E731
@@ -166,6 +169,7 @@ def test_a_hole_and_a_plateau_are_no_wells():
     assert not complaints(idata, "r")
 
 
+@pytest.mark.long
 def test_a_well_too_rare_to_visit_widens_the_error():
     potential = lambda x: -pt.logaddexp(-(x**2) / 2, -11 - (x - 1000) ** 2 / 2)  # noqa: E731
     with pm.Model() as model:
@@ -182,6 +186,7 @@ def test_jumps_resume_bit_for_bit(tmp_path):
     assert np.ptp(resumed.posterior["narrow"].values[:, 50:]) > 0.9
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("second", "out_of_reach"), [(-np.inf, False), (0.5, True)])
 def test_a_free_molecule_has_no_wells_but_may_have_two_structures(second, out_of_reach):
     def potential(x):

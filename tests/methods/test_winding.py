@@ -28,6 +28,7 @@ def test_the_methyl_rotor():
     assert not complaints(idata, "E")
 
 
+@pytest.mark.long
 def test_a_rotor_that_should_wind_is_warned():
     model = methyl()
     (text,) = complaints(sample(model), "E")

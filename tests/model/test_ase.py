@@ -84,6 +84,8 @@ def test_one_potential_gives_the_same_averages_through_ase_and_pytensor(tmp_path
     np.testing.assert_allclose(last.positions, idata.posterior["q"][1, 5, 2], atol=1e-7)
 
 
+@pytest.mark.long
+@pytest.mark.both_stacks
 @pytest.mark.parametrize("cores", [1, 2])
 def test_one_calculation_per_bead_and_step(tmp_path, cores):
     log = tmp_path / "calls"
@@ -152,6 +154,7 @@ def test_missing_calculator_and_fourth_order_are_refused():
         through_ase(molecule(Bond()), action="suzuki_chin")
 
 
+@pytest.mark.in_numpy
 def test_a_calculator_that_cannot_be_sent_says_how_to_send_it():
     def locked():
         calculator = Bond()

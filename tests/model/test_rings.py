@@ -88,6 +88,7 @@ def test_two_level_marginal_is_the_appendix(n_beads):
     np.testing.assert_allclose(gradient, finite_difference(lambda x: enumerated(x)[0], beads), 1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("n_levels", [2, 3])
 def test_explicit_levels_sum_to_the_marginal_with_signs(n_levels):
     rng = np.random.default_rng(n_levels)

@@ -49,6 +49,8 @@ def test_the_count_of_gradients_is_that_of_the_beads_that_were_calculated():
     assert reported[1:].sum() == pytest.approx(seen[-1] - seen[0], abs=1)
 
 
+@pytest.mark.long
+@pytest.mark.both_stacks
 def test_a_graphs_own_terms_are_cheap_and_its_sums_are_contracted():
     model, squares = systems.trapped_atoms()
     idata = briefly(model, tune=200, draws=1000)

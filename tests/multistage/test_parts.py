@@ -39,9 +39,8 @@ def solid_from_a_calculator(**settings):
     return systems.model_of(systems.morse_solid()[0], 4, batch=systems.morse_forces, **settings)
 
 
-@pytest.mark.parametrize(
-    "build", [solid_from_a_calculator, pytest.param(solid_from_a_graph, marks=pytest.mark.long)]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("build", [solid_from_a_calculator, solid_from_a_graph])
 def test_in_a_sheared_cell_the_parts_have_the_chains_own_force(build):
     cell = {
         "q_log_volume": np.log(610.0),

@@ -17,7 +17,7 @@ from tests.runs.harness import CALL, assert_same_draws
 from tests.support import assert_matches
 
 STORED = Path(__file__).with_name("stored")
-_SLOW = ("through_ase", "levels", "c733e02", "2863a40", "1a2b4eb")
+_QUICK = ("format_1", "in_warm_up", "4345767_jumps", "4345767_replicas")
 _LONG = [pytest.mark.long, pytest.mark.both_stacks]
 _FEWER_DRAWS = {
     stored_runs.through_ase: 800,
@@ -43,7 +43,7 @@ def assert_starts_with(idata, case):
 
 
 @pytest.mark.parametrize(
-    "case", [pytest.param(case, marks=_LONG if case.startswith(_SLOW) else []) for case in CASES]
+    "case", [pytest.param(case, marks=[] if case in _QUICK else _LONG) for case in CASES]
 )
 def test_opens_with_every_draw_and_goes_on_to_the_exact_value(case, tmp_path):
     folder = shutil.copytree(STORED / case, tmp_path / "run")

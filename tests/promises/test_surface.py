@@ -67,6 +67,7 @@ def statistics():
     return surface.statistics(), surface.columns()
 
 
+@pytest.mark.in_numpy
 def test_statistics_and_columns(released, statistics):
     now, columns = statistics
     for step, old in released["statistics"].items():

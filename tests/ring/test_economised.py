@@ -55,6 +55,7 @@ def test_many_beads_are_exact_beyond_the_limit_too_and_one_is_classical():
     assert energy_of(oscillator(1)) == 1 / BETA
 
 
+@pytest.mark.long
 def test_every_energy_and_the_heat_capacity():
     with oscillator(12, 1.1, 4.0) as model:
         q = model["q"]

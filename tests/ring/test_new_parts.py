@@ -42,6 +42,7 @@ def registered():
     FORCES.remove(Spring)
 
 
+@pytest.mark.long
 def test_they_are_sampled_estimated_and_reported(registered, tmp_path):
     with pm.Model() as model:
         q = pimc.RingPolymer("q", 1.0, beta=5.0, n_beads=4, action="takahashi_imada")

@@ -80,6 +80,7 @@ def test_a_box_written_by_hand_warns_by_name():
     assert idata.sample_stats["step_size"].min() > 0.05
 
 
+@pytest.mark.long
 def test_a_jump_warns_by_name():
     model = energies(lambda x: x**2 / 2 + 3 * (abs(x) > 0.5), beta=4.0, n_beads=64)
     idata = sample(model, draws=5000)

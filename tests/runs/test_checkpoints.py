@@ -70,9 +70,9 @@ def beside_hopping():
     return pimc.Langevin(step_size=0.04, model=two_level.build(32, marginalize=False))
 
 
-@pytest.mark.parametrize(
-    "make", [beside_nuts, pytest.param(beside_hopping, marks=pytest.mark.long)]
-)
+@pytest.mark.long
+@pytest.mark.both_stacks
+@pytest.mark.parametrize("make", [beside_nuts, beside_hopping])
 def test_compound_steps_resume_too(make, tmp_path):
     step = make()
     pimc.run(step, draws=30, checkpoint=tmp_path, **CALL)
@@ -163,6 +163,7 @@ def test_a_folder_that_cannot_be_written(step, tmp_path, monkeypatch, code, reme
     assert pimc.run(step, draws=9, checkpoint=tmp_path / "new", **CALL).posterior.sizes["draw"] == 9
 
 
+@pytest.mark.long
 def test_without_beads_memory_grows_only_by_scalars():
     step = pimc.PMMLangevin(model=harmonic.build(512))
     peaks = []

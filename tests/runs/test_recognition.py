@@ -23,6 +23,7 @@ def drawn(step, folder, draws):
     return pimc.run(step, draws=draws, checkpoint=folder, **BRIEF).posterior.sizes["draw"]
 
 
+@pytest.mark.in_numpy
 @pytest.mark.parametrize(("in_forces", "in_energy"), [(1e-4, 0), (1e-3, 0), (1e-3, 1e-4)])
 def test_noise_does_not_make_another_model(in_forces, in_energy, tmp_path):
     def noisy(x, _):
@@ -43,6 +44,7 @@ def test_noise_does_not_make_another_model(in_forces, in_energy, tmp_path):
         drawn(step, tmp_path, 5)
 
 
+@pytest.mark.long
 def test_a_probe_that_fails_gives_way_to_one_that_does_not(tmp_path):
     def step(stiffness, reach=0.012):
         def change(x, energy):

@@ -72,6 +72,7 @@ def oscillator_rings(rng, count, stiffness):
     return rng.multivariate_normal(np.zeros(8), np.linalg.inv(precision), count), precision
 
 
+@pytest.mark.long
 def test_well_jumps_are_exact_unless_broken():
     rng = np.random.default_rng(1)
     (wide, one), (narrow, other) = (oscillator_rings(rng, 3000, k) for k in (1.0, 16.0))
@@ -119,6 +120,7 @@ def test_a_jump_between_turned_wells_is_undone_by_its_reverse_and_has_its_jacobi
         assert log_jacobian == pytest.approx(slate[0].log_jacobian)
 
 
+@pytest.mark.long
 def test_winding_shifts_are_exact_unless_broken():
     """A free ring that winds W times is a closed one plus a ramp."""
     rng = np.random.default_rng(1)
@@ -158,6 +160,7 @@ def boxed_pair(barostat):
         )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("has_bond", [False, True], ids=["atoms", "a bond that breaks"])
 @pytest.mark.parametrize("barostat", ["isotropic", "anisotropic", "flexible"])
 def test_changes_of_the_cell_are_exact_unless_broken(barostat, has_bond):

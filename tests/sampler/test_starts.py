@@ -43,6 +43,7 @@ def test_no_chain_is_thrown_into_a_hole():
     assert len(np.unique(idata.posterior["q"].values[:, 0, 0, 0, 0])) == 60
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("options", [{}, {"find_wells": False}])
 def test_a_potential_without_a_floor_is_named(options):
     with pm.Model() as model:

@@ -64,6 +64,7 @@ def test_paper_2d():
     assert given(idata) >= 450
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("n_beads", "exact"), [(1, 0.2), (2, 0.321951), (3, 0.392308), (7, 0.477941), (8, 0.484244)]
 )
@@ -72,10 +73,10 @@ def test_harmonic(n_beads, exact):
     assert_matches(sample(harmonic.build(n_beads)), "q2", exact)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("beta", "mass", "centre"),
-    [(0.01, 1, 0), (1e4, 1, 1000), (0.01, 1e5, 1000), (1e4, 1e5, 1000)]
-    + [pytest.param(*case, marks=pytest.mark.long) for case in [(1e4, 1, 0), (1, 1e5, 0)]],
+    [(0.01, 1, 0), (1e4, 1, 1000), (0.01, 1e5, 1000), (1e4, 1e5, 1000), (1e4, 1, 0), (1, 1e5, 0)],
 )
 def test_warm_up_copes_with_any_scale(beta, mass, centre):
     stiffness = np.array([1e-2, 1.0, 1e4])
@@ -96,6 +97,7 @@ def test_warm_up_copes_with_any_scale(beta, mass, centre):
     assert np.min(average(idata, "spread").ess) > 1500
 
 
+@pytest.mark.long
 def test_anharmonic_well_far_from_the_start():
     with pm.Model() as model:
         q = pimc.RingPolymer("q", lambda x: (x - 1000) ** 4, beta=10.0, n_beads=32)
@@ -106,6 +108,7 @@ def test_anharmonic_well_far_from_the_start():
     assert_matches(sample(model), "spread", exact)
 
 
+@pytest.mark.long
 def test_hot_ring_that_diffuses_over_its_period():
     settings = {"beta": 0.01, "n_beads": 32, "period": 2 * np.pi}
     with pm.Model() as model:
@@ -130,6 +133,7 @@ def test_hard_wall_gives_counted_rejections_and_the_right_answer():
     assert_matches(idata, "x", np.sqrt(2 / np.pi))
 
 
+@pytest.mark.long
 def test_matsubara_path_gives_the_harmonic_sum():
     with pm.Model() as model:
         q = pimc.MatsubaraPath("q", harmonic.potential, beta=5.0, n_modes=5, mass=2.0)
@@ -143,6 +147,7 @@ def test_warm_up_rests_once_it_has_settled():
     assert idata.warmup_sample_stats["n_steps"].sum() < 0.3 * idata.sample_stats["n_steps"].sum()
 
 
+@pytest.mark.long
 def test_rejections_that_no_step_would_prevent_do_not_shrink_the_step():
     """Each of 60 coordinates crosses a jump now and then."""
     with pm.Model() as model:

@@ -27,6 +27,8 @@ from tests.support import (
 EXACT = harmonic.exact(5.0, 8)
 
 
+@pytest.mark.long
+@pytest.mark.both_stacks
 def test_one_seed_gives_one_set_of_draws_however_it_is_run():
     model = paper_1d.build(32)
     step = pimc.PMMLangevin(model=model)
@@ -101,6 +103,7 @@ def test_the_chain_itself_is_tuned_in_warm_up_and_never_after(monkeypatch):
     assert len(set(seen[:-1500])) > 10 and len(set(seen[-1500:])) == 1
 
 
+@pytest.mark.long
 def test_chains_start_apart_so_that_r_hat_sees_two_wells():
     with pm.Model() as model:
         q = pimc.RingPolymer("q", lambda x: 200 * (x**2 - 1) ** 2, beta=5.0, n_beads=8, mass=100)
@@ -113,6 +116,8 @@ def test_chains_start_apart_so_that_r_hat_sees_two_wells():
         pimc.thermal_average(idata, "x")
 
 
+@pytest.mark.long
+@pytest.mark.both_stacks
 def test_shares_a_model_with_nuts():
     with pm.Model() as model:
         centre = pm.Normal("centre", 1.0, 0.5)
@@ -124,6 +129,8 @@ def test_shares_a_model_with_nuts():
     assert idata.sample_stats["n_steps"].shape == (2, 3000, 2)
 
 
+@pytest.mark.long
+@pytest.mark.both_stacks
 def test_hand_written_ring():
     with pm.Model() as model:
         x = pm.Flat("x", shape=8)
@@ -133,6 +140,8 @@ def test_hand_written_ring():
         assert_matches(sample(model, pimc.PMMLangevin([x], beta=5.0)), "q2", EXACT)
 
 
+@pytest.mark.long
+@pytest.mark.both_stacks
 def test_two_rings_extra_terms_and_set_data():
     with pm.Model() as model:
         extra = pm.Data("extra", np.zeros(2))
@@ -218,6 +227,8 @@ def test_pymcs_samplers_take_the_same_model(make):
     assert_matches(sample(model, make(model=model), chains=2, draws=2000), "q2", EXACT)
 
 
+@pytest.mark.long
+@pytest.mark.both_stacks
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
 def test_nuts_takes_the_marginal(sampler):
     with two_level.build(32):
@@ -227,6 +238,8 @@ def test_nuts_takes_the_marginal(sampler):
     assert_matches(idata, "off_diagonal", TWO_LEVEL["off_diagonal"][32])
 
 
+@pytest.mark.long
+@pytest.mark.both_stacks
 def test_initval_reaches_nutpie():
     import nutpie
 

@@ -59,13 +59,15 @@ def heavy_two_level():
     return model, pimc.exact_average(two_level.potential, two_level.diagonal, **settings)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", DYNAMICS)
 def test_with_levels_and_a_mass(heavy_two_level, name):
     model, exact = heavy_two_level
     assert_matches(run_for(model, *DYNAMICS[name], draws=1000), "A", exact)
 
 
-@pytest.mark.parametrize("n_beads", [32, pytest.param(64, marks=pytest.mark.long), 128])
+@pytest.mark.long
+@pytest.mark.parametrize("n_beads", [32, 64, 128])
 def test_preconditioning_allows_a_quarter_step_where_lang_fails(n_beads):
     model = paper_1d.build(n_beads)
     plain, modified = (run_for(model, make, 0.25, 20_000, 0.5) for make in (pimc.PLangevin, PMM))
@@ -76,6 +78,7 @@ def test_preconditioning_allows_a_quarter_step_where_lang_fails(n_beads):
         run_for(model, pimc.Langevin, 0.25)
 
 
+@pytest.mark.long
 def test_pmm_is_at_a_quarter_step():
     idata = run_for(two_level.build(32), PMM, 0.25, draws=10_000)
     for name in ("diagonal", "off_diagonal"):

@@ -196,6 +196,7 @@ def test_a_heat_capacity_with_the_samplers_options():
         pimc.converge(build, "q2", error=0.02, replicas=0)
 
 
+@pytest.mark.long
 def test_the_run_with_half_the_beads_must_mix_too():
     sound = pimc.run(pimc.PMMLangevin(model=harmonic.build(32)), chains=2, **QUIET)
     stuck = sound.copy()

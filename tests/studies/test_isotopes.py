@@ -32,9 +32,8 @@ def oscillator(n_beads, **options):
         return pimc.RingPolymer("q", harmonic.potential, beta=8.0, n_beads=n_beads, **options)
 
 
-@pytest.mark.parametrize(
-    ("n_beads", "exact"), [pytest.param(8, 1.0805666, marks=pytest.mark.long), (32, 1.1680816)]
-)
+@pytest.mark.long
+@pytest.mark.parametrize(("n_beads", "exact"), [(8, 1.0805666), (32, 1.1680816)])
 def test_the_oscillator_and_its_checkpoint(n_beads, exact, tmp_path, capsys):
     result = pimc.isotope_effect(oscillator(n_beads), 2.0, checkpoint=tmp_path, **QUIET)
     assert_agrees(result.mean, result.error, exact, 1e-3)

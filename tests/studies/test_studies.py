@@ -79,6 +79,8 @@ def test_a_chain_with_wells_compiles_nothing_as_it_runs(monkeypatch):
     assert np.isfinite(step.step(point)[1][0]["A_pimc_at_wells"]).all()
 
 
+@pytest.mark.long
+@pytest.mark.both_stacks
 def test_compare():
     samplers = {
         "ours": "pmm",
