@@ -5,7 +5,6 @@ Helpers only fill numba's cache. Whatever they leave undone, for any reason, is 
 """
 
 import contextlib
-import gc
 import logging
 import os
 import subprocess
@@ -35,10 +34,6 @@ def compiling() -> Iterator["Queue"]:
     _give_notice()
     with contextlib.ExitStack() as stack:
         stack.callback(_is_news.reset, _is_news.set(True))
-        # A compiler makes so many objects that looking for dead ones takes a tenth of its time.
-        if gc.isenabled() and "gc" not in internals.LEFT_OUT:
-            gc.disable()
-            stack.callback(gc.enable)
         queue = Queue(stack)
         yield queue
         queue.finish()

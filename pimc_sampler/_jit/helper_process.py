@@ -3,7 +3,6 @@
 Each line of its input names a kernel. Its argument is a folder, in which kernels are claimed.
 """
 
-import gc
 import importlib
 import os
 import sys
@@ -22,7 +21,6 @@ def claim(folder: Path, name: str) -> bool:
 
 
 def _serve(folder: Path) -> None:
-    gc.disable()
     # The packages' own modules would import PyMC, which takes as long as a kernel.
     root = Path(__file__).parent.parent
     for path in root.rglob("__init__.py"):
