@@ -6,22 +6,24 @@ import sys
 import tempfile
 import time
 
-import numpy as np
-
 from examples.pages import table
 
-_FIRST_DRAW = "pimc.run(pimc.PMMLangevin(model=pimc_models.{}), draws=1, tune=1, chains=1)"
+_FIRST_DRAW = """
+pimc.run(pimc.PMMLangevin(model=pimc_models.two_level.build(64)), draws=1, tune=1, chains=1)
+"""
 _DRAWS = """
 chain = costs.warmed_chain(pimc_models.{}, 20)
 print(costs.fastest(lambda: chain.advance(0.2, 6, {}))[0])
 """
 # Each piece, what it is, and the work for whose sake it was written.
 PIECES = {
-    "pipelines": ("optimising a kernel once, in its caller", "a first start, 1D"),
+    "pipelines": (
+        "optimising a kernel once, in its caller",
+        "a first start on one core, two levels",
+    ),
     "names": ("calling a kernel by name from a model", "a new model's start, two levels"),
     "helpers": ("compiling on spare cores", "a first start, two levels"),
-    "gc": ("no garbage collection while compiling", "a first start, 1D"),
-    "pool": ("keeping large arrays", "a draw, 864 atoms of neon"),
+    "pool": ("keeping large arrays", "a draw, 4000 atoms of neon"),
     "vector_math": ("vectorised sin, cos, exp and log", "a draw, 1D, N = 1024"),
 }
 
@@ -42,23 +44,20 @@ def _run(script: str, without: str, kernels: str, graphs: str) -> tuple[float, s
 def _seconds(work: str, without: str) -> float:
     with tempfile.TemporaryDirectory() as kernels, tempfile.TemporaryDirectory() as graphs:
         if work.startswith("a draw"):
-            case = ("neon.build(8, 6)", 2) if "neon" in work else ("paper_1d.build(1024)", 1000)
+            case = ("neon.build(8, 10)", 1) if "neon" in work else ("paper_1d.build(1024)", 1000)
             script = "from examples.benchmarks import costs" + _DRAWS.format(*case)
+            _run(script, without, kernels, graphs)  # a compiler leaves the C library's heap changed
             return float(_run(script, without, kernels, graphs)[1].split()[-1])
-        model = "paper_1d.build(128)" if "1D" in work else "two_level.build(64)"
-        script = _FIRST_DRAW.format(model)
+        without += " helpers" * ("one core" in work)
         if work.startswith("a new model"):
-            _run(script, without, kernels, kernels)
-        return _run(script, without, kernels, graphs)[0]
+            _run(_FIRST_DRAW, without, kernels, kernels)
+        return _run(_FIRST_DRAW, without, kernels, graphs)[0]
 
 
-def savings(pieces: list[str], repeats: int) -> str:
+def savings(pieces: list[str]) -> str:
     rows = []
     for piece in pieces:
         what, work = PIECES[piece]
-        # They take turns, so that both meet the same machine.
-        times = [[_seconds(work, x) for x in ("", piece)] for _ in range(repeats)]
-        with_it, without = np.min(times, axis=0)
+        with_it, without = (_seconds(work, x) for x in ("", piece))
         rows.append([f"`{piece}`", what, work, f"{1 - with_it / without:.0%}"])
-        print(piece, times, flush=True)
     return table(["piece", "what it is", "work", "time saved"], rows)

@@ -87,9 +87,7 @@ def main(parts: Sequence[str] = PARTS, quick: bool = False, update_docs: bool = 
         "levels": lambda: costs.levels((64,) if quick else (64, 512, 4096)),
         "parallel": lambda: costs.parallel(0.005 if quick else 0.25),
         "starts": costs.starts,
-        "machinery": lambda: machinery.savings(
-            *((["vector_math"], 1) if quick else (list(machinery.PIECES), 3))
-        ),
+        "machinery": lambda: machinery.savings(["vector_math"] if quick else [*machinery.PIECES]),
         "memory": lambda: memory.growths(memory.CASES[: 1 if quick else None]),
     }
     for part in parts:

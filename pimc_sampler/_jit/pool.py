@@ -1,7 +1,7 @@
 """Large arrays that are kept for the next gradient, in place of being freed.
 
 A graph's temporary arrays come back at the same sizes in each step. The C library would return
-their memory to the system each time, and a liquid would spend 40% of its time on page faults.
+their memory to the system each time, and a large liquid would lose much time to page faults.
 """
 
 import weakref
