@@ -1,6 +1,6 @@
 """The periodic box and the molecules, as the terms of a potential are told of them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -56,8 +56,17 @@ def cell_of(edges: np.ndarray, n_axes: int, species: tuple[Any, ...] | None = No
 
 
 def labels_of(name: str, labels: Sequence[Any], example: str) -> tuple[Any, ...]:
-    if isinstance(labels, str) or not hasattr(labels, "__len__") or np.ndim(list(labels)) != 1:
-        raise TypeError(f"{name}={show(labels)} is not a list of labels. Give one like {example}.")
+    # A dict would be read by its keys, and a set in no order.
+    is_list = hasattr(labels, "__len__") and not isinstance(labels, str | Mapping | Set)
+    if not is_list or any(isinstance(x, list | tuple) or np.ndim(x) for x in labels):
+        raise TypeError(
+            f"{name}={show(labels)} is not a list of labels. Give one for each atom, like "
+            f"{example}."
+        )
+    if any(x is None or x != x for x in labels):
+        raise ValueError(
+            f"{name}={show(labels)} lacks a label for some atoms. Give each one, like {example}."
+        )
     return tuple(np.asarray(list(labels)).tolist())
 
 
