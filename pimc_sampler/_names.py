@@ -38,5 +38,9 @@ MAY_BE_DISCONTINUOUS = AUXILIARY + "may_jump"
 NO_EVENT = AUXILIARY + "no_event"
 # A constant for each ring with a periodic box: its volume at the start.
 BOX = AUXILIARY + "box"
+# One for each ring whose box must stay twice as wide as a cutoff: that, and its edges at the start.
+CUTOFF = AUXILIARY + "cutoff"
+# One for each ring that is made from ASE's atoms: their atomic numbers.
+ELEMENTS = AUXILIARY + "elements"
 # A variable beside each momentum distribution: the weights of the opened paths.
 END_TO_END = AUXILIARY + "end_to_end"

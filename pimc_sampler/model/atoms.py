@@ -1,6 +1,5 @@
 """From ASE's `Atoms` to a ring, and back."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -10,17 +9,21 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pimc_sampler import _checks, _names
-from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler.forces.calculators.engines import AseCode, Batched, Engine, OneByOne, Spread
 from pimc_sampler.forces.calculators.potential import CalculatorPotential
 from pimc_sampler.model.assembly import action_named, at_pressure, path_with, ring_with
 from pimc_sampler.model.frequencies import economised
+from pimc_sampler.model.structures import free_atoms, warn_of_misreadings
 from pimc_sampler.model.whole_molecules import former_start, whole_molecules
 from pimc_sampler.periodic import PeriodicCell
 from pimc_sampler.ring.paths import Closed
 from pimc_sampler.ring.paths.base import Frame
+from pimc_sampler.ring.records import record_constant
 from pimc_sampler.ring.registration import register
 from pimc_sampler.springs import MAX_BEADS
+
+# Force fields round masses by less than this share.
+_SAME_MASS = 0.02
 
 
 def from_ase(
@@ -67,8 +70,8 @@ def from_ase(
         raise TypeError(
             f"atoms={_checks.show(atoms)} is not allowed. Give an ase.Atoms with atoms."
         )
-    free = _free_atoms(atoms)
-    _check_mass_columns(atoms)
+    free = free_atoms(atoms)
+    warn_of_misreadings(atoms)
     template = atoms.copy()
     start = whole_molecules(atoms, free)
     del template.constraints
@@ -87,7 +90,9 @@ def from_ase(
     ring = ring_with(kind, path, potential, start[free], "ase")
     ring = economised(name, ring, max_frequency)
     ring = replace(ring, former_start=partial(former_start, template, free))
-    return register(name, at_pressure(ring, pressure, barostat))
+    q = register(name, at_pressure(ring, pressure, barostat))
+    record_constant(q.name + _names.ELEMENTS, atoms.numbers)
+    return q
 
 
 def _engine(atoms: Any, calculator: Any, batch: Any, executor: Any) -> Engine:
@@ -104,38 +109,6 @@ def _engine(atoms: Any, calculator: Any, batch: Any, executor: Any) -> Engine:
         )
     engine = OneByOne("calculator", source)
     return engine if executor is None else Spread(engine, executor)
-
-
-def _free_atoms(atoms: Any) -> np.ndarray:
-    is_free = np.ones(len(atoms), dtype=bool)
-    for constraint in atoms.constraints:
-        if type(constraint).__name__ != "FixAtoms":
-            raise ValueError(
-                f"atoms has the constraint {type(constraint).__name__}, but a ring honours only "
-                "FixAtoms. Remove it from `atoms.constraints`."
-            )
-        is_free[constraint.index] = False
-    if not is_free.any():
-        raise ValueError("atoms has FixAtoms on every atom, so nothing could move. Free some.")
-    return np.flatnonzero(is_free)
-
-
-def _check_mass_columns(atoms: Any) -> None:
-    """ASE reads any column of an extxyz file, but takes masses only from one called `masses`."""
-    masses = atoms.get_masses()
-    for column, values in atoms.arrays.items():
-        is_mass = "mass" in column.lower() or column.lower() in ("m", "amu")
-        if not is_mass or values.dtype.kind not in "iuf" or values.size != len(masses):
-            continue
-        if not np.allclose(values.ravel(), masses, rtol=1e-3):
-            warnings.warn(
-                f"atoms has a column {column!r} with {_checks.show(values)}, which ASE ignores: it "
-                f"uses {_checks.show(masses)}. Name the column `masses`, or call "
-                f"atoms.set_masses(atoms.arrays[{column!r}]).",
-                AccuracyWarning,
-                stacklevel=3,
-            )
-            return
 
 
 def to_ase(
@@ -162,7 +135,7 @@ def to_ase(
         raise KeyError(f"name={name!r} is not in the trace. Sample with its beads kept.")
     rings = idata["posterior"][name].values
     is_whole = rings.shape[3:] == (len(atoms), 3)
-    free = np.arange(len(atoms)) if is_whole else _free_atoms(atoms)
+    free = np.arange(len(atoms)) if is_whole else free_atoms(atoms)
     if rings.shape[3:] != (len(free), 3):
         raise ValueError(
             f"atoms has {len(atoms)} atoms, but a bead of {name!r} has shape {rings.shape[3:]}. "
@@ -170,6 +143,11 @@ def to_ase(
         )
     chain = _checks.whole("chain", chain, 0)
     constants = getattr(idata, "constant_data", {})
+    if not _is_in_order(constants, name, atoms, free):
+        raise ValueError(
+            f"atoms={atoms.get_chemical_formula('reduce')} has other atoms than {name!r}, or has "
+            "them in another order. Pass the Atoms that the ring was made from."
+        )
     units = constants.get(name + _names.UNITS_DATA)
     frames = []
     length = 10.0 if units is not None and "nm" in units[units.dims[0]] else 1.0
@@ -186,3 +164,21 @@ def to_ase(
             frame.info.update(chain=chain, draw=int(draw), **({} if centroid else {"bead": bead}))
             frames.append(frame)
     return frames
+
+
+def _is_in_order(constants: Any, name: str, atoms: Any, free: np.ndarray) -> bool:
+    """Only `from_ase` records elements. Other rings may have any masses, in any unit."""
+    if name + _names.MASS_DATA not in constants:
+        return True
+    masses = constants[name + _names.MASS_DATA]
+    numbers = masses[masses.dims[0]].values
+    if len(free) < len(atoms) and not np.array_equal(numbers, free):
+        return False
+    if name + _names.ELEMENTS in constants:
+        elements = constants[name + _names.ELEMENTS].values
+        return np.array_equal(
+            elements if len(elements) == len(atoms) else elements[numbers], atoms.numbers
+        )
+    ours, theirs = (x / x.max() for x in (masses.values[:, 0], atoms.get_masses()[free]))
+    are_same_atoms = np.allclose(np.sort(ours), np.sort(theirs), rtol=_SAME_MASS)
+    return np.allclose(ours, theirs, rtol=_SAME_MASS) or not are_same_atoms

@@ -1,0 +1,110 @@
+"""Structures as users' files give them."""
+
+import io
+
+import ase.io
+import numpy as np
+import pymc as pm
+import pytest
+from ase import Atoms, units
+from ase.calculators.emt import EMT
+from ase.constraints import FixAtoms, FixCartesian, FixScaled
+
+import pimc_sampler as pimc
+from pimc_sampler.analysis.arviz_compat import from_groups
+from pimc_sampler.ring.variables import ring_of
+from tests.support import warnings_of
+
+CIF = """data_hydride
+_cell_length_a 4.08
+_cell_length_b 4.08
+_cell_length_c 4.08
+_cell_angle_alpha 90
+_cell_angle_beta 90
+_cell_angle_gamma 90
+_symmetry_space_group_name_H-M 'F m -3 m'
+loop_
+_atom_site_label
+_atom_site_type_symbol
+_atom_site_fract_x
+_atom_site_fract_y
+_atom_site_fract_z
+_atom_site_occupancy
+Pd1 Pd 0 0 0 1
+D1 D 0.5 0.5 0.5 {}
+"""
+
+
+def ring_from(atoms):
+    with pm.Model():
+        return ring_of(pimc.from_ase("q", atoms, temperature=300, n_beads=2, calculator=EMT()))
+
+
+def heard(atoms):
+    return " ".join(warnings_of(ring_from, atoms)[1])
+
+
+@pytest.mark.parametrize("cell", ["CELL{abcABC}:", "CELL(abcABC):", "CELL[H]:"])
+@pytest.mark.parametrize(
+    ("unit", "word"),
+    [("positions{atomic_unit}", "bohr"), ("", "bohr"), ("x_centroid{angstrom}", "")],
+)
+def test_a_file_of_ipis(cell, unit, word):
+    text = f"2\n# {cell} 20 20 20 90 90 90 Step: 0 Bead: 0 {unit}\nH 0 0 0\nH 0 0 1.4\n"
+    atoms = ase.io.read(io.StringIO(text), format="extxyz")
+    assert "has not read the cell" in heard(atoms) and ("bohr" in heard(atoms)) == bool(word)
+    atoms.positions *= units.Bohr
+    atoms.info.clear()
+    assert not heard(atoms)
+
+
+def test_sites_that_are_partly_filled():
+    whole, partial = (ase.io.read(io.StringIO(CIF.format(x)), format="cif") for x in (1.0, 0.6))
+    assert not heard(whole) and "occupancy 0.6" in heard(partial)
+    molecule = Atoms("H2", [[0, 0, 0], [0, 0, 0.74]])
+    for occupancy, is_named in (([0.0, 0.0], False), ([1.0, 0.5], True)):
+        molecule.arrays["occupancy"] = np.array(occupancy)
+        assert ("occupancy 0.5" in heard(molecule)) == is_named
+
+
+def test_an_atom_that_is_held_on_all_axes_is_fixed():
+    atoms = Atoms("H3", np.eye(3), cell=[5, 5, 5])
+    in_turn = [FixCartesian(0, (True, True, False)), FixCartesian(0, (False, False, True))]
+    for constraint in (FixCartesian([0]), FixScaled([0]), in_turn, [FixAtoms([0]), in_turn[0]]):
+        atoms.set_constraint(constraint)
+        assert list(ring_from(atoms).path.frame.free) == [1, 2]
+    atoms.set_constraint(in_turn[0])
+    with pytest.raises(ValueError, match=r"FixCartesian on only some axes of the atoms \[0\]"):
+        ring_from(atoms)
+
+
+@pytest.mark.in_numpy
+def test_frames_are_refused_for_atoms_in_another_order():
+    atoms = Atoms("OHHCu", 1.2 * np.eye(4, 3), masses=[16, 2.014, 1.008, 63.5])
+    atoms.set_constraint(FixAtoms([3]))
+    with pm.Model():
+        pimc.from_ase("q", atoms, temperature=300, n_beads=2, calculator=EMT())
+        idata = pimc.run(pimc.PMMLangevin(), draws=2, tune=0, chains=1, progressbar=False)
+    assert pimc.to_ase(idata, "q", Atoms("OHHCu", constraint=FixAtoms([3])))
+    for other in (atoms[[1, 0, 2, 3]], atoms[[3, 0, 1, 2]], Atoms("NHH")):
+        with pytest.raises(ValueError, match="in another order"):
+            pimc.to_ase(idata, "q", other)
+
+    # A trace without elements is judged by its masses.
+    constants = idata["constant_data"]
+    constants = getattr(constants, "dataset", constants).drop_vars("q_pimc_elements")
+    posterior = getattr(idata["posterior"], "dataset", idata["posterior"])
+    older = from_groups({"posterior": posterior.copy(), "constant_data": constants})
+    assert pimc.to_ase(older, "q", atoms)
+    with pytest.raises(ValueError, match="in another order"):
+        pimc.to_ase(older, "q", atoms[[1, 0, 2, 3]])
+
+
+@pytest.mark.parametrize(
+    "labels", [{0: 0, 1: 0, 2: 1, 3: 1}, {0, 1, 2, 3}, [0, 0, np.nan, np.nan], [[0, 1], [2]]]
+)
+def test_molecules_that_are_no_list_of_labels_are_refused(labels):
+    with pytest.raises((TypeError, ValueError), match="molecules="):
+        pimc.ewald([1, -1, 1, -1], box=3.0, units=None, molecules=labels)
+    with pytest.raises((TypeError, ValueError), match="molecules="):
+        pimc.pair_potential(lambda r: r, molecules=labels)
