@@ -2,10 +2,12 @@
 
 import warnings
 import weakref
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from pimc_sampler import _names
 from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.block import Block
@@ -13,6 +15,7 @@ from pimc_sampler.diagnostics.check import Check, Finding, Severity
 from pimc_sampler.diagnostics.recorder import Recorder, flagged_rings
 from pimc_sampler.forces.calculators import consistency
 from pimc_sampler.forces.calculators.outside_code import NoStress
+from pimc_sampler.periodic import PeriodicCell
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.transition import FAILURES
@@ -20,6 +23,8 @@ from pimc_sampler.sampler.transition import FAILURES
 # Noise of this size in the action lowers the acceptance noticeably.
 _LARGEST_NOISE = 0.25
 _MOST_FAILURES = 0.01
+# A liquid's edges vary by a percent or two.
+_NEAR_THE_LIMIT = 1.03
 _FORCES_DISAGREE = 8
 _STRESS_DISAGREES = 16
 _STRESS_REMEDY = (
@@ -73,7 +78,10 @@ class Calculators(Check):
         ]
         counts = trace.stats[FAILURES].values if FAILURES in trace.stats else np.zeros((1, 1))
         share = np.mean(counts.reshape(*counts.shape[:2], -1).any(axis=-1))
-        if share > _MOST_FAILURES:
+        if share and (cramped := list(_cramped_boxes(trace, share))):
+            severity = Severity.FAULT if share > _MOST_FAILURES else Severity.REMARK
+            findings += [Finding(text, severity) for text in cramped]
+        elif share > _MOST_FAILURES:
             text = (
                 f"A calculation failed to converge in {share:.0%} of the draws. Those moves were "
                 "rejected, which cuts off part of the distribution. Give the calculator more "
@@ -84,6 +92,23 @@ class Calculators(Check):
             text = f"A calculation failed to converge in {share:.2%} of the draws, and was "
             findings.append(Finding(text + "rejected.", Severity.REMARK))
         return findings
+
+
+def _cramped_boxes(trace: Trace, share: float) -> Iterator[str]:
+    """A text for each that came near its limit. Calculations failed in that `share` of draws."""
+    for name in trace.ring_names:
+        if (known := trace.constant(name + _names.CUTOFF)) is None:
+            continue
+        numbers = [name + x for x in (_names.LOG_VOLUME, _names.CELL_SHAPE)]
+        columns = [np.concatenate(trace.values(x)) for x in numbers if x in trace.posterior]
+        start = PeriodicCell(known[1:].reshape(3, 3))
+        widths = [start.at(*x).edges.diagonal().min() for x in zip(*columns, strict=True)]
+        if widths and min(widths) < _NEAR_THE_LIMIT * 2 * known[0]:
+            yield (
+                f"The box of {name!r} shrank to {min(widths):.4g} nm, and OpenMM needs twice the "
+                f"cutoff of {known[0]:.4g} nm. Smaller boxes were rejected in {share:.1%} of "
+                "the draws, so the volume is too large. Use a shorter cutoff, or more atoms."
+            )
 
 
 def _warn_of_forces(name: str, ring: Ring) -> consistency.Consistency:

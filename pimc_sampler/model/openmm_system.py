@@ -1,6 +1,6 @@
 """From an OpenMM `System` to a ring."""
 
-import copy
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,27 +8,28 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pimc_sampler import _checks
-from pimc_sampler._checks import show
+from pimc_sampler import _checks, _names
+from pimc_sampler._checks import AccuracyWarning, show
+from pimc_sampler.forces.boxes import cell_of, edges_of
 from pimc_sampler.forces.calculators.openmm_code import OpenMMCode, real_atoms
 from pimc_sampler.forces.calculators.potential import CalculatorPotential
 from pimc_sampler.model.assembly import at_pressure, path_with, ring_with
 from pimc_sampler.model.frequencies import economised
+from pimc_sampler.model.openmm_copy import cutoff_of, forces_alone, warn_of_traps
+from pimc_sampler.model.openmm_platforms import has_mesh, platform_for
 from pimc_sampler.periodic import PeriodicCell
 from pimc_sampler.ring.actions import Trotter
 from pimc_sampler.ring.paths import Closed
 from pimc_sampler.ring.paths.base import Frame
+from pimc_sampler.ring.records import record_labelled
 from pimc_sampler.ring.registration import register
 from pimc_sampler.springs import MAX_BEADS
 
-# Up to here, the Reference platform is about as fast as any, and has double precision.
-_FEW_PARTICLES = 40
-# Chains run side by side, so each takes one thread. Sums in a fixed order let a run resume exactly.
-_PROPERTIES = {
-    "Threads": "1",
-    "DeterministicForces": "true",
-    "Precision": "mixed",
-}
+# Modeller leaves a thin empty layer at a box's faces, and fills more than this share of it.
+_FILLED = 0.75
+_UNLIKELY = 1e-6
+# In amu. Lighter atoms stick out of their molecules.
+_HEAVY = 4.5
 
 
 def from_openmm(
@@ -43,7 +44,8 @@ def from_openmm(
     platform: Any = None,
     properties: Mapping[str, str] | None = None,
     surrogate: bool | None = None,
-    max_frequency: float | str | None = None,
+    max_frequency: Any = None,
+    box: Any = None,
 ) -> pt.TensorVariable:
     """Add a ring with the masses, box and forces of an OpenMM `System`, in kJ/mol, nm and amu.
 
@@ -55,7 +57,11 @@ def from_openmm(
         It is left as it is, and must have no constraints. Its thermostat, barostat and removal of
         drift have no effect. Particles of zero mass stay where they are.
     positions
-        Those of all particles, or of all but the virtual sites, with units or in nm.
+        Those of all particles, or of all but the virtual sites, with units or in nm. Or a `State`,
+        which brings its box too.
+    box
+        The periodic box, with units or in nm: one edge, three edges or three vectors. The default
+        is that of the `State`, or else of the `System`.
     temperature, pressure
         With units, or in kelvin and kJ/mol/nm³. A pressure is held constant.
     platform, properties
@@ -71,7 +77,16 @@ def from_openmm(
     if not hasattr(system, "getNumParticles") or not hasattr(system, "getForces"):
         raise TypeError(f"system={show(system)} is not allowed. Give an openmm.System.")
     _checks.one_of("surrogate", surrogate, (None, False))
-    system = _forces_alone(system, pressure)
+    system = forces_alone(system, pressure, barostat)
+    if box is not None and not system.usesPeriodicBoundaryConditions():
+        raise ValueError(
+            f"box={show(box)}, but no force of system is periodic. Drop it, or make the system "
+            "with a periodic nonbondedMethod, such as PME."
+        )
+    if hasattr(positions, "getPeriodicBoxVectors"):
+        positions, box = _from_state(positions, box)
+    if box is not None:
+        _set_box(system, box)
     n_beads = _checks.whole("n_beads", n_beads, most=MAX_BEADS)
     count = system.getNumParticles()
     atoms, masses = real_atoms(system)
@@ -88,11 +103,20 @@ def from_openmm(
     path = path_with(Closed, n_beads, thermal, masses[free], (len(free), 3), None)
     if len(free) < len(atoms):
         path = replace(path, frame=Frame(start, free))
-    code = OpenMMCode(system, _cell(system, masses), *_platform(platform, properties, count))
+    warn_of_traps(system, masses, pressure)
+    if (cell := _cell(system, masses)) is not None:
+        _require_room(cell, cutoff_of(system))
+    if cell is not None and box is None:
+        _warn_of_empty_space(cell, start[masses > _HEAVY])
+    code = OpenMMCode(system, cell, *platform_for(system, platform, properties), has_mesh(system))
     potential = CalculatorPotential(code, may_fit=surrogate is None)
     ring = ring_with(Trotter, path, potential, start[free], "openmm")
-    ring = economised(name, ring, max_frequency)
-    return register(name, at_pressure(ring, _plain_pressure(pressure), barostat))
+    ring = economised(name, ring, _plain_frequency(max_frequency))
+    q = register(name, at_pressure(ring, _plain_pressure(pressure), barostat))
+    if cell is not None and pressure is not None:
+        limits = [cutoff_of(system), *cell.start.ravel()]
+        record_labelled(q.name + _names.CUTOFF, range(len(limits)), limits)
+    return q
 
 
 def plain_value(argument: str, value: Any, unit_name: str) -> Any:
@@ -120,29 +144,41 @@ def _plain_pressure(pressure: Any) -> Any:
     return (in_bar * unit.bar * unit.AVOGADRO_CONSTANT_NA).value_in_unit(molar)
 
 
-def _forces_alone(system: Any, pressure: Any) -> Any:
-    """A copy without what only steers OpenMM's own dynamics."""
-    if count := system.getNumConstraints():
-        raise ValueError(
-            f"system has {count} constraints, but a quantum bond must be free to stretch. Make it "
-            "with createSystem(..., constraints=None, rigidWater=False), and a flexible model."
+def _plain_frequency(value: Any) -> Any:
+    if not hasattr(value, "value_in_unit"):
+        return value
+    from openmm.unit import centimeter
+
+    if not value.unit.is_compatible(centimeter**-1):
+        raise TypeError(
+            f"max_frequency has the unit {value.unit}. Give a wavenumber, like 4000 / centimeter."
         )
-    system = copy.deepcopy(system)
-    for index in reversed(range(system.getNumForces())):
-        kind = type(system.getForce(index)).__name__
-        if kind == "DrudeForce":
-            raise ValueError(
-                "system has a DrudeForce, whose particles must stay cold and classical. Use "
-                "induced dipoles, as AMOEBA does, or fixed charges."
-            )
-        if "Barostat" in kind and pressure is None:
-            raise ValueError(
-                f"system has a {kind}, which has no effect here, and pressure=None. Give the "
-                "pressure to from_openmm, or remove the barostat to hold the volume."
-            )
-        if "Barostat" in kind or kind in ("AndersenThermostat", "CMMotionRemover"):
-            system.removeForce(index)
-    return system
+    return value.value_in_unit(centimeter**-1)
+
+
+def _from_state(state: Any, box: Any) -> tuple[Any, Any]:
+    """Its positions, and the box that is to be used."""
+    from openmm import OpenMMException
+
+    try:
+        return state.getPositions(), state.getPeriodicBoxVectors() if box is None else box
+    except OpenMMException:
+        raise ValueError(
+            "positions is a State without positions. Ask for it with getState(getPositions=True)."
+        ) from None
+
+
+def _set_box(system: Any, box: Any) -> None:
+    from openmm import OpenMMException
+
+    edges = cell_of(edges_of(plain_value("box", box, "nanometer")), 3).start
+    try:
+        system.setDefaultPeriodicBoxVectors(*edges)
+    except OpenMMException as error:
+        raise ValueError(
+            f"box={show(edges)} is not in the form that OpenMM needs ({error}). Give it as "
+            "state.getPeriodicBoxVectors() does."
+        ) from None
 
 
 def _cell(system: Any, masses: np.ndarray) -> PeriodicCell | None:
@@ -156,33 +192,28 @@ def _cell(system: Any, masses: np.ndarray) -> PeriodicCell | None:
     return PeriodicCell(np.array(edges), tuple(symbols[x] for x in masses))
 
 
-def _platform(
-    platform: Any, properties: Mapping[str, str] | None, n_particles: int
-) -> tuple[str, dict[str, str]]:
-    import openmm
-
-    found = map(openmm.Platform.getPlatform, range(openmm.Platform.getNumPlatforms()))
-    by_name = {x.getName(): x for x in sorted(found, key=lambda x: -x.getSpeed())}
-    if platform is None:
-        is_small = n_particles <= _FEW_PARTICLES and not properties
-        platform = "Reference" if is_small else next(x for x in by_name if _works(by_name[x]))
-    name = platform.getName() if hasattr(platform, "getName") else platform
-    _checks.one_of("platform", name, by_name)
-    known = by_name[name].getPropertyNames()
-    for key in properties or {}:
-        _checks.one_of("properties", key, known)
-    chosen = {key: x for key, x in _PROPERTIES.items() if key in known} | dict(properties or {})
-    return name, {key: str(x) for key, x in chosen.items()}
+def _require_room(cell: PeriodicCell, cutoff: float) -> None:
+    if (width := cell.start.diagonal().min()) < 2 * cutoff:
+        raise ValueError(
+            f"The box is {width:.4g} nm wide, but OpenMM needs twice the cutoff of {cutoff:.4g} "
+            "nm. Give a larger box, or a shorter nonbondedCutoff."
+        )
 
 
-def _works(platform: Any) -> bool:
-    """A platform can be installed without a device to run on."""
-    import openmm
-
-    system = openmm.System()
-    system.addParticle(1.0)
-    try:
-        openmm.Context(system, openmm.VerletIntegrator(1), platform)
-    except openmm.OpenMMException:
-        return False
-    return True
+def _warn_of_empty_space(cell: PeriodicCell, heavy_atoms: np.ndarray) -> None:
+    """OpenMM's barostat changes the box of a run, and leaves that of its `System` as it was."""
+    if (count := len(heavy_atoms)) < 2:
+        return
+    places = np.sort(heavy_atoms @ np.linalg.inv(cell.start) % 1, axis=0)
+    second, widest = np.sort(np.diff(places, axis=0, append=places[:1] + 1), axis=0)[-2:]
+    filled = np.prod(1 - widest)
+    # The chance of three such gaps among atoms at random. A lattice has many equal ones.
+    is_chance = count**3 * filled ** (count - 1) > _UNLIKELY
+    if filled < _FILLED and not is_chance and np.all(widest > 2 * second):
+        warnings.warn(
+            f"positions fill only {filled:.0%} of the system's default box, of "
+            f"{cell.start_volume:.4g} nm³. If they come from a run at constant pressure, pass its "
+            "State in their place, or its box as box=. If the empty space is meant, pass box= too.",
+            AccuracyWarning,
+            stacklevel=3,
+        )

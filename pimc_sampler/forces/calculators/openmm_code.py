@@ -1,9 +1,12 @@
 """The energies and forces of an OpenMM `System`, in kJ/mol and nm."""
 
 import os
+import pickle
+import re
 import threading
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 from pimc_sampler.forces.calculators.openmm_context import LocalContext, RemoteContext
@@ -30,15 +33,21 @@ class OpenMMCode(OutsideCode):
     """Each process and thread makes a context of its own. Virtual sites stay inside it."""
 
     may_give_stress = False
+    is_force_field = True
 
     def __init__(
-        self, system: Any, cell: PeriodicCell | None, platform: str, properties: dict[str, str]
+        self,
+        system: Any,
+        cell: PeriodicCell | None,
+        platform: str,
+        properties: dict[str, str],
+        has_mesh: bool,
     ) -> None:
-        import openmm
-
         atoms, masses = real_atoms(system)
         count = system.getNumParticles()
-        self._arguments = openmm.XmlSerializer.serialize(system), platform, properties, atoms
+        self._arguments = _serialised(system), platform, properties, atoms
+        # A mesh on the CPU takes its number of threads from the environment, once in a process.
+        self._needs_own_process = has_mesh and platform == "CPU" and os.name == "posix"
         self.cell = cell
         self.atoms_among = (atoms, count)
         self.lattice = cell.start if cell else np.zeros((3, 3))
@@ -54,7 +63,8 @@ class OpenMMCode(OutsideCode):
     def _context(self) -> LocalContext | RemoteContext:
         if (key := (os.getpid(), threading.get_ident())) not in self._contexts:
             is_safe = os.getpid() == _FIRST_PROCESS or self._arguments[1] == "Reference"
-            self._contexts[key] = (LocalContext if is_safe else RemoteContext)(*self._arguments)
+            kind = LocalContext if is_safe and not self._needs_own_process else RemoteContext
+            self._contexts[key] = kind(*self._arguments)
         return self._contexts[key]
 
     def calculate(self, points: np.ndarray, deformation: np.ndarray, with_stress: bool) -> Results:
@@ -79,6 +89,18 @@ class OpenMMCode(OutsideCode):
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_contexts": {}}
+
+
+def _serialised(system: Any) -> str:
+    """OpenMM pickles a `PythonForce`'s function by a name that other processes may not know."""
+    from openmm import XmlSerializer
+
+    def by_value(found: re.Match[str]) -> str:
+        function = pickle.loads(bytes.fromhex(found[1]))
+        return f' function="{cloudpickle.dumps(function).hex()}" '
+
+    pickled = r' function="([0-9a-f]+)" (?=[^>]*type="PythonForce")'
+    return re.sub(pickled, by_value, XmlSerializer.serialize(system))
 
 
 def _reduced(edges: np.ndarray) -> np.ndarray:

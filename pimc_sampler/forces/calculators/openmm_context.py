@@ -79,10 +79,11 @@ class RemoteContext:
 
     def _start(self) -> Any:
         ours, theirs = Pipe()
+        threads = {"OPENMM_CPU_THREADS": self._arguments[2].get("Threads", "1")}
         process = subprocess.Popen(
             [sys.executable, "-P", __file__, str(theirs.fileno())],
             pass_fds=[theirs.fileno()],
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
+            env=os.environ | threads | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
             start_new_session=True,  # Ctrl-C is for the sampler to handle
         )
         theirs.close()
@@ -102,8 +103,9 @@ class RemoteContext:
             answer = pipe.recv()
         except (EOFError, ConnectionError) as error:
             raise RuntimeError(
-                "The process that runs OpenMM for this chain has ended. Sample with cores=1, which "
-                "needs no such process."
+                "The process that runs OpenMM for this chain has ended, and may have printed why. "
+                "It needs whatever plugins your script has loaded, in OPENMM_PLUGIN_DIR. With "
+                "cores=1 and platform='Reference' there is no such process."
             ) from error
         self._pipe = pipe
         if isinstance(answer, str):

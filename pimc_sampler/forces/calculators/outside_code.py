@@ -42,6 +42,8 @@ class OutsideCode:
     elements: np.ndarray
     # False if its stress always comes from differences of energies.
     may_give_stress = True
+    # Whether a call is known to take milliseconds.
+    is_force_field = False
     # The number of each atom's molecule, if it knows them.
     molecules: np.ndarray | None = None
     # The numbers of the atoms among its own particles, and how many those are, if there are more.
@@ -73,10 +75,19 @@ class OutsideCode:
         virials = np.zeros((len(points), 3, 3))
         strains = [np.outer(unit[i], unit[j]) for i, j in zip(*np.tril_indices(3), strict=True)]
         for strain in strains if with_shear else [unit]:
-            ahead, behind = (
-                self.energies(points + centres @ step, deformation + deformation @ step)
-                for step in (_STRAIN * strain, -_STRAIN * strain)
-            )
-            slope = (ahead - behind) / (2 * _STRAIN) - np.sum(within * strain, axis=(1, 2))
+            slope = self._slope(points, centres, deformation, strain)
+            slope -= np.sum(within * strain, axis=(1, 2))
             virials += slope[:, None, None] * np.maximum(strain, strain.T) / strain.sum()
         return virials
+
+    def _slope(
+        self, points: np.ndarray, centres: np.ndarray, deformation: np.ndarray, strain: np.ndarray
+    ) -> np.ndarray:
+        def energies(size: float) -> np.ndarray:
+            step = size * _STRAIN * strain
+            return self.energies(points + centres @ step, deformation + deformation @ step)
+
+        try:
+            return (energies(1) - energies(-1)) / (2 * _STRAIN)
+        except NotConverged:  # a box at the limit that its cutoff sets can only grow
+            return (4 * energies(1) - energies(2) - 3 * energies(0)) / (2 * _STRAIN)
