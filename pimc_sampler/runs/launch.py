@@ -145,6 +145,7 @@ class Launch(contextlib.ExitStack):
         while pending:
             done, pending = futures.wait(pending, 0.5, futures.FIRST_EXCEPTION)
             for future in done:
+                pools.explain_lost_worker(future.exception())
                 future.result()
 
     def _stop_chains(self) -> None:

@@ -7,6 +7,7 @@ import signal
 import threading
 import time
 from concurrent.futures import Future, ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
 import cloudpickle
@@ -35,18 +36,31 @@ def _run_pickled(payload: bytes, index: int) -> ChainResult | None:
 def submit_locally(
     job: Job, indices: list[int], cores: int
 ) -> tuple[ProcessPoolExecutor, dict[int, Future]]:
-    """Forked workers inherit the job with its compiled code. Others get it pickled."""
+    """Forked workers inherit the job with its compiled code. Others get it pickled.
+
+    That goes with each task. Sent at a worker's start, it would block for ever if the start failed.
+    """
     context = multiprocessing.get_context()
-    cargo = job if context.get_start_method() == "fork" else cloudpickle.dumps(job)
-    pool = ProcessPoolExecutor(cores, context, _start_worker, (cargo, os.getpid()))
-    return pool, {index: pool.submit(_run_inherited, index) for index in indices}
+    is_forked = context.get_start_method() == "fork"
+    payload = b"" if is_forked else cloudpickle.dumps(job)
+    pool = ProcessPoolExecutor(cores, context, _start_worker, ([job] * is_forked, os.getpid()))
+    return pool, {index: pool.submit(_run_inherited, index, payload) for index in indices}
 
 
-def _start_worker(cargo: Job | bytes, client: int) -> None:
+def explain_lost_worker(error: BaseException | None) -> None:
+    if isinstance(error, BrokenProcessPool) and multiprocessing.get_start_method() != "fork":
+        raise BrokenProcessPool(
+            "A worker ended before its chain did. Here each worker starts by importing your "
+            'script, so put all that samples under `if __name__ == "__main__":`, or use cores=1. '
+            "If you have, the worker may have run out of memory."
+        ) from error
+
+
+def _start_worker(inherited: list[Job], client: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent passes the word on
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     threading.Thread(target=_die_with, args=(client,), daemon=True).start()
-    _inherited[:] = [cargo if isinstance(cargo, Job) else cloudpickle.loads(cargo)]
+    _inherited[:] = inherited
 
 
 def _die_with(client: int) -> None:
@@ -58,7 +72,9 @@ def _die_with(client: int) -> None:
     os._exit(1)
 
 
-def _run_inherited(index: int) -> ChainResult | None:
+def _run_inherited(index: int, payload: bytes) -> ChainResult | None:
+    if not _inherited:
+        _inherited.append(cloudpickle.loads(payload))
     terminated = threading.Event()
     signal.signal(signal.SIGTERM, lambda *_: terminated.set())
     try:

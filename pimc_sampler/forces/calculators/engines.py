@@ -13,7 +13,7 @@ import cloudpickle
 import numpy as np
 
 from pimc_sampler._checks import as_executor, show
-from pimc_sampler.forces.calculators.folders import give_own_folders
+from pimc_sampler.forces.calculators.folders import bound_to_cwd, give_own_folders
 from pimc_sampler.forces.calculators.outside_code import (
     NoStress,
     NotConverged,
@@ -25,6 +25,8 @@ from pimc_sampler.periodic import PeriodicCell
 
 # Where each entry of a symmetric tensor is among Voigt's six.
 _VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])
+# In Å: files keep at least three decimals.
+_ROUNDING = 2e-3
 
 
 class Engine:
@@ -109,6 +111,12 @@ class OneByOne(Engine):
         member = Member(self._source if self._is_instance else self._source())
         if self.is_copy and self._is_instance and (shared := member.connection()):
             raise self._cannot_be_sent(f"chains would share one {shared}")
+        if self.is_copy and (name := next(filter(None, map(bound_to_cwd, member)), None)):
+            raise TypeError(
+                f"The calculator {name} keeps its files in the current folder, whatever its "
+                "directory is, so its copies would read each other's results. Sample with cores=1 "
+                "and no executor."
+            )
         return member
 
     def lead(self, atoms: Any, rings: np.ndarray, with_stress: bool) -> Results:
@@ -128,10 +136,14 @@ class OneByOne(Engine):
         atoms.calc = member.calculator
         for index, positions in enumerate(rings):
             atoms.positions = positions
+            remembered = member.positions()
             # The rarest first: the others come with it, so this is one calculation.
             if with_stress:
                 results.virials[index] = _virial(atoms, _stress(atoms))
             results.forces[index] = np.reshape(atoms.get_forces(), positions.shape)
+            _require_unmoved(self._argument, atoms, positions, atoms.positions)
+            if not np.array_equal(own := member.positions(), remembered):
+                _require_unmoved(self._argument, atoms, positions, own)
             results.energies[index] = member.energy(atoms)
             self._require_converged(member)
         return results
@@ -177,6 +189,8 @@ class Batched(Engine):
         for frame, positions in zip(frames, rings, strict=True):
             frame.positions = positions
         energies, forces, *stresses = self._checked(self._function(frames), rings.shape)
+        for frame, positions in zip(frames, rings, strict=True):
+            _require_unmoved("batch", frame, positions, frame.positions)
         if with_stress and not stresses:
             raise NoStress
         virials = [_virial(atoms, x) for x in stresses[0]] if with_stress else np.nan
@@ -249,6 +263,22 @@ def _calculate_there(token: str, payload: bytes, is_first: bool, *bead: Any) -> 
     if token not in engines:
         engines[token] = cloudpickle.loads(payload)
     return (engines[token].lead if is_first else engines[token].calculate)(*bead)
+
+
+def _require_unmoved(argument: str, atoms: Any, asked: np.ndarray, found: np.ndarray) -> None:
+    """A code may wrap the atoms into the cell, centre them or round them, and no more."""
+    if found.shape != asked.shape or np.array_equal(found, asked):
+        return
+    from ase.geometry import find_mic
+
+    moves = found - asked
+    moves = moves - moves[0] if len(moves) > 1 else moves
+    if (longest := find_mic(moves, atoms.cell, atoms.pbc)[1].max()) > _ROUNDING:
+        raise ValueError(
+            f"{argument} moved an atom by {longest:.2g} Å, so its results are for another "
+            "structure than the bead's. Set it to a single calculation, with no relaxation or "
+            "dynamics: in VASP, that is nsw=0."
+        )
 
 
 def _stress(atoms: Any) -> np.ndarray:

@@ -13,14 +13,25 @@ from pimc_sampler.forces.calculators.wrappers import held_by, is_running_program
 _MARK = "pimc-worker-"
 # Enough for basis sets and kernels, and too little for a folder of results.
 _MOST_BYTES = 2**26
+_WRITERS = ("write_input", "write_inputfiles", "prepare_input_files")
+# ASE's calculators that open files by their bare names.
+_IN_CURRENT_FOLDER = ("Amber", "Turbomole")
+
+
+def bound_to_cwd(calculator: Any) -> str | None:
+    """Its name, if it cannot be given a folder."""
+    names = (x.__name__ for x in type(calculator).__mro__)
+    return next((name for name in names if name in _IN_CURRENT_FOLDER), None)
 
 
 def give_own_folders(calculators: Iterable[Any], since: float) -> None:
     """Calculators that shared a folder still do. What changed `since` then is their output."""
     folders: dict[Path, Path] = {}
     for calculator in {id(x): x for x in calculators}.values():
-        writes = hasattr(calculator, "write_input") or hasattr(calculator, "write_inputfiles")
-        old = getattr(calculator, "directory", None)
+        writes = any(hasattr(calculator, method) for method in _WRITERS)
+        # CASTEP's has a private one, and takes any other name for a keyword of its input.
+        attribute = "directory" if hasattr(calculator, "directory") else "_directory"
+        old = getattr(calculator, attribute, None)
         if (writes or _has_program_with_files(calculator)) and isinstance(old, str | Path):
             if (home := Path(old).absolute()) not in folders:
                 folders[home] = _copy_of(home, since)
@@ -28,7 +39,7 @@ def give_own_folders(calculators: Iterable[Any], since: float) -> None:
             is_short = not (writes or Path(old).is_absolute())
             new = os.path.relpath(folders[home]) if is_short else folders[home]
             with contextlib.suppress(AttributeError):  # then `vigilance` is left to notice
-                calculator.directory = type(old)(new)
+                setattr(calculator, attribute, type(old)(new))
 
 
 def _has_program_with_files(calculator: Any) -> bool:

@@ -74,6 +74,11 @@ class Member:
                     return "running program"
         return None
 
+    def positions(self) -> np.ndarray:
+        """Those that it remembers as its last."""
+        atoms = getattr(self.calculator, "__dict__", {}).get("atoms")
+        return np.array(getattr(atoms, "positions", ()))
+
     def reports_no_convergence(self) -> bool:
         flags = (getattr(x, "__dict__", {}).get("converged") for x in self)
         return any(flag is False or flag is np.False_ for flag in flags)
