@@ -59,6 +59,11 @@ class Trace:
             return self.constant(name + suffix)
 
         *_, n_levels, code = constant(_names.SETTINGS_DATA)[: len(_names.SETTINGS)]
+        if code not in [kind.code for kind in PATHS] + [kind.code for kind in ACTIONS]:
+            raise ValueError(
+                f"The trace's ring {name!r} has a path or an action with the code {code:g}, which "
+                "this release does not know. Upgrade pimc-sampler, or import what defines it."
+            )
         path = next((kind for kind in reversed(PATHS) if kind.is_in(constant)), Closed)
         action = next((kind for kind in ACTIONS if kind.code == code), Trotter)
         return RingRecord(
