@@ -9,7 +9,9 @@ from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler.analysis.estimates import ThermalAverage, estimate, signed_mean
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.catalogue import REFINEMENTS, findings
+from pimc_sampler.diagnostics.bead_count import is_classical
 from pimc_sampler.diagnostics.check import Series, Severity
+from pimc_sampler.methods.wells.check import stays_in_one_basin
 
 
 def thermal_average(idata: Any, name: str, *, control_variates: bool = True) -> ThermalAverage:
@@ -94,7 +96,9 @@ def average_of(trace: Trace, series: Series) -> ThermalAverage:
     average = estimate(name, series.values, trace.signs, unit)
     for refine in REFINEMENTS:
         average = refine(trace, series, average)
-    return replace(average, ensemble=trace.ensemble, labels=trace.labels(series.estimator))
+    scope = ("classical",) * is_classical(trace) + ("one basin",) * stays_in_one_basin(trace)
+    labels = trace.labels(series.estimator)
+    return replace(average, ensemble=trace.ensemble, labels=labels, scope=scope)
 
 
 def averaged(trace: Trace, name: str) -> tuple[Series, ThermalAverage]:

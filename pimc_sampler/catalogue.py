@@ -22,6 +22,7 @@ from pimc_sampler.diagnostics.rare_events import RareEvents, with_rare_events
 from pimc_sampler.diagnostics.rare_regions.rays import RareRegions, with_rare_regions
 from pimc_sampler.diagnostics.rare_regions.recorder import RayRecorder
 from pimc_sampler.diagnostics.recorder import Recorder
+from pimc_sampler.diagnostics.rescaling import without_stale_unit
 from pimc_sampler.diagnostics.sample import WarmupSample
 from pimc_sampler.diagnostics.signs import Signs
 from pimc_sampler.diagnostics.thin_features import ThinFeatures
@@ -61,6 +62,7 @@ REFINEMENTS: list[Callable[[Trace, Series, ThermalAverage], ThermalAverage]] = [
     with_bead_error,
     with_rare_regions,
     with_rare_events,
+    without_stale_unit,
 ]
 
 # Their order is only that in which users hear of them.

@@ -10,6 +10,8 @@ import xarray as xr
 
 _FEWEST_DRAWS = 8
 _MOST_ROWS = 80
+# In standard errors. Of a hundred entries that are only noise, one in four arrays has one so large.
+_RESOLVED = 3.0
 PLAIN = "plain mean"
 CONTROLLED = "control variates"
 
@@ -30,14 +32,17 @@ class ThermalAverage:
         None in reduced units and for a user's own observable.
     mean_sign
         The mean of the draws' signs, which is 1 unless some weights are negative.
-    bead_error
-        The estimated value for this number of beads less the quantum limit, or None.
+    bead_error, bead_mcse
+        The estimated value for this number of beads less the quantum limit, and its own standard
+        error. Both are None if there is no estimate.
     method, gain
         "control variates" or "plain mean", and the factor by which that cut the variance.
     ensemble
         "constant volume" or "constant pressure", or None without a periodic box.
     labels
         For each axis of an array, the coordinates of its entries, such as the distances of g(r).
+    scope
+        What it is limited to, in words: "classical", "one basin", both or neither.
     """
 
     name: str
@@ -52,9 +57,12 @@ class ThermalAverage:
     gain: Any = 1.0
     ensemble: str | None = None
     labels: tuple[Any, ...] = field(default=(), repr=False, compare=False)
+    bead_mcse: Any = None
+    scope: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         notes = [
+            *self.scope,
             f"ESS {np.min(self.ess):.0f}",
             f"R-hat {np.max(self.r_hat):.3f}",
             method_note(self.gain),
@@ -62,10 +70,11 @@ class ThermalAverage:
         held = f" at {self.ensemble}" if self.ensemble else ""
         about = f" ({', '.join(notes)})"
         numbers = self.mean, self.mcse, self.unit
+        beads = self.bead_error, self.bead_mcse
         if np.ndim(self.mean):
-            entries = rows(self.name, *numbers, self.bead_error, self.labels)
+            entries = rows(self.name, *numbers, beads, self.labels)
             return f"{self.name}{held}{about}:{entries}"
-        return f"{self.name} = {quantity(*numbers)}{held}{bead_note(self.bead_error)}{about}"
+        return f"{self.name} = {quantity(*numbers)}{held}{bead_note(*beads)}{about}"
 
 
 def with_added_variance(average: ThermalAverage, variance: Any) -> ThermalAverage:
@@ -83,8 +92,20 @@ def quantity(mean: Any, error: Any, unit: str | None) -> str:
     return f"{with_error(mean, error)} {unit}" if unit else with_error(mean, error)
 
 
-def bead_note(bead_error: Any) -> str:
-    return "" if bead_error is None else f", bead error {two_digits(bead_error, '+')}"
+def is_resolved(value: Any, error: Any) -> Any:
+    return np.abs(value) >= _RESOLVED * np.asarray(0.0 if error is None else error)
+
+
+def bead_text(bead_error: Any, bead_mcse: Any) -> str:
+    if not is_resolved(bead_error, bead_mcse):
+        return f"lost in noise (± {two_digits(bead_mcse)})"
+    if not bead_mcse:
+        return two_digits(bead_error, "+")
+    return f"{two_digits(bead_error, '+')} ± {float(f'{bead_mcse:.1g}'):g}"
+
+
+def bead_note(bead_error: Any, bead_mcse: Any) -> str:
+    return "" if bead_error is None else f", bead error {bead_text(bead_error, bead_mcse)}"
 
 
 def statement(name: str, mean: Any, error: Any, unit: str | None, about: str) -> str:
@@ -104,11 +125,11 @@ def rows(
     mean: Any,
     error: Any,
     unit: str | None,
-    bead_error: Any = None,
+    beads: tuple[Any, Any] = (None, None),
     labels: tuple[Any, ...] = (),
 ) -> str:
     """A new line for each entry of an array, or for those at the ends of a long one."""
-    mean, error, beads = np.broadcast_arrays(mean, error, np.array(bead_error, dtype=object))
+    mean, error, *gaps = np.broadcast_arrays(mean, error, *(np.array(x, object) for x in beads))
     indices = list(np.ndindex(mean.shape))
     half = _MOST_ROWS // 8
     if skipped := (len(indices) > _MOST_ROWS) * (len(indices) - 2 * half):
@@ -116,7 +137,7 @@ def rows(
     names = [entry_name(name, index, labels) for index in indices]
     width = max(map(len, names), default=0)
     lines = [
-        f"{text:{width}} = {quantity(mean[i], error[i], unit)}{bead_note(beads[i])}"
+        f"{text:{width}} = {quantity(mean[i], error[i], unit)}{bead_note(*(x[i] for x in gaps))}"
         for text, i in zip(names, indices, strict=True)
     ]
     lines[half:half] = [f"... and {skipped} more, in .mean"] * bool(skipped)

@@ -124,11 +124,22 @@ class BeadCount(Check):
         return []
 
 
+def is_classical(trace: Trace) -> bool:
+    """Whoever asks for one bead wants the classical average."""
+    return bool(trace.rings) and all(ring.springs.n_beads == 1 for ring in trace.rings)
+
+
 def _about_count(ring: RingRecord, frequency: float) -> list[Finding]:
     if (error := _harmonic_error(ring, frequency, ring.springs.n_beads)) <= TOLERATED_ERROR:
         return []
     argument = ring.path.size_argument
     enough = _enough_beads(ring, frequency)
+    if ring.springs.n_beads == 1:
+        text = (
+            f"The ring {ring.name!r} has one bead, so this run is classical. It lacks about "
+            f"{error:.0%} of the quantum spread, for which {argument}={enough} would do."
+        )
+        return [Finding(text, Severity.REMARK)]
     remedy = "extrapolate_beads" if ring.path.follows_powers else "converge"
     text = (
         f"The ring {ring.name!r} has too few beads for its temperature: at the sampled curvature, "

@@ -13,17 +13,21 @@ from pimc_sampler import _names
 from pimc_sampler.analysis.estimates import (
     ThermalAverage,
     is_populated,
+    is_resolved,
     plain_number,
     standard_error,
 )
 from pimc_sampler.analysis.trace import RingRecord, Trace
-from pimc_sampler.diagnostics.bead_count import AIMED_ERROR, BeadCount
+from pimc_sampler.diagnostics.bead_count import AIMED_ERROR, BeadCount, is_classical
 from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.check import Check, Finding, Series, Severity
 from pimc_sampler.diagnostics.recorder import Recorder
+from pimc_sampler.diagnostics.rescaling import AS_SAMPLED, factor_on
 from pimc_sampler.diagnostics.thin_features import smoothness_of
 from pimc_sampler.estimators.recording import recipes_of
 from pimc_sampler.graphs.continuity import is_continuous
+from pimc_sampler.ring.actions import Trotter
+from pimc_sampler.ring.actions.base import Recipe
 from pimc_sampler.ring.paths.base import SEAM
 from pimc_sampler.ring.variables import (
     action_of,
@@ -80,6 +84,9 @@ class BeadTerms(Recorder):
                 if terms:
                     size = 1 + (len(terms) - 1) * math.prod(recipe.shape)
                     self._places[name + suffix] = self._outputs.add(terms, size)
+                if terms and type(action) is Trotter and recipe.kind != "heat":
+                    value = _known_value(model, q, recipe, self._outputs.force, share)
+                    self._places[name + AS_SAMPLED] = self._outputs.add([value.sum()], 1)
         self.blanks = {name: np.full(x.stop - x.start, np.nan) for name, x in self._places.items()}
 
     @classmethod
@@ -95,10 +102,15 @@ class BeadTerms(Recorder):
 
 def with_bead_error(trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
     if series.is_heat_capacity:
-        return replace(average, bead_error=_of_heat_capacity(trace, series.estimator))
-    if (gaps := bead_error_series(trace, series.estimator, series.values)) is None:
+        gaps = _of_heat_capacity(trace, series.estimator)
+    else:
+        gaps = bead_error_series(trace, series.estimator, series.values)
+    if gaps is None or is_classical(trace):
         return average
-    return replace(average, bead_error=plain_number(gaps.mean(axis=(0, 1))))
+    mean, mcse = (plain_number(x) for x in (gaps.mean(axis=(0, 1)), standard_error(gaps)))
+    if series.is_heat_capacity and not abs(mean) > _RESOLVED * mcse:
+        return average
+    return replace(average, bead_error=mean, bead_mcse=mcse)
 
 
 class BeadError(Check):
@@ -109,7 +121,8 @@ class BeadError(Check):
             "distance between neighbouring beads, so the bead error cannot be estimated from one "
             "run. Compare runs with more beads."
         )
-        return [Finding(text.format(name), Severity.REMARK) for name in _rough_rings(trace)]
+        names = [] if is_classical(trace) else _rough_rings(trace)
+        return [Finding(text.format(name), Severity.REMARK) for name in names]
 
     @classmethod
     def about_average(cls, trace: Trace, series: Series, average: ThermalAverage) -> list[Finding]:
@@ -128,9 +141,7 @@ class BeadError(Check):
         size = np.where(mean < spread, np.where(cancels, spread, mean.max()), mean)
         error = abs(np.asarray(average.bead_error))
         matters = is_populated(values) & (error > 2 * np.asarray(average.mcse)) & (size > 0)
-        gaps = bead_error_series(trace, series.estimator, values)
-        if matters.any() and gaps is not None:
-            matters &= error > 3 * standard_error(gaps)
+        matters &= is_resolved(error, average.bead_mcse)
         share = np.max(error / np.where(matters, size, np.inf))
         if not share > _LARGEST_BEAD_ERROR:
             return []
@@ -183,29 +194,38 @@ def _share(model: pm.Model, q: pt.TensorVariable, rest_logp: Any) -> pt.TensorVa
     return -variable_beside(model, q, _names.POTENTIAL_TERM)
 
 
+def _known_value(model: pm.Model, q: Any, recipe: Recipe, force: Any, share: Any) -> Any:
+    """An estimator, with no further work on the potential. A calculator remembers its own."""
+    if ring_of(q).forces.costly:
+        share = -variable_beside(model, q, _names.POTENTIAL_TERM)
+    if recipe.from_force:
+        return recipe.from_force(action_of(q), q, force, share)
+    return recipe.build(action_of(q), q, None)
+
+
 def bead_error_series(trace: Trace, name: str, values: np.ndarray) -> np.ndarray | None:
     """Its mean is the bead error."""
     weighted = trace.statistic(name + _WEIGHTED_TERMS)
     terms = trace.statistic(name + _TERMS) if weighted is None else weighted
     if terms is None or trace.signs is not None or _rough_rings(trace):
         return None
-    flat = values.reshape(*values.shape[:2], -1)
+    if not (factor := factor_on(trace, name)):
+        return None
+    flat = values.reshape(*values.shape[:2], -1) / factor
     weight, shift, partner = np.split(terms, [1, 1 + flat.shape[-1]], axis=-1)
     series = _centred(weight) * _centred(partner if partner.size else flat) - shift
     if weighted is not None:
         series /= 3 * weight.mean()
-    return series.reshape(values.shape)
+    return factor * series.reshape(values.shape)
 
 
-def _of_heat_capacity(trace: Trace, name: str) -> float | None:
+def _of_heat_capacity(trace: Trace, name: str) -> np.ndarray | None:
     """With D = d/d log β, it is (D² - D)⟨U⟩, where DU = 3U."""
     terms = trace.statistic(name + _names.HEAT_TERMS + _TERMS)
     if terms is None or _rough_rings(trace):
         return None
     weight, first, second = np.moveaxis(_centred(terms), -1, 0)
-    series = 6 * terms[..., 0] + weight * (_centred(first**2) - 5 * first - second)
-    mean = float(series.mean())
-    return mean if abs(mean) > _RESOLVED * standard_error(series) else None
+    return 6 * terms[..., 0] + weight * (_centred(first**2) - 5 * first - second)
 
 
 def _centred(values: np.ndarray) -> np.ndarray:
@@ -216,7 +236,7 @@ def excess(average: ThermalAverage) -> float:
     """The largest ratio of an entry's bead error to its error bar. 0 if there is no estimate."""
     if average.bead_error is None:
         return 0.0
-    error = abs(np.asarray(average.bead_error))
+    error = np.abs(average.bead_error) * is_resolved(average.bead_error, average.bead_mcse)
     mcse = np.asarray(average.mcse)
     varies = mcse > 1e-12 * abs(np.asarray(average.mean))
     return float(np.max(error / np.where(varies, mcse, np.inf), initial=0.0))

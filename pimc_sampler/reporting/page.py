@@ -15,10 +15,10 @@ import numpy as np
 from pimc_sampler.analysis.arviz_compat import is_trace
 from pimc_sampler.analysis.estimates import (
     ThermalAverage,
+    bead_text,
     entry_name,
     method_note,
     quantity,
-    two_digits,
 )
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.averages import average_of, energy_names, heat_capacity_series, series_of
@@ -158,18 +158,20 @@ def _averages(run: _Run) -> str:
     curves = curves_of(run.trace)
     ensemble = run.trace.ensemble
     for _, average in run.averages:
-        mean, mcse, ess, r_hat, gain, beads = np.broadcast_arrays(
+        mean, mcse, ess, r_hat, gain, *beads = np.broadcast_arrays(
             average.mean,
             average.mcse,
             average.ess,
             average.r_hat,
             average.gain,
-            np.nan if average.bead_error is None else average.bead_error,
+            average.bead_error,
+            average.bead_mcse,
         )
         for position, index in enumerate(np.ndindex(mean.shape)):
             label = entry_name(average.name, index, average.labels)
             value = quantity(mean[index], mcse[index], average.unit)
-            bead_error = "unknown" if average.bead_error is None else two_digits(beads[index], "+")
+            is_known = average.bead_error is not None
+            bead_error = bead_text(*(x[index] for x in beads)) if is_known else "unknown"
             method = method_note(gain[index]).replace(" gain", ", gain")
             row = [label, value, bead_error, method, f"{ess[index]:.0f}", f"{r_hat[index]:.3f}"]
             (first if position < _MOST_ENTRIES and average.name not in curves else rest).append(row)

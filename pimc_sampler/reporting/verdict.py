@@ -5,6 +5,7 @@ from typing import NamedTuple
 from pimc_sampler.analysis.estimates import ThermalAverage, two_digits
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.catalogue import findings
+from pimc_sampler.diagnostics.bead_count import is_classical
 from pimc_sampler.diagnostics.bead_error import beads_for, excess
 from pimc_sampler.diagnostics.check import Series, Severity
 
@@ -25,7 +26,8 @@ def verdict(trace: Trace, sourced: list[tuple[Series, ThermalAverage]]) -> Verdi
 
     limited = [average for average in averages if excess(average) > 1]
     notes = [_advice(trace, average) for average in limited] + notes
-    if unknown := [repr(average.name) for average in averages if average.bead_error is None]:
+    unknown = [repr(average.name) for average in averages if average.bead_error is None]
+    if unknown and not is_classical(trace):
         notes.append(
             f"There is no estimate of the bead error for {', '.join(unknown)}. "
             "extrapolate_beads can measure it."

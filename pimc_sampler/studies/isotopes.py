@@ -45,8 +45,8 @@ class IsotopeEffect:
         ln(Z′/Z), and the same less its classical part, Σ ½ ln(m′/m) over the coordinates.
     error, mcse
         The error of both, and the part of it that is from sampling and not from the quadrature.
-    bead_error
-        Their value for this number of beads less the quantum limit, or None.
+    bead_error, bead_mcse
+        Their value for this number of beads less the quantum limit, and its error. Or None.
     points
         The integrand, by the share of the way in 1/√m.
     """
@@ -57,9 +57,10 @@ class IsotopeEffect:
     mcse: float
     bead_error: float | None
     points: dict[float, ThermalAverage]
+    bead_mcse: float | None = None
 
     def __str__(self) -> str:
-        beads = bead_note(self.bead_error)
+        beads = bead_note(self.bead_error, self.bead_mcse)
         whole, reduced = (with_error(x, self.error) for x in (self.mean, self.reduced))
         return f"ln(Z′/Z) = {whole}, reduced = {reduced}{beads} ({len(self.points)} masses)"
 
@@ -72,10 +73,11 @@ class FreeEnergy:
     error: float
     bead_error: float | None
     unit: str | None
+    bead_mcse: float | None = None
 
     def __str__(self) -> str:
         value = quantity(self.mean, self.error, self.unit)
-        return f"quantum free energy = {value}{bead_note(self.bead_error)}"
+        return f"quantum free energy = {value}{bead_note(self.bead_error, self.bead_mcse)}"
 
 
 def isotope_effect(
@@ -109,13 +111,13 @@ def isotope_effect(
 
     Returns
     -------
-    An object with `mean`, `reduced`, `error`, `mcse`, `bead_error` and `points`.
+    An object with `mean`, `reduced`, `error`, `mcse`, `bead_error`, `bead_mcse` and `points`.
     """
     ring = _alone(q, model)
     old = ring.springs.mass
     new = _masses(ring, mass)
     if np.array_equal(old, new):
-        return IsotopeEffect(0.0, 0.0, 0.0, 0.0, 0.0, {})
+        return IsotopeEffect(0.0, 0.0, 0.0, 0.0, 0.0, {}, 0.0)
     series = RunSeries(draws, tune, chains, cores, random_seed, checkpoint, executor, progressbar)
     points: dict[float, ThermalAverage] = {}
     found = []
@@ -129,7 +131,7 @@ def isotope_effect(
             _, points[t] = pair = averaged(trace, _SLOPE)
             found += findings(trace, [pair])
         reduced, rough = (_integral(points, n, "mean") for n in (fine, coarse))
-        mcse = float(np.linalg.norm([w * points[t].mcse for t, w in _rule(fine).items()]))
+        mcse = _error_of_integral(points, fine, "mcse")
         old_rule = _rule(coarse)
         new_rule = _rule(fine)
         noise = np.linalg.norm(
@@ -149,6 +151,7 @@ def isotope_effect(
         mcse,
         _integral(points, fine, "bead_error") if known else None,
         dict(sorted(points.items())),
+        _error_of_integral(points, fine, "bead_mcse") if known else None,
     )
 
 
@@ -162,14 +165,14 @@ def quantum_free_energy(q: pt.TensorVariable, **options: Any) -> FreeEnergy:
 
     Returns
     -------
-    An object with `mean`, `error`, `bead_error` and `unit`, in the ring's unit of energy.
+    An object with `mean`, `error`, `bead_error`, `bead_mcse` and `unit`, in the ring's unit.
     """
     effect = isotope_effect(q, np.inf, **options)
     ring = ring_of(q)
     beta = ring.springs.beta
     unit = ring.units.energy.name if ring.units else None
-    beads = None if effect.bead_error is None else effect.bead_error / beta
-    return FreeEnergy(effect.reduced / beta, effect.error / beta, beads, unit)
+    beads, noise = (x and x / beta for x in (effect.bead_error, effect.bead_mcse))
+    return FreeEnergy(effect.reduced / beta, effect.error / beta, beads, unit, noise)
 
 
 def _rule(order: int) -> dict[float, float]:
@@ -179,6 +182,10 @@ def _rule(order: int) -> dict[float, float]:
 
 def _integral(points: dict[float, ThermalAverage], order: int, field: str) -> float:
     return float(sum(w * getattr(points[t], field) for t, w in _rule(order).items()))
+
+
+def _error_of_integral(points: dict[float, ThermalAverage], order: int, field: str) -> float:
+    return float(np.linalg.norm([w * getattr(points[t], field) for t, w in _rule(order).items()]))
 
 
 def _alone(q: pt.TensorVariable, model: pm.Model | None) -> Ring:

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pimc_sampler.analysis.estimates import ThermalAverage, standard_error
+from pimc_sampler.analysis.estimates import ThermalAverage
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.catalogue import findings
 from pimc_sampler.diagnostics.bead_count import TOLERATED_ERROR, BeadCount, harmonic_guess
-from pimc_sampler.diagnostics.bead_error import BeadError, bead_error_series
+from pimc_sampler.diagnostics.bead_error import BeadError
 from pimc_sampler.diagnostics.check import Series
 from pimc_sampler.diagnostics.mixing import about_mixing
 from pimc_sampler.studies.series import Quantity, distinct
@@ -82,9 +82,8 @@ def from_one_ring(trace: Trace, wanted: Quantity) -> Limit | None:
     if wanted.is_heat_capacity:  # its bead error is too noisy to take off
         return None
     series, average = wanted.averaged(trace)
-    if (gaps := bead_error_series(trace, wanted.estimator, series.values)) is None:
+    if (noise := average.bead_mcse) is None:
         return None
-    noise = standard_error(gaps)
     return Limit(
         trace,
         series,

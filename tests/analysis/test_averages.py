@@ -7,7 +7,7 @@ import pytest
 import pimc_sampler as pimc
 from pimc_models import harmonic, two_level
 from pimc_sampler.analysis.estimates import estimate, with_error
-from tests.support import average, sample
+from tests.support import average, sample, warnings_of
 
 
 def test_error_bar_of_a_signed_ratio_is_honest():
@@ -35,8 +35,8 @@ def test_too_few_beads_give_a_warning_with_a_count_that_would_do():
         result = pimc.thermal_average(idata, "q2")
     assert abs(result.mean - harmonic.exact(100.0, 8)) < 4 * result.mcse
     assert harmonic.exact(100.0, 512) == pytest.approx(0.5, rel=0.005)
-    with pytest.warns(pimc.AccuracyWarning, match="too few beads"):
-        pimc.thermal_average(sample(harmonic.build(1)), "q2")
+    result, texts = warnings_of(pimc.thermal_average, sample(harmonic.build(1)), "q2")
+    assert "classical" in str(result) and not texts
 
 
 def test_enough_beads_give_none():

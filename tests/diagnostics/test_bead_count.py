@@ -102,7 +102,8 @@ def test_one_bead_shows_a_stiff_mode_that_no_coordinate_does(shape, share):
     # It is lowered by three standard errors, each of √(2/800) in ω².
     found = bead_count.sampled_frequency(trace, trace.rings[0]) ** 2 / (400 * share)
     assert abs(found - 0.85) < 4 * 0.05
-    assert any("too few beads" in text for text in complaints(idata, "K"))
+    (remark,) = bead_count.BeadCount.about_run(trace)
+    assert "this run is classical" in remark.text and not complaints(idata, "K")
 
 
 def test_a_large_trace_is_not_thinned_to_nothing(monkeypatch):

@@ -7,7 +7,7 @@ from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.check import Check, Finding, Severity, Table
 from pimc_sampler.diagnostics.floor import NO_FLOOR
-from pimc_sampler.diagnostics.recorder import Recorder, flagged_rings
+from pimc_sampler.diagnostics.recorder import FLAGS, Recorder, flagged_rings
 from pimc_sampler.methods.replicas.ladder import REPLICAS, ladders_of
 from pimc_sampler.methods.wells.jumps import WellJumps
 from pimc_sampler.methods.wells.visits import WellLog, as_text, wells_of
@@ -15,6 +15,7 @@ from pimc_sampler.sampler.chain import Probe
 from pimc_sampler.sampler.geometry import Geometry
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.start import Start
+from pimc_sampler.sampler.warmup import has_many_atoms
 
 _SEARCHED = 2
 _OUT_OF_REACH = 4
@@ -98,6 +99,17 @@ class Wells(Check):
                 rows.append([ring.name, "the only well found", "", "1", ""])
         header = ("ring", "bottom", "energy", "share of the draws", "times entered")
         return Table("Wells", header, rows)
+
+
+def stays_in_one_basin(trace: Trace) -> bool:
+    """Whether our sampler made no search and had no replicas. A box of atoms has no one basin."""
+    unsearched = set(trace.stems(FLAGS)) - set(flagged_rings(trace, _SEARCHED))
+    return any(
+        ring.name in unsearched
+        and ring.name + REPLICAS not in trace.stats
+        and not (trace.ensemble and has_many_atoms(ring.springs))
+        for ring in trace.rings
+    )
 
 
 def _about_reach(trace: Trace) -> list[Finding]:

@@ -15,6 +15,7 @@ from pimc_sampler.analysis.estimates import ThermalAverage, influence, with_adde
 from pimc_sampler.analysis.trace import RingRecord, Trace
 from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.check import Series
+from pimc_sampler.diagnostics.rescaling import factor_on
 from pimc_sampler.estimators.recording import recipes_of
 from pimc_sampler.graphs.bead_functions import BeadGraph
 from pimc_sampler.graphs.data import DataWatch
@@ -143,8 +144,9 @@ def with_rare_wells(trace: Trace, series: Series, average: ThermalAverage) -> Th
     spread = influence(series.values, trace.signs).std(axis=(0, 1))
     for wells in filter(None, (wells_of(trace, ring) for ring in trace.rings)):
         contrast = np.multiply.outer(np.full(len(wells.energies), _UNKNOWN_CONTRAST), spread)
-        if (at_wells := trace.statistic(series.estimator + AT_WELLS)) is not None:
-            there = at_wells[wells.sources].reshape(contrast.shape)
+        at_wells = trace.statistic(series.estimator + AT_WELLS)
+        if at_wells is not None and (factor := factor_on(trace, series.estimator)):
+            there = factor * at_wells[wells.sources].reshape(contrast.shape)
             contrast = np.hypot(there - there[np.argmax(wells.shares)], spread)
         uncertainty = (wells.entries < _ENOUGH_ENTRIES) * 2 * wells.expected / (wells.entries + 1)
         variance += np.tensordot(uncertainty**2, contrast**2, axes=1)
