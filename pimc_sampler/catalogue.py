@@ -32,6 +32,7 @@ from pimc_sampler.methods.momentum.check import Momenta
 from pimc_sampler.methods.multistage.summary import SplitForces
 from pimc_sampler.methods.pressure.cell_shape import CellShape, CellWatch
 from pimc_sampler.methods.replicas.ladder import RoundTrips
+from pimc_sampler.methods.tunnelling.check import KinkContrasts, TunnellingPaths, with_rare_kinks
 from pimc_sampler.methods.wells.check import WellRecorder, Wells
 from pimc_sampler.methods.wells.visits import with_rare_wells
 from pimc_sampler.methods.winding.check import WindingPaths, WindingShare
@@ -43,6 +44,7 @@ RECORDERS: list[type[Recorder]] = [
     Swellings,
     ControlVariates,
     WellRecorder,
+    KinkContrasts,
     WindingShare,
     ForceMismatch,
     TrajectoryMeans,
@@ -59,6 +61,7 @@ RECORDERS: list[type[Recorder]] = [
 REFINEMENTS: list[Callable[[Trace, Series, ThermalAverage], ThermalAverage]] = [
     tightened,
     with_rare_wells,
+    with_rare_kinks,
     with_bead_error,
     with_rare_regions,
     with_rare_events,
@@ -72,6 +75,7 @@ CHECKS: list[type[Check]] = [
     Calculators,
     Discontinuities,
     Wells,
+    TunnellingPaths,
     WindingPaths,
     RoundTrips,
     UnexchangedParticles,

@@ -72,6 +72,8 @@ class Adjusted(Transition):
         return self.warmup.rests()
 
     def longest_block(self, tuning: bool) -> float:
+        if not all(move.is_compiled or move.is_resting for move in self.moves):
+            return 1
         return self.warmup.longest_block if tuning else np.inf
 
     def _draws(self, count: int, rng: np.random.Generator, tuning: bool) -> Sampled:
@@ -82,6 +84,7 @@ class Adjusted(Transition):
                 compiled = move.for_the_loop(tuning)
             else:
                 stats |= move.make(self.chain, rng, tuning)
+        self.warmup.sees_motion = not (tuning and any(move.hides_motion for move in self.moves))
         sampled = self._tune(count, compiled, rng) if tuning else self._sample(count, compiled, rng)
         if tuning and self.warmup.window_start == self.warmup.n_draws:
             self.settings = self.warmup.summary()

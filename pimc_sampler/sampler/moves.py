@@ -109,6 +109,18 @@ class ChainMove(Saved):
     blanks: dict[str, Any]
     # Whether the compiled loop makes it, in place of `make`. A chain can have one such.
     is_compiled: ClassVar[bool] = False
+    # Whether draws may be made in blocks: always if it is compiled, or else while it `is_resting`.
+    suits_blocks: ClassVar[bool] = False
+
+    @property
+    def is_resting(self) -> bool:
+        """Whether it leaves this chain alone."""
+        return False
+
+    @property
+    def hides_motion(self) -> bool:
+        """Whether it carries the ring so far that warm-up cannot see how far the dynamics does."""
+        return False
 
     @property
     def kernels(self) -> tuple[Any, ...]:

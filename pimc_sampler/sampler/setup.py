@@ -72,5 +72,4 @@ class Setup:
             period=self.ring.path.period if self.ring else None,
             costly=self.is_costly,
             signed=self.ring is not None and self.ring.action.is_signed,
-            with_replicas=self.options["replicas"] > 1,
         )

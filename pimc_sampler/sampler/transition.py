@@ -73,7 +73,7 @@ class Transition(Saved):
             self.blanks |= move.blanks
         # Each call of a function in Python may be precious.
         self.makes_blocks &= setup.target.native and not setup.target.has_surrogate
-        self.makes_blocks &= all(move.is_compiled for move in moves)
+        self.makes_blocks &= all(move.suits_blocks for move in moves)
 
     def parts(self) -> dict[str, Saved]:
         return {"chain": self.chain} | {move.name: move for move in self.moves}

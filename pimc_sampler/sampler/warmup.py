@@ -87,13 +87,13 @@ class Warmup(Saved):
         period: np.ndarray | None,
         costly: bool,
         signed: bool,
-        with_replicas: bool = False,
     ) -> None:
         self._fixed = fixed
         self._costly = costly
         self._width = springs.mass.size
         self._signed = signed
-        self._with_replicas = with_replicas
+        # Whether the centroid's spread is the work of the dynamics alone.
+        self.sees_motion = True
         self._many = has_many_atoms(springs)
         self.geometry = Geometry(springs, period, fixed.alpha)
         self.step = StepSize(fixed.target_accept)
@@ -218,7 +218,7 @@ class Warmup(Saved):
             fall = np.clip(_EARLY_FALL * (self.step.value(tuning=True) / LARGEST) ** 4, 1.0, None)
             geometry.alpha = np.maximum(geometry.alpha, old_alpha / fall)
             return
-        if self._with_replicas:  # their swaps hide how far the dynamics goes by itself
+        if not self.sees_motion:
             geometry.variance = centroids.var(axis=0)
         else:
             for well in np.unique(self.wells):
@@ -231,7 +231,7 @@ class Warmup(Saved):
             len(self.energies) > 100
             and self._width <= MANY  # a larger system may hide a slow relaxation
             and self.slowest > 0.3
-            and not self._with_replicas
+            and self.sees_motion
             and self.step.value(tuning=False) > _SMALLEST_SETTLED_STEP
             and np.all(abs(np.log(geometry.alpha / old_alpha)) < 0.4)
             and abs(early.mean() - late.mean()) <= 0.6 * self.energies.std()

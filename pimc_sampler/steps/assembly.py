@@ -11,6 +11,7 @@ from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.methods.exchange.move import ClosedRings
 from pimc_sampler.methods.multistage.transition import Multistage
 from pimc_sampler.methods.replicas.ladder import ReplicaExchange
+from pimc_sampler.methods.tunnelling.move import Tunnelling
 from pimc_sampler.methods.wells.jumps import WellJumps
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.variables import terms_of
@@ -74,7 +75,9 @@ def _moves(setup: Setup) -> list[ChainMove]:
         moves += [move for term in terms_of(setup.model, setup.q) for move in term.moves(setup)]
         moves += [BeadMove(kind(ring)) for kind in BEAD_MOVES if kind.suits(ring)]
         if setup.options["find_wells"] and WellJumps.suits(ring):
-            moves.append(WellJumps(ring, setup.surveyor))
+            moves.append(jumps := WellJumps(ring, setup.surveyor))
+            if Tunnelling.suits(setup, jumps):
+                moves.append(Tunnelling(setup, jumps))
     if setup.options["replicas"] > 1:
         moves.append(ReplicaExchange(setup))
     return moves

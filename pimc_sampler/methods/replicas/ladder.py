@@ -42,6 +42,8 @@ class ReplicaExchange(ChainMove):
                 f"the variables {partners}. Fix those, or use replicas=1."
             )
         self._warmups = [setup.new_warmup() for _ in range(count - 1)]
+        for warmup in self._warmups:
+            warmup.sees_motion = False
         self._statistic = setup.q.name + REPLICAS
         self.blanks = {self._statistic: np.full(2 * count - 1, np.nan)}
         self._chains = [Chain(setup.springs, x.scheme(), setup.target) for x in self._warmups]
@@ -69,6 +71,10 @@ class ReplicaExchange(ChainMove):
             chain.seed(origin.rng)
             chain.move_to(first.beads)
             chain.weaken(strength)
+
+    @property
+    def hides_motion(self) -> bool:
+        return True
 
     @property
     def strengths(self) -> np.ndarray:

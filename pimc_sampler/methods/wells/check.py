@@ -10,7 +10,7 @@ from pimc_sampler.diagnostics.floor import NO_FLOOR
 from pimc_sampler.diagnostics.recorder import FLAGS, Recorder, flagged_rings
 from pimc_sampler.methods.replicas.ladder import REPLICAS, ladders_of
 from pimc_sampler.methods.wells.jumps import WellJumps
-from pimc_sampler.methods.wells.visits import WellLog, as_text, wells_of
+from pimc_sampler.methods.wells.visits import FEW_ENTRIES, LARGE_SHARE, WellLog, as_text, wells_of
 from pimc_sampler.sampler.chain import Probe
 from pimc_sampler.sampler.geometry import Geometry
 from pimc_sampler.sampler.setup import Setup
@@ -20,9 +20,6 @@ from pimc_sampler.sampler.warmup import has_many_atoms
 _SEARCHED = 2
 _OUT_OF_REACH = 4
 _RATE = "well_jump_rate"
-# A well that should hold this share is warned of, if it was entered fewer times than that.
-_LARGE_SHARE = 0.02
-_FEW_ENTRIES = 6
 
 
 class WellRecorder(Recorder):
@@ -73,8 +70,8 @@ class Wells(Check):
         for ring in trace.rings:
             if (wells := wells_of(trace, ring)) is None:
                 continue
-            weight = np.maximum(wells.expected, wells.shares) * (wells.entries < _FEW_ENTRIES)
-            if weight.sum() > _LARGE_SHARE:
+            weight = np.maximum(wells.expected, wells.shares) * (wells.entries < FEW_ENTRIES)
+            if weight.sum() > LARGE_SHARE:
                 well = np.argmax(weight)
                 text = (
                     f"The well of {ring.name!r} at {as_text(wells.bottoms[well])} may hold "

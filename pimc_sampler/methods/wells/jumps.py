@@ -45,6 +45,7 @@ class WellJumps(ChainMove):
 
     name = "wells/well_jump"
     is_compiled = True
+    suits_blocks = True
     _SAVED = (
         "well_bottoms",
         "well_energies",

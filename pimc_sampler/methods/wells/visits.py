@@ -28,6 +28,9 @@ _MOST_ENTRIES = 8
 WELL, WELLS, AT_WELLS = (_names.AUXILIARY + x for x in ("well", "wells", "at_wells"))
 # With fewer entries, a well's share is too noisy for the draws to show by how much.
 _ENOUGH_ENTRIES = 20
+# A region that should hold this share is warned of, if it was entered fewer times than that.
+LARGE_SHARE = 0.02
+FEW_ENTRIES = 6
 # An estimator whose value in a well is not known may differ there by so many of its spreads.
 _UNKNOWN_CONTRAST = 20.0
 
@@ -138,6 +141,11 @@ def wells_of(trace: Trace, ring: RingRecord) -> Visits | None:
     return Visits(found[:, 3 : 3 + width], found[:, 1], found[:, 2], joined, (chains, draws))
 
 
+def doubt_about(share: Any, entries: Any) -> Any:
+    """The error of a region's share that the draws do not show, since they seldom entered it."""
+    return (entries < _ENOUGH_ENTRIES) * 2 * share / (entries + 1)
+
+
 def with_rare_wells(trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
     """`average`, with its error widened for wells that were entered seldom or never."""
     variance = np.zeros(np.shape(average.mean))
@@ -148,8 +156,7 @@ def with_rare_wells(trace: Trace, series: Series, average: ThermalAverage) -> Th
         if at_wells is not None and (factor := factor_on(trace, series.estimator)):
             there = factor * at_wells[wells.sources].reshape(contrast.shape)
             contrast = np.hypot(there - there[np.argmax(wells.shares)], spread)
-        uncertainty = (wells.entries < _ENOUGH_ENTRIES) * 2 * wells.expected / (wells.entries + 1)
-        variance += np.tensordot(uncertainty**2, contrast**2, axes=1)
+        variance += np.tensordot(doubt_about(wells.expected, wells.entries) ** 2, contrast**2, 1)
     if not np.any(variance > (0.01 * np.asarray(average.mcse)) ** 2):
         return average
     return with_added_variance(average, variance)

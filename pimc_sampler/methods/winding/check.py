@@ -9,6 +9,7 @@ from pimc_sampler.diagnostics.bead_count import centroid_variance
 from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.check import Check, Finding, Series
 from pimc_sampler.diagnostics.recorder import Recorder
+from pimc_sampler.methods.tunnelling.move import KINKS
 from pimc_sampler.methods.winding.weight import NEGLIGIBLE, free_weights, winding_share
 from pimc_sampler.sampler.chain import Probe
 from pimc_sampler.sampler.setup import Setup
@@ -59,13 +60,19 @@ class WindingPaths(Check):
                 text += "of the weight, and this ring leaves them out. Give it winding=True."
             elif "winding_rate" not in trace.stats:
                 text += "of the weight, and this sampler may not reach them. Use PMMLangevin()."
-            elif (count := np.nansum(trace.stats["winding_rate"].values)) < _ENOUGH_SHIFTS:
+            elif (count := _count_changes(trace, ring)) < _ENOUGH_SHIFTS:
                 text += f"of the weight, but the winding changed only about {count:.0f} times. "
                 text += "Raise draws."
             else:
                 continue
             findings.append(Finding(text))
         return findings
+
+
+def _count_changes(trace: Trace, ring: RingRecord) -> float:
+    """Those by shifts of a whole period, and those by kinks."""
+    by_kinks = trace.stats[ring.name + KINKS][..., 2] if ring.name + KINKS in trace.stats else 0
+    return float(np.nansum(trace.stats["winding_rate"]) + np.nansum(by_kinks))
 
 
 def _may_wind(setup: Setup) -> bool:
