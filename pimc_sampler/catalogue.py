@@ -5,6 +5,7 @@ from typing import Any
 
 from pimc_sampler.analysis.estimates import ThermalAverage
 from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.diagnostics.anharmonicity import AnharmonicError, Anharmonicity
 from pimc_sampler.diagnostics.bead_count import BeadCount, Stiffness
 from pimc_sampler.diagnostics.bead_error import BeadError, BeadTerms, with_bead_error
 from pimc_sampler.diagnostics.calculators import Calculators, CalculatorTrial
@@ -51,6 +52,7 @@ RECORDERS: list[type[Recorder]] = [
     ThinFeatures,
     Stiffness,
     BeadTerms,
+    Anharmonicity,
     RayRecorder,
     FallWatch,
     FragmentWatch,
@@ -82,6 +84,7 @@ CHECKS: list[type[Check]] = [
     SplitForces,
     BeadCount,
     BeadError,
+    AnharmonicError,
     RareRegions,
     RareEvents,
     Mixing,

@@ -238,7 +238,10 @@ def _frequency(ring: RingRecord, moments: np.ndarray) -> float:
         missing = missing.reshape(springs.bead_shape).sum(axis=1)
         pooled = springs.bead_shape[1]
     noise = np.sqrt(2 * len(internal) * pooled / count[:, 0].sum())
-    surely = min(missing.max() - 3 * noise, 0.9 * len(internal))
+    # In a crystal each axis has a mode of its own. To take them for one is merely cautious with
+    # Trotter's springs, but would have economised ones fitted to a frequency that is not there.
+    n_modes = pooled if isinstance(ring.path, Economised) else 1
+    surely = min((missing.max() - 3 * noise) / n_modes, 0.9 * len(internal))
     if surely <= 0:
         return float(np.sqrt(confining))
     relaxing = brentq(

@@ -6,8 +6,12 @@ from ase.constraints import FixAtoms
 
 import pimc_sampler as pimc
 from pimc_models import harmonic, morse_oh, water
+from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.diagnostics.anharmonicity import anharmonic_error
 from pimc_sampler.ring.variables import ring_of
+from pimc_sampler.units import UNIT_SYSTEMS
 from tests.forces.test_calculators import Trap
+from tests.multistage.systems import Crystal, kinetic_energy
 from tests.support import assert_matches, assert_within, average, complaints, sample, warnings_of
 
 # βħω is 16. Trotter's springs need 80 beads to come within 0.5%.
@@ -209,3 +213,26 @@ def test_a_water_molecule_with_32_beads_where_trotters_64_fall_short():
     error = np.hypot(few.mcse, many.mcse)
     assert abs(few.mean - limit) + 2 * error < 0.005 * limit
     assert -many.bead_error * (256 / 64) ** 2 > 0.005 * limit  # what Trotter's 64 would miss
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("n_beads", [16, 32, 64])
+def test_what_an_anharmonic_well_leaves_is_measured(n_beads):
+    with pm.Model() as model:
+        settings = {"temperature": 10, "units": "ase", "mass": 2.016, "max_frequency": "auto"}
+        potential = lambda x: 0.04 * (1 - np.exp(-1.4 * x)) ** 2  # noqa: E731
+        pimc.TotalEnergy("E", pimc.RingPolymer("q", potential, n_beads=n_beads, **settings))
+    idata = sample(model, draws=3000)
+    missed = 1 - average(idata, "E").mean / 0.008508
+    assert 0.7 < anharmonic_error(Trace(idata), "q") / missed < 2
+    assert any("anharmonic" in text for text in complaints(idata, "E")) or missed < 0.005
+
+
+@pytest.mark.long
+def test_a_crystal_is_not_told_of_a_frequency_that_it_lacks():
+    top = 1492 * UNIT_SYSTEMS["ase"].wavenumber
+    crystal = Crystal(1.5 * top**2 / Crystal().squares().max())
+    model = crystal.model(12, max_frequency="auto", surrogate=False)
+    idata = sample(model, chains=2, draws=200, tune=100)
+    assert not [text for text in complaints(idata, "K") if "The ring" in text]
+    assert_matches(idata, "K", kinetic_energy(crystal.squares(), 4096), bias=0.01)
