@@ -26,6 +26,8 @@ from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.diagnostics.rescaling import without_stale_unit
 from pimc_sampler.diagnostics.sample import WarmupSample
 from pimc_sampler.diagnostics.signs import Signs
+from pimc_sampler.diagnostics.slow_motions.check import SlowMotions, with_slow_motions
+from pimc_sampler.diagnostics.slow_motions.recorder import StructureRecorder
 from pimc_sampler.diagnostics.thin_features import ThinFeatures
 from pimc_sampler.diagnostics.time_step import TimeStep
 from pimc_sampler.methods.exchange.move import UnexchangedParticles
@@ -53,6 +55,7 @@ RECORDERS: list[type[Recorder]] = [
     Stiffness,
     BeadTerms,
     Anharmonicity,
+    StructureRecorder,
     RayRecorder,
     FallWatch,
     FragmentWatch,
@@ -62,6 +65,7 @@ RECORDERS: list[type[Recorder]] = [
 # An average is tightened before it is widened.
 REFINEMENTS: list[Callable[[Trace, Series, ThermalAverage], ThermalAverage]] = [
     tightened,
+    with_slow_motions,
     with_rare_wells,
     with_rare_kinks,
     with_bead_error,
@@ -87,6 +91,7 @@ CHECKS: list[type[Check]] = [
     AnharmonicError,
     RareRegions,
     RareEvents,
+    SlowMotions,
     Mixing,
     Momenta,
     Floor,

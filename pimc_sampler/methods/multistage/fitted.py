@@ -9,6 +9,7 @@ from pimc_sampler.forces.learned.fit import Sample, fit
 from pimc_sampler.forces.learned.kernel import spline_forces
 from pimc_sampler.forces.learned.model import SplineModel
 from pimc_sampler.methods.multistage.parts import FITTED, CalculatorParts
+from pimc_sampler.numerics.kinds import kinds_of
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.sampler.chain import Chain
 from pimc_sampler.springs import to_modes
@@ -35,10 +36,8 @@ class FittedParts(CalculatorParts):
         super().__init__(name, ring, may_contract)
         code = self._potential.code
         n_beads = ring.springs.n_beads
-        _, kinds, counts = np.unique(code.elements, return_inverse=True, return_counts=True)
-        ranks = np.argsort(np.argsort(-counts, kind="stable"))
         self.kind = FITTED
-        self._kinds = np.minimum(ranks, _MOST_KINDS - 1)[kinds]
+        self._kinds = kinds_of(code.elements, _MOST_KINDS)
         count = min(_BEADS, n_beads)
         self._beads = np.arange(count) * n_beads // count
         self._most_rings = int(np.clip(_FORCES // ring.springs.mass.size, *_STRUCTURES)) // count
