@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pimc_sampler.diagnostics.block import Block
+from pimc_sampler.methods.pressure.barostat import VolumeRV
 from pimc_sampler.ring.variables import RingRV, is_drawn_by
 from pimc_sampler.sampler.setup import Setup
 
@@ -37,6 +38,8 @@ class Ledger:
             "step_size": "step_size",
             self.gradients: "gradients",
         }
+        if any(is_drawn_by(x, VolumeRV) for x in setup.model.free_RVs):
+            del self._logged["model_logp"]  # the volume's step comes later, and reports it
         self.kinds: dict[str, Any] = (
             dict.fromkeys((*self._logged, *tuned), np.float64)
             | {self.gradients: np.float64 if beside_nuts else np.int64}

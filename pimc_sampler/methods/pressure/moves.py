@@ -19,10 +19,12 @@ _TARGET_ACCEPT = 0.35
 # which choose the molecules. In a solid or a liquid, a trial costs from a tenth of kT to a few.
 _FIRST_WIDTH = 0.02
 _TRIAL = 0.15
-# Other molecules are taken if they make a trial this many times cheaper.
+# Further bonds are taken if they make a trial this many times cheaper.
 _BETTER = 1.5
 # A bond counts as broken while it is this many times its longest in warm-up.
 _BROKEN = 1.4
+# A short bond may vary by more than that, but not by this share of the atoms' mean spacing.
+_SLACK = 0.25
 # Warm-up reviews the molecules after so many draws, and then after twice as many each time.
 _FIRST_REVIEW = 25
 
@@ -43,6 +45,7 @@ class VolumeScalings(Move):
         "longest",
         "pairs",
         "lengths",
+        "shortest",
     )
 
     def __init__(self, ring: Ring) -> None:
@@ -58,7 +61,7 @@ class VolumeScalings(Move):
         self.n_learnt = self.n_draws = 0
         # The bonds that it keeps, and the pairs that warm-up watches, with their longest lengths.
         self.bonds = self.pairs = np.zeros((0, 2 + len(self._cell.start)))
-        self.longest = self.lengths = np.zeros(0)
+        self.longest = self.lengths = self.shortest = np.zeros(0)
         self._known: dict[bytes, molecules.Molecules] = {}
 
     def restore(self, saved: State) -> None:
@@ -123,7 +126,9 @@ class VolumeScalings(Move):
         """Before a chain's first draw, and each of warm-up. Neighbours that part are no bond."""
         if not self.n_draws:
             self._watch_afresh(value)
-        self.lengths = np.maximum(self.lengths, self._lengths(*self._structure(value), self.pairs))
+        now = self._lengths(*self._structure(value), self.pairs)
+        self.lengths = np.maximum(self.lengths, now)
+        self.shortest = np.minimum(self.shortest, now)
         if not self.n_draws or self._is_review_due():
             self._choose_bonds(value, density)
             self._watch_afresh(value)
@@ -135,11 +140,19 @@ class VolumeScalings(Move):
 
     def _watch_afresh(self, value: np.ndarray) -> None:
         self.pairs = molecules.near_pairs(self._structure(value)[1], self._cell.start)
-        self.lengths = self._lengths(*self._structure(value), self.pairs)
+        self.lengths = self.shortest = self._lengths(*self._structure(value), self.pairs)
 
     def _choose_bonds(self, value: np.ndarray, density: LogDensity) -> None:
-        """Those with which the density curves least along the move, which allows the longest."""
+        """Those with which the density curves least along the move, which allows the longest.
+
+        A false bond costs nothing in that test, and yet leaves the volume to slow diffusion.
+        """
+        spacing = (math.exp(value[0]) / len(self._masses)) ** (1 / len(self._cell.start))
+        is_steady = self.lengths < np.maximum(
+            _BROKEN * self.shortest, self.shortest + _SLACK * spacing
+        )
         found = molecules.possible_bonds(self.pairs, self.lengths, len(self._masses))
+        found = [x[is_steady[x]] for x in found]
         choices = [(self.bonds, self.longest)]
         choices += [(self.pairs[x], self.lengths[x]) for x in (*found, np.arange(0))]
         distinct = {
@@ -152,8 +165,8 @@ class VolumeScalings(Move):
         for self.bonds, self.longest in choices:
             both = sum(self._changed(value, x, density).log_ratio for x in (change, -change))
             curvatures.append(abs(both) if math.isfinite(both) else math.inf)
-        curvatures[0] /= _BETTER
-        self.bonds, self.longest = choices[best := int(np.argmin(curvatures))]
+        good = [k for k, x in enumerate(curvatures) if x <= _BETTER * min(curvatures)]
+        self.bonds, self.longest = choices[best := min(good, key=lambda k: len(choices[k][0]))]
         self.n_learnt *= not best
 
 

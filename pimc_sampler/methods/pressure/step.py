@@ -50,8 +50,9 @@ class VolumeStep(MoveStep):
         kind = CellDeformations if ring.n_shape_numbers else VolumeScalings
         self._compile(kind(ring), q, compile_kwargs)
         self._n_attempts = (_ATTEMPTS + ring.n_shape_numbers) // (3 if ring.forces.costly else 1)
-        if ring.forces.costly:
-            self._declare(self.stats_dtypes[0] | {FAILURES: np.int64})
+        # PyMC keeps only the last step's log density.
+        more = {"model_logp": np.float64} | ({FAILURES: np.int64} if ring.forces.costly else {})
+        self._declare(self.stats_dtypes[0] | more)
 
     def begin_chain(self, rng: np.random.Generator, n_draws: int | None = None) -> None:
         self.rng = rng
@@ -85,6 +86,7 @@ class VolumeStep(MoveStep):
             rates.append(value is not old)
         point = point_at(value)
         stats = {statistic_of(move): ring.send_along(float(np.mean(rates)), point, self._ring_name)}
+        stats["model_logp"] = float(density(value))
         if ring.forces.costly:
             stats[FAILURES] = ring.forces.failures()[0] - failed
         return point, [stats]
@@ -97,6 +99,8 @@ class VolumeStep(MoveStep):
     def _progress(self, saved: dict[str, np.ndarray]) -> None:
         if saved.keys() == {"log_width", "n_learnt"}:  # stored by a release that knew no molecules
             saved = type(self._move)(self._move.ring).save() | saved | {"n_draws": np.array(1)}
+        if "lengths" in saved:  # earlier releases watched only the longest
+            saved = {"shortest": saved["lengths"]} | saved
         if saved.keys() != self._move.save().keys():
             raise ValueError("This state is another release's.")
         self._move.restore(saved)
