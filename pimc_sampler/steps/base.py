@@ -150,7 +150,7 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
         self._require_stable(sampled.draws)
 
         tally = self._tally
-        constants = self._ledger.blanks | sampled.stats | self._tuned()
+        constants = self._ledger.blanks | self._tuned() | sampled.stats
         if self._metropolis:
             constants[self._flags] = reduce(or_, [x.flags for x in self._recorders], 0)
         probe = self._transition.chain.probe()

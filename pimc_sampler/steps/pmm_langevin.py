@@ -40,7 +40,9 @@ class PMMLangevin(BaoabStep):
     alpha
         The shift α in L^α = L + α, a squared frequency. Shaped like a ring's `mass`.
     friction
-        γ, for every mode. By default each mode gets its own.
+        γ, for every mode. By default each mode gets its own. Above 12 atoms it acts on the
+        centroid alone, and the other modes get a new velocity in each trajectory, unless
+        `step_size` or `n_steps` is given too.
     target_accept
         The acceptance rate that warm-up aims for. It is higher if the longest useful step allows.
     find_wells

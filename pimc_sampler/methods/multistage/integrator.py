@@ -55,6 +55,15 @@ class Trajectory(NamedTuple):
     def duration(self) -> float:
         return self.step * self.n_steps
 
+    @property
+    def friction(self) -> float:
+        """The centroid's."""
+        return -math.log(self.memory or math.ulp(0.0)) / self.duration
+
+    def damped(self, friction: float | None) -> "Trajectory":
+        """With that on the centroid, if one is given."""
+        return self._replace(memory=math.exp(-friction * self.duration)) if friction else self
+
     def cost(self, n_beads: int) -> float:
         """In true forces on the whole ring."""
         if self.n_contracted == n_beads:

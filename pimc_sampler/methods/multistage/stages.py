@@ -1,7 +1,5 @@
 """How a chain's forces are split, and what warm-up learns about that."""
 
-import math
-
 import numpy as np
 
 from pimc_sampler._saved import Saved
@@ -47,8 +45,7 @@ class Stages(Saved):
         """Those of a draw after warm-up."""
         long = self.tuning.long()
         plain, share = self.tuning.plain(long)
-        if friction:
-            long = long._replace(memory=math.exp(-friction * long.duration))
+        long = long.damped(friction)
         short, count = self.tuning.short(long)
         n_plain = int(rng.random() < share)
         n_short = int(count + rng.random())

@@ -70,8 +70,8 @@ class Multistage(OneByOne):
             self.stages.learn(self.chain, self.warmup)
         if not self.stages.is_active:
             return super()._tune(count, move, rng)
-        long = self._open_draw()
-        trajectory = partial(self._run, self.stages.tuning.next(), rng, None)
+        long = self._open_draw(friction := self._setup.options["friction"])
+        trajectory = partial(self._run, self.stages.tuning.next().damped(friction), rng, None)
         return self._described(Sampled(self.warmup.follow(self.chain, trajectory)), long)
 
     def _sample(self, count: int, move: CompiledMove, rng: np.random.Generator) -> Sampled:
@@ -81,15 +81,15 @@ class Multistage(OneByOne):
         # Otherwise the first true forces on the whole ring come only at a trajectory's end.
         is_plain = not plans[0].n_inner and plans[0].n_contracted == self.chain.springs.n_beads
         leg = self._open_leg(plans[0].step / 2) if is_plain else None
-        long = self._open_draw()
+        long = self._open_draw(self._setup.options["friction"])
         motion: list[np.ndarray] = []
         outcome = run_each(self.chain, [partial(self._run, x, rng, motion) for x in plans], motion)
         return self._described(Sampled(self.chain.as_draw(outcome), None, leg, motion), long)
 
-    def _open_draw(self) -> Trajectory:
+    def _open_draw(self, friction: float | None) -> Trajectory:
         """Returns the long trajectory, as it is before this draw has taught anything."""
         self._n_beads_calculated = 0
-        return self.stages.tuning.long()
+        return self.stages.tuning.long().damped(friction)
 
     def _run(
         self, plan: Trajectory, rng: np.random.Generator, motion: list[np.ndarray] | None
@@ -121,6 +121,7 @@ class Multistage(OneByOne):
             forces=self._n_beads_calculated / self.chain.springs.n_beads,
         )
         sampled.stats[self._statistic] = np.array(record)
+        sampled.stats["friction"] = self._setup.options["friction"] or long.friction
         sampled.draws.log["step_size"] = long.step / 2
         return sampled
 
