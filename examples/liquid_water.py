@@ -28,16 +28,17 @@ def build(n_beads: int, n_molecules: int) -> pm.Model:
 
 
 def sample(draws: int, n_molecules: int, n_beads: int) -> dict[str, Any]:
-    """Hydrogen bonds take thousands of draws to form, so the cheap classical run does that."""
-    step = pimc.PMMLangevin(model=build(1, n_molecules))
-    classical = pimc.run(step, draws=5 * draws, tune=3 * draws)
-    model = build(n_beads, n_molecules)
-    beads, log_volume = (classical.posterior[x].values[0, -1] for x in ("q", "q_log_volume"))
-    model.set_initval(model["q"], np.repeat(beads, n_beads, axis=0))
-    model.set_initval(model["q_log_volume"], log_volume)
-    step = pimc.PMMLangevin(model=model)
-    quantum = pimc.run(step, draws=draws, tune=min(draws, 300), keep_beads=False)
-    return {"quantum": quantum, "classical": classical}
+    """A classical draw is cheap, so that run has more."""
+    runs = {"quantum": (n_beads, draws), "classical": (1, 5 * draws)}
+    return {
+        label: pimc.run(
+            pimc.PMMLangevin(model=build(beads, n_molecules)),
+            draws=count,
+            tune=count // 2,
+            keep_beads=False,
+        )
+        for label, (beads, count) in runs.items()
+    }
 
 
 def main(draws: int = 1600, n_molecules: int = 64, n_beads: int = 32) -> None:

@@ -54,13 +54,19 @@ class Adjusted(Transition):
     def begin(self, origin: start.Start) -> None:
         self.warmup = self._setup.new_warmup()
         geometry = self.warmup.geometry
-        start.settle(self.chain, origin, geometry, self._setup.is_costly)
+        if origin.tuning:
+            start.scatter(self.chain, origin.rng)
+        self._arrive(origin)
+        start.open_ring(self.chain, origin, geometry)
         self._adopt_tuning()
         self.chain.refresh()
         if self._setup.target.has_surrogate or not (self._is_smooth or geometry.unbound):
             self.warmup.expect_discontinuities()
         for move in self.moves:
             move.begin(self.chain, self.warmup, origin)
+
+    def _arrive(self, origin: start.Start) -> None:
+        start.arrive(self.chain, origin, self.warmup.geometry, self._setup.is_costly)
 
     def end_warmup(self) -> Geometry:
         self._plan = self.warmup.final_plan()

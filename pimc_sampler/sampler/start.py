@@ -15,6 +15,9 @@ _PROBES = 4
 _FAR = 50.0
 # A long descent can change the curvature by which it measured its way, and so fall short.
 _DESCENTS = 6
+# The steepest slope that a descent leaves, and that which a thermal structure has anyway.
+_AT_REST = 0.3
+_THERMAL = 3.0
 
 
 class Start(NamedTuple):
@@ -26,24 +29,29 @@ class Start(NamedTuple):
     rng: np.random.Generator
     # A search for wells adds the directions that lead out of the lowest.
     valleys: list[np.ndarray]
+    # The model's other variables that the transition has moved too, by name.
+    moved: dict[str, np.ndarray]
 
 
-def settle(chain: Chain, origin: Start, geometry: Geometry, costly: bool) -> None:
-    """Guess the curvature. Before a warm-up, also shift the ring, let it descend, and open it."""
-    rng = origin.rng
-    if origin.tuning:
-        scatter(chain, rng)
+def arrive(chain: Chain, origin: Start, geometry: Geometry, costly: bool) -> None:
+    """Guess the curvature. Before a warm-up, also let the ring descend, and relax its clashes."""
     for _ in range(_DESCENTS):
-        moves, changes = np.diff(probe_centroid(chain, rng), axis=1)
+        moves, changes = np.diff(probe_centroid(chain, origin.rng), axis=1)
         geometry.fit_curvature(moves, changes)
         is_concave = bool(np.any(np.sum(moves * changes, axis=0) > 0))
         on_a_hill = is_concave and not (costly or geometry.unbound)
-        if not (origin.tuning and descend(chain, geometry.alpha, on_a_hill)):
+        if not origin.tuning:
             break
+        if not (descend(chain, geometry.alpha, on_a_hill) or relax_clashes(chain, geometry.alpha)):
+            break
+
+
+def open_ring(chain: Chain, origin: Start, geometry: Geometry) -> None:
+    """Before a warm-up, and where it has arrived."""
     if origin.tuning:
         if not geometry.unbound:
-            geometry.confine(room(chain, rng, geometry.alpha))
-        unfold(chain, rng, geometry.alpha)
+            geometry.confine(room(chain, origin.rng, geometry.alpha))
+        unfold(chain, origin.rng, geometry.alpha)
     geometry.centre = chain.modes[0].copy()
 
 
@@ -74,21 +82,39 @@ def descend(chain: Chain, alpha: np.ndarray, on_a_hill: bool = False) -> bool:
     The integrator's error grows with the energy, so from there nothing would be accepted. A ring
     that opened on a hill could slide down both sides, and stay so.
     """
+    slope = _slope(chain, alpha)
+    is_far = slope @ slope / 2 > _FAR * (1 + slope.size)
+    return (on_a_hill or is_far) and _minimise(chain, alpha, _AT_REST)
+
+
+def relax_clashes(chain: Chain, alpha: np.ndarray) -> bool:
+    """The same if a single atom is far above its well, which many others would hide."""
+    shape = chain.springs.bead_shape
+    if len(shape) != 2:
+        return False
+    heights = np.sum(_slope(chain, alpha).reshape(shape) ** 2, axis=1) / 2
+    return heights.max() > _FAR and _minimise(chain, alpha, _THERMAL)
+
+
+def _slope(chain: Chain, alpha: np.ndarray) -> np.ndarray:
+    """That of the log density, for a shift of each coordinate by its thermal width."""
+    chain.refresh()
+    return np.sqrt(chain.springs.n_beads) * _widths(chain.springs, alpha) * chain.force[0]
+
+
+def _minimise(chain: Chain, alpha: np.ndarray, steepest: float) -> bool:
+    """Until no `_slope` is beyond `steepest`. Returns whether the ring has gone down at all."""
     springs = chain.springs
     start = chain.beads.copy()
     widths = _widths(springs, alpha)
 
     def action_and_slope(shift: np.ndarray) -> tuple[float, np.ndarray]:
         logp = chain.logp_at(start + (widths * shift).reshape(springs.bead_shape))
-        return -logp, -np.sqrt(springs.n_beads) * widths * chain.force[0]
+        return -logp, -_slope(chain, alpha)
 
-    chain.refresh()
     shift = np.zeros(widths.size)
-    slope = np.sqrt(springs.n_beads) * widths * chain.force[0]
-    if not (on_a_hill or slope @ slope / 2 > _FAR * (1 + shift.size)):
-        return False
     action = -chain.logp_and_energy()[0]
-    options = {"gtol": 0.3, "ftol": 1e-15, "maxfun": 300}
+    options = {"gtol": steepest, "ftol": 1e-15, "maxfun": 300}
     with np.errstate(all="ignore"):
         found = minimize(action_and_slope, shift, jac=True, method="L-BFGS-B", options=options)
     if action_and_slope(found.x)[0] < action:

@@ -127,6 +127,8 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         if self.tune and self._last is not None and self._transition.rests():
             return point, [Statistics(self._idle_stats)]
+        if self._last is None:
+            point = dict(point)  # a chain's start may change it
         try:
             stats = self._next(point)
         except SystemError as error:
@@ -206,8 +208,11 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
         self._follow(point, afresh=True)
         chain.seed(self.rng)
         self._check_start(point[self._name])
-        origin = Start(chain.beads[0].copy(), chain.rest_logp, self.tune, self.rng, [])
+        origin = Start(chain.beads[0].copy(), chain.rest_logp, self.tune, self.rng, [], {})
         transition.begin(origin)
+        if origin.moved:
+            point |= origin.moved
+            self._follow(point, afresh=True)
         self._tally.ceiling = chain.logp_and_energy()[1] + _BLOWN_UP * chain.beads.size
         for recorder in self._recorders:
             (probe := chain.probe()).stand_at(chain.as_draw(), 0)

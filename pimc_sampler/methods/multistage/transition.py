@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pimc_sampler._saved import Saved
-from pimc_sampler.methods.multistage import kernels, summary
+from pimc_sampler.methods.multistage import kernels, settling, summary
 from pimc_sampler.methods.multistage.fitted import FittedParts
 from pimc_sampler.methods.multistage.integrator import Integrator, Trajectory
 from pimc_sampler.methods.multistage.parts import (
@@ -25,6 +25,7 @@ from pimc_sampler.sampler.compiled_moves import CompiledMove
 from pimc_sampler.sampler.geometry import Geometry
 from pimc_sampler.sampler.moves import ChainMove
 from pimc_sampler.sampler.setup import Setup
+from pimc_sampler.sampler.start import Start
 from pimc_sampler.sampler.transition import Sampled
 
 # Varying the step keeps a trajectory from resonating with a mode.
@@ -60,6 +61,27 @@ class Multistage(OneByOne):
     def follow_target(self) -> None:
         super().follow_target()
         self.stages.forces.follow(self._setup.target.other_values)
+
+    def _arrive(self, origin: Start) -> None:
+        super()._arrive(origin)
+        setup = self._setup
+        ring = setup.ring
+        parts = self.stages.forces
+        is_a_point = not np.ptp(self.chain.beads, axis=0).any()
+        if not (origin.tuning and is_a_point and ring and settling.suits(ring, parts)):
+            return
+        bead = self.chain.beads[0].copy()
+        liquid = settling.ClassicalLiquid(
+            setup.q.name, ring, parts, bead, setup.target.other_values
+        )
+        springs = ring.springs
+        liquid.settle(springs.beta * springs.mass.ravel() * self.warmup.geometry.alpha, origin.rng)
+        self.stages.unbilled += liquid.n_forces
+        origin.moved.update(liquid.values)
+        setup.target.follow(liquid.values, afresh=True)
+        self.follow_target()
+        self.chain.move_to(liquid.bead)
+        super()._arrive(origin)
 
     def end_warmup(self) -> Geometry:
         self.stages.forces.freeze()
