@@ -11,7 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pimc_sampler as pimc
-from examples.benchmarks import hard_potentials
+from examples.benchmarks import cold_wells, hard_potentials, many_atoms
 from examples.benchmarks.hard_potentials import FAMILIES, Case, exact_averages, random_case
 from examples.pages import table
 
@@ -39,12 +39,16 @@ def _step_for(n_axes: int, n_beads: int) -> tuple[pm.Model, Any]:
         return model, pimc.PMMLangevin()
 
 
-def traces_of(case: Case, seed: int, n_runs: int) -> Iterator[Any]:
-    """Default runs of two chains."""
+def step_for(case: Case) -> Any:
     model, step = _step_for(case.n_axes, case.n_beads)
     data = {"constants": case.constants, "direction": case.direction, "across": case.across}
     pm.set_data(data, model=model)
-    idata = pimc.run(step, chains=2 * n_runs, cores=1, random_seed=seed, progressbar=False)
+    return step
+
+
+def traces_of(step: Any, seed: int, n_runs: int, **call: int) -> Iterator[Any]:
+    """Runs of two chains."""
+    idata = pimc.run(step, chains=2 * n_runs, cores=1, random_seed=seed, progressbar=False, **call)
     for run in range(n_runs):
         yield idata.isel(chain=[2 * run, 2 * run + 1], missing_dims="ignore")
 
@@ -74,7 +78,7 @@ def sweep(numbers: Iterable[int], n_runs: int) -> pd.DataFrame:
                 case = random_case(family, number)
                 labels = {"half": half, "family": family, "number": number}
                 exact = exact_averages(case)
-                for run, idata in enumerate(traces_of(case, number, n_runs)):
+                for run, idata in enumerate(traces_of(step_for(case), number, n_runs)):
                     rows += [labels | {"run": run} | row for row in judged(idata, exact)]
     return pd.DataFrame(rows)
 
@@ -116,3 +120,37 @@ def honesty(n_potentials: int, n_runs: int) -> str:
         "K quiet / %",
     ]
     return table([*header, "median gain"], lines)
+
+
+def slow_sweep(numbers: Iterable[int]) -> pd.DataFrame:
+    """For each case, a default run and a short one. Hard potentials have only the short one."""
+    makers = dict.fromkeys(cold_wells.FAMILIES, (cold_wells, cold_wells.step_for))
+    makers |= dict.fromkeys(many_atoms.FAMILIES, (many_atoms, many_atoms.step_for))
+    makers |= {x: (hard_potentials, step_for) for half in FAMILIES.values() for x in half}
+    rows = []
+    for number in numbers:
+        short = {"draws": int(np.random.default_rng(number).integers(200, 501)), "tune": 200}
+        for family, (module, make_step) in makers.items():
+            case = module.random_case(family, number)
+            exact = module.exact_averages(case)
+            is_hard = module is hard_potentials
+            for length, call in [("default", {}), ("short", short)][is_hard:]:
+                (idata,) = traces_of(make_step(case), number, 1, **call)
+                group = "hard potentials" if is_hard else family
+                labels = {"group": group, "family": family, "number": number, "run": length}
+                rows += [labels | row for row in judged(idata, exact)]
+    return pd.DataFrame(rows)
+
+
+def slow_honesty(rows: pd.DataFrame) -> str:
+    """Here a run is quiet if it has no warning but about its number of beads."""
+    lines = []
+    parts = [*rows.groupby(["run", "group"], sort=False), (("both", "**all**"), rows)]
+    for (length, group), part in sorted(parts, key=lambda x: "dsb".index(x[0][0][0])):
+        runs, worst, beyond, *_ = summary(part).values()
+        quiet = 1 - part.groupby(["family", "number", "run"])["excused"].any().mean()
+        shares = f"{100 * beyond:.1f}", f"{100 * quiet:.0f}"
+        lines.append([group, length, runs, f"{worst:.1f}", *shares])
+    return table(
+        ["family", "length", "runs", "worst / errors", "beyond 3.5 / %", "quiet / %"], lines
+    )

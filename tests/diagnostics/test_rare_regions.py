@@ -106,7 +106,7 @@ def test_no_run_of_the_sweep_is_silently_wrong(numbers, n_runs):
 def test_rays_that_seldom_point_along_a_narrow_dip_do_not_outvote_the_draws():
     case = sweep.random_case("dip", 2)
     exact = {"K": sweep.exact_averages(case)["K"]}
-    for idata in sweep.traces_of(case, 2, 8):
+    for idata in sweep.traces_of(sweep.step_for(case), 2, 8):
         assert abs(next(sweep.judged(idata, exact))["score"]) < 4
 
 
