@@ -22,7 +22,7 @@ from pimc_sampler.diagnostics.bead_count import AIMED_ERROR, BeadCount, is_class
 from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.check import Check, Finding, Series, Severity
 from pimc_sampler.diagnostics.recorder import Recorder
-from pimc_sampler.diagnostics.rescaling import AS_SAMPLED, factor_on
+from pimc_sampler.diagnostics.rescaling import AS_SAMPLED, checksum, factor_on
 from pimc_sampler.diagnostics.thin_features import smoothness_of
 from pimc_sampler.estimators.recording import recipes_of
 from pimc_sampler.graphs.continuity import is_continuous
@@ -86,7 +86,8 @@ class BeadTerms(Recorder):
                     self._places[name + suffix] = self._outputs.add(terms, size)
                 if terms and type(action) is Trotter and recipe.kind != "heat":
                     value = _known_value(model, q, recipe, self._outputs.force, share)
-                    self._places[name + AS_SAMPLED] = self._outputs.add([value.sum()], 1)
+                    total = checksum(value.ravel(), math.prod(recipe.shape))
+                    self._places[name + AS_SAMPLED] = self._outputs.add([total], 1)
         self.blanks = {name: np.full(x.stop - x.start, np.nan) for name, x in self._places.items()}
 
     @classmethod
@@ -107,7 +108,8 @@ def with_bead_error(trace: Trace, series: Series, average: ThermalAverage) -> Th
         gaps = bead_error_series(trace, series.estimator, series.values)
     if gaps is None or is_classical(trace):
         return average
-    mean, mcse = (plain_number(x) for x in (gaps.mean(axis=(0, 1)), standard_error(gaps)))
+    mean = plain_number(gaps.mean(axis=(0, 1)))
+    mcse = plain_number(np.nan_to_num(standard_error(gaps)))
     if series.is_heat_capacity and not abs(mean) > _RESOLVED * mcse:
         return average
     return replace(average, bead_error=mean, bead_mcse=mcse)

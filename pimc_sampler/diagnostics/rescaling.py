@@ -4,6 +4,7 @@ What the sampler recorded beside them is still in the old one.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,31 +14,39 @@ from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.check import Series
 from pimc_sampler.diagnostics.rare_regions.rays import AT_RAY, RAY
 
-# After an estimator's name: the sum of its entries, as the sampler saw it.
+# After an estimator's name: its `checksum`, as the sampler saw it.
 AS_SAMPLED = _names.AUXILIARY + "as_sampled"
-# In standard deviations of the draws: what rounding explains, and what a move of the volume does,
-# which comes between the two records.
+# In standard deviations of the draws.
 _ROUNDING = 1e-4
-_MOVED = 0.3
+# A move of the volume comes between the two records. It leaves their means and spreads alike, to
+# within so many deviations, and so many more over the root of their number.
+_MOVED = (0.3, 6.0)
+
+
+def checksum(entries: Any, count: int) -> Any:
+    """Of the last axis. A plain sum would be constant for too many arrays."""
+    return (entries * np.arange(1.0, count + 1)).sum(axis=-1)
 
 
 def factor_on(trace: Trace, name: str) -> float | None:
     """That by which its draws were multiplied. None if more was done than that and a shift."""
     now = trace.values(name)
-    now = now.reshape(*now.shape[:2], -1).sum(axis=-1)
+    now = now.reshape(*now.shape[:2], -1)
+    now = checksum(now, now.shape[-1])
     then = _as_sampled(trace, name, now.shape)
     is_known = np.isfinite(then) & np.isfinite(now)
     now = now[is_known]
     then = then[is_known]
     if len(then) < 3 or np.allclose(now, then, rtol=1e-9, atol=_ROUNDING * then.std()):
         return 1.0
-    if then.std() <= 1e-9 * abs(then.mean()):  # a constant, or entries with a constant sum
+    if then.std() <= 1e-9 * abs(then.mean()):  # a constant
         return float(now.mean() / then.mean()) if then.any() else None
     factor = np.mean((then - then.mean()) * (now - now.mean())) / then.var()
     if np.std(now - factor * then) <= _ROUNDING * now.std():
         return 1.0 if abs(factor - 1) < _ROUNDING else float(factor)
     gaps = now.mean() - then.mean(), now.std() - then.std()
-    return 1.0 if np.max(np.abs(gaps)) < _MOVED * then.std() else None
+    allowed = _MOVED[0] + _MOVED[1] / np.sqrt(len(then))
+    return 1.0 if np.max(np.abs(gaps)) < allowed * then.std() else None
 
 
 def _as_sampled(trace: Trace, name: str, shape: tuple[int, ...]) -> np.ndarray:
@@ -47,7 +56,7 @@ def _as_sampled(trace: Trace, name: str, shape: tuple[int, ...]) -> np.ndarray:
     for ring in trace.stems(RAY):
         header = trace.statistic(ring + RAY)
         if header is not None and (values := trace.statistic(name + AT_RAY + ring)) is not None:
-            return np.where(header[..., 1] < 0, values.sum(axis=-1), np.nan)
+            return np.where(header[..., 1] < 0, checksum(values, values.shape[-1]), np.nan)
     return np.full(shape, np.nan)
 
 
