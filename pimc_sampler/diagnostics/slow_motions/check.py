@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from functools import lru_cache
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.linalg import null_space
@@ -38,19 +38,24 @@ class Motion(NamedTuple):
     ess: float
 
 
-@lru_cache(maxsize=1)
+_known: "WeakKeyDictionary[Trace, list[Motion]]" = WeakKeyDictionary()
+
+
 def motions_of(trace: Trace) -> list[Motion]:
     """The slowest comes first."""
-    if trace.posterior.sizes["draw"] < _FEWEST_DRAWS:
-        return []
-    found = []
+    if trace not in _known:
+        is_long = trace.posterior.sizes["draw"] >= _FEWEST_DRAWS
+        _known[trace] = sorted(_motions(trace), key=lambda x: x.ess) if is_long else []
+    return _known[trace]
+
+
+def _motions(trace: Trace) -> Iterator[Motion]:
     for what, columns in _descriptions(trace):
         varies = columns.std(axis=(0, 1)) > 1e-9 * (1 + abs(columns).max(axis=(0, 1)))
         if varies.any():
             columns = columns[..., varies]
             pairs = zip(np.moveaxis(columns, -1, 0), effective_size(columns), strict=True)
-            found += [Motion(what, values, float(ess)) for values, ess in pairs]
-    return sorted(found, key=lambda motion: motion.ess)
+            yield from (Motion(what, values, float(ess)) for values, ess in pairs)
 
 
 def _descriptions(trace: Trace) -> Iterator[tuple[str, np.ndarray]]:
