@@ -20,6 +20,8 @@ _CLASSICAL = 0.07
 # Each atom's mass is its mean curvature, so that a bond has a frequency of about 2.
 _STEP = 0.4
 _FRICTION = 0.02
+# An atom that feels no force is taken to be held within this share of the spacing.
+_FREE_FLIGHT = 0.2
 # A leg has so many steps and one change of volume. It is taken back if a velocity is wild.
 _LEG = 10
 _WILD = 8.0
@@ -73,6 +75,7 @@ class ClassicalLiquid:
             self._volume_moves = VolumeScalings(point)
         self._kinds = np.unique(ring.springs.mass[:, 0], return_inverse=True)[1]
         self._step = _STEP
+        self._least_curvature = (_FREE_FLIGHT * _spacing(ring)) ** -2
         self._logp, self._force = self._evaluate(bead)
 
     def settle(self, curvatures: np.ndarray, rng: np.random.Generator) -> None:
@@ -115,7 +118,7 @@ class ClassicalLiquid:
 
     def _run_leg(self, rng: np.random.Generator) -> None:
         """BAOAB, with the velocity kept at the middle of each step."""
-        reach = self._step / np.sqrt(self._curvatures)
+        reach = self._step / np.sqrt(np.maximum(self._curvatures, self._least_curvature))
         kept = math.exp(-_FRICTION * self._step)
         bead = self.bead
         force = self._force
