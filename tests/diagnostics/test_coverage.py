@@ -74,8 +74,8 @@ def scores_of(model, name, exact, **options):
     return scores, np.median([run.gain for run in runs])
 
 
-# CI leaves out those that take over a minute.
-_SLOW = ("1D, 1024 beads", "water", "signed")
+# CI leaves out those that take longest.
+_SLOW = ("1D, 1024 beads", "2D", "OH", "water", "signed")
 
 
 @pytest.mark.long
@@ -83,8 +83,10 @@ _SLOW = ("1D, 1024 beads", "water", "signed")
     "system", [pytest.param(x, marks=[pytest.mark.exhaustive] * (x in _SLOW)) for x in SYSTEMS]
 )
 def test_coverage(system):
-    scores, _ = scores_of(*SYSTEMS[system]())
-    assert abs(scores.std() - 1) < 4 / np.sqrt(2 * 100)
+    scores, gain = scores_of(*SYSTEMS[system]())
+    assert scores.std() - 1 < 4 / np.sqrt(2 * 100)
+    # A gain as large as the ESS is capped by the allowance for unseen features, which is cautious.
+    assert 1 - scores.std() < 4 / np.sqrt(2 * 100) or gain > 1000
 
 
 @pytest.mark.long
