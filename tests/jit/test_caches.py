@@ -32,6 +32,7 @@ def package(tmp_path):
 
 
 def hits_and_value(package, *arguments, **environment):
+    environment["NUMBA_CACHE_DIR"] = ""  # beside the source, whatever the developer has chosen
     printed = run_script(SCRIPT, *arguments, cwd=package.parent, **environment).stdout
     return tuple(map(float, printed.split()))
 

@@ -11,7 +11,7 @@ import math
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from pimc_sampler._jit.decorators import in_place
+from pimc_sampler._jit.decorators import in_place, in_python
 
 # The window's b. Its transform falls to b/sinh(b) = 5e-7 by the wave number b. That
 # leaves a relative error near 1e-7 for ions, and 1e-6 for neutral molecules.
@@ -41,7 +41,7 @@ def transform(square: float) -> tuple[float, float]:
 def _first_zero() -> float:
     square = _BANDWIDTH**2 + math.pi**2
     for _ in range(8):
-        value, slope = transform.py_func(square)
+        value, slope = in_python(transform)(square)
         square -= value / slope
     return square
 
