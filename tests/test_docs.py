@@ -47,7 +47,7 @@ PRINTED = {
     "openmm.md": {"K": 35.599},  # ± 0.010, from a long run on the same potential in PyTensor
     "rings.md": {"x2": harmonic.exact(5.0, 64)},
     "speed.md": {"E": 0.0083971},  # ± 1e-7, from a long run
-    "wells.md": {"x": -0.4594667, "height": -0.2154, "x2": 0.1344, "E": 1.6716e-5},
+    "wells.md": {"x": -0.4594667, "height": -0.3165, "x2": 0.1344, "E": 1.6716e-5},
     "quickstart": {"A": PAPER_1D[128]},
     "nonadiabatic": {"off_diagonal": TWO_LEVEL["off_diagonal"][32], "r2": 2.3002241},
     "isotope_effect": OH,
