@@ -12,6 +12,7 @@ from pimc_sampler.diagnostics.bead_error import bead_error_series
 from tests.support import assert_matches, average, complaints, sample
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 def test_a_bond_between_like_atoms_at_constant_pressure():
     """Eight N₂ at 100 bar. Each is a rotor and an oscillator, and the gas is ideal."""

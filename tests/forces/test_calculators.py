@@ -247,6 +247,7 @@ def test_a_client_of_the_ipi_protocol():
     np.testing.assert_allclose(through_socket.posterior["K"], direct.posterior["K"], rtol=1e-5)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 def test_xtb_on_a_water_trimer():
     """The two kinetic estimators agree only if forces, energies and sampling all do."""

@@ -120,11 +120,12 @@ def test_bad_barostats():
             pimc.RingPolymer("q", pt.sum, pressure=1.0, barostat="flexible", **settings)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 @pytest.mark.parametrize(
     "barostat",
     [
-        pytest.param("anisotropic", marks=pytest.mark.exhaustive),
+        "anisotropic",
         pytest.param("flexible", marks=pytest.mark.both_stacks),
     ],
 )
@@ -222,6 +223,7 @@ def test_a_crystal_under_too_much_tension(barostat):
     assert "runs away: at pressure=-6" in text
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 def test_a_calculators_crystal_finds_its_cell():
     atoms = bulk("Cu", cubic=True)
@@ -238,10 +240,9 @@ def test_a_calculators_crystal_finds_its_cell():
     np.testing.assert_allclose(frame.cell, idata.posterior["cell"].values[0, -1])
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
-@pytest.mark.parametrize(
-    "source", ["function", pytest.param("calculator", marks=pytest.mark.exhaustive)]
-)
+@pytest.mark.parametrize("source", ["function", "calculator"])
 def test_stiff_molecules_change_their_volume_as_fast_as_atoms_do(source, tmp_path):
     """Molecules that pass through one another, in a box with a bulk modulus of 2.2 GPa."""
     modulus = 2.2 / 160.21766

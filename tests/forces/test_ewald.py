@@ -168,8 +168,8 @@ def test_bad_input():
             pimc.RingPolymer("q", pair, bead_shape=(2, 3), units="ase", mass=1.0, **settings)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
-@pytest.mark.both_stacks
 def test_ions_at_constant_pressure():
     with pm.Model() as model:
         q = pimc.RingPolymer(

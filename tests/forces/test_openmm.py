@@ -173,6 +173,7 @@ def test_a_trap_with_workers_checkpoints_and_isotopes(tmp_path):
     assert abs(effect.mean - 3 * np.log(light / heavy)) < 4 * effect.error < 0.1
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 def test_a_box_on_the_processor_resumes_exactly_in_workers(tmp_path):
     with pm.Model():

@@ -165,6 +165,7 @@ def test_a_water_cluster_is_its_molecules_and_their_attraction():
     assert far == pytest.approx(2 * one) and -0.012 < near < -0.004
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 def test_neons_published_pressure():
     with neon.build(8) as model:

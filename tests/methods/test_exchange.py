@@ -126,6 +126,7 @@ def diagonalised(parity, beta=1.0, n_beads=16):
     ) / 2e-5 / beta
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("statistics", ["bose", "fermi"])
 @pytest.mark.long
 def test_two_interacting_particles_on_a_line(statistics):

@@ -106,6 +106,7 @@ def test_deep_tunnelling_is_right_or_warned_of():
     assert is_right or any("few draws" in text for text in complaints(idata, "n"))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 def test_a_proton_in_water():
     with water.build(64) as model:
@@ -133,6 +134,7 @@ def test_refusals():
             pimc.MomentumDistribution("n", fourth)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 def test_the_proton_of_a_molecule_that_turns_is_right_or_warned_of():
     def morse(x):

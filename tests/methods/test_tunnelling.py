@@ -177,10 +177,11 @@ def test_the_instanton_gives_the_splitting():
     assert landscape.weight == pytest.approx(1 - 1 / np.cosh(2048 * landscape.hop(0)))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("temperature", "n_beads", "exact"),
-    [(5.0, 2048, 0.44441), pytest.param(1.5, 8192, 0.37102, marks=pytest.mark.exhaustive)],
+    [(5.0, 2048, 0.44441), (1.5, 8192, 0.37102)],
 )
 def test_ammonias_correlation(temperature, n_beads, exact):
     with ammonia(temperature, n_beads) as model:
@@ -199,6 +200,7 @@ def test_tilted_ammonia(tmp_path):
     assert "Paths that tunnel" in pimc.report(idata, tmp_path / "page.html").read_text("utf-8")
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 @pytest.mark.parametrize("potential", [curved, two_passes, pinwheel])
 def test_in_a_plane(potential):

@@ -50,9 +50,10 @@ def rotor(x):
     return 0.4 * pt.cos(x) + 0.5 * pt.sin(2 * x)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("n_beads", "action"),
-    [pytest.param(1, "trotter", marks=pytest.mark.exhaustive), (2, "trotter"), (16, "suzuki_chin")],
+    [(1, "trotter"), (2, "trotter"), (16, "suzuki_chin")],
 )
 @pytest.mark.long
 def test_every_estimator_with_much_winding(n_beads, action):

@@ -53,6 +53,7 @@ def through_ase(atoms, **options):
     return with_energies(lambda: pimc.from_ase("q", atoms, temperature=600, n_beads=3, **options))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 def test_one_potential_gives_the_same_averages_through_ase_and_pytensor(tmp_path):
     atoms = molecule(Bond())

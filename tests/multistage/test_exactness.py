@@ -109,7 +109,6 @@ def test_where_nothing_can_be_fitted_the_true_forces_act_on_all_beads():
 
 
 @pytest.mark.long
-@pytest.mark.both_stacks
 def test_workers_and_an_executor_draw_what_one_process_does():
     options = {"tune": 40, "draws": 10}
     alone = briefly(Crystal().model(calculator=OneAtATime(Crystal())), **options)

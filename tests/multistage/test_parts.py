@@ -68,7 +68,6 @@ def test_a_trajectory_retraces_its_way(n_contracted, n_inner):
 
 
 @pytest.mark.long
-@pytest.mark.both_stacks
 @pytest.mark.filterwarnings("ignore:The chains have")
 @pytest.mark.parametrize("stop", [12, 30, 50])
 def test_a_run_resumes_bit_for_bit_before_a_fit_between_two_and_after_warm_up(stop, tmp_path):

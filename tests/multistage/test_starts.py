@@ -42,6 +42,7 @@ def test_a_clash_is_relaxed():
     assert not any("no floor" in text for text in complaints(idata, "V"))
 
 
+@pytest.mark.exhaustive
 def test_a_dimer_whose_hydrogen_bond_is_slow_has_an_error_that_covers_it():
     """The stiff bonds set the step, and the oxygens' distance hardly moves in a short run."""
     topology, positions = waters_at([[-0.145, 0, 0], [0.145, 0, 0]])
@@ -74,6 +75,7 @@ def test_an_unminimised_box_under_pressure_settles_in_a_short_warm_up():
     assert np.all(abs(densities - 1.0) < 4 * 0.035), densities
 
 
+@pytest.mark.exhaustive
 def test_a_lattice_melts_with_one_bead_and_the_run_resumes_bit_for_bit(tmp_path):
     model = liquid_water.build(2, 16, pressure=liquid_water.BAR)
     step = pimc.PMMLangevin(model=model)

@@ -90,6 +90,7 @@ def test_a_stiff_tether_has_exact_averages_and_bead_errors_and_no_false_warning(
     assert "term on its centroid" in "".join(warnings_of(pimc.heat_capacity, idata)[1])
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 @pytest.mark.parametrize("has_levels", [False, True])
 def test_a_tilt_of_the_centroid_has_the_bead_error_of_a_tilted_potential(has_levels):
@@ -127,6 +128,7 @@ def test_sums_over_pairs_are_still_contracted():
     assert chosen.kind == OWN_TERMS and chosen.n_contracted == 1
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 def test_a_calculator_is_still_fitted_and_contracted():
     crystal = systems.Crystal()

@@ -78,6 +78,7 @@ def test_a_changed_model_keeps_its_control_variates_and_bead_errors():
     assert result.bead_error == pytest.approx(exact - 2 * harmonic.exact(10.0), rel=0.2)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 def test_an_isotope_effect_reads_the_data_of_the_model_that_it_is_given():
     home = oscillator()

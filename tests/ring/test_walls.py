@@ -33,7 +33,6 @@ def test_the_solver_knows_the_box():
 
 
 @pytest.mark.long
-@pytest.mark.both_stacks
 def test_the_energy_and_heat_capacity_of_a_short_ring_in_a_box():
     settings = {"n_beads": 4, "bounds": (-1, 1)}
     low, exact, high = (
@@ -46,6 +45,7 @@ def test_the_energy_and_heat_capacity_of_a_short_ring_in_a_box():
     )
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 def test_the_box_is_within_a_percent_of_its_limit():
     step = pimc.PMMLangevin(model=energies(flat, n_beads=32, **BOX))
@@ -57,6 +57,7 @@ def test_the_box_is_within_a_percent_of_its_limit():
     assert idata.sample_stats["step_size"].min() > 0.05
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 def test_a_radial_coordinate():
     """Half an oscillator has the odd levels of a whole one."""

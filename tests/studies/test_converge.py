@@ -56,6 +56,7 @@ def clock(monkeypatch):
     return now
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 def test_a_budget_ends_it_with_what_it_has(clock):
     call = partial(warnings_of, pimc.converge, paper_1d.build, "A", **QUIET)
@@ -71,6 +72,7 @@ def test_a_budget_too_small_for_a_pilot_gives_no_number():
     assert not result.reached and np.isnan(result.mean) and caught[-1].filename == __file__
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 def test_the_time_left_counts_only_new_draws(clock, capsys):
     """With two rings, the shorter often has all its draws already."""
@@ -136,6 +138,7 @@ def test_an_action_without_a_bead_error_on_an_executor():
     assert_reaches(result, PAPER_1D[None], 3e-4)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 def test_two_rings_that_are_far_from_their_leading_order():
     """From 16 and 32 beads, Richardson's rule leaves this ring six such errors off."""
@@ -178,6 +181,7 @@ def test_the_error_covers_over_50_seeds(system, name, error, exact):
     assert np.sum(abs(scores) > 2) <= 7 and abs(scores).max() < 4.5
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 def test_a_heat_capacity_with_the_samplers_options():
     def build(n_beads):

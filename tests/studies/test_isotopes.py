@@ -48,6 +48,7 @@ def test_the_oscillator_and_its_checkpoint(n_beads, exact, tmp_path, capsys):
         pimc.isotope_effect(oscillator(n_beads), 3.0, checkpoint=tmp_path, **QUIET)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 def test_the_free_energy_through_a_calculator_with_a_fixed_atom():
     with pm.Model():
