@@ -77,7 +77,7 @@ class Calculators(Check):
             for name in flagged_rings(trace, _STRESS_DISAGREES)
         ]
         counts = trace.stats[FAILURES].values if FAILURES in trace.stats else np.zeros((1, 1))
-        share = np.mean(counts.reshape(*counts.shape[:2], -1).any(axis=-1))
+        share = float(np.mean(counts.reshape(*counts.shape[:2], -1).any(axis=-1)))
         if share and (cramped := list(_cramped_boxes(trace, share))):
             severity = Severity.FAULT if share > _MOST_FAILURES else Severity.REMARK
             findings += [Finding(text, severity) for text in cramped]

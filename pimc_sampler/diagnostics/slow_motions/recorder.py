@@ -138,6 +138,6 @@ def _cell_of(ring: Ring, n_axes: int) -> Cell:
         lattice = ring.forces.potential.code.lattice.copy()
     elif ring.cell is not None and len(ring.cell.start) == n_axes:
         lattice[:n_axes, :n_axes] = ring.cell.start
-    repeats = lattice.any(axis=1)
+    repeats = np.count_nonzero(lattice, axis=1) > 0
     lattice[~repeats] = null_space(lattice).T
     return Cell(lattice, repeats)
