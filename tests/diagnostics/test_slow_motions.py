@@ -8,7 +8,7 @@ import xarray as xr
 from scipy.signal import lfilter
 
 import pimc_sampler as pimc
-from examples.benchmarks import many_atoms
+from examples.benchmarks import cold_wells, many_atoms, sweep
 from pimc_models import neon
 from pimc_sampler.analysis.arviz_compat import from_groups
 from pimc_sampler.analysis.trace import Trace
@@ -70,3 +70,15 @@ def test_what_symmetry_lets_drift_is_left_out(held):
         idata = pimc.run(pimc.PMMLangevin(), draws=100, tune=100, **CALL)
     n_places = sum("position" in motion.what for motion in motions_of(Trace(idata)))
     assert n_places == 2 * {0: 0, 3: 0, 1: 1, 6: 3}[sum(held)]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "numbers", [[0], pytest.param(range(30), marks=pytest.mark.exhaustive)], ids=["one", "whole"]
+)
+def test_no_cold_well_slow_system_or_short_run_is_silently_wrong(numbers):
+    rows = sweep.slow_sweep(numbers)
+    found = sweep.summary(rows)
+    assert found["worst"] < 5 and found["beyond 3.5"] <= max(0.01, 1 / found["runs"])
+    cold = rows[rows["family"].isin(cold_wells.FAMILIES) & (rows["run"] == "default")]
+    assert cold.groupby(["family", "number"])["excused"].any().mean() <= 0.1
