@@ -97,7 +97,17 @@ def test_a_structure_without_neighbours_has_no_forces(model):
     assert not Basis(model).gradient(apart[0], NO_CELL).nnz
 
 
-def test_a_large_system_is_fitted_on_some_atoms_but_all_of_a_rare_kind():
+def test_a_large_system_is_fitted_on_a_ball_of_atoms_with_all_of_a_rare_kind():
     kinds = np.repeat([0, 1, 2], [3000, 3, 1000])
-    atoms = _fitted_atoms(kinds, (np.arange(len(kinds)) >= 100) * 1.0)
-    assert list(np.bincount(kinds[atoms])) in ([349, 3, 348], [348, 3, 349]) and atoms.min() >= 100
+    positions = np.random.default_rng(0).uniform(0, 30, (len(kinds), 3))
+    atoms = _fitted_atoms(kinds, (np.arange(len(kinds)) >= 100) * 1.0, positions)
+    assert len(atoms) == 700 and np.sum(kinds[atoms] == 1) == 3 and atoms.min() >= 100
+    distances = np.linalg.norm(positions - positions[3000], axis=1)
+    assert np.sort(distances[atoms])[-3] < np.quantile(distances, 0.2)
+
+
+def test_terms_that_touch_no_wanted_atom_are_left_out_and_no_others(model):
+    points = next(rings(1, 6)).points[0]
+    whole, part = (Basis(model, x).gradient(points, NO_CELL) for x in (slice(None), np.arange(2)))
+    np.testing.assert_allclose(part[:6].toarray(), whole[:6].toarray(), atol=1e-12)
+    assert part.nnz < whole.nnz / 2

@@ -31,10 +31,15 @@ def pair_slopes(distances: np.ndarray, cutoff: float) -> tuple[np.ndarray, np.nd
 
 
 class Basis:
-    """Coefficients that symmetry makes equal share a column. Those of pairs come first."""
+    """Coefficients that symmetry makes equal share a column. Those of pairs come first.
 
-    def __init__(self, model: SplineModel) -> None:
+    Gradients are whole only on the `atoms`, since terms that touch none of those are left out.
+    """
+
+    def __init__(self, model: SplineModel, atoms: np.ndarray | slice = slice(None)) -> None:
         self._model = model
+        self._is_wanted = np.zeros(len(model.kinds), dtype=bool)
+        self._is_wanted[atoms] = True
         n = model.n_kinds
         pairs = np.arange(n**2 * N_PAIR).reshape(n, n, N_PAIR)
         shape = (n, n, n, N_RADIAL, N_RADIAL, N_ANGULAR)
@@ -61,15 +66,18 @@ class Basis:
         kinds = tuple(model.kinds[ends].T)
         np.minimum.at(self.closest, kinds, distances)
         self.closest = np.minimum(self.closest, self.closest.T)
-        numbers, slopes = pair_slopes(distances, model.cutoff)
-        columns = np.take_along_axis(self.pair_columns[kinds], numbers, axis=1)
-        stretches = _along(ends, gaps / distances[:, None], size)
+        own = self._is_wanted[ends].any(axis=1)
+        numbers, slopes = pair_slopes(distances[own], model.cutoff)
+        columns = self.pair_columns[kinds[0][own, None], kinds[1][own, None], numbers]
+        stretches = _along(ends[own], gaps[own] / distances[own, None], size)
         total = stretches.T @ _rows(columns, slopes, self.size)
         near = distances < model.reaches[kinds]
+        centres = np.unique(ends[near & own])
         ends = np.vstack([ends[near], ends[near, ::-1]])
         gaps = np.vstack([gaps[near], -gaps[near]])
         order = np.argsort(ends[:, 0], kind="stable")
-        counts = np.bincount(ends[:, 0], minlength=len(positions))
+        order = order[np.isin(ends[order, 0], centres)]
+        counts = np.bincount(ends[order, 0], minlength=len(positions))
         batches = (np.cumsum(counts * (counts - 1) // 2) // _TRIPLES_AT_ONCE)[ends[order, 0]]
         for part in np.split(order, np.flatnonzero(np.diff(batches)) + 1):
             total = total + self._of_triples(ends[part], gaps[part], size)

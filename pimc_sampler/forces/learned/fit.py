@@ -36,8 +36,10 @@ _WALL = 100.0
 _WALL_WIDTH = 0.3
 _TABLE_ROWS = 1024
 _ATOMS_AT_ONCE = 128
-# The forces on so many atoms of a structure are data enough, and bound the fit's memory.
+# The forces on so many atoms of a structure are data enough, and bound the fit's time and memory.
 _MOST_ATOMS = 700
+# Of each kind, so many are among them at least.
+_FEWEST_OF_A_KIND = 24
 
 
 class Sample(NamedTuple):
@@ -58,11 +60,11 @@ def fit(
     """`weights` has one for the force on each atom. It needs two samples or more."""
     model = SplineModel(kinds)
     _choose_ranges(model, samples[-1], angstrom)
-    basis = Basis(model)
+    atoms = _fitted_atoms(kinds, weights, samples[-1].points[0])
+    basis = Basis(model, atoms)
     pairs = np.unique(basis.pair_columns.reshape(-1, N_PAIR), axis=0)[:, :PAIR_INTERVALS]
     triples = _with_most_data(basis, samples)
     columns = np.concatenate([pairs, triples], axis=None)
-    atoms = _fitted_atoms(kinds, weights)
     halves = [_normal_equations(basis, samples[i::2], columns, weights, atoms) for i in range(2)]
     coefficients = np.zeros(basis.size)
     problem = _Problem(halves, _prior(len(pairs), len(triples)))
@@ -105,14 +107,19 @@ def _with_most_data(basis: Basis, samples: Sequence[Sample]) -> np.ndarray:
     return rows[np.sort(best[totals[best] > 1e-6 * totals.max()])]
 
 
-def _fitted_atoms(kinds: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Of those that have a weight, one of each kind in turn, so that a rare kind is not lost."""
-    atoms = np.random.default_rng(0).permutation(np.flatnonzero(weights))
+def _fitted_atoms(kinds: np.ndarray, weights: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Of those that have a weight: a ball, which has the fewest terms that reach out of it.
+
+    It lies round an atom of the rarest kind, and no kind is left out.
+    """
+    atoms = np.flatnonzero(weights)
+    rarest = atoms[np.argmin(np.bincount(kinds[atoms])[kinds[atoms]])]
+    atoms = atoms[np.argsort(np.linalg.norm(positions[atoms] - positions[rarest], axis=1))]
     turns = np.zeros(len(atoms))
     for kind in np.unique(kinds):
         is_kind = kinds[atoms] == kind
         turns[is_kind] = np.arange(is_kind.sum())
-    return np.sort(atoms[np.argsort(turns, kind="stable")[:_MOST_ATOMS]])
+    return np.sort(atoms[np.argsort(turns >= _FEWEST_OF_A_KIND, kind="stable")[:_MOST_ATOMS]])
 
 
 def _normal_equations(
