@@ -94,29 +94,38 @@ def _oscillator(frequency: float, n_beads: int) -> float:
 
 
 def exact_averages(case: Case) -> dict[str, float]:
-    """⟨u⟩, ⟨u²⟩ and the kinetic energy, from the transfer matrix of each partial wave."""
+    """⟨u⟩, ⟨u²⟩ and the kinetic energy."""
     u, weights = _grid(case)
-    energies = profile(u, case.constants)
     n_beads = case.n_beads
+    n_radial = 0 if case.direction.any() else case.n_axes
+    density, kinetic = on_a_grid(u, weights, profile(u, case.constants), n_beads, n_radial)
+    if not n_radial:
+        kinetic += (case.n_axes - 1) * case.across * _oscillator(case.across**0.5, n_beads) / 2
+    return {"u": density @ u, "u2": density @ u**2, "K": kinetic}
+
+
+def on_a_grid(
+    u: np.ndarray, weights: np.ndarray, energies: np.ndarray, n_beads: int, n_radial: int
+) -> tuple[np.ndarray, float]:
+    """Each point's probability and the kinetic energy, by each partial wave's transfer matrix.
+
+    u is the radius in `n_radial` dimensions, or a line if that is 0. β, ħ and the mass are 1.
+    """
     half = np.sqrt(weights) * np.exp(-(energies - energies.min()) / (2 * n_beads))
-    is_radial = not case.direction.any()
     density = np.zeros(len(u))
     slope = 0.0
-    for wave in range(1000 if is_radial else 1):
+    for wave in range(1000 if n_radial else 1):
         links, heavier, lighter = (
-            half[:, None] * _link(u, n_beads * mass, case.n_axes * is_radial, wave) * half
+            half[:, None] * _link(u, n_beads * mass, n_radial, wave) * half
             for mass in np.exp([0, 1e-4, -1e-4])
         )
-        count = 1 if not wave else 2 if case.n_axes == 2 else 2 * wave + 1
+        count = 1 if not wave else 2 if n_radial == 2 else 2 * wave + 1
         rest = np.linalg.matrix_power(links, n_beads - 1)
         density += (own := count * np.sum(rest * links, axis=1))
         slope += count * n_beads * np.sum(rest * (heavier - lighter)) / 2e-4
         if own.sum() < 1e-9 * density.sum():
             break
-    kinetic = slope / density.sum()  # d ln Z / d ln m
-    if not is_radial:
-        kinetic += (case.n_axes - 1) * case.across * _oscillator(case.across**0.5, n_beads) / 2
-    return {"u": density @ u / density.sum(), "u2": density @ u**2 / density.sum(), "K": kinetic}
+    return density / density.sum(), slope / density.sum()  # d ln Z / d ln m
 
 
 def _link(u: np.ndarray, stiffness: float, n_axes: int, wave: int) -> np.ndarray:
