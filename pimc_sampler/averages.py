@@ -9,8 +9,10 @@ from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler.analysis.estimates import ThermalAverage, estimate, signed_mean
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.catalogue import REFINEMENTS, findings
+from pimc_sampler.diagnostics import corrections
 from pimc_sampler.diagnostics.bead_count import is_classical
 from pimc_sampler.diagnostics.check import Series, Severity
+from pimc_sampler.diagnostics.rescaling import factor_on
 from pimc_sampler.methods.wells.check import stays_in_one_basin
 
 
@@ -69,7 +71,11 @@ def heat_capacity(
 
 
 def series_of(trace: Trace, name: str, control_variates: bool = True) -> Series:
-    return Series(name, trace.values(name), control_variates=control_variates)
+    series = Series(name, trace.values(name), control_variates=control_variates)
+    correction = corrections.of_mean(trace, name) if control_variates else None
+    if correction is None or not (factor := factor_on(trace, name)):
+        return series
+    return series._replace(corrected=corrections.corrected(series.values, factor * correction))
 
 
 def energy_names(trace: Trace) -> list[str]:
@@ -84,7 +90,12 @@ def heat_capacity_series(trace: Trace, name: str, control_variates: bool = True)
     terms = trace.values(name + _names.HEAT_TERMS)
     # To first order, the means' own errors drop out of a covariance.
     centred = terms - signed_mean(terms, trace.signs)
-    return Series(name, centred[..., 0] * centred[..., 1] + terms[..., 2], True, control_variates)
+    values = centred[..., 0] * centred[..., 1] + terms[..., 2]
+    if not control_variates:
+        return Series(name, values, True, False)
+    factors = terms[..., :1], terms[..., 1:2]
+    corrected = corrections.corrected_covariance(trace, name + _names.HEAT_TERMS, values, *factors)
+    return Series(name, values, True, True, corrected)
 
 
 def average_of(trace: Trace, series: Series) -> ThermalAverage:
@@ -93,7 +104,7 @@ def average_of(trace: Trace, series: Series) -> ThermalAverage:
     if series.is_heat_capacity:
         name = heat_capacity_name(name)
         unit = "k_B"
-    average = estimate(name, series.values, trace.signs, unit)
+    average = estimate(name, series.averaged, trace.signs, unit)
     for refine in REFINEMENTS:
         average = refine(trace, series, average)
     scope = ("classical",) * is_classical(trace) + ("one basin",) * stays_in_one_basin(trace)

@@ -30,6 +30,7 @@ from pimc_sampler.diagnostics.slow_motions.check import SlowMotions, with_slow_m
 from pimc_sampler.diagnostics.slow_motions.recorder import StructureRecorder
 from pimc_sampler.diagnostics.thin_features import ThinFeatures
 from pimc_sampler.diagnostics.time_step import TimeStep
+from pimc_sampler.methods.cheap_runs.summary import CheapRunsCheck, with_cheap_runs
 from pimc_sampler.methods.exchange.move import UnexchangedParticles
 from pimc_sampler.methods.momentum.check import Momenta
 from pimc_sampler.methods.multistage.summary import SplitForces
@@ -64,6 +65,7 @@ RECORDERS: list[type[Recorder]] = [
 
 # An average is tightened before it is widened.
 REFINEMENTS: list[Callable[[Trace, Series, ThermalAverage], ThermalAverage]] = [
+    with_cheap_runs,
     tightened,
     with_slow_motions,
     with_rare_wells,
@@ -85,6 +87,7 @@ CHECKS: list[type[Check]] = [
     WindingPaths,
     RoundTrips,
     UnexchangedParticles,
+    CheapRunsCheck,
     SplitForces,
     BeadCount,
     BeadError,

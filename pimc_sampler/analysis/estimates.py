@@ -14,6 +14,7 @@ _MOST_ROWS = 80
 _RESOLVED = 3.0
 PLAIN = "plain mean"
 CONTROLLED = "control variates"
+CHEAP_RUNS = "cheap runs"
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class ThermalAverage:
     mean, mcse
         The estimate for this number of beads, and its standard error.
     ess, r_hat
-        The effective sample size and R-hat of the plain draws.
+        The effective sample size and R-hat of the draws, before any control variates.
     unit
         None in reduced units and for a user's own observable.
     mean_sign
@@ -36,7 +37,8 @@ class ThermalAverage:
         The estimated value for this number of beads less the quantum limit, and its own standard
         error. Both are None if there is no estimate.
     method, gain
-        "control variates" or "plain mean", and the factor by which that cut the variance.
+        "control variates", "cheap runs" or "plain mean", and its gain: the factor by which it cut
+        the variance.
     ensemble
         "constant volume" or "constant pressure", or None without a periodic box.
     labels
@@ -65,7 +67,7 @@ class ThermalAverage:
             *self.scope,
             f"ESS {np.min(self.ess):.0f}",
             f"R-hat {np.max(self.r_hat):.3f}",
-            method_note(self.gain),
+            method_note(self.method, self.gain),
         ]
         held = f" at {self.ensemble}" if self.ensemble else ""
         about = f" ({', '.join(notes)})"
@@ -81,11 +83,11 @@ def with_added_variance(average: ThermalAverage, variance: Any) -> ThermalAverag
     return replace(average, mcse=plain_number(np.sqrt(np.square(average.mcse) + variance)))
 
 
-def method_note(gain: Any) -> str:
+def method_note(method: str, gain: Any) -> str:
     if np.max(gain) <= 1:
         return PLAIN
     least, most = (two_digits(extreme(gain)) for extreme in (np.min, np.max))
-    return f"{CONTROLLED} gain {least}×" + ("" if least == most else f" to {most}×")
+    return f"{method} gain {least}×" + ("" if least == most else f" to {most}×")
 
 
 def quantity(mean: Any, error: Any, unit: str | None) -> str:

@@ -21,6 +21,7 @@ from pimc_sampler.analysis.trace import RingRecord, Trace
 from pimc_sampler.diagnostics.bead_count import AIMED_ERROR, BeadCount, is_classical
 from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.check import Check, Finding, Series, Severity
+from pimc_sampler.diagnostics.corrections import corrected_covariance
 from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.diagnostics.rescaling import AS_SAMPLED, checksum, factor_on
 from pimc_sampler.diagnostics.thin_features import smoothness_of
@@ -39,6 +40,7 @@ from pimc_sampler.ring.variables import (
     variable_beside,
     variables_of,
 )
+from pimc_sampler.sampler.outputs import AuxiliaryOutputs
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.springs import MAX_BEADS
 
@@ -63,31 +65,19 @@ class BeadTerms(Recorder):
     def __init__(self, setup: Setup) -> None:
         model = setup.model
         q = setup.q
-        ring = ring_of(setup.q)
-        with model:
-            action = action_of(q)
-            log_volume = log_volume_of(q)
-            bias = bias_of(q)
-            self._outputs = setup.outputs
-            self._places = {}
-            beta = np.float64(ring.springs.beta)
-            suffix = _WEIGHTED_TERMS if action.bead_terms_are_weighted else _TERMS
-            for name, recipe in recipes_of(model, q).items():
-                share = _share(model, q, self._outputs.rest_logp)
-                terms = action.bead_terms(recipe, q, self._outputs.force, share, bias)
-                if terms and recipe.kind == "heat" and log_volume is not None:  # the enthalpy's
-                    terms[1:] = [term + ring.pressure_work(log_volume) for term in terms[1:]]
-                if len(terms) == 2 and log_volume is not None:
-                    # The volume moves before a draw is recorded, so that is not the value here.
-                    is_energy = recipe.kind == "potential"
-                    terms.append(share / beta if is_energy else recipe.build(action, q, None))
-                if terms:
-                    size = 1 + (len(terms) - 1) * math.prod(recipe.shape)
-                    self._places[name + suffix] = self._outputs.add(terms, size)
-                if terms and type(action) is Trotter and recipe.kind != "heat":
-                    value = _known_value(model, q, recipe, self._outputs.force, share)
-                    total = checksum(value.ravel(), math.prod(recipe.shape))
-                    self._places[name + AS_SAMPLED] = self._outputs.add([total], 1)
+        outputs = setup.outputs
+        is_trotter = type(ring_of(q).action) is Trotter
+        self._places = {}
+        for name, recipe, terms in bead_term_graphs(setup, outputs):
+            entries = math.prod(recipe.shape)
+            self._places[name + terms_suffix(q)] = outputs.add(
+                terms, 1 + (len(terms) - 1) * entries
+            )
+            if is_trotter and recipe.kind != "heat":
+                with model:
+                    share = _share(model, q, outputs.rest_logp)
+                    value = _known_value(model, q, recipe, outputs.force, share)
+                self._places[name + AS_SAMPLED] = outputs.add([checksum(value.ravel(), entries)], 1)
         self.blanks = {name: np.full(x.stop - x.start, np.nan) for name, x in self._places.items()}
 
     @classmethod
@@ -99,6 +89,37 @@ class BeadTerms(Recorder):
             outputs = block.smooth_draws.outputs
             for name, place in self._places.items():
                 block.columns[name] = outputs[:, place]
+
+
+def bead_term_graphs(
+    setup: Setup, outputs: AuxiliaryOutputs
+) -> list[tuple[str, Recipe, list[Any]]]:
+    """For each estimator that has any: its name, its recipe and its terms."""
+    model = setup.model
+    q = setup.q
+    ring = ring_of(q)
+    found = []
+    with model:
+        action = action_of(q)
+        log_volume = log_volume_of(q)
+        bias = bias_of(q)
+        beta = np.float64(ring.springs.beta)
+        for name, recipe in recipes_of(model, q).items():
+            share = _share(model, q, outputs.rest_logp)
+            terms = action.bead_terms(recipe, q, outputs.force, share, bias)
+            if terms and recipe.kind == "heat" and log_volume is not None:  # the enthalpy's
+                terms[1:] = [term + ring.pressure_work(log_volume) for term in terms[1:]]
+            if len(terms) == 2 and log_volume is not None:
+                # The volume moves before a draw is recorded, so that is not the value here.
+                is_energy = recipe.kind == "potential"
+                terms.append(share / beta if is_energy else recipe.build(action, q, None))
+            if terms:
+                found.append((name, recipe, terms))
+    return found
+
+
+def terms_suffix(q: pt.TensorVariable) -> str:
+    return _WEIGHTED_TERMS if ring_of(q).action.bead_terms_are_weighted else _TERMS
 
 
 def with_bead_error(trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
@@ -215,7 +236,9 @@ def bead_error_series(trace: Trace, name: str, values: np.ndarray) -> np.ndarray
         return None
     flat = values.reshape(*values.shape[:2], -1) / factor
     weight, shift, partner = np.split(terms, [1, 1 + flat.shape[-1]], axis=-1)
-    series = _centred(weight) * _centred(partner if partner.size else flat) - shift
+    partner = partner if partner.size else flat
+    series = _centred(weight) * _centred(partner) - shift
+    series = corrected_covariance(trace, name + _TERMS, series, weight, partner)
     if weighted is not None:
         series /= 3 * weight.mean()
     return factor * series.reshape(values.shape)

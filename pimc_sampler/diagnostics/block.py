@@ -8,7 +8,7 @@ import numpy as np
 
 from pimc_sampler.sampler.chain import Probe
 from pimc_sampler.sampler.outputs import AuxiliaryOutputs
-from pimc_sampler.sampler.state import Draws, Measured
+from pimc_sampler.sampler.state import Measured
 from pimc_sampler.sampler.transition import Sampled
 
 
@@ -50,18 +50,14 @@ class Block:
 
     @property
     def force(self) -> np.ndarray:
-        """The true one, on the modes."""
-        return self._true_draws.force.reshape(self.size, *self.probe.modes.shape)
-
-    @cached_property
-    def _true_draws(self) -> Draws:
-        return self.outputs.with_true_forces(self.draws)
+        """On the modes."""
+        return self.draws.force.reshape(self.size, *self.probe.modes.shape)
 
     @cached_property
     def smooth_draws(self) -> Measured:
         is_known = self.is_smooth.copy()
-        results = self.outputs.evaluate(self.probe.density.transform, self._true_draws, is_known)
-        return Measured(self._true_draws, is_known, results)
+        results = self.outputs.evaluate(self.probe.density.transform, self.draws, is_known)
+        return Measured(self.draws, is_known, results)
 
     def column(self, name: str) -> np.ndarray:
         """That statistic, for changes to single draws."""

@@ -17,6 +17,7 @@ from pimc_sampler.forces.calculators import consistency
 from pimc_sampler.forces.calculators.outside_code import NoStress
 from pimc_sampler.periodic import PeriodicCell
 from pimc_sampler.ring.description import Ring
+from pimc_sampler.ring.records import record_labelled
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.transition import FAILURES
 
@@ -25,6 +26,10 @@ _LARGEST_NOISE = 0.25
 _MOST_FAILURES = 0.01
 # A liquid's edges vary by a percent or two.
 _NEAR_THE_LIMIT = 1.03
+# A constant of the trace: the seconds of a call as assumed and as timed, if one is so many times
+# the other.
+_SECONDS = _names.AUXILIARY + "call_seconds"
+_FAR_OFF = 10.0
 _FORCES_DISAGREE = 8
 _STRESS_DISAGREES = 16
 _STRESS_REMEDY = (
@@ -43,6 +48,7 @@ class CalculatorTrial(Recorder):
         assert setup.ring is not None
         self._name = setup.q.name
         self._ring = setup.ring
+        self._model = setup.model
         self.blanks = {}
 
     @classmethod
@@ -53,6 +59,12 @@ class CalculatorTrial(Recorder):
         mismatch, self.noise = _warn_of_forces(self._name, self._ring)
         self.flags = _FORCES_DISAGREE * bool(mismatch)
         self.flags |= _STRESS_DISAGREES * _warn_of_stress(self._name, self._ring)
+        potential = self._ring.forces.potential
+        seconds = potential.call_seconds, potential.timed_seconds
+        is_far_off = np.isfinite(seconds[1]) and max(seconds) > _FAR_OFF * min(seconds)
+        if is_far_off and self._name + _SECONDS not in self._model.root.named_vars:
+            with self._model.root:
+                record_labelled(self._name + _SECONDS, ["assumed", "timed"], seconds)
 
     def record(self, block: Block) -> None:
         """It has only its flags."""
@@ -76,6 +88,7 @@ class Calculators(Check):
             )
             for name in flagged_rings(trace, _STRESS_DISAGREES)
         ]
+        findings += _about_costs(trace)
         counts = trace.stats[FAILURES].values if FAILURES in trace.stats else np.zeros((1, 1))
         share = float(np.mean(counts.reshape(*counts.shape[:2], -1).any(axis=-1)))
         if share and (cramped := list(_cramped_boxes(trace, share))):
@@ -92,6 +105,17 @@ class Calculators(Check):
             text = f"A calculation failed to converge in {share:.2%} of the draws, and was "
             findings.append(Finding(text + "rejected.", Severity.REMARK))
         return findings
+
+
+def _about_costs(trace: Trace) -> Iterator[Finding]:
+    for name in trace.ring_names:
+        if (seconds := trace.constant(name + _SECONDS)) is not None:
+            text = (
+                f"A calculation for {name!r} takes about {seconds[1]:.1g} s, and the work on cheap "
+                f"forces was planned for {seconds[0]:.1g} s. That costs only time. Pass "
+                f"call_seconds={seconds[1]:.1g}."
+            )
+            yield Finding(text, Severity.REMARK)
 
 
 def _cramped_boxes(trace: Trace, share: float) -> Iterator[str]:

@@ -34,6 +34,19 @@ class Series(NamedTuple):
     values: np.ndarray
     is_heat_capacity: bool = False
     control_variates: bool = True
+    # The values with the corrections of cheap runs, if there are any. See `corrections`.
+    corrected: np.ndarray | None = None
+
+    @property
+    def averaged(self) -> np.ndarray:
+        return self.values if self.corrected is None else self.corrected
+
+    @property
+    def is_corrected(self) -> np.ndarray:
+        """For each entry."""
+        if self.corrected is None:
+            return np.zeros(self.values.shape[2:], dtype=bool)
+        return np.any(abs(self.corrected - self.values) > 0, axis=(0, 1))
 
 
 class Table(NamedTuple):

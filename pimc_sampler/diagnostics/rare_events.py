@@ -24,7 +24,7 @@ _FEWEST_EVENTS = 3
 
 def with_rare_events(trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
     """`average`, with its error widened for events that came seldom or never."""
-    values = series.values
+    values = series.averaged
     sizes = abs(values - values.mean(axis=(0, 1))).max(axis=(0, 1))
     is_still = np.ptp(values, axis=(0, 1)) == 0
     unseen = _never_seen(trace, series)
@@ -33,7 +33,7 @@ def with_rare_events(trace: Trace, series: Series, average: ThermalAverage) -> T
     if unseen.any():  # it is taken to be like those that came seldom, or else an indicator
         alike = sizes[~unseen & (is_rare if np.any(is_rare & ~unseen) else ~is_still)]
         sizes = np.where(unseen, np.median(alike) if alike.size else 1.0, sizes)
-    widened = unseen | is_rare & (np.asarray(average.gain) == 1)
+    widened = unseen | is_rare & ((np.asarray(average.gain) == 1) | series.is_corrected)
     if not widened.any():
         return average
     more = widened * _MORE_EVENTS * (sizes / np.prod(values.shape[:2])) ** 2
@@ -43,8 +43,8 @@ def with_rare_events(trace: Trace, series: Series, average: ThermalAverage) -> T
 class RareEvents(Check):
     @classmethod
     def about_average(cls, trace: Trace, series: Series, average: ThermalAverage) -> list[Finding]:
-        count = carriers(series.values)
-        if count.any() and np.all(is_rare_event(series.values) & (count < _FEWEST_EVENTS)):
+        count = carriers(series.averaged)
+        if count.any() and np.all(is_rare_event(series.averaged) & (count < _FEWEST_EVENTS)):
             text = (
                 f"{average.name!r} rests on one or two draws, so its mean and its error bar may "
                 "both be far too small. Raise draws, or the temperature."
@@ -63,8 +63,8 @@ class RareEvents(Check):
 def _never_seen(trace: Trace, series: Series) -> np.ndarray:
     """The entries that never changed, though they are not known to be constants."""
     name = series.estimator
-    first = series.values[0, 0]
-    is_still = np.ptp(series.values, axis=(0, 1)) == 0
+    first = series.averaged[0, 0]
+    is_still = np.ptp(series.averaged, axis=(0, 1)) == 0
     if not is_still.any() or series.is_heat_capacity or trace.constant(name + _names.NO_EVENT):
         return np.zeros(is_still.shape, dtype=bool)
     # Without rays, nothing shows that it depends on the beads, unless it looks like an indicator.

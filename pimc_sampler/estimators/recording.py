@@ -1,13 +1,15 @@
 """Putting an estimator in the model."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
 
 from pimc_sampler import _names
-from pimc_sampler.graphs.bead_functions import in_current_model
+from pimc_sampler.graphs.bead_functions import NUMPY_MODE, in_current_model
 from pimc_sampler.graphs.notes import note_on, noted
 from pimc_sampler.ring.actions.base import Recipe
 from pimc_sampler.ring.records import add_dim, bead_dims, record_constant, record_unit
@@ -54,6 +56,24 @@ def _require_met(model: pm.Model, q: pt.TensorVariable, name: str, demands: Dema
             f"{terms} also act on it, so it would be wrong. Move them into `potential`, or use "
             'KineticEnergy(..., estimator="primitive") alone.'
         )
+
+
+def estimators_on(model: pm.Model, q: pt.TensorVariable) -> list[pt.TensorVariable]:
+    """All that the user records and that depends on the ring `q`, with or without a recipe."""
+    return [
+        x for x in model.deterministics if _names.AUXILIARY not in x.name and q in ancestors([x])
+    ]
+
+
+def size_of(model: pm.Model, estimator: pt.TensorVariable) -> int:
+    """The number of its entries."""
+    recipe = note_on(estimator, Recipe)
+    shape = recipe.shape if recipe and recipe.kind != "heat" else estimator.type.shape
+    if None in shape:
+        (value,) = model.replace_rvs_by_values([estimator])
+        options = {"inputs": model.value_vars, "mode": NUMPY_MODE, "on_unused_input": "ignore"}
+        shape = model.compile_fn(value.shape, **options)(model.initial_point())
+    return int(math.prod(shape))
 
 
 def recipes_of(model: pm.Model, q: pt.TensorVariable) -> dict[str, Recipe]:

@@ -83,10 +83,6 @@ class Forces:
     def cheap_energies(self, points: pt.TensorVariable) -> pt.TensorVariable:
         raise NotImplementedError
 
-    def cheap_gradient(self, gradient: pt.TensorVariable) -> pt.TensorVariable:
-        """A cheaper graph that may drive exact trajectories in place of this one."""
-        return gradient
-
     def calculate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """If it is costly: the energies and forces at `points`, in numbers."""
         raise NotImplementedError

@@ -40,6 +40,7 @@ def from_ase(
     surrogate: Any = None,
     barostat: str = "isotropic",
     max_frequency: float | str | None = None,
+    call_seconds: float | None = None,
 ) -> pt.TensorVariable:
     """Add a ring with forces from ASE, in eV, Å, amu and kelvin.
 
@@ -59,8 +60,11 @@ def from_ase(
     executor
         A `concurrent.futures` executor or a Dask `Client`, over which the beads are spread.
     surrogate
-        A cheap calculator whose forces drive the trajectories. The true energy judges them. With
-        None, warm-up fits cheap forces itself for more than 12 atoms. False forbids that.
+        A cheap calculator on which the chain runs between tests by the true energy. With None,
+        warm-up learns cheap forces itself, where that pays. False forbids that.
+    call_seconds
+        Roughly how long one structure takes to calculate. It sets how much work goes into cheap
+        forces, and changes no average. The default follows from the calculator's kind and size.
 
     Returns
     -------
@@ -80,7 +84,9 @@ def from_ase(
         # Where it fails, the atoms coast, and the chain is still exact
         cheap = CalculatorPotential(AseCode(template, OneByOne("surrogate", surrogate)), None, 0.0)
     engine = _engine(atoms, calculator, batch, executor)
-    potential = CalculatorPotential(AseCode(template, engine), cheap, may_fit=surrogate is None)
+    seconds = None if call_seconds is None else _checks.positive("call_seconds", call_seconds)
+    code = AseCode(template, engine)
+    potential = CalculatorPotential(code, cheap, may_fit=surrogate is None, call_seconds=seconds)
     kind = action_named(action)
     n_beads = _checks.whole("n_beads", n_beads, most=MAX_BEADS)
     thermal = (None, temperature, "ase", None)

@@ -46,6 +46,7 @@ def from_openmm(
     surrogate: bool | None = None,
     max_frequency: Any = None,
     box: Any = None,
+    call_seconds: float | None = None,
 ) -> pt.TensorVariable:
     """Add a ring with the masses, box and forces of an OpenMM `System`, in kJ/mol, nm and amu.
 
@@ -68,7 +69,9 @@ def from_openmm(
         An OpenMM platform or its name, and its properties. The default is the fastest, with one
         thread for each chain, or on a GPU with mixed precision.
     surrogate
-        With None, warm-up fits cheap forces for more than 12 atoms. False forbids that.
+        With None, warm-up learns cheap forces where that pays. False forbids that.
+    call_seconds
+        As for `from_ase`. The default follows from the system's size and its kinds of force.
 
     Returns
     -------
@@ -77,6 +80,9 @@ def from_openmm(
     if not hasattr(system, "getNumParticles") or not hasattr(system, "getForces"):
         raise TypeError(f"system={show(system)} is not allowed. Give an openmm.System.")
     _checks.one_of("surrogate", surrogate, (None, False))
+    if call_seconds is not None:
+        seconds = plain_value("call_seconds", call_seconds, "second")
+        call_seconds = _checks.positive("call_seconds", seconds)
     system = forces_alone(system, pressure, barostat)
     if box is not None and not system.usesPeriodicBoundaryConditions():
         raise ValueError(
@@ -109,7 +115,7 @@ def from_openmm(
     if cell is not None and box is None:
         _warn_of_empty_space(cell, start[masses > _HEAVY])
     code = OpenMMCode(system, cell, *platform_for(system, platform, properties), has_mesh(system))
-    potential = CalculatorPotential(code, may_fit=surrogate is None)
+    potential = CalculatorPotential(code, may_fit=surrogate is None, call_seconds=call_seconds)
     ring = ring_with(Trotter, path, potential, start[free], "openmm")
     ring = economised(name, ring, _plain_frequency(max_frequency))
     q = register(name, at_pressure(ring, _plain_pressure(pressure), barostat))

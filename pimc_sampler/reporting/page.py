@@ -172,7 +172,7 @@ def _averages(run: _Run) -> str:
             value = quantity(mean[index], mcse[index], average.unit)
             is_known = average.bead_error is not None
             bead_error = bead_text(*(x[index] for x in beads)) if is_known else "unknown"
-            method = method_note(gain[index]).replace(" gain", ", gain")
+            method = method_note(average.method, gain[index]).replace(" gain", ", gain")
             row = [label, value, bead_error, method, f"{ess[index]:.0f}", f"{r_hat[index]:.3f}"]
             (first if position < _MOST_ENTRIES and average.name not in curves else rest).append(row)
     header = ("quantity", "average ± standard error", "bead error", "from", "ESS", "R-hat")

@@ -15,9 +15,11 @@ import cloudpickle
 import numpy as np
 from rich.progress import Progress
 
+from pimc_sampler._saved import State
 from pimc_sampler.runs import checkpoint, continuation, pools
 from pimc_sampler.runs.checkpoint import Manifest
 from pimc_sampler.runs.files import NO_ROOM, exclusively, is_locked, refusing_unwritable, unwritable
+from pimc_sampler.runs.learning import learn_for
 from pimc_sampler.runs.plan import Job
 from pimc_sampler.runs.probes import Probes
 from pimc_sampler.runs.stores import ChainFiles, ChainResult, StoredChain
@@ -39,6 +41,7 @@ class Launch(contextlib.ExitStack):
         self._unfinished = list(range(len(job.starts)))
         # Those that a chain has still to make, on average.
         self.iterations: float = job.tune + job.draws
+        self._has_new_chains = True
         self._futures: dict[int, futures.Future] = {}
         self._started = time.perf_counter()
         self._stopping = False
@@ -76,7 +79,15 @@ class Launch(contextlib.ExitStack):
         chains = checkpoint.read_chains(folder, stored)
         lengths = [chain.count for chain in chains.values()]
         self._unfinished = [index for index, length in enumerate(lengths) if length < job.draws]
+        self._has_new_chains = not all(lengths)
         self.iterations = float(np.mean([max(job.draws - (n or -job.tune), 0) for n in lengths]))
+
+    def learn(self, shared: dict[int, State], progressbar: bool) -> None:
+        try:
+            with _sigterm_as_interrupt():
+                learn_for(self._job, self._has_new_chains, shared, progressbar)
+        except KeyboardInterrupt as error:
+            raise self._with_advice(error) from None
 
     def start(self, cores: int, executor: Any) -> None:
         job = self._job

@@ -1,7 +1,7 @@
 """What is asked of a run, and its seed in a form that a checkpoint can hold."""
 
 import os
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 
 from pimc_sampler import _checks
+from pimc_sampler._saved import State
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,8 @@ class Request:
     model: pm.Model | None = None
     # Whether only a study sees the draws, so that users can neither resume nor use a part of them.
     is_scratch: bool = False
+    # What its steps have learnt, by their number. The runs of a study share it.
+    learnt: dict[int, State] = field(default_factory=dict)
 
     @property
     def folder(self) -> Path | None:

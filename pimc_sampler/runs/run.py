@@ -102,5 +102,6 @@ def launched(step: Any, request: Request) -> Iterator[Launch]:
         if folder is not None:
             with pools.COMPILING:
                 launch.claim(folder, model, request.checkpoint_seconds)
+        launch.learn(request.learnt, request.progressbar)
         launch.start(cores, executor)
         yield launch

@@ -11,16 +11,13 @@ from pimc_sampler.sampler import energies, loop, start
 from pimc_sampler.sampler.chain import Chain, Outcome
 from pimc_sampler.sampler.compiled_moves import NO_MOVE, CompiledMove
 from pimc_sampler.sampler.geometry import Geometry
-from pimc_sampler.sampler.moves import ChainMove
+from pimc_sampler.sampler.moves import ChainMove, StandIn
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.transition import Leg, Sampled, Transition
-from pimc_sampler.springs import to_modes
 
 # The share of a calculator's trajectories that are short, and their share of the usual step.
 _SHORT_SHARE = 0.125
 _SHORT_LENGTH = 0.3
-# With a surrogate, the work of the true forces is known from two of them, not three.
-_SHORT_WITH_SURROGATE = 0.1
 
 
 class Adjusted(Transition):
@@ -34,9 +31,18 @@ class Adjusted(Transition):
         self._is_smooth = setup.is_smooth
         super().__init__(setup, self.warmup.scheme(), moves)
         self.settings = self.warmup.summary()
+        self._stand_in = StandIn()
+
+    def use(self, stand_in: StandIn) -> None:
+        self._stand_in = stand_in
+        self.blanks |= stand_in.blanks
 
     def parts(self) -> dict[str, Saved]:
-        return super().parts() | {"warmup": self.warmup}
+        return super().parts() | {"warmup": self.warmup, self._stand_in.name: self._stand_in}
+
+    def reset(self) -> None:
+        super().reset()
+        self._stand_in.reset()
 
     def restore(self, saved: State) -> None:
         super().restore(saved)
@@ -57,11 +63,12 @@ class Adjusted(Transition):
         if origin.tuning:
             start.scatter(self.chain, origin.rng)
         self._arrive(origin)
-        start.open_ring(self.chain, origin, geometry)
+        if not self._stand_in.open_ring(self.chain, self.warmup, origin):
+            start.open_ring(self.chain, origin, geometry)
+            if not (self._is_smooth or geometry.unbound):
+                self.warmup.expect_discontinuities()
         self._adopt_tuning()
         self.chain.refresh()
-        if self._setup.target.has_surrogate or not (self._is_smooth or geometry.unbound):
-            self.warmup.expect_discontinuities()
         for move in self.moves:
             move.begin(self.chain, self.warmup, origin)
 
@@ -75,7 +82,7 @@ class Adjusted(Transition):
         return self.warmup.geometry
 
     def rests(self) -> bool:
-        return self.warmup.rests()
+        return self._stand_in.rests() if self._stand_in.is_active else self.warmup.rests()
 
     def longest_block(self, tuning: bool) -> float:
         if not all(move.is_compiled or move.is_resting for move in self.moves):
@@ -91,12 +98,18 @@ class Adjusted(Transition):
             else:
                 stats |= move.make(self.chain, rng, tuning)
         self.warmup.sees_motion = not (tuning and any(move.hides_motion for move in self.moves))
-        sampled = self._tune(count, compiled, rng) if tuning else self._sample(count, compiled, rng)
+        outcome, own = self._stand_in.draw(self.chain, self.warmup, rng, tuning)
+        if outcome is None:
+            sampled = (self._tune if tuning else self._sample)(count, compiled, rng)
+        else:
+            sampled = Sampled(self.chain.as_draw(outcome))
+            sampled.draws.log["step_size"] = self.warmup.final_plan().step_size
+            self.settings = self.warmup.summary()
         if tuning and self.warmup.window_start == self.warmup.n_draws:
             self.settings = self.warmup.summary()
         for move in self.moves:
             move.review()
-        sampled.stats |= stats
+        sampled.stats |= stats | own
         return sampled
 
     def _tune(self, count: int, move: CompiledMove, rng: np.random.Generator) -> Sampled:
@@ -114,8 +127,6 @@ class Adjusted(Transition):
         target = self._setup.target
         chain.refresh()
         force = chain.force.copy()
-        if target.has_surrogate:  # true forces come only at a trajectory's ends
-            force = to_modes(target.true_force(chain.beads)).reshape(force.shape)
         turn = step_size * self.warmup.slowest
         return Leg(chain.modes.copy(), force, chain.rest_logp, target.keep_calls(), share, turn)
 
@@ -131,9 +142,8 @@ class WithShortTrajectories(Adjusted):
         plan = self._plan
         share = 1.0
         if target.is_continuous and rng.random() < _SHORT_SHARE:
-            share = _SHORT_WITH_SURROGATE if target.has_surrogate else _SHORT_LENGTH
-            n_steps = 1 if target.has_surrogate else plan.n_steps
-            plan = plan._replace(step_size=share * plan.step_size, n_steps=n_steps)
+            share = _SHORT_LENGTH
+            plan = plan._replace(step_size=share * plan.step_size)
         leg = self._open_leg(plan.step_size, share)
         draws = self.chain.draws(plan, count, move)
         draws.log["step_size"] = self._plan.step_size

@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 
 from pimc_sampler._saved import Saved, State
 from pimc_sampler.ring.description import Ring
-from pimc_sampler.sampler.chain import Chain
+from pimc_sampler.sampler.chain import Chain, Outcome
 from pimc_sampler.sampler.compiled_moves import CompiledMove
 from pimc_sampler.sampler.start import Start
 from pimc_sampler.sampler.warmup import Warmup
@@ -152,6 +152,32 @@ class ChainMove(Saved):
 
     def require_free_beads(self) -> None:
         """Raise if nothing but the transition may move the model's beads."""
+
+
+class StandIn(Saved):
+    """It can make whole draws, in place of a transition's trajectories. This one never does."""
+
+    name = "stand_in"
+    # Each of its statistics, as it is in a draw with nothing to report.
+    blanks: dict[str, Any]
+
+    @property
+    def is_active(self) -> bool:
+        return False
+
+    def open_ring(self, chain: Chain, warmup: Warmup, origin: Start) -> bool:
+        """Returns whether it has opened the ring and tuned its dynamics, where it has arrived."""
+        return False
+
+    def rests(self) -> bool:
+        """As `Transition.rests`, if it is active."""
+        raise NotImplementedError
+
+    def draw(
+        self, chain: Chain, warmup: Warmup, rng: np.random.Generator, tuning: bool
+    ) -> tuple[Outcome | None, dict[str, Any]]:
+        """Its outcome if it has made this one, and its statistics."""
+        return None, {}
 
 
 class BeadMove(ChainMove):

@@ -15,7 +15,6 @@ from pimc_sampler.sampler.chain import Probe
 from pimc_sampler.sampler.state import Draws
 from pimc_sampler.sampler.target import ModelTarget
 from pimc_sampler.sampler.transforms import Transform, to_beads
-from pimc_sampler.springs import to_modes
 
 
 class _Function(NamedTuple):
@@ -51,7 +50,6 @@ class AuxiliaryOutputs:
         self._native = native
         self._model = model
         self._value = model.rvs_to_values[q]
-        self._target = target
         self.force = pt.tensor(dtype="float64", shape=target.springs.shape)
         self.rest_logp = pt.dscalar()
         self._graphs: list[pt.TensorVariable] = []
@@ -84,13 +82,6 @@ class AuxiliaryOutputs:
             if afresh:
                 self._functions.share(self._force, self._rest_logp)
             self._functions.follow(point, afresh)
-
-    def with_true_forces(self, draws: Draws) -> Draws:
-        """A chain that follows a surrogate holds that one's force, and makes its draws singly."""
-        if not self._target.has_surrogate:
-            return draws
-        force = self._target.true_force(draws.beads[0].reshape(self._force.shape))
-        return draws._replace(force=np.ascontiguousarray(to_modes(force)).reshape(1, -1))
 
     def at(self, probe: Probe) -> np.ndarray:
         """The one row for where it stands."""

@@ -1,6 +1,6 @@
 """What all our step methods share: PyMC's protocol, and which variables they move."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ from pymc.step_methods.compound import BlockedStep, CompoundStep, StepMethodStat
 
 from pimc_sampler import _checks
 from pimc_sampler._pymc_compat import ChainAware
+from pimc_sampler._saved import State
 from pimc_sampler.ring.variables import BeadsRV, is_drawn_by, ring_of
 from pimc_sampler.sampler.statistics import Made
 from pimc_sampler.springs import Springs
@@ -29,6 +30,9 @@ class StepDescription:
     costly: bool = False
     # (point, most) -> at least one draw and at most so many, if the step can make several at once.
     draws: Callable[[Point, int], Made] | None = None
+    # (start, what an earlier run has learnt) -> all that it has learnt, after each round. A step
+    # that is not asked before its chains start learns in each of them.
+    learn: Callable[[Point, State | None], Iterator[State]] | None = None
 
 
 @dataclass(kw_only=True)

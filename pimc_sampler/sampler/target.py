@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
-from pimc_sampler.forces.base import OPAQUE
+from pimc_sampler.forces.base import OPAQUE, Forces
 from pimc_sampler.graphs.continuity import is_continuous
 from pimc_sampler.graphs.functions import ModelFunctions
 from pimc_sampler.ring.paths import Closed
@@ -25,14 +25,7 @@ def logp_without(model: pm.Model, *skipped: pt.TensorVariable) -> pt.TensorVaria
 class ModelTarget(ModelFunctions):
     """Implements `chain.Target`."""
 
-    def __init__(
-        self,
-        model: pm.Model,
-        value: pt.TensorVariable,
-        springs: Springs,
-        follows_surrogate: bool,
-    ) -> None:
-        """An exact chain may follow any forces, since it is judged by the density."""
+    def __init__(self, model: pm.Model, value: pt.TensorVariable, springs: Springs) -> None:
         self.springs = springs
         value, logp, extras = self._rest_logp(model, value)
         gradient = pt.grad(logp, value, disconnected_inputs="ignore")
@@ -44,14 +37,8 @@ class ModelTarget(ModelFunctions):
         self.partners = [x.name for x in model.value_vars if x is not value and x in acting]
         # Costly forces come with their energy, so one function serves.
         costly = any(ring.forces.costly for ring in rings)
-        graphs = [[gradient, logp]] if costly else [[gradient], [gradient, logp]]
-        cheap = gradient
-        for ring in rings if follows_surrogate else []:
-            cheap = ring.forces.cheap_gradient(cheap)
-        self.has_surrogate = cheap is not gradient
-        if self.has_surrogate:
-            graphs = [[cheap], [gradient], [cheap, logp]]
-        native = all(ring.forces.compiles for ring in rings)
+        both, native = self._rewritten([gradient, logp], [ring.forces for ring in rings])
+        graphs = [both] if costly else [both[:1], both]
         super().__init__(model, value, springs.shape, graphs, native, extras)
         if self.complaint:
             warnings.warn(self.complaint, stacklevel=2)
@@ -64,9 +51,9 @@ class ModelTarget(ModelFunctions):
         springs = Closed(self.springs, None).spring_action(value).sum()
         return value, (model.logp() + springs).astype("float64"), []
 
-    def true_force(self, beads: np.ndarray) -> np.ndarray:
-        """Where it `has_surrogate`: the gradient that came with the density."""
-        return self._functions[1](beads.copy(), *self._inputs)[0]
+    def _rewritten(self, graphs: list[Any], forces: list[Forces]) -> tuple[list[Any], bool]:
+        """The graphs that are to be evaluated, and whether they can be compiled."""
+        return graphs, all(x.compiles for x in forces)
 
     def keep_calls(self) -> list[tuple[np.ndarray, list[np.ndarray]]]:
         """A list that gains the beads and results of the next two calls that run in Python."""

@@ -6,6 +6,8 @@
 | `adjusted.WithShortTrajectories` | a calculator on up to 12 atoms | the same, and some are short |
 | `adjusted.OneByOne` | more atoms | the same, with a look at the chain after each |
 | `methods.multistage` | more atoms, by default | multiple time steps and contraction |
+
+With a calculator, `methods.cheap_runs` stands in for the trajectories wherever it does better.
 """
 
 from collections.abc import Sequence
@@ -72,7 +74,7 @@ class Transition(Saved):
         for move in moves:
             self.blanks |= move.blanks
         # Each call of a function in Python may be precious.
-        self.makes_blocks &= setup.target.native and not setup.target.has_surrogate
+        self.makes_blocks &= setup.target.native
         self.makes_blocks &= all(move.suits_blocks for move in moves)
 
     def parts(self) -> dict[str, Saved]:

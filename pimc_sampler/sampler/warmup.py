@@ -175,6 +175,12 @@ class Warmup(Saved):
         draws = chain.draws(Plan(0.0, 0, 1), count, move, Tuner(self._rule, self.window))
         return self._learn(chain, draws, is_long=False)
 
+    def run(self, chain: Chain, count: int) -> None:
+        """So many `draws`, which nobody is to see."""
+        end = self.n_draws + count
+        while self.n_draws < end:
+            self.draws(chain, min(end - self.n_draws, self.longest_block))
+
     def follow(self, chain: Chain, trajectory: Callable[[], Outcome]) -> Draws:
         """Learn the geometry from a draw that is one long trajectory, whose steps are its own."""
         centroids = self.window[:, self.n_draws - self.window_start]

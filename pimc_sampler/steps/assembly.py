@@ -8,7 +8,10 @@ import pymc as pm
 from pimc_sampler._jit.compiling import Queue, compiling
 from pimc_sampler.catalogue import RECORDERS
 from pimc_sampler.diagnostics.recorder import Recorder
+from pimc_sampler.methods.cheap_runs.forces import CheapForces
+from pimc_sampler.methods.cheap_runs.stand_in import CheapRuns
 from pimc_sampler.methods.exchange.move import ClosedRings
+from pimc_sampler.methods.multistage.fitted import FittedParts
 from pimc_sampler.methods.multistage.transition import Multistage
 from pimc_sampler.methods.replicas.ladder import ReplicaExchange
 from pimc_sampler.methods.tunnelling.move import Tunnelling
@@ -34,12 +37,15 @@ def exact(
     with compiling() as queue:
         queue.add(*kind.kernels)
         target_kind = ClosedRings if ring and ring.path.parity else ModelTarget
-        # A multistage transition uses a surrogate in its own way.
-        target = target_kind(model, model.rvs_to_values[q], springs, kind is not Multistage)
+        target = target_kind(model, model.rvs_to_values[q], springs)
         setup = Setup(model, q, ring, target, options)
         setup.parts += (moves := _moves(setup))
         transition = kind(setup, moves)
         queue.add(*transition.later_kernels())
+        if (forces := _cheap_forces(setup, transition)) and forces.exist:
+            queue.add(*forces.kernels, call_on_draws)
+            transition.use(runs := CheapRuns(setup, forces))
+            setup.parts.append(runs)
         return setup, transition, _recorders(setup, RECORDERS, queue)
 
 
@@ -52,7 +58,7 @@ def unadjusted(
 ) -> Assembled:
     with compiling() as queue:
         queue.add(*Unadjusted.kernels)
-        target = ModelTarget(model, model.rvs_to_values[q], springs, follows_surrogate=False)
+        target = ModelTarget(model, model.rvs_to_values[q], springs)
         setup = Setup(model, q, ring, target, {})
         kinds = [kind for kind in RECORDERS if kind.serves_unadjusted]
         return setup, make(setup), _recorders(setup, kinds, queue)
@@ -66,6 +72,14 @@ def _exact_transition(
     is_free = options["step_size"] is None and options["n_steps"] is None
     is_one_plain_ring = options["replicas"] == 1 and not (ring and ring.path.parity)
     return Multistage if is_free and is_one_plain_ring else OneByOne
+
+
+def _cheap_forces(setup: Setup, transition: Adjusted) -> CheapForces | None:
+    """Replicas would each need the true forces anyway."""
+    if not (setup.ring and setup.has_calculator and setup.options["replicas"] == 1):
+        return None
+    parts = transition.stages.forces if isinstance(transition, Multistage) else None
+    return CheapForces(setup.ring, parts if isinstance(parts, FittedParts) and parts.pays else None)
 
 
 def _moves(setup: Setup) -> list[ChainMove]:

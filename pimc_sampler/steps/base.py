@@ -3,7 +3,8 @@
 The step's transition makes the draws, and its recorders add their statistics.
 """
 
-from functools import cached_property, reduce
+from collections.abc import Iterator
+from functools import cached_property, partial, reduce
 from operator import or_
 from typing import Any, ClassVar
 
@@ -15,6 +16,7 @@ from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.recorder import FLAGS
 from pimc_sampler.estimators.recording import require_demands_met
 from pimc_sampler.graphs.data import DataWatch
+from pimc_sampler.methods.cheap_runs.stand_in import CheapRuns
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.variables import BeadsRV, is_drawn_by, ring_of
 from pimc_sampler.sampler.protocol import (
@@ -74,7 +76,13 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
         # If something has replaced `step`, each draw must pass through that.
         is_ours = getattr(self.step, "__func__", None) is RingStep.step
         several = self._several if self._makes_blocks and is_ours else None
-        return StepDescription(options, self._model, springs, self._setup.is_costly, several)
+        runs = self._setup.find(CheapRuns)
+        learn = partial(self._learn, runs) if runs and runs.learning else None
+        return StepDescription(options, self._model, springs, self._setup.is_costly, several, learn)
+
+    def _learn(self, runs: CheapRuns, point: Point, earlier: State | None) -> Iterator[State]:
+        self._follow(point, afresh=True)
+        return runs.learn(point[self._name][0], earlier)
 
     def _assemble(self, springs: Springs) -> Assembled:
         raise NotImplementedError

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from numpy.typing import ArrayLike
+from pymc.step_methods.compound import flatten_steps
 from rich.console import Console
 
 from pimc_sampler import _checks
@@ -26,12 +27,15 @@ from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.catalogue import findings
 from pimc_sampler.diagnostics.check import Severity
 from pimc_sampler.runs import pools
+from pimc_sampler.sampler.protocol import describe
 from pimc_sampler.studies.limits import Limit, from_one_ring, from_two_rings
 from pimc_sampler.studies.series import Member, Quantity, RunSeries, step_for
 
 _FIRST_BEADS = 16
 _MOST_BEADS = 2**16
 _PILOT_DRAWS = 1000
+# With learnt forces, each draw is costly, and tells as much as a long run.
+_PILOT_RUNS = 40
 _FEWEST_DRAWS = 8
 # Beads are added until their systematic error is this share of the error. Halving it again would
 # cost more than the draws that it saves.
@@ -181,7 +185,7 @@ class _Search:
 
     def run(self) -> None:
         n_beads = _FIRST_BEADS
-        draws = _PILOT_DRAWS
+        draws = self._pilot_draws(n_beads)
         while (limit := self._measure(n_beads, draws)) is not None:
             if self.best is None or self._rank(limit) <= self._rank(self.best):
                 self.best = limit
@@ -193,13 +197,23 @@ class _Search:
             if wanted > n_beads:
                 self._say(n_beads, limit, "adding beads")
                 n_beads = min(wanted, _MOST_GROWTH * n_beads)
-                draws = _PILOT_DRAWS
+                draws = self._pilot_draws(n_beads)
             elif np.max(limit.error) <= self._goal and limit.is_mixed:
                 self.best = limit
                 return
             elif not (draws := self._draws_for(limit, n_beads, draws)):
                 return
         self._end_budget()
+
+    def _step(self, n_beads: int) -> Any:
+        if n_beads not in self._steps:
+            with pools.COMPILING:
+                self._steps[n_beads] = self._make_step(n_beads)
+        return self._steps[n_beads]
+
+    def _pilot_draws(self, n_beads: int) -> int:
+        learns = any(describe(method).learn for method in flatten_steps(self._step(n_beads)))
+        return _PILOT_RUNS if learns else _PILOT_DRAWS
 
     def _end_budget(self) -> None:
         self.warn(f"{self.missed()}: the budget has ended. Raise it, with a checkpoint to resume.")
@@ -253,19 +267,16 @@ class _Search:
         self._pace = self._paces.get(n_beads, 0.0)
         if (limit := from_one_ring(trace, self._wanted)) is not None:
             return limit
-        halved = self._sample(n_beads // 2, max(draws // _HALVED_EVERY, _PILOT_DRAWS))
+        halved = self._sample(n_beads // 2, max(draws // _HALVED_EVERY, self._pilot_draws(n_beads)))
         self._pace += self._paces.get(n_beads // 2, 0.0) / _HALVED_EVERY
         return None if halved is None else from_two_rings(trace, halved, self._wanted)
 
     def _sample(self, n_beads: int, draws: int) -> Trace | None:
         if time.monotonic() >= self._deadline:
             return None
-        member = Member(f"n_beads-{n_beads}", n_beads, partial(self._make_step, n_beads))
-        if n_beads not in self._steps:
-            with pools.COMPILING:
-                self._steps[n_beads] = member.make_step()
+        member = Member(f"n_beads-{n_beads}", n_beads, partial(self._step, n_beads))
         series = replace(self._series, draws=draws)
-        with series.launch(member, self._steps[n_beads]) as launch, warnings.catch_warnings():
+        with series.launch(member, member.make_step()) as launch, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The chains have")
             began = time.monotonic()
             left = None if self._deadline == math.inf else max(self._deadline - began, 0.0)

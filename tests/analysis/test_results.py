@@ -85,7 +85,9 @@ def test_the_error_bar_of_a_bead_error_covers_its_scatter():
 
 def test_one_bead_is_a_classical_run_and_a_calculator_speaks_for_one_basin(oscillator, tmp_path):
     with pm.Model() as model:
-        q = pimc.from_ase("q", Atoms("H", calculator=Trap()), temperature=100, n_beads=1)
+        q = pimc.from_ase(
+            "q", Atoms("H", calculator=Trap()), temperature=100, n_beads=1, surrogate=False
+        )
         pimc.PotentialEnergy("V", q)
     idata = sample(model, chains=2, draws=300, tune=100)
     assert "(classical, one basin, ESS" in str(average(idata, "V"))

@@ -190,7 +190,7 @@ class Function:
 def trapped(function, n_beads):
     with pm.Model() as model:
         atoms = Atoms("H", calculator=Function(function))
-        q = pimc.from_ase("q", atoms, temperature=600, n_beads=n_beads)
+        q = pimc.from_ase("q", atoms, temperature=600, n_beads=n_beads, surrogate=False)
         pimc.Observable("A", q, lambda x: 2.5 * pt.sum(x**2))
     return sample(model, chains=2, tune=200, draws=500)
 
@@ -216,7 +216,9 @@ def test_an_anharmonic_molecule_gains_through_a_calculator():
 
     with pm.Model() as model:
         atoms = Atoms("H2", [[0, 0, 0], [0, 0, 0.74]], calculator=Function(morse))
-        pimc.PotentialEnergy("V", pimc.from_ase("q", atoms, temperature=300, n_beads=1))
+        pimc.PotentialEnergy(
+            "V", pimc.from_ase("q", atoms, temperature=300, n_beads=1, surrogate=False)
+        )
     idata = sample(model, chains=2, tune=300)
     r = np.linspace(0.3, 1.5, 10_001)
     curve = 4.75 * (1 - np.exp(-1.94 * (r - 0.74))) ** 2

@@ -21,7 +21,9 @@ def with_a_ledge():
 
 def with_a_calculator():
     with pm.Model():
-        q = pimc.from_ase("q", Atoms("H", calculator=Trap()), temperature=600, n_beads=2)
+        q = pimc.from_ase(
+            "q", Atoms("H", calculator=Trap()), temperature=600, n_beads=2, surrogate=False
+        )
         pimc.KineticEnergy("K", q)
         return pimc.PMMLangevin()
 

@@ -86,7 +86,7 @@ def test_a_calculators_thin_wall_is_found_for_a_tenth_more_calls(monkeypatch):
     def trace_and_calls():
         with pm.Model() as model:
             atoms = Atoms("H", calculator=Function(walled))
-            q = pimc.from_ase("q", atoms, temperature=600, n_beads=4)
+            q = pimc.from_ase("q", atoms, temperature=600, n_beads=4, surrogate=False)
             pimc.Observable("A", q, lambda x: pt.sum(x**2))
         calls.clear()
         return sample(model, chains=2, tune=400, draws=400), len(calls)

@@ -53,6 +53,7 @@ class Trap(Calculator):
 def trap(calculator=None, atoms=None, **options):
     with pm.Model() as model:
         atoms = atoms or Atoms("H")
+        options = {"surrogate": False} | options
         q = pimc.from_ase("q", atoms, temperature=600, n_beads=8, calculator=calculator, **options)
         pimc.KineticEnergy("K", q)
         pimc.PotentialEnergy("V", q)
@@ -166,7 +167,7 @@ def test_batches_and_executors_give_the_draws_of_a_plain_calculator():
     [lambda e, f: (e.sum(), f), lambda e, f: (e, f[:, 0]), lambda e, f: (f, e), lambda e, f: None],
 )
 def test_a_batch_of_the_wrong_shape(spoil):
-    with pytest.raises(ValueError, match=r"batch returned .* \(8,\) and \(8, 1, 3\)"):
+    with pytest.raises(ValueError, match=r"batch returned .* \(1,\) and \(1, 1, 3\)"):
         pimc.PMMLangevin(model=trap(batch=lambda frames: spoil(*batch(frames))))
 
 
@@ -180,12 +181,12 @@ def test_a_batch_of_the_wrong_shape(spoil):
     ids=["good", "poor", "failing"],
 )
 @pytest.mark.long
-def test_any_surrogate_is_exact_for_one_true_call_a_trajectory(surrogate):
+def test_any_surrogate_is_exact_for_about_one_true_call_a_draw(surrogate):
     true = Trap()
-    idata = briefly(trap(true, surrogate=surrogate), draws=2000)
+    idata = briefly(trap(true, surrogate=surrogate), draws=60)
     assert_matches(idata, "K", K)
     assert average(idata, "K").gain > 2
-    assert true.n_calls / 8 < 1.1 * 2 * (150 + 2000)  # with a tenth for rays
+    assert true.n_calls / 8 < 1.1 * 2 * (150 + 60)  # with a tenth for rays
     quantum = 0.06465415 * np.sqrt(5 / 1.008)
     gap = K - 1.5 * quantum * harmonic.exact(quantum / (600 * constants.k / constants.eV), 4096)
     assert average(idata, "V").bead_error == pytest.approx(gap, abs=2e-3)

@@ -110,7 +110,7 @@ def test_an_exception_from_a_calculator_keeps_all_finished_draws(tmp_path):
 
     with pm.Model():
         atoms = Atoms("H2", [[0, 0, 0], [0, 0, 1]], calculator=Flaky())
-        pimc.from_ase("q", atoms, temperature=300, n_beads=2)
+        pimc.from_ase("q", atoms, temperature=300, n_beads=2, surrogate=False)
         step = pimc.PMMLangevin(n_steps=5)
     call = CALL | {"tune": 20, "draws": 60, "chains": 1}
     with pytest.raises(RuntimeError, match="(?s)SCF did not converge.*same call to resume"):

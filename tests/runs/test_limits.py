@@ -35,7 +35,7 @@ def test_a_large_zero_of_energy_hides_no_change_of_model(through_ase, tmp_path):
             if through_ase:
                 bond = Offset(epsilon=11.0, r0=length, rho0=length * np.sqrt(stiffness / 22))
                 atoms = Atoms("CO", [[0, 0, 0], [0, 0, 1.13]], calculator=bond)
-                pimc.from_ase("q", atoms, temperature=300, n_beads=2)
+                pimc.from_ase("q", atoms, temperature=300, n_beads=2, surrogate=False)
             else:
                 potential = lambda r: stiffness / 2 * (r - length) ** 2 - 1e13  # noqa: E731
                 pimc.RingPolymer("q", potential, beta=1.0, n_beads=2)

@@ -72,7 +72,7 @@ def test_a_run_that_began_with_its_molecule_cut_goes_on(tmp_path, monkeypatch):
     def step():
         atoms = Atoms("H2", [[0.2, 3, 3], [7.45, 3, 3]], cell=[8] * 3, pbc=True, calculator=Bond())
         with pm.Model():
-            pimc.from_ase("q", atoms, temperature=300, n_beads=2)
+            pimc.from_ase("q", atoms, temperature=300, n_beads=2, surrogate=False)
             return pimc.PMMLangevin()
 
     with monkeypatch.context() as patch:

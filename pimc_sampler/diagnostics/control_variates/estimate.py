@@ -62,6 +62,8 @@ def on_ray(name: str) -> str:
 def tightened(trace: Trace, series: Series, plain: ThermalAverage) -> ThermalAverage:
     """`plain` is the average of `series`. Each entry stands, unless a candidate beats it."""
     is_short = series.values.shape[1] < _FEWEST_DRAWS
+    if series.is_corrected.any():
+        return plain
     if not series.control_variates or about_mixing(series, plain) or is_short:
         return plain
     missed = np.ravel(missed_variance(trace, series, plain)) * (not series.is_heat_capacity)

@@ -24,7 +24,6 @@ class ForceMismatch(Recorder):
     name = "mismatch"
 
     def __init__(self, setup: Setup) -> None:
-        self._target = setup.target
         self._statistic = setup.q.name + _MISMATCH
         self.blanks = {self._statistic: np.full(2, np.nan)}
 
@@ -37,10 +36,7 @@ class ForceMismatch(Recorder):
             return
         # Over a small part of the slowest motion, only that part of a mismatch can show.
         shown = max(len(leg.calls), 1) * leg.turn
-        calls = leg.calls
-        if self._target.has_surrogate:
-            calls = [(x, [self._target.true_force(x), found[1]]) for x, found in calls[:1]]
-        change = _unexplained_change(leg.modes, leg.force, leg.rest_logp, calls)
+        change = _unexplained_change(leg.modes, leg.force, leg.rest_logp, leg.calls)
         block.constants[self._statistic] = np.array([change / min(leg.share, shown), leg.share])
 
 

@@ -1,14 +1,12 @@
 """The graphs that give a model's estimators at a ray's point."""
 
-import math
 from typing import Any
 
 from pytensor.graph.traversal import ancestors
 
 from pimc_sampler import _names
 from pimc_sampler.diagnostics.bead_error import BeadTerms
-from pimc_sampler.estimators.recording import recipes_of
-from pimc_sampler.graphs.bead_functions import NUMPY_MODE
+from pimc_sampler.estimators.recording import estimators_on, recipes_of, size_of
 from pimc_sampler.ring.actions import Trotter
 from pimc_sampler.sampler.outputs import AuxiliaryOutputs
 from pimc_sampler.sampler.setup import Setup
@@ -16,7 +14,6 @@ from pimc_sampler.sampler.warmup import has_many_atoms
 
 # A larger array would double the size of the trace, and is left to the draws.
 _MOST_ENTRIES = 2000
-_IN_NUMPY = {"mode": NUMPY_MODE, "on_unused_input": "ignore"}
 
 
 def casts_rays(setup: Setup) -> bool:
@@ -42,18 +39,12 @@ def estimators_on_rays(setup: Setup, seldom: AuxiliaryOutputs) -> list[tuple[str
     is_alone = len(model.basic_RVs) + len(model.potentials) == 2
     action = setup.ring.action if setup.ring else None
     knows_energies = setup.find(BeadTerms) and is_alone and type(action) is Trotter
-    for variable in model.deterministics:
+    for variable in estimators_on(model, q):
         name = variable.name
         recipe = recipes.get(variable.name)
-        is_distribution = name + _names.END_TO_END in model.named_vars or _names.AUXILIARY in name
-        if is_distribution or name.endswith(_names.HEAT_TERMS) or q not in ancestors([variable]):
+        if name + _names.END_TO_END in model.named_vars or name.endswith(_names.HEAT_TERMS):
             continue
-        shape = recipe.shape if recipe else variable.type.shape
-        if None in shape:
-            (value,) = model.replace_rvs_by_values([variable])
-            evaluate = model.compile_fn(value.shape, inputs=model.value_vars, **_IN_NUMPY)
-            shape = tuple(evaluate(model.initial_point()))
-        if (size := math.prod(shape)) > _MOST_ENTRIES:
+        if (size := size_of(model, variable)) > _MOST_ENTRIES:
             continue
         if knows_energies and recipe and recipe.from_force:
             graph = recipe.from_force(action, q, outputs.force, -outputs.rest_logp)

@@ -108,7 +108,7 @@ class RayRecorder(Recorder):
         caster = self._caster = self._caster or self._new_caster(self._sample)
         if not len(caster.choices):
             return
-        planned = 1 if self._target.has_surrogate else block.sampled.planned_gradients
+        planned = block.sampled.planned_gradients
         self._budget["income"] = self._share * (planned or block.log["gradients"][0])
         self._budget["first_draw"] = block.first
         if self._room.shape[1] < block.size:
@@ -128,7 +128,6 @@ class RayRecorder(Recorder):
         """A point at which some estimator has no value loses its weight."""
         self._seldom.follow(block.point, afresh=not self._is_following)
         self._is_following = True
-        ends = self._outputs.with_true_forces(ends)
         is_ray = headers[:, WEIGHT] > 0
         wanted = is_ray | (headers[:, HAS_RAY] < 0)
         is_known = wanted.copy()

@@ -94,7 +94,7 @@ def with_slow_motions(trace: Trace, series: Series, average: ThermalAverage) -> 
     ess = np.ravel(average.ess)
     if not (motions := [x for x in motions_of(trace) if _SLOWER * x.ess < ess.max()]):
         return average
-    blocks = _blocks(influence(series.values, trace.signs))
+    blocks = _blocks(influence(series.averaged, trace.signs))
     blocks = blocks.reshape(len(blocks), -1)
     slow = np.zeros(blocks.shape[1])
     for motion in motions:

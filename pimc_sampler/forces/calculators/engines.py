@@ -1,18 +1,20 @@
 """The ways in which ASE calculators work through a ring's beads."""
 
+import contextlib
 import os
 import subprocess
 import threading
 import time
 import uuid
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import cloudpickle
 import numpy as np
 
 from pimc_sampler._checks import as_executor, show
+from pimc_sampler.forces.calculators.costs import ase_seconds
 from pimc_sampler.forces.calculators.folders import bound_to_cwd, give_own_folders
 from pimc_sampler.forces.calculators.outside_code import (
     NoStress,
@@ -37,6 +39,10 @@ class Engine:
     def is_copy(self) -> bool:
         return os.getpid() != self._home
 
+    def kinds(self, atoms: Any) -> list[type]:
+        """The classes of its calculators, as far as it knows them."""
+        return []
+
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_home": None}
 
@@ -54,6 +60,10 @@ class AseCode(OutsideCode):
         self.elements = atoms.numbers
         if atoms.pbc.all() and atoms.cell.rank == 3:
             self.cell = PeriodicCell(atoms.cell.array.copy(), tuple(atoms.get_chemical_symbols()))
+
+    @cached_property
+    def likely_seconds(self) -> float | None:
+        return ase_seconds(self._engine.kinds(self._atoms.copy()), len(self._atoms))
 
     @property
     def is_copy(self) -> bool:
@@ -98,6 +108,9 @@ class OneByOne(Engine):
         # By process. One that was forked keeps its parent's alive, lest it close their files.
         self._calculators: dict[int, Member] = {}
         self._has_converged = False
+
+    def kinds(self, atoms: Any) -> list[type]:
+        return [type(x) for x in self._calculator()]
 
     def _calculator(self) -> Member:
         if os.getpid() not in self._calculators:
@@ -226,6 +239,13 @@ class Spread(Engine):
         self._payload = cloudpickle.dumps(engine)
         self._has_begun = False
 
+    def kinds(self, atoms: Any) -> list[type]:
+        """A calculator may start a program, so none is made here, nor before the first has led."""
+        if not self._has_begun:
+            with contextlib.suppress(NotConverged):
+                self.calculate(atoms, atoms.positions[None], False)
+        return self._executor.submit(_kinds_there, self._token, self._payload, atoms).result()
+
     def calculate(self, atoms: Any, rings: np.ndarray, with_stress: bool) -> Results:
         if os.getpid() != self._owner:
             raise self._stays_here()
@@ -258,11 +278,20 @@ class Spread(Engine):
 _in_this_thread = threading.local()
 
 
-def _calculate_there(token: str, payload: bytes, is_first: bool, *bead: Any) -> Results:
+def _engine_there(token: str, payload: bytes) -> OneByOne:
     engines = vars(_in_this_thread)
     if token not in engines:
         engines[token] = cloudpickle.loads(payload)
-    return (engines[token].lead if is_first else engines[token].calculate)(*bead)
+    return engines[token]
+
+
+def _calculate_there(token: str, payload: bytes, is_first: bool, *bead: Any) -> Results:
+    engine = _engine_there(token, payload)
+    return (engine.lead if is_first else engine.calculate)(*bead)
+
+
+def _kinds_there(token: str, payload: bytes, atoms: Any) -> list[type]:
+    return _engine_there(token, payload).kinds(atoms)
 
 
 def _require_unmoved(argument: str, atoms: Any, asked: np.ndarray, found: np.ndarray) -> None:

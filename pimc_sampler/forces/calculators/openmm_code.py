@@ -9,6 +9,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from pimc_sampler.forces.calculators.costs import openmm_seconds
 from pimc_sampler.forces.calculators.openmm_context import LocalContext, RemoteContext
 from pimc_sampler.forces.calculators.outside_code import NotConverged, OutsideCode, Results
 from pimc_sampler.periodic import PeriodicCell
@@ -33,7 +34,6 @@ class OpenMMCode(OutsideCode):
     """Each process and thread makes a context of its own. Virtual sites stay inside it."""
 
     may_give_stress = False
-    is_force_field = True
 
     def __init__(
         self,
@@ -48,6 +48,7 @@ class OpenMMCode(OutsideCode):
         self._arguments = _serialised(system), platform, properties, atoms
         # A mesh on the CPU takes its number of threads from the environment, once in a process.
         self._needs_own_process = has_mesh and platform == "CPU" and os.name == "posix"
+        self._seconds = openmm_seconds(system, platform)
         self.cell = cell
         self.atoms_among = (atoms, count)
         self.lattice = cell.start if cell else np.zeros((3, 3))
@@ -59,6 +60,10 @@ class OpenMMCode(OutsideCode):
         for number, members in enumerate(self._context().ask("molecules")):
             molecules[list(members)] = number
         self.molecules = np.unique(molecules[atoms], return_inverse=True)[1]
+
+    @property
+    def likely_seconds(self) -> float:
+        return self._seconds
 
     def _context(self) -> LocalContext | RemoteContext:
         if (key := (os.getpid(), threading.get_ident())) not in self._contexts:

@@ -42,12 +42,15 @@ class OutsideCode:
     elements: np.ndarray
     # False if its stress always comes from differences of energies.
     may_give_stress = True
-    # Whether a call is known to take milliseconds.
-    is_force_field = False
     # The number of each atom's molecule, if it knows them.
     molecules: np.ndarray | None = None
     # The numbers of the atoms among its own particles, and how many those are, if there are more.
     atoms_among: tuple[np.ndarray, int] | None = None
+
+    @property
+    def likely_seconds(self) -> float | None:
+        """Those of one structure, if its kind is known. See `costs`."""
+        return None
 
     @property
     def is_copy(self) -> bool:

@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import time
 import uuid
 import warnings
 import weakref
@@ -12,12 +13,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
-from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import toposort
 from pytensor.link.numba.dispatch.basic import numba_funcify
 
 from pimc_sampler._pymc_compat import DifferentiableOp
 from pimc_sampler.forces.base import OPAQUE, Forces
+from pimc_sampler.forces.calculators.costs import unknown_seconds
 from pimc_sampler.forces.calculators.outside_code import (
     NoStress,
     NotConverged,
@@ -37,6 +37,9 @@ _BYTES_KEPT = 2**23
 # or nm.
 _GRID = 2.0**-33
 _UNCHANGED = np.eye(3)
+# A surrogate is given because it is cheap: so many times as quick for each atom, and at least.
+_SAVING_AN_ATOM = 4
+_LEAST_SAVING = 32
 _originals: "weakref.WeakValueDictionary[str, CalculatorPotential]" = weakref.WeakValueDictionary()
 
 
@@ -44,7 +47,7 @@ class CalculatorPotential:
     """Maps a whole ring to its beads' energies, and remembers recent results.
 
     Where a calculation does not converge, all results are `fallback`. If it `may_fit`, warm-up
-    can make a surrogate of its own.
+    can make a surrogate of its own. `call_seconds` is the user's, if any.
     """
 
     def __init__(
@@ -53,18 +56,35 @@ class CalculatorPotential:
         surrogate: "CalculatorPotential | None" = None,
         fallback: float = np.nan,
         may_fit: bool = False,
+        call_seconds: float | None = None,
     ) -> None:
         self.code = code
         self.surrogate = surrogate
         self._fallback = fallback
         self.may_fit = may_fit
+        self._call_seconds = call_seconds
         self._vigilance = Vigilance(code)
         self.with_stress = False
         self.n_failures = 0
         self.last_failure = ""
+        # The least that a structure has taken. It decides nothing, and only the report looks at it.
+        self.timed_seconds = np.inf
         self._results: OrderedDict[bytes, Results] = OrderedDict()
         self._token = uuid.uuid4().hex
         _originals[self._token] = self
+
+    @property
+    def call_seconds(self) -> float:
+        """About those that one structure takes."""
+        known = self._call_seconds or self.code.likely_seconds
+        return known or unknown_seconds(len(self.code.elements))
+
+    @property
+    def surrogate_seconds(self) -> float:
+        assert self.surrogate is not None
+        saving = max(_SAVING_AN_ATOM * len(self.code.elements), _LEAST_SAVING)
+        guess = min(self.call_seconds / saving, self.surrogate.call_seconds)
+        return self.surrogate.code.likely_seconds or guess
 
     def evaluate(self, points: np.ndarray, deformation: np.ndarray) -> Results:
         points, deformation, key = _settled(points, deformation)
@@ -90,10 +110,16 @@ class CalculatorPotential:
         return self._calculate(points, deformation, True)
 
     def _calculate(self, points: np.ndarray, deformation: np.ndarray, with_stress: bool) -> Results:
+        if len(points) > 1 and np.all(points == points[0]):  # a ring that has not opened yet
+            one = self._calculate(points[:1], deformation, with_stress)
+            return Results(*(x.repeat(len(points), axis=0) for x in one))
         if np.isfinite(points).all() and np.isfinite(deformation).all() and deformation.any():
             try:
+                began = time.perf_counter()
                 result = self.code.calculate(points, deformation, with_stress)
+                seconds = (time.perf_counter() - began) / len(points)
                 if result.are_finite:
+                    self.timed_seconds = min(self.timed_seconds, seconds)
                     self._vigilance.passed(points, deformation, result)
                     return result
                 self.last_failure = "its results are not finite"
@@ -167,17 +193,6 @@ class CalculatorForces(Forces):
                 "Use one that does, or let batch return (energies, forces, stresses)."
             ) from None
 
-    def cheap_gradient(self, gradient: pt.TensorVariable) -> pt.TensorVariable:
-        if self.potential.surrogate is None:
-            return gradient
-        cheap = CalculatorOp(self.potential.surrogate)
-        calls = toposort([gradient])
-        nodes = [
-            x for x in calls if type(x.op) is CalculatorOp and x.op.potential is self.potential
-        ]
-        pairs = [zip(node.outputs, cheap(*node.inputs), strict=True) for node in nodes]
-        return graph_replace(gradient, {x: y for pair in pairs for x, y in pair}, strict=False)
-
     def calculate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.potential.calculate(points)[:2]
 
@@ -214,7 +229,7 @@ class CalculatorOp(DifferentiableOp):
 
     __props__ = ("potential", "shears")
 
-    def __init__(self, potential: CalculatorPotential, shears: bool = False) -> None:
+    def __init__(self, potential: Any, shears: bool = False) -> None:
         self.potential = potential
         self.shears = shears
 
@@ -231,11 +246,11 @@ class CalculatorOp(DifferentiableOp):
         if not isinstance(cotangents[1].type, DisconnectedType):
             return [grad_not_implemented(self, i, inputs[i], "It has no Hessian.") for i in (0, 1)]
         weights = cotangents[0][:, None, None]
-        by_cell = _CellSlopes(self.potential, self.shears)
+        by_cell = CellSlopes(self.potential, self.shears)
         return [-weights * outputs[1], pt.sum(weights * by_cell(*inputs), axis=0)]
 
 
-class _CellSlopes(CalculatorOp):
+class CellSlopes(CalculatorOp):
     """The energies' slopes in the deformation. They may take calculations of their own."""
 
     def make_node(self, points: pt.TensorVariable, deformation: pt.TensorVariable) -> Apply:

@@ -10,6 +10,9 @@ from pimc_sampler._saved import Saved
 from pimc_sampler.forces.learned.kernel import Splines, spline_forces
 from pimc_sampler.forces.pairs.neighbours import neighbours
 
+# Measured on one core, in water and in a metal.
+_ATOM_SECONDS = 5e-7
+
 
 def pairs_within(points: np.ndarray, lattice: np.ndarray, reach: float) -> np.ndarray:
     """See `neighbours`. The rows of `lattice` are its periods, and zero where there is none."""
@@ -37,6 +40,11 @@ class SplineModel(Saved):
     @property
     def is_empty(self) -> bool:
         return not self.cutoff
+
+    @property
+    def seconds(self) -> float:
+        """About those that one structure takes."""
+        return _ATOM_SECONDS * len(self.kinds)
 
     def calculate(self, points: np.ndarray, lattice: np.ndarray) -> tuple[float, np.ndarray]:
         """The sum of the energies at `points`, and the forces."""

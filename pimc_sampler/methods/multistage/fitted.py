@@ -8,7 +8,7 @@ from scipy.linalg import LinAlgError
 from pimc_sampler.forces.learned.fit import Sample, fit
 from pimc_sampler.forces.learned.kernel import spline_forces
 from pimc_sampler.forces.learned.model import SplineModel
-from pimc_sampler.methods.multistage.parts import FITTED, CalculatorParts
+from pimc_sampler.methods.multistage.parts import FITTED, NO_CHEAP, CalculatorParts
 from pimc_sampler.numerics.kinds import kinds_of
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.sampler.chain import Chain
@@ -26,6 +26,8 @@ _FORCES = 50_000
 _STRUCTURES = (32, 128)
 # The rarest elements share a kind, beyond so many.
 _MOST_KINDS = 8
+# Splines are evaluated some thirty times for each true force, of which they save two in three.
+_LEAST_SAVING = 15
 
 
 class FittedParts(CalculatorParts):
@@ -36,12 +38,13 @@ class FittedParts(CalculatorParts):
         super().__init__(name, ring, may_contract)
         code = self._potential.code
         n_beads = ring.springs.n_beads
-        self.kind = FITTED
         self._kinds = kinds_of(code.elements, _MOST_KINDS)
         count = min(_BEADS, n_beads)
         self._beads = np.arange(count) * n_beads // count
         self._most_rings = int(np.clip(_FORCES // ring.springs.mass.size, *_STRUCTURES)) // count
         self.reset()
+        self.pays = self._potential.call_seconds > _LEAST_SAVING * self.model.seconds
+        self.kind = FITTED if self.pays else NO_CHEAP
 
     def reset(self) -> None:
         self.model = SplineModel(self._kinds)
@@ -66,6 +69,8 @@ class FittedParts(CalculatorParts):
         return self._as_part(*self.model.calculate(self._points(beads), self._lattice))
 
     def learn(self, chain: Chain, number: int) -> bool:
+        if not self.pays:
+            return False
         # The rings that are kept span the later half of the draws so far.
         if number >= _FIRST_KEPT and not number % max(number // (2 * self._most_rings), 1):
             self._keep(chain)

@@ -32,6 +32,8 @@ _MOST_LEGS = 3072
 # may be costly, as some thirty draws.
 _LEGS_A_BEAD = 768
 _LEGS_A_COSTLY_BEAD = 10
+# For each atom. A force field with fixed charges takes up to half of this, and all else far more.
+_COSTLY_SECONDS = 3e-5
 # Atoms are fluid if in eight times the time they go this much further, in squared distance.
 _FLUID = 2.0
 # A box that has grown or shrunk so many times holds a gas, or runs away.
@@ -81,7 +83,9 @@ class ClassicalLiquid:
     def settle(self, curvatures: np.ndarray, rng: np.random.Generator) -> None:
         """`curvatures` are a first guess at those of the action, for each coordinate."""
         forces = self._ring.forces
-        is_costly = forces.costly and not forces.potential.code.is_force_field
+        is_costly = forces.costly and forces.potential.call_seconds > _COSTLY_SECONDS * len(
+            self.bead.reshape(-1, 3)
+        )
         allowed = self._ring.springs.n_beads * (_LEGS_A_COSTLY_BEAD if is_costly else _LEGS_A_BEAD)
         most = min(max(allowed, _FIRST_REVIEW), _MOST_LEGS)
         self._curvatures = self._by_kind(curvatures.reshape(self.bead.shape))

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from pytensor.graph.traversal import ancestors
 
 from pimc_sampler import _names
 from pimc_sampler.analysis.estimates import ThermalAverage, influence, with_added_variance
@@ -14,6 +13,7 @@ from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.check import Check, Finding, Series, Table
 from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.diagnostics.rescaling import factor_on
+from pimc_sampler.estimators.recording import estimators_on
 from pimc_sampler.graphs.functions import ModelFunctions
 from pimc_sampler.methods.tunnelling.carrying import template_of
 from pimc_sampler.methods.tunnelling.itinerary import Itinerary
@@ -38,9 +38,8 @@ class KinkContrasts(Recorder):
         model = setup.model
         estimators = [
             x
-            for x in model.deterministics
-            if setup.q in ancestors([x]) and x.dtype.startswith("float")
-            if _names.AUXILIARY not in x.name and not x.name.endswith(_names.HEAT_TERMS)
+            for x in estimators_on(model, setup.q)
+            if x.dtype.startswith("float") and not x.name.endswith(_names.HEAT_TERMS)
         ]
         self._names = [x.name + _CONTRAST for x in estimators]
         self.blanks = dict.fromkeys(self._names, np.float32(0))

@@ -1,0 +1,1 @@
+"""Draws that are long runs on cheap forces, each with one test by the true energy."""

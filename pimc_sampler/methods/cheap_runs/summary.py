@@ -1,0 +1,127 @@
+"""What users are told of cheap runs, and what those do for an error bar."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pimc_sampler import _names
+from pimc_sampler.analysis import estimates
+from pimc_sampler.analysis.estimates import ThermalAverage, plain_number, with_added_variance
+from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.diagnostics.check import Check, Finding, Series, Severity, Table
+
+CHEAP_RUNS = _names.AUXILIARY + "cheap_runs"
+# These numbers stand in stored traces.
+UNTRIED, KEPT, SHORTENED, DROPPED = range(4)
+SPLINES, GIVEN, LEARNT, GIVEN_AND_LEARNT, LEARNT_FOR_GIVEN = range(5)
+_KINDS = {
+    SPLINES: "splines fitted in warm-up",
+    GIVEN: "the surrogate",
+    LEARNT: "a model learnt in warm-up",
+    GIVEN_AND_LEARNT: "the surrogate, and what it misses as learnt in warm-up",
+    LEARNT_FOR_GIVEN: "a model learnt in warm-up, which did better without the surrogate",
+}
+_VERDICTS = {KEPT: "kept", SHORTENED: "shortened", DROPPED: "dropped"}
+_HEADER = [
+    "ring",
+    "chain",
+    "cheap forces",
+    "calculations to learn",
+    "runs",
+    "steps in a run",
+    "error of their action",
+]
+# One ring in the whole trace may be unlike all that were tested. It is taken to miss its cheap
+# value by this many times the action's error, in spreads of the estimator, and at most by one.
+_UNSEEN = 3.0
+# Where this share of the draws, and so many, lie beyond the model's wall, runs hardly go there.
+_BEYOND = (0.02, 3)
+# A chain is stuck if so many tests in a row have a log ratio below this. With an action that is off
+# by 1, one test in 60 has, and a start that fails five in a row comes once in 10,000 draws.
+STUCK = 5
+HOPELESS = -3.0
+
+
+class Record(NamedTuple):
+    """The statistic of a draw."""
+
+    kind: float
+    verdict: float
+    run_steps: float
+    n_learnt: float
+    # That of the true density over the cheap one, from the run's start to its test.
+    log_ratio: float
+    # The largest distance of a bead from all that a kernel model knows, over that of its wall.
+    excess: float
+
+
+def _records(trace: Trace) -> Iterator[tuple[str, int, Record]]:
+    """For each ring and chain. The fields are arrays over its draws."""
+    for name in trace.stems(CHEAP_RUNS):
+        for chain, rows in enumerate(trace.stats[name + CHEAP_RUNS].values):
+            yield name, chain, Record(*np.nan_to_num(rows, posinf=np.inf, neginf=-np.inf).T)
+
+
+def _action_error(record: Record) -> float:
+    """The spread over rings of the true action less the cheap one."""
+    ratios = np.asarray(record.log_ratio)
+    ratios = ratios[np.isfinite(ratios)]
+    return float(np.sqrt(np.sum(ratios**2) / (2 * max(len(ratios), 1))))
+
+
+def action_error(trace: Trace) -> float:
+    """That of the worst chain."""
+    return max((_action_error(x) for *_, x in _records(trace)), default=0.0)
+
+
+def with_cheap_runs(trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
+    """`average` is that of the corrected series. This adds its gain, and what it cannot show."""
+    if not (is_corrected := series.is_corrected).any():
+        return average
+    values = series.values
+    unseen = (
+        values.std(axis=(0, 1))
+        * min(1.0, _UNSEEN * action_error(trace))
+        / np.prod(values.shape[:2])
+    )
+    average = with_added_variance(average, is_corrected * unseen**2)
+    with np.errstate(all="ignore"):
+        gain = (estimates.standard_error(values) / average.mcse) ** 2
+    gain = np.where(is_corrected, np.maximum(gain, 1.0), 1.0)
+    return replace(average, method=estimates.CHEAP_RUNS, gain=plain_number(gain))
+
+
+class CheapRunsCheck(Check):
+    @classmethod
+    def table(cls, trace: Trace) -> Table | None:
+        rows = []
+        for name, chain, record in _records(trace):
+            kind, verdict, steps, n_learnt = (int(np.ravel(x)[-1]) for x in record[:4])
+            if verdict != UNTRIED:
+                runs = [steps, f"{_action_error(record):.2g}"] if steps else ["", ""]
+                rows.append([name, chain, _KINDS[kind], n_learnt, _VERDICTS[verdict], *runs])
+        return Table("Runs on cheap forces", _HEADER, rows) if rows else None
+
+    @classmethod
+    def about_run(cls, trace: Trace) -> list[Finding]:
+        findings = []
+        for name, _, record in _records(trace):
+            kind, verdict = (int(np.ravel(x)[-1]) for x in record[:2])
+            if verdict in (SHORTENED, DROPPED) and kind != SPLINES:
+                text = (
+                    f"Too few runs on the cheap forces of {name!r} passed the true test, so "
+                    f"warm-up {_VERDICTS[verdict]} them. That costs only time."
+                )
+                findings.append(Finding(text, Severity.REMARK))
+            beyond = np.asarray(record.excess) > 1
+            streaks = np.convolve(np.asarray(record.log_ratio) < HOPELESS, np.ones(STUCK))
+            if beyond.sum() >= max(_BEYOND[0] * len(beyond), _BEYOND[1]) or STUCK in streaks:
+                text = (
+                    f"{name!r} has reached structures that its cheap forces misjudge, such as "
+                    "another conformer's, and moves slowly there. Averages may be off. Start from "
+                    "one of those, or use surrogate=False."
+                )
+                findings.append(Finding(text))
+        return findings
