@@ -212,6 +212,11 @@ class Chain(Probe, Saved):
             self.target.raise_failure(self.beads)
         return draws if made == len(draws.beads) == count else draws.first(made)
 
+    @property
+    def draws_at_once(self) -> int:
+        """As many as take about 50 MB."""
+        return max(2_000_000 // self.beads.size, 1)
+
     def advance(self, step_size: float, n_steps: int, n_trajectories: int = 1) -> Outcome:
         """One draw, without a move."""
         entry = self.draws(Plan(step_size, n_steps, n_trajectories)).log.item(0)

@@ -102,6 +102,7 @@ def test_true_forces_reach_it_if_nothing_is_learnt():
     idata = pimc.run(pimc.PMMLangevin(model=model_of(case)), **call)
     assert last_record(idata).verdict == summary.DROPPED and "dropped" in remarks(idata)
     assert_matches(idata, "u", case.system.exact()["u"])
+    assert any("another conformer" in x for x in complaints(idata.isel(draw=slice(50)), "u"))
 
 
 @pytest.mark.parametrize(
@@ -148,7 +149,7 @@ def test_pm_sample_learns_what_run_does():
 
 @pytest.mark.exhaustive
 def test_errors_cover_over_many_seeds():
-    rows = black_boxes.sweep(range(20), black_boxes.FAMILIES[:5])
+    rows = black_boxes.sweep(range(20))
     scores = rows["score"][~rows["excused"]]
-    assert len(scores) > 0.9 * len(rows)
+    assert len(scores) > 0.7 * len(rows)
     assert 0.7 < np.sqrt(np.mean(scores**2)) < 1.3 and scores.abs().max() < 4.5

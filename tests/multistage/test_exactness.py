@@ -11,6 +11,7 @@ from pimc_sampler.methods.multistage.integrator import Trajectory
 from pimc_sampler.methods.multistage.parts import FITTED, GIVEN, NO_CHEAP, OWN_TERMS
 from pimc_sampler.methods.multistage.tuning import Tuning
 from pimc_sampler.springs import Springs
+from pimc_sampler.steps import assembly
 from tests.multistage import systems
 from tests.multistage.systems import Crystal, OneAtATime, chosen, kinetic_energy
 from tests.support import assert_matches, average, sample
@@ -23,6 +24,12 @@ def briefly(model, step=None, **options):
 def assert_crystal(idata, n_beads=8):
     for name in "KV":
         assert_matches(idata, name, kinetic_energy(Crystal().squares(), n_beads), precision=0.012)
+
+
+@pytest.fixture(autouse=True)
+def no_cheap_runs(monkeypatch):
+    """They would take over from the trajectories that are tested here."""
+    monkeypatch.setattr(assembly, "_cheap_forces", lambda *_: None)
 
 
 @pytest.mark.long

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.stats import iqr
 
 from pimc_sampler._saved import Saved, State
 from pimc_sampler.methods.cheap_runs.forces import CheapForces, CheapTarget
@@ -20,8 +21,10 @@ _FIRST_BATCH = 12
 _BATCH = 24
 # In kT: the error on new beads at which to stop. A ring's action is then off by about half that.
 _GOOD = 0.05
-# A model that is off by this much may have any barrier wrong, however well it knows one basin.
+# A model that is off by this much may have any barrier wrong, however well it knows one basin. A
+# cold ring averages over its beads' errors, which may then be this share of their energies' range.
 _USELESS = 1.0
+_USELESS_SHARE = 0.03
 # The error is taken to fall by no more than this factor in a round.
 _FALL = 0.6
 # The fit's matrix takes 0.8 GB with so many rows, and a fit a minute at 30 Gflop/s.
@@ -56,7 +59,7 @@ class _Walk(NamedTuple):
 class Learning(Saved):
     """`error` is the model's on the last new beads, in kT. That of a useless one is infinite."""
 
-    _SAVED = ("n_rounds", "alpha", "walker", "reach", "error", "has_searched", "done_for")
+    _SAVED = ("n_rounds", "alpha", "walker", "reach", "error", "done_for")
 
     def __init__(self, setup: Setup, forces: CheapForces, target: CheapTarget) -> None:
         assert setup.ring is not None and forces.kernel is not None
@@ -72,8 +75,6 @@ class Learning(Saved):
         self.walker = np.zeros(0)
         self.reach = 0.0
         self.error = np.inf
-        # Whether even the hot walk found all the room that it wanted.
-        self.has_searched = False
         # The `_ring_numbers` for which it last came to an end.
         self.done_for = np.zeros(0)
         self._result = forces.save()
@@ -98,7 +99,10 @@ class Learning(Saved):
 
     def knows(self, structure: np.ndarray) -> bool:
         """Whether a chain may start there. From elsewhere, the wall could drag it off its basin."""
-        if not self.error < _USELESS:
+        if not np.isfinite(self.error):
+            return False
+        energies = self._setup.springs.beta * self.lessons.energies[:, 0]
+        if self.error > max(_USELESS, _USELESS_SHARE * iqr(energies)):
             return False
         return self._kernel.is_empty or self.lessons.novelty(structure[None])[0] < 2 * self.reach
 
@@ -112,13 +116,10 @@ class Learning(Saved):
         self.hand_over()
         while not np.array_equal(self.done_for, self._ring_numbers):
             rng = np.random.default_rng(self.n_rounds)
-            is_done = True
             try:
-                with np.errstate(all="ignore"):
-                    is_done = (
-                        self._next_round(rng) if self.n_rounds else self._begin(structure, rng)
-                    )
-            except np.linalg.LinAlgError:  # as when two atoms coincide, or no force acts
+                is_done = self._next_round(rng) if self.n_rounds else self._begin(structure, rng)
+            except np.linalg.LinAlgError:  # as when two atoms coincide
+                is_done = True
                 self.error = np.inf
             self.n_rounds += 1
             self.done_for = self._ring_numbers if is_done else np.zeros(0)
@@ -157,26 +158,24 @@ class Learning(Saved):
         is_long = may_end and self._forces.are_learnt
         length = int(np.clip(np.inf if is_long else self._forces.saving, *_WALKS))
         cold = self._walk(lessons.points[0], 1.0, length, rng)
+        if is_full:
+            self.error = np.inf if self._pressed(cold) > _HEMMED_IN else self.error
+            return True
         hot = self._walk(self.walker, _HOT, length, rng)
-        reach = np.inf if self._kernel.is_empty else self.reach
-        pressed = [np.mean(walk.novelty > reach) for walk in (cold, hot)]
-        self.has_searched = bool(pressed[1] < _HEMMED_IN)
-        if is_full and pressed[0] > _HEMMED_IN:
-            self.error = np.inf
-        if is_full or may_end and max(pressed) < _PRESSED:
+        if may_end and self._pressed(cold) + self._pressed(hot) < _PRESSED:
             return True
         is_apart = _size(hot.beads[-1]) > _APART * _size(lessons.points[0])
         self.walker = lessons.points[0] if is_apart else hot.beads[-1]
 
         typical = cold.beads[rng.choice(len(cold.beads), _BATCH // 2, replace=False)]
         far = [self._farthest(walk, _BATCH // 4) for walk in (cold, hot)]
-        reaches = (
-            _CLEARANCE * np.quantile(cold.novelty, 0.99),
-            *np.multiply(_REACHES, lessons.spread),
-        )
-        self.reach = float(np.clip(*reaches))
+        clear = _CLEARANCE * np.quantile(cold.novelty, 0.99)
+        self.reach = float(np.clip(clear, *np.multiply(_REACHES, lessons.spread)))
         self._study(np.concatenate([typical, *far]), len(typical))
         return False
+
+    def _pressed(self, walk: _Walk) -> float:
+        return 0.0 if self._kernel.is_empty else float(np.mean(walk.novelty > self.reach))
 
     def _study(self, points: np.ndarray, n_typical: int) -> None:
         """Judge the model on the typical ones of these before it has seen them, and then fit it."""
@@ -226,9 +225,12 @@ class Learning(Saved):
         chain.move_to(np.broadcast_to(structure, springs.shape))
         start.unfold(chain, rng, warmup.geometry.alpha)
         warmup.run(chain, _TUNING)
-        rings = chain.draws(warmup.final_plan(), length).beads.reshape(-1, *springs.shape)
-        chosen = rng.integers(springs.n_beads, size=(len(rings), _BEADS_A_DRAW))
-        beads = np.concatenate(rings[np.arange(len(rings))[:, None], chosen])
+        chosen = rng.integers(springs.n_beads, size=(length, _BEADS_A_DRAW))
+        kept = []
+        for part in np.array_split(chosen, -(-length // chain.draws_at_once)):
+            rings = chain.draws(warmup.final_plan(), len(part)).beads.reshape(-1, *springs.shape)
+            kept += list(rings[np.arange(len(part))[:, None], part])
+        beads = np.concatenate(kept)
         return _Walk(beads, self.lessons.novelty(beads))
 
     def _farthest(self, walk: _Walk, count: int) -> np.ndarray:

@@ -25,7 +25,17 @@ class Lessons(Saved):
     The first are the true ones, and the second are those less the surrogate's, if there is one.
     """
 
-    _SAVED = ("points", "energies", "forces", "batches", "outside", "orders", "spread", "n_calls")
+    _SAVED = (
+        "points",
+        "energies",
+        "forces",
+        "batches",
+        "outside",
+        "orders",
+        "spread",
+        "n_calls",
+        "has_failed",
+    )
 
     def __init__(self, ring: Ring) -> None:
         self._ring = ring
@@ -41,7 +51,7 @@ class Lessons(Saved):
         # The typical distance of a thermal structure's descriptors from those of the start.
         self.spread = 0.0
         self.n_calls = 0
-        self._has_failed = False
+        self.has_failed = False
         self.forget_fit()
 
     def forget_fit(self) -> None:
@@ -66,21 +76,21 @@ class Lessons(Saved):
             rest = energies - cheap.energies, forces - cheap.forces[:, self._ring.path.free]
         kept = np.isfinite(energies)
         new = points, np.stack([energies, rest[0]], 1), np.stack([forces, rest[1]], 1)
-        for name, values in zip(self._SAVED, new, strict=False):
+        for name, values in zip(("points", "energies", "forces"), new, strict=True):
             setattr(self, name, np.concatenate([getattr(self, name), values[kept]]))
         self.batches = np.union1d(self.batches, [len(self.points)])
         return kept
 
     def _calculate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """One failure spoils a whole batch, so after that they go one by one."""
-        if self._has_failed and len(points) > 1:
+        if self.has_failed and len(points) > 1:
             energies, forces = zip(*(self._calculate(x[None]) for x in points), strict=True)
             return np.concatenate(energies), np.concatenate(forces)
         path = self._ring.path
         all_energies, all_forces = self._ring.forces.calculate(path.positions(points))
         self.n_calls += len(points)
         if len(points) > 1 and np.isnan(all_energies[0]):
-            self._has_failed = True
+            self.has_failed = True
             return self._calculate(points)
         return all_energies, all_forces[:, path.free]
 

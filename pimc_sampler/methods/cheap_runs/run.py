@@ -19,9 +19,8 @@ from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.state import FINE, NOT_FINITE, Plan
 from pimc_sampler.sampler.warmup import Warmup
 
-# A run has no more stops than this, and they are made with so many numbers at a time.
+# A run has no more stops than this, at which the estimators are evaluated.
 _MOST_STOPS = 400
-_NUMBERS_AT_ONCE = 2_000_000
 # A free molecule's centroid has no more friction than this, so that its torsions turn quickly.
 _FRICTION = 0.15
 # Tuning goes on if the calculation at its end fails, but only so many times.
@@ -117,10 +116,9 @@ class CheapChain:
         n_stops = math.ceil(steps / plan.n_steps / plan.n_trajectories)
         tested = int(rng.integers(n_stops))
         end = n_stops if measured else tested + 1
-        at_once = max(_NUMBERS_AT_ONCE // cheap.beads.size, 1)
         sums = []
-        for made in range(0, end, at_once):
-            count = min(end - made, at_once)
+        for made in range(0, end, cheap.draws_at_once):
+            count = min(end - made, cheap.draws_at_once)
             draws = cheap.draws(plan, count)
             values = self.estimators.at(draws, cheap) if measured else np.zeros((count, 0))
             sums.append(values.sum(axis=0))

@@ -49,7 +49,7 @@ class CheapRuns(StandIn):
 
     name = "cheap_runs"
     can_join_late = True
-    _SAVED = ("run_steps", "verdict", "n_calls", "n_learnt", "has_searched", "n_stuck")
+    _SAVED = ("run_steps", "verdict", "n_calls", "n_learnt", "n_stuck", "stuck_after")
 
     def __init__(self, setup: Setup, forces: CheapForces) -> None:
         self._forces = forces
@@ -70,9 +70,9 @@ class CheapRuns(StandIn):
         # The draws that warm-up has asked of it, and the calculations that its learning took.
         self.n_calls = 0
         self.n_learnt = 0
-        self.has_searched = False
-        # The last tests, as far as all were hopeless.
+        # The last tests, as far as all were hopeless, and the draw at which that ended the runs.
         self.n_stuck = 0
+        self.stuck_after = 0
 
     @property
     def is_active(self) -> bool:
@@ -93,7 +93,6 @@ class CheapRuns(StandIn):
         if learning := self.learning:
             list(learning.rounds(origin.bead))
             self.n_learnt = learning.lessons.n_calls
-            self.has_searched = learning.has_searched
             if not learning.knows(chain.beads.mean(axis=0)):
                 self.verdict = summary.DROPPED
                 return False
@@ -102,7 +101,7 @@ class CheapRuns(StandIn):
 
     def rests(self) -> bool:
         self.n_calls += 1
-        return self.n_calls % max(self.run_steps // _STEPS_A_DRAW[self.has_searched], 1) > 0
+        return self.n_calls % max(self.run_steps // _STEPS_A_DRAW[bool(self.learning)], 1) > 0
 
     def draw(
         self, chain: Chain, warmup: Warmup, rng: np.random.Generator, tuning: bool
@@ -114,8 +113,8 @@ class CheapRuns(StandIn):
         step_size, n_steps, _ = warmup.final_plan()
         chain.use(warmup.scheme())
         gradients = 0
-        is_searching = tuning and not self.has_searched
-        if is_searching or rng.random() < _PLAIN_FORCES[self.has_searched] / n_steps:
+        is_searching = tuning and not self.learning
+        if is_searching or rng.random() < _PLAIN_FORCES[bool(self.learning)] / n_steps:
             chain.seed(rng)
             gradients = chain.advance(step_size, n_steps).gradients
         run = self._cheap.run(chain, warmup, self.run_steps, rng, measured=not tuning)
@@ -123,6 +122,7 @@ class CheapRuns(StandIn):
         if tuning and self.n_stuck >= summary.STUCK:
             self.run_steps = 0
             self.verdict = summary.DROPPED
+            self.stuck_after = self.n_calls
         stats = self._described(run.log_ratio, self._forces.excess(chain.beads))
         if run.rows is not None:
             stats |= self._cheap.estimators.statistics(run.rows)
@@ -134,7 +134,7 @@ class CheapRuns(StandIn):
         return splines is not None and splines.has_cheap and not rest and count.bit_count() == 1
 
     def _described(self, log_ratio: float, excess: float) -> dict[str, Any]:
-        numbers = self.verdict, self.run_steps, self.n_learnt, log_ratio, excess
+        numbers = self.verdict, self.run_steps, self.n_learnt, self.stuck_after, log_ratio, excess
         return {self._statistic: np.array(summary.Record(self._forces.kind, *numbers), float)}
 
     def _try_out(self, chain: Chain, warmup: Warmup, rng: np.random.Generator) -> None:

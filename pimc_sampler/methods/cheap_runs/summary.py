@@ -42,6 +42,8 @@ _BEYOND = (0.02, 3)
 # by 1, one test in 60 has, and a start that fails five in a row comes once in 10,000 draws.
 STUCK = 5
 HOPELESS = -3.0
+# To weigh a place, a chain needs so many times the draws that it took to find it.
+_VISITS = 10
 
 
 class Record(NamedTuple):
@@ -51,6 +53,8 @@ class Record(NamedTuple):
     verdict: float
     run_steps: float
     n_learnt: float
+    # The draws of warm-up that led to a place where cheap runs were stuck, if any did.
+    stuck_after: float
     # That of the true density over the cheap one, from the run's start to its test.
     log_ratio: float
     # The largest distance of a bead from all that a kernel model knows, over that of its wall.
@@ -122,6 +126,12 @@ class CheapRunsCheck(Check):
                     f"{name!r} has reached structures that its cheap forces misjudge, such as "
                     "another conformer's, and moves slowly there. Averages may be off. Start from "
                     "one of those, or use surrogate=False."
+                )
+                findings.append(Finding(text))
+            if len(beyond) < (needed := _VISITS * np.max(record.stuck_after)):
+                text = (
+                    f"In warm-up, {name!r} found a place that its cheap forces misjudge, such as "
+                    f"another conformer. To weigh that takes about draws={needed:.0f}. Raise draws."
                 )
                 findings.append(Finding(text))
         return findings
