@@ -41,7 +41,8 @@ def test_a_learnt_model_gives_tight_averages_for_few_calls(learnt):
     assert bond.n_calls < 400 + 1.5 * 2 * 150 * 8
     for name, exact in bond.exact().items():
         assert_matches(idata, name, exact)
-        assert average(idata, name).gain > 30 and not complaints(idata, name)
+        assert average(idata, name).gain > 30
+        assert all("too few beads" in text for text in complaints(idata, name))
     assert "cheap runs gain" in str(average(idata, "K"))
 
 

@@ -185,26 +185,31 @@ class Learning(Saved):
         predictions = []
         for on_surrogate in (False, True)[: 1 + (forces.surrogate is not None)]:
             lessons.teach(forces, self.reach, on_surrogate)
-            predictions.append(self._kernel.calculate(points)[0])
-        n_known = len(lessons.points)
+            predictions.append(self._kernel.calculate(points))
         kept = lessons.add(points)
-        if kept[:n_typical].sum() < n_typical / 2:  # too few to judge by
+        n_kept = kept[:n_typical].sum()
+        if n_kept < n_typical / 2:  # too few to judge by
             self.error = np.inf
             lessons.teach(forces, self.reach, forces.uses_surrogate)
             return
-        misses = lessons.energies[n_known:, : len(predictions)] - np.transpose(predictions)[kept]
-        errors = beta * misses[: kept[:n_typical].sum()].std(axis=0)
-        # A surrogate alone needs no wall, so it is judged on the farthest beads too.
-        alone = beta * lessons.energies[_FIRST_BATCH:, 1].std() if forces.surrogate else np.inf
-        if alone < _GOOD:
+        if forces.surrogate and (error := self._error_of_surrogate()) < _GOOD:
             forces.reset()
-            self.error = float(alone)
-        else:
-            lessons.teach(forces, self.reach, bool(np.argmin(misses.std(axis=0))))
-            # One round has too few beads to be trusted.
-            self.error = float(
-                max(errors[int(forces.uses_surrogate)], _FALL * min(self.error, 1.0))
-            )
+            self.error = error
+            return
+        new = slice(-kept.sum(), None)
+        misses = [np.std(lessons.forces[new, i] - x[kept]) for i, (_, x) in enumerate(predictions)]
+        best = int(np.argmin(misses))
+        lessons.teach(forces, self.reach, on_surrogate=bool(best))
+        error = beta * np.std((lessons.energies[new, best] - predictions[best][0][kept])[:n_kept])
+        # One round has too few beads to be trusted.
+        self.error = float(max(error, _FALL * min(self.error, 1.0)))
+
+    def _error_of_surrogate(self) -> float:
+        """Alone it needs no wall, so it is judged on the farthest beads too."""
+        true, missed = np.std(self.lessons.forces, axis=(0, 2, 3))
+        if missed > _GOOD * true:  # its forces may not be its energy's
+            return np.inf
+        return float(self._setup.springs.beta * self.lessons.energies[_FIRST_BATCH:, 1].std())
 
     @property
     def _most_structures(self) -> float:
