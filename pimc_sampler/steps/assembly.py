@@ -42,9 +42,9 @@ def exact(
         setup.parts += (moves := _moves(setup))
         transition = kind(setup, moves)
         queue.add(*transition.later_kernels())
-        if (forces := _cheap_forces(setup, transition)) and forces.exist:
-            queue.add(*forces.kernels, call_on_draws)
-            transition.use(runs := CheapRuns(setup, forces))
+        if choices := _cheap_forces(setup, transition):
+            queue.add(*choices[0].kernels, call_on_draws)
+            transition.use(runs := CheapRuns(setup, choices))
             setup.parts.append(runs)
         return setup, transition, _recorders(setup, RECORDERS, queue)
 
@@ -74,12 +74,15 @@ def _exact_transition(
     return Multistage if is_free and is_one_plain_ring else OneByOne
 
 
-def _cheap_forces(setup: Setup, transition: Adjusted) -> CheapForces | None:
-    """Replicas would each need the true forces anyway."""
+def _cheap_forces(setup: Setup, transition: Adjusted) -> list[CheapForces]:
+    """In the order in which they are tried. Replicas would each need the true forces anyway."""
     if not (setup.ring and setup.has_calculator and setup.options["replicas"] == 1):
-        return None
+        return []
+    choices = [CheapForces(setup.ring)]
     parts = transition.stages.forces if isinstance(transition, Multistage) else None
-    return CheapForces(setup.ring, parts if isinstance(parts, FittedParts) and parts.pays else None)
+    if isinstance(parts, FittedParts) and parts.pays:
+        choices.append(CheapForces(setup.ring, parts))
+    return [forces for forces in choices if forces.exist]
 
 
 def _moves(setup: Setup) -> list[ChainMove]:

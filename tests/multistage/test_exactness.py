@@ -29,7 +29,7 @@ def assert_crystal(idata, n_beads=8):
 @pytest.fixture(autouse=True)
 def no_cheap_runs(monkeypatch):
     """They would take over from the trajectories that are tested here."""
-    monkeypatch.setattr(assembly, "_cheap_forces", lambda *_: None)
+    monkeypatch.setattr(assembly, "_cheap_forces", lambda *_: [])
 
 
 @pytest.mark.long

@@ -37,7 +37,7 @@ def test_a_clash_is_relaxed():
     with pm.Model() as model:
         q = pimc.from_openmm("q", system, positions, temperature=150, n_beads=2)
         pimc.PotentialEnergy("V", q)
-    idata = sample(model, chains=2, tune=150, draws=200)
+    idata = sample(model, chains=2, tune=150, draws=800)
     assert abs((result := average(idata, "V")).mean + 225) < 4 * np.hypot(result.mcse, 3) < 25
     assert not any("no floor" in text for text in complaints(idata, "V"))
 

@@ -27,7 +27,7 @@ _COORDINATE_SECONDS = 2e-8
 _PYTHON_SECONDS = 2e-4
 
 
-def suits_a_kernel(ring: Ring) -> bool:
+def _suits_a_kernel(ring: Ring) -> bool:
     potential = ring.forces.potential
     is_wanted = potential.may_fit or potential.surrogate is not None
     is_small = ring.springs.bead_shape[0] <= (_MOST_ATOMS_IN_A_BOX if ring.cell else _MOST_ATOMS)
@@ -40,12 +40,12 @@ class CheapForces(Saved):
 
     _SAVED = ("uses_surrogate",)
 
-    def __init__(self, ring: Ring, splines: FittedParts | None) -> None:
+    def __init__(self, ring: Ring, splines: FittedParts | None = None) -> None:
         self._ring = ring
         self._true = ring.forces.potential
         self.surrogate = self._true.surrogate
-        self.kernel = GdmlModel() if suits_a_kernel(ring) else None
-        self.splines = None if self.kernel else splines
+        self.kernel = GdmlModel() if splines is None and _suits_a_kernel(ring) else None
+        self.splines = splines
         self.reset()
 
     def reset(self) -> None:

@@ -15,14 +15,20 @@ from pimc_sampler.methods.cheap_runs.estimators import CheapEstimators
 from pimc_sampler.methods.cheap_runs.forces import CheapForces, CheapTarget
 from pimc_sampler.sampler import start
 from pimc_sampler.sampler.chain import Chain, Outcome
+from pimc_sampler.sampler.schemes import Scheme
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.state import FINE, NOT_FINITE, Plan
-from pimc_sampler.sampler.warmup import Warmup
+from pimc_sampler.sampler.warmup import Warmup, has_many_atoms
 
 # A run has no more stops than this, at which the estimators are evaluated.
 _MOST_STOPS = 400
 # A free molecule's centroid has no more friction than this, so that its torsions turn quickly.
 _FRICTION = 0.15
+# In a larger system, a run renews the centroids' velocities only so often, and has no more
+# trajectories than this, whose rejections come in bunches. Water then diffuses twice as fast.
+_RENEWALS = 10
+_TRAJECTORIES = 120
+_SLIDE = 0.02
 # Tuning goes on if the calculation at its end fails, but only so many times.
 _TRIES = 3
 # It has led astray, as by breaking a bond, if the true action has risen by half as much again as
@@ -52,21 +58,17 @@ class CheapChain:
 
     def __init__(self, setup: Setup, forces: CheapForces) -> None:
         self._setup = setup
+        self._is_large = forces.kernel is None and has_many_atoms(setup.springs)
         self.target = CheapTarget(setup, forces)
         self.estimators = CheapEstimators(setup, forces, self.target)
         self._chain = Chain(setup.springs, setup.new_warmup().scheme(), self.target)
 
-    def _join(self, true: Chain, warmup: Warmup, rng: np.random.Generator) -> bool:
+    def _join(self, true: Chain, scheme: Scheme, rng: np.random.Generator) -> bool:
         """Returns whether its density is finite there."""
         values = self._setup.target.other_values
         self.target.follow(values, afresh=True)
         self.estimators.follow(values)
         self._chain.follow_target()
-        scheme = warmup.scheme()
-        if warmup.geometry.unbound and self._setup.options["friction"] is None:
-            friction = np.array(scheme.friction)
-            friction[0] = np.minimum(friction[0], _FRICTION)
-            scheme = replace(scheme, friction=friction)
         self._chain.use(scheme)
         self._chain.seed(rng)
         true.refresh()
@@ -74,7 +76,7 @@ class CheapChain:
 
     def tune(self, true: Chain, warmup: Warmup, count: int, rng: np.random.Generator) -> bool:
         """So many draws of warm-up, which `true` follows untested. Returns whether all is well."""
-        if not self._join(true, warmup, rng):
+        if not self._join(true, warmup.scheme(), rng):
             return False
         cheap = self._chain
         before = np.array([true.rest_logp, cheap.rest_logp])
@@ -91,11 +93,12 @@ class CheapChain:
     ) -> Run:
         """The test is at a stop that is picked at random, so that the run's mean stands for it."""
         cheap = self._chain
-        if not self._join(true, warmup, rng):  # no run could come back here
+        scheme, plan = self._dynamics(warmup, steps)
+        if not self._join(true, scheme, rng):  # no run could come back here
             return Run(_outcome(true, FINE, -np.inf), -np.inf)
         log_weight = true.rest_logp - cheap.rest_logp
         first = self.estimators.at(cheap.as_draw(), cheap)[0] if measured else np.zeros(0)
-        stops = self._stops(warmup.final_plan(), steps, rng, measured)
+        stops = self._stops(plan, steps, rng, measured)
 
         saved = true.save()
         has_run = true.logp_at(stops.beads) > -np.inf
@@ -109,6 +112,21 @@ class CheapChain:
         # second term takes from the run's mean exactly what the cheap density has added to it.
         estimate = stops.means + math.tanh(log_ratio / 2) * (stops.values - first)
         return Run(outcome, log_ratio, np.array([estimate, stops.values if is_accepted else first]))
+
+    def _dynamics(self, warmup: Warmup, steps: int) -> tuple[Scheme, Plan]:
+        """Those of warm-up, but that free atoms keep their velocity for longer."""
+        scheme = warmup.scheme()
+        plan = warmup.final_plan()
+        options = self._setup.options
+        if not warmup.geometry.unbound or options["friction"] or options["n_steps"]:
+            return scheme, plan
+        friction = np.array(scheme.friction)
+        friction[0] = np.minimum(friction[0], _FRICTION)
+        if self._is_large:
+            friction[0] = np.minimum(friction[0], _RENEWALS / (steps * plan.step_size))
+            scheme = replace(scheme, slide=_SLIDE)
+            plan = plan._replace(n_steps=max(plan.n_steps, steps // _TRAJECTORIES))
+        return replace(scheme, friction=friction), plan
 
     def _stops(self, plan: Plan, steps: int, rng: np.random.Generator, measured: bool) -> _Stops:
         cheap = self._chain

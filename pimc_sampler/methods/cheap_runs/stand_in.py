@@ -49,22 +49,25 @@ class CheapRuns(StandIn):
 
     name = "cheap_runs"
     can_join_late = True
-    _SAVED = ("run_steps", "verdict", "n_calls", "n_learnt", "n_stuck", "stuck_after")
+    _SAVED = ("choice", "run_steps", "verdict", "n_calls", "n_learnt", "n_stuck", "stuck_after")
 
-    def __init__(self, setup: Setup, forces: CheapForces) -> None:
-        self._forces = forces
-        self._cheap = CheapChain(setup, forces)
-        self.learning = Learning(setup, forces, self._cheap.target) if forces.kernel else None
+    def __init__(self, setup: Setup, choices: list[CheapForces]) -> None:
+        """Only the last may be splines, which come late and serve if the first has been dropped."""
+        self._choices = choices
+        self._chains = [CheapChain(setup, forces) for forces in choices]
+        first = choices[0], self._chains[0].target
+        self.learning = Learning(setup, *first) if choices[0].kernel else None
         self._statistic = setup.q.name + summary.CHEAP_RUNS
         self.blanks = {self._statistic: np.zeros(len(summary.Record._fields))}
-        self.blanks |= self._cheap.estimators.blanks
+        self.blanks |= self._chains[0].estimators.blanks
         self.reset()
 
     def parts(self) -> dict[str, Saved]:
-        return {"forces": self._forces}
+        return {"forces": self._choices[0]}
 
     def reset(self) -> None:
-        self._forces.reset()
+        self._choices[0].reset()
+        self.choice = 0
         self.run_steps = 0
         self.verdict = summary.UNTRIED
         # The draws that warm-up has asked of it, and the calculations that its learning took.
@@ -73,6 +76,18 @@ class CheapRuns(StandIn):
         # The last tests, as far as all were hopeless, and the draw at which that ended the runs.
         self.n_stuck = 0
         self.stuck_after = 0
+
+    @property
+    def _forces(self) -> CheapForces:
+        return self._choices[self.choice]
+
+    @property
+    def _cheap(self) -> CheapChain:
+        return self._chains[self.choice]
+
+    @property
+    def _has_learnt(self) -> bool:
+        return self._forces.kernel is not None
 
     @property
     def is_active(self) -> bool:
@@ -101,20 +116,21 @@ class CheapRuns(StandIn):
 
     def rests(self) -> bool:
         self.n_calls += 1
-        return self.n_calls % max(self.run_steps // _STEPS_A_DRAW[bool(self.learning)], 1) > 0
+        return self.n_calls % max(self.run_steps // _STEPS_A_DRAW[self._has_learnt], 1) > 0
 
     def draw(
         self, chain: Chain, warmup: Warmup, rng: np.random.Generator, tuning: bool
     ) -> tuple[Outcome | None, dict[str, Any]]:
         if tuning and not self.is_active and self._has_new_splines(warmup):
+            self.choice = len(self._choices) - 1
             self._try_out(chain, warmup, rng)
         if not self.is_active:
             return None, self._described(0.0, 0.0)
         step_size, n_steps, _ = warmup.final_plan()
         chain.use(warmup.scheme())
         gradients = 0
-        is_searching = tuning and not self.learning
-        if is_searching or rng.random() < _PLAIN_FORCES[bool(self.learning)] / n_steps:
+        is_searching = tuning and not self._has_learnt
+        if is_searching or rng.random() < _PLAIN_FORCES[self._has_learnt] / n_steps:
             chain.seed(rng)
             gradients = chain.advance(step_size, n_steps).gradients
         run = self._cheap.run(chain, warmup, self.run_steps, rng, measured=not tuning)
@@ -130,7 +146,7 @@ class CheapRuns(StandIn):
 
     def _has_new_splines(self, warmup: Warmup) -> bool:
         count, rest = divmod(warmup.n_draws - 1, _FIRST_TRY)
-        splines = self._forces.splines
+        splines = self._choices[-1].splines
         return splines is not None and splines.has_cheap and not rest and count.bit_count() == 1
 
     def _described(self, log_ratio: float, excess: float) -> dict[str, Any]:
@@ -144,7 +160,7 @@ class CheapRuns(StandIn):
         fewest = _STEPS_IF_LEARNT if self._forces.are_learnt else _FEWEST_STEPS
         steps = longest = int(np.clip(_RUN_TIME * self._forces.saving, fewest, _MOST_STEPS))
         # A learnt model has been judged already, and needs no first look.
-        is_promising = self.learning or (
+        is_promising = self._has_learnt or (
             self._cheap.tune(chain, warmup, _FIRST_TUNING, rng)
             and self._are_accepted(chain, warmup, _FEWEST_STEPS, rng, _LEAST_ACCEPTANCE / 2)
         )

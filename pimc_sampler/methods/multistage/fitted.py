@@ -26,8 +26,9 @@ _FORCES = 50_000
 _STRUCTURES = (32, 128)
 # The rarest elements share a kind, beyond so many.
 _MOST_KINDS = 8
-# Splines are evaluated some thirty times for each true force, of which they save two in three.
-_LEAST_SAVING = 15
+# Splines are evaluated some thirty times for each true force. For water in OpenMM, which takes
+# thirty times as long as they do, they made an error bar slower.
+_LEAST_SAVING = 60
 
 
 class FittedParts(CalculatorParts):
