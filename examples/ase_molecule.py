@@ -8,7 +8,7 @@ from ase.calculators.emt import EMT
 import pimc_sampler as pimc
 
 
-def main(draws: int = 500) -> None:
+def main(draws: int = 100) -> None:
     atoms = Atoms("Cu2", [[0, 0, 0], [0, 0, 2.2]], calculator=EMT())
     with pm.Model():
         q = pimc.from_ase("q", atoms, temperature=100, n_beads=16)

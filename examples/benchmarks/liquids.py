@@ -12,6 +12,7 @@ import pytensor
 import pytensor.tensor as pt
 from ase import Atoms, units
 from ase.build import bulk
+from ase.calculators.calculator import Calculator
 from ase.calculators.emt import EMT
 from openmm import Vec3, app
 from pytensor.graph.replace import vectorize_graph
@@ -22,11 +23,15 @@ from examples.benchmarks.water import openmm_step
 from examples.openmm_water import BOHR
 from examples.pages import table
 from pimc_models import liquid_water, water
+from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.graphs.fast_math import fast_mode
+from pimc_sampler.methods.cheap_runs.summary import action_error
 
 # A femtosecond in the time unit of each system of units.
 _FEMTOSECOND = {"atomic": units.fs / units.AUT, "ase": units.fs, "openmm": 1e-3}
 _PILE_STEPS = 4
+# The potential action of 64 waters has a spread of about 20, so this puts it off by about 0.5.
+_WEAKER = 0.975
 
 
 class Result(NamedTuple):
@@ -41,6 +46,8 @@ class Result(NamedTuple):
     seconds: float
     warm_up: str
     last_beads: np.ndarray
+    # That of cheap runs, or 0 without any.
+    action_error: float
 
 
 def _finished(ring: Callable[[], Any], followed: slice) -> pm.Model:
@@ -79,7 +86,9 @@ def _measure(step: Any, tune: int, draws: int) -> Result:
     samples = np.array([x.ess for x in energies]) / (draws * forces)
     cost = f"{warm_up[0]:,.0f} forces, {warm_up[1]:,.0f} s"
     diffusion = (far - near) / (lag * forces)
-    return Result(energies, diffusion, samples, seconds / forces, cost, last["q"])
+    return Result(
+        energies, diffusion, samples, seconds / forces, cost, last["q"], action_error(Trace(idata))
+    )
 
 
 def _pile(model: pm.Model, start: np.ndarray, system: str, forces: int) -> Result:
@@ -162,6 +171,43 @@ def per_force(
         for row, x, length in zip(rows, (fitted, own, pile), (1 / units.Bohr, 1, 1), strict=True):
             row.insert(2, f"{x.diffusion * length**2 / x.seconds / (pile.diffusion / openmm):.0f}")
         header.insert(2, "for each second")
+    return table([*header, "K / hartree", "V / hartree", "warm-up"], rows)
+
+
+class _Scaled(Calculator):
+    """A `batch` function's energy times a factor, as a calculator."""
+
+    implemented_properties = ["energy", "forces"]
+
+    def __init__(self, batch: Callable[[list[Atoms]], Any], factor: float) -> None:
+        super().__init__()
+        self._batch = batch
+        self._factor = factor
+
+    def get_property(self, name: str, atoms: Any = None, allow_calculation: bool = True) -> Any:
+        if name == "forces":
+            self._last = self._batch([atoms])
+        return self._factor * self._last[name == "forces"][0]
+
+
+def with_a_surrogate(
+    n_molecules: int, n_beads: int, tune: int, draws: int, pile_forces: int
+) -> str:
+    """The surrogate is the true potential, a little too weak."""
+    start = settled(n_molecules, 5 * tune)
+    edge = liquid_water.box_edge(n_molecules) * units.Bohr
+    atoms = Atoms("OHH" * n_molecules, start * units.Bohr, cell=[edge] * 3, pbc=True)
+    batch = black_box(n_molecules)
+    settings = {"n_beads": n_beads, "batch": batch, "surrogate": _Scaled(batch, _WEAKER)}
+    hidden = _finished(lambda: pimc.from_ase("q", atoms, temperature=298, **settings), np.s_[::3])
+    ours = _measure(pimc.PMMLangevin(model=hidden), tune, draws)
+    pile = _pile(_water(n_beads, start), ours.last_beads / units.Bohr, "atomic", pile_forces)
+    rows = [
+        _row("a surrogate", ours, pile, 1 / units.Bohr, 1 / units.Hartree),
+        _row("PILE", pile, pile)[:-1] + [""],
+    ]
+    header = [f"{n_molecules} waters", "diffusion for each force", "samples of K"]
+    header[0] += f", action off by {ours.action_error:.2f}"
     return table([*header, "K / hartree", "V / hartree", "warm-up"], rows)
 
 

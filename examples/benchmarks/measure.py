@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from examples.benchmarks import (
+    black_boxes,
     converged,
     costs,
     errors,
@@ -44,7 +45,11 @@ PARTS = (
     "amoeba",
     "hydride",
     "exchange",
-    "surrogates",
+    "molecules",
+    "isotopes",
+    "call_costs",
+    "cheap_honesty",
+    "water_surrogate",
     "steps",
     "levels",
     "parallel",
@@ -80,7 +85,13 @@ def main(parts: Sequence[str] = PARTS, quick: bool = False, update_docs: bool = 
         ),
         "amoeba": lambda: liquids.many_body("amoeba", *(few if quick else (8, 150, 200, 3200))),
         "hydride": lambda: liquids.many_body("hydride", *(few if quick else (8, 150, 400, 3000))),
-        "surrogates": lambda: surrogates.savings(40 if quick else 1200),
+        "molecules": lambda: surrogates.savings(quick),
+        "isotopes": lambda: surrogates.isotopes(quick),
+        "call_costs": lambda: surrogates.seconds(quick),
+        "cheap_honesty": lambda: black_boxes.honesty(range(1 if quick else 10)),
+        "water_surrogate": lambda: liquids.with_a_surrogate(
+            *((16, *few) if quick else (64, 32, 100, 8, 16_000))
+        ),
         "exchange": lambda: exchange.per_gradient(
             *(((4,), 50) if quick else ((16, 64, 256), 4000))
         ),

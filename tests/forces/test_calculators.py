@@ -174,7 +174,7 @@ def test_a_batch_of_the_wrong_shape(spoil):
 @pytest.mark.parametrize(
     "surrogate",
     [
-        Trap(lambda x, _: {"forces": -4.5 * x[None]}),
+        pytest.param(Trap(lambda x, _: {"forces": -4.5 * x[None]}), marks=pytest.mark.exhaustive),
         Trap(lambda x, _: {"forces": -2 * x[None] + 0.2}),
         failing_beyond(0.2),
     ],
