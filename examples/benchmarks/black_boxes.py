@@ -175,6 +175,11 @@ def honesty(numbers: Iterable[int]) -> str:
         figures = np.sqrt(np.mean(scores**2)), scores.abs().max()
         quiet = f"{100 * len(scores) / len(part):.0f}"
         lines.append(
-            [family, quiet, *(f"{x:.2f}" for x in figures), f"{part['gain'].median():.0f}"]
+            [
+                family,
+                quiet,
+                *(f"{x:.2f}" if len(scores) else "–" for x in figures),
+                f"{part['gain'].median():.0f}",
+            ]
         )
     return table(["family", "quiet / %", "rms z", "worst z", "median gain"], lines)
