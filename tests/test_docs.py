@@ -27,7 +27,7 @@ OH = {"E": 0.008413735, "K": 0.004158500, "r": 1.8623295}
 # The averages that each prints first under these names: exact values, for its number of beads.
 PRINTED = {
     "README.md": {"A": PAPER_1D[128]},
-    "calculators.md": {"K": 0.04035},  # a rotor, and an oscillator of EMT's 33 meV
+    "calculators.md": {"K": 0.080539},  # from the partial waves of EMT's curve
     "materials.md": {"P": 1.0},
     "converge.md": {"A": PAPER_1D[None]},
     "diagnostics.md": {"A": PAPER_1D[None]},
