@@ -42,6 +42,7 @@ def step_on(system, **options):
 
 
 @pytest.mark.in_numpy
+@pytest.mark.long
 def test_chains_share_one_model_and_a_second_run_pays_nothing_for_it():
     bond = Diatomic(BOND)
     step = step_on(bond, call_seconds=2e-4, n_beads=2)

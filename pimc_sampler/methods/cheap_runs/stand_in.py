@@ -49,7 +49,7 @@ class CheapRuns(StandIn):
 
     name = "cheap_runs"
     can_join_late = True
-    _SAVED = ("choice", "run_steps", "verdict", "n_calls", "n_learnt", "n_stuck", "stuck_after")
+    _SAVED = ("choice", "run_steps", "verdict", "n_asked", "n_learnt", "n_stuck", "stuck_after")
 
     def __init__(self, setup: Setup, choices: list[CheapForces]) -> None:
         """Only the last may be splines, which come late and serve if the first has been dropped."""
@@ -71,7 +71,7 @@ class CheapRuns(StandIn):
         self.run_steps = 0
         self.verdict = summary.UNTRIED
         # The draws that warm-up has asked of it, and the calculations that its learning took.
-        self.n_calls = 0
+        self.n_asked = 0
         self.n_learnt = 0
         # The last tests, as far as all were hopeless, and the draw at which that ended the runs.
         self.n_stuck = 0
@@ -115,8 +115,8 @@ class CheapRuns(StandIn):
         return self.is_active
 
     def rests(self) -> bool:
-        self.n_calls += 1
-        return self.n_calls % max(self.run_steps // _STEPS_A_DRAW[self._has_learnt], 1) > 0
+        self.n_asked += 1
+        return self.n_asked % max(self.run_steps // _STEPS_A_DRAW[self._has_learnt], 1) > 0
 
     def draw(
         self, chain: Chain, warmup: Warmup, rng: np.random.Generator, tuning: bool
@@ -138,7 +138,7 @@ class CheapRuns(StandIn):
         if tuning and self.n_stuck >= summary.STUCK:
             self.run_steps = 0
             self.verdict = summary.DROPPED
-            self.stuck_after = self.n_calls
+            self.stuck_after = self.n_asked
         stats = self._described(run.log_ratio, self._forces.excess(chain.beads))
         if run.rows is not None:
             stats |= self._cheap.estimators.statistics(run.rows)
