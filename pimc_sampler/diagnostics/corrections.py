@@ -17,7 +17,7 @@ from pimc_sampler.analysis.trace import Trace
 # After the name of an estimator, or of the statistic that holds its bead terms.
 CHEAP = _names.AUXILIARY + "cheap"
 # A smaller gain is within the noise of an error bar.
-_LEAST_GAIN = 1.1
+LEAST_GAIN = 1.1
 
 
 def with_products(one: Any, others: Any, extra: Any) -> list[Any]:
@@ -31,13 +31,13 @@ def of_mean(trace: Trace, name: str) -> np.ndarray | None:
     return None if rows is None or not rows.any() else rows[:, :, 0] - rows[:, :, 1]
 
 
-def corrected(values: np.ndarray, correction: np.ndarray | None) -> np.ndarray:
+def corrected(values: np.ndarray, correction: np.ndarray) -> np.ndarray:
     """Each entry takes its correction if that helps."""
-    if correction is None or correction.size != values.size:
+    if correction.size != values.size:
         return values
     better = values + correction.reshape(values.shape)
     with np.errstate(all="ignore"):
-        helps = standard_error(values) ** 2 > _LEAST_GAIN * standard_error(better) ** 2
+        helps = standard_error(values) ** 2 > LEAST_GAIN * standard_error(better) ** 2
     return np.where(helps, better, values)
 
 

@@ -18,6 +18,7 @@ from pimc_sampler.diagnostics.check import Series
 from pimc_sampler.diagnostics.control_variates.mismatch import mismatch_of
 from pimc_sampler.diagnostics.control_variates.regression import residuals
 from pimc_sampler.diagnostics.control_variates.trajectory_means import TRAJECTORY_MEANS
+from pimc_sampler.diagnostics.corrections import LEAST_GAIN
 from pimc_sampler.diagnostics.mixing import about_mixing
 from pimc_sampler.diagnostics.rare_regions.rays import Rays, missed_variance, rays_of
 from pimc_sampler.diagnostics.thin_features import smoothness_of
@@ -32,9 +33,7 @@ _UNSEEN = 1.0
 _UNSEEN_WITHOUT_RAYS = 10.0
 # A coordinate that drifts has a few effective samples a chain, however long that is.
 _SMALLEST_ANCHOR_ESS = 25
-# A smaller gain is within the noise of an error bar. Rays alone replace the plain mean only where
-# the outer region makes most of its error.
-_LEAST_GAIN = 1.1
+# Rays alone replace the plain mean only where the outer region makes most of its error.
 _LEAST_GAIN_OF_RAYS = 2.0
 # In errors of the plain mean. 19 shifts in 20 are below this.
 _USUAL_SHIFT = 2.0
@@ -51,7 +50,7 @@ OWN_CONTROLS = _names.AUXILIARY + "own_controls"
 class _Candidate(NamedTuple):
     mean: np.ndarray
     variance: np.ndarray
-    least_gain: float = _LEAST_GAIN
+    least_gain: float = LEAST_GAIN
 
 
 def on_ray(name: str) -> str:

@@ -83,9 +83,8 @@ class ClassicalLiquid:
     def settle(self, curvatures: np.ndarray, rng: np.random.Generator) -> None:
         """`curvatures` are a first guess at those of the action, for each coordinate."""
         forces = self._ring.forces
-        is_costly = forces.costly and forces.potential.call_seconds > _COSTLY_SECONDS * len(
-            self.bead.reshape(-1, 3)
-        )
+        n_atoms = self._ring.springs.bead_shape[0]
+        is_costly = forces.costly and forces.potential.call_seconds > _COSTLY_SECONDS * n_atoms
         allowed = self._ring.springs.n_beads * (_LEGS_A_COSTLY_BEAD if is_costly else _LEGS_A_BEAD)
         most = min(max(allowed, _FIRST_REVIEW), _MOST_LEGS)
         self._curvatures = self._by_kind(curvatures.reshape(self.bead.shape))
