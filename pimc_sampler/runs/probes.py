@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pymc.step_methods.compound import flatten_steps
 
 from pimc_sampler.graphs.bead_functions import NUMPY_MODE
-from pimc_sampler.ring.variables import BeadsRV, is_drawn_by, ring_of
+from pimc_sampler.ring.variables import BeadsRV, is_drawn_by, ring_of, rings_in
 from pimc_sampler.runs.layout import Layout, is_users
 from pimc_sampler.runs.plan import Job
 from pimc_sampler.sampler.protocol import Point, describe
@@ -39,6 +39,7 @@ class Probes:
         self._layout = layout
         methods = flatten_steps(job.step)
         self._has_calculator = any(describe(method).costly for method in methods)
+        self._slack = max((ring.path.repeatability for ring in rings_in(model)), default=0.0)
         terms = [term.sum() for term in model.logp(sum=False)]
         rings = [x.vars[0] for x in methods if describe(x).springs]
         slopes = pt.grad(pt.sum(model.potentiallogp), rings, disconnected_inputs="ignore")
@@ -69,7 +70,7 @@ class Probes:
     def match(self, stored: list[float]) -> bool:
         """Earlier releases stored fewer."""
         if not self._has_calculator:
-            return exact_probes_agree(stored, self.to_store())
+            return exact_probes_agree(stored, self.to_store(), self._slack)
         index = (len(stored) - 1) // self._length
         if index >= len(_CALCULATOR_SHIFTS):
             return False
@@ -89,7 +90,7 @@ class Probes:
         # A large value may owe its size to the zero of energy, so it is allowed no more than the
         # rounding of single precision.
         is_near = np.isclose(old, rows[0], 1e-4, 1e-8, True)
-        is_near &= np.isclose(old, rows[0], 3e-7, 0.02, True)
+        is_near &= np.isclose(old, rows[0], 3e-7 + self._slack, 0.02, True)
         if is_near.all():
             return True
         rows += [self._at(start, shift + n * _APART)[: len(old)] for n in range(1, _REPEATS)]
@@ -124,13 +125,13 @@ class Probes:
             return [float(np.sum(result * _pattern(np.shape(result)))) for result in results]
 
 
-def exact_probes_agree(stored: list[float], asked: list[float]) -> bool:
+def exact_probes_agree(stored: list[float], asked: list[float], slack: float = 0.0) -> bool:
     # Earlier releases' first probes are at the start itself. On a lattice, pairs may lie exactly at
     # a cutoff there, and rounding then decides whether they count.
     first = len(stored) // len(_SHIFTS) if len(stored) < len(asked) else 0
     old = stored[first:]
     new = asked[first : len(stored)]
-    return len(old) == len(new) and np.allclose(old, new, 1e-8, 1e-12, True)
+    return len(old) == len(new) and np.allclose(old, new, 1e-8 + slack, 1e-12, True)
 
 
 def _pattern(shape: tuple[int, ...]) -> np.ndarray:

@@ -8,6 +8,7 @@ import pimc_sampler as pimc
 from pimc_models import harmonic, morse_oh, water
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.anharmonicity import anharmonic_error
+from pimc_sampler.ring.paths import economised
 from pimc_sampler.ring.variables import ring_of
 from pimc_sampler.units import UNIT_SYSTEMS
 from tests.forces.test_calculators import Trap
@@ -236,3 +237,20 @@ def test_a_crystal_is_not_told_of_a_frequency_that_it_lacks():
     idata = sample(model, chains=2, draws=200, tune=100)
     assert not [text for text in complaints(idata, "K") if "The ring" in text]
     assert_matches(idata, "K", kinetic_energy(crystal.squares(), 4096), bias=0.01)
+
+
+def test_a_run_goes_on_where_the_fit_ends_a_hair_away(tmp_path, monkeypatch):
+    def run(draws, stiffness=1.0):
+        with pm.Model():
+            q = pimc.RingPolymer(
+                "q", lambda x: stiffness * x**2, beta=4.0, n_beads=12, max_frequency=1.5
+            )
+            pimc.Observable("q2", q, lambda x: x**2)
+            return pimc.run(pimc.PMMLangevin(), draws=draws, tune=50, checkpoint=tmp_path, **QUICK)
+
+    first = run(5).posterior["q2"].values
+    fitted = economised._fitted
+    monkeypatch.setattr(economised, "_fitted", lambda *x: fitted(*x) * (1 + 1e-6))
+    np.testing.assert_array_equal(run(10).posterior["q2"].values[:, :5], first)
+    with pytest.raises(pimc.CheckpointError, match="another model"):
+        run(10, stiffness=1.001)

@@ -68,6 +68,8 @@ class Path(Term):
     winds: ClassVar[bool] = False
     # The factor that an exchange of two particles brings, or 0 if they are distinguishable.
     parity: ClassVar[int] = 0
+    # The share by which its springs may differ on another machine, beyond rounding.
+    repeatability: ClassVar[float] = 0.0
 
     @staticmethod
     def spectrum(springs: Springs) -> np.ndarray:

@@ -67,6 +67,8 @@ class Economised(Path):
     error_powers = (2, 4)
     follows_powers = False
     most_beads = 512
+    # The fit's minimum is flat. Two builds of BLAS end up to 4e-7 apart in a frequency.
+    repeatability = 1e-5
     refusals = {
         word: f"max_frequency= gives springs that {what}. Drop one of them."
         for word, what in (
