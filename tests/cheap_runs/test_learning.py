@@ -92,9 +92,9 @@ def test_an_isotope_effect_learns_once(tmp_path):
     bond = Diatomic(BOND)
     masses = [15.999, 2.014]
     q = model_of(Case(bond, {}))["q"]
-    effect = pimc.isotope_effect(q, masses, draws=25, checkpoint=tmp_path, **QUIET)
+    effect = pimc.isotope_effect(q, masses, draws=50, checkpoint=tmp_path, **QUIET)
     assert len({np.load(x)["lessons/n_calls"].item() for x in tmp_path.glob("*/learnt-0.npz")}) == 1
-    assert bond.n_calls < 250 + 1.6 * len(effect.points) * 2 * 25 * N_BEADS
+    assert bond.n_calls < 250 + 1.6 * len(effect.points) * 2 * 50 * N_BEADS
 
     # ln Z is the integral of βK over ln μ, where μ is the reduced mass.
     ends = [np.log(np.prod(x) / np.sum(x)) for x in (bond.start.get_masses(), masses)]
