@@ -87,6 +87,7 @@ def test_failed_calculations_are_left_out():
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore::pimc_sampler.AccuracyWarning")
 def test_an_isotope_effect_learns_once(tmp_path):
     bond = Diatomic(BOND)

@@ -152,6 +152,7 @@ def test_energies_that_single_precision_blurs_are_warned_about():
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.both_stacks
 def test_a_trap_with_workers_checkpoints_and_isotopes(tmp_path):
     with pm.Model() as model:

@@ -36,6 +36,7 @@ def gas(curve, n_atoms, n_beads=2, edge=4.0, cutoff=1.0, **options):
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.both_stacks
 def test_the_ideal_gas(tmp_path):
     model = gas(lambda r: 0 * r, 4, pressure=0.1)
@@ -54,6 +55,7 @@ def test_the_ideal_gas(tmp_path):
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_the_pressure_of_a_step_at_the_cutoff():
     """Two classical atoms have Z = V (V + b), and no force but at the cutoff."""
     idata = sample(gas(lambda r: 0 * r - 1.0, 2, n_beads=1, edge=2.5), draws=10_000)

@@ -213,6 +213,7 @@ def test_in_a_plane(potential):
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_along_any_direction_of_six_coordinates_with_unlike_masses():
     axes = ortho_group.rvs(6, random_state=0)
     masses = np.arange(1.0, 7.0)
@@ -231,6 +232,7 @@ def test_along_any_direction_of_six_coordinates_with_unlike_masses():
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("n_wells", [2, 3])
 def test_a_hindered_rotor(n_wells):
     def potential(x, cos=pt.cos):

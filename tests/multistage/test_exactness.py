@@ -33,6 +33,7 @@ def no_cheap_runs(monkeypatch):
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_fitted_surrogate_is_exact_and_spares_most_forces(tmp_path):
     crystal = Crystal()
     idata = briefly(crystal.model(), draws=500)
