@@ -1,12 +1,8 @@
 """One self-contained HTML page about one run or several."""
 
-import base64
-import io
-import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from html import escape
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +20,7 @@ from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.averages import average_of, energy_names, heat_capacity_series, series_of
 from pimc_sampler.catalogue import CHECKS
 from pimc_sampler.diagnostics.check import Check, Series
-from pimc_sampler.reporting import plots
+from pimc_sampler.reporting import markup, plots
 from pimc_sampler.reporting.plots import curves_of, plot_distributions
 from pimc_sampler.reporting.verdict import verdict
 
@@ -47,18 +43,6 @@ _KEY = (
     "variates are quantities of mean zero that cancel noise, and their gain is the factor by which "
     "they cut the variance. ESS, R-hat and the plots are those of the plain draws."
 )
-_STYLE = """
-body { font: 16px/1.45 system-ui, sans-serif; color: #1c2430; margin: 1.5em auto; padding: 0 1em; }
-table { border-collapse: collapse; margin: .6em 0; font-variant-numeric: tabular-nums; }
-th, td { padding: .25em 1.2em .25em 0; text-align: left; border-bottom: 1px solid #d5dae1; }
-th { overflow-wrap: normal; }
-img { max-width: 100%; }
-.runs { display: grid; gap: 0 1.5em; grid-auto-flow: column; grid-auto-columns: minmax(18em, 1fr); }
-.runs > div { overflow-x: auto; overflow-wrap: anywhere; }
-.verdict { border-left: .4em solid #1a7f37; background: #eaf6ed; padding: .5em 1em; }
-.doubt { border-color: #b54708; background: #fdf1e3; }
-.verdict ul { margin: .3em 0; padding-left: 1.2em; }
-"""
 
 
 @dataclass
@@ -106,14 +90,7 @@ def report(idata: Any, path: str | Path) -> Path:
         _section("Beads", runs, partial(_ring_images, plots.plot_bead_density)),
         _section("Settings and divergences", runs, _settings),
     ]
-    page = (
-        '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>pimc-sampler report</title><style>{_STYLE}</style></head>"
-        f'<body style="max-width: {20 + 40 * len(runs)}em"><h1>pimc-sampler report</h1>'
-        f"{''.join(sections)}</body></html>"
-    )
-    path.write_text(page, encoding="utf-8")
+    path.write_text(markup.page(sections, len(runs)), encoding="utf-8")
     return path
 
 
@@ -138,16 +115,11 @@ def _read(label: Any, idata: Any) -> _Run:
 
 
 def _section(title: str, runs: list[_Run], content: Callable[[_Run], str]) -> str:
-    headings = [f"<h3>{escape(run.label)}</h3>" if run.label else "" for run in runs]
-    cells = (f"<div>{head}{content(run)}</div>" for head, run in zip(headings, runs, strict=True))
-    return f'<h2>{escape(title)}</h2><div class="runs">{"".join(cells)}</div>'
+    return markup.section(title, [(run.label, content(run)) for run in runs])
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    def line(tag: str, cells: Sequence[Any]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
-
-    return f"<table>{line('th', header)}{''.join(line('td', row) for row in rows)}</table>"
+def _image(title: str, plot: Callable[[Any], Any], run: _Run) -> str:
+    return markup.image(title, partial(plot, run.idata))
 
 
 def _averages(run: _Run) -> str:
@@ -177,37 +149,20 @@ def _averages(run: _Run) -> str:
             (first if position < _MOST_ENTRIES and average.name not in curves else rest).append(row)
     header = ("quantity", "average ± standard error", "bead error", "from", "ESS", "R-hat")
     held = f"All are at {ensemble}. " if ensemble else ""
-    more = f"<details><summary>{len(rest)} more entries</summary>{_table(header, rest)}</details>"
-    return _table(header, first) + (more if rest else "") + f"<p><small>{held}{_KEY}</small></p>"
+    others = markup.table(header, rest)
+    more = f"<details><summary>{len(rest)} more entries</summary>{others}</details>"
+    return (
+        markup.table(header, first) + (more if rest else "") + f"<p><small>{held}{_KEY}</small></p>"
+    )
 
 
 def _verdict(run: _Run) -> str:
-    headline, sound, notes = verdict(run.trace, run.averages)
-    items = "".join(f"<li>{escape(note)}</li>" for note in notes)
-    style = "verdict" if sound else "verdict doubt"
-    return f'<div class="{style}"><b>{headline}</b><ul>{items}</ul></div>'
+    return markup.verdict(*verdict(run.trace, run.averages))
 
 
 def _check_table(check: type[Check], run: _Run) -> str:
     table = check.table(run.trace)
-    return _table(table.header, table.rows) if table and table.rows else ""
-
-
-def _image(title: str, plot: Callable[[Any], Any], run: _Run) -> str:
-    with plots.plain_text() as plt, plt.ioff(), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the verdict has said all that these would
-        open_before = set(plt.get_fignums())
-        buffer = io.BytesIO()
-        try:
-            plot(run.idata).savefig(buffer, format="png", dpi=95)
-        except (ValueError, KeyError, IndexError, OverflowError) as error:
-            # A run that is too short or too sick to plot is when its verdict is needed most.
-            return f"<p>This could not be drawn: {escape(str(error))}</p>"
-        finally:
-            for number in set(plt.get_fignums()) - open_before:
-                plt.close(number)
-    encoded = base64.b64encode(buffer.getvalue()).decode()
-    return f'<img alt="{escape(title)}" src="data:image/png;base64,{encoded}">'
+    return markup.table(table.header, table.rows) if table and table.rows else ""
 
 
 def _ring_images(plot: Callable[..., Any], run: _Run) -> str:
@@ -240,4 +195,6 @@ def _settings(run: _Run) -> str:
         rows.append(["divergences", *(chain.sum() for chain in stats["diverging"].values)])
     chains = [f"chain {number}" for number in range(sizes["chain"])]
     ring_header = ("ring", "beads", "bead shape", "β", "action", "levels", "units")
-    return _table(ring_header, rings) + _table([f"{sizes['draw']} draws", *chains], rows)
+    return markup.table(ring_header, rings) + markup.table(
+        [f"{sizes['draw']} draws", *chains], rows
+    )
