@@ -127,7 +127,7 @@ def is_continuous(value: Any, wrt: pt.TensorVariable, ignoring: Collection[str] 
     """Variables that were marked with one of the reasons in `ignoring` count as continuous."""
     shapes: dict[Any, _Shape | None] = {wrt: _Shape()}  # None if in doubt
     for node in toposort([value]):
-        name = _name(node)
+        name = kind_of(node)
         inputs = node.inputs[_MATTERING.get(name, slice(None))]
         varying = [shapes[x] for x in inputs if x in shapes]
         if not varying or name in ("Shape", "Shape_i"):
@@ -144,12 +144,12 @@ def is_continuous(value: Any, wrt: pt.TensorVariable, ignoring: Collection[str] 
 
 def may_repeat(node: Apply) -> bool:
     """Whether it could be a periodic function of its inputs."""
-    name = _name(node)
+    name = kind_of(node)
     is_known = any(name in names for names in (_RATIONAL, _KINKED, _ANALYTIC, _ARRANGING))
     return name in ("Sin", "Cos", "Tan") or not (is_known or name in _ORDERING)
 
 
-def _name(node: Apply) -> str:
+def kind_of(node: Apply) -> str:
     op = node.op.core_op if isinstance(node.op, Blockwise) else node.op
     kind = type(op.scalar_op if isinstance(op, Elemwise) else op)
     return kind.__name__ if kind.__module__.startswith(_OWN_MODULES) else ""
@@ -185,7 +185,7 @@ def _constant(variable: Any) -> np.ndarray | None:
     """Its value, if it is a number or simple arithmetic on numbers, as a derivative's power is."""
     if isinstance(variable, Constant):
         return np.asarray(variable.data)
-    fold = None if variable.owner is None else _FOLDS.get(_name(variable.owner))
+    fold = None if variable.owner is None else _FOLDS.get(kind_of(variable.owner))
     if fold is None:
         return None
     operands = []
@@ -202,7 +202,7 @@ def _is_sum(variable: Any) -> bool:
     if node is not None and isinstance(node.op, CAReduce):
         shape = node.inputs[0].type.shape
         return any(shape[axis] != 1 for axis in node.op.axis or range(len(shape)))
-    return node is not None and _name(node) in ("Add", "Dot", "PairDots")
+    return node is not None and kind_of(node) in ("Add", "Dot", "PairDots")
 
 
 def _never_negative(variable: Any) -> bool:
@@ -213,7 +213,7 @@ def _never_negative(variable: Any) -> bool:
             if np.any(value < 0):
                 return False
             continue
-        name = "" if variable.owner is None else _name(variable.owner)
+        name = "" if variable.owner is None else kind_of(variable.owner)
         if name in _NEVER_NEGATIVE:
             continue
         if name not in _KEEPING_SIGN:
