@@ -8,6 +8,7 @@ import numpy as np
 
 from pimc_sampler._saved import Saved
 from pimc_sampler.sampler import schemes
+from pimc_sampler.sampler.internal_modes import InternalModes
 from pimc_sampler.springs import Springs
 
 # An α a little under the curvature crosses barriers better, and costs a harmonic well little.
@@ -64,6 +65,13 @@ class Geometry(Saved):
         self.variance = np.zeros(width)
         # Whether the net force is zero, as in a free molecule or a liquid.
         self.unbound = False
+        # Whether even a small molecule has far to go, as it has along a flattened profile.
+        self.travels = False
+        # None unless a term acts on the centroid alone.
+        self.internal: InternalModes | None = None
+
+    def parts(self) -> dict[str, Saved]:
+        return {"internal": self.internal} if self.internal else {}
 
     def fit_curvature(
         self, moves: np.ndarray, changes: np.ndarray, forces: np.ndarray | None = None
@@ -132,9 +140,8 @@ class Geometry(Saved):
     def centroid_friction(self) -> np.ndarray:
         """An oscillator needs friction to change its energy. Elsewhere it only slows diffusion."""
         if self.unbound:
-            return np.full(
-                self.alpha.size, _ROUGH_FRICTION if self.alpha.size > MANY else _MOLECULE_FRICTION
-            )
+            diffuses = self.travels or self.alpha.size > MANY
+            return np.full(self.alpha.size, _ROUGH_FRICTION if diffuses else _MOLECULE_FRICTION)
         damping = _HARMONIC_FRICTION * self.frequency
         return np.maximum(damping * self.harmonicity**5, np.minimum(damping, _ROUGH_FRICTION))
 
@@ -142,6 +149,8 @@ class Geometry(Saved):
         """A `friction` that is given acts on every mode."""
         eigenvalues = self._springs.eigenvalues
         alpha = np.tile(self.alpha, (len(eigenvalues), 1))
+        if self.internal and not self._alpha_is_fixed:
+            alpha[1:] = self.internal.alpha(self.alpha)
         by_mode = _LOW_FRICTION + _HIGH_FRICTION * (eigenvalues / (eigenvalues + alpha)) ** 2
         by_mode[0] = self.centroid_friction
         if not (self.unbound or self._alpha_is_fixed):

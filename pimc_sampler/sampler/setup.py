@@ -9,7 +9,8 @@ import pymc as pm
 
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.surveys import Surveyor
-from pimc_sampler.ring.variables import rings_in
+from pimc_sampler.ring.variables import bias_of, rings_in
+from pimc_sampler.sampler.internal_modes import InternalModes
 from pimc_sampler.sampler.outputs import AuxiliaryOutputs
 from pimc_sampler.sampler.target import ModelTarget
 from pimc_sampler.sampler.warmup import Fixed, Warmup
@@ -66,10 +67,17 @@ class Setup:
         return AuxiliaryOutputs(self.model, self.q, self.target)
 
     def new_warmup(self) -> Warmup:
-        return Warmup(
+        # In a bias, mean forces are independent after one trajectory, so a draw has no second one.
+        is_biased = self.options.get("is_biased", False)
+        warmup = Warmup(
             self.springs,
             Fixed(*(self.options[name] for name in Fixed._fields)),
             period=self.ring.path.period if self.ring else None,
-            costly=self.is_costly,
+            costly=self.is_costly or is_biased,
             signed=self.ring is not None and self.ring.action.is_signed,
         )
+        warmup.geometry.travels = is_biased
+        with self.model:
+            if self.ring and self.springs.n_beads > 1 and bias_of(self.q):
+                warmup.geometry.internal = InternalModes(self.springs)
+        return warmup

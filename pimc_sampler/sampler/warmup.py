@@ -195,6 +195,8 @@ class Warmup(Saved):
         new = slice(filled - len(draws.log), filled)
         self.energies[new] = draws.log["rest_logp"]
         self.wells[new] = draws.log["move_label"]
+        if self.geometry.internal:
+            self.geometry.internal.observe(draws.modes)
         if filled == len(self.energies):
             # A start on a hilltop shows only now how far it has to go.
             if not start.descend(chain, self.geometry.alpha):
@@ -211,6 +213,8 @@ class Warmup(Saved):
         centroids, forces = self.window[2:]
         geometry.centre = centroids.mean(axis=0)
         moves, changes = self.window[2:] - self.window[:2]
+        if geometry.internal:
+            geometry.internal.fit(arrived)
         if is_long:
             geometry.fit_forces(forces)
         else:
