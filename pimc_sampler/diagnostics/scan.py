@@ -50,20 +50,28 @@ def scan(
     n_beads: int,
     scope: Scope,
     noise: float,
+    bias: Callable[[np.ndarray, np.ndarray], np.ndarray | float] = lambda lines, places: 0.0,
 ) -> Scan:
-    """For each line, `warmth` is a bead's thermal energy in kT, and `links` is a link's length."""
+    """For each line, `warmth` is a bead's thermal energy in kT, and `links` is a link's length.
+
+    The `bias` is in kT too. It changes where the beads go, and is not itself scanned.
+    """
+
+    def level(points: np.ndarray) -> np.ndarray:
+        return points[2] + bias(points[0].astype(int), points[1])
+
     with np.errstate(all="ignore"):
         points = _walk(on_lines, warmth, scope)
         lines, places, energies, _ = points
         bottom = np.full(len(warmth), np.inf)
-        np.minimum.at(bottom, lines.astype(int), np.nan_to_num(energies, nan=np.inf))
+        np.minimum.at(bottom, lines.astype(int), np.nan_to_num(level(points), nan=np.inf))
         joined = (np.diff(lines) == 0) & np.isfinite(np.diff(energies))
         left = points[:, :-1][:, joined]
         right = points[:, 1:][:, joined]
 
         def density(*ends: np.ndarray) -> np.ndarray:
             line = ends[0][0].astype(int)
-            lowest = np.min([end[2] for end in ends], axis=0)
+            lowest = np.min([level(end) for end in ends], axis=0)
             return np.exp(np.minimum((bottom[line] - lowest) / warmth[line], 0.0))
 
         masses = density(left, right) * (right[1] - left[1])

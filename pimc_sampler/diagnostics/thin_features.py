@@ -6,6 +6,7 @@ So the potential is scanned along lines through sampled beads, once warm-up is o
 
 import contextlib
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +19,9 @@ from pimc_sampler.diagnostics.rare_regions.sites import blocks_of, bulk_of
 from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.diagnostics.sample import WarmupSample
 from pimc_sampler.diagnostics.scan import Scope, scan
-from pimc_sampler.graphs.point_functions import OutOfDomain
-from pimc_sampler.ring.variables import other_densities, rings_in
+from pimc_sampler.graphs.bead_functions import BeadGraph
+from pimc_sampler.graphs.point_functions import OutOfDomain, PointFunction, is_random
+from pimc_sampler.ring.variables import bias_of, foreign_densities, rings_in
 from pimc_sampler.sampler.chain import Probe
 from pimc_sampler.sampler.geometry import Geometry
 from pimc_sampler.sampler.setup import Setup
@@ -60,7 +62,12 @@ class ThinFeatures(Recorder):
         self._trial = setup.find(CalculatorTrial)
         self._is_costly = any(x.forces.costly for x in rings_in(model))
         # One bead's potential is N times cheaper than the ring's, but must be all that acts on it.
-        self._ring = ring if ring and not other_densities(model, setup.q, setup.q) else None
+        self._ring = ring if ring and not foreign_densities(model, setup.q) else None
+        # A term on the centroid takes the beads where the potential alone would not.
+        self._bias = None
+        if self._ring and (graph := _bias_on_a_bead(setup)):
+            self._bias = None if is_random(graph) else PointFunction(graph, None)
+            self._ring = ring if self._bias else None
         self._surveyor = None
         if self._ring and not self._ring.forces.costly:
             self._surveyor = setup.surveyor
@@ -117,12 +124,18 @@ class ThinFeatures(Recorder):
             energies, slopes = (np.concatenate(x) for x in zip(*found, strict=True))
             return energies, np.sum(slopes.reshape(along.shape) * along, axis=1)
 
+        def bias(lines: np.ndarray, places: np.ndarray) -> Any:
+            if not (self._ring and self._bias and len(lines)):
+                return 0.0
+            points = origins[lines] + places[:, None] * directions[lines]
+            return self._bias(points.reshape(-1, *springs.bead_shape))[0]
+
         noise = _NOISE * springs.beta * self._trial.noise if self._trial else 0.0
         scope = _COSTLY if self._is_costly else _CHEAP
         # Beyond half a period, a line would only meet the same ground with a coarser spacing.
         turns = np.max(abs(directions) / self._geometry.period, axis=1)
         scope = scope._replace(reach=np.minimum(scope.reach, 0.5 / (turns + 1e-100)))
-        result = scan(on_lines, warmth, links, springs.n_beads, scope, noise)
+        result = scan(on_lines, warmth, links, springs.n_beads, scope, noise, bias)
         block.charge(0, -(-result.n_points // points_a_gradient))
         return Smoothness(result.steps, result.roughness)
 
@@ -168,6 +181,16 @@ class ThinFeatures(Recorder):
             return beta * energies, beta * slopes
         energies, forces = self._ring.forces.calculate(self._ring.path.positions(points))
         return beta * energies, -beta * forces[:, self._ring.path.free]
+
+
+def _bias_on_a_bead(setup: Setup) -> BeadGraph | None:
+    """The action of the terms on the centroid, for a ring that has shrunk to that bead."""
+    assert setup.ring is not None
+    with setup.model:
+        if (bias := bias_of(setup.q)) is None:
+            return None
+        action = replace(bias, path=setup.ring.path).action
+        return BeadGraph("term", lambda x: action(x[None]), setup.springs.bead_shape)
 
 
 def _with_centroid_at(points: np.ndarray, probe: Probe) -> tuple[np.ndarray, np.ndarray]:
