@@ -60,6 +60,8 @@ def add_term(name: str, q: pt.TensorVariable, term: Term) -> pt.TensorVariable:
     action = pt.sum(list(term.actions(ring, variables_of(q)).values()))
     potential = pm.Potential(name, noted(-action, Added(q.name, term)))
     term.record(ring, q.name)
+    # A study that is given only `q` must still find the term, so the model lives as long as `q`.
+    q.tag.model = model
     return potential
 
 

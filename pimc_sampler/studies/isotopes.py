@@ -5,7 +5,7 @@ integrand is nearly flat, and which reaches the classical limit at y = 0.
 """
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,21 +14,16 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
-from pytensor.graph.traversal import ancestors
 
-from pimc_sampler import _checks, _names
 from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler.analysis.estimates import ThermalAverage, bead_note, quantity, with_error
 from pimc_sampler.averages import averaged
 from pimc_sampler.catalogue import findings
 from pimc_sampler.estimators.energies import weighted_kinetic_energy
-from pimc_sampler.model.openmm_system import plain_value
-from pimc_sampler.ring.description import Ring
-from pimc_sampler.ring.registration import home_of, register
-from pimc_sampler.ring.variables import is_part_of, other_densities, ring_of
+from pimc_sampler.ring.variables import ring_of
 from pimc_sampler.steps.pmm_langevin import PMMLangevin
+from pimc_sampler.studies.rings import LoneRing
 from pimc_sampler.studies.series import Member, RunSeries, distinct
-from pimc_sampler.units import check_mass_unit
 
 # Gauss's rules, each of which is checked against the one before. All share the middle point.
 _ORDERS = (1, 3, 5, 9, 17)
@@ -113,9 +108,9 @@ def isotope_effect(
     -------
     An object with `mean`, `reduced`, `error`, `mcse`, `bead_error`, `bead_mcse` and `points`.
     """
-    ring = _alone(q, model)
-    old = ring.springs.mass
-    new = _masses(ring, mass)
+    lone = LoneRing(q, model)
+    old = lone.ring.springs.mass
+    new = lone.masses(mass)
     if np.array_equal(old, new):
         return IsotopeEffect(0.0, 0.0, 0.0, 0.0, 0.0, {}, 0.0)
     series = RunSeries(draws, tune, chains, cores, random_seed, checkpoint, executor, progressbar)
@@ -123,7 +118,7 @@ def isotope_effect(
     found = []
     for coarse, fine in zip(_ORDERS, _ORDERS[1:], strict=False):
         members = {
-            t: Member(f"mass-{t:.6f}", round(t * 1e6), partial(_step_at, ring, new, t, replicas))
+            t: Member(f"mass-{t:.6f}", round(t * 1e6), partial(_step_at, lone, new, t, replicas))
             for t in _rule(fine)
             if t not in points
         }
@@ -188,57 +183,12 @@ def _error_of_integral(points: dict[float, ThermalAverage], order: int, field: s
     return float(np.linalg.norm([w * getattr(points[t], field) for t, w in _rule(order).items()]))
 
 
-def _alone(q: pt.TensorVariable, model: pm.Model | None) -> Ring:
-    """The ring with the data of its model, if nothing else bears on it."""
-    ring = ring_of(q)
-    model = model or pm.Model.get_context(error_if_none=False)
-    if model is None or q not in model.free_RVs:
-        model = home_of(ring)
-    if model is None:
-        return ring
-    if q not in model.free_RVs:
-        warnings.warn(
-            f"q={q.name!r} is from a transformed model, whose data and terms cannot be seen from "
-            "it. Those of the model that it was made in are used. Pass model= to use the others.",
-            _checks.AccuracyWarning,
-            stacklevel=3,
-        )
-        q = model.root.named_vars[q.name]
-    term = model.root.named_vars[q.name + _names.POTENTIAL_TERM]
-    others = [x.name for x in ancestors([term]) if x in model.free_RVs and not is_part_of(x, ring)]
-    if others := others + other_densities(model.root, q, q):
-        raise ValueError(
-            f"q={q.name!r} is tied to {others}, so it has no partition function of its own. Fix "
-            "those variables, and move those terms into `potential`."
-        )
-    return replace(ring, action=replace(ring.action, forces=ring.forces.bound_to(model)))
-
-
-def _masses(ring: Ring, mass: ArrayLike) -> np.ndarray:
-    given = _checks.real_array("mass", plain_value("mass", mass, "dalton"))
-    given = ring.forces.among_particles(given)
-    path = ring.path
-    if path.frame is not None and given.shape[:1] == path.point_shape[:1]:
-        # OpenMM marks a fixed atom by a mass of zero.
-        free = given[path.frame.free]
-        given = given.copy()
-        given[given == 0] = np.inf
-        given[path.frame.free] = free
-    finite = _checks.per_coordinate("mass", np.where(given == np.inf, 1.0, given), path.point_shape)
-    limit = _checks.per_coordinate("mass", np.where(given == np.inf, 2.0, 1.0), path.point_shape)
-    if ring.units is not None:
-        check_mass_unit(given[given < np.inf], ring.units.name, stacklevel=3)
-    masses = np.where(limit > 1, np.inf, finite)
-    return masses if path.frame is None else masses[path.frame.free]
-
-
-def _step_at(ring: Ring, new: np.ndarray, share: float, replicas: int) -> Any:
-    start = ring.springs.mass**-0.5
+def _step_at(lone: LoneRing, new: np.ndarray, share: float, replicas: int) -> Any:
+    springs = lone.ring.springs
+    start = springs.mass**-0.5
     end = new**-0.5
     here = start + share * (end - start)
-    springs = replace(ring.springs, mass=np.asarray(here**-2.0))
-    action = replace(ring.action, path=replace(ring.path, springs=springs))
     with pm.Model(model=None):
-        q = register("q", replace(ring, action=action))
+        q = lone.register(here**-2.0)
         weighted_kinetic_energy(_SLOPE, q, np.asarray(2 * springs.beta * (start - end) / here))
         return PMMLangevin(replicas=replicas)
