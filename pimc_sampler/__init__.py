@@ -15,6 +15,7 @@ from pimc_sampler.exact.solver import exact_average
 from pimc_sampler.forces.boxes import periodic_cell
 from pimc_sampler.forces.ewald.potential import ewald
 from pimc_sampler.forces.pairs.potential import pair_potential
+from pimc_sampler.methods.barriers.restraint import Restraint
 from pimc_sampler.methods.levels.hopping import SurfaceHopping
 from pimc_sampler.methods.levels.populations import Populations
 from pimc_sampler.methods.momentum.estimator import MomentumDistribution
@@ -70,6 +71,7 @@ __all__ = [
     "Pressure",
     "RadialDistribution",
     "RadiusOfGyration",
+    "Restraint",
     "RingPolymer",
     "StagingLangevin",
     "Stress",
