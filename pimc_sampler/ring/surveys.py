@@ -16,6 +16,8 @@ class Surveyor:
         with model:
             self.function: PointFunction | None = ring.forces.at_points(ring.path.period)
         self._path = ring.path
+        # If it is set, it replaces the start of every survey, so that one serves all chains.
+        self.start: np.ndarray | None = None
         self._results: dict[Any, tuple[bytes, Any]] = {}
 
     @property
@@ -26,7 +28,7 @@ class Surveyor:
         """`question(surface, start)`, or None if the potential cannot be surveyed."""
         if self.function is None:
             return None
-        start = np.ravel(start).astype(np.float64)
+        start = np.ravel(start if self.start is None else self.start).astype(np.float64)
         path = self._path
         key = b"".join(np.asarray(x).tobytes() for x in (start, *self.function.data()))
         if self._results.get(question, (None,))[0] != key:

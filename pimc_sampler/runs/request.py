@@ -1,6 +1,7 @@
 """What is asked of a run, and its seed in a form that a checkpoint can hold."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import pymc as pm
 
 from pimc_sampler import _checks
 from pimc_sampler._saved import State
+from pimc_sampler.sampler.protocol import Point
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,8 @@ class Request:
     is_scratch: bool = False
     # What its steps have learnt, by their number. The runs of a study share it.
     learnt: dict[int, State] = field(default_factory=dict)
+    # Points from which the chains start in turn, in place of the model's own.
+    starts: Sequence[Point] = ()
 
     @property
     def folder(self) -> Path | None:

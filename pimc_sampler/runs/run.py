@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import cycle, islice
 from pathlib import Path
 from typing import Any
 
@@ -97,6 +98,8 @@ def launched(step: Any, request: Request) -> Iterator[Launch]:
     with pools.COMPILING:
         step, model = complete_step(step, request.model)
         job, manifest = plan(step, model, draws, tune, chains, seed, request.keep_beads)
+    if request.starts:
+        job.starts = list(islice(cycle(request.starts), chains))
     require_memory(manifest.layout, chains, draws, copies=1 if folder else 2)
     with Launch(job, manifest, request.is_scratch) as launch:
         if folder is not None:

@@ -58,7 +58,7 @@ def _sample(
     if store.state is not None:
         done, point, moments = (store.state[key] for key in ("done", "point", "moments"))
         earlier = store.state.get("earlier", 0)
-        if not _adopt(step, store.state["step"]):
+        if not adopt(step, store.state["step"]):
             # Another kernel's tuning means nothing to this one, which warms up where that stopped.
             seeds = random_generator_from_state(job.rng_states[index]).integers(2**32, size=4)
             _begin(job, np.random.default_rng([*seeds, earlier + done]))
@@ -123,7 +123,7 @@ def _begin(job: Job, rng: np.random.Generator) -> None:
         job.step.reset_tuning()
 
 
-def _adopt(step: Any, state: Any) -> bool:
+def adopt(step: Any, state: Any) -> bool:
     """Give the step a stored state. Returns False if it belongs to another kernel."""
     if state is None:
         return False

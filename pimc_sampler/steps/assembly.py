@@ -1,6 +1,6 @@
 """The choice of a step's transition, moves and recorders, which is made once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import pymc as pm
@@ -31,7 +31,13 @@ Assembled = tuple[Setup, Transition, list[Recorder]]
 
 
 def exact(
-    model: pm.Model, q: Any, ring: Ring | None, springs: Springs, options: dict[str, Any]
+    model: pm.Model,
+    q: Any,
+    ring: Ring | None,
+    springs: Springs,
+    options: dict[str, Any],
+    recorders: list[type[Recorder]] = RECORDERS,
+    more_moves: Sequence[Callable[[Setup], ChainMove]] = (),
 ) -> Assembled:
     kind = _exact_transition(ring, springs, options)
     with compiling() as queue:
@@ -39,14 +45,14 @@ def exact(
         target_kind = ClosedRings if ring and ring.path.parity else ModelTarget
         target = target_kind(model, model.rvs_to_values[q], springs)
         setup = Setup(model, q, ring, target, options)
-        setup.parts += (moves := _moves(setup))
+        setup.parts += (moves := _moves(setup) + [make(setup) for make in more_moves])
         transition = kind(setup, moves)
         queue.add(*transition.later_kernels())
         if choices := _cheap_forces(setup, transition):
             queue.add(*choices[0].kernels, call_on_draws)
             transition.use(runs := CheapRuns(setup, choices))
             setup.parts.append(runs)
-        return setup, transition, _recorders(setup, RECORDERS, queue)
+        return setup, transition, _recorders(setup, recorders, queue)
 
 
 def unadjusted(
