@@ -38,6 +38,8 @@ class PointFunction:
         def function(inputs: list[Any], outputs: Any) -> Any:
             return pytensor.function(inputs, outputs, mode=NUMPY_MODE, on_unused_input="ignore")
 
+        # The points at which it has been evaluated.
+        self.n_calls = 0
         self._values = function([points], values if graph.shape else [values, slopes])
         self._slopes = function([points, weights], slopes) if graph.shape else None
 
@@ -47,6 +49,7 @@ class PointFunction:
     def __call__(
         self, points: np.ndarray, beta: float | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
+        self.n_calls += len(points)
         try:
             if self._slopes is None:
                 return self._values(points)

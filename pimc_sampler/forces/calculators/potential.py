@@ -65,6 +65,8 @@ class CalculatorPotential:
         self._call_seconds = call_seconds
         self._vigilance = Vigilance(code)
         self.with_stress = False
+        # The structures that it has been asked for in this process.
+        self.n_calls = 0
         self.n_failures = 0
         self.last_failure = ""
         # The least that a structure has taken. It decides nothing, and only the report looks at it.
@@ -115,6 +117,7 @@ class CalculatorPotential:
             return Results(*(x.repeat(len(points), axis=0) for x in one))
         if np.isfinite(points).all() and np.isfinite(deformation).all() and deformation.any():
             try:
+                self.n_calls += len(points)
                 began = time.perf_counter()
                 result = self.code.calculate(points, deformation, with_stress)
                 seconds = (time.perf_counter() - began) / len(points)
