@@ -16,6 +16,7 @@ from pimc_sampler.methods.cheap_runs.lessons import Lessons
 from pimc_sampler.sampler import start
 from pimc_sampler.sampler.chain import Chain
 from pimc_sampler.sampler.setup import Setup
+from pimc_sampler.sampler.warmup import Warmup
 
 _FIRST_BATCH = 12
 _BATCH = 24
@@ -78,6 +79,8 @@ class Learning(Saved):
         # The `_ring_numbers` for which it last came to an end.
         self.done_for = np.zeros(0)
         self._result = forces.save()
+        # Where the cold walk starts, if not at the first structure.
+        self._origin: np.ndarray | None = None
 
     def parts(self) -> dict[str, Saved]:
         return {"lessons": self.lessons, "forces": self._forces}
@@ -111,10 +114,30 @@ class Learning(Saved):
         springs = self._setup.springs
         return np.append([springs.n_beads, springs.beta], springs.mass)
 
+    @property
+    def is_done(self) -> bool:
+        return np.array_equal(self.done_for, self._ring_numbers)
+
+    @property
+    def is_full(self) -> bool:
+        """Whether it can learn no more."""
+        if not self.lessons.spread:
+            return self.n_rounds > 0
+        return len(self.lessons.points) >= self._most_structures or self.n_rounds >= _MOST_ROUNDS
+
+    def go_on_from(self, structure: np.ndarray) -> None:
+        """The ring's density has changed, so there is another round, which starts there."""
+        self._origin = self.walker = structure
+        self.done_for = np.zeros(0)
+
+    def is_hemmed_in(self, beads: np.ndarray) -> bool:
+        """Whether most of these lie in the wall."""
+        return not self._kernel.is_empty and np.median(self.lessons.novelty(beads)) > self.reach
+
     def rounds(self, structure: np.ndarray) -> Iterator[None]:
         """Learn, and pause after each round. What it knows from another ring is only added to."""
         self.hand_over()
-        while not np.array_equal(self.done_for, self._ring_numbers):
+        while not self.is_done:
             rng = np.random.default_rng(self.n_rounds)
             try:
                 is_done = self._next_round(rng) if self.n_rounds else self._begin(structure, rng)
@@ -153,12 +176,12 @@ class Learning(Saved):
         lessons = self.lessons
         if not lessons.spread:  # the first round came to nothing, for another ring
             return True
-        is_full = len(lessons.points) >= self._most_structures or self.n_rounds >= _MOST_ROUNDS
-        may_end = is_full or self.error < _GOOD
+        may_end = self.is_full or self.error < _GOOD
         is_long = may_end and self._forces.are_learnt
         length = int(np.clip(np.inf if is_long else self._forces.saving, *_WALKS))
-        cold = self._walk(lessons.points[0], 1.0, length, rng)
-        if is_full:
+        origin = lessons.points[0] if self._origin is None else self._origin
+        cold = self._walk(origin, 1.0, length, rng)
+        if self.is_full:
             self.error = np.inf if self._pressed(cold) > _HEMMED_IN else self.error
             return True
         hot = self._walk(self.walker, _HOT, length, rng)
@@ -217,18 +240,30 @@ class Learning(Saved):
         rows = min(_MOST_ROWS, (3 * _FLOPS * seconds) ** (1 / 3))
         return min(_MOST_STRUCTURES, rows / (1 + self.lessons.descriptors.n_motions)) - _BATCH
 
-    def _walk(
-        self, structure: np.ndarray, strength: float, length: int, rng: np.random.Generator
-    ) -> _Walk:
+    def chain_from(
+        self, structure: np.ndarray, strength: float, rng: np.random.Generator
+    ) -> tuple[Chain, Warmup]:
+        """An open ring on the model so far, with its warm-up yet to run."""
         springs = self._setup.springs
         warmup = self._setup.new_warmup()
         warmup.geometry.alpha = self.alpha / springs.mass.ravel()
-        self._target.follow(self._setup.target.other_values, afresh=True)
         chain = Chain(springs, warmup.scheme(), self._target)
+        self.follow_data(chain)
         chain.weaken(strength)
         chain.seed(rng)
         chain.move_to(np.broadcast_to(structure, springs.shape))
         start.unfold(chain, rng, warmup.geometry.alpha)
+        return chain, warmup
+
+    def follow_data(self, chain: Chain) -> None:
+        self._target.follow(self._setup.target.other_values, afresh=True)
+        chain.follow_target()
+
+    def _walk(
+        self, structure: np.ndarray, strength: float, length: int, rng: np.random.Generator
+    ) -> _Walk:
+        springs = self._setup.springs
+        chain, warmup = self.chain_from(structure, strength, rng)
         warmup.run(chain, _TUNING)
         chosen = rng.integers(springs.n_beads, size=(length, _BEADS_A_DRAW))
         kept = []
