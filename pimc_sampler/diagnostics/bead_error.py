@@ -82,7 +82,7 @@ class BeadTerms(Recorder):
 
     @classmethod
     def suits(cls, setup: Setup) -> bool:
-        return setup.ring is not None and _stands_alone(setup.model, setup.q)
+        return setup.ring is not None and stands_alone(setup.model, setup.q)
 
     def record(self, block: Block) -> None:
         if not block.tuning and self._places:
@@ -186,13 +186,13 @@ def _rough_rings(trace: Trace) -> list[str]:
     ]
 
 
-def _stands_alone(model: pm.Model, q: pt.TensorVariable) -> bool:
+def stands_alone(model: pm.Model, q: pt.TensorVariable, with_bias: bool = True) -> bool:
     """Whether the force on the beads is that of the ring's own potential, and says all of it."""
     ring = ring_of(q)
     term = variable_beside(model, q, _names.POTENTIAL_TERM)
     others = {variable for variable in model.free_RVs if not is_part_of(variable, ring)}
     with model:
-        bias = bias_of(q)
+        bias = bias_of(q) if with_bias else None
         return (
             ring.path.error_powers is None
             and ring.path.is_plain

@@ -107,6 +107,11 @@ class Calculators(Check):
         return findings
 
 
+def forces_disagree(trace: Trace) -> bool:
+    """With the energy, for any calculator."""
+    return bool(flagged_rings(trace, _FORCES_DISAGREE))
+
+
 def _about_costs(trace: Trace) -> Iterator[Finding]:
     for name in trace.ring_names:
         if (seconds := trace.constant(name + _SECONDS)) is not None:
