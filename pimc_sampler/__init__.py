@@ -45,6 +45,7 @@ from pimc_sampler.steps.unadjusted import (
     StagingLangevin,
     UnstableStepError,
 )
+from pimc_sampler.studies.barriers.profiles import free_energy_profile
 from pimc_sampler.studies.compare import compare, plot_comparison
 from pimc_sampler.studies.converge import converge
 from pimc_sampler.studies.extrapolate import extrapolate_beads
@@ -86,6 +87,7 @@ __all__ = [
     "ewald",
     "exact_average",
     "extrapolate_beads",
+    "free_energy_profile",
     "from_ase",
     "from_openmm",
     "heat_capacity",

@@ -1,0 +1,1 @@
+"""Free-energy profiles, and the rates that follow from them."""

@@ -1,0 +1,156 @@
+"""A copy of the user's model, with the bias in it."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.model.fgraph import clone_model
+from scipy.optimize import minimize
+
+from pimc_sampler import _checks
+from pimc_sampler.graphs.bead_functions import BeadFunction
+from pimc_sampler.graphs.continuity import is_continuous
+from pimc_sampler.graphs.point_functions import PointFunction, is_random
+from pimc_sampler.methods.barriers.bias import Flattener
+from pimc_sampler.methods.barriers.coordinate import Coordinate
+from pimc_sampler.methods.barriers.flattening import Flattening
+from pimc_sampler.methods.barriers.grid import Grid
+from pimc_sampler.ring.registration import register
+from pimc_sampler.ring.variables import BeadsRV, foreign_densities, is_drawn_by, ring_of
+from pimc_sampler.runs import pools
+from pimc_sampler.runs.plan import complete_step
+from pimc_sampler.steps.pmm_langevin import PMMLangevin
+from pimc_sampler.studies.barriers.step import BiasedLangevin
+
+_TRIES = 4
+# An angle that jumps in a way that cannot be read off its graph is known by these intervals.
+_TURNS = (2 * np.pi, 360.0)
+
+
+class BiasedRing:
+    """`step` moves the ring, and `steps` the whole model."""
+
+    def __init__(
+        self,
+        q: pt.TensorVariable,
+        model: pm.Model | None,
+        f: BeadFunction,
+        interval: Any,
+        period: float | None,
+    ) -> None:
+        self.ring = ring = ring_of(q)
+        self.name = q.name
+        low, high = _ends(interval)
+        with pools.COMPILING, clone_model(model.root) if model else pm.Model(model=None) as copy:
+            q = copy[q.name] if model else register(q.name, ring)
+            self.model = copy
+            self.coordinate = _coordinate(f, q, high - low, period)
+            self.grid = Grid(low, high, self.coordinate.period)
+            self._values = PointFunction(self.coordinate.graph(), None)
+            self._require_in_range()
+            is_plain = ring.path.bounds is None and ring.forces.is_smooth(cutoffs=False)
+            others = [copy[x] for x in foreign_densities(copy, q)]
+            self.is_smooth = is_plain and all(is_continuous(x, q) for x in others)
+            self.flattener = Flattener(q, self.coordinate, self.grid)
+            self.flattener.add_estimators(q)
+            self.start = copy.initial_point(0)
+            before = ring.forces.potential.n_calls if ring.forces.costly else 0
+            self.step, self.steps = self.new_steps(BiasedLangevin)
+            # Those that the step has taken to check its start, or to search for wells.
+            self.first_calls = self.step.calls.in_this_process - before
+
+    def new_steps(self, kind: type[BiasedLangevin]) -> tuple[BiasedLangevin, Any]:
+        model = self.model
+        q = model[self.name]
+        others = [x for x in model.free_RVs if is_drawn_by(x, BeadsRV) and x is not q]
+        steps = [kind([q], model=model), *(PMMLangevin([x], model=model) for x in others)]
+        return steps[0], complete_step(steps, model)[0]
+
+    @property
+    def identity(self) -> dict[str, np.ndarray]:
+        """What a stored bias must agree with. The runs that use it check all the rest."""
+        springs = self.ring.springs
+        return {
+            "interval": np.array([self.grid.low, self.grid.high]),
+            "n_beads": np.array(springs.n_beads),
+            "temperature": np.array(springs.beta),
+            "mass": springs.mass,
+            "f": self.values_at(self.coordinate.near_start(_TRIES))[0],
+        }
+
+    def values_at(self, centroids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the coordinate, and its gradients, in the cell of the start."""
+        with np.errstate(all="ignore"):
+            return self._values(centroids)
+
+    def use(self, numbers: np.ndarray) -> None:
+        self.flattener.numbers.set_value(numbers)
+
+    def new_flattening(self) -> Flattening:
+        (place,), _ = self.values_at(self.start[self.name].mean(axis=0)[None])
+        start = place if np.isfinite(place) else self.grid.middle
+        return Flattening(self.flattener, start, self.is_smooth)
+
+    def _require_in_range(self) -> None:
+        """Whatever the potential, and so without a single force."""
+        grid = self.grid
+        points = self.coordinate.near_start(_TRIES)
+        values, slopes = self.values_at(points)
+        if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
+            raise ValueError("f or its slope is not finite near the ring's start. Check it there.")
+        if not slopes.any():
+            raise ValueError(
+                f"f has no slope: it is {values[0]:.4g} all around the ring's start, so no force "
+                "can move it. Give a smooth function of the moving atoms, such as a sigmoid in "
+                "place of a step."
+            )
+        if self.ring.pressure is not None or np.isfinite(grid.period):
+            return
+        for end in grid.low, grid.high:
+            for point in points:
+                if abs((nearest := self._nearest(point, end)) - end) <= grid.cell / 2:
+                    break
+            else:
+                raise ValueError(
+                    f"interval=({grid.low:g}, {grid.high:g}) cannot be reached: near the ring's "
+                    f"start, no structure brings f closer to {end:g} than {nearest:.4g}. Narrow "
+                    "the interval, check its unit, or start where f has more of a slope."
+                )
+
+    def _nearest(self, point: np.ndarray, end: float) -> float:
+        """The value that a descent from `point` towards `end` comes to."""
+        scale = self.ring.springs.wavelength
+
+        def miss(shift: np.ndarray) -> tuple[float, np.ndarray]:
+            (value,), (slope,) = self.values_at((point + scale * shift.reshape(point.shape))[None])
+            gap = (value - end) / self.grid.cell
+            return gap**2 / 2, np.ravel(gap * slope * scale / self.grid.cell)
+
+        options = {"gtol": 0.0, "ftol": 0.0, "maxfun": 200}
+        found = minimize(miss, np.zeros(point.size), jac=True, method="L-BFGS-B", options=options)
+        return self.values_at((point + scale * found.x.reshape(point.shape))[None])[0].item()
+
+
+def _ends(interval: Any) -> tuple[float, float]:
+    ends = _checks.real_array("interval", interval)
+    if ends.shape != (2,) or not (np.isfinite(ends).all() and ends[0] < ends[1]):
+        raise ValueError(
+            f"interval={_checks.show(interval)} is not allowed. Give two finite values of f, as "
+            "(low, high)."
+        )
+    return float(ends[0]), float(ends[1])
+
+
+def _coordinate(f: BeadFunction, q: Any, length: float, period: float | None) -> Coordinate:
+    coordinate = Coordinate(f, ring_of(q), period)
+    graph = coordinate.graph()
+    if is_random(graph):
+        raise ValueError("f depends on a model's variable. Give a function of positions alone.")
+    if np.isinf(coordinate.period) and not is_continuous(graph.value, graph.bead):
+        coordinate.period = next((x for x in _TURNS if abs(length / x - 1) < 1e-3), np.inf)
+    if length > (1 + 1e-3) * coordinate.period:
+        raise ValueError(
+            f"interval is {length:g} long, but f repeats after {coordinate.period:g}. Narrow it."
+        )
+    return coordinate

@@ -1,0 +1,177 @@
+"""Warm-up of a profile: the bias is learnt once, with any cheap forces, and all chains share it."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pimc_sampler._pymc_compat import begin_chain
+from pimc_sampler._saved import State
+from pimc_sampler.methods.barriers.flattening import Flattening
+from pimc_sampler.methods.barriers.mean_force import Samples
+from pimc_sampler.methods.cheap_runs.learning import Learning
+from pimc_sampler.runs import files, state_codec
+from pimc_sampler.runs.worker import adopt
+from pimc_sampler.sampler.protocol import Point
+from pimc_sampler.studies.barriers.biased_ring import BiasedRing
+
+FILE = "bias.npz"
+# Draws on learnt forces cost next to nothing, so a round has this many times as many.
+_CHEAPER = 3
+# One that is a whole run on cheap forces goes much further, so a round has this many times fewer.
+_DEARER = 2
+# Chains start from rings that were met at these shares of the interval, in turn.
+_STARTS = np.array([0.2, 0.8, 0.4, 0.6])
+
+
+class Preparation:
+    """`state` is all that a checkpoint holds of it. Its `numbers` come last."""
+
+    def __init__(self, biased: BiasedRing, seed: int, learnt: State | None) -> None:
+        self._biased = biased
+        self.state: dict[str, Any] = {
+            "identity": biased.identity,
+            "random_seed": str(seed),
+            "calls": 0,
+            "learnt": learnt,
+            "flattening": None,
+            "step": None,
+            "point": biased.start,
+            "starts": [biased.start] * len(_STARTS),
+            "misses": np.full(len(_STARTS), np.inf),
+            "has_cheap_runs": False,
+            "numbers": None,
+        }
+
+    @property
+    def is_done(self) -> bool:
+        return self.state["numbers"] is not None
+
+    def store(self, folder: Path) -> None:
+        arrays: dict[str, np.ndarray] = {}
+        header = json.dumps(state_codec.encode(self.state, arrays))
+        arrays["header"] = np.frombuffer(header.encode(), np.uint8)
+        with files.refusing_unwritable(folder):
+            files.replace_file(folder / FILE, files.pack_arrays(arrays))
+
+    def load(self, folder: Path) -> None:
+        arrays = files.read_arrays(folder / FILE)
+        self.state = state_codec.decode(json.loads(arrays["header"].tobytes()), arrays)
+
+    def rounds(self) -> Iterator[None]:
+        """It pauses after each, and can then be stored."""
+        learning = self._biased.step.learning
+        if learning and self.state["flattening"] is None:
+            yield from self._counted(self._on_learnt_forces(learning))
+        if not self.is_done:
+            yield from self._counted(self._on_true_forces())
+
+    def _counted(self, rounds: Iterator[None]) -> Iterator[None]:
+        calls = self._biased.step.calls
+        before = calls.in_this_process
+        for _ in rounds:
+            self.state["calls"] += calls.in_this_process - before
+            before = calls.in_this_process
+            yield
+
+    def _on_true_forces(self) -> Iterator[None]:
+        biased = self._biased
+        state = self.state
+        flattening = biased.new_flattening()
+        begin_chain(biased.steps, np.random.default_rng([int(state["random_seed"]), 1]), 0, 0)
+        biased.steps.tune = True
+        if state["flattening"] is not None:
+            flattening.restore(state["flattening"])
+            adopt(biased.steps, state["step"])
+        while not flattening.is_done:
+            biased.use(flattening.numbers())
+            state["has_cheap_runs"] = biased.step.has_cheap_runs
+            count = flattening.n_draws // (_DEARER if state["has_cheap_runs"] else 1)
+            flattening.learn(np.array(list(self._true_rows(count))))
+            state["flattening"] = flattening.save()
+            state["step"] = biased.steps.sampling_state
+            if flattening.is_done:
+                state["numbers"] = flattening.numbers()
+                state["step"] = None
+                state["calls"] += biased.step.calls.count * (not biased.ring.forces.costly)
+            yield
+
+    def _true_rows(self, count: int) -> Iterator[np.ndarray]:
+        recorder = self._biased.step.mean_force
+        recorder.is_watched = True
+        try:
+            for _ in range(count):
+                while not recorder.latest:  # warm-up may rest
+                    self.state["point"], _ = self._biased.steps.step(self.state["point"])
+                (row,) = recorder.latest.pop()
+                self._offer_start(row, self.state["point"])
+                yield row
+        finally:
+            recorder.is_watched = False
+
+    def _offer_start(self, row: np.ndarray, point: Point) -> None:
+        """A later ring has relaxed for longer, so it wins unless it is clearly further off."""
+        grid = self._biased.grid
+        misses = abs((Samples.of(row).place - grid.low) / (grid.high - grid.low) - _STARTS)
+        for index in np.flatnonzero(misses < np.maximum(self.state["misses"], 0.1)):
+            self.state["starts"][index] = {name: x.copy() for name, x in point.items()}
+            self.state["misses"][index] = misses[index]
+
+    def _on_learnt_forces(self, learning: Learning) -> Iterator[None]:
+        """Each round of learning takes place where the ring was last stopped by what is known."""
+        biased = self._biased
+        state = self.state
+        if state["learnt"] is not None and learning.can_build_on(state["learnt"]):
+            learning.restore(state["learnt"])
+        flattening = None
+        while True:
+            if learning.n_rounds and learning.lessons.spread:
+                was_flat = state.get("is_flat", False)
+                flattening = self._flatten_cheaply(learning)
+                if learning.is_done and (learning.is_full or was_flat and flattening.is_done):
+                    break
+                state["is_flat"] = flattening.is_done
+                learning.go_on_from(state["point"][biased.name][0])
+            elif learning.n_rounds:
+                break
+            biased.step.follow(biased.start)
+            next(learning.rounds(biased.ring.first_bead))
+            state["learnt"] = learning.save()
+            yield
+        learning.lessons.forget_fit()
+        is_known = all(learning.knows(x[biased.name][0]) for x in state["starts"])
+        if flattening and flattening.is_done and is_known:
+            state["has_cheap_runs"] = True
+            state["numbers"] = flattening.numbers()
+        else:  # its wall would keep the ring from a part of the interval
+            learning.error = np.inf
+            state["learnt"] = learning.save()
+            state["point"] = biased.start
+            state["misses"][:] = np.inf
+        yield
+
+    def _flatten_cheaply(self, learning: Learning) -> Flattening:
+        """From the start, since the model has changed. The bias is left as it last was."""
+        biased = self._biased
+        flattening = biased.new_flattening()
+        rng = np.random.default_rng(learning.n_rounds)
+        self.state["misses"][:] = np.inf
+        biased.use(flattening.numbers())
+        biased.step.follow(biased.start)
+        learning.hand_over()
+        chain, warmup = learning.chain_from(learning.lessons.points[0], 1.0, rng)
+        while not flattening.is_done:
+            rows = list(biased.step.cheap_rows(chain, warmup, _CHEAPER * flattening.n_draws))
+            # One structure costs one call where a chain starts, and a whole ring N.
+            closed = np.broadcast_to(chain.beads.mean(axis=0), chain.beads.shape).copy()
+            self.state["point"] = biased.start | {biased.name: closed}
+            self._offer_start(rows[-1][-1], self.state["point"])
+            if flattening.is_dragging and learning.is_hemmed_in(chain.beads):
+                break
+            flattening.learn(np.concatenate(rows))
+            biased.use(flattening.numbers())
+            biased.step.follow(biased.start)
+            learning.follow_data(chain)
+        return flattening

@@ -1,0 +1,136 @@
+"""The step of a biased ring. It records what a profile needs, and little else."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from pimc_sampler import _names
+from pimc_sampler.diagnostics.bead_count import Stiffness
+from pimc_sampler.diagnostics.block import Block
+from pimc_sampler.diagnostics.calculators import CalculatorTrial
+from pimc_sampler.diagnostics.discontinuities import Swellings
+from pimc_sampler.diagnostics.recorder import Recorder
+from pimc_sampler.diagnostics.sample import WarmupSample
+from pimc_sampler.diagnostics.thin_features import ThinFeatures
+from pimc_sampler.methods.barriers.mean_force import MeanForce
+from pimc_sampler.methods.cheap_runs.learning import Learning
+from pimc_sampler.methods.cheap_runs.stand_in import CheapRuns
+from pimc_sampler.methods.pressure.cell_shape import CellWatch
+from pimc_sampler.methods.wells.jumps import WellJumps
+from pimc_sampler.sampler.protocol import Point
+from pimc_sampler.sampler.setup import Setup
+from pimc_sampler.springs import Springs
+from pimc_sampler.steps import assembly
+from pimc_sampler.steps.pmm_langevin import PMMLangevin
+
+# A statistic, after a ring's name.
+CALLS = _names.AUXILIARY + "calls"
+# A step is then what is thinner than about a quarter of a cell. Mean forces resolve the rest.
+_FINER = 3.0
+
+
+class Calls(Recorder):
+    """The structures that its chain has had evaluated so far, warm-up included."""
+
+    name = "calls"
+    _SAVED = ("count",)
+
+    def __init__(self, setup: Setup) -> None:
+        assert setup.ring is not None
+        self._statistic = setup.q.name + CALLS
+        self.blanks = {self._statistic: np.int64(0)}
+        # A calculator counts all its own. Otherwise the chain does, but for the search for wells.
+        self._per_gradient = 0 if setup.has_calculator else setup.springs.n_beads
+        self._counter = setup.ring.forces.potential if setup.has_calculator else None
+        if setup.find(WellJumps):
+            self._counter = setup.surveyor.function
+        self.reset()
+
+    @property
+    def in_this_process(self) -> int:
+        return self._counter.n_calls if self._counter else 0
+
+    def reset(self) -> None:
+        self.count = 0
+        self._seen = self.in_this_process
+
+    def restore(self, saved: dict[str, np.ndarray]) -> None:
+        super().restore(saved)
+        self._seen = self.in_this_process
+
+    def record(self, block: Block) -> None:
+        counts = self.count + self._per_gradient * np.cumsum(block.log["gradients"])
+        if not self._per_gradient:
+            counts += self.in_this_process - self._seen
+            self._seen = self.in_this_process
+        block.columns[self._statistic] = counts
+        self.count = int(counts[-1])
+
+
+class _FineScan(ThinFeatures):
+    """In a bias the centroid's spread is the whole interval, and a barrier is thin beside that."""
+
+    def _lines(self, *arguments: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        origins, directions, warmth = super()._lines(*arguments)
+        return origins, directions / _FINER, warmth
+
+
+# The others serve plain averages, or would take the bias for a fault.
+_RECORDERS: list[type[Recorder]] = [
+    CalculatorTrial,
+    WarmupSample,
+    Swellings,
+    _FineScan,
+    Stiffness,
+    CellWatch,
+    MeanForce,
+    Calls,
+]
+
+
+class BiasedLangevin(PMMLangevin):
+    _more_moves: tuple[Any, ...] = ()
+
+    def _assemble(self, springs: Springs) -> assembly.Assembled:
+        options = self._settings | {"is_biased": True}
+        assembled = assembly.exact(
+            self._model, self._variable, self._ring, springs, options, _RECORDERS, self._more_moves
+        )
+        if (setup := assembled[0]).find(WellJumps):
+            assert self._ring is not None
+            setup.surveyor.start = self._ring.first_bead
+        return assembled
+
+    def part(self, kind: type) -> Any:
+        return self._setup.find(kind)
+
+    @property
+    def mean_force(self) -> MeanForce:
+        return self.part(MeanForce)
+
+    @property
+    def calls(self) -> Calls:
+        return self.part(Calls)
+
+    @property
+    def learning(self) -> Learning | None:
+        return (runs := self.part(CheapRuns)) and runs.learning
+
+    @property
+    def has_cheap_runs(self) -> bool:
+        return bool((runs := self.part(CheapRuns)) and runs.is_active)
+
+    def follow(self, point: Point) -> None:
+        """Take up the bias as it now is."""
+        self._follow(point, afresh=True)
+
+    def cheap_rows(self, chain: Any, warmup: Any, count: int) -> Iterator[np.ndarray]:
+        """Those of `MeanForce`, for so many draws of warm-up by a chain on the learnt forces."""
+        end = warmup.n_draws + count
+        while warmup.n_draws < end:
+            draws = warmup.draws(chain, min(end - warmup.n_draws, warmup.longest_block))
+            wanted = np.ones(len(draws.log), dtype=bool)
+            yield self.mean_force.rows(
+                self._setup.outputs.evaluate(chain.density.transform, draws, wanted)
+            )

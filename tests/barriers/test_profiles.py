@@ -1,0 +1,190 @@
+"""Profiles against exact ones, for each kind of coordinate and of ring."""
+
+import numpy as np
+import openmm
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+import pimc_sampler as pimc
+from examples.benchmarks import black_boxes, reactions
+from pimc_sampler.methods.multistage.parts import FITTED
+from pimc_sampler.methods.multistage.summary import STAGES, Record
+from tests.barriers.harness import (
+    CALL,
+    assert_near,
+    assert_profile,
+    distance,
+    itself,
+    profile_of,
+    ring,
+)
+from tests.multistage import systems
+from tests.support import assert_within, linear_coupling, warnings_of
+
+pytestmark = pytest.mark.long
+_PAIR = {"bead_shape": (2, 3), "initval": [[0, 0, 0], [1.0, 0, 0]], "mass": [1.0, 3.0]}
+
+
+def spring(x):
+    """It has no length of its own, so the centroids' profile is the classical one."""
+    return pt.sum((x[1] - x[0]) ** 2)
+
+
+@pytest.mark.exhaustive
+def test_a_proton_beside_a_stiff_vibration():
+    profile = profile_of(reactions.proton(), lambda x: x[0], reactions.PROTON_INTERVAL)
+    assert_near(profile.difference(-0.7, 0.0), reactions.PROTON_BARRIER * profile.kT)
+    assert profile.calls < 30_000 * 32
+
+
+@pytest.mark.both_stacks
+@pytest.mark.parametrize("temperature", [300, pytest.param(200, marks=pytest.mark.exhaustive)])
+def test_the_centroids_and_the_beads_barriers_and_an_average(temperature):
+    well = reactions.DW1_WELL
+    profile = profile_of(reactions.dw1(temperature), itself, (-1.5 * well, 1.5 * well))
+    for of, barrier in reactions.DW1_BARRIERS[temperature].items():
+        found = profile.difference(-well, 0.0, of=of)
+        assert_near(found, barrier * profile.kT)
+        assert found.error < 0.2 * profile.kT
+    options = reactions.dw1_ring(temperature) | {"interval": (-2 * well, 2 * well)}
+    exact = pimc.exact_average(reactions.dw1_potential, lambda x: x**2, **options)
+    assert_within(profile.average("square"), exact, precision=0.01)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("of", ["centroid", "beads"])
+def test_the_bead_error_of_a_barrier(of):
+    """To the fifth that is claimed for any bead error. It falls as 1/N²."""
+    well = reactions.DW1_WELL
+    q = reactions.dw1(200, n_beads=8)
+    profile = profile_of(q, itself, (-1.5 * well, 1.5 * well), error=0.005 * 200 * reactions.KELVIN)
+    found = profile.difference(-well, 0.0, of=of)
+    gap = (found.mean - reactions.DW1_BARRIERS[200][of] * profile.kT) * 16 / 15
+    noise = np.hypot(found.error, found.bead_mcse)
+    assert abs(found.bead_error - gap) < 0.2 * abs(gap) + 4 * noise
+    assert noise < abs(gap) / 4
+
+
+def test_a_dimer_has_the_entropy_of_its_sphere():
+    profile = profile_of(ring(spring, 8, **_PAIR), distance, (0.3, 3.0))
+    assert_profile(profile, lambda r: r**2 - 2 * np.log(r))
+
+
+@pytest.mark.exhaustive
+def test_a_coordination_number():
+    def exact(count):
+        r = 1.5 + np.log(1 / count - 1) / 3
+        return r**2 - 2 * np.log(r) + np.log(count * (1 - count))
+
+    q = ring(spring, 4, **_PAIR)
+    profile = profile_of(q, lambda x: pt.sigmoid(3 * (1.5 - distance(x))), (0.15, 0.85))
+    assert_profile(profile, exact)
+
+
+@pytest.mark.exhaustive
+def test_a_torsion_goes_all_the_way_round():
+    def torsion(x):
+        a, b, c = (x[i + 1] - x[i] for i in range(3))
+        normal = _cross(b, c)
+        return pt.arctan2(pt.linalg.norm(b) * (a @ normal), _cross(a, b) @ normal)
+
+    def barrier(angle):
+        return 4 * np.cos(3 * angle) + 1.5 * np.sin(angle)
+
+    def potential(x):
+        bonds = pt.linalg.norm(x[1:] - x[:-1], axis=1)
+        spans = pt.linalg.norm(x[2:] - x[:-2], axis=1)
+        return 100 * (pt.sum((bonds - 1) ** 2) + pt.sum((spans - 1.5) ** 2)) + barrier(torsion(x))
+
+    start = [[1, 0, 0], [0, 0, 0], [0, 0, 1], [0.5, 0.85, 1]]
+    profile = profile_of(
+        ring(potential, bead_shape=(4, 3), initval=start), torsion, (-np.pi, np.pi)
+    )
+    assert_profile(profile, barrier)
+    assert profile.difference(0.0, 4.0).mean == pytest.approx(
+        profile.difference(0.0, 4.0 - 2 * np.pi).mean
+    )
+
+
+def _cross(a, b):
+    return a[[1, 2, 0]] * b[[2, 0, 1]] - a[[2, 0, 1]] * b[[1, 2, 0]]
+
+
+@pytest.mark.exhaustive
+def test_two_levels_whose_coupling_changes_sign():
+    options = {"beta": 2.0, "n_beads": 8}
+    with pm.Model():
+        q = pimc.MultiLevelRingPolymer("q", linear_coupling, **options)
+        pimc.Observable("square", q, lambda x: x**2)
+    profile = profile_of(q, itself, (-4.0, 4.0), error=0.02)
+
+    def exact(observable):
+        return pimc.exact_average(
+            linear_coupling, observable, interval=(-7, 7), n_grid=700, **options
+        )
+
+    top, side = (exact(lambda x, at=at: np.exp(-(((x - at) / 0.05) ** 2))) for at in (0.0, 2.5))
+    assert_near(profile.difference(0.0, 2.5, of="beads"), np.log(top / side) / 2)
+    assert_within(profile.average("square"), exact(lambda x: x**2))
+
+
+@pytest.mark.exhaustive
+def test_a_ledge_at_the_top_that_no_mean_force_feels():
+    q = ring(lambda x: 20 * (x**2 - 1) ** 2 + 0.5 * pt.tanh((x - 0.1) / 1e-4), initval=-1.0)
+    profile, _ = warnings_of(
+        pimc.free_energy_profile, q, itself, interval=(-1.3, 1.3), error=0.25, **CALL
+    )
+    assert_near(found := profile.difference(-1.0, 1.0), 1.0)
+    assert found.error <= 0.25
+
+
+@pytest.mark.exhaustive
+def test_openmm_in_a_box_under_pressure():
+    system = openmm.System()
+    system.setDefaultPeriodicBoxVectors(*3 * np.eye(3))
+    bond = openmm.HarmonicBondForce()
+    bond.setUsesPeriodicBoundaryConditions(True)
+    bond.addBond(0, 1, 0.0, 500.0)
+    system.addForce(bond)
+    for _ in range(12):
+        system.addParticle(4.0)
+    start = np.random.default_rng(0).uniform(0, 3, (12, 3))
+    start[1] = start[0] + 0.05
+    with pm.Model():
+        q = pimc.from_openmm(
+            "q", system, start, temperature=300, n_beads=2, pressure=1.0, platform="Reference"
+        )
+        pimc.Volume("volume", q)
+    profile = profile_of(q, distance, (0.03, 0.3))
+    assert_profile(profile, lambda r: 250 * r**2 / profile.kT - 2 * np.log(r))
+    assert profile.unit == "kJ/mol"
+    assert_within(profile.average("volume"), 12 * profile.kT, precision=0.1)
+
+
+@pytest.mark.exhaustive
+def test_a_crystal_with_fixed_atoms_is_still_contracted():
+    crystal = systems.Crystal()
+    free = (3 * crystal.free[:, None] + np.arange(3)).ravel()
+    softness = np.linalg.inv(crystal.hessian[np.ix_(free, free)])[0, 0]
+    site = crystal.atoms.positions[1, 0]
+    profile = profile_of(crystal.model()["q"], lambda x: x[1, 0] - site, (-0.2, 0.4))
+    assert_profile(profile, lambda u: systems.BETA * u**2 / softness / 2)
+    assert profile.calls == crystal.n_beads_seen
+    chosen = Record(*profile._fits.trace.stats["q" + STAGES].values[0, -1])
+    assert chosen.kind == FITTED and chosen.n_contracted == 1
+
+
+def test_learnt_forces_cover_both_sides_and_every_call_is_counted():
+    bond = black_boxes.two_wells(12 * black_boxes.KT, 0.05)
+    calculator = black_boxes.Diatomic(bond)
+    options = {"temperature": black_boxes.TEMPERATURE, "n_beads": black_boxes.N_BEADS}
+    with pm.Model():
+        q = pimc.from_ase("q", calculator.start, batch=calculator, call_seconds=0.01, **options)
+        pimc.Observable("u", q, distance)
+        pimc.KineticEnergy("K", q)
+    before = calculator.n_calls
+    profile = profile_of(q, distance, (0.9, 2.0))
+    assert profile.calls == calculator.n_calls - before < 3000
+    for name in ("u", "K"):
+        assert_within(profile.average(name), calculator.exact()[name])
