@@ -46,6 +46,7 @@ from pimc_sampler.steps.unadjusted import (
     UnstableStepError,
 )
 from pimc_sampler.studies.barriers.profiles import free_energy_profile
+from pimc_sampler.studies.barriers.rates import kinetic_isotope_effect, reaction_rate
 from pimc_sampler.studies.compare import compare, plot_comparison
 from pimc_sampler.studies.converge import converge
 from pimc_sampler.studies.extrapolate import extrapolate_beads
@@ -92,6 +93,7 @@ __all__ = [
     "from_openmm",
     "heat_capacity",
     "isotope_effect",
+    "kinetic_isotope_effect",
     "load_run",
     "pair_potential",
     "periodic_cell",
@@ -102,6 +104,7 @@ __all__ = [
     "plot_mode_ess",
     "plot_running_average",
     "quantum_free_energy",
+    "reaction_rate",
     "report",
     "run",
     "thermal_average",

@@ -31,6 +31,11 @@ class UnitSystem:
         return Unit(f"{self.energy.name}/{self.volume.name}", self.energy.si / self.volume.si)
 
     @property
+    def time(self) -> float:
+        """In seconds: the unit that follows from those of energy, length and mass."""
+        return self.length.si * (self.mass.si / self.energy.si) ** 0.5
+
+    @property
     def angstrom(self) -> float:
         return constants.angstrom / self.length.si
 

@@ -1,0 +1,184 @@
+"""The transmission coefficient, with a time step and a length that are checked on the way."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.methods.barriers.bias import with_window
+from pimc_sampler.methods.barriers.fits import Fits
+from pimc_sampler.methods.barriers.flux import Flux, Surface
+from pimc_sampler.methods.barriers.recrossing import RECROSSINGS, Pairs, Recrossings, Shooting
+from pimc_sampler.studies.barriers.runs import BiasedRuns
+from pimc_sampler.studies.barriers.step import BiasedLangevin
+from pimc_sampler.studies.series import Member
+
+# The profile's share of a rate's error: its aim, and the most that the transmission makes up for.
+PROFILE_SHARE = 0.7
+_MOST_SHARE = 0.8
+# A chain's first pairs. A plain draw costs little beside a pair, so several lie between two.
+_FIRST_PAIRS = 16
+_DRAWS_A_PAIR = 8
+_MOST_DOUBLINGS = 4
+_MOST_HALVINGS = 4
+# In standard errors: a smaller drift or step error may be noise, and a smaller transmission zero.
+_SURELY = 3.0
+# A drift or a step error within this share of the error is added to it, and not removed.
+_MINOR = 0.5
+# Trajectories are too short if this share of the pairs ends within so many widths of the window.
+_LINGERING = (0.25, 4.0)
+_MOST_FAILURES = 0.02
+# It takes some 1/κ pairs to see one crossing, so a transmission below 0.002 is given up.
+_MOST_IN_VAIN = 4096
+# Beyond this, a trajectory is as long as the reaction itself.
+_LEAST_UNREACTED = 0.4
+
+
+class _ShootingLangevin(BiasedLangevin):
+    _more_moves = (Recrossings,)
+
+
+def _resolved_part(value: float, error: float) -> float:
+    return float(np.sqrt(max(value**2 - (2 * error) ** 2, 0.0)))
+
+
+class TransmissionSearch:
+    """It plans on the `fits` of an early profile, which a resumed study meets again."""
+
+    def __init__(self, runs: BiasedRuns, fits: Fits, place: float) -> None:
+        self._runs = runs
+        self._place = place
+        rough = Surface(fits.centroid, place)
+        self._step, self._steps = runs.biased.new_steps(_ShootingLangevin)
+        self._window = rough.window()
+        self._number = round(1000 * (rough.place - fits.grid.low) / np.ptp(fits.grid.points))
+        speed = float(np.sqrt(np.nanmedian(fits.samples.mobility) / fits.ring.springs.beta))
+        every = 1 if fits.has_cheap_runs else _DRAWS_A_PAIR
+        self._shooting = Shooting(rough.duration(speed), rough.frequency(speed), 0, every)
+        self._doublings = 0
+        self._draws = _FIRST_PAIRS * every
+        # The relative error that is left for the transmission.
+        self._goal = np.inf
+        self._trace: Trace | None = None
+        self.flux: Flux | None = None
+
+    def profile_error(self, fits: Fits) -> float:
+        """The relative error that the rate would have from that profile."""
+        surface = Surface(fits.centroid, self._place)
+        return replace(self.flux, surface=surface).profile_error if self.flux else surface.error
+
+    def _sample(self, surface: Surface) -> Trace | None:
+        shooting = self._shooting
+        self._step.part(Recrossings).shooting = shooting
+        labels = self._number, self._doublings, shooting.halvings
+        number = 1 + int(np.dot(labels, [100, 10, 1]))
+        member = Member("recrossings-{}-{}-{}".format(*labels), number, lambda: self._steps)
+        numbers = with_window(self._runs.numbers, self._window)
+        if (trace := self._runs.sample(member, numbers, self._draws)) is not None:
+            rows = trace.stats[self._runs.biased.name + RECROSSINGS].values
+            pairs = Pairs.of(rows[:, shooting.every - 1 :: shooting.every])
+            pairs = pairs._replace(place=self._runs.biased.flattener.place_of(pairs.place))
+            self.flux = Flux(surface, pairs, shooting.duration)
+        return trace
+
+    def refine(self, fits: Fits, goal: float) -> None:
+        """Until the rate's relative error, with that from the `fits`, is within the `goal`."""
+        surface = Surface(fits.centroid, self._place)
+        if self.flux:
+            self.flux = replace(self.flux, surface=surface)
+        else:
+            self._trace = self._sample(surface)
+        while self._trace is not None:
+            spent = min(self._found.profile_error, _MOST_SHARE * goal)
+            self._goal = np.sqrt(goal**2 - spent**2)
+            if not self._plan_more(self._trace):
+                return
+            self._trace = self._sample(surface)
+
+    def _plan_more(self, trace: Trace) -> bool:
+        """Returns False if there is no need, or no hope."""
+        is_reached = self.error <= self._goal and not self._is_unmeasured
+        shooting = self._shooting
+        if self._has_long_steps and shooting.halvings < _MOST_HALVINGS:
+            self._runs.say("The time step changes the transmission, so it is halved.")
+            self._shooting = shooting._replace(halvings=shooting.halvings + 1)
+            self._draws = _FIRST_PAIRS * shooting.every
+        elif self._lacks_plateau and self._can_be_longer:
+            self._runs.say("The transmission has no plateau yet, so trajectories are doubled.")
+            self._shooting = shooting._replace(duration=2 * shooting.duration)
+            self._doublings += 1
+            self._draws = _FIRST_PAIRS * shooting.every
+        elif is_reached or self._lacks_plateau or self._has_long_steps or self._is_hopeless:
+            return False
+        else:
+            self._runs.say(f"The transmission's error is {self.error:.0%}: more pairs follow.")
+            self._draws = self._runs.more_draws(trace, (self.error / self._goal) ** 2)
+        return self._draws > 0
+
+    @property
+    def _found(self) -> Flux:
+        assert self.flux is not None
+        return self.flux
+
+    @property
+    def error(self) -> float:
+        """Relative, and with any drift or step error that stands out of the noise."""
+        flux = self._found
+        mean, error = flux.transmission
+        parts = error, _resolved_part(*flux.drift), _resolved_part(*flux.step_error)
+        return float(np.linalg.norm(parts) / mean) if mean > 0 else np.inf
+
+    def _matters(self, change: tuple[float, float]) -> bool:
+        minor = _MINOR * self._goal * self._found.transmission[0]
+        return abs(change[0]) > max(_SURELY * change[1], minor)
+
+    @property
+    def _has_long_steps(self) -> bool:
+        failed = np.isnan(self._found.pairs.crossed[..., -1]).mean()
+        return bool(failed > _MOST_FAILURES) or self._matters(self._found.step_error)
+
+    @property
+    def _lacks_plateau(self) -> bool:
+        flux = self._found
+        share, widths = _LINGERING
+        lingers = np.mean(flux.pairs.escape < widths * self._window.stiffness**-0.5) > share
+        is_spent = flux.unreacted[-1] < _LEAST_UNREACTED
+        return bool(lingers or is_spent or self._matters(flux.drift))
+
+    @property
+    def _can_be_longer(self) -> bool:
+        is_early = self._found.unreacted[-1] ** 2 > _LEAST_UNREACTED
+        return bool(is_early and self._doublings < _MOST_DOUBLINGS)
+
+    @property
+    def _is_unmeasured(self) -> bool:
+        mean, error = self._found.transmission
+        return mean < _SURELY * error
+
+    @property
+    def _is_hopeless(self) -> bool:
+        return self._is_unmeasured and self._found.pairs.place.size >= _MOST_IN_VAIN
+
+    def complaints(self) -> list[str]:
+        if (flux := self.flux) is None:
+            return []
+        texts = []
+        mean, error = flux.transmission
+        if self._is_unmeasured:
+            texts.append(
+                f"The transmission is too small to measure: it is below "
+                f"{max(mean, 0) + 2 * error:.1g}, and the rate is only bounded by that. Nearly "
+                "every trajectory turns back, so choose an f that follows the reaction better."
+            )
+        if self._lacks_plateau:
+            texts.append(
+                "The transmission has no plateau, so there may be no rate constant. The barrier "
+                "may be too low, or nothing may take up the energy of a ring that has crossed it. "
+                "Look at the result's transmissions."
+            )
+        if self._has_long_steps:
+            texts.append(
+                "The recrossing trajectories fail, or depend on their time step, even at a "
+                f"{2**self._shooting.halvings}th of the first. Check that the forces are smooth."
+            )
+        return texts
