@@ -23,6 +23,7 @@ from pimc_sampler.methods.pressure import step as _step  # noqa: F401
 from pimc_sampler.model.atoms import from_ase, to_ase
 from pimc_sampler.model.openmm_system import from_openmm
 from pimc_sampler.model.rings import MatsubaraPath, MultiLevelRingPolymer, RingPolymer
+from pimc_sampler.reporting.barriers import plot_profile
 from pimc_sampler.reporting.page import report
 from pimc_sampler.reporting.plots import (
     plot_bead_density,
@@ -102,6 +103,7 @@ __all__ = [
     "plot_diagnostics",
     "plot_distributions",
     "plot_mode_ess",
+    "plot_profile",
     "plot_running_average",
     "quantum_free_energy",
     "reaction_rate",

@@ -20,7 +20,7 @@ from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.averages import average_of, energy_names, heat_capacity_series, series_of
 from pimc_sampler.catalogue import CHECKS
 from pimc_sampler.diagnostics.check import Check, Series
-from pimc_sampler.reporting import markup, plots
+from pimc_sampler.reporting import barriers, markup, plots
 from pimc_sampler.reporting.plots import curves_of, plot_distributions
 from pimc_sampler.reporting.verdict import verdict
 
@@ -59,7 +59,8 @@ def report(idata: Any, path: str | Path) -> Path:
     Parameters
     ----------
     idata
-        A trace, or a dict or list of traces to set side by side.
+        A trace, a free-energy profile, a rate or a kinetic isotope effect. A dict or list of them
+        is set side by side.
     path
         The HTML file to write.
 
@@ -70,8 +71,15 @@ def report(idata: Any, path: str | Path) -> Path:
     path = Path(path)
     if not path.parent.is_dir() or path.is_dir():
         raise ValueError(f"path={str(path)!r} is not a file in an existing folder. Give one.")
-    runs = [_read(label, one) for label, one in _labelled(idata).items()]
+    labelled = _labelled(idata)
+    results = {label: x for label, x in labelled.items() if isinstance(x, barriers.Result)}
+    runs = [_read(label, x) for label, x in labelled.items() if label not in results]
+    sections = barriers.sections(results) + (_sections(runs) if runs else [])
+    path.write_text(markup.page(sections, max(len(runs), len(results))), encoding="utf-8")
+    return path
 
+
+def _sections(runs: list[_Run]) -> list[str]:
     sections = [_section("Thermal averages", runs, _averages), _section("Verdict", runs, _verdict)]
     for check in CHECKS:
         if tables := [x for run in runs if (x := check.table(run.trace)) and x.rows]:
@@ -90,8 +98,7 @@ def report(idata: Any, path: str | Path) -> Path:
         _section("Beads", runs, partial(_ring_images, plots.plot_bead_density)),
         _section("Settings and divergences", runs, _settings),
     ]
-    path.write_text(markup.page(sections, len(runs)), encoding="utf-8")
-    return path
+    return sections
 
 
 def _labelled(idata: Any) -> dict[Any, Any]:
