@@ -233,13 +233,19 @@ def _amoeba(n_molecules: int, n_beads: int, tune: int) -> pm.Model:
     return _finished(lambda: pimc.from_openmm("q", system, start, **settings), np.s_[::3])
 
 
-def _hydride(n_beads: int) -> pm.Model:
+def _hydride(n_beads: int, tune: int) -> pm.Model:
+    """Under EMT the hydrogen pairs up, and the lattice gives way. So it first settles, hot."""
     atoms = bulk("Pd", cubic=True).repeat(2)
     atoms += Atoms(
         "H4",
         scaled_positions=[[0.25, 0, 0], [0.75, 0.5, 0], [0, 0.25, 0.5], [0.5, 0.5, 0.75]],
         cell=atoms.cell,
     )
+    with pm.Model():
+        pimc.from_ase("q", atoms, temperature=600, n_beads=1, calculator=EMT(), surrogate=False)
+        options = {"chains": 1, "random_seed": 1, "progressbar": False}
+        idata = pimc.run(pimc.PMMLangevin(), draws=tune, tune=tune, **options)
+    atoms.positions = idata.posterior["q"].values[0, -1, 0]
     settings = {"temperature": 300, "n_beads": n_beads, "calculator": EMT()}
     return _finished(lambda: pimc.from_ase("q", atoms, **settings), np.s_[-4:])
 
@@ -247,7 +253,7 @@ def _hydride(n_beads: int) -> pm.Model:
 def many_body(system: str, n_beads: int, tune: int, draws: int, pile_forces: int) -> str:
     """Each figure is ours over PILE's, in seconds and then in forces."""
     is_water = system == "amoeba"
-    model = _amoeba(27, n_beads, tune) if is_water else _hydride(n_beads)
+    model = _amoeba(27, n_beads, tune) if is_water else _hydride(n_beads, tune)
     ours = _measure(pimc.PMMLangevin(model=model), tune, draws)
     pile = _pile(model, ours.last_beads, "openmm" if is_water else "ase", pile_forces)
     gains = [ours.diffusion / pile.diffusion] * is_water + list(ours.samples / pile.samples)
