@@ -70,7 +70,12 @@ def _resolved(
         choices.append(
             (Jackknife(fits[fine], blocks), left * np.copysign(beyond_noise, change.mean))
         )
-    values, roughness = min(choices, key=lambda x: np.hypot(x[0].error, x[1])[is_known].max())
+
+    def variance(choice: tuple[Jackknife, np.ndarray]) -> float:
+        """About that of the worst difference."""
+        return float(2 * choice[0].error[is_known].max() ** 2 + np.ptp(choice[1][is_known]) ** 2)
+
+    values, roughness = min(choices, key=variance)
     return Curve(grid, values.with_correlation(), roughness)
 
 

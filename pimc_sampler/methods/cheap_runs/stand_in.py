@@ -26,6 +26,9 @@ _FEWEST_STEPS = 32
 _MOST_STEPS = 4000
 # A shorter run on a learnt model would leave more noise than the model's own error does.
 _STEPS_IF_LEARNT = 400
+# A profile's histogram is far noisier than an average. On malonaldehyde, a run this long leaves
+# about twice the noise that its correction does.
+_STEPS_IN_A_BIAS = 6000
 # Draws on the cheap forces: before a first look at them, and to tune their chain.
 _FIRST_TUNING = 30
 _TUNING = 170
@@ -159,6 +162,8 @@ class CheapRuns(StandIn):
         saved = chain.save(), warmup.save()
         fewest = _STEPS_IF_LEARNT if self._forces.are_learnt else _FEWEST_STEPS
         steps = longest = int(np.clip(_RUN_TIME * self._forces.saving, fewest, _MOST_STEPS))
+        if self._forces.are_learnt and warmup.geometry.travels:
+            steps = longest = _STEPS_IN_A_BIAS
         # A learnt model has been judged already, and needs no first look.
         is_promising = self._has_learnt or (
             self._cheap.tune(chain, warmup, _FIRST_TUNING, rng)
