@@ -8,7 +8,7 @@ import pytest
 
 import pimc_sampler as pimc
 from examples.benchmarks import black_boxes, reactions
-from pimc_sampler.methods.multistage.parts import FITTED
+from pimc_sampler.methods.multistage.parts import OWN_TERMS
 from pimc_sampler.methods.multistage.summary import STAGES, Record
 from tests.barriers.harness import (
     CALL,
@@ -163,16 +163,30 @@ def test_openmm_in_a_box_under_pressure():
 
 
 @pytest.mark.exhaustive
-def test_a_crystal_with_fixed_atoms_is_still_contracted():
+def test_many_atoms_are_still_contracted():
+    model, _ = systems.trapped_atoms()
+    hessian = np.diag(np.linspace(30, 60, 16)) + 0.1 * (16 * np.eye(16) - 1)
+    places = np.random.default_rng(0).normal(size=(16, 3))[:, 0]
+    softness = np.linalg.inv(hessian)
+    site = softness[0] @ (np.linspace(30, 60, 16) * places)
+    profile = profile_of(model["q"], lambda x: x[0, 0] - site, (-0.4, 0.8), model=model)
+    assert_profile(profile, lambda u: u**2 / softness[0, 0] / 2)
+    chosen = Record(*profile._fits.trace.stats["q" + STAGES].values[0, -1])
+    assert chosen.kind == OWN_TERMS and chosen.n_contracted == 1
+
+
+@pytest.mark.exhaustive
+def test_a_calculators_crystal_with_fixed_atoms():
     crystal = systems.Crystal()
     free = (3 * crystal.free[:, None] + np.arange(3)).ravel()
     softness = np.linalg.inv(crystal.hessian[np.ix_(free, free)])[0, 0]
     site = crystal.atoms.positions[1, 0]
-    profile = profile_of(crystal.model()["q"], lambda x: x[1, 0] - site, (-0.2, 0.4))
-    assert_profile(profile, lambda u: systems.BETA * u**2 / softness / 2)
-    assert profile.calls == crystal.n_beads_seen
-    chosen = Record(*profile._fits.trace.stats["q" + STAGES].values[0, -1])
-    assert chosen.kind == FITTED and chosen.n_contracted == 1
+    q = crystal.model()["q"]
+    before = crystal.n_beads_seen
+    profile = profile_of(q, lambda x: x[1, 0] - site, (-0.2, 0.4), error=0.25 / systems.BETA)
+    ends = np.array([-0.2, 0.2, 0.4])
+    assert_near(profile.difference(0.0, ends), ends**2 / softness / 2)
+    assert profile.calls == crystal.n_beads_seen - before
 
 
 def test_learnt_forces_cover_both_sides_and_every_call_is_counted():

@@ -7,6 +7,7 @@ import pytest
 from ase import Atoms
 from ase.constraints import FixAtoms
 from scipy import constants
+from scipy.optimize import brentq
 
 import pimc_sampler as pimc
 from examples.benchmarks import reactions
@@ -97,6 +98,18 @@ def test_one_bead_in_a_bath_has_the_rate_that_is_counted():
     rate = rate_of(q, lambda x: x[0], (-1.8, 1.8), error=0.04)
     assert_rate(rate, crossings / time, crossings**-0.5)
     assert rate.transmission < 0.85
+
+
+@pytest.mark.exhaustive
+def test_a_high_barrier_in_a_bath_has_grote_and_hyness_transmission():
+    def excess(frequency):
+        pulls = (_FREQUENCIES * _SHIFTS) ** 2 / (frequency**2 + _FREQUENCIES**2)
+        return frequency**2 * (1 + pulls.sum()) - 16
+
+    q = ring(_in_a_bath, beta=10.0, bead_shape=(25,), initval=np.append(-1.0, -_SHIFTS))
+    rate = rate_of(q, lambda x: x[0], (-1.3, 1.3), error=0.03)
+    exact = brentq(excess, 0, 4) / 4
+    assert abs(rate.transmission - exact) < 4 * rate.transmission_error < 0.12 * exact
 
 
 @pytest.mark.exhaustive

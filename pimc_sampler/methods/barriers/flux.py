@@ -161,10 +161,10 @@ class Flux:
 
     @property
     def transmission(self) -> tuple[float, float]:
-        """One more pair could have been unlike all these, which its error allows for."""
+        """Two more pairs could have been unlike all these, as in Agresti and Coull's interval."""
         late = self.series[..., _THIRDS[2]].mean(axis=-1)
         mean, error = _with_error(late)
-        return mean, float(np.hypot(error, 1 / late.size))
+        return mean, float(np.hypot(error, 2 / late.size))
 
     @property
     def drift(self) -> tuple[float, float]:
