@@ -75,7 +75,7 @@ def scores_of(model, name, exact, **options):
 
 
 # CI leaves out those that take longest.
-_SLOW = ("1D, 1024 beads", "2D", "OH", "water", "signed")
+_SLOW = ("1D, 1024 beads", "2D", "OH", "water", "signed", "indicator", "rotor")
 
 
 @pytest.mark.long

@@ -91,6 +91,7 @@ pimc.run(pimc.PMMLangevin(model=harmonic.build(8)), draws=5, tune=5, cores=2, pr
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_script_without_a_guard_is_told_of_it(tmp_path):
     (script := tmp_path / "script.py").write_text(UNGUARDED)
     done = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=300)

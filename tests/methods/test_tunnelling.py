@@ -193,6 +193,7 @@ def test_ammonias_correlation(temperature, n_beads, exact):
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_tilted_ammonia(tmp_path):
     idata = sample(ammonia(1.0, 8192, tilt=0.5), chains=2)
     assert_matches(idata, "x", -0.3165, precision=0.08)

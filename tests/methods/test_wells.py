@@ -35,6 +35,7 @@ def page(idata, tmp_path):
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_muller_brown(tmp_path):
     with pm.Model() as model:
         q = pimc.RingPolymer(

@@ -70,7 +70,7 @@ def test_a_graphs_own_terms_are_cheap_and_its_sums_are_contracted():
 @pytest.mark.parametrize(
     "plan",
     [
-        Trajectory(1.7, 3, 8, 0, 0.9),
+        pytest.param(Trajectory(1.7, 3, 8, 0, 0.9), marks=pytest.mark.exhaustive),
         pytest.param(Trajectory(2.2, 2, 8, 1, 0.5), marks=pytest.mark.exhaustive),
         Trajectory(1.5, 3, 3, 1, 0.9),
         pytest.param(Trajectory(0.8, 3, 1, 2, 0.5), marks=pytest.mark.exhaustive),
@@ -117,6 +117,7 @@ def test_where_nothing_can_be_fitted_the_true_forces_act_on_all_beads():
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_workers_and_an_executor_draw_what_one_process_does():
     options = {"tune": 40, "draws": 10}
     alone = briefly(Crystal().model(calculator=OneAtATime(Crystal())), **options)

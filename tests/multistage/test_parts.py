@@ -69,7 +69,9 @@ def test_a_trajectory_retraces_its_way(n_contracted, n_inner):
 
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The chains have")
-@pytest.mark.parametrize("stop", [12, 30, 50])
+@pytest.mark.parametrize(
+    "stop", [30, *(pytest.param(x, marks=pytest.mark.exhaustive) for x in (12, 50))]
+)
 def test_a_run_resumes_bit_for_bit_before_a_fit_between_two_and_after_warm_up(stop, tmp_path):
     call = {"tune": 40, "draws": 25, "chains": 1, "random_seed": 1, "progressbar": False}
     whole = pimc.run(pimc.PMMLangevin(model=systems.Crystal().model()), **call)

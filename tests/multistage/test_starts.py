@@ -88,6 +88,7 @@ def test_a_lattice_melts_with_one_bead_and_the_run_resumes_bit_for_bit(tmp_path)
     assert idata.posterior["volume"].values[0, 0] != pytest.approx(liquid_water.box_edge(16) ** 3)
 
 
+@pytest.mark.exhaustive
 def test_passing_neighbours_in_a_gas_are_no_bonds():
     centres = 6.0 * np.indices((2, 2, 2)).reshape(3, -1).T
     start = (centres[:, None] + [[0, 0, 0], [0, 0, 1.1]]).reshape(16, 3)

@@ -131,6 +131,7 @@ def test_an_error_out_of_reach_is_said_so_at_once():
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_an_action_without_a_bead_error_on_an_executor():
     with ThreadPoolExecutor(2) as executor:
         build = partial(paper_1d.build, action="suzuki_chin")
