@@ -169,8 +169,8 @@ def test_many_atoms_are_still_contracted():
     places = np.random.default_rng(0).normal(size=(16, 3))[:, 0]
     softness = np.linalg.inv(hessian)
     site = softness[0] @ (np.linspace(30, 60, 16) * places)
-    profile = profile_of(model["q"], lambda x: x[0, 0] - site, (-0.4, 0.8), model=model)
-    assert_profile(profile, lambda u: u**2 / softness[0, 0] / 2)
+    profile = profile_of(model["q"], lambda x: x[0, 0] - site, (-0.4, 0.8), error=0.2, model=model)
+    assert_near(profile.difference(0.0, profile.points), profile.points**2 / softness[0, 0] / 2)
     chosen = Record(*profile._fits.trace.stats["q" + STAGES].values[0, -1])
     assert chosen.kind == OWN_TERMS and chosen.n_contracted == 1
 
@@ -202,3 +202,21 @@ def test_learnt_forces_cover_both_sides_and_every_call_is_counted():
     assert profile.calls == calculator.n_calls - before < 3000
     for name in ("u", "K"):
         assert_within(profile.average(name), calculator.exact()[name])
+
+
+_HARD = {
+    "a start far outside": (lambda x: x**2 / 2, (12.0, 15.0)),
+    "a narrow interval": (lambda x: x**2 / 2, (1.0, 1.01)),
+    "a climb of 200 kT": (lambda x: 200 * (1 - np.exp(-x)) ** 2, (-0.3, 4.0)),
+    "a jump of 3 kT": (lambda x: x**2 / 2 + 3.0 * (x > 0.3), (-2.0, 2.0)),
+}
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("case", _HARD)
+def test_hard_ground_is_right_or_warned_of(case):
+    potential, (low, high) = _HARD[case]
+    options = {"interval": (low, high), "error": 0.3, **CALL}
+    profile, texts = warnings_of(pimc.free_energy_profile, ring(potential), itself, **options)
+    assert_near(profile.difference(low, high), potential(high) - potential(low), 2e-3)
+    assert all("as narrow as its cells" in x for x in texts), texts

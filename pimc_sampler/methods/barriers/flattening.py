@@ -146,7 +146,7 @@ class Flattening(Saved):
         self.goal = goal
         self.first_free = len(self.rows)
         if self.pull > _HARDEST_PULL:
-            raise self._unreachable("no pull brings it further")
+            raise self._unreachable("no pull brings it further, as at a wall or a high jump")
 
     def _next_goal(self) -> float:
         """A stretch that the ring has fallen through comes first, since it is steep."""
@@ -154,7 +154,9 @@ class Flattening(Saved):
         seen = np.sort(Samples.of(self.rows).place).clip(grid.low, grid.high)
         goals = ((seen[1:] + seen[:-1]) / 2)[np.diff(seen) > _WIDEST_GAP * grid.cell]
         if not goals.size:
-            is_open = abs(seen[[0, -1]] - [grid.low, grid.high]) > _NEAR * grid.cell
+            # On a circle the two ends are one stretch.
+            near = _WIDEST_GAP if grid.is_closed else _NEAR
+            is_open = abs(seen[[0, -1]] - [grid.low, grid.high]) > near * grid.cell
             goals = (grid.low - _BEYOND * grid.cell, grid.high + _BEYOND * grid.cell)
             goals = np.array(goals)[is_open]
         return float(min(goals, key=lambda x: abs(x - self.place), default=np.nan))

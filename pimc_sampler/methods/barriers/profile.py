@@ -172,12 +172,11 @@ class Profile:
         every = (len(self.points) - 1) // (_N_PRINTED - 1)
         shown = (x[::every] for x in (self.points.round(12) + 0.0, self.mean, self.error))
         lines = [
-            f"\n  F({x:.4g}) = {quantity(mean, error, self.unit)}"
+            f"  F({x:.4g}) = {quantity(mean, error, self.unit)}"
             for x, mean, error in zip(*shown, strict=True)
         ]
-        return f"the centroid's profile above its lowest point, from {self.calls} calls:" + "".join(
-            lines
-        )
+        title = f"the centroid's profile above its lowest point, from {self.calls} calls:"
+        return "\n".join([title, *lines])
 
 
 def _warn(texts: list[str]) -> None:
