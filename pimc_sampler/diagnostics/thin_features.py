@@ -6,7 +6,6 @@ So the potential is scanned along lines through sampled beads, once warm-up is o
 
 import contextlib
 import math
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,9 +18,9 @@ from pimc_sampler.diagnostics.rare_regions.sites import blocks_of, bulk_of
 from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.diagnostics.sample import WarmupSample
 from pimc_sampler.diagnostics.scan import Scope, scan
-from pimc_sampler.graphs.bead_functions import BeadGraph
-from pimc_sampler.graphs.point_functions import OutOfDomain, PointFunction, is_random
-from pimc_sampler.ring.variables import bias_of, foreign_densities, rings_in
+from pimc_sampler.graphs.point_functions import OutOfDomain
+from pimc_sampler.ring.surveys import bias_at_points
+from pimc_sampler.ring.variables import foreign_densities, rings_in
 from pimc_sampler.sampler.chain import Probe
 from pimc_sampler.sampler.geometry import Geometry
 from pimc_sampler.sampler.setup import Setup
@@ -65,8 +64,9 @@ class ThinFeatures(Recorder):
         self._ring = ring if ring and not foreign_densities(model, setup.q) else None
         # A term on the centroid takes the beads where the potential alone would not.
         self._bias = None
-        if self._ring and (graph := _bias_on_a_bead(setup)):
-            self._bias = None if is_random(graph) else PointFunction(graph, None)
+        if self._ring and setup.centroid_terms:
+            with model:
+                self._bias = bias_at_points(self._ring, setup.centroid_terms)
             self._ring = ring if self._bias else None
         self._surveyor = None
         if self._ring and not self._ring.forces.costly:
@@ -181,16 +181,6 @@ class ThinFeatures(Recorder):
             return beta * energies, beta * slopes
         energies, forces = self._ring.forces.calculate(self._ring.path.positions(points))
         return beta * energies, -beta * forces[:, self._ring.path.free]
-
-
-def _bias_on_a_bead(setup: Setup) -> BeadGraph | None:
-    """The action of the terms on the centroid, for a ring that has shrunk to that bead."""
-    assert setup.ring is not None
-    with setup.model:
-        if (bias := bias_of(setup.q)) is None:
-            return None
-        action = replace(bias, path=setup.ring.path).action
-        return BeadGraph("term", lambda x: action(x[None]), setup.springs.bead_shape)
 
 
 def _with_centroid_at(points: np.ndarray, probe: Probe) -> tuple[np.ndarray, np.ndarray]:

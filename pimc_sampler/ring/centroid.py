@@ -29,6 +29,8 @@ class CentroidTerm(Term):
     """The factor exp(-β U), where U is its `energy`. `add_term` puts it on a ring."""
 
     traits = ("centroid",)
+    # Whether the search for wells is to see it.
+    moves_wells = True
     refusals = {
         "Pressure": "Pressure and Stress have no estimator with a term on the centroid. Drop one.",
         "winding": "A path that winds has no centroid. Drop winding=True, or the term on it.",

@@ -1,41 +1,65 @@
 """A ring's potential as a surface to be surveyed, with results kept for as long as they hold."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
-from pimc_sampler.graphs.point_functions import OutOfDomain, PointFunction
+from pimc_sampler.graphs.bead_functions import BeadGraph
+from pimc_sampler.graphs.point_functions import OutOfDomain, PointFunction, is_random
+from pimc_sampler.ring.centroid import Bias, CentroidTerm
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.surface import Surface
 
 
+def bias_at_points(ring: Ring, terms: Sequence[CentroidTerm]) -> PointFunction | None:
+    """Their action on a ring that has shrunk to each point. None if they have no fixed shape."""
+    bias = Bias(terms, ring.path)
+    graph = BeadGraph("term", lambda x: bias.action(x[None]), ring.springs.bead_shape)
+    return None if is_random(graph) else PointFunction(graph, None)
+
+
 class Surveyor:
-    def __init__(self, ring: Ring, model: pm.Model) -> None:
+    """`function` is the potential alone. A survey also sees any restraints, which move wells."""
+
+    def __init__(
+        self, ring: Ring, model: pm.Model, restraints: Sequence[CentroidTerm] = ()
+    ) -> None:
         with model:
             self.function: PointFunction | None = ring.forces.at_points(ring.path.period)
+            self._bias = bias_at_points(ring, restraints) if restraints and self.function else None
         self._path = ring.path
-        # If it is set, it replaces the start of every survey, so that one serves all chains.
-        self.start: np.ndarray | None = None
         self._results: dict[Any, tuple[bytes, Any]] = {}
 
     @property
     def has_data(self) -> bool:
-        return bool(self.function and self.function.data())
+        return bool(self._data())
+
+    def _data(self) -> list[np.ndarray]:
+        return [x for part in (self.function, self._bias) if part for x in part.data()]
+
+    def _restrained(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        assert self.function is not None
+        energies, slopes = self.function(points)
+        if self._bias is None:
+            return energies, slopes
+        actions, pushes = self._bias(points)
+        beta = self._path.springs.beta
+        return energies + actions / beta, slopes + pushes / beta
 
     def ask(self, question: Callable[[Surface, np.ndarray], Any], start: np.ndarray) -> Any:
         """`question(surface, start)`, or None if the potential cannot be surveyed."""
         if self.function is None:
             return None
-        start = np.ravel(start if self.start is None else self.start).astype(np.float64)
+        start = np.ravel(start).astype(np.float64)
         path = self._path
-        key = b"".join(np.asarray(x).tobytes() for x in (start, *self.function.data()))
+        key = b"".join(np.asarray(x).tobytes() for x in (start, *self._data()))
         if self._results.get(question, (None,))[0] != key:
             low, high = (np.ravel(x) for x in path.bounds or (-np.inf, np.inf))
             try:
                 answer = question(
-                    Surface(self.function, path.springs, path.periods, low, high), start
+                    Surface(self._restrained, path.springs, path.periods, low, high), start
                 )
             except OutOfDomain:
                 answer = None

@@ -7,9 +7,10 @@ from typing import Any, TypeVar
 import numpy as np
 import pymc as pm
 
+from pimc_sampler.ring.centroid import CentroidTerm
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.surveys import Surveyor
-from pimc_sampler.ring.variables import bias_of, rings_in
+from pimc_sampler.ring.variables import added_terms, rings_in
 from pimc_sampler.sampler.internal_modes import InternalModes
 from pimc_sampler.sampler.outputs import AuxiliaryOutputs
 from pimc_sampler.sampler.target import ModelTarget
@@ -60,7 +61,12 @@ class Setup:
     @cached_property
     def surveyor(self) -> Surveyor:
         assert self.ring is not None
-        return Surveyor(self.ring, self.model)
+        return Surveyor(self.ring, self.model, [x for x in self.centroid_terms if x.moves_wells])
+
+    @cached_property
+    def centroid_terms(self) -> list[CentroidTerm]:
+        added = added_terms(self.model, self.q).values() if self.ring else []
+        return [term for term in added if isinstance(term, CentroidTerm)]
 
     @cached_property
     def outputs(self) -> AuxiliaryOutputs:
@@ -77,7 +83,6 @@ class Setup:
             signed=self.ring is not None and self.ring.action.is_signed,
         )
         warmup.geometry.travels = is_biased
-        with self.model:
-            if self.ring and self.springs.n_beads > 1 and bias_of(self.q):
-                warmup.geometry.internal = InternalModes(self.springs)
+        if self.centroid_terms and self.springs.n_beads > 1:
+            warmup.geometry.internal = InternalModes(self.springs)
         return warmup

@@ -86,3 +86,24 @@ def test_a_thin_ledge_is_found_where_only_the_restraint_takes_the_ring():
         pimc.Restraint("window", q, itself, at=9.0, stiffness=400.0)
         pimc.KineticEnergy("K", q)
     assert "a wall or a jump" in "".join(complaints(sample(model, chains=2), "K"))
+
+
+@pytest.mark.long
+def test_a_well_that_it_excludes_is_not_missed_and_one_across_it_is_still_found():
+    with pm.Model() as model:
+        q = pimc.RingPolymer(
+            "q",
+            lambda x: 20 * pt.sum((x**2 - 1) ** 2) + x[1] / 2,
+            beta=1.0,
+            n_beads=1,
+            bead_shape=(2,),
+            initval=[-1.0, -1.0],
+        )
+        pimc.Restraint("window", q, lambda x: x[0], at=-0.5, stiffness=300.0)
+        pimc.Observable("y", q, lambda x: x[1])
+    idata = sample(model)
+    y = np.linspace(-2, 2, 801)
+    assert_matches(
+        idata, "y", np.average(y, weights=np.exp(-20 * (y**2 - 1) ** 2 - y / 2)), precision=0.1
+    )
+    assert complaints(idata, "y") == []

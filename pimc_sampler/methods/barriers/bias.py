@@ -65,6 +65,9 @@ def _is_the_users(estimator: pt.TensorVariable) -> bool:
 class Flattener(CentroidTerm):
     """A spline, which goes on straight beyond its grid, and a window. Both are data."""
 
+    # Jumps between the potential's own wells cross barriers that the coordinate does not see.
+    moves_wells = False
+
     def __init__(self, q: pt.TensorVariable, coordinate: Coordinate, grid: Grid) -> None:
         """It joins the current model, flat."""
         self.coordinate = coordinate

@@ -69,6 +69,8 @@ class WellJumps(ChainMove):
         self.ring = ring
         self.blanks = {}
         self._surveyor = surveyor
+        # Whether the search from the ring's own start is to serve every chain, wherever it starts.
+        self.searches_once = False
         self._slate = Slate.table()
         self._jumper = Jumper.table()
         # What a search found from the ring's own start, and later from the chain's.
@@ -87,7 +89,8 @@ class WellJumps(ChainMove):
         return (jump, nearest_wells) if self.is_expected else ()
 
     def begin(self, chain: Chain, warmup: Warmup, origin: Start) -> None:
-        self.survey = self._surveyor.ask(find_wells, origin.bead) if origin.tuning else None
+        start = self.ring.first_bead if self.searches_once else origin.bead
+        self.survey = self._surveyor.ask(find_wells, start) if origin.tuning else None
         self.use(self.survey.wells if self.survey else [])
         origin.valleys.extend(self.survey.valleys if self.survey else [])
 

@@ -97,9 +97,8 @@ class BiasedLangevin(PMMLangevin):
         assembled = assembly.exact(
             self._model, self._variable, self._ring, springs, options, _RECORDERS, self._more_moves
         )
-        if (setup := assembled[0]).find(WellJumps):
-            assert self._ring is not None
-            setup.surveyor.start = self._ring.first_bead
+        if jumps := assembled[0].find(WellJumps):
+            jumps.searches_once = True
         return assembled
 
     def part(self, kind: type) -> Any:
