@@ -52,10 +52,11 @@ class Flattening(Saved):
 
     _SAVED = ("rows", "place", "goal", "pull", "n_free", "first_free", "filling", "is_done")
 
-    def __init__(self, flattener: Flattener, start: float, is_smooth: bool) -> None:
+    def __init__(self, flattener: Flattener, start: float, is_even: bool) -> None:
+        """The draws are to be spread evenly if the profile will come from their histogram."""
         self._flattener = flattener
         self._grid = grid = flattener.grid
-        self._is_smooth = is_smooth
+        self._is_even = is_even
         self.rows = np.zeros((0, 0))
         # Where the ring is, and where it is being dragged to. That is NaN once it is free.
         self.place = self.goal = float(flattener.place_of(start))
@@ -108,7 +109,7 @@ class Flattening(Saved):
         seen = np.clip(grid.points, samples.place[is_held].min(), samples.place[is_held].max())
         if np.ptp(regression.profile(factors, seen)) > _HIGHEST:
             raise self._unreachable(f"the free energy has changed by over {_HIGHEST:.0f} kT")
-        if self._is_smooth and not self.is_dragging:
+        if not (self._is_even or self.is_dragging):
             shares = self._due_shares(samples.place[is_held], regression.residuals(sums)[is_held])
             slopes += np.gradient(np.log(shares), grid.nodes)
         return slopes + regression.profile(factors, grid.nodes, 1)
@@ -164,7 +165,7 @@ class Flattening(Saved):
     def _roam(self, places: np.ndarray) -> None:
         grid = self._grid
         self.n_free += 1
-        self.is_done = self._n_sweeps() >= _SWEEPS or self.n_free == _MOST_FREE_ROUNDS
+        self.is_done = self._n_sweeps() >= _SWEEPS or self.n_free >= _MOST_FREE_ROUNDS
         if self.n_free >= _FIRST_FILLING and not self.is_done:
             self.first_free = len(self.rows)
             density = self._density(places)

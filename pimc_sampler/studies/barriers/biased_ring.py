@@ -87,10 +87,10 @@ class BiasedRing:
     def use(self, numbers: np.ndarray) -> None:
         self.flattener.numbers.set_value(numbers)
 
-    def new_flattening(self) -> Flattening:
+    def new_flattening(self, is_even: bool = False) -> Flattening:
         (place,), _ = self.values_at(self.start[self.name].mean(axis=0)[None])
         start = place if np.isfinite(place) else self.grid.middle
-        return Flattening(self.flattener, start, self.is_smooth)
+        return Flattening(self.flattener, start, is_even or not self.is_smooth)
 
     def _require_in_range(self) -> None:
         """Whatever the potential, and so without a single force."""

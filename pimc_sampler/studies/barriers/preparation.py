@@ -20,6 +20,8 @@ from pimc_sampler.studies.barriers.biased_ring import BiasedRing
 FILE = "bias.npz"
 # Draws on learnt forces cost next to nothing, so a round has this many times as many.
 _CHEAPER = 3
+# The last bias gets so many more, which take about as long as four draws of the profile's own.
+_POLISHING = 6000
 # One that is a whole run on cheap forces goes much further, so a round has this many times fewer.
 _DEARER = 2
 # Chains start from rings that were met at these shares of the interval, in turn.
@@ -128,9 +130,9 @@ class Preparation:
         flattening = None
         while True:
             if learning.n_rounds and learning.lessons.spread:
-                was_flat = state.get("is_flat", False)
-                flattening = self._flatten_cheaply(learning)
-                if learning.is_done and (learning.is_full or was_flat and flattening.is_done):
+                may_end = learning.is_done and (learning.is_full or state.get("is_flat", False))
+                flattening = self._flatten_cheaply(learning, _POLISHING * may_end)
+                if may_end and (learning.is_full or flattening.is_done):
                     break
                 state["is_flat"] = flattening.is_done
                 learning.go_on_from(state["point"][biased.name][0])
@@ -152,10 +154,10 @@ class Preparation:
             state["misses"][:] = np.inf
         yield
 
-    def _flatten_cheaply(self, learning: Learning) -> Flattening:
+    def _flatten_cheaply(self, learning: Learning, n_more: int) -> Flattening:
         """From the start, since the model has changed. The bias is left as it last was."""
         biased = self._biased
-        flattening = biased.new_flattening()
+        flattening = biased.new_flattening(is_even=True)
         rng = np.random.default_rng(learning.n_rounds)
         self.state["misses"][:] = np.inf
         biased.use(flattening.numbers())
@@ -174,4 +176,6 @@ class Preparation:
             biased.use(flattening.numbers())
             biased.step.follow(biased.start)
             learning.follow_data(chain)
+        if n_more and flattening.is_done:
+            flattening.learn(np.concatenate(list(biased.step.cheap_rows(chain, warmup, n_more))))
         return flattening
