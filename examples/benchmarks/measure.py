@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from examples.benchmarks import (
+    barriers,
     black_boxes,
     converged,
     costs,
@@ -50,6 +51,9 @@ PARTS = (
     "call_costs",
     "cheap_honesty",
     "water_surrogate",
+    "barriers",
+    "umbrella",
+    "proton_transfer",
     "steps",
     "levels",
     "parallel",
@@ -88,10 +92,13 @@ def main(parts: Sequence[str] = PARTS, quick: bool = False, update_docs: bool = 
         "molecules": lambda: surrogates.savings(quick),
         "isotopes": lambda: surrogates.isotopes(quick),
         "call_costs": lambda: surrogates.seconds(quick),
-        "cheap_honesty": lambda: black_boxes.honesty(range(1 if quick else 10)),
+        "cheap_honesty": lambda: black_boxes.honesty(range(1 if quick else 20)),
         "water_surrogate": lambda: liquids.with_a_surrogate(
             *((16, *few) if quick else (64, 32, 100, 8, 16_000))
         ),
+        "barriers": lambda: barriers.costs(1 if quick else 40),
+        "umbrella": lambda: barriers.umbrella(*((1, 1, 20_000) if quick else (12, 24, 40_000))),
+        "proton_transfer": lambda: barriers.proton_transfer(2 if quick else 16, 1),
         "exchange": lambda: exchange.per_gradient(
             *(((4,), 50) if quick else ((16, 64, 256), 4000))
         ),

@@ -19,6 +19,7 @@ from openmm import app
 from tblite.ase import TBLite
 
 import pimc_sampler as pimc
+from examples import malonaldehyde
 from examples.benchmarks.rivals import quietly_averaged
 from examples.benchmarks.samplers import number
 from examples.openmm_water import BOHR, system_of
@@ -27,11 +28,6 @@ from pimc_models import liquid_water
 from pimc_sampler.analysis.estimates import CHEAP_RUNS, standard_error
 
 _CALL = {"cores": 1, "random_seed": 1, "progressbar": False}
-_MALONALDEHYDE = [
-    [1.29, 1.24, 0.0, -1.19, -1.28, -0.33, 2.21, 0.0, -2.16],
-    [-0.95, 0.37, 1.1, 0.41, -0.9, -1.24, 0.9, 2.18, 0.91],
-    [0.0] * 9,
-]
 _ZUNDEL = [
     [-1.2, 1.2, 0.0, -1.65, -1.65, 1.65, 1.65],
     [0.0, 0.0, 0.0, 0.8, -0.8, 0.3, 0.3],
@@ -39,7 +35,7 @@ _ZUNDEL = [
 ]
 # Each with its charge.
 MOLECULES = {
-    "malonaldehyde": (Atoms("OCCCOH4", np.transpose(_MALONALDEHYDE)), 0),
+    "malonaldehyde": (malonaldehyde.START, 0),
     "water": (molecule("H2O"), 0),
     "H₅O₂⁺": (Atoms("O2H5", np.transpose(_ZUNDEL)), 1),
     "ethanol": (molecule("CH3CH2OH"), 0),
