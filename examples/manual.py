@@ -20,7 +20,15 @@ import pimc_sampler as pimc
 from examples.pages import DOCS
 
 _SNIPPET = re.compile(r"```python\n(.*?)```(\n\n```text\n.*?```)?", re.DOTALL)
-_SAMPLERS = ("run", "converge", "extrapolate_beads", "isotope_effect")
+SAMPLERS = (
+    "run",
+    "converge",
+    "extrapolate_beads",
+    "isotope_effect",
+    "free_energy_profile",
+    "reaction_rate",
+    "kinetic_isotope_effect",
+)
 
 
 def _with_output(snippet: re.Match, scope: dict) -> str:
@@ -37,7 +45,7 @@ def _with_output(snippet: re.Match, scope: dict) -> str:
 def refresh(page: Path) -> None:
     with contextlib.ExitStack() as stack:
         stack.enter_context(contextlib.chdir(stack.enter_context(tempfile.TemporaryDirectory())))
-        for owner, name in [(pm, "sample"), *((pimc, x) for x in _SAMPLERS)]:
+        for owner, name in [(pm, "sample"), *((pimc, x) for x in SAMPLERS)]:
             seeded = partial(getattr(owner, name), random_seed=1, progressbar=False)
             stack.enter_context(mock.patch.object(owner, name, seeded))
         scope = {"__name__": "snippets"}

@@ -17,6 +17,8 @@ from ase import Atoms
 from ase.calculators.emt import EMT
 
 import pimc_sampler as pimc
+from examples.benchmarks import reactions
+from examples.manual import SAMPLERS
 from pimc_models import harmonic
 from tests.support import PAPER_1D, TWO_LEVEL
 
@@ -27,6 +29,7 @@ OH = {"E": 0.008413735, "K": 0.004158500, "r": 1.8623295}
 # The averages that each prints first under these names: exact values, for its number of beads.
 PRINTED = {
     "README.md": {"A": PAPER_1D[128]},
+    "barriers.md": {"ΔF": 0.009467, "k/k′": reactions.eckart_rate() / reactions.eckart_rate(2122)},
     "calculators.md": {"K": 0.080539},  # from the partial waves of EMT's curve
     "materials.md": {"P": 1.0},
     "converge.md": {"A": PAPER_1D[None]},
@@ -52,6 +55,7 @@ PRINTED = {
     "nonadiabatic": {"off_diagonal": TWO_LEVEL["off_diagonal"][32], "r2": 2.3002241},
     "isotope_effect": OH,
 }
+_MARKS = {"README.md": [], "materials.md": [pytest.mark.long, pytest.mark.exhaustive]}
 
 pytestmark = pytest.mark.filterwarnings("ignore::pimc_sampler.AccuracyWarning")
 
@@ -69,7 +73,7 @@ def small(monkeypatch, tmp_path):
         return sample(min(draws, 400), **options | small)
 
     monkeypatch.setattr(pm, "sample", briefly)
-    for name in ("run", "extrapolate_beads", "isotope_effect", "converge"):
+    for name in SAMPLERS:
         monkeypatch.setattr(pimc, name, partial(getattr(pimc, name), random_seed=1))
     monkeypatch.chdir(tmp_path)
     yield
@@ -91,9 +95,9 @@ def assert_printed(text, expected):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[] if page.name == "README.md" else pytest.mark.long)
+        pytest.param(page, id=page.name, marks=_MARKS.get(page.name, pytest.mark.long))
         for page in PAGES
-        if snippets(page) and page.name != "chemistry_tutorial.md"
+        if snippets(page) and not page.name.endswith("tutorial.md")
     ],
 )
 def test_snippets(page, small, capsys):
@@ -134,6 +138,17 @@ def test_chemistry_tutorial(small):
     assert abs(kinetic.mean - harmonic_kinetic) < 4 * kinetic.error + 0.03 * harmonic_kinetic
     reduced = np.sum(np.log(v / u * np.sinh(u) / np.sinh(v)))
     assert abs(effect.reduced - effect.bead_error - reduced) < 4 * effect.error + 0.05 * reduced
+
+
+@pytest.mark.long
+@pytest.mark.exhaustive
+def test_barrier_tutorial(small):
+    """A prototype that shared no code with this package gave 3.38(5) kT."""
+    code = "\n".join(snippets(ROOT / "docs/barrier_tutorial.md"))
+    exec(compile(code, "tutorial", "exec"), scope := {"__name__": "tutorial"})
+    barrier = scope["barrier"]
+    kT = scope["profile"].kT
+    assert abs(barrier.mean / kT - 3.38) < 4 * np.hypot(barrier.error / kT, 0.05) < 0.5
 
 
 def output_of(example, capsys, **options):
@@ -197,6 +212,21 @@ def test_the_crystal_example(small, capsys):
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
+def test_the_examples_of_barriers(small, capsys):
+    """Quantum nuclei lower a barrier, and light ones most."""
+    lines = output_of("malonaldehyde", capsys, n_beads=8).splitlines()
+    classical, heavy, light = (printed(line, "ΔF") for line in lines if "ΔF" in line)
+    for higher, lower in ((classical, heavy), (heavy, light)):
+        assert higher[0] - lower[0] > 4 * np.hypot(higher[1], lower[1])
+    lines = output_of("hydrogen_hopping", capsys, temperatures=[60]).splitlines()
+    classical, quantum = (printed(line, "k")[0] for line in lines if " k = " in line)
+    assert quantum > 3 * classical
+    assert Path("malonaldehyde.png").exists() and Path("hydrogen_hopping.png").exists()
+
+
+@pytest.mark.long
+@pytest.mark.exhaustive
 def test_surface_example(small, capsys):
     text = output_of("hydrogen_on_copper", capsys, draws=30, n_beads=4)
     mean, error = printed(text, "K of H")
@@ -271,4 +301,4 @@ def test_benchmark_script(tmp_path, monkeypatch):
     measure.main(
         [part for part in measure.PARTS if part not in ("2D", "two-level", "converge")], quick=True
     )
-    assert len(list(tmp_path.glob("output/bench-quick/*.md"))) == 28
+    assert len(list(tmp_path.glob("output/bench-quick/*.md"))) == 31
