@@ -36,7 +36,7 @@ def exact(
     ring: Ring | None,
     springs: Springs,
     options: dict[str, Any],
-    recorders: list[type[Recorder]] = RECORDERS,
+    recorders: list[type[Recorder]] | None = None,
     more_moves: Sequence[Callable[[Setup], ChainMove]] = (),
 ) -> Assembled:
     kind = _exact_transition(ring, springs, options)
@@ -52,7 +52,7 @@ def exact(
             queue.add(*choices[0].kernels, call_on_draws)
             transition.use(runs := CheapRuns(setup, choices))
             setup.parts.append(runs)
-        return setup, transition, _recorders(setup, recorders, queue)
+        return setup, transition, _recorders(setup, recorders or RECORDERS, queue)
 
 
 def unadjusted(
