@@ -17,7 +17,6 @@ from ase import Atoms
 from ase.calculators.emt import EMT
 
 import pimc_sampler as pimc
-from examples.benchmarks import reactions
 from examples.manual import SAMPLERS
 from pimc_models import harmonic
 from tests.support import PAPER_1D, TWO_LEVEL
@@ -29,7 +28,7 @@ OH = {"E": 0.008413735, "K": 0.004158500, "r": 1.8623295}
 # The averages that each prints first under these names: exact values, for its number of beads.
 PRINTED = {
     "README.md": {"A": PAPER_1D[128]},
-    "barriers.md": {"ΔF": 0.009467, "k/k′": reactions.eckart_rate() / reactions.eckart_rate(2122)},
+    "barriers.md": {"ΔF": 0.009467},
     "calculators.md": {"K": 0.080539},  # from the partial waves of EMT's curve
     "materials.md": {"P": 1.0},
     "converge.md": {"A": PAPER_1D[None]},

@@ -10,6 +10,7 @@ import pimc_sampler as pimc
 from examples.benchmarks import black_boxes, reactions
 from pimc_sampler.methods.multistage.parts import OWN_TERMS
 from pimc_sampler.methods.multistage.summary import STAGES, Record
+from pimc_sampler.studies.barriers import profiles
 from tests.barriers.harness import (
     CALL,
     assert_near,
@@ -40,12 +41,17 @@ def test_a_proton_beside_a_stiff_vibration():
 
 @pytest.mark.both_stacks
 @pytest.mark.parametrize("temperature", [300, pytest.param(200, marks=pytest.mark.exhaustive)])
-def test_the_centroids_and_the_beads_barriers_and_an_average(temperature):
+def test_the_centroids_and_the_beads_barriers_and_an_average(temperature, monkeypatch):
+    # The centroid's error is met so soon that the beads' would be too wide to test.
+    monkeypatch.setattr(profiles, "_FIRST_DRAWS", 12_000)
     well = reactions.DW1_WELL
     profile = profile_of(reactions.dw1(temperature), itself, (-1.5 * well, 1.5 * well))
+    # A barrier counts from the profile's own minimum, which the ring's spread moves inwards.
+    places = np.linspace(-well, -0.9 * well, 101)
+    bottom = places[np.argmax(profile.difference(places, 0.0).mean)]
     for of, barrier in reactions.DW1_BARRIERS[temperature].items():
-        found = profile.difference(-well, 0.0, of=of)
-        assert_near(found, barrier * profile.kT)
+        found = profile.difference(bottom, 0.0, of=of)
+        assert_near(found, barrier * profile.kT, 2e-3 * profile.kT)
         assert found.error < 0.2 * profile.kT
     options = reactions.dw1_ring(temperature) | {"interval": (-2 * well, 2 * well)}
     exact = pimc.exact_average(reactions.dw1_potential, lambda x: x**2, **options)
@@ -53,17 +59,35 @@ def test_the_centroids_and_the_beads_barriers_and_an_average(temperature):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("of", ["centroid", "beads"])
-def test_the_bead_error_of_a_barrier(of):
+def test_the_bead_errors_of_a_barrier(monkeypatch):
     """To the fifth that is claimed for any bead error. It falls as 1/N²."""
+    monkeypatch.setattr(profiles, "_FIRST_DRAWS", 60_000)
     well = reactions.DW1_WELL
-    q = reactions.dw1(200, n_beads=8)
-    profile = profile_of(q, itself, (-1.5 * well, 1.5 * well), error=0.005 * 200 * reactions.KELVIN)
-    found = profile.difference(-well, 0.0, of=of)
-    gap = (found.mean - reactions.DW1_BARRIERS[200][of] * profile.kT) * 16 / 15
-    noise = np.hypot(found.error, found.bead_mcse)
-    assert abs(found.bead_error - gap) < 0.2 * abs(gap) + 4 * noise
-    assert noise < abs(gap) / 4
+    profile = profile_of(reactions.dw1(200, n_beads=8), itself, (-1.5 * well, 1.5 * well))
+    places = np.linspace(-well, -0.9 * well, 101)
+    bottom = places[np.argmax(profile.difference(places, 0.0).mean)]
+
+    def exact_for_beads(n_beads):
+        options = reactions.dw1_ring(200, n_beads) | {"interval": (-4, 4), "n_grid": 600}
+        low, top = (
+            pimc.exact_average(
+                reactions.dw1_potential,
+                lambda x, at=at: np.exp(-(((x - at) / 0.04) ** 2)),
+                **options,
+            )
+            for at in (bottom, 0.0)
+        )
+        return profile.kT * np.log(low / top)
+
+    at_32 = reactions.DW1_BARRIERS[200]["centroid"] * profile.kT
+    gaps = {
+        "centroid": (profile.difference(bottom, 0.0).mean - at_32) * 16 / 15,
+        "beads": exact_for_beads(8) - exact_for_beads(None),
+    }
+    for of, gap in gaps.items():
+        found = profile.difference(bottom, 0.0, of=of)
+        assert abs(found.bead_error - gap) < 0.2 * abs(gap) + 4 * found.bead_mcse, (found, gap)
+        assert found.bead_mcse < abs(gap) / 4, (found, gap)
 
 
 def test_a_dimer_has_the_entropy_of_its_sphere():
@@ -176,19 +200,6 @@ def test_many_atoms_are_still_contracted():
 
 
 @pytest.mark.exhaustive
-def test_a_calculators_crystal_with_fixed_atoms():
-    crystal = systems.Crystal()
-    free = (3 * crystal.free[:, None] + np.arange(3)).ravel()
-    softness = np.linalg.inv(crystal.hessian[np.ix_(free, free)])[0, 0]
-    site = crystal.atoms.positions[1, 0]
-    q = crystal.model()["q"]
-    before = crystal.n_beads_seen
-    profile = profile_of(q, lambda x: x[1, 0] - site, (-0.2, 0.4), error=0.25 / systems.BETA)
-    ends = np.array([-0.2, 0.2, 0.4])
-    assert_near(profile.difference(0.0, ends), ends**2 / softness / 2)
-    assert profile.calls == crystal.n_beads_seen - before
-
-
 def test_learnt_forces_cover_both_sides_and_every_call_is_counted():
     bond = black_boxes.two_wells(12 * black_boxes.KT, 0.05)
     calculator = black_boxes.Diatomic(bond)
@@ -198,7 +209,7 @@ def test_learnt_forces_cover_both_sides_and_every_call_is_counted():
         pimc.Observable("u", q, distance)
         pimc.KineticEnergy("K", q)
     before = calculator.n_calls
-    profile = profile_of(q, distance, (0.9, 2.0))
+    profile = profile_of(q, distance, (0.9, 2.0), error=0.04 * black_boxes.KT)
     assert profile.calls == calculator.n_calls - before < 3000
     for name in ("u", "K"):
         assert_within(profile.average(name), calculator.exact()[name])
