@@ -183,6 +183,11 @@ def standard_error(values: np.ndarray) -> np.ndarray:
     return values.std(axis=(0, 1), ddof=1) / np.sqrt(effective_size(values))
 
 
+def beyond_noise(change: Any, noise: Any) -> Any:
+    """The size that is left of a `change`, once that `noise` is taken from it in squares."""
+    return np.sqrt(np.maximum(change**2 - noise**2, 0.0))
+
+
 def carriers(values: np.ndarray) -> np.ndarray:
     """How many draws make up the variance: a third for a Gaussian, or the times an event came."""
     offsets = values - values.mean(axis=(0, 1))

@@ -16,7 +16,13 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
 from pimc_sampler._checks import AccuracyWarning
-from pimc_sampler.analysis.estimates import ThermalAverage, bead_note, quantity, with_error
+from pimc_sampler.analysis.estimates import (
+    ThermalAverage,
+    bead_note,
+    beyond_noise,
+    quantity,
+    with_error,
+)
 from pimc_sampler.averages import averaged
 from pimc_sampler.catalogue import findings
 from pimc_sampler.estimators.energies import weighted_kinetic_energy
@@ -133,7 +139,7 @@ def isotope_effect(
             [(new_rule.get(t, 0) - old_rule.get(t, 0)) * x.mcse for t, x in points.items()]
         )
         # What noise alone would not explain of their difference.
-        quadrature = np.sqrt(max((reduced - rough) ** 2 - noise**2, 0.0))
+        quadrature = beyond_noise(reduced - rough, noise)
         if quadrature <= mcse + noise + 1e-5 * abs(reduced):
             break
     for text in distinct(found):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from pimc_sampler.analysis.estimates import beyond_noise
 from pimc_sampler.methods.barriers.grid import N_CELLS, Grid
 from pimc_sampler.methods.barriers.jackknife import Blocks, Jackknife
 from pimc_sampler.methods.barriers.regression import Regression
@@ -65,11 +66,9 @@ def _resolved(
     choices = []
     for fine in range(first, len(fits)):
         change = Jackknife(fits[fine] - fits[fine - 1], blocks)
-        beyond_noise = np.sqrt(np.maximum(change.mean**2 - (2 * change.error) ** 2, 0.0))
+        size = beyond_noise(change.mean, 2 * change.error)
         left = _LEFT if fine < len(fits) - 1 else _left_by_the_finest(fits)
-        choices.append(
-            (Jackknife(fits[fine], blocks), left * np.copysign(beyond_noise, change.mean))
-        )
+        choices.append((Jackknife(fits[fine], blocks), left * np.copysign(size, change.mean)))
 
     def variance(choice: tuple[Jackknife, np.ndarray]) -> float:
         """About that of the worst difference."""

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pimc_sampler.analysis.estimates import beyond_noise
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.methods.barriers.bias import with_window
 from pimc_sampler.methods.barriers.fits import Fits
@@ -36,10 +37,6 @@ _LEAST_UNREACTED = 0.4
 
 class _ShootingLangevin(BiasedLangevin):
     _more_moves = (Recrossings,)
-
-
-def _resolved_part(value: float, error: float) -> float:
-    return float(np.sqrt(max(value**2 - (2 * error) ** 2, 0.0)))
 
 
 class TransmissionSearch:
@@ -125,7 +122,8 @@ class TransmissionSearch:
         """Relative, and with any drift or step error that stands out of the noise."""
         flux = self._found
         mean, error = flux.transmission
-        parts = error, _resolved_part(*flux.drift), _resolved_part(*flux.step_error)
+        changes = flux.drift, flux.step_error
+        parts = [error, *(beyond_noise(change, 2 * noise) for change, noise in changes)]
         return float(np.linalg.norm(parts) / mean) if mean > 0 else np.inf
 
     def _matters(self, change: tuple[float, float]) -> bool:
