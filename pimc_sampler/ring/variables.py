@@ -147,10 +147,13 @@ def terms_of(model: pm.Model, q: pt.TensorVariable) -> tuple[Term, ...]:
     return (*ring_of(q).terms, *added_terms(model, q).values())
 
 
+def centroid_terms(model: pm.Model, q: pt.TensorVariable) -> list[CentroidTerm]:
+    return [term for term in added_terms(model, q).values() if isinstance(term, CentroidTerm)]
+
+
 def bias_of(q: pt.TensorVariable) -> Bias | None:
     """None if no term acts on the ring's centroid alone."""
-    added = added_terms(pm.modelcontext(None), q).values()
-    terms = [term for term in added if isinstance(term, CentroidTerm)]
+    terms = centroid_terms(pm.modelcontext(None), q)
     return Bias(terms, action_of(q).path) if terms else None
 
 

@@ -10,7 +10,7 @@ import pymc as pm
 from pimc_sampler.ring.centroid import CentroidTerm
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.surveys import Surveyor
-from pimc_sampler.ring.variables import added_terms, rings_in
+from pimc_sampler.ring.variables import centroid_terms, rings_in
 from pimc_sampler.sampler.internal_modes import InternalModes
 from pimc_sampler.sampler.outputs import AuxiliaryOutputs
 from pimc_sampler.sampler.target import ModelTarget
@@ -65,8 +65,7 @@ class Setup:
 
     @cached_property
     def centroid_terms(self) -> list[CentroidTerm]:
-        added = added_terms(self.model, self.q).values() if self.ring else []
-        return [term for term in added if isinstance(term, CentroidTerm)]
+        return centroid_terms(self.model, self.q) if self.ring else []
 
     @cached_property
     def outputs(self) -> AuxiliaryOutputs:
