@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -40,7 +41,7 @@ class Curve:
         missed = np.subtract(*(np.interp(x, self.grid.points, self.roughness) for x in (a, b)))
         return change.mean, np.hypot(change.error, missed)
 
-    @property
+    @cached_property
     def largest_error(self) -> float:
         """That of the difference between any two of its points."""
         return float(self.difference(self.grid.points[:, None], self.grid.points)[1].max())
