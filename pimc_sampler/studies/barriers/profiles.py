@@ -1,6 +1,5 @@
 """A free-energy profile to a stated error."""
 
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,6 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pimc_sampler import _checks
-from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler.catalogue import findings
 from pimc_sampler.diagnostics.calculators import forces_disagree
 from pimc_sampler.diagnostics.dissociation import Dissociation
@@ -23,9 +21,10 @@ from pimc_sampler.methods.barriers.profile import Profile
 from pimc_sampler.methods.tunnelling.check import TunnellingPaths
 from pimc_sampler.methods.wells.check import Wells
 from pimc_sampler.studies.barriers.biased_ring import BiasedRing
-from pimc_sampler.studies.barriers.runs import BiasedRuns, study_options
+from pimc_sampler.studies.barriers.runs import BiasedRuns
 from pimc_sampler.studies.rings import model_of
 from pimc_sampler.studies.series import Member, distinct
+from pimc_sampler.studies.stages import study_options, warn_of
 
 # In kT.
 _DEFAULT_ERROR = 0.1
@@ -92,12 +91,6 @@ def free_energy_profile(
     profile = search.result(goal, error or goal / biased.ring.springs.beta)
     warn_of(profile.warnings)
     return profile
-
-
-def warn_of(texts: Any) -> None:
-    """On the line that called the study."""
-    for text in texts:
-        warnings.warn(text, AccuracyWarning, stacklevel=3)
 
 
 def _largest_error(fits: Fits) -> float:

@@ -18,10 +18,11 @@ from pimc_sampler.ring.actions import Trotter
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.paths import Closed
 from pimc_sampler.studies.barriers.biased_ring import BiasedRing
-from pimc_sampler.studies.barriers.profiles import ProfileSearch, warn_of
-from pimc_sampler.studies.barriers.runs import BiasedRuns, Options, study_options
+from pimc_sampler.studies.barriers.profiles import ProfileSearch
+from pimc_sampler.studies.barriers.runs import BiasedRuns
 from pimc_sampler.studies.barriers.transmission import PROFILE_SHARE, TransmissionSearch
 from pimc_sampler.studies.rings import LoneRing
+from pimc_sampler.studies.stages import Options, study_options, warn_of
 
 # In kT: the error of the profile on which the surface and the trajectories are planned.
 _ROUGH_ERROR = 0.4

@@ -1,0 +1,130 @@
+"""Runs that grow in stages until an error is met. They share a budget, and a count of calls."""
+
+import math
+import tempfile
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from rich.console import Console
+
+from pimc_sampler import _checks
+from pimc_sampler._checks import AccuracyWarning, as_executor
+from pimc_sampler._memory import available_bytes
+from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.ring.description import Ring
+from pimc_sampler.studies.calls import CALLS
+from pimc_sampler.studies.series import Member, RunSeries
+
+_FEWEST_DRAWS = 8
+# A stage aims this far beyond the draws that it seems to need, and grows within these limits. An
+# early error is too rough for more, and falls faster than the draws alone would make it.
+_MARGIN = 1.1
+_GROWTH = (1.2, 2.0)
+# The analysis holds about so many copies of a trace.
+_COPIES = 6
+
+
+@dataclass(frozen=True)
+class Options:
+    series: RunSeries
+    deadline: float
+
+    def part(self, number: int, count: int) -> "Options":
+        """Those of one of so many rings, which take turns, and share the time that is left."""
+        series = self.series
+        seed = None if series.random_seed is None else count * series.random_seed + number
+        folder = series.folder and series.folder / f"ring-{number}"
+        deadline = time.monotonic() + (self.deadline - time.monotonic()) / (count - number)
+        return Options(replace(series, random_seed=seed, checkpoint=folder), deadline)
+
+
+@contextmanager
+def study_options(budget: float | None, *arguments: Any) -> Iterator[Options]:
+    """The `arguments` are those of `RunSeries`, from `chains` on."""
+    seconds = math.inf if budget is None else _checks.positive("budget", budget)
+    series = RunSeries(0, 0, *arguments)
+    for name in ("chains", "cores"):
+        if (value := getattr(series, name)) is not None:
+            _checks.whole(name, value)
+    if series.executor is not None:
+        as_executor(series.executor)
+    with tempfile.TemporaryDirectory() as scratch:
+        # So that a run can be extended. An executor's workers might not see this folder.
+        if series.folder is None and series.executor is None:
+            series = replace(series, checkpoint=scratch, is_scratch=True)
+        yield Options(series, time.monotonic() + seconds)
+
+
+class StagedRuns:
+    """`missed` says why an error was not reached, once that is so."""
+
+    def __init__(self, ring: Ring, options: Options) -> None:
+        self._forces = ring.forces
+        self._options = options
+        self._series = options.series
+        self.missed = ""
+        # By run. One that is not stored starts afresh when it grows, and counts again.
+        self._calls: dict[Any, int] = {}
+
+    @property
+    def calls(self) -> int:
+        return sum(self._calls.values())
+
+    @contextmanager
+    def counting(self) -> Iterator[None]:
+        """For what a calculator does outside the chains, which count their own."""
+        before = self._forces.potential.n_calls if self._forces.costly else 0
+        yield
+        if self._forces.costly:
+            made = self._forces.potential.n_calls - before
+            self._calls["starts"] = self._calls.get("starts", 0) + made
+
+    def say(self, text: str) -> None:
+        if self._series.progressbar:
+            Console().print(text, highlight=False, markup=False)
+
+    def _is_out_of_time(self) -> bool:
+        if is_over := time.monotonic() >= self._options.deadline:
+            self.missed = "the budget has ended. Raise it, with a checkpoint to resume"
+        return is_over
+
+    def run(self, member: Member, draws: int, fewest: int = _FEWEST_DRAWS) -> Trace | None:
+        """None if the budget leaves fewer than the `fewest` draws."""
+        if self._is_out_of_time():
+            return None
+        series = replace(self._series, draws=draws)
+        with ExitStack() as stack, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The chains have")
+            with self.counting():  # a run looks at its start
+                launch = stack.enter_context(series.launch(member, member.make_step()))
+            left = self._options.deadline - time.monotonic()
+            idata = launch.finish(series.progressbar, max(left, 0.0) if left < math.inf else None)
+        if idata is None or idata.posterior.sizes["draw"] < draws:
+            self._is_out_of_time()
+        if idata is None or idata.posterior.sizes["draw"] < fewest:
+            return None
+        trace = Trace(idata)
+        key = member.folder if series.folder else (member.folder, draws)
+        (ring,) = trace.stems(CALLS)
+        self._calls[key] = int(trace.stats[ring + CALLS].values[:, -1].sum())
+        return trace
+
+    def more_draws(self, trace: Trace, excess: float) -> int:
+        """Those of the next stage, if the variance is `excess` times too large. 0 to give up."""
+        draws = trace.posterior.sizes["draw"]
+        needed = draws * float(np.clip(_MARGIN * excess, *_GROWTH))
+        size = (trace.posterior.nbytes + trace.stats.nbytes) / draws
+        if _COPIES * size * needed > available_bytes():
+            self.missed = f"{needed:.1g} draws a chain would not fit in memory"
+        return 0 if self.missed else _FEWEST_DRAWS * math.ceil(needed / _FEWEST_DRAWS)
+
+
+def warn_of(texts: Any) -> None:
+    """On the line that called the study."""
+    for text in texts:
+        warnings.warn(text, AccuracyWarning, stacklevel=3)
