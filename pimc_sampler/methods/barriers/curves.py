@@ -8,8 +8,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from pimc_sampler.analysis.estimates import beyond_noise
+from pimc_sampler.analysis.jackknife import Blocks, Jackknife
 from pimc_sampler.methods.barriers.grid import N_CELLS, Grid
-from pimc_sampler.methods.barriers.jackknife import Blocks, Jackknife
 from pimc_sampler.methods.barriers.regression import Regression
 
 # The numbers of cells that are tried. Each divides the grid's own.

@@ -5,12 +5,12 @@ from functools import cached_property
 import numpy as np
 
 from pimc_sampler.analysis.estimates import carriers, effective_size, few_carriers
+from pimc_sampler.analysis.jackknife import Blocks, Jackknife
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics import corrections
 from pimc_sampler.methods.barriers import bias, curves
 from pimc_sampler.methods.barriers.curves import Curve
 from pimc_sampler.methods.barriers.grid import N_BASIS, Grid
-from pimc_sampler.methods.barriers.jackknife import Blocks, Jackknife
 from pimc_sampler.methods.barriers.mean_force import MEAN_FORCE, SHIFTED_BEADS, Samples
 from pimc_sampler.methods.barriers.regression import Regression
 

@@ -9,9 +9,9 @@ from scipy.signal import find_peaks
 from scipy.special import logsumexp
 
 from pimc_sampler.analysis.estimates import effective_size
+from pimc_sampler.analysis.jackknife import Jackknife
 from pimc_sampler.methods.barriers.bias import Window
 from pimc_sampler.methods.barriers.curves import Curve
-from pimc_sampler.methods.barriers.jackknife import Jackknife
 from pimc_sampler.methods.barriers.recrossing import N_TIMES, Pairs
 
 # In kT. A lower bump is no barrier.
