@@ -7,7 +7,6 @@ Manolopoulos, J. Chem. Phys. 123, 034102).
 """
 
 import math
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +16,8 @@ from pimc_sampler import _names
 from pimc_sampler.graphs.point_functions import PointFunction
 from pimc_sampler.methods.barriers.bias import BIAS
 from pimc_sampler.methods.barriers.mean_force import flattener_of
-from pimc_sampler.sampler import baoab, schemes
+from pimc_sampler.methods.real_time.dynamics import highest_frequency, newtonian, travel
+from pimc_sampler.sampler import baoab
 from pimc_sampler.sampler.chain import Chain
 from pimc_sampler.sampler.moves import ChainMove
 from pimc_sampler.sampler.setup import Setup
@@ -30,9 +30,6 @@ RECROSSINGS = _names.AUXILIARY + "recrossings"
 N_TIMES = 24
 # The first time step turns the fastest vibration by this angle, which is a twelfth of a period.
 _ANGLE = 0.5
-_POWER_ITERATIONS = 8
-# In thermal wavelengths.
-_NUDGE = 0.01
 # One pair in so many is run again with half the step.
 _CHECK_EVERY = 4
 
@@ -88,10 +85,8 @@ class Recrossings(ChainMove):
         with setup.model:
             self._values = PointFunction(self._coordinate.graph(), None)
         target = _Unbiased(setup.model, setup.model.rvs_to_values[setup.q], springs)
-        # Cayley's form of the free ring is stable at any step (Korol et al., JCP 151, 124103).
-        scheme = replace(schemes.normal_mode(springs, 0.0, cayley=True), friction=0.0)
         self._target = target
-        self._free = Chain(springs, scheme, target)
+        self._free = newtonian(springs, target, "rpmd")
         self._statistic = setup.q.name + RECROSSINGS
         self.blanks = {self._statistic: np.full(len(Pairs._fields) + 2 * N_TIMES - 2, np.nan)}
         self.reset()
@@ -114,7 +109,8 @@ class Recrossings(ChainMove):
         free.follow_target()
         free.n_gradients = 0
         if not self.frequency:
-            self.frequency = max(self._highest_frequency(chain.beads, rng), self.shooting.frequency)
+            found = highest_frequency(free, chain.beads, rng.standard_normal(free.velocity.shape))
+            self.frequency = max(found, self.shooting.frequency)
         n_steps = math.ceil(self.shooting.duration * self.frequency / _ANGLE / N_TIMES)
         n_steps *= 2**self.shooting.halvings
 
@@ -147,33 +143,12 @@ class Recrossings(ChainMove):
         # An angle is looked at after every step, or it could go round unseen.
         stride = n_steps if np.isinf(self._coordinate.period) else 1
         centroids: list[np.ndarray] = []
-        while left := N_TIMES * n_steps // stride - len(centroids):
-            draws = free.draws(Plan(step, stride, 1), min(left, free.draws_at_once))
-            free.n_gradients += int(draws.log["gradients"].sum())
+        for draws in travel(free, Plan(step, stride, 1), N_TIMES * n_steps // stride):
             centroids += list(draws.beads.reshape(-1, *beads.shape).mean(axis=1))
         with np.errstate(all="ignore"):
             places = self._values(np.array(centroids))[0]
             path = np.cumsum(self._coordinate.gap(places, np.append(place, places[:-1])))
         return path.reshape(N_TIMES, -1)[:, -1]
-
-    def _highest_frequency(self, beads: np.ndarray, rng: np.random.Generator) -> float:
-        """That of any bead, by the power method on differences of forces."""
-        springs = self._springs
-        size = _NUDGE * springs.hbar * math.sqrt(springs.beta)
-        root = np.sqrt(springs.mass.ravel())
-        here = self._forces_at(beads)
-        shifts = rng.standard_normal(here.shape)
-        for _ in range(_POWER_ITERATIONS):
-            lengths = np.linalg.norm(shifts, axis=1, keepdims=True)
-            shifts = size * shifts / np.where(lengths > 0, lengths, 1.0)
-            there = self._forces_at(beads + (shifts / root).reshape(beads.shape))
-            shifts = np.nan_to_num(here - there) / root
-        return math.sqrt(np.linalg.norm(shifts, axis=1).max() / size)
-
-    def _forces_at(self, beads: np.ndarray) -> np.ndarray:
-        self._free.logp_at(beads)
-        on_beads = self._free.density.results[: beads.size].reshape(len(beads), -1)
-        return on_beads / self._springs.beta_n
 
 
 def _towards_products(normal: np.ndarray, shape: Any, rng: np.random.Generator) -> np.ndarray:

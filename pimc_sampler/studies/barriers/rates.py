@@ -14,9 +14,7 @@ from pimc_sampler import _checks
 from pimc_sampler.graphs.bead_functions import BeadFunction
 from pimc_sampler.methods.barriers.flux import top_of
 from pimc_sampler.methods.barriers.rate import KineticIsotopeEffect, Rate
-from pimc_sampler.ring.actions import Trotter
-from pimc_sampler.ring.description import Ring
-from pimc_sampler.ring.paths import Closed
+from pimc_sampler.methods.real_time.dynamics import require_dynamics
 from pimc_sampler.studies.barriers.biased_ring import BiasedRing
 from pimc_sampler.studies.barriers.profiles import ProfileSearch
 from pimc_sampler.studies.barriers.runs import BiasedRuns
@@ -67,7 +65,7 @@ def reaction_rate(
     """
     goal = _checks.positive("error", error)
     lone = LoneRing(q, model)
-    _require_dynamics(q.name, lone.ring)
+    require_dynamics(q.name, lone.ring)
     arguments = chains, cores, random_seed, checkpoint, executor, progressbar
     with study_options(budget, *arguments) as options:
         biased = BiasedRing(q, lone.model, f, interval, period)
@@ -113,7 +111,7 @@ def kinetic_isotope_effect(
     """
     goal = _checks.positive("error", error)
     lone = LoneRing(q, model)
-    _require_dynamics(q.name, lone.ring)
+    require_dynamics(q.name, lone.ring)
     if not np.isfinite(other := lone.masses(mass)).all():
         raise ValueError(f"mass={_checks.show(mass)} never reacts. Give finite masses.")
     rates: list[Rate] = []
@@ -137,20 +135,6 @@ def kinetic_isotope_effect(
 
 def _relative(rate: Rate) -> float:
     return rate.error / rate.mean if rate.mean > 0 else math.inf
-
-
-def _require_dynamics(name: str, ring: Ring) -> None:
-    reasons = {
-        "a pressure, and a cell that moves has no real dynamics": ring.pressure is not None,
-        "several levels, and RPMD has no hops between them": ring.action.n_levels > 0,
-        "an action that RPMD is not defined for": type(ring.action) is not Trotter,
-        "other springs than RPMD's, or walls or exchange": type(ring.path) is not Closed,
-    }
-    for reason, holds in reasons.items():
-        if holds:
-            raise ValueError(
-                f"q={name!r} has {reason}. For a rate, give a plain ring at constant volume."
-            )
 
 
 def _rate(biased: BiasedRing, options: Options, goal: float, place: float | None) -> Rate:

@@ -1,0 +1,77 @@
+"""A ring that moves by Newton's laws."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pimc_sampler.ring.actions import Trotter
+from pimc_sampler.ring.description import Ring
+from pimc_sampler.ring.paths import Closed, Economised
+from pimc_sampler.sampler import schemes
+from pimc_sampler.sampler.chain import Chain, Probe, Target
+from pimc_sampler.sampler.state import Draws, Plan
+from pimc_sampler.springs import Springs
+
+# Each internal mode's friction over its frequency. TRPMD's is that of Rossi, Ceriotti and
+# Manolopoulos (J. Chem. Phys. 140, 234116).
+DAMPING = {"rpmd": 0.0, "trpmd": 1.0}
+_POWER_ITERATIONS = 8
+# In thermal wavelengths.
+_NUDGE = 0.01
+
+
+def require_dynamics(name: str, ring: Ring) -> None:
+    path = ring.path
+    reasons = {
+        "a pressure, and a cell that moves has no real dynamics": ring.pressure is not None,
+        "several levels, and RPMD has no hops between them": ring.action.n_levels > 0,
+        "identical particles, whose exchange is no motion in time": path.parity != 0,
+        "the Suzuki-Chin action, whose forces are not Newton's": type(ring.action) is not Trotter,
+        "economised springs, which are fitted to averages alone": isinstance(path, Economised),
+        "walls, winding or a Matsubara path, which RPMD does not know": type(path) is not Closed,
+    }
+    for reason, holds in reasons.items():
+        if holds:
+            raise ValueError(f"q={name!r} has {reason}. Give a plain ring at constant volume.")
+
+
+def newtonian(springs: Springs, target: Target, method: str) -> Chain:
+    """Its velocities are those of the normal modes, scaled to a thermal variance of 1."""
+    # Cayley's form of the free ring is stable at any step (Korol et al., JCP 151, 124103).
+    scheme = schemes.normal_mode(springs, 0.0, cayley=True)
+    friction = DAMPING[method] * np.sqrt(springs.eigenvalues)
+    return Chain(springs, replace(scheme, friction=friction), target)
+
+
+def travel(ring: Chain, plan: Plan, count: int, at_once: float = np.inf) -> Iterator[Draws]:
+    """From where it stands, it makes so many stops, and hands them over a few at a time."""
+    while count:
+        draws = ring.draws(plan, int(min(count, ring.draws_at_once, at_once)))
+        ring.n_gradients += int(draws.log["gradients"].sum())
+        count -= len(draws.log)
+        yield draws
+
+
+def highest_frequency(probe: Probe, beads: np.ndarray, shifts: np.ndarray) -> float:
+    """By the power method on differences of forces, from those random `shifts`.
+
+    With a row of them for each bead, it is that of any bead. With one, it is the centroid's.
+    """
+    springs = probe.springs
+    size = _NUDGE * springs.hbar * math.sqrt(springs.beta)
+    root = np.sqrt(springs.mass.ravel())
+    here = _forces_at(probe, beads)
+    for _ in range(_POWER_ITERATIONS):
+        lengths = np.linalg.norm(shifts, axis=1, keepdims=True)
+        shifts = size * shifts / np.where(lengths > 0, lengths, 1.0)
+        there = _forces_at(probe, beads + (shifts / root).reshape(-1, *springs.bead_shape))
+        shifts = np.nan_to_num(here - there).reshape(-1, *shifts.shape).mean(axis=0) / root
+    return math.sqrt(np.linalg.norm(shifts, axis=1).max() / size)
+
+
+def _forces_at(probe: Probe, beads: np.ndarray) -> np.ndarray:
+    probe.logp_at(beads)
+    on_beads = probe.density.results[: beads.size].reshape(len(beads), -1)
+    return on_beads / probe.springs.beta_n
