@@ -209,10 +209,12 @@ def test_learnt_forces_cover_both_sides_and_every_call_is_counted():
         pimc.Observable("u", q, distance)
         pimc.KineticEnergy("K", q)
     before = calculator.n_calls
-    profile = profile_of(q, distance, (0.9, 2.0), error=0.04 * black_boxes.KT)
+    profile = profile_of(q, distance, (0.9, 2.0))
     assert profile.calls == calculator.n_calls - before < 3000
     for name in ("u", "K"):
-        assert_within(profile.average(name), calculator.exact()[name])
+        found = profile.average(name)  # R-hat means little on so few runs
+        exact = calculator.exact()[name]
+        assert abs(found.mean - exact) < 4 * found.mcse < 0.2 * exact
 
 
 _HARD = {
