@@ -7,6 +7,7 @@ from pimc_sampler.averages import heat_capacity, thermal_average
 from pimc_sampler.estimators.bulk import Cell, Pressure, RadialDistribution, Stress, Volume
 from pimc_sampler.estimators.energies import KineticEnergy, PotentialEnergy, TotalEnergy
 from pimc_sampler.estimators.observables import (
+    CalculatorProperty,
     ImaginaryTimeCorrelation,
     Observable,
     RadiusOfGyration,
@@ -55,6 +56,7 @@ from pimc_sampler.studies.isotopes import isotope_effect, quantum_free_energy
 
 __all__ = [
     "AccuracyWarning",
+    "CalculatorProperty",
     "Cell",
     "CheckpointError",
     "ImaginaryTimeCorrelation",

@@ -7,6 +7,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pimc_sampler.estimators.recording import mark_no_event, record, sum_by_atom
+from pimc_sampler.forces.calculators.potential import CalculatorForces
+from pimc_sampler.forces.calculators.properties import PropertyOp
 from pimc_sampler.graphs.bead_functions import BeadFunction
 from pimc_sampler.graphs.notes import noted
 from pimc_sampler.ring.actions import Action
@@ -42,6 +44,28 @@ def Observable(name: str, q: pt.TensorVariable, f: BeadFunction) -> pt.TensorVar
     if operator.is_constant:
         mark_no_event(variable)
     return variable
+
+
+def CalculatorProperty(name: str, q: pt.TensorVariable, property: str) -> pt.TensorVariable:
+    """Record another result of the ring's calculator. It comes with the forces, at no extra call.
+
+    Parameters
+    ----------
+    name, q
+        The estimator's name, and a ring from `from_ase`.
+    property
+        ASE's name for that result, such as "dipole", "charges" or "magmoms".
+
+    Returns
+    -------
+    A `pm.Deterministic`: its mean over the beads, in the calculator's unit.
+    """
+    ring = ring_of(q)
+    action = action_of(q)
+    op = PropertyOp("property", property, ring.forces, ring.closed_start)
+    assert isinstance(action.forces, CalculatorForces)
+    values = op(action.path.points(q), action.forces.deformation)
+    return pm.Deterministic(name, values.mean(axis=0))
 
 
 def ImaginaryTimeCorrelation(name: str, q: pt.TensorVariable, f: BeadFunction) -> pt.TensorVariable:

@@ -56,7 +56,7 @@ def from_ase(
         Holds the pressure constant, in eV/Å³.
     batch
         In place of a calculator: a function from a list of `Atoms` to `(energies, forces)`, or to
-        `(energies, forces, stresses)`.
+        `(energies, forces, stresses)`. A dict of other results by name may come last.
     executor
         A `concurrent.futures` executor or a Dask `Client`, over which the beads are spread.
     surrogate

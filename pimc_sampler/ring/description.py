@@ -111,5 +111,10 @@ class Ring:
     def first_bead(self) -> np.ndarray:
         return np.broadcast_to(0.0 if self.initval is None else self.initval, self.springs.shape)[0]
 
+    @property
+    def closed_start(self) -> np.ndarray:
+        """The positions of all atoms, with every bead at the first."""
+        return self.path.positions(np.broadcast_to(self.first_bead, self.springs.shape))
+
     def __repr__(self) -> str:
         return f"Ring(n_beads={self.springs.n_beads}, beta={self.springs.beta:g})"

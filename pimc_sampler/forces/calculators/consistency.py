@@ -32,7 +32,7 @@ def of_forces(
     direction[free] = np.random.default_rng(0).standard_normal(direction[free].shape)
     direction *= min(0.7 / np.sqrt(np.mean(direction[free] ** 2)), 1.2 / abs(direction).max())
     direction *= angstrom
-    energies, forces, _ = calculate(start + _PLACES[:, None, None] * direction)
+    energies, forces = calculate(start + _PLACES[:, None, None] * direction)[:2]
     return _along_line(energies, -np.sum(forces * direction, axis=(1, 2)))
 
 

@@ -6,9 +6,9 @@ import subprocess
 import threading
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
@@ -17,6 +17,7 @@ from pimc_sampler._checks import as_executor, show
 from pimc_sampler.forces.calculators.costs import ase_seconds
 from pimc_sampler.forces.calculators.folders import bound_to_cwd, give_own_folders
 from pimc_sampler.forces.calculators.outside_code import (
+    NoProperty,
     NoStress,
     NotConverged,
     OutsideCode,
@@ -29,6 +30,13 @@ from pimc_sampler.periodic import PeriodicCell
 _VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])
 # In Å: files keep at least three decimals.
 _ROUNDING = 2e-3
+
+
+class Wanted(NamedTuple):
+    """What a calculation is to give beside the energy and the forces."""
+
+    stress: bool = False
+    properties: tuple[str, ...] = ()
 
 
 class Engine:
@@ -46,7 +54,7 @@ class Engine:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_home": None}
 
-    def calculate(self, atoms: Any, rings: np.ndarray, with_stress: bool) -> Results:
+    def calculate(self, atoms: Any, rings: np.ndarray, wanted: Wanted) -> Results:
         """For `atoms` at each of the positions in `rings`. It may change `atoms`."""
         raise NotImplementedError
 
@@ -73,7 +81,7 @@ class AseCode(OutsideCode):
         atoms = self._atoms.copy()
         atoms.cell = atoms.cell.array @ deformation
         try:
-            return self._engine.calculate(atoms, points, with_stress)
+            return self._engine.calculate(atoms, points, Wanted(with_stress, self.properties))
         except Exception as error:
             if not _is_failed_calculation(error):
                 raise
@@ -132,18 +140,18 @@ class OneByOne(Engine):
             )
         return member
 
-    def lead(self, atoms: Any, rings: np.ndarray, with_stress: bool) -> Results:
+    def lead(self, atoms: Any, rings: np.ndarray, wanted: Wanted) -> Results:
         """The first calculation of all copies, which is made in the calculator's own folder.
 
         That shows which folders there are scratch from an earlier job, and so must not be shared.
         """
         member = self._calculators[os.getpid()] = self._new_calculator()
         try:
-            return self.calculate(atoms, rings, with_stress)
+            return self.calculate(atoms, rings, wanted)
         finally:
             give_own_folders(member, self._made_at)
 
-    def calculate(self, atoms: Any, rings: np.ndarray, with_stress: bool) -> Results:
+    def calculate(self, atoms: Any, rings: np.ndarray, wanted: Wanted) -> Results:
         results = Results.filled(rings.shape, np.nan)
         member = self._calculator()
         atoms.calc = member.calculator
@@ -151,7 +159,8 @@ class OneByOne(Engine):
             atoms.positions = positions
             remembered = member.positions()
             # The rarest first: the others come with it, so this is one calculation.
-            if with_stress:
+            member.calculate_together(atoms, ["stress"] * wanted.stress)
+            if wanted.stress:
                 results.virials[index] = _virial(atoms, _stress(atoms))
             results.forces[index] = np.reshape(atoms.get_forces(), positions.shape)
             _require_unmoved(self._argument, atoms, positions, atoms.positions)
@@ -159,6 +168,7 @@ class OneByOne(Engine):
                 _require_unmoved(self._argument, atoms, positions, own)
             results.energies[index] = member.energy(atoms)
             self._require_converged(member)
+            results.properties[index] = {x: member.other(x, atoms) for x in wanted.properties}
         return results
 
     def _require_converged(self, member: Member) -> None:
@@ -197,17 +207,28 @@ class Batched(Engine):
         self._function = function
         self._home = os.getpid()
 
-    def calculate(self, atoms: Any, rings: np.ndarray, with_stress: bool) -> Results:
+    def calculate(self, atoms: Any, rings: np.ndarray, wanted: Wanted) -> Results:
         frames = [atoms.copy() for _ in rings]
         for frame, positions in zip(frames, rings, strict=True):
             frame.positions = positions
-        energies, forces, *stresses = self._checked(self._function(frames), rings.shape)
+        returned = self._function(frames)
+        others: Mapping[str, Any] = {}
+        if isinstance(returned, list | tuple) and returned and isinstance(returned[-1], Mapping):
+            *returned, others = returned
+        energies, forces, *stresses = self._checked(returned, rings.shape)
         for frame, positions in zip(frames, rings, strict=True):
             _require_unmoved("batch", frame, positions, frame.positions)
-        if with_stress and not stresses:
+        if wanted.stress and not stresses:
             raise NoStress
-        virials = [_virial(atoms, x) for x in stresses[0]] if with_stress else np.nan
-        return Results(energies.ravel(), forces, np.broadcast_to(virials, (len(rings), 3, 3)))
+        virials = [_virial(atoms, x) for x in stresses[0]] if wanted.stress else np.nan
+        if any(np.shape(others.get(x, 0.0))[:1] != (len(rings),) for x in wanted.properties):
+            raise NoProperty("batch must end with a dict that holds it for each structure")
+        properties = [
+            {name: np.array(others[name][index], dtype=np.float64) for name in wanted.properties}
+            for index in range(len(rings))
+        ]
+        tensors = np.broadcast_to(virials, (len(rings), 3, 3))
+        return Results(energies.ravel(), forces, tensors, np.array(properties))
 
     @staticmethod
     def _checked(returned: Any, shape: tuple[int, ...]) -> list[np.ndarray]:
@@ -243,10 +264,10 @@ class Spread(Engine):
         """A calculator may start a program, so none is made here, nor before the first has led."""
         if not self._has_begun:
             with contextlib.suppress(NotConverged):
-                self.calculate(atoms, atoms.positions[None], False)
+                self.calculate(atoms, atoms.positions[None], Wanted())
         return self._executor.submit(_kinds_there, self._token, self._payload, atoms).result()
 
-    def calculate(self, atoms: Any, rings: np.ndarray, with_stress: bool) -> Results:
+    def calculate(self, atoms: Any, rings: np.ndarray, wanted: Wanted) -> Results:
         if os.getpid() != self._owner:
             raise self._stays_here()
         futures = []
@@ -255,10 +276,10 @@ class Spread(Engine):
         submit = partial(self._executor.submit, _calculate_there, self._token, self._payload)
         try:
             if is_first:  # see `OneByOne.lead`
-                futures.append(submit(True, atoms.copy(), rings[:1], with_stress))
+                futures.append(submit(True, atoms.copy(), rings[:1], wanted))
                 futures[0].result()
             for positions in rings[len(futures) :]:
-                futures.append(submit(False, atoms.copy(), positions[None], with_stress))
+                futures.append(submit(False, atoms.copy(), positions[None], wanted))
             return Results(*map(np.concatenate, zip(*(x.result() for x in futures), strict=True)))
         finally:
             for future in futures:

@@ -16,10 +16,13 @@ class Results(NamedTuple):
     forces: np.ndarray
     # The stress tensor times the volume. NaN unless the stress was asked for.
     virials: np.ndarray
+    # For each structure, a dict of the other results that were asked for, or None.
+    properties: np.ndarray
 
     @classmethod
     def filled(cls, shape: tuple[int, ...], value: float) -> "Results":
-        return cls(*(np.full(x, value) for x in (shape[:1], shape, (shape[0], 3, 3))))
+        numbers = [np.full(x, value) for x in (shape[:1], shape, (shape[0], 3, 3))]
+        return cls._make([*numbers, np.full(shape[0], None)])
 
     @property
     def are_finite(self) -> bool:
@@ -28,6 +31,10 @@ class Results(NamedTuple):
 
 class NoStress(Exception):
     """The stress was asked for, and the calculator has none."""
+
+
+class NoProperty(Exception):
+    """Another result was asked for, and the calculator has none of that name."""
 
 
 class NotConverged(Exception):
@@ -46,6 +53,8 @@ class OutsideCode:
     molecules: np.ndarray | None = None
     # The numbers of the atoms among its own particles, and how many those are, if there are more.
     atoms_among: tuple[np.ndarray, int] | None = None
+    # The names of the other results that each calculation is to give, such as "dipole".
+    properties: tuple[str, ...] = ()
 
     @property
     def likely_seconds(self) -> float | None:

@@ -19,6 +19,7 @@ from pimc_sampler._pymc_compat import DifferentiableOp
 from pimc_sampler.forces.base import OPAQUE, Forces
 from pimc_sampler.forces.calculators.costs import unknown_seconds
 from pimc_sampler.forces.calculators.outside_code import (
+    NoProperty,
     NoStress,
     NotConverged,
     OutsideCode,
@@ -36,7 +37,7 @@ _BYTES_KEPT = 2**23
 # Graphs round a deformed cell's positions in different ways, so those are put on this grid, in Å
 # or nm.
 _GRID = 2.0**-33
-_UNCHANGED = np.eye(3)
+UNCHANGED = np.eye(3)
 # A surrogate is given because it is cheap: so many times as quick for each atom, and at least.
 _SAVING_AN_ATOM = 4
 _LEAST_SAVING = 32
@@ -104,7 +105,7 @@ class CalculatorPotential:
         if len(self._results) > min(max(fitting, _FEWEST_KEPT), _MOST_KEPT):
             self._results.popitem(last=False)
 
-    def calculate(self, points: np.ndarray, deformation: np.ndarray = _UNCHANGED) -> Results:
+    def calculate(self, points: np.ndarray, deformation: np.ndarray = UNCHANGED) -> Results:
         return self._calculate(points, deformation, self.with_stress)
 
     def stressed(self, points: np.ndarray, deformation: np.ndarray) -> Results:
@@ -134,7 +135,7 @@ class CalculatorPotential:
 
     def virials(self, points: np.ndarray, deformation: np.ndarray, with_shear: bool) -> np.ndarray:
         """Without `with_shear`, only their traces need be right."""
-        _, forces, virials = self.evaluate(points, deformation)
+        _, forces, virials, _ = self.evaluate(points, deformation)
         if self.with_stress or not np.isfinite(forces).all():
             return virials
         try:
@@ -148,9 +149,23 @@ class CalculatorPotential:
     def ask_for_stress(self, positions: np.ndarray) -> None:
         """From now on with every calculation, unless it comes from differences."""
         if self.code.may_give_stress and not self.with_stress:
-            self.stressed(positions[None], _UNCHANGED)
+            self.stressed(positions[None], UNCHANGED)
             self.with_stress = True
             self._results.clear()
+
+    def ask_for(self, name: str, points: np.ndarray) -> np.ndarray:
+        """That other result at `points`, and from now on with every calculation."""
+        if name not in (earlier := self.code.properties):
+            self.code.properties = (*earlier, name)
+            self._results.clear()
+        try:
+            found = self.evaluate(points, UNCHANGED).properties
+            if found[0] is None:
+                raise NoProperty(self.last_failure)
+        except NoProperty:
+            self.code.properties = earlier
+            raise
+        return np.array([x[name] for x in found])
 
     def attach_results(self, statistic: float, *geometry: np.ndarray) -> float:
         """`statistic`, carrying the results for `geometry` to the process that unpickles it.
@@ -175,10 +190,13 @@ class CalculatorForces(Forces):
     def accepts(cls, potential: Any) -> bool:
         return isinstance(potential, CalculatorPotential)
 
+    @property
+    def deformation(self) -> pt.TensorVariable:
+        return pt.as_tensor(self.cell.deformation if self.cell else UNCHANGED)
+
     def energies(self, points: pt.TensorVariable) -> pt.TensorVariable:
-        deformation = pt.as_tensor(self.cell.deformation if self.cell else _UNCHANGED)
         op = CalculatorOp(self.potential, bool(self.cell and self.cell.shape is not None))
-        return mark_discontinuity(op(points, deformation)[0], OPAQUE)
+        return mark_discontinuity(op(points, self.deformation)[0], OPAQUE)
 
     def find_cell(self) -> PeriodicCell | None:
         return self.potential.code.cell
@@ -203,13 +221,13 @@ class CalculatorForces(Forces):
         return self.potential.n_failures, self.potential.last_failure
 
     def send_along(self, statistic: float, points: np.ndarray, cell: PeriodicCell | None) -> float:
-        deformation = cell.deformation if cell else _UNCHANGED
+        deformation = cell.deformation if cell else UNCHANGED
         return self.potential.attach_results(statistic, points, deformation)
 
 
 def _settled(points: np.ndarray, deformation: np.ndarray) -> tuple[np.ndarray, np.ndarray, bytes]:
     """What the calculator is to see, and its key. Adding 0.0 makes -0.0 into 0.0."""
-    if not np.array_equal(deformation, _UNCHANGED):
+    if not np.array_equal(deformation, UNCHANGED):
         points, deformation = (np.round(x / _GRID) * _GRID for x in (points, deformation))
     return points, deformation, hashlib.sha1((np.append(points, deformation) + 0.0).data).digest()
 
@@ -230,7 +248,7 @@ def _unload(statistic: float, token: str, key: bytes, result: Any) -> float:
 class CalculatorOp(DifferentiableOp):
     """points, a cell's deformation -> energies, forces. `shears` is whether its shape can vary."""
 
-    __props__ = ("potential", "shears")
+    __props__: tuple[str, ...] = ("potential", "shears")
 
     def __init__(self, potential: Any, shears: bool = False) -> None:
         self.potential = potential
@@ -241,7 +259,7 @@ class CalculatorOp(DifferentiableOp):
         return Apply(self, [points, deformation], [energies, points.type()])
 
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
-        energies, forces, _ = self.potential.evaluate(*inputs)
+        energies, forces = self.potential.evaluate(*inputs)[:2]
         outputs[0][0] = energies.copy()
         outputs[1][0] = forces.copy()
 

@@ -65,7 +65,7 @@ class Vigilance:
 
     def _require_fresh(self, earlier: _Known, points: np.ndarray, results: Results) -> None:
         """Two structures may have one result by symmetry. A code is stuck if a third has it too."""
-        energies, forces, _ = results
+        energies, forces = results[:2]
         before = earlier.points[-1], earlier.results.energies[-1]
         if len(points) > 1:
             before = points[-2], energies[-2]
@@ -91,7 +91,7 @@ class Vigilance:
 
     def _repeat(self, known: _Known) -> None:
         again = self._again(known, 0)
-        energies, forces, _ = known.results
+        energies, forces = known.results[:2]
         differs = (
             again is not None
             and abs(again.forces[0] - forces[0]).max() > _SHARE * abs(forces).max() + _FORCE_NOISE

@@ -13,6 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from pimc_sampler.forces.calculators.outside_code import NoProperty
+
 # A calculator's member or process may lie in a list in a helper, as those of a sum do. Longer
 # collections hold data.
 _DEPTH = 3
@@ -47,6 +49,8 @@ class Member:
         self.calculator = calculator
         self.weight = weight
         self._has_free_energy = True
+        # The other results that have cost it a calculation of their own.
+        self._not_volunteered: list[str] = []
         seen = set() if seen is None else seen
         seen.add(id(calculator))
         mixer = getattr(calculator, "mixer", None)
@@ -82,6 +86,28 @@ class Member:
     def reports_no_convergence(self) -> bool:
         flags = (getattr(x, "__dict__", {}).get("converged") for x in self)
         return any(flag is False or flag is np.False_ for flag in flags)
+
+    def other(self, name: str, atoms: Any) -> np.ndarray:
+        """Another result than the forces, once it has given those."""
+        calculator = self.calculator
+        if (value := (getattr(calculator, "results", None) or {}).get(name)) is None:
+            try:
+                value = calculator.get_property(name, atoms)
+            except (NotImplementedError, AttributeError, KeyError) as error:
+                known = list(getattr(calculator, "implemented_properties", ()))
+                raise NoProperty(f"it lists {known}") from error
+            if name not in self._not_volunteered and _is_plain_ase(calculator):
+                self._not_volunteered.append(name)
+        return np.array(value, dtype=np.float64)
+
+    def calculate_together(self, atoms: Any, more: list[str]) -> None:
+        """ASE asks for one result at a time, and some calculators give no more than is asked."""
+        calculator = self.calculator
+        if self._not_volunteered and (changes := calculator.check_state(atoms)):
+            calculator.results = {}
+            calculator.atoms = atoms.copy()
+            names = ["energy", "forces", *more, *self._not_volunteered]
+            calculator.calculate(atoms, names, changes)
 
     def energy(self, atoms: Any) -> float:
         """That which the forces belong to. With smeared occupations, it is the free energy."""
@@ -119,6 +145,13 @@ class Member:
                 member._smearing(atoms, part) if free is None else free - part
             )
         return total
+
+
+def _is_plain_ase(calculator: Any) -> bool:
+    """Whether each result that it lacks sends it to `calculate`."""
+    from ase.calculators.calculator import BaseCalculator
+
+    return type(calculator).get_property is BaseCalculator.get_property
 
 
 def _number(energy: Any) -> float:

@@ -1,6 +1,7 @@
 """The model's estimators on the cheap forces, which a run evaluates at each of its stops."""
 
 import math
+from itertools import filterfalse
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,6 +11,7 @@ from pimc_sampler import _names
 from pimc_sampler.diagnostics.bead_error import BeadTerms, bead_term_graphs, terms_suffix
 from pimc_sampler.diagnostics.corrections import CHEAP, with_products
 from pimc_sampler.estimators.recording import estimators_on, size_of
+from pimc_sampler.forces.calculators.properties import needs_true_calculator
 from pimc_sampler.methods.cheap_runs.forces import CheapForces, CheapTarget
 from pimc_sampler.sampler.chain import Probe
 from pimc_sampler.sampler.outputs import AuxiliaryOutputs
@@ -23,7 +25,7 @@ class CheapEstimators:
     def __init__(self, setup: Setup, forces: CheapForces, target: CheapTarget) -> None:
         self._outputs = outputs = AuxiliaryOutputs(setup.model, setup.q, target, target.native)
         self._places: dict[str, slice] = {}
-        for estimator in _with_known_inputs(setup, target):
+        for estimator in filterfalse(needs_true_calculator, _with_known_inputs(setup, target)):
             (graph,) = forces.in_place_of_true([estimator])
             if estimator.name.endswith(_names.HEAT_TERMS):
                 self._add(estimator.name, with_products(graph[0], graph[1], graph[2]), 3)
