@@ -4,6 +4,7 @@ The model and the user's settings must be the same. Options, statistics and auxi
 have come or gone since, and the run keeps the layout that it started with.
 """
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,18 +12,13 @@ import numpy as np
 
 from pimc_sampler import _names
 from pimc_sampler.runs.checkpoint import Manifest
-from pimc_sampler.runs.files import CheckpointError
+from pimc_sampler.runs.files import foreign
 from pimc_sampler.runs.layout import Layout, is_users
 from pimc_sampler.runs.probes import Probes
 
 
 def require_same_run(folder: Path, stored: Manifest, asked: Manifest, probes: Probes) -> None:
-    def refuse(difference: str) -> CheckpointError:
-        return CheckpointError(
-            f"checkpoint={str(folder)!r} belongs to {difference}. Repeat the original call, or "
-            "give a new folder."
-        )
-
+    refuse = partial(foreign, folder)
     for name, value in asked.settings.items():
         if not _agrees(stored.settings.get(name, value), value):
             raise refuse(f"a run with {name}={stored.settings.get(name)}, not {name}={value}")

@@ -45,6 +45,13 @@ def refusing_unwritable(folder: Path) -> Iterator[None]:
         raise unwritable(folder, error) from error
 
 
+def foreign(folder: Path, owner: str) -> CheckpointError:
+    return CheckpointError(
+        f"checkpoint={str(folder)!r} belongs to {owner}. Repeat the original call, or give a new "
+        "folder."
+    )
+
+
 def damaged(path: object, fault: object) -> CheckpointError:
     return CheckpointError(
         f"The checkpoint file {str(path)!r} is damaged ({fault}). Restore it from a copy, or give "

@@ -11,7 +11,6 @@ import numpy as np
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.runs import files
 from pimc_sampler.runs.checkpoint import LOCK, read_manifest
-from pimc_sampler.runs.files import CheckpointError
 from pimc_sampler.sampler.warmup import has_many_atoms
 from pimc_sampler.studies.barriers.biased_ring import BiasedRing
 from pimc_sampler.studies.barriers.preparation import FILE, Preparation
@@ -54,7 +53,7 @@ class BiasedRuns(StagedRuns):
         if folder and (folder / FILE).exists():
             self._load(folder)
         elif folder and read_manifest(folder):
-            raise _refusal(folder, "a plain run")
+            raise files.foreign(folder, "a plain run")
         if not preparation.is_done:
             self.say(f"Learning a bias for {self.biased.name}.")
             self._learn(folder)
@@ -75,9 +74,9 @@ class BiasedRuns(StagedRuns):
         for name, new in asked["identity"].items():
             old = stored["identity"][name]
             if old.shape != new.shape or not np.allclose(old, new, 1e-9, 0.0):
-                raise _refusal(folder, f"a profile with another {name}")
+                raise files.foreign(folder, f"a profile with another {name}")
         if self._series.random_seed is not None and stored["random_seed"] != asked["random_seed"]:
-            raise _refusal(folder, "a profile with another random_seed")
+            raise files.foreign(folder, "a profile with another random_seed")
 
     def _learn(self, folder: Any) -> None:
         with ExitStack() as stack:
@@ -99,10 +98,3 @@ class BiasedRuns(StagedRuns):
         """With the bias of those `numbers`. None if the budget leaves too few draws."""
         self.biased.use(numbers)
         return self.run(member, draws)
-
-
-def _refusal(folder: Any, owner: str) -> CheckpointError:
-    return CheckpointError(
-        f"checkpoint={str(folder)!r} belongs to {owner}. Repeat the original call, or give a new "
-        "folder."
-    )
