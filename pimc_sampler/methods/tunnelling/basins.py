@@ -13,8 +13,6 @@ from pimc_sampler.methods.wells.well import examine
 from pimc_sampler.periodic import nearest_image
 from pimc_sampler.ring.surface import Surface
 
-# Short beside a link, and long beside rounding.
-_DIFFERENCE = 1e-3
 # At a cusp, a wall or a flat bottom, the curvature is no guide. It is kept within this factor of
 # what the well's width implies.
 _TRUSTED = 4.0
@@ -30,6 +28,8 @@ class Terrain:
     """A surface, in the units of this package."""
 
     surface: Surface
+    # The step for a curvature: short beside a link, and long beside rounding.
+    difference: float = 1e-3
 
     @property
     def n_beads(self) -> int:
@@ -57,9 +57,9 @@ class Terrain:
         return energies / self.n_beads, slopes * self.link / self.n_beads
 
     def curvatures(self, points: np.ndarray) -> np.ndarray:
-        steps = _DIFFERENCE * np.eye(points.shape[-1])
+        steps = self.difference * np.eye(points.shape[-1])
         ahead, behind = (self(points[..., None, :] + x)[1] for x in (steps, -steps))
-        change = (ahead - behind) / (2 * _DIFFERENCE)
+        change = (ahead - behind) / (2 * self.difference)
         return (change + change.mT) / 2
 
 

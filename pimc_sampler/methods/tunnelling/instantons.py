@@ -69,7 +69,9 @@ def paths_between(terrain: Terrain, old: Basin, new: Basin) -> list[np.ndarray]:
     return found
 
 
-def _action(terrain: Terrain, old: Basin, new: Basin, path: np.ndarray) -> tuple[float, np.ndarray]:
+def path_action(
+    terrain: Terrain, old: Basin, new: Basin, path: np.ndarray
+) -> tuple[float, np.ndarray]:
     """That above the two bottoms, and its slopes."""
     links = np.diff([old.bottom, *path, new.bottom], axis=0)
     energies, slopes = terrain(path)
@@ -97,7 +99,7 @@ def _relaxed(
 
     def cost(amplitudes: np.ndarray) -> tuple[float, np.ndarray]:
         path = path_of(amplitudes)
-        action, slopes = _action(terrain, old, new, path)
+        action, slopes = path_action(terrain, old, new, path)
         slip = pin @ (path - guess)[middle]
         slopes[middle] += slip * pin
         return action + slip**2 / 2, np.ravel(units * dst(slopes, 1, axis=0, norm="ortho"))
@@ -109,17 +111,21 @@ def _relaxed(
     return path_of(found.x) if np.isfinite(found.fun) else None
 
 
+def pin_of(old: Basin, new: Basin, path: np.ndarray) -> np.ndarray:
+    """With this, the cut strays as far as a bead does in a well."""
+    gap = new.bottom - old.bottom
+    return np.sqrt(np.sinh(old.rate_along(gap)) + np.sinh(new.rate_along(gap))) * _direction(path)
+
+
 def instanton_along(terrain: Terrain, old: Basin, new: Basin, path: np.ndarray) -> Instanton:
     reach = len(path) // 2
-    direction = _direction(path)
     gap = new.bottom - old.bottom
-    # The cut then strays as far as a bead does in a well.
-    pin = np.sqrt(np.sinh(old.rate_along(gap)) + np.sinh(new.rate_along(gap))) * direction
+    pin = pin_of(old, new, path)
     curvatures = terrain.curvatures(path)
     for basin, part in ((old, slice(reach)), (new, slice(reach, None))):
         curvatures[part] += basin.curvature - terrain.curvatures(basin.bottom)
     curvatures[reach] += np.outer(pin, pin)
-    action = _action(terrain, old, new, path)[0]
+    action = path_action(terrain, old, new, path)[0]
     if (roots := _roots(curvatures, new)) is None:
         # Any roots keep the move exact. Without its own, only the order of its weight is known.
         roots = np.array([old.root] * reach + [new.root] * (reach + 1))

@@ -102,7 +102,7 @@ class Landscape:
             if max(shares[old], shares[new]) < _LEAST_SHARE:
                 continue
             start = self.bottoms[old]
-            for gap in _ways_round(terrain.nearest(self.bottoms[new] - start), terrain.period):
+            for gap in ways_round(terrain.nearest(self.bottoms[new] - start), terrain.period):
                 rate = max(self.basins[x].rate_along(gap) for x in (old, new))
                 is_cold = rate * terrain.n_beads > _COLD
                 line = start + _ALONG[:, None] * gap
@@ -144,7 +144,7 @@ class Landscape:
         return logsumexp(-self.terrain.n_beads * np.linalg.eigvalsh(levels))
 
 
-def _ways_round(gap: np.ndarray, period: np.ndarray) -> list[np.ndarray]:
+def ways_round(gap: np.ndarray, period: np.ndarray) -> list[np.ndarray]:
     """The shortest way, and along each period the other way round."""
     others = [gap - np.copysign(period[c], gap[c]) * np.eye(len(gap))[c] for c in _periodic(period)]
     return [gap, *(x for x in others if x @ x < 4.01 * gap @ gap)]
