@@ -53,6 +53,7 @@ from pimc_sampler.studies.compare import compare, plot_comparison
 from pimc_sampler.studies.converge import converge
 from pimc_sampler.studies.extrapolate import extrapolate_beads
 from pimc_sampler.studies.isotopes import isotope_effect, quantum_free_energy
+from pimc_sampler.studies.splittings.splitting import tunnelling_splitting
 
 __all__ = [
     "AccuracyWarning",
@@ -113,4 +114,5 @@ __all__ = [
     "run",
     "thermal_average",
     "to_ase",
+    "tunnelling_splitting",
 ]

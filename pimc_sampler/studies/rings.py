@@ -68,6 +68,10 @@ class LoneRing:
             assert isinstance(term, CentroidTerm)
             self._terms[f"restraint {number}"] = _BoundTerm(self.bound(term.energy))
 
+    @property
+    def has_terms(self) -> bool:
+        return bool(self._terms)
+
     def bound(self, f: BeadFunction) -> BeadFunction:
         """That function with the data of this ring's model, whichever it is then used in."""
         if (model := self.model) is None or not callable(f):
@@ -100,12 +104,12 @@ class LoneRing:
         masses = np.where(limit > 1, np.inf, finite)
         return masses if path.frame is None else masses[path.frame.free]
 
-    def register(self, mass: np.ndarray) -> pt.TensorVariable:
-        """Put it in the current model as "q", with those masses."""
+    def register(self, mass: np.ndarray, name: str = "q") -> pt.TensorVariable:
+        """Put it in the current model, with those masses."""
         ring = self.ring
         springs = replace(ring.springs, mass=np.asarray(mass))
         action = replace(ring.action, path=replace(ring.path, springs=springs))
-        q = register("q", replace(ring, action=action))
-        for name, term in self._terms.items():
-            add_term(name, q, term)
+        q = register(name, replace(ring, action=action))
+        for label, term in self._terms.items():
+            add_term(label, q, term)
         return q

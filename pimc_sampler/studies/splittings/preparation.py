@@ -1,0 +1,115 @@
+"""What is found once, for all chains: the well, the symmetry and the instantons."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from pimc_sampler._saved import State, owned_by
+from pimc_sampler.graphs.bead_functions import BeadGraph
+from pimc_sampler.methods.splittings.ground import Ground
+from pimc_sampler.methods.splittings.routes import (
+    LEAST_OF_BEST,
+    Kink,
+    Route,
+    find_routes,
+    kink_along,
+)
+from pimc_sampler.methods.splittings.symmetry import Symmetry
+from pimc_sampler.methods.tunnelling.basins import Basin
+from pimc_sampler.ring.description import Ring
+from pimc_sampler.runs import files
+from pimc_sampler.runs.checkpoint import read_manifest
+
+FILE = "instantons.npz"
+# A kink needs two beads on each side of its cut, and this fading between beads leaves it those.
+_FASTEST_FADING = 2.0
+_FEWEST_BEADS = 8
+
+
+class Prepared(NamedTuple):
+    ground: Ground
+    basin: Basin
+    symmetry: Symmetry
+    # The likeliest first.
+    routes: list[Route]
+    kinks: list[Kink]
+    # In kT.
+    asymmetry: float
+    n_equal_wells: int
+    calls: int
+
+    @property
+    def log_hops(self) -> float:
+        """The instantons' estimate of the weight of the rings with one kink forwards."""
+        hops = [kink.log_hop for kink in self.kinks[: len(self.routes)]]
+        return float(logsumexp(hops) + np.log(self.ground.terrain.n_beads))
+
+
+def prepare(name: str, ring: Ring, graph: BeadGraph, folder: Path | None) -> Prepared:
+    """It is loaded from that folder, or stored there."""
+    ground = Ground(ring)
+    identity = _identity(ring, graph)
+    if folder and (folder / FILE).exists():
+        found = files.read_arrays(folder / FILE)
+        if found["identity"].shape != identity.shape or not np.allclose(
+            found["identity"], identity, 1e-9, 1e-12
+        ):
+            raise files.foreign(folder, "a splitting with another ring or symmetry")
+    elif folder and read_manifest(folder):
+        raise files.foreign(folder, "a plain run")
+    else:
+        found = _search(name, ground, graph) | {"identity": identity}
+        if folder:
+            with files.refusing_unwritable(folder):
+                folder.mkdir(parents=True, exist_ok=True)
+                files.replace_file(folder / FILE, files.pack_arrays(found))
+    return _built(ground, found)
+
+
+def _identity(ring: Ring, graph: BeadGraph) -> np.ndarray:
+    """The run itself checks the potential."""
+    springs = ring.springs
+    start = ring.closed_start[0]
+    shift = springs.wavelength.max() * np.random.default_rng(0).random(start.shape)
+    images = [graph.at(np.asarray(x)) for x in (start, start + shift)]
+    return np.concatenate([springs.n_beads, springs.beta, springs.mass, *images], axis=None)
+
+
+def _search(name: str, ground: Ground, graph: BeadGraph) -> State:
+    before = ground.n_calls
+    ground.hold(ground.free_directions(name))
+    terrain = ground.terrain
+    basin = ground.well(name)
+    symmetry = ground.symmetry(graph, basin)
+    if basin.rates.min() > _FASTEST_FADING or terrain.n_beads < _FEWEST_BEADS:
+        quanta = 2 * np.sinh(basin.rates.min() / 2) * terrain.n_beads
+        raise ValueError(
+            f"n_beads={terrain.n_beads} is too few to follow the ring across its barrier. Use "
+            f"about {2 ** np.ceil(np.log2(max(4 * quanta, 2 * _FEWEST_BEADS))):.0f}."
+        )
+    routes = find_routes(terrain, symmetry, basin)
+    asymmetry = ground.asymmetry(symmetry, basin, np.concatenate([x.path for x in routes]))
+    found = {"free": ground.free, "asymmetry": asymmetry, "n_wells": ground.n_equal_wells(basin)}
+    parts = {"basin": basin._asdict(), "symmetry": asdict(symmetry)}
+    parts |= {f"route {number}": route._asdict() for number, route in enumerate(routes)}
+    found |= {f"{owner}/{key}": x for owner, part in parts.items() for key, x in part.items()}
+    found |= {"n_routes": len(routes), "calls": ground.n_calls - before}
+    return {key: np.asarray(value) for key, value in found.items()}
+
+
+def _built(ground: Ground, found: State) -> Prepared:
+    ground.hold(found["free"])
+    basin = Basin._make(found[f"basin/{x}"] for x in Basin._fields)
+    matrix, shift, order = (found[f"symmetry/{x}"] for x in ("matrix", "shift", "order"))
+    symmetry = Symmetry(matrix, shift, int(order))
+    setting = ground.terrain, symmetry, basin
+    routes = [Route(**owned_by(f"route {x}", found)) for x in range(found["n_routes"])]
+    pairs = sorted(((kink_along(*setting, x, 1), x) for x in routes), key=lambda x: -x[0].log_hop)
+    pairs = [x for x in pairs if x[0].log_hop > pairs[0][0].log_hop + np.log(LEAST_OF_BEST)]
+    kinks = [kink for kink, _ in pairs]
+    kinks += [kink_along(*setting, route.backwards(symmetry), -1) for _, route in pairs]
+    numbers = float(found["asymmetry"]), int(found["n_wells"]), int(found["calls"])
+    return Prepared(ground, basin, symmetry, [route for _, route in pairs], kinks, *numbers)
