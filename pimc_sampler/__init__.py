@@ -53,6 +53,9 @@ from pimc_sampler.studies.compare import compare, plot_comparison
 from pimc_sampler.studies.converge import converge
 from pimc_sampler.studies.extrapolate import extrapolate_beads
 from pimc_sampler.studies.isotopes import isotope_effect, quantum_free_energy
+from pimc_sampler.studies.real_time.correlations import time_correlation
+from pimc_sampler.studies.real_time.diffusion import diffusion_constant
+from pimc_sampler.studies.real_time.spectra import vibrational_spectrum
 from pimc_sampler.studies.splittings.splitting import tunnelling_splitting
 
 __all__ = [
@@ -89,6 +92,7 @@ __all__ = [
     "compare",
     "converge",
     "covariance_kernel",
+    "diffusion_constant",
     "ewald",
     "exact_average",
     "extrapolate_beads",
@@ -113,6 +117,8 @@ __all__ = [
     "report",
     "run",
     "thermal_average",
+    "time_correlation",
     "to_ase",
     "tunnelling_splitting",
+    "vibrational_spectrum",
 ]

@@ -3,7 +3,9 @@
 import contextlib
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +29,8 @@ _INPUT = """
     <forces><force forcefield="well"/></forces>
     <cell shape="(3,3)">[50, 0, 0, 0, 50, 0, 0, 0, 50]</cell>
     <beads natoms="1" nbeads="{n}">
-      <names shape="(1)">[X]</names> <m shape="(1)">[1.0]</m> <q shape="({n},3)">{start}</q>
+      <names shape="(1)">[X]</names> <m shape="(1)">[{mass}]</m>
+      <q shape="({n},3)">{start}</q>
     </beads>
     <initialize nbeads="{n}"><velocities mode="thermal">{kT}</velocities></initialize>
     <normal_modes propagator="cayley"/>
@@ -35,29 +38,30 @@ _INPUT = """
       <fixcom>False</fixcom>
       <dynamics mode="nvt" splitting="baoab">
         <timestep>{step_size}</timestep>
-        <thermostat mode="pile_l"><tau>1.0</tau></thermostat>
+        <thermostat mode="pile_l">{thermostat}</thermostat>
       </dynamics>
     </motion>
   </system>
 </simulation>"""
-_POTENTIAL = Path(__file__).with_name("ipi_double_well.py").resolve()
 _WARM_UP = 200
+
+
+@contextlib.contextmanager
+def simulation(potential: str, n_beads: int, start: float, **settings: Any) -> Iterator[Any]:
+    """i-PI's system of one atom. `potential` is a file beside this. `settings` fill the input."""
+    from ipi.scripting import InteractiveSimulation
+
+    path = Path(__file__).with_name(potential).resolve()
+    beads = [start] * (3 * n_beads)
+    text = _INPUT.format(never=10**9, potential=path, n=n_beads, start=beads, **settings)
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        yield InteractiveSimulation(text).syslist[0]
 
 
 def _run(n_beads: int, step_size: float, steps: int) -> tuple[np.ndarray, float]:
     """The observable at every step, with a row for each of the three copies, and the time."""
-    from ipi.scripting import InteractiveSimulation
-
-    text = _INPUT.format(
-        never=10 * steps + _WARM_UP,
-        potential=_POTENTIAL,
-        n=n_beads,
-        kT=1 / paper_1d.BETA,
-        start=[-1.0] * (3 * n_beads),
-        step_size=step_size,
-    )
-    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
-        system = InteractiveSimulation(text).syslist[0]
+    settings = {"kT": 1 / paper_1d.BETA, "mass": 1.0, "thermostat": "<tau>1.0</tau>"}
+    with simulation("ipi_double_well.py", n_beads, -1.0, step_size=step_size, **settings) as system:
         values = []
         began = time.perf_counter()
         for step in range(_WARM_UP + steps):

@@ -96,9 +96,9 @@ class CheapForces(Saved):
     def evaluate(self, points: np.ndarray, deformation: np.ndarray) -> Results:
         """As a `CalculatorOp` asks of its potential."""
         results = Results.filled(points.shape, 0.0)
-        energies, forces, _ = results
+        energies, forces = results[:2]
         if self.surrogate and self.uses_surrogate:
-            energies[:], forces[:], _ = self.surrogate.evaluate(points, deformation)
+            energies[:], forces[:] = self.surrogate.evaluate(points, deformation)[:2]
         if self.kernel:
             own_energies, own_forces = self.kernel.calculate(points[:, self._ring.path.free])
             energies += own_energies

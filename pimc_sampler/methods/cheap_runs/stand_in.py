@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from pimc_sampler._saved import Saved, State
 from pimc_sampler.methods.cheap_runs import summary
-from pimc_sampler.methods.cheap_runs.forces import CheapForces
+from pimc_sampler.methods.cheap_runs.forces import CheapForces, CheapTarget
 from pimc_sampler.methods.cheap_runs.learning import Learning
 from pimc_sampler.methods.cheap_runs.run import CheapChain
 from pimc_sampler.methods.multistage.fitted import FIRST_FIT
@@ -87,6 +87,10 @@ class CheapRuns(StandIn):
     @property
     def _cheap(self) -> CheapChain:
         return self._chains[self.choice]
+
+    @property
+    def target(self) -> CheapTarget:
+        return self._cheap.target
 
     @property
     def _has_learnt(self) -> bool:

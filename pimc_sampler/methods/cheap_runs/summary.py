@@ -80,6 +80,12 @@ def action_error(trace: Trace) -> float:
     return max((_action_error(x) for *_, x in _records(trace)), default=0.0)
 
 
+def runs_were_kept(trace: Trace) -> bool:
+    """Whether the draws of every chain are cheap runs."""
+    steps = [np.ravel(x.run_steps)[-1] for *_, x in _records(trace)]
+    return bool(steps) and all(steps)
+
+
 def with_cheap_runs(trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
     """`average` is that of the corrected series. This adds its gain, and what it cannot show."""
     if not (is_corrected := series.is_corrected).any():

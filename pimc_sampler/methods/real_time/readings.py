@@ -1,0 +1,65 @@
+"""What is read off rings on their way: each takes a stack of them, and gives a row for each."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+
+from pimc_sampler.forces.calculators.properties import PropertyOp
+from pimc_sampler.graphs.bead_functions import NUMPY_MODE, BeadFunction, BeadGraph, wrap
+from pimc_sampler.graphs.point_functions import is_random
+from pimc_sampler.ring.description import Ring
+from pimc_sampler.ring.paths import Path
+
+Reading = Callable[[np.ndarray], np.ndarray]
+
+
+class BeadMeans:
+    """Those of users' functions, side by side. They are given by the names of their arguments."""
+
+    def __init__(self, ring: Ring, functions: dict[str, BeadFunction], wraps: bool) -> None:
+        self._path = path = ring.path
+        self.graphs = [BeadGraph(name, f, path.point_shape) for name, f in functions.items()]
+        for graph in filter(is_random, self.graphs):
+            raise ValueError(
+                f"{graph.argument} depends on a model's variable. Give a function of positions."
+            )
+        points = pt.tensor(dtype="float64", shape=(None, *path.point_shape))
+        seen = wrap(points, path.period) if wraps else points
+        outputs = [graph.over(seen) for graph in self.graphs]
+        self._function = pytensor.function([points], outputs, NUMPY_MODE, on_unused_input="ignore")
+
+    def __call__(self, rings: np.ndarray) -> np.ndarray:
+        points = self._path.positions(np.concatenate(rings))
+        means = [x.reshape(*rings.shape[:2], -1).mean(axis=1) for x in self._function(points)]
+        return np.hstack(means)
+
+
+@dataclass
+class CalculatorMeans:
+    op: PropertyOp
+    path: Path
+
+    def __call__(self, rings: np.ndarray) -> np.ndarray:
+        return np.array([self.op.at(self.path.positions(x)).mean(axis=0).ravel() for x in rings])
+
+
+@dataclass
+class Centroids:
+    """Each coordinate of the centroid, times its weight.
+
+    Along an axis that `drifts`, nothing stops the centre of mass, so its motion is taken out.
+    """
+
+    mass: np.ndarray
+    drifts: np.ndarray
+    weights: np.ndarray
+
+    def __call__(self, rings: np.ndarray) -> np.ndarray:
+        centroids = rings.mean(axis=1)
+        if self.drifts.any():
+            centres = np.sum(centroids * self.mass, axis=1, keepdims=True) / self.mass.sum(axis=0)
+            centroids -= centres * self.drifts
+        return (centroids * self.weights).reshape(len(rings), -1)[:, self.weights.ravel() > 0]

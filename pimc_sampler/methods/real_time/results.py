@@ -1,0 +1,111 @@
+"""Time correlations, spectra and diffusion constants, as users get them."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.signal import find_peaks
+
+from pimc_sampler.analysis.estimates import quantity, rows
+
+# A peak is listed if it stands out by so many errors, and by this share of the highest.
+_PROMINENCE = (2.0, 0.01)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RealTimeResult:
+    """What all three results have.
+
+    Attributes
+    ----------
+    mean, error
+        The result, and its standard error. That includes the error of the time step.
+    method, forces
+        "trpmd" or "rpmd", and "true" or "cheap".
+    time_step, n_trajectories
+        The step of the trajectories, in fs with real units, and their number.
+    calls, reached, warnings
+        The true evaluations of one structure that it took, whether it met its error, and the text
+        of each warning that it gave.
+    """
+
+    mean: Any
+    error: Any
+    method: str
+    forces: str
+    time_step: float
+    n_trajectories: int
+    calls: int
+    reached: bool
+    warnings: tuple[str, ...]
+
+    @property
+    def _origin(self) -> str:
+        cheap = " on cheap forces, whose error is left out" * (self.forces == "cheap")
+        name = self.method.upper()
+        return (
+            f"from {self.n_trajectories} trajectories{cheap}, and {self.calls} calls\n"
+            f"{name} is itself an approximation, which the error leaves out."
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class TimeCorrelation(RealTimeResult):
+    """The result of `time_correlation`. `mean` and `error` have a row for each of `times`."""
+
+    times: np.ndarray
+
+    def __str__(self) -> str:
+        times = np.ravel(self.times)
+        shape = times.shape + np.shape(self.mean)[self.times.ndim :]
+        mean, error = (np.reshape(x, shape) for x in (self.mean, self.error))
+        labels = (times, *map(range, mean.shape[1:]))
+        return f"⟨f(0) g(t)⟩ by t:{rows('C', mean, error, None, labels=labels)}\n{self._origin}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spectrum(RealTimeResult):
+    """The result of `vibrational_spectrum`. `unit` is that of `mean`, or None in reduced units."""
+
+    frequencies: np.ndarray = field(repr=False)
+    unit: str | None
+
+    @property
+    def peaks(self) -> np.ndarray:
+        """The indices of those that stand out of the noise."""
+        errors, share = _PROMINENCE
+        least = np.maximum(errors * self.error, share * np.max(self.mean, initial=0.0))
+        return find_peaks(self.mean, prominence=least)[0]
+
+    def __str__(self) -> str:
+        after = " 1/cm" if self.unit else ""
+        columns = (x[self.peaks] for x in (self.frequencies, self.mean, self.error))
+        lines = [
+            f"  at {place:.4g}{after}: {quantity(mean, error, self.unit)}"
+            for place, mean, error in zip(*columns, strict=True)
+        ]
+        return "\n".join(["the spectrum's peaks:", *lines, self._origin])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Diffusion(RealTimeResult):
+    """The result of `diffusion_constant`.
+
+    Attributes
+    ----------
+    unit
+        "Å²/ps", or None in reduced units.
+    box_correction
+        The part of `mean` that makes up for the box. None unless it was asked for.
+    times, displacements
+        The mean squared displacement of one coordinate, in Å², against time in fs.
+    """
+
+    unit: str | None
+    box_correction: float | None
+    times: np.ndarray = field(repr=False)
+    displacements: np.ndarray = field(repr=False)
+
+    def __str__(self) -> str:
+        box = f", of which {self.box_correction:.2g} is for the box" if self.box_correction else ""
+        return f"D = {quantity(self.mean, self.error, self.unit)}{box}, {self._origin}"

@@ -1,0 +1,1 @@
+"""Studies of motion in real time: correlations, spectra and diffusion."""

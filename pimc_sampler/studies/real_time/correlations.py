@@ -1,0 +1,113 @@
+"""A time correlation function to a stated error."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+
+from pimc_sampler import _checks
+from pimc_sampler.analysis.estimates import plain_number
+from pimc_sampler.graphs.bead_functions import BeadFunction
+from pimc_sampler.methods.real_time.measurements import Correlation
+from pimc_sampler.methods.real_time.results import TimeCorrelation
+from pimc_sampler.methods.real_time.trajectories import Sums
+from pimc_sampler.studies.real_time.search import Dynamics, Estimate, Question, TrajectorySearch
+from pimc_sampler.studies.stages import study_options, warn_of
+
+# ⟨f g⟩ may be zero, so it counts as at least this share of the most that it could be.
+_LEAST_SHARE = 0.25
+
+
+def time_correlation(
+    q: pt.TensorVariable,
+    f: BeadFunction,
+    g: BeadFunction | None = None,
+    *,
+    times: ArrayLike,
+    method: str = "trpmd",
+    error: float = 0.02,
+    forces: str = "true",
+    tune: int = 1000,
+    random_seed: int | np.random.Generator | None = None,
+    budget: float | None = None,
+    chains: int | None = None,
+    cores: int | None = None,
+    checkpoint: str | Path | None = None,
+    executor: Any = None,
+    progressbar: bool = True,
+    model: pm.Model | None = None,
+) -> TimeCorrelation:
+    """The Kubo-transformed ⟨f(0) g(t)⟩, from trajectories that start at exact draws of `q`.
+
+    Parameters
+    ----------
+    q, model
+        The ring, and its model if that has been transformed since the ring was made.
+    f, g
+        Functions of one bead, as for `Observable`. `g` is `f` by default. Arrays are correlated
+        entry by entry.
+    times
+        In fs if the ring has units.
+    method
+        "rpmd" is ring-polymer molecular dynamics. "trpmd" also damps the ring's internal modes.
+    error
+        The standard error to reach at every time, over the value at t = 0.
+    forces
+        "cheap" drives the trajectories by a calculator's surrogate or learnt model. The error bar
+        then leaves out what those get wrong.
+    tune
+        The draws of warm-up, as for `run`.
+    budget
+        The seconds after which it stops with what it has, and a warning.
+    random_seed, chains, cores, checkpoint, executor, progressbar
+        As for `run`. The same call resumes, and a smaller `error` builds on what is stored.
+
+    Returns
+    -------
+    An object with `times`, `mean`, `error`, `method`, `forces`, `time_step`, `n_trajectories`,
+    `calls`, `reached` and `warnings`.
+    """
+    goal = _checks.positive("error", error)
+    asked = _checks.real_array("times", times)
+    if not (asked.size and np.all(np.isfinite(asked) & (asked >= 0))):
+        raise ValueError(f"times={_checks.show(times)} is not allowed. Give times from zero on.")
+    dynamics = Dynamics(q, model, method, forces)
+    dynamics.note(times=asked)
+    reading = dynamics.reading({"f": f} | ({} if g is None else {"g": g}), wraps=True)
+    shape, *others = (x.shape for x in reading.graphs)
+    if others not in ([], [shape]):
+        raise ValueError(f"f returns shape {shape}, and g shape {others[0]}. Give both the same.")
+
+    arguments = chains, cores, random_seed, checkpoint, executor, progressbar
+    with study_options(budget, *arguments) as options:
+        search = TrajectorySearch(dynamics, options, tune)
+        own_times = asked.ravel() * dynamics.femtosecond
+        # Each moment of a trajectory's first half then serves as the start of every time.
+        duration = max(2 * own_times.max(), 1 / search.frequency)
+        size = int(np.prod(shape))
+        question = _Correlation(Correlation(reading, search.frequency, duration, own_times, size))
+        search.answer(question, goal)
+    numbers = np.outer([np.nan, np.inf], np.ones(asked.size * size))
+    if search.sums:
+        numbers[:] = question.estimate(search.sums).values.mean, question.error(search.sums)
+    mean, noise = map(plain_number, numbers.reshape(2, *asked.shape, *shape))
+    result = TimeCorrelation(times=asked, mean=mean, error=noise, **search.result(goal, []))
+    warn_of(result.warnings)
+    return result
+
+
+@dataclass
+class _Correlation(Question):
+    measurement: Correlation
+
+    def estimate(self, sums: Sums) -> Estimate:
+        return Estimate.of(sums, lambda x: x[:, : -3 * self.measurement.n_entries])
+
+    def scale(self, sums: Sums) -> np.ndarray:
+        ff, gg, fg = sums.fine.mean.reshape(-1, self.measurement.n_entries)[-3:]
+        scales = np.maximum(abs(fg), _LEAST_SHARE * np.sqrt(ff * gg))
+        return np.tile(scales, len(self.measurement.times))

@@ -1,0 +1,203 @@
+"""A self-diffusion constant to a stated error."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import constants
+
+from pimc_sampler import _checks
+from pimc_sampler.analysis.jackknife import Jackknife
+from pimc_sampler.methods.real_time.measurements import ANGLE, N_LAGS, Displacement
+from pimc_sampler.methods.real_time.readings import Centroids
+from pimc_sampler.methods.real_time.results import Diffusion
+from pimc_sampler.methods.real_time.trajectories import Sums
+from pimc_sampler.ring.description import Ring
+from pimc_sampler.studies.real_time.search import (
+    MINOR,
+    Dynamics,
+    Estimate,
+    Question,
+    TrajectorySearch,
+    is_real,
+)
+from pimc_sampler.studies.stages import study_options, warn_of
+
+# The long steps of the first trajectories, and by default the most: in water, 0.5 and 60 ps.
+_FIRST_STEPS = 512
+_MOST_STEPS = 2**16
+# An oscillation has a straight stretch too, but is then 40% less steep two octaves earlier.
+_EARLY_CHANGE = 0.25
+# A straight line through zero gains half of its height in its second half. With less than this
+# share, atoms still rattle in their cages.
+_LEAST_GAIN = 0.2
+# That of a cubic box (Yeh and Hummer, J. Phys. Chem. B 108, 15873).
+_SELF_TERM = 2.837297
+
+
+def diffusion_constant(
+    q: pt.TensorVariable,
+    *,
+    atoms: Any = None,
+    viscosity: float | None = None,
+    max_time: float | None = None,
+    method: str = "trpmd",
+    error: float = 0.1,
+    forces: str = "true",
+    tune: int = 1000,
+    random_seed: int | np.random.Generator | None = None,
+    budget: float | None = None,
+    chains: int | None = None,
+    cores: int | None = None,
+    checkpoint: str | Path | None = None,
+    executor: Any = None,
+    progressbar: bool = True,
+    model: pm.Model | None = None,
+) -> Diffusion:
+    """The self-diffusion constant, from the slope of the centroids' mean squared displacement.
+
+    Parameters
+    ----------
+    atoms
+        Those to follow: their numbers, a mask, or a label such as "O". By default all that move.
+    viscosity
+        If it is given, the result is corrected for the size of a cubic box. It is in Pa s if the
+        ring has units.
+    max_time
+        The longest trajectory, in fs if the ring has units. Until then, trajectories are doubled
+        while the displacement does not grow linearly. By default that is seven times.
+    error
+        The relative standard error to reach.
+    q, model, method, forces, tune
+        As for `time_correlation`.
+    random_seed, budget, chains, cores, checkpoint, executor, progressbar
+        Likewise.
+
+    Returns
+    -------
+    An object with `mean`, `error`, `unit`, `box_correction`, `times` and `displacements`, and the
+    other fields of `time_correlation`'s.
+    """
+    goal = _checks.positive("error", error)
+    dynamics = Dynamics(q, model, method, forces)
+    ring = dynamics.ring
+    followed = _followed(ring, atoms)
+    dynamics.note(atoms=followed)
+    correction = None if viscosity is None else _box_correction(ring, viscosity)
+    longest = max_time and dynamics.femtosecond * _checks.positive("max_time", max_time)
+
+    arguments = chains, cores, random_seed, checkpoint, executor, progressbar
+    with study_options(budget, *arguments) as options:
+        search = TrajectorySearch(dynamics, options, tune)
+        step = ANGLE / search.frequency
+        longest = longest or _MOST_STEPS * step
+        # Halved and not cut short, so that a stored run serves any other max_time.
+        first = _FIRST_STEPS * step / 2 ** max(np.ceil(np.log2(_FIRST_STEPS * step / longest)), 0)
+        reading = Centroids(ring.springs.mass, search.drifts, followed)
+        question = _Diffusion(Displacement(reading, search.frequency, (1 - 1e-9) * first), longest)
+        search.answer(question, goal)
+
+    area = ring.units.angstrom**-2 if ring.units else 1.0
+    factor = area * dynamics.femtosecond * (constants.pico / constants.femto if ring.units else 1)
+    numbers = np.array([np.nan, np.inf])
+    times, displacements = np.zeros((2, 0))
+    texts = []
+    if (sums := search.sums) and isinstance(search.measurement, Displacement):
+        question.measurement = search.measurement
+        numbers = np.append(question.estimate(sums).values.mean, question.error(sums))
+        times = question.measurement.lags / dynamics.femtosecond
+        displacements = area * sums.fine.mean
+        if question.is_too_short(sums, goal):
+            texts.append(
+                f"The mean squared displacement does not grow linearly by t = {times[-1]:.3g}, so "
+                "its last slope is no diffusion constant. The atoms may be bound, as in a solid, "
+                "or fly freely. Look at the result's displacements, and raise max_time."
+            )
+    result = Diffusion(
+        mean=float(factor * (numbers[0] + (correction or 0))),
+        error=float(factor * numbers[1]),
+        unit="Å²/ps" if ring.units else None,
+        box_correction=correction and factor * correction,
+        times=times,
+        displacements=displacements,
+        **search.result(goal, texts),
+    )
+    warn_of(result.warnings)
+    return result
+
+
+def _followed(ring: Ring, atoms: Any) -> np.ndarray:
+    """1 for each of the ring's coordinates that belongs to those atoms, and else 0."""
+    chosen = np.zeros(ring.path.point_shape)
+    labels = ring.cell.species if ring.cell and ring.cell.species else ()
+    try:
+        if atoms is None:
+            chosen[...] = 1.0
+        elif isinstance(atoms, str):
+            chosen[np.array(labels) == atoms] = 1.0
+        else:
+            chosen[atoms if isinstance(atoms, slice) else np.array(atoms)] = 1.0
+    except (IndexError, TypeError, ValueError):
+        chosen[...] = 0.0
+    chosen = chosen if ring.path.frame is None else chosen[ring.path.free]
+    if not chosen.any():
+        known = f", or one of the labels {list(dict.fromkeys(labels))}" * bool(labels)
+        raise ValueError(
+            f"atoms={_checks.show(atoms)} picks no atom that moves. Give their numbers{known}."
+        )
+    return chosen
+
+
+def _box_correction(ring: Ring, viscosity: float) -> float:
+    """In the ring's own units."""
+    viscosity = _checks.positive("viscosity", viscosity)
+    edges = ring.cell.start if ring.cell else np.ones((1, 1))
+    squares = edges @ edges.T
+    if len(edges) != 3 or not np.allclose(squares / squares[0, 0], np.eye(3), atol=1e-3):
+        raise ValueError(f"{viscosity=} corrects for a cubic box, and the ring has none. Drop it.")
+    if units := ring.units:
+        viscosity /= units.pressure.si * units.time
+    return _SELF_TERM / (6 * np.pi * ring.springs.beta * viscosity * np.sqrt(squares[0, 0]))
+
+
+@dataclass
+class _Diffusion(Question):
+    """It is half the slope over the last octave of lags. Those before show if it has settled."""
+
+    measurement: Displacement
+    longest: float
+
+    def _slopes(self, rows: np.ndarray, octave: int = 0) -> np.ndarray:
+        ends = [N_LAGS >> (octave + 1), N_LAGS >> octave]
+        return np.diff(rows[:, ends]) / np.diff(self.measurement.lags[ends]) / 2
+
+    def _drift(self, sums: Sums, octave: int) -> Jackknife:
+        return sums.fine.of(lambda x: self._slopes(x, octave) - self._slopes(x))
+
+    def estimate(self, sums: Sums) -> Estimate:
+        return Estimate.of(sums, self._slopes)
+
+    def scale(self, sums: Sums) -> float:
+        return abs(self._slopes(sums.fine.values)[0, 0])
+
+    def error(self, sums: Sums) -> np.ndarray:
+        """A slope that settles as 1/t, or faster, has at most its last drift still to go."""
+        return np.hypot(super().error(sums), np.nan_to_num(self._drift(sums, 1).mean))
+
+    def is_too_short(self, sums: Sums, goal: float) -> bool:
+        size = self.scale(sums)
+        with np.errstate(all="ignore"):
+            gain = sums.fine.of(lambda x: 1 - x[:, [N_LAGS // 2]] / x[:, [N_LAGS]])
+        return (
+            not gain.mean[0] + 2 * gain.error[0] > _LEAST_GAIN
+            or is_real(self._drift(sums, 1), MINOR * goal * size)
+            or is_real(self._drift(sums, 2), _EARLY_CHANGE * size)
+        )
+
+    def lengthen(self) -> bool:
+        if can_grow := 2 * self.measurement.duration <= self.longest:
+            self.measurement = replace(self.measurement, duration=2 * self.measurement.duration)
+        return can_grow

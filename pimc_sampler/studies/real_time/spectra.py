@@ -1,0 +1,145 @@
+"""A vibrational density of states, or an infrared spectrum, to a stated error."""
+
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import constants
+
+from pimc_sampler import _checks
+from pimc_sampler.forces.calculators.properties import PropertyOp
+from pimc_sampler.graphs.bead_functions import BeadFunction
+from pimc_sampler.methods.real_time.measurements import REACH, PowerSpectrum, resolving_time
+from pimc_sampler.methods.real_time.readings import CalculatorMeans, Centroids, Reading
+from pimc_sampler.methods.real_time.results import Spectrum
+from pimc_sampler.methods.real_time.trajectories import Sums
+from pimc_sampler.studies.real_time.search import Dynamics, Estimate, Question, TrajectorySearch
+from pimc_sampler.studies.stages import study_options, warn_of
+from pimc_sampler.units import UnitSystem
+
+# A spectrum spans at least so many times its resolution.
+_FEWEST_WIDTHS = 4
+# Overtones hold a few percent of the power. A jump puts almost half of its own beyond reach.
+_MOST_BEYOND = 0.1
+
+
+def vibrational_spectrum(
+    q: pt.TensorVariable,
+    *,
+    resolution: float,
+    dipole: BeadFunction | str | None = None,
+    up_to: float | None = None,
+    method: str = "trpmd",
+    error: float = 0.1,
+    forces: str = "true",
+    tune: int = 1000,
+    random_seed: int | np.random.Generator | None = None,
+    budget: float | None = None,
+    chains: int | None = None,
+    cores: int | None = None,
+    checkpoint: str | Path | None = None,
+    executor: Any = None,
+    progressbar: bool = True,
+    model: pm.Model | None = None,
+) -> Spectrum:
+    """The vibrational density of states of the ring `q`, or its infrared spectrum.
+
+    Parameters
+    ----------
+    resolution
+        The full width at half height that a sharp line gets. Frequencies are in 1/cm if the ring
+        has units, and else angular.
+    dipole
+        A function from one bead to its dipole, in elementary charges times the ring's length. Or
+        "calculator", for the calculator's own.
+    up_to
+        The highest frequency, by default a quarter above that of the fastest vibration.
+    error
+        The standard error to reach at every frequency, over the height of the highest peak.
+    q, model, method, forces, tune
+        As for `time_correlation`.
+    random_seed, budget, chains, cores, checkpoint, executor, progressbar
+        Likewise.
+
+    Returns
+    -------
+    An object with `frequencies`, `mean`, `error`, `unit` and `peaks`, and the other fields of
+    `time_correlation`'s. The area under a band is its number of modes, or its intensity in km/mol.
+    """
+    goal = _checks.positive("error", error)
+    dynamics = Dynamics(q, model, method, forces)
+    springs = dynamics.ring.springs
+    units = dynamics.ring.units
+    wavenumber = units.wavenumber if units else 1.0
+    width = wavenumber * _checks.positive("resolution", resolution)
+    highest = 0.0 if up_to is None else wavenumber * _checks.positive("up_to", up_to)
+    dynamics.note(resolution=resolution, up_to=up_to or 0)
+    reading = _dipole_of(dynamics, dipole)
+
+    arguments = chains, cores, random_seed, checkpoint, executor, progressbar
+    with study_options(budget, *arguments) as options:
+        search = TrajectorySearch(dynamics, options, tune)
+        frequency = max(search.frequency, highest / REACH, _FEWEST_WIDTHS * width)
+        reading = reading or Centroids(springs.mass, search.drifts, np.sqrt(springs.mass))
+        lengths = frequency, resolving_time(width), highest or REACH * frequency
+        question = _Spectrum(PowerSpectrum(reading, *lengths))
+        search.answer(question, goal)
+
+    frequencies = question.measurement.frequencies / wavenumber
+    numbers = np.outer([np.nan, np.inf], np.ones(len(frequencies)))
+    texts = []
+    if sums := search.sums:
+        numbers[:] = question.estimate(sums).values.mean, question.error(sums)
+        total, beyond = sums.fine.mean[-2:]
+        texts = _about_reach(total, beyond, REACH * frequency / wavenumber)
+    factor, unit = _intensity(units) if dipole is not None else (1.0, "cm" if units else None)
+    mean, noise = springs.beta * wavenumber * factor * numbers
+    fields = search.result(goal, texts)
+    result = Spectrum(frequencies=frequencies, mean=mean, error=noise, unit=unit, **fields)
+    warn_of(result.warnings)
+    return result
+
+
+def _dipole_of(dynamics: Dynamics, dipole: Any) -> Reading | None:
+    """Positions are not wrapped into a period for it, or it would jump."""
+    dynamics.note(dipole=zlib.crc32(dipole.encode()) if isinstance(dipole, str) else bool(dipole))
+    if dipole is None:
+        return None
+    if not isinstance(dipole, str):
+        return dynamics.reading({"dipole": dipole}, wraps=False)
+    ring = dynamics.ring
+    name = "dipole" if dipole == "calculator" else dipole
+    return CalculatorMeans(PropertyOp("dipole", name, ring.forces, ring.closed_start), ring.path)
+
+
+def _intensity(units: UnitSystem | None) -> tuple[float, str | None]:
+    """That of a band whose dipole has a slope of 1 along its mass-weighted normal mode."""
+    if units is None:
+        return 1.0, None
+    per_mass = constants.N_A * constants.e**2 / (12 * constants.epsilon_0 * constants.c**2)
+    return per_mass / units.mass.si / constants.kilo, "km cm/mol"
+
+
+def _about_reach(total: float, beyond: float, reach: float) -> list[str]:
+    if not beyond > _MOST_BEYOND * total:
+        return []
+    return [
+        f"{beyond / total:.0%} of the spectrum lies above {reach:.4g}, and some of that may show "
+        "up at lower frequencies. Raise up_to. If that does not help, the dipole jumps, as it does "
+        "when atoms are wrapped into a box."
+    ]
+
+
+@dataclass
+class _Spectrum(Question):
+    measurement: PowerSpectrum
+
+    def estimate(self, sums: Sums) -> Estimate:
+        return Estimate.of(sums, lambda x: x[:, :-2])
+
+    def scale(self, sums: Sums) -> float:
+        return sums.fine.mean[:-2].max()

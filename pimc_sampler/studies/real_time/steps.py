@@ -1,0 +1,49 @@
+"""The exact chains from whose draws trajectories start."""
+
+from typing import Any
+
+import pymc as pm
+
+from pimc_sampler.catalogue import RECORDERS
+from pimc_sampler.diagnostics.rare_regions.recorder import RayRecorder
+from pimc_sampler.diagnostics.slow_motions.recorder import StructureRecorder
+from pimc_sampler.methods.real_time.trajectories import Course, Trajectories, Vibrations
+from pimc_sampler.sampler.protocol import Point
+from pimc_sampler.springs import Springs
+from pimc_sampler.steps import assembly
+from pimc_sampler.steps.pmm_langevin import PMMLangevin
+from pimc_sampler.studies.calls import Calls
+
+_FOR_AVERAGES = (RayRecorder, StructureRecorder)
+
+
+class PilotLangevin(PMMLangevin):
+    """A plain run with all its checks, on which the trajectories are planned."""
+
+    def _assemble(self, springs: Springs) -> assembly.Assembled:
+        kinds = [x for x in RECORDERS if x not in _FOR_AVERAGES]
+        arguments = self._model, self._variable, self._ring, springs, self._settings
+        return assembly.exact(*arguments, [*kinds, Vibrations, Calls])
+
+
+class TrajectoryLangevin(PMMLangevin):
+    """After warm-up, each of its draws is a whole batch of trajectories."""
+
+    trajectories: Any
+
+    def __init__(self, vars: Any = None, *, model: pm.Model, course: Course) -> None:
+        self._first_course = course
+        super().__init__(vars, model=model)
+        self._makes_blocks = False
+
+    def _assemble(self, springs: Springs) -> assembly.Assembled:
+        options = self._settings | {"course": self._first_course}
+        arguments = self._model, self._variable, self._ring, springs, options
+        assembled = assembly.exact(*arguments, [Trajectories, Calls])
+        self.trajectories = assembled[0].find(Trajectories)
+        return assembled
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        for _ in range(1 if self.tune else self.trajectories.open_batch()):
+            point, stats = super().step(point)
+        return point, stats
