@@ -1,6 +1,7 @@
 """Correlations, spectra and diffusion against exact values, and what is refused or warned of."""
 
 import numpy as np
+import openmm
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
@@ -122,6 +123,7 @@ class Charged(Polar):
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_calculators_own_dipole_costs_no_call_and_cheap_forces_save_most():
     options = {"resolution": 250, "error": 0.2, "tune": 200}
     counts = []
@@ -140,6 +142,43 @@ def test_a_calculators_own_dipole_costs_no_call_and_cheap_forces_save_most():
     assert "on cheap forces" in str(cheap) and cheap.calls < counts[0]
     with pytest.raises(ValueError, match="this ring has no cheap forces"):
         pimc.vibrational_spectrum(trapped(Trap()), forces="cheap", **options | CALL)
+
+
+@pytest.mark.long
+@pytest.mark.exhaustive
+def test_openmm_with_a_fixed_atom():
+    system = openmm.System()
+    system.addForce(spring := openmm.CustomExternalForce("k * (x^2 + y^2 + z^2) / 2"))
+    spring.addGlobalParameter("k", 500 / (units.kJ / units.mol))
+    for number, mass in enumerate([0.0, 1.008]):
+        system.addParticle(mass)
+        spring.addParticle(number)
+    with pm.Model():
+        q = pimc.from_openmm("q", system, [[1.0, 0, 0], [0, 0, 0]], temperature=600, n_beads=2)
+    times = np.array([0.0, 10.0, 20.0])
+    result = quietly(pimc.time_correlation, q, lambda x: x[1, 0], times=times, error=0.1, tune=100)
+    assert_near(result, 600 * units.kB / 500 * np.cos(TRAP * times))
+
+
+@pytest.mark.long
+def test_trajectories_that_meet_a_failed_calculation_are_warned_of():
+    frail = Trap(lambda x, energy: {"energy": np.nan} if x[0] > 0.22 else {})
+    options = {"times": [30.0], "error": 0.3, "tune": 100}
+    result, text = complaints(pimc.time_correlation, trapped(frail), lambda x: x[0, 1], **options)
+    assert "of the trajectories met a calculation that failed" in text
+    assert_near(result, 600 * units.kB / 5 * np.cos(TRAP * 30))
+
+
+@pytest.mark.long
+@pytest.mark.in_numpy
+def test_the_correction_for_a_box_is_added_only_if_asked_for():
+    """It is 0.056 Å²/ps for water's viscosity in a box of 64 molecules."""
+    pair = pimc.pair_potential(lambda r: (2 - r) ** 4, box=[12.43] * 3, cutoff=2.0)
+    settings = {"temperature": 298, "units": "ase", "mass": 18.0, "initval": 4 * np.eye(2, 3)}
+    with pm.Model():
+        q = pimc.RingPolymer("q", pair, n_beads=1, bead_shape=(2, 3), **settings)
+    result, _ = complaints(pimc.diffusion_constant, q, viscosity=8.9e-4, budget=1e-3)
+    assert result.box_correction == pytest.approx(0.05598, rel=1e-3) and result.unit == "Å²/ps"
 
 
 @pytest.mark.long

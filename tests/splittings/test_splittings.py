@@ -7,12 +7,15 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from ase import Atoms, units
+from ase.build import molecule
+from ase.calculators.emt import EMT
 from ase.constraints import FixAtoms
 from distributed import Client
 
 import pimc_sampler as pimc
 from examples.benchmarks.splittings import CASES, WAVENUMBER, exact
 from pimc_sampler.methods.splittings.levels import gap_for
+from pimc_sampler.ring.variables import ring_of
 from pimc_sampler.studies.splittings import step
 from tests.barriers.harness import CALL, assert_near, ring
 from tests.support import linear_coupling, warnings_of
@@ -227,6 +230,15 @@ PAIR = {"bead_shape": (2, 3), "initval": [[0, 0, 0], [2, 0, 0]]}
 def test_bad_input(potential, symmetry, options, message):
     with pytest.raises(ValueError, match=message):
         splitting(ring(potential, **{"n_beads": 128, "beta": 16.0} | options), symmetry)
+
+
+def test_a_free_molecule_in_a_box_is_refused_at_once():
+    atoms = molecule("NH3", vacuum=5.0, pbc=True, calculator=EMT())
+    with pm.Model():
+        q = pimc.from_ase("q", atoms, temperature=50, n_beads=256)
+    with pytest.raises(ValueError, match="as a free molecule does"):
+        splitting(q, lambda x: x * [1, 1, -1])
+    assert ring_of(q).forces.potential.n_calls < 10
 
 
 def test_several_levels_are_refused():

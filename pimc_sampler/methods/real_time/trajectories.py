@@ -27,7 +27,7 @@ _N_ENDINGS = 3
 # A stored draw adds this share to a chain's trajectories. So a million take 700 draws.
 _BATCH_SHARE = 1 / 64
 # A trajectory is unstable if it has gained this many kT, and one more for each coordinate.
-_HEATED = 10.0
+_HEATED = 30.0
 # The highest frequency is measured in a chain's first so many draws, at every so manyth.
 _LOOKS = (64, 16)
 
@@ -178,11 +178,10 @@ class Trajectories(Recorder):
         at_once = 1 if is_costly and not self.course.on_cheap_forces else np.inf
         ring.move_to(beads)
         readings = [measurement.read(beads[None])]
-        heat = 0.0
+        ceiling = ring.logp_and_energy()[1] + _HEATED + beads.size
         for draws in travel(ring, Plan(step, n_steps // n_stops, 1), n_stops, at_once):
-            heat += draws.log["energy_error"].sum()
-            if not heat < _HEATED + beads.size:
-                return FAILED if is_costly and np.isnan(heat) else UNSTABLE, np.zeros(0)
+            if not (energy := draws.log["energy"].max()) < ceiling:
+                return FAILED if is_costly and np.isnan(energy) else UNSTABLE, np.zeros(0)
             readings.append(measurement.read(draws.beads.reshape(-1, *beads.shape)))
         series = np.concatenate(readings)
         if not np.isfinite(series).all():

@@ -18,7 +18,7 @@ from pimc_sampler.ring.surface import Surface
 # In links: a step for a curvature that stands out of a calculator's noise.
 _CALCULATOR_DIFFERENCE = 0.05
 # Atoms move freely if none of these turns, or shifts in links, changes their energy by so many kT.
-_ANGLES = (0.5, 1.3, 2.1)
+_ANGLES = (0.05, 0.5, 1.3, 2.1)
 _SHIFTS = (2.0, 5.0, 13.0)
 _FREE = 0.5
 # A direction is flat if it has this share of the highest frequency, and less than the thermal one.
@@ -89,10 +89,10 @@ class Ground:
         energy = self.terrain.surface(atoms.ravel())[0]
 
         def are_alike(others: list[np.ndarray]) -> bool:
-            energies = self.terrain.surface(np.reshape(others, (len(others), -1)))[0]
-            return bool(np.all(abs(energies - energy) < _FREE))
+            """It stops at the first that is not, since the next could wreck a calculation."""
+            return all(abs(self.terrain.surface(x.ravel())[0] - energy) < _FREE for x in others)
 
-        for plane in itertools.combinations(range(shape[1]), 2) if ring.cell is None else ():
+        for plane in itertools.combinations(range(shape[1]), 2):
             if are_alike([_turned(atoms, ring.springs.mass, plane, x) for x in _ANGLES]):
                 raise _turns_freely(name)
         axes = np.eye(shape[1])

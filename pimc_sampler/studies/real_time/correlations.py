@@ -87,7 +87,7 @@ def time_correlation(
         search = TrajectorySearch(dynamics, options, tune)
         own_times = asked.ravel() * dynamics.femtosecond
         # Each moment of a trajectory's first half then serves as the start of every time.
-        duration = max(2 * own_times.max(), 1 / search.frequency)
+        duration = 2 * own_times.max() or 1 / search.frequency
         size = int(np.prod(shape))
         question = _Correlation(Correlation(reading, search.frequency, duration, own_times, size))
         search.answer(question, goal)

@@ -87,13 +87,13 @@ def diffusion_constant(
     followed = _followed(ring, atoms)
     dynamics.note(atoms=followed)
     correction = None if viscosity is None else _box_correction(ring, viscosity)
-    longest = max_time and dynamics.femtosecond * _checks.positive("max_time", max_time)
+    longest = None if max_time is None else _checks.positive("max_time", max_time)
 
     arguments = chains, cores, random_seed, checkpoint, executor, progressbar
     with study_options(budget, *arguments) as options:
         search = TrajectorySearch(dynamics, options, tune)
         step = ANGLE / search.frequency
-        longest = longest or _MOST_STEPS * step
+        longest = longest * dynamics.femtosecond if longest else _MOST_STEPS * step
         # Halved and not cut short, so that a stored run serves any other max_time.
         first = _FIRST_STEPS * step / 2 ** max(np.ceil(np.log2(_FIRST_STEPS * step / longest)), 0)
         reading = Centroids(ring.springs.mass, search.drifts, followed)

@@ -1,6 +1,5 @@
 """A vibrational density of states, or an infrared spectrum, to a stated error."""
 
-import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -106,14 +105,20 @@ def vibrational_spectrum(
 
 def _dipole_of(dynamics: Dynamics, dipole: Any) -> Reading | None:
     """Positions are not wrapped into a period for it, or it would jump."""
-    dynamics.note(dipole=zlib.crc32(dipole.encode()) if isinstance(dipole, str) else bool(dipole))
+    dynamics.note(dipole=dipole is not None)
     if dipole is None:
         return None
-    if not isinstance(dipole, str):
+    if callable(dipole):
         return dynamics.reading({"dipole": dipole}, wraps=False)
+    if not isinstance(dipole, str) or dipole not in ("calculator", "dipole"):
+        raise TypeError(
+            f"dipole={_checks.show(dipole)} is not allowed. Give a function of one bead, or "
+            '"calculator" for the calculator\'s own.'
+        )
     ring = dynamics.ring
-    name = "dipole" if dipole == "calculator" else dipole
-    return CalculatorMeans(PropertyOp("dipole", name, ring.forces, ring.closed_start), ring.path)
+    return CalculatorMeans(
+        PropertyOp("dipole", "dipole", ring.forces, ring.closed_start), ring.path
+    )
 
 
 def _intensity(units: UnitSystem | None) -> tuple[float, str | None]:
