@@ -10,6 +10,7 @@ from distributed import Client
 
 import pimc_sampler as pimc
 from examples.benchmarks.real_time import in_a_bath
+from pimc_models import liquid_water
 from pimc_sampler.methods.real_time import measurements
 from pimc_sampler.methods.real_time.trajectories import draws_for
 from tests.barriers.harness import CALL, assert_near, itself, quietly, ring
@@ -193,6 +194,15 @@ def test_a_particle_in_a_bath_diffuses_by_its_friction():
     result = quietly(pimc.diffusion_constant, q, atoms=[0], max_time=100)
     assert_near(result, 0.5)
     assert result.error <= 0.1 * result.mean and result.box_correction is None
+
+
+@pytest.mark.long
+@pytest.mark.exhaustive
+def test_water_is_not_fooled_by_the_shoulder_of_its_slope():
+    """That lies at 0.48 Å²/ps. The published 0.199 is 0.236 in an endless box."""
+    q = liquid_water.build(1, 64)["q"]
+    options = {"atoms": np.s_[::3], "viscosity": 8.9e-4}
+    assert_near(quietly(pimc.diffusion_constant, q, **options), 0.236)
 
 
 @pytest.mark.long

@@ -29,11 +29,17 @@ from pimc_sampler.studies.stages import study_options, warn_of
 # The long steps of the first trajectories, and by default the most: in water, 0.5 and 60 ps.
 _FIRST_STEPS = 512
 _MOST_STEPS = 2**16
+_MOST_GROWTH = 16
 # An oscillation has a straight stretch too, but is then 40% less steep two octaves earlier.
 _EARLY_CHANGE = 0.25
 # A straight line through zero gains half of its height in its second half. With less than this
 # share, atoms still rattle in their cages.
 _LEAST_GAIN = 0.2
+# A liquid's slope can rest on a shoulder before its cages have opened, as water's does from 40 to
+# 300 fs at twice its end. So the last lag must be this many times βmD, in which a velocity is
+# forgotten, and in a box the squared displacement must reach this share of the atoms' spacing's.
+_FEWEST_RELAXATIONS = 40
+_LEAST_TRAVEL = 0.5
 # That of a cubic box (Yeh and Hummer, J. Phys. Chem. B 108, 15873).
 _SELF_TERM = 2.837297
 
@@ -68,7 +74,7 @@ def diffusion_constant(
         ring has units.
     max_time
         The longest trajectory, in fs if the ring has units. Until then, trajectories are doubled
-        while the displacement does not grow linearly. By default that is seven times.
+        while the displacement does not grow linearly. By default they may grow 128-fold.
     error
         The relative standard error to reach.
     q, model, method, forces, tune
@@ -97,7 +103,9 @@ def diffusion_constant(
         # Halved and not cut short, so that a stored run serves any other max_time.
         first = _FIRST_STEPS * step / 2 ** max(np.ceil(np.log2(_FIRST_STEPS * step / longest)), 0)
         reading = Centroids(ring.springs.mass, search.drifts, followed)
-        question = _Diffusion(Displacement(reading, search.frequency, (1 - 1e-9) * first), longest)
+        measurement = Displacement(reading, search.frequency, (1 - 1e-9) * first)
+        inertia = ring.springs.beta * np.average(ring.springs.mass, weights=followed)
+        question = _Diffusion(measurement, longest, inertia, _least_displacement(ring))
         search.answer(question, goal)
 
     area = ring.units.angstrom**-2 if ring.units else 1.0
@@ -151,6 +159,13 @@ def _followed(ring: Ring, atoms: Any) -> np.ndarray:
     return chosen
 
 
+def _least_displacement(ring: Ring) -> float:
+    if ring.cell is None:
+        return 0.0
+    n_atoms, n_axes = ring.path.point_shape
+    return _LEAST_TRAVEL * (ring.cell.start_volume / n_atoms) ** (2 / n_axes) / n_axes
+
+
 def _box_correction(ring: Ring, viscosity: float) -> float:
     """In the ring's own units."""
     viscosity = _checks.positive("viscosity", viscosity)
@@ -169,6 +184,9 @@ class _Diffusion(Question):
 
     measurement: Displacement
     longest: float
+    # βm, and the least displacement of one coordinate that shows diffusion.
+    inertia: float
+    least: float
 
     def _slopes(self, rows: np.ndarray, octave: int = 0) -> np.ndarray:
         ends = [N_LAGS >> (octave + 1), N_LAGS >> octave]
@@ -187,17 +205,27 @@ class _Diffusion(Question):
         """A slope that settles as 1/t, or faster, has at most its last drift still to go."""
         return np.hypot(super().error(sums), np.nan_to_num(self._drift(sums, 1).mean))
 
+    def _shortfall(self, sums: Sums) -> float:
+        """The factor by which the trajectories must grow at least, if they go on as they do."""
+        memory = _FEWEST_RELAXATIONS * self.inertia * self.scale(sums) / self.measurement.lags[-1]
+        return max(memory, self.least / sums.fine.mean[-1])
+
     def is_too_short(self, sums: Sums, goal: float) -> bool:
         size = self.scale(sums)
         with np.errstate(all="ignore"):
             gain = sums.fine.of(lambda x: 1 - x[:, [N_LAGS // 2]] / x[:, [N_LAGS]])
-        return (
+        early = self._drift(sums, 2)
+        return bool(
             not gain.mean[0] + 2 * gain.error[0] > _LEAST_GAIN
+            or self._shortfall(sums) > 1
             or is_real(self._drift(sums, 1), MINOR * goal * size)
-            or is_real(self._drift(sums, 2), _EARLY_CHANGE * size)
+            or abs(early.mean[0]) > _EARLY_CHANGE * size + 2 * early.error[0]
         )
 
-    def lengthen(self) -> bool:
-        if can_grow := 2 * self.measurement.duration <= self.longest:
-            self.measurement = replace(self.measurement, duration=2 * self.measurement.duration)
-        return can_grow
+    def lengthen(self, sums: Sums) -> int:
+        """By twice the shortfall, since a slope that has not settled mostly falls."""
+        duration = self.measurement.duration
+        growth = np.clip(2 * np.nan_to_num(self._shortfall(sums)), 2, _MOST_GROWTH)
+        count = int(min(np.ceil(np.log2(growth)), np.log2(self.longest / duration)))
+        self.measurement = replace(self.measurement, duration=2**count * duration)
+        return count

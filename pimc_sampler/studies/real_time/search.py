@@ -119,9 +119,9 @@ class Question:
     def is_too_short(self, sums: Sums, goal: float) -> bool:
         return False
 
-    def lengthen(self) -> bool:
-        """Double the trajectories. Returns False if they may be no longer."""
-        return False
+    def lengthen(self, sums: Sums) -> int:
+        """Returns how often it has doubled the trajectories, or 0 if they may be no longer."""
+        return 0
 
 
 class Dynamics:
@@ -234,10 +234,10 @@ class TrajectorySearch(StagedRuns):
                 self.missed = "most trajectories have failed"
                 return
             if not is_unstable and question.is_too_short(sums, goal):
-                if not question.lengthen():
+                if not (count := question.lengthen(sums)):
                     return
-                self.say("The trajectories are too short, so they are doubled.")
-                doublings += 1
+                self.say(f"The trajectories are too short, so they grow {2**count}-fold.")
+                doublings += count
             elif is_unstable or question.depends_on_step(sums, goal):
                 if halvings == _MOST_HALVINGS:
                     self.missed = "the result still depends on the step. Are the forces smooth?"
