@@ -103,7 +103,7 @@ def bead_term_graphs(
         action = action_of(q)
         log_volume = log_volume_of(q)
         bias = bias_of(q)
-        beta = np.float64(ring.springs.beta)
+        beta = ring.path.beta
         for name, recipe in recipes_of(model, q).items():
             share = _share(model, q, outputs.rest_logp)
             terms = action.bead_terms(recipe, q, outputs.force, share, bias)

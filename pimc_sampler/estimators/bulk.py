@@ -14,7 +14,7 @@ from pimc_sampler.forces.pairs.distances import count_pairs, squares_by_kind
 from pimc_sampler.forces.pairs.ops import Histogram
 from pimc_sampler.periodic import GIVE_BOX, PeriodicCell
 from pimc_sampler.ring.actions.base import Recipe
-from pimc_sampler.ring.records import add_dim
+from pimc_sampler.ring.records import add_dim, record_variable
 from pimc_sampler.ring.variables import action_of, levels_of, log_volume_of, ring_of
 
 # By default g(r) reaches this many mean spacings, so that its cost is linear in the atoms.
@@ -105,7 +105,7 @@ def _pressure(q: pt.TensorVariable) -> pt.TensorVariable:
     ring.forces.prepare_for_pressure(PeriodicCell(cell.start), ring.first_bead)
     action = ring.action.in_cell(cell.dilated(factor), impulses=True)
     virial = slope_in(action.potential_share(q, levels_of(q)), factor) / len(cell.start)
-    return (ring.springs.bead_shape[0] - virial) / (np.float64(ring.springs.beta) * _volume(q))
+    return (ring.springs.bead_shape[0] - virial) / (ring.path.beta * _volume(q))
 
 
 def shear_stress(q: pt.TensorVariable) -> pt.TensorVariable:
@@ -116,7 +116,7 @@ def shear_stress(q: pt.TensorVariable) -> pt.TensorVariable:
     action = ring.action.in_cell(_cell(q).strained(factor - 1), impulses=True)
     virial = slope_in(action.potential_share(q, levels_of(q)), factor)
     virial = (virial + virial.T) / 2 - pt.sum(virial * unit) * unit / len(unit)
-    return virial / (np.float64(ring.springs.beta) * _volume(q))
+    return virial / (ring.path.beta * _volume(q))
 
 
 def _in_three_dimensions(q: pt.TensorVariable, dimension: str) -> str | None:
@@ -165,7 +165,7 @@ def RadialDistribution(
     shells = np.pi ** (n_axes / 2) / math.gamma(n_axes / 2 + 1) * np.diff(edges**n_axes)
     value = Histogram()(squares, edges) * _volume(q) / (points.shape[0] * n_pairs * shells)
     dim = add_dim(model.name_for(name) + _names.DISTANCE_DIM, edges[1:] - edges[1] / 2)
-    return pm.Deterministic(name, value, dims=dim)
+    return record_variable(name, value, dims=dim)
 
 
 def _cell(q: pt.TensorVariable) -> PeriodicCell:

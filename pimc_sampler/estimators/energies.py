@@ -10,16 +10,16 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 
 from pimc_sampler import _checks, _names
 from pimc_sampler.estimators.recording import demanding, record, sum_by_atom
 from pimc_sampler.graphs.notes import noted
+from pimc_sampler.graphs.numbers import number
 from pimc_sampler.ring.actions import Action
 from pimc_sampler.ring.actions.base import Recipe
 from pimc_sampler.ring.description import Ring
-from pimc_sampler.ring.records import record_constant
+from pimc_sampler.ring.records import record_constant, record_variable
 from pimc_sampler.ring.variables import action_of, levels_of, log_volume_of, ring_of
 
 _ESTIMATORS = ("virial", "primitive")
@@ -107,35 +107,36 @@ def TotalEnergy(name: str, q: pt.TensorVariable, *, estimator: str = "virial") -
         _mark_virial(variable, ring)
     heat = build(action_of(q), q, levels_of(q))
     if (log_volume := log_volume_of(q)) is not None:  # it is the enthalpy's
-        heat += np.array([1.0, 1.0, 0.0]) * ring.springs.beta * ring.pressure * pt.exp(log_volume)
-    pm.Deterministic(name + _names.HEAT_TERMS, noted(heat, Recipe(q.name, "heat", build)))
+        heat += np.array([1.0, 1.0, 0.0]) * ring.pressure_work(log_volume)
+    record_variable(name + _names.HEAT_TERMS, noted(heat, Recipe(q.name, "heat", build)))
     return variable
 
 
 def weighted_kinetic_energy(name: str, q: pt.TensorVariable, weights: np.ndarray) -> Any:
     """Record the sum over coordinates of `weights` times the kinetic energy above kT/2."""
+    factors = number("weights", weights)
 
     def build(action: Action, beads: Any, levels: Any) -> pt.TensorVariable:
         response = _response(action, beads, levels, "virial", 1.0, unit_factor(weights.shape))
-        return pt.sum((response - 0.5) * (weights / action.path.springs.beta))
+        return pt.sum((response - 0.5) * (factors / action.path.beta))
 
     def from_force(action: Action, beads: Any, force: Any, share: Any) -> pt.TensorVariable:
         kinetic = _known_kinetic("virial", action, beads, force)
-        return pt.sum((kinetic - 0.5 / action.path.springs.beta) * weights)
+        return pt.sum((kinetic - 0.5 / action.path.beta) * factors)
 
     value = build(action_of(q), q, levels_of(q))
-    recipe = Recipe(q.name, "kinetic", build, weights=weights, from_force=from_force)
+    recipe = Recipe(q.name, "kinetic", build, weights=factors, from_force=from_force)
     return _mark_virial(record(name, q, value, None, recipe, demanding(name, q)), ring_of(q))
 
 
 def _known_potential(action: Action, beads: Any, force: Any, share: Any) -> pt.TensorVariable:
-    return share / np.float64(action.path.springs.beta)
+    return share / action.path.beta
 
 
 def _known_kinetic(estimator: str, action: Action, beads: Any, force: Any) -> pt.TensorVariable:
     """That of each coordinate."""
     path = action.path
-    beta = np.float64(action.path.springs.beta)
+    beta = action.path.beta
     if estimator == "virial":
         return (1 - pt.sum((beads - path.virial_centre(beads)) * force, axis=0)) / (2 * beta)
     return (path.springs.n_beads / 2 - path.spring_action(beads).sum(axis=0)) / beta
@@ -144,19 +145,19 @@ def _known_kinetic(estimator: str, action: Action, beads: Any, force: Any) -> pt
 def _potential(action: Action, beads: Any, levels: Any) -> pt.TensorVariable:
     strength = unit_factor(())
     share = action.potential_share(beads, levels, strength)
-    return slope_in(share, strength) / action.path.springs.beta
+    return slope_in(share, strength) / action.path.beta
 
 
 def _kinetic(estimator: str, per_atom: bool, action: Action, beads: Any, levels: Any) -> Any:
     springs = action.path.springs
     response = _response(action, beads, levels, estimator, 1.0, unit_factor(springs.bead_shape))
-    kinetic = response / springs.beta
+    kinetic = response / action.path.beta
     return sum_by_atom(kinetic) if per_atom else kinetic.sum()
 
 
 def _total(estimator: str, action: Action, beads: Any, levels: Any) -> pt.TensorVariable:
     cooling = unit_factor(())
-    return _response(action, beads, levels, estimator, cooling, cooling) / action.path.springs.beta
+    return _response(action, beads, levels, estimator, cooling, cooling) / action.path.beta
 
 
 def _heat_terms(estimator: str, action: Action, beads: Any, levels: Any) -> pt.TensorVariable:

@@ -13,7 +13,7 @@ from pimc_sampler.graphs.bead_functions import BeadFunction
 from pimc_sampler.graphs.notes import noted
 from pimc_sampler.ring.actions import Action
 from pimc_sampler.ring.actions.base import Recipe
-from pimc_sampler.ring.records import add_dim, bead_dims
+from pimc_sampler.ring.records import add_dim, bead_dims, record_variable
 from pimc_sampler.ring.variables import action_of, levels_of, ring_of
 
 
@@ -40,7 +40,7 @@ def Observable(name: str, q: pt.TensorVariable, f: BeadFunction) -> pt.TensorVar
 
     value = build(action_of(q), q, levels_of(q))
     recipe = Recipe(q.name, "operator", build, operator.shape[: value.ndim], operator)
-    variable = pm.Deterministic(name, noted(value, recipe))
+    variable = record_variable(name, noted(value, recipe))
     if operator.is_constant:
         mark_no_event(variable)
     return variable
@@ -65,7 +65,7 @@ def CalculatorProperty(name: str, q: pt.TensorVariable, property: str) -> pt.Ten
     op = PropertyOp("property", property, ring.forces, ring.closed_start)
     assert isinstance(action.forces, CalculatorForces)
     values = op(action.path.points(q), action.forces.deformation)
-    return pm.Deterministic(name, values.mean(axis=0))
+    return record_variable(name, values.mean(axis=0))
 
 
 def ImaginaryTimeCorrelation(name: str, q: pt.TensorVariable, f: BeadFunction) -> pt.TensorVariable:
@@ -100,7 +100,7 @@ def ImaginaryTimeCorrelation(name: str, q: pt.TensorVariable, f: BeadFunction) -
     tau = add_dim(full_name + "_tau", np.arange(n_lags) * ring.springs.beta / n_lags)
     dims = (tau, *bead_dims(full_name, tuple(shape)))
     recipe = Recipe(q.name, "correlation", build, (n_lags, *shape))
-    return pm.Deterministic(name, noted(correlation, recipe), dims=dims)
+    return record_variable(name, noted(correlation, recipe), dims=dims)
 
 
 def RadiusOfGyration(name: str, q: pt.TensorVariable, *, per_atom: bool = False) -> Any:

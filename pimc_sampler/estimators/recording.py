@@ -12,7 +12,13 @@ from pimc_sampler import _names
 from pimc_sampler.graphs.bead_functions import NUMPY_MODE, in_current_model
 from pimc_sampler.graphs.notes import note_on, noted
 from pimc_sampler.ring.actions.base import Recipe
-from pimc_sampler.ring.records import add_dim, bead_dims, record_constant, record_unit
+from pimc_sampler.ring.records import (
+    add_dim,
+    bead_dims,
+    record_constant,
+    record_unit,
+    record_variable,
+)
 from pimc_sampler.ring.terms import require_compatible
 from pimc_sampler.ring.variables import foreign_densities, ring_of, terms_of
 
@@ -112,7 +118,7 @@ def record(
     if dims and path.frame is not None:
         value = path.for_all_atoms(value)
         dims = [add_dim(q.name + "_atom", range(path.point_shape[0]))]
-    variable = pm.Deterministic(name, noted(value, *notes), dims=tuple(dims) or None)
+    variable = record_variable(name, noted(value, *notes), dims=tuple(dims) or None)
     if units is not None and dimension is not None:
         record_unit(variable.name, getattr(units, dimension))
     if is_smooth:

@@ -14,6 +14,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
 from pimc_sampler._checks import show
+from pimc_sampler.graphs.numbers import mark_numbers
 from pimc_sampler.graphs.tracing import Tracing
 
 BeadFunction = Callable[[pt.TensorVariable], Any]
@@ -65,6 +66,7 @@ class BeadGraph:
         if value.dtype.startswith("complex"):
             raise ValueError(f"{label} returns {value.dtype} values. Give a real function.")
         self.value = in_current_model(value.astype("float64"))
+        mark_numbers(argument, self.value, self.bead)
         self._evaluators: dict[pt.TensorVariable, Callable[[np.ndarray], np.ndarray]] = {}
         self.shape = self._static_shape()
 

@@ -8,6 +8,8 @@ import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors
 
+from pimc_sampler.graphs.numbers import is_number
+
 
 def data_in(graphs: Sequence[pt.TensorVariable]) -> list[SharedVariable]:
     return [
@@ -19,7 +21,7 @@ def data_in(graphs: Sequence[pt.TensorVariable]) -> list[SharedVariable]:
 
 class DataWatch:
     def __init__(self, graphs: Sequence[pt.TensorVariable]) -> None:
-        self._containers = data_in(graphs)
+        self._containers = [x for x in data_in(graphs) if not is_number(x)]
         self._seen: list[Any] = [None] * len(self._containers)
 
     def have_changed(self) -> bool:

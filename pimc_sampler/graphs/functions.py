@@ -21,6 +21,7 @@ from pimc_sampler.graphs.bead_functions import NUMPY_MODE
 from pimc_sampler.graphs.data import data_in
 from pimc_sampler.graphs.fast_math import fast_mode
 from pimc_sampler.graphs.native import NativeFunction, PythonFunction, table_of
+from pimc_sampler.graphs.numbers import numbers_as_data
 
 # With so many numbers in a ring, an array over its pairs of atoms is worth keeping.
 _LARGE_RING = 1000
@@ -63,7 +64,7 @@ class ModelFunctions:
         extras: Sequence[pt.TensorVariable] = (),
         any_length: bool = False,
     ) -> None:
-        flat = [output for outputs in graphs for output in outputs]
+        flat = numbers_as_data([output for outputs in graphs for output in outputs])
         used = list(ancestors(flat))
         others = [var for var in model.value_vars if var is not value and var in set(used)]
         self.other_names = [var.name for var in others]
@@ -74,7 +75,7 @@ class ModelFunctions:
         # Why the functions run in Python, where they should not have had to.
         self.complaint: str | None = None
 
-        # Data become plain inputs, so that pm.set_data needs no new compilation.
+        # Data become plain inputs, so that other values need no new compilation.
         stand_ins = {var: var.type() for var in self._shared}
         if stand_ins:
             replaced = iter(graph_replace(flat, stand_ins))

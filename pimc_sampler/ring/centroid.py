@@ -76,7 +76,7 @@ class Bias:
 
     def _graph(self) -> BeadGraph:
         def energy(centroid: pt.TensorVariable) -> Any:
-            return np.float64(self.path.springs.beta) * sum(x.energy(centroid) for x in self.terms)
+            return self.path.beta * sum(x.energy(centroid) for x in self.terms)
 
         graph = BeadGraph("term", energy, self.path.point_shape, tracing=Tracing(self.path.cell))
         if graph.shape:

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 
 from pimc_sampler import _names
 from pimc_sampler.forces import Forces
+from pimc_sampler.graphs.numbers import number
 from pimc_sampler.periodic import PeriodicCell, count_shape_numbers
 from pimc_sampler.ring.actions import Action
 from pimc_sampler.ring.paths import Path
@@ -74,7 +76,11 @@ class Ring:
 
     def pressure_work(self, log_volume: Any) -> Any:
         """βpV."""
-        return np.exp(log_volume) * np.float64(self.springs.beta) * np.float64(self.pressure)
+        assert self.pressure is not None
+        density = self.springs.beta * self.pressure
+        if isinstance(log_volume, pt.TensorVariable):
+            return pt.exp(log_volume) * number("beta p", density)
+        return np.exp(log_volume) * density
 
     def send_along(self, statistic: float, point: dict[str, np.ndarray], name: str) -> float:
         """See `Forces.send_along`. `name` is the ring's in `point`."""

@@ -1,6 +1,6 @@
 """Constants that ride along in the trace, so that it can be read without its model.
 
-Each function adds to the current model, and takes names in full.
+Each function adds to the current model, and takes the names of constants and dimensions in full.
 """
 
 from collections.abc import Sequence
@@ -11,6 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pimc_sampler import _names
+from pimc_sampler.graphs.numbers import numbers_as_data
 from pimc_sampler.units import Unit
 
 
@@ -25,6 +26,12 @@ def bead_dims(name: str, shape: tuple[int, ...]) -> list[str]:
         if len(pm.modelcontext(None).coords.get(dim) or ()) != length:
             add_dim(dim, np.arange(length))
     return dims
+
+
+def record_variable(name: str, value: Any, dims: Any = None) -> pt.TensorVariable:
+    """A `pm.Deterministic`, which PyMC need not compile again for other numbers."""
+    (value,) = numbers_as_data([pt.as_tensor(value)])
+    return pm.Deterministic(name, value, dims=dims)
 
 
 def record_unit(name: str, unit: Unit) -> None:

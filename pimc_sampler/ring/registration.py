@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pimc_sampler import _checks, _names
 from pimc_sampler.graphs.notes import noted
 from pimc_sampler.ring.description import Ring
-from pimc_sampler.ring.records import add_dim, bead_dims
+from pimc_sampler.ring.records import add_dim, bead_dims, record_variable
 from pimc_sampler.ring.terms import Term, Variables, require_compatible
 from pimc_sampler.ring.variables import Added, BeadsRV, ring_of, terms_of, variables_of
 
@@ -44,7 +44,7 @@ def register(name: str, ring: Ring) -> pt.TensorVariable:
         pm.Potential(name + suffix, -action)
     for term in ring.terms:
         if (sign := term.sign_of(variables)) is not None:
-            pm.Deterministic(name + _names.SIGN, sign)
+            record_variable(name + _names.SIGN, sign)
     ring.record(full_name)
     _homes[ring] = weakref.ref(model)
     return variables[""]

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
@@ -61,9 +62,12 @@ class Job:
         """As `record` for many draws, where the model's only variable is a ring."""
         evaluate = self.evaluate
         # PyTensor's checks on each call take longer than the estimators themselves.
-        if isinstance(evaluate.maker.linker, NumbaLinker) and len(evaluate.input_storage) == 1:
+        data = []
+        maker = evaluate.maker
+        if isinstance(maker.linker, NumbaLinker) and not maker.fgraph.update_mapping:
+            data = [repeat(x.storage[0]) for x in evaluate.input_storage[1:]]
             evaluate = evaluate.vm.jit_fn
-        values = zip(*map(evaluate, draws.beads), strict=True)
+        values = zip(*map(evaluate, draws.beads, *data), strict=True)
         stats = draws.constants | draws.columns
         made = (*values, *[stats[key] for _, key in self.stat_keys])
         for name, column in zip(self.dtype.names or (), self._arranged(made), strict=True):

@@ -11,6 +11,7 @@ from pimc_sampler import _names
 from pimc_sampler.methods.barriers.coordinate import Coordinate
 from pimc_sampler.methods.barriers.grid import N_BASIS, Grid
 from pimc_sampler.ring.centroid import CentroidTerm
+from pimc_sampler.ring.records import record_variable
 from pimc_sampler.ring.registration import add_term
 from pimc_sampler.ring.variables import action_of, ring_of
 
@@ -111,9 +112,9 @@ class Flattener(CentroidTerm):
         place = self.place_of(self.coordinate.at(q.mean(axis=0), action_of(q).path))
         is_held = self.grid.holds(place)
         weight = pt.switch(is_held, pt.exp(self.action_at(place)), 0.0)
-        pm.Deterministic(q.name + PLACE, place)
-        pm.Deterministic(q.name + WEIGHT, weight)
-        pm.Deterministic(q.name + CENTROIDS, self.grid.basis(place) * is_held)
-        pm.Deterministic(q.name + BEADS, weight * self.on_beads(q, q))
+        record_variable(q.name + PLACE, place)
+        record_variable(q.name + WEIGHT, weight)
+        record_variable(q.name + CENTROIDS, self.grid.basis(place) * is_held)
+        record_variable(q.name + BEADS, weight * self.on_beads(q, q))
         for estimator in own:
-            pm.Deterministic(estimator.name + WEIGHTED, weight * estimator)
+            record_variable(estimator.name + WEIGHTED, weight * estimator)

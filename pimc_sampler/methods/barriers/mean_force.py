@@ -16,6 +16,7 @@ from pimc_sampler import _names
 from pimc_sampler.diagnostics.bead_error import stands_alone
 from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.recorder import Recorder
+from pimc_sampler.graphs.numbers import number
 from pimc_sampler.methods.barriers.bias import Flattener
 from pimc_sampler.methods.barriers.grid import N_BASIS
 from pimc_sampler.ring.actions.base import Recipe
@@ -121,11 +122,13 @@ def _graphs(setup: Setup, flattener: Flattener) -> tuple[list[Any], Any]:
     q = setup.q
     action = action_of(q)
     springs = action.path.springs
+    mass = action.path.mass
+    wavelengths = number("wavelength", springs.wavelength)
     centroid = pt.tensor(dtype="float64", shape=springs.bead_shape)
     place = flattener.place_of(flattener.coordinate.at(centroid, action.path))
     normal = pt.grad(place, centroid)
-    mobility = pt.sum(normal**2 / springs.mass)
-    shift = normal / springs.mass / mobility
+    mobility = pt.sum(normal**2 / mass)
+    shift = normal / mass / mobility
 
     def curvature_along(direction: pt.TensorVariable) -> pt.TensorVariable:
         known = {normal: pt.specify_shape(direction, normal.type.shape)}
@@ -133,8 +136,8 @@ def _graphs(setup: Setup, flattener: Flattener) -> tuple[list[Any], Any]:
         return pt.grad(None, centroid, known_grads=known, **options)
 
     # Random signs give the Laplacian on average, in one pass. They come from a bead's late digits.
-    digits = pt.floor(q[0] * (2**20 / springs.wavelength)) % 2
-    probe = (2 * digits - 1) / np.sqrt(springs.mass)
+    digits = pt.floor(q[0] * (2**20 / wavelengths)) % 2
+    probe = (2 * digits - 1) / pt.sqrt(mass)
     turning = curvature_along(shift)
     divergence = pt.sum(probe * curvature_along(probe)) / mobility - 2 * pt.sum(shift * turning)
 
@@ -143,10 +146,10 @@ def _graphs(setup: Setup, flattener: Flattener) -> tuple[list[Any], Any]:
     score = force - pt.grad(action.path.spring_action(q).sum(), q, disconnected_inputs="ignore")
     push = force.sum(axis=0)
     slope = -pt.sum(shift * push) - divergence
-    across = (push + normal * slope - turning) * springs.wavelength
+    across = (push + normal * slope - turning) * wavelengths
 
     # Distances along the coordinate are in its thermal wavelength.
-    wavelength = springs.hbar * pt.sqrt(springs.beta * mobility)
+    wavelength = springs.hbar * pt.sqrt(action.path.beta * mobility)
     axes = tuple(range(1, q.ndim))
     offsets = pt.sum((q - centroid) * normal, axis=axes) / wavelength
     pulls = pt.sum(score * shift, axis=axes) * wavelength

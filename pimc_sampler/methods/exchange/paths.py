@@ -77,7 +77,7 @@ class Bosons(Closed):
         """A link's action over its squared length, with shape (particles, 1, axes)."""
         springs = self.springs
         count = self.springs.bead_shape[0]
-        stiffness = springs.link_stiffness / mass_divisor
+        stiffness = self.link_stiffness / mass_divisor
         return stiffness.reshape((count, 1, springs.mass.size // count))
 
     def _links(self, beads: pt.TensorVariable, mass_divisor: Any) -> pt.TensorVariable:
@@ -127,7 +127,8 @@ class Bosons(Closed):
     def ramp_actions(self, first_beads: np.ndarray) -> np.ndarray:
         """Those of the straight paths from each of `first_beads` to each."""
         starts = first_beads.reshape(len(first_beads), -1)
-        squares = self._stiffness(1.0) * (starts - starts[:, None]) ** 2
+        stiffness = self.springs.link_stiffness.reshape(len(starts), 1, -1)
+        squares = stiffness * (starts - starts[:, None]) ** 2
         return squares.sum(axis=2) / self.springs.n_beads
 
     def joined(self, rings: Any, successors: Any) -> Any:

@@ -43,7 +43,7 @@ class LevelAction(Action):
         """The entries of β_N V at each bead."""
         springs = self.path.springs
         points = pt.specify_shape(self.path.points(beads), springs.shape)
-        return packed_entries(self.forces.graph(), points, np.float64(springs.beta_n) * strength)
+        return packed_entries(self.forces.graph(), points, self.path.beta_n * strength)
 
     def operator(self, f: BeadFunction, near: np.ndarray) -> BeadGraph:
         operator = super().operator(f, near)

@@ -16,6 +16,7 @@ from pimc_sampler._jit.caching import source_key
 from pimc_sampler._pymc_compat import DifferentiableOp, joined_arrays
 from pimc_sampler.graphs.bead_functions import BeadGraph
 from pimc_sampler.graphs.kernel_op import KernelOp
+from pimc_sampler.graphs.numbers import is_number, number
 from pimc_sampler.methods.levels import level_trace, two_level_trace
 
 
@@ -175,7 +176,9 @@ def _entry(array: pt.TensorVariable, index: tuple[int, ...]) -> pt.TensorVariabl
     if not index:
         return array
     if isinstance(array, Constant):
-        return pt.constant(array.data[index], dtype=array.dtype)
+        entry = array.data[index]
+        is_marked = is_number(array) and entry != 0
+        return number(f"{array.tag.number} {index}", entry) if is_marked else pt.as_tensor(entry)
     op, inputs = (array.owner.op, array.owner.inputs) if array.owner else (None, [])
     if isinstance(op, MakeVector):
         return inputs[index[0]]

@@ -23,7 +23,7 @@ from pimc_sampler.graphs.notes import noted
 from pimc_sampler.methods.wells.well import quanta_along
 from pimc_sampler.ring.actions import Action
 from pimc_sampler.ring.description import Ring
-from pimc_sampler.ring.records import add_dim
+from pimc_sampler.ring.records import add_dim, record_variable
 from pimc_sampler.ring.variables import action_of, ring_of
 
 # In thermal wavelengths. N(u) is below a free particle's Gaussian, which ends here.
@@ -90,11 +90,11 @@ def MomentumDistribution(
     weights = _weights(action_of(q), q, beads, stiffness, among_all, along, shifts)
     dim = add_dim(model.name_for(name) + _names.END_TO_END + "_u", lengths)
     ends = weights.reshape((2, len(lengths))).mean(axis=0)
-    ends = pm.Deterministic(name + _names.END_TO_END, ends, dims=dim)
+    ends = record_variable(name + _names.END_TO_END, ends, dims=dim)
     n_axes = len(mass) if unit is None else 1
     value = (transform[:, 0] + pt.sum(transform[:, 1:] * ends, axis=1)) / springs.hbar**n_axes
     dim = add_dim(model.name_for(name) + _names.MOMENTUM_DIM, grid)
-    return pm.Deterministic(name, noted(value, demands), dims=dim)
+    return record_variable(name, noted(value, demands), dims=dim)
 
 
 def _places(ring: Ring, atom: int | None) -> tuple[tuple[int, ...], tuple[int, ...]]:

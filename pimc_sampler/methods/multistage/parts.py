@@ -107,7 +107,7 @@ class GraphParts(Parts):
             action = action_of(q)
             points = action.path.placed(beads)
             for energies in action.forces.energies(points), action.forces.cheap_energies(points):
-                (logp,) = model.replace_rvs_by_values([-springs.beta * energies.sum()])
+                (logp,) = model.replace_rvs_by_values([-ring.path.beta * energies.sum()])
                 graphs.append([pt.grad(logp, beads, disconnected_inputs="ignore"), logp])
         self._functions = ModelFunctions(model, beads, springs.shape, graphs, True, any_length=True)
 

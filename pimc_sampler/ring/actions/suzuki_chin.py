@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from pimc_sampler.graphs.numbers import number
 from pimc_sampler.ring.actions.base import Action
 from pimc_sampler.ring.terms import no_momenta
 
@@ -38,11 +39,10 @@ class SuzukiChin(Action):
     ) -> pt.TensorVariable:
         springs = self.path.springs
         points = self.path.points(beads)
-        beta_n = np.float64(springs.beta_n)
         simpson = np.tile([2 / 3, 4 / 3], springs.n_beads // 2)
         weighted = pt.sum(simpson * self.forces.energies(points))
         squared_force = pt.sum(
-            self.forces.slopes(points[1::2]) ** 2 * (mass_divisor / springs.mass)
+            self.forces.slopes(points[1::2]) ** 2 * (mass_divisor / self.path.mass)
         )
-        correction = beta_n**3 * springs.hbar**2 / 9 * strength**2 * squared_force
-        return beta_n * strength * weighted + correction
+        factor = number("correction", springs.beta_n**3 * springs.hbar**2 / 9)
+        return self.path.beta_n * strength * weighted + factor * strength**2 * squared_force

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-import numpy as np
 import pytensor.tensor as pt
 
+from pimc_sampler.graphs.numbers import number
 from pimc_sampler.ring.actions.base import Action, Recipe
 from pimc_sampler.ring.centroid import Bias
 
@@ -19,7 +19,7 @@ class Trotter(Action):
     def potential_share(
         self, beads: pt.TensorVariable, levels: Any, strength: Any = 1.0, mass_divisor: Any = 1.0
     ) -> pt.TensorVariable:
-        weight = np.float64(self.path.springs.beta_n) / self.path.points_per_bead
+        weight = number("weight", self.path.springs.beta_n / self.path.points_per_bead)
         return weight * strength * self.forces.energies(self.path.points(beads)).sum()
 
     def bead_terms(
@@ -34,7 +34,8 @@ class Trotter(Action):
         springs = self.path.springs
         cell = self.path.cell
         force = cell.true_forces(force) if cell else force
-        reach = springs.beta_n * springs.hbar**2 / (12 * springs.mass)
+        beta = self.path.beta
+        reach = number("reach", springs.beta_n * springs.hbar**2 / (12 * springs.mass))
         by_coordinate = pt.sum(force**2, axis=0) * reach / 2
         total = by_coordinate.sum()
         # U's response to the strength of the potential.
@@ -55,15 +56,15 @@ class Trotter(Action):
             case "kinetic":
                 axes = tuple(range(len(recipe.shape), stretch.ndim))
                 terms = (
-                    pt.sum(x * (recipe.weights / np.float64(springs.beta)), axis=axes)
+                    pt.sum(x * (recipe.weights / beta), axis=axes)
                     for x in (by_coordinate, -stretch)
                 )
                 return [total, *map(self.path.for_all_atoms, terms)]
             case "potential":
-                return [total, response / springs.beta]
+                return [total, response / beta]
             case "total":
                 shift = total + response if bias else 3 * total
-                return [total, shift / springs.beta, (share - stretch.sum()) / springs.beta]
+                return [total, shift / beta, (share - stretch.sum()) / beta]
             case "heat" if not bias:  # the first and second derivatives of the action in log β
                 return [total, share - stretch.sum(), share + stretch.sum()]
         return []

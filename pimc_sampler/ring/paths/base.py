@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pimc_sampler import _names
 from pimc_sampler.graphs.bead_functions import BeadGraph, wrap
 from pimc_sampler.graphs.continuity import mark_discontinuity
+from pimc_sampler.graphs.numbers import number
 from pimc_sampler.periodic import PeriodicCell
 from pimc_sampler.ring.records import add_dim, bead_dims, record_constant
 from pimc_sampler.ring.terms import Term, Variables
@@ -103,6 +104,23 @@ class Path(Term):
         return cls(springs, record(_names.PERIOD_DATA), None if bounds is None else tuple(bounds))
 
     @property
+    def beta(self) -> pt.TensorVariable:
+        """For graphs, as are the next three. The springs have the plain numbers."""
+        return number("beta", self.springs.beta)
+
+    @property
+    def beta_n(self) -> pt.TensorVariable:
+        return number("beta_n", self.springs.beta_n)
+
+    @property
+    def mass(self) -> pt.TensorVariable:
+        return number("mass", self.springs.mass)
+
+    @property
+    def link_stiffness(self) -> pt.TensorVariable:
+        return number("link_stiffness", self.springs.link_stiffness)
+
+    @property
     def periods(self) -> np.ndarray:
         """One for each coordinate."""
         period = np.inf if self.period is None else self.period
@@ -137,7 +155,8 @@ class Path(Term):
         """
         springs = self.springs
         root = np.sqrt(springs.eigenvalues) * to_modes(np.eye(springs.n_beads))
-        return 0.5 * springs.beta_n * springs.mass * pt.tensordot(root, beads, axes=1) ** 2
+        modes = pt.tensordot(number("root of the springs", root), beads, axes=1)
+        return number("inertia", 0.5 * springs.beta_n * springs.mass) * modes**2
 
     def extra_action(self, beads: pt.TensorVariable, mass_divisor: Any = 1.0) -> Any:
         """The rest of the free path's action, were the mass over `mass_divisor`."""

@@ -48,5 +48,4 @@ class Walled(Closed):
 
     def _link_stiffness(self, mass_divisor: Any) -> pt.TensorVariable:
         """That of the springs were the mass over `mass_divisor`, as a vector."""
-        stiffness = pt.as_tensor(self.springs.link_stiffness / mass_divisor)
-        return stiffness.reshape((self.springs.mass.size,))
+        return (self.link_stiffness / mass_divisor).reshape((self.springs.mass.size,))

@@ -20,7 +20,7 @@ from pimc_sampler.methods.real_time.dynamics import DAMPING, require_dynamics
 from pimc_sampler.methods.real_time.measurements import Measurement
 from pimc_sampler.methods.real_time.readings import BeadMeans
 from pimc_sampler.methods.real_time.trajectories import FAILED, UNSTABLE, WHOLE, Course, Sums
-from pimc_sampler.ring.records import record_constant
+from pimc_sampler.ring.records import record_constant, record_variable
 from pimc_sampler.runs import pools
 from pimc_sampler.sampler.warmup import has_many_atoms
 from pimc_sampler.studies.real_time.steps import PilotLangevin, TrajectoryLangevin
@@ -142,7 +142,7 @@ class Dynamics:
         with pools.COMPILING, pm.Model(model=None) as self.model:
             self.q = self.lone.register(ring.springs.mass, q.name.rpartition("::")[2])
             # A trace needs one variable, and the beads are not kept.
-            pm.Deterministic("first coordinate", self.q.ravel()[0])
+            record_variable("first coordinate", self.q.ravel()[0])
         self.note(method=DAMPING[method], forces=forces == "cheap")
 
     def note(self, **arguments: Any) -> None:
@@ -157,7 +157,7 @@ class Dynamics:
             reading = BeadMeans(self.ring, bound, wraps)
             for graph in reading.graphs:
                 values = graph.over(self.ring.path.points(self.q))
-                pm.Deterministic(f"{graph.argument}()", values.mean(axis=0))
+                record_variable(f"{graph.argument}()", values.mean(axis=0))
         return reading
 
 
