@@ -8,6 +8,7 @@ from pimc_sampler.estimators.bulk import Cell, Pressure, RadialDistribution, Str
 from pimc_sampler.estimators.energies import KineticEnergy, PotentialEnergy, TotalEnergy
 from pimc_sampler.estimators.observables import (
     CalculatorProperty,
+    Histogram,
     ImaginaryTimeCorrelation,
     Observable,
     RadiusOfGyration,
@@ -21,7 +22,8 @@ from pimc_sampler.methods.levels.hopping import SurfaceHopping
 from pimc_sampler.methods.levels.populations import Populations
 from pimc_sampler.methods.momentum.estimator import MomentumDistribution
 from pimc_sampler.methods.pressure import step as _step  # noqa: F401
-from pimc_sampler.model.atoms import from_ase, to_ase
+from pimc_sampler.model.atoms import from_ase
+from pimc_sampler.model.frames import to_ase
 from pimc_sampler.model.openmm_system import from_openmm
 from pimc_sampler.model.rings import MatsubaraPath, MultiLevelRingPolymer, RingPolymer
 from pimc_sampler.reporting.barriers import plot_profile
@@ -63,6 +65,7 @@ __all__ = [
     "CalculatorProperty",
     "Cell",
     "CheckpointError",
+    "Histogram",
     "ImaginaryTimeCorrelation",
     "KineticEnergy",
     "Langevin",

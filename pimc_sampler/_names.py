@@ -27,6 +27,7 @@ UNIT_DATA = "_si_unit"
 HEAT_TERMS = "_heat_terms"
 DISTANCE_DIM = "_r"
 MOMENTUM_DIM = "_p"
+BIN_DIM = "_bin"
 
 # Marks a variable or constant that only helps the analysis. A stored run may lack it, and still
 # goes on. Whatever changes the measure must not carry this mark.

@@ -44,6 +44,7 @@ class Trace:
         self.posterior = group(idata, "posterior")
         self.stats = group(idata, "sample_stats")
         self._constants = group(idata, "constant_data")
+        self._predicted = list(group(idata, "posterior_predictive"))
         described = _stems(self._constants, _names.SETTINGS_DATA)
         self.rings = [self._read_ring(name) for name in described]
         # nutpie.sample keeps no constants, which leaves only the names to go by.
@@ -51,6 +52,7 @@ class Trace:
             str(name)
             for name, values in self.posterior.items()
             if f"{name}{_names.BEAD_DIM}" in values.dims
+            or (not described and f"{name}{_names.SIGN}" in self.posterior)
         ]
         self.ring_names = list(dict.fromkeys(described + along_beads))
 
@@ -109,6 +111,13 @@ class Trace:
         return next(iter(self._constant_labels(name + _names.UNIT_DATA)), None)
 
     def values(self, name: str) -> np.ndarray:
+        if name not in self.posterior and name in self._predicted:
+            raise KeyError(
+                f"name={name!r} is only in posterior_predictive, and averages are taken from the "
+                f"posterior. If it is an estimator that you added after sampling, copy it there: "
+                f'idata["posterior"][{name!r}] = idata["posterior_predictive"][{name!r}]. For '
+                "a bead error and a tighter error bar, add it to the model before you sample."
+            )
         if name not in self.posterior:
             raise KeyError(
                 f"name={name!r} is not in the trace, which holds {list(self.posterior)}. "

@@ -4,56 +4,60 @@ import math
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 
 from pimc_sampler import _checks, _names
 from pimc_sampler.estimators.energies import slope_in, unit_factor
-from pimc_sampler.estimators.recording import demanding, record
+from pimc_sampler.estimators.recording import demanding, record, record_curve
 from pimc_sampler.forces.pairs.distances import count_pairs, squares_by_kind
-from pimc_sampler.forces.pairs.ops import Histogram
+from pimc_sampler.forces.pairs.ops import PairHistogram
 from pimc_sampler.periodic import GIVE_BOX, PeriodicCell
 from pimc_sampler.ring.actions.base import Recipe
-from pimc_sampler.ring.records import add_dim, record_variable
+from pimc_sampler.ring.dims import Dims
 from pimc_sampler.ring.variables import action_of, levels_of, log_volume_of, ring_of
 
 # By default g(r) reaches this many mean spacings, so that its cost is linear in the atoms.
 _SPACINGS = 4.0
 
 
-def Volume(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
+def Volume(name: str, q: pt.TensorVariable, *, dims: Dims = None) -> pt.TensorVariable:
     """Record the volume of the periodic box.
 
     Parameters
     ----------
     name, q
         The estimator's name, and its ring.
+    dims
+        Names for its axes, as for any PyMC variable.
 
     Returns
     -------
     A `pm.Deterministic`, which is constant unless the ring has a `pressure`.
     """
     volume = _volume(q)
-    return record(name, q, volume, _in_three_dimensions(q, "volume"), *_recipe_of_cell(q, volume))
+    dimension = _in_three_dimensions(q, "volume")
+    return record(name, q, volume, dimension, *_recipe_of_cell(q, volume), dims=dims)
 
 
-def Pressure(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
+def Pressure(name: str, q: pt.TensorVariable, *, dims: Dims = None) -> pt.TensorVariable:
     """Record the pressure, by the centroid virial. A calculator must give the stress.
 
     Parameters
     ----------
     name, q
         The estimator's name, and its ring.
+    dims
+        Names for its axes, as for any PyMC variable.
 
     Returns
     -------
     A `pm.Deterministic`, in energy per volume.
     """
     dimension = _in_three_dimensions(q, "pressure")
-    return record(name, q, _pressure(q), dimension, demanding(name, q, "Pressure"))
+    return record(name, q, _pressure(q), dimension, demanding(name, q, "Pressure"), dims=dims)
 
 
-def Stress(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
+def Stress(name: str, q: pt.TensorVariable, *, dims: Dims = None) -> pt.TensorVariable:
     """Record the stress tensor, by the centroid virial. A calculator must give the stress.
 
     Its sign is ASE's: tension is positive, and a pressure p gives -p on the diagonal.
@@ -62,6 +66,8 @@ def Stress(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
     ----------
     name, q
         The estimator's name, and its ring.
+    dims
+        Names for its axes, as for any PyMC variable.
 
     Returns
     -------
@@ -69,23 +75,25 @@ def Stress(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
     """
     value = -_pressure(q) * np.eye(len(_cell(q).start)) + shear_stress(q)
     dimension = _in_three_dimensions(q, "pressure")
-    return record(name, q, value, dimension, demanding(name, q, "Pressure"))
+    return record(name, q, value, dimension, demanding(name, q, "Pressure"), dims=dims)
 
 
-def Cell(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
+def Cell(name: str, q: pt.TensorVariable, *, dims: Dims = None) -> pt.TensorVariable:
     """Record the periodic cell.
 
     Parameters
     ----------
     name, q
         The estimator's name, and its ring.
+    dims
+        Names for its axes, as for any PyMC variable.
 
     Returns
     -------
     A 3 × 3 `pm.Deterministic` whose rows are the edges. It is constant without a `pressure`.
     """
     edges = pt.as_tensor(_cell(q).edges).copy()
-    return record(name, q, edges, "length", *_recipe_of_cell(q, edges))
+    return record(name, q, edges, "length", *_recipe_of_cell(q, edges), dims=dims)
 
 
 def _recipe_of_cell(q: pt.TensorVariable, value: pt.TensorVariable) -> list[Recipe]:
@@ -130,6 +138,7 @@ def RadialDistribution(
     species: Any = None,
     r_max: float | None = None,
     n_bins: int = 60,
+    dims: Dims = None,
 ) -> pt.TensorVariable:
     """Record g(r): the density of pairs at each distance, over that in an ideal gas.
 
@@ -142,6 +151,8 @@ def RadialDistribution(
         default is all atoms.
     r_max, n_bins
         The bins run from zero to `r_max`: by default half the box, or four mean spacings.
+    dims
+        Names for its axes, as for any PyMC variable.
 
     Returns
     -------
@@ -149,7 +160,6 @@ def RadialDistribution(
     """
     cell = _cell(q)
     action = action_of(q)
-    model = pm.modelcontext(None)
     n_atoms, n_axes = action.path.point_shape
     reach = min(cell.inner_radius, _SPACINGS * (cell.start_volume / n_atoms) ** (1 / n_axes))
     reach = reach if r_max is None else _checks.positive("r_max", r_max)
@@ -163,9 +173,8 @@ def RadialDistribution(
     points = action.measuring_points(q)
     (squares,) = squares_by_kind(points, cell, reach, [members])
     shells = np.pi ** (n_axes / 2) / math.gamma(n_axes / 2 + 1) * np.diff(edges**n_axes)
-    value = Histogram()(squares, edges) * _volume(q) / (points.shape[0] * n_pairs * shells)
-    dim = add_dim(model.name_for(name) + _names.DISTANCE_DIM, edges[1:] - edges[1] / 2)
-    return record_variable(name, value, dims=dim)
+    value = PairHistogram()(squares, edges) * _volume(q) / (points.shape[0] * n_pairs * shells)
+    return record_curve(name, value, _names.DISTANCE_DIM, edges[1:] - edges[1] / 2, dims)
 
 
 def _cell(q: pt.TensorVariable) -> PeriodicCell:

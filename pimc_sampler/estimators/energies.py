@@ -19,19 +19,22 @@ from pimc_sampler.graphs.numbers import number
 from pimc_sampler.ring.actions import Action
 from pimc_sampler.ring.actions.base import Recipe
 from pimc_sampler.ring.description import Ring
+from pimc_sampler.ring.dims import Dims
 from pimc_sampler.ring.records import record_constant, record_variable
 from pimc_sampler.ring.variables import action_of, levels_of, log_volume_of, ring_of
 
 _ESTIMATORS = ("virial", "primitive")
 
 
-def PotentialEnergy(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
+def PotentialEnergy(name: str, q: pt.TensorVariable, *, dims: Dims = None) -> pt.TensorVariable:
     """Record the estimator of ⟨V⟩.
 
     Parameters
     ----------
     name, q
         The estimator's name, and its ring.
+    dims
+        Names for its axes, as for any PyMC variable.
 
     Returns
     -------
@@ -39,11 +42,17 @@ def PotentialEnergy(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
     """
     value = _potential(action_of(q), q, levels_of(q))
     recipe = Recipe(q.name, "potential", _potential, from_force=_known_potential)
-    return record(name, q, value, "energy", recipe, is_smooth=ring_of(q).forces.is_smooth())
+    is_smooth = ring_of(q).forces.is_smooth()
+    return record(name, q, value, "energy", recipe, is_smooth=is_smooth, dims=dims)
 
 
 def KineticEnergy(
-    name: str, q: pt.TensorVariable, *, estimator: str = "virial", per_atom: bool = False
+    name: str,
+    q: pt.TensorVariable,
+    *,
+    estimator: str = "virial",
+    per_atom: bool = False,
+    dims: Dims = None,
 ) -> pt.TensorVariable:
     """Record the kinetic energy, in total or for each entry of the first axis of `bead_shape`.
 
@@ -55,6 +64,8 @@ def KineticEnergy(
         "virial" (the centroid virial), or "primitive", whose variance grows with N.
     per_atom
         Whether to split it.
+    dims
+        Names for its axes, as for any PyMC variable.
 
     Returns
     -------
@@ -73,11 +84,15 @@ def KineticEnergy(
 
     recipe = Recipe(q.name, "kinetic", build, shape, from_force=from_force)
     if estimator == "primitive":
-        return record(name, q, value, "energy", recipe)
-    return _mark_virial(record(name, q, value, "energy", recipe, demanding(name, q)), ring)
+        return record(name, q, value, "energy", recipe, dims=dims)
+    return _mark_virial(
+        record(name, q, value, "energy", recipe, demanding(name, q), dims=dims), ring
+    )
 
 
-def TotalEnergy(name: str, q: pt.TensorVariable, *, estimator: str = "virial") -> pt.TensorVariable:
+def TotalEnergy(
+    name: str, q: pt.TensorVariable, *, estimator: str = "virial", dims: Dims = None
+) -> pt.TensorVariable:
     """Record the energy, and as `<name>_heat_terms` what `heat_capacity` needs.
 
     Parameters
@@ -86,6 +101,8 @@ def TotalEnergy(name: str, q: pt.TensorVariable, *, estimator: str = "virial") -
         The estimator's name, and its ring.
     estimator
         "virial" (the centroid virial), or "primitive", whose variance grows with N.
+    dims
+        Names for its axes, as for any PyMC variable.
 
     Returns
     -------
@@ -102,7 +119,7 @@ def TotalEnergy(name: str, q: pt.TensorVariable, *, estimator: str = "virial") -
 
     value = energy(action_of(q), q, levels_of(q))
     recipe = Recipe(q.name, "total", energy, from_force=from_force)
-    variable = record(name, q, value, "energy", recipe, demanding(name, q))
+    variable = record(name, q, value, "energy", recipe, demanding(name, q), dims=dims)
     if estimator == "virial":
         _mark_virial(variable, ring)
     heat = build(action_of(q), q, levels_of(q))

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
@@ -12,6 +13,7 @@ from pimc_sampler import _names
 from pimc_sampler.graphs.bead_functions import NUMPY_MODE, in_current_model
 from pimc_sampler.graphs.notes import note_on, noted
 from pimc_sampler.ring.actions.base import Recipe
+from pimc_sampler.ring.dims import Dims
 from pimc_sampler.ring.records import (
     add_dim,
     bead_dims,
@@ -103,6 +105,18 @@ def mark_no_event(variable: pt.TensorVariable) -> None:
     record_constant(variable.name + _names.NO_EVENT, 1.0)
 
 
+def record_curve(
+    name: str, value: Any, suffix: str, abscissas: np.ndarray, dims: Dims
+) -> pt.TensorVariable:
+    """A distribution, which plots know by the `suffix` of its dimension, or else of a constant."""
+    full_name = pm.modelcontext(None).name_for(name)
+    usual = [add_dim(full_name + suffix, abscissas)]
+    variable = record_variable(name, value, dims, usual)
+    if dims is not None:
+        record_constant(full_name + _names.AUXILIARY + suffix, abscissas, usual)
+    return variable
+
+
 def record(
     name: str,
     q: pt.TensorVariable,
@@ -110,15 +124,21 @@ def record(
     dimension: str | None,
     *notes: Recipe | Demands,
     is_smooth: bool = True,
+    dims: Dims = None,
 ) -> pt.TensorVariable:
     """A Deterministic, with its unit where the ring has units. A vector is one by atom."""
-    units = ring_of(q).units
-    dims = bead_dims(q.name, ring_of(q).springs.bead_shape)[: value.ndim == 1]
-    path = ring_of(q).path
-    if dims and path.frame is not None:
-        value = path.for_all_atoms(value)
-        dims = [add_dim(q.name + "_atom", range(path.point_shape[0]))]
-    variable = record_variable(name, noted(value, *notes), dims=tuple(dims) or None)
+    ring = ring_of(q)
+    units = ring.units
+    usual = []
+    if value.ndim == 1 and ring.path.frame is not None:
+        value = ring.path.for_all_atoms(value)
+        usual = [add_dim(q.name + "_atom", range(ring.path.point_shape[0]))]
+    elif value.ndim == 1:
+        named = pm.modelcontext(None).named_vars_to_dims
+        usual = named.get(q.name, [])[1:2] or bead_dims(q.name, ring.springs.bead_shape)[:1]
+    # The only matrices are those of a cell.
+    shape = ring.cell.start.shape if ring.cell and value.ndim == 2 else None
+    variable = record_variable(name, noted(value, *notes), dims, usual, shape)
     if units is not None and dimension is not None:
         record_unit(variable.name, getattr(units, dimension))
     if is_smooth:

@@ -19,6 +19,7 @@ from pimc_sampler.model.openmm_copy import cutoff_of, forces_alone, warn_of_trap
 from pimc_sampler.model.openmm_platforms import has_mesh, platform_for
 from pimc_sampler.periodic import PeriodicCell
 from pimc_sampler.ring.actions import Trotter
+from pimc_sampler.ring.dims import Dims
 from pimc_sampler.ring.paths import Closed
 from pimc_sampler.ring.paths.base import Frame
 from pimc_sampler.ring.records import record_labelled
@@ -47,6 +48,7 @@ def from_openmm(
     max_frequency: Any = None,
     box: Any = None,
     call_seconds: float | None = None,
+    dims: Dims = None,
 ) -> pt.TensorVariable:
     """Add a ring with the masses, box and forces of an OpenMM `System`, in kJ/mol, nm and amu.
 
@@ -72,6 +74,8 @@ def from_openmm(
         With None, warm-up learns cheap forces where that pays. False forbids that.
     call_seconds
         As for `from_ase`. The default follows from the system's size and its kinds of force.
+    dims
+        Names for its axes, as for any PyMC variable. The first is that of the beads.
 
     Returns
     -------
@@ -118,7 +122,7 @@ def from_openmm(
     potential = CalculatorPotential(code, may_fit=surrogate is None, call_seconds=call_seconds)
     ring = ring_with(Trotter, path, potential, start[free], "openmm")
     ring = economised(name, ring, _plain_frequency(max_frequency))
-    q = register(name, at_pressure(ring, _plain_pressure(pressure), barostat))
+    q = register(name, at_pressure(ring, _plain_pressure(pressure), barostat), dims)
     if cell is not None and pressure is not None:
         limits = [cutoff_of(system), *cell.start.ravel()]
         record_labelled(q.name + _names.CUTOFF, range(len(limits)), limits)

@@ -15,6 +15,7 @@ from pimc_sampler.methods.levels.summed import SummedLevels
 from pimc_sampler.model import assembly
 from pimc_sampler.model.frequencies import economised
 from pimc_sampler.ring.actions import Trotter
+from pimc_sampler.ring.dims import Dims
 from pimc_sampler.ring.paths import Closed, Matsubara
 from pimc_sampler.ring.registration import register
 from pimc_sampler.ring.terms import require_compatible
@@ -47,6 +48,7 @@ def RingPolymer(
     statistics: str | None = None,
     barostat: str = "isotropic",
     max_frequency: float | str | None = None,
+    dims: Dims = None,
 ) -> pt.TensorVariable:
     """Add a ring of shape `(n_beads, *bead_shape)` to the model, with log density -S_N.
 
@@ -89,6 +91,8 @@ def RingPolymer(
     max_frequency
         Gives economised springs, which need fewer beads. They are fitted to vibrations up to this
         frequency: in 1/cm with `units`, and else angular. "auto" finds it from the start.
+    dims
+        Names for its axes, as for any PyMC variable. The first is that of the beads.
 
     Returns
     -------
@@ -101,7 +105,7 @@ def RingPolymer(
     path = assembly.with_statistics(assembly.with_boundaries(path, bounds, winding), statistics)
     ring = assembly.ring_with(kind, path, potential, initval, units)
     ring = economised(name, ring, max_frequency)
-    return register(name, assembly.at_pressure(ring, pressure, barostat))
+    return register(name, assembly.at_pressure(ring, pressure, barostat), dims)
 
 
 def MultiLevelRingPolymer(
@@ -121,6 +125,7 @@ def MultiLevelRingPolymer(
     bounds: tuple[ArrayLike, ArrayLike] | None = None,
     winding: bool = False,
     marginalize: bool = True,
+    dims: Dims = None,
 ) -> pt.TensorVariable:
     """A `RingPolymer` whose `potential` returns a real symmetric (L, L) diabatic matrix.
 
@@ -132,6 +137,8 @@ def MultiLevelRingPolymer(
         Likewise, but the only action is "trotter".
     marginalize
         True sums the levels out exactly. False keeps them as the variable `<name>_levels`.
+    dims
+        Names for its axes, as for any PyMC variable. The first is that of the beads.
 
     Returns
     -------
@@ -154,7 +161,7 @@ def MultiLevelRingPolymer(
             "averages: use thermal_average, which applies the sign.",
             name,
         )
-    return register(name, replace(ring, action=kind(path, forces, n_levels)))
+    return register(name, replace(ring, action=kind(path, forces, n_levels)), dims)
 
 
 def MatsubaraPath(
@@ -170,6 +177,7 @@ def MatsubaraPath(
     bead_shape: tuple[int, ...] = (),
     period: ArrayLike | None = None,
     initval: ArrayLike | None = None,
+    dims: Dims = None,
 ) -> pt.TensorVariable:
     """The continuous loop, truncated to its `n_modes` lowest Matsubara modes (odd, up to 1025).
 
@@ -179,6 +187,8 @@ def MatsubaraPath(
         As for `RingPolymer`.
     n_modes
         The number of modes that are kept.
+    dims
+        Names for its axes, as for any PyMC variable. The first is that of the beads.
 
     Returns
     -------
@@ -192,4 +202,4 @@ def MatsubaraPath(
         )
     thermal = (beta, temperature, units, hbar)
     path = assembly.path_with(Matsubara, n_modes, thermal, mass, bead_shape, period)
-    return register(name, assembly.ring_with(Trotter, path, potential, initval, units))
+    return register(name, assembly.ring_with(Trotter, path, potential, initval, units), dims)

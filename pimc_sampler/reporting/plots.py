@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from pimc_sampler.averages import averaged
 from pimc_sampler.periodic import nearest_image
 from pimc_sampler.springs import to_modes, wave_numbers
 
-_AXES = {_names.DISTANCE_DIM: "distance", _names.MOMENTUM_DIM: "momentum"}
+_AXES = {_names.DISTANCE_DIM: "distance", _names.MOMENTUM_DIM: "momentum", _names.BIN_DIM: "value"}
 DIAGNOSTICS = ("trace", "rank", "autocorr", "ess")
 WIDTH = 10.0
 _MOST_PANELS = 4
@@ -224,14 +225,20 @@ def plot_bead_density(idata: Any, ring: str | None = None) -> Any:
     return figure
 
 
-def curves_of(trace: Trace) -> dict[str, str]:
-    """The suffix of each one's dimension."""
-    return {
-        name: suffix
-        for name in trace.estimators
-        for suffix in _AXES
-        if trace.posterior[name].dims[2:] == (name + suffix,)
-    }
+class Curve(NamedTuple):
+    # That of its dimension's usual name, which tells its kind.
+    suffix: str
+    abscissas: np.ndarray
+
+
+def curves_of(trace: Trace) -> dict[str, Curve]:
+    curves = {}
+    for name, suffix in product(trace.estimators, _AXES):
+        if trace.posterior[name].dims[2:] == (name + suffix,):
+            curves[name] = Curve(suffix, trace.labels(name)[0])
+        elif (abscissas := trace.constant(name + _names.AUXILIARY + suffix)) is not None:
+            curves[name] = Curve(suffix, abscissas)
+    return curves
 
 
 def plot_distributions(idata: Any) -> Any:
@@ -240,7 +247,7 @@ def plot_distributions(idata: Any) -> Any:
     Parameters
     ----------
     idata
-        A trace that holds a `RadialDistribution` or a `MomentumDistribution`.
+        A trace that holds a `RadialDistribution`, a `MomentumDistribution` or a `Histogram`.
 
     Returns
     -------
@@ -249,15 +256,17 @@ def plot_distributions(idata: Any) -> Any:
     trace = Trace(idata)
     if not (curves := curves_of(trace)):
         raise ValueError("idata holds no distribution. Add one to the model before sampling.")
-    suffixes = list(dict.fromkeys(curves.values()))
+    # Histograms may be of unlike quantities, so each has a panel of its own.
+    panels: dict[Any, list[str]] = {}
+    for name, curve in curves.items():
+        panels.setdefault((curve.suffix, curve.suffix == _names.BIN_DIM and name), []).append(name)
     with plain_text() as plt:
-        figure = plt.figure(figsize=(WIDTH, 3.2 * len(suffixes)), layout="constrained")
-        for panel, suffix in enumerate(suffixes, 1):
-            axes = figure.add_subplot(len(suffixes), 1, panel)
-            names = [x for x in curves if curves[x] == suffix]
+        figure = plt.figure(figsize=(WIDTH, 3.2 * len(panels)), layout="constrained")
+        for panel, ((suffix, _), names) in enumerate(panels.items(), 1):
+            axes = figure.add_subplot(len(panels), 1, panel)
             lines = []
             for name in names:
-                x = trace.posterior[name + suffix].values
+                x = curves[name].abscissas
                 y = averaged(trace, name)[1]
                 lines += axes.plot(x, y.mean)
                 axes.fill_between(x, *(y.mean + np.outer([-2, 2], y.mcse)), alpha=0.3)

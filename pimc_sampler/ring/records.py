@@ -12,26 +12,28 @@ import pytensor.tensor as pt
 
 from pimc_sampler import _names
 from pimc_sampler.graphs.numbers import numbers_as_data
+from pimc_sampler.ring.dims import Dims, add_dim, bead_dims, chosen_dims
 from pimc_sampler.units import Unit
 
 
-def add_dim(name: str, labels: Any) -> str:
-    pm.modelcontext(None).add_coord(name, labels)
-    return name
+def record_variable(
+    name: str,
+    value: Any,
+    dims: Dims = None,
+    usual: Sequence[str] = (),
+    shape: Sequence[int] | None = None,
+) -> pt.TensorVariable:
+    """A `pm.Deterministic`, which PyMC need not compile again for other numbers.
 
-
-def bead_dims(name: str, shape: tuple[int, ...]) -> list[str]:
-    dims = [f"{name}_axis{axis}" for axis in range(len(shape))]
-    for dim, length in zip(dims, shape, strict=True):
-        if len(pm.modelcontext(None).coords.get(dim) or ()) != length:
-            add_dim(dim, np.arange(length))
-    return dims
-
-
-def record_variable(name: str, value: Any, dims: Any = None) -> pt.TensorVariable:
-    """A `pm.Deterministic`, which PyMC need not compile again for other numbers."""
+    `dims` are a user's. They need the value's `shape`, or the `usual` names of its axes.
+    """
+    model = pm.modelcontext(None)
     (value,) = numbers_as_data([pt.as_tensor(value)])
-    return pm.Deterministic(name, value, dims=dims)
+    if dims is not None:
+        shape = [len(model.coords[x]) for x in usual] if usual else shape or value.type.shape
+        usual = usual or bead_dims(model.name_for(name), tuple(shape))
+        usual = chosen_dims(dims, shape, usual)
+    return pm.Deterministic(name, value, dims=tuple(usual) or None)
 
 
 def record_unit(name: str, unit: Unit) -> None:

@@ -1,7 +1,6 @@
 """Putting a ring's terms in the model."""
 
 import weakref
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -10,23 +9,18 @@ import pytensor.tensor as pt
 from pimc_sampler import _checks, _names
 from pimc_sampler.graphs.notes import noted
 from pimc_sampler.ring.description import Ring
-from pimc_sampler.ring.records import add_dim, bead_dims, record_variable
+from pimc_sampler.ring.dims import Dims, add_dim, bead_dims, check_dims, chosen_dims
+from pimc_sampler.ring.records import record_variable
 from pimc_sampler.ring.terms import Term, Variables, require_compatible
-from pimc_sampler.ring.variables import Added, BeadsRV, ring_of, terms_of, variables_of
-
-_homes: "weakref.WeakKeyDictionary[Ring, Any]" = weakref.WeakKeyDictionary()
+from pimc_sampler.ring.variables import HOMES, Added, BeadsRV, ring_of, terms_of, variables_of
 
 
-def home_of(ring: Ring) -> pm.Model | None:
-    """The model that it was made in, while that lives."""
-    return _homes[ring]() if ring in _homes else None
-
-
-def register(name: str, ring: Ring) -> pt.TensorVariable:
+def register(name: str, ring: Ring, dims: Dims = None) -> pt.TensorVariable:
     model = pm.modelcontext(None)
     if not isinstance(name, str):
         raise TypeError(f'name={_checks.show(name)} is not a string. Start with a name, like "q".')
     ring.require_compatible(name)
+    check_dims(dims, ring.springs.shape)
     variables = {"": BeadsRV(ring).variable(ring.springs.shape)}
     for term in ring.terms:
         term.check(ring)
@@ -37,16 +31,16 @@ def register(name: str, ring: Ring) -> pt.TensorVariable:
     full_name = model.name_for(name)
     if full_name in model.named_vars:
         raise ValueError(f"name={name!r} is already in the model. Choose another.")
-    dims = _dims(full_name, ring)
+    axes = _axes(full_name, ring, dims)
     for suffix, variable in variables.items():
-        model.register_rv(variable, name + suffix, dims=dims.get(suffix))
+        model.register_rv(variable, name + suffix, dims=axes.get(suffix))
     for suffix, action in actions.items():
         pm.Potential(name + suffix, -action)
     for term in ring.terms:
         if (sign := term.sign_of(variables)) is not None:
             record_variable(name + _names.SIGN, sign)
     ring.record(full_name)
-    _homes[ring] = weakref.ref(model)
+    HOMES[ring] = weakref.ref(model)
     return variables[""]
 
 
@@ -73,9 +67,11 @@ def _summed_actions(ring: Ring, variables: Variables) -> dict[str, pt.TensorVari
     return total
 
 
-def _dims(name: str, ring: Ring) -> dict[str, tuple[str, ...]]:
+def _axes(name: str, ring: Ring, dims: Dims) -> dict[str, tuple[str, ...]]:
     """Those of the variables that have an entry for each bead."""
     along = add_dim(name + _names.BEAD_DIM, np.arange(ring.springs.n_beads))
     if ring.path.frame is not None:  # the atoms keep their numbers
         add_dim(name + "_axis0", ring.path.frame.free)
-    return {"": (along, *bead_dims(name, ring.springs.bead_shape)), _names.LEVELS: (along,)}
+    usual = (along, *bead_dims(name, ring.springs.bead_shape))
+    chosen = chosen_dims(dims, ring.springs.shape, usual)
+    return {"": chosen, _names.LEVELS: chosen[:1]}

@@ -3,6 +3,7 @@
 The description rides on the variable's Op, so it survives model transforms and pickling.
 """
 
+import weakref
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,13 @@ from pimc_sampler.ring.actions import Action
 from pimc_sampler.ring.centroid import Bias, CentroidTerm
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.terms import Term, Variables
+
+HOMES: "weakref.WeakKeyDictionary[Ring, Any]" = weakref.WeakKeyDictionary()
+
+
+def home_of(ring: Ring) -> pm.Model | None:
+    """The model that it was made in, while that lives."""
+    return HOMES[ring]() if ring in HOMES else None
 
 
 class RingRV(RandomVariable):

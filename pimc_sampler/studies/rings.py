@@ -15,8 +15,8 @@ from pimc_sampler import _checks, _names
 from pimc_sampler.graphs.bead_functions import BeadFunction, in_current_model
 from pimc_sampler.model.openmm_system import plain_value
 from pimc_sampler.ring.centroid import CentroidTerm
-from pimc_sampler.ring.registration import add_term, home_of, register
-from pimc_sampler.ring.variables import added_terms, foreign_densities, is_part_of, ring_of
+from pimc_sampler.ring.registration import add_term, register
+from pimc_sampler.ring.variables import added_terms, foreign_densities, home_of, is_part_of, ring_of
 from pimc_sampler.units import check_mass_unit
 
 

@@ -79,6 +79,28 @@ def test_an_atom_that_is_held_on_all_axes_is_fixed():
 
 
 @pytest.mark.in_numpy
+def test_frames_of_all_chains_carry_their_rings_energies(tmp_path):
+    atoms = Atoms("Cu2", 1.6 * np.eye(2, 3))
+    with pm.Model():
+        options = {"calculator": EMT(), "surrogate": False}
+        q = pimc.from_ase("q", atoms, temperature=300, n_beads=2, **options)
+        pimc.PotentialEnergy("energy", q)
+        pimc.KineticEnergy("K", q)
+        pimc.KineticEnergy("each", q, per_atom=True)
+        idata = pimc.run(pimc.PMMLangevin(), draws=3, tune=0, chains=2, cores=1, progressbar=False)
+    frames = pimc.to_ase(idata, "q", atoms, chain=None, draws=None)
+    ase.io.write(tmp_path / "rings.extxyz", frames)
+    *_, first, second = frames = ase.io.read(tmp_path / "rings.extxyz", ":")
+    assert len(frames) == 12 and second.calc is None
+    assert set(second.info) == {"chain", "draw", "bead", "ring_energy", "K"}
+    assert second.info["K"] == pytest.approx(idata.posterior["K"].values[1, 2])
+    energies = [EMT().get_potential_energy(x) for x in (first, second)]
+    assert second.info["ring_energy"] == pytest.approx(np.mean(energies))
+    with pytest.raises(IndexError, match="chain=2"):
+        pimc.to_ase(idata, "q", atoms, chain=2)
+
+
+@pytest.mark.in_numpy
 def test_frames_are_refused_for_atoms_in_another_order():
     atoms = Atoms("OHHCu", 1.2 * np.eye(4, 3), masses=[16, 2.014, 1.008, 63.5])
     atoms.set_constraint(FixAtoms([3]))

@@ -51,7 +51,7 @@ class Revised(Neighbours):
         return getattr(pair_sums, self.function)
 
 
-class Histogram(_Counting):
+class PairHistogram(_Counting):
     def kernel(self, node: Apply) -> Callable[..., Any]:
         return pair_sums.histogram
 

@@ -9,17 +9,20 @@ import pytensor.tensor as pt
 from pimc_sampler.graphs.notes import noted
 from pimc_sampler.methods.levels.action import LevelAction
 from pimc_sampler.ring.actions.base import Recipe
-from pimc_sampler.ring.records import add_dim, record_variable
+from pimc_sampler.ring.dims import Dims, add_dim
+from pimc_sampler.ring.records import record_variable
 from pimc_sampler.ring.variables import levels_of, ring_of
 
 
-def Populations(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
+def Populations(name: str, q: pt.TensorVariable, *, dims: Dims = None) -> pt.TensorVariable:
     """Record the population of each diabatic level of a multi-level ring.
 
     Parameters
     ----------
     name, q
         The estimator's name, and its ring.
+    dims
+        Names for its axes, as for any PyMC variable.
 
     Returns
     -------
@@ -37,4 +40,4 @@ def Populations(name: str, q: pt.TensorVariable) -> pt.TensorVariable:
     dim = add_dim(model.name_for(name) + "_level", np.arange(n_levels))
     value = build(cast(LevelAction, ring.action), q, levels_of(q))
     recipe = Recipe(q.name, "operator", build, (n_levels,))
-    return record_variable(name, noted(value, recipe), dims=dim)
+    return record_variable(name, noted(value, recipe), dims, [dim])

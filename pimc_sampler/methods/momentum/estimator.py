@@ -17,13 +17,14 @@ from scipy import special
 
 from pimc_sampler import _checks, _names
 from pimc_sampler._checks import show
-from pimc_sampler.estimators.recording import demanding
+from pimc_sampler.estimators.recording import demanding, record_curve
 from pimc_sampler.graphs.bead_functions import NUMPY_MODE, wrap
 from pimc_sampler.graphs.notes import noted
 from pimc_sampler.methods.wells.well import quanta_along
 from pimc_sampler.ring.actions import Action
 from pimc_sampler.ring.description import Ring
-from pimc_sampler.ring.records import add_dim, record_variable
+from pimc_sampler.ring.dims import Dims, add_dim
+from pimc_sampler.ring.records import record_variable
 from pimc_sampler.ring.variables import action_of, ring_of
 
 # In thermal wavelengths. N(u) is below a free particle's Gaussian, which ends here.
@@ -42,6 +43,7 @@ def MomentumDistribution(
     atom: int | None = None,
     direction: ArrayLike | None = None,
     momenta: ArrayLike | None = None,
+    dims: Dims = None,
 ) -> pt.TensorVariable:
     """Record the distribution n(p) of one atom's momentum.
 
@@ -56,6 +58,8 @@ def MomentumDistribution(
         momentum space, averaged over directions, so that ∫ 4πp² n dp = 1 in three dimensions.
     momenta
         Where to give it, in units of √(mass · energy). By default, out to five standard deviations.
+    dims
+        Names for its axes, as for any PyMC variable.
 
     Returns
     -------
@@ -90,11 +94,10 @@ def MomentumDistribution(
     weights = _weights(action_of(q), q, beads, stiffness, among_all, along, shifts)
     dim = add_dim(model.name_for(name) + _names.END_TO_END + "_u", lengths)
     ends = weights.reshape((2, len(lengths))).mean(axis=0)
-    ends = record_variable(name + _names.END_TO_END, ends, dims=dim)
+    ends = record_variable(name + _names.END_TO_END, ends, usual=[dim])
     n_axes = len(mass) if unit is None else 1
     value = (transform[:, 0] + pt.sum(transform[:, 1:] * ends, axis=1)) / springs.hbar**n_axes
-    dim = add_dim(model.name_for(name) + _names.MOMENTUM_DIM, grid)
-    return record_variable(name, noted(value, demands), dims=dim)
+    return record_curve(name, noted(value, demands), _names.MOMENTUM_DIM, grid, dims)
 
 
 def _places(ring: Ring, atom: int | None) -> tuple[tuple[int, ...], tuple[int, ...]]:

@@ -12,7 +12,8 @@ from pimc_sampler.graphs.bead_functions import BeadGraph, wrap
 from pimc_sampler.graphs.continuity import mark_discontinuity
 from pimc_sampler.graphs.numbers import number
 from pimc_sampler.periodic import PeriodicCell
-from pimc_sampler.ring.records import add_dim, bead_dims, record_constant
+from pimc_sampler.ring.dims import add_dim, bead_dims
+from pimc_sampler.ring.records import record_constant
 from pimc_sampler.ring.terms import Term, Variables
 from pimc_sampler.springs import MAX_BEADS, Springs, necklace_frequencies, to_modes
 
