@@ -35,6 +35,7 @@ from pimc_sampler.reporting.plots import (
     plot_mode_ess,
     plot_running_average,
 )
+from pimc_sampler.reweighting.average import reweighted_average
 from pimc_sampler.runs.checkpoint import load_run
 from pimc_sampler.runs.files import CheckpointError
 from pimc_sampler.runs.run import run
@@ -118,6 +119,7 @@ __all__ = [
     "quantum_free_energy",
     "reaction_rate",
     "report",
+    "reweighted_average",
     "run",
     "thermal_average",
     "time_correlation",

@@ -19,6 +19,7 @@ from pimc_sampler.diagnostics.discontinuities import Discontinuities, Swellings
 from pimc_sampler.diagnostics.dissociation import Dissociation, FragmentWatch
 from pimc_sampler.diagnostics.floor import FallWatch, Floor
 from pimc_sampler.diagnostics.mixing import Mixing
+from pimc_sampler.diagnostics.own_action import OwnAction
 from pimc_sampler.diagnostics.rare_events import RareEvents, with_rare_events
 from pimc_sampler.diagnostics.rare_regions.rays import RareRegions, with_rare_regions
 from pimc_sampler.diagnostics.rare_regions.recorder import RayRecorder
@@ -55,6 +56,7 @@ RECORDERS: list[type[Recorder]] = [
     ThinFeatures,
     Stiffness,
     BeadTerms,
+    OwnAction,
     Anharmonicity,
     StructureRecorder,
     RayRecorder,

@@ -21,6 +21,7 @@ LAYERS = [
     "catalogue",
     "steps",
     "averages",
+    "reweighting",
     "reporting",
     "exact",
     "runs",

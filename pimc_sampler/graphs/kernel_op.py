@@ -1,6 +1,7 @@
 """PyTensor Ops that run a compiled kernel of ours, under any backend."""
 
 import hashlib
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -65,3 +66,12 @@ def _funcify(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Any, str]:
     source = source_key(__file__, function.__code__.co_filename)
     key = hashlib.sha256(f"{function.__name__} {symbol} {source}".encode()).hexdigest()
     return numba_njit(function), key
+
+
+def in_python(op: Any, node: Apply, **kwargs: Any) -> Any:
+    """What numba makes of an Op whose point is to call into Python, and so needs no warning."""
+    from pytensor.link.numba.dispatch.basic import generate_fallback_impl
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return generate_fallback_impl(op, node)

@@ -19,7 +19,11 @@ class OutOfDomain(Exception):
 
 def is_random(graph: BeadGraph) -> bool:
     """Whether it depends on a variable of the model, and so has no fixed shape."""
-    nodes = [x.owner for x in ancestors([graph.value]) if x.owner]
+    return depends_on_draws(graph.value)
+
+
+def depends_on_draws(value: pt.TensorVariable) -> bool:
+    nodes = [x.owner for x in ancestors([value]) if x.owner]
     return any(isinstance(node.op, RandomVariable | MeasurableOp) for node in nodes)
 
 

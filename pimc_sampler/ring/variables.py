@@ -19,6 +19,7 @@ from pimc_sampler.graphs.notes import note_on, noted
 from pimc_sampler.ring.actions import Action
 from pimc_sampler.ring.centroid import Bias, CentroidTerm
 from pimc_sampler.ring.description import Ring
+from pimc_sampler.ring.likelihoods import warn_of_likelihoods
 from pimc_sampler.ring.terms import Term, Variables
 
 HOMES: "weakref.WeakKeyDictionary[Ring, Any]" = weakref.WeakKeyDictionary()
@@ -80,6 +81,11 @@ class BeadsRV(RingRV):
     _print_name = ("RingPolymer", "\\operatorname{RingPolymer}")
 
     def logp(self, value: pt.TensorVariable) -> pt.TensorVariable:
+        # Whichever sampler is used, it comes here once the model is complete.
+        model = pm.Model.get_context(error_if_none=False) or home_of(self.ring)
+        for q in model.free_RVs if model else ():
+            if is_drawn_by(q, BeadsRV) and ring_of(q) is self.ring:
+                warn_of_likelihoods(model, q)
         return -self.ring.path.spring_action(value)
 
     def start(self) -> pt.TensorVariable:

@@ -18,6 +18,7 @@ from pimc_sampler.estimators.recording import require_demands_met
 from pimc_sampler.graphs.data import DataWatch
 from pimc_sampler.methods.cheap_runs.stand_in import CheapRuns
 from pimc_sampler.ring.description import Ring
+from pimc_sampler.ring.likelihoods import warn_of_likelihoods
 from pimc_sampler.ring.variables import BeadsRV, is_drawn_by, ring_of
 from pimc_sampler.sampler.protocol import (
     OneVariableStep,
@@ -94,6 +95,7 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
         if ring is not None:
             ring.require_compatible(self._variable.name, type(self).__name__)
             require_demands_met(model, self._variable)
+            warn_of_likelihoods(model, self._variable)
         self._settings = settings
         self._name = self.vars[0].name
         self._setup, self._transition, self._recorders = self._assemble(springs)

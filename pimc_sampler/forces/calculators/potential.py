@@ -4,7 +4,6 @@ import contextlib
 import hashlib
 import time
 import uuid
-import warnings
 import weakref
 from collections import OrderedDict
 from typing import Any
@@ -27,6 +26,7 @@ from pimc_sampler.forces.calculators.outside_code import (
 )
 from pimc_sampler.forces.calculators.vigilance import Vigilance
 from pimc_sampler.graphs.continuity import mark_discontinuity
+from pimc_sampler.graphs.kernel_op import in_python
 from pimc_sampler.periodic import PeriodicCell
 
 # Results are kept for so many rings, as far as they fit in these bytes. The most outlast a draw's
@@ -289,10 +289,4 @@ class CellSlopes(CalculatorOp):
         return [grad_not_implemented(self, i, inputs[i], "It has no Hessian.") for i in (0, 1)]
 
 
-@numba_funcify.register(CalculatorOp)
-def _funcify(op: CalculatorOp, node: Apply, **kwargs: Any) -> Any:
-    from pytensor.link.numba.dispatch.basic import generate_fallback_impl
-
-    with warnings.catch_warnings():  # calling into Python is the point, so it needs no warning
-        warnings.simplefilter("ignore")
-        return generate_fallback_impl(op, node)
+numba_funcify.register(CalculatorOp)(in_python)

@@ -1,0 +1,1 @@
+"""Averages under another potential, from stored rings."""
