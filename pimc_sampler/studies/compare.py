@@ -15,7 +15,9 @@ from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.averages import averaged
 from pimc_sampler.catalogue import findings
 from pimc_sampler.reporting.plots import WIDTH, plain_log_axis, plain_text
+from pimc_sampler.ring.variables import BeadsRV, is_drawn_by
 from pimc_sampler.steps.pmm_langevin import PMMLangevin
+from pimc_sampler.studies.jax_runs import JAX_SAMPLERS, require_jax_can_take, with_jax
 from pimc_sampler.studies.timed_runs import Budget, TimedRun, TimeUp, with_nutpie, with_pymc
 
 _SAMPLERS: dict[str, Callable[[Budget, pm.Model], TimedRun]] = {
@@ -24,6 +26,7 @@ _SAMPLERS: dict[str, Callable[[Budget, pm.Model], TimedRun]] = {
     "hmc": partial(with_pymc, pm.HamiltonianMC),
     "nutpie": partial(with_nutpie, False),
     "nutpie_low_rank": partial(with_nutpie, True),
+    **{name: partial(with_jax, name) for name in JAX_SAMPLERS},
 }
 _COLUMNS = (
     "sampler",
@@ -64,12 +67,13 @@ def compare(
         The estimators, by default all. Each ring's centroid and its square are added, and an
         array is represented by its entry with the lowest ESS.
     samplers
-        Some of "pmm", "nuts", "hmc", "nutpie" and "nutpie_low_rank". Or a dict from labels to
-        those, or to functions without arguments that make a step method.
+        Some of "pmm", "nuts", "hmc", "nutpie", "nutpie_low_rank", "numpyro" and "blackjax". Or a
+        dict from labels to those, or to functions without arguments that make a step method.
     draws, tune, chains, random_seed
         As for `pm.sample`. `tune=None` leaves each sampler its own default.
     time_limit
-        Seconds of warm-up and sampling, after which a sampler's status is "timed out".
+        Seconds of warm-up and sampling, after which a sampler's status is "timed out". NumPyro and
+        BlackJAX stop only at the end of a chain.
 
     Returns
     -------
@@ -91,31 +95,39 @@ def compare(
     )
     if not isinstance(samplers, Mapping):
         samplers = {name: name for name in ([samplers] if isinstance(samplers, str) else samplers)}
-    runners = {label: _runner(sampler) for label, sampler in samplers.items()}
+    runners = {label: _runner(sampler, model) for label, sampler in samplers.items()}
 
+    rings = [x.name for x in model.free_RVs if is_drawn_by(x, BeadsRV)]
     rows = []
     for label, runner in runners.items():
         try:
-            rows += [{"sampler": label, **row} for row in _summarise(runner(budget, model), names)]
+            found = _summarise(runner(budget, model), names, rings)
+            rows += [{"sampler": label, **row} for row in found]
         except TimeUp:
             rows.append({"sampler": label, "status": "timed out"})
     return pd.DataFrame(rows, columns=list(_COLUMNS))
 
 
-def _runner(sampler: Any) -> Callable[[Budget, pm.Model], TimedRun]:
+def _runner(sampler: Any, model: pm.Model) -> Callable[[Budget, pm.Model], TimedRun]:
     if callable(sampler):
         return partial(with_pymc, sampler)
     _checks.one_of("samplers", sampler, _SAMPLERS)
-    if sampler.startswith("nutpie") and importlib.util.find_spec("nutpie") is None:
-        raise ImportError(f"samplers holds {sampler!r}, which needs `pip install nutpie`.")
+    package = sampler.removesuffix("_low_rank")
+    if package in ("nutpie", *JAX_SAMPLERS) and importlib.util.find_spec(package) is None:
+        raise ImportError(f"samplers holds {sampler!r}, which needs `pip install {package}`.")
+    if sampler in JAX_SAMPLERS:
+        require_jax_can_take(sampler, model)
     return _SAMPLERS[sampler]
 
 
-def _summarise(run: TimedRun, names: Sequence[str] | None) -> list[dict[str, Any]]:
+def _summarise(
+    run: TimedRun, names: Sequence[str] | None, rings: list[str]
+) -> list[dict[str, Any]]:
     trace = Trace(run.idata)
-    pairs = {name: averaged(trace, name) for name in names or trace.estimators}
+    names = names or [x for x in trace.estimators if x not in rings]
+    pairs = {name: averaged(trace, name) for name in names}
     averages = {name: average for name, (_, average) in pairs.items()}
-    for ring in trace.ring_names:
+    for ring in rings:
         centroid = trace.values(ring).mean(axis=2)
         for name, values in ((f"{ring} centroid", centroid), (f"{ring} centroid²", centroid**2)):
             averages[name] = estimate(name, values, trace.signs)
