@@ -28,6 +28,10 @@ SAMPLERS = (
     "free_energy_profile",
     "reaction_rate",
     "kinetic_isotope_effect",
+    "tunnelling_splitting",
+    "time_correlation",
+    "vibrational_spectrum",
+    "diffusion_constant",
 )
 
 

@@ -13,14 +13,11 @@ def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
 
 
 def publish(tables: dict[str, str], folder: Path, page: str | None) -> None:
-    """Print the tables, save them in `folder`, and put each between its markers in `page`."""
+    """Print the tables and save them in `folder`. Those with markers in `page` go there too."""
     for name, text in tables.items():
         print(f"\n{name}\n\n{text}")
         (folder / f"{name}.md").write_text(text + "\n", encoding="utf-8")
-        if page is not None:
-            old = (DOCS / page).read_text(encoding="utf-8")
-            place = re.search(rf"<!-- {name} -->(.*?)<!-- end -->", old, re.DOTALL)
-            if place is None:
-                raise ValueError(f"{page} has no marker for the table {name!r}.")
+        old = "" if page is None else (DOCS / page).read_text(encoding="utf-8")
+        if place := re.search(rf"<!-- {name} -->(.*?)<!-- end -->", old, re.DOTALL):
             new = f"{old[: place.start(1)]}\n{text}\n{old[place.end(1) :]}"
             (DOCS / page).write_text(new, encoding="utf-8")

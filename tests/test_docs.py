@@ -37,6 +37,7 @@ PRINTED = {
     "errors.md": {"A": PAPER_1D[128]},
     "extending.md": {"q2": harmonic.exact(5.0, 32), "K": harmonic.exact(5.0, 32) / 2},
     "identical.md": {"E": 0.00058010},
+    "inference.md": {},
     "isotopes.md": {"reduced": 1.1680816 - np.log(2) / 2},
     "momentum.md": {"n": 0.4582138},
     "levels.md": {
@@ -47,6 +48,8 @@ PRINTED = {
     "long_runs.md": {"A": PAPER_1D[128]},
     "molecules.md": {"E": OH["E"]},
     "openmm.md": {"K": 35.599},  # ± 0.010, from a long run on the same potential in PyTensor
+    "real_time.md": {"C": 0.1047},
+    "splittings.md": {"Δ": 6.2010e-6},
     "rings.md": {"x2": harmonic.exact(5.0, 64)},
     "speed.md": {"E": 0.0083971},  # ± 1e-7, from a long run
     "wells.md": {"x": -0.4594667, "height": -0.3165, "x2": 0.1344, "E": 1.6716e-5},
@@ -162,6 +165,13 @@ def test_examples(example, small, capsys):
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
+def test_the_example_of_a_fit(small, capsys):
+    text = output_of("fit_potential", capsys, draws=200)
+    assert_printed(text, {"length": 0.970, "steepness": 2.19})
+
+
+@pytest.mark.long
 def test_double_well_example(small, capsys):
     text = output_of("double_well", capsys, draws=2000, temperatures=[75])
     assert_printed(text, {"upper": float(text.split("exact ")[1])})
@@ -222,6 +232,15 @@ def test_the_examples_of_barriers(small, capsys):
     classical, quantum = (printed(line, "k")[0] for line in lines if " k = " in line)
     assert quantum > 3 * classical
     assert Path("malonaldehyde.png").exists() and Path("hydrogen_hopping.png").exists()
+
+
+@pytest.mark.long
+@pytest.mark.exhaustive
+def test_the_infrared_example(small, capsys):
+    """Both spectra have water's bend, which GFN2-xTB puts at 1539/cm."""
+    for text in output_of("infrared", capsys, n_beads=4, error=0.3).split("quantum"):
+        assert any(abs(float(x) - 1539) < 150 for x in re.findall(r"at (\S+) 1/cm", text))
+    assert Path("infrared.png").exists()
 
 
 @pytest.mark.long
@@ -300,4 +319,4 @@ def test_benchmark_script(tmp_path, monkeypatch):
     measure.main(
         [part for part in measure.PARTS if part not in ("2D", "two-level", "converge")], quick=True
     )
-    assert len(list(tmp_path.glob("output/bench-quick/*.md"))) == 31
+    assert len(list(tmp_path.glob("output/bench-quick/*.md"))) == 35

@@ -44,6 +44,8 @@ _INPUT = """
   </system>
 </simulation>"""
 _WARM_UP = 200
+# With 128 beads, i-PI's ring leaves the well at the longer step.
+_MOST_FOR_LONG_STEPS = 32
 
 
 @contextlib.contextmanager
@@ -76,7 +78,7 @@ def race(sizes: tuple[int, ...], steps: int) -> str:
         model = paper_1d.build(n_beads)
         exact = exact_value(paper_1d, "A", n_beads)
         ours, our_time, _ = timed_average(pimc.PMMLangevin(model=model), model, "A", steps)
-        for step_size in (0.1, 0.2):
+        for step_size in (0.1, 0.2) if n_beads <= _MOST_FOR_LONG_STEPS else (0.1,):
             values, seconds = _run(n_beads, step_size, steps)
             theirs = estimate("A", values)
             bias = f"{100 * (theirs.mean / exact - 1):+.1f} ± {100 * theirs.mcse / exact:.1f}"

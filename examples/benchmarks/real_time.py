@@ -140,6 +140,7 @@ def water(n_molecules: int, n_beads: int, max_time: float | None, **options: Any
                 initval=start,
             )
         call = {"method": "rpmd", "viscosity": _VISCOSITY, "max_time": max_time, "tune": 300}
+        call["error"] = 0.1 if beads == 1 else 0.2
         began = time.process_time()
         ours = pimc.diffusion_constant(q, atoms=np.s_[::3], random_seed=1, **call | CALL | options)
         minutes = (time.process_time() - began) / 60

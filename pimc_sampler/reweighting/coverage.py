@@ -23,7 +23,7 @@ _STRAY_SHARE = 0.01
 _TEXT = (
     "reweighted_average has left the range that the stored rings cover: a few of them carry the "
     "weight, so the average may be far off. Sample the ring again with parameters nearer to these. "
-    "A softer potential covers a stiffer one better than the reverse."
+    'If a chain only started out there, give pm.sample init="adapt_diag", which adds no jitter.'
 )
 
 
