@@ -21,8 +21,9 @@ from pimc_sampler._jit.pointers import SUCCESS, as_pointer
 _SOURCE = """
 def model_function(ring, result, inputs):
     table = carray(as_pointer(inputs), {table_size}, np.int64)
+    arguments = {arguments}
     try:
-        values = graph({arguments})
+        values = graph(*arguments)
     except Exception:
         return 0
     end = 0
@@ -38,6 +39,8 @@ _STORE_ARRAY = """
 _STORE_SCALAR = """
     carray(as_pointer(result + 8 * end), 1, np.float64)[0] = np.asarray(values[{k}]).item()
     end += 1"""
+# Python builds a longer tuple by way of a list, which numba cannot follow.
+_GROUP = 30
 
 
 def table_of(arrays: list[np.ndarray]) -> list[int]:
@@ -83,7 +86,9 @@ class NativeFunction:
             (_STORE_ARRAY if output.ndim else _STORE_SCALAR).format(k=k)
             for k, output in enumerate(function.maker.fgraph.outputs)
         )
-        source = _SOURCE.format(table_size=size, stores=stores, arguments=", ".join(arguments))
+        groups = (arguments[k : k + _GROUP] for k in range(0, len(arguments), _GROUP))
+        joined = " + ".join(f"({', '.join(group)},)" for group in groups)
+        source = _SOURCE.format(table_size=size, stores=stores, arguments=joined)
 
         self._compiled = _compiled_around(function.vm.jit_fn, source)
         self.address: int = self._compiled.address

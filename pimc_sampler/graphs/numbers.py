@@ -21,6 +21,9 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 # One for each label and value, so that PyTensor still sees which work two estimators share.
 _containers: WeakValueDictionary[Any, Any] = WeakValueDictionary()
+# A function with more keeps them as constants. As data, 37 take a third longer to compile, and 150
+# take 2.5 times as long.
+_MOST_NUMBERS = 48
 
 
 def number(label: str, value: Any) -> pt.TensorVariable:
@@ -37,6 +40,7 @@ def is_number(variable: Any) -> bool:
 def mark_numbers(label: str, value: pt.TensorVariable, bead: pt.TensorVariable) -> None:
     """Mark those that meet the `bead` in a function's graph, which is changed in place."""
     varying = {bead}
+    found = []
     for place, node in enumerate(toposort([value])):
         if varying.isdisjoint(node.inputs):
             continue
@@ -44,7 +48,9 @@ def mark_numbers(label: str, value: pt.TensorVariable, bead: pt.TensorVariable) 
         for side, operand in enumerate(node.inputs):
             data = _data_of(operand)
             if data is not None and _is_parameter(node, side, data):
-                node.inputs[side] = number(f"{label} {place} {side}", data)
+                found.append((node, side, number(f"{label} {place} {side}", data)))
+    for node, side, marked in found if len(found) <= _MOST_NUMBERS else ():
+        node.inputs[side] = marked
 
 
 def numbers_as_data(graphs: Sequence[pt.TensorVariable]) -> list[pt.TensorVariable]:

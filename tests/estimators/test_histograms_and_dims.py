@@ -33,6 +33,7 @@ def test_the_oscillators_density_and_its_bead_error(sampled):
     assert np.all(abs(found.bead_error - gap) < 4 * found.bead_mcse + 0.2 * abs(gap) + 1e-9)
 
 
+@pytest.mark.long
 def test_plots_and_the_report_draw_it(sampled, tmp_path):
     (axes,) = pimc.plot_distributions(sampled[1]).axes
     assert np.array_equal(axes.lines[0].get_xdata(), (EDGES[1:] + EDGES[:-1]) / 2)

@@ -79,6 +79,8 @@ def compiled(monkeypatch):
     return during
 
 
+@pytest.mark.long
+@pytest.mark.both_stacks
 def test_a_scan_compiles_nothing_and_each_model_has_its_own_average(compiled):
     sample(oscillator(1.0, 1.0, 1), draws=20, tune=20, chains=1)
     for beta, mass, k in [(8.0, 1.0, 1), (2.0, 0.5, 2), tuple(np.random.uniform(1, 3, 3))]:
@@ -92,15 +94,28 @@ def test_a_scan_compiles_nothing_and_each_model_has_its_own_average(compiled):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(
-    "kind",
-    [x if x == "two levels" else pytest.param(x, marks=pytest.mark.exhaustive) for x in KINDS],
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("kind", KINDS)
 def test_nor_does_one_of_any_other_kind_of_ring(kind, compiled):
     short = {"draws": 10, "tune": 30, "chains": 1}
     sample(KINDS[kind](1.0, 1.0, 2), **short)
     model = KINDS[kind](*np.random.uniform(1, 2, 3))
     assert not compiled(lambda: sample(model, **short))[1]
+
+
+@pytest.mark.long
+def test_a_potential_with_many_numbers_is_still_compiled():
+    bumps = np.random.default_rng(1).uniform(0.5, 1.5, (12, 3))
+
+    def potential(x):
+        return x**2 + sum(a * pt.exp(-b * (x - c) ** 2) for a, b, c in bumps)
+
+    with pm.Model() as model:
+        pimc.PotentialEnergy("V", pimc.RingPolymer("q", potential, beta=1.0, n_beads=4))
+        step = pimc.PMMLangevin()
+    assert step._setup.target.native and step._setup.outputs._functions.native
+    exact = pimc.exact_average(potential, potential, beta=1.0, n_beads=4, interval=(-7, 7))
+    assert_within(average(sample(model, step), "V"), exact)
 
 
 @pytest.mark.parametrize(

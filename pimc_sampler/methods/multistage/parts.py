@@ -1,5 +1,6 @@
 """A ring's true forces on any number of beads, and the cheap ones that may stand in for them."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -110,6 +111,8 @@ class GraphParts(Parts):
                 (logp,) = model.replace_rvs_by_values([-ring.path.beta * energies.sum()])
                 graphs.append([pt.grad(logp, beads, disconnected_inputs="ignore"), logp])
         self._functions = ModelFunctions(model, beads, springs.shape, graphs, True, any_length=True)
+        if self._functions.complaint:
+            warnings.warn(self._functions.complaint, stacklevel=2)
 
     def follow(self, values: dict[str, np.ndarray]) -> None:
         super().follow(values)
