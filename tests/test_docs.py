@@ -37,7 +37,7 @@ PRINTED = {
     "errors.md": {"A": PAPER_1D[128]},
     "extending.md": {"q2": harmonic.exact(5.0, 32), "K": harmonic.exact(5.0, 32) / 2},
     "identical.md": {"E": 0.00058010},
-    "inference.md": {},
+    "inference.md": {"k": 4.0},
     "isotopes.md": {"reduced": 1.1680816 - np.log(2) / 2},
     "momentum.md": {"n": 0.4582138},
     "levels.md": {
