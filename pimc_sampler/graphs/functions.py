@@ -21,7 +21,7 @@ from pimc_sampler.graphs.bead_functions import NUMPY_MODE
 from pimc_sampler.graphs.data import data_in
 from pimc_sampler.graphs.fast_math import fast_mode
 from pimc_sampler.graphs.native import NativeFunction, PythonFunction, table_of
-from pimc_sampler.graphs.numbers import numbers_as_data
+from pimc_sampler.graphs.numbers import is_number, numbers_as_data
 
 # With so many numbers in a ring, an array over its pairs of atoms is worth keeping.
 _LARGE_RING = 1000
@@ -137,6 +137,11 @@ class ModelFunctions:
     def other_values(self) -> dict[str, np.ndarray]:
         """Those of the other variables, as last read."""
         return dict(zip(self.other_names, self._inputs, strict=False))
+
+    @property
+    def can_change(self) -> bool:
+        """Whether the functions have any input but the beads and the model's fixed numbers."""
+        return bool(self.other_names or self._extras or not all(map(is_number, self._shared)))
 
     def share(self, *extras: np.ndarray) -> None:
         """They take effect at the next `follow(..., afresh=True)`."""

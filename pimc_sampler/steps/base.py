@@ -188,15 +188,28 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
         if self._last is None:
             self._begin(point)
             return True
-        others = self._tally.others
-        has_changed = self._follow(point, afresh=was_restored)
-        if was_restored and np.array_equal(others, self._tally.others):
-            self._transition.chain.refresh()  # a chain that was never stopped would not count this
+        if was_restored:
+            self._resume(point)
+        has_changed = was_restored or self._follow(point, afresh=False)
         beads = point[self._name]
         if beads is self._last or np.array_equal(beads, self._last):
-            return has_changed or was_restored
+            return has_changed
         self._transition.move_to(beads)
         return True
+
+    def _resume(self, point: Point) -> None:
+        """Keep the stored forces if they still hold, since new ones could be rounded otherwise."""
+        chain = self._transition.chain
+        stored = self._transition.save()
+        stored_logp = chain.rest_logp
+        others = self._tally.others
+        self._follow(point, afresh=True)
+        if not np.array_equal(others, self._tally.others):
+            return
+        if self._setup.target.can_change:
+            chain.refresh()  # here, since a chain that was never stopped would not count it
+        if np.isclose(stored_logp, chain.rest_logp, rtol=1e-12, atol=1e-12):
+            self._transition.restore(stored)
 
     def _follow(self, point: Point, afresh: bool) -> bool:
         """Take up any change in the model's other variables or data. Returns whether there was."""

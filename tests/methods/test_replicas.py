@@ -74,6 +74,17 @@ def test_replicas_resume_bit_for_bit(model, tmp_path):
     np.testing.assert_array_equal(same.posterior["q"], resumed.posterior["q"])
 
 
+@pytest.mark.long
+def test_replicas_of_a_model_with_data_resume_bit_for_bit(tmp_path):
+    with pm.Model():
+        height = pm.Data("height", 3.0)
+        pimc.RingPolymer("q", lambda x: height * (x**2 - 1) ** 2, beta=1.0, n_beads=8)
+        step = pimc.PMMLangevin(replicas=3)
+    for draws in range(10, 70, 10):
+        resumed = pimc.run(step, draws=draws, checkpoint=tmp_path, **CALL)
+    assert_same_draws(resumed, pimc.run(step, draws=60, **CALL))
+
+
 def test_replicas_are_refused_where_they_are_not_exact(model):
     with pytest.raises(ValueError, match="metropolis=False"):
         pimc.PMMLangevin(replicas=2, metropolis=False, step_size=0.1, model=model)
