@@ -11,6 +11,7 @@ from pimc_sampler.sampler.state import LogEntry, Plan
 # square too.
 LARGEST = 0.68
 _SMALLEST = 1e-10
+_DRAWS_AT_FULL_GAIN = 20
 # A trial covers a trajectory's usual time in steps that are this much longer.
 _TRIAL_STRETCH = 1.5
 # On a smooth potential a trial is accepted less often than this, relative to the usual rate.
@@ -71,6 +72,10 @@ class StepSize(Saved):
     def value(self, tuning: bool) -> float:
         return math.exp(self.log_step if tuning else self.mean_log_step)
 
+    def hurry(self) -> None:
+        """Learn as fast as at the start, since the step that has been learnt no longer suits."""
+        self.count = min(self.count, _DRAWS_AT_FULL_GAIN)
+
     def n_steps(self, step: float) -> int:
         return int(in_python(_n_steps)(self.rule[0], step))
 
@@ -106,7 +111,7 @@ def observe(rule: Rule, plan: Plan, entry: LogEntry) -> None:
     rule.count += 1
     rule.n_wild += entry.energy_error > _WILD_ERROR
     # The gain stays large while α is still changing fast.
-    log_step = rule.log_step + min(1.0, 20.0 / rule.count) * (entry.acceptance - aim)
+    log_step = rule.log_step + min(1.0, _DRAWS_AT_FULL_GAIN / rule.count) * (entry.acceptance - aim)
     rule.log_step = min(max(log_step, math.log(_SMALLEST)), math.log(LARGEST))
     rule.mean_log_step += (rule.log_step - rule.mean_log_step) * min(1.0, 6.0 / rule.count)
     if plan.n_steps < _FEWEST_STEPS and not rule.is_rough:  # no trials can show the need of it

@@ -42,6 +42,8 @@ _MOST_VALUES = 500_000
 _ARRIVED = 60
 # Until then, α falls by at most this factor in a window.
 _EARLY_FALL = 300.0
+# Two windows agree on α if its logarithm differs by less. The right step then differs by a fifth.
+_SAME_ALPHA = 0.4
 # Once two windows agree, only one warm-up draw in so many moves.
 _RESTING_EVERY = 5
 _SMALLEST_SETTLED_STEP = 0.3
@@ -235,6 +237,9 @@ class Warmup(Saved):
                 centroids[self.wells == well] -= centroids[self.wells == well].mean(axis=0)
             geometry.fit_motion(centroids, forces)
         self.slowest = 1.0 if geometry.unbound else float(geometry.frequency.min())
+        change = np.log(geometry.alpha / old_alpha)
+        if change.mean() < -_SAME_ALPHA:  # the old step may now be unstable for a stiff mode
+            self.step.hurry()
         self.cautious = self.n_wild > _WILD_SHARE * len(self.energies)
         early, late = np.array_split(self.energies, 2)
         self.settled = bool(
@@ -243,7 +248,7 @@ class Warmup(Saved):
             and self.slowest > 0.3
             and self.sees_motion
             and self.step.value(tuning=False) > _SMALLEST_SETTLED_STEP
-            and np.all(abs(np.log(geometry.alpha / old_alpha)) < 0.4)
+            and np.all(abs(change) < _SAME_ALPHA)
             and abs(early.mean() - late.mean()) <= 0.6 * self.energies.std()
         )
 
