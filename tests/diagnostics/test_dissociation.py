@@ -74,6 +74,7 @@ def test_a_particle_that_escapes_is_named_and_a_free_one_is_not():
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_box_under_too_much_tension_is_named_with_its_pressure():
     idata = sample(neon.build(2, 2, pressure=-5.0), chains=2, draws=200, tune=300)
     (text,) = complaints(idata, "E")

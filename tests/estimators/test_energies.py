@@ -68,6 +68,7 @@ def test_unequal_masses_with_as_many_beads_as_coordinates():
     assert_matches(idata, "E", each.sum())
 
 
+@pytest.mark.long
 def test_oh_on_a_morse_curve():
     idata = sample(morse_oh.build(256))
     # The exact solver's values for 256 beads.

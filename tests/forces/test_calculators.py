@@ -76,7 +76,6 @@ def test_an_energy_in_an_array():
 
 
 @pytest.mark.long
-@pytest.mark.both_stacks
 def test_the_free_energy_through_a_wrapper():
     smeared = Trap(lambda x, energy: {"energy": 1.5 * energy, "free_energy": energy})
     assert_matches(briefly(trap(LoggingCalculator(smeared))), "V", K)
@@ -117,7 +116,7 @@ def test_forces_that_are_not_the_gradient():
     assert any("disagree" in text for text in complaints(idata, "K"))
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(x, marks=pytest.mark.long) for x in (1, 2))])
 def test_noise_is_allowed_for_until_it_matters(seed):
     rng = np.random.default_rng(seed)
     assert not vetted(Trap(lambda x, energy: {"energy": np.float32(energy - 3083 * seed)}))
@@ -193,7 +192,6 @@ def test_any_surrogate_is_exact_for_about_one_true_call_a_draw(surrogate):
 
 
 @pytest.mark.long
-@pytest.mark.both_stacks
 def test_fixed_atoms():
     atoms = Atoms("Cu2H", [[3, 0, 0], [0, 4, 0], [0, 0, 0]], constraint=FixAtoms([0, 1]))
     with trap(Trap(), atoms) as model:

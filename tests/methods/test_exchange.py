@@ -62,9 +62,7 @@ def ideal_energy(beta, n_beads, frequency, parity):
         pytest.param(
             "bose", 23.22, 12, 0.00069071, marks=[pytest.mark.long, pytest.mark.exhaustive]
         ),
-        pytest.param(
-            "fermi", 30.0, 12, 0.00105206, marks=[pytest.mark.long, pytest.mark.both_stacks]
-        ),
+        pytest.param("fermi", 30.0, 12, 0.00105206, marks=pytest.mark.long),
     ],
 )
 def test_three_particles_in_a_trap(statistics, kelvin, n_beads, exact, tmp_path):

@@ -78,7 +78,6 @@ def test_every_estimator_with_much_winding(n_beads, action):
 
 
 @pytest.mark.long
-@pytest.mark.both_stacks
 def test_a_torsion_beside_a_stretch():
     settings = {"beta": 2.0, "n_beads": 16}
     with pm.Model() as model:

@@ -44,6 +44,7 @@ def test_a_fitted_surrogate_is_exact_and_spares_most_forces(tmp_path):
     assert "fitted in warm-up" in (tmp_path / "report.html").read_text("utf-8")
 
 
+@pytest.mark.long
 def test_the_count_of_gradients_is_that_of_the_beads_that_were_calculated():
     crystal = Crystal()
     step = pimc.PMMLangevin(model=(model := crystal.model()))
