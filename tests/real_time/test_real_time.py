@@ -12,6 +12,7 @@ import pimc_sampler as pimc
 from examples.benchmarks.real_time import in_a_bath
 from pimc_models import liquid_water
 from pimc_sampler.methods.real_time import measurements
+from pimc_sampler.methods.real_time.results import Spectrum
 from pimc_sampler.methods.real_time.trajectories import draws_for
 from tests.barriers.harness import CALL, assert_near, itself, quietly, ring
 from tests.forces.test_calculators import Trap
@@ -273,3 +274,16 @@ def test_bad_input():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_a_noisy_band_is_a_peak_and_a_ripple_on_it_is_not():
+    """A band from a few trajectories may be uncertain by half its height."""
+    frequencies = np.arange(200.0)
+    mean = np.exp(-(((frequencies - 60) / 15) ** 2)) * (1 + 0.1 * np.cos(frequencies))
+    mean += 0.3 * np.exp(-(((frequencies - 150) / 5) ** 2)) + 1e-4 * (2 + np.cos(frequencies))
+    fields = {"method": "trpmd", "forces": "true", "time_step": 0.1, "n_trajectories": 8}
+    fields |= {"calls": 0, "reached": True, "warnings": (), "unit": None}
+    spectrum = Spectrum(frequencies=frequencies, mean=mean, error=0.55 * mean, **fields)
+    np.testing.assert_allclose(frequencies[spectrum.peaks], [60, 150], atol=4)
+    blank = Spectrum(frequencies=frequencies, mean=np.nan * mean, error=np.inf * mean, **fields)
+    assert not blank.peaks.size

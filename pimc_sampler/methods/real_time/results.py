@@ -72,10 +72,16 @@ class Spectrum(RealTimeResult):
 
     @property
     def peaks(self) -> np.ndarray:
-        """The indices of those that stand out of the noise."""
+        """The indices of those that stand out of the noise.
+
+        Noise scales a whole band, so a peak is judged by its ratio to the valleys beside it.
+        """
         errors, share = _PROMINENCE
-        least = np.maximum(errors * self.error, share * np.max(self.mean, initial=0.0))
-        return find_peaks(self.mean, prominence=least)[0]
+        heights = np.maximum(self.mean, np.finfo(float).tiny)
+        with np.errstate(all="ignore"):
+            clear, _ = find_peaks(np.log(heights), prominence=errors * self.error / heights)
+        high, _ = find_peaks(heights, prominence=share * np.max(heights, initial=0.0))
+        return np.intersect1d(clear, high)
 
     def __str__(self) -> str:
         after = " 1/cm" if self.unit else ""
