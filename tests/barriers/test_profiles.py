@@ -200,6 +200,21 @@ def test_many_atoms_are_still_contracted():
 
 
 @pytest.mark.exhaustive
+def test_a_calculators_crystal_on_fitted_splines():
+    crystal = systems.Crystal()
+    rows = (3 * crystal.free[:, None] + np.arange(3)).ravel()
+    softness = np.linalg.inv(crystal.hessian[np.ix_(rows, rows)])[0, 0]
+    atom = crystal.free[0]
+    site = crystal.atoms.positions[atom, 0]
+    model = crystal.model(4, call_seconds=0.002)
+    profile = profile_of(
+        model["q"], lambda x: x[atom, 0] - site, (-0.2, 0.3), error=0.006, model=model
+    )
+    assert_near(profile.difference(0.0, profile.points), profile.points**2 / softness / 2)
+    assert profile._fits.has_cheap_runs
+
+
+@pytest.mark.exhaustive
 def test_learnt_forces_cover_both_sides_and_every_call_is_counted():
     bond = black_boxes.two_wells(12 * black_boxes.KT, 0.05)
     calculator = black_boxes.Diatomic(bond)
