@@ -90,7 +90,8 @@ def test_every_kind_of_trajectory_is_exact_with_long_steps_and_a_wrong_surrogate
 @pytest.mark.parametrize(("factor", "is_used"), [(0.8, True), (-1.0, False), (np.nan, False)])
 @pytest.mark.exhaustive
 def test_a_surrogate_that_is_wrong_on_purpose_changes_only_the_speed(factor, is_used):
-    idata = briefly(Crystal().model(surrogate=OneAtATime(Crystal(), factor)))
+    """With a poor surrogate, 100 draws of warm-up can leave the outer step too long."""
+    idata = briefly(Crystal().model(surrogate=OneAtATime(Crystal(), factor)), tune=200)
     assert_crystal(idata)
     assert chosen(idata).kind == GIVEN and bool(chosen(idata).n_inner) == is_used
 
