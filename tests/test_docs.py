@@ -319,4 +319,4 @@ def test_benchmark_script(tmp_path, monkeypatch):
     measure.main(
         [part for part in measure.PARTS if part not in ("2D", "two-level", "converge")], quick=True
     )
-    assert len(list(tmp_path.glob("output/bench-quick/*.md"))) == 35
+    assert len(list(tmp_path.glob("output/bench-quick/*.md"))) == 40

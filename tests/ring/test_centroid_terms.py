@@ -13,6 +13,7 @@ from pimc_models import harmonic
 from pimc_sampler.methods.multistage.parts import FITTED, OWN_TERMS
 from pimc_sampler.ring.centroid import CentroidTerm
 from pimc_sampler.ring.registration import add_term
+from pimc_sampler.steps import assembly
 from tests.multistage import systems
 from tests.support import (
     assert_matches,
@@ -130,7 +131,8 @@ def test_sums_over_pairs_are_still_contracted():
 
 @pytest.mark.exhaustive
 @pytest.mark.long
-def test_a_calculator_is_still_fitted_and_contracted():
+def test_a_calculator_is_still_fitted_and_contracted(monkeypatch):
+    monkeypatch.setattr(assembly, "_cheap_forces", lambda *_: [])  # cheap runs would take over
     crystal = systems.Crystal()
     with crystal.model() as model:
         add_term("tether", model["q"], Tether(5.0, crystal.atoms.positions + 0.05))
