@@ -32,6 +32,9 @@ _COSTLY_SHARE = 0.08
 # other wells are not wanted, so there a ray stops this soon.
 _NEAR = 5.5
 
+# More numbers than one round of a vectorised loop takes.
+_GAP = 64
+
 
 class RayRecorder(Recorder):
     name = "rare_regions"
@@ -92,14 +95,17 @@ class RayRecorder(Recorder):
             )
         ray = Ray.table()
         ray["limit"] = self._limit
+        # Compiled sums round otherwise if two arrays happen to lie close, so these are kept apart.
+        squares, motion, growth = np.zeros((3, springs.n_beads + _GAP))[:, : springs.n_beads]
+        squares[:] = springs.eigenvalues.ravel()
         return Caster(
             Sites(table, Gauge.table(), springs.n_beads, -(-springs.n_beads // MOST_PIVOTS)),
             choices=np.flatnonzero(np.isfinite(table["threshold"])),
             budget=self._budget,
             ray=ray,
-            squares=springs.eigenvalues.flatten(),
-            motion=np.zeros(springs.n_beads),
-            growth=np.zeros(springs.n_beads),
+            squares=squares,
+            motion=motion,
+            growth=growth,
         )
 
     def record(self, block: Block) -> None:
