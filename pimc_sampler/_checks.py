@@ -1,7 +1,8 @@
 """Argument checks, and our warning. Each error names the argument, its value and the remedy."""
 
 import reprlib
-from collections.abc import Collection
+import warnings
+from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 from typing import Any
 
@@ -139,3 +140,9 @@ def as_executor(executor: Any) -> Any:
             "a Dask Client."
         )
     return executor
+
+
+def warn_of(texts: Iterable[str]) -> None:
+    """On the user's line that called this function's caller."""
+    for text in texts:
+        warnings.warn(text, AccuracyWarning, stacklevel=3)

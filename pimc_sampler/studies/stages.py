@@ -13,7 +13,7 @@ import numpy as np
 from rich.console import Console
 
 from pimc_sampler import _checks
-from pimc_sampler._checks import AccuracyWarning, as_executor
+from pimc_sampler._checks import as_executor
 from pimc_sampler._memory import available_bytes
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.ring.description import Ring
@@ -122,9 +122,3 @@ class StagedRuns:
         if _COPIES * size * needed > available_bytes():
             self.missed = f"{needed:.1g} draws a chain would not fit in memory"
         return 0 if self.missed else _FEWEST_DRAWS * math.ceil(needed / _FEWEST_DRAWS)
-
-
-def warn_of(texts: Any) -> None:
-    """On the line that called the study."""
-    for text in texts:
-        warnings.warn(text, AccuracyWarning, stacklevel=3)

@@ -1,6 +1,5 @@
 """A free-energy profile, as users get it."""
 
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pimc_sampler import _checks
-from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler.analysis.estimates import (
     ThermalAverage,
     bead_note,
@@ -114,7 +112,7 @@ class Profile:
             blank = np.zeros(np.broadcast_shapes(low.shape, high.shape))
             return Difference(plain_number(blank + np.nan), plain_number(blank + np.inf), self.unit)
         if of == "beads":
-            _warn(doubts.about_beads(self._fits, np.append(low, high)))
+            _checks.warn_of(doubts.about_beads(self._fits, np.append(low, high)))
         parts = [*curve.difference(low, high)]
         if (gaps := self._fits.bead_error(of)) is not None:
             parts += gaps.difference(low, high)
@@ -165,7 +163,7 @@ class Profile:
             labels=trace.labels(name),
         )
         others = Discontinuities.about_average(trace, Series(name, values), average)
-        _warn(doubts.about_average(fits, name, values) + [x.text for x in others])
+        _checks.warn_of(doubts.about_average(fits, name, values) + [x.text for x in others])
         return average
 
     def __str__(self) -> str:
@@ -177,8 +175,3 @@ class Profile:
         ]
         title = f"the centroid's profile above its lowest point, from {self.calls} calls:"
         return "\n".join([title, *lines])
-
-
-def _warn(texts: list[str]) -> None:
-    for text in texts:
-        warnings.warn(text, AccuracyWarning, stacklevel=3)

@@ -24,7 +24,7 @@ from pimc_sampler.studies.barriers.biased_ring import BiasedRing
 from pimc_sampler.studies.barriers.runs import BiasedRuns
 from pimc_sampler.studies.rings import model_of
 from pimc_sampler.studies.series import Member, distinct
-from pimc_sampler.studies.stages import study_options, warn_of
+from pimc_sampler.studies.stages import study_options
 
 # In kT.
 _DEFAULT_ERROR = 0.1
@@ -89,7 +89,7 @@ def free_energy_profile(
         search = ProfileSearch(BiasedRuns(biased, options))
         search.refine(goal)
     profile = search.result(goal, error or goal / biased.ring.springs.beta)
-    warn_of(profile.warnings)
+    _checks.warn_of(profile.warnings)
     return profile
 
 

@@ -20,7 +20,7 @@ from pimc_sampler.studies.barriers.profiles import ProfileSearch
 from pimc_sampler.studies.barriers.runs import BiasedRuns
 from pimc_sampler.studies.barriers.transmission import PROFILE_SHARE, TransmissionSearch
 from pimc_sampler.studies.rings import LoneRing
-from pimc_sampler.studies.stages import Options, study_options, warn_of
+from pimc_sampler.studies.stages import Options, study_options
 
 # In kT: the error of the profile on which the surface and the trajectories are planned.
 _ROUGH_ERROR = 0.4
@@ -70,7 +70,7 @@ def reaction_rate(
     with study_options(budget, *arguments) as options:
         biased = BiasedRing(q, lone.model, f, interval, period)
         rate = _rate(biased, options, goal, surface)
-    warn_of(rate.warnings)
+    _checks.warn_of(rate.warnings)
     return rate
 
 
@@ -122,7 +122,7 @@ def kinetic_isotope_effect(
                 biased = BiasedRing(lone.register(masses), own, lone.bound(f), interval, period)
             left = goal**2 - min(_relative(rates[0]) ** 2, goal**2 / 2) if rates else goal**2 / 2
             rates.append(_rate(biased, options.part(number, 2), math.sqrt(left), surface))
-    warn_of(dict.fromkeys(rates[0].warnings + rates[1].warnings))
+    _checks.warn_of(dict.fromkeys(rates[0].warnings + rates[1].warnings))
     with np.errstate(all="ignore"):
         ratio = float(np.divide(rates[0].mean, rates[1].mean))
     spread = abs(ratio) * math.hypot(*map(_relative, rates))

@@ -16,7 +16,7 @@ from pimc_sampler.methods.real_time.measurements import Correlation
 from pimc_sampler.methods.real_time.results import TimeCorrelation
 from pimc_sampler.methods.real_time.trajectories import Sums
 from pimc_sampler.studies.real_time.search import Dynamics, Estimate, Question, TrajectorySearch
-from pimc_sampler.studies.stages import study_options, warn_of
+from pimc_sampler.studies.stages import study_options
 
 # ⟨f g⟩ may be zero, so it counts as at least this share of the most that it could be.
 _LEAST_SHARE = 0.25
@@ -96,7 +96,7 @@ def time_correlation(
         numbers[:] = question.estimate(search.sums).values.mean, question.error(search.sums)
     mean, noise = map(plain_number, numbers.reshape(2, *asked.shape, *shape))
     result = TimeCorrelation(times=asked, mean=mean, error=noise, **search.result(goal, []))
-    warn_of(result.warnings)
+    _checks.warn_of(result.warnings)
     return result
 
 

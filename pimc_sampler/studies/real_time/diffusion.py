@@ -24,7 +24,7 @@ from pimc_sampler.studies.real_time.search import (
     TrajectorySearch,
     is_real,
 )
-from pimc_sampler.studies.stages import study_options, warn_of
+from pimc_sampler.studies.stages import study_options
 
 # The long steps of the first trajectories, and by default the most: in water, 0.5 and 60 ps.
 _FIRST_STEPS = 512
@@ -133,7 +133,7 @@ def diffusion_constant(
         displacements=displacements,
         **search.result(goal, texts),
     )
-    warn_of(result.warnings)
+    _checks.warn_of(result.warnings)
     return result
 
 

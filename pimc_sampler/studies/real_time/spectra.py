@@ -17,7 +17,7 @@ from pimc_sampler.methods.real_time.readings import CalculatorMeans, Centroids, 
 from pimc_sampler.methods.real_time.results import Spectrum
 from pimc_sampler.methods.real_time.trajectories import Sums
 from pimc_sampler.studies.real_time.search import Dynamics, Estimate, Question, TrajectorySearch
-from pimc_sampler.studies.stages import study_options, warn_of
+from pimc_sampler.studies.stages import study_options
 from pimc_sampler.units import UnitSystem
 
 # A spectrum spans at least so many times its resolution.
@@ -99,7 +99,7 @@ def vibrational_spectrum(
     mean, noise = springs.beta * wavenumber * factor * numbers
     fields = search.result(goal, texts)
     result = Spectrum(frequencies=frequencies, mean=mean, error=noise, unit=unit, **fields)
-    warn_of(result.warnings)
+    _checks.warn_of(result.warnings)
     return result
 
 

@@ -23,7 +23,7 @@ from pimc_sampler.studies.series import Member
 from pimc_sampler.studies.splittings.preparation import Prepared, prepare
 from pimc_sampler.studies.splittings.ratio import Ratio
 from pimc_sampler.studies.splittings.step import TUNE, TWISTS, TwistingStep
-from pimc_sampler.studies.stages import Options, StagedRuns, study_options, warn_of
+from pimc_sampler.studies.stages import Options, StagedRuns, study_options
 
 _FIRST_DRAWS = 96
 # An error is trusted once each chain's chances to change its twist add up to so many each way.
@@ -83,7 +83,7 @@ def tunnelling_splitting(
         search = _Search(q.name, lone, graph, options)
         search.refine(goal)
     result = search.result(goal)
-    warn_of(result.warnings)
+    _checks.warn_of(result.warnings)
     return result
 
 
