@@ -13,6 +13,7 @@ from pimc_sampler.methods.cheap_runs.forces import CheapForces, CheapTarget
 from pimc_sampler.methods.cheap_runs.learning import Learning
 from pimc_sampler.methods.cheap_runs.run import CheapChain
 from pimc_sampler.methods.multistage.fitted import FIRST_FIT
+from pimc_sampler.numerics.doubling import is_doubling
 from pimc_sampler.sampler.chain import Chain, Outcome
 from pimc_sampler.sampler.moves import StandIn
 from pimc_sampler.sampler.setup import Setup
@@ -152,9 +153,9 @@ class CheapRuns(StandIn):
         return run.outcome._replace(gradients=gradients), stats
 
     def _has_new_splines(self, warmup: Warmup) -> bool:
-        count, rest = divmod(warmup.n_draws - 1, _FIRST_TRY)
+        is_due = is_doubling(warmup.n_draws - 1, _FIRST_TRY)
         splines = self._choices[-1].splines
-        return splines is not None and splines.has_cheap and not rest and count.bit_count() == 1
+        return splines is not None and splines.has_cheap and is_due
 
     def _described(self, log_ratio: float, excess: float) -> dict[str, Any]:
         numbers = self.verdict, self.run_steps, self.n_learnt, self.stuck_after, log_ratio, excess

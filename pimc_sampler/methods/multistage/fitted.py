@@ -9,6 +9,7 @@ from pimc_sampler.forces.learned.fit import Sample, fit
 from pimc_sampler.forces.learned.kernel import spline_forces
 from pimc_sampler.forces.learned.model import SplineModel
 from pimc_sampler.methods.multistage.parts import FITTED, NO_CHEAP, CalculatorParts
+from pimc_sampler.numerics.doubling import is_doubling
 from pimc_sampler.numerics.kinds import kinds_of
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.sampler.chain import Chain
@@ -75,8 +76,7 @@ class FittedParts(CalculatorParts):
         # The rings that are kept span the later half of the draws so far.
         if number >= _FIRST_KEPT and not number % max(number // (2 * self._most_rings), 1):
             self._keep(chain)
-        count, rest = divmod(number, FIRST_FIT)
-        if rest or count.bit_count() != 1 or number > _LAST_FIT or len(self.points) < 2:
+        if not is_doubling(number, FIRST_FIT) or number > _LAST_FIT or len(self.points) < 2:
             return False
         springs = self._ring.springs
         units = self._ring.units

@@ -10,6 +10,7 @@ from scipy.linalg import block_diag, helmert
 
 from pimc_sampler._saved import State
 from pimc_sampler.methods.pressure import molecules
+from pimc_sampler.numerics.doubling import is_doubling
 from pimc_sampler.periodic import PeriodicCell
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.sampler.moves import LogDensity, Move, Proposal
@@ -135,8 +136,7 @@ class VolumeScalings(Move):
         self.n_draws += 1
 
     def _is_review_due(self) -> bool:
-        count, rest = divmod(self.n_draws, _FIRST_REVIEW)
-        return not rest and count.bit_count() == 1
+        return is_doubling(self.n_draws, _FIRST_REVIEW)
 
     def _watch_afresh(self, value: np.ndarray) -> None:
         self.pairs = molecules.near_pairs(self._structure(value)[1], self._cell.start)
