@@ -8,7 +8,8 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
-_FEWEST_DRAWS = 8
+# With fewer in a chain, there is no error bar.
+FEWEST_DRAWS = 8
 _MOST_ROWS = 80
 # In standard errors. Of a hundred entries that are only noise, one in four arrays has one so large.
 _RESOLVED = 3.0
@@ -240,7 +241,7 @@ def estimate(
     name: str, values: np.ndarray, signs: np.ndarray | None = None, unit: str | None = None
 ) -> ThermalAverage:
     n_chains, n_draws = values.shape[:2]
-    if n_draws < _FEWEST_DRAWS:
+    if n_draws < FEWEST_DRAWS:
         raise ValueError(
             f"The trace has draws={n_draws}, too few for an error bar on {name!r}. Sample more."
         )

@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import tempfile
 import time
 import traceback
 import warnings
@@ -17,12 +16,10 @@ import numpy as np
 import pymc as pm
 from numpy.typing import ArrayLike
 from pymc.step_methods.compound import flatten_steps
-from rich.console import Console
 
 from pimc_sampler import _checks
 from pimc_sampler._checks import AccuracyWarning
-from pimc_sampler._memory import available_bytes
-from pimc_sampler.analysis.estimates import plain_number, statement
+from pimc_sampler.analysis.estimates import FEWEST_DRAWS, plain_number, statement
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.catalogue import findings
 from pimc_sampler.diagnostics.check import Severity
@@ -30,13 +27,13 @@ from pimc_sampler.runs import pools
 from pimc_sampler.sampler.protocol import describe
 from pimc_sampler.studies.limits import Limit, from_one_ring, from_two_rings
 from pimc_sampler.studies.series import Member, Quantity, RunSeries, step_for
+from pimc_sampler.studies.stages import finish_by, fits_in_memory, study_options
 
 _FIRST_BEADS = 16
 _MOST_BEADS = 2**16
 _PILOT_DRAWS = 1000
 # With learnt forces, each draw is costly, and tells as much as a long run.
 _PILOT_RUNS = 40
-_FEWEST_DRAWS = 8
 # Beads are added until their systematic error is this share of the error. Halving it again would
 # cost more than the draws that it saves.
 _BEAD_SHARE = 0.4
@@ -53,8 +50,6 @@ _SPENT = 0.8
 _LEAST_AFFORDED = 1.1
 # Chains that have not mixed in so many draws never will.
 _MOST_UNMIXED = 256_000
-# The analysis holds about so many copies of a trace.
-_COPIES = 6
 
 
 @dataclass(frozen=True)
@@ -134,22 +129,9 @@ def converge(
     }
     make_step = partial(step_for, build, wanted, **options)
     goal = _checks.positive("error", error)
-    seconds = math.inf if budget is None else _checks.positive("budget", budget)
-    with tempfile.TemporaryDirectory() as scratch:
-        # So that a run can be extended. An executor's workers might not see this folder.
-        is_scratch = checkpoint is None and executor is None
-        series = RunSeries(
-            0,
-            tune,
-            chains,
-            cores,
-            random_seed,
-            scratch if is_scratch else checkpoint,
-            executor,
-            progressbar,
-            is_scratch=is_scratch,
-        )
-        search = _Search(make_step, wanted, goal, series, time.monotonic() + seconds)
+    arguments = chains, cores, random_seed, checkpoint, executor, progressbar
+    with study_options(budget, *arguments) as study:
+        search = _Search(make_step, wanted, goal, replace(study.series, tune=tune), study.deadline)
         try:
             search.run()
         except KeyboardInterrupt:
@@ -241,8 +223,7 @@ class _Search:
                 self.warn(f"{self.missed()}: the chains do not mix.")
                 return 0
             needed = max(needed, 3 * draws)
-        size = (limit.trace.posterior.nbytes + limit.trace.stats.nbytes) / draws
-        if _COPIES * size * needed > available_bytes():
+        if not fits_in_memory(limit.trace, needed):
             self.warn(f"{self.missed()}: {needed:.1g} draws a chain would not fit in memory.")
             return 0
         # Without a checkpoint, each stage starts afresh.
@@ -276,18 +257,14 @@ class _Search:
             return None
         member = Member(f"n_beads-{n_beads}", n_beads, partial(self._step, n_beads))
         series = replace(self._series, draws=draws)
-        with series.launch(member, member.make_step()) as launch, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The chains have")
+        with series.launch(member, member.make_step()) as launch:
             began = time.monotonic()
-            left = None if self._deadline == math.inf else max(self._deadline - began, 0.0)
-            idata = launch.finish(series.progressbar, left)
+            trace = finish_by(self._deadline, launch, series.progressbar)
         elapsed = time.monotonic() - began
         self._seconds += elapsed
         if launch.iterations >= _FEWEST_TIMED:
             self._paces[n_beads] = elapsed / launch.iterations
-        if idata is None or idata.posterior.sizes["draw"] < _FEWEST_DRAWS:
-            return None
-        return Trace(idata)
+        return None if trace is None or trace.posterior.sizes["draw"] < FEWEST_DRAWS else trace
 
     def missed(self) -> str:
         return f"{self._name!r} cannot reach error={self._goal:g}"
@@ -298,9 +275,8 @@ class _Search:
         warnings.warn(text, AccuracyWarning, stacklevel=outer.index(converge.__code__) + 2)
 
     def _say(self, n_beads: int, limit: Limit, outlook: str) -> None:
-        if self._series.progressbar:
-            text = f"{self._name} at N = {n_beads}: error {np.max(limit.error):.2g}, {outlook}"
-            Console().print(text, highlight=False, markup=False)
+        error = np.max(limit.error)
+        self._series.say(f"{self._name} at N = {n_beads}: error {error:.2g}, {outlook}")
 
     def result(self) -> Converged:
         if (best := self.best) is None:

@@ -65,12 +65,12 @@ class RunSeries(Request):
             step, replace(self, random_seed=seed, checkpoint=folder, is_scratch=is_scratch)
         )
 
-    def _finish(self, launch: Any, key: Any, members: Mapping[Any, Member]) -> Trace:
+    def say(self, text: str) -> None:
         if self.progressbar:
-            place = list(members).index(key) + 1
-            Console().print(
-                f"Run {place} of {len(members)}: {members[key].folder}", highlight=False
-            )
+            Console().print(text, highlight=False, markup=False)
+
+    def _finish(self, launch: Any, key: Any, members: Mapping[Any, Member]) -> Trace:
+        self.say(f"Run {list(members).index(key) + 1} of {len(members)}: {members[key].folder}")
         return Trace(launch.finish(self.progressbar))
 
 

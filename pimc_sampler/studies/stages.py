@@ -10,17 +10,17 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from rich.console import Console
 
 from pimc_sampler import _checks
 from pimc_sampler._checks import as_executor
 from pimc_sampler._memory import available_bytes
+from pimc_sampler.analysis.estimates import FEWEST_DRAWS
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.ring.description import Ring
+from pimc_sampler.runs.launch import Launch
 from pimc_sampler.studies.calls import CALLS
 from pimc_sampler.studies.series import Member, RunSeries
 
-_FEWEST_DRAWS = 8
 # A stage aims this far beyond the draws that it seems to need, and grows within these limits. An
 # early error is too rough for more, and falls faster than the draws alone would make it.
 _MARGIN = 1.1
@@ -60,6 +60,21 @@ def study_options(budget: float | None, *arguments: Any) -> Iterator[Options]:
         yield Options(series, time.monotonic() + seconds)
 
 
+def finish_by(deadline: float, launch: Launch, progressbar: bool) -> Trace | None:
+    """The draws that have been made by then, if there are any."""
+    left = None if deadline == math.inf else max(deadline - time.monotonic(), 0.0)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The chains have")
+        idata = launch.finish(progressbar, left)
+    return None if idata is None else Trace(idata)
+
+
+def fits_in_memory(trace: Trace, draws: float) -> bool:
+    """Whether one like it with so many draws a chain could be analysed."""
+    size = (trace.posterior.nbytes + trace.stats.nbytes) / trace.posterior.sizes["draw"]
+    return _COPIES * size * draws <= available_bytes()
+
+
 class StagedRuns:
     """`missed` says why an error was not reached, once that is so."""
 
@@ -85,30 +100,26 @@ class StagedRuns:
             self._calls["starts"] = self._calls.get("starts", 0) + made
 
     def say(self, text: str) -> None:
-        if self._series.progressbar:
-            Console().print(text, highlight=False, markup=False)
+        self._series.say(text)
 
     def _is_out_of_time(self) -> bool:
         if is_over := time.monotonic() >= self._options.deadline:
             self.missed = "the budget has ended. Raise it, with a checkpoint to resume"
         return is_over
 
-    def run(self, member: Member, draws: int, fewest: int = _FEWEST_DRAWS) -> Trace | None:
+    def run(self, member: Member, draws: int, fewest: int = FEWEST_DRAWS) -> Trace | None:
         """None if the budget leaves fewer than the `fewest` draws."""
         if self._is_out_of_time():
             return None
         series = replace(self._series, draws=draws)
-        with ExitStack() as stack, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The chains have")
+        with ExitStack() as stack:
             with self.counting():  # a run looks at its start
                 launch = stack.enter_context(series.launch(member, member.make_step()))
-            left = self._options.deadline - time.monotonic()
-            idata = launch.finish(series.progressbar, max(left, 0.0) if left < math.inf else None)
-        if idata is None or idata.posterior.sizes["draw"] < draws:
+            trace = finish_by(self._options.deadline, launch, series.progressbar)
+        if trace is None or trace.posterior.sizes["draw"] < draws:
             self._is_out_of_time()
-        if idata is None or idata.posterior.sizes["draw"] < fewest:
+        if trace is None or trace.posterior.sizes["draw"] < fewest:
             return None
-        trace = Trace(idata)
         key = member.folder if series.folder else (member.folder, draws)
         (ring,) = trace.stems(CALLS)
         self._calls[key] = int(trace.stats[ring + CALLS].values[:, -1].sum())
@@ -118,7 +129,6 @@ class StagedRuns:
         """Those of the next stage, if the variance is `excess` times too large. 0 to give up."""
         draws = trace.posterior.sizes["draw"]
         needed = draws * float(np.clip(_MARGIN * excess, *_GROWTH))
-        size = (trace.posterior.nbytes + trace.stats.nbytes) / draws
-        if _COPIES * size * needed > available_bytes():
+        if not fits_in_memory(trace, needed):
             self.missed = f"{needed:.1g} draws a chain would not fit in memory"
-        return 0 if self.missed else _FEWEST_DRAWS * math.ceil(needed / _FEWEST_DRAWS)
+        return 0 if self.missed else FEWEST_DRAWS * math.ceil(needed / FEWEST_DRAWS)
