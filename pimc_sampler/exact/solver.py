@@ -1,6 +1,5 @@
 """Exact thermal averages in one or two coordinates."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +8,6 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
 from pimc_sampler import _checks
-from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler._memory import require_bytes
 from pimc_sampler.exact.grid import Grid, quantum_density, ring_density
 from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph
@@ -102,8 +100,9 @@ def exact_average(
         coarse = value
         grid = replace(grid, n_points=finer)
 
+    doubts = []
     if not settled:
-        _warn(
+        doubts.append(
             f"The grid is too coarse: at n_grid={grid.n_points} the result still moves by "
             f"{change:.0e} of its size, or the density spans too few points. Raise n_grid, or "
             "narrow the interval."
@@ -111,15 +110,12 @@ def exact_average(
     ends = np.array([marginal[[0, -1]] for marginal in grid.marginals(blocks)])
     edge = np.max(ends, where=~(walls | periodic[:, None]), initial=0.0)
     if edge > _EDGE_DENSITY:
-        _warn(
+        doubts.append(
             f"The grid is too narrow: at an end of interval={_checks.show(interval)} the density "
             f"is {edge:.0e} of its peak. Widen the interval."
         )
+    _checks.warn_of(doubts)
     return value if np.ndim(value) else float(value)
-
-
-def _warn(text: str) -> None:
-    warnings.warn(text, AccuracyWarning, stacklevel=3)
 
 
 def _box(period: Any, interval: Any, bounds: Any, bead_shape: tuple[int, ...]) -> tuple[Any, ...]:

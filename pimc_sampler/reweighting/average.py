@@ -1,6 +1,5 @@
 """A thermal average as a function of a potential's parameters."""
 
-import warnings
 from itertools import count
 from typing import Any
 
@@ -63,8 +62,7 @@ def reweighted_average(
     if len(beads) < 2 * _BLOCKS:
         raise ValueError(f"idata has {len(beads)} draws, too few to reweight. Sample thousands.")
     sampled = _sampled_actions(trace, record, beads)
-    for finding in findings(trace, []):
-        warnings.warn(finding.text, _checks.AccuracyWarning, stacklevel=2)
+    _checks.warn_of(finding.text for finding in findings(trace, []))
 
     action = record.action(record.path, FunctionForces(potential, springs.bead_shape))
     one = pt.tensor(dtype="float64", shape=springs.shape)

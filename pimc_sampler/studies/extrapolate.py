@@ -1,6 +1,5 @@
 """The limit of infinitely many beads, from a ladder of finite rings."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -12,7 +11,7 @@ import pymc as pm
 from numpy.typing import ArrayLike
 
 from pimc_sampler import _checks
-from pimc_sampler._checks import AccuracyWarning
+from pimc_sampler._checks import warn_of
 from pimc_sampler.analysis.estimates import ThermalAverage, statement
 from pimc_sampler.catalogue import findings
 from pimc_sampler.diagnostics.bead_count import BeadCount
@@ -105,8 +104,7 @@ def extrapolate_beads(
         # The bead error is what the fit removes, and only the finest rung must be near the limit.
         without = [BeadError] if n == ladder[-1] else [BeadError, BeadCount]
         found += findings(traces[n], [pairs[n]], without=without)
-    for text in distinct(found):
-        warnings.warn(text, AccuracyWarning, stacklevel=2)
+    warn_of(distinct(found))
     powers = finest.error_powers
     rough, _ = _fit(rungs, powers[:1])
     mean, mcse = _fit(rungs, powers)

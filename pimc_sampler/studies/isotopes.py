@@ -4,7 +4,6 @@ d ln Z / d ln m = β⟨K⟩ for each coordinate. The path is straight in y = 1/�
 integrand is nearly flat, and which reaches the classical limit at y = 0.
 """
 
-import warnings
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -15,7 +14,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
-from pimc_sampler._checks import AccuracyWarning
+from pimc_sampler._checks import warn_of
 from pimc_sampler.analysis.estimates import (
     ThermalAverage,
     bead_note,
@@ -142,8 +141,7 @@ def isotope_effect(
         quadrature = beyond_noise(reduced - rough, noise)
         if quadrature <= mcse + noise + 1e-5 * abs(reduced):
             break
-    for text in distinct(found):
-        warnings.warn(text, AccuracyWarning, stacklevel=2)
+    warn_of(distinct(found))
     known = all(points[t].bead_error is not None for t in _rule(fine))
     return IsotopeEffect(
         reduced + float(np.sum(np.log(new / old)) / 2),
