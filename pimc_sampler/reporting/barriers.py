@@ -113,7 +113,7 @@ def _plot_transmission(rate: Rate) -> Any:
         figure, axes = plt.subplots(figsize=(0.7 * WIDTH, 2.6), layout="constrained")
         axes.plot(rate.times, rate.transmissions)
         axes.set(xlabel="time / fs" if rate.unit else "time", ylabel="transmission")
-        axes.set_ylim(bottom=min(0.0, *rate.transmissions))
+        axes.set_ylim(min(0.0, *rate.transmissions), 1.05 * max(1.0, *rate.transmissions))
     return figure
 
 
