@@ -20,6 +20,7 @@ from pimc_sampler._jit.memory import table as pool_table
 
 # Those of particle-mesh Ewald: OpenMM's default, and the one that comes nearest to our accuracy.
 TOLERANCES = (5e-4, 1e-6)
+_RADIUS = 0.2  # in bohr
 _REFERENCE_TOLERANCE = 1e-8
 
 
@@ -51,6 +52,10 @@ def _measure(n_molecules: int, n_beads: int) -> tuple[np.ndarray, float]:
     model = liquid_water.build(n_beads, n_molecules)
     step = pimc.PMMLangevin(model=model)
     point = model.initial_point()
+    # Rings of about a proton's size. A start with its beads apart is spared the long settling.
+    phases = np.random.default_rng(0).uniform(0, 2 * np.pi, point["q"].shape[1:])
+    angles = np.linspace(0, 2 * np.pi, n_beads, endpoint=False)[:, None, None]
+    point["q"] = point["q"] + _RADIUS * np.cos(angles + phases)
     for _ in range(2):
         point, _ = step.step(point)
     ours = partial(step._transition.chain.advance, 1e-3, 2)
