@@ -14,6 +14,7 @@ from pimc_sampler.sampler.geometry import Geometry
 from pimc_sampler.sampler.moves import ChainMove, StandIn
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.transition import Leg, Sampled, Transition
+from pimc_sampler.sampler.warmup import has_many_atoms
 
 # The share of a calculator's trajectories that are short, and their share of the usual step.
 _SHORT_SHARE = 0.125
@@ -62,7 +63,8 @@ class Adjusted(Transition):
         geometry = self.warmup.geometry
         if origin.tuning:
             start.scatter(self.chain, origin.rng)
-        self._arrive(origin)
+        if self._arrive(origin) and has_many_atoms(self.chain.springs):
+            start.reheat(self.chain, origin.rng, geometry)
         if not self._stand_in.open_ring(self.chain, self.warmup, origin):
             start.open_ring(self.chain, origin, geometry)
             if not (self._is_smooth or geometry.unbound):
@@ -72,8 +74,9 @@ class Adjusted(Transition):
         for move in self.moves:
             move.begin(self.chain, self.warmup, origin)
 
-    def _arrive(self, origin: start.Start) -> None:
-        start.arrive(self.chain, origin, self.warmup.geometry, self._setup.is_costly)
+    def _arrive(self, origin: start.Start) -> bool:
+        """Returns whether the last thing that it did was to go downhill."""
+        return start.arrive(self.chain, origin, self.warmup.geometry, self._setup.is_costly)
 
     def end_warmup(self) -> Geometry:
         self._plan = self.warmup.final_plan()

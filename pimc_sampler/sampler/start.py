@@ -33,17 +33,30 @@ class Start(NamedTuple):
     moved: dict[str, np.ndarray]
 
 
-def arrive(chain: Chain, origin: Start, geometry: Geometry, costly: bool) -> None:
-    """Guess the curvature. Before a warm-up, also let the ring descend, and relax its clashes."""
-    for _ in range(_DESCENTS):
+def arrive(chain: Chain, origin: Start, geometry: Geometry, costly: bool) -> bool:
+    """Guess the curvature. Before a warm-up, also let the ring descend, and relax its clashes.
+
+    Returns whether it has gone downhill.
+    """
+    for descents in range(_DESCENTS):
         moves, changes = np.diff(probe_centroid(chain, origin.rng), axis=1)
         geometry.fit_curvature(moves, changes)
         is_concave = bool(np.any(np.sum(moves * changes, axis=0) > 0))
         on_a_hill = is_concave and not (costly or geometry.unbound)
         if not origin.tuning:
-            break
+            return False
         if not (descend(chain, geometry.alpha, on_a_hill) or relax_clashes(chain, geometry.alpha)):
-            break
+            return descents > 0
+    return True
+
+
+def reheat(chain: Chain, rng: np.random.Generator, geometry: Geometry) -> None:
+    """Give back the thermal energy that a descent has taken from all atoms.
+
+    Out of equilibrium, a trajectory's errors add up over the atoms, and with many none is accepted.
+    """
+    scatter(chain, rng)
+    geometry.fit_curvature(*np.diff(probe_centroid(chain, rng), axis=1))
 
 
 def open_ring(chain: Chain, origin: Start, geometry: Geometry) -> None:

@@ -8,7 +8,7 @@ import pytest
 from openmm import app
 
 import pimc_sampler as pimc
-from pimc_models import liquid_water
+from pimc_models import liquid_water, neon
 from pimc_sampler.methods.pressure.step import VolumeStep
 from tests.multistage.systems import trapped_atoms
 from tests.runs.harness import CALL, assert_same_draws
@@ -40,6 +40,20 @@ def test_a_clash_is_relaxed():
     idata = sample(model, chains=2, tune=150, draws=800)
     assert abs((result := average(idata, "V")).mean + 225) < 4 * np.hypot(result.mcse, 3) < 25
     assert not any("no floor" in text for text in complaints(idata, "V"))
+
+
+def test_one_clash_leaves_the_other_atoms_warm():
+    """Relaxing it takes them all back to their lattice, where a large box would then stick."""
+    lattice = neon.lattice(3)
+    clashing = lattice.copy()
+    clashing[0] += 0.4 * (lattice[1] - lattice[0])
+    step = pimc.PMMLangevin(model=neon.build(8, 3))
+    spreads = []
+    for start in (lattice, clashing):
+        step.begin_chain(np.random.default_rng(1))
+        point, _ = step.step({"q": np.array([start] * 8)})
+        spreads.append(np.median(abs(point["q"].mean(axis=0) - lattice)))
+    assert spreads[1] > 0.8 * spreads[0]
 
 
 @pytest.mark.exhaustive

@@ -62,14 +62,14 @@ class Multistage(OneByOne):
         super().follow_target()
         self.stages.forces.follow(self._setup.target.other_values)
 
-    def _arrive(self, origin: Start) -> None:
-        super()._arrive(origin)
+    def _arrive(self, origin: Start) -> bool:
+        has_descended = super()._arrive(origin)
         setup = self._setup
         ring = setup.ring
         parts = self.stages.forces
         is_a_point = not np.ptp(self.chain.beads, axis=0).any()
         if not (origin.tuning and is_a_point and ring and settling.suits(ring, parts)):
-            return
+            return has_descended
         bead = self.chain.beads[0].copy()
         liquid = settling.ClassicalLiquid(
             setup.q.name, ring, parts, bead, setup.target.other_values
@@ -81,7 +81,7 @@ class Multistage(OneByOne):
         setup.target.follow(liquid.values, afresh=True)
         self.follow_target()
         self.chain.move_to(liquid.bead)
-        super()._arrive(origin)
+        return super()._arrive(origin)
 
     def end_warmup(self) -> Geometry:
         self.stages.forces.freeze()
