@@ -41,6 +41,8 @@ def register(name: str, ring: Ring, dims: Dims = None) -> pt.TensorVariable:
             record_variable(name + _names.SIGN, sign)
     ring.record(full_name)
     HOMES[ring] = weakref.ref(model)
+    # A study that is given only the beads needs the model's terms and estimators, so it must live.
+    variables[""].tag.model = model
     return variables[""]
 
 
@@ -54,8 +56,6 @@ def add_term(name: str, q: pt.TensorVariable, term: Term) -> pt.TensorVariable:
     action = pt.sum(list(term.actions(ring, variables_of(q)).values()))
     potential = pm.Potential(name, noted(-action, Added(q.name, term)))
     term.record(ring, q.name)
-    # A study that is given only `q` must still find the term, so the model lives as long as `q`.
-    q.tag.model = model
     return potential
 
 
