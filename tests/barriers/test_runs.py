@@ -1,5 +1,7 @@
 """Checkpoints, budgets, workers, and what is refused or warned of."""
 
+import gc
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -126,6 +128,19 @@ def test_the_report_and_the_plot_show_a_profile_and_a_rate(tmp_path):
     assert "RPMD is itself an approximation" in page and "Widen the interval" in page
     assert "<h3>&lt;i&gt;" in page and "<td>&lt;b&gt;" in page
     (line,) = pimc.plot_profile(rate, of="beads").axes[0].lines
-    assert line.get_ydata().max() == pytest.approx(8.0, abs=1.5)
+    np.testing.assert_array_equal(line.get_ydata(), rate.profile.above_lowest("beads")[0])
+    barrier = rate.profile.difference(-3.0, 0.0, of="beads")
+    assert abs(barrier.mean - 8 * np.tanh(3.0) ** 2) < 4 * barrier.error
+
+
+@pytest.mark.long
+def test_a_model_without_a_name_keeps_its_estimators_for_one_profile_after_another():
+    with pm.Model():
+        q = pimc.RingPolymer("q", lambda x: x**2 / 2, beta=1.0, n_beads=1)
+        pimc.Observable("x2", q, pt.sqr)
+    gc.collect()
+    profiles = [pimc.free_energy_profile(q, itself, interval=(-5, 5), **CALL) for _ in range(2)]
+    for average in (profile.average("x2") for profile in profiles):
+        assert abs(average.mean - 1.0) < 4 * average.mcse
     with pytest.raises(TypeError, match="is no profile"):
         pimc.plot_profile(q)
