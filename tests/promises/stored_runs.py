@@ -15,8 +15,10 @@ from ase import Atoms
 from ase.calculators.calculator import Calculator
 
 import pimc_sampler as pimc
+from examples.benchmarks.black_boxes import Case, Diatomic, model_of, morse
 from pimc_models import harmonic, paper_1d, two_level
 from pimc_sampler.units import UNIT_SYSTEMS
+from tests.barriers.harness import itself, ring
 from tests.multistage.systems import Crystal, kinetic_energy, trapped_atoms
 from tests.ring.test_economised import energy_of
 from tests.runs.harness import CALL
@@ -103,6 +105,11 @@ def with_a_surrogate():
         q = pimc.from_ase("q", atoms, temperature=600, n_beads=8, surrogate=Trap())
         pimc.KineticEnergy("K", q)
         return pimc.PMMLangevin(), "K", trap_kinetic_energy()
+
+
+def with_a_learnt_model():
+    bond = Diatomic(morse(4.0, 2.0))
+    return pimc.PMMLangevin(model=model_of(Case(bond, {}))), "K", bond.exact()["K"]
 
 
 def with_jumps():
@@ -194,6 +201,7 @@ CASES = {
     "1a2b4eb_surrogate": (with_a_surrogate, {"keep_beads": False}),
     "1a2b4eb_own_terms": (with_own_cheap_terms, {"keep_beads": False, "chains": 1}),
     "1a2b4eb_fitted": (with_fitted_forces, {"keep_beads": False, "chains": 1}),
+    "fcdfddb_learnt": (with_a_learnt_model, {"keep_beads": False}),
 }
 STUDIES = {
     "1a2b4eb_isotopes": lambda **call: pimc.isotope_effect(harmonic.build(8)["q"], 2.0, **call),
@@ -201,6 +209,31 @@ STUDIES = {
         harmonic.build, "q2", n_beads=(8, 16, 32), **call
     ),
 }
+
+
+def rate(**call):
+    """Its folder holds a profile too."""
+    q = ring(lambda x: 8 / np.cosh(x) ** 2, 4, mass=20.0, initval=-3.0)
+    return pimc.reaction_rate(q, itself, interval=(-5, 5), **call)
+
+
+def splitting(**call):
+    q = ring(lambda x: 2 * (x**2 - 1) ** 2, 32, beta=8.0, mass=4.0, initval=-1.0)
+    return pimc.tunnelling_splitting(q, lambda x: -x, **call)
+
+
+def spectrum(**call):
+    q = ring(lambda x: 8 * (x**2 - 1) ** 2, 4, mass=20.0, initval=-1.0)
+    return pimc.vibrational_spectrum(q, resolution=0.5, **call)
+
+
+# Studies that go on until an error is met, each with the error that it was stored for.
+SEARCHES = {
+    "fcdfddb_rate": (rate, 0.2),
+    "fcdfddb_splitting": (splitting, 0.1),
+    "fcdfddb_spectrum": (spectrum, 0.2),
+}
+SEARCH_CALL = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
 
 
 def arrays_of(idata):
@@ -230,9 +263,13 @@ def store(case, folder):
 
 
 def store_study(case, folder):
-    result = STUDIES[case](draws=100, checkpoint=folder, **CALL)
+    if case in STUDIES:
+        result = STUDIES[case](draws=100, checkpoint=folder, **CALL)
+    else:
+        search, error = SEARCHES[case]
+        result = search(error=error, checkpoint=folder, **SEARCH_CALL)
     np.savez(folder.with_suffix(".npz"), mean=result.mean, error=result.error)
 
 
 if __name__ == "__main__":
-    (store_study if sys.argv[1] in STUDIES else store)(sys.argv[1], Path(sys.argv[2]))
+    (store if sys.argv[1] in CASES else store_study)(sys.argv[1], Path(sys.argv[2]))

@@ -9,9 +9,19 @@ import pymc as pm
 
 import pimc_models
 import pimc_sampler as pimc
+from pimc_sampler.methods.barriers.profile import Difference, Profile
+from pimc_sampler.methods.barriers.rate import KineticIsotopeEffect, Rate
+from pimc_sampler.methods.real_time.results import Diffusion, Spectrum, TimeCorrelation
+from pimc_sampler.methods.splittings.levels import Splitting
 from pimc_sampler.studies.converge import Converged
 from pimc_sampler.studies.extrapolate import Extrapolation
 from pimc_sampler.studies.isotopes import FreeEnergy, IsotopeEffect
+
+RESULTS = (
+    *(pimc.ThermalAverage, Extrapolation, Converged, IsotopeEffect, FreeEnergy),
+    *(Profile, Difference, Rate, KineticIsotopeEffect),
+    *(Splitting, TimeCorrelation, Spectrum, Diffusion),
+)
 
 
 def parameters(function):
@@ -55,6 +65,11 @@ def models():
         with pm.Model() as model:
             pimc.RingPolymer("q", lambda x: x @ x, beta=2.0, n_beads=4, bead_shape=(2,), **options)
         yield label, model
+    with pm.Model() as model:
+        q = pimc.RingPolymer("q", lambda x: x**2, beta=2.0, n_beads=4)
+        pimc.Restraint("window", q, lambda x: x, at=1.0, stiffness=2.0)
+        pimc.Histogram("density", q, lambda x: x, bins=np.arange(3.0))
+    yield "restrained", model
 
 
 def trace_names(model):
@@ -84,7 +99,6 @@ def calls():
         return inspect.isclass(value) and issubclass(value, Exception)
 
     objects = public_objects()
-    results = (pimc.ThermalAverage, Extrapolation, Converged, IsotopeEffect, FreeEnergy)
     return {
         "signatures": {
             name: parameters(x) for name, x in objects.items() if callable(x) and not is_error(x)
@@ -98,12 +112,12 @@ def calls():
             if is_error(x)
         },
         "fields": {
-            result.__name__: [field.name for field in dataclasses.fields(result)]
-            for result in results
+            result.__name__: [x.name for x in dataclasses.fields(result) if x.name[0] != "_"]
+            for result in RESULTS
         },
         "properties": {
             result.__name__: [name for name in dir(result) if not name.startswith("_")]
-            for result in results
+            for result in RESULTS
         },
     }
 

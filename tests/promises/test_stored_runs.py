@@ -12,7 +12,7 @@ import pytest
 
 import pimc_sampler as pimc
 from tests.promises import stored_runs
-from tests.promises.stored_runs import CASES, STUDIES, arrays_of
+from tests.promises.stored_runs import CASES, SEARCH_CALL, SEARCHES, STUDIES, arrays_of
 from tests.runs.harness import CALL, assert_same_draws
 from tests.support import assert_matches
 
@@ -25,6 +25,7 @@ _FEWER_DRAWS = {
     stored_runs.with_a_surrogate: 800,
     stored_runs.with_fitted_forces: 1000,
     stored_runs.with_own_cheap_terms: 1000,
+    stored_runs.with_a_learnt_model: 50,
 }
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have")
@@ -33,6 +34,10 @@ pytestmark = pytest.mark.filterwarnings("ignore:The chains have")
 @cache
 def built(build):
     return build()
+
+
+def stored_draws(folder):
+    return {x.relative_to(folder): x.read_bytes() for x in folder.rglob("*.draws")}
 
 
 def assert_starts_with(idata, case):
@@ -60,7 +65,7 @@ def test_opens_with_every_draw_and_goes_on_to_the_exact_value(case, tmp_path):
     assert_matches(extended.isel(draw=slice(10, None)), name, exact)
     assert_same_draws(pimc.load_run(folder), extended)
     # Their kernel is still here, so their tuning is kept.
-    if case.startswith(("c733e02", "4345767", "b76502a_many", "2863a40", "1a2b4eb")):
+    if case.startswith(("c733e02", "4345767", "b76502a_many", "2863a40", "1a2b4eb", "fcdfddb")):
         assert not np.ptp(extended.sample_stats["step_size"].values, axis=1).any()
 
 
@@ -77,3 +82,20 @@ def test_a_stored_study_gives_its_result_again_and_goes_on(case, tmp_path):
     assert abs(again.mean - mean) < 0.01 * error
     longer = STUDIES[case](draws=1000, checkpoint=folder, **CALL)
     assert abs(longer.mean - mean) < 4 * error and longer.error < error
+
+
+@pytest.mark.long
+@pytest.mark.both_stacks
+@pytest.mark.filterwarnings("ignore::pimc_sampler.AccuracyWarning")
+@pytest.mark.parametrize("case", SEARCHES)
+def test_a_stored_search_gives_its_result_again_and_goes_on_to_a_smaller_error(case, tmp_path):
+    folder = shutil.copytree(STORED / case, tmp_path / "search")
+    search, asked = SEARCHES[case]
+    again = search(error=asked, checkpoint=folder, **SEARCH_CALL)
+    assert stored_draws(folder) == stored_draws(STORED / case)
+    with np.load(STORED / f"{case}.npz") as stored:
+        mean = stored["mean"]
+        error = np.max(stored["error"])
+    assert np.max(abs(again.mean - mean)) < 0.01 * error
+    finer = search(error=asked / 3, checkpoint=folder, **SEARCH_CALL)
+    assert np.max(abs(finer.mean - mean)) < 4 * error and np.max(finer.error) < error
