@@ -33,6 +33,14 @@ def number(label: str, value: Any) -> pt.TensorVariable:
     return constant
 
 
+def number_rows(label: str, value: np.ndarray) -> pt.TensorVariable:
+    """For an estimator's table, whose length changes with the model's numbers too.
+
+    A constant has a fixed length, so this is data from the start.
+    """
+    return _container(number(label, value), (None, *value.shape[1:]))
+
+
 def is_number(variable: Any) -> bool:
     return hasattr(variable.tag, "number")
 
@@ -55,15 +63,16 @@ def mark_numbers(label: str, value: pt.TensorVariable, bead: pt.TensorVariable) 
 
 def numbers_as_data(graphs: Sequence[pt.TensorVariable]) -> list[pt.TensorVariable]:
     marked = [x for x in ancestors(graphs) if isinstance(x, Constant) and is_number(x)]
-    return graph_replace(list(graphs), {x: _container(x) for x in marked}) if marked else [*graphs]
+    containers = {x: _container(x, x.data.shape) for x in marked}
+    return graph_replace(list(graphs), containers) if marked else [*graphs]
 
 
-def _container(constant: Constant) -> pt.TensorVariable:
+def _container(constant: Constant, shape: tuple[int | None, ...]) -> pt.TensorVariable:
     data = constant.data
     key = constant.tag.number, data.shape, data.tobytes()
     if (container := _containers.get(key)) is None:
         # nutpie needs each to have a name of its own.
-        container = pytensor.shared(data, f"number_{uuid.uuid4().hex}", shape=data.shape)
+        container = pytensor.shared(data, f"number_{uuid.uuid4().hex}", shape=shape)
         container.tag.number = constant.tag.number
         _containers[key] = container
     return container

@@ -11,6 +11,7 @@ from pytensor.graph.traversal import ancestors
 from pimc_sampler.forces.base import OPAQUE, Forces
 from pimc_sampler.graphs.continuity import is_continuous
 from pimc_sampler.graphs.functions import ModelFunctions
+from pimc_sampler.graphs.numbers import mark_numbers
 from pimc_sampler.ring.paths import Closed
 from pimc_sampler.ring.paths.base import SEAM
 from pimc_sampler.ring.variables import BeadsRV, is_drawn_by, rings_in
@@ -49,7 +50,9 @@ class ModelTarget(ModelFunctions):
         if is_drawn_by(q, BeadsRV):
             return value, logp_without(model, q), []
         springs = Closed(self.springs, None).spring_action(value).sum()
-        return value, (model.logp() + springs).astype("float64"), []
+        logp = model.logp()
+        mark_numbers("log density", logp, value)
+        return value, (logp + springs).astype("float64"), []
 
     def _rewritten(self, graphs: list[Any], forces: list[Forces]) -> tuple[list[Any], bool]:
         """The graphs that are to be evaluated, and whether they can be compiled."""

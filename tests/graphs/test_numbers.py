@@ -9,6 +9,7 @@ from pytensor.link.c.cmodule import GCC_compiler
 
 import pimc_sampler as pimc
 from pimc_models import harmonic
+from pimc_sampler import _names
 from pimc_sampler.graphs.bead_functions import NUMPY_MODE, BeadGraph
 from pimc_sampler.graphs.data import data_in
 from pimc_sampler.graphs.numbers import numbers_as_data
@@ -47,6 +48,7 @@ def liquid(k):
     return pimc.pair_potential(lambda r: k * pt.exp(-3 * r), box=4.0, cutoff=1.9)
 
 
+SHORT = {"draws": 10, "tune": 30, "chains": 1}
 LATTICE = np.indices((3, 3, 3)).reshape(3, -1).T * 4 / 3
 KINDS = {
     "Suzuki-Chin": energies(quartic, action="suzuki_chin"),
@@ -97,10 +99,37 @@ def test_a_scan_compiles_nothing_and_each_model_has_its_own_average(compiled):
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("kind", KINDS)
 def test_nor_does_one_of_any_other_kind_of_ring(kind, compiled):
-    short = {"draws": 10, "tune": 30, "chains": 1}
-    sample(KINDS[kind](1.0, 1.0, 2), **short)
+    sample(KINDS[kind](1.0, 1.0, 2), **SHORT)
     model = KINDS[kind](*np.random.uniform(1, 2, 3))
-    assert not compiled(lambda: sample(model, **short))[1]
+    assert not compiled(lambda: sample(model, **SHORT))[1]
+
+
+@pytest.mark.long
+def test_nor_does_a_momentum_distribution_whose_grid_grows(compiled):
+    def lengths_in_a_run(beta):
+        with pm.Model() as model:
+            q = pimc.RingPolymer("q", quartic(2.0), beta=beta, n_beads=8, bead_shape=(3,))
+            pimc.MomentumDistribution("n", q)
+        return sample(model, **SHORT).posterior["n" + _names.END_TO_END].shape[-1]
+
+    few = lengths_in_a_run(1.0)
+    many, names = compiled(lambda: lengths_in_a_run(np.random.uniform(3, 6)))
+    assert many > few and not names
+
+
+@pytest.mark.long
+def test_nor_does_a_ring_written_by_hand(compiled):
+    def by_hand(beta, **call):
+        with pm.Model() as model:
+            x = pm.Flat("x", shape=8)
+            springs = (x - pt.roll(x, 1)) ** 2 / (2 * (beta / 8) ** 2)
+            pm.Potential("action", -beta / 8 * pt.sum(springs + x**2 / 2))
+            pm.Deterministic("x2", pt.mean(x**2))
+            return sample(model, pimc.PMMLangevin([x], beta=beta), **call)
+
+    by_hand(2.0, **SHORT)
+    assert not compiled(lambda: by_hand(np.random.uniform(1, 3), **SHORT))[1]
+    assert_within(average(by_hand(5.0), "x2"), harmonic.exact(5.0, 8))
 
 
 @pytest.mark.long

@@ -20,6 +20,7 @@ from pimc_sampler._checks import show
 from pimc_sampler.estimators.recording import demanding, record_curve
 from pimc_sampler.graphs.bead_functions import NUMPY_MODE, wrap
 from pimc_sampler.graphs.notes import noted
+from pimc_sampler.graphs.numbers import number, number_rows
 from pimc_sampler.methods.wells.well import quanta_along
 from pimc_sampler.ring.actions import Action
 from pimc_sampler.ring.description import Ring
@@ -86,17 +87,19 @@ def MomentumDistribution(
         grid / springs.hbar, band, _LONGEST * wavelength, 1 if unit is not None else len(mass)
     )
     beads = q[(slice(None), *own)].reshape((springs.n_beads, len(mass)))
-    along = _scrambled_direction(beads[0] / wavelength) if unit is None else pt.as_tensor(unit)
+    scaled = beads[0] / number("longest wavelength", wavelength)
+    along = _scrambled_direction(scaled) if unit is None else number("direction", unit)
     shape = _profile(springs.n_beads, quanta.mean() if unit is None else quanta @ unit**2)
     signed = np.concatenate([lengths, -lengths])
-    stiffness = np.ravel(springs.link_stiffness[own])
-    shifts = np.outer(signed, shape)
+    stiffness = number("own stiffness", np.ravel(springs.link_stiffness[own]))
+    shifts = number_rows("shifts", np.outer(signed, shape))
     weights = _weights(action_of(q), q, beads, stiffness, among_all, along, shifts)
     dim = add_dim(model.name_for(name) + _names.END_TO_END + "_u", lengths)
-    ends = weights.reshape((2, len(lengths))).mean(axis=0)
+    ends = weights.reshape((2, -1)).mean(axis=0)
     ends = record_variable(name + _names.END_TO_END, ends, usual=[dim])
     n_axes = len(mass) if unit is None else 1
-    value = (transform[:, 0] + pt.sum(transform[:, 1:] * ends, axis=1)) / springs.hbar**n_axes
+    terms = number_rows("transform", transform.T / springs.hbar**n_axes)
+    value = terms[0] + pt.sum(terms[1:] * ends[:, None], axis=0)
     return record_curve(name, noted(value, demands), _names.MOMENTUM_DIM, grid, dims)
 
 
@@ -110,11 +113,11 @@ def _places(ring: Ring, atom: int | None) -> tuple[tuple[int, ...], tuple[int, .
         return (), ()
     if atom is None and shape[0] > 1:
         raise ValueError(f"atom=None, but there are {shape[0]} atoms. Give the number of one.")
-    number = _checks.whole("atom", atom or 0, -shape[0], shape[0] - 1) % shape[0]
+    index = _checks.whole("atom", atom or 0, -shape[0], shape[0] - 1) % shape[0]
     free = list(range(shape[0]) if frame is None else frame.free)
-    if number not in free:
+    if index not in free:
         raise ValueError(f"atom={atom} is fixed. Choose one of {show(free)}.")
-    return (free.index(number),), (number,)
+    return (free.index(index),), (index,)
 
 
 def _unit_vector(direction: ArrayLike | None, n_axes: int) -> np.ndarray | None:
@@ -204,18 +207,18 @@ def _weights(
     action: Action,
     q: Any,
     beads: Any,
-    stiffness: np.ndarray,
+    stiffness: Any,
     place: tuple[int, ...],
     along: Any,
-    shifts: np.ndarray,
+    shifts: Any,
 ) -> pt.TensorVariable:
     """Each opened path's weight over the ring's. `shifts` has a row for each, along its beads."""
     path = action.path
     springs = action.path.springs
-    stretches = np.diff(shifts, axis=1)
+    stretches = shifts[:, 1:] - shifts[:, :-1]
     links = pt.sum((pt.concatenate([beads[1:], beads[:1]]) - beads) * stiffness * along, axis=1)
     change = 2 * pt.sum(stretches * links, axis=1)
-    change += np.sum(stretches**2, axis=1) * pt.sum(stiffness * along**2)
+    change += pt.sum(stretches**2, axis=1) * pt.sum(stiffness * along**2)
 
     points = path.points(q)
     mask = np.zeros(path.point_shape)
@@ -225,9 +228,9 @@ def _weights(
         pt.concatenate([points, points[:1]])
         + pt.expand_dims(shifts, tuple(range(2, 2 + mask.ndim))) * line
     )
-    flat = wrap(opened, path.period).reshape((shifts.size, *path.point_shape))
-    energies = action.forces.energies(flat).reshape(shifts.shape)
+    flat = wrap(opened, path.period).reshape((-1, *path.point_shape))
+    energies = action.forces.energies(flat).reshape((-1, springs.n_beads + 1))
     closed = action.forces.energies(points)
     rises = energies - pt.concatenate([closed, closed[:1]])
-    trapezoid = springs.beta_n * np.concatenate([[0.5], np.ones(springs.n_beads - 1), [0.5]])
+    trapezoid = path.beta_n * np.concatenate([[0.5], np.ones(springs.n_beads - 1), [0.5]])
     return pt.exp(-change - pt.sum(trapezoid * rises, axis=1))
