@@ -7,6 +7,7 @@ import contextlib
 
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
+from scipy.spatial.distance import pdist
 
 from pimc_sampler import _names
 from pimc_sampler._saved import State
@@ -107,11 +108,11 @@ class FragmentWatch(Recorder):
         wavelength = self._ring.springs.wavelength
         if centroid.ndim == 2 and len(centroid) > 1 and self._ring.path.frame is None:
             if self._widest_gap is None:
-                self._widest_gap = _GAP * linkage(start)[-1, 2] + wavelength.max()
+                self._widest_gap = _GAP * linkage(pdist(start))[-1, 2] + wavelength.max()
             # A small molecule that is whole shows that without a tree.
             if np.max(np.sum((centroid - centroid[0]) ** 2, axis=1)) < self._widest_gap**2:
                 return None
-            if (tree := linkage(centroid))[-1, 2] < self._widest_gap:
+            if (tree := linkage(pdist(centroid)))[-1, 2] < self._widest_gap:
                 return None
             is_first = fcluster(tree, 2, "maxclust") == 1
             if not is_first.all():

@@ -79,3 +79,12 @@ def test_a_box_under_too_much_tension_is_named_with_its_pressure():
     idata = sample(neon.build(2, 2, pressure=-5.0), chains=2, draws=200, tune=300)
     (text,) = complaints(idata, "E")
     assert "runs away" in text and "pressure=-5" in text
+
+
+@pytest.mark.in_numpy
+@pytest.mark.filterwarnings("error::scipy.cluster.hierarchy.ClusterWarning")
+def test_as_many_atoms_as_axes_are_not_taken_for_a_matrix_of_distances():
+    with pm.Model() as model:
+        q = pimc.RingPolymer("q", lambda x: pt.sum(x**2), beta=1.0, n_beads=1, bead_shape=(3, 3))
+        pimc.PotentialEnergy("V", q)
+    assert_matches(sample(model, draws=200, tune=150), "V", 4.5)
