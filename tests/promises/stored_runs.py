@@ -18,7 +18,7 @@ import pimc_sampler as pimc
 from examples.benchmarks.black_boxes import Case, Diatomic, model_of, morse
 from pimc_models import harmonic, paper_1d, two_level
 from pimc_sampler.units import UNIT_SYSTEMS
-from tests.barriers.harness import itself, ring
+from tests.barriers.harness import distance, itself, ring
 from tests.multistage.systems import Crystal, kinetic_energy, trapped_atoms
 from tests.ring.test_economised import energy_of
 from tests.runs.harness import CALL
@@ -202,12 +202,15 @@ CASES = {
     "1a2b4eb_own_terms": (with_own_cheap_terms, {"keep_beads": False, "chains": 1}),
     "1a2b4eb_fitted": (with_fitted_forces, {"keep_beads": False, "chains": 1}),
     "fcdfddb_learnt": (with_a_learnt_model, {"keep_beads": False}),
+    "96c3607_fitted": (with_fitted_forces, {"keep_beads": False, "chains": 1}),
+    "96c3607_free_edges": (with_free_edges, {"keep_beads": False}),
 }
 STUDIES = {
     "1a2b4eb_isotopes": lambda **call: pimc.isotope_effect(harmonic.build(8)["q"], 2.0, **call),
     "1a2b4eb_ladder": lambda **call: pimc.extrapolate_beads(
         harmonic.build, "q2", n_beads=(8, 16, 32), **call
     ),
+    "96c3607_quantum": lambda **call: pimc.quantum_free_energy(harmonic.build(32)["q"], **call),
 }
 
 
@@ -227,11 +230,35 @@ def spectrum(**call):
     return pimc.vibrational_spectrum(q, resolution=0.5, **call)
 
 
+def limit(**call):
+    return pimc.converge(harmonic.build, "q2", **call)
+
+
+def learnt_profile(**call):
+    q = model_of(Case(Diatomic(morse(4.0, 2.0)), {}))["q"]
+    return pimc.free_energy_profile(q, distance, interval=(0.95, 1.15), **call)
+
+
+def rates_ratio(**call):
+    q = ring(lambda x: 8 / np.cosh(x) ** 2, 4, mass=20.0, initval=-3.0)
+    return pimc.kinetic_isotope_effect(q, itself, 40.0, interval=(-5, 5), **call)
+
+
+def correlation(**call):
+    q = ring(lambda x: x**4 / 4, 8)
+    return pimc.time_correlation(q, itself, times=[0.0, 2.0], tune=200, **call)
+
+
 # Studies that go on until an error is met, each with the error that it was stored for.
 SEARCHES = {
     "fcdfddb_rate": (rate, 0.2),
     "fcdfddb_splitting": (splitting, 0.1),
     "fcdfddb_spectrum": (spectrum, 0.2),
+    "96c3607_limit": (limit, 5e-4),
+    "96c3607_learnt_profile": (learnt_profile, 5e-3),
+    "96c3607_rates_ratio": (rates_ratio, 0.3),
+    "96c3607_correlation": (correlation, 0.1),
+    "96c3607_splitting": (splitting, 0.1),
 }
 SEARCH_CALL = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
 
@@ -268,7 +295,8 @@ def store_study(case, folder):
     else:
         search, error = SEARCHES[case]
         result = search(error=error, checkpoint=folder, **SEARCH_CALL)
-    np.savez(folder.with_suffix(".npz"), mean=result.mean, error=result.error)
+    numbers = {x: getattr(result, x) for x in ("mean", "error", "calls") if hasattr(result, x)}
+    np.savez(folder.with_suffix(".npz"), **numbers)
 
 
 if __name__ == "__main__":
