@@ -1,6 +1,5 @@
 """Path integral Monte Carlo in PyMC. The names here are the public API; all else is private."""
 
-from pimc_sampler import _old_names  # noqa: F401
 from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler.analysis.estimates import ThermalAverage
 from pimc_sampler.averages import heat_capacity, thermal_average

@@ -11,17 +11,9 @@ from examples.pages import table
 _FIRST_DRAW = """
 pimc.run(pimc.PMMLangevin(model=pimc_models.two_level.build(64)), draws=1, tune=1, chains=1)
 """
-_SMALL_DRAWS = """
+_DRAWS = """
 chain = costs.warmed_chain(pimc_models.paper_1d.build(1024), 20)
 print(costs.fastest(lambda: chain.advance(0.2, 6, 1000))[0])
-"""
-# A start from a lattice frees arrays so large that the C library then keeps these by itself.
-_LARGE_DRAWS = """
-import numpy as np
-model = pimc_models.neon.build(8, 14)
-step = pimc.PMMLangevin(model=model)
-step.step({"q": np.random.default_rng(0).normal(model.initial_point()["q"], 0.01)})
-print(costs.fastest(lambda: step._transition.chain.advance(0.01, 6, 1))[0])
 """
 # Each piece, what it is, and the work for whose sake it was written.
 PIECES = {
@@ -31,7 +23,6 @@ PIECES = {
     ),
     "names": ("calling a kernel by name from a model", "a new model's start, two levels"),
     "helpers": ("compiling on spare cores", "a first start, two levels"),
-    "pool": ("keeping large arrays", "a draw, 11,000 atoms of neon from a given ring"),
     "vector_math": ("vectorised sin, cos, exp and log", "a draw, 1D, N = 1024"),
 }
 
@@ -52,8 +43,7 @@ def _run(script: str, without: str, kernels: str, graphs: str) -> tuple[float, s
 def _seconds(work: str, without: str) -> float:
     with tempfile.TemporaryDirectory() as kernels, tempfile.TemporaryDirectory() as graphs:
         if work.startswith("a draw"):
-            draws = _LARGE_DRAWS if "neon" in work else _SMALL_DRAWS
-            script = "from examples.benchmarks import costs" + draws
+            script = "from examples.benchmarks import costs" + _DRAWS
             _run(script, without, kernels, graphs)  # a compiler leaves the C library's heap changed
             return float(_run(script, without, kernels, graphs)[1].split()[-1])
         without += " helpers" * ("one core" in work)

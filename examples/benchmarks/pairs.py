@@ -1,6 +1,5 @@
 """The cost of a step on liquid neon, beside a plain loop over all pairs and beside OpenMM."""
 
-import gc
 import tracemalloc
 from functools import partial
 from typing import Any
@@ -12,8 +11,6 @@ import pimc_sampler as pimc
 from examples.benchmarks.costs import fastest
 from examples.pages import table
 from pimc_models import neon
-from pimc_sampler._jit.memory import SIZES
-from pimc_sampler._jit.memory import table as pool_table
 
 _N_BEADS = 8
 # Neon's σ in nm, ε in kJ/mol and mass in amu, and the state's temperature in kelvin.
@@ -68,7 +65,6 @@ def _openmm_steps(rings: np.ndarray, edge: float) -> Any:
 
 def _measure(n_cells: int) -> list[float]:
     """Seconds for our step, the two rivals' and our recording, and our bytes of memory."""
-    gc.collect()  # the pool of arrays goes with the last step that used it
     model = neon.build(_N_BEADS, n_cells)
     n_atoms = 4 * n_cells**3
     step = pimc.PMMLangevin(model=model)
@@ -82,7 +78,7 @@ def _measure(n_cells: int) -> list[float]:
     tracemalloc.start()  # which sees numba's arrays too
     step.step(point)
     record(point)
-    memory = tracemalloc.get_traced_memory()[1] + pool_table[SIZES:].sum()
+    memory = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     calls = [partial(chain.advance, 0.2, 6, 2), partial(record, point)]
     if n_atoms <= _MOST_ATOMS_FOR_RIVALS:

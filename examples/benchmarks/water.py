@@ -1,6 +1,5 @@
 """The cost of the forces on liquid water, beside a step of OpenMM's RPMD."""
 
-import gc
 import tracemalloc
 from functools import partial
 from typing import Any
@@ -15,8 +14,6 @@ from examples.benchmarks.costs import fastest
 from examples.openmm_water import BOHR, HARTREE, system_of
 from examples.pages import table
 from pimc_models import liquid_water, water
-from pimc_sampler._jit.memory import SIZES
-from pimc_sampler._jit.memory import table as pool_table
 
 # Those of particle-mesh Ewald: OpenMM's default, and the one that comes nearest to our accuracy.
 TOLERANCES = (5e-4, 1e-6)
@@ -48,7 +45,6 @@ def openmm_step(rings: np.ndarray, tolerance: float) -> Any:
 
 def _measure(n_molecules: int, n_beads: int) -> tuple[np.ndarray, float]:
     """Seconds for our step and for OpenMM's at each tolerance, and our bytes of memory."""
-    gc.collect()  # the pool of arrays goes with the last step that used it
     model = liquid_water.build(n_beads, n_molecules)
     step = pimc.PMMLangevin(model=model)
     point = model.initial_point()
@@ -61,7 +57,7 @@ def _measure(n_molecules: int, n_beads: int) -> tuple[np.ndarray, float]:
     ours = partial(step._transition.chain.advance, 1e-3, 2)
     tracemalloc.start()  # which sees numba's arrays too
     ours()
-    memory = tracemalloc.get_traced_memory()[1] + pool_table[SIZES:].sum()
+    memory = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     seconds = fastest(ours, *(openmm_step(point["q"], x) for x in TOLERANCES), repeats=3)
     return seconds / [2, 1, 1], memory

@@ -19,14 +19,6 @@ def caller_of(kernel: Any, ndims: tuple[int, ...]) -> tuple[Callable[..., Any], 
     return helper(lambda arrays: kernel(*arrays)), f"{in_python(kernel).__qualname__}{ndims}"
 
 
-def keep_large_arrays(user: Any) -> None:
-    """For as long as `user` is alive, where that is possible. See `pool`."""
-    if internals.uses("pool"):
-        from pimc_sampler._jit import pool
-
-        pool.serve(user)
-
-
 def for_linking(graph: Any) -> Any:
     """PyTensor's compiled function, as the one caller that we give it should see it."""
     return internals.linkage.unwrapped(graph) if internals.uses("pipelines") else graph

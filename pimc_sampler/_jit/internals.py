@@ -1,4 +1,4 @@
-"""Whether numba's private names can be used, on which `linkage`, `memory` and `pool` rest.
+"""Whether numba's private names can be used, on which `linkage` rests.
 
 They only save time. If any is missing, stock numba compiles the same source.
 """

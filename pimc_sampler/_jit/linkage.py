@@ -20,8 +20,6 @@ from numba.core.funcdesc import FunctionDescriptor
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
-from pimc_sampler._jit import memory
-
 
 def require_private_names() -> None:
     """Raise AttributeError unless all is there that this module will reach for."""
@@ -85,7 +83,7 @@ class SelfContained(Compiler):
 
         def optimise_privately() -> None:
             module = library._final_module
-            allocates = memory.redirect_allocation(module)
+            allocates = any(x.name == "NRT_MemInfo_alloc_aligned" for x in module.functions)
             # Optimising may change how a private function is called. The JIT would still lend it
             # to later code that asks for that name, so it gets another.
             for function in _shared_functions(module):

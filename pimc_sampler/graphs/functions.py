@@ -1,6 +1,5 @@
 """Graphs of a ring as C functions, which follow the model's other variables and its data."""
 
-import math
 import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -14,7 +13,6 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from pimc_sampler._jit import internals
-from pimc_sampler._jit.calling import keep_large_arrays
 from pimc_sampler._jit.decorators import C_FUNCTION
 from pimc_sampler._jit.pointers import SUCCESS
 from pimc_sampler.graphs.bead_functions import NUMPY_MODE
@@ -22,9 +20,6 @@ from pimc_sampler.graphs.data import data_in
 from pimc_sampler.graphs.fast_math import fast_mode
 from pimc_sampler.graphs.native import NativeFunction, PythonFunction, table_of
 from pimc_sampler.graphs.numbers import is_number, numbers_as_data
-
-# With so many numbers in a ring, an array over its pairs of atoms is worth keeping.
-_LARGE_RING = 1000
 
 
 def why_not_native(error: Exception) -> str:
@@ -106,8 +101,6 @@ class ModelFunctions:
         self._extras: list[np.ndarray] = []
         self._sources: list[Any] = []
         self._use_table([0])
-        if self.native and math.prod(self._shape) >= _LARGE_RING:
-            keep_large_arrays(self)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message=".*Cannot cache compiled function")
             self._entries: list[Any] = [
