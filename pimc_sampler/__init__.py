@@ -16,11 +16,11 @@ from pimc_sampler.exact.solver import exact_average
 from pimc_sampler.forces.boxes import periodic_cell
 from pimc_sampler.forces.ewald.potential import ewald
 from pimc_sampler.forces.pairs.potential import pair_potential
-from pimc_sampler.methods.barriers.restraint import Restraint
 from pimc_sampler.methods.levels.hopping import SurfaceHopping
 from pimc_sampler.methods.levels.populations import Populations
 from pimc_sampler.methods.momentum.estimator import MomentumDistribution
 from pimc_sampler.methods.pressure import step as _step  # noqa: F401
+from pimc_sampler.methods.restraints.restraint import Restraint
 from pimc_sampler.model.atoms import from_ase
 from pimc_sampler.model.frames import to_ase
 from pimc_sampler.model.openmm_system import from_openmm
@@ -51,10 +51,10 @@ from pimc_sampler.steps.unadjusted import (
 )
 from pimc_sampler.studies.barriers.profiles import free_energy_profile
 from pimc_sampler.studies.barriers.rates import kinetic_isotope_effect, reaction_rate
-from pimc_sampler.studies.compare import compare, plot_comparison
-from pimc_sampler.studies.converge import converge
-from pimc_sampler.studies.extrapolate import extrapolate_beads
-from pimc_sampler.studies.isotopes import isotope_effect, quantum_free_energy
+from pimc_sampler.studies.bead_limit.converge import converge
+from pimc_sampler.studies.bead_limit.extrapolate import extrapolate_beads
+from pimc_sampler.studies.comparison.compare import compare, plot_comparison
+from pimc_sampler.studies.isotopes.mass_integration import isotope_effect, quantum_free_energy
 from pimc_sampler.studies.real_time.correlations import time_correlation
 from pimc_sampler.studies.real_time.diffusion import diffusion_constant
 from pimc_sampler.studies.real_time.spectra import vibrational_spectrum

@@ -21,7 +21,7 @@ from pimc_sampler.diagnostics.floor import FallWatch, Floor
 from pimc_sampler.diagnostics.mixing import Mixing
 from pimc_sampler.diagnostics.own_action import OwnAction
 from pimc_sampler.diagnostics.rare_events import RareEvents, with_rare_events
-from pimc_sampler.diagnostics.rare_regions.rays import RareRegions, with_rare_regions
+from pimc_sampler.diagnostics.rare_regions.line_averages import RareRegions, with_rare_regions
 from pimc_sampler.diagnostics.rare_regions.recorder import RayRecorder
 from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.diagnostics.rescaling import without_stale_unit
@@ -31,12 +31,12 @@ from pimc_sampler.diagnostics.slow_motions.check import SlowMotions, with_slow_m
 from pimc_sampler.diagnostics.slow_motions.recorder import StructureRecorder
 from pimc_sampler.diagnostics.thin_features import ThinFeatures
 from pimc_sampler.diagnostics.time_step import TimeStep
-from pimc_sampler.methods.cheap_runs.summary import CheapRunsCheck, with_cheap_runs
 from pimc_sampler.methods.exchange.move import UnexchangedParticles
 from pimc_sampler.methods.momentum.check import Momenta
-from pimc_sampler.methods.multistage.summary import SplitForces
+from pimc_sampler.methods.multiple_time_steps.summary import SplitForces
 from pimc_sampler.methods.pressure.cell_shape import CellShape, CellWatch
 from pimc_sampler.methods.replicas.ladder import RoundTrips
+from pimc_sampler.methods.surrogate_transitions.summary import CheapRunsCheck, with_cheap_runs
 from pimc_sampler.methods.tunnelling.check import KinkContrasts, TunnellingPaths, with_rare_kinks
 from pimc_sampler.methods.wells.check import WellRecorder, Wells
 from pimc_sampler.methods.wells.visits import with_rare_wells

@@ -25,7 +25,7 @@ from examples.pages import table
 from pimc_models import liquid_water, water
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.graphs.fast_math import fast_mode
-from pimc_sampler.methods.cheap_runs.summary import action_error
+from pimc_sampler.methods.surrogate_transitions.summary import action_error
 
 # A femtosecond in the time unit of each system of units.
 _FEMTOSECOND = {"atomic": units.fs / units.AUT, "ase": units.fs, "openmm": 1e-3}

@@ -15,7 +15,7 @@ from examples.benchmarks.liquids import settled
 from examples.pages import table
 from pimc_models import liquid_water, morse_oh
 from pimc_sampler.analysis.estimates import standard_error, with_error
-from pimc_sampler.methods.real_time.measurements import resolving_time
+from pimc_sampler.studies.real_time.measurements import resolving_time
 from pimc_sampler.units import UNIT_SYSTEMS
 
 CALL = {"cores": 1, "progressbar": False}

@@ -13,7 +13,7 @@ from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.check import Check, Finding, Severity
 from pimc_sampler.diagnostics.recorder import Recorder, flagged_rings
-from pimc_sampler.forces.calculators import consistency
+from pimc_sampler.forces.calculators import finite_differences
 from pimc_sampler.forces.calculators.outside_code import NoStress
 from pimc_sampler.periodic import PeriodicCell
 from pimc_sampler.ring.description import Ring
@@ -36,7 +36,9 @@ _STRESS_REMEDY = (
     "ASE wants it in eV/Å³, with tension positive, in the order xx, yy, zz, yz, xz, xy."
 )
 # So that further steps on one calculator cost no calls.
-_of_forces: "weakref.WeakKeyDictionary[Any, consistency.Consistency]" = weakref.WeakKeyDictionary()
+_of_forces: "weakref.WeakKeyDictionary[Any, finite_differences.Consistency]" = (
+    weakref.WeakKeyDictionary()
+)
 _of_stress: "weakref.WeakKeyDictionary[Any, float]" = weakref.WeakKeyDictionary()
 
 
@@ -140,13 +142,15 @@ def _cramped_boxes(trace: Trace, share: float) -> Iterator[str]:
             )
 
 
-def _warn_of_forces(name: str, ring: Ring) -> consistency.Consistency:
+def _warn_of_forces(name: str, ring: Ring) -> finite_differences.Consistency:
     path = ring.path
     springs = ring.springs
     start = path.positions(ring.first_bead[None])[0]
     if (potential := ring.forces.potential) not in _of_forces:
         length = ring.units.angstrom if ring.units else 1.0
-        _of_forces[potential] = consistency.of_forces(potential.calculate, start, path.free, length)
+        _of_forces[potential] = finite_differences.of_forces(
+            potential.calculate, start, path.free, length
+        )
     mismatch, noise = _of_forces[potential]
     texts = []
     if mismatch:
@@ -174,7 +178,9 @@ def _warn_of_stress(name: str, ring: Ring) -> bool:
     )
     if is_used and potential not in _of_stress:
         try:
-            _of_stress[potential] = consistency.of_stress(potential.stressed, ring.first_bead)
+            _of_stress[potential] = finite_differences.of_stress(
+                potential.stressed, ring.first_bead
+            )
         except NoStress:
             _of_stress[potential] = 0.0
     if mismatch := _of_stress.get(potential):

@@ -12,7 +12,7 @@ from pimc_sampler.analysis.estimates import (
 )
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.check import Check, Finding, Series
-from pimc_sampler.diagnostics.rare_regions.rays import rays_of
+from pimc_sampler.diagnostics.rare_regions.line_averages import rays_of
 
 # Agresti and Coull's rule (Am. Stat. 52, 119): a count's error is that of two more events.
 _MORE_EVENTS = 2

@@ -12,7 +12,7 @@ from pimc_sampler import _names
 from pimc_sampler.analysis.estimates import ThermalAverage
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.check import Series
-from pimc_sampler.diagnostics.rare_regions.rays import AT_RAY, RAY
+from pimc_sampler.diagnostics.rare_regions.line_averages import AT_RAY, RAY
 
 # After an estimator's name: its `checksum`, as the sampler saw it.
 AS_SAMPLED = _names.AUXILIARY + "as_sampled"

@@ -10,10 +10,10 @@ import numpy as np
 from pimc_sampler import _checks
 from pimc_sampler._checks import AccuracyWarning
 from pimc_sampler.analysis.estimates import quantity, with_error
-from pimc_sampler.methods.barriers.profile import Profile
-from pimc_sampler.methods.barriers.rate import APPROXIMATE, KineticIsotopeEffect, Rate
 from pimc_sampler.reporting import markup
 from pimc_sampler.reporting.plots import WIDTH, plain_text
+from pimc_sampler.studies.barriers.profile_result import Profile
+from pimc_sampler.studies.barriers.rate_result import APPROXIMATE, KineticIsotopeEffect, Rate
 
 Result = Profile | Rate | KineticIsotopeEffect
 _N_TABULATED = 13

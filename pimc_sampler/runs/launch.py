@@ -19,8 +19,8 @@ from pimc_sampler._saved import State
 from pimc_sampler.runs import checkpoint, continuation, pools
 from pimc_sampler.runs.checkpoint import Manifest
 from pimc_sampler.runs.files import NO_ROOM, exclusively, is_locked, refusing_unwritable, unwritable
+from pimc_sampler.runs.job import Job
 from pimc_sampler.runs.learning import learn_for
-from pimc_sampler.runs.plan import Job
 from pimc_sampler.runs.probes import Probes
 from pimc_sampler.runs.stores import ChainFiles, ChainResult, StoredChain
 from pimc_sampler.runs.worker import STOP_FILE, progress_file, run_chain

@@ -7,7 +7,7 @@ from rich.console import Console
 
 from pimc_sampler._saved import State
 from pimc_sampler.runs import files
-from pimc_sampler.runs.plan import Job
+from pimc_sampler.runs.job import Job
 from pimc_sampler.sampler.protocol import describe
 
 

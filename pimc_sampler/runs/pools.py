@@ -13,7 +13,7 @@ from typing import Any
 import cloudpickle
 import psutil
 
-from pimc_sampler.runs.plan import Job
+from pimc_sampler.runs.job import Job
 from pimc_sampler.runs.stores import ChainResult
 from pimc_sampler.runs.worker import run_chain
 

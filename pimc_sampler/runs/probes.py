@@ -11,8 +11,8 @@ from pymc.step_methods.compound import flatten_steps
 
 from pimc_sampler.graphs.bead_functions import NUMPY_MODE
 from pimc_sampler.ring.variables import BeadsRV, is_drawn_by, ring_of, rings_in
+from pimc_sampler.runs.job import Job
 from pimc_sampler.runs.layout import Layout, is_users
-from pimc_sampler.runs.plan import Job
 from pimc_sampler.sampler.protocol import Point, describe
 
 _SHIFTS = (0.0, 0.03, 0.3, -0.7, 1.3, -2.9, 4.1, 11.0)

@@ -14,8 +14,8 @@ from pimc_sampler._checks import as_executor
 from pimc_sampler._memory import available_cores
 from pimc_sampler.runs import pools
 from pimc_sampler.runs.checkpoint import read_manifest, require_memory
+from pimc_sampler.runs.job import complete_step, plan
 from pimc_sampler.runs.launch import Launch
-from pimc_sampler.runs.plan import complete_step, plan
 from pimc_sampler.runs.request import Request, stored_form
 
 

@@ -10,7 +10,7 @@ from pymc.util import random_generator_from_state
 
 from pimc_sampler._pymc_compat import begin_chain
 from pimc_sampler.diagnostics.bead_count import THINNING
-from pimc_sampler.runs.plan import Job
+from pimc_sampler.runs.job import Job
 from pimc_sampler.runs.stores import ChainFiles, ChainResult, FileStore, MemoryStore
 from pimc_sampler.sampler.protocol import describe
 from pimc_sampler.springs import Springs, stretch

@@ -8,12 +8,12 @@ import pymc as pm
 from pimc_sampler._jit.compiling import Queue, compiling
 from pimc_sampler.catalogue import RECORDERS
 from pimc_sampler.diagnostics.recorder import Recorder
-from pimc_sampler.methods.cheap_runs.forces import CheapForces
-from pimc_sampler.methods.cheap_runs.stand_in import CheapRuns
 from pimc_sampler.methods.exchange.move import ClosedRings
-from pimc_sampler.methods.multistage.fitted import FittedParts
-from pimc_sampler.methods.multistage.transition import Multistage
+from pimc_sampler.methods.multiple_time_steps.fitted import FittedParts
+from pimc_sampler.methods.multiple_time_steps.transition import Multistage
 from pimc_sampler.methods.replicas.ladder import ReplicaExchange
+from pimc_sampler.methods.surrogate_transitions.transitions import CheapRuns
+from pimc_sampler.methods.surrogates.surrogate import CheapForces
 from pimc_sampler.methods.tunnelling.move import Tunnelling
 from pimc_sampler.methods.wells.jumps import WellJumps
 from pimc_sampler.ring.description import Ring

@@ -16,7 +16,7 @@ from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.recorder import FLAGS
 from pimc_sampler.estimators.recording import require_demands_met
 from pimc_sampler.graphs.data import DataWatch
-from pimc_sampler.methods.cheap_runs.stand_in import CheapRuns
+from pimc_sampler.methods.surrogate_transitions.transitions import CheapRuns
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.likelihoods import warn_of_likelihoods
 from pimc_sampler.ring.variables import BeadsRV, is_drawn_by, ring_of
@@ -31,9 +31,9 @@ from pimc_sampler.sampler.state import Draws
 from pimc_sampler.sampler.statistics import Made, Statistics
 from pimc_sampler.springs import Springs
 from pimc_sampler.steps.assembly import Assembled
-from pimc_sampler.steps.ledger import Ledger
 from pimc_sampler.steps.lookahead import Lookahead, raise_interrupt_behind
 from pimc_sampler.steps.progress import RingProgress
+from pimc_sampler.steps.statistics import Ledger
 
 # An unadjusted run has blown up once its energy rises by this many kT per coordinate.
 _BLOWN_UP = 1e4

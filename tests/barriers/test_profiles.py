@@ -8,8 +8,8 @@ import pytest
 
 import pimc_sampler as pimc
 from examples.benchmarks import black_boxes, reactions
-from pimc_sampler.methods.multistage.parts import OWN_TERMS
-from pimc_sampler.methods.multistage.summary import STAGES, Record
+from pimc_sampler.methods.multiple_time_steps.parts import OWN_TERMS
+from pimc_sampler.methods.multiple_time_steps.summary import STAGES, Record
 from pimc_sampler.studies.barriers import profiles
 from tests.barriers.harness import (
     CALL,
@@ -20,7 +20,7 @@ from tests.barriers.harness import (
     profile_of,
     ring,
 )
-from tests.multistage import systems
+from tests.multiple_time_steps import systems
 from tests.support import assert_within, linear_coupling, warnings_of
 
 pytestmark = pytest.mark.long

@@ -10,7 +10,7 @@ from examples.benchmarks import sweep
 from pimc_models import harmonic, neon, paper_1d
 from pimc_sampler.analysis.estimates import standard_error
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.diagnostics.rare_regions.rays import rays_of
+from pimc_sampler.diagnostics.rare_regions.line_averages import rays_of
 from tests.diagnostics.test_control_variates import assert_plain, ring
 from tests.diagnostics.test_thin_features import runs_of
 from tests.support import PAPER_1D, average, sample

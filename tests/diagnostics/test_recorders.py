@@ -9,7 +9,7 @@ import pimc_sampler as pimc
 from pimc_models import paper_1d
 from pimc_sampler.catalogue import RECORDERS
 from pimc_sampler.steps import assembly
-from tests.multistage.systems import Crystal
+from tests.multiple_time_steps.systems import Crystal
 from tests.promises.stored_runs import Trap, at_pressure, two_bosons
 
 

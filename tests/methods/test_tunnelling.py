@@ -10,7 +10,7 @@ import pimc_sampler as pimc
 from pimc_sampler.graphs.bead_functions import NUMPY_MODE
 from pimc_sampler.methods.tunnelling import move as tunnelling
 from pimc_sampler.methods.tunnelling.carrying import carried, template_of
-from pimc_sampler.methods.tunnelling.itinerary import Itinerary, propose
+from pimc_sampler.methods.tunnelling.kink_sequence import Itinerary, propose
 from pimc_sampler.methods.tunnelling.landscape import find_landscape
 from pimc_sampler.methods.tunnelling.move import KinkChanges
 from pimc_sampler.methods.wells.search import find_wells

@@ -19,7 +19,7 @@ from examples.benchmarks.black_boxes import Case, Diatomic, model_of, morse
 from pimc_models import harmonic, paper_1d, two_level
 from pimc_sampler.units import UNIT_SYSTEMS
 from tests.barriers.harness import distance, itself, ring
-from tests.multistage.systems import Crystal, kinetic_energy, trapped_atoms
+from tests.multiple_time_steps.systems import Crystal, kinetic_energy, trapped_atoms
 from tests.ring.test_economised import energy_of
 from tests.runs.harness import CALL
 from tests.support import PAPER_1D, TWO_LEVEL

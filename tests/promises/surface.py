@@ -9,13 +9,13 @@ import pymc as pm
 
 import pimc_models
 import pimc_sampler as pimc
-from pimc_sampler.methods.barriers.profile import Difference, Profile
-from pimc_sampler.methods.barriers.rate import KineticIsotopeEffect, Rate
-from pimc_sampler.methods.real_time.results import Diffusion, Spectrum, TimeCorrelation
-from pimc_sampler.methods.splittings.levels import Splitting
-from pimc_sampler.studies.converge import Converged
-from pimc_sampler.studies.extrapolate import Extrapolation
-from pimc_sampler.studies.isotopes import FreeEnergy, IsotopeEffect
+from pimc_sampler.studies.barriers.profile_result import Difference, Profile
+from pimc_sampler.studies.barriers.rate_result import KineticIsotopeEffect, Rate
+from pimc_sampler.studies.bead_limit.converge import Converged
+from pimc_sampler.studies.bead_limit.extrapolate import Extrapolation
+from pimc_sampler.studies.isotopes.mass_integration import FreeEnergy, IsotopeEffect
+from pimc_sampler.studies.real_time.results import Diffusion, Spectrum, TimeCorrelation
+from pimc_sampler.studies.splittings.levels import Splitting
 
 RESULTS = (
     *(pimc.ThermalAverage, Extrapolation, Converged, IsotopeEffect, FreeEnergy),

@@ -11,9 +11,9 @@ from distributed import Client
 import pimc_sampler as pimc
 from examples.benchmarks.real_time import in_a_bath
 from pimc_models import liquid_water
-from pimc_sampler.methods.real_time import measurements
-from pimc_sampler.methods.real_time.results import Spectrum
-from pimc_sampler.methods.real_time.trajectories import draws_for
+from pimc_sampler.studies.real_time import measurements
+from pimc_sampler.studies.real_time.results import Spectrum
+from pimc_sampler.studies.real_time.trajectories import draws_for
 from tests.barriers.harness import CALL, assert_near, itself, quietly, ring
 from tests.forces.test_calculators import Trap
 from tests.forces.test_properties import Polar

@@ -10,11 +10,11 @@ from pymc.model.fgraph import clone_model
 
 import pimc_sampler as pimc
 from pimc_models import harmonic
-from pimc_sampler.methods.multistage.parts import FITTED, OWN_TERMS
+from pimc_sampler.methods.multiple_time_steps.parts import FITTED, OWN_TERMS
 from pimc_sampler.ring.centroid import CentroidTerm
 from pimc_sampler.ring.registration import add_term
 from pimc_sampler.steps import assembly
-from tests.multistage import systems
+from tests.multiple_time_steps import systems
 from tests.support import (
     assert_matches,
     average,

@@ -12,7 +12,7 @@ from pimc_sampler.ring.paths import economised
 from pimc_sampler.ring.variables import ring_of
 from pimc_sampler.units import UNIT_SYSTEMS
 from tests.forces.test_calculators import Trap
-from tests.multistage.systems import Crystal, kinetic_energy
+from tests.multiple_time_steps.systems import Crystal, kinetic_energy
 from tests.support import assert_matches, assert_within, average, complaints, sample, warnings_of
 
 # βħω is 16. Trotter's springs need 80 beads to come within 0.5%.

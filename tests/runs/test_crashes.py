@@ -285,7 +285,7 @@ import sys, pymc as pm, pimc_sampler as pimc
 from ase.build import bulk
 from examples import openmm_water
 from pimc_models import liquid_water
-from tests.multistage.systems import Crystal
+from tests.multiple_time_steps.systems import Crystal
 
 def step_of(kind):
     if kind == "fitted forces and economised springs":

@@ -14,9 +14,9 @@ from distributed import Client
 
 import pimc_sampler as pimc
 from examples.benchmarks.splittings import CASES, WAVENUMBER, exact
-from pimc_sampler.methods.splittings.levels import gap_for
 from pimc_sampler.ring.variables import ring_of
 from pimc_sampler.studies.splittings import step
+from pimc_sampler.studies.splittings.levels import gap_for
 from tests.barriers.harness import CALL, assert_near, ring
 from tests.support import linear_coupling, warnings_of
 

@@ -12,8 +12,8 @@ from pimc_models import harmonic, morse_oh, paper_1d, two_level
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.runs.request import Request
 from pimc_sampler.runs.run import launched
-from pimc_sampler.studies import converge as module
-from pimc_sampler.studies.limits import from_two_rings
+from pimc_sampler.studies.bead_limit import converge as module
+from pimc_sampler.studies.bead_limit.limits import from_two_rings
 from pimc_sampler.studies.series import Quantity
 from tests.support import PAPER_1D, TWO_LEVEL, warnings_of
 

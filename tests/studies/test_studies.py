@@ -7,7 +7,7 @@ import pytest
 
 import pimc_sampler as pimc
 from pimc_models import harmonic, paper_1d
-from pimc_sampler.studies.extrapolate import _fit
+from pimc_sampler.studies.bead_limit.extrapolate import _fit
 
 
 def extrapolated(**options):

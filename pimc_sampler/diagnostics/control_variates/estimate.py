@@ -20,7 +20,7 @@ from pimc_sampler.diagnostics.control_variates.regression import residuals
 from pimc_sampler.diagnostics.control_variates.trajectory_means import TRAJECTORY_MEANS
 from pimc_sampler.diagnostics.corrections import LEAST_GAIN
 from pimc_sampler.diagnostics.mixing import about_mixing
-from pimc_sampler.diagnostics.rare_regions.rays import Rays, missed_variance, rays_of
+from pimc_sampler.diagnostics.rare_regions.line_averages import Rays, missed_variance, rays_of
 from pimc_sampler.diagnostics.thin_features import smoothness_of
 
 # Each of the regression's eight stretches then has eight draws, or four blocks.

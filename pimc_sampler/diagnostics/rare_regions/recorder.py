@@ -9,10 +9,10 @@ from pimc_sampler._jit.decorators import unchecked
 from pimc_sampler._saved import Slot
 from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.control_variates.recorder import ControlVariates
-from pimc_sampler.diagnostics.rare_regions.casting import HAS_RAY, WEIGHT, Budget, Caster, cast
 from pimc_sampler.diagnostics.rare_regions.estimators import casts_rays, estimators_on_rays
+from pimc_sampler.diagnostics.rare_regions.line_averages import AT_RAY, RAY
 from pimc_sampler.diagnostics.rare_regions.outer import MOST_PIVOTS, Gauge, Site, Sites
-from pimc_sampler.diagnostics.rare_regions.rays import AT_RAY, RAY
+from pimc_sampler.diagnostics.rare_regions.selection import HAS_RAY, WEIGHT, Budget, Caster, cast
 from pimc_sampler.diagnostics.rare_regions.sites import site_table
 from pimc_sampler.diagnostics.rare_regions.walk import Ray
 from pimc_sampler.diagnostics.recorder import Recorder

@@ -16,6 +16,7 @@ from pytensor.link.numba.dispatch.basic import numba_funcify
 
 from pimc_sampler._pymc_compat import DifferentiableOp
 from pimc_sampler.forces.base import OPAQUE, Forces
+from pimc_sampler.forces.calculators.consistency_checks import Vigilance
 from pimc_sampler.forces.calculators.costs import unknown_seconds
 from pimc_sampler.forces.calculators.outside_code import (
     NoProperty,
@@ -24,7 +25,6 @@ from pimc_sampler.forces.calculators.outside_code import (
     OutsideCode,
     Results,
 )
-from pimc_sampler.forces.calculators.vigilance import Vigilance
 from pimc_sampler.graphs.continuity import mark_discontinuity
 from pimc_sampler.graphs.kernel_op import in_python
 from pimc_sampler.periodic import PeriodicCell

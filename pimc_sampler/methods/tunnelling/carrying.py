@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pimc_sampler.methods.tunnelling import kernels
-from pimc_sampler.methods.tunnelling.itinerary import Change, Itinerary
+from pimc_sampler.methods.tunnelling.kink_sequence import Change, Itinerary
 
 
 class Template(NamedTuple):

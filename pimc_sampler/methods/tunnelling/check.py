@@ -16,7 +16,7 @@ from pimc_sampler.diagnostics.rescaling import factor_on
 from pimc_sampler.estimators.recording import estimators_on
 from pimc_sampler.graphs.functions import ModelFunctions
 from pimc_sampler.methods.tunnelling.carrying import template_of
-from pimc_sampler.methods.tunnelling.itinerary import Itinerary
+from pimc_sampler.methods.tunnelling.kink_sequence import Itinerary
 from pimc_sampler.methods.tunnelling.landscape import Landscape
 from pimc_sampler.methods.tunnelling.move import KINKS, Tunnelling
 from pimc_sampler.methods.wells.visits import FEW_ENTRIES, LARGE_SHARE, doubt_about

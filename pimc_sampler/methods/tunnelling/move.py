@@ -8,7 +8,7 @@ import numpy as np
 from pimc_sampler import _names
 from pimc_sampler.methods.tunnelling import kernels
 from pimc_sampler.methods.tunnelling.carrying import carried
-from pimc_sampler.methods.tunnelling.itinerary import Itinerary, Reading, propose, read
+from pimc_sampler.methods.tunnelling.kink_sequence import Itinerary, Reading, propose, read
 from pimc_sampler.methods.tunnelling.landscape import Landscape, find_landscape
 from pimc_sampler.methods.wells.jumps import WellJumps
 from pimc_sampler.ring.description import Ring

@@ -1,1 +1,1 @@
-"""Free-energy profiles, and the rates that follow from them."""
+"""Free energies along a reaction coordinate, and the trajectories that cross their barrier."""

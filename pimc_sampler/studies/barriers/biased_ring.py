@@ -12,15 +12,15 @@ from pimc_sampler import _checks
 from pimc_sampler.graphs.bead_functions import BeadFunction
 from pimc_sampler.graphs.continuity import is_continuous
 from pimc_sampler.graphs.point_functions import PointFunction, is_random
-from pimc_sampler.methods.barriers.bias import Flattener
-from pimc_sampler.methods.barriers.coordinate import Coordinate
-from pimc_sampler.methods.barriers.flattening import Flattening
-from pimc_sampler.methods.barriers.grid import Grid
+from pimc_sampler.methods.restraints.coordinate import Coordinate
 from pimc_sampler.ring.registration import register
 from pimc_sampler.ring.variables import BeadsRV, foreign_densities, is_drawn_by, ring_of
 from pimc_sampler.runs import pools
-from pimc_sampler.runs.plan import complete_step
+from pimc_sampler.runs.job import complete_step
 from pimc_sampler.steps.pmm_langevin import PMMLangevin
+from pimc_sampler.studies.barriers.bias import Flattener
+from pimc_sampler.studies.barriers.flattening import Flattening
+from pimc_sampler.studies.barriers.grid import Grid
 from pimc_sampler.studies.barriers.step import BiasedLangevin
 
 _TRIES = 4

@@ -9,13 +9,13 @@ import numpy as np
 
 from pimc_sampler._pymc_compat import begin_chain
 from pimc_sampler._saved import State
-from pimc_sampler.methods.barriers.flattening import Flattening
-from pimc_sampler.methods.barriers.mean_force import Samples
-from pimc_sampler.methods.cheap_runs.learning import Learning
+from pimc_sampler.methods.surrogates.learner import Learning
 from pimc_sampler.runs import files, state_codec
 from pimc_sampler.runs.worker import adopt
 from pimc_sampler.sampler.protocol import Point
 from pimc_sampler.studies.barriers.biased_ring import BiasedRing
+from pimc_sampler.studies.barriers.flattening import Flattening
+from pimc_sampler.studies.barriers.mean_force import Samples
 
 FILE = "bias.npz"
 # Draws on learnt forces cost next to nothing, so a round has this many times as many.

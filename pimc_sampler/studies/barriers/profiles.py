@@ -15,12 +15,12 @@ from pimc_sampler.diagnostics.dissociation import Dissociation
 from pimc_sampler.diagnostics.thin_features import smoothness_of
 from pimc_sampler.diagnostics.time_step import TimeStep
 from pimc_sampler.graphs.bead_functions import BeadFunction
-from pimc_sampler.methods.barriers import doubts
-from pimc_sampler.methods.barriers.fits import Fits
-from pimc_sampler.methods.barriers.profile import Profile
 from pimc_sampler.methods.tunnelling.check import TunnellingPaths
 from pimc_sampler.methods.wells.check import Wells
+from pimc_sampler.studies.barriers import checks
 from pimc_sampler.studies.barriers.biased_ring import BiasedRing
+from pimc_sampler.studies.barriers.fits import Fits
+from pimc_sampler.studies.barriers.profile_result import Profile
 from pimc_sampler.studies.barriers.runs import BiasedRuns
 from pimc_sampler.studies.rings import model_of
 from pimc_sampler.studies.series import Member, distinct
@@ -121,11 +121,11 @@ class ProfileSearch:
     def refine(self, goal: float, error_of: Callable[[Fits], float] = _largest_error) -> None:
         """Until that error, which is in kT, is within the `goal`."""
         while fits := self.fits:
-            if not doubts.is_covered(fits):
+            if not checks.is_covered(fits):
                 if fits.trace.posterior.sizes["draw"] >= _MOST_UNCOVERED * self._first:
                     return
                 excess = _UNCOVERED_GROWTH
-            elif (error := error_of(fits)) <= goal or doubts.is_limited_by_cells(fits, goal):
+            elif (error := error_of(fits)) <= goal or checks.is_limited_by_cells(fits, goal):
                 return
             else:
                 self.runs.say(f"The profile's error is {error:.2g} kT, so it needs more draws.")
@@ -137,15 +137,15 @@ class ProfileSearch:
         if (fits := self.fits) is None:
             return []
         texts = distinct(findings(fits.trace, [], without=_NOT_FOR_A_BIAS))
-        texts += doubts.about_coverage(fits) or doubts.about_resolution(fits, goal)
-        return texts + doubts.about_direction(fits)
+        texts += checks.about_coverage(fits) or checks.about_resolution(fits, goal)
+        return texts + checks.about_direction(fits)
 
     def result(self, goal: float, asked: float | None = None) -> Profile:
         """`asked` is the `goal` in the ring's unit, if it is the user's."""
         runs = self.runs
         fits = self.fits
         ring = runs.biased.ring
-        reached = bool(fits and doubts.is_covered(fits) and _largest_error(fits) <= goal)
+        reached = bool(fits and checks.is_covered(fits) and _largest_error(fits) <= goal)
         texts = self.complaints(goal)
         if asked and runs.missed and not reached:
             texts.insert(0, f"The profile cannot reach error={asked:.3g}: {runs.missed}.")

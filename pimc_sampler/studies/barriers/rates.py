@@ -12,14 +12,14 @@ from scipy import constants
 
 from pimc_sampler import _checks
 from pimc_sampler.graphs.bead_functions import BeadFunction
-from pimc_sampler.methods.barriers.flux import top_of
-from pimc_sampler.methods.barriers.rate import KineticIsotopeEffect, Rate
-from pimc_sampler.methods.real_time.dynamics import require_dynamics
 from pimc_sampler.studies.barriers.biased_ring import BiasedRing
+from pimc_sampler.studies.barriers.flux import top_of
 from pimc_sampler.studies.barriers.profiles import ProfileSearch
+from pimc_sampler.studies.barriers.rate_result import KineticIsotopeEffect, Rate
 from pimc_sampler.studies.barriers.runs import BiasedRuns
 from pimc_sampler.studies.barriers.transmission import PROFILE_SHARE, TransmissionSearch
 from pimc_sampler.studies.rings import LoneRing
+from pimc_sampler.studies.rpmd import require_dynamics
 from pimc_sampler.studies.stages import Options, study_options
 
 # In kT: the error of the profile on which the surface and the trajectories are planned.

@@ -11,15 +11,15 @@ from pimc_sampler.diagnostics.discontinuities import Swellings
 from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.diagnostics.sample import WarmupSample
 from pimc_sampler.diagnostics.thin_features import ThinFeatures
-from pimc_sampler.methods.barriers.mean_force import MeanForce
-from pimc_sampler.methods.cheap_runs.learning import Learning
-from pimc_sampler.methods.cheap_runs.stand_in import CheapRuns
 from pimc_sampler.methods.pressure.cell_shape import CellWatch
+from pimc_sampler.methods.surrogate_transitions.transitions import CheapRuns
+from pimc_sampler.methods.surrogates.learner import Learning
 from pimc_sampler.methods.wells.jumps import WellJumps
 from pimc_sampler.sampler.protocol import Point
 from pimc_sampler.springs import Springs
 from pimc_sampler.steps import assembly
 from pimc_sampler.steps.pmm_langevin import PMMLangevin
+from pimc_sampler.studies.barriers.mean_force import MeanForce
 from pimc_sampler.studies.calls import Calls
 
 # A step is then what is thinner than about a quarter of a cell. Mean forces resolve the rest.

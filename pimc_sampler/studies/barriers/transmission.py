@@ -6,10 +6,10 @@ import numpy as np
 
 from pimc_sampler.analysis.estimates import beyond_noise
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.methods.barriers.bias import with_window
-from pimc_sampler.methods.barriers.fits import Fits
-from pimc_sampler.methods.barriers.flux import Flux, Surface
-from pimc_sampler.methods.barriers.recrossing import RECROSSINGS, Pairs, Recrossings, Shooting
+from pimc_sampler.studies.barriers.bias import with_window
+from pimc_sampler.studies.barriers.fits import Fits
+from pimc_sampler.studies.barriers.flux import Flux, Surface
+from pimc_sampler.studies.barriers.recrossing import RECROSSINGS, Pairs, Recrossings, Shooting
 from pimc_sampler.studies.barriers.runs import BiasedRuns
 from pimc_sampler.studies.barriers.step import BiasedLangevin
 from pimc_sampler.studies.series import Member

@@ -1,1 +1,9 @@
-"""Studies of motion in real time: correlations, spectra and diffusion."""
+"""Ring-polymer molecular dynamics (RPMD): the ring moves by Newton's laws, with its true masses.
+
+| file | job |
+| `dynamics` | one trajectory, and the frequency that sets its step |
+| `readings` | what is read off a ring on its way |
+| `measurements` | what one trajectory says of a correlation, a spectrum or a displacement |
+| `trajectories` | those that start from a chain's draws, and their sums |
+| `results` | what users get |
+"""

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from pimc_sampler import _checks
 from pimc_sampler.analysis.estimates import plain_number
 from pimc_sampler.graphs.bead_functions import BeadFunction
-from pimc_sampler.methods.real_time.measurements import Correlation
-from pimc_sampler.methods.real_time.results import TimeCorrelation
-from pimc_sampler.methods.real_time.trajectories import Sums
+from pimc_sampler.studies.real_time.measurements import Correlation
+from pimc_sampler.studies.real_time.results import TimeCorrelation
 from pimc_sampler.studies.real_time.search import Dynamics, Estimate, Question, TrajectorySearch
+from pimc_sampler.studies.real_time.trajectories import Sums
 from pimc_sampler.studies.stages import study_options
 
 # ⟨f g⟩ may be zero, so it counts as at least this share of the most that it could be.

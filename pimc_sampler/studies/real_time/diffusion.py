@@ -11,11 +11,10 @@ from scipy import constants
 
 from pimc_sampler import _checks
 from pimc_sampler.analysis.jackknife import Jackknife
-from pimc_sampler.methods.real_time.measurements import ANGLE, N_LAGS, Displacement
-from pimc_sampler.methods.real_time.readings import Centroids
-from pimc_sampler.methods.real_time.results import Diffusion
-from pimc_sampler.methods.real_time.trajectories import Sums
 from pimc_sampler.ring.description import Ring
+from pimc_sampler.studies.real_time.measurements import ANGLE, N_LAGS, Displacement
+from pimc_sampler.studies.real_time.readings import Centroids
+from pimc_sampler.studies.real_time.results import Diffusion
 from pimc_sampler.studies.real_time.search import (
     MINOR,
     Dynamics,
@@ -24,6 +23,7 @@ from pimc_sampler.studies.real_time.search import (
     TrajectorySearch,
     is_real,
 )
+from pimc_sampler.studies.real_time.trajectories import Sums
 from pimc_sampler.studies.stages import study_options
 
 # The long steps of the first trajectories, and by default the most: in water, 0.5 and 60 ps.

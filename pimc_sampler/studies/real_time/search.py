@@ -14,17 +14,17 @@ from pimc_sampler.analysis.jackknife import Jackknife
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.catalogue import findings
 from pimc_sampler.diagnostics.thin_features import smoothness_of
-from pimc_sampler.methods.cheap_runs.summary import runs_were_kept
-from pimc_sampler.methods.real_time import trajectories
-from pimc_sampler.methods.real_time.dynamics import DAMPING, require_dynamics
-from pimc_sampler.methods.real_time.measurements import Measurement
-from pimc_sampler.methods.real_time.readings import BeadMeans
-from pimc_sampler.methods.real_time.trajectories import FAILED, UNSTABLE, WHOLE, Course, Sums
+from pimc_sampler.methods.surrogate_transitions.summary import runs_were_kept
 from pimc_sampler.ring.records import record_constant, record_variable
 from pimc_sampler.runs import pools
 from pimc_sampler.sampler.warmup import has_many_atoms
+from pimc_sampler.studies.real_time import trajectories
+from pimc_sampler.studies.real_time.measurements import Measurement
+from pimc_sampler.studies.real_time.readings import BeadMeans
 from pimc_sampler.studies.real_time.steps import PilotLangevin, TrajectoryLangevin
+from pimc_sampler.studies.real_time.trajectories import FAILED, UNSTABLE, WHOLE, Course, Sums
 from pimc_sampler.studies.rings import LoneRing
+from pimc_sampler.studies.rpmd import DAMPING, require_dynamics
 from pimc_sampler.studies.series import Member, distinct
 from pimc_sampler.studies.stages import Options, StagedRuns
 

@@ -12,11 +12,11 @@ from scipy import constants
 from pimc_sampler import _checks
 from pimc_sampler.forces.calculators.properties import PropertyOp
 from pimc_sampler.graphs.bead_functions import BeadFunction
-from pimc_sampler.methods.real_time.measurements import REACH, PowerSpectrum, resolving_time
-from pimc_sampler.methods.real_time.readings import CalculatorMeans, Centroids, Reading
-from pimc_sampler.methods.real_time.results import Spectrum
-from pimc_sampler.methods.real_time.trajectories import Sums
+from pimc_sampler.studies.real_time.measurements import REACH, PowerSpectrum, resolving_time
+from pimc_sampler.studies.real_time.readings import CalculatorMeans, Centroids, Reading
+from pimc_sampler.studies.real_time.results import Spectrum
 from pimc_sampler.studies.real_time.search import Dynamics, Estimate, Question, TrajectorySearch
+from pimc_sampler.studies.real_time.trajectories import Sums
 from pimc_sampler.studies.stages import study_options
 from pimc_sampler.units import UnitSystem
 

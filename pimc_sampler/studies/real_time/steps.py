@@ -7,12 +7,12 @@ import pymc as pm
 from pimc_sampler.catalogue import RECORDERS
 from pimc_sampler.diagnostics.rare_regions.recorder import RayRecorder
 from pimc_sampler.diagnostics.slow_motions.recorder import StructureRecorder
-from pimc_sampler.methods.real_time.trajectories import Course, Trajectories, Vibrations
 from pimc_sampler.sampler.protocol import Point
 from pimc_sampler.springs import Springs
 from pimc_sampler.steps import assembly
 from pimc_sampler.steps.pmm_langevin import PMMLangevin
 from pimc_sampler.studies.calls import Calls
+from pimc_sampler.studies.real_time.trajectories import Course, Trajectories, Vibrations
 
 _FOR_AVERAGES = (RayRecorder, StructureRecorder)
 

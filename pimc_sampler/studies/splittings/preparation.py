@@ -9,19 +9,19 @@ from scipy.special import logsumexp
 
 from pimc_sampler._saved import State, owned_by
 from pimc_sampler.graphs.bead_functions import BeadGraph
-from pimc_sampler.methods.splittings.ground import Ground
-from pimc_sampler.methods.splittings.routes import (
+from pimc_sampler.methods.tunnelling.basins import Basin
+from pimc_sampler.ring.description import Ring
+from pimc_sampler.runs import files
+from pimc_sampler.runs.checkpoint import read_manifest
+from pimc_sampler.studies.splittings.instantons import (
     LEAST_OF_BEST,
     Kink,
     Route,
     find_routes,
     kink_along,
 )
-from pimc_sampler.methods.splittings.symmetry import Symmetry
-from pimc_sampler.methods.tunnelling.basins import Basin
-from pimc_sampler.ring.description import Ring
-from pimc_sampler.runs import files
-from pimc_sampler.runs.checkpoint import read_manifest
+from pimc_sampler.studies.splittings.symmetry import Symmetry
+from pimc_sampler.studies.splittings.system import Ground
 
 FILE = "instantons.npz"
 # A kink needs two beads on each side of its cut, and this fading between beads leaves it those.

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pimc_sampler.analysis.jackknife import Blocks, Jackknife
-from pimc_sampler.methods.splittings.levels import gap_for, sensitivity
+from pimc_sampler.studies.splittings.levels import gap_for, sensitivity
 from pimc_sampler.studies.splittings.step import Counts
 
 # A ring is too cold if the splitting's error is so many times the ratio's. That is at βΔ = 4.2.

@@ -13,13 +13,13 @@ from scipy.optimize import brentq
 from pimc_sampler import _checks
 from pimc_sampler.analysis.estimates import is_resolved
 from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph
-from pimc_sampler.methods.splittings.levels import Splitting, upper_share
 from pimc_sampler.ring.actions import Trotter
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.paths import Closed
 from pimc_sampler.runs import pools
 from pimc_sampler.studies.rings import LoneRing
 from pimc_sampler.studies.series import Member
+from pimc_sampler.studies.splittings.levels import Splitting, upper_share
 from pimc_sampler.studies.splittings.preparation import Prepared, prepare
 from pimc_sampler.studies.splittings.ratio import Ratio
 from pimc_sampler.studies.splittings.step import TUNE, TWISTS, TwistingStep

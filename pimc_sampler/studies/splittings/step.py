@@ -9,12 +9,12 @@ from scipy.special import expit
 
 from pimc_sampler import _names
 from pimc_sampler._saved import Saved, State
-from pimc_sampler.methods.splittings.kinks import KinkMove, Tuning
-from pimc_sampler.methods.splittings.twisted import Twisted, TwistedDynamics
 from pimc_sampler.ring.variables import BeadsRV, ring_of
 from pimc_sampler.sampler.protocol import OneVariableStep, Point, RingStepState, StepDescription
 from pimc_sampler.studies.calls import CALLS
+from pimc_sampler.studies.splittings.kinks import KinkMove, Tuning
 from pimc_sampler.studies.splittings.preparation import Prepared
+from pimc_sampler.studies.splittings.twisted import Twisted, TwistedDynamics
 
 # A statistic, after a ring's name.
 TWISTS = _names.AUXILIARY + "twists"

@@ -1,1 +1,0 @@
-"""Free energies along a reaction coordinate, and the trajectories that cross their barrier."""

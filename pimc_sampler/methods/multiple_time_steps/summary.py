@@ -1,0 +1,85 @@
+"""What users are told of how warm-up split the forces."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pimc_sampler import _names
+from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.diagnostics.check import Check, Finding, Severity, Table
+from pimc_sampler.methods.multiple_time_steps.parts import FITTED, GIVEN, NO_CHEAP, OWN_TERMS
+
+STAGES = _names.AUXILIARY + "splitting"
+_CHEAP = {
+    NO_CHEAP: "none",
+    OWN_TERMS: "the terms outside the sums over pairs",
+    GIVEN: "the surrogate",
+    FITTED: "fitted in warm-up",
+}
+_HEADER = [
+    "ring",
+    "chain",
+    "cheap forces",
+    "force that they miss",
+    "beads with true forces",
+    "steps in a trajectory",
+    "inner steps in a step",
+    "true forces a draw",
+    "about, if not split",
+]
+
+
+class Record(NamedTuple):
+    """The statistic of a draw. It is all zeros while the plain chain runs."""
+
+    kind: float
+    share_left: float
+    # Those of its long `Trajectory`.
+    step: float
+    n_steps: float
+    n_contracted: float
+    n_inner: float
+    # About the step that true forces on all beads would allow, and the true forces that it took.
+    plain_step: float
+    forces: float
+
+
+def _records(trace: Trace) -> Iterator[tuple[str, int, Record]]:
+    """For each ring and chain: its last, with the mean of the forces."""
+    for name in trace.stems(STAGES):
+        for chain, rows in enumerate(trace.stats[name + STAGES].values):
+            if len(rows := rows[rows[:, Record._fields.index("step")] > 0]):
+                yield name, chain, Record(*np.append(rows[-1, :-1], rows[:, -1].mean()))
+
+
+class SplitForces(Check):
+    @classmethod
+    def table(cls, trace: Trace) -> Table | None:
+        rows = []
+        n_beads = {ring.name: ring.springs.n_beads for ring in trace.rings}
+        for name, chain, x in _records(trace):
+            cheap = [_CHEAP[int(x.kind)], f"{x.share_left:.0%}"] if x.n_inner else ["none", ""]
+            if x.n_contracted < n_beads.get(name, 0):
+                plain = 2 * x.n_steps * x.step / x.plain_step
+            else:  # a draw has several such trajectories
+                plain = x.forces * (x.step / x.plain_step if x.n_inner else 1.0)
+            counts = [int(x.n_contracted), int(x.n_steps), int(2 * x.n_inner)]
+            rows.append([name, chain, *cheap, *counts, f"{x.forces:.1f}", f"{plain:.1f}"])
+        return Table("How the forces were split", _HEADER, rows) if rows else None
+
+    @classmethod
+    def about_run(cls, trace: Trace) -> list[Finding]:
+        """One for each ring whose surrogate, given or fitted, was not worth using."""
+        unused = {
+            n: x for n, _, x in _records(trace) if x.kind in (GIVEN, FITTED) and not x.n_inner
+        }
+        return [
+            Finding(
+                f"The {'given' if x.kind == GIVEN else 'fitted'} surrogate of {name!r} misses too "
+                "much of the force, so it was not used. That costs only time. A closer one, as "
+                "surrogate=, would save calculations.",
+                Severity.REMARK,
+            )
+            for name, x in unused.items()
+        ]

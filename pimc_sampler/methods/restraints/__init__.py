@@ -1,0 +1,1 @@
+"""Reaction coordinates, and harmonic restraints on them."""

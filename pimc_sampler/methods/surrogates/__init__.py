@@ -1,0 +1,1 @@
+"""Cheap forces that take the place of a calculator's, and how they are learnt."""

@@ -1,0 +1,1 @@
+"""Several samplers on one model, timed side by side."""

@@ -1,0 +1,1 @@
+"""Equilibrium isotope effects, and the quantum part of a free energy."""

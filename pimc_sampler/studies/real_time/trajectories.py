@@ -1,0 +1,218 @@
+"""Trajectories from a chain's exact draws. Each is run twice: with a step, and with half of it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pimc_sampler import _names
+from pimc_sampler.analysis.jackknife import Blocks, Jackknife
+from pimc_sampler.diagnostics.block import Block
+from pimc_sampler.diagnostics.recorder import Recorder
+from pimc_sampler.methods.surrogate_transitions.transitions import CheapRuns
+from pimc_sampler.sampler import baoab
+from pimc_sampler.sampler.chain import Chain, Probe
+from pimc_sampler.sampler.setup import Setup
+from pimc_sampler.sampler.start import Start
+from pimc_sampler.sampler.state import Plan
+from pimc_sampler.studies.real_time.measurements import Measurement
+from pimc_sampler.studies.rpmd import highest_frequency, newtonian, travel
+
+# Statistics, after a ring's name.
+TRAJECTORIES = _names.AUXILIARY + "trajectories"
+FREQUENCY = _names.AUXILIARY + "highest_frequency"
+NET_FORCE = _names.AUXILIARY + "net_force"
+# How a pair of trajectories may end. A row of sums begins with a count of each.
+WHOLE, UNSTABLE, FAILED = range(3)
+_N_ENDINGS = 3
+# A stored draw adds this share to a chain's trajectories. So a million take 700 draws.
+_BATCH_SHARE = 1 / 64
+# A trajectory is unstable if it has gained this many kT, and one more for each coordinate.
+_HEATED = 30.0
+# The highest frequency is measured in a chain's first so many draws, at every so manyth.
+_LOOKS = (64, 16)
+
+
+def batch_size(n_made: int) -> int:
+    return max(int(_BATCH_SHARE * n_made), 1)
+
+
+def draws_for(n_trajectories: float) -> int:
+    """The stored draws in which a chain makes at least so many."""
+    n_made = 0
+    draws = 0
+    while n_made < n_trajectories:
+        n_made += batch_size(n_made)
+        draws += 1
+    return draws
+
+
+class Vibrations(Recorder):
+    """What a first run must find out: the highest frequency, and which axes feel a net force."""
+
+    name = "vibrations"
+    _SAVED = ("n_seen",)
+
+    def __init__(self, setup: Setup) -> None:
+        self._name = setup.q.name
+        shape = setup.springs.bead_shape
+        self._atoms = shape if len(shape) == 2 else (1, setup.springs.mass.size)
+        self.blanks = {
+            self._name + FREQUENCY: np.float64(0),
+            self._name + NET_FORCE: np.zeros((2, self._atoms[1])),
+        }
+        self.reset()
+
+    def reset(self) -> None:
+        self.n_seen = 0
+
+    def record(self, block: Block) -> None:
+        if block.tuning:
+            return
+        forces = block.force[:, 0].reshape(block.size, *self._atoms)
+        squares = [forces.sum(axis=1) ** 2, np.sum(forces**2, axis=1)]
+        block.columns[self._name + NET_FORCE] = np.stack(squares, axis=1)
+        last, period = _LOOKS
+        for index in range(-self.n_seen % period, min(block.size, last - self.n_seen), period):
+            beads = block.beads[index].copy()
+            probe = block.probe_at(index)
+            shifts = np.random.default_rng(self.n_seen + index).standard_normal((1, beads[0].size))
+            block.column(self._name + FREQUENCY)[index] = highest_frequency(probe, beads, shifts)
+            block.charge(index, probe.n_gradients)
+        self.n_seen += block.size
+
+
+class Course(NamedTuple):
+    measurement: Measurement
+    method: str
+    on_cheap_forces: bool
+    # One exact draw in so many starts a pair, and the steps have been halved so many times.
+    every: int
+    halvings: int
+
+    @property
+    def n_steps(self) -> int:
+        """Those of the finer trajectory."""
+        return self.measurement.n_steps * 2 ** (self.halvings + 1)
+
+    @property
+    def time_step(self) -> float:
+        return self.measurement.duration / self.n_steps
+
+
+class Trajectories(Recorder):
+    """Its statistic is the sum over a batch of them. Its owner may change the `course`."""
+
+    name = "trajectories"
+    _SAVED = ("seed", "n_made")
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup = setup
+        course: Course = setup.options["course"]
+        self.course = course
+        self._statistic = setup.q.name + TRAJECTORIES
+        self.blanks = {self._statistic: np.zeros(_N_ENDINGS + 2 * course.measurement.size)}
+        self._true = newtonian(setup.springs, setup.target, course.method)
+        self.reset()
+
+    @property
+    def kernels(self) -> tuple[Any, ...]:
+        return (baoab.make_draws,)
+
+    def reset(self) -> None:
+        self.seed = 0
+        self.n_made = 0
+
+    def begin(self, origin: Start, probe: Probe) -> None:
+        self.seed = int(origin.rng.integers(2**62))
+
+    def open_batch(self) -> int:
+        """Returns the number of exact draws that it takes."""
+        self._sums = self.blanks[self._statistic].copy()
+        self._n_seen = 0
+        return self.course.every * batch_size(self.n_made)
+
+    def record(self, block: Block) -> None:
+        if block.tuning:
+            return
+        self._n_seen += 1
+        if self._n_seen % self.course.every == 0:
+            ring = self._ring()
+            self._add_pair(ring, block.beads[0].copy())
+            block.charge(0, ring.n_gradients * (not self.course.on_cheap_forces))
+            if self._setup.is_costly:  # the draw is recorded with its energies, long forgotten
+                block.probe_at(0).logp_afresh()
+        block.constants[self._statistic] = self._sums
+
+    def _ring(self) -> Chain:
+        ring = self._true
+        if self.course.on_cheap_forces:
+            runs = self._setup.find(CheapRuns)
+            if not (runs and runs.is_active):
+                raise no_cheap_forces()
+            ring = newtonian(self._setup.springs, runs.target, self.course.method)
+        ring.follow_target()
+        ring.n_gradients = 0
+        return ring
+
+    def _add_pair(self, ring: Chain, beads: np.ndarray) -> None:
+        rows = []
+        for n_steps in self.course.n_steps, self.course.n_steps // 2:
+            # Both start with the same velocities.
+            ring.seed(np.random.default_rng([self.seed, self.n_made]))
+            ending, row = self._run(ring, beads, n_steps)
+            if ending != WHOLE:
+                break
+            rows.append(row)
+        else:
+            self._sums[_N_ENDINGS:] += np.concatenate(rows)
+        self._sums[ending] += 1
+        self.n_made += 1
+
+    def _run(self, ring: Chain, beads: np.ndarray, n_steps: int) -> tuple[int, np.ndarray]:
+        """How it has ended, and its row if it is whole."""
+        measurement = self.course.measurement
+        step = measurement.duration / n_steps
+        n_stops = measurement.n_stops(n_steps)
+        # A calculator's dipole is at hand only just after its forces.
+        is_costly = self._setup.is_costly
+        at_once = 1 if is_costly and not self.course.on_cheap_forces else np.inf
+        ring.move_to(beads)
+        readings = [measurement.read(beads[None])]
+        ceiling = ring.logp_and_energy()[1] + _HEATED + beads.size
+        for draws in travel(ring, Plan(step, n_steps // n_stops, 1), n_stops, at_once):
+            if not (energy := draws.log["energy"].max()) < ceiling:
+                return FAILED if is_costly and np.isnan(energy) else UNSTABLE, np.zeros(0)
+            readings.append(measurement.read(draws.beads.reshape(-1, *beads.shape)))
+        series = np.concatenate(readings)
+        if not np.isfinite(series).all():
+            return FAILED, np.zeros(0)
+        return WHOLE, measurement.row(series, step)
+
+
+def no_cheap_forces() -> ValueError:
+    return ValueError(
+        "forces='cheap', but this ring has no cheap forces that pass the true test. They come from "
+        "a calculator's surrogate=, or from the model that warm-up learns. Use forces='true'."
+    )
+
+
+class Sums(NamedTuple):
+    """All that a run's trajectories have given: the mean row with each step, and their endings."""
+
+    fine: Jackknife
+    coarse: Jackknife
+    endings: np.ndarray
+
+    @classmethod
+    def of(cls, rows: np.ndarray) -> "Sums":
+        """From the statistic. Batches grow, so they are first joined into blocks of one size."""
+        n_chains, count = Blocks(*rows.shape[:2]).shape
+        sizes = rows[0, :, :_N_ENDINGS].sum(axis=1)
+        middles = (np.cumsum(sizes) - sizes / 2) / sizes.sum()
+        starts = np.searchsorted(middles, np.arange(count) / count)
+        blocks = Blocks(n_chains, count)
+        totals = blocks.totals_of(np.concatenate(np.add.reduceat(rows, starts, axis=1)))
+        with np.errstate(all="ignore"):
+            means = totals[:, _N_ENDINGS:] / totals[:, [WHOLE]]
+        fine, coarse = (Jackknife(x, blocks) for x in np.split(means, 2, axis=1))
+        return cls(fine, coarse, totals[0, :_N_ENDINGS])

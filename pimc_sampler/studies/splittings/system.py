@@ -1,0 +1,202 @@
+"""The potential on which a ring tunnels: its well, its symmetry, and what is refused."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from pimc_sampler.graphs.bead_functions import BeadGraph
+from pimc_sampler.methods.tunnelling.basins import Basin, Terrain, basin_at
+from pimc_sampler.methods.wells.descent import descend
+from pimc_sampler.methods.wells.kernels import MOST_COORDINATES
+from pimc_sampler.methods.wells.search import find_wells
+from pimc_sampler.periodic import nearest_image
+from pimc_sampler.ring.description import Ring
+from pimc_sampler.ring.surface import Surface
+from pimc_sampler.studies.splittings.symmetry import Symmetry, made_exact, matrix_of
+
+# In links: a step for a curvature that stands out of a calculator's noise.
+_CALCULATOR_DIFFERENCE = 0.05
+# Atoms move freely if none of these turns, or shifts in links, changes their energy by so many kT.
+_ANGLES = (0.05, 0.5, 1.3, 2.1)
+_SHIFTS = (2.0, 5.0, 13.0)
+_FREE = 0.5
+# A direction is flat if it has this share of the highest frequency, and less than the thermal one.
+_FLAT = 0.01
+# The centre of mass is held by this curvature. Its ground state is then the only one that counts.
+_HOLD = 1.0
+_N_SAMPLES = 12
+# A symmetry may change an energy by this share of its spread in a well, as rounded numbers do.
+_UNEVEN = 0.02
+
+
+class Ground:
+    """`terrain` has the centre of mass held, if nothing else holds it."""
+
+    def __init__(self, ring: Ring) -> None:
+        self._ring = ring
+        self._function = ring.forces.at_points(ring.path.period)
+        springs = ring.springs
+        unbounded = np.full(springs.mass.size, np.inf)
+        surface = Surface(self._evaluate, springs, ring.path.periods, -unbounded, unbounded)
+        self.terrain = Terrain(surface)
+        if ring.forces.costly:
+            self.terrain = Terrain(surface, _CALCULATOR_DIFFERENCE)
+        # Its rows are the directions in which all atoms move as one, and where they are held.
+        self.free = np.zeros((0, springs.mass.size))
+        self._centre = ring.first_bead.ravel() / self.terrain.link
+
+    @property
+    def n_calls(self) -> int:
+        return (self._function or self._ring.forces.potential).n_calls
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the whole potential can be surveyed."""
+        return self._function is not None and self._ring.springs.mass.size <= MOST_COORDINATES
+
+    def _evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        path = self._ring.path
+        if self._function:
+            energies, slopes = self._function(points)
+        else:
+            energies, forces = self._ring.forces.calculate(path.positions(points))
+            slopes = -forces[:, path.free]
+        if not len(self.free):
+            return energies, slopes
+        link = self.terrain.link
+        strays = (points.reshape(len(points), -1) / link - self._centre) @ self.free.T
+        stiffness = _HOLD / path.springs.beta_n
+        pulls = (stiffness * strays @ self.free / link).reshape(points.shape)
+        return energies + stiffness * np.sum(strays**2, axis=1) / 2, slopes + pulls
+
+    def hold(self, free: np.ndarray) -> None:
+        """A held centre of mass no longer repeats with a period."""
+        self.free = free
+        if len(free):
+            surface = replace(self.terrain.surface, period=self.terrain.surface.high)
+            self.terrain = replace(self.terrain, surface=surface)
+
+    def free_directions(self, name: str) -> np.ndarray:
+        """Those along which all atoms can move as one. It raises if they can also turn."""
+        ring = self._ring
+        shape = ring.springs.bead_shape
+        if len(shape) != 2 or shape[0] == 1:
+            return self.free
+        link = self.terrain.link.reshape(shape)
+        # Off the start, which may lie on an axis.
+        atoms = ring.first_bead + 0.3 * link * np.random.default_rng(0).standard_normal(shape)
+        energy = self.terrain.surface(atoms.ravel())[0]
+
+        def are_alike(others: list[np.ndarray]) -> bool:
+            """It stops at the first that is not, since the next could wreck a calculation."""
+            return all(abs(self.terrain.surface(x.ravel())[0] - energy) < _FREE for x in others)
+
+        for plane in itertools.combinations(range(shape[1]), 2):
+            if are_alike([_turned(atoms, ring.springs.mass, plane, x) for x in _ANGLES]):
+                raise _turns_freely(name)
+        axes = np.eye(shape[1])
+        found = [x for x in axes if are_alike([atoms + n * link.max() * x for n in _SHIFTS])]
+        directions = np.reshape([x / link for x in found], (len(found), link.size))
+        return directions / np.linalg.norm(directions, axis=1, keepdims=True)
+
+    def well(self, name: str) -> Basin:
+        """That into which the ring's start rolls."""
+        terrain = self.terrain
+        link = terrain.link
+        # Nudged, since the start may be the top of the barrier.
+        start = link * (self._centre + 0.01 * np.random.default_rng(0).standard_normal(len(link)))
+        (bottom,), (energy,), (settled,) = descend(terrain.surface, start[None], link, np.ones(1))
+        if not (settled and np.isfinite(energy)):
+            raise ValueError(f"q={name!r} starts near no well. Give it an initval in one.")
+        if self.is_small:
+            basin = basin_at(terrain, bottom)
+        else:
+            curvatures, axes = np.linalg.eigh(terrain.curvatures(bottom / link))
+            rates = 2 * np.arcsinh(np.sqrt(np.maximum(curvatures, 0.0)) / 2)
+            basin = Basin(bottom / link, energy / terrain.n_beads, axes, rates)
+        if not basin.rates.min() > min(_FLAT * basin.rates.max(), 1 / terrain.n_beads):
+            raise _turns_freely(name)
+        return basin
+
+    def symmetry(self, graph: BeadGraph, basin: Basin) -> Symmetry:
+        terrain = self.terrain
+        path = self._ring.path
+
+        def image(point: np.ndarray) -> np.ndarray:
+            bead = (point * terrain.link).reshape(1, *path.springs.bead_shape)
+            found = np.asarray(graph.at(np.asarray(path.positions(bead)[0])))
+            return np.ravel(found[path.free] if path.frame else found) / terrain.link
+
+        matrix = matrix_of(image, terrain, basin.bottom)
+        gap = self._shortest(image(basin.bottom) - basin.bottom)
+        if np.linalg.norm(gap @ basin.axes / basin.spreads(terrain.n_beads)) < 0.1:
+            raise ValueError(
+                "symmetry leads to no other well: it leaves that of the ring's start where it is. "
+                "Give one that swaps two wells, and an initval in one of them."
+            )
+        symmetry = made_exact(matrix, basin.bottom, gap, terrain)
+        self.asymmetry(symmetry, basin)
+        return symmetry
+
+    def _shortest(self, gap: np.ndarray) -> np.ndarray:
+        """Each atom goes to its nearest image, and a free centre of mass stays."""
+        ring = self._ring
+        link = self.terrain.link
+        gap = nearest_image(gap * link, ring.path.periods)
+        lattice = ring.forces.potential.code.lattice if ring.forces.costly else None
+        if (lattice := ring.cell.start if ring.cell else lattice) is not None:
+            moves = gap.reshape(ring.springs.bead_shape)
+            gap = np.ravel(moves - np.round(moves @ np.linalg.pinv(lattice)) @ lattice)
+        return gap / link - gap / link @ self.free.T @ self.free
+
+    def asymmetry(
+        self, symmetry: Symmetry, basin: Basin, points: np.ndarray | None = None
+    ) -> float:
+        """In kT: by how much the other well surely lies higher or lower. It raises if by much.
+
+        `points` are further ones at which the energy must be kept.
+        """
+        terrain = self.terrain
+        noise = np.random.default_rng(0).standard_normal((_N_SAMPLES, len(basin.bottom)))
+        samples = basin.bottom + noise @ basin.matrix(basin.spreads(terrain.n_beads))
+        samples = samples if points is None else np.concatenate([samples, points])
+        here, there = (terrain(x)[0] for x in (samples, symmetry(samples)))
+        is_finite = np.isfinite(here)
+        changes = there[is_finite] - here[is_finite]
+        allowed = _UNEVEN * (basin.rates.min() + (here[is_finite] - basin.energy).clip(0) / 10)
+        if not np.all(abs(changes) < allowed):
+            energy = abs(changes).max() / self._ring.springs.beta_n
+            raise ValueError(
+                f"symmetry is not one: it changes the energy by up to {energy:.2g}. Check it. "
+                "Wells of unequal depth have no pure tunnelling splitting."
+            )
+        inside = changes[: is_finite[:_N_SAMPLES].sum()]
+        noise_of_mean = inside.std() / np.sqrt(len(inside)) + 1e-14 * abs(basin.energy)
+        return terrain.n_beads * max(abs(inside.mean()) - 4 * noise_of_mean, 0.0)
+
+    def n_equal_wells(self, basin: Basin) -> int:
+        """As far as a search can tell, or else 0."""
+        if not self.is_small:
+            return 0
+        terrain = self.terrain
+        wells = find_wells(terrain.surface, basin.bottom * terrain.link).wells
+        return sum(abs(x.energy - terrain.n_beads * basin.energy) < 0.01 for x in wells)
+
+
+def _turned(
+    atoms: np.ndarray, mass: np.ndarray, plane: tuple[int, ...], angle: float
+) -> np.ndarray:
+    """About their centre of mass."""
+    matrix = np.eye(atoms.shape[1])
+    matrix[np.ix_(plane, plane)] = [[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]
+    centre = np.sum(atoms * mass, axis=0) / mass.sum(axis=0)
+    return centre + (atoms - centre) @ matrix
+
+
+def _turns_freely(name: str) -> ValueError:
+    return ValueError(
+        f"q={name!r} can turn or slide freely, as a free molecule does. Its rotational levels then "
+        "lie among those of the doublet, and would put the splitting off. Hold it with fixed "
+        "atoms, a surface or a crystal, or write a potential in its internal coordinates."
+    )

@@ -1,0 +1,132 @@
+"""A ring that closes through the symmetry, and the trajectories that move it."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import eigh
+
+from pimc_sampler.methods.tunnelling.basins import Basin, Terrain
+from pimc_sampler.studies.splittings.symmetry import Symmetry
+
+# A trajectory turns the slowest vibration by this angle.
+_DURATION = 1.4
+_MOST_STEPS = 32
+_JITTER = 0.2
+
+
+class Twisted(NamedTuple):
+    """The bead after its last is its first, moved by `twist` times the symmetry."""
+
+    beads: np.ndarray
+    energies: np.ndarray
+    slopes: np.ndarray
+    twist: int
+
+    def moved(self, symmetry: Symmetry, times: int, first: int = 0) -> "Twisted":
+        """With the beads from the `first` on moved by the symmetry, which keeps their energies."""
+        beads = np.concatenate([self.beads[:first], symmetry(self.beads[first:], times)])
+        slopes = np.concatenate([self.slopes[:first], symmetry.turn(self.slopes[first:], times)])
+        return Twisted(beads, self.energies, slopes, self.twist)
+
+    def starting_at(self, symmetry: Symmetry, bead: int) -> "Twisted":
+        """The same ring, with its seam before that bead."""
+        order = np.arange(bead - len(self.beads), bead)
+        rolled = Twisted(self.beads[order], self.energies[order], self.slopes[order], self.twist)
+        return rolled.moved(symmetry, self.twist, len(order) - bead)
+
+    def with_stretch(
+        self, beads: np.ndarray, energies: np.ndarray, slopes: np.ndarray, twist: int
+    ) -> "Twisted":
+        """With those in place of its own, from the second bead on."""
+        parts = zip(self[:3], (beads, energies, slopes), strict=True)
+        joined = [np.concatenate([old[:1], new, old[1 + len(new) :]]) for old, new in parts]
+        return Twisted._make([*joined, twist])
+
+
+class Place(NamedTuple):
+    """Where a trajectory is: its action there, its slope, and all else that is known there."""
+
+    position: np.ndarray
+    action: float
+    slope: np.ndarray
+    known: Any
+
+
+def leap(
+    here: Place,
+    velocity: np.ndarray,
+    step: float,
+    n_steps: int,
+    move: Callable[[Place, np.ndarray], Place],
+) -> tuple[Place, np.ndarray, float]:
+    """Leapfrog, for slopes and shifts in which each mode has a frequency of about 1.
+
+    It is exact where that is 1, so the many stiff modes of a long ring cost no acceptance. Returns
+    the end, its velocity, and the chance to accept it.
+    """
+    short = math.sqrt(1 - step**2 / 4)
+    there = here
+    end = velocity
+    for _ in range(n_steps):
+        end = end - step / short / 2 * there.slope
+        there = move(there, step * short * end)
+        if not math.isfinite(there.action):
+            return here, velocity, 0.0
+        end = end - step / short / 2 * there.slope
+    rise = there.action - here.action + (np.sum(end**2) - np.sum(velocity**2)) / 2
+    return there, end, math.exp(-max(rise, 0.0)) if math.isfinite(rise) else 0.0
+
+
+class TwistedDynamics:
+    """Mass-modified, by FFT: laid end to end, a twisted ring's images make a plain one."""
+
+    def __init__(self, terrain: Terrain, symmetry: Symmetry, basin: Basin) -> None:
+        self._terrain = terrain
+        self._symmetry = symmetry
+        self._basin = basin
+        turns = range(symmetry.order)
+        curvature = np.mean([symmetry.turn_matrices(basin.curvature, x) for x in turns], axis=0)
+        self._curvatures, self._axes = np.linalg.eigh(curvature)
+        self._slowest = math.sqrt(eigh(basin.curvature, curvature, eigvals_only=True)[0])
+
+    def _spread(self, vectors: np.ndarray, twist: int) -> np.ndarray:
+        """Times the root of the covariance that the ring would have in a harmonic well."""
+        turns = range(self._symmetry.order if twist else 1)
+        whole = np.concatenate([self._symmetry.turn(vectors, x * twist) for x in turns])
+        springs = 4 * np.sin(np.pi * np.fft.rfftfreq(len(whole)))[:, None] ** 2
+        waves = np.fft.rfft(whole @ self._axes, axis=0) / np.sqrt(springs + self._curvatures)
+        return np.fft.irfft(waves, len(whole), axis=0)[: len(vectors)] @ self._axes.T
+
+    def first_ring(self, rng: np.random.Generator) -> Twisted:
+        """A plain one, which is shrunk until its energy is finite."""
+        bottom = self._basin.bottom
+        offsets = self._spread(rng.standard_normal((self._terrain.n_beads, len(bottom))), 0)
+        for share in (1.0, 0.3, 0.1, 0.0):
+            ring = Twisted(bottom + share * offsets, *self._terrain(bottom + share * offsets), 0)
+            if np.isfinite(ring.energies).all():
+                break
+        return ring
+
+    def _place(self, ring: Twisted) -> Place:
+        after = self._symmetry(ring.beads[:1], ring.twist)
+        links = self._terrain.nearest(np.diff(ring.beads, axis=0, append=after))
+        before = self._symmetry.turn(links[-1:], -ring.twist)
+        slope = self._spread(ring.slopes - np.diff(links, axis=0, prepend=before), ring.twist)
+        return Place(ring.beads, np.sum(links**2) / 2 + ring.energies.sum(), slope, ring)
+
+    def advance(
+        self, ring: Twisted, step: float, rng: np.random.Generator
+    ) -> tuple[Twisted, float]:
+        """One trajectory and its Metropolis test. Also returns the chance that it had."""
+
+        def move(place: Place, shift: np.ndarray) -> Place:
+            beads = place.position + self._spread(shift, ring.twist)
+            return self._place(Twisted(beads, *self._terrain(beads), ring.twist))
+
+        n_steps = min(math.ceil(_DURATION / self._slowest / step), _MOST_STEPS)
+        step *= 1 - _JITTER * rng.random()
+        velocity = rng.standard_normal(ring.beads.shape)
+        there, _, chance = leap(self._place(ring), velocity, step, n_steps, move)
+        return there.known if rng.random() < chance else ring, chance
