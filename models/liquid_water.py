@@ -33,7 +33,7 @@ def potential(x: pt.TensorVariable, tail: bool = False) -> pt.TensorVariable:
     edge = box_edge(count)
     oxygens = x[0::3]
     molecules = x.reshape((count, 3, 3))
-    carriers = sum(weight * x[k::3] for k, weight in enumerate(water.SITE_WEIGHTS[0]))
+    participation_ratio = sum(weight * x[k::3] for k, weight in enumerate(water.SITE_WEIGHTS[0]))
     coulomb = pimc.ewald(
         np.repeat(water.CHARGES, count),
         box=edge,
@@ -43,7 +43,11 @@ def potential(x: pt.TensorVariable, tail: bool = False) -> pt.TensorVariable:
     cutoff = min(CUTOFF, edge / 2.01)
     repulsion = pimc.pair_potential(water.lennard_jones, box=edge, cutoff=cutoff, tail=tail)
     within = pt.vectorize(water.potential, "(a,b)->()")(molecules).sum()
-    return within + repulsion(oxygens) + coulomb(pt.concatenate([carriers, x[1::3], x[2::3]]))
+    return (
+        within
+        + repulsion(oxygens)
+        + coulomb(pt.concatenate([participation_ratio, x[1::3], x[2::3]]))
+    )
 
 
 def bond_length(x: pt.TensorVariable) -> pt.TensorVariable:

@@ -15,14 +15,14 @@ from pimc_sampler.diagnostics.control_variates.estimate import tightened
 from pimc_sampler.diagnostics.control_variates.mismatch import ForceMismatch
 from pimc_sampler.diagnostics.control_variates.recorder import ControlVariates
 from pimc_sampler.diagnostics.control_variates.trajectory_means import TrajectoryMeans
-from pimc_sampler.diagnostics.discontinuities import Discontinuities, Swellings
+from pimc_sampler.diagnostics.discontinuities import Discontinuities, VirialByScaling
 from pimc_sampler.diagnostics.dissociation import Dissociation, FragmentWatch
 from pimc_sampler.diagnostics.floor import FallWatch, Floor
 from pimc_sampler.diagnostics.mixing import Mixing
 from pimc_sampler.diagnostics.own_action import OwnAction
 from pimc_sampler.diagnostics.rare_events import RareEvents, with_rare_events
 from pimc_sampler.diagnostics.rare_regions.line_averages import RareRegions, with_rare_regions
-from pimc_sampler.diagnostics.rare_regions.recorder import RayRecorder
+from pimc_sampler.diagnostics.rare_regions.recorder import LineRecorder
 from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.diagnostics.rescaling import without_stale_unit
 from pimc_sampler.diagnostics.sample import WarmupSample
@@ -36,7 +36,10 @@ from pimc_sampler.methods.momentum.check import Momenta
 from pimc_sampler.methods.multiple_time_steps.summary import SplitForces
 from pimc_sampler.methods.pressure.cell_shape import CellShape, CellWatch
 from pimc_sampler.methods.replicas.ladder import RoundTrips
-from pimc_sampler.methods.surrogate_transitions.summary import CheapRunsCheck, with_cheap_runs
+from pimc_sampler.methods.surrogate_transitions.summary import (
+    TransitionsCheck,
+    with_surrogate_transitions,
+)
 from pimc_sampler.methods.tunnelling.check import KinkContrasts, TunnellingPaths, with_rare_kinks
 from pimc_sampler.methods.wells.check import WellRecorder, Wells
 from pimc_sampler.methods.wells.visits import with_rare_wells
@@ -46,7 +49,7 @@ from pimc_sampler.methods.winding.check import WindingPaths, WindingShare
 RECORDERS: list[type[Recorder]] = [
     CalculatorTrial,
     WarmupSample,
-    Swellings,
+    VirialByScaling,
     ControlVariates,
     WellRecorder,
     KinkContrasts,
@@ -59,7 +62,7 @@ RECORDERS: list[type[Recorder]] = [
     OwnAction,
     Anharmonicity,
     StructureRecorder,
-    RayRecorder,
+    LineRecorder,
     FallWatch,
     FragmentWatch,
     CellWatch,
@@ -67,7 +70,7 @@ RECORDERS: list[type[Recorder]] = [
 
 # An average is tightened before it is widened.
 REFINEMENTS: list[Callable[[Trace, Series, ThermalAverage], ThermalAverage]] = [
-    with_cheap_runs,
+    with_surrogate_transitions,
     tightened,
     with_slow_motions,
     with_rare_wells,
@@ -89,7 +92,7 @@ CHECKS: list[type[Check]] = [
     WindingPaths,
     RoundTrips,
     UnexchangedParticles,
-    CheapRunsCheck,
+    TransitionsCheck,
     SplitForces,
     BeadCount,
     BeadError,

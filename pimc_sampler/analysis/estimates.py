@@ -38,8 +38,8 @@ class ThermalAverage:
         The estimated value for this number of beads less the quantum limit, and its own standard
         error. Both are None if there is no estimate.
     method, gain
-        "control variates", "cheap runs" or "plain mean", and its gain: the factor by which it cut
-        the variance.
+        "control variates", "surrogate transitions" or "plain mean", and its gain: the factor by
+        which it cut the variance.
     ensemble
         "constant volume" or "constant pressure", or None without a periodic box.
     labels
@@ -189,7 +189,7 @@ def beyond_noise(change: Any, noise: Any) -> Any:
     return np.sqrt(np.maximum(change**2 - noise**2, 0.0))
 
 
-def carriers(values: np.ndarray) -> np.ndarray:
+def participation_ratio(values: np.ndarray) -> np.ndarray:
     """How many draws make up the variance: a third for a Gaussian, or the times an event came."""
     offsets = values - values.mean(axis=(0, 1))
     with np.errstate(all="ignore"):
@@ -197,14 +197,14 @@ def carriers(values: np.ndarray) -> np.ndarray:
         return np.nan_to_num(squares.sum(axis=(0, 1)) ** 2 / (squares**2).sum(axis=(0, 1)))
 
 
-def few_carriers(values: np.ndarray) -> float:
+def least_participation(values: np.ndarray) -> float:
     """With fewer than 30, a mean is not near Gaussian. A short run is asked for less."""
     return min(30, math.prod(values.shape[:2]) / 20)
 
 
 def is_populated(values: np.ndarray) -> np.ndarray:
     """The entries by which an array is judged, which leaves out a histogram's emptiest bins."""
-    enough = carriers(values) >= few_carriers(values)
+    enough = participation_ratio(values) >= least_participation(values)
     return enough if enough.any() else np.ones_like(enough)
 
 
@@ -213,7 +213,7 @@ def is_rare_event(values: np.ndarray) -> np.ndarray:
     low, high = np.quantile(values, [0.25, 0.75], axis=(0, 1))
     # The middle half of a Gaussian's draws spans a fifth of their range, and here next to none.
     is_flat = high - low <= 1e-4 * np.ptp(values, axis=(0, 1))
-    return is_flat & (carriers(values) < few_carriers(values))
+    return is_flat & (participation_ratio(values) < least_participation(values))
 
 
 def signed_mean(values: np.ndarray, signs: np.ndarray | None) -> np.ndarray:

@@ -36,7 +36,7 @@ _STRESS_REMEDY = (
     "ASE wants it in eV/Å³, with tension positive, in the order xx, yy, zz, yz, xz, xy."
 )
 # So that further steps on one calculator cost no calls.
-_of_forces: "weakref.WeakKeyDictionary[Any, finite_differences.Consistency]" = (
+_of_forces: "weakref.WeakKeyDictionary[Any, finite_differences.ForceTest]" = (
     weakref.WeakKeyDictionary()
 )
 _of_stress: "weakref.WeakKeyDictionary[Any, float]" = weakref.WeakKeyDictionary()
@@ -142,7 +142,7 @@ def _cramped_boxes(trace: Trace, share: float) -> Iterator[str]:
             )
 
 
-def _warn_of_forces(name: str, ring: Ring) -> finite_differences.Consistency:
+def _warn_of_forces(name: str, ring: Ring) -> finite_differences.ForceTest:
     path = ring.path
     springs = ring.springs
     start = path.positions(ring.first_bead[None])[0]

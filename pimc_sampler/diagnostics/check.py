@@ -34,7 +34,7 @@ class Series(NamedTuple):
     values: np.ndarray
     is_heat_capacity: bool = False
     control_variates: bool = True
-    # The values with the corrections of cheap runs, if there are any. See `corrections`.
+    # The values with the corrections of surrogate transitions, if there are any. See `corrections`.
     corrected: np.ndarray | None = None
 
     @property

@@ -1,9 +1,10 @@
-"""Corrections of mean zero, which turn a draw's value into nearly that of a whole cheap run.
+"""Corrections of mean zero, which turn a draw's value into nearly that of a whole surrogate transition.
 
-A draw that is a cheap run has two rows for each estimator, both from the cheap forces: the run's
-estimate of its mean over true rings, and its value at the draw. Both have that mean exactly,
-however poor the cheap forces are. So their difference can be added to the true value, whose noise
-it cancels. What is left is the noise of the run, and that of the true value less the cheap one.
+A draw that is a surrogate transition has two rows for each estimator, both from the cheap forces:
+the run's estimate of its mean over true rings, and its value at the draw. Both have that mean
+exactly, however poor the cheap forces are. So their difference can be added to the true value,
+whose noise it cancels. What is left is the noise of the run, and that of the true value less the
+cheap one.
 """
 
 from typing import Any

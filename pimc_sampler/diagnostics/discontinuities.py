@@ -1,4 +1,4 @@
-"""Walls and ledges that are written into a potential, which its slope does not show."""
+"""Walls and ledges that are written into a potential, which its gradient does not show."""
 
 import math
 
@@ -23,14 +23,14 @@ _TRIALS = 8
 _GAP = 1e-13
 _LARGEST_STEP = 1e-8
 _MISSED_VIRIAL = _names.AUXILIARY + "missed_virial"
-_SWELLING = 0.04
-_SWELL_EVERY = 2
+_SCALING = 0.04
+_SCALE_EVERY = 2
 # A discontinuity that carries this share of the classical kinetic energy spoils the order in N.
 _LARGE_SHARE = 0.01
 _PRIMITIVE = 'Use estimator="primitive", or for a hard wall bounds=.'
 
 
-class Swellings(Recorder):
+class VirialByScaling(Recorder):
     """Marks the draws that met a discontinuity, and then measures what the virial misses."""
 
     name = "discontinuities"
@@ -43,8 +43,8 @@ class Swellings(Recorder):
         self._is_smooth = setup.is_smooth
         self._missed = setup.q.name + _MISSED_VIRIAL
         # A calculator must not be called for this, and a wall that is declared is no fault.
-        swells = ring is not None and ring.path.bounds is None and not ring.forces.costly
-        self.blanks = {self._missed: np.float32(np.nan)} if swells else {}
+        is_scaled = ring is not None and ring.path.bounds is None and not ring.forces.costly
+        self.blanks = {self._missed: np.float32(np.nan)} if is_scaled else {}
         self.seamless = True
         self.is_suspect = False
 
@@ -64,7 +64,7 @@ class Swellings(Recorder):
             block.is_smooth = (block.log["status"] != NOT_FINITE) & self.seamless
             first = 0 if self.is_suspect else int(np.argmin(block.is_smooth))
             self.is_suspect = True
-        for index in block.every(_SWELL_EVERY, 1) if self.is_suspect and self.blanks else []:
+        for index in block.every(_SCALE_EVERY, 1) if self.is_suspect and self.blanks else []:
             if index >= first:
                 block.column(self._missed)[index] = _missed_virial(block.probe_at(index))
                 block.charge(index, 1)
@@ -113,17 +113,17 @@ class Discontinuities(Check):
 def _missed_virial(probe: Probe) -> float:
     """A sample of the kinetic energy, in kT, that the virial misses at discontinuities.
 
-    The virial is the response of the action to a swelling of the ring. A finite swelling also meets
-    what the slope does not show.
+    The virial is the response of the action to a scaling of the ring. A finite scaling also meets
+    what the gradient does not show.
     """
     modes = probe.modes.copy()
     force = probe.force.copy()
     logp = probe.rest_logp
     centroid = probe.beads.mean(axis=0)
-    if probe.logp_at(centroid + (1 + _SWELLING) * (probe.beads - centroid)) == -np.inf:
-        return 1 / (2 * _SWELLING)
+    if probe.logp_at(centroid + (1 + _SCALING) * (probe.beads - centroid)) == -np.inf:
+        return 1 / (2 * _SCALING)
     work = np.sum((force + probe.force) * (probe.modes - modes)) / 2
-    return -math.expm1(min(probe.rest_logp - logp - work, 5.0)) / (2 * _SWELLING)
+    return -math.expm1(min(probe.rest_logp - logp - work, 5.0)) / (2 * _SCALING)
 
 
 def _is_large(ring: RingRecord, missed: tuple[float, float] | None) -> bool:

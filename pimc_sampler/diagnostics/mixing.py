@@ -8,7 +8,8 @@ from pimc_sampler.diagnostics.check import Check, Finding, Series, Severity
 
 _LARGEST_R_HAT = 1.05
 _SMALLEST_ESS = 100
-# Cheap runs give draws that are independent and costly. With so many, an error is known to 11%.
+# Surrogate transitions give draws that are independent and costly. With so many, an error is known
+# to 11%.
 _SMALLEST_ESS_OF_RUNS = 40
 # By chance, R-hat exceeds 1 by this over a chain's draws once in a thousand runs.
 _CHANCE = 5.0

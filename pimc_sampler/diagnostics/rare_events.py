@@ -5,14 +5,14 @@ import numpy as np
 from pimc_sampler import _names
 from pimc_sampler.analysis.estimates import (
     ThermalAverage,
-    carriers,
-    few_carriers,
     is_rare_event,
+    least_participation,
+    participation_ratio,
     with_added_variance,
 )
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.check import Check, Finding, Series
-from pimc_sampler.diagnostics.rare_regions.line_averages import rays_of
+from pimc_sampler.diagnostics.rare_regions.line_averages import line_averages_of
 
 # Agresti and Coull's rule (Am. Stat. 52, 119): a count's error is that of two more events.
 _MORE_EVENTS = 2
@@ -28,7 +28,7 @@ def with_rare_events(trace: Trace, series: Series, average: ThermalAverage) -> T
     sizes = abs(values - values.mean(axis=(0, 1))).max(axis=(0, 1))
     is_still = np.ptp(values, axis=(0, 1)) == 0
     unseen = _never_seen(trace, series)
-    is_rare = ~is_still & (carriers(values) < few_carriers(values))
+    is_rare = ~is_still & (participation_ratio(values) < least_participation(values))
     unseen = unseen | ~is_still & is_rare_event(values) & (sizes < _GRAZED * sizes.max())
     if unseen.any():  # it is taken to be like those that came seldom, or else an indicator
         alike = sizes[~unseen & (is_rare if np.any(is_rare & ~unseen) else ~is_still)]
@@ -43,7 +43,7 @@ def with_rare_events(trace: Trace, series: Series, average: ThermalAverage) -> T
 class RareEvents(Check):
     @classmethod
     def about_average(cls, trace: Trace, series: Series, average: ThermalAverage) -> list[Finding]:
-        count = carriers(series.averaged)
+        count = participation_ratio(series.averaged)
         if count.any() and np.all(is_rare_event(series.averaged) & (count < _FEWEST_EVENTS)):
             text = (
                 f"{average.name!r} rests on one or two draws, so its mean and its error bar may "
@@ -67,5 +67,6 @@ def _never_seen(trace: Trace, series: Series) -> np.ndarray:
     is_still = np.ptp(series.averaged, axis=(0, 1)) == 0
     if not is_still.any() or series.is_heat_capacity or trace.constant(name + _names.NO_EVENT):
         return np.zeros(is_still.shape, dtype=bool)
-    # Without rays, nothing shows that it depends on the beads, unless it looks like an indicator.
-    return is_still & (np.isin(first, (0, 1)) | (rays_of(trace, name) is not None))
+    # Without line averages, nothing shows that it depends on the beads, unless it looks like an
+    # indicator.
+    return is_still & (np.isin(first, (0, 1)) | (line_averages_of(trace, name) is not None))

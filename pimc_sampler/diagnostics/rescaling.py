@@ -12,7 +12,7 @@ from pimc_sampler import _names
 from pimc_sampler.analysis.estimates import ThermalAverage
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.check import Series
-from pimc_sampler.diagnostics.rare_regions.line_averages import AT_RAY, RAY
+from pimc_sampler.diagnostics.rare_regions.line_averages import LINE, ON_LINE
 
 # After an estimator's name: its `checksum`, as the sampler saw it.
 AS_SAMPLED = _names.AUXILIARY + "as_sampled"
@@ -53,9 +53,9 @@ def _as_sampled(trace: Trace, name: str, shape: tuple[int, ...]) -> np.ndarray:
     """NaN where it is not known."""
     if (sums := trace.statistic(name + AS_SAMPLED)) is not None:
         return sums.reshape(shape)
-    for ring in trace.stems(RAY):
-        header = trace.statistic(ring + RAY)
-        if header is not None and (values := trace.statistic(name + AT_RAY + ring)) is not None:
+    for ring in trace.stems(LINE):
+        header = trace.statistic(ring + LINE)
+        if header is not None and (values := trace.statistic(name + ON_LINE + ring)) is not None:
             return np.where(header[..., 1] < 0, checksum(values, values.shape[-1]), np.nan)
     return np.full(shape, np.nan)
 

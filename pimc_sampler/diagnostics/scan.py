@@ -14,7 +14,7 @@ import numpy as np
 OnLines = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 # Lengths are in standard deviations. The first points lie this far apart, and further beyond _BULK.
-# So what is thinner than about a twentieth counts as a step. Rays resolve what is thicker.
+# So what is thinner than about a twentieth counts as a step. Line averages resolve what is thicker.
 _SPACING = 0.5
 _BULK = 4.0
 # For a smooth curve, the unexplained change is at most a sixth of what the forces leave open.

@@ -121,8 +121,8 @@ class ThinFeatures(Recorder):
             along = directions[lines]
             batches = np.array_split(points, -(-points.size // max(_MOST_VALUES, beads.size)))
             found = [self._at(x.reshape(-1, *springs.bead_shape), block) for x in batches]
-            energies, slopes = (np.concatenate(x) for x in zip(*found, strict=True))
-            return energies, np.sum(slopes.reshape(along.shape) * along, axis=1)
+            energies, gradients = (np.concatenate(x) for x in zip(*found, strict=True))
+            return energies, np.sum(gradients.reshape(along.shape) * along, axis=1)
 
         def bias(lines: np.ndarray, places: np.ndarray) -> Any:
             if not (self._ring and self._bias and len(lines)):
@@ -175,10 +175,10 @@ class ThinFeatures(Recorder):
             return _with_centroid_at(points, block.probe_at(0))
         if self._surveyor and self._surveyor.function:
             try:
-                energies, slopes = self._surveyor.function(points, beta)
+                energies, gradients = self._surveyor.function(points, beta)
             except OutOfDomain:
                 return np.full(len(points), np.nan), blank
-            return beta * energies, beta * slopes
+            return beta * energies, beta * gradients
         energies, forces = self._ring.forces.calculate(self._ring.path.positions(points))
         return beta * energies, -beta * forces[:, self._ring.path.free]
 
@@ -186,15 +186,15 @@ class ThinFeatures(Recorder):
 def _with_centroid_at(points: np.ndarray, probe: Probe) -> tuple[np.ndarray, np.ndarray]:
     """The action of the probe's ring, shifted as a whole, and its gradient."""
     energies = np.full(len(points), np.nan)
-    slopes = np.full(points.shape, np.nan)
+    gradients = np.full(points.shape, np.nan)
     shape = probe.beads - probe.beads.mean(axis=0)
     for index, point in enumerate(points):
         with contextlib.suppress(Exception):  # a user's function may have a limited domain
             if probe.logp_at(shape + point) > -np.inf:
                 force = probe.force[0].reshape(point.shape) * len(shape) ** 0.5
                 energies[index] = -probe.rest_logp
-                slopes[index] = -force
-    return energies, slopes
+                gradients[index] = -force
+    return energies, gradients
 
 
 def smoothness_of(trace: Trace, ring: str) -> Smoothness | None:

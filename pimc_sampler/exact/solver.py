@@ -100,9 +100,9 @@ def exact_average(
         coarse = value
         grid = replace(grid, n_points=finer)
 
-    doubts = []
+    texts = []
     if not settled:
-        doubts.append(
+        texts.append(
             f"The grid is too coarse: at n_grid={grid.n_points} the result still moves by "
             f"{change:.0e} of its size, or the density spans too few points. Raise n_grid, or "
             "narrow the interval."
@@ -110,11 +110,11 @@ def exact_average(
     ends = np.array([marginal[[0, -1]] for marginal in grid.marginals(blocks)])
     edge = np.max(ends, where=~(walls | periodic[:, None]), initial=0.0)
     if edge > _EDGE_DENSITY:
-        doubts.append(
+        texts.append(
             f"The grid is too narrow: at an end of interval={_checks.show(interval)} the density "
             f"is {edge:.0e} of its peak. Widen the interval."
         )
-    _checks.warn_of(doubts)
+    _checks.warn_of(texts)
     return value if np.ndim(value) else float(value)
 
 
@@ -201,8 +201,10 @@ class _Problem:
         actions = beta / n_beads * matrices
         between = None
         if self.fourth_order:
-            slope = pt.grad(self.potential.value, self.potential.bead, disconnected_inputs="ignore")
-            forces = _tabulate(self.potential, grid, slope).reshape(len(matrices), -1)
+            gradient = pt.grad(
+                self.potential.value, self.potential.bead, disconnected_inputs="ignore"
+            )
+            forces = _tabulate(self.potential, grid, gradient).reshape(len(matrices), -1)
             between = 4 / 3 * actions.ravel() + (beta / n_beads) ** 3 / 9 * (
                 forces**2 @ grid.hbar2_over_m
             )

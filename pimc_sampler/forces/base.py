@@ -42,12 +42,12 @@ class Forces:
         """The energy at each of `points`, as a graph with a gradient."""
         raise NotImplementedError
 
-    def slopes(self, points: pt.TensorVariable) -> pt.TensorVariable:
+    def gradients(self, points: pt.TensorVariable) -> pt.TensorVariable:
         """∇V at each of `points`."""
         return pt.grad(self.energies(points).sum(), points, disconnected_inputs="ignore")
 
     def is_smooth(self, cutoffs: bool = True) -> bool:
-        """Whether its slopes tell all that matters: it is continuous, but for any `cutoffs`."""
+        """Whether its gradients tell all that matters: it is continuous, but for any `cutoffs`."""
         return True
 
     def at_points(self, period: np.ndarray | None) -> PointFunction | None:
@@ -70,7 +70,7 @@ class Forces:
         """Raise if it has assumed other units than these, which are the ring's."""
 
     def prepare_for_pressure(self, cell: PeriodicCell, near: np.ndarray) -> None:
-        """Make ready for a slope in the cell, or raise if that is wrong around the bead `near`."""
+        """Make ready for a gradient in the cell, or raise if that is wrong around the bead `near`."""
 
     def has_sums(self) -> bool:
         """Whether its graph has costly sums over pairs, which `cheap_energies` leaves out."""

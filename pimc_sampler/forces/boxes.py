@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from pimc_sampler import _checks
 from pimc_sampler._checks import show
-from pimc_sampler.graphs.tracing import current_tracing, stand_in_for
+from pimc_sampler.graphs.tracing import current_tracing, placeholder_for
 from pimc_sampler.periodic import PeriodicCell
 
 
@@ -31,7 +31,7 @@ def periodic_cell(box: ArrayLike) -> pt.TensorVariable:
     edges = edges_of(box)
     bead_shape = current_tracing().bead_shape
     n_axes = len(edges) if edges.ndim else bead_shape[1] if len(bead_shape) == 2 else 3
-    return stand_in_for(cell_of(edges, n_axes))
+    return placeholder_for(cell_of(edges, n_axes))
 
 
 def edges_of(box: ArrayLike) -> np.ndarray:

@@ -93,6 +93,6 @@ class FunctionForces(Forces):
         energy = self.graph()
         return None if is_random(energy) else PointFunction(energy, period)
 
-    def slopes(self, points: pt.TensorVariable) -> pt.TensorVariable:
+    def gradients(self, points: pt.TensorVariable) -> pt.TensorVariable:
         energy = self.graph(Tracing(self.cell))
         return energy.over(points, pt.grad(energy.value, energy.bead, disconnected_inputs="ignore"))

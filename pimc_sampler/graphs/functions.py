@@ -71,12 +71,12 @@ class ModelFunctions:
         self.complaint: str | None = None
 
         # Data become plain inputs, so that other values need no new compilation.
-        stand_ins = {var: var.type() for var in self._shared}
-        if stand_ins:
-            replaced = iter(graph_replace(flat, stand_ins))
+        placeholders = {var: var.type() for var in self._shared}
+        if placeholders:
+            replaced = iter(graph_replace(flat, placeholders))
             graphs = [[next(replaced) for _ in outputs] for outputs in graphs]
-        self._dtypes = [var.dtype for var in (*others, *stand_ins.values())]
-        inputs = [value, *others, *stand_ins.values(), *extras]
+        self._dtypes = [var.dtype for var in (*others, *placeholders.values())]
+        inputs = [value, *others, *placeholders.values(), *extras]
 
         def build(mode: Any) -> None:
             self._functions = [

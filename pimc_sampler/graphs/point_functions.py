@@ -1,4 +1,4 @@
-"""A potential and its slope at any number of points, in NumPy, which needs no compiler."""
+"""A potential and its gradient at any number of points, in NumPy, which needs no compiler."""
 
 from typing import Any
 
@@ -28,7 +28,7 @@ def depends_on_draws(value: pt.TensorVariable) -> bool:
 
 
 class PointFunction:
-    """points -> energies, slopes. For a matrix, they are those of its lowest eigenvalue.
+    """points -> energies, gradients. For a matrix, they are those of its lowest eigenvalue.
 
     Given a `beta`, they are instead those of the free energy of all its levels.
     """
@@ -37,15 +37,17 @@ class PointFunction:
         points = pt.tensor(dtype="float64", shape=(None, *graph.bead.type.shape))
         values = graph.over(wrap(points, period))
         weights = values.type() if graph.shape else pt.ones_like(values)
-        slopes = pt.grad(None, points, known_grads={values: weights}, disconnected_inputs="ignore")
+        gradients = pt.grad(
+            None, points, known_grads={values: weights}, disconnected_inputs="ignore"
+        )
 
         def function(inputs: list[Any], outputs: Any) -> Any:
             return pytensor.function(inputs, outputs, mode=NUMPY_MODE, on_unused_input="ignore")
 
         # The points at which it has been evaluated.
         self.n_calls = 0
-        self._values = function([points], values if graph.shape else [values, slopes])
-        self._slopes = function([points, weights], slopes) if graph.shape else None
+        self._values = function([points], values if graph.shape else [values, gradients])
+        self._gradients = function([points, weights], gradients) if graph.shape else None
 
     def data(self) -> list[np.ndarray]:
         return [variable.get_value(borrow=True) for variable in self._values.get_shared()]
@@ -55,7 +57,7 @@ class PointFunction:
     ) -> tuple[np.ndarray, np.ndarray]:
         self.n_calls += len(points)
         try:
-            if self._slopes is None:
+            if self._gradients is None:
                 return self._values(points)
             matrices = self._values(points)
             finite = np.isfinite(matrices).all(axis=(1, 2))
@@ -63,10 +65,12 @@ class PointFunction:
             if beta is not None:
                 free = -logsumexp(-beta * levels, axis=1) / beta
                 shares = np.exp(beta * (free[:, None] - levels))[:, None]
-                return np.where(finite, free, np.inf), self._slopes(
+                return np.where(finite, free, np.inf), self._gradients(
                     points, states * shares @ states.mT
                 )
             lowest = states[:, :, :1]
-            return np.where(finite, levels[:, 0], np.inf), self._slopes(points, lowest * lowest.mT)
+            return np.where(finite, levels[:, 0], np.inf), self._gradients(
+                points, lowest * lowest.mT
+            )
         except Exception as error:  # a user's function fails in many ways
             raise OutOfDomain from error

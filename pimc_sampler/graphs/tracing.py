@@ -20,7 +20,7 @@ from pimc_sampler.periodic import PeriodicCell
 class Tracing:
     # None if it is as at the start.
     cell: PeriodicCell | None = None
-    # Whether slopes are to include the push of the pairs that cross a cutoff.
+    # Whether gradients are to include the push of the pairs that cross a cutoff.
     impulses: bool = False
     # Whether our own sums are to give zero, so that what a user wrote can be examined alone.
     without_sums: bool = False
@@ -49,7 +49,7 @@ class Tracing:
         return self.cell or start
 
     def with_current_cell(self, value: pt.TensorVariable) -> pt.TensorVariable:
-        """The graph, with each of `stand_in_for` replaced."""
+        """The graph, with each of `placeholder_for` replaced."""
         found = [x for x in ancestors([value]) if hasattr(x.tag, "cell")]
         self.has_own_terms |= bool(found)
         cells = {x: self.follow(x.tag.cell) for x in found}
@@ -73,7 +73,7 @@ def current_tracing() -> Tracing:
     return _current.get() or Tracing()
 
 
-def stand_in_for(cell: PeriodicCell) -> pt.TensorVariable:
+def placeholder_for(cell: PeriodicCell) -> pt.TensorVariable:
     """Its edges at the start, until the graph that holds them meets a ring."""
     edges = pt.constant(cell.start)
     edges.tag.cell = cell

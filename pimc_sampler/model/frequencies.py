@@ -41,21 +41,21 @@ def economised(name: str, ring: Ring, max_frequency: Any) -> Ring:
     return replace(ring, action=replace(ring.action, path=Economised.like(ring.path, limit)))
 
 
-def _slope_of(ring: Ring) -> Callable[[np.ndarray], np.ndarray]:
+def _gradient_of(ring: Ring) -> Callable[[np.ndarray], np.ndarray]:
     """From one bead to the gradient of the potential."""
     path = ring.path
     forces = ring.forces
     if forces.costly:
         return lambda bead: -forces.calculate(path.positions(bead[None]))[1][0, path.free]
     energy = BeadGraph("potential", forces.potential, ring.springs.bead_shape)
-    slope = pt.grad(energy.value.sum(), energy.bead, disconnected_inputs="ignore")
-    return lambda bead: energy.at(np.asarray(bead), slope)
+    gradient = pt.grad(energy.value.sum(), energy.bead, disconnected_inputs="ignore")
+    return lambda bead: energy.at(np.asarray(bead), gradient)
 
 
 def _highest_frequency(ring: Ring) -> float:
     """That of small vibrations about the start, or the thermal one, 1/βħ, if that is higher."""
     springs = ring.springs
-    slope = _slope_of(ring)
+    gradient = _gradient_of(ring)
     start = ring.first_bead
     # In units of the thermal wavelength and of kT, the curvatures are (βħω)².
     axis = np.random.default_rng(0).standard_normal(springs.mass.size)
@@ -65,7 +65,7 @@ def _highest_frequency(ring: Ring) -> float:
     for _ in range(min(_STEPS, axis.size)):
         size = _DISPLACEMENT / abs(axes[-1]).max()
         shift = size * springs.wavelength * axes[-1].reshape(start.shape)
-        change = slope(start + shift) - slope(start - shift)
+        change = gradient(start + shift) - gradient(start - shift)
         curved = np.ravel(springs.beta * springs.wavelength * change / (2 * size))
         if not np.isfinite(curved).all():
             raise ValueError(

@@ -136,9 +136,9 @@ def _averages(result: Profile | Rate) -> str:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", AccuracyWarning)
             average = profile.average(name)
-        doubts = " ".join(str(x.message) for x in caught if x.category is AccuracyWarning)
+        texts = " ".join(str(x.message) for x in caught if x.category is AccuracyWarning)
         if not np.ndim(average.mean):
-            rows.append([name, quantity(average.mean, average.mcse, average.unit), doubts])
+            rows.append([name, quantity(average.mean, average.mcse, average.unit), texts])
     return markup.table(["quantity", "average ± standard error", ""], rows) if rows else ""
 
 

@@ -225,19 +225,19 @@ def plot_bead_density(idata: Any, ring: str | None = None) -> Any:
     return figure
 
 
-class Curve(NamedTuple):
+class Abscissas(NamedTuple):
     # That of its dimension's usual name, which tells its kind.
     suffix: str
     abscissas: np.ndarray
 
 
-def curves_of(trace: Trace) -> dict[str, Curve]:
+def curves_of(trace: Trace) -> dict[str, Abscissas]:
     curves = {}
     for name, suffix in product(trace.estimators, _AXES):
         if trace.posterior[name].dims[2:] == (name + suffix,):
-            curves[name] = Curve(suffix, trace.labels(name)[0])
+            curves[name] = Abscissas(suffix, trace.labels(name)[0])
         elif (abscissas := trace.constant(name + _names.AUXILIARY + suffix)) is not None:
-            curves[name] = Curve(suffix, abscissas)
+            curves[name] = Abscissas(suffix, abscissas)
     return curves
 
 

@@ -61,7 +61,7 @@ class Bias:
         graph = self._graph()
         return graph.over(self._centroid(beads))[0]
 
-    def slopes(self, beads: pt.TensorVariable) -> tuple[pt.TensorVariable, pt.TensorVariable]:
+    def gradients(self, beads: pt.TensorVariable) -> tuple[pt.TensorVariable, pt.TensorVariable]:
         """The first and second derivatives of βU in each coordinate of the centroid."""
         graph = self._graph()
         first = pt.grad(graph.value, graph.bead, disconnected_inputs="ignore")

@@ -8,12 +8,12 @@ import numpy as np
 from pimc_sampler.periodic import nearest_image
 from pimc_sampler.springs import Springs
 
-# points -> energies, slopes. Points and slopes have shape (points, *bead_shape).
+# points -> energies, gradients. Points and gradients have shape (points, *bead_shape).
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True)
-class Surface:
+class PotentialSurface:
     """Takes points as rows of coordinates, and gives energies in units of kT."""
 
     evaluate: Evaluate
@@ -25,11 +25,11 @@ class Surface:
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Beyond a wall, or where it is not a number, the energy is infinite."""
         with np.errstate(all="ignore"):
-            energies, slopes = self.evaluate(points.reshape(-1, *self.springs.bead_shape))
+            energies, gradients = self.evaluate(points.reshape(-1, *self.springs.bead_shape))
             outside = np.any((points < self.low) | (points > self.high), axis=-1)
             energies = np.reshape(self.springs.beta * energies, outside.shape)
-            slopes = np.reshape(self.springs.beta * slopes, points.shape)
-        return np.where(outside | np.isnan(energies), np.inf, energies), slopes
+            gradients = np.reshape(self.springs.beta * gradients, points.shape)
+        return np.where(outside | np.isnan(energies), np.inf, energies), gradients
 
     @property
     def wavelength(self) -> np.ndarray:

@@ -10,7 +10,7 @@ from pimc_sampler.graphs.bead_functions import BeadGraph
 from pimc_sampler.graphs.point_functions import OutOfDomain, PointFunction, is_random
 from pimc_sampler.ring.centroid import Bias, CentroidTerm
 from pimc_sampler.ring.description import Ring
-from pimc_sampler.ring.surface import Surface
+from pimc_sampler.ring.surface import PotentialSurface
 
 
 def bias_at_points(ring: Ring, terms: Sequence[CentroidTerm]) -> PointFunction | None:
@@ -41,14 +41,16 @@ class Surveyor:
 
     def _restrained(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         assert self.function is not None
-        energies, slopes = self.function(points)
+        energies, gradients = self.function(points)
         if self._bias is None:
-            return energies, slopes
+            return energies, gradients
         actions, pushes = self._bias(points)
         beta = self._path.springs.beta
-        return energies + actions / beta, slopes + pushes / beta
+        return energies + actions / beta, gradients + pushes / beta
 
-    def ask(self, question: Callable[[Surface, np.ndarray], Any], start: np.ndarray) -> Any:
+    def ask(
+        self, question: Callable[[PotentialSurface, np.ndarray], Any], start: np.ndarray
+    ) -> Any:
         """`question(surface, start)`, or None if the potential cannot be surveyed."""
         if self.function is None:
             return None
@@ -59,7 +61,7 @@ class Surveyor:
             low, high = (np.ravel(x) for x in path.bounds or (-np.inf, np.inf))
             try:
                 answer = question(
-                    Surface(self._restrained, path.springs, path.periods, low, high), start
+                    PotentialSurface(self._restrained, path.springs, path.periods, low, high), start
                 )
             except OutOfDomain:
                 answer = None

@@ -21,7 +21,7 @@ from pimc_sampler.runs.checkpoint import Manifest
 from pimc_sampler.runs.layout import TIME_LABELS, Layout
 from pimc_sampler.runs.request import generator_of
 from pimc_sampler.sampler.protocol import Point, describe
-from pimc_sampler.sampler.statistics import Made
+from pimc_sampler.sampler.statistics import DrawBatch
 from pimc_sampler.springs import Springs
 
 _ARVIZ_NAMES = {
@@ -58,7 +58,7 @@ class Job:
         values = self.evaluate(*[point[name] for name in self.input_names])
         return self._arranged((*values, *[stats[number][key] for number, key in self.stat_keys]))
 
-    def fill(self, records: np.ndarray, draws: Made) -> None:
+    def fill(self, records: np.ndarray, draws: DrawBatch) -> None:
         """As `record` for many draws, where the model's only variable is a ring."""
         evaluate = self.evaluate
         # PyTensor's checks on each call take longer than the estimators themselves.

@@ -42,12 +42,12 @@ class Probes:
         self._slack = max((ring.path.repeatability for ring in rings_in(model)), default=0.0)
         terms = [term.sum() for term in model.logp(sum=False)]
         rings = [x.vars[0] for x in methods if describe(x).springs]
-        slopes = pt.grad(pt.sum(model.potentiallogp), rings, disconnected_inputs="ignore")
+        gradients = pt.grad(pt.sum(model.potentiallogp), rings, disconnected_inputs="ignore")
         self._n_terms = len(terms)
         self._n_rings = len(rings)
         self._length = len(terms) + sum(map(is_users, layout.fields)) + len(rings)
         self._logp = model.compile_fn(
-            terms + [pt.sum((_FORCE_SCALE * x) ** 2) for x in slopes],
+            terms + [pt.sum((_FORCE_SCALE * x) ** 2) for x in gradients],
             inputs=model.value_vars,
             point_fn=False,
             on_unused_input="ignore",

@@ -11,7 +11,7 @@ from pimc_sampler.sampler import energies, loop, start
 from pimc_sampler.sampler.chain import Chain, Outcome
 from pimc_sampler.sampler.compiled_moves import NO_MOVE, CompiledMove
 from pimc_sampler.sampler.geometry import Geometry
-from pimc_sampler.sampler.moves import ChainMove, StandIn
+from pimc_sampler.sampler.moves import ChainMove, SurrogateDraws
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.transition import Leg, Sampled, Transition
 from pimc_sampler.sampler.warmup import has_many_atoms
@@ -32,18 +32,21 @@ class Adjusted(Transition):
         self._is_smooth = setup.is_smooth
         super().__init__(setup, self.warmup.scheme(), moves)
         self.settings = self.warmup.summary()
-        self._stand_in = StandIn()
+        self._surrogate_draws = SurrogateDraws()
 
-    def use(self, stand_in: StandIn) -> None:
-        self._stand_in = stand_in
-        self.blanks |= stand_in.blanks
+    def use(self, surrogate_draws: SurrogateDraws) -> None:
+        self._surrogate_draws = surrogate_draws
+        self.blanks |= surrogate_draws.blanks
 
     def parts(self) -> dict[str, Saved]:
-        return super().parts() | {"warmup": self.warmup, self._stand_in.name: self._stand_in}
+        return super().parts() | {
+            "warmup": self.warmup,
+            self._surrogate_draws.name: self._surrogate_draws,
+        }
 
     def reset(self) -> None:
         super().reset()
-        self._stand_in.reset()
+        self._surrogate_draws.reset()
 
     def restore(self, saved: State) -> None:
         super().restore(saved)
@@ -65,7 +68,7 @@ class Adjusted(Transition):
             start.scatter(self.chain, origin.rng)
         if self._arrive(origin) and has_many_atoms(self.chain.springs):
             start.reheat(self.chain, origin.rng, geometry)
-        if not self._stand_in.open_ring(self.chain, self.warmup, origin):
+        if not self._surrogate_draws.open_ring(self.chain, self.warmup, origin):
             start.open_ring(self.chain, origin, geometry)
             if not (self._is_smooth or geometry.unbound):
                 self.warmup.expect_discontinuities()
@@ -85,7 +88,11 @@ class Adjusted(Transition):
         return self.warmup.geometry
 
     def rests(self) -> bool:
-        return self._stand_in.rests() if self._stand_in.is_active else self.warmup.rests()
+        return (
+            self._surrogate_draws.rests()
+            if self._surrogate_draws.is_active
+            else self.warmup.rests()
+        )
 
     def longest_block(self, tuning: bool) -> float:
         if not all(move.is_compiled or move.is_resting for move in self.moves):
@@ -101,7 +108,7 @@ class Adjusted(Transition):
             else:
                 stats |= move.make(self.chain, rng, tuning)
         self.warmup.sees_motion = not (tuning and any(move.hides_motion for move in self.moves))
-        outcome, own = self._stand_in.draw(self.chain, self.warmup, rng, tuning)
+        outcome, own = self._surrogate_draws.draw(self.chain, self.warmup, rng, tuning)
         if outcome is None:
             sampled = (self._tune if tuning else self._sample)(count, compiled, rng)
         else:
@@ -153,7 +160,7 @@ class WithShortTrajectories(Adjusted):
         return Sampled(draws, plan.n_steps * plan.n_trajectories, leg)
 
 
-class OneByOne(Adjusted):
+class DrawByDraw(Adjusted):
     """For many atoms, whose energies are averaged over all of a draw's trajectories."""
 
     makes_blocks = False

@@ -11,7 +11,14 @@ from pimc_sampler._jit.signatures import Floats1
 from pimc_sampler.numerics.noise import fill_normal
 from pimc_sampler.numerics.vector_math import exp, sin_cos
 from pimc_sampler.sampler.energies import follow_modes, kick, spring_and_kinetic
-from pimc_sampler.sampler.state import FINE, NOT_FINITE, Draws, Dynamics, Plan, store_position
+from pimc_sampler.sampler.state import (
+    FINE,
+    NOT_FINITE,
+    Draws,
+    DrawSettings,
+    Dynamics,
+    store_position,
+)
 
 
 class Drift(NamedTuple):
@@ -69,7 +76,7 @@ def _kick_and_move(chain: Dynamics, drift: Drift, kick_time: float) -> float:
 
 
 @entry_in_place
-def make_draws(chain: Dynamics, drift: Drift, plan: Plan, draws: Draws) -> int:
+def make_draws(chain: Dynamics, drift: Drift, plan: DrawSettings, draws: Draws) -> int:
     """As `loop.make_draws`. The energy error leaves out the heat from O."""
     here, velocity, mobility, density, thermostat = chain
     step = plan.step_size

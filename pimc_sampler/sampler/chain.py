@@ -15,9 +15,9 @@ from pimc_sampler.sampler.schemes import Scheme
 from pimc_sampler.sampler.state import (
     Density,
     Draws,
+    DrawSettings,
     Dynamics,
     LogEntry,
-    Plan,
     Position,
     Thermostat,
 )
@@ -191,7 +191,7 @@ class Chain(Probe, Saved):
 
     def draws(
         self,
-        plan: Plan,
+        plan: DrawSettings,
         count: int = 1,
         move: CompiledMove = NO_MOVE,
         tuner: loop.Tuner = loop.NO_TUNER,
@@ -219,7 +219,7 @@ class Chain(Probe, Saved):
 
     def advance(self, step_size: float, n_steps: int, n_trajectories: int = 1) -> Outcome:
         """One draw, without a move."""
-        entry = self.draws(Plan(step_size, n_steps, n_trajectories)).log.item(0)
+        entry = self.draws(DrawSettings(step_size, n_steps, n_trajectories)).log.item(0)
         return Outcome(*entry[: len(Outcome._fields)])
 
     def probe(self) -> Probe:

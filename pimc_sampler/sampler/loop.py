@@ -9,7 +9,7 @@ from pimc_sampler._jit.decorators import entry_in_place, in_place
 from pimc_sampler._jit.signatures import Floats3
 from pimc_sampler.sampler.compiled_moves import CompiledMove, attempt_move
 from pimc_sampler.sampler.metropolis import MetropolisTest, run_trajectories
-from pimc_sampler.sampler.state import Draws, Dynamics, Plan, copy_values, store_position
+from pimc_sampler.sampler.state import Draws, DrawSettings, Dynamics, copy_values, store_position
 from pimc_sampler.sampler.step_size import Rule, next_plan, observe
 
 
@@ -29,7 +29,7 @@ NO_TUNER = Tuner(Rule.table(0), np.zeros((0, 0, 0)))
 def make_draws(
     chain: Dynamics,
     test: MetropolisTest,
-    plan: Plan,
+    plan: DrawSettings,
     move: CompiledMove,
     tuner: Tuner,
     draws: Draws,

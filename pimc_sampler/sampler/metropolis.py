@@ -19,9 +19,9 @@ from pimc_sampler.sampler.energies import follow_modes, kick, spring_and_kinetic
 from pimc_sampler.sampler.state import (
     DIVERGED,
     NOT_FINITE,
+    DrawSettings,
     Dynamics,
     LogEntry,
-    Plan,
     Position,
     Thermostat,
     copy_position,
@@ -102,7 +102,9 @@ def _accepts(threshold: np.ndarray, error: float, slide: float) -> bool:
 
 
 @in_place
-def run_trajectories(chain: Dynamics, test: MetropolisTest, plan: Plan, entry: LogEntry) -> bool:
+def run_trajectories(
+    chain: Dynamics, test: MetropolisTest, plan: DrawSettings, entry: LogEntry
+) -> bool:
     """Those of one draw, which go in its `entry` of the log. Returns whether the model ran."""
     here, velocity, mobility, density, thermostat = chain
     noise = thermostat.noise

@@ -154,7 +154,7 @@ class ChainMove(Saved):
         """Raise if nothing but the transition may move the model's beads."""
 
 
-class StandIn(Saved):
+class SurrogateDraws(Saved):
     """It can make whole draws, in place of a transition's trajectories. This one never does."""
 
     name = "stand_in"

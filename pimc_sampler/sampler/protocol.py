@@ -13,7 +13,7 @@ from pimc_sampler import _checks
 from pimc_sampler._pymc_compat import ChainAware
 from pimc_sampler._saved import State
 from pimc_sampler.ring.variables import BeadsRV, is_drawn_by, ring_of
-from pimc_sampler.sampler.statistics import Made
+from pimc_sampler.sampler.statistics import DrawBatch
 from pimc_sampler.springs import Springs
 
 Point = dict[str, np.ndarray]
@@ -29,7 +29,7 @@ class StepDescription:
     # Whether each force is a calculation that should not be repeated.
     costly: bool = False
     # (point, most) -> at least one draw and at most so many, if the step can make several at once.
-    draws: Callable[[Point, int], Made] | None = None
+    draws: Callable[[Point, int], DrawBatch] | None = None
     # (start, what an earlier run has learnt) -> all that it has learnt, after each round. A step
     # that is not asked before its chains start learns in each of them.
     learn: Callable[[Point, State | None], Iterator[State]] | None = None

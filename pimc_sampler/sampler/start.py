@@ -15,7 +15,7 @@ _PROBES = 4
 _FAR = 50.0
 # A long descent can change the curvature by which it measured its way, and so fall short.
 _DESCENTS = 6
-# The steepest slope that a descent leaves, and that which a thermal structure has anyway.
+# The steepest gradient that a descent leaves, and that which a thermal structure has anyway.
 _AT_REST = 0.3
 _THERMAL = 3.0
 
@@ -80,7 +80,7 @@ def scatter(chain: Chain, rng: np.random.Generator) -> None:
 
 
 def is_falling(probe: Probe, rng: np.random.Generator) -> bool:
-    """Whether the slope here is far steeper than any that a thermal ring meets."""
+    """Whether the gradient here is far steeper than any that a thermal ring meets."""
     force = probe.force[0].copy()
     points, forces = probe_centroid(probe, rng)
     if len(points) < 2:
@@ -95,8 +95,8 @@ def descend(chain: Chain, alpha: np.ndarray, on_a_hill: bool = False) -> bool:
     The integrator's error grows with the energy, so from there nothing would be accepted. A ring
     that opened on a hill could slide down both sides, and stay so.
     """
-    slope = _slope(chain, alpha)
-    is_far = slope @ slope / 2 > _FAR * (1 + slope.size)
+    gradient = _slope(chain, alpha)
+    is_far = gradient @ gradient / 2 > _FAR * (1 + gradient.size)
     return (on_a_hill or is_far) and _minimise(chain, alpha, _AT_REST)
 
 

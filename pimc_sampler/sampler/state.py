@@ -67,7 +67,7 @@ class Dynamics(NamedTuple):
     thermostat: Thermostat
 
 
-class Plan(NamedTuple):
+class DrawSettings(NamedTuple):
     """That of one draw."""
 
     step_size: float

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 
-class Made(NamedTuple):
+class DrawBatch(NamedTuple):
     """Finished draws. Each statistic has a row for each draw, or one value that all share."""
 
     beads: np.ndarray

@@ -5,7 +5,7 @@ import math
 from pimc_sampler._jit.decorators import in_place, in_python
 from pimc_sampler._jit.signatures import Struct
 from pimc_sampler._saved import Saved, Slot
-from pimc_sampler.sampler.state import LogEntry, Plan
+from pimc_sampler.sampler.state import DrawSettings, LogEntry
 
 # Two such steps turn a mode of unit frequency by nearly a right angle, which decorrelates its
 # square too.
@@ -89,19 +89,19 @@ def _n_steps(rule: Rule, step: float) -> int:
 
 
 @in_place
-def next_plan(rule: Rule) -> Plan:
+def next_plan(rule: Rule) -> DrawSettings:
     """That of a draw of warm-up, which `observe` must then see."""
     step = rule.fixed_step if rule.fixed_step else math.exp(rule.log_step)
     n_steps = _n_steps(rule, step)
     is_due = rule.n_draws % _TRIAL_EVERY == 0 and rule.n_draws >= rule.first_trial
     rule.is_trial = is_due and n_steps >= _FEWEST_STEPS
     if rule.is_trial:
-        return Plan(_TRIAL_STRETCH * step, round(n_steps / _TRIAL_STRETCH), 1)
-    return Plan(step, n_steps, 1)
+        return DrawSettings(_TRIAL_STRETCH * step, round(n_steps / _TRIAL_STRETCH), 1)
+    return DrawSettings(step, n_steps, 1)
 
 
 @in_place
-def observe(rule: Rule, plan: Plan, entry: LogEntry) -> None:
+def observe(rule: Rule, plan: DrawSettings, entry: LogEntry) -> None:
     aim = rule.target * (1 - min(rule.allowance, _LOWERING))
     rule.n_draws += 1
     if rule.is_trial:

@@ -4,7 +4,7 @@
 | `Unadjusted` | without a Metropolis test | `baoab` |
 | `adjusted.Adjusted` | by default | `metropolis`, many draws at a time |
 | `adjusted.WithShortTrajectories` | a calculator on up to 12 atoms | the same, and some are short |
-| `adjusted.OneByOne` | more atoms | the same, with a look at the chain after each |
+| `adjusted.DrawByDraw` | more atoms | the same, with a look at the chain after each |
 | `methods.multistage` | more atoms, by default | multiple time steps and contraction |
 
 With a calculator, `methods.cheap_runs` stands in for the trajectories wherever it does better.
@@ -23,7 +23,7 @@ from pimc_sampler.sampler.geometry import Geometry
 from pimc_sampler.sampler.moves import ChainMove
 from pimc_sampler.sampler.schemes import Scheme
 from pimc_sampler.sampler.setup import Setup
-from pimc_sampler.sampler.state import Draws, Plan
+from pimc_sampler.sampler.state import Draws, DrawSettings
 
 # The statistic that counts calculations which did not converge.
 FAILURES = "failed_calculations"
@@ -146,7 +146,7 @@ class Unadjusted(Transition):
 
     kernels = (baoab.make_draws, energies.evaluate)
 
-    def __init__(self, setup: Setup, scheme: Scheme, plan: Plan) -> None:
+    def __init__(self, setup: Setup, scheme: Scheme, plan: DrawSettings) -> None:
         super().__init__(setup, scheme)
         self.settings = {}
         self.plan = plan

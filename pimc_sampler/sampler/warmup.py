@@ -17,7 +17,7 @@ from pimc_sampler.sampler.compiled_moves import NO_MOVE, CompiledMove
 from pimc_sampler.sampler.geometry import MANY, Geometry
 from pimc_sampler.sampler.loop import Tuner
 from pimc_sampler.sampler.schemes import Scheme
-from pimc_sampler.sampler.state import Draws, Plan
+from pimc_sampler.sampler.state import Draws, DrawSettings
 from pimc_sampler.sampler.step_size import LARGEST, StepSize
 from pimc_sampler.springs import Springs
 
@@ -122,19 +122,19 @@ class Warmup(Saved):
             "friction": self._fixed.friction or float(self.geometry.centroid_friction.min()),
         }
 
-    def final_plan(self) -> Plan:
+    def final_plan(self) -> DrawSettings:
         step = self._fixed.step_size or self.step.value(tuning=False)
         self._brief()
         n_steps = self.step.n_steps(step)
         if self._fixed.n_steps or self._costly:
-            return Plan(step, n_steps, 1)
+            return DrawSettings(step, n_steps, 1)
         if self._signed and self.cautious:  # the weight has nodes, and seldom crosses them
-            return Plan(step, n_steps, _TRAJECTORIES_WITH_NODES)
+            return DrawSettings(step, n_steps, _TRAJECTORIES_WITH_NODES)
         # Many atoms relax slowly, and their energies are averaged within a draw.
         count = max(2, _STEPS_FOR_MANY // n_steps) if self._many else 2
         if self.rough:
             count = max(count, min(round(2 * self._duration / step / n_steps), _MOST_TRAJECTORIES))
-        return Plan(step, n_steps, count)
+        return DrawSettings(step, n_steps, count)
 
     def rests(self) -> bool:
         """Whether this draw of warm-up is to stay where it is. Call it once for each."""
@@ -174,7 +174,7 @@ class Warmup(Saved):
         """Make draws of warm-up, and learn from them. Each has one trajectory."""
         if not self._is_briefed:
             self._brief()
-        draws = chain.draws(Plan(0.0, 0, 1), count, move, Tuner(self._rule, self.window))
+        draws = chain.draws(DrawSettings(0.0, 0, 1), count, move, Tuner(self._rule, self.window))
         return self._learn(chain, draws, is_long=False)
 
     def run(self, chain: Chain, count: int) -> None:

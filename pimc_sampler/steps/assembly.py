@@ -10,15 +10,15 @@ from pimc_sampler.catalogue import RECORDERS
 from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.methods.exchange.move import ClosedRings
 from pimc_sampler.methods.multiple_time_steps.fitted import FittedParts
-from pimc_sampler.methods.multiple_time_steps.transition import Multistage
+from pimc_sampler.methods.multiple_time_steps.transition import MultipleTimeSteps
 from pimc_sampler.methods.replicas.ladder import ReplicaExchange
-from pimc_sampler.methods.surrogate_transitions.transitions import CheapRuns
-from pimc_sampler.methods.surrogates.surrogate import CheapForces
+from pimc_sampler.methods.surrogate_transitions.transitions import SurrogateTransitions
+from pimc_sampler.methods.surrogates.surrogate import Surrogate
 from pimc_sampler.methods.tunnelling.move import Tunnelling
 from pimc_sampler.methods.wells.jumps import WellJumps
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.variables import terms_of
-from pimc_sampler.sampler.adjusted import Adjusted, OneByOne, WithShortTrajectories
+from pimc_sampler.sampler.adjusted import Adjusted, DrawByDraw, WithShortTrajectories
 from pimc_sampler.sampler.moves import BEAD_MOVES, BeadMove, ChainMove
 from pimc_sampler.sampler.outputs import call_on_draws
 from pimc_sampler.sampler.setup import Setup
@@ -50,7 +50,7 @@ def exact(
         queue.add(*transition.later_kernels())
         if choices := _cheap_forces(setup, transition):
             queue.add(*choices[0].kernels, call_on_draws)
-            transition.use(runs := CheapRuns(setup, choices))
+            transition.use(runs := SurrogateTransitions(setup, choices))
             setup.parts.append(runs)
         return setup, transition, _recorders(setup, recorders or RECORDERS, queue)
 
@@ -77,17 +77,17 @@ def _exact_transition(
         return WithShortTrajectories if ring and ring.forces.costly else Adjusted
     is_free = options["step_size"] is None and options["n_steps"] is None
     is_one_plain_ring = options["replicas"] == 1 and not (ring and ring.path.parity)
-    return Multistage if is_free and is_one_plain_ring else OneByOne
+    return MultipleTimeSteps if is_free and is_one_plain_ring else DrawByDraw
 
 
-def _cheap_forces(setup: Setup, transition: Adjusted) -> list[CheapForces]:
+def _cheap_forces(setup: Setup, transition: Adjusted) -> list[Surrogate]:
     """In the order in which they are tried. Replicas would each need the true forces anyway."""
     if not (setup.ring and setup.has_calculator and setup.options["replicas"] == 1):
         return []
-    choices = [CheapForces(setup.ring)]
-    parts = transition.stages.forces if isinstance(transition, Multistage) else None
+    choices = [Surrogate(setup.ring)]
+    parts = transition.split.forces if isinstance(transition, MultipleTimeSteps) else None
     if isinstance(parts, FittedParts) and parts.pays:
-        choices.append(CheapForces(setup.ring, parts))
+        choices.append(Surrogate(setup.ring, parts))
     return [forces for forces in choices if forces.exist]
 
 

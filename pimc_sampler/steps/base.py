@@ -16,7 +16,7 @@ from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.recorder import FLAGS
 from pimc_sampler.estimators.recording import require_demands_met
 from pimc_sampler.graphs.data import DataWatch
-from pimc_sampler.methods.surrogate_transitions.transitions import CheapRuns
+from pimc_sampler.methods.surrogate_transitions.transitions import SurrogateTransitions
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.likelihoods import warn_of_likelihoods
 from pimc_sampler.ring.variables import BeadsRV, is_drawn_by, ring_of
@@ -28,12 +28,12 @@ from pimc_sampler.sampler.protocol import (
 )
 from pimc_sampler.sampler.start import Start
 from pimc_sampler.sampler.state import Draws
-from pimc_sampler.sampler.statistics import Made, Statistics
+from pimc_sampler.sampler.statistics import DrawBatch, Statistics
 from pimc_sampler.springs import Springs
 from pimc_sampler.steps.assembly import Assembled
 from pimc_sampler.steps.lookahead import Lookahead, raise_interrupt_behind
 from pimc_sampler.steps.progress import RingProgress
-from pimc_sampler.steps.statistics import Ledger
+from pimc_sampler.steps.statistics import StepStatistics
 
 # An unadjusted run has blown up once its energy rises by this many kT per coordinate.
 _BLOWN_UP = 1e4
@@ -77,11 +77,13 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
         # If something has replaced `step`, each draw must pass through that.
         is_ours = getattr(self.step, "__func__", None) is RingStep.step
         several = self._several if self._makes_blocks and is_ours else None
-        runs = self._setup.find(CheapRuns)
-        learn = partial(self._learn, runs) if runs and runs.learning else None
+        runs = self._setup.find(SurrogateTransitions)
+        learn = partial(self._learn, runs) if runs and runs.learner else None
         return StepDescription(options, self._model, springs, self._setup.is_costly, several, learn)
 
-    def _learn(self, runs: CheapRuns, point: Point, earlier: State | None) -> Iterator[State]:
+    def _learn(
+        self, runs: SurrogateTransitions, point: Point, earlier: State | None
+    ) -> Iterator[State]:
         self._follow(point, afresh=True)
         return runs.learn(point[self._name][0], earlier)
 
@@ -117,12 +119,12 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
         blanks |= self._transition.blanks
         for recorder in self._recorders:
             blanks |= recorder.blanks
-        self._ledger = Ledger(self._setup, self._tuned(), blanks, self._metropolis)
-        self._accept_stat = self._ledger.acceptance
-        self._steps_stat = self._ledger.gradients
-        self._declare(self._ledger.kinds)
+        self._step_statistics = StepStatistics(self._setup, self._tuned(), blanks, self._metropolis)
+        self._accept_stat = self._step_statistics.acceptance
+        self._steps_stat = self._step_statistics.gradients
+        self._declare(self._step_statistics.kinds)
         # What a draw that rests reports: the last one that moved, or blanks after a resume.
-        self._idle_stats = dict.fromkeys(self.stats_dtypes[0], 0) | self._ledger.blanks
+        self._idle_stats = dict.fromkeys(self.stats_dtypes[0], 0) | self._step_statistics.blanks
 
     def _tuned(self) -> dict[str, float]:
         """Settings that are recorded with each draw."""
@@ -151,7 +153,7 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
             self._idle_stats = stats | {self._steps_stat: 0}
         return point, [stats]
 
-    def _make(self, point: Point, count: int, tuning: bool) -> Made:
+    def _make(self, point: Point, count: int, tuning: bool) -> DrawBatch:
         if self._metropolis and not (tuning or self._has_ended_warmup):
             geometry = self._transition.end_warmup()
             for recorder in self._recorders:
@@ -162,17 +164,17 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
         self._require_stable(sampled.draws)
 
         tally = self._tally
-        constants = self._ledger.blanks | self._tuned() | sampled.stats
+        constants = self._step_statistics.blanks | self._tuned() | sampled.stats
         if self._metropolis:
             constants[self._flags] = reduce(or_, [x.flags for x in self._recorders], 0)
         probe = self._transition.chain.probe()
         block = Block(sampled, tally.n_draws, tuning, point, probe, self._setup.outputs, constants)
         for recorder in self._recorders:
             recorder.record(block)
-        tally.divergences = self._ledger.enter(block, tally.divergences)
+        tally.divergences = self._step_statistics.enter(block, tally.divergences)
         tally.n_draws += block.size
         beads = self._transition.model_beads()[None] if block.size == 1 else block.beads.copy()
-        return Made(beads, block.columns, block.constants)
+        return DrawBatch(beads, block.columns, block.constants)
 
     def _require_stable(self, draws: Draws) -> None:
         """Raise if they have blown up, which those of an exact chain cannot."""

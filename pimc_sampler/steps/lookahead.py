@@ -13,7 +13,7 @@ import numpy as np
 from pimc_sampler._saved import State
 from pimc_sampler.graphs.data import DataWatch
 from pimc_sampler.sampler.protocol import Point
-from pimc_sampler.sampler.statistics import Made, Statistics
+from pimc_sampler.sampler.statistics import DrawBatch, Statistics
 
 # A block should fit in the processor's cache, and be short enough for Ctrl-C to act at once.
 _MOST_DRAWS = 256
@@ -47,7 +47,7 @@ class Lookahead:
         """Take up what has changed since the last draw. Returns whether anything has."""
         raise NotImplementedError
 
-    def _make(self, point: Point, count: int, tuning: bool) -> Made:
+    def _make(self, point: Point, count: int, tuning: bool) -> DrawBatch:
         """At most so many draws."""
         raise NotImplementedError
 
@@ -61,7 +61,7 @@ class Lookahead:
         raise NotImplementedError
 
     def _forget_block(self) -> None:
-        self._made = Made(np.zeros(0), {}, {})
+        self._made = DrawBatch(np.zeros(0), {}, {})
         self._statistics: list[Statistics] = []
         self._n_used = 0
         self._length = 1
@@ -81,14 +81,14 @@ class Lookahead:
         self._last = self._made.beads[index]
         return self._statistics[index]
 
-    def _several(self, point: Point, most: int) -> Made:
+    def _several(self, point: Point, most: int) -> DrawBatch:
         """At least one draw, without the cost of handing out each."""
         self._have_ready(point)
         beads, columns, constants = self._made
         span = slice(self._n_used, self._n_used + most)
         self._n_used = min(span.stop, len(beads))
         self._last = beads[self._n_used - 1]
-        return Made(beads[span], {name: x[span] for name, x in columns.items()}, constants)
+        return DrawBatch(beads[span], {name: x[span] for name, x in columns.items()}, constants)
 
     def _have_ready(self, point: Point) -> None:
         if self._n_used == len(self._made.beads) or not self._still_holds(point):
@@ -111,7 +111,7 @@ class Lookahead:
         self._statistics = []
         self._n_used = 0
         self._start = None
-        self._made = Made(self._made.beads[:0], {}, {})
+        self._made = DrawBatch(self._made.beads[:0], {}, {})
         began = time.perf_counter()
         if count == 1:
             self._made = self._make(point, 1, self.tune)

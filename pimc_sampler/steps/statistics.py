@@ -11,7 +11,7 @@ from pimc_sampler.ring.variables import RingRV, is_drawn_by
 from pimc_sampler.sampler.setup import Setup
 
 
-class Ledger:
+class StepStatistics:
     """It declares those, and the `blanks` of the step's parts."""
 
     def __init__(

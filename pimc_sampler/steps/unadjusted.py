@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from pimc_sampler import _checks
 from pimc_sampler.sampler import schemes
 from pimc_sampler.sampler.protocol import Point, springs_of
-from pimc_sampler.sampler.state import Draws, Plan
+from pimc_sampler.sampler.state import Draws, DrawSettings
 from pimc_sampler.sampler.transition import Unadjusted
 from pimc_sampler.springs import Springs
 from pimc_sampler.steps import assembly
@@ -30,7 +30,7 @@ class BaoabStep(RingStep):
     _scheme: schemes.Scheme
 
     def _assemble(self, springs: Springs) -> assembly.Assembled:
-        plan = Plan(self._dynamics_step(), self._settings["n_steps"], 1)
+        plan = DrawSettings(self._dynamics_step(), self._settings["n_steps"], 1)
         make = partial(Unadjusted, scheme=self._scheme, plan=plan)
         return assembly.unadjusted(self._model, self._variable, self._ring, springs, make)
 

@@ -44,7 +44,7 @@ class _BoundTerm(CentroidTerm):
         return self.function(centroid)
 
 
-class LoneRing:
+class IsolatedRing:
     """A ring with the data and the restraints of its model, if nothing else bears on it."""
 
     def __init__(self, q: pt.TensorVariable, model: pm.Model | None) -> None:

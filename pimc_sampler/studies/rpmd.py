@@ -11,7 +11,7 @@ from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.paths import Closed, Economised
 from pimc_sampler.sampler import schemes
 from pimc_sampler.sampler.chain import Chain, Probe, Target
-from pimc_sampler.sampler.state import Draws, Plan
+from pimc_sampler.sampler.state import Draws, DrawSettings
 from pimc_sampler.springs import Springs
 
 # Each internal mode's friction over its frequency. TRPMD's is that of Rossi, Ceriotti and
@@ -45,7 +45,7 @@ def newtonian(springs: Springs, target: Target, method: str) -> Chain:
     return Chain(springs, replace(scheme, friction=friction), target)
 
 
-def travel(ring: Chain, plan: Plan, count: int, at_once: float = np.inf) -> Iterator[Draws]:
+def travel(ring: Chain, plan: DrawSettings, count: int, at_once: float = np.inf) -> Iterator[Draws]:
     """From where it stands, it makes so many stops, and hands them over a few at a time."""
     while count:
         draws = ring.draws(plan, int(min(count, ring.draws_at_once, at_once)))

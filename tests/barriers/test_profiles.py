@@ -9,7 +9,7 @@ import pytest
 import pimc_sampler as pimc
 from examples.benchmarks import black_boxes, reactions
 from pimc_sampler.methods.multiple_time_steps.parts import OWN_TERMS
-from pimc_sampler.methods.multiple_time_steps.summary import STAGES, Record
+from pimc_sampler.methods.multiple_time_steps.summary import FORCE_SPLIT, SplitRecord
 from pimc_sampler.studies.barriers import profiles
 from tests.barriers.harness import (
     CALL,
@@ -195,7 +195,7 @@ def test_many_atoms_are_still_contracted():
     site = softness[0] @ (np.linspace(30, 60, 16) * places)
     profile = profile_of(model["q"], lambda x: x[0, 0] - site, (-0.4, 0.8), error=0.2, model=model)
     assert_near(profile.difference(0.0, profile.points), profile.points**2 / softness[0, 0] / 2)
-    chosen = Record(*profile._fits.trace.stats["q" + STAGES].values[0, -1])
+    chosen = SplitRecord(*profile._fits.trace.stats["q" + FORCE_SPLIT].values[0, -1])
     assert chosen.kind == OWN_TERMS and chosen.n_contracted == 1
 
 
@@ -211,7 +211,7 @@ def test_a_calculators_crystal_on_fitted_splines():
         model["q"], lambda x: x[atom, 0] - site, (-0.2, 0.3), error=0.006, model=model
     )
     assert_near(profile.difference(0.0, profile.points), profile.points**2 / softness / 2)
-    assert profile._fits.has_cheap_runs
+    assert profile._fits.uses_surrogate
 
 
 @pytest.mark.exhaustive

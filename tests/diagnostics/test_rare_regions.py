@@ -10,7 +10,7 @@ from examples.benchmarks import sweep
 from pimc_models import harmonic, neon, paper_1d
 from pimc_sampler.analysis.estimates import standard_error
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.diagnostics.rare_regions.line_averages import rays_of
+from pimc_sampler.diagnostics.rare_regions.line_averages import line_averages_of
 from tests.diagnostics.test_control_variates import assert_plain, ring
 from tests.diagnostics.test_thin_features import runs_of
 from tests.support import PAPER_1D, average, sample
@@ -46,13 +46,13 @@ def test_rays_and_many_draws_agree_about_the_outer_region(name):
     potential, settings = RAYS[name]
     model = ring(potential, lambda x: pt.sum(pt.sin(x) ** 2), beta=1.0, n_beads=7, **settings)
     trace = Trace(sample(model, chains=1, draws=40_000))  # each has an outer region of its own
-    rays = rays_of(trace, "A")
+    lines = line_averages_of(trace, "A")
     values = trace.values("A")
-    for on_draws, on_rays in ((1.0, 1.0), (values, rays.values[:, 0])):
-        by_draws = rays.is_outer * on_draws
-        by_rays = (rays.weights * on_rays)[None]
-        error = np.hypot(standard_error(by_draws), standard_error(by_rays))
-        assert abs(by_draws.mean() - by_rays.mean()) < 4 * error < 0.5 * by_draws.mean()
+    for on_draws, on_lines in ((1.0, 1.0), (values, lines.values[:, 0])):
+        by_draws = lines.is_outer * on_draws
+        by_lines = (lines.weights * on_lines)[None]
+        error = np.hypot(standard_error(by_draws), standard_error(by_lines))
+        assert abs(by_draws.mean() - by_lines.mean()) < 4 * error < 0.5 * by_draws.mean()
 
 
 @pytest.mark.long

@@ -9,7 +9,7 @@ from scipy import special
 
 import pimc_sampler as pimc
 from pimc_models import paper_2d
-from pimc_sampler.diagnostics.rare_regions.recorder import RayRecorder
+from pimc_sampler.diagnostics.rare_regions.recorder import LineRecorder
 from pimc_sampler.diagnostics.scan import Scope, scan
 from pimc_sampler.diagnostics.thin_features import ThinFeatures
 from tests.diagnostics.test_control_variates import Function, assert_plain, ring
@@ -93,7 +93,7 @@ def test_a_calculators_thin_wall_is_found_for_a_tenth_more_calls(monkeypatch):
 
     idata, count = trace_and_calls()
     assert_plain(idata)
-    for recorder in (ThinFeatures, RayRecorder):
+    for recorder in (ThinFeatures, LineRecorder):
         monkeypatch.setattr(recorder, "suits", lambda setup: False)
     assert count < 1.11 * trace_and_calls()[1]
 

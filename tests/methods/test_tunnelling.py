@@ -10,7 +10,7 @@ import pimc_sampler as pimc
 from pimc_sampler.graphs.bead_functions import NUMPY_MODE
 from pimc_sampler.methods.tunnelling import move as tunnelling
 from pimc_sampler.methods.tunnelling.carrying import carried, template_of
-from pimc_sampler.methods.tunnelling.kink_sequence import Itinerary, propose
+from pimc_sampler.methods.tunnelling.kink_sequence import KinkSequence, propose
 from pimc_sampler.methods.tunnelling.landscape import find_landscape
 from pimc_sampler.methods.tunnelling.move import KinkChanges
 from pimc_sampler.methods.wells.search import find_wells
@@ -152,19 +152,19 @@ def pinwheel(r):
 def test_a_change_is_undone_by_its_reverse_and_has_its_jacobian():
     landscape = landscape_of(model_of(curved, 2.5, 24, bead_shape=(2,)))
     rng = np.random.default_rng(0)
-    itinerary = Itinerary(landscape, {}, 0)
+    sequence = KinkSequence(landscape, {}, 0)
     n_kinks = set()
     for _ in range(12):
-        while not (change := propose(itinerary, rng)):
+        while not (change := propose(sequence, rng)):
             pass
-        beads = template_of(itinerary).path + rng.standard_normal((24, 2))
+        beads = template_of(sequence).path + rng.standard_normal((24, 2))
         moved, log_jacobian = carried(beads, change)
         np.testing.assert_allclose(carried(moved, change.reversed())[0], beads, atol=1e-9)
         slopes = [carried(beads + x, change)[0] - moved for x in np.eye(48).reshape(-1, 24, 2)]
         found = np.linalg.slogdet(np.reshape(slopes, (48, 48)))[1]
         assert found == pytest.approx(log_jacobian, abs=1e-8)
-        itinerary = change.new
-        n_kinks.add(len(itinerary.kinks))
+        sequence = change.new
+        n_kinks.add(len(sequence.kinks))
     assert len(n_kinks) > 1
 
 

@@ -10,7 +10,7 @@ from ase.constraints import FixAtoms
 from ase.neighborlist import neighbor_list
 
 import pimc_sampler as pimc
-from pimc_sampler.methods.multiple_time_steps.summary import STAGES, Record
+from pimc_sampler.methods.multiple_time_steps.summary import FORCE_SPLIT, SplitRecord
 from pimc_sampler.springs import Springs
 from pimc_sampler.units import UNIT_SYSTEMS
 
@@ -21,8 +21,8 @@ HBAR = UNIT_SYSTEMS["ase"].hbar
 
 def chosen(idata):
     """The first chain's splitting, with its mean cost."""
-    rows = idata.sample_stats["q" + STAGES].values[0]
-    return Record(*rows[-1, :-1], rows[:, -1].mean())
+    rows = idata.sample_stats["q" + FORCE_SPLIT].values[0]
+    return SplitRecord(*rows[-1, :-1], rows[:, -1].mean())
 
 
 def squared_frequencies(hessian, masses):

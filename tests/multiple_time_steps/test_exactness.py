@@ -9,7 +9,7 @@ import pimc_sampler as pimc
 from pimc_models import liquid_water
 from pimc_sampler.methods.multiple_time_steps.integrator import Trajectory
 from pimc_sampler.methods.multiple_time_steps.parts import FITTED, GIVEN, NO_CHEAP, OWN_TERMS
-from pimc_sampler.methods.multiple_time_steps.tuning import Tuning
+from pimc_sampler.methods.multiple_time_steps.tuning import SplitTuning
 from pimc_sampler.springs import Springs
 from pimc_sampler.steps import assembly
 from tests.multiple_time_steps import systems
@@ -80,7 +80,7 @@ def test_a_graphs_own_terms_are_cheap_and_its_sums_are_contracted():
     ids=str,
 )
 def test_every_kind_of_trajectory_is_exact_with_long_steps_and_a_wrong_surrogate(plan, monkeypatch):
-    monkeypatch.setattr(Tuning, "long", lambda self: plan)
+    monkeypatch.setattr(SplitTuning, "long", lambda self: plan)
     idata = briefly(Crystal().model(surrogate=OneAtATime(Crystal(), 0.6)), tune=60, draws=800)
     assert_crystal(idata)
     assert idata.sample_stats["energy_error"].std() > 0.2  # so the test has work to do

@@ -15,7 +15,7 @@ def warmed(model, draws, **others):
     step.begin_chain(np.random.default_rng(1))
     for _ in range(draws):
         point, _ = step.step(point)
-    return step._transition.chain, step._transition.stages.forces
+    return step._transition.chain, step._transition.split.forces
 
 
 def solid_from_a_graph(**settings):

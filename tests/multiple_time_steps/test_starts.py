@@ -134,7 +134,7 @@ def test_the_friction_that_is_reported_is_the_one_in_use():
     for given in (None, 0.4):
         step = pimc.PMMLangevin(friction=given, model=model)
         idata = pimc.run(step, draws=3, **CALL | {"chains": 1, "tune": 30})
-        plans = step._transition.stages.plans(np.random.default_rng(0), given)
+        plans = step._transition.split.plans(np.random.default_rng(0), given)
         (used,) = {x.friction for x in plans if x.memory and x.memory < 1}
         assert idata.sample_stats["friction"].values == pytest.approx(used)
     assert used == pytest.approx(0.4)

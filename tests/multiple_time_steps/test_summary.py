@@ -12,10 +12,10 @@ from pimc_sampler.methods.multiple_time_steps.parts import OWN_TERMS
 )
 def test_the_cost_without_splitting_is_that_of_a_whole_draw(n_contracted, n_inner, without):
     """On the whole ring, its 12 forces are three trajectories of two steps."""
-    record = summary.Record(OWN_TERMS, 0.3, 2.5, 2, n_contracted, n_inner, 1.0, 12.0)
+    record = summary.SplitRecord(OWN_TERMS, 0.3, 2.5, 2, n_contracted, n_inner, 1.0, 12.0)
     trace = SimpleNamespace(
         rings=[SimpleNamespace(name="q", springs=SimpleNamespace(n_beads=8))],
         stems=lambda suffix: ["q"],
-        stats={"q" + summary.STAGES: SimpleNamespace(values=np.array([[record]]))},
+        stats={"q" + summary.FORCE_SPLIT: SimpleNamespace(values=np.array([[record]]))},
     )
     assert summary.SplitForces.table(trace).rows[0][-2:] == ["12.0", without]

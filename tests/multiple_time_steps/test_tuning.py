@@ -3,15 +3,15 @@
 import numpy as np
 import pytest
 
-from pimc_sampler.methods.multiple_time_steps.integrator import Result
-from pimc_sampler.methods.multiple_time_steps.tuning import Tuning
+from pimc_sampler.methods.multiple_time_steps.integrator import TrajectoryResult
+from pimc_sampler.methods.multiple_time_steps.tuning import SplitTuning
 from pimc_sampler.sampler.chain import Outcome
 
 
 def tuned(floor, seed, cheap_share=0.97):
     """The inner and outer steps' errors have a spread of 0.3 at steps of 0.6 and 2."""
     rng = np.random.default_rng(seed)
-    tuning = Tuning(32, 0.8, may_contract=True)
+    tuning = SplitTuning(32, 0.8, may_contract=True)
     force = 16 / (1 + np.arange(32.0)[:, None])
     tuning.note_forces(force, cheap_share * force, afresh=True)
     tuning.begin(0.1)
@@ -21,7 +21,7 @@ def tuned(floor, seed, cheap_share=0.97):
             rng.normal(0, 0.3 * (plan.step / (2 * plan.n_inner) / 0.6) ** 2) if plan.n_inner else 0
         )
         rest = rng.normal(0, np.hypot(floor(plan), 0.3 * (plan.step / 2) ** 2))
-        tuning.observe(plan, Result(Outcome(0, 0, 1, inner + rest, 0, 0), 0, inner, []))
+        tuning.observe(plan, TrajectoryResult(Outcome(0, 0, 1, inner + rest, 0, 0), 0, inner, []))
     return tuning.long()
 
 

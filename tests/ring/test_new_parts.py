@@ -19,7 +19,7 @@ class TakahashiImada(Action):
     def potential_share(self, beads, levels, strength=1.0, mass_divisor=1.0):
         springs = self.path.springs
         points = self.path.points(beads)
-        squares = (self.forces.slopes(points) ** 2 * mass_divisor / springs.mass).sum()
+        squares = (self.forces.gradients(points) ** 2 * mass_divisor / springs.mass).sum()
         correction = springs.beta_n**3 / 24 * strength**2 * squares
         return springs.beta_n * strength * self.forces.energies(points).sum() + correction
 

@@ -20,7 +20,7 @@ BOND = morse(4.0, 2.0)
 
 
 def last_record(idata):
-    return summary.Record(*idata.sample_stats["q" + summary.CHEAP_RUNS].values[0, -1])
+    return summary.TransitionRecord(*idata.sample_stats["q" + summary.TRANSITIONS].values[0, -1])
 
 
 def remarks(idata):
@@ -108,8 +108,8 @@ def test_true_forces_reach_it_if_nothing_is_learnt():
     is_right = abs(result.mean - case.system.exact()["u"]) < 4 * result.mcse
     assert is_right or any("another conformer" in x for x in complaints(idata, "u"))
 
-    records = idata.sample_stats["q" + summary.CHEAP_RUNS].values
-    records[..., summary.Record._fields.index("stuck_after")] = 500
+    records = idata.sample_stats["q" + summary.TRANSITIONS].values
+    records[..., summary.TransitionRecord._fields.index("stuck_after")] = 500
     assert any("draws=5000" in x for x in complaints(idata, "u"))
 
 

@@ -1,7 +1,7 @@
 """A tighter average, from the quantities of mean zero that the sampler recorded with each draw.
 
 Their mean is zero only over the whole density. So they are used only where a scan found no thin
-feature, and what the fit leaves is measured on the rays too, far beyond the draws.
+feature, and what the fit leaves is measured on the line averages too, far beyond the draws.
 """
 
 from collections.abc import Iterator
@@ -20,21 +20,25 @@ from pimc_sampler.diagnostics.control_variates.regression import residuals
 from pimc_sampler.diagnostics.control_variates.trajectory_means import TRAJECTORY_MEANS
 from pimc_sampler.diagnostics.corrections import LEAST_GAIN
 from pimc_sampler.diagnostics.mixing import about_mixing
-from pimc_sampler.diagnostics.rare_regions.line_averages import Rays, missed_variance, rays_of
+from pimc_sampler.diagnostics.rare_regions.line_averages import (
+    LineAverages,
+    line_averages_of,
+    missed_variance,
+)
 from pimc_sampler.diagnostics.thin_features import smoothness_of
 
 # Each of the regression's eight stretches then has eight draws, or four blocks.
 _FEWEST_DRAWS = 64
 _FEWEST_BLOCKS = 32
-# A small feature can escape the draws, the rays and the scan if its probability is below 1/ESS. The
-# error allows for one such, at which the estimator differs by so many of its spreads. Without rays
-# it may lie in the far tail, and at four deviations a square differs by ten.
+# A small feature can escape the draws, the line averages and the scan if its probability is below
+# 1/ESS. The error allows for one such, at which the estimator differs by so many of its spreads.
+# Without line averages it may lie in the far tail, and at four deviations a square differs by ten.
 _UNSEEN = 1.0
-_UNSEEN_WITHOUT_RAYS = 10.0
+_UNSEEN_WITHOUT_LINES = 10.0
 # A coordinate that drifts has a few effective samples a chain, however long that is.
 _SMALLEST_ANCHOR_ESS = 25
-# Rays alone replace the plain mean only where the outer region makes most of its error.
-_LEAST_GAIN_OF_RAYS = 2.0
+# Line averages alone replace the plain mean only where the outer region makes most of its error.
+_LEAST_GAIN_OF_LINES = 2.0
 # In errors of the plain mean. 19 shifts in 20 are below this.
 _USUAL_SHIFT = 2.0
 # Only a last guard, as it cannot see a small bias.
@@ -53,8 +57,8 @@ class _Candidate(NamedTuple):
     least_gain: float = LEAST_GAIN
 
 
-def on_ray(name: str) -> str:
-    """The statistic that holds these control variates at a ray's point."""
+def on_line(name: str) -> str:
+    """The statistic that holds these control variates at a line's point."""
     return "ray_fields".join(name.rsplit("controls", 1))
 
 
@@ -70,7 +74,7 @@ def tightened(trace: Trace, series: Series, plain: ThermalAverage) -> ThermalAve
     mean = np.ravel(plain.mean)
     mcse = np.ravel(plain.mcse)
     gain = np.ones(len(baseline))
-    # A ray's points would step over a narrow event.
+    # A line's points would step over a narrow event.
     can_gain = np.ravel((np.asarray(plain.mcse) > 0) & ~estimates.is_rare_event(series.values))
     with np.errstate(all="ignore"):
         for new in _candidates(trace, series, plain):
@@ -90,14 +94,14 @@ def _candidates(trace: Trace, series: Series, plain: ThermalAverage) -> Iterator
     draws = influence(series.values, trace.signs).reshape(*series.values.shape[:2], -1)
     spread = draws.std(axis=(0, 1))
     ess = np.ravel(plain.ess)
-    rays = None if series.is_heat_capacity else rays_of(trace, series.estimator)
-    unseen = ((_UNSEEN if rays else _UNSEEN_WITHOUT_RAYS) * spread / ess) ** 2
-    if rays:
-        at_rays = rays.influence(trace, series.values)
-        _, mean, inner, noise = rays.compare(draws, at_rays, ess)
-        yield _Candidate(mean, _variance(inner) + noise + unseen, _LEAST_GAIN_OF_RAYS)
-    if names := _sound_controls(trace, series.estimator, rays):
-        controls, on_rays = _columns(trace, names, rays)
+    lines = None if series.is_heat_capacity else line_averages_of(trace, series.estimator)
+    unseen = ((_UNSEEN if lines else _UNSEEN_WITHOUT_LINES) * spread / ess) ** 2
+    if lines:
+        at_lines = lines.influence(trace, series.values)
+        _, mean, inner, noise = lines.compare(draws, at_lines, ess)
+        yield _Candidate(mean, _variance(inner) + noise + unseen, _LEAST_GAIN_OF_LINES)
+    if names := _sound_controls(trace, series.estimator, lines):
+        controls, on_lines = _columns(trace, names, lines)
         rest, inflation, predict = residuals(draws, controls)
         rest_ess = effective_size(rest)
         unseen = unseen + (spread * mismatch_of(trace)) ** 2
@@ -106,9 +110,9 @@ def _candidates(trace: Trace, series: Series, plain: ThermalAverage) -> Iterator
         surprise = ((draws - rest).mean(axis=(0, 1)) / np.ravel(plain.mcse) / _USUAL_SHIFT) ** 2
         variance = inflation * rest.var(axis=(0, 1), ddof=1) / rest_ess
         variance = variance * np.maximum(surprise, 1.0) + unseen
-        if rays:
-            far = at_rays - predict(on_rays)[rays.has_ray]
-            missed, mean, inner, noise = rays.compare(rest, far, rest_ess)
+        if lines:
+            far = at_lines - predict(on_lines)[lines.has_line]
+            missed, mean, inner, noise = lines.compare(rest, far, rest_ess)
             yield _Candidate(mean, inflation * _variance(inner) + noise + unseen)
             variance = variance + missed
         yield _Candidate(rest.mean(axis=(0, 1)), variance)
@@ -132,31 +136,33 @@ def _variance(series: np.ndarray) -> np.ndarray:
     return estimates.standard_error(series) ** 2
 
 
-def _sound_controls(trace: Trace, estimator: str, rays: Rays | None) -> list[str]:
-    """The names of their statistics. With rays, only the ring that cast those is asked."""
+def _sound_controls(trace: Trace, estimator: str, lines: LineAverages | None) -> list[str]:
+    """The names of their statistics. With line averages, only the ring that cast those is asked."""
     rings = {str(key).split(CONTROLS)[0] for key in trace.stats if CONTROLS in str(key)}
     if not all(scan and not scan.steps for scan in (smoothness_of(trace, x) for x in rings)):
         return []
     names = [estimator + OWN_CONTROLS]
     for key in map(str, trace.stats):
-        if CONTROLS in key and (rays is None or key.startswith(rays.ring + CONTROLS)):
+        if CONTROLS in key and (lines is None or key.startswith(lines.ring + CONTROLS)):
             anchors = key.replace(CONTROLS, ANCHORS)
             if anchors not in trace.stats or _stay(trace.statistic(anchors)):
                 names.append(key)
-    needed = {name: [name, on_ray(name)] if rays else [name] for name in names}
+    needed = {name: [name, on_line(name)] if lines else [name] for name in names}
     return [x for x in names if all(trace.statistic(key) is not None for key in needed[x])]
 
 
-def _columns(trace: Trace, names: list[str], rays: Rays | None) -> tuple[np.ndarray, np.ndarray]:
-    """Side by side and with their signs, at the draws and at their rays."""
+def _columns(
+    trace: Trace, names: list[str], lines: LineAverages | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Side by side and with their signs, at the draws and at their line averages."""
     signs = np.ones((1, 1)) if trace.level_signs is None else trace.level_signs
     controls = np.concatenate([trace.stats[x].values for x in names], axis=-1) * signs[..., None]
-    if rays is None:
+    if lines is None:
         return controls, controls
-    on_rays = np.concatenate([trace.stats[on_ray(x)].values for x in names], axis=-1)
-    on_rays = on_rays * signs[..., None]
-    on_rays[rays.has_ray] *= rays.flips[:, None]
-    return controls, on_rays
+    on_lines = np.concatenate([trace.stats[on_line(x)].values for x in names], axis=-1)
+    on_lines = on_lines * signs[..., None]
+    on_lines[lines.has_line] *= lines.flips[:, None]
+    return controls, on_lines
 
 
 def _stay(anchors: np.ndarray | None) -> bool:

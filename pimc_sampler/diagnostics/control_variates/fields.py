@@ -7,8 +7,8 @@ from pimc_sampler.diagnostics.bonds import MOST_ATOMS, bonds_of
 from pimc_sampler.diagnostics.control_variates.kernels import (
     BOND_POWERS,
     N_FILTERS,
-    Coordinate,
-    FieldPlan,
+    CoordinateField,
+    FieldTable,
     Places,
     Work,
     evaluate,
@@ -72,8 +72,8 @@ class Fields:
             self.anchors["bonds"] = lengths
 
         size = springs.n_beads * width
-        self._plan = FieldPlan(
-            coordinates=Coordinate.table(width),
+        self._plan = FieldTable(
+            coordinates=CoordinateField.table(width),
             bonds=bonds,
             filters=np.zeros((N_FILTERS - 1, size)),
             n_groups=int(n_groups),

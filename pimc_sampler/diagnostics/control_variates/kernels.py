@@ -21,7 +21,7 @@ N_FILTERS = 4
 BOND_POWERS = 3
 
 
-class Coordinate(Struct):
+class CoordinateField(Struct):
     # Each filter's K₀₀.
     diagonals: Annotated[np.ndarray, float, N_FILTERS]
     centre: float
@@ -42,10 +42,10 @@ class Places(NamedTuple):
     end: int
 
 
-class FieldPlan(NamedTuple):
+class FieldTable(NamedTuple):
     """Which fields there are."""
 
-    coordinates: Annotated[np.ndarray, Coordinate, 1]
+    coordinates: Annotated[np.ndarray, CoordinateField, 1]
     # See `bonds_of`.
     bonds: Floats2
     # The internal filters, with an entry for each mode of each coordinate.
@@ -94,7 +94,7 @@ def _add(pulls: np.ndarray, c: int, h: np.ndarray, factor: float, out: np.ndarra
 
 
 @in_place
-def _add_divergence(coordinate: Coordinate, divergence: float, out: np.ndarray) -> None:
+def _add_divergence(coordinate: CoordinateField, divergence: float, out: np.ndarray) -> None:
     for k in range(N_FILTERS):
         out[k] += coordinate.diagonals[k] * divergence
 
@@ -119,7 +119,7 @@ def _gather(source: np.ndarray, c: int, width: int, out: np.ndarray) -> None:
 
 
 @in_place
-def _apply_filters(plan: FieldPlan, work: Work, density: Density, draws: Draws, draw: int) -> None:
+def _apply_filters(plan: FieldTable, work: Work, density: Density, draws: Draws, draw: int) -> None:
     width, n_beads = work.positions.shape
     modes = draws.modes[draw]
     force = draws.force[draw]
@@ -140,7 +140,7 @@ def _apply_filters(plan: FieldPlan, work: Work, density: Density, draws: Draws, 
 
 
 @in_place
-def _waves(work: Work, coordinate: Coordinate, c: int, n_waves: int, out: np.ndarray) -> None:
+def _waves(work: Work, coordinate: CoordinateField, c: int, n_waves: int, out: np.ndarray) -> None:
     """h = sin(kx)/k and cos(kx)/k. Unlike powers they are bounded, so their tails are light."""
     x = work.positions[c]
     sine = work.lines[0]
@@ -169,7 +169,7 @@ def _waves(work: Work, coordinate: Coordinate, c: int, n_waves: int, out: np.nda
 
 
 @in_place
-def _coordinates(plan: FieldPlan, work: Work, out: np.ndarray) -> None:
+def _coordinates(plan: FieldTable, work: Work, out: np.ndarray) -> None:
     """h = 1, each coordinate, and waves of it. Coordinates of one group are summed."""
     width, n_beads = work.positions.shape
     places = plan.places
@@ -204,7 +204,7 @@ def _coordinates(plan: FieldPlan, work: Work, out: np.ndarray) -> None:
 
 
 @in_place
-def _bond(plan: FieldPlan, work: Work, bond: np.ndarray, out: np.ndarray) -> float:
+def _bond(plan: FieldTable, work: Work, bond: np.ndarray, out: np.ndarray) -> float:
     """h = (r/r₀ - 1)^p ∇r for a pair of atoms. Returns the mean of r/r₀."""
     first = int(bond[0]) * plan.n_axes
     second = int(bond[1]) * plan.n_axes
@@ -245,7 +245,7 @@ def _bond(plan: FieldPlan, work: Work, bond: np.ndarray, out: np.ndarray) -> flo
 
 @entry_in_place
 def evaluate(
-    plan: FieldPlan, work: Work, density: Density, rings: Measured, results: Floats2
+    plan: FieldTable, work: Work, density: Density, rings: Measured, results: Floats2
 ) -> None:
     """Fill a row of `results` for each of the rings."""
     draws, wanted, outputs = rings

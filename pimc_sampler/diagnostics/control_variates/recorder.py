@@ -14,7 +14,7 @@ from pimc_sampler.diagnostics.control_variates import estimate
 from pimc_sampler.diagnostics.control_variates.fields import Fields
 from pimc_sampler.diagnostics.control_variates.kernels import N_FILTERS, evaluate
 from pimc_sampler.diagnostics.discontinuities import seam_crossings
-from pimc_sampler.diagnostics.rare_regions.estimators import casts_rays
+from pimc_sampler.diagnostics.rare_regions.estimators import takes_line_averages
 from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.estimators.recording import recipes_of
 from pimc_sampler.graphs.bead_functions import BeadGraph
@@ -67,9 +67,9 @@ class ControlVariates(Recorder):
             for name, part in self._parts.items()
         }
         controls = [name for name in self._parts if estimate.ANCHORS not in name]
-        self._on_rays = {estimate.on_ray(name): self._parts[name] for name in controls}
-        self._on_rays = self._on_rays if casts_rays(setup) else {}
-        for name, part in self._on_rays.items():
+        self._on_lines = {estimate.on_line(name): self._parts[name] for name in controls}
+        self._on_lines = self._on_lines if takes_line_averages(setup) else {}
+        for name, part in self._on_lines.items():
             self.blanks[name] = np.zeros(part.stop - part.start, np.float32)
         self.fields_are_seamless = True
 
@@ -105,9 +105,9 @@ class ControlVariates(Recorder):
             parts = self._parts if self.fields_are_seamless else self._ring_parts
             self._record(block, block.smooth_draws, parts, np.nan)
 
-    def record_at_rays(self, block: Block, ends: Measured) -> None:
-        """Some draws have cast a ray to a far point. See `rare_regions`."""
-        self._record(block, ends, self._on_rays, 0.0)
+    def record_on_lines(self, block: Block, ends: Measured) -> None:
+        """Some draws have taken a line average to a far point. See `rare_regions`."""
+        self._record(block, ends, self._on_lines, 0.0)
 
     def _record(self, block: Block, rings: Measured, parts: dict[str, slice], blank: float) -> None:
         values = self._fields.evaluate(block.probe.density, rings, blank)

@@ -1,4 +1,4 @@
-"""The graphs that give a model's estimators at a ray's point."""
+"""The graphs that give a model's estimators at a line's point."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ from pimc_sampler.sampler.warmup import has_many_atoms
 _MOST_ENTRIES = 2000
 
 
-def casts_rays(setup: Setup) -> bool:
+def takes_line_averages(setup: Setup) -> bool:
     """Not where particles trade places, as identical ones do and those of a liquid."""
     ring = setup.ring
     if ring is not None and (ring.path.parity or ring.cell and has_many_atoms(ring.springs)):
@@ -24,7 +24,7 @@ def casts_rays(setup: Setup) -> bool:
     return any(setup.q in ancestors([x]) for x in setup.model.deterministics)
 
 
-def estimators_on_rays(setup: Setup, seldom: AuxiliaryOutputs) -> list[tuple[str, Any, Any, int]]:
+def estimators_on_lines(setup: Setup, seldom: AuxiliaryOutputs) -> list[tuple[str, Any, Any, int]]:
     """Each one's name, where and by which graph it is evaluated, and its size.
 
     Where the bead error or an observable's field is compiled for every draw, most estimators come

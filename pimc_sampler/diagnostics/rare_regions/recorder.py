@@ -1,4 +1,4 @@
-"""Casting rays while the chain samples."""
+"""Taking line averages while the chain samples."""
 
 import math
 from typing import Any
@@ -9,12 +9,21 @@ from pimc_sampler._jit.decorators import unchecked
 from pimc_sampler._saved import Slot
 from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.control_variates.recorder import ControlVariates
-from pimc_sampler.diagnostics.rare_regions.estimators import casts_rays, estimators_on_rays
-from pimc_sampler.diagnostics.rare_regions.line_averages import AT_RAY, RAY
+from pimc_sampler.diagnostics.rare_regions.estimators import (
+    estimators_on_lines,
+    takes_line_averages,
+)
+from pimc_sampler.diagnostics.rare_regions.line_averages import LINE, ON_LINE
 from pimc_sampler.diagnostics.rare_regions.outer import MOST_PIVOTS, Gauge, Site, Sites
-from pimc_sampler.diagnostics.rare_regions.selection import HAS_RAY, WEIGHT, Budget, Caster, cast
+from pimc_sampler.diagnostics.rare_regions.selection import (
+    HAS_LINE,
+    WEIGHT,
+    Credit,
+    LineSelection,
+    take_averages,
+)
 from pimc_sampler.diagnostics.rare_regions.sites import site_table
-from pimc_sampler.diagnostics.rare_regions.walk import Ray
+from pimc_sampler.diagnostics.rare_regions.walk import Line
 from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.diagnostics.sample import WarmupSample
 from pimc_sampler.sampler.chain import Probe
@@ -25,22 +34,23 @@ from pimc_sampler.sampler.start import Start
 from pimc_sampler.sampler.state import Draws, LogEntry, Measured
 from pimc_sampler.sampler.warmup import has_many_atoms
 
-# What rays may add to the gradients of sampling, for cheap forces and for a calculator's.
+# What line averages may add to the gradients of sampling, for cheap forces and for a calculator's.
 _SHARE = 0.3
 _COSTLY_SHARE = 0.08
 # In standard deviations. A calculator is not asked about wild geometries, and with find_wells=False
-# other wells are not wanted, so there a ray stops this soon.
+# other wells are not wanted, so there a line stops this soon.
 _NEAR = 5.5
 
 # More numbers than one round of a vectorised loop takes.
 _GAP = 64
 
 
-class RayRecorder(Recorder):
+class LineRecorder(Recorder):
     name = "rare_regions"
     can_join_late = True
-    _SAVED = ("n_rays", "credit", "valleys")
-    n_rays = Slot("_budget")
+    _SAVED = ("n_lines", "credit", "valleys")
+    _STORED_AS = {"n_lines": "n_rays"}
+    n_lines = Slot("_budget")
     credit = Slot("_budget")
 
     def __init__(self, setup: Setup) -> None:
@@ -48,16 +58,16 @@ class RayRecorder(Recorder):
         self._target = setup.target
         self._sample = setup.find(WarmupSample)
         self._control_variates = setup.find(ControlVariates)
-        self._statistic = setup.q.name + RAY
+        self._statistic = setup.q.name + LINE
         self._share = _COSTLY_SHARE if setup.is_costly else _SHARE
-        self._budget = Budget.table()
+        self._budget = Credit.table()
         self._limit = _NEAR if setup.is_costly or not setup.options["find_wells"] else math.inf
         self._room = np.empty((3, 0, 0))
         self._outputs = setup.outputs
         self._seldom = AuxiliaryOutputs(setup.model, setup.q, setup.target, native=False)
         self._places = {
-            name + AT_RAY + setup.q.name: (outputs, outputs.add([graph], size))
-            for name, outputs, graph, size in estimators_on_rays(setup, self._seldom)
+            name + ON_LINE + setup.q.name: (outputs, outputs.add([graph], size))
+            for name, outputs, graph, size in estimators_on_lines(setup, self._seldom)
         }
         self._seldom.compile()
         self.blanks = {key: np.zeros(x.stop - x.start) for key, (_, x) in self._places.items()}
@@ -66,14 +76,14 @@ class RayRecorder(Recorder):
 
     @classmethod
     def suits(cls, setup: Setup) -> bool:
-        return casts_rays(setup)
+        return takes_line_averages(setup)
 
     @property
     def kernels(self) -> tuple[Any, ...]:
-        return (cast, call_on_draws)
+        return (take_averages, call_on_draws)
 
     def reset(self) -> None:
-        self.n_rays = 0
+        self.n_lines = 0
         self.credit = 0.0
         self.valleys = np.zeros((0, self._springs.mass.size))
 
@@ -82,10 +92,10 @@ class RayRecorder(Recorder):
 
     def end_warmup(self, geometry: Geometry) -> None:
         self._geometry = geometry
-        self._caster: Caster | None = None
+        self._selection: LineSelection | None = None
         self._is_following = False
 
-    def _new_caster(self, sample: WarmupSample) -> Caster:
+    def _new_selection(self, sample: WarmupSample) -> LineSelection:
         springs = self._springs
         if self._geometry.unbound and has_many_atoms(springs):  # their neighbours change
             table = Site.table((0, 2))
@@ -93,16 +103,16 @@ class RayRecorder(Recorder):
             table = site_table(
                 springs, self._geometry, sample.centroids, sample.beads, self.valleys
             )
-        ray = Ray.table()
-        ray["limit"] = self._limit
+        line = Line.table()
+        line["limit"] = self._limit
         # Compiled sums round otherwise if two arrays happen to lie close, so these are kept apart.
         squares, motion, growth = np.zeros((3, springs.n_beads + _GAP))[:, : springs.n_beads]
         squares[:] = springs.eigenvalues.ravel()
-        return Caster(
+        return LineSelection(
             Sites(table, Gauge.table(), springs.n_beads, -(-springs.n_beads // MOST_PIVOTS)),
             choices=np.flatnonzero(np.isfinite(table["threshold"])),
             budget=self._budget,
-            ray=ray,
+            line=line,
             squares=squares,
             motion=motion,
             growth=growth,
@@ -111,8 +121,8 @@ class RayRecorder(Recorder):
     def record(self, block: Block) -> None:
         if block.tuning or not (self._sample and self._sample.is_complete):
             return
-        caster = self._caster = self._caster or self._new_caster(self._sample)
-        if not len(caster.choices):
+        selection = self._selection = self._selection or self._new_selection(self._sample)
+        if not len(selection.choices):
             return
         planned = block.sampled.planned_gradients
         self._budget["income"] = self._share * (planned or block.log["gradients"][0])
@@ -123,10 +133,12 @@ class RayRecorder(Recorder):
         ends = Draws(beads, modes, force, LogEntry.table(block.size))
         headers = np.zeros((block.size, 3))
         probe = block.probe
-        if unchecked(cast)(caster, probe.here, probe.density, block.draws, ends, headers):
+        if unchecked(take_averages)(
+            selection, probe.here, probe.density, block.draws, ends, headers
+        ):
             self._target.raise_interrupt()
             block.log["gradients"] += ends.log["gradients"]
-            if any(weight > 0 or has_ray < 0 for _, has_ray, weight in headers.tolist()):
+            if any(weight > 0 or has_line < 0 for _, has_line, weight in headers.tolist()):
                 self._record_ends(block, ends, headers)
         block.columns[self._statistic] = headers
 
@@ -134,8 +146,8 @@ class RayRecorder(Recorder):
         """A point at which some estimator has no value loses its weight."""
         self._seldom.follow(block.point, afresh=not self._is_following)
         self._is_following = True
-        is_ray = headers[:, WEIGHT] > 0
-        wanted = is_ray | (headers[:, HAS_RAY] < 0)
+        is_line = headers[:, WEIGHT] > 0
+        wanted = is_line | (headers[:, HAS_LINE] < 0)
         is_known = wanted.copy()
         transform = block.probe.density.transform
         results = {x: x.evaluate(transform, ends, is_known) for x in (self._outputs, self._seldom)}
@@ -145,8 +157,8 @@ class RayRecorder(Recorder):
         for key, values in found.items():
             block.columns[key] = np.where(is_known[:, None], values, 0.0)
         if np.count_nonzero(lost := wanted & ~is_known):
-            headers[lost, HAS_RAY] = is_ray[lost]
+            headers[lost, HAS_LINE] = is_line[lost]
             headers[lost, WEIGHT] = 0.0
         if self._control_variates:
-            measured = Measured(ends, is_known & is_ray, results[self._outputs])
-            self._control_variates.record_at_rays(block, measured)
+            measured = Measured(ends, is_known & is_line, results[self._outputs])
+            self._control_variates.record_on_lines(block, measured)

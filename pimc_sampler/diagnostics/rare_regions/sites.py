@@ -15,12 +15,12 @@ from pimc_sampler.periodic import nearest_image
 from pimc_sampler.sampler.geometry import Geometry
 from pimc_sampler.springs import Springs
 
-# These only divide the work between the draws and the rays. About this share of the draws is outer
-# on one side of the centroid's sites, and as many for the beads'.
+# These only divide the work between the draws and the line averages. About this share of the draws
+# is outer on one side of the centroid's sites, and as many for the beads'.
 _OUTER_SHARE = 0.025
 # A stay far out must not widen the bulk, so it is taken to be this share of the sample.
 _BULK = 0.9
-# Beads get rays of their own if their variance is over so many times the centroid's.
+# Beads get line averages of their own if their variance is over so many times the centroid's.
 _QUANTUM = 1.25
 
 

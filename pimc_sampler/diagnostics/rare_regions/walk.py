@@ -1,4 +1,4 @@
-"""The walk along one ray. `sites` explains the terms."""
+"""The walk along one line. `sites` explains the terms."""
 
 import math
 from typing import Annotated, NamedTuple
@@ -23,19 +23,19 @@ from pimc_sampler.sampler.energies import follow_modes, spring_action
 from pimc_sampler.sampler.state import Density, Position
 
 _MOST_POINTS = 40
-# These affect what a ray costs and how noisy it is, and not its mean. Its points are evenly spaced
+# These affect what a line costs and how noisy it is, and not its mean. Its points are evenly spaced
 # in arcsinh(z / 2), so they lie 1.4 deviations apart in the bulk and double in distance beyond.
 _SPACING = 0.7
-# A ray ends where the density has fallen by e to this power: no run has so many draws.
+# A line ends where the density has fallen by e to this power: no run has so many draws.
 _FALL = 22.0
 # A well that is still harmonic at so many deviations has no weight there. So any weight beyond is
 # on a shelf, where the ring is looser.
 _LOOSE = 6.0
-# In standard deviations. A ray that gets this far has left the system.
+# In standard deviations. A line that gets this far has left the system.
 _REACH = 1e4
 
 
-class Ray(Struct):
+class Line(Struct):
     # What is asked: the site's number, a bead or the CENTROID, and the farthest z.
     site: int
     pivot: int
@@ -52,34 +52,34 @@ class Ray(Struct):
     gradients: int
 
 
-class Shape(NamedTuple):
+class LineModes(NamedTuple):
     """Each array but the first has an entry for each of a coordinate's modes."""
 
-    # The modes of the draw that casts the ray.
+    # The modes of the draw that takes the line average.
     origin: Floats1
     # The springs' squared frequencies.
     squares: Floats1
-    # How far each mode moves with the ray, and by what share it grows on a shelf.
+    # How far each mode moves with the line, and by what share it grows on a shelf.
     motion: Floats1
     growth: Floats1
 
 
 @summing
-def _aim(ray: Ray, site: Site, gauge: Gauge, shape: Shape) -> None:
+def _aim(line: Line, site: Site, gauge: Gauge, shape: LineModes) -> None:
     """From what the `gauge` found at the start: the direction, and how each mode moves with it."""
     is_valley = site.kind == VALLEY
-    ray.start = gauge.axes[0, 0] if is_valley else gauge.radii[0]
+    line.start = gauge.axes[0, 0] if is_valley else gauge.radii[0]
     for i in range(site.n_coordinates):
-        ray.shift[i] = 0.0
-        ray.along[i] = 0.0
+        line.shift[i] = 0.0
+        line.along[i] = 0.0
         for a in range(1 if is_valley else site.n_axes):
-            unit = 1.0 if is_valley else gauge.axes[a, 0] / ray.start
-            ray.shift[i] += site.push[a, i] * unit
-            ray.along[i] += site.project[a, i] * unit
+            unit = 1.0 if is_valley else gauge.axes[a, 0] / line.start
+            line.shift[i] += site.push[a, i] * unit
+            line.along[i] += site.project[a, i] * unit
     # The other beads follow the pivot as they would in an oscillator.
     _, squares, motion, _ = shape
     n_beads = len(motion)
-    pivot = ray.pivot
+    pivot = line.pivot
     alpha = site.alpha
     at_pivot = 0.0
     turn = 2 * math.pi * pivot / n_beads
@@ -106,7 +106,7 @@ def _loosen(squares: np.ndarray, old: float, new: float, most: float, growth: np
 
 
 @in_place
-def _place(ray: Ray, site: Site, shape: Shape, z: float, modes: np.ndarray) -> float:
+def _place(line: Line, site: Site, shape: LineModes, z: float, modes: np.ndarray) -> float:
     """Set the modes for the point `z`. Returns its log Jacobian, or -inf if there is no point."""
     origin, squares, motion, growth = shape
     width = modes.size // len(motion)
@@ -119,24 +119,24 @@ def _place(ray: Ray, site: Site, shape: Shape, z: float, modes: np.ndarray) -> f
             return -math.inf
         log_jacobian += (site.n_axes - 1) * math.log(radius)
     for i in range(count):
-        if abs(radius * ray.shift[i]) >= site.period[i] / 2:
+        if abs(radius * line.shift[i]) >= site.period[i] / 2:
             return -math.inf
-    old = site.alpha / (1 + (max(ray.start - site.middle, 0.0) / site.spread / _LOOSE) ** 4)
+    old = site.alpha / (1 + (max(line.start - site.middle, 0.0) / site.spread / _LOOSE) ** 4)
     new = site.alpha / (1 + (max(z, 0.0) / _LOOSE) ** 4)
-    loosens = ray.pivot == CENTROID and old != new
+    loosens = line.pivot == CENTROID and old != new
     if loosens:
         volume = _loosen(squares, old, new, 400 * site.alpha, growth)
         log_jacobian += (count if is_block else 1) * volume
     for i in range(count):
         c = site.coordinates[i]
-        shift = (radius - ray.start) * ray.shift[i]
+        shift = (radius - line.start) * line.shift[i]
         for k in range(len(motion)):
             at = np.uint64(k * width + c)
             modes[at] = origin[at] + shift * motion[k]
-        # A block loosens along all its axes, and any other site along the ray alone.
+        # A block loosens along all its axes, and any other site along the line alone.
         for j in range(count if loosens else 0):
             source = site.coordinates[j]
-            factor = 1.0 * (i == j) if is_block else ray.shift[i] * ray.along[j]
+            factor = 1.0 * (i == j) if is_block else line.shift[i] * line.along[j]
             for k in range(len(motion) if factor else 0):
                 part = origin[np.uint64(k * width + source)]
                 modes[np.uint64(k * width + c)] += factor * growth[k] * part
@@ -144,56 +144,56 @@ def _place(ray: Ray, site: Site, shape: Shape, z: float, modes: np.ndarray) -> f
 
 
 @in_place
-def _choose(ray: Ray, uniform: float) -> tuple[int, float]:
+def _choose(line: Line, uniform: float) -> tuple[int, float]:
     """One outer point to stand for all, and its weight. Far ones are favoured."""
-    weights = ray.log_weights
+    weights = line.log_weights
     highest = -math.inf
     total = 0.0
     odds = 0.0
-    for k in range(ray.count):
+    for k in range(line.count):
         highest = max(highest, weights[k])
-    for k in range(ray.count):
+    for k in range(line.count):
         weights[k] = math.exp(weights[k] - highest)
         total += weights[k]
-        odds += math.sqrt(weights[k] * ray.shares[k]) * (1 + ray.places[k] ** 2)
+        odds += math.sqrt(weights[k] * line.shares[k]) * (1 + line.places[k] ** 2)
     left = uniform * odds
-    for k in range(ray.count):
-        own = math.sqrt(weights[k] * ray.shares[k]) * (1 + ray.places[k] ** 2)
+    for k in range(line.count):
+        own = math.sqrt(weights[k] * line.shares[k]) * (1 + line.places[k] ** 2)
         left -= own
         if left < 0:
-            return k, weights[k] * ray.shares[k] / total * odds / own
+            return k, weights[k] * line.shares[k] / total * odds / own
     return -1, 0.0
 
 
 @in_place
-def _stop_at_the_barrier(ray: Ray, first_outward: int) -> None:
+def _stop_at_the_barrier(line: Line, first_outward: int) -> None:
     lowest = first_outward
-    for k in range(first_outward, ray.count):
-        lowest = k if ray.log_weights[k] < ray.log_weights[lowest] else lowest
-    ray.count = min(lowest + 1, ray.count)
+    for k in range(first_outward, line.count):
+        lowest = k if line.log_weights[k] < line.log_weights[lowest] else lowest
+    line.count = min(lowest + 1, line.count)
 
 
 @in_place
 def follow(
-    ray: Ray, sites: Sites, shape: Shape, probe: Position, density: Density, uniform: float
+    line: Line, sites: Sites, shape: LineModes, probe: Position, density: Density, uniform: float
 ) -> float:
     """Walk both ways from where the probe stands, and leave it on one outer point.
 
-    Returns that point's weight, which is 0 if there is none. A ray that leaves the system counts
+    Returns that point's weight, which is 0 if there is none. A line that leaves the system counts
     only up to the top of its barrier.
     """
     gauge = sites.gauge[0]
-    is_centroid = ray.pivot == CENTROID
-    site = sites.table[ray.site, 0 if is_centroid else 1]
+    is_centroid = line.pivot == CENTROID
+    site = sites.table[line.site, 0 if is_centroid else 1]
     width = probe.beads.size // sites.n_beads
-    point = probe.modes if is_centroid else probe.beads[ray.pivot * width :]
+    point = probe.modes if is_centroid else probe.beads[line.pivot * width :]
     scale = sites.n_beads**-0.5 if is_centroid else 1.0
     measure(site, point, np.int64(1), np.int64(1), scale, gauge)
-    _aim(ray, site, gauge, shape)
-    ray.count = 0
-    ray.gradients = 0
-    farthest = min(_REACH, ray.limit)
-    first = math.asinh((ray.start - site.middle) / site.spread / 2)
+    _aim(line, site, gauge, shape)
+    line.count = 0
+    line.gradients = 0
+    farthest = min(_REACH, line.limit)
+    first = math.asinh((line.start - site.middle) / site.spread / 2)
     if not abs(2 * math.sinh(first)) < farthest:
         return 0.0
 
@@ -201,38 +201,38 @@ def follow(
     first_outward = 0
     z = 0.0
     for way in (0, -1, 1):  # the start, then inwards, and then outwards
-        first_outward = ray.count
+        first_outward = line.count
         index = way
         while True:
             z = 2 * math.sinh(first + _SPACING * index)
-            if not (abs(z) < farthest and ray.count < _MOST_POINTS):
+            if not (abs(z) < farthest and line.count < _MOST_POINTS):
                 break
-            log_weight = _place(ray, site, shape, z, probe.modes)
-            if log_weight == -math.inf or (way and not _arrives(ray, probe, density)):
+            log_weight = _place(line, site, shape, z, probe.modes)
+            if log_weight == -math.inf or (way and not _arrives(line, probe, density)):
                 break
             log_weight += probe.rest_logp[0] - spring_action(probe.modes, density.stiffness)
             if not math.isfinite(log_weight):
                 break
             highest = max(highest, log_weight)
-            ray.places[ray.count] = z
-            ray.log_weights[ray.count] = log_weight
-            ray.shares[ray.count] = share(sites, probe.modes, probe.beads, ray.site, ray.pivot)
-            ray.count += 1
+            line.places[line.count] = z
+            line.log_weights[line.count] = log_weight
+            line.shares[line.count] = share(sites, probe.modes, probe.beads, line.site, line.pivot)
+            line.count += 1
             if not (way and log_weight > highest - _FALL):
                 break
             index += way
     if z >= _REACH:
-        _stop_at_the_barrier(ray, first_outward)
+        _stop_at_the_barrier(line, first_outward)
 
-    chosen, weight = _choose(ray, uniform)
+    chosen, weight = _choose(line, uniform)
     if chosen < 0:
         return 0.0
-    _place(ray, site, shape, ray.places[chosen], probe.modes)
-    return weight if _arrives(ray, probe, density) else 0.0
+    _place(line, site, shape, line.places[chosen], probe.modes)
+    return weight if _arrives(line, probe, density) else 0.0
 
 
 @in_place
-def _arrives(ray: Ray, probe: Position, density: Density) -> bool:
+def _arrives(line: Line, probe: Position, density: Density) -> bool:
     """Whether the model runs at the probe's new modes."""
-    ray.gradients += 1
+    line.gradients += 1
     return follow_modes(probe, density, np.bool_(True))

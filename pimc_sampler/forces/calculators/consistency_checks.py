@@ -24,7 +24,7 @@ class _Known(NamedTuple):
     results: Results
 
 
-class Vigilance:
+class ConsistencyChecks:
     """Its checks raise, so that the draw in the making is never stored."""
 
     def __init__(self, code: OutsideCode) -> None:
@@ -33,7 +33,7 @@ class Vigilance:
         self._first: _Known | None = None
         self._known: _Known | None = None
         self._originals: _Known | None = None
-        self._n_rings = self._doubt = 0
+        self._n_rings = self._n_repeats_due = 0
 
     def passed(self, points: np.ndarray, deformation: np.ndarray, results: Results) -> None:
         ends = sorted({0, len(points) - 1})
@@ -48,7 +48,11 @@ class Vigilance:
         self._n_rings += 1
         if self._n_rings <= 2 and self._originals:  # its new folder may lack an input
             self._repeat(self._originals)
-        elif self._doubt or self._n_rings.bit_count() == 1 or not self._n_rings % _REPEAT_EVERY:
+        elif (
+            self._n_repeats_due
+            or self._n_rings.bit_count() == 1
+            or not self._n_rings % _REPEAT_EVERY
+        ):
             # A calculator remembers its last structure, so another is asked for.
             self._repeat(earlier if earlier and len(points) == 1 else latest)
 
@@ -97,11 +101,11 @@ class Vigilance:
             and abs(again.forces[0] - forces[0]).max() > _SHARE * abs(forces).max() + _FORCE_NOISE
             and abs(again.energies[0] - energies[0]) > _SAME_ENERGY
         )
-        if differs and self._doubt:
+        if differs and self._n_repeats_due:
             raise RuntimeError(
                 "The calculator gave different results for one structure, twice over. Its copies "
                 "in the workers may share a file or a connection, or lack an input file. Pass "
                 "calculator= a function that makes one with a folder of its own, or sample with "
                 "cores=1 and no executor."
             )
-        self._doubt = _REPEAT_EVERY if differs else max(self._doubt - 1, 0)
+        self._n_repeats_due = _REPEAT_EVERY if differs else max(self._n_repeats_due - 1, 0)

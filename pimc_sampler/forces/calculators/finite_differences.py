@@ -12,13 +12,13 @@ from pimc_sampler.forces.calculators.outside_code import Results
 _PLACES = np.linspace(-0.02, 0.06, 9)
 # The strain at each place is this times as large, which moves near neighbours about as far.
 _STRAIN = 0.25
-# A swelling, and a shear whose entries all differ, so that two which are swapped will show.
+# A scaling, and a shear whose entries all differ, so that two which are swapped will show.
 _STRAINS = np.eye(3), np.array([[0.7, 0.9, -0.5], [0.9, -0.2, 0.3], [-0.5, 0.3, -0.5]])
 _LARGEST_MISMATCH = 0.02
 _SIGNIFICANCE = 3.0
 
 
-class Consistency(NamedTuple):
+class ForceTest(NamedTuple):
     # The share of a change in energy that the slopes miss, or zero if that is negligible.
     mismatch: float = 0.0
     noise: float = 0.0
@@ -26,7 +26,7 @@ class Consistency(NamedTuple):
 
 def of_forces(
     calculate: Callable[[np.ndarray], Results], start: np.ndarray, free: Any, angstrom: float
-) -> Consistency:
+) -> ForceTest:
     """Along a line in a random direction of the atoms that are `free`."""
     direction = np.zeros(start.shape)
     direction[free] = np.random.default_rng(0).standard_normal(direction[free].shape)
@@ -37,7 +37,7 @@ def of_forces(
 
 
 def of_stress(calculate: Callable[[np.ndarray, np.ndarray], Results], start: np.ndarray) -> float:
-    """The larger mismatch, of that in a swelling and that in a shear."""
+    """The larger mismatch, of that in a scaling and that in a shear."""
     mismatches = []
     for strain in _STRAIN * np.array(_STRAINS):
         energies, slopes = np.zeros((2, len(_PLACES)))
@@ -50,13 +50,13 @@ def of_stress(calculate: Callable[[np.ndarray, np.ndarray], Results], start: np.
     return max(mismatches)
 
 
-def _along_line(energies: np.ndarray, slopes: np.ndarray) -> Consistency:
+def _along_line(energies: np.ndarray, slopes: np.ndarray) -> ForceTest:
     """The energy less the integral of its slope should be constant.
 
     A smooth trend in it is a mismatch, and the scatter about that trend is noise.
     """
     if not (np.isfinite(energies).all() and np.isfinite(slopes).all()):
-        return Consistency()
+        return ForceTest()
     work = Polynomial.fit(_PLACES, slopes, 6).integ()(_PLACES)
     missed = energies - energies[0] - work
     trend = Polynomial.fit(_PLACES, missed, 2)(_PLACES)
@@ -66,4 +66,4 @@ def _along_line(energies: np.ndarray, slopes: np.ndarray) -> Consistency:
     noise = max(noise, rounding / np.sqrt(12))
     size = max(energies.std(), work.std())
     is_real = trend.std() > max(_LARGEST_MISMATCH * size, _SIGNIFICANCE * noise)
-    return Consistency(float(trend.std() / size) if is_real else 0.0, float(noise))
+    return ForceTest(float(trend.std() / size) if is_real else 0.0, float(noise))

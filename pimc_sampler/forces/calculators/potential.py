@@ -16,7 +16,7 @@ from pytensor.link.numba.dispatch.basic import numba_funcify
 
 from pimc_sampler._pymc_compat import DifferentiableOp
 from pimc_sampler.forces.base import OPAQUE, Forces
-from pimc_sampler.forces.calculators.consistency_checks import Vigilance
+from pimc_sampler.forces.calculators.consistency_checks import ConsistencyChecks
 from pimc_sampler.forces.calculators.costs import unknown_seconds
 from pimc_sampler.forces.calculators.outside_code import (
     NoProperty,
@@ -64,7 +64,7 @@ class CalculatorPotential:
         self._fallback = fallback
         self.may_fit = may_fit
         self._call_seconds = call_seconds
-        self._vigilance = Vigilance(code)
+        self._checks = ConsistencyChecks(code)
         self.with_stress = False
         # The structures that it has been asked for in this process.
         self.n_calls = 0
@@ -124,12 +124,12 @@ class CalculatorPotential:
                 seconds = (time.perf_counter() - began) / len(points)
                 if result.are_finite:
                     self.timed_seconds = min(self.timed_seconds, seconds)
-                    self._vigilance.passed(points, deformation, result)
+                    self._checks.passed(points, deformation, result)
                     return result
                 self.last_failure = "its results are not finite"
             except NotConverged as error:
                 self.last_failure = str(error)
-            self._vigilance.failed(self.last_failure)
+            self._checks.failed(self.last_failure)
             self.n_failures += 1
         return Results.filled(points.shape, self._fallback)
 
@@ -173,7 +173,7 @@ class CalculatorPotential:
         PyMC evaluates estimators in the main process, and a draw's statistics are all that a
         worker can send along. Without this, each draw would be calculated again there.
         """
-        carrier = _Carrier(statistic)
+        carrier = _FloatWithResults(statistic)
         carrier.cargo = (self._token, _settled(*geometry)[2], self.evaluate(*geometry))
         return carrier
 
@@ -232,7 +232,7 @@ def _settled(points: np.ndarray, deformation: np.ndarray) -> tuple[np.ndarray, n
     return points, deformation, hashlib.sha1((np.append(points, deformation) + 0.0).data).digest()
 
 
-class _Carrier(float):
+class _FloatWithResults(float):
     cargo: tuple[Any, ...]
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -267,23 +267,23 @@ class CalculatorOp(DifferentiableOp):
         if not isinstance(cotangents[1].type, DisconnectedType):
             return [grad_not_implemented(self, i, inputs[i], "It has no Hessian.") for i in (0, 1)]
         weights = cotangents[0][:, None, None]
-        by_cell = CellSlopes(self.potential, self.shears)
+        by_cell = CellGradients(self.potential, self.shears)
         return [-weights * outputs[1], pt.sum(weights * by_cell(*inputs), axis=0)]
 
 
-class CellSlopes(CalculatorOp):
-    """The energies' slopes in the deformation. They may take calculations of their own."""
+class CellGradients(CalculatorOp):
+    """The energies' gradients in the deformation. They may take calculations of their own."""
 
     def make_node(self, points: pt.TensorVariable, deformation: pt.TensorVariable) -> Apply:
-        slopes = pt.tensor(dtype="float64", shape=(points.type.shape[0], 3, 3))
-        return Apply(self, [points, deformation], [slopes])
+        gradients = pt.tensor(dtype="float64", shape=(points.type.shape[0], 3, 3))
+        return Apply(self, [points, deformation], [gradients])
 
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
         points, deformation = inputs
-        slopes = self.potential.virials(points, deformation, self.shears)
-        slopes = slopes + points.mT @ self.potential.evaluate(points, deformation).forces
-        is_sound = np.isfinite(slopes).all()
-        outputs[0][0] = np.linalg.solve(deformation.T, slopes) if is_sound else slopes
+        gradients = self.potential.virials(points, deformation, self.shears)
+        gradients = gradients + points.mT @ self.potential.evaluate(points, deformation).forces
+        is_sound = np.isfinite(gradients).all()
+        outputs[0][0] = np.linalg.solve(deformation.T, gradients) if is_sound else gradients
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[pt.TensorVariable]:
         return [grad_not_implemented(self, i, inputs[i], "It has no Hessian.") for i in (0, 1)]

@@ -45,17 +45,21 @@ class Descriptors(NamedTuple):
         pairs = np.linalg.norm(self._gaps(points), axis=-1) ** -0.5
         if self.outside == FREE:
             return pairs
-        return np.hstack([pairs, points.reshape(len(points), -1) @ self._position_slopes()])
+        return np.hstack([pairs, points.reshape(len(points), -1) @ self._position_gradients()])
 
-    def slopes(self, structure: np.ndarray) -> np.ndarray:
+    def gradients(self, structure: np.ndarray) -> np.ndarray:
         """With a row for each descriptor, and a column for each coordinate."""
         gaps = self._gaps(structure[None])[0]
         pulls = gaps / (2 * np.linalg.norm(gaps, axis=1, keepdims=True) ** 2.5)
         one, other = np.triu_indices(self.n_atoms, 1)
         members = np.eye(self.n_atoms)
-        slopes = (members[other] - members[one])[..., None] * pulls[:, None]
-        slopes = slopes.reshape(len(gaps), structure.size)
-        return slopes if self.outside == FREE else np.vstack([slopes, self._position_slopes()])
+        gradients = (members[other] - members[one])[..., None] * pulls[:, None]
+        gradients = gradients.reshape(len(gaps), structure.size)
+        return (
+            gradients
+            if self.outside == FREE
+            else np.vstack([gradients, self._position_gradients()])
+        )
 
     def reordered(self, permutation: np.ndarray) -> np.ndarray:
         """Indices that turn the descriptors of `structure` into those of `structure[permutation]`.
@@ -73,7 +77,7 @@ class Descriptors(NamedTuple):
         one, other = np.triu_indices(self.n_atoms, 1)
         return points[:, one] - points[:, other]
 
-    def _position_slopes(self) -> np.ndarray:
+    def _position_gradients(self) -> np.ndarray:
         centring = np.eye(self.n_atoms) - (self.outside == TURNED) / self.n_atoms
         return self.position_weight * np.kron(centring, np.eye(3))
 

@@ -4,8 +4,8 @@ With δ the descriptors of a structure less those of a known one, and ρ = |δ|,
 
     [e (15 + 15ρ + 6ρ² + ρ³) + (a · δ) (3 + 3ρ + ρ²)] exp(-ρ) / 15,
 
-which is Matérn's kernel of order 7/2, and its slope. That left half the error of their order 5/2.
-`gdml_fit` finds e and a. Far from all known structures the sum means nothing, so a wall rises.
+which is Matérn's kernel of order 7/2, and its gradient. That left half the error of their order
+5/2. `gdml_fit` finds e and a. Far from all known structures the sum means nothing, so a wall rises.
 It could not hold back a sum that plunges, so that is cut off below the lowest known energy.
 """
 
@@ -69,9 +69,9 @@ def _describe(structure: np.ndarray, settings: Settings, row: np.ndarray) -> Non
 
 @helper
 def _pull_back(
-    structure: np.ndarray, settings: Settings, slopes: np.ndarray, forces: np.ndarray
+    structure: np.ndarray, settings: Settings, gradients: np.ndarray, forces: np.ndarray
 ) -> None:
-    """From the energy's `slopes` in the descriptors."""
+    """From the energy's `gradients` in the descriptors."""
     n_atoms = len(structure)
     index = 0
     for one in range(n_atoms):
@@ -79,14 +79,14 @@ def _pull_back(
             square = 0.0
             for axis in range(3):
                 square += (structure[one, axis] - structure[other, axis]) ** 2
-            pull = slopes[index] / (2 * square * math.sqrt(math.sqrt(square)))
+            pull = gradients[index] / (2 * square * math.sqrt(math.sqrt(square)))
             for axis in range(3):
                 force = pull * (structure[one, axis] - structure[other, axis])
                 forces[one, axis] += force
                 forces[other, axis] -= force
             index += 1
     for axis in range(3 * (settings.outside != FREE)):
-        along = slopes[index + axis :: 3]
+        along = gradients[index + axis :: 3]
         centre = along.sum() / n_atoms * (settings.outside == TURNED)
         for atom in range(n_atoms):
             forces[atom, axis] -= settings.position_weight * (along[atom] - centre)
@@ -97,8 +97,8 @@ def matern(distance: Any, exponential: Any) -> tuple[Any, Any, Any]:
     """The kernel. Each further result is the derivative of the one before, over -ρ."""
     decay = exponential * (1 / 15)
     bend = (1 + distance) * decay
-    slope = 3 * bend + distance * distance * decay
-    return 5 * slope + distance * distance * bend, slope, bend
+    gradient = 3 * bend + distance * distance * decay
+    return 5 * gradient + distance * distance * bend, gradient, bend
 
 
 @summing
@@ -114,27 +114,27 @@ def _project(place: np.ndarray, vectors: np.ndarray, products: np.ndarray) -> No
 
 
 @summing
-def _gather(factors: np.ndarray, vectors: np.ndarray, slope: np.ndarray) -> None:
+def _gather(factors: np.ndarray, vectors: np.ndarray, gradient: np.ndarray) -> None:
     """Add vectors @ factors, four rows at a time."""
-    for row in range(0, len(slope), 4):
+    for row in range(0, len(gradient), 4):
         a = b = c = d = 0.0
         for i in range(len(factors)):
             a += factors[i] * vectors[row, i]
             b += factors[i] * vectors[row + 1, i]
             c += factors[i] * vectors[row + 2, i]
             d += factors[i] * vectors[row + 3, i]
-        slope[row] += a
-        slope[row + 1] += b
-        slope[row + 2] += c
-        slope[row + 3] += d
+        gradient[row] += a
+        gradient[row + 1] += b
+        gradient[row + 2] += c
+        gradient[row + 3] += d
 
 
 @summing
 def _weigh(own: float, products: np.ndarray, scalars: np.ndarray, squares: np.ndarray) -> tuple:
-    """One structure's energy, and the factor on its own descriptors in the slope of that.
+    """One structure's energy, and the factor on its own descriptors in the gradient of that.
 
     `own` is their squared length, and `products` their products with the `vectors`. Those are
-    replaced by each vector's factor in the slope. `squares` gets ρ².
+    replaced by each vector's factor in the gradient. `squares` gets ρ².
     """
     energy = 0.0
     total = 0.0
@@ -142,17 +142,17 @@ def _weigh(own: float, products: np.ndarray, scalars: np.ndarray, squares: np.nd
         square = squares[i] = abs(own + scalars[0, i] - 2 * products[i])
         distance = math.sqrt(square)
         along = products[_BLOCK + i] - scalars[1, i]
-        value, slope, bend = matern(distance, exp(-distance))
-        energy += scalars[2, i] * value + along * slope
-        products[i] = scalars[2, i] * slope + along * bend
-        products[_BLOCK + i] = slope
+        value, gradient, bend = matern(distance, exp(-distance))
+        energy += scalars[2, i] * value + along * gradient
+        products[i] = scalars[2, i] * gradient + along * bend
+        products[_BLOCK + i] = gradient
         total += products[i]
     return energy, -total
 
 
 @helper
 def _add_wall(
-    place: np.ndarray, nearest: np.ndarray, settings: Settings, slope: np.ndarray
+    place: np.ndarray, nearest: np.ndarray, settings: Settings, gradient: np.ndarray
 ) -> float:
     """Returns its energy."""
     reach = settings.reach / settings.width
@@ -162,7 +162,7 @@ def _add_wall(
     distance = math.sqrt(square)
     depth = max(distance / reach - 1, 0.0)
     for i in range(len(place) * (depth > 0)):
-        slope[i] += 2 * settings.wall * depth / (reach * distance) * (place[i] - nearest[i])
+        gradient[i] += 2 * settings.wall * depth / (reach * distance) * (place[i] - nearest[i])
     return settings.wall * depth**2
 
 
@@ -177,7 +177,7 @@ def gdml_forces(points: Floats3, vectors: Floats3, scalars: Floats3, numbers: Fl
     if not len(vectors):
         return energies, forces
     places = np.zeros((len(points), len(origin)))
-    slopes = np.zeros(places.shape)
+    gradients = np.zeros(places.shape)
     own = np.zeros(len(points))
     for bead in range(len(points)):
         _describe(points[bead], settings, places[bead])
@@ -194,7 +194,7 @@ def gdml_forces(points: Floats3, vectors: Floats3, scalars: Floats3, numbers: Fl
         for bead in range(len(points)):
             _project(places[bead], vectors[block], factors)
             energy, own_factor = _weigh(own[bead], factors, scalars[block], squares)
-            _gather(factors, vectors[block], slopes[bead])
+            _gather(factors, vectors[block], gradients[bead])
             energies[bead] += energy
             own_factors[bead] += own_factor
             for i in range(_BLOCK):
@@ -206,12 +206,14 @@ def gdml_forces(points: Floats3, vectors: Floats3, scalars: Floats3, numbers: Fl
         plunge = max(floor - energies[bead], 0.0) / softness
         energies[bead] = max(energies[bead], floor) - softness * math.log1p(plunge)
         for i in range(len(origin)):
-            slopes[bead, i] = (slopes[bead, i] + own_factors[bead] * places[bead, i]) / (1 + plunge)
+            gradients[bead, i] = (gradients[bead, i] + own_factors[bead] * places[bead, i]) / (
+                1 + plunge
+            )
         known = vectors[nearest[bead] // _BLOCK, :, nearest[bead] % _BLOCK]
-        energies[bead] += _add_wall(places[bead], known, settings, slopes[bead])
+        energies[bead] += _add_wall(places[bead], known, settings, gradients[bead])
         for i in range(len(origin)):
-            slopes[bead, i] /= width
-        _pull_back(points[bead], settings, slopes[bead], forces[bead])
+            gradients[bead, i] /= width
+        _pull_back(points[bead], settings, gradients[bead], forces[bead])
     return energies, forces
 
 
@@ -252,7 +254,7 @@ class GdmlModel(Saved):
         self.places = places
         self.weights = weights
         self.orders = orders
-        self.images, slopes = (
+        self.images, gradients = (
             np.vstack([x[:, y] for y in orders]) for x in (places, weights[:, 1:])
         )
         heights = np.tile(weights[:, 0], len(orders))
@@ -261,13 +263,13 @@ class GdmlModel(Saved):
         images = np.pad(
             np.vstack([self.images, self.images[:1].repeat(room[0][1], 0)]), ((0, 0), room[1])
         )
-        slopes = np.pad(slopes, room)
+        gradients = np.pad(gradients, room)
         # Products of descriptors lose less to rounding if they are taken from the middle.
         origin = images.sum(axis=0) / max(len(images), 1)
         scaled = (images - origin) / settings.width
-        products = [np.sum(scaled * x, axis=1) for x in (scaled, slopes)]
+        products = [np.sum(scaled * x, axis=1) for x in (scaled, gradients)]
         scalars = np.column_stack([*products, np.pad(heights, room[0])])
-        vectors = np.concatenate([_in_blocks(scaled), _in_blocks(slopes)], axis=-1)
+        vectors = np.concatenate([_in_blocks(scaled), _in_blocks(gradients)], axis=-1)
         tables = vectors, _in_blocks(scalars), np.append(settings, origin)
         for shared, table in zip(self._tables, tables, strict=True):
             shared.set_value(np.ascontiguousarray(table))

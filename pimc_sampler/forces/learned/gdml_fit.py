@@ -39,12 +39,14 @@ class GdmlFit:
     def add(self, points: np.ndarray, energies: np.ndarray, forces: np.ndarray) -> None:
         """The second axis of `energies` and `forces` has the surfaces, which are fitted apart."""
         descriptors = self._descriptors
-        slopes = np.array([descriptors.slopes(x) for x in points]) / descriptors.position_weight
-        axes = np.linalg.svd(slopes, full_matrices=False)[2][:, : descriptors.n_motions]
-        batch = _Batch(descriptors.of(points) / self._width, axes @ slopes.mT)
+        gradients = (
+            np.array([descriptors.gradients(x) for x in points]) / descriptors.position_weight
+        )
+        axes = np.linalg.svd(gradients, full_matrices=False)[2][:, : descriptors.n_motions]
+        batch = _Batch(descriptors.of(points) / self._width, axes @ gradients.mT)
         pushes = axes @ forces.reshape(*energies.shape, -1).mT
-        slopes = -pushes * self._width / descriptors.position_weight
-        targets = np.concatenate(np.concatenate([energies[:, None], slopes], axis=1))
+        gradients = -pushes * self._width / descriptors.position_weight
+        targets = np.concatenate(np.concatenate([energies[:, None], gradients], axis=1))
 
         halfway = np.concatenate([targets[:0], *self._halfway])
         known = len(halfway)
@@ -82,16 +84,16 @@ class GdmlFit:
             motions = other.motions[..., order]
             gaps = one.places[:, None] - other.places[:, order]
             distances = np.linalg.norm(gaps, axis=-1)
-            value, slope, bend = in_python(matern)(distances, np.exp(-distances))
+            value, gradient, bend = in_python(matern)(distances, np.exp(-distances))
             # The gaps along the motions of each side.
             left = one.motions @ gaps.mT
             right = (gaps.swapaxes(0, 1) @ motions.mT).swapaxes(0, 1)
             both = one.motions.reshape(-1, size) @ motions.reshape(-1, size).T
             both = both.reshape(*left.shape, n_motions)
-            both *= slope[:, None, :, None]
+            both *= gradient[:, None, :, None]
             both -= left[..., None] * (bend[..., None] * right)[:, None]
             gram[:, 0, :, 0] += value
-            gram[:, 0, :, 1:] += slope[..., None] * right
-            gram[:, 1:, :, 0] -= slope[:, None] * left
+            gram[:, 0, :, 1:] += gradient[..., None] * right
+            gram[:, 1:, :, 0] -= gradient[:, None] * left
             gram[:, 1:, :, 1:] += both
         return gram.reshape(count * (1 + n_motions), -1)

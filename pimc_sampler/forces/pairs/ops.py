@@ -76,10 +76,10 @@ class _OverPairs(KernelOp):
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         first, second, pairs = inputs[:3]
-        slopes = self.slopes(first, second, pairs, cotangents[0])
-        return [*slopes, *(DisconnectedType()() for _ in inputs[2:])]
+        gradients = self.gradients(first, second, pairs, cotangents[0])
+        return [*gradients, *(DisconnectedType()() for _ in inputs[2:])]
 
-    def slopes(self, first: Any, second: Any, pairs: Any, weights: Any) -> list[Any]:
+    def gradients(self, first: Any, second: Any, pairs: Any, weights: Any) -> list[Any]:
         raise NotImplementedError
 
 
@@ -93,7 +93,7 @@ class PairDots(_OverPairs):
     def infer_shape(self, *context: Any) -> Any:
         return [(context[-1][0][0], context[-1][2][0])]
 
-    def slopes(self, first: Any, second: Any, pairs: Any, weights: Any) -> list[Any]:
+    def gradients(self, first: Any, second: Any, pairs: Any, weights: Any) -> list[Any]:
         return [
             PairScatter(*self.shifted[1:])(weights, second, pairs),
             PairScatter(*self.shifted[:1])(weights, first, pairs),
@@ -110,7 +110,7 @@ class PairScatter(_OverPairs):
     def infer_shape(self, *context: Any) -> Any:
         return [context[-1][1]]
 
-    def slopes(self, first: Any, second: Any, pairs: Any, weights: Any) -> list[Any]:
+    def gradients(self, first: Any, second: Any, pairs: Any, weights: Any) -> list[Any]:
         unshifted = (0,) * len(self.shifted)
         return [
             PairDots(*self.shifted, *unshifted)(second, weights, pairs),
@@ -124,7 +124,7 @@ def pairs_within(points: pt.TensorVariable, cell: Any, reach: Any) -> Any:
 
 
 def squared_distances(points: pt.TensorVariable, pairs: Any, edges: Any = None) -> Any:
-    """Given a cell's `edges`, images count in those, and the result has a slope in them."""
+    """Given a cell's `edges`, images count in those, and the result has a gradient in them."""
     if edges is None:
         return PairDots(1, 1)(points, points, pairs)
     # The zeros give both parts the axis of beads, without which their join is slow.

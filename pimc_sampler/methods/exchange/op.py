@@ -15,7 +15,7 @@ _DIFFERENCE = 1e-4
 
 
 class PermutationSum(KernelOp):
-    """Only the heat capacity needs the shares' slope, which is a central difference."""
+    """Only the heat capacity needs the shares' gradient, which is a central difference."""
 
     def kernel(self, node: Apply) -> Callable[..., Any]:
         return permutation_sum
@@ -31,13 +31,13 @@ class PermutationSum(KernelOp):
         totals, shares = outputs
         on_totals, on_shares = cotangents
         chances = self(links, np.ones(1))[1]
-        slope = pt.zeros_like(links)
+        gradient = pt.zeros_like(links)
         if not isinstance(on_totals.type, DisconnectedType):
-            slope += on_totals[1] * (totals[1] * chances - shares) - on_totals[0] * chances
+            gradient += on_totals[1] * (totals[1] * chances - shares) - on_totals[0] * chances
         if not isinstance(on_shares.type, DisconnectedType):
             step = _DIFFERENCE / (abs(on_shares).max() + np.float64(1e-100))
             for side in (1.0, -1.0):
                 moved, there = self(links + side * step * on_shares, parity)
-                slope += side / (2 * step) * there * pt.exp(moved[0] - totals[0])
-            slope += pt.sum(on_shares * shares) * chances
-        return [slope, DisconnectedType()()]
+                gradient += side / (2 * step) * there * pt.exp(moved[0] - totals[0])
+            gradient += pt.sum(on_shares * shares) * chances
+        return [gradient, DisconnectedType()()]

@@ -67,22 +67,22 @@ def _exponential(
         shrink = shrink / 2
 
     value = np.zeros(matrix.shape)
-    slope = np.zeros(matrix.shape)
+    derivative = np.zeros(matrix.shape)
     log_scale = np.zeros(n_beads)
     for order in range(_TAYLOR_ORDER + 1, -squarings, -1):
         new_value = np.zeros(matrix.shape)
-        new_slope = np.zeros(matrix.shape)
+        new_derivative = np.zeros(matrix.shape)
         if order > 0:  # a stage of Horner's rule
             _add_product(matrix, value, shrink / order, new_value)
-            _add_product(matrix, slope, shrink / order, new_slope)
-            _add_product(direction, value, shrink / order, new_slope)
+            _add_product(matrix, derivative, shrink / order, new_derivative)
+            _add_product(direction, value, shrink / order, new_derivative)
             for i in range(levels):
                 for k in range(n_beads):
                     new_value[i, i, k] += 1.0
         else:  # a squaring, rescaled to unit trace
             _add_product(value, value, 1.0, new_value)
-            _add_product(value, slope, 1.0, new_slope)
-            _add_product(slope, value, 1.0, new_slope)
+            _add_product(value, derivative, 1.0, new_derivative)
+            _add_product(derivative, value, 1.0, new_derivative)
             for k in range(n_beads):
                 trace = 0.0
                 for i in range(levels):
@@ -91,20 +91,20 @@ def _exponential(
                 for i in range(levels):
                     for j in range(levels):
                         new_value[i, j, k] /= trace
-                        new_slope[i, j, k] /= trace
+                        new_derivative[i, j, k] /= trace
         value = new_value
-        slope = new_slope
-    return value, slope, log_scale
+        derivative = new_derivative
+    return value, derivative, log_scale
 
 
 @entry
 def exponential(matrix: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """exp(matrix) and its derivative along `direction`. All have shape (L, L, N)."""
-    value, slope, log_scale = _exponential(matrix, direction)
+    value, derivative, log_scale = _exponential(matrix, direction)
     for i, j, k in np.ndindex(value.shape):
         value[i, j, k] *= math.exp(log_scale[k])
-        slope[i, j, k] *= math.exp(log_scale[k])
-    return value, slope
+        derivative[i, j, k] *= math.exp(log_scale[k])
+    return value, derivative
 
 
 @helper
@@ -180,7 +180,7 @@ def trace_in_logs(packed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
                 size += log_scale[k] - 0.5 * (diagonal[i, k] + diagonal[j, k])
                 weights[i, j, k] = signed * math.exp(min(size, 600.0))
     # For a symmetric matrix, the derivative of exp is its own adjoint.
-    slope = _exponential(coupling, weights)[1]
+    derivative = _exponential(coupling, weights)[1]
 
     gradient = np.empty(packed.shape)
     row = 0
@@ -188,7 +188,7 @@ def trace_in_logs(packed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         for j in range(i, levels):
             for k in range(n_beads):
                 gradient[row, k] = -(
-                    occupation[i, k] if i == j else slope[i, j, k] + slope[j, i, k]
+                    occupation[i, k] if i == j else derivative[i, j, k] + derivative[j, i, k]
                 )
             row += 1
     summary = np.empty(2)

@@ -146,9 +146,9 @@ def _quanta(ring: Ring, place: tuple[int, ...], mass: np.ndarray) -> np.ndarray:
     path = ring.path
     model = pm.modelcontext(None)
     points = pt.tensor(dtype="float64", shape=(5, *path.point_shape))
-    (slopes,) = model.replace_rvs_by_values([ring.forces.slopes(wrap(points, path.period))])
+    (gradients,) = model.replace_rvs_by_values([ring.forces.gradients(wrap(points, path.period))])
     function = pytensor.function(
-        [points, *model.value_vars], slopes, mode=NUMPY_MODE, on_unused_input="ignore"
+        [points, *model.value_vars], gradients, mode=NUMPY_MODE, on_unused_input="ignore"
     )
     start = path.positions(ring.first_bead[None])[0]
     others = model.initial_point()
@@ -158,12 +158,12 @@ def _quanta(ring: Ring, place: tuple[int, ...], mass: np.ndarray) -> np.ndarray:
         line = np.zeros(path.point_shape)
         line[place] = np.eye(len(mass))[axis].reshape(line[place].shape)
 
-        def slope(offsets: np.ndarray, line: np.ndarray = line) -> np.ndarray:
+        def gradient(offsets: np.ndarray, line: np.ndarray = line) -> np.ndarray:
             with np.errstate(all="ignore"):
                 found = function(start + np.multiply.outer(offsets, line), *values)
             return found.reshape(len(offsets), -1) @ line.ravel()
 
-        found.append(quanta_along(slope, path.springs.beta, path.springs.hbar**2 / own))
+        found.append(quanta_along(gradient, path.springs.beta, path.springs.hbar**2 / own))
     return np.array(found)
 
 

@@ -6,18 +6,18 @@ from pimc_sampler._saved import Saved
 from pimc_sampler.methods.multiple_time_steps.fitted import FIRST_FIT
 from pimc_sampler.methods.multiple_time_steps.integrator import Trajectory, on_modes
 from pimc_sampler.methods.multiple_time_steps.parts import Parts
-from pimc_sampler.methods.multiple_time_steps.tuning import Tuning
+from pimc_sampler.methods.multiple_time_steps.tuning import SplitTuning
 from pimc_sampler.sampler.chain import Chain
 from pimc_sampler.sampler.warmup import Warmup
 from pimc_sampler.springs import Springs
 
 # Atoms count as fluid if in eight times the time they go this much further, in squared distance.
 # That ratio is 1 for a solid, and 8 for free diffusion.
-_FLUID = 1.6
+_FLUID_TRAVEL = 1.6
 _LAGS = (4, 32)
 
 
-class Stages(Saved):
+class ForceSplit(Saved):
     """It becomes active early in warm-up, once the chain has left its start."""
 
     can_join_late = True
@@ -34,7 +34,9 @@ class Stages(Saved):
 
     def reset(self) -> None:
         self.forces.reset()
-        self.tuning = Tuning(self._springs.n_beads, self._target_accept, self.forces.may_contract)
+        self.tuning = SplitTuning(
+            self._springs.n_beads, self._target_accept, self.forces.may_contract
+        )
         self.is_active = False
         # The beads that do not yet add up to a gradient of the whole ring.
         self.unbilled = 0
@@ -78,6 +80,6 @@ class Stages(Saved):
             if count % long:
                 self.travel = travel
             else:
-                self.tuning.is_fluid = travel > _FLUID * self.travel
+                self.tuning.is_fluid = travel > _FLUID_TRAVEL * self.travel
         if not count % long:
             self.anchor = centroids.copy()

@@ -75,7 +75,7 @@ class Trajectory(NamedTuple):
         return self.memory is not None or self.n_contracted > 1
 
 
-class Result(NamedTuple):
+class TrajectoryResult(NamedTuple):
     # Its energy error is that at the planned length. The chain counts its own gradients.
     outcome: Outcome
     # Those of contracted rings, on which true forces were calculated.
@@ -123,7 +123,7 @@ class Integrator:
         self._inner_step = plan.step / (2 * plan.n_inner) if self._cheap else plan.step
         self._motion = _free_motion(self._mobility, chain.scheme.stiffness, self._inner_step / 2)
 
-    def run(self, rng: np.random.Generator) -> Result:
+    def run(self, rng: np.random.Generator) -> TrajectoryResult:
         chain = self._chain
         memory = self._plan.memory
         chain.refresh()
@@ -157,7 +157,7 @@ class Integrator:
         is_accepted = float(found == wanted)
         logp, energy = chain.logp_and_energy()
         outcome = Outcome(status, 0, is_accepted, planned[0], energy, logp)
-        return Result(outcome, self._beads, planned[1], on_the_way[:-1])
+        return TrajectoryResult(outcome, self._beads, planned[1], on_the_way[:-1])
 
     def _highest_error(self, rng: np.random.Generator) -> float:
         """A whole ring's trajectories are short, so there it changes slowly, as in `metropolis`.

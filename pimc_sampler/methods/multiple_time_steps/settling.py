@@ -35,7 +35,7 @@ _LEGS_A_COSTLY_BEAD = 10
 # For each atom. A force field with fixed charges takes up to half of this, and all else far more.
 _COSTLY_SECONDS = 3e-5
 # Atoms are fluid if in eight times the time they go this much further, in squared distance.
-_FLUID = 2.0
+_UNSETTLED_TRAVEL = 2.0
 # A box that has grown or shrunk so many times holds a gas, or runs away.
 _UNBOUNDED = 10.0
 
@@ -177,4 +177,4 @@ class ClassicalLiquid:
         if abs(history[0, 0] - late[:, 0].mean()) < 3 * late[:, 0].std():  # it began as a snapshot
             return True
         far, near = (np.var(places[2] - x, axis=0).sum() for x in places[:2])
-        return bool(far > _spacing(self._ring) ** 2 or far < _FLUID * near)
+        return bool(far > _spacing(self._ring) ** 2 or far < _UNSETTLED_TRAVEL * near)

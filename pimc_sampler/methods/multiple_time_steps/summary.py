@@ -10,7 +10,7 @@ from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.check import Check, Finding, Severity, Table
 from pimc_sampler.methods.multiple_time_steps.parts import FITTED, GIVEN, NO_CHEAP, OWN_TERMS
 
-STAGES = _names.AUXILIARY + "splitting"
+FORCE_SPLIT = _names.AUXILIARY + "splitting"
 _CHEAP = {
     NO_CHEAP: "none",
     OWN_TERMS: "the terms outside the sums over pairs",
@@ -30,7 +30,7 @@ _HEADER = [
 ]
 
 
-class Record(NamedTuple):
+class SplitRecord(NamedTuple):
     """The statistic of a draw. It is all zeros while the plain chain runs."""
 
     kind: float
@@ -45,12 +45,12 @@ class Record(NamedTuple):
     forces: float
 
 
-def _records(trace: Trace) -> Iterator[tuple[str, int, Record]]:
+def _records(trace: Trace) -> Iterator[tuple[str, int, SplitRecord]]:
     """For each ring and chain: its last, with the mean of the forces."""
-    for name in trace.stems(STAGES):
-        for chain, rows in enumerate(trace.stats[name + STAGES].values):
-            if len(rows := rows[rows[:, Record._fields.index("step")] > 0]):
-                yield name, chain, Record(*np.append(rows[-1, :-1], rows[:, -1].mean()))
+    for name in trace.stems(FORCE_SPLIT):
+        for chain, rows in enumerate(trace.stats[name + FORCE_SPLIT].values):
+            if len(rows := rows[rows[:, SplitRecord._fields.index("step")] > 0]):
+                yield name, chain, SplitRecord(*np.append(rows[-1, :-1], rows[:, -1].mean()))
 
 
 class SplitForces(Check):

@@ -9,7 +9,7 @@ import numpy as np
 from pimc_sampler._saved import Saved
 from pimc_sampler.methods.multiple_time_steps import kernels, settling, summary
 from pimc_sampler.methods.multiple_time_steps.fitted import FittedParts
-from pimc_sampler.methods.multiple_time_steps.force_split import Stages
+from pimc_sampler.methods.multiple_time_steps.force_split import ForceSplit
 from pimc_sampler.methods.multiple_time_steps.integrator import Integrator, Trajectory
 from pimc_sampler.methods.multiple_time_steps.parts import (
     BiasPart,
@@ -19,7 +19,7 @@ from pimc_sampler.methods.multiple_time_steps.parts import (
     can_contract,
 )
 from pimc_sampler.ring.variables import bias_of
-from pimc_sampler.sampler.adjusted import OneByOne, run_each
+from pimc_sampler.sampler.adjusted import DrawByDraw, run_each
 from pimc_sampler.sampler.chain import Outcome
 from pimc_sampler.sampler.compiled_moves import CompiledMove
 from pimc_sampler.sampler.geometry import Geometry
@@ -32,11 +32,11 @@ from pimc_sampler.sampler.transition import Sampled
 _JITTER = 0.15
 
 
-class Multistage(OneByOne):
-    """Until its `Stages` are active, which on a rough potential is never, it is the plain chain."""
+class MultipleTimeSteps(DrawByDraw):
+    """Until its `ForceSplit` are active, which on a rough potential is never, it is the plain chain."""
 
     kernels: tuple[Any, ...] = (
-        *OneByOne.kernels,
+        *DrawByDraw.kernels,
         kernels.kick_and_turn,
         kernels.to_beads,
         kernels.pull_back,
@@ -44,29 +44,29 @@ class Multistage(OneByOne):
 
     def __init__(self, setup: Setup, moves: Sequence[ChainMove]) -> None:
         super().__init__(setup, moves)
-        self.stages = Stages(setup.springs, _parts_of(setup), setup.options["target_accept"])
-        self._statistic = setup.q.name + summary.STAGES
-        self.blanks[self._statistic] = np.zeros(len(summary.Record._fields))
+        self.split = ForceSplit(setup.springs, _parts_of(setup), setup.options["target_accept"])
+        self._statistic = setup.q.name + summary.FORCE_SPLIT
+        self.blanks[self._statistic] = np.zeros(len(summary.SplitRecord._fields))
 
     def parts(self) -> dict[str, Saved]:
-        return super().parts() | {"splitting": self.stages}  # the name in stored runs
+        return super().parts() | {"splitting": self.split}  # the name in stored runs
 
     def later_kernels(self) -> list[Any]:
-        return [*super().later_kernels(), *self.stages.forces.kernels]
+        return [*super().later_kernels(), *self.split.forces.kernels]
 
     def reset(self) -> None:
         super().reset()
-        self.stages.reset()
+        self.split.reset()
 
     def follow_target(self) -> None:
         super().follow_target()
-        self.stages.forces.follow(self._setup.target.other_values)
+        self.split.forces.follow(self._setup.target.other_values)
 
     def _arrive(self, origin: Start) -> bool:
         has_descended = super()._arrive(origin)
         setup = self._setup
         ring = setup.ring
-        parts = self.stages.forces
+        parts = self.split.forces
         is_a_point = not np.ptp(self.chain.beads, axis=0).any()
         if not (origin.tuning and is_a_point and ring and settling.suits(ring, parts)):
             return has_descended
@@ -76,7 +76,7 @@ class Multistage(OneByOne):
         )
         springs = ring.springs
         liquid.settle(springs.beta * springs.mass.ravel() * self.warmup.geometry.alpha, origin.rng)
-        self.stages.unbilled += liquid.n_forces
+        self.split.unbilled += liquid.n_forces
         origin.moved.update(liquid.values)
         setup.target.follow(liquid.values, afresh=True)
         self.follow_target()
@@ -84,22 +84,22 @@ class Multistage(OneByOne):
         return super()._arrive(origin)
 
     def end_warmup(self) -> Geometry:
-        self.stages.forces.freeze()
+        self.split.forces.freeze()
         return super().end_warmup()
 
     def _tune(self, count: int, move: CompiledMove, rng: np.random.Generator) -> Sampled:
         if not self.warmup.rough:
-            self.stages.learn(self.chain, self.warmup)
-        if not self.stages.is_active:
+            self.split.learn(self.chain, self.warmup)
+        if not self.split.is_active:
             return super()._tune(count, move, rng)
         long = self._open_draw(friction := self._setup.options["friction"])
-        trajectory = partial(self._run, self.stages.tuning.next().damped(friction), rng, None)
+        trajectory = partial(self._run, self.split.tuning.next().damped(friction), rng, None)
         return self._described(Sampled(self.warmup.follow(self.chain, trajectory)), long)
 
     def _sample(self, count: int, move: CompiledMove, rng: np.random.Generator) -> Sampled:
-        if not self.stages.is_active:
+        if not self.split.is_active:
             return super()._sample(count, move, rng)
-        plans = self.stages.plans(rng, self._setup.options["friction"])
+        plans = self.split.plans(rng, self._setup.options["friction"])
         # Otherwise the first true forces on the whole ring come only at a trajectory's end.
         is_plain = not plans[0].n_inner and plans[0].n_contracted == self.chain.springs.n_beads
         leg = self._open_leg(plans[0].step / 2) if is_plain else None
@@ -111,29 +111,29 @@ class Multistage(OneByOne):
     def _open_draw(self, friction: float | None) -> Trajectory:
         """Returns the long trajectory, as it is before this draw has taught anything."""
         self._n_beads_calculated = 0
-        return self.stages.tuning.long().damped(friction)
+        return self.split.tuning.long().damped(friction)
 
     def _run(
         self, plan: Trajectory, rng: np.random.Generator, motion: list[np.ndarray] | None
     ) -> Outcome:
         """In warm-up there is no `motion` to add to, and the tuning learns instead."""
-        stages = self.stages
+        split = self.split
         n_beads = self.chain.springs.n_beads
         gradients = self.chain.n_gradients
         jittered = plan._replace(step=plan.step * (1 + _JITTER * rng.uniform(-1, 1)))
-        result = Integrator(self.chain, jittered, stages.forces.cheap, stages.forces.true).run(rng)
+        result = Integrator(self.chain, jittered, split.forces.cheap, split.forces.true).run(rng)
         if motion is None:
-            stages.tuning.observe(plan, result)
+            split.tuning.observe(plan, result)
         else:
             motion += result.on_the_way
         self._n_beads_calculated += n_beads * (self.chain.n_gradients - gradients) + result.beads
-        contracted, stages.unbilled = divmod(stages.unbilled + result.beads, n_beads)
+        contracted, split.unbilled = divmod(split.unbilled + result.beads, n_beads)
         return result.outcome._replace(gradients=contracted)
 
     def _described(self, sampled: Sampled, long: Trajectory) -> Sampled:
-        tuning = self.stages.tuning
-        record = summary.Record(
-            kind=self.stages.forces.kind,
+        tuning = self.split.tuning
+        record = summary.SplitRecord(
+            kind=self.split.forces.kind,
             share_left=tuning.share_left,
             step=long.step,
             n_steps=long.n_steps,

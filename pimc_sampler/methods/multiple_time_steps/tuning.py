@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import erfc
 
 from pimc_sampler._saved import Saved
-from pimc_sampler.methods.multiple_time_steps.integrator import Result, Trajectory
+from pimc_sampler.methods.multiple_time_steps.integrator import Trajectory, TrajectoryResult
 
 # Steps are in units where the fastest modes have a frequency near 1. An inner step is unstable at
 # 2.6, and kicks at intervals of π, which is half an outer step, resonate.
@@ -60,7 +60,7 @@ def _rejection(error: float) -> float:
     return math.tanh(abs(error) / 2) if math.isfinite(error) else 1.0
 
 
-class Tuning(Saved):
+class SplitTuning(Saved):
     """`missed` is the squared force on each mode, in thermal units, that a contraction would miss.
 
     Its rows are without the cheap forces, and with them. The sum over the modes that are left out
@@ -185,7 +185,7 @@ class Tuning(Saved):
         step = long.step / 2
         return long._replace(step=step, n_steps=2 * long.n_steps, n_inner=self._inner_steps(step))
 
-    def observe(self, plan: Trajectory, result: Result) -> None:
+    def observe(self, plan: Trajectory, result: TrajectoryResult) -> None:
         """Robbins and Monro's rule, for each source of error apart."""
         error = result.outcome.energy_error
         gain = min(0.5, 20 / (self.count + 1))

@@ -19,7 +19,7 @@ from pimc_sampler.ring.paths import Path
 # The ops that can make a coordinate repeat, and what their results jump by.
 _TURNS = {"ArcTan2": 2 * np.pi}
 _ROUNDINGS = dict.fromkeys(("Floor", "Ceil", "RoundHalfToEven", "RoundHalfAwayFromZero"), 1.0)
-# In thermal wavelengths. A start is often a point of symmetry, where slopes vanish.
+# In thermal wavelengths. A start is often a point of symmetry, where gradients vanish.
 _NUDGE = 0.05
 
 
@@ -90,8 +90,8 @@ def _steady_gain(graph: BeadGraph, point: np.ndarray, node: Any, jump: Any) -> I
     blank = np.zeros(graph.at(point, result).shape)
     count = pytensor.shared(blank, shape=blank.shape)
     value = graph_replace(graph.value, {result: node.op(*node.inputs) + jump * count}, strict=False)
-    slopes = graph.at(point, pt.grad(value, count, disconnected_inputs="ignore"))
-    entry = np.argmax(abs(slopes))
+    gradients = graph.at(point, pt.grad(value, count, disconnected_inputs="ignore"))
+    entry = np.argmax(abs(gradients))
     values = []
     for turns in (-1, 0, 1, 2):
         count.set_value(turns * (np.arange(blank.size) == entry).reshape(blank.shape) * 1.0)

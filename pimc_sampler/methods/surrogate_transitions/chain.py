@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pimc_sampler.methods.surrogate_transitions.estimators import CheapEstimators
-from pimc_sampler.methods.surrogates.surrogate import CheapForces, CheapTarget
+from pimc_sampler.methods.surrogate_transitions.estimators import SurrogateEstimators
+from pimc_sampler.methods.surrogates.surrogate import Surrogate, SurrogateTarget
 from pimc_sampler.sampler import start
 from pimc_sampler.sampler.chain import Chain, Outcome
 from pimc_sampler.sampler.schemes import Scheme
 from pimc_sampler.sampler.setup import Setup
-from pimc_sampler.sampler.state import FINE, NOT_FINITE, Plan
+from pimc_sampler.sampler.state import FINE, NOT_FINITE, DrawSettings
 from pimc_sampler.sampler.warmup import Warmup, has_many_atoms
 
 # A run has no more stops than this, at which the estimators are evaluated.
@@ -36,7 +36,7 @@ _TRIES = 3
 _ASTRAY = 10.0
 
 
-class Run(NamedTuple):
+class TestedRun(NamedTuple):
     outcome: Outcome
     # log (w_end / w_start).
     log_ratio: float
@@ -53,14 +53,14 @@ class _Stops(NamedTuple):
     means: np.ndarray
 
 
-class CheapChain:
+class SurrogateChain:
     """It runs from wherever the true chain stands, and remembers nothing between runs."""
 
-    def __init__(self, setup: Setup, forces: CheapForces) -> None:
+    def __init__(self, setup: Setup, forces: Surrogate) -> None:
         self._setup = setup
         self._is_large = forces.kernel is None and has_many_atoms(setup.springs)
-        self.target = CheapTarget(setup, forces)
-        self.estimators = CheapEstimators(setup, forces, self.target)
+        self.target = SurrogateTarget(setup, forces)
+        self.estimators = SurrogateEstimators(setup, forces, self.target)
         self._chain = Chain(setup.springs, setup.new_warmup().scheme(), self.target)
 
     def _join(self, true: Chain, scheme: Scheme, rng: np.random.Generator) -> bool:
@@ -90,12 +90,12 @@ class CheapChain:
 
     def run(
         self, true: Chain, warmup: Warmup, steps: int, rng: np.random.Generator, measured: bool
-    ) -> Run:
+    ) -> TestedRun:
         """The test is at a stop that is picked at random, so that the run's mean stands for it."""
         cheap = self._chain
         scheme, plan = self._dynamics(warmup, steps)
         if not self._join(true, scheme, rng):  # no run could come back here
-            return Run(_outcome(true, FINE, -np.inf), -np.inf)
+            return TestedRun(_outcome(true, FINE, -np.inf), -np.inf)
         log_weight = true.rest_logp - cheap.rest_logp
         first = self.estimators.at(cheap.as_draw(), cheap)[0] if measured else np.zeros(0)
         stops = self._stops(plan, steps, rng, measured)
@@ -107,13 +107,15 @@ class CheapChain:
             true.restore(saved)
         outcome = _outcome(true, FINE if has_run else NOT_FINITE, log_ratio)
         if not measured:
-            return Run(outcome, log_ratio)
+            return TestedRun(outcome, log_ratio)
         # By Barker's rule, w_end / (w_start + w_end) times the change has a mean of zero. So the
         # second term takes from the run's mean exactly what the cheap density has added to it.
         estimate = stops.means + math.tanh(log_ratio / 2) * (stops.values - first)
-        return Run(outcome, log_ratio, np.array([estimate, stops.values if is_accepted else first]))
+        return TestedRun(
+            outcome, log_ratio, np.array([estimate, stops.values if is_accepted else first])
+        )
 
-    def _dynamics(self, warmup: Warmup, steps: int) -> tuple[Scheme, Plan]:
+    def _dynamics(self, warmup: Warmup, steps: int) -> tuple[Scheme, DrawSettings]:
         """Those of warm-up, but that free atoms keep their velocity for longer."""
         scheme = warmup.scheme()
         plan = warmup.final_plan()
@@ -128,7 +130,9 @@ class CheapChain:
             plan = plan._replace(n_steps=max(plan.n_steps, steps // _TRAJECTORIES))
         return replace(scheme, friction=friction), plan
 
-    def _stops(self, plan: Plan, steps: int, rng: np.random.Generator, measured: bool) -> _Stops:
+    def _stops(
+        self, plan: DrawSettings, steps: int, rng: np.random.Generator, measured: bool
+    ) -> _Stops:
         cheap = self._chain
         plan = plan._replace(n_trajectories=math.ceil(steps / plan.n_steps / _MOST_STOPS))
         n_stops = math.ceil(steps / plan.n_steps / plan.n_trajectories)

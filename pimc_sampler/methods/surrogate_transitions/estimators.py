@@ -12,17 +12,17 @@ from pimc_sampler.diagnostics.bead_error import BeadTerms, bead_term_graphs, ter
 from pimc_sampler.diagnostics.corrections import CHEAP, with_products
 from pimc_sampler.estimators.recording import estimators_on, size_of
 from pimc_sampler.forces.calculators.properties import needs_true_calculator
-from pimc_sampler.methods.surrogates.surrogate import CheapForces, CheapTarget
+from pimc_sampler.methods.surrogates.surrogate import Surrogate, SurrogateTarget
 from pimc_sampler.sampler.chain import Probe
 from pimc_sampler.sampler.outputs import AuxiliaryOutputs
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.state import Draws
 
 
-class CheapEstimators:
+class SurrogateEstimators:
     """See `diagnostics.corrections` for their statistics."""
 
-    def __init__(self, setup: Setup, forces: CheapForces, target: CheapTarget) -> None:
+    def __init__(self, setup: Setup, forces: Surrogate, target: SurrogateTarget) -> None:
         self._outputs = outputs = AuxiliaryOutputs(setup.model, setup.q, target, target.native)
         self._places: dict[str, slice] = {}
         for estimator in filterfalse(needs_true_calculator, _with_known_inputs(setup, target)):
@@ -55,7 +55,7 @@ class CheapEstimators:
         return {name: rows[:, place] for name, place in self._places.items()}
 
 
-def _with_known_inputs(setup: Setup, target: CheapTarget) -> list[pt.TensorVariable]:
+def _with_known_inputs(setup: Setup, target: SurrogateTarget) -> list[pt.TensorVariable]:
     """The ring's estimators that depend on no variable which its density does not."""
     model = setup.model
     known = {

@@ -1,4 +1,4 @@
-"""What users are told of cheap runs, and what those do for an error bar."""
+"""What users are told of surrogate transitions, and what those do for an error bar."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -12,7 +12,7 @@ from pimc_sampler.analysis.estimates import ThermalAverage, plain_number, with_a
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.check import Check, Finding, Series, Severity, Table
 
-CHEAP_RUNS = _names.AUXILIARY + "cheap_runs"
+TRANSITIONS = _names.AUXILIARY + "cheap_runs"
 # These numbers stand in stored traces.
 UNTRIED, KEPT, SHORTENED, DROPPED = range(4)
 SPLINES, GIVEN, LEARNT, GIVEN_AND_LEARNT, LEARNT_FOR_GIVEN = range(5)
@@ -46,14 +46,14 @@ HOPELESS = -3.0
 _VISITS = 10
 
 
-class Record(NamedTuple):
+class TransitionRecord(NamedTuple):
     """The statistic of a draw."""
 
     kind: float
     verdict: float
     run_steps: float
     n_learnt: float
-    # The draws of warm-up that led to a place where cheap runs were stuck, if any did.
+    # The draws of warm-up that led to a place where surrogate transitions were stuck, if any did.
     stuck_after: float
     # That of the true density over the cheap one, from the run's start to its test.
     log_ratio: float
@@ -61,14 +61,18 @@ class Record(NamedTuple):
     excess: float
 
 
-def _records(trace: Trace) -> Iterator[tuple[str, int, Record]]:
+def _records(trace: Trace) -> Iterator[tuple[str, int, TransitionRecord]]:
     """For each ring and chain. The fields are arrays over its draws."""
-    for name in trace.stems(CHEAP_RUNS):
-        for chain, rows in enumerate(trace.stats[name + CHEAP_RUNS].values):
-            yield name, chain, Record(*np.nan_to_num(rows, posinf=np.inf, neginf=-np.inf).T)
+    for name in trace.stems(TRANSITIONS):
+        for chain, rows in enumerate(trace.stats[name + TRANSITIONS].values):
+            yield (
+                name,
+                chain,
+                TransitionRecord(*np.nan_to_num(rows, posinf=np.inf, neginf=-np.inf).T),
+            )
 
 
-def _action_error(record: Record) -> float:
+def _action_error(record: TransitionRecord) -> float:
     """The spread over rings of the true action less the cheap one."""
     ratios = np.asarray(record.log_ratio)
     ratios = ratios[np.isfinite(ratios)]
@@ -80,13 +84,15 @@ def action_error(trace: Trace) -> float:
     return max((_action_error(x) for *_, x in _records(trace)), default=0.0)
 
 
-def runs_were_kept(trace: Trace) -> bool:
-    """Whether the draws of every chain are cheap runs."""
+def transitions_were_kept(trace: Trace) -> bool:
+    """Whether the draws of every chain are surrogate transitions."""
     steps = [np.ravel(x.run_steps)[-1] for *_, x in _records(trace)]
     return bool(steps) and all(steps)
 
 
-def with_cheap_runs(trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
+def with_surrogate_transitions(
+    trace: Trace, series: Series, average: ThermalAverage
+) -> ThermalAverage:
     """`average` is that of the corrected series. This adds its gain, and what it cannot show."""
     if not (is_corrected := series.is_corrected).any():
         return average
@@ -103,7 +109,7 @@ def with_cheap_runs(trace: Trace, series: Series, average: ThermalAverage) -> Th
     return replace(average, method=estimates.CHEAP_RUNS, gain=plain_number(gain))
 
 
-class CheapRunsCheck(Check):
+class TransitionsCheck(Check):
     @classmethod
     def table(cls, trace: Trace) -> Table | None:
         rows = []

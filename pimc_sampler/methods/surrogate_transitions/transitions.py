@@ -1,4 +1,4 @@
-"""Whether a chain's draws are cheap runs, and how long those are. Warm-up tries them out."""
+"""Whether a chain's draws are surrogate transitions, and how long those are. Warm-up tries them out."""
 
 import math
 from collections.abc import Iterator
@@ -10,12 +10,12 @@ from scipy.special import expit
 from pimc_sampler._saved import Saved, State
 from pimc_sampler.methods.multiple_time_steps.fitted import FIRST_FIT
 from pimc_sampler.methods.surrogate_transitions import summary
-from pimc_sampler.methods.surrogate_transitions.chain import CheapChain
-from pimc_sampler.methods.surrogates.learner import Learning
-from pimc_sampler.methods.surrogates.surrogate import CheapForces, CheapTarget
+from pimc_sampler.methods.surrogate_transitions.chain import SurrogateChain
+from pimc_sampler.methods.surrogates.learner import Learner
+from pimc_sampler.methods.surrogates.surrogate import Surrogate, SurrogateTarget
 from pimc_sampler.numerics.doubling import is_doubling
 from pimc_sampler.sampler.chain import Chain, Outcome
-from pimc_sampler.sampler.moves import StandIn
+from pimc_sampler.sampler.moves import SurrogateDraws
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.start import Start
 from pimc_sampler.sampler.warmup import Warmup
@@ -48,21 +48,21 @@ _STEPS_A_DRAW = {True: 2, False: 24}
 _FIRST_TRY = 4 * FIRST_FIT
 
 
-class CheapRuns(StandIn):
+class SurrogateTransitions(SurrogateDraws):
     """Its `run_steps` are 0 while the usual trajectories make the draws."""
 
     name = "cheap_runs"
     can_join_late = True
     _SAVED = ("choice", "run_steps", "verdict", "n_asked", "n_learnt", "n_stuck", "stuck_after")
 
-    def __init__(self, setup: Setup, choices: list[CheapForces]) -> None:
+    def __init__(self, setup: Setup, choices: list[Surrogate]) -> None:
         """Only the last may be splines, which come late and serve if the first has been dropped."""
         self._choices = choices
-        self._chains = [CheapChain(setup, forces) for forces in choices]
+        self._chains = [SurrogateChain(setup, forces) for forces in choices]
         first = choices[0], self._chains[0].target
-        self.learning = Learning(setup, *first) if choices[0].kernel else None
-        self._statistic = setup.q.name + summary.CHEAP_RUNS
-        self.blanks = {self._statistic: np.zeros(len(summary.Record._fields))}
+        self.learner = Learner(setup, *first) if choices[0].kernel else None
+        self._statistic = setup.q.name + summary.TRANSITIONS
+        self.blanks = {self._statistic: np.zeros(len(summary.TransitionRecord._fields))}
         self.blanks |= self._chains[0].estimators.blanks
         self.reset()
 
@@ -82,15 +82,15 @@ class CheapRuns(StandIn):
         self.stuck_after = 0
 
     @property
-    def _forces(self) -> CheapForces:
+    def _forces(self) -> Surrogate:
         return self._choices[self.choice]
 
     @property
-    def _cheap(self) -> CheapChain:
+    def _cheap(self) -> SurrogateChain:
         return self._chains[self.choice]
 
     @property
-    def target(self) -> CheapTarget:
+    def target(self) -> SurrogateTarget:
         return self._cheap.target
 
     @property
@@ -103,20 +103,20 @@ class CheapRuns(StandIn):
 
     def learn(self, structure: np.ndarray, earlier: State | None) -> Iterator[State]:
         """As `StepDescription.learn`."""
-        if learning := self.learning:
-            if earlier is not None and learning.can_build_on(earlier):
-                learning.restore(earlier)
-            for _ in learning.rounds(structure):
-                yield learning.save()
-            yield learning.save()
+        if learner := self.learner:
+            if earlier is not None and learner.can_build_on(earlier):
+                learner.restore(earlier)
+            for _ in learner.rounds(structure):
+                yield learner.save()
+            yield learner.save()
 
     def open_ring(self, chain: Chain, warmup: Warmup, origin: Start) -> bool:
         if not origin.tuning or self._forces.splines:
             return False
-        if learning := self.learning:
-            list(learning.rounds(origin.bead))
-            self.n_learnt = learning.lessons.n_calls
-            if not learning.knows(chain.beads.mean(axis=0)):
+        if learner := self.learner:
+            list(learner.rounds(origin.bead))
+            self.n_learnt = learner.training.n_calls
+            if not learner.knows(chain.beads.mean(axis=0)):
                 self.verdict = summary.DROPPED
                 return False
         self._try_out(chain, warmup, origin.rng)
@@ -159,7 +159,9 @@ class CheapRuns(StandIn):
 
     def _described(self, log_ratio: float, excess: float) -> dict[str, Any]:
         numbers = self.verdict, self.run_steps, self.n_learnt, self.stuck_after, log_ratio, excess
-        return {self._statistic: np.array(summary.Record(self._forces.kind, *numbers), float)}
+        return {
+            self._statistic: np.array(summary.TransitionRecord(self._forces.kind, *numbers), float)
+        }
 
     def _try_out(self, chain: Chain, warmup: Warmup, rng: np.random.Generator) -> None:
         """Find a length at which runs are accepted. If there is none, leave all as it was."""

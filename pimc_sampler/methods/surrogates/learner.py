@@ -11,8 +11,8 @@ import numpy as np
 from scipy.stats import iqr
 
 from pimc_sampler._saved import Saved, State
-from pimc_sampler.methods.surrogates.surrogate import CheapForces, CheapTarget
-from pimc_sampler.methods.surrogates.training_set import Lessons
+from pimc_sampler.methods.surrogates.surrogate import Surrogate, SurrogateTarget
+from pimc_sampler.methods.surrogates.training_set import TrainingSet
 from pimc_sampler.sampler import start
 from pimc_sampler.sampler.chain import Chain
 from pimc_sampler.sampler.setup import Setup
@@ -57,19 +57,19 @@ class _Walk(NamedTuple):
     novelty: np.ndarray
 
 
-class Learning(Saved):
+class Learner(Saved):
     """`error` is the model's on the last new beads, in kT. That of a useless one is infinite."""
 
     _SAVED = ("n_rounds", "alpha", "walker", "reach", "error", "done_for")
 
-    def __init__(self, setup: Setup, forces: CheapForces, target: CheapTarget) -> None:
+    def __init__(self, setup: Setup, forces: Surrogate, target: SurrogateTarget) -> None:
         assert setup.ring is not None and forces.kernel is not None
         self._kernel = forces.kernel
         self._call_seconds = setup.ring.forces.potential.call_seconds
         self._setup = setup
         self._forces = forces
         self._target = target
-        self.lessons = Lessons(setup.ring)
+        self.training = TrainingSet(setup.ring)
         self.n_rounds = 0
         # The curvature of each coordinate, and where the hot walk stands.
         self.alpha = np.zeros(0)
@@ -83,7 +83,7 @@ class Learning(Saved):
         self._origin: np.ndarray | None = None
 
     def parts(self) -> dict[str, Saved]:
-        return {"lessons": self.lessons, "forces": self._forces}
+        return {"lessons": self.training, "forces": self._forces}
 
     def save(self) -> State:
         self.hand_over()
@@ -98,16 +98,16 @@ class Learning(Saved):
         self._forces.restore(self._result)
 
     def can_build_on(self, saved: State) -> bool:
-        return saved["lessons/points"].shape[1:] == self.lessons.points.shape[1:]
+        return saved["lessons/points"].shape[1:] == self.training.points.shape[1:]
 
     def knows(self, structure: np.ndarray) -> bool:
         """Whether a chain may start there. From elsewhere, the wall could drag it off its basin."""
         if not np.isfinite(self.error):
             return False
-        energies = self._setup.springs.beta * self.lessons.energies[:, 0]
+        energies = self._setup.springs.beta * self.training.energies[:, 0]
         if self.error > max(_USELESS, _USELESS_SHARE * iqr(energies)):
             return False
-        return self._kernel.is_empty or self.lessons.novelty(structure[None])[0] < 2 * self.reach
+        return self._kernel.is_empty or self.training.novelty(structure[None])[0] < 2 * self.reach
 
     @property
     def _ring_numbers(self) -> np.ndarray:
@@ -121,9 +121,9 @@ class Learning(Saved):
     @property
     def is_full(self) -> bool:
         """Whether it can learn no more."""
-        if not self.lessons.spread:
+        if not self.training.spread:
             return self.n_rounds > 0
-        return len(self.lessons.points) >= self._most_structures or self.n_rounds >= _MOST_ROUNDS
+        return len(self.training.points) >= self._most_structures or self.n_rounds >= _MOST_ROUNDS
 
     def go_on_from(self, structure: np.ndarray) -> None:
         """The ring's density has changed, so there is another round, which starts there."""
@@ -132,7 +132,7 @@ class Learning(Saved):
 
     def is_hemmed_in(self, beads: np.ndarray) -> bool:
         """Whether most of these lie in the wall."""
-        return not self._kernel.is_empty and np.median(self.lessons.novelty(beads)) > self.reach
+        return not self._kernel.is_empty and np.median(self.training.novelty(beads)) > self.reach
 
     def rounds(self, structure: np.ndarray) -> Iterator[None]:
         """Learn, and pause after each round. What it knows from another ring is only added to."""
@@ -148,7 +148,7 @@ class Learning(Saved):
             self.done_for = self._ring_numbers if is_done else np.zeros(0)
             self._result = self._forces.save()
             yield
-        self.lessons.forget_fit()
+        self.training.forget_fit()
 
     def _begin(self, structure: np.ndarray, rng: np.random.Generator) -> bool:
         springs = self._setup.springs
@@ -162,24 +162,24 @@ class Learning(Saved):
         widths = np.sqrt(np.mean(1 / precisions, axis=0)).reshape(springs.bead_shape)
         shifts = widths * rng.standard_normal((_FIRST_BATCH, *springs.bead_shape))
         shifts[0] = 0.0
-        self.lessons.n_calls += chain.n_gradients
-        kept = self.lessons.add(self.walker + shifts)
+        self.training.n_calls += chain.n_gradients
+        kept = self.training.add(self.walker + shifts)
         if kept.mean() < 0.5 or not kept[0]:
             return True
-        self.lessons.find_symmetries()
-        self.reach = _REACHES[0] * self.lessons.spread
+        self.training.find_symmetries()
+        self.reach = _REACHES[0] * self.training.spread
         if not self._forces.uses_surrogate:
-            self.lessons.teach(self._forces, self.reach, on_surrogate=False)
+            self.training.teach(self._forces, self.reach, on_surrogate=False)
         return False
 
     def _next_round(self, rng: np.random.Generator) -> bool:
-        lessons = self.lessons
-        if not lessons.spread:  # the first round came to nothing, for another ring
+        training = self.training
+        if not training.spread:  # the first round came to nothing, for another ring
             return True
         may_end = self.is_full or self.error < _GOOD
         is_long = may_end and self._forces.are_learnt
         length = int(np.clip(np.inf if is_long else self._forces.saving, *_WALKS))
-        origin = lessons.points[0] if self._origin is None else self._origin
+        origin = training.points[0] if self._origin is None else self._origin
         cold = self._walk(origin, 1.0, length, rng)
         if self.is_full:
             self.error = np.inf if self._pressed(cold) > _HEMMED_IN else self.error
@@ -187,13 +187,13 @@ class Learning(Saved):
         hot = self._walk(self.walker, _HOT, length, rng)
         if may_end and self._pressed(cold) + self._pressed(hot) < _PRESSED:
             return True
-        is_apart = _size(hot.beads[-1]) > _APART * _size(lessons.points[0])
-        self.walker = lessons.points[0] if is_apart else hot.beads[-1]
+        is_apart = _size(hot.beads[-1]) > _APART * _size(training.points[0])
+        self.walker = training.points[0] if is_apart else hot.beads[-1]
 
         typical = cold.beads[rng.choice(len(cold.beads), _BATCH // 2, replace=False)]
         far = [self._farthest(walk, _BATCH // 4) for walk in (cold, hot)]
         clear = _CLEARANCE * np.quantile(cold.novelty, 0.99)
-        self.reach = float(np.clip(clear, *np.multiply(_REACHES, lessons.spread)))
+        self.reach = float(np.clip(clear, *np.multiply(_REACHES, training.spread)))
         self._study(np.concatenate([typical, *far]), len(typical))
         return False
 
@@ -202,43 +202,43 @@ class Learning(Saved):
 
     def _study(self, points: np.ndarray, n_typical: int) -> None:
         """Judge the model on the typical ones of these before it has seen them, and then fit it."""
-        lessons = self.lessons
+        training = self.training
         forces = self._forces
         beta = self._setup.springs.beta
         predictions = []
         for on_surrogate in (False, True)[: 1 + (forces.surrogate is not None)]:
-            lessons.teach(forces, self.reach, on_surrogate)
+            training.teach(forces, self.reach, on_surrogate)
             predictions.append(self._kernel.calculate(points))
-        kept = lessons.add(points)
+        kept = training.add(points)
         n_kept = kept[:n_typical].sum()
         if n_kept < n_typical / 2:  # too few to judge by
             self.error = np.inf
-            lessons.teach(forces, self.reach, forces.uses_surrogate)
+            training.teach(forces, self.reach, forces.uses_surrogate)
             return
         if forces.surrogate and (error := self._error_of_surrogate()) < _GOOD:
             forces.reset()
             self.error = error
             return
         new = slice(-kept.sum(), None)
-        misses = [np.std(lessons.forces[new, i] - x[kept]) for i, (_, x) in enumerate(predictions)]
+        misses = [np.std(training.forces[new, i] - x[kept]) for i, (_, x) in enumerate(predictions)]
         best = int(np.argmin(misses))
-        lessons.teach(forces, self.reach, on_surrogate=bool(best))
-        error = beta * np.std((lessons.energies[new, best] - predictions[best][0][kept])[:n_kept])
+        training.teach(forces, self.reach, on_surrogate=bool(best))
+        error = beta * np.std((training.energies[new, best] - predictions[best][0][kept])[:n_kept])
         # One round has too few beads to be trusted.
         self.error = float(max(error, _FALL * min(self.error, 1.0)))
 
     def _error_of_surrogate(self) -> float:
         """Alone it needs no wall, so it is judged on the farthest beads too."""
-        true, missed = np.std(self.lessons.forces, axis=(0, 2, 3))
+        true, missed = np.std(self.training.forces, axis=(0, 2, 3))
         if missed > _GOOD * true:  # its forces may not be its energy's
             return np.inf
-        return float(self._setup.springs.beta * self.lessons.energies[_FIRST_BATCH:, 1].std())
+        return float(self._setup.springs.beta * self.training.energies[_FIRST_BATCH:, 1].std())
 
     @property
     def _most_structures(self) -> float:
         seconds = _CALLS_FOR_THE_FIT * self._call_seconds
         rows = min(_MOST_ROWS, (3 * _FLOPS * seconds) ** (1 / 3))
-        return min(_MOST_STRUCTURES, rows / (1 + self.lessons.descriptors.n_motions)) - _BATCH
+        return min(_MOST_STRUCTURES, rows / (1 + self.training.descriptors.n_motions)) - _BATCH
 
     def chain_from(
         self, structure: np.ndarray, strength: float, rng: np.random.Generator
@@ -271,11 +271,11 @@ class Learning(Saved):
             rings = chain.draws(warmup.final_plan(), len(part)).beads.reshape(-1, *springs.shape)
             kept += list(rings[np.arange(len(part))[:, None], part])
         beads = np.concatenate(kept)
-        return _Walk(beads, self.lessons.novelty(beads))
+        return _Walk(beads, self.training.novelty(beads))
 
     def _farthest(self, walk: _Walk, count: int) -> np.ndarray:
         """From all that is known, and from each other."""
-        places = self.lessons.descriptors.of(walk.beads)
+        places = self.training.descriptors.of(walk.beads)
         novelty = walk.novelty
         chosen = []
         for _ in range(count):

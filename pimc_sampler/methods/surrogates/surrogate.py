@@ -9,7 +9,7 @@ from pytensor.graph.traversal import toposort
 from pimc_sampler._saved import Saved
 from pimc_sampler.forces.base import Forces
 from pimc_sampler.forces.calculators.outside_code import Results
-from pimc_sampler.forces.calculators.potential import CalculatorOp, CellSlopes
+from pimc_sampler.forces.calculators.potential import CalculatorOp, CellGradients
 from pimc_sampler.forces.learned.gdml import GdmlModel, gdml_forces
 from pimc_sampler.methods.multiple_time_steps.fitted import FittedParts
 from pimc_sampler.methods.surrogate_transitions import summary
@@ -35,7 +35,7 @@ def _suits_a_kernel(ring: Ring) -> bool:
     return is_wanted and is_small and is_costly and ring.pressure is None
 
 
-class CheapForces(Saved):
+class Surrogate(Saved):
     """Splines, or else a kernel model plus the user's surrogate, as far as each is used."""
 
     _SAVED = ("uses_surrogate",)
@@ -127,7 +127,9 @@ class CheapForces(Saved):
         return [new.get(x, x) for x in graphs]
 
     def _outputs(self, op: CalculatorOp, points: Any, deformation: Any) -> list[pt.TensorVariable]:
-        if isinstance(op, CellSlopes):  # a pressure then gains only in the part that is from forces
+        if isinstance(
+            op, CellGradients
+        ):  # a pressure then gains only in the part that is from forces
             return [pt.zeros((points.shape[0], 3, 3))]
         if self.kernel is None or not self.can_compile:
             return CalculatorOp(self)(points, deformation)
@@ -136,8 +138,8 @@ class CheapForces(Saved):
         return [energies, pt.zeros_like(points)[:, free].set(forces)]
 
 
-class CheapTarget(ModelTarget):
-    def __init__(self, setup: Setup, forces: CheapForces) -> None:
+class SurrogateTarget(ModelTarget):
+    def __init__(self, setup: Setup, forces: Surrogate) -> None:
         self._forces = forces
         super().__init__(setup.model, setup.model.rvs_to_values[setup.q], setup.springs)
 

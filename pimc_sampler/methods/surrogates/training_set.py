@@ -7,7 +7,7 @@ from pimc_sampler.forces.learned import descriptors
 from pimc_sampler.forces.learned.descriptors import FREE, Descriptors
 from pimc_sampler.forces.learned.gdml import Settings, nearest_distances
 from pimc_sampler.forces.learned.gdml_fit import GdmlFit
-from pimc_sampler.methods.surrogates.surrogate import CheapForces
+from pimc_sampler.methods.surrogates.surrogate import Surrogate
 from pimc_sampler.ring.description import Ring
 
 # The kernel's width over the spread of thermal structures. From 3 to 15, the errors are alike.
@@ -19,7 +19,7 @@ _HEADROOM = 3.0
 _SAME = 0.01
 
 
-class Lessons(Saved):
+class TrainingSet(Saved):
     """Each structure has the moving atoms' positions, and two energies and forces.
 
     The first are the true ones, and the second are those less the surrogate's, if there is one.
@@ -121,7 +121,7 @@ class Lessons(Saved):
         """Each structure's distance from the nearest known one."""
         return nearest_distances(self.descriptors.of(points), self.images())
 
-    def teach(self, forces: CheapForces, reach: float, on_surrogate: bool) -> None:
+    def teach(self, forces: Surrogate, reach: float, on_surrogate: bool) -> None:
         """Fit their kernel model to the true energy, or to what the surrogate misses of it."""
         assert forces.kernel is not None
         described = self.descriptors

@@ -6,8 +6,8 @@ A cold ring rests in one well for long stretches, and crosses to another in a sh
 | `basins` | each well as an oscillator, and the turn that lays one well on another |
 | `instantons` | the likeliest kink between two wells, its fluctuations and its weight |
 | `landscape` | all the kinks that a potential allows, and the weight of the rings that have any |
-| `itinerary` | the kinks that one ring has, and a proposal of others |
-| `carrying` | the map that takes the beads from one itinerary to another |
+| `sequence` | the kinks that one ring has, and a proposal of others |
+| `carrying` | the map that takes the beads from one kink sequence to another |
 | `move` | the exact move that is made of those two |
 | `check` | what is recorded, and what users are told |
 

@@ -11,7 +11,7 @@ from scipy.optimize import least_squares
 
 from pimc_sampler.methods.wells.well import examine
 from pimc_sampler.periodic import nearest_image
-from pimc_sampler.ring.surface import Surface
+from pimc_sampler.ring.surface import PotentialSurface
 
 # At a cusp, a wall or a flat bottom, the curvature is no guide. It is kept within this factor of
 # what the well's width implies.
@@ -24,10 +24,10 @@ _WALL = 1e3
 
 
 @dataclass(frozen=True)
-class Terrain:
+class ScaledSurface:
     """A surface, in the units of this package."""
 
-    surface: Surface
+    surface: PotentialSurface
     # The step for a curvature: short beside a link, and long beside rounding.
     difference: float = 1e-3
 
@@ -52,9 +52,9 @@ class Terrain:
         return nearest_image(offsets, self.period) if self.is_periodic else offsets
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        energies, slopes = self.surface(points * self.link)
-        slopes = np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
-        return energies / self.n_beads, slopes * self.link / self.n_beads
+        energies, gradients = self.surface(points * self.link)
+        gradients = np.nan_to_num(gradients, posinf=0.0, neginf=0.0)
+        return energies / self.n_beads, gradients * self.link / self.n_beads
 
     def curvatures(self, points: np.ndarray) -> np.ndarray:
         steps = self.difference * np.eye(points.shape[-1])
@@ -96,18 +96,18 @@ class Basin(NamedTuple):
         return float(direction @ self.matrix(self.rates) @ direction / (direction @ direction))
 
 
-def basin_at(terrain: Terrain, bottom: np.ndarray) -> Basin:
+def basin_at(pes: ScaledSurface, bottom: np.ndarray) -> Basin:
     """`bottom` is in the ring's own units."""
-    springs = terrain.surface.springs
-    energy = terrain.surface(bottom)[0].item()
-    squares = examine(terrain.surface, bottom, energy).squares / springs.bead_frequency**2
-    curvatures, axes = np.linalg.eigh(terrain.curvatures(bottom / terrain.link))
+    springs = pes.surface.springs
+    energy = pes.surface(bottom)[0].item()
+    squares = examine(pes.surface, bottom, energy).squares / springs.bead_frequency**2
+    curvatures, axes = np.linalg.eigh(pes.curvatures(bottom / pes.link))
     curvatures = np.clip(curvatures, squares.min() / _TRUSTED, squares.max() * _TRUSTED)
     rates = 2 * np.arcsinh(np.sqrt(curvatures) / 2)
-    return Basin(bottom / terrain.link, energy / terrain.n_beads, axes, rates)
+    return Basin(bottom / pes.link, energy / pes.n_beads, axes, rates)
 
 
-def turn_between(terrain: Terrain, old: Basin, new: Basin) -> np.ndarray:
+def turn_between(pes: ScaledSurface, old: Basin, new: Basin) -> np.ndarray:
     """The rotation or reflection under which the two wells' anharmonic parts differ least.
 
     What they differ by adds up along a stretch of the ring. So a long stretch can change its well
@@ -117,8 +117,8 @@ def turn_between(terrain: Terrain, old: Basin, new: Basin) -> np.ndarray:
     noise = np.random.default_rng(0).standard_normal((_SAMPLES, width))
 
     def anharmonic(basin: Basin, samples: np.ndarray) -> np.ndarray:
-        offsets = samples @ basin.matrix(basin.spreads(terrain.n_beads))
-        energies = np.minimum(terrain(basin.bottom + offsets)[0] - basin.energy, _WALL)
+        offsets = samples @ basin.matrix(basin.spreads(pes.n_beads))
+        energies = np.minimum(pes(basin.bottom + offsets)[0] - basin.energy, _WALL)
         return energies - np.sum(offsets @ basin.curvature * offsets, axis=1) / 2
 
     before = anharmonic(old, noise)
@@ -139,7 +139,7 @@ def turn_between(terrain: Terrain, old: Basin, new: Basin) -> np.ndarray:
     def misfit(turn: np.ndarray) -> float:
         return float(np.sum(misfits(turn) ** 2))
 
-    gap = terrain.nearest(new.bottom - old.bottom)
+    gap = pes.nearest(new.bottom - old.bottom)
     turns = [np.eye(width) - 2 * np.outer(gap, gap) / (gap @ gap), np.eye(width), -np.eye(width)]
     turns += [new.axes * signs @ old.axes.T for signs in itertools.product((1, -1), repeat=width)]
     turns.sort(key=misfit)

@@ -1,8 +1,8 @@
-"""The map that carries a ring from one itinerary to another.
+"""The map that carries a ring from one kink sequence to another.
 
-A ring is its itinerary's ideal path, plus displacements that follow from one random vector for each
-link. The map keeps those vectors, and turns the ones in the stretch that changes its well. So it
-loses none of the ring's own detail, and has an inverse.
+A ring is its kink sequence's ideal path, plus displacements that follow from one random vector for
+each link. The map keeps those vectors, and turns the ones in the stretch that changes its well. So
+it loses none of the ring's own detail, and has an inverse.
 """
 
 import math
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pimc_sampler.methods.tunnelling import kernels
-from pimc_sampler.methods.tunnelling.kink_sequence import Change, Itinerary
+from pimc_sampler.methods.tunnelling.kink_sequence import Change, KinkSequence
 
 
 class Template(NamedTuple):
@@ -23,13 +23,13 @@ class Template(NamedTuple):
     log_jacobian: float
 
 
-def template_of(itinerary: Itinerary) -> Template:
-    landscape = itinerary.landscape
-    n_beads = itinerary.n_beads
+def template_of(sequence: KinkSequence) -> Template:
+    landscape = sequence.landscape
+    n_beads = sequence.n_beads
     width = landscape.bottoms.shape[1]
-    cuts = sorted(itinerary.kinks)
-    routes = [landscape.routes[itinerary.kinks[cut]] for cut in cuts]
-    wells = [itinerary.well_at(-1), *(route.new for route in routes)]
+    cuts = sorted(sequence.kinks)
+    routes = [landscape.routes[sequence.kinks[cut]] for cut in cuts]
+    wells = [sequence.well_at(-1), *(route.new for route in routes)]
     rows = np.repeat(wells, np.diff([0, *cuts, n_beads]))
     path = landscape.bottoms[rows]
     distances = np.full(n_beads, np.inf)
@@ -53,11 +53,11 @@ def template_of(itinerary: Itinerary) -> Template:
 def carried(beads: np.ndarray, change: Change) -> tuple[np.ndarray, float]:
     """The new beads, and the logarithm of the Jacobian. That is -inf if there is no way back."""
     landscape = change.old.landscape
-    terrain = landscape.terrain
+    pes = landscape.pes
     old, new = map(template_of, (change.old, change.new))
     if not math.isfinite(old.log_jacobian - new.log_jacobian):
         return beads, -math.inf
-    displacements = terrain.nearest(beads - old.path)
+    displacements = pes.nearest(beads - old.path)
     noise = np.empty(beads.shape)
     kernels.to_noise(old.links, displacements, noise)
 
@@ -70,9 +70,9 @@ def carried(beads: np.ndarray, change: Change) -> tuple[np.ndarray, float]:
     kernels.from_noise(new.links, noise, reached, displacements)
     kernels.from_noise(new.links, noise, np.linalg.solve(new.closure, reached), displacements)
     moved = new.path + displacements
-    if terrain.is_periodic:
+    if pes.is_periodic:
         links = np.diff(beads, axis=0)
-        if any(np.any(abs(x) >= terrain.period / 2) for x in (displacements, links)):
+        if any(np.any(abs(x) >= pes.period / 2) for x in (displacements, links)):
             return beads, -math.inf
-        moved = beads[0] + terrain.nearest(np.diff(moved, axis=0, prepend=beads[:1])).cumsum(axis=0)
+        moved = beads[0] + pes.nearest(np.diff(moved, axis=0, prepend=beads[:1])).cumsum(axis=0)
     return moved, old.log_jacobian - new.log_jacobian

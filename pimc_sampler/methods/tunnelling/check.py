@@ -16,10 +16,10 @@ from pimc_sampler.diagnostics.rescaling import factor_on
 from pimc_sampler.estimators.recording import estimators_on
 from pimc_sampler.graphs.functions import ModelFunctions
 from pimc_sampler.methods.tunnelling.carrying import template_of
-from pimc_sampler.methods.tunnelling.kink_sequence import Itinerary
+from pimc_sampler.methods.tunnelling.kink_sequence import KinkSequence
 from pimc_sampler.methods.tunnelling.landscape import Landscape
 from pimc_sampler.methods.tunnelling.move import KINKS, Tunnelling
-from pimc_sampler.methods.wells.visits import FEW_ENTRIES, LARGE_SHARE, doubt_about
+from pimc_sampler.methods.wells.visits import FEW_ENTRIES, LARGE_SHARE, share_error
 from pimc_sampler.sampler.setup import Setup
 
 # After an estimator's name: the most by which a pair of kinks changes any of its entries.
@@ -57,7 +57,7 @@ class KinkContrasts(Recorder):
             return
         if self._known[0] is not landscape:
             self._functions.follow(block.point, afresh=True)
-            rings = [template_of(x).path * landscape.terrain.link for x in _likeliest(landscape)]
+            rings = [template_of(x).path * landscape.pes.link for x in _likeliest(landscape)]
             self._known = landscape, {x: self._contrast(x, rings) for x in self._names}
         block.constants |= self._known[1]
 
@@ -68,9 +68,9 @@ class KinkContrasts(Recorder):
         return np.float32(np.max(changes, where=np.isfinite(changes), initial=0.0))
 
 
-def _likeliest(landscape: Landscape) -> tuple[Itinerary, Itinerary]:
+def _likeliest(landscape: Landscape) -> tuple[KinkSequence, KinkSequence]:
     """A ring in one well, and the same with a stay in another that has its usual length."""
-    n_beads = landscape.terrain.n_beads
+    n_beads = landscape.pes.n_beads
     heights = landscape.free_actions - landscape.free_actions.min()
 
     def length(number: int) -> float:
@@ -84,7 +84,7 @@ def _likeliest(landscape: Landscape) -> tuple[Itinerary, Itinerary]:
     number = max(range(len(landscape.routes)), key=weight)
     home = landscape.routes[number].old
     kinks = {0: number, math.ceil(length(number)): number ^ 1}
-    return Itinerary(landscape, {}, home), Itinerary(landscape, kinks, home)
+    return KinkSequence(landscape, {}, home), KinkSequence(landscape, kinks, home)
 
 
 class _Kinks(NamedTuple):
@@ -111,14 +111,16 @@ def _kinks_of(trace: Trace) -> Iterator[_Kinks]:
 
 def with_rare_kinks(trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
     """`average`, with its error widened for kinks that came seldom or never."""
-    if not (doubt := math.hypot(*(doubt_about(x.weight, x.entries) for x in _kinks_of(trace)))):
+    if not (
+        weight_error := math.hypot(*(share_error(x.weight, x.entries) for x in _kinks_of(trace)))
+    ):
         return average
     name = series.estimator + _CONTRAST
     is_known = name in trace.stats and not series.is_heat_capacity
     contrast = np.nan_to_num(trace.stats[name].values).max() if is_known else 0.0
     contrast *= factor_on(trace, series.estimator) or 1.0
     spread = influence(series.values, trace.signs).std(axis=(0, 1))
-    return with_added_variance(average, doubt**2 * (float(contrast) ** 2 + spread**2))
+    return with_added_variance(average, weight_error**2 * (float(contrast) ** 2 + spread**2))
 
 
 class TunnellingPaths(Check):

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.fft import dst
 from scipy.optimize import minimize
 
-from pimc_sampler.methods.tunnelling.basins import Basin, Terrain
+from pimc_sampler.methods.tunnelling.basins import Basin, ScaledSurface
 
 # A path is followed until its slowest tail has faded by exp(-this).
 _TAIL = 6.0
@@ -41,12 +41,12 @@ class Instanton(NamedTuple):
         return self.path[self.reach]
 
 
-def paths_between(terrain: Terrain, old: Basin, new: Basin) -> list[np.ndarray]:
+def paths_between(pes: ScaledSurface, old: Basin, new: Basin) -> list[np.ndarray]:
     """One through each pass that is found. `new` is the periodic image that they are to reach."""
     gap = new.bottom - old.bottom
     rate = min(old.rate_along(gap), new.rate_along(gap))
     slowest = min(old.rates.min(), new.rates.min())
-    reach = int(min(np.ceil(_TAIL / slowest), (terrain.n_beads - 1) // 2))
+    reach = int(min(np.ceil(_TAIL / slowest), (pes.n_beads - 1) // 2))
     progress = np.tanh(rate * np.arange(-reach, reach + 1)[:, None] / 2)
     straight = old.bottom + gap * (1 + progress) / 2
 
@@ -59,24 +59,24 @@ def paths_between(terrain: Terrain, old: Basin, new: Basin) -> list[np.ndarray]:
 
     found: list[np.ndarray] = []
     for guess in guesses:
-        path = _relaxed(terrain, old, new, guess, rate)
+        path = _relaxed(pes, old, new, guess, rate)
         if path is not None:  # again, about its highest point
-            shift = np.argmax(terrain(path)[0]) - reach
+            shift = np.argmax(pes(path)[0]) - reach
             centred = path[np.clip(np.arange(len(path)) + shift, 0, len(path) - 1)]
-            path = _relaxed(terrain, old, new, centred, rate)
+            path = _relaxed(pes, old, new, centred, rate)
         if path is not None and all(rate * np.sum((path - x)[reach] ** 2) > 1 for x in found):
             found.append(path)
     return found
 
 
 def path_action(
-    terrain: Terrain, old: Basin, new: Basin, path: np.ndarray
+    pes: ScaledSurface, old: Basin, new: Basin, path: np.ndarray
 ) -> tuple[float, np.ndarray]:
-    """That above the two bottoms, and its slopes."""
+    """That above the two bottoms, and its gradients."""
     links = np.diff([old.bottom, *path, new.bottom], axis=0)
-    energies, slopes = terrain(path)
+    energies, gradients = pes(path)
     above = energies.sum() - len(path) * (old.energy + new.energy) / 2
-    return np.sum(links**2) / 2 + above, slopes - np.diff(links, axis=0)
+    return np.sum(links**2) / 2 + above, gradients - np.diff(links, axis=0)
 
 
 def _direction(path: np.ndarray) -> np.ndarray:
@@ -86,7 +86,7 @@ def _direction(path: np.ndarray) -> np.ndarray:
 
 
 def _relaxed(
-    terrain: Terrain, old: Basin, new: Basin, guess: np.ndarray, rate: float
+    pes: ScaledSurface, old: Basin, new: Basin, guess: np.ndarray, rate: float
 ) -> np.ndarray | None:
     """The middle bead may only move across the path. None if the guess runs into a wall."""
     middle = len(guess) // 2
@@ -99,10 +99,10 @@ def _relaxed(
 
     def cost(amplitudes: np.ndarray) -> tuple[float, np.ndarray]:
         path = path_of(amplitudes)
-        action, slopes = path_action(terrain, old, new, path)
+        action, gradients = path_action(pes, old, new, path)
         slip = pin @ (path - guess)[middle]
-        slopes[middle] += slip * pin
-        return action + slip**2 / 2, np.ravel(units * dst(slopes, 1, axis=0, norm="ortho"))
+        gradients[middle] += slip * pin
+        return action + slip**2 / 2, np.ravel(units * dst(gradients, 1, axis=0, norm="ortho"))
 
     with np.errstate(all="ignore"):
         pin = np.sqrt(_FIRM * 2 * rate) * _direction(guess)
@@ -117,15 +117,15 @@ def pin_of(old: Basin, new: Basin, path: np.ndarray) -> np.ndarray:
     return np.sqrt(np.sinh(old.rate_along(gap)) + np.sinh(new.rate_along(gap))) * _direction(path)
 
 
-def instanton_along(terrain: Terrain, old: Basin, new: Basin, path: np.ndarray) -> Instanton:
+def instanton_along(pes: ScaledSurface, old: Basin, new: Basin, path: np.ndarray) -> Instanton:
     reach = len(path) // 2
     gap = new.bottom - old.bottom
     pin = pin_of(old, new, path)
-    curvatures = terrain.curvatures(path)
+    curvatures = pes.curvatures(path)
     for basin, part in ((old, slice(reach)), (new, slice(reach, None))):
-        curvatures[part] += basin.curvature - terrain.curvatures(basin.bottom)
+        curvatures[part] += basin.curvature - pes.curvatures(basin.bottom)
     curvatures[reach] += np.outer(pin, pin)
-    action = path_action(terrain, old, new, path)[0]
+    action = path_action(pes, old, new, path)[0]
     if (roots := _roots(curvatures, new)) is None:
         # Any roots keep the move exact. Without its own, only the order of its weight is known.
         roots = np.array([old.root] * reach + [new.root] * (reach + 1))

@@ -24,7 +24,7 @@ class Crossing(NamedTuple):
     log_chances: list[float]
 
 
-class Itinerary(NamedTuple):
+class KinkSequence(NamedTuple):
     landscape: Landscape
     # The route of each kink, by its cut. And the well of a ring that has none.
     kinks: dict[int, int]
@@ -32,7 +32,7 @@ class Itinerary(NamedTuple):
 
     @property
     def n_beads(self) -> int:
-        return self.landscape.terrain.n_beads
+        return self.landscape.pes.n_beads
 
     def well_at(self, bead: int) -> int:
         if not self.kinks:
@@ -62,18 +62,18 @@ class Reading(NamedTuple):
     well: int
     n_kinks: int
 
-    def itinerary(self, landscape: Landscape, rng: np.random.Generator) -> Itinerary:
+    def sequence(self, landscape: Landscape, rng: np.random.Generator) -> KinkSequence:
         kinks = {}
         for route, cuts, log_chances in self.crossings or []:
             kinks[cuts[_drawn(map(math.exp, log_chances), rng)]] = route
-        return Itinerary(landscape, kinks, self.well)
+        return KinkSequence(landscape, kinks, self.well)
 
 
 def read(landscape: Landscape, beads: np.ndarray) -> Reading:
     """A kink lies between the last bead that is well inside one well and the first in another."""
     n_beads = len(beads)
     sites = np.zeros(n_beads, np.int64)
-    nearest_sites(beads, landscape.sites, landscape.terrain.period, sites)
+    nearest_sites(beads, landscape.sites, landscape.pes.period, sites)
     (inside,) = np.nonzero(sites < len(landscape.basins))
     if not len(inside):
         return Reading(None, 0, 0)
@@ -92,7 +92,7 @@ def read(landscape: Landscape, beads: np.ndarray) -> Reading:
 def _crossing(
     landscape: Landscape, routes: list[int], cuts: np.ndarray, beads: np.ndarray
 ) -> Crossing:
-    nearest = landscape.terrain.nearest
+    nearest = landscape.pes.nearest
     offsets = {x: nearest(beads - landscape.routes[x].instanton.top) for x in routes}
     route = routes[0]
     if len(routes) > 1:
@@ -107,8 +107,8 @@ def _crossing(
 class Change(NamedTuple):
     """A stretch of beads goes from one well to another."""
 
-    old: Itinerary
-    new: Itinerary
+    old: KinkSequence
+    new: KinkSequence
     start: int
     length: int
 
@@ -136,7 +136,7 @@ class Change(NamedTuple):
         return math.log(chance)
 
 
-def propose(old: Itinerary, rng: np.random.Generator) -> Change | None:
+def propose(old: KinkSequence, rng: np.random.Generator) -> Change | None:
     """That adds, removes, moves, splits or joins kinks. None if it has hit on no such change."""
     landscape = old.landscape
     starts_at_kink = ends_at_kink = False
@@ -159,7 +159,7 @@ def propose(old: Itinerary, rng: np.random.Generator) -> Change | None:
             kinks[cut] = _one_of(landscape.between[pair], rng)
         else:
             return None
-    return Change(old, Itinerary(landscape, kinks, well), start, length)
+    return Change(old, KinkSequence(landscape, kinks, well), start, length)
 
 
 def _drawn(chances: Iterable[float], rng: np.random.Generator) -> int:

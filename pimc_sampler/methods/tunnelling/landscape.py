@@ -9,9 +9,9 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.special import logsumexp, softmax
 
-from pimc_sampler.methods.tunnelling.basins import Basin, Terrain, basin_at, turn_between
+from pimc_sampler.methods.tunnelling.basins import Basin, ScaledSurface, basin_at, turn_between
 from pimc_sampler.methods.tunnelling.instantons import Instanton, instanton_along, paths_between
-from pimc_sampler.ring.surface import Surface
+from pimc_sampler.ring.surface import PotentialSurface
 
 # A quartic double well has no instanton below βħω = 8.9. Up to half as much again, its two kinks
 # touch, and come and go within a few draws, as a warm ring's visits to a barrier do.
@@ -33,7 +33,7 @@ SHALLOW = 3.5
 _NEGLIGIBLE = 1e-9
 
 
-class Route(NamedTuple):
+class KinkPath(NamedTuple):
     """A kink from one well to another."""
 
     old: int
@@ -45,12 +45,12 @@ class Route(NamedTuple):
 
 
 class Landscape:
-    def __init__(self, terrain: Terrain, basins: list[Basin]) -> None:
-        self.terrain = terrain
+    def __init__(self, pes: ScaledSurface, basins: list[Basin]) -> None:
+        self.pes = pes
         self.basins = basins
         self.bottoms = np.array([basin.bottom for basin in basins])
-        self.free_actions = np.array([basin.free_action(terrain.n_beads) for basin in basins])
-        self.routes: list[Route] = []
+        self.free_actions = np.array([basin.free_action(pes.n_beads) for basin in basins])
+        self.routes: list[KinkPath] = []
         self.between: dict[tuple[int, int], list[int]] = {}
         self.neighbours: dict[int, list[int]] = defaultdict(list)
         self.turns: dict[tuple[int, int], np.ndarray] = {}
@@ -73,7 +73,7 @@ class Landscape:
         if old > new:
             return self.turn(new, old).T
         if (old, new) not in self.turns:
-            self.turns[old, new] = turn_between(self.terrain, self.basins[old], self.basins[new])
+            self.turns[old, new] = turn_between(self.pes, self.basins[old], self.basins[new])
         return self.turns[old, new]
 
     def _pairs(self) -> Iterator[tuple[int, int, list[tuple[Instanton, Instanton]]]]:
@@ -82,10 +82,10 @@ class Landscape:
             ends = self.basins[old], image
             found = [
                 (
-                    instanton_along(self.terrain, *ends, path),
-                    instanton_along(self.terrain, *ends[::-1], path[::-1]),
+                    instanton_along(self.pes, *ends, path),
+                    instanton_along(self.pes, *ends[::-1], path[::-1]),
                 )
-                for path in paths_between(self.terrain, *ends)
+                for path in paths_between(self.pes, *ends)
                 if self._is_direct(old, new, path)
             ]
             found = [pair for pair in found if pair[0].is_stable and pair[1].is_stable] or found
@@ -95,16 +95,16 @@ class Landscape:
 
     def _candidates(self) -> list[tuple[int, int, Basin]]:
         """Two wells and an image of the second, the nearest first."""
-        terrain = self.terrain
-        shares = softmax(-terrain.n_beads * self.free_actions)
+        pes = self.pes
+        shares = softmax(-pes.n_beads * self.free_actions)
         found = []
         for old, new in itertools.combinations(range(len(self.basins)), 2):
             if max(shares[old], shares[new]) < _LEAST_SHARE:
                 continue
             start = self.bottoms[old]
-            for gap in ways_round(terrain.nearest(self.bottoms[new] - start), terrain.period):
+            for gap in ways_round(pes.nearest(self.bottoms[new] - start), pes.period):
                 rate = max(self.basins[x].rate_along(gap) for x in (old, new))
-                is_cold = rate * terrain.n_beads > _COLD
+                is_cold = rate * pes.n_beads > _COLD
                 line = start + _ALONG[:, None] * gap
                 if is_cold and (len(gap) > 1 or self._is_direct(old, new, line)):
                     found.append((old, new, self.basins[new]._replace(bottom=start + gap)))
@@ -112,7 +112,7 @@ class Landscape:
 
     def _is_direct(self, old: int, new: int, path: np.ndarray) -> bool:
         for number, basin in enumerate(self.basins):
-            offsets = self.terrain.nearest(path - basin.bottom) @ basin.axes
+            offsets = self.pes.nearest(path - basin.bottom) @ basin.axes
             distances = np.linalg.norm(offsets * np.sqrt(2 * np.sinh(basin.rates)), axis=1)
             if number not in (old, new) and distances.min() < _CLEARANCE:
                 return False
@@ -120,11 +120,11 @@ class Landscape:
 
     def _add(self, old: int, new: int, instanton: Instanton) -> None:
         wells = np.where(np.arange(len(instanton.path)) < instanton.reach, old, new)
-        tails = self.terrain.nearest(instanton.path - self.bottoms[wells])
+        tails = self.pes.nearest(instanton.path - self.bottoms[wells])
         if (old, new) not in self.between:
             self.neighbours[old].append(new)
         self.between.setdefault((old, new), []).append(len(self.routes))
-        self.routes.append(Route(old, new, instanton, tails, len(self.roots)))
+        self.routes.append(KinkPath(old, new, instanton, tails, len(self.roots)))
         self.roots = np.concatenate([self.roots, instanton.roots])
 
     def hop(self, number: int) -> float:
@@ -141,7 +141,7 @@ class Landscape:
         for number, route in enumerate(self.routes):
             is_deep = route.instanton.action > SHALLOW
             levels[route.old, route.new] -= self.hop(number) * (factor if is_deep else 1.0)
-        return logsumexp(-self.terrain.n_beads * np.linalg.eigvalsh(levels))
+        return logsumexp(-self.pes.n_beads * np.linalg.eigvalsh(levels))
 
 
 def ways_round(gap: np.ndarray, period: np.ndarray) -> list[np.ndarray]:
@@ -154,23 +154,23 @@ def _periodic(period: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.isfinite(period))
 
 
-def _are_joined(terrain: Terrain, bottoms: np.ndarray) -> bool:
+def _are_joined(pes: ScaledSurface, bottoms: np.ndarray) -> bool:
     """Whether shallow kinks lead to every well, even along straight lines. That is quick to see."""
-    gaps = terrain.nearest(bottoms - bottoms[:, None])
-    energies = terrain(bottoms[:, None, None] + _ALONG[:, None] * gaps[:, :, None])[0]
+    gaps = pes.nearest(bottoms - bottoms[:, None])
+    energies = pes(bottoms[:, None, None] + _ALONG[:, None] * gaps[:, :, None])[0]
     is_past = np.arange(len(_ALONG)) > energies.argmax(axis=2)[..., None]
     heights = energies - np.where(is_past, energies[..., -1:], energies[..., :1])
     actions = np.sqrt(2 * np.maximum(heights, 0)).mean(axis=2) * np.linalg.norm(gaps, axis=2)
     return connected_components(actions < SHALLOW, directed=False)[0] == 1
 
 
-def find_landscape(surface: Surface, bottoms: np.ndarray) -> Landscape | None:
+def find_landscape(surface: PotentialSurface, bottoms: np.ndarray) -> Landscape | None:
     """`bottoms` are those of the wells, end to end. None if there can be no kink."""
-    terrain = Terrain(surface)
+    pes = ScaledSurface(surface)
     bottoms = bottoms.reshape(-1, surface.springs.mass.size)
-    if len(bottoms) < 2 or terrain.n_beads < _FEWEST_BEADS:
+    if len(bottoms) < 2 or pes.n_beads < _FEWEST_BEADS:
         return None
-    if _are_joined(terrain, bottoms / terrain.link):
+    if _are_joined(pes, bottoms / pes.link):
         return None
-    landscape = Landscape(terrain, [basin_at(terrain, bottom) for bottom in bottoms])
+    landscape = Landscape(pes, [basin_at(pes, bottom) for bottom in bottoms])
     return landscape if landscape.weight > _NEGLIGIBLE else None

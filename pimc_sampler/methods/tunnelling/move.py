@@ -8,7 +8,7 @@ import numpy as np
 from pimc_sampler import _names
 from pimc_sampler.methods.tunnelling import kernels
 from pimc_sampler.methods.tunnelling.carrying import carried
-from pimc_sampler.methods.tunnelling.kink_sequence import Itinerary, Reading, propose, read
+from pimc_sampler.methods.tunnelling.kink_sequence import KinkSequence, Reading, propose, read
 from pimc_sampler.methods.tunnelling.landscape import Landscape, find_landscape
 from pimc_sampler.methods.wells.jumps import WellJumps
 from pimc_sampler.ring.description import Ring
@@ -31,10 +31,10 @@ _EAGERNESS = 4.0
 
 
 class KinkChanges(Move):
-    """It reads an itinerary from the beads, proposes another, and carries the beads there.
+    """It reads a kink sequence from the beads, proposes another, and carries the beads there.
 
-    The itinerary is a further variable, which is drawn given the beads. So the chance of reading
-    each of the two from its own beads enters the test.
+    The kink sequence is a further variable, which is drawn given the beads. So the chance of
+    reading each of the two from its own beads enters the test.
     """
 
     name = "kink"
@@ -42,7 +42,7 @@ class KinkChanges(Move):
     def __init__(self, ring: Ring, landscape: Landscape) -> None:
         super().__init__(ring)
         self._landscape = landscape
-        self._link = landscape.terrain.link
+        self._link = landscape.pes.link
         self._known: list[tuple[np.ndarray, Reading]] = []
 
     def reading(self, value: np.ndarray) -> Reading:
@@ -55,14 +55,14 @@ class KinkChanges(Move):
     def _scaled(self, value: np.ndarray) -> np.ndarray:
         return value.reshape(len(value), -1) / self._link
 
-    def _chance_to_try(self, itinerary: Itinerary) -> float:
-        return 1.0 if itinerary.kinks else min(_EAGERNESS * self._landscape.weight, 1.0)
+    def _chance_to_try(self, sequence: KinkSequence) -> float:
+        return 1.0 if sequence.kinks else min(_EAGERNESS * self._landscape.weight, 1.0)
 
     def propose(self, value: np.ndarray, density: LogDensity, rng: np.random.Generator) -> Proposal:
         refusal = Proposal(value, -math.inf)
         if (before := self.reading(value)).crossings is None:
             return refusal
-        old = before.itinerary(self._landscape, rng)
+        old = before.sequence(self._landscape, rng)
         if rng.random() > self._chance_to_try(old) or not (change := propose(old, rng)):
             return refusal
         scaled, log_ratio = carried(self._scaled(value), change)

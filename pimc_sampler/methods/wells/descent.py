@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pimc_sampler.ring.surface import Surface
+from pimc_sampler.ring.surface import PotentialSurface
 
 _MOST_ITERATIONS = 200
 # In kT.
@@ -23,7 +23,7 @@ class Minima(NamedTuple):
 
 
 def descend(
-    surface: Surface,
+    surface: PotentialSurface,
     starts: np.ndarray,
     unit: np.ndarray,
     radius: np.ndarray,
@@ -35,10 +35,10 @@ def descend(
     """
     points = np.clip(starts, surface.low, surface.high)
     radius = np.array(radius, dtype=float)
-    energies, slopes = surface(points)
+    energies, gradients = surface(points)
     with np.errstate(all="ignore"):
-        slopes = np.nan_to_num(slopes * unit, posinf=0.0, neginf=0.0) * free
-        scale = radius / np.maximum(np.linalg.norm(slopes, axis=1), 1e-100)
+        gradients = np.nan_to_num(gradients * unit, posinf=0.0, neginf=0.0) * free
+        scale = radius / np.maximum(np.linalg.norm(gradients, axis=1), 1e-100)
         inverse = scale[:, None, None] * np.eye(len(unit))
         active = np.flatnonzero(np.isfinite(energies))
         earlier = energies
@@ -48,7 +48,7 @@ def descend(
             if iteration == _MOST_ITERATIONS * 3 // 4:
                 earlier = energies.copy()
             x = points[active]
-            g = slopes[active]
+            g = gradients[active]
             held = ((x <= surface.low) & (g > 0)) | ((x >= surface.high) & (g < 0))
             g = np.where(held, 0.0, g)
             step = np.where(held, 0.0, -np.einsum("pij,pj->pi", inverse[active], g))
@@ -67,7 +67,7 @@ def descend(
             moved = active[better]
             points[moved] = trial[better]
             energies[moved] = new_energy[better]
-            slopes[moved] = np.nan_to_num(new_slope[better], posinf=0.0, neginf=0.0)
+            gradients[moved] = np.nan_to_num(new_slope[better], posinf=0.0, neginf=0.0)
             stalled = length <= 1e-13 * (1e-3 + np.linalg.norm(x / unit, axis=1))
             active = active[(promise > _TOLERANCE) & ~stalled & np.isfinite(energies[active])]
         settled = energies > -np.inf

@@ -11,8 +11,8 @@ from pimc_sampler.methods.wells.kernels import (
     EASY_PASSAGES,
     MOST_COORDINATES,
     Jumper,
+    JumpTally,
     Oscillator,
-    Route,
     jump,
     nearest_wells,
 )
@@ -120,7 +120,7 @@ class WellJumps(ChainMove):
         self._learning: bool | None = None
         self._wells = self._oscillators()
         self._eigenvalues = self.ring.springs.eigenvalues.flatten()
-        routes = self._routes = Route.table((self.count, self.count))
+        routes = self._routes = JumpTally.table((self.count, self.count))
         routes["tried"] = self.jumps_tried
         routes["reach"] = self.jumps_reach
         routes["passages"] = self.well_passages

@@ -34,7 +34,7 @@ class Oscillator(Struct):
     log_volume: float
 
 
-class Route(Struct):
+class JumpTally(Struct):
     """From one well to another."""
 
     odds: float
@@ -68,7 +68,7 @@ class Jumper(Struct):
     normal: _Vector
 
 
-_SLATE, _OSCILLATOR, _ROUTE, _JUMPER = (x.dtype for x in (Slate, Oscillator, Route, Jumper))
+_SLATE, _OSCILLATOR, _ROUTE, _JUMPER = (x.dtype for x in (Slate, Oscillator, JumpTally, Jumper))
 
 
 @in_place

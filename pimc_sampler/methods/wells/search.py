@@ -8,15 +8,16 @@ import numpy as np
 from pimc_sampler.methods.wells.descent import Minima, descend
 from pimc_sampler.methods.wells.valleys import find_valleys
 from pimc_sampler.methods.wells.well import Kind, Well, examine
-from pimc_sampler.ring.surface import Surface
+from pimc_sampler.ring.surface import PotentialSurface
 
 MOST_WELLS = 64
 _ROUNDS = 3
 _MOST_CENTRES = 6
-# A round scans so many points along rays, out to so many widths of the well at their centre.
+# A round scans so many points along line averages, out to so many widths of the well at their
+# centre.
 _SCANNED = 12_000
 _FARTHEST = 1e4
-# It then descends from so many dips along the rays, and as many other points.
+# It then descends from so many dips along the line averages, and as many other points.
 _STARTS = 40
 # In kT: points below this make the better starts, and a rise of less than that parts no two wells.
 _WITHIN_REACH = 300.0
@@ -39,7 +40,7 @@ class Survey(NamedTuple):
     valleys: Sequence[np.ndarray] = ()
 
 
-def find_wells(surface: Surface, start: np.ndarray) -> Survey:
+def find_wells(surface: PotentialSurface, start: np.ndarray) -> Survey:
     rng = np.random.default_rng(0)
     width = len(start)
     unit = np.minimum(surface.wavelength, surface.period)
@@ -74,7 +75,9 @@ def find_wells(surface: Surface, start: np.ndarray) -> Survey:
     return Survey(wells[:MOST_WELLS], not too_many, False, too_many, valleys)
 
 
-def _starts(surface: Surface, centre: Well, n_centres: int, rng: np.random.Generator) -> np.ndarray:
+def _starts(
+    surface: PotentialSurface, centre: Well, n_centres: int, rng: np.random.Generator
+) -> np.ndarray:
     width = len(centre.bottom)
     if width == 1:
         directions = np.array([[-1.0], [1.0]]) * centre.widths
@@ -103,7 +106,7 @@ def _starts(surface: Surface, centre: Well, n_centres: int, rng: np.random.Gener
     return points.reshape(-1, width)[np.unique(np.concatenate(chosen))]
 
 
-def _distinct(surface: Surface, minima: Minima, known: list[Well]) -> list[Well]:
+def _distinct(surface: PotentialSurface, minima: Minima, known: list[Well]) -> list[Well]:
     """Those minima that a barrier parts from all that are lower or known, lowest first."""
     usable = minima.settled & np.isfinite(minima.energies)
     order = np.argsort(minima.energies[usable])

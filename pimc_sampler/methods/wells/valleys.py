@@ -6,7 +6,7 @@ import numpy as np
 
 from pimc_sampler.methods.wells.descent import descend
 from pimc_sampler.methods.wells.well import Well
-from pimc_sampler.ring.surface import Surface
+from pimc_sampler.ring.surface import PotentialSurface
 
 # The lowest points are sought on spheres of these radii, in a bead's standard deviations. An
 # oscillator has risen by over 30 kT on the smaller, and a valley matters if it has risen by less.
@@ -17,7 +17,7 @@ _STARTS = 6
 _SAME = 0.95
 
 
-def find_valleys(surface: Surface, well: Well) -> list[np.ndarray]:
+def find_valleys(surface: PotentialSurface, well: Well) -> list[np.ndarray]:
     """Each is a vector from the bottom. With one coordinate, there is no way to miss."""
     width = len(well.bottom)
     springs = surface.springs
@@ -39,7 +39,7 @@ def find_valleys(surface: Surface, well: Well) -> list[np.ndarray]:
     return [axes @ unit for unit in found[:_MOST_VALLEYS]]
 
 
-def _on_sphere(surface: Surface, centre: np.ndarray, axes: np.ndarray) -> Surface:
+def _on_sphere(surface: PotentialSurface, centre: np.ndarray, axes: np.ndarray) -> PotentialSurface:
     """Takes any vector for the point of the sphere that lies in its direction."""
 
     def evaluate(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -47,9 +47,9 @@ def _on_sphere(surface: Surface, centre: np.ndarray, axes: np.ndarray) -> Surfac
         lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
         units = vectors / lengths
         beta = surface.springs.beta
-        energies, slopes = surface(centre + units @ axes.T)
-        slopes = slopes @ axes
-        slopes -= units * np.sum(units * slopes, axis=1, keepdims=True)
-        return energies / beta, slopes / lengths / beta
+        energies, gradients = surface(centre + units @ axes.T)
+        gradients = gradients @ axes
+        gradients -= units * np.sum(units * gradients, axis=1, keepdims=True)
+        return energies / beta, gradients / lengths / beta
 
     return replace(surface, evaluate=evaluate, low=np.array([-np.inf]), high=np.array([np.inf]))

@@ -141,7 +141,7 @@ def wells_of(trace: Trace, ring: RingRecord) -> Visits | None:
     return Visits(found[:, 3 : 3 + width], found[:, 1], found[:, 2], joined, (chains, draws))
 
 
-def doubt_about(share: Any, entries: Any) -> Any:
+def share_error(share: Any, entries: Any) -> Any:
     """The error of a region's share that the draws do not show, since they seldom entered it."""
     return (entries < _ENOUGH_ENTRIES) * 2 * share / (entries + 1)
 
@@ -156,7 +156,7 @@ def with_rare_wells(trace: Trace, series: Series, average: ThermalAverage) -> Th
         if at_wells is not None and (factor := factor_on(trace, series.estimator)):
             there = factor * at_wells[wells.sources].reshape(contrast.shape)
             contrast = np.hypot(there - there[np.argmax(wells.shares)], spread)
-        variance += np.tensordot(doubt_about(wells.expected, wells.entries) ** 2, contrast**2, 1)
+        variance += np.tensordot(share_error(wells.expected, wells.entries) ** 2, contrast**2, 1)
     if not np.any(variance > (0.01 * np.asarray(average.mcse)) ** 2):
         return average
     return with_added_variance(average, variance)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pimc_sampler.ring.surface import Surface
+from pimc_sampler.ring.surface import PotentialSurface
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
@@ -41,7 +41,7 @@ class Well(NamedTuple):
     is_degenerate: bool = False
 
 
-def examine(surface: Surface, bottom: np.ndarray, energy: float) -> Well:
+def examine(surface: PotentialSurface, bottom: np.ndarray, energy: float) -> Well:
     """The frequencies come from where the potential has risen by what a bead typically has.
 
     Unlike the Hessian, that also serves at a wall, at a cusp and on a flat bottom.
@@ -84,7 +84,7 @@ def examine(surface: Surface, bottom: np.ndarray, energy: float) -> Well:
 
 
 def _probe(
-    surface: Surface, bottom: np.ndarray, energy: float, axes: np.ndarray
+    surface: PotentialSurface, bottom: np.ndarray, energy: float, axes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """How far the well reaches either way along each axis, and (βħω)² for it.
 
@@ -116,23 +116,23 @@ def _variance(quanta: np.ndarray) -> np.ndarray:
 
 
 def quanta_along(
-    slope: Callable[[np.ndarray], np.ndarray], beta: float, hbar2_over_m: float
+    gradient: Callable[[np.ndarray], np.ndarray], beta: float, hbar2_over_m: float
 ) -> float:
     """βħω in the self-consistent harmonic approximation.
 
-    `slope` takes five offsets from the start. They spread from small, and stay thermal.
+    `gradient` takes five offsets from the start. They spread from small, and stay thermal.
     """
     wavelength = np.sqrt(beta * hbar2_over_m)
     centre = 0.0
     width = 0.02 * wavelength
     quanta = _SOFTEST
     for _ in range(_MOST_ROUNDS):
-        slopes = slope(centre + width * _NODES)
-        if not np.isfinite(slopes).all():
+        gradients = gradient(centre + width * _NODES)
+        if not np.isfinite(gradients).all():
             break
-        curvature = (_WEIGHTS * _NODES) @ slopes / width
+        curvature = (_WEIGHTS * _NODES) @ gradients / width
         quanta = np.sqrt(max(beta * curvature * wavelength**2, _SOFTEST**2))
-        shift = -(_WEIGHTS @ slopes) * beta * (wavelength / quanta) ** 2
+        shift = -(_WEIGHTS @ gradients) * beta * (wavelength / quanta) ** 2
         # Wider than the ring itself, it would only smear out what the ring resolves.
         wanted = wavelength * min((2 * quanta * np.tanh(quanta / 2)) ** -0.5, 0.5)
         if abs(shift) < 0.3 * wanted and abs(np.log(wanted / width)) < 0.1:

@@ -4,7 +4,7 @@ import numpy as np
 
 from pimc_sampler.methods.wells.descent import descend
 from pimc_sampler.methods.wells.kernels import MOST_COORDINATES
-from pimc_sampler.ring.surface import Surface
+from pimc_sampler.ring.surface import PotentialSurface
 from pimc_sampler.springs import Springs
 
 NEGLIGIBLE = 1e-8
@@ -17,7 +17,7 @@ def free_weights(springs: Springs, period: np.ndarray) -> np.ndarray:
     return 2 * np.exp(-((period / springs.wavelength.ravel()) ** 2) / 2)
 
 
-def winding_share(surface: Surface, start: np.ndarray) -> float:
+def winding_share(surface: PotentialSurface, start: np.ndarray) -> float:
     """The largest share of paths that wind an odd number of times around one coordinate.
 
     Each is treated as a ring of its own, in the lowest energy that the others allow it.

@@ -41,10 +41,10 @@ class Trotter(Action):
         # U's response to the strength of the potential.
         response = 2 * total
         if bias:
-            slope, curvature = (x / springs.n_beads for x in bias.slopes(beads))
+            gradient, curvature = (x / springs.n_beads for x in bias.gradients(beads))
             by_coordinate -= curvature * reach / 2
             total = by_coordinate.sum()
-            response += pt.sum(force * slope * reach)
+            response += pt.sum(force * gradient * reach)
         stretch = self.path.spring_action(beads).sum(axis=0)
         match recipe.kind:
             case "operator" | "correlation":

@@ -13,7 +13,7 @@ from pimc_sampler.ring.centroid import CentroidTerm
 from pimc_sampler.ring.records import record_variable
 from pimc_sampler.ring.registration import add_term
 from pimc_sampler.ring.variables import action_of, ring_of
-from pimc_sampler.studies.barriers.grid import N_BASIS, Grid
+from pimc_sampler.studies.barriers.grid import N_BASIS, SplineGrid
 
 # After a ring's name. Stored studies depend on them.
 BIAS = "_profile_bias"
@@ -37,12 +37,12 @@ class Window(NamedTuple):
     stiffness: float
 
 
-def walls_of(grid: Grid) -> Window:
+def walls_of(grid: SplineGrid) -> Window:
     """At the ends of the margins. A ring goes about a cell into them."""
     return Window(grid.middle, (grid.end - grid.start) / 2, grid.cell**-2)
 
 
-def numbers_for(grid: Grid, slopes: np.ndarray, window: Window) -> np.ndarray:
+def numbers_for(grid: SplineGrid, slopes: np.ndarray, window: Window) -> np.ndarray:
     """Those of the `Flattener` that cancels these `slopes` of βF, at the grid's nodes."""
     nodes = grid.nodes
     # Where the profile rises beyond the interval, it is left to fade out by itself.
@@ -69,7 +69,7 @@ class Flattener(CentroidTerm):
     # Jumps between the potential's own wells cross barriers that the coordinate does not see.
     moves_wells = False
 
-    def __init__(self, q: pt.TensorVariable, coordinate: Coordinate, grid: Grid) -> None:
+    def __init__(self, q: pt.TensorVariable, coordinate: Coordinate, grid: SplineGrid) -> None:
         """It joins the current model, flat."""
         self.coordinate = coordinate
         self.grid = grid
@@ -106,7 +106,7 @@ class Flattener(CentroidTerm):
         return pt.specify_shape(means, N_BASIS)
 
     def add_estimators(self, q: pt.TensorVariable) -> None:
-        """Each is a plain average, so that cheap runs can correct it like any other."""
+        """Each is a plain average, so that surrogate transitions can correct it like any other."""
         model = pm.modelcontext(None)
         own = [x for x in model.deterministics if _is_the_users(x)]
         place = self.place_of(self.coordinate.at(q.mean(axis=0), action_of(q).path))

@@ -20,7 +20,7 @@ from pimc_sampler.runs.job import complete_step
 from pimc_sampler.steps.pmm_langevin import PMMLangevin
 from pimc_sampler.studies.barriers.bias import Flattener
 from pimc_sampler.studies.barriers.flattening import Flattening
-from pimc_sampler.studies.barriers.grid import Grid
+from pimc_sampler.studies.barriers.grid import SplineGrid
 from pimc_sampler.studies.barriers.step import BiasedLangevin
 
 _TRIES = 4
@@ -46,7 +46,7 @@ class BiasedRing:
             q = copy[q.name] if model else register(q.name, ring)
             self.model = copy
             self.coordinate = _coordinate(f, q, high - low, period)
-            self.grid = Grid(low, high, self.coordinate.period)
+            self.grid = SplineGrid(low, high, self.coordinate.period)
             self._values = PointFunction(self.coordinate.graph(), None)
             self._require_in_range()
             is_plain = ring.path.bounds is None and ring.forces.is_smooth(cutoffs=False)
@@ -96,10 +96,10 @@ class BiasedRing:
         """Whatever the potential, and so without a single force."""
         grid = self.grid
         points = self.coordinate.near_start(_TRIES)
-        values, slopes = self.values_at(points)
-        if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
+        values, gradients = self.values_at(points)
+        if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
             raise ValueError("f or its slope is not finite near the ring's start. Check it there.")
-        if not slopes.any():
+        if not gradients.any():
             raise ValueError(
                 f"f has no slope: it is {values[0]:.4g} all around the ring's start, so no force "
                 "can move it. Give a smooth function of the moving atoms, such as a sigmoid in "
@@ -123,9 +123,11 @@ class BiasedRing:
         scale = self.ring.springs.wavelength
 
         def miss(shift: np.ndarray) -> tuple[float, np.ndarray]:
-            (value,), (slope,) = self.values_at((point + scale * shift.reshape(point.shape))[None])
+            (value,), (gradient,) = self.values_at(
+                (point + scale * shift.reshape(point.shape))[None]
+            )
             gap = (value - end) / self.grid.cell
-            return gap**2 / 2, np.ravel(gap * slope * scale / self.grid.cell)
+            return gap**2 / 2, np.ravel(gap * gradient * scale / self.grid.cell)
 
         options = {"gtol": 0.0, "ftol": 0.0, "maxfun": 200}
         found = minimize(miss, np.zeros(point.size), jac=True, method="L-BFGS-B", options=options)

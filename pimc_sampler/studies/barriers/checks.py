@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pimc_sampler.analysis.estimates import carriers, with_error
+from pimc_sampler.analysis.estimates import participation_ratio, with_error
 from pimc_sampler.studies.barriers import bias
 from pimc_sampler.studies.barriers.fits import Fits
 
@@ -33,8 +33,8 @@ def about_coverage(fits: Fits) -> list[str]:
 
 
 def about_direction(fits: Fits) -> list[str]:
-    """A cheap run crosses many times between two draws, which then have no direction."""
-    if fits.has_cheap_runs:
+    """A surrogate transition crosses many times between two draws, which then have no direction."""
+    if fits.uses_surrogate:
         return []
     loop = fits.hysteresis()
     if not abs(loop.mean) > max(_WIDE_LOOP, _SURELY * loop.error):
@@ -91,7 +91,7 @@ def about_average(fits: Fits, name: str, influence: np.ndarray) -> list[str]:
             f"{grid.end:.4g}, and the ring would go further. Widen the interval until the profile "
             "rises at both ends."
         )
-    counts = carriers(influence)
+    counts = participation_ratio(influence)
     if 0 < np.max(counts) < _FEWEST_DRAWS / 3:  # a third of a Gaussian's draws carry its variance
         texts.append(f"{name!r} rests on a few draws. Ask for a smaller error.")
     return texts

@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 
 from pimc_sampler.analysis.estimates import beyond_noise
 from pimc_sampler.analysis.jackknife import Blocks, Jackknife
-from pimc_sampler.studies.barriers.grid import N_CELLS, Grid
+from pimc_sampler.studies.barriers.grid import N_CELLS, SplineGrid
 from pimc_sampler.studies.barriers.regression import Regression
 
 # The numbers of cells that are tried. Each divides the grid's own.
@@ -28,7 +28,7 @@ _RIDGE = 1e-7
 class Curve:
     """βF at the grid's points, but for a constant. `roughness` is what its spline may miss."""
 
-    grid: Grid
+    grid: SplineGrid
     values: Jackknife
     roughness: np.ndarray
 
@@ -55,7 +55,7 @@ class Curve:
 
 
 def _resolved(
-    grid: Grid, blocks: Blocks, fit: Callable[[int], np.ndarray], is_known: np.ndarray
+    grid: SplineGrid, blocks: Blocks, fit: Callable[[int], np.ndarray], is_known: np.ndarray
 ) -> Curve:
     """The best of those that are finer than a fit from which no finer one differs beyond noise."""
     fits = [fit(n_cells) for n_cells in _RESOLUTIONS]
@@ -106,7 +106,7 @@ def effective_draws(series: np.ndarray) -> np.ndarray:
 
 
 def from_histogram(
-    grid: Grid, totals: np.ndarray, counts: np.ndarray, bias: np.ndarray, blocks: Blocks
+    grid: SplineGrid, totals: np.ndarray, counts: np.ndarray, bias: np.ndarray, blocks: Blocks
 ) -> Curve:
     """The spline whose density, in the `bias` at the nodes, has those `totals` of the basis.
 

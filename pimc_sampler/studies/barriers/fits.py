@@ -4,13 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
-from pimc_sampler.analysis.estimates import carriers, effective_size, few_carriers
+from pimc_sampler.analysis.estimates import effective_size, least_participation, participation_ratio
 from pimc_sampler.analysis.jackknife import Blocks, Jackknife
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics import corrections
 from pimc_sampler.studies.barriers import bias, curves
 from pimc_sampler.studies.barriers.curves import Curve
-from pimc_sampler.studies.barriers.grid import N_BASIS, Grid
+from pimc_sampler.studies.barriers.grid import N_BASIS, SplineGrid
 from pimc_sampler.studies.barriers.mean_force import MEAN_FORCE, SHIFTED_BEADS, Samples
 from pimc_sampler.studies.barriers.regression import Regression
 
@@ -24,7 +24,7 @@ class Fits:
     """`numbers` are those of the run's `Flattener`. Series have the chains' draws end to end."""
 
     def __init__(
-        self, trace: Trace, ring: str, grid: Grid, numbers: np.ndarray, trusts_forces: bool
+        self, trace: Trace, ring: str, grid: SplineGrid, numbers: np.ndarray, trusts_forces: bool
     ) -> None:
         self.trace = trace
         self.grid = grid
@@ -36,10 +36,10 @@ class Fits:
         self.places = trace.values(ring + bias.PLACE).ravel()
         self._signs = np.ones(self.places.size) if trace.signs is None else trace.signs.ravel()
         self.samples = Samples.of(np.concatenate(trace.stats[ring + MEAN_FORCE].values))
-        self.has_cheap_runs = corrections.of_mean(trace, ring + bias.CENTROIDS) is not None
+        self.uses_surrogate = corrections.of_mean(trace, ring + bias.CENTROIDS) is not None
 
     def _series(self, name: str) -> np.ndarray:
-        """With each draw's sign, and the correction of any cheap runs."""
+        """With each draw's sign, and the correction of any surrogate transitions."""
         values = self.trace.values(name).reshape(len(self.places), -1)
         if (correction := corrections.of_mean(self.trace, name)) is not None:
             values = values + correction.reshape(values.shape)
@@ -75,7 +75,7 @@ class Fits:
         # A few draws hold all their noise where the coordinate loses its slope.
         residuals = residuals[None, self._regression.weights != 0]
         is_noisy = residuals.std() > 1e-2
-        if is_noisy and carriers(residuals) < few_carriers(residuals) / 4:
+        if is_noisy and participation_ratio(residuals) < least_participation(residuals) / 4:
             return False
         return not curve.differs_from(self._by_histogram)
 

@@ -39,7 +39,7 @@ def top_of(curve: Curve) -> float | None:
 
 
 @dataclass(frozen=True)
-class Surface:
+class DividingSurface:
     """The dividing surface at a `place` on a centroid's profile."""
 
     curve: Curve
@@ -115,7 +115,7 @@ class Surface:
 class Flux:
     """`pairs` has arrays of shape (chain, pair, ...). Those that failed count as turned back."""
 
-    surface: Surface
+    surface: DividingSurface
     pairs: Pairs
     duration: float
 

@@ -16,7 +16,7 @@ N_POINTS = 97
 
 
 @dataclass(frozen=True)
-class Grid:
+class SplineGrid:
     """`low` and `high` are the ends of the interval, and `start` and `end` those of its margins."""
 
     low: float

@@ -9,7 +9,7 @@ import numpy as np
 
 from pimc_sampler._pymc_compat import begin_chain
 from pimc_sampler._saved import State
-from pimc_sampler.methods.surrogates.learner import Learning
+from pimc_sampler.methods.surrogates.learner import Learner
 from pimc_sampler.runs import files, state_codec
 from pimc_sampler.runs.worker import adopt
 from pimc_sampler.sampler.protocol import Point
@@ -64,9 +64,9 @@ class Preparation:
 
     def rounds(self) -> Iterator[None]:
         """It pauses after each, and can then be stored."""
-        learning = self._biased.step.learning
-        if learning and self.state["flattening"] is None:
-            yield from self._counted(self._on_learnt_forces(learning))
+        learner = self._biased.step.learner
+        if learner and self.state["flattening"] is None:
+            yield from self._counted(self._on_learnt_forces(learner))
         if not self.is_done:
             yield from self._counted(self._on_true_forces())
 
@@ -89,7 +89,7 @@ class Preparation:
             adopt(biased.steps, state["step"])
         while not flattening.is_done:
             biased.use(flattening.numbers())
-            state["has_cheap_runs"] = biased.step.has_cheap_runs
+            state["has_cheap_runs"] = biased.step.uses_surrogate
             count = flattening.n_draws // (_DEARER if state["has_cheap_runs"] else 1)
             flattening.learn(np.array(list(self._true_rows(count))))
             state["flattening"] = flattening.save()
@@ -121,61 +121,61 @@ class Preparation:
             self.state["starts"][index] = {name: x.copy() for name, x in point.items()}
             self.state["misses"][index] = misses[index]
 
-    def _on_learnt_forces(self, learning: Learning) -> Iterator[None]:
+    def _on_learnt_forces(self, learner: Learner) -> Iterator[None]:
         """Each round of learning takes place where the ring was last stopped by what is known."""
         biased = self._biased
         state = self.state
-        if state["learnt"] is not None and learning.can_build_on(state["learnt"]):
-            learning.restore(state["learnt"])
+        if state["learnt"] is not None and learner.can_build_on(state["learnt"]):
+            learner.restore(state["learnt"])
         flattening = None
         while True:
-            if learning.n_rounds and learning.lessons.spread:
-                may_end = learning.is_done and (learning.is_full or state.get("is_flat", False))
-                flattening = self._flatten_cheaply(learning, _POLISHING * may_end)
-                if may_end and (learning.is_full or flattening.is_done):
+            if learner.n_rounds and learner.training.spread:
+                may_end = learner.is_done and (learner.is_full or state.get("is_flat", False))
+                flattening = self._flatten_cheaply(learner, _POLISHING * may_end)
+                if may_end and (learner.is_full or flattening.is_done):
                     break
                 state["is_flat"] = flattening.is_done
-                learning.go_on_from(state["point"][biased.name][0])
-            elif learning.n_rounds:
+                learner.go_on_from(state["point"][biased.name][0])
+            elif learner.n_rounds:
                 break
             biased.step.follow(biased.start)
-            next(learning.rounds(biased.ring.first_bead))
-            state["learnt"] = learning.save()
+            next(learner.rounds(biased.ring.first_bead))
+            state["learnt"] = learner.save()
             yield
-        learning.lessons.forget_fit()
-        is_known = all(learning.knows(x[biased.name][0]) for x in state["starts"])
+        learner.training.forget_fit()
+        is_known = all(learner.knows(x[biased.name][0]) for x in state["starts"])
         if flattening and flattening.is_done and is_known:
             state["has_cheap_runs"] = True
             state["numbers"] = flattening.numbers()
         else:  # its wall would keep the ring from a part of the interval
-            learning.error = np.inf
-            state["learnt"] = learning.save()
+            learner.error = np.inf
+            state["learnt"] = learner.save()
             state["point"] = biased.start
             state["misses"][:] = np.inf
         yield
 
-    def _flatten_cheaply(self, learning: Learning, n_more: int) -> Flattening:
+    def _flatten_cheaply(self, learner: Learner, n_more: int) -> Flattening:
         """From the start, since the model has changed. The bias is left as it last was."""
         biased = self._biased
         flattening = biased.new_flattening(is_even=True)
-        rng = np.random.default_rng(learning.n_rounds)
+        rng = np.random.default_rng(learner.n_rounds)
         self.state["misses"][:] = np.inf
         biased.use(flattening.numbers())
         biased.step.follow(biased.start)
-        learning.hand_over()
-        chain, warmup = learning.chain_from(learning.lessons.points[0], 1.0, rng)
+        learner.hand_over()
+        chain, warmup = learner.chain_from(learner.training.points[0], 1.0, rng)
         while not flattening.is_done:
             rows = list(biased.step.cheap_rows(chain, warmup, _CHEAPER * flattening.n_draws))
             # One structure costs one call where a chain starts, and a whole ring N.
             closed = np.broadcast_to(chain.beads.mean(axis=0), chain.beads.shape).copy()
             self.state["point"] = biased.start | {biased.name: closed}
             self._offer_start(rows[-1][-1], self.state["point"])
-            if flattening.is_dragging and learning.is_hemmed_in(chain.beads):
+            if flattening.is_dragging and learner.is_hemmed_in(chain.beads):
                 break
             flattening.learn(np.concatenate(rows))
             biased.use(flattening.numbers())
             biased.step.follow(biased.start)
-            learning.follow_data(chain)
+            learner.follow_data(chain)
         if n_more and flattening.is_done:
             flattening.learn(np.concatenate(list(biased.step.cheap_rows(chain, warmup, n_more))))
         return flattening

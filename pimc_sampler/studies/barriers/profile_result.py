@@ -20,7 +20,7 @@ from pimc_sampler.diagnostics.discontinuities import Discontinuities
 from pimc_sampler.studies.barriers import bias, checks
 from pimc_sampler.studies.barriers.curves import Curve
 from pimc_sampler.studies.barriers.fits import Fits
-from pimc_sampler.studies.barriers.grid import Grid
+from pimc_sampler.studies.barriers.grid import SplineGrid
 
 KINDS = ("centroid", "beads")
 _N_PRINTED = 9
@@ -71,7 +71,7 @@ class Profile:
     calls: int
     reached: bool
     warnings: tuple[str, ...]
-    _grid: Grid = field(repr=False)
+    _grid: SplineGrid = field(repr=False)
     # None if the budget ended before there were enough draws.
     _fits: Fits | None = field(repr=False)
 

@@ -104,7 +104,7 @@ class ProfileSearch:
         self.runs = runs
         self.fits: Fits | None = None
         if runs.prepare():
-            self._first = _FIRST_RUNS if runs.has_cheap_runs else _FIRST_DRAWS
+            self._first = _FIRST_RUNS if runs.uses_surrogate else _FIRST_DRAWS
             self._extend(self._first)
 
     def _extend(self, draws: int) -> bool:

@@ -18,7 +18,7 @@ from pimc_sampler.studies.barriers.profiles import ProfileSearch
 from pimc_sampler.studies.barriers.rate_result import KineticIsotopeEffect, Rate
 from pimc_sampler.studies.barriers.runs import BiasedRuns
 from pimc_sampler.studies.barriers.transmission import PROFILE_SHARE, TransmissionSearch
-from pimc_sampler.studies.rings import LoneRing
+from pimc_sampler.studies.rings import IsolatedRing
 from pimc_sampler.studies.rpmd import require_dynamics
 from pimc_sampler.studies.stages import Options, study_options
 
@@ -64,11 +64,11 @@ def reaction_rate(
     `times`, `transmissions`, `time_step`, `profile`, `calls`, `reached` and `warnings`.
     """
     goal = _checks.positive("error", error)
-    lone = LoneRing(q, model)
-    require_dynamics(q.name, lone.ring)
+    isolated = IsolatedRing(q, model)
+    require_dynamics(q.name, isolated.ring)
     arguments = chains, cores, random_seed, checkpoint, executor, progressbar
     with study_options(budget, *arguments) as options:
-        biased = BiasedRing(q, lone.model, f, interval, period)
+        biased = BiasedRing(q, isolated.model, f, interval, period)
         rate = _rate(biased, options, goal, surface)
     _checks.warn_of(rate.warnings)
     return rate
@@ -110,16 +110,18 @@ def kinetic_isotope_effect(
     An object with `mean`, `error`, `rates`, `calls` and `reached`.
     """
     goal = _checks.positive("error", error)
-    lone = LoneRing(q, model)
-    require_dynamics(q.name, lone.ring)
-    if not np.isfinite(other := lone.masses(mass)).all():
+    isolated = IsolatedRing(q, model)
+    require_dynamics(q.name, isolated.ring)
+    if not np.isfinite(other := isolated.masses(mass)).all():
         raise ValueError(f"mass={_checks.show(mass)} never reacts. Give finite masses.")
     rates: list[Rate] = []
     arguments = chains, cores, random_seed, checkpoint, executor, progressbar
     with study_options(budget, *arguments) as options:
-        for number, masses in enumerate([lone.ring.springs.mass, other]):
+        for number, masses in enumerate([isolated.ring.springs.mass, other]):
             with pm.Model(model=None) as own:
-                biased = BiasedRing(lone.register(masses), own, lone.bound(f), interval, period)
+                biased = BiasedRing(
+                    isolated.register(masses), own, isolated.bound(f), interval, period
+                )
             left = goal**2 - min(_relative(rates[0]) ** 2, goal**2 / 2) if rates else goal**2 / 2
             rates.append(_rate(biased, options.part(number, 2), math.sqrt(left), surface))
     _checks.warn_of(dict.fromkeys(rates[0].warnings + rates[1].warnings))

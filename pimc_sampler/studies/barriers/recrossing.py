@@ -18,7 +18,7 @@ from pimc_sampler.sampler import baoab
 from pimc_sampler.sampler.chain import Chain
 from pimc_sampler.sampler.moves import ChainMove
 from pimc_sampler.sampler.setup import Setup
-from pimc_sampler.sampler.state import Plan
+from pimc_sampler.sampler.state import DrawSettings
 from pimc_sampler.sampler.target import ModelTarget, logp_without
 from pimc_sampler.studies.barriers.bias import BIAS
 from pimc_sampler.studies.barriers.mean_force import flattener_of
@@ -143,7 +143,7 @@ class Recrossings(ChainMove):
         # An angle is looked at after every step, or it could go round unseen.
         stride = n_steps if np.isinf(self._coordinate.period) else 1
         centroids: list[np.ndarray] = []
-        for draws in travel(free, Plan(step, stride, 1), N_TIMES * n_steps // stride):
+        for draws in travel(free, DrawSettings(step, stride, 1), N_TIMES * n_steps // stride):
             centroids += list(draws.beads.reshape(-1, *beads.shape).mean(axis=1))
         with np.errstate(all="ignore"):
             places = self._values(np.array(centroids))[0]

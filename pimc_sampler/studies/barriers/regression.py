@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import block_diag
 
-from pimc_sampler.studies.barriers.grid import N_CELLS, Grid
+from pimc_sampler.studies.barriers.grid import N_CELLS, SplineGrid
 from pimc_sampler.studies.barriers.mean_force import N_OF_SHAPE, Samples
 
 # A control variate's factor is a spline in the coordinate, with so many cells: for one of the
@@ -27,7 +27,7 @@ class Regression:
     `samples` has flat arrays. Those that `is_used` leaves out have no weight.
     """
 
-    def __init__(self, grid: Grid, samples: Samples, is_used: np.ndarray) -> None:
+    def __init__(self, grid: SplineGrid, samples: Samples, is_used: np.ndarray) -> None:
         self.grid = grid
         is_used = is_used & np.isfinite(samples.slope + samples.controls.sum(axis=-1))
         self._places = np.where(is_used, samples.place, grid.middle)

@@ -43,7 +43,7 @@ class BiasedRuns(StagedRuns):
         return self._preparation.state["numbers"]
 
     @property
-    def has_cheap_runs(self) -> bool:
+    def uses_surrogate(self) -> bool:
         return self._preparation.state["has_cheap_runs"]
 
     def prepare(self) -> bool:

@@ -7,13 +7,13 @@ import numpy as np
 
 from pimc_sampler.diagnostics.bead_count import Stiffness
 from pimc_sampler.diagnostics.calculators import CalculatorTrial
-from pimc_sampler.diagnostics.discontinuities import Swellings
+from pimc_sampler.diagnostics.discontinuities import VirialByScaling
 from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.diagnostics.sample import WarmupSample
 from pimc_sampler.diagnostics.thin_features import ThinFeatures
 from pimc_sampler.methods.pressure.cell_shape import CellWatch
-from pimc_sampler.methods.surrogate_transitions.transitions import CheapRuns
-from pimc_sampler.methods.surrogates.learner import Learning
+from pimc_sampler.methods.surrogate_transitions.transitions import SurrogateTransitions
+from pimc_sampler.methods.surrogates.learner import Learner
 from pimc_sampler.methods.wells.jumps import WellJumps
 from pimc_sampler.sampler.protocol import Point
 from pimc_sampler.springs import Springs
@@ -38,7 +38,7 @@ class _FineScan(ThinFeatures):
 _RECORDERS: list[type[Recorder]] = [
     CalculatorTrial,
     WarmupSample,
-    Swellings,
+    VirialByScaling,
     _FineScan,
     Stiffness,
     CellWatch,
@@ -71,12 +71,12 @@ class BiasedLangevin(PMMLangevin):
         return self.part(Calls)
 
     @property
-    def learning(self) -> Learning | None:
-        return (runs := self.part(CheapRuns)) and runs.learning
+    def learner(self) -> Learner | None:
+        return (runs := self.part(SurrogateTransitions)) and runs.learner
 
     @property
-    def has_cheap_runs(self) -> bool:
-        return bool((runs := self.part(CheapRuns)) and runs.is_active)
+    def uses_surrogate(self) -> bool:
+        return bool((runs := self.part(SurrogateTransitions)) and runs.is_active)
 
     def follow(self, point: Point) -> None:
         """Take up the bias as it now is."""

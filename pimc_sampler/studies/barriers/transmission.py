@@ -8,7 +8,7 @@ from pimc_sampler.analysis.estimates import beyond_noise
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.studies.barriers.bias import with_window
 from pimc_sampler.studies.barriers.fits import Fits
-from pimc_sampler.studies.barriers.flux import Flux, Surface
+from pimc_sampler.studies.barriers.flux import DividingSurface, Flux
 from pimc_sampler.studies.barriers.recrossing import RECROSSINGS, Pairs, Recrossings, Shooting
 from pimc_sampler.studies.barriers.runs import BiasedRuns
 from pimc_sampler.studies.barriers.step import BiasedLangevin
@@ -45,12 +45,12 @@ class TransmissionSearch:
     def __init__(self, runs: BiasedRuns, fits: Fits, place: float) -> None:
         self._runs = runs
         self._place = place
-        rough = Surface(fits.centroid, place)
+        rough = DividingSurface(fits.centroid, place)
         self._step, self._steps = runs.biased.new_steps(_ShootingLangevin)
         self._window = rough.window()
         self._number = round(1000 * (rough.place - fits.grid.low) / np.ptp(fits.grid.points))
         speed = float(np.sqrt(np.nanmedian(fits.samples.mobility) / fits.ring.springs.beta))
-        every = 1 if fits.has_cheap_runs else _DRAWS_A_PAIR
+        every = 1 if fits.uses_surrogate else _DRAWS_A_PAIR
         self._shooting = Shooting(rough.duration(speed), rough.frequency(speed), 0, every)
         self._doublings = 0
         self._draws = _FIRST_PAIRS * every
@@ -61,10 +61,10 @@ class TransmissionSearch:
 
     def profile_error(self, fits: Fits) -> float:
         """The relative error that the rate would have from that profile."""
-        surface = Surface(fits.centroid, self._place)
+        surface = DividingSurface(fits.centroid, self._place)
         return replace(self.flux, surface=surface).profile_error if self.flux else surface.error
 
-    def _sample(self, surface: Surface) -> Trace | None:
+    def _sample(self, surface: DividingSurface) -> Trace | None:
         shooting = self._shooting
         self._step.part(Recrossings).shooting = shooting
         labels = self._number, self._doublings, shooting.halvings
@@ -80,7 +80,7 @@ class TransmissionSearch:
 
     def refine(self, fits: Fits, goal: float) -> None:
         """Until the rate's relative error, with that from the `fits`, is within the `goal`."""
-        surface = Surface(fits.centroid, self._place)
+        surface = DividingSurface(fits.centroid, self._place)
         if self.flux:
             self.flux = replace(self.flux, surface=surface)
         else:

@@ -19,14 +19,14 @@ from pimc_sampler.ring.variables import BeadsRV, is_drawn_by
 from pimc_sampler.steps.pmm_langevin import PMMLangevin
 from pimc_sampler.studies.comparison.jax_runs import JAX_SAMPLERS, require_jax_can_take, with_jax
 from pimc_sampler.studies.comparison.timed_runs import (
-    Budget,
+    RunLength,
     TimedRun,
     TimeUp,
     with_nutpie,
     with_pymc,
 )
 
-_SAMPLERS: dict[str, Callable[[Budget, pm.Model], TimedRun]] = {
+_SAMPLERS: dict[str, Callable[[RunLength, pm.Model], TimedRun]] = {
     "pmm": partial(with_pymc, PMMLangevin),
     "nuts": partial(with_pymc, None),
     "hmc": partial(with_pymc, pm.HamiltonianMC),
@@ -92,7 +92,7 @@ def compare(
     names = [names] if isinstance(names, str) else names
     for name in names or ():
         _checks.one_of("names", name, [variable.name for variable in model.unobserved_RVs])
-    budget = Budget(
+    budget = RunLength(
         _checks.whole("draws", draws, 8),
         None if tune is None else _checks.whole("tune", tune, 0),
         _checks.whole("chains", chains),
@@ -114,7 +114,7 @@ def compare(
     return pd.DataFrame(rows, columns=list(_COLUMNS))
 
 
-def _runner(sampler: Any, model: pm.Model) -> Callable[[Budget, pm.Model], TimedRun]:
+def _runner(sampler: Any, model: pm.Model) -> Callable[[RunLength, pm.Model], TimedRun]:
     if callable(sampler):
         return partial(with_pymc, sampler)
     _checks.one_of("samplers", sampler, _SAMPLERS)

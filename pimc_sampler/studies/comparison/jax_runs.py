@@ -13,7 +13,7 @@ import xarray as xr
 from pymc.util import is_transformed_name
 
 from pimc_sampler.analysis.arviz_compat import from_groups
-from pimc_sampler.studies.comparison.timed_runs import Budget, TimedRun, TimeUp
+from pimc_sampler.studies.comparison.timed_runs import RunLength, TimedRun, TimeUp
 
 # (key, start) -> state, and (state, key) -> state, (position, gradients taken).
 _Sampler = tuple[Callable[..., Any], Callable[..., Any]]
@@ -73,7 +73,7 @@ def require_jax_can_take(sampler: str, model: pm.Model) -> None:
         raise ValueError(f'samplers holds {sampler!r}, which cannot move {discrete}. Use "nuts".')
 
 
-def with_jax(sampler: str, budget: Budget, model: pm.Model) -> TimedRun:
+def with_jax(sampler: str, budget: RunLength, model: pm.Model) -> TimedRun:
     """A chain cannot be stopped, so the time limit is judged after each."""
     import jax
     from pymc.sampling.jax import get_jaxified_graph

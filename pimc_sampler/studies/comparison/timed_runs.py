@@ -20,7 +20,7 @@ class TimeUp(Exception):
 
 
 @dataclass(frozen=True)
-class Budget:
+class RunLength:
     draws: int
     tune: int | None
     chains: int
@@ -36,7 +36,7 @@ class TimedRun:
     sampling_time: float
 
 
-def with_pymc(make_step: Callable[[], Any] | None, budget: Budget, model: pm.Model) -> TimedRun:
+def with_pymc(make_step: Callable[[], Any] | None, budget: RunLength, model: pm.Model) -> TimedRun:
     """`make_step=None` is PyMC's NUTS as `pm.sample` sets it up.
 
     Some samplers compile lazily, so all up to the end of the first draw counts as compilation. Ours
@@ -92,7 +92,7 @@ def with_pymc(make_step: Callable[[], Any] | None, budget: Budget, model: pm.Mod
     return TimedRun(idata, first - began, spent[True], spent[False])
 
 
-def with_nutpie(low_rank: bool, budget: Budget, model: pm.Model) -> TimedRun:
+def with_nutpie(low_rank: bool, budget: RunLength, model: pm.Model) -> TimedRun:
     """nutpie does not time its warm-up, so its time is split by the count of gradients."""
     import nutpie
 

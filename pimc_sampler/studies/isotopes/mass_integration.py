@@ -27,7 +27,7 @@ from pimc_sampler.catalogue import findings
 from pimc_sampler.estimators.energies import weighted_kinetic_energy
 from pimc_sampler.ring.variables import ring_of
 from pimc_sampler.steps.pmm_langevin import PMMLangevin
-from pimc_sampler.studies.rings import LoneRing
+from pimc_sampler.studies.rings import IsolatedRing
 from pimc_sampler.studies.series import Member, RunSeries, distinct
 
 # Gauss's rules, each of which is checked against the one before. All share the middle point.
@@ -113,9 +113,9 @@ def isotope_effect(
     -------
     An object with `mean`, `reduced`, `error`, `mcse`, `bead_error`, `bead_mcse` and `points`.
     """
-    lone = LoneRing(q, model)
-    old = lone.ring.springs.mass
-    new = lone.masses(mass)
+    isolated = IsolatedRing(q, model)
+    old = isolated.ring.springs.mass
+    new = isolated.masses(mass)
     if np.array_equal(old, new):
         return IsotopeEffect(0.0, 0.0, 0.0, 0.0, 0.0, {}, 0.0)
     series = RunSeries(draws, tune, chains, cores, random_seed, checkpoint, executor, progressbar)
@@ -123,7 +123,9 @@ def isotope_effect(
     found = []
     for coarse, fine in zip(_ORDERS, _ORDERS[1:], strict=False):
         members = {
-            t: Member(f"mass-{t:.6f}", round(t * 1e6), partial(_step_at, lone, new, t, replicas))
+            t: Member(
+                f"mass-{t:.6f}", round(t * 1e6), partial(_step_at, isolated, new, t, replicas)
+            )
             for t in _rule(fine)
             if t not in points
         }
@@ -187,12 +189,12 @@ def _error_of_integral(points: dict[float, ThermalAverage], order: int, field: s
     return float(np.linalg.norm([w * getattr(points[t], field) for t, w in _rule(order).items()]))
 
 
-def _step_at(lone: LoneRing, new: np.ndarray, share: float, replicas: int) -> Any:
-    springs = lone.ring.springs
+def _step_at(isolated: IsolatedRing, new: np.ndarray, share: float, replicas: int) -> Any:
+    springs = isolated.ring.springs
     start = springs.mass**-0.5
     end = new**-0.5
     here = start + share * (end - start)
     with pm.Model(model=None):
-        q = lone.register(here**-2.0)
+        q = isolated.register(here**-2.0)
         weighted_kinetic_energy(_SLOPE, q, np.asarray(2 * springs.beta * (start - end) / here))
         return PMMLangevin(replicas=replicas)

@@ -14,7 +14,12 @@ from pimc_sampler.analysis.estimates import plain_number
 from pimc_sampler.graphs.bead_functions import BeadFunction
 from pimc_sampler.studies.real_time.measurements import Correlation
 from pimc_sampler.studies.real_time.results import TimeCorrelation
-from pimc_sampler.studies.real_time.search import Dynamics, Estimate, Question, TrajectorySearch
+from pimc_sampler.studies.real_time.search import (
+    Analysis,
+    Estimate,
+    RealTimeModel,
+    TrajectorySearch,
+)
 from pimc_sampler.studies.real_time.trajectories import Sums
 from pimc_sampler.studies.stages import study_options
 
@@ -75,7 +80,7 @@ def time_correlation(
     asked = _checks.real_array("times", times)
     if not (asked.size and np.all(np.isfinite(asked) & (asked >= 0))):
         raise ValueError(f"times={_checks.show(times)} is not allowed. Give times from zero on.")
-    dynamics = Dynamics(q, model, method, forces)
+    dynamics = RealTimeModel(q, model, method, forces)
     dynamics.note(times=asked)
     reading = dynamics.reading({"f": f} | ({} if g is None else {"g": g}), wraps=True)
     shape, *others = (x.shape for x in reading.graphs)
@@ -89,11 +94,11 @@ def time_correlation(
         # Each moment of a trajectory's first half then serves as the start of every time.
         duration = 2 * own_times.max() or 1 / search.frequency
         size = int(np.prod(shape))
-        question = _Correlation(Correlation(reading, search.frequency, duration, own_times, size))
-        search.answer(question, goal)
+        analysis = _Correlation(Correlation(reading, search.frequency, duration, own_times, size))
+        search.answer(analysis, goal)
     numbers = np.outer([np.nan, np.inf], np.ones(asked.size * size))
     if search.sums:
-        numbers[:] = question.estimate(search.sums).values.mean, question.error(search.sums)
+        numbers[:] = analysis.estimate(search.sums).values.mean, analysis.error(search.sums)
     mean, noise = map(plain_number, numbers.reshape(2, *asked.shape, *shape))
     result = TimeCorrelation(times=asked, mean=mean, error=noise, **search.result(goal, []))
     _checks.warn_of(result.warnings)
@@ -101,7 +106,7 @@ def time_correlation(
 
 
 @dataclass
-class _Correlation(Question):
+class _Correlation(Analysis):
     measurement: Correlation
 
     def estimate(self, sums: Sums) -> Estimate:

@@ -17,9 +17,9 @@ from pimc_sampler.studies.real_time.readings import Centroids
 from pimc_sampler.studies.real_time.results import Diffusion
 from pimc_sampler.studies.real_time.search import (
     MINOR,
-    Dynamics,
+    Analysis,
     Estimate,
-    Question,
+    RealTimeModel,
     TrajectorySearch,
     is_real,
 )
@@ -88,7 +88,7 @@ def diffusion_constant(
     other fields of `time_correlation`'s.
     """
     goal = _checks.positive("error", error)
-    dynamics = Dynamics(q, model, method, forces)
+    dynamics = RealTimeModel(q, model, method, forces)
     ring = dynamics.ring
     followed = _followed(ring, atoms)
     dynamics.note(atoms=followed)
@@ -105,8 +105,8 @@ def diffusion_constant(
         reading = Centroids(ring.springs.mass, search.drifts, followed)
         measurement = Displacement(reading, search.frequency, (1 - 1e-9) * first)
         inertia = ring.springs.beta * np.average(ring.springs.mass, weights=followed)
-        question = _Diffusion(measurement, longest, inertia, _least_displacement(ring))
-        search.answer(question, goal)
+        analysis = _Diffusion(measurement, longest, inertia, _least_displacement(ring))
+        search.answer(analysis, goal)
 
     area = ring.units.angstrom**-2 if ring.units else 1.0
     factor = area * dynamics.femtosecond * (constants.pico / constants.femto if ring.units else 1)
@@ -114,11 +114,11 @@ def diffusion_constant(
     times, displacements = np.zeros((2, 0))
     texts = []
     if (sums := search.sums) and isinstance(search.measurement, Displacement):
-        question.measurement = search.measurement
-        numbers = np.append(question.estimate(sums).values.mean, question.error(sums))
-        times = question.measurement.lags / dynamics.femtosecond
+        analysis.measurement = search.measurement
+        numbers = np.append(analysis.estimate(sums).values.mean, analysis.error(sums))
+        times = analysis.measurement.lags / dynamics.femtosecond
         displacements = area * sums.fine.mean
-        if question.is_too_short(sums, goal):
+        if analysis.is_too_short(sums, goal):
             texts.append(
                 f"The mean squared displacement does not grow linearly by t = {times[-1]:.3g}, so "
                 "its last slope is no diffusion constant. The atoms may be bound, as in a solid, "
@@ -179,7 +179,7 @@ def _box_correction(ring: Ring, viscosity: float) -> float:
 
 
 @dataclass
-class _Diffusion(Question):
+class _Diffusion(Analysis):
     """It is half the slope over the last octave of lags. Those before show if it has settled."""
 
     measurement: Displacement

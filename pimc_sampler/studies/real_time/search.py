@@ -14,7 +14,7 @@ from pimc_sampler.analysis.jackknife import Jackknife
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.catalogue import findings
 from pimc_sampler.diagnostics.thin_features import smoothness_of
-from pimc_sampler.methods.surrogate_transitions.summary import runs_were_kept
+from pimc_sampler.methods.surrogate_transitions.summary import transitions_were_kept
 from pimc_sampler.ring.records import record_constant, record_variable
 from pimc_sampler.runs import pools
 from pimc_sampler.sampler.warmup import has_many_atoms
@@ -22,8 +22,14 @@ from pimc_sampler.studies.real_time import trajectories
 from pimc_sampler.studies.real_time.measurements import Measurement
 from pimc_sampler.studies.real_time.readings import BeadMeans
 from pimc_sampler.studies.real_time.steps import PilotLangevin, TrajectoryLangevin
-from pimc_sampler.studies.real_time.trajectories import FAILED, UNSTABLE, WHOLE, Course, Sums
-from pimc_sampler.studies.rings import LoneRing
+from pimc_sampler.studies.real_time.trajectories import (
+    FAILED,
+    UNSTABLE,
+    WHOLE,
+    Sums,
+    TrajectorySettings,
+)
+from pimc_sampler.studies.rings import IsolatedRing
 from pimc_sampler.studies.rpmd import DAMPING, require_dynamics
 from pimc_sampler.studies.series import Member, distinct
 from pimc_sampler.studies.stages import Options, StagedRuns
@@ -40,7 +46,7 @@ _MARGIN = 1.1
 # Later chains start where the pilot's have ended, and need only tune themselves.
 _TUNE = 200
 # The exact draws between two starts take this share of the trajectories' forces. A small system
-# needs no more than so many draws to forget the last start, or so many cheap runs.
+# needs no more than so many draws to forget the last start, or so many surrogate transitions.
 _SAMPLING_SHARE = 0.125
 _MOST_DRAWS_BETWEEN = 8
 _MOST_RUNS_BETWEEN = 2
@@ -91,7 +97,7 @@ def is_real(change: Jackknife, least: Any) -> bool:
     return bool(np.any(abs(change.mean) > np.maximum(surely * change.error, least)))
 
 
-class Question:
+class Analysis:
     """What a study wants of its trajectories."""
 
     measurement: Measurement
@@ -124,14 +130,14 @@ class Question:
         return 0
 
 
-class Dynamics:
+class RealTimeModel:
     """A copy of the user's ring, in a `model` that also holds what a checkpoint must agree with."""
 
     def __init__(self, q: Any, model: pm.Model | None, method: str, forces: str) -> None:
         _checks.one_of("method", method, DAMPING)
         _checks.one_of("forces", forces, ("true", "cheap"))
-        self.lone = LoneRing(q, model)
-        self.ring = ring = self.lone.ring
+        self.isolated = IsolatedRing(q, model)
+        self.ring = ring = self.isolated.ring
         require_dynamics(q.name, ring)
         if forces == "cheap" and not ring.forces.costly:
             raise trajectories.no_cheap_forces()
@@ -140,7 +146,7 @@ class Dynamics:
         # In the ring's own unit of time.
         self.femtosecond = constants.femto / ring.units.time if ring.units else 1.0
         with pools.COMPILING, pm.Model(model=None) as self.model:
-            self.q = self.lone.register(ring.springs.mass, q.name.rpartition("::")[2])
+            self.q = self.isolated.register(ring.springs.mass, q.name.rpartition("::")[2])
             # A trace needs one variable, and the beads are not kept.
             record_variable("first coordinate", self.q.ravel()[0])
         self.note(method=DAMPING[method], forces=forces == "cheap")
@@ -153,7 +159,7 @@ class Dynamics:
     def reading(self, functions: dict[str, Any], wraps: bool) -> BeadMeans:
         """Their values are recorded too, so that a checkpoint knows them."""
         with pools.COMPILING, self.model:
-            bound = {name: self.lone.bound(f) for name, f in functions.items()}
+            bound = {name: self.isolated.bound(f) for name, f in functions.items()}
             reading = BeadMeans(self.ring, bound, wraps)
             for graph in reading.graphs:
                 values = graph.over(self.ring.path.points(self.q))
@@ -162,14 +168,14 @@ class Dynamics:
 
 
 class TrajectorySearch(StagedRuns):
-    def __init__(self, dynamics: Dynamics, options: Options, tune: int) -> None:
+    def __init__(self, dynamics: RealTimeModel, options: Options, tune: int) -> None:
         super().__init__(dynamics.ring, options)
         self._dynamics = dynamics
         ring = dynamics.ring
         self._is_dear = ring.forces.costly or has_many_atoms(ring.springs)
         self._series = replace(self._series, tune=_checks.whole("tune", tune), keep_beads=True)
         self._texts: list[str] = []
-        self._course: Course | None = None
+        self._settings_used: TrajectorySettings | None = None
         self._is_reached = False
         self.sums: Sums | None = None
         # That of the fastest vibration, and the axes along which the centre of mass is free.
@@ -185,7 +191,7 @@ class TrajectorySearch(StagedRuns):
         if (trace := self.run(Member("pilot", 0, lambda: step), draws, draws)) is None:
             return None
         name = self._dynamics.q.name
-        if self._dynamics.forces == "cheap" and not runs_were_kept(trace):
+        if self._dynamics.forces == "cheap" and not transitions_were_kept(trace):
             raise trajectories.no_cheap_forces()
         self.frequency = trace.stats[name + trajectories.FREQUENCY].values.max() or self.frequency
         net, own = trace.stats[name + trajectories.NET_FORCE].values.sum(axis=(0, 1))
@@ -201,58 +207,60 @@ class TrajectorySearch(StagedRuns):
         self._series = replace(self._series, starts=starts, **changes)
         return trace
 
-    def _course_for(self, measurement: Measurement, halvings: int) -> Course:
+    def _settings_for(self, measurement: Measurement, halvings: int) -> TrajectorySettings:
         assert self._pilot is not None
         dynamics = self._dynamics
-        course = Course(measurement, dynamics.method, dynamics.forces == "cheap", 1, halvings)
-        if course.n_steps > _MOST_STEPS:
+        settings = TrajectorySettings(
+            measurement, dynamics.method, dynamics.forces == "cheap", 1, halvings
+        )
+        if settings.n_steps > _MOST_STEPS:
             raise ValueError(
                 f"A trajectory of length {measurement.duration / dynamics.femtosecond:.3g} would "
-                f"take {course.n_steps:.1g} steps. Check the unit of the times or the resolution."
+                f"take {settings.n_steps:.1g} steps. Check the unit of the times or the resolution."
             )
         forces = max(np.median(self._pilot.stats["n_steps"]), 1)
-        every = math.ceil(_SAMPLING_SHARE * 1.5 * course.n_steps / forces)
-        if runs_were_kept(self._pilot):
+        every = math.ceil(_SAMPLING_SHARE * 1.5 * settings.n_steps / forces)
+        if transitions_were_kept(self._pilot):
             every = min(every, _MOST_RUNS_BETWEEN)
         elif not self._is_dear:
             every = min(every, _MOST_DRAWS_BETWEEN)
-        return course._replace(every=every)
+        return settings._replace(every=every)
 
-    def answer(self, question: Question, goal: float) -> None:
+    def answer(self, analysis: Analysis, goal: float) -> None:
         """Until the error, over the question's scale, is within the `goal`."""
         if self._pilot is None:
             return
-        course = self._course_for(question.measurement, 0)
+        settings = self._settings_for(analysis.measurement, 0)
         with pools.COMPILING, self.counting():
-            step = TrajectoryLangevin(model=self._dynamics.model, course=course)
+            step = TrajectoryLangevin(model=self._dynamics.model, settings=settings)
         doublings = 0
-        wanted = self._first(course)
-        while (sums := self._sample(step, course, doublings, wanted)) is not None:
-            halvings = course.halvings
+        wanted = self._first(settings)
+        while (sums := self._sample(step, settings, doublings, wanted)) is not None:
+            halvings = settings.halvings
             is_unstable = sums.endings[UNSTABLE] > _LEFT_OUT * goal * sums.endings.sum()
             if sums.endings[FAILED] > sums.endings[WHOLE] and not is_unstable:
                 self.missed = "most trajectories have failed"
                 return
-            if not is_unstable and question.is_too_short(sums, goal):
-                if not (count := question.lengthen(sums)):
+            if not is_unstable and analysis.is_too_short(sums, goal):
+                if not (count := analysis.lengthen(sums)):
                     return
                 self.say(f"The trajectories are too short, so they grow {2**count}-fold.")
                 doublings += count
-            elif is_unstable or question.depends_on_step(sums, goal):
+            elif is_unstable or analysis.depends_on_step(sums, goal):
                 if halvings == _MOST_HALVINGS:
                     self.missed = "the result still depends on the step. Are the forces smooth?"
                     return
                 self.say("The time step changes the result, so it is halved.")
                 halvings += 1
-            elif wanted := self._more(sums, question.relative_error(sums), goal):
+            elif wanted := self._more(sums, analysis.relative_error(sums), goal):
                 continue
             else:
                 return
-            course = self._course_for(question.measurement, halvings)
-            wanted = self._first(course)
+            settings = self._settings_for(analysis.measurement, halvings)
+            wanted = self._first(settings)
 
-    def _first(self, course: Course) -> float:
-        return _FIRST[0] if self._is_dear else np.clip(_FIRST_STEPS / course.n_steps, *_FIRST)
+    def _first(self, settings: TrajectorySettings) -> float:
+        return _FIRST[0] if self._is_dear else np.clip(_FIRST_STEPS / settings.n_steps, *_FIRST)
 
     def _more(self, sums: Sums, error: float, goal: float) -> float:
         """A chain's trajectories in the next stage, or 0 if there is none."""
@@ -264,21 +272,21 @@ class TrajectorySearch(StagedRuns):
         return growth * sums.endings.sum() / len(self._series.starts)
 
     def _sample(
-        self, step: TrajectoryLangevin, course: Course, doublings: int, wanted: float
+        self, step: TrajectoryLangevin, settings: TrajectorySettings, doublings: int, wanted: float
     ) -> Sums | None:
-        step.trajectories.course = course
-        folder = f"trajectories-{doublings}-{course.halvings}"
-        member = Member(folder, 1 + 10 * doublings + course.halvings, lambda: step)
+        step.trajectories.settings = settings
+        folder = f"trajectories-{doublings}-{settings.halvings}"
+        member = Member(folder, 1 + 10 * doublings + settings.halvings, lambda: step)
         if (trace := self.run(member, trajectories.draws_for(wanted), _FIRST[0])) is None:
             return None
-        self._course = course
+        self._settings_used = settings
         self.sums = Sums.of(trace.stats[self._dynamics.q.name + trajectories.TRAJECTORIES].values)
         return self.sums
 
     @property
     def measurement(self) -> Measurement | None:
         """That to which the `sums` belong."""
-        return self._course and self._course.measurement
+        return self._settings_used and self._settings_used.measurement
 
     def result(self, goal: float, texts: list[str]) -> dict[str, Any]:
         """The fields of a `RealTimeResult`, but for the numbers. `texts` are further warnings."""
@@ -296,7 +304,9 @@ class TrajectorySearch(StagedRuns):
         return {
             "method": dynamics.method,
             "forces": dynamics.forces,
-            "time_step": self._course.time_step / dynamics.femtosecond if self._course else np.nan,
+            "time_step": self._settings_used.time_step / dynamics.femtosecond
+            if self._settings_used
+            else np.nan,
             "n_trajectories": int(endings[WHOLE]),
             "calls": self.calls,
             "reached": self._is_reached,

@@ -15,7 +15,12 @@ from pimc_sampler.graphs.bead_functions import BeadFunction
 from pimc_sampler.studies.real_time.measurements import REACH, PowerSpectrum, resolving_time
 from pimc_sampler.studies.real_time.readings import CalculatorMeans, Centroids, Reading
 from pimc_sampler.studies.real_time.results import Spectrum
-from pimc_sampler.studies.real_time.search import Dynamics, Estimate, Question, TrajectorySearch
+from pimc_sampler.studies.real_time.search import (
+    Analysis,
+    Estimate,
+    RealTimeModel,
+    TrajectorySearch,
+)
 from pimc_sampler.studies.real_time.trajectories import Sums
 from pimc_sampler.studies.stages import study_options
 from pimc_sampler.units import UnitSystem
@@ -70,7 +75,7 @@ def vibrational_spectrum(
     `time_correlation`'s. The area under a band is its number of modes, or its intensity in km/mol.
     """
     goal = _checks.positive("error", error)
-    dynamics = Dynamics(q, model, method, forces)
+    dynamics = RealTimeModel(q, model, method, forces)
     springs = dynamics.ring.springs
     units = dynamics.ring.units
     wavenumber = units.wavenumber if units else 1.0
@@ -85,14 +90,14 @@ def vibrational_spectrum(
         frequency = max(search.frequency, highest / REACH, _FEWEST_WIDTHS * width)
         reading = reading or Centroids(springs.mass, search.drifts, np.sqrt(springs.mass))
         lengths = frequency, resolving_time(width), highest or REACH * frequency
-        question = _Spectrum(PowerSpectrum(reading, *lengths))
-        search.answer(question, goal)
+        analysis = _Spectrum(PowerSpectrum(reading, *lengths))
+        search.answer(analysis, goal)
 
-    frequencies = question.measurement.frequencies / wavenumber
+    frequencies = analysis.measurement.frequencies / wavenumber
     numbers = np.outer([np.nan, np.inf], np.ones(len(frequencies)))
     texts = []
     if sums := search.sums:
-        numbers[:] = question.estimate(sums).values.mean, question.error(sums)
+        numbers[:] = analysis.estimate(sums).values.mean, analysis.error(sums)
         total, beyond = sums.fine.mean[-2:]
         texts = _about_reach(total, beyond, REACH * frequency / wavenumber)
     factor, unit = _intensity(units) if dipole is not None else (1.0, "cm" if units else None)
@@ -103,7 +108,7 @@ def vibrational_spectrum(
     return result
 
 
-def _dipole_of(dynamics: Dynamics, dipole: Any) -> Reading | None:
+def _dipole_of(dynamics: RealTimeModel, dipole: Any) -> Reading | None:
     """Positions are not wrapped into a period for it, or it would jump."""
     dynamics.note(dipole=dipole is not None)
     if dipole is None:
@@ -140,7 +145,7 @@ def _about_reach(total: float, beyond: float, reach: float) -> list[str]:
 
 
 @dataclass
-class _Spectrum(Question):
+class _Spectrum(Analysis):
     measurement: PowerSpectrum
 
     def estimate(self, sums: Sums) -> Estimate:

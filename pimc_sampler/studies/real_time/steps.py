@@ -5,16 +5,16 @@ from typing import Any
 import pymc as pm
 
 from pimc_sampler.catalogue import RECORDERS
-from pimc_sampler.diagnostics.rare_regions.recorder import RayRecorder
+from pimc_sampler.diagnostics.rare_regions.recorder import LineRecorder
 from pimc_sampler.diagnostics.slow_motions.recorder import StructureRecorder
 from pimc_sampler.sampler.protocol import Point
 from pimc_sampler.springs import Springs
 from pimc_sampler.steps import assembly
 from pimc_sampler.steps.pmm_langevin import PMMLangevin
 from pimc_sampler.studies.calls import Calls
-from pimc_sampler.studies.real_time.trajectories import Course, Trajectories, Vibrations
+from pimc_sampler.studies.real_time.trajectories import Trajectories, TrajectorySettings, Vibrations
 
-_FOR_AVERAGES = (RayRecorder, StructureRecorder)
+_FOR_AVERAGES = (LineRecorder, StructureRecorder)
 
 
 class PilotLangevin(PMMLangevin):
@@ -31,13 +31,13 @@ class TrajectoryLangevin(PMMLangevin):
 
     trajectories: Any
 
-    def __init__(self, vars: Any = None, *, model: pm.Model, course: Course) -> None:
-        self._first_course = course
+    def __init__(self, vars: Any = None, *, model: pm.Model, settings: TrajectorySettings) -> None:
+        self._first_settings = settings
         super().__init__(vars, model=model)
         self._makes_blocks = False
 
     def _assemble(self, springs: Springs) -> assembly.Assembled:
-        options = self._settings | {"course": self._first_course}
+        options = self._settings | {"trajectories": self._first_settings}
         arguments = self._model, self._variable, self._ring, springs, options
         assembled = assembly.exact(*arguments, [Trajectories, Calls])
         self.trajectories = assembled[0].find(Trajectories)

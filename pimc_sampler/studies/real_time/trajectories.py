@@ -8,12 +8,12 @@ from pimc_sampler import _names
 from pimc_sampler.analysis.jackknife import Blocks, Jackknife
 from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.recorder import Recorder
-from pimc_sampler.methods.surrogate_transitions.transitions import CheapRuns
+from pimc_sampler.methods.surrogate_transitions.transitions import SurrogateTransitions
 from pimc_sampler.sampler import baoab
 from pimc_sampler.sampler.chain import Chain, Probe
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.start import Start
-from pimc_sampler.sampler.state import Plan
+from pimc_sampler.sampler.state import DrawSettings
 from pimc_sampler.studies.real_time.measurements import Measurement
 from pimc_sampler.studies.rpmd import highest_frequency, newtonian, travel
 
@@ -81,7 +81,7 @@ class Vibrations(Recorder):
         self.n_seen += block.size
 
 
-class Course(NamedTuple):
+class TrajectorySettings(NamedTuple):
     measurement: Measurement
     method: str
     on_cheap_forces: bool
@@ -100,18 +100,18 @@ class Course(NamedTuple):
 
 
 class Trajectories(Recorder):
-    """Its statistic is the sum over a batch of them. Its owner may change the `course`."""
+    """Its statistic is the sum over a batch of them. Its owner may change the `settings`."""
 
     name = "trajectories"
     _SAVED = ("seed", "n_made")
 
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
-        course: Course = setup.options["course"]
-        self.course = course
+        settings: TrajectorySettings = setup.options["trajectories"]
+        self.settings = settings
         self._statistic = setup.q.name + TRAJECTORIES
-        self.blanks = {self._statistic: np.zeros(_N_ENDINGS + 2 * course.measurement.size)}
-        self._true = newtonian(setup.springs, setup.target, course.method)
+        self.blanks = {self._statistic: np.zeros(_N_ENDINGS + 2 * settings.measurement.size)}
+        self._true = newtonian(setup.springs, setup.target, settings.method)
         self.reset()
 
     @property
@@ -129,34 +129,34 @@ class Trajectories(Recorder):
         """Returns the number of exact draws that it takes."""
         self._sums = self.blanks[self._statistic].copy()
         self._n_seen = 0
-        return self.course.every * batch_size(self.n_made)
+        return self.settings.every * batch_size(self.n_made)
 
     def record(self, block: Block) -> None:
         if block.tuning:
             return
         self._n_seen += 1
-        if self._n_seen % self.course.every == 0:
+        if self._n_seen % self.settings.every == 0:
             ring = self._ring()
             self._add_pair(ring, block.beads[0].copy())
-            block.charge(0, ring.n_gradients * (not self.course.on_cheap_forces))
+            block.charge(0, ring.n_gradients * (not self.settings.on_cheap_forces))
             if self._setup.is_costly:  # the draw is recorded with its energies, long forgotten
                 block.probe_at(0).logp_afresh()
         block.constants[self._statistic] = self._sums
 
     def _ring(self) -> Chain:
         ring = self._true
-        if self.course.on_cheap_forces:
-            runs = self._setup.find(CheapRuns)
+        if self.settings.on_cheap_forces:
+            runs = self._setup.find(SurrogateTransitions)
             if not (runs and runs.is_active):
                 raise no_cheap_forces()
-            ring = newtonian(self._setup.springs, runs.target, self.course.method)
+            ring = newtonian(self._setup.springs, runs.target, self.settings.method)
         ring.follow_target()
         ring.n_gradients = 0
         return ring
 
     def _add_pair(self, ring: Chain, beads: np.ndarray) -> None:
         rows = []
-        for n_steps in self.course.n_steps, self.course.n_steps // 2:
+        for n_steps in self.settings.n_steps, self.settings.n_steps // 2:
             # Both start with the same velocities.
             ring.seed(np.random.default_rng([self.seed, self.n_made]))
             ending, row = self._run(ring, beads, n_steps)
@@ -170,16 +170,16 @@ class Trajectories(Recorder):
 
     def _run(self, ring: Chain, beads: np.ndarray, n_steps: int) -> tuple[int, np.ndarray]:
         """How it has ended, and its row if it is whole."""
-        measurement = self.course.measurement
+        measurement = self.settings.measurement
         step = measurement.duration / n_steps
         n_stops = measurement.n_stops(n_steps)
         # A calculator's dipole is at hand only just after its forces.
         is_costly = self._setup.is_costly
-        at_once = 1 if is_costly and not self.course.on_cheap_forces else np.inf
+        at_once = 1 if is_costly and not self.settings.on_cheap_forces else np.inf
         ring.move_to(beads)
         readings = [measurement.read(beads[None])]
         ceiling = ring.logp_and_energy()[1] + _HEATED + beads.size
-        for draws in travel(ring, Plan(step, n_steps // n_stops, 1), n_stops, at_once):
+        for draws in travel(ring, DrawSettings(step, n_steps // n_stops, 1), n_stops, at_once):
             if not (energy := draws.log["energy"].max()) < ceiling:
                 return FAILED if is_costly and np.isnan(energy) else UNSTABLE, np.zeros(0)
             readings.append(measurement.read(draws.beads.reshape(-1, *beads.shape)))

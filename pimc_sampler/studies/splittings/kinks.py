@@ -11,16 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pimc_sampler.methods.tunnelling.basins import Terrain
-from pimc_sampler.studies.splittings.instantons import Kink, Window
+from pimc_sampler.methods.tunnelling.basins import ScaledSurface
+from pimc_sampler.studies.splittings.instantons import BeadSegment, Kink
 from pimc_sampler.studies.splittings.symmetry import Symmetry
-from pimc_sampler.studies.splittings.twisted import Place, Twisted, leap
+from pimc_sampler.studies.splittings.twisted import PhasePoint, Twisted, leap
 
 # A kink is offered this many times as often as it could be accepted.
 _EAGERNESS = 4.0
 
 
-class Tuning(NamedTuple):
+class KinkTuning(NamedTuple):
     step: float
     # The logarithm of the weight that every twisted ring is given, and the steps of a switch.
     log_weight: float
@@ -28,35 +28,35 @@ class Tuning(NamedTuple):
 
 
 class _Filled(NamedTuple):
-    """A window with beads in it. The energies and slopes are of those between its ends."""
+    """A window with beads in it. The energies and gradients are of those between its ends."""
 
     beads: np.ndarray
     energies: np.ndarray
-    slopes: np.ndarray
+    gradients: np.ndarray
     action: float
-    slope_on_noise: np.ndarray
+    gradient_on_noise: np.ndarray
 
 
-def _mixed(share: float, noise: np.ndarray, old: _Filled | None, new: _Filled | None) -> Place:
+def _mixed(share: float, noise: np.ndarray, old: _Filled | None, new: _Filled | None) -> PhasePoint:
     """Where a switch stands, when it has gone that `share` of its way."""
     if old is None or new is None:
-        return Place(noise, math.inf, noise, None)
+        return PhasePoint(noise, math.inf, noise, None)
     action = (1 - share) * old.action + share * new.action
-    slope = (1 - share) * old.slope_on_noise + share * new.slope_on_noise
-    return Place(noise, action, slope, (old, new))
+    gradient = (1 - share) * old.gradient_on_noise + share * new.gradient_on_noise
+    return PhasePoint(noise, action, gradient, (old, new))
 
 
 class KinkMove:
     def __init__(
-        self, terrain: Terrain, symmetry: Symmetry, bottom: np.ndarray, kinks: list[Kink]
+        self, pes: ScaledSurface, symmetry: Symmetry, bottom: np.ndarray, kinks: list[Kink]
     ) -> None:
-        self._terrain = terrain
+        self._pes = pes
         self._symmetry = symmetry
         self._kinks = kinks
         self._bottoms = np.array([symmetry(bottom, x) for x in range(symmetry.order)])
 
     def _wells_of(self, beads: np.ndarray) -> np.ndarray:
-        offsets = self._terrain.nearest(beads[:, None] - self._bottoms)
+        offsets = self._pes.nearest(beads[:, None] - self._bottoms)
         return np.sum(offsets**2, axis=2).argmin(axis=1)
 
     def _readings(self, ring: Twisted) -> np.ndarray:
@@ -72,11 +72,11 @@ class KinkMove:
             for well in set(wells[starts]):
                 own = starts[wells[starts] == well]
                 offsets = symmetry(twice[own + window.cut], -well) - window.top
-                row[own] = np.exp(-((self._terrain.nearest(offsets) @ window.pin) ** 2) / 2)
+                row[own] = np.exp(-((self._pes.nearest(offsets) @ window.pin) ** 2) / 2)
         return readings
 
     def propose(
-        self, ring: Twisted, tuning: Tuning, rng: np.random.Generator
+        self, ring: Twisted, tuning: KinkTuning, rng: np.random.Generator
     ) -> tuple[Twisted, float]:
         """Another ring, and the logarithm of its ratio for a Metropolis test."""
         refusal = ring, -math.inf
@@ -106,7 +106,7 @@ class KinkMove:
         if filled is None:
             return refusal
         rest = ring.moved(self._symmetry, new.turn - old.turn, new.cut)
-        changed = rest.with_stretch(filled.beads[1:-1], filled.energies, filled.slopes, twist)
+        changed = rest.with_stretch(filled.beads[1:-1], filled.energies, filled.gradients, twist)
         if is_adding and not (total := self._readings(changed).sum()):
             return refusal
         log_choosing = math.log(n_choices) - math.log(total) - log_chance
@@ -114,34 +114,39 @@ class KinkMove:
         return changed, log_ratio + (log_choosing if is_adding else -log_choosing)
 
     def _fill(
-        self, window: Window, beads: np.ndarray, energies: np.ndarray, slopes: np.ndarray
+        self, window: BeadSegment, beads: np.ndarray, energies: np.ndarray, gradients: np.ndarray
     ) -> _Filled:
-        links = self._terrain.nearest(np.diff(beads, axis=0))
+        links = self._pes.nearest(np.diff(beads, axis=0))
         slip = window.slip(beads)
-        pushes = slopes - np.diff(links, axis=0)
+        pushes = gradients - np.diff(links, axis=0)
         pushes[window.cut - 1] += slip * window.pin
         action = (np.sum(links**2) + slip**2) / 2 + energies.sum()
-        return _Filled(beads, energies, slopes, action, window.on_noise(pushes))
+        return _Filled(beads, energies, gradients, action, window.on_noise(pushes))
 
     def _switch(
-        self, ring: Twisted, old: Window, new: Window, tuning: Tuning, rng: np.random.Generator
+        self,
+        ring: Twisted,
+        old: BeadSegment,
+        new: BeadSegment,
+        tuning: KinkTuning,
+        rng: np.random.Generator,
     ) -> tuple[_Filled | None, float]:
         """The new window at the ring's start, and the work that it took to get there."""
         noise, ends = old.read(ring.beads[: old.length])
 
-        def filled(window: Window, noise: np.ndarray) -> _Filled | None:
+        def filled(window: BeadSegment, noise: np.ndarray) -> _Filled | None:
             if (beads := window.beads(noise, ends)) is None:
                 return None
-            found = self._fill(window, beads, *self._terrain(beads[1:-1]))
+            found = self._fill(window, beads, *self._pes(beads[1:-1]))
             return found if math.isfinite(found.action) else None
 
-        def move(share: float, place: Place, shift: np.ndarray) -> Place:
+        def move(share: float, place: PhasePoint, shift: np.ndarray) -> PhasePoint:
             noise = place.position + shift
             return _mixed(share, noise, filled(old, noise), filled(new, noise))
 
         inside = slice(1, old.length - 1)
         before = self._fill(
-            old, ring.beads[: old.length], ring.energies[inside], ring.slopes[inside]
+            old, ring.beads[: old.length], ring.energies[inside], ring.gradients[inside]
         )
         if (after := filled(new, noise)) is None:
             return None, math.inf

@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 from pimc_sampler.analysis.estimates import bead_note, quantity
 from pimc_sampler.methods.tunnelling.basins import Basin
-from pimc_sampler.studies.splittings.instantons import Route
+from pimc_sampler.studies.splittings.instantons import InstantonPath
 
 # In a quartic double well, the second doublet is split by this times the instanton's action as
 # widely as the first. A cosine's has a third of that.
@@ -40,7 +40,7 @@ def sensitivity(log_ratio: float, order: int) -> float:
     return math.log(gap_for(log_ratio + 1e-4, order) / gap_for(log_ratio, order)) / 1e-4
 
 
-def upper_share(basin: Basin, route: Route, n_beads: float) -> float:
+def upper_share(basin: Basin, route: InstantonPath, n_beads: float) -> float:
     """About the share by which higher doublets raise the splitting of so long a ring.
 
     A vibration widens the splitting as far as the kink's tail runs along it.

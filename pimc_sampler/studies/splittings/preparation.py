@@ -15,13 +15,13 @@ from pimc_sampler.runs import files
 from pimc_sampler.runs.checkpoint import read_manifest
 from pimc_sampler.studies.splittings.instantons import (
     LEAST_OF_BEST,
+    InstantonPath,
     Kink,
-    Route,
     find_routes,
     kink_along,
 )
 from pimc_sampler.studies.splittings.symmetry import Symmetry
-from pimc_sampler.studies.splittings.system import Ground
+from pimc_sampler.studies.splittings.system import TunnellingSystem
 
 FILE = "instantons.npz"
 # A kink needs two beads on each side of its cut, and this fading between beads leaves it those.
@@ -30,11 +30,11 @@ _FEWEST_BEADS = 8
 
 
 class Prepared(NamedTuple):
-    ground: Ground
+    system: TunnellingSystem
     basin: Basin
     symmetry: Symmetry
     # The likeliest first.
-    routes: list[Route]
+    routes: list[InstantonPath]
     kinks: list[Kink]
     # In kT.
     asymmetry: float
@@ -45,12 +45,12 @@ class Prepared(NamedTuple):
     def log_hops(self) -> float:
         """The instantons' estimate of the weight of the rings with one kink forwards."""
         hops = [kink.log_hop for kink in self.kinks[: len(self.routes)]]
-        return float(logsumexp(hops) + np.log(self.ground.terrain.n_beads))
+        return float(logsumexp(hops) + np.log(self.system.pes.n_beads))
 
 
 def prepare(name: str, ring: Ring, graph: BeadGraph, folder: Path | None) -> Prepared:
     """It is loaded from that folder, or stored there."""
-    ground = Ground(ring)
+    system = TunnellingSystem(ring)
     identity = _identity(ring, graph)
     if folder and (folder / FILE).exists():
         found = files.read_arrays(folder / FILE)
@@ -61,12 +61,12 @@ def prepare(name: str, ring: Ring, graph: BeadGraph, folder: Path | None) -> Pre
     elif folder and read_manifest(folder):
         raise files.foreign(folder, "a plain run")
     else:
-        found = _search(name, ground, graph) | {"identity": identity}
+        found = _search(name, system, graph) | {"identity": identity}
         if folder:
             with files.refusing_unwritable(folder):
                 folder.mkdir(parents=True, exist_ok=True)
                 files.replace_file(folder / FILE, files.pack_arrays(found))
-    return _built(ground, found)
+    return _built(system, found)
 
 
 def _identity(ring: Ring, graph: BeadGraph) -> np.ndarray:
@@ -78,38 +78,38 @@ def _identity(ring: Ring, graph: BeadGraph) -> np.ndarray:
     return np.concatenate([springs.n_beads, springs.beta, springs.mass, *images], axis=None)
 
 
-def _search(name: str, ground: Ground, graph: BeadGraph) -> State:
-    before = ground.n_calls
-    ground.hold(ground.free_directions(name))
-    terrain = ground.terrain
-    basin = ground.well(name)
-    symmetry = ground.symmetry(graph, basin)
-    if basin.rates.min() > _FASTEST_FADING or terrain.n_beads < _FEWEST_BEADS:
-        quanta = 2 * np.sinh(basin.rates.min() / 2) * terrain.n_beads
+def _search(name: str, system: TunnellingSystem, graph: BeadGraph) -> State:
+    before = system.n_calls
+    system.hold(system.free_directions(name))
+    pes = system.pes
+    basin = system.well(name)
+    symmetry = system.symmetry(graph, basin)
+    if basin.rates.min() > _FASTEST_FADING or pes.n_beads < _FEWEST_BEADS:
+        quanta = 2 * np.sinh(basin.rates.min() / 2) * pes.n_beads
         raise ValueError(
-            f"n_beads={terrain.n_beads} is too few to follow the ring across its barrier. Use "
+            f"n_beads={pes.n_beads} is too few to follow the ring across its barrier. Use "
             f"about {2 ** np.ceil(np.log2(max(4 * quanta, 2 * _FEWEST_BEADS))):.0f}."
         )
-    routes = find_routes(terrain, symmetry, basin)
-    asymmetry = ground.asymmetry(symmetry, basin, np.concatenate([x.path for x in routes]))
-    found = {"free": ground.free, "asymmetry": asymmetry, "n_wells": ground.n_equal_wells(basin)}
+    routes = find_routes(pes, symmetry, basin)
+    asymmetry = system.asymmetry(symmetry, basin, np.concatenate([x.path for x in routes]))
+    found = {"free": system.free, "asymmetry": asymmetry, "n_wells": system.n_equal_wells(basin)}
     parts = {"basin": basin._asdict(), "symmetry": asdict(symmetry)}
     parts |= {f"route {number}": route._asdict() for number, route in enumerate(routes)}
     found |= {f"{owner}/{key}": x for owner, part in parts.items() for key, x in part.items()}
-    found |= {"n_routes": len(routes), "calls": ground.n_calls - before}
+    found |= {"n_routes": len(routes), "calls": system.n_calls - before}
     return {key: np.asarray(value) for key, value in found.items()}
 
 
-def _built(ground: Ground, found: State) -> Prepared:
-    ground.hold(found["free"])
+def _built(system: TunnellingSystem, found: State) -> Prepared:
+    system.hold(found["free"])
     basin = Basin._make(found[f"basin/{x}"] for x in Basin._fields)
     matrix, shift, order = (found[f"symmetry/{x}"] for x in ("matrix", "shift", "order"))
     symmetry = Symmetry(matrix, shift, int(order))
-    setting = ground.terrain, symmetry, basin
-    routes = [Route(**owned_by(f"route {x}", found)) for x in range(found["n_routes"])]
+    setting = system.pes, symmetry, basin
+    routes = [InstantonPath(**owned_by(f"route {x}", found)) for x in range(found["n_routes"])]
     pairs = sorted(((kink_along(*setting, x, 1), x) for x in routes), key=lambda x: -x[0].log_hop)
     pairs = [x for x in pairs if x[0].log_hop > pairs[0][0].log_hop + np.log(LEAST_OF_BEST)]
     kinks = [kink for kink, _ in pairs]
     kinks += [kink_along(*setting, route.backwards(symmetry), -1) for _, route in pairs]
     numbers = float(found["asymmetry"]), int(found["n_wells"]), int(found["calls"])
-    return Prepared(ground, basin, symmetry, [route for _, route in pairs], kinks, *numbers)
+    return Prepared(system, basin, symmetry, [route for _, route in pairs], kinks, *numbers)

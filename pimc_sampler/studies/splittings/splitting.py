@@ -17,7 +17,7 @@ from pimc_sampler.ring.actions import Trotter
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.paths import Closed
 from pimc_sampler.runs import pools
-from pimc_sampler.studies.rings import LoneRing
+from pimc_sampler.studies.rings import IsolatedRing
 from pimc_sampler.studies.series import Member
 from pimc_sampler.studies.splittings.levels import Splitting, upper_share
 from pimc_sampler.studies.splittings.preparation import Prepared, prepare
@@ -70,32 +70,32 @@ def tunnelling_splitting(
     and `warnings`.
     """
     goal = _checks.positive("error", error)
-    lone = LoneRing(q, model)
-    ring = lone.ring
-    _require_plain(q.name, lone)
-    graph = BeadGraph("symmetry", lone.bound(symmetry), ring.path.point_shape)
+    isolated = IsolatedRing(q, model)
+    ring = isolated.ring
+    _require_plain(q.name, isolated)
+    graph = BeadGraph("symmetry", isolated.bound(symmetry), ring.path.point_shape)
     if graph.shape != ring.path.point_shape:
         raise ValueError(
             f"symmetry returns shape {graph.shape}. Return one bead's, {ring.path.point_shape}."
         )
     arguments = chains, cores, random_seed, checkpoint, executor, progressbar
     with study_options(budget, *arguments) as options:
-        search = _Search(q.name, lone, graph, options)
+        search = _Search(q.name, isolated, graph, options)
         search.refine(goal)
     result = search.result(goal)
     _checks.warn_of(result.warnings)
     return result
 
 
-def _require_plain(name: str, lone: LoneRing) -> None:
-    ring = lone.ring
+def _require_plain(name: str, isolated: IsolatedRing) -> None:
+    ring = isolated.ring
     path = ring.path
     reasons = {
         "a pressure": ring.pressure is not None,
         "several levels": ring.action.n_levels > 0,
         "identical particles": path.parity != 0,
         "walls": path.bounds is not None,
-        "a restraint": lone.has_terms,
+        "a restraint": isolated.has_terms,
         "another action than the default": type(ring.action) is not Trotter,
         "other springs than the default": type(path) is not Closed and not path.winds,
     }
@@ -105,15 +105,17 @@ def _require_plain(name: str, lone: LoneRing) -> None:
 
 
 class _Search(StagedRuns):
-    def __init__(self, name: str, lone: LoneRing, graph: BeadGraph, options: Options) -> None:
-        super().__init__(lone.ring, options)
-        self._ring: Ring = lone.ring
+    def __init__(
+        self, name: str, isolated: IsolatedRing, graph: BeadGraph, options: Options
+    ) -> None:
+        super().__init__(isolated.ring, options)
+        self._ring: Ring = isolated.ring
         self._series = series = replace(self._series, tune=TUNE)
         self.say("Finding the instanton.")
         folder = None if series.is_scratch else series.folder
         with pools.COMPILING, pm.Model(model=None) as model:
-            self._prepared: Prepared = prepare(name, lone.ring, graph, folder)
-            q = lone.register(lone.ring.springs.mass)
+            self._prepared: Prepared = prepare(name, isolated.ring, graph, folder)
+            q = isolated.register(isolated.ring.springs.mass)
             # A trace needs one variable, and the beads are not kept.
             pm.Deterministic("first coordinate", q.ravel()[0])
             self._step = TwistingStep(model=model, prepared=self._prepared)

@@ -12,7 +12,7 @@ from pimc_sampler._saved import Saved, State
 from pimc_sampler.ring.variables import BeadsRV, ring_of
 from pimc_sampler.sampler.protocol import OneVariableStep, Point, RingStepState, StepDescription
 from pimc_sampler.studies.calls import CALLS
-from pimc_sampler.studies.splittings.kinks import KinkMove, Tuning
+from pimc_sampler.studies.splittings.kinks import KinkMove, KinkTuning
 from pimc_sampler.studies.splittings.preparation import Prepared
 from pimc_sampler.studies.splittings.twisted import Twisted, TwistedDynamics
 
@@ -43,14 +43,15 @@ class Counts(NamedTuple):
     others: np.ndarray
 
 
-class _Chain(Saved):
-    _SAVED = (*Twisted._fields, *Tuning._fields, "n_tuned", "n_changes", "calls")
+class _TwistingChain(Saved):
+    _STORED_AS = {"gradients": "slopes"}
+    _SAVED = (*Twisted._fields, *KinkTuning._fields, "n_tuned", "n_changes", "calls")
 
     def __init__(self, prepared: Prepared) -> None:
         self._prepared = prepared
-        terrain = prepared.ground.terrain
-        self._dynamics = TwistedDynamics(terrain, prepared.symmetry, prepared.basin)
-        self._move = KinkMove(terrain, prepared.symmetry, prepared.basin.bottom, prepared.kinks)
+        pes = prepared.system.pes
+        self._dynamics = TwistedDynamics(pes, prepared.symmetry, prepared.basin)
+        self._move = KinkMove(pes, prepared.symmetry, prepared.basin.bottom, prepared.kinks)
         self.reset()
 
     def reset(self) -> None:
@@ -64,13 +65,13 @@ class _Chain(Saved):
 
     @property
     def ring(self) -> Twisted:
-        return Twisted(self.beads, self.energies, self.slopes, self.twist)
+        return Twisted(self.beads, self.energies, self.gradients, self.twist)
 
     @ring.setter
     def ring(self, ring: Twisted) -> None:
         self.beads: np.ndarray = ring.beads
         self.energies: np.ndarray = ring.energies
-        self.slopes: np.ndarray = ring.slopes
+        self.gradients: np.ndarray = ring.gradients
         self.twist: int = int(ring.twist)
 
     def _kind(self, ring: Twisted) -> int:
@@ -78,8 +79,8 @@ class _Chain(Saved):
         return min(ring.twist, self._prepared.symmetry.order - ring.twist)
 
     def draw(self, rng: np.random.Generator, tuning: bool) -> np.ndarray:
-        ground = self._prepared.ground
-        before = ground.n_calls
+        system = self._prepared.system
+        before = system.n_calls
         if not self.beads.size:
             self.ring = self._dynamics.first_ring(rng)
         self.ring, acceptance = self._dynamics.advance(self.ring, self.step, rng)
@@ -90,7 +91,7 @@ class _Chain(Saved):
                 self._attempt(counts, rng)
         if tuning:
             self._tune(acceptance, counts)
-        self.calls += ground.n_calls - before
+        self.calls += system.n_calls - before
         counts.others[0] = self.log_weight
         return rows
 
@@ -101,13 +102,13 @@ class _Chain(Saved):
         return int(np.clip(2 * len(self.beads) // beads, *_ATTEMPTS))
 
     def _attempt(self, counts: Counts, rng: np.random.Generator) -> None:
-        tuning = Tuning(self.step, self.log_weight, self.n_switching)
+        tuning = KinkTuning(self.step, self.log_weight, self.n_switching)
         proposed, log_ratio = self._move.propose(self.ring, tuning, rng)
         kind = self._kind(self.ring)
         is_change = {kind, self._kind(proposed)} == {0, 1}
         if kind < 2:
             counts.attempts[kind] += 1
-            counts.bead_terms[kind] += np.sum(self.slopes**2) / 24
+            counts.bead_terms[kind] += np.sum(self.gradients**2) / 24
             counts.chances[kind] += is_change * expit(log_ratio)
         if rng.random() < math.exp(min(log_ratio, 0.0)):
             self.ring = proposed
@@ -139,7 +140,7 @@ class TwistingStep(OneVariableStep):
     _state_class = RingStepState
 
     def __init__(self, vars: Any = None, *, model: pm.Model, prepared: Prepared) -> None:
-        self._chain = _Chain(prepared)
+        self._chain = _TwistingChain(prepared)
         self._forces = ring_of(self._variable).forces
         self._names = self._variable.name + TWISTS, self._variable.name + CALLS
         kinds = np.dtype((np.float64, (len(Counts._fields), 2))), np.int64

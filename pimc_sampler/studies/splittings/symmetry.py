@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import schur
 
-from pimc_sampler.methods.tunnelling.basins import Terrain
+from pimc_sampler.methods.tunnelling.basins import ScaledSurface
 
 _HIGHEST_ORDER = 12
 # Users round such numbers as 2π/3. They may be off by this share, and are then made exact.
@@ -41,14 +41,14 @@ class Symmetry:
 
 
 def matrix_of(
-    image: Callable[[np.ndarray], np.ndarray], terrain: Terrain, point: np.ndarray
+    image: Callable[[np.ndarray], np.ndarray], pes: ScaledSurface, point: np.ndarray
 ) -> np.ndarray:
     """That of the user's map, if it keeps the kinetic energy, as it is seen around `point`."""
     unit = np.eye(len(point))
     here = image(point)
-    matrix = terrain.nearest(np.array([image(point + step) for step in unit]) - here)
+    matrix = pes.nearest(np.array([image(point + step) for step in unit]) - here)
     jumps = 3 * np.random.default_rng(0).standard_normal((4, len(point)))
-    misses = terrain.nearest([image(point + jump) for jump in jumps] - here - jumps @ matrix)
+    misses = pes.nearest([image(point + jump) for jump in jumps] - here - jumps @ matrix)
     if not max(abs(misses).max(), abs(matrix @ matrix.T - unit).max()) < _ROUNDING:
         raise ValueError(
             "symmetry does not keep the kinetic energy. It may only shift, turn and reflect "
@@ -58,14 +58,14 @@ def matrix_of(
 
 
 def made_exact(
-    matrix: np.ndarray, bottom: np.ndarray, gap: np.ndarray, terrain: Terrain
+    matrix: np.ndarray, bottom: np.ndarray, gap: np.ndarray, pes: ScaledSurface
 ) -> Symmetry:
     """The map with that `matrix` which takes the `bottom` of a well across that `gap`."""
     length = np.linalg.norm(gap)
     travelled = gap
     for order in range(2, _HIGHEST_ORDER + 1):
         travelled = travelled @ matrix + gap
-        if np.linalg.norm(terrain.nearest(travelled)) < order * _ROUNDING * length:
+        if np.linalg.norm(pes.nearest(travelled)) < order * _ROUNDING * length:
             break
     else:
         raise ValueError(
@@ -81,5 +81,5 @@ def made_exact(
         )
     matrix = ((vectors * np.exp(2j * np.pi * turns.round() / order)) @ vectors.conj().T).real
     rough = Symmetry(matrix, bottom + gap - bottom @ matrix, order)
-    left = terrain.nearest(rough(rough(bottom, order - 1)) - bottom)
+    left = pes.nearest(rough(rough(bottom, order - 1)) - bottom)
     return Symmetry(matrix, rough.shift - left / order, order)

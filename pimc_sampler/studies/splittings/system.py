@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from pimc_sampler.graphs.bead_functions import BeadGraph
-from pimc_sampler.methods.tunnelling.basins import Basin, Terrain, basin_at
+from pimc_sampler.methods.tunnelling.basins import Basin, ScaledSurface, basin_at
 from pimc_sampler.methods.wells.descent import descend
 from pimc_sampler.methods.wells.kernels import MOST_COORDINATES
 from pimc_sampler.methods.wells.search import find_wells
 from pimc_sampler.periodic import nearest_image
 from pimc_sampler.ring.description import Ring
-from pimc_sampler.ring.surface import Surface
+from pimc_sampler.ring.surface import PotentialSurface
 from pimc_sampler.studies.splittings.symmetry import Symmetry, made_exact, matrix_of
 
 # In links: a step for a curvature that stands out of a calculator's noise.
@@ -30,21 +30,23 @@ _N_SAMPLES = 12
 _UNEVEN = 0.02
 
 
-class Ground:
-    """`terrain` has the centre of mass held, if nothing else holds it."""
+class TunnellingSystem:
+    """`pes` has the centre of mass held, if nothing else holds it."""
 
     def __init__(self, ring: Ring) -> None:
         self._ring = ring
         self._function = ring.forces.at_points(ring.path.period)
         springs = ring.springs
         unbounded = np.full(springs.mass.size, np.inf)
-        surface = Surface(self._evaluate, springs, ring.path.periods, -unbounded, unbounded)
-        self.terrain = Terrain(surface)
+        surface = PotentialSurface(
+            self._evaluate, springs, ring.path.periods, -unbounded, unbounded
+        )
+        self.pes = ScaledSurface(surface)
         if ring.forces.costly:
-            self.terrain = Terrain(surface, _CALCULATOR_DIFFERENCE)
+            self.pes = ScaledSurface(surface, _CALCULATOR_DIFFERENCE)
         # Its rows are the directions in which all atoms move as one, and where they are held.
         self.free = np.zeros((0, springs.mass.size))
-        self._centre = ring.first_bead.ravel() / self.terrain.link
+        self._centre = ring.first_bead.ravel() / self.pes.link
 
     @property
     def n_calls(self) -> int:
@@ -58,24 +60,24 @@ class Ground:
     def _evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         path = self._ring.path
         if self._function:
-            energies, slopes = self._function(points)
+            energies, gradients = self._function(points)
         else:
             energies, forces = self._ring.forces.calculate(path.positions(points))
-            slopes = -forces[:, path.free]
+            gradients = -forces[:, path.free]
         if not len(self.free):
-            return energies, slopes
-        link = self.terrain.link
+            return energies, gradients
+        link = self.pes.link
         strays = (points.reshape(len(points), -1) / link - self._centre) @ self.free.T
         stiffness = _HOLD / path.springs.beta_n
         pulls = (stiffness * strays @ self.free / link).reshape(points.shape)
-        return energies + stiffness * np.sum(strays**2, axis=1) / 2, slopes + pulls
+        return energies + stiffness * np.sum(strays**2, axis=1) / 2, gradients + pulls
 
     def hold(self, free: np.ndarray) -> None:
         """A held centre of mass no longer repeats with a period."""
         self.free = free
         if len(free):
-            surface = replace(self.terrain.surface, period=self.terrain.surface.high)
-            self.terrain = replace(self.terrain, surface=surface)
+            surface = replace(self.pes.surface, period=self.pes.surface.high)
+            self.pes = replace(self.pes, surface=surface)
 
     def free_directions(self, name: str) -> np.ndarray:
         """Those along which all atoms can move as one. It raises if they can also turn."""
@@ -83,14 +85,14 @@ class Ground:
         shape = ring.springs.bead_shape
         if len(shape) != 2 or shape[0] == 1:
             return self.free
-        link = self.terrain.link.reshape(shape)
+        link = self.pes.link.reshape(shape)
         # Off the start, which may lie on an axis.
         atoms = ring.first_bead + 0.3 * link * np.random.default_rng(0).standard_normal(shape)
-        energy = self.terrain.surface(atoms.ravel())[0]
+        energy = self.pes.surface(atoms.ravel())[0]
 
         def are_alike(others: list[np.ndarray]) -> bool:
             """It stops at the first that is not, since the next could wreck a calculation."""
-            return all(abs(self.terrain.surface(x.ravel())[0] - energy) < _FREE for x in others)
+            return all(abs(self.pes.surface(x.ravel())[0] - energy) < _FREE for x in others)
 
         for plane in itertools.combinations(range(shape[1]), 2):
             if are_alike([_turned(atoms, ring.springs.mass, plane, x) for x in _ANGLES]):
@@ -102,47 +104,47 @@ class Ground:
 
     def well(self, name: str) -> Basin:
         """That into which the ring's start rolls."""
-        terrain = self.terrain
-        link = terrain.link
+        pes = self.pes
+        link = pes.link
         # Nudged, since the start may be the top of the barrier.
         start = link * (self._centre + 0.01 * np.random.default_rng(0).standard_normal(len(link)))
-        (bottom,), (energy,), (settled,) = descend(terrain.surface, start[None], link, np.ones(1))
+        (bottom,), (energy,), (settled,) = descend(pes.surface, start[None], link, np.ones(1))
         if not (settled and np.isfinite(energy)):
             raise ValueError(f"q={name!r} starts near no well. Give it an initval in one.")
         if self.is_small:
-            basin = basin_at(terrain, bottom)
+            basin = basin_at(pes, bottom)
         else:
-            curvatures, axes = np.linalg.eigh(terrain.curvatures(bottom / link))
+            curvatures, axes = np.linalg.eigh(pes.curvatures(bottom / link))
             rates = 2 * np.arcsinh(np.sqrt(np.maximum(curvatures, 0.0)) / 2)
-            basin = Basin(bottom / link, energy / terrain.n_beads, axes, rates)
-        if not basin.rates.min() > min(_FLAT * basin.rates.max(), 1 / terrain.n_beads):
+            basin = Basin(bottom / link, energy / pes.n_beads, axes, rates)
+        if not basin.rates.min() > min(_FLAT * basin.rates.max(), 1 / pes.n_beads):
             raise _turns_freely(name)
         return basin
 
     def symmetry(self, graph: BeadGraph, basin: Basin) -> Symmetry:
-        terrain = self.terrain
+        pes = self.pes
         path = self._ring.path
 
         def image(point: np.ndarray) -> np.ndarray:
-            bead = (point * terrain.link).reshape(1, *path.springs.bead_shape)
+            bead = (point * pes.link).reshape(1, *path.springs.bead_shape)
             found = np.asarray(graph.at(np.asarray(path.positions(bead)[0])))
-            return np.ravel(found[path.free] if path.frame else found) / terrain.link
+            return np.ravel(found[path.free] if path.frame else found) / pes.link
 
-        matrix = matrix_of(image, terrain, basin.bottom)
+        matrix = matrix_of(image, pes, basin.bottom)
         gap = self._shortest(image(basin.bottom) - basin.bottom)
-        if np.linalg.norm(gap @ basin.axes / basin.spreads(terrain.n_beads)) < 0.1:
+        if np.linalg.norm(gap @ basin.axes / basin.spreads(pes.n_beads)) < 0.1:
             raise ValueError(
                 "symmetry leads to no other well: it leaves that of the ring's start where it is. "
                 "Give one that swaps two wells, and an initval in one of them."
             )
-        symmetry = made_exact(matrix, basin.bottom, gap, terrain)
+        symmetry = made_exact(matrix, basin.bottom, gap, pes)
         self.asymmetry(symmetry, basin)
         return symmetry
 
     def _shortest(self, gap: np.ndarray) -> np.ndarray:
         """Each atom goes to its nearest image, and a free centre of mass stays."""
         ring = self._ring
-        link = self.terrain.link
+        link = self.pes.link
         gap = nearest_image(gap * link, ring.path.periods)
         lattice = ring.forces.potential.code.lattice if ring.forces.costly else None
         if (lattice := ring.cell.start if ring.cell else lattice) is not None:
@@ -157,11 +159,11 @@ class Ground:
 
         `points` are further ones at which the energy must be kept.
         """
-        terrain = self.terrain
+        pes = self.pes
         noise = np.random.default_rng(0).standard_normal((_N_SAMPLES, len(basin.bottom)))
-        samples = basin.bottom + noise @ basin.matrix(basin.spreads(terrain.n_beads))
+        samples = basin.bottom + noise @ basin.matrix(basin.spreads(pes.n_beads))
         samples = samples if points is None else np.concatenate([samples, points])
-        here, there = (terrain(x)[0] for x in (samples, symmetry(samples)))
+        here, there = (pes(x)[0] for x in (samples, symmetry(samples)))
         is_finite = np.isfinite(here)
         changes = there[is_finite] - here[is_finite]
         allowed = _UNEVEN * (basin.rates.min() + (here[is_finite] - basin.energy).clip(0) / 10)
@@ -173,15 +175,15 @@ class Ground:
             )
         inside = changes[: is_finite[:_N_SAMPLES].sum()]
         noise_of_mean = inside.std() / np.sqrt(len(inside)) + 1e-14 * abs(basin.energy)
-        return terrain.n_beads * max(abs(inside.mean()) - 4 * noise_of_mean, 0.0)
+        return pes.n_beads * max(abs(inside.mean()) - 4 * noise_of_mean, 0.0)
 
     def n_equal_wells(self, basin: Basin) -> int:
         """As far as a search can tell, or else 0."""
         if not self.is_small:
             return 0
-        terrain = self.terrain
-        wells = find_wells(terrain.surface, basin.bottom * terrain.link).wells
-        return sum(abs(x.energy - terrain.n_beads * basin.energy) < 0.01 for x in wells)
+        pes = self.pes
+        wells = find_wells(pes.surface, basin.bottom * pes.link).wells
+        return sum(abs(x.energy - pes.n_beads * basin.energy) < 0.01 for x in wells)
 
 
 def _turned(

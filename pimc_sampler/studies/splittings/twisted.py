@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import eigh
 
-from pimc_sampler.methods.tunnelling.basins import Basin, Terrain
+from pimc_sampler.methods.tunnelling.basins import Basin, ScaledSurface
 from pimc_sampler.studies.splittings.symmetry import Symmetry
 
 # A trajectory turns the slowest vibration by this angle.
@@ -21,47 +21,49 @@ class Twisted(NamedTuple):
 
     beads: np.ndarray
     energies: np.ndarray
-    slopes: np.ndarray
+    gradients: np.ndarray
     twist: int
 
     def moved(self, symmetry: Symmetry, times: int, first: int = 0) -> "Twisted":
         """With the beads from the `first` on moved by the symmetry, which keeps their energies."""
         beads = np.concatenate([self.beads[:first], symmetry(self.beads[first:], times)])
-        slopes = np.concatenate([self.slopes[:first], symmetry.turn(self.slopes[first:], times)])
-        return Twisted(beads, self.energies, slopes, self.twist)
+        gradients = np.concatenate(
+            [self.gradients[:first], symmetry.turn(self.gradients[first:], times)]
+        )
+        return Twisted(beads, self.energies, gradients, self.twist)
 
     def starting_at(self, symmetry: Symmetry, bead: int) -> "Twisted":
         """The same ring, with its seam before that bead."""
         order = np.arange(bead - len(self.beads), bead)
-        rolled = Twisted(self.beads[order], self.energies[order], self.slopes[order], self.twist)
+        rolled = Twisted(self.beads[order], self.energies[order], self.gradients[order], self.twist)
         return rolled.moved(symmetry, self.twist, len(order) - bead)
 
     def with_stretch(
-        self, beads: np.ndarray, energies: np.ndarray, slopes: np.ndarray, twist: int
+        self, beads: np.ndarray, energies: np.ndarray, gradients: np.ndarray, twist: int
     ) -> "Twisted":
         """With those in place of its own, from the second bead on."""
-        parts = zip(self[:3], (beads, energies, slopes), strict=True)
+        parts = zip(self[:3], (beads, energies, gradients), strict=True)
         joined = [np.concatenate([old[:1], new, old[1 + len(new) :]]) for old, new in parts]
         return Twisted._make([*joined, twist])
 
 
-class Place(NamedTuple):
-    """Where a trajectory is: its action there, its slope, and all else that is known there."""
+class PhasePoint(NamedTuple):
+    """Where a trajectory is: its action there, its gradient, and all else that is known there."""
 
     position: np.ndarray
     action: float
-    slope: np.ndarray
+    gradient: np.ndarray
     known: Any
 
 
 def leap(
-    here: Place,
+    here: PhasePoint,
     velocity: np.ndarray,
     step: float,
     n_steps: int,
-    move: Callable[[Place, np.ndarray], Place],
-) -> tuple[Place, np.ndarray, float]:
-    """Leapfrog, for slopes and shifts in which each mode has a frequency of about 1.
+    move: Callable[[PhasePoint, np.ndarray], PhasePoint],
+) -> tuple[PhasePoint, np.ndarray, float]:
+    """Leapfrog, for gradients and shifts in which each mode has a frequency of about 1.
 
     It is exact where that is 1, so the many stiff modes of a long ring cost no acceptance. Returns
     the end, its velocity, and the chance to accept it.
@@ -70,11 +72,11 @@ def leap(
     there = here
     end = velocity
     for _ in range(n_steps):
-        end = end - step / short / 2 * there.slope
+        end = end - step / short / 2 * there.gradient
         there = move(there, step * short * end)
         if not math.isfinite(there.action):
             return here, velocity, 0.0
-        end = end - step / short / 2 * there.slope
+        end = end - step / short / 2 * there.gradient
     rise = there.action - here.action + (np.sum(end**2) - np.sum(velocity**2)) / 2
     return there, end, math.exp(-max(rise, 0.0)) if math.isfinite(rise) else 0.0
 
@@ -82,8 +84,8 @@ def leap(
 class TwistedDynamics:
     """Mass-modified, by FFT: laid end to end, a twisted ring's images make a plain one."""
 
-    def __init__(self, terrain: Terrain, symmetry: Symmetry, basin: Basin) -> None:
-        self._terrain = terrain
+    def __init__(self, pes: ScaledSurface, symmetry: Symmetry, basin: Basin) -> None:
+        self._pes = pes
         self._symmetry = symmetry
         self._basin = basin
         turns = range(symmetry.order)
@@ -102,28 +104,28 @@ class TwistedDynamics:
     def first_ring(self, rng: np.random.Generator) -> Twisted:
         """A plain one, which is shrunk until its energy is finite."""
         bottom = self._basin.bottom
-        offsets = self._spread(rng.standard_normal((self._terrain.n_beads, len(bottom))), 0)
+        offsets = self._spread(rng.standard_normal((self._pes.n_beads, len(bottom))), 0)
         for share in (1.0, 0.3, 0.1, 0.0):
-            ring = Twisted(bottom + share * offsets, *self._terrain(bottom + share * offsets), 0)
+            ring = Twisted(bottom + share * offsets, *self._pes(bottom + share * offsets), 0)
             if np.isfinite(ring.energies).all():
                 break
         return ring
 
-    def _place(self, ring: Twisted) -> Place:
+    def _place(self, ring: Twisted) -> PhasePoint:
         after = self._symmetry(ring.beads[:1], ring.twist)
-        links = self._terrain.nearest(np.diff(ring.beads, axis=0, append=after))
+        links = self._pes.nearest(np.diff(ring.beads, axis=0, append=after))
         before = self._symmetry.turn(links[-1:], -ring.twist)
-        slope = self._spread(ring.slopes - np.diff(links, axis=0, prepend=before), ring.twist)
-        return Place(ring.beads, np.sum(links**2) / 2 + ring.energies.sum(), slope, ring)
+        gradient = self._spread(ring.gradients - np.diff(links, axis=0, prepend=before), ring.twist)
+        return PhasePoint(ring.beads, np.sum(links**2) / 2 + ring.energies.sum(), gradient, ring)
 
     def advance(
         self, ring: Twisted, step: float, rng: np.random.Generator
     ) -> tuple[Twisted, float]:
         """One trajectory and its Metropolis test. Also returns the chance that it had."""
 
-        def move(place: Place, shift: np.ndarray) -> Place:
+        def move(place: PhasePoint, shift: np.ndarray) -> PhasePoint:
             beads = place.position + self._spread(shift, ring.twist)
-            return self._place(Twisted(beads, *self._terrain(beads), ring.twist))
+            return self._place(Twisted(beads, *self._pes(beads), ring.twist))
 
         n_steps = min(math.ceil(_DURATION / self._slowest / step), _MOST_STEPS)
         step *= 1 - _JITTER * rng.random()
