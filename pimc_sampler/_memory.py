@@ -1,9 +1,6 @@
-"""How much memory and how many cores this process may use."""
+"""How much memory this process may use."""
 
 import contextlib
-import math
-import os
-from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
@@ -19,7 +16,7 @@ def available_bytes() -> int:
     process = psutil.Process()
     rooms = [psutil.virtual_memory().available]
     used = process.memory_info()
-    for group in _groups("memory"):
+    for group in _groups():
         for most, usage in _MEMORY_FILES:
             if (words := _words(group / most)) and words[0].isdigit():
                 rooms.append(int(words[0]) - max(_held_by(group, usage), used.rss))
@@ -28,18 +25,6 @@ def available_bytes() -> int:
             limit = process.rlimit(kind)[0]
             rooms += [] if limit == psutil.RLIM_INFINITY else [limit - size]
     return max(min(rooms), 0)
-
-
-def available_cores() -> int:
-    allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else ()
-    counts = [len(allowed) or os.cpu_count() or 1]
-    quotas = list(_settings("cpu", "cpu.max"))
-    older = zip(
-        _settings("cpu", "cpu.cfs_quota_us"), _settings("cpu", "cpu.cfs_period_us"), strict=False
-    )
-    for quota, period in [*quotas, *(a + b for a, b in older)]:
-        counts += [math.ceil(int(quota) / int(period))] if quota.isdigit() else []
-    return min(counts)
 
 
 def require_bytes(needed: float, what: str, remedy: str) -> None:
@@ -59,18 +44,14 @@ def _held_by(group: Path, usage: str) -> int:
     return sum(map(int, _words(group / usage))) - cached
 
 
-def _settings(controller: str, name: str) -> Iterator[list[str]]:
-    return filter(None, (_words(group / name) for group in _groups(controller)))
-
-
-def _groups(controller: str) -> list[Path]:
+def _groups() -> list[Path]:
     """The folders of this process's control group, and of all above it."""
     own = {"/"}
     with contextlib.suppress(OSError):
         entries = (line.split(":", 2) for line in _OWN_GROUPS.read_text().splitlines())
-        own |= {path for _, kinds, path in entries if not kinds or controller in kinds.split(",")}
+        own |= {path for _, kinds, path in entries if not kinds or "memory" in kinds.split(",")}
     groups = sorted({group for path in map(Path, own) for group in (path, *path.parents)})
-    return [x / y.relative_to("/") for x in (_GROUP_ROOT, _GROUP_ROOT / controller) for y in groups]
+    return [x / y.relative_to("/") for x in (_GROUP_ROOT, _GROUP_ROOT / "memory") for y in groups]
 
 
 def _words(path: Path) -> list[str]:

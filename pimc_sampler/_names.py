@@ -43,5 +43,7 @@ BOX = AUXILIARY + "box"
 CUTOFF = AUXILIARY + "cutoff"
 # One for each ring that is made from ASE's atoms: their atomic numbers.
 ELEMENTS = AUXILIARY + "elements"
+# One for each ring that `PMMLangevin` has sampled: its `Plan`.
+PLAN = AUXILIARY + "plan"
 # A variable beside each momentum distribution: the weights of the opened paths.
 END_TO_END = AUXILIARY + "end_to_end"

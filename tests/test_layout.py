@@ -8,6 +8,7 @@ LAYERS = [
     "springs",
     "units",
     "periodic",
+    "bonds",
     "numerics",
     "graphs",
     "forces",

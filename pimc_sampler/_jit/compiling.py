@@ -18,10 +18,11 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from joblib import cpu_count
+
 from pimc_sampler._jit import helper_process, internals
 from pimc_sampler._jit.caching import lacks_file
 from pimc_sampler._jit.decorators import load
-from pimc_sampler._memory import available_cores
 
 _log = logging.getLogger("pymc.pimc_sampler")
 _MOST_HELPERS = 0 if "helpers" in internals.LEFT_OUT else 3
@@ -71,7 +72,7 @@ class Queue:
 
     def _tell_helpers(self, name: str) -> None:
         """Each kernel may bring one more helper."""
-        if len(self._helpers) < min(available_cores() - 1, _MOST_HELPERS) and _can_start_python():
+        if len(self._helpers) < min(cpu_count() - 1, _MOST_HELPERS) and _can_start_python():
             self._start_helper()
         for helper in self._helpers:
             helper.stdin.write(f"{name}\n".encode())

@@ -11,6 +11,7 @@ from pimc_sampler.analysis import arviz_compat
 from pimc_sampler.analysis.arviz_compat import group
 from pimc_sampler.ring.actions import ACTIONS, Action, Trotter
 from pimc_sampler.ring.paths import PATHS, Closed, Path
+from pimc_sampler.ring.plan import Plan, plan_for
 from pimc_sampler.springs import Springs
 
 
@@ -28,6 +29,8 @@ class RingRecord:
     moments: np.ndarray | None
     # Whether a term acts on its centroid.
     is_biased: bool
+    # The plan that it was sampled by. For another sampler's trace, this follows from its size.
+    plan: Plan
 
     @property
     def springs(self) -> Springs:
@@ -66,17 +69,22 @@ class Trace:
                 f"The trace's ring {name!r} has a path or an action with the code {code:g}, which "
                 "this release does not know. Upgrade pimc-sampler, or import what defines it."
             )
-        path = next((kind for kind in reversed(PATHS) if kind.is_in(constant)), Closed)
+        kind = next((x for x in reversed(PATHS) if x.is_in(constant)), Closed)
         action = next((kind for kind in ACTIONS if kind.code == code), Trotter)
+        path = kind.read(constant)
+        plan = plan_for(path.springs)
+        for label, choice in self._labelled(name + _names.PLAN).items():
+            plan = plan._replace(**{label: bool(choice)}) if label in plan._fields else plan
         return RingRecord(
             name,
-            path.read(constant),
+            path,
             action,
             int(n_levels),
-            self._constant_labels(name + _names.UNITS_DATA),
+            list(self._labelled(name + _names.UNITS_DATA)),
             self.posterior[name].values if name in self.posterior else None,
             constant(_names.MOMENTS_DATA),
             constant(_names.CENTROID_DATA) is not None,
+            plan,
         )
 
     def constant(self, name: str) -> Any:
@@ -102,13 +110,14 @@ class Trace:
         """What comes before `suffix` in the names of the statistics that end in it."""
         return _stems(self.stats, suffix)
 
-    def _constant_labels(self, name: str) -> list[str]:
+    def _labelled(self, name: str) -> dict[str, float]:
         if name not in self._constants:
-            return []
-        return [str(label) for label in self._constants[name + "_label"].values]
+            return {}
+        labels = map(str, self._constants[name + "_label"].values)
+        return dict(zip(labels, self._constants[name].values, strict=True))
 
     def unit(self, name: str) -> str | None:
-        return next(iter(self._constant_labels(name + _names.UNIT_DATA)), None)
+        return next(iter(self._labelled(name + _names.UNIT_DATA)), None)
 
     def values(self, name: str) -> np.ndarray:
         if name not in self.posterior and name in self._predicted:

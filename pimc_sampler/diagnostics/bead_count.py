@@ -42,7 +42,6 @@ _MOST_KINDS = 6
 
 class Stiffness(Recorder):
     name = "bead_count"
-    can_join_late = True
     _SAVED = ("stiffest",)
 
     def __init__(self, setup: Setup) -> None:

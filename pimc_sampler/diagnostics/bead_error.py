@@ -212,14 +212,14 @@ def _share(model: pm.Model, q: pt.TensorVariable, rest_logp: Any) -> pt.TensorVa
     if bias := bias_of(q):
         rest_logp = rest_logp + bias.action(q)
     n_own = len(variables_of(q)) + 1 + len(bias.terms if bias else ())
-    if len(model.basic_RVs) + len(model.potentials) == n_own or ring.forces.costly:
+    if len(model.basic_RVs) + len(model.potentials) == n_own or ring.forces.is_external:
         return -rest_logp  # other terms are independent of this ring, and add only noise
     return -variable_beside(model, q, _names.POTENTIAL_TERM)
 
 
 def _known_value(model: pm.Model, q: Any, recipe: Recipe, force: Any, share: Any) -> Any:
     """An estimator, with no further work on the potential. A calculator remembers its own."""
-    if ring_of(q).forces.costly:
+    if ring_of(q).forces.is_external:
         share = -variable_beside(model, q, _names.POTENTIAL_TERM)
     if recipe.from_force:
         return recipe.from_force(action_of(q), q, force, share)

@@ -16,7 +16,6 @@ from pimc_sampler.sampler.geometry import Geometry
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.start import Start
 from pimc_sampler.sampler.state import NOT_FINITE
-from pimc_sampler.sampler.warmup import has_many_atoms
 
 _TRIALS = 8
 # Across a seam, in periods.
@@ -35,7 +34,6 @@ class VirialByScaling(Recorder):
 
     name = "discontinuities"
     _SAVED = ("seamless", "is_suspect")
-    _STORED_AS = {"is_suspect": "suspects_jump"}
 
     def __init__(self, setup: Setup) -> None:
         ring = setup.ring
@@ -43,7 +41,7 @@ class VirialByScaling(Recorder):
         self._is_smooth = setup.is_smooth
         self._missed = setup.q.name + _MISSED_VIRIAL
         # A calculator must not be called for this, and a wall that is declared is no fault.
-        is_scaled = ring is not None and ring.path.bounds is None and not ring.forces.costly
+        is_scaled = ring is not None and ring.path.bounds is None and not ring.forces.is_external
         self.blanks = {self._missed: np.float32(np.nan)} if is_scaled else {}
         self.seamless = True
         self.is_suspect = False
@@ -92,7 +90,7 @@ class Discontinuities(Check):
             missed = _missed(trace, ring)
             beta = ring.springs.beta
             resolution = np.linalg.norm(average.mcse) * (1.0 if series.is_heat_capacity else beta)
-            if has_many_atoms(ring.springs):  # a cutoff adds noise, and next to nothing else
+            if ring.plan.has_many_atoms:  # a cutoff adds noise, and next to nothing else
                 matters = _is_large(ring, missed)
             elif missed is None:
                 scan = smoothness_of(trace, ring.name)

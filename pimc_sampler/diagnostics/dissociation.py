@@ -6,12 +6,11 @@ Each has no equilibrium, so its averages drift for ever towards those of free fr
 import contextlib
 
 import numpy as np
-from scipy.cluster.hierarchy import fcluster, linkage
-from scipy.spatial.distance import pdist
 
 from pimc_sampler import _names
 from pimc_sampler._saved import State
 from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.bonds import fragments
 from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.check import Check, Finding, Severity
 from pimc_sampler.diagnostics.recorder import Recorder
@@ -39,14 +38,13 @@ _RUNAWAY = 10.0
 class FragmentWatch(Recorder):
     name = "dissociation"
     serves_unadjusted = True
-    can_join_late = True
     _SAVED = ("n_looks", "is_apart", "first_centroid")
 
     def __init__(self, setup: Setup) -> None:
         assert setup.ring is not None
         self._ring = setup.ring
         self._statistic = setup.q.name + _APART
-        self._further = _FURTHER_IF_COSTLY if setup.ring.forces.costly else _FURTHER
+        self._further = _FURTHER_IF_COSTLY if setup.ring.plan.saves_calls else _FURTHER
         self.blanks = {self._statistic: np.bool_(False)}
         self.reset()
 
@@ -108,13 +106,13 @@ class FragmentWatch(Recorder):
         wavelength = self._ring.springs.wavelength
         if centroid.ndim == 2 and len(centroid) > 1 and self._ring.path.frame is None:
             if self._widest_gap is None:
-                self._widest_gap = _GAP * linkage(pdist(start))[-1, 2] + wavelength.max()
+                self._widest_gap = _GAP * fragments(start)[0] + wavelength.max()
             # A small molecule that is whole shows that without a tree.
             if np.max(np.sum((centroid - centroid[0]) ** 2, axis=1)) < self._widest_gap**2:
                 return None
-            if (tree := linkage(pdist(centroid)))[-1, 2] < self._widest_gap:
+            gap, is_first = fragments(centroid)
+            if gap < self._widest_gap:
                 return None
-            is_first = fcluster(tree, 2, "maxclust") == 1
             if not is_first.all():
                 way[is_first] = centroid[is_first].mean(axis=0) - centroid[~is_first].mean(axis=0)
             return way

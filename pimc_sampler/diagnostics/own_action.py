@@ -29,7 +29,7 @@ class OwnAction(Recorder):
 
     @classmethod
     def suits(cls, setup: Setup) -> bool:
-        if setup.ring is None or setup.ring.forces.costly or setup.ring.action.n_levels:
+        if setup.ring is None or setup.ring.forces.is_external or setup.ring.action.n_levels:
             return False
         with setup.model:
             has_others = len(setup.model.basic_RVs) > len(variables_of(setup.q))

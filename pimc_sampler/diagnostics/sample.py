@@ -21,7 +21,6 @@ class WarmupSample(Recorder):
     """
 
     name = "sample"
-    can_join_late = True
     _SAVED = ("recent", "n_recent", "is_complete")
 
     def __init__(self, setup: Setup) -> None:

@@ -20,11 +20,10 @@ from pimc_sampler.diagnostics.sample import WarmupSample
 from pimc_sampler.diagnostics.scan import Scope, scan
 from pimc_sampler.graphs.point_functions import OutOfDomain
 from pimc_sampler.ring.surveys import bias_at_points
-from pimc_sampler.ring.variables import foreign_densities, rings_in
+from pimc_sampler.ring.variables import foreign_densities
 from pimc_sampler.sampler.chain import Probe
 from pimc_sampler.sampler.geometry import Geometry
 from pimc_sampler.sampler.setup import Setup
-from pimc_sampler.sampler.warmup import has_many_atoms
 
 _SCAN = _names.AUXILIARY + "scan"
 # A step below the tolerance could shift an average by about that share of its spread, which a
@@ -50,7 +49,6 @@ class Smoothness(NamedTuple):
 
 class ThinFeatures(Recorder):
     name = "thin_features"
-    can_join_late = True
     _SAVED = ("found",)
 
     def __init__(self, setup: Setup) -> None:
@@ -59,7 +57,7 @@ class ThinFeatures(Recorder):
         self._springs = setup.target.springs
         self._sample = setup.find(WarmupSample)
         self._trial = setup.find(CalculatorTrial)
-        self._is_costly = any(x.forces.costly for x in rings_in(model))
+        self._plan = setup.plan
         # One bead's potential is N times cheaper than the ring's, but must be all that acts on it.
         self._ring = ring if ring and not foreign_densities(model, setup.q) else None
         # A term on the centroid takes the beads where the potential alone would not.
@@ -69,7 +67,7 @@ class ThinFeatures(Recorder):
                 self._bias = bias_at_points(self._ring, setup.centroid_terms)
             self._ring = ring if self._bias else None
         self._surveyor = None
-        if self._ring and not self._ring.forces.costly:
+        if self._ring and not self._ring.forces.is_external:
             self._surveyor = setup.surveyor
             self._ring = ring if self._surveyor.function else None
         self._statistic = setup.q.name + _SCAN
@@ -80,7 +78,7 @@ class ThinFeatures(Recorder):
     def suits(cls, setup: Setup) -> bool:
         """Not where the graph already shows a discontinuity, or a cutoff."""
         ring = setup.ring
-        if ring is None or ring.forces.costly:
+        if ring is None or ring.forces.is_external:
             return ring is not None or setup.target.is_continuous
         with setup.model:
             return ring.forces.is_smooth(cutoffs=False)
@@ -110,7 +108,7 @@ class ThinFeatures(Recorder):
         beads = block.beads[0]
         count = min(_LINES_A_COORDINATE * springs.mass.size, _MOST_LINES)
         points_a_gradient = springs.n_beads if self._ring else 1
-        if self._is_costly or has_many_atoms(springs):
+        if self._plan.saves_calls or self._plan.has_many_atoms:
             points = _BUDGET * block.first * 2 * points_a_gradient
             count = int(np.clip(points // _POINTS_A_LINE, 1, count))
         origins, directions, warmth = self._lines(sample, self._geometry, count)
@@ -131,7 +129,7 @@ class ThinFeatures(Recorder):
             return self._bias(points.reshape(-1, *springs.bead_shape))[0]
 
         noise = _NOISE * springs.beta * self._trial.noise if self._trial else 0.0
-        scope = _COSTLY if self._is_costly else _CHEAP
+        scope = _COSTLY if self._plan.saves_calls else _CHEAP
         # Beyond half a period, a line would only meet the same ground with a coarser spacing.
         turns = np.max(abs(directions) / self._geometry.period, axis=1)
         scope = scope._replace(reach=np.minimum(scope.reach, 0.5 / (turns + 1e-100)))

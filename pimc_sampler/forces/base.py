@@ -26,8 +26,8 @@ class Forces:
     # Whether numba can run its graph without Python.
     compiles: ClassVar[bool] = True
     has_hessian: ClassVar[bool] = True
-    # Whether each force is an outside calculation: dear to repeat, and with no graph to read.
-    costly: ClassVar[bool] = False
+    # Whether another code calculates each force, so that there is no graph to read.
+    is_external: ClassVar[bool] = False
 
     @classmethod
     def accepts(cls, potential: Any) -> bool:
@@ -84,7 +84,7 @@ class Forces:
         raise NotImplementedError
 
     def calculate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """If it is costly: the energies and forces at `points`, in numbers."""
+        """If it is external: the energies and forces at `points`, in numbers."""
         raise NotImplementedError
 
     def failures(self) -> tuple[int, str]:

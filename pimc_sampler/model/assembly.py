@@ -134,6 +134,6 @@ def at_pressure(ring: Ring, pressure: float | None, barostat: str) -> Ring:
     value = _checks.real_array("pressure", pressure)
     if value.ndim or not np.isfinite(value):
         raise ValueError(f"pressure={_checks.show(pressure)} is not allowed. Give one number.")
-    if ring.cell is not None and not ring.forces.costly:
+    if ring.cell is not None and not ring.forces.is_external:
         ring.forces.prepare_for_pressure(ring.cell, ring.first_bead)
     return replace(ring, pressure=float(value), barostat=barostat, more_terms=(Barostat(),))

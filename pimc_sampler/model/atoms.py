@@ -2,18 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import pytensor.tensor as pt
 
 from pimc_sampler import _checks, _names
+from pimc_sampler.bonds import whole_molecules
 from pimc_sampler.forces.calculators.engines import AseCode, Batched, Engine, OneByOne, Spread
 from pimc_sampler.forces.calculators.potential import CalculatorPotential
 from pimc_sampler.model.assembly import action_named, at_pressure, path_with, ring_with
 from pimc_sampler.model.frequencies import economised
 from pimc_sampler.model.structures import free_atoms, warn_of_misreadings
-from pimc_sampler.model.whole_molecules import former_start, whole_molecules
 from pimc_sampler.ring.dims import Dims
 from pimc_sampler.ring.paths import Closed
 from pimc_sampler.ring.paths.base import Frame
@@ -94,7 +93,6 @@ def from_ase(
         path = replace(path, frame=Frame(atoms.get_positions(), free))
     ring = ring_with(kind, path, potential, start[free], "ase")
     ring = economised(name, ring, max_frequency)
-    ring = replace(ring, former_start=partial(former_start, template, free))
     q = register(name, at_pressure(ring, pressure, barostat), dims)
     record_constant(q.name + _names.ELEMENTS, atoms.numbers)
     return q

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy.linalg import eigvalsh_tridiagonal
 
 from pimc_sampler import _checks
 from pimc_sampler.graphs.bead_functions import BeadGraph
+from pimc_sampler.numerics.lanczos import largest_curvature
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.paths import Economised
 from pimc_sampler.ring.terms import require_compatible
@@ -45,7 +45,7 @@ def _gradient_of(ring: Ring) -> Callable[[np.ndarray], np.ndarray]:
     """From one bead to the gradient of the potential."""
     path = ring.path
     forces = ring.forces
-    if forces.costly:
+    if forces.is_external:
         return lambda bead: -forces.calculate(path.positions(bead[None]))[1][0, path.free]
     energy = BeadGraph("potential", forces.potential, ring.springs.bead_shape)
     gradient = pt.grad(energy.value.sum(), energy.bead, disconnected_inputs="ignore")
@@ -57,26 +57,19 @@ def _highest_frequency(ring: Ring) -> float:
     springs = ring.springs
     gradient = _gradient_of(ring)
     start = ring.first_bead
-    # In units of the thermal wavelength and of kT, the curvatures are (βħω)².
-    axis = np.random.default_rng(0).standard_normal(springs.mass.size)
-    axes = [axis / np.linalg.norm(axis)]
-    diagonal = []
-    beside = []
-    for _ in range(min(_STEPS, axis.size)):
-        size = _DISPLACEMENT / abs(axes[-1]).max()
-        shift = size * springs.wavelength * axes[-1].reshape(start.shape)
+
+    def hessian_times(axis: np.ndarray) -> np.ndarray:
+        """In units of the thermal wavelength and of kT, the curvatures are (βħω)²."""
+        size = _DISPLACEMENT / abs(axis).max()
+        shift = size * springs.wavelength * axis.reshape(start.shape)
         change = gradient(start + shift) - gradient(start - shift)
-        curved = np.ravel(springs.beta * springs.wavelength * change / (2 * size))
-        if not np.isfinite(curved).all():
+        if not np.isfinite(change).all():
             raise ValueError(
                 "max_frequency='auto' finds no finite forces around the start. Give a better "
                 "start, or the highest frequency as a number."
             )
-        diagonal.append(curved @ axes[-1])
-        rest = curved - np.array(axes).T @ (np.array(axes) @ curved)
-        beside.append(np.linalg.norm(rest))
-        if not beside[-1] > 1e-8 * np.linalg.norm(curved):
-            break
-        axes.append(rest / beside[-1])
-    squares = eigvalsh_tridiagonal(diagonal, beside[:-1])
-    return float(np.sqrt(max(*abs(squares), 1.0)) / (springs.beta * springs.hbar))
+        return np.ravel(springs.beta * springs.wavelength * change / (2 * size))
+
+    axis = np.random.default_rng(0).standard_normal(springs.mass.size)
+    square = largest_curvature(hessian_times, axis, _STEPS)
+    return float(np.sqrt(max(square, 1.0)) / (springs.beta * springs.hbar))

@@ -1,7 +1,7 @@
 """All that defines a ring's measure."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from pimc_sampler.graphs.numbers import number
 from pimc_sampler.periodic import PeriodicCell, count_shape_numbers
 from pimc_sampler.ring.actions import Action
 from pimc_sampler.ring.paths import Path
+from pimc_sampler.ring.plan import Plan, plan_for
 from pimc_sampler.ring.records import record_constant, record_labelled
 from pimc_sampler.ring.terms import Term, Variables, require_compatible
 from pimc_sampler.springs import Springs
@@ -30,8 +31,10 @@ class Ring:
     barostat: str = "isotropic"
     # Its terms other than the action and the path.
     more_terms: tuple[Term, ...] = ()
-    # Gives the `initval` that earlier releases chose, where that may differ.
-    former_start: Callable[[], np.ndarray] | None = None
+
+    @cached_property
+    def plan(self) -> Plan:
+        return plan_for(self.springs, self)
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -84,7 +87,7 @@ class Ring:
 
     def send_along(self, statistic: float, point: dict[str, np.ndarray], name: str) -> float:
         """See `Forces.send_along`. `name` is the ring's in `point`."""
-        if not self.forces.costly:
+        if not self.forces.is_external:
             return statistic
         cell = self.cell_in(point, name)
         return self.forces.send_along(statistic, self.path.positions(point[name], cell), cell)

@@ -21,26 +21,18 @@ class CheckpointError(ValueError):
     """A folder cannot serve as this run's checkpoint. No stored draw was changed."""
 
 
-class _Unwritable(CheckpointError, OSError):
-    """Programs that catch the system's own error still do."""
-
-
 def unwritable(folder: Path, error: OSError, advice: str = "") -> CheckpointError:
     remedy = "Free some space" if error.errno in NO_ROOM else "Allow reading and writing there"
-    refusal = _Unwritable(
+    return CheckpointError(
         f"checkpoint={str(folder)!r} cannot be written ({error.strerror or error}). {remedy}, or "
         f"use a folder elsewhere. {advice}".strip()
     )
-    refusal.errno = error.errno
-    return refusal
 
 
 @contextmanager
 def refusing_unwritable(folder: Path) -> Iterator[None]:
     try:
         yield
-    except _Unwritable:
-        raise
     except OSError as error:
         raise unwritable(folder, error) from error
 

@@ -15,6 +15,7 @@ import cloudpickle
 import numpy as np
 from rich.progress import Progress
 
+from pimc_sampler import _migrations
 from pimc_sampler._saved import State
 from pimc_sampler.runs import checkpoint, continuation, pools
 from pimc_sampler.runs.checkpoint import Manifest
@@ -72,7 +73,9 @@ class Launch(contextlib.ExitStack):
     def _continue(self, folder: Path, stored: Manifest, probes: Probes) -> None:
         continuation.require_same_run(folder, stored, self._manifest, probes)
         if stored.layout.fields != self._manifest.layout.fields:
-            self._job.columns = continuation.columns_of(stored.layout, self._manifest.layout)
+            self._job.columns = _migrations.columns_of(
+                stored.layout.fields, self._manifest.layout.fields
+            )
             self._job.dtype = stored.layout.dtype
             self._manifest = replace(stored, labels=self._manifest.labels)
         job = self._job

@@ -9,6 +9,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.step_methods.compound import flatten_steps
 
+from pimc_sampler import _migrations
+from pimc_sampler.forces.calculators.engines import AseCode
 from pimc_sampler.graphs.bead_functions import NUMPY_MODE
 from pimc_sampler.ring.variables import BeadsRV, is_drawn_by, ring_of, rings_in
 from pimc_sampler.runs.job import Job
@@ -38,7 +40,7 @@ class Probes:
         self._job = job
         self._layout = layout
         methods = flatten_steps(job.step)
-        self._has_calculator = any(describe(method).costly for method in methods)
+        self._has_calculator = any(describe(method).has_calculator for method in methods)
         self._slack = max((ring.path.repeatability for ring in rings_in(model)), default=0.0)
         terms = [term.sum() for term in model.logp(sum=False)]
         rings = [x.vars[0] for x in methods if describe(x).springs]
@@ -102,11 +104,12 @@ class Probes:
 
     def _starts(self) -> Iterator[Point]:
         yield (start := self._job.starts[0])
-        former = {
-            q.name: np.broadcast_to(place(), start[q.name].shape)
-            for q in self._model.free_RVs
-            if is_drawn_by(q, BeadsRV) and (place := ring_of(q).former_start)
-        }
+        former = {}
+        for q in (x for x in self._model.free_RVs if is_drawn_by(x, BeadsRV)):
+            ring = ring_of(q)
+            if isinstance(code := getattr(ring.forces.potential, "code", None), AseCode):
+                place = _migrations.former_start(code.atoms, ring.path.free)
+                former[q.name] = np.broadcast_to(place, start[q.name].shape)
         if any(not np.array_equal(x, start[name]) for name, x in former.items()):
             yield start | former
 
@@ -126,11 +129,9 @@ class Probes:
 
 
 def exact_probes_agree(stored: list[float], asked: list[float], slack: float = 0.0) -> bool:
-    # Earlier releases' first probes are at the start itself. On a lattice, pairs may lie exactly at
-    # a cutoff there, and rounding then decides whether they count.
-    first = len(stored) // len(_SHIFTS) if len(stored) < len(asked) else 0
-    old = stored[first:]
-    new = asked[first : len(stored)]
+    shared = _migrations.comparable_probes(stored, asked, len(_SHIFTS))
+    old = stored[shared]
+    new = asked[shared]
     return len(old) == len(new) and np.allclose(old, new, 1e-8 + slack, 1e-12, True)
 
 

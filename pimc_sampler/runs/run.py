@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from joblib import cpu_count
 
 from pimc_sampler import _checks
 from pimc_sampler._checks import as_executor
-from pimc_sampler._memory import available_cores
 from pimc_sampler.runs import pools
 from pimc_sampler.runs.checkpoint import read_manifest, require_memory
 from pimc_sampler.runs.job import complete_step, plan
@@ -81,7 +81,7 @@ def launched(step: Any, request: Request) -> Iterator[Launch]:
     """A run whose chains have been handed out. Several can be under way at once."""
     draws = _checks.whole("draws", request.draws)
     tune = _checks.whole("tune", request.tune, 0)
-    cores = min(4, available_cores()) if request.cores is None else request.cores
+    cores = min(4, cpu_count()) if request.cores is None else request.cores
     cores = _checks.whole("cores", cores)
     if request.checkpoint_seconds != 0:
         _checks.positive("checkpoint_seconds", request.checkpoint_seconds)

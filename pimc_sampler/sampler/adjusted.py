@@ -14,7 +14,6 @@ from pimc_sampler.sampler.geometry import Geometry
 from pimc_sampler.sampler.moves import ChainMove, SurrogateDraws
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.transition import Leg, Sampled, Transition
-from pimc_sampler.sampler.warmup import has_many_atoms
 
 # The share of a calculator's trajectories that are short, and their share of the usual step.
 _SHORT_SHARE = 0.125
@@ -66,7 +65,7 @@ class Adjusted(Transition):
         geometry = self.warmup.geometry
         if origin.tuning:
             start.scatter(self.chain, origin.rng)
-        if self._arrive(origin) and has_many_atoms(self.chain.springs):
+        if self._arrive(origin) and self._setup.plan.has_many_atoms:
             start.reheat(self.chain, origin.rng, geometry)
         if not self._surrogate_draws.open_ring(self.chain, self.warmup, origin):
             start.open_ring(self.chain, origin, geometry)
@@ -79,7 +78,7 @@ class Adjusted(Transition):
 
     def _arrive(self, origin: start.Start) -> bool:
         """Returns whether the last thing that it did was to go downhill."""
-        return start.arrive(self.chain, origin, self.warmup.geometry, self._setup.is_costly)
+        return start.arrive(self.chain, origin, self.warmup.geometry, self._setup.plan.saves_calls)
 
     def end_warmup(self) -> Geometry:
         self._plan = self.warmup.final_plan()

@@ -24,8 +24,6 @@ _HARMONIC_FRICTION = 0.7
 _ROUGH_FRICTION = 0.1
 # That of a small free molecule, which has no need to diffuse.
 _MOLECULE_FRICTION = 0.4
-# With more coordinates than this, a system is a liquid, a solid or a large molecule.
-MANY = 36
 # The friction on the lowest internal modes, and what the highest have on top of it.
 _LOW_FRICTION = 1.0
 _HIGH_FRICTION = 3.0
@@ -45,8 +43,9 @@ class Geometry(Saved):
     _SAVED = ("alpha", "frequency", "harmonicity", "centre", "variance", "unbound")
 
     def __init__(
-        self, springs: Springs, period: np.ndarray | None, alpha: np.ndarray | None
+        self, springs: Springs, period: np.ndarray | None, alpha: np.ndarray | None, is_large: bool
     ) -> None:
+        self._is_large = is_large
         self._springs = springs
         self._alpha_is_fixed = alpha is not None
         width = springs.mass.size
@@ -140,7 +139,7 @@ class Geometry(Saved):
     def centroid_friction(self) -> np.ndarray:
         """An oscillator needs friction to change its energy. Elsewhere it only slows diffusion."""
         if self.unbound:
-            diffuses = self.travels or self.alpha.size > MANY
+            diffuses = self.travels or self._is_large
             return np.full(self.alpha.size, _ROUGH_FRICTION if diffuses else _MOLECULE_FRICTION)
         damping = _HARMONIC_FRICTION * self.frequency
         return np.maximum(damping * self.harmonicity**5, np.minimum(damping, _ROUGH_FRICTION))
@@ -155,7 +154,7 @@ class Geometry(Saved):
         by_mode[0] = self.centroid_friction
         if not (self.unbound or self._alpha_is_fixed):
             alpha[0] *= np.maximum(self.harmonicity, _LIGHTEST_CENTROID)
-        slide = _SLIDE_FOR_MANY if self.alpha.size > MANY else _SLIDE
+        slide = _SLIDE_FOR_MANY if self._is_large else _SLIDE
         return schemes.adjusted(
             self._springs, alpha, friction or by_mode, _JITTER, slide, _CAUTION * cautious
         )

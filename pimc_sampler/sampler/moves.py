@@ -157,7 +157,7 @@ class ChainMove(Saved):
 class SurrogateDraws(Saved):
     """It can make whole draws, in place of a transition's trajectories. This one never does."""
 
-    name = "stand_in"
+    name = "no_surrogate"
     # Each of its statistics, as it is in a draw with nothing to report.
     blanks: dict[str, Any]
 

@@ -26,8 +26,8 @@ class StepDescription:
     model: pm.Model | None = None
     # Those of the ring whose beads the step moves.
     springs: Springs | None = None
-    # Whether each force is a calculation that should not be repeated.
-    costly: bool = False
+    # Whether another code calculates its forces.
+    has_calculator: bool = False
     # (point, most) -> at least one draw and at most so many, if the step can make several at once.
     draws: Callable[[Point, int], DrawBatch] | None = None
     # (start, what an earlier run has learnt) -> all that it has learnt, after each round. A step

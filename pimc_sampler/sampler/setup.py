@@ -9,6 +9,7 @@ import pymc as pm
 
 from pimc_sampler.ring.centroid import CentroidTerm
 from pimc_sampler.ring.description import Ring
+from pimc_sampler.ring.plan import Plan, plan_for
 from pimc_sampler.ring.surveys import Surveyor
 from pimc_sampler.ring.variables import centroid_terms, rings_in
 from pimc_sampler.sampler.internal_modes import InternalModes
@@ -44,14 +45,15 @@ class Setup:
         """One for each coordinate."""
         return self.ring.path.periods if self.ring else np.full(self.springs.mass.size, np.inf)
 
+    @cached_property
+    def plan(self) -> Plan:
+        """The plan is the ring's, but saves calls for another ring's calculator too."""
+        plan = self.ring.plan if self.ring else plan_for(self.springs)
+        return plan._replace(saves_calls=any(x.plan.saves_calls for x in rings_in(self.model)))
+
     @property
     def has_calculator(self) -> bool:
-        return self.ring is not None and self.ring.forces.costly
-
-    @cached_property
-    def is_costly(self) -> bool:
-        """Whether a gradient of the model calls on costly forces, be they another ring's."""
-        return any(ring.forces.costly for ring in rings_in(self.model))
+        return self.ring is not None and self.ring.forces.is_external
 
     @cached_property
     def is_smooth(self) -> bool:
@@ -78,7 +80,7 @@ class Setup:
             self.springs,
             Fixed(*(self.options[name] for name in Fixed._fields)),
             period=self.ring.path.period if self.ring else None,
-            costly=self.is_costly or is_biased,
+            plan=self.plan._replace(saves_calls=self.plan.saves_calls or is_biased),
             signed=self.ring is not None and self.ring.action.is_signed,
         )
         warmup.geometry.travels = is_biased

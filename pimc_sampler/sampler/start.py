@@ -33,7 +33,7 @@ class Start(NamedTuple):
     moved: dict[str, np.ndarray]
 
 
-def arrive(chain: Chain, origin: Start, geometry: Geometry, costly: bool) -> bool:
+def arrive(chain: Chain, origin: Start, geometry: Geometry, saves_calls: bool) -> bool:
     """Guess the curvature. Before a warm-up, also let the ring descend, and relax its clashes.
 
     Returns whether it has gone downhill.
@@ -42,7 +42,7 @@ def arrive(chain: Chain, origin: Start, geometry: Geometry, costly: bool) -> boo
         moves, changes = np.diff(probe_centroid(chain, origin.rng), axis=1)
         geometry.fit_curvature(moves, changes)
         is_concave = bool(np.any(np.sum(moves * changes, axis=0) > 0))
-        on_a_hill = is_concave and not (costly or geometry.unbound)
+        on_a_hill = is_concave and not (saves_calls or geometry.unbound)
         if not origin.tuning:
             return False
         if not (descend(chain, geometry.alpha, on_a_hill) or relax_clashes(chain, geometry.alpha)):

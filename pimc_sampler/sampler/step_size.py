@@ -56,7 +56,6 @@ class StepSize(Saved):
     """
 
     _SAVED = ("log_step", "mean_log_step", "count", "allowance")
-    _STORED_AS = {"allowance": "relief"}
     log_step = Slot("rule")
     mean_log_step = Slot("rule")
     count = Slot("rule")

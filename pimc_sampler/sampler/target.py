@@ -36,10 +36,10 @@ class ModelTarget(ModelFunctions):
         acting = set(ancestors([gradient]))
         # The other variables on which the force on this ring depends.
         self.partners = [x.name for x in model.value_vars if x is not value and x in acting]
-        # Costly forces come with their energy, so one function serves.
-        costly = any(ring.forces.costly for ring in rings)
+        # External forces come with their energy, so one function serves.
+        is_external = any(ring.forces.is_external for ring in rings)
         both, native = self._rewritten([gradient, logp], [ring.forces for ring in rings])
-        graphs = [both] if costly else [both[:1], both]
+        graphs = [both] if is_external else [both[:1], both]
         super().__init__(model, value, springs.shape, graphs, native, extras)
         if self.complaint:
             warnings.warn(self.complaint, stacklevel=2)

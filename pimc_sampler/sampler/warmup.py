@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pimc_sampler._saved import Saved, Slot, State
+from pimc_sampler.ring.plan import Plan
 from pimc_sampler.sampler import start
 from pimc_sampler.sampler.chain import Chain, Outcome
 from pimc_sampler.sampler.compiled_moves import NO_MOVE, CompiledMove
-from pimc_sampler.sampler.geometry import MANY, Geometry
+from pimc_sampler.sampler.geometry import Geometry
 from pimc_sampler.sampler.loop import Tuner
 from pimc_sampler.sampler.schemes import Scheme
 from pimc_sampler.sampler.state import Draws, DrawSettings
@@ -59,10 +60,6 @@ class Fixed(NamedTuple):
     target_accept: float
 
 
-def has_many_atoms(springs: Springs) -> bool:
-    return len(springs.bead_shape) == 2 and springs.mass.size > MANY
-
-
 class Warmup(Saved):
     _SAVED = (
         "n_calls",
@@ -77,7 +74,6 @@ class Warmup(Saved):
         "wells",
         "rough",
     )
-    _STORED_AS = {"rough": "jumpy"}
     n_draws = Slot("_rule")
     n_wild = Slot("_rule")
     window_start = Slot("_rule")
@@ -87,17 +83,16 @@ class Warmup(Saved):
         springs: Springs,
         fixed: Fixed,
         period: np.ndarray | None,
-        costly: bool,
+        plan: Plan,
         signed: bool,
     ) -> None:
         self._fixed = fixed
-        self._costly = costly
+        self._plan = plan
         self._width = springs.mass.size
         self._signed = signed
         # Whether the centroid's spread is the work of the dynamics alone.
         self.sees_motion = True
-        self._many = has_many_atoms(springs)
-        self.geometry = Geometry(springs, period, fixed.alpha)
+        self.geometry = Geometry(springs, period, fixed.alpha, plan.has_many_coordinates)
         self.step = StepSize(fixed.target_accept)
         self._rule = self.step.rule
         self.n_calls = 0
@@ -126,12 +121,12 @@ class Warmup(Saved):
         step = self._fixed.step_size or self.step.value(tuning=False)
         self._brief()
         n_steps = self.step.n_steps(step)
-        if self._fixed.n_steps or self._costly:
+        if self._fixed.n_steps or self._plan.saves_calls:
             return DrawSettings(step, n_steps, 1)
         if self._signed and self.cautious:  # the weight has nodes, and seldom crosses them
             return DrawSettings(step, n_steps, _TRAJECTORIES_WITH_NODES)
         # Many atoms relax slowly, and their energies are averaged within a draw.
-        count = max(2, _STEPS_FOR_MANY // n_steps) if self._many else 2
+        count = max(2, _STEPS_FOR_MANY // n_steps) if self._plan.has_many_atoms else 2
         if self.rough:
             count = max(count, min(round(2 * self._duration / step / n_steps), _MOST_TRAJECTORIES))
         return DrawSettings(step, n_steps, count)
@@ -221,7 +216,7 @@ class Warmup(Saved):
             geometry.fit_forces(forces)
         else:
             geometry.fit_curvature(moves, changes, forces if arrived else None)
-        if self._costly:  # a sudden long step could wreck a calculation
+        if self._plan.saves_calls:  # a sudden long step could wreck a calculation
             geometry.alpha = np.maximum(geometry.alpha, old_alpha / 4)
         if is_long and not arrived:
             return
@@ -244,7 +239,7 @@ class Warmup(Saved):
         early, late = np.array_split(self.energies, 2)
         self.settled = bool(
             len(self.energies) > 100
-            and self._width <= MANY  # a larger system may hide a slow relaxation
+            and not self._plan.has_many_coordinates  # a larger system may hide a slow relaxation
             and self.slowest > 0.3
             and self.sees_motion
             and self.step.value(tuning=False) > _SMALLEST_SETTLED_STEP

@@ -9,14 +9,16 @@ from pimc_sampler._jit.compiling import Queue, compiling
 from pimc_sampler.catalogue import RECORDERS
 from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.methods.exchange.move import ClosedRings
-from pimc_sampler.methods.multiple_time_steps.fitted import FittedParts
+from pimc_sampler.methods.multiple_time_steps.parts import CalculatorParts
 from pimc_sampler.methods.multiple_time_steps.transition import MultipleTimeSteps
 from pimc_sampler.methods.replicas.ladder import ReplicaExchange
 from pimc_sampler.methods.surrogate_transitions.transitions import SurrogateTransitions
+from pimc_sampler.methods.surrogates.gdml import Gdml
 from pimc_sampler.methods.surrogates.surrogate import Surrogate
 from pimc_sampler.methods.tunnelling.move import Tunnelling
 from pimc_sampler.methods.wells.jumps import WellJumps
 from pimc_sampler.ring.description import Ring
+from pimc_sampler.ring.plan import Plan, plan_for
 from pimc_sampler.ring.variables import terms_of
 from pimc_sampler.sampler.adjusted import Adjusted, DrawByDraw, WithShortTrajectories
 from pimc_sampler.sampler.moves import BEAD_MOVES, BeadMove, ChainMove
@@ -24,7 +26,6 @@ from pimc_sampler.sampler.outputs import call_on_draws
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.target import ModelTarget
 from pimc_sampler.sampler.transition import Transition, Unadjusted
-from pimc_sampler.sampler.warmup import has_many_atoms
 from pimc_sampler.springs import Springs
 
 Assembled = tuple[Setup, Transition, list[Recorder]]
@@ -39,7 +40,7 @@ def exact(
     recorders: list[type[Recorder]] | None = None,
     more_moves: Sequence[Callable[[Setup], ChainMove]] = (),
 ) -> Assembled:
-    kind = _exact_transition(ring, springs, options)
+    kind = _exact_transition(ring, ring.plan if ring else plan_for(springs), options)
     with compiling() as queue:
         queue.add(*kind.kernels)
         target_kind = ClosedRings if ring and ring.path.parity else ModelTarget
@@ -48,9 +49,9 @@ def exact(
         setup.parts += (moves := _moves(setup) + [make(setup) for make in more_moves])
         transition = kind(setup, moves)
         queue.add(*transition.later_kernels())
-        if choices := _cheap_forces(setup, transition):
-            queue.add(*choices[0].kernels, call_on_draws)
-            transition.use(runs := SurrogateTransitions(setup, choices))
+        if any(surrogates := _surrogates(setup, transition)):
+            queue.add(*next(filter(None, surrogates)).kernels, call_on_draws)
+            transition.use(runs := SurrogateTransitions(setup, *surrogates))
             setup.parts.append(runs)
         return setup, transition, _recorders(setup, recorders or RECORDERS, queue)
 
@@ -70,25 +71,23 @@ def unadjusted(
         return setup, make(setup), _recorders(setup, kinds, queue)
 
 
-def _exact_transition(
-    ring: Ring | None, springs: Springs, options: dict[str, Any]
-) -> type[Adjusted]:
-    if not has_many_atoms(springs):
-        return WithShortTrajectories if ring and ring.forces.costly else Adjusted
+def _exact_transition(ring: Ring | None, plan: Plan, options: dict[str, Any]) -> type[Adjusted]:
+    if not plan.has_many_atoms:
+        return WithShortTrajectories if ring and ring.forces.is_external else Adjusted
     is_free = options["step_size"] is None and options["n_steps"] is None
     is_one_plain_ring = options["replicas"] == 1 and not (ring and ring.path.parity)
     return MultipleTimeSteps if is_free and is_one_plain_ring else DrawByDraw
 
 
-def _cheap_forces(setup: Setup, transition: Adjusted) -> list[Surrogate]:
-    """In the order in which they are tried. Replicas would each need the true forces anyway."""
-    if not (setup.ring and setup.has_calculator and setup.options["replicas"] == 1):
-        return []
-    choices = [Surrogate(setup.ring)]
+def _surrogates(setup: Setup, transition: Adjusted) -> tuple[Surrogate | None, Surrogate | None]:
+    """Pick those for surrogate transitions. Replicas would each need the true forces anyway."""
+    ring = setup.ring
+    if not (ring and setup.has_calculator and setup.options["replicas"] == 1):
+        return None, None
+    own = Surrogate(ring, Gdml(ring) if ring.plan.learns_gdml else None)
     parts = transition.split.forces if isinstance(transition, MultipleTimeSteps) else None
-    if isinstance(parts, FittedParts) and parts.pays:
-        choices.append(Surrogate(setup.ring, parts))
-    return [forces for forces in choices if forces.exist]
+    shared = parts.surrogate if isinstance(parts, CalculatorParts) else None
+    return own if own.model or own.given else None, shared if shared and shared.model else None
 
 
 def _moves(setup: Setup) -> list[ChainMove]:

@@ -10,8 +10,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from pimc_sampler import _migrations, _names
 from pimc_sampler._checks import show
-from pimc_sampler._saved import Owners, Saved, State, with_owners
+from pimc_sampler._saved import Owners, Saved, State
 from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.recorder import FLAGS
 from pimc_sampler.estimators.recording import require_demands_met
@@ -19,7 +20,8 @@ from pimc_sampler.graphs.data import DataWatch
 from pimc_sampler.methods.surrogate_transitions.transitions import SurrogateTransitions
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.likelihoods import warn_of_likelihoods
-from pimc_sampler.ring.variables import BeadsRV, is_drawn_by, ring_of
+from pimc_sampler.ring.records import record_labelled
+from pimc_sampler.ring.variables import BeadsRV, is_drawn_by, ring_of, rings_in
 from pimc_sampler.sampler.protocol import (
     OneVariableStep,
     Point,
@@ -50,7 +52,6 @@ class _Tally(Saved):
 
 class _ExactTally(_Tally):
     _SAVED = (*_Tally._SAVED, "others", "n_draws")
-    _STORED_AS = {"n_draws": "n_watched"}
 
 
 class RingStep(Lookahead, RingProgress, OneVariableStep):
@@ -79,7 +80,8 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
         several = self._several if self._makes_blocks and is_ours else None
         runs = self._setup.find(SurrogateTransitions)
         learn = partial(self._learn, runs) if runs and runs.learner else None
-        return StepDescription(options, self._model, springs, self._setup.is_costly, several, learn)
+        has_calculator = any(ring.forces.is_external for ring in rings_in(self._model))
+        return StepDescription(options, self._model, springs, has_calculator, several, learn)
 
     def _learn(
         self, runs: SurrogateTransitions, point: Point, earlier: State | None
@@ -112,6 +114,9 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
             self._check_start(np.broadcast_to(ring.initval, springs.shape))
         for recorder in self._recorders:
             recorder.check_start()
+        if ring and self._metropolis and self._name + _names.PLAN not in model.root.named_vars:
+            with model.root:
+                record_labelled(self._name + _names.PLAN, ring.plan._fields, self._setup.plan)
 
     def _declare_statistics(self) -> None:
         self._flags = self._variable.name + FLAGS
@@ -147,7 +152,7 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
             raise_interrupt_behind(error)
             raise
         point = {**point, self._name: self._last}
-        if self._ring and self._ring.forces.costly:
+        if self._ring and self._ring.forces.is_external:
             stats["energy"] = self._ring.send_along(stats["energy"], point, self._name)
         if self.tune:
             self._idle_stats = stats | {self._steps_stat: 0}
@@ -292,11 +297,12 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
     def _completed(self, stored: State) -> State:
         """A state that an earlier release may have stored, with the parts that have come since."""
         parts = {**self._transition.parts(), **self._owners().parts()}
-        late = {name: part for name, part in parts.items() if part.can_join_late}
+        late = {name: part for name, part in parts.items() if name in _migrations.LATER_PARTS}
         for part in late.values():
             part.reset()
         keys = list(self._save())
-        saved = Owners(late).save() | with_owners(stored, keys)
+        saved = Owners(late).save() | _migrations.renamed(stored, keys)
+        saved |= _migrations.spline_training_set(stored, self._ring and self._ring.path.free)
         # A transition that changes what a saved array means must give it another name.
         if other := saved.keys() ^ keys:
             raise ValueError(f"This state is another transition's: it differs in {sorted(other)}.")

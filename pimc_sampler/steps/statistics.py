@@ -50,7 +50,7 @@ class StepStatistics:
         ring = setup.ring
         # For each status. To run into a calculation that fails, or a declared wall, is no
         # divergence. A wall's push is unbounded close by.
-        self._diverges = np.array([False, True, not (ring and ring.forces.costly)])
+        self._diverges = np.array([False, True, not (ring and ring.forces.is_external)])
         self._diverges &= ring is None or ring.path.bounds is None
 
     def enter(self, block: Block, divergences: int) -> int:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pimc_sampler.numerics.lanczos import largest_curvature
 from pimc_sampler.ring.actions import Trotter
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.paths import Closed, Economised
@@ -17,7 +18,7 @@ from pimc_sampler.springs import Springs
 # Each internal mode's friction over its frequency. TRPMD's is that of Rossi, Ceriotti and
 # Manolopoulos (J. Chem. Phys. 140, 234116).
 DAMPING = {"rpmd": 0.0, "trpmd": 1.0}
-_POWER_ITERATIONS = 8
+_LANCZOS_STEPS = 8
 # In thermal wavelengths.
 _NUDGE = 0.01
 
@@ -55,20 +56,22 @@ def travel(ring: Chain, plan: DrawSettings, count: int, at_once: float = np.inf)
 
 
 def highest_frequency(probe: Probe, beads: np.ndarray, shifts: np.ndarray) -> float:
-    """By the power method on differences of forces, from those random `shifts`.
+    """Find the highest frequency at these `beads`, starting from random `shifts`.
 
     With a row of them for each bead, it is that of any bead. With one, it is the centroid's.
     """
     springs = probe.springs
-    size = _NUDGE * springs.hbar * math.sqrt(springs.beta)
     root = np.sqrt(springs.mass.ravel())
     here = _forces_at(probe, beads)
-    for _ in range(_POWER_ITERATIONS):
-        lengths = np.linalg.norm(shifts, axis=1, keepdims=True)
-        shifts = size * shifts / np.where(lengths > 0, lengths, 1.0)
-        there = _forces_at(probe, beads + (shifts / root).reshape(-1, *springs.bead_shape))
-        shifts = np.nan_to_num(here - there).reshape(-1, *shifts.shape).mean(axis=0) / root
-    return math.sqrt(np.linalg.norm(shifts, axis=1).max() / size)
+
+    def hessian_times(axis: np.ndarray) -> np.ndarray:
+        rows = axis.reshape(shifts.shape)
+        size = _NUDGE * springs.hbar * math.sqrt(springs.beta) / np.linalg.norm(rows, axis=1).max()
+        there = _forces_at(probe, beads + (size * rows / root).reshape(-1, *springs.bead_shape))
+        change = np.nan_to_num(here - there).reshape(-1, *shifts.shape).mean(axis=0)
+        return np.ravel(change / root / size)
+
+    return math.sqrt(largest_curvature(hessian_times, shifts.ravel(), _LANCZOS_STEPS))
 
 
 def _forces_at(probe: Probe, beads: np.ndarray) -> np.ndarray:

@@ -93,9 +93,9 @@ class StagedRuns:
     @contextmanager
     def counting(self) -> Iterator[None]:
         """For what a calculator does outside the chains, which count their own."""
-        before = self._forces.potential.n_calls if self._forces.costly else 0
+        before = self._forces.potential.n_calls if self._forces.is_external else 0
         yield
-        if self._forces.costly:
+        if self._forces.is_external:
             made = self._forces.potential.n_calls - before
             self._calls["starts"] = self._calls.get("starts", 0) + made
 

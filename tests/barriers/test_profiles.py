@@ -8,8 +8,8 @@ import pytest
 
 import pimc_sampler as pimc
 from examples.benchmarks import black_boxes, reactions
-from pimc_sampler.methods.multiple_time_steps.parts import OWN_TERMS
 from pimc_sampler.methods.multiple_time_steps.summary import FORCE_SPLIT, SplitRecord
+from pimc_sampler.methods.surrogates.model import Kind
 from pimc_sampler.studies.barriers import profiles
 from tests.barriers.harness import (
     CALL,
@@ -196,7 +196,7 @@ def test_many_atoms_are_still_contracted():
     profile = profile_of(model["q"], lambda x: x[0, 0] - site, (-0.4, 0.8), error=0.2, model=model)
     assert_near(profile.difference(0.0, profile.points), profile.points**2 / softness[0, 0] / 2)
     chosen = SplitRecord(*profile._fits.trace.stats["q" + FORCE_SPLIT].values[0, -1])
-    assert chosen.kind == OWN_TERMS and chosen.n_contracted == 1
+    assert chosen.source == Kind.OWN_TERMS and chosen.n_contracted == 1
 
 
 @pytest.mark.exhaustive

@@ -8,7 +8,7 @@ SCRIPT = """
 import sys
 from pimc_sampler._jit import compiling
 from pimc_sampler.numerics.noise import fill_normal
-compiling.available_cores = lambda: 2
+compiling.cpu_count = lambda: 2
 sys.executable = sys.argv[1] or sys.executable
 with compiling.compiling() as queue:
     queue.add(fill_normal)

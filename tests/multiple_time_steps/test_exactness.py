@@ -8,8 +8,8 @@ import pytest
 import pimc_sampler as pimc
 from pimc_models import liquid_water
 from pimc_sampler.methods.multiple_time_steps.integrator import Trajectory
-from pimc_sampler.methods.multiple_time_steps.parts import FITTED, GIVEN, NO_CHEAP, OWN_TERMS
 from pimc_sampler.methods.multiple_time_steps.tuning import SplitTuning
+from pimc_sampler.methods.surrogates.model import Kind
 from pimc_sampler.springs import Springs
 from pimc_sampler.steps import assembly
 from tests.multiple_time_steps import systems
@@ -29,7 +29,7 @@ def assert_crystal(idata, n_beads=8):
 @pytest.fixture(autouse=True)
 def no_cheap_runs(monkeypatch):
     """They would take over from the trajectories that are tested here."""
-    monkeypatch.setattr(assembly, "_cheap_forces", lambda *_: [])
+    monkeypatch.setattr(assembly, "_surrogates", lambda *_: (None, None))
 
 
 @pytest.mark.long
@@ -39,7 +39,12 @@ def test_a_fitted_surrogate_is_exact_and_spares_most_forces(tmp_path):
     idata = briefly(crystal.model(), draws=500)
     assert_crystal(idata)
     split = chosen(idata)
-    assert split.kind == FITTED and split.n_inner and split.n_contracted == 1 and split.forces < 4
+    assert (
+        split.source == Kind.SPLINES
+        and split.n_inner
+        and split.n_contracted == 1
+        and split.forces < 4
+    )
     pimc.report(idata, tmp_path / "report.html")
     assert "fitted in warm-up" in (tmp_path / "report.html").read_text("utf-8")
 
@@ -64,7 +69,7 @@ def test_a_graphs_own_terms_are_cheap_and_its_sums_are_contracted():
     model, squares = systems.trapped_atoms()
     idata = briefly(model, tune=200, draws=1000)
     assert_matches(idata, "K", kinetic_energy(squares, 16, 1.0, 1.0), precision=0.005)
-    assert chosen(idata).kind == OWN_TERMS and chosen(idata).n_contracted == 1
+    assert chosen(idata).source == Kind.OWN_TERMS and chosen(idata).n_contracted == 1
 
 
 @pytest.mark.long
@@ -93,7 +98,7 @@ def test_a_surrogate_that_is_wrong_on_purpose_changes_only_the_speed(factor, is_
     """With a poor surrogate, 100 draws of warm-up can leave the outer step too long."""
     idata = briefly(Crystal().model(surrogate=OneAtATime(Crystal(), factor)), tune=200)
     assert_crystal(idata)
-    assert chosen(idata).kind == GIVEN and bool(chosen(idata).n_inner) == is_used
+    assert chosen(idata).source == Kind.GIVEN and bool(chosen(idata).n_inner) == is_used
 
 
 @pytest.mark.long
@@ -101,7 +106,7 @@ def test_a_surrogate_that_is_wrong_on_purpose_changes_only_the_speed(factor, is_
 def test_a_fit_can_be_forbidden():
     idata = briefly(Crystal().model(surrogate=False), draws=1500)
     assert_crystal(idata)
-    assert chosen(idata).kind == NO_CHEAP and not chosen(idata).n_inner
+    assert chosen(idata).source == Kind.NONE and not chosen(idata).n_inner
 
 
 @pytest.mark.long

@@ -10,7 +10,7 @@ from pymc.model.fgraph import clone_model
 
 import pimc_sampler as pimc
 from pimc_models import harmonic
-from pimc_sampler.methods.multiple_time_steps.parts import FITTED, OWN_TERMS
+from pimc_sampler.methods.surrogates.model import Kind
 from pimc_sampler.ring.centroid import CentroidTerm
 from pimc_sampler.ring.registration import add_term
 from pimc_sampler.steps import assembly
@@ -126,20 +126,22 @@ def test_sums_over_pairs_are_still_contracted():
     idata = sample(model, chains=2, tune=200, draws=1000)
     assert_matches(idata, "K", systems.kinetic_energy(squares, 16, 1.0, 1.0), precision=0.005)
     chosen = systems.chosen(idata)
-    assert chosen.kind == OWN_TERMS and chosen.n_contracted == 1
+    assert chosen.source == Kind.OWN_TERMS and chosen.n_contracted == 1
 
 
 @pytest.mark.exhaustive
 @pytest.mark.long
 def test_a_calculator_is_still_fitted_and_contracted(monkeypatch):
-    monkeypatch.setattr(assembly, "_cheap_forces", lambda *_: [])  # cheap runs would take over
+    monkeypatch.setattr(
+        assembly, "_surrogates", lambda *_: (None, None)
+    )  # cheap runs would take over
     crystal = systems.Crystal()
     with crystal.model() as model:
         add_term("tether", model["q"], Tether(5.0, crystal.atoms.positions + 0.05))
     idata = sample(model, chains=2, tune=100, draws=500)
     assert_matches(idata, "K", systems.kinetic_energy(crystal.squares(), 8), precision=0.012)
     chosen = systems.chosen(idata)
-    assert chosen.kind == FITTED and chosen.n_contracted == 1 and chosen.forces < 4
+    assert chosen.source == Kind.SPLINES and chosen.n_contracted == 1 and chosen.forces < 4
 
 
 def test_it_refuses_estimators_that_come_before_it_or_after():

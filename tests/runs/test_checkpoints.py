@@ -133,7 +133,7 @@ def test_a_full_disk_loses_no_finished_draw(step, tmp_path, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(FileStore, "_write_at", limited)
-        with pytest.raises(OSError, match="No space.*same call to resume"):
+        with pytest.raises(pimc.CheckpointError, match="No space.*same call to resume"):
             pimc.run(step, draws=500, checkpoint=tmp_path, **CALL)
     assert pimc.load_run(tmp_path, chains=[0]).posterior.sizes["draw"] == max(measured) > 0
     resumed = pimc.run(step, draws=500, checkpoint=tmp_path, **CALL)
@@ -159,7 +159,7 @@ def test_a_folder_that_cannot_be_written(step, tmp_path, monkeypatch, code, reme
             patch.setattr(Path, method, refusing(getattr(Path, method)))
         with pytest.raises(pimc.CheckpointError, match=f"checkpoint=.*{remedy}") as caught:
             pimc.run(step, draws=9, checkpoint=tmp_path / "new", **CALL)
-    assert isinstance(caught.value, OSError) and caught.value.errno == code
+    assert os.strerror(code) in str(caught.value)
     assert pimc.run(step, draws=9, checkpoint=tmp_path / "new", **CALL).posterior.sizes["draw"] == 9
 
 

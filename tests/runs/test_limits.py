@@ -68,8 +68,6 @@ def test_a_nested_control_group_that_others_have_nearly_filled(version, tmp_path
             "memory/slurm/job/memory.limit_in_bytes": str(2**33),
             "memory/slurm/job/memory.usage_in_bytes": str(2**33 - 2**27),
             "memory/slurm/job/memory.stat": f"inactive_file 0\ntotal_inactive_file {2**27}\n",
-            "cpu/slurm/job/cpu.cfs_quota_us": "100000",
-            "cpu/slurm/job/cpu.cfs_period_us": "100000",
         },
         2: {
             "own": "0::/slurm/job/task\n",
@@ -77,7 +75,6 @@ def test_a_nested_control_group_that_others_have_nearly_filled(version, tmp_path
             "slurm/job/memory.max": str(2**33),
             "slurm/job/memory.current": str(2**33 - 2**27),
             "slurm/job/memory.stat": f"anon 5\nactive_file {2**26}\ninactive_file {2**26}\n",
-            "slurm/cpu.max": "50000 100000",
         },
     }[version]
     for name, text in settings.items():
@@ -85,11 +82,11 @@ def test_a_nested_control_group_that_others_have_nearly_filled(version, tmp_path
         (tmp_path / name).write_text(text)
     monkeypatch.setattr(_memory, "_OWN_GROUPS", tmp_path / "own")
     monkeypatch.setattr(_memory, "_GROUP_ROOT", tmp_path)
-    assert _memory.available_bytes() == 2**28 and _memory.available_cores() == 1
+    assert _memory.available_bytes() == 2**28
 
 
 CAPPED = """
-import os, resource, numba.core.caching, numpy as np, psutil, pymc as pm, pytest
+import resource, numba.core.caching, numpy as np, psutil, pymc as pm, pytest
 
 def unwritable(locator):
     raise PermissionError
@@ -102,9 +99,8 @@ from pimc_sampler import _memory
 from pimc_sampler.forces.pairs.sums import histogram
 assert list(histogram(np.ones((1, 1)), np.array([0.0, 2.0]))) == [1]
 
-os.sched_setaffinity(0, list(os.sched_getaffinity(0))[:1])
 resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 2**30, -1))
-assert _memory.available_cores() == 1 and _memory.available_bytes() <= 2**30
+assert _memory.available_bytes() <= 2**30
 with pm.Model():
     with pytest.raises(ValueError, match="200 levels, and the limit is 64"):
         pimc.MultiLevelRingPolymer("q", lambda x: [[x] * 200] * 200, beta=1, n_beads=8)

@@ -10,6 +10,7 @@ from ase import Atoms
 from ase.calculators.calculator import SCFError
 
 import pimc_sampler as pimc
+from pimc_sampler._migrations import former_start
 from pimc_sampler.model import atoms as atoms_module
 from pimc_sampler.runs import checkpoint
 from tests.forces.test_calculators import Trap, trap
@@ -76,6 +77,6 @@ def test_a_run_that_began_with_its_molecule_cut_goes_on(tmp_path, monkeypatch):
             return pimc.PMMLangevin()
 
     with monkeypatch.context() as patch:
-        patch.setattr(atoms_module, "whole_molecules", atoms_module.former_start)
+        patch.setattr(atoms_module, "whole_molecules", former_start)
         assert drawn(step(), tmp_path, 2) == 2
     assert drawn(step(), tmp_path, 3) == 3

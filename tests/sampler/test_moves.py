@@ -10,9 +10,9 @@ from ase.build import bulk, graphene, molecule
 import pimc_sampler as pimc
 from pimc_models import harmonic, liquid_water, two_level
 from pimc_sampler._jit.decorators import C_FUNCTION
+from pimc_sampler.bonds import Molecules, molecule_labels, near_pairs, possible_bonds, separations
 from pimc_sampler.methods.exchange.permutations import Permutations
 from pimc_sampler.methods.levels.hopping import SurfaceHops
-from pimc_sampler.methods.pressure import molecules
 from pimc_sampler.methods.pressure.moves import CellDeformations, VolumeScalings
 from pimc_sampler.methods.wells.jumps import WellJumps
 from pimc_sampler.methods.wells.search import find_wells
@@ -204,13 +204,13 @@ def test_molecules_are_found_across_the_boundary_and_networks_are_not():
     def sizes(atoms):
         atoms.rattle(0.01)
         atoms.wrap()
-        pairs = molecules.near_pairs(atoms.positions, atoms.cell.array)
-        lengths = np.linalg.norm(molecules.separations(atoms.positions, pairs), axis=1)
-        choices = molecules.possible_bonds(pairs, lengths, len(atoms))
+        pairs = near_pairs(atoms.positions, atoms.cell.array)
+        lengths = np.linalg.norm(separations(atoms.positions, pairs), axis=1)
+        choices = possible_bonds(pairs, lengths, len(atoms))
         for bonds in choices:
-            whole = molecules.Molecules(pairs[bonds], atoms.get_masses())
+            whole = Molecules(pairs[bonds], atoms.get_masses())
             assert abs(whole.offsets(atoms.positions)).max() < 3.5
-        return [set(np.bincount(molecules.molecule_labels(pairs[x], len(atoms)))) for x in choices]
+        return [set(np.bincount(molecule_labels(pairs[x], len(atoms)))) for x in choices]
 
     edge = liquid_water.box_edge(32)
     start = liquid_water.structure(32)

@@ -11,6 +11,7 @@ from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.catalogue import findings
 from pimc_sampler.diagnostics.check import Severity
 from pimc_sampler.methods.surrogate_transitions import summary
+from pimc_sampler.methods.surrogates.model import Kind
 from tests.multiple_time_steps import systems
 from tests.runs.harness import CALL
 from tests.support import assert_matches, assert_within, average, complaints
@@ -82,7 +83,7 @@ def test_the_report_tells_what_was_learnt(learnt, tmp_path):
 def test_a_wrong_surrogate_is_corrected():
     case = random_case("a wrong surrogate", 0)
     idata = pimc.run(pimc.PMMLangevin(model=model_of(case)), **CALL | {"draws": 200, "tune": 20})
-    assert last_record(idata)[:2] == (summary.GIVEN, summary.KEPT)
+    assert last_record(idata)[:2] == (Kind.GIVEN, summary.KEPT)
     for name, exact in case.system.exact().items():
         assert_matches(idata, name, exact)
     result = average(idata, "u")
@@ -93,7 +94,7 @@ def test_a_wrong_surrogate_is_corrected():
 def test_learning_finds_the_conformer_that_a_surrogate_walls_off():
     case = random_case("a surrogate with one conformer", 1)
     idata = pimc.run(pimc.PMMLangevin(model=model_of(case)), **CALL | {"draws": 100})
-    assert last_record(idata).kind == summary.LEARNT_FOR_GIVEN
+    assert last_record(idata).kind == Kind.LEARNT_FOR_GIVEN
     assert_matches(idata, "u", case.system.exact()["u"])
 
 
@@ -129,7 +130,7 @@ def test_a_solid_runs_on_a_good_surrogate():
     crystal = systems.Crystal()
     model = crystal.model(4, surrogate=systems.OneAtATime(systems.Crystal(), 0.97))
     idata = pimc.run(pimc.PMMLangevin(model=model), **CALL | {"draws": 100, "tune": 30})
-    assert last_record(idata)[:2] == (summary.GIVEN, summary.KEPT)
+    assert last_record(idata)[:2] == (Kind.GIVEN, summary.KEPT)
     assert_matches(idata, "K", systems.kinetic_energy(crystal.squares(), 4))
     assert average(idata, "K").gain > 5
 

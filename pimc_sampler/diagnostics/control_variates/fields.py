@@ -3,7 +3,6 @@
 import numpy as np
 
 from pimc_sampler._jit.decorators import unchecked
-from pimc_sampler.diagnostics.bonds import MOST_ATOMS, bonds_of
 from pimc_sampler.diagnostics.control_variates.kernels import (
     BOND_POWERS,
     N_FILTERS,
@@ -13,6 +12,8 @@ from pimc_sampler.diagnostics.control_variates.kernels import (
     Work,
     evaluate,
 )
+from pimc_sampler.diagnostics.distances import MOST_ATOMS, shape_distances
+from pimc_sampler.ring.plan import plan_for
 from pimc_sampler.sampler.geometry import Geometry
 from pimc_sampler.sampler.state import Density, Measured
 from pimc_sampler.springs import Springs
@@ -23,8 +24,7 @@ _SHIFTS = (0.3, 1.5, 7.0)
 _WAVES = {1: 4, 2: 2, 3: 1}
 # The longest wave, in standard deviations of a bead's position.
 _WAVELENGTH = 12.0
-# Beyond these sizes, like coordinates share their control variates.
-_MOST_COORDINATES = 6
+# Beyond a few coordinates, like ones share their control variates, in so many groups.
 _MOST_GROUPS = 6
 
 
@@ -43,7 +43,7 @@ class Fields:
         n_own = (own_outputs.stop - own_outputs.start) // ((springs.n_beads + 1) * width)
         is_line = np.isinf(period)
         groups = _groups(springs)
-        bonds = bonds_of(springs, structure)
+        bonds = shape_distances(springs, structure)
         n_groups = groups.max() + 1
         n_kinds = len(np.unique(bonds[:, 2]))
         n_waves = _WAVES.get(width, int(not is_line.all()))
@@ -131,7 +131,7 @@ class Fields:
 def _groups(springs: Springs) -> np.ndarray:
     """Each coordinate's group: its own, its atom's, or that of its mass."""
     mass = springs.mass
-    if mass.size <= _MOST_COORDINATES:
+    if plan_for(springs).has_few_coordinates:
         return np.arange(mass.size)
     if mass.ndim > 1 and len(mass) <= MOST_ATOMS:
         return np.arange(mass.size) // mass[0].size

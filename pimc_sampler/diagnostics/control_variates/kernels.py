@@ -46,7 +46,7 @@ class FieldTable(NamedTuple):
     """Which fields there are."""
 
     coordinates: Annotated[np.ndarray, CoordinateField, 1]
-    # See `bonds_of`.
+    # See `shape_distances`.
     bonds: Floats2
     # The internal filters, with an entry for each mode of each coordinate.
     filters: Floats2

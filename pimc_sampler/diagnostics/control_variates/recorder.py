@@ -32,8 +32,6 @@ _MOST_PASSES = 4
 
 class ControlVariates(Recorder):
     name = "control_variates"
-    # The two stacks may differ on whether a graph is continuous, and so on whether it was there.
-    can_join_late = True
     _SAVED = ("fields_are_seamless",)
 
     def __init__(self, setup: Setup) -> None:

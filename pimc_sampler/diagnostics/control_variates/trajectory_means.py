@@ -12,7 +12,6 @@ from pimc_sampler import _names
 from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.sampler.setup import Setup
-from pimc_sampler.sampler.warmup import has_many_atoms
 
 TRAJECTORY_MEANS = _names.AUXILIARY + "motion"
 
@@ -26,7 +25,7 @@ class TrajectoryMeans(Recorder):
 
     @classmethod
     def suits(cls, setup: Setup) -> bool:
-        return has_many_atoms(setup.target.springs)
+        return setup.plan.has_many_atoms
 
     def record(self, block: Block) -> None:
         if block.sampled.motion:

@@ -10,7 +10,6 @@ from pimc_sampler.estimators.recording import estimators_on, recipes_of, size_of
 from pimc_sampler.ring.actions import Trotter
 from pimc_sampler.sampler.outputs import AuxiliaryOutputs
 from pimc_sampler.sampler.setup import Setup
-from pimc_sampler.sampler.warmup import has_many_atoms
 
 # A larger array would double the size of the trace, and is left to the draws.
 _MOST_ENTRIES = 2000
@@ -19,7 +18,7 @@ _MOST_ENTRIES = 2000
 def takes_line_averages(setup: Setup) -> bool:
     """Not where particles trade places, as identical ones do and those of a liquid."""
     ring = setup.ring
-    if ring is not None and (ring.path.parity or ring.cell and has_many_atoms(ring.springs)):
+    if ring is not None and (ring.path.parity or ring.cell and ring.plan.has_many_atoms):
         return False
     return any(setup.q in ancestors([x]) for x in setup.model.deterministics)
 

@@ -8,8 +8,8 @@ import numpy as np
 from pimc_sampler._jit.decorators import in_place
 from pimc_sampler._jit.signatures import Struct
 from pimc_sampler.numerics.vector_math import nearest_whole
+from pimc_sampler.ring.plan import FEW_COORDINATES
 
-MOST_COORDINATES = 6
 MOST_PIVOTS = 64
 BLOCK, BOND, VALLEY = range(3)
 # In place of a bead's number, and of a site's.
@@ -29,18 +29,18 @@ class Site(Struct):
     middle: float
     spread: float
     threshold: float
-    coordinates: Annotated[np.ndarray, int, MOST_COORDINATES]
-    centre: Annotated[np.ndarray, float, MOST_COORDINATES]
-    period: Annotated[np.ndarray, float, MOST_COORDINATES]
+    coordinates: Annotated[np.ndarray, int, FEW_COORDINATES]
+    centre: Annotated[np.ndarray, float, FEW_COORDINATES]
+    period: Annotated[np.ndarray, float, FEW_COORDINATES]
     # From its coordinates to its axes, and the way back. Each has a row for each axis.
-    project: Annotated[np.ndarray, float, (MOST_COORDINATES, MOST_COORDINATES)]
-    push: Annotated[np.ndarray, float, (MOST_COORDINATES, MOST_COORDINATES)]
+    project: Annotated[np.ndarray, float, (FEW_COORDINATES, FEW_COORDINATES)]
+    push: Annotated[np.ndarray, float, (FEW_COORDINATES, FEW_COORDINATES)]
 
 
 class Gauge(Struct):
     """What `measure` finds, at each of its points."""
 
-    axes: Annotated[np.ndarray, float, (MOST_COORDINATES, MOST_PIVOTS)]
+    axes: Annotated[np.ndarray, float, (FEW_COORDINATES, MOST_PIVOTS)]
     radii: Annotated[np.ndarray, float, MOST_PIVOTS]
     excesses: Annotated[np.ndarray, float, MOST_PIVOTS]
 

@@ -32,7 +32,6 @@ from pimc_sampler.sampler.outputs import AuxiliaryOutputs, call_on_draws
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.start import Start
 from pimc_sampler.sampler.state import Draws, LogEntry, Measured
-from pimc_sampler.sampler.warmup import has_many_atoms
 
 # What line averages may add to the gradients of sampling, for cheap forces and for a calculator's.
 _SHARE = 0.3
@@ -47,21 +46,22 @@ _GAP = 64
 
 class LineRecorder(Recorder):
     name = "rare_regions"
-    can_join_late = True
     _SAVED = ("n_lines", "credit", "valleys")
-    _STORED_AS = {"n_lines": "n_rays"}
     n_lines = Slot("_budget")
     credit = Slot("_budget")
 
     def __init__(self, setup: Setup) -> None:
         self._springs = setup.springs
         self._target = setup.target
+        self._plan = setup.plan
         self._sample = setup.find(WarmupSample)
         self._control_variates = setup.find(ControlVariates)
         self._statistic = setup.q.name + LINE
-        self._share = _COSTLY_SHARE if setup.is_costly else _SHARE
+        self._share = _COSTLY_SHARE if setup.plan.saves_calls else _SHARE
         self._budget = Credit.table()
-        self._limit = _NEAR if setup.is_costly or not setup.options["find_wells"] else math.inf
+        self._limit = (
+            _NEAR if setup.plan.saves_calls or not setup.options["find_wells"] else math.inf
+        )
         self._room = np.empty((3, 0, 0))
         self._outputs = setup.outputs
         self._seldom = AuxiliaryOutputs(setup.model, setup.q, setup.target, native=False)
@@ -97,7 +97,7 @@ class LineRecorder(Recorder):
 
     def _new_selection(self, sample: WarmupSample) -> LineSelection:
         springs = self._springs
-        if self._geometry.unbound and has_many_atoms(springs):  # their neighbours change
+        if self._geometry.unbound and self._plan.has_many_atoms:  # their neighbours change
             table = Site.table((0, 2))
         else:
             table = site_table(

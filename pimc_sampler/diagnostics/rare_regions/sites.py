@@ -9,9 +9,10 @@ threshold at its centroid, or else at one of its beads, which is how a cold ring
 import numpy as np
 from scipy import stats
 
-from pimc_sampler.diagnostics.bonds import bonds_of
-from pimc_sampler.diagnostics.rare_regions.outer import BLOCK, BOND, MOST_COORDINATES, VALLEY, Site
+from pimc_sampler.diagnostics.distances import shape_distances
+from pimc_sampler.diagnostics.rare_regions.outer import BLOCK, BOND, VALLEY, Site
 from pimc_sampler.periodic import nearest_image
+from pimc_sampler.ring.plan import FEW_COORDINATES
 from pimc_sampler.sampler.geometry import Geometry
 from pimc_sampler.springs import Springs
 
@@ -38,7 +39,7 @@ def site_table(
         for block in [] if geometry.unbound else blocks_of(springs):
             sites.append(_block(block, period[block], centroids[:, block], beads[:, block]))
         if springs.mass.ndim == 2 and np.isinf(period).all():
-            for pair in bonds_of(springs, centroids[-1].reshape(springs.bead_shape))[:, :2]:
+            for pair in shape_distances(springs, centroids[-1].reshape(springs.bead_shape))[:, :2]:
                 sites.append(_bond(springs, pair.astype(int), centroids, beads))
         whole = np.arange(springs.mass.size)
         for direction in valleys:
@@ -68,7 +69,7 @@ def blocks_of(springs: Springs) -> np.ndarray:
     shape = springs.bead_shape
     width = springs.mass.size
     is_atomic = len(shape) == 2 and 1 < shape[1] <= 3
-    together = width if width <= MOST_COORDINATES else 1
+    together = width if width <= FEW_COORDINATES else 1
     return np.arange(width).reshape(-1, shape[1] if is_atomic else together)
 
 

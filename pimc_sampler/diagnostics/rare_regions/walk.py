@@ -10,7 +10,6 @@ from pimc_sampler._jit.signatures import Floats1, Struct
 from pimc_sampler.diagnostics.rare_regions.outer import (
     BLOCK,
     CENTROID,
-    MOST_COORDINATES,
     VALLEY,
     Gauge,
     Site,
@@ -19,6 +18,7 @@ from pimc_sampler.diagnostics.rare_regions.outer import (
     share,
 )
 from pimc_sampler.numerics.vector_math import log, sin_cos
+from pimc_sampler.ring.plan import FEW_COORDINATES
 from pimc_sampler.sampler.energies import follow_modes, spring_action
 from pimc_sampler.sampler.state import Density, Position
 
@@ -42,8 +42,8 @@ class Line(Struct):
     limit: float
     # Its starting radius, its direction in the site's coordinates, and the radius's gradient.
     start: float
-    shift: Annotated[np.ndarray, float, MOST_COORDINATES]
-    along: Annotated[np.ndarray, float, MOST_COORDINATES]
+    shift: Annotated[np.ndarray, float, FEW_COORDINATES]
+    along: Annotated[np.ndarray, float, FEW_COORDINATES]
     # The points so far: their z, their weights, and the site's share of each.
     count: int
     places: Annotated[np.ndarray, float, _MOST_POINTS]

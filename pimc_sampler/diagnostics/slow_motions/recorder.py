@@ -20,8 +20,6 @@ from pimc_sampler.sampler.setup import Setup
 # The second holds the mean place of each kind of atom, and the third the net force and torque,
 # which show whether the places can drift.
 STRUCTURE, PLACES, PULLS = (_names.AUXILIARY + x for x in ("structure", "places", "pulls"))
-# Up to so many coordinates, a search finds the wells of a potential that is cheap.
-_SEARCHED = 6
 # The rarest masses share a kind, beyond so many.
 _MOST_KINDS = 3
 # Neighbours are counted within spheres that hold from the next atom to the third shell. Each
@@ -91,7 +89,7 @@ class StructureRecorder(Recorder):
         ring = setup.ring
         if ring is None or ring.path.parity:  # identical particles have no centroids of their own
             return False
-        return ring.springs.mass.size > _SEARCHED or ring.forces.costly
+        return not ring.plan.searches_wells
 
     @property
     def kernels(self) -> tuple[Any, ...]:
@@ -134,7 +132,7 @@ def _cell_of(ring: Ring, n_axes: int) -> Cell:
     periods = ring.path.periods.reshape(-1, n_axes).min(axis=0)
     lattice = np.zeros((3, 3))
     lattice[:n_axes, :n_axes] = np.diag(np.where(np.isinf(periods), 0.0, periods))
-    if ring.forces.costly:
+    if ring.forces.is_external:
         lattice = ring.forces.potential.code.lattice.copy()
     elif ring.cell is not None and len(ring.cell.start) == n_axes:
         lattice[:n_axes, :n_axes] = ring.cell.start

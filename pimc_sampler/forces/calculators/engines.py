@@ -61,7 +61,7 @@ class Engine:
 
 class AseCode(OutsideCode):
     def __init__(self, atoms: Any, engine: Engine) -> None:
-        self._atoms = atoms
+        self.atoms = atoms
         self._engine = engine
         self.cell = None
         self.lattice = atoms.cell.array * atoms.pbc[:, None]
@@ -71,14 +71,14 @@ class AseCode(OutsideCode):
 
     @cached_property
     def likely_seconds(self) -> float | None:
-        return ase_seconds(self._engine.kinds(self._atoms.copy()), len(self._atoms))
+        return ase_seconds(self._engine.kinds(self.atoms.copy()), len(self.atoms))
 
     @property
     def is_copy(self) -> bool:
         return self._engine.is_copy
 
     def calculate(self, points: np.ndarray, deformation: np.ndarray, with_stress: bool) -> Results:
-        atoms = self._atoms.copy()
+        atoms = self.atoms.copy()
         atoms.cell = atoms.cell.array @ deformation
         try:
             return self._engine.calculate(atoms, points, Wanted(with_stress, self.properties))

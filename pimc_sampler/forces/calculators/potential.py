@@ -5,11 +5,11 @@ import hashlib
 import time
 import uuid
 import weakref
-from collections import OrderedDict
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from cachetools import LRUCache
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch.basic import numba_funcify
@@ -44,6 +44,14 @@ _LEAST_SAVING = 32
 _originals: "weakref.WeakValueDictionary[str, CalculatorPotential]" = weakref.WeakValueDictionary()
 
 
+def _new_cache() -> "LRUCache[bytes, Results]":
+    def room(result: Results) -> int:
+        size = sum(x.nbytes for x in result)
+        return min(max(size, _BYTES_KEPT // _MOST_KEPT), _BYTES_KEPT // _FEWEST_KEPT)
+
+    return LRUCache(_BYTES_KEPT, room)
+
+
 class CalculatorPotential:
     """Maps a whole ring to its beads' energies, and remembers recent results.
 
@@ -72,7 +80,7 @@ class CalculatorPotential:
         self.last_failure = ""
         # The least that a structure has taken. It decides nothing, and only the report looks at it.
         self.timed_seconds = np.inf
-        self._results: OrderedDict[bytes, Results] = OrderedDict()
+        self._results = _new_cache()
         self._token = uuid.uuid4().hex
         _originals[self._token] = self
 
@@ -95,15 +103,8 @@ class CalculatorPotential:
             result = self.calculate(points, deformation)
         else:  # so that the count does not depend on what is remembered
             self.n_failures += bool(np.isnan(result.energies[0]))
-        self._remember(key, result)
-        return result
-
-    def _remember(self, key: bytes, result: Results) -> None:
         self._results[key] = result
-        self._results.move_to_end(key)
-        fitting = _BYTES_KEPT // sum(x.nbytes for x in result)
-        if len(self._results) > min(max(fitting, _FEWEST_KEPT), _MOST_KEPT):
-            self._results.popitem(last=False)
+        return result
 
     def calculate(self, points: np.ndarray, deformation: np.ndarray = UNCHANGED) -> Results:
         return self._calculate(points, deformation, self.with_stress)
@@ -178,13 +179,13 @@ class CalculatorPotential:
         return carrier
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_results": OrderedDict()}
+        return vars(self) | {"_results": _new_cache()}
 
 
 class CalculatorForces(Forces):
     compiles = False
     has_hessian = False
-    costly = True
+    is_external = True
 
     @classmethod
     def accepts(cls, potential: Any) -> bool:
@@ -241,7 +242,7 @@ class _FloatWithResults(float):
 
 def _unload(statistic: float, token: str, key: bytes, result: Any) -> float:
     if token in _originals:
-        _originals[token]._remember(key, result)
+        _originals[token]._results[key] = result
     return statistic
 
 

@@ -23,7 +23,7 @@ class PropertyOp(CalculatorOp):
         """It calculates the ring `start`, which a chain would do first anyway."""
         if not isinstance(name, str):
             raise TypeError(f'{argument}={show(name)} is not a name. Give one, such as "dipole".')
-        if not forces.costly:
+        if not forces.is_external:
             raise ValueError(
                 f"{argument}={name!r} names a calculator's result, but the ring's potential is a "
                 "function. Write that quantity as a function of one bead too."

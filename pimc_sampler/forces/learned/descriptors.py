@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pimc_sampler.bonds import bond_matrix
+
 # What acts on the molecule from outside: nothing, a torque, or a force too.
 FREE, TURNED, HELD = range(3)
 # A net force or torque below this share of the forces is the noise of a grid.
@@ -20,8 +22,6 @@ _TYPICAL_DISTANCE = 1.5
 # In 1/Å. Like atoms may trade places if no inverse distance changes by more. That keeps the bonds,
 # and lets a proton cross a short hydrogen bond.
 _ALIKE = 0.42
-# In Å.
-_LONGEST_BOND = 1.7
 _MOST_CANDIDATES = 2000
 # The model's cost grows with their number. Two methyl groups and a mirror would need 18.
 _MOST_PERMUTATIONS = 12
@@ -110,7 +110,8 @@ def permutations_of(
     distances = np.linalg.norm(structure[:, None] - structure, axis=-1)
     inverses = angstrom / (distances + np.diag(np.full(len(structure), np.inf)))
     candidates = list(islice(_completions((), inverses, elements), _MOST_CANDIDATES))
-    candidates = [x for x in candidates if _keeps_hands(structure, inverses, x)]
+    is_bonded = bond_matrix(structure)
+    candidates = [x for x in candidates if _keeps_hands(structure, is_bonded, x)]
     candidates.sort(key=lambda x: np.sum((inverses[np.ix_(x, x)] - inverses) ** 2))
     group = {tuple(range(len(structure)))}
     allowed = set(candidates)
@@ -136,9 +137,8 @@ def _completions(
             yield from _completions((*start, image), inverses, elements)
 
 
-def _keeps_hands(structure: np.ndarray, inverses: np.ndarray, order: _Order) -> bool:
+def _keeps_hands(structure: np.ndarray, is_bonded: np.ndarray, order: _Order) -> bool:
     """Whether it turns all atoms with four bonds inside out, as a mirror does, or else none."""
-    is_bonded = inverses > 1 / _LONGEST_BOND
     corners = np.nonzero(is_bonded[is_bonded.sum(axis=1) == 4])[1].reshape(-1, 4)
     before, after = (np.diff(x[corners], axis=1) for x in (structure, structure[list(order)]))
     return len(set(np.linalg.det(before) * np.linalg.det(after) > 0)) < 2

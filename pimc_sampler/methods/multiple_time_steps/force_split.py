@@ -3,10 +3,10 @@
 import numpy as np
 
 from pimc_sampler._saved import Saved
-from pimc_sampler.methods.multiple_time_steps.fitted import FIRST_FIT
 from pimc_sampler.methods.multiple_time_steps.integrator import Trajectory, on_modes
 from pimc_sampler.methods.multiple_time_steps.parts import Parts
 from pimc_sampler.methods.multiple_time_steps.tuning import SplitTuning
+from pimc_sampler.methods.surrogates.learner import FIRST_FIT
 from pimc_sampler.sampler.chain import Chain
 from pimc_sampler.sampler.warmup import Warmup
 from pimc_sampler.springs import Springs
@@ -20,7 +20,6 @@ _LAGS = (4, 32)
 class ForceSplit(Saved):
     """It becomes active early in warm-up, once the chain has left its start."""
 
-    can_join_late = True
     _SAVED = ("is_active", "unbilled", "anchor", "travel")
 
     def __init__(self, springs: Springs, forces: Parts, target_accept: float) -> None:

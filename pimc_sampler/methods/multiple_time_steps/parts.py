@@ -9,15 +9,18 @@ import pytensor.tensor as pt
 
 from pimc_sampler._saved import Saved
 from pimc_sampler.graphs.functions import ModelFunctions
+from pimc_sampler.methods.surrogates.learner import Learner
+from pimc_sampler.methods.surrogates.model import Kind
+from pimc_sampler.methods.surrogates.splines import Splines
+from pimc_sampler.methods.surrogates.surrogate import Surrogate
 from pimc_sampler.periodic import PeriodicCell
 from pimc_sampler.ring.actions import Trotter
 from pimc_sampler.ring.centroid import Bias
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.variables import action_of, foreign_densities
 from pimc_sampler.sampler.chain import Chain
-
-# What the cheap forces are. These numbers stand in stored traces.
-NO_CHEAP, OWN_TERMS, GIVEN, FITTED = range(4)
+from pimc_sampler.sampler.setup import Setup
+from pimc_sampler.springs import to_modes
 
 
 def can_contract(model: pm.Model, q: Any, ring: Ring) -> bool:
@@ -52,14 +55,14 @@ class Parts(Saved):
     Both hold any bias, so that it acts in the inner steps, and cancels from their difference.
     """
 
-    kind = NO_CHEAP
+    kind = Kind.NONE
     may_contract = False
     kernels: tuple[Any, ...] = ()
     bias: BiasPart | None = None
 
     @property
     def has_cheap(self) -> bool:
-        return self.kind != NO_CHEAP
+        return self.kind != Kind.NONE
 
     def true(self, beads: np.ndarray) -> tuple[float, np.ndarray]:
         return self._with_bias(beads, *self._true(beads))
@@ -97,7 +100,7 @@ class Parts(Saved):
 class GraphParts(Parts):
     """Those of a PyTensor potential. Its sums over pairs are costly, and the rest is cheap."""
 
-    kind = OWN_TERMS
+    kind = Kind.OWN_TERMS
     may_contract = True
 
     def __init__(self, model: pm.Model, q: Any, ring: Ring) -> None:
@@ -130,16 +133,51 @@ class GraphParts(Parts):
 
 
 class CalculatorParts(Parts):
-    """Those of another code, with the surrogate that the user gave, if any."""
+    """Another code's forces, and a surrogate: the user's, or one that warm-up fits."""
 
-    def __init__(self, name: str, ring: Ring, may_contract: bool) -> None:
+    def __init__(self, setup: Setup, ring: Ring, may_contract: bool) -> None:
         self.may_contract = may_contract
-        self._name = name
+        self._name = setup.q.name
         self._ring = ring
         self._potential = ring.forces.potential
-        self.kind = GIVEN if self._potential.surrogate else NO_CHEAP
+        self.surrogate = Surrogate(ring, Splines(ring) if ring.plan.learns_splines else None)
+        self._learner = Learner(setup, self.surrogate) if self.surrogate.model else None
+        self.kind = self.surrogate.kind
+        self.kernels = self.surrogate.kernels
         self._cell: PeriodicCell | None = None
         self._free = ring.path.free
+
+    def parts(self) -> dict[str, Saved]:
+        if self._learner is None:
+            return {}
+        return {"surrogate": self.surrogate, "training": self._learner.training}
+
+    def reset(self) -> None:
+        self.surrogate.reset()
+        self.freeze()
+
+    def freeze(self) -> None:
+        if self._learner:
+            self._learner.training.reset()
+
+    @property
+    def has_cheap(self) -> bool:
+        return self.surrogate.uses_given or self.surrogate.has_fit
+
+    def learn(self, chain: Chain, number: int) -> bool:
+        if self._learner is None:
+            return False
+        springs = self._ring.springs
+        forces = (to_modes(np.eye(springs.n_beads)).T @ chain.force).reshape(springs.shape)
+        if self.bias:
+            forces -= self.bias(chain.beads)[1].reshape(springs.shape)
+        forces = (self._cell.true_forces(forces) if self._cell else forces) / springs.beta_n
+        # A force matters as much as its atom strays from its centroid.
+        mobility = np.broadcast_to(chain.scheme.mobility, chain.modes.shape)
+        self._learner.training.weights = mobility[min(1, len(mobility) - 1), ::3]
+        beads = self._points(chain.beads)[:, self._free]
+        lattice = self._potential.code.lattice @ self._deformation
+        return self._learner.observe(number, beads, forces, lattice)
 
     def follow(self, values: dict[str, np.ndarray]) -> None:
         super().follow(values)
@@ -154,7 +192,7 @@ class CalculatorParts(Parts):
         return self._as_part(results.energies.sum(), results.forces)
 
     def _cheap(self, beads: np.ndarray) -> tuple[float, np.ndarray]:
-        results = self._potential.surrogate.calculate(self._points(beads), self._deformation)
+        results = self.surrogate.evaluate(self._points(beads), self._deformation)
         return self._as_part(results.energies.sum(), results.forces)
 
     def _points(self, beads: np.ndarray) -> np.ndarray:

@@ -32,8 +32,6 @@ _MOST_LEGS = 3072
 # may be costly, as some thirty draws.
 _LEGS_A_BEAD = 768
 _LEGS_A_COSTLY_BEAD = 10
-# For each atom. A force field with fixed charges takes up to half of this, and all else far more.
-_COSTLY_SECONDS = 3e-5
 # Atoms are fluid if in eight times the time they go this much further, in squared distance.
 _UNSETTLED_TRAVEL = 2.0
 # A box that has grown or shrunk so many times holds a gas, or runs away.
@@ -82,10 +80,8 @@ class ClassicalLiquid:
 
     def settle(self, curvatures: np.ndarray, rng: np.random.Generator) -> None:
         """`curvatures` are a first guess at those of the action, for each coordinate."""
-        forces = self._ring.forces
-        n_atoms = self._ring.springs.bead_shape[0]
-        is_costly = forces.costly and forces.potential.call_seconds > _COSTLY_SECONDS * n_atoms
-        allowed = self._ring.springs.n_beads * (_LEGS_A_COSTLY_BEAD if is_costly else _LEGS_A_BEAD)
+        legs = _LEGS_A_COSTLY_BEAD if self._ring.plan.has_slow_calls else _LEGS_A_BEAD
+        allowed = self._ring.springs.n_beads * legs
         most = min(max(allowed, _FIRST_REVIEW), _MOST_LEGS)
         self._curvatures = self._by_kind(curvatures.reshape(self.bead.shape))
         self._velocity = rng.standard_normal(self.bead.shape)

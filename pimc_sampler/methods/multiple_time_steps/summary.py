@@ -8,15 +8,11 @@ import numpy as np
 from pimc_sampler import _names
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.check import Check, Finding, Severity, Table
-from pimc_sampler.methods.multiple_time_steps.parts import FITTED, GIVEN, NO_CHEAP, OWN_TERMS
+from pimc_sampler.methods.surrogates.model import Kind
 
 FORCE_SPLIT = _names.AUXILIARY + "splitting"
-_CHEAP = {
-    NO_CHEAP: "none",
-    OWN_TERMS: "the terms outside the sums over pairs",
-    GIVEN: "the surrogate",
-    FITTED: "fitted in warm-up",
-}
+# The statistic holds the place of its kind here.
+STORED_KINDS = (Kind.NONE, Kind.OWN_TERMS, Kind.GIVEN, Kind.SPLINES)
 _HEADER = [
     "ring",
     "chain",
@@ -44,6 +40,10 @@ class SplitRecord(NamedTuple):
     plain_step: float
     forces: float
 
+    @property
+    def source(self) -> Kind:
+        return STORED_KINDS[int(self.kind)]
+
 
 def _records(trace: Trace) -> Iterator[tuple[str, int, SplitRecord]]:
     """For each ring and chain: its last, with the mean of the forces."""
@@ -59,7 +59,7 @@ class SplitForces(Check):
         rows = []
         n_beads = {ring.name: ring.springs.n_beads for ring in trace.rings}
         for name, chain, x in _records(trace):
-            cheap = [_CHEAP[int(x.kind)], f"{x.share_left:.0%}"] if x.n_inner else ["none", ""]
+            cheap = [x.source.in_words, f"{x.share_left:.0%}"] if x.n_inner else ["none", ""]
             if x.n_contracted < n_beads.get(name, 0):
                 plain = 2 * x.n_steps * x.step / x.plain_step
             else:  # a draw has several such trajectories
@@ -72,12 +72,14 @@ class SplitForces(Check):
     def about_run(cls, trace: Trace) -> list[Finding]:
         """One for each ring whose surrogate, given or fitted, was not worth using."""
         unused = {
-            n: x for n, _, x in _records(trace) if x.kind in (GIVEN, FITTED) and not x.n_inner
+            n: x
+            for n, _, x in _records(trace)
+            if x.source in (Kind.GIVEN, Kind.SPLINES) and not x.n_inner
         }
         return [
             Finding(
-                f"The {'given' if x.kind == GIVEN else 'fitted'} surrogate of {name!r} misses too "
-                "much of the force, so it was not used. That costs only time. A closer one, as "
+                f"The {'given' if x.source == Kind.GIVEN else 'fitted'} surrogate of {name!r} misses "
+                "too much of the force, so it was not used. That costs only time. A closer one, as "
                 "surrogate=, would save calculations.",
                 Severity.REMARK,
             )

@@ -8,7 +8,6 @@ import numpy as np
 
 from pimc_sampler._saved import Saved
 from pimc_sampler.methods.multiple_time_steps import kernels, settling, summary
-from pimc_sampler.methods.multiple_time_steps.fitted import FittedParts
 from pimc_sampler.methods.multiple_time_steps.force_split import ForceSplit
 from pimc_sampler.methods.multiple_time_steps.integrator import Integrator, Trajectory
 from pimc_sampler.methods.multiple_time_steps.parts import (
@@ -18,6 +17,7 @@ from pimc_sampler.methods.multiple_time_steps.parts import (
     Parts,
     can_contract,
 )
+from pimc_sampler.methods.surrogates.model import Kind
 from pimc_sampler.ring.variables import bias_of
 from pimc_sampler.sampler.adjusted import DrawByDraw, run_each
 from pimc_sampler.sampler.chain import Outcome
@@ -49,7 +49,7 @@ class MultipleTimeSteps(DrawByDraw):
         self.blanks[self._statistic] = np.zeros(len(summary.SplitRecord._fields))
 
     def parts(self) -> dict[str, Saved]:
-        return super().parts() | {"splitting": self.split}  # the name in stored runs
+        return super().parts() | {"force_split": self.split}
 
     def later_kernels(self) -> list[Any]:
         return [*super().later_kernels(), *self.split.forces.kernels]
@@ -133,7 +133,7 @@ class MultipleTimeSteps(DrawByDraw):
     def _described(self, sampled: Sampled, long: Trajectory) -> Sampled:
         tuning = self.split.tuning
         record = summary.SplitRecord(
-            kind=self.split.forces.kind,
+            kind=summary.STORED_KINDS.index(self.split.forces.kind),
             share_left=tuning.share_left,
             step=long.step,
             n_steps=long.n_steps,
@@ -151,7 +151,8 @@ class MultipleTimeSteps(DrawByDraw):
 def _parts_of(setup: Setup) -> Parts:
     parts = _parts_of_potential(setup)
     with setup.model:
-        if setup.ring and (parts.may_contract or parts.kind) and (bias := bias_of(setup.q)):
+        is_split = parts.may_contract or parts.kind != Kind.NONE
+        if setup.ring and is_split and (bias := bias_of(setup.q)):
             parts.bias = BiasPart(setup.model, bias)
     return parts
 
@@ -159,9 +160,8 @@ def _parts_of(setup: Setup) -> Parts:
 def _parts_of_potential(setup: Setup) -> Parts:
     model = setup.model
     ring = setup.ring
-    if ring is not None and ring.forces.costly:
-        kind = FittedParts if ring.forces.potential.may_fit else CalculatorParts
-        return kind(setup.q.name, ring, can_contract(model, setup.q, ring))
+    if ring is not None and ring.forces.is_external:
+        return CalculatorParts(setup, ring, can_contract(model, setup.q, ring))
     if ring is None or not can_contract(model, setup.q, ring):
         return Parts()
     with model:

@@ -77,7 +77,6 @@ class SplitTuning(Saved):
         "is_fluid",
         "failures",
     )
-    _STORED_AS = {"baseline": "floor"}
 
     def __init__(self, n_beads: int, target_accept: float, may_contract: bool) -> None:
         self._n_beads = n_beads

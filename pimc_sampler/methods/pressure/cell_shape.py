@@ -6,12 +6,12 @@ from pimc_sampler import _names
 from pimc_sampler._saved import State
 from pimc_sampler.analysis.estimates import estimate, standard_error
 from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.bonds import Molecules, near_pairs, possible_bonds, separations
 from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.check import Check, Finding, Severity
 from pimc_sampler.diagnostics.dissociation import DISTORTION, nears_its_limit
 from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.estimators.bulk import shear_stress
-from pimc_sampler.methods.pressure import molecules
 from pimc_sampler.ring.variables import ring_of
 from pimc_sampler.sampler.outputs import AuxiliaryOutputs
 from pimc_sampler.sampler.setup import Setup
@@ -34,7 +34,6 @@ _LARGEST_R_HAT = 1.1
 class CellWatch(Recorder):
     name = "cell_shape"
     serves_unadjusted = True
-    can_join_late = True
     _SAVED = ("sites", "travel", "n_stresses")
 
     def __init__(self, setup: Setup) -> None:
@@ -64,7 +63,7 @@ class CellWatch(Recorder):
         self.sites = np.zeros(0)
         self.travel = 0.0
         self.n_stresses = 0
-        self._molecules: molecules.Molecules | None = None
+        self._molecules: Molecules | None = None
 
     def restore(self, saved: State) -> None:
         super().restore(saved)
@@ -96,10 +95,10 @@ class CellWatch(Recorder):
         Each atom counts by its molecule's centre, since molecules may turn in a crystal.
         """
         if self._molecules is None:
-            pairs = molecules.near_pairs(self.sites, self._cell.start)
-            lengths = np.linalg.norm(molecules.separations(self.sites, pairs), axis=1)
-            bonds = [*molecules.possible_bonds(pairs, lengths, len(self.sites)), np.arange(0)][0]
-            self._molecules = molecules.Molecules(pairs[bonds], self._masses)
+            pairs = near_pairs(self.sites, self._cell.start)
+            lengths = np.linalg.norm(separations(self.sites, pairs), axis=1)
+            bonds = [*possible_bonds(pairs, lengths, len(self.sites)), np.arange(0)][0]
+            self._molecules = Molecules(pairs[bonds], self._masses)
         before, now = (x - self._molecules.offsets(x) for x in (self.sites, centroids))
         gone = np.linalg.norm(now - before - np.mean(now - before, axis=0), axis=1)
         spacing = (self._cell.start_volume / self._molecules.count) ** (1 / len(self._cell.start))

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from scipy.linalg import block_diag, helmert
 
 from pimc_sampler._saved import State
-from pimc_sampler.methods.pressure import molecules
+from pimc_sampler.bonds import Molecules, molecule_labels, near_pairs, possible_bonds, separations
 from pimc_sampler.numerics.doubling import is_doubling
 from pimc_sampler.periodic import PeriodicCell
 from pimc_sampler.ring.description import Ring
@@ -63,7 +63,7 @@ class VolumeScalings(Move):
         # The bonds that it keeps, and the pairs that warm-up watches, with their longest lengths.
         self.bonds = self.pairs = np.zeros((0, 2 + len(self._cell.start)))
         self.longest = self.lengths = self.shortest = np.zeros(0)
-        self._known: dict[bytes, molecules.Molecules] = {}
+        self._known: dict[bytes, Molecules] = {}
 
     def restore(self, saved: State) -> None:
         super().restore(saved)
@@ -110,11 +110,11 @@ class VolumeScalings(Move):
 
     @staticmethod
     def _lengths(cell: PeriodicCell, centroids: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(cell.from_start(molecules.separations(centroids, pairs)), axis=1)
+        return np.linalg.norm(cell.from_start(separations(centroids, pairs)), axis=1)
 
-    def _molecules(self, intact: np.ndarray) -> molecules.Molecules:
+    def _molecules(self, intact: np.ndarray) -> Molecules:
         if (key := self.bonds[intact].tobytes()) not in self._known:
-            self._known = {key: molecules.Molecules(self.bonds[intact], self._masses)}
+            self._known = {key: Molecules(self.bonds[intact], self._masses)}
         return self._known[key]
 
     def learn(self, probability: float, accepted: bool) -> None:
@@ -139,7 +139,7 @@ class VolumeScalings(Move):
         return is_doubling(self.n_draws, _FIRST_REVIEW)
 
     def _watch_afresh(self, value: np.ndarray) -> None:
-        self.pairs = molecules.near_pairs(self._structure(value)[1], self._cell.start)
+        self.pairs = near_pairs(self._structure(value)[1], self._cell.start)
         self.lengths = self.shortest = self._lengths(*self._structure(value), self.pairs)
 
     def _choose_bonds(self, value: np.ndarray, density: LogDensity) -> None:
@@ -151,13 +151,11 @@ class VolumeScalings(Move):
         is_steady = self.lengths < np.maximum(
             _BROKEN * self.shortest, self.shortest + _SLACK * spacing
         )
-        found = molecules.possible_bonds(self.pairs, self.lengths, len(self._masses))
+        found = possible_bonds(self.pairs, self.lengths, len(self._masses))
         found = [x[is_steady[x]] for x in found]
         choices = [(self.bonds, self.longest)]
         choices += [(self.pairs[x], self.lengths[x]) for x in (*found, np.arange(0))]
-        distinct = {
-            molecules.molecule_labels(x[0], len(self._masses)).tobytes(): x for x in choices
-        }
+        distinct = {molecule_labels(x[0], len(self._masses)).tobytes(): x for x in choices}
         if len(choices := list(distinct.values())) == 1:
             return
         change = _TRIAL / len(self._masses) ** 0.5 * np.eye(self.n_numbers)[0]

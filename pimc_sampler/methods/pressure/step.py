@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 from pymc.step_methods import STEP_METHODS
 
-from pimc_sampler import _names
+from pimc_sampler import _migrations, _names
 from pimc_sampler.methods.pressure.barostat import ShapeRV, VolumeRV
 from pimc_sampler.methods.pressure.moves import CellDeformations, VolumeScalings
 from pimc_sampler.ring.variables import is_drawn_by, ring_of
@@ -49,9 +49,11 @@ class VolumeStep(MoveStep):
             self.vars.append(self._model.rvs_to_values[self._model[q.name + _names.CELL_SHAPE]])
         kind = CellDeformations if ring.n_shape_numbers else VolumeScalings
         self._compile(kind(ring), q, compile_kwargs)
-        self._n_attempts = (_ATTEMPTS + ring.n_shape_numbers) // (3 if ring.forces.costly else 1)
+        self._n_attempts = (_ATTEMPTS + ring.n_shape_numbers) // (3 if ring.plan.saves_calls else 1)
         # PyMC keeps only the last step's log density.
-        more = {"model_logp": np.float64} | ({FAILURES: np.int64} if ring.forces.costly else {})
+        more = {"model_logp": np.float64} | (
+            {FAILURES: np.int64} if ring.forces.is_external else {}
+        )
         self._declare(self.stats_dtypes[0] | more)
 
     def begin_chain(self, rng: np.random.Generator, n_draws: int | None = None) -> None:
@@ -87,7 +89,7 @@ class VolumeStep(MoveStep):
         point = point_at(value)
         stats = {statistic_of(move): ring.send_along(float(np.mean(rates)), point, self._ring_name)}
         stats["model_logp"] = float(density(value))
-        if ring.forces.costly:
+        if ring.forces.is_external:
             stats[FAILURES] = ring.forces.failures()[0] - failed
         return point, [stats]
 
@@ -97,10 +99,7 @@ class VolumeStep(MoveStep):
 
     @_progress.setter
     def _progress(self, saved: dict[str, np.ndarray]) -> None:
-        if saved.keys() == {"log_width", "n_learnt"}:  # stored by a release that knew no molecules
-            saved = type(self._move)(self._move.ring).save() | saved | {"n_draws": np.array(1)}
-        if "lengths" in saved:  # earlier releases watched only the longest
-            saved = {"shortest": saved["lengths"]} | saved
+        saved = _migrations.volume_move(saved, type(self._move)(self._move.ring).save())
         if saved.keys() != self._move.save().keys():
             raise ValueError("This state is another release's.")
         self._move.restore(saved)

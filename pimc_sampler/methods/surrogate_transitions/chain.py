@@ -18,7 +18,7 @@ from pimc_sampler.sampler.chain import Chain, Outcome
 from pimc_sampler.sampler.schemes import Scheme
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.state import FINE, NOT_FINITE, DrawSettings
-from pimc_sampler.sampler.warmup import Warmup, has_many_atoms
+from pimc_sampler.sampler.warmup import Warmup
 
 # A run has no more stops than this, at which the estimators are evaluated.
 _MOST_STOPS = 400
@@ -58,7 +58,7 @@ class SurrogateChain:
 
     def __init__(self, setup: Setup, forces: Surrogate) -> None:
         self._setup = setup
-        self._is_large = forces.kernel is None and has_many_atoms(setup.springs)
+        self._is_large = not forces.is_learnt_actively and setup.plan.has_many_atoms
         self.target = SurrogateTarget(setup, forces)
         self.estimators = SurrogateEstimators(setup, forces, self.target)
         self._chain = Chain(setup.springs, setup.new_warmup().scheme(), self.target)

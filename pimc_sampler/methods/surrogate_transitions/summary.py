@@ -11,18 +11,11 @@ from pimc_sampler.analysis import estimates
 from pimc_sampler.analysis.estimates import ThermalAverage, plain_number, with_added_variance
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.check import Check, Finding, Series, Severity, Table
+from pimc_sampler.methods.surrogates.model import Kind
 
 TRANSITIONS = _names.AUXILIARY + "cheap_runs"
 # These numbers stand in stored traces.
 UNTRIED, KEPT, SHORTENED, DROPPED = range(4)
-SPLINES, GIVEN, LEARNT, GIVEN_AND_LEARNT, LEARNT_FOR_GIVEN = range(5)
-_KINDS = {
-    SPLINES: "splines fitted in warm-up",
-    GIVEN: "the surrogate",
-    LEARNT: "a model learnt in warm-up",
-    GIVEN_AND_LEARNT: "the surrogate, and what it misses as learnt in warm-up",
-    LEARNT_FOR_GIVEN: "a model learnt in warm-up, which did better without the surrogate",
-}
 _VERDICTS = {KEPT: "kept", SHORTENED: "shortened", DROPPED: "dropped"}
 _HEADER = [
     "ring",
@@ -117,7 +110,7 @@ class TransitionsCheck(Check):
             kind, verdict, steps, n_learnt = (int(np.ravel(x)[-1]) for x in record[:4])
             if verdict != UNTRIED:
                 runs = [steps, f"{_action_error(record):.2g}"] if steps else ["", ""]
-                rows.append([name, chain, _KINDS[kind], n_learnt, _VERDICTS[verdict], *runs])
+                rows.append([name, chain, Kind(kind).in_words, n_learnt, _VERDICTS[verdict], *runs])
         return Table("Runs on cheap forces", _HEADER, rows) if rows else None
 
     @classmethod
@@ -125,7 +118,7 @@ class TransitionsCheck(Check):
         findings = []
         for name, _, record in _records(trace):
             kind, verdict = (int(np.ravel(x)[-1]) for x in record[:2])
-            if verdict in (SHORTENED, DROPPED) and kind != SPLINES:
+            if verdict in (SHORTENED, DROPPED) and kind != Kind.SPLINES:
                 text = (
                     f"Too few runs on the cheap forces of {name!r} passed the true test, so "
                     f"warm-up {_VERDICTS[verdict]} them. That costs only time."

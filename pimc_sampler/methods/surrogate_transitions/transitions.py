@@ -8,10 +8,9 @@ import numpy as np
 from scipy.special import expit
 
 from pimc_sampler._saved import Saved, State
-from pimc_sampler.methods.multiple_time_steps.fitted import FIRST_FIT
 from pimc_sampler.methods.surrogate_transitions import summary
 from pimc_sampler.methods.surrogate_transitions.chain import SurrogateChain
-from pimc_sampler.methods.surrogates.learner import Learner
+from pimc_sampler.methods.surrogates.learner import FIRST_FIT, Learner
 from pimc_sampler.methods.surrogates.surrogate import Surrogate, SurrogateTarget
 from pimc_sampler.numerics.doubling import is_doubling
 from pimc_sampler.sampler.chain import Chain, Outcome
@@ -51,26 +50,27 @@ _FIRST_TRY = 4 * FIRST_FIT
 class SurrogateTransitions(SurrogateDraws):
     """Its `run_steps` are 0 while the usual trajectories make the draws."""
 
-    name = "cheap_runs"
-    can_join_late = True
+    name = "surrogate_transitions"
     _SAVED = ("choice", "run_steps", "verdict", "n_asked", "n_learnt", "n_stuck", "stuck_after")
 
-    def __init__(self, setup: Setup, choices: list[Surrogate]) -> None:
-        """Only the last may be splines, which come late and serve if the first has been dropped."""
-        self._choices = choices
+    def __init__(self, setup: Setup, own: Surrogate | None, shared: Surrogate | None) -> None:
+        """The `shared` one is that of multiple time steps. It is tried once `own` is dropped."""
+        self._own = own
+        self._shared = shared
+        self._choices = choices = [x for x in (own, shared) if x]
         self._chains = [SurrogateChain(setup, forces) for forces in choices]
-        first = choices[0], self._chains[0].target
-        self.learner = Learner(setup, *first) if choices[0].kernel else None
+        self.learner = Learner(setup, own, self._chains[0].target) if own and own.model else None
         self._statistic = setup.q.name + summary.TRANSITIONS
         self.blanks = {self._statistic: np.zeros(len(summary.TransitionRecord._fields))}
         self.blanks |= self._chains[0].estimators.blanks
         self.reset()
 
     def parts(self) -> dict[str, Saved]:
-        return {"forces": self._choices[0]}
+        return {"surrogate": self._own} if self._own else {}
 
     def reset(self) -> None:
-        self._choices[0].reset()
+        if self._own:
+            self._own.reset()
         self.choice = 0
         self.run_steps = 0
         self.verdict = summary.UNTRIED
@@ -94,24 +94,19 @@ class SurrogateTransitions(SurrogateDraws):
         return self._cheap.target
 
     @property
-    def _has_learnt(self) -> bool:
-        return self._forces.kernel is not None
-
-    @property
     def is_active(self) -> bool:
         return self.run_steps > 0
 
     def learn(self, structure: np.ndarray, earlier: State | None) -> Iterator[State]:
         """As `StepDescription.learn`."""
         if learner := self.learner:
-            if earlier is not None and learner.can_build_on(earlier):
-                learner.restore(earlier)
+            learner.build_on(earlier)
             for _ in learner.rounds(structure):
                 yield learner.save()
             yield learner.save()
 
     def open_ring(self, chain: Chain, warmup: Warmup, origin: Start) -> bool:
-        if not origin.tuning or self._forces.splines:
+        if not origin.tuning or self._own is None:
             return False
         if learner := self.learner:
             list(learner.rounds(origin.bead))
@@ -124,12 +119,15 @@ class SurrogateTransitions(SurrogateDraws):
 
     def rests(self) -> bool:
         self.n_asked += 1
-        return self.n_asked % max(self.run_steps // _STEPS_A_DRAW[self._has_learnt], 1) > 0
+        return (
+            self.n_asked % max(self.run_steps // _STEPS_A_DRAW[self._forces.is_learnt_actively], 1)
+            > 0
+        )
 
     def draw(
         self, chain: Chain, warmup: Warmup, rng: np.random.Generator, tuning: bool
     ) -> tuple[Outcome | None, dict[str, Any]]:
-        if tuning and not self.is_active and self._has_new_splines(warmup):
+        if tuning and not self.is_active and self._has_new_fit(warmup):
             self.choice = len(self._choices) - 1
             self._try_out(chain, warmup, rng)
         if not self.is_active:
@@ -137,8 +135,8 @@ class SurrogateTransitions(SurrogateDraws):
         step_size, n_steps, _ = warmup.final_plan()
         chain.use(warmup.scheme())
         gradients = 0
-        is_searching = tuning and not self._has_learnt
-        if is_searching or rng.random() < _PLAIN_FORCES[self._has_learnt] / n_steps:
+        is_searching = tuning and not self._forces.is_learnt_actively
+        if is_searching or rng.random() < _PLAIN_FORCES[self._forces.is_learnt_actively] / n_steps:
             chain.seed(rng)
             gradients = chain.advance(step_size, n_steps).gradients
         run = self._cheap.run(chain, warmup, self.run_steps, rng, measured=not tuning)
@@ -147,15 +145,15 @@ class SurrogateTransitions(SurrogateDraws):
             self.run_steps = 0
             self.verdict = summary.DROPPED
             self.stuck_after = self.n_asked
-        stats = self._described(run.log_ratio, self._forces.excess(chain.beads))
+        model = self._forces.model
+        stats = self._described(run.log_ratio, model.excess(chain.beads) if model else 0.0)
         if run.rows is not None:
             stats |= self._cheap.estimators.statistics(run.rows)
         return run.outcome._replace(gradients=gradients), stats
 
-    def _has_new_splines(self, warmup: Warmup) -> bool:
+    def _has_new_fit(self, warmup: Warmup) -> bool:
         is_due = is_doubling(warmup.n_draws - 1, _FIRST_TRY)
-        splines = self._choices[-1].splines
-        return splines is not None and splines.has_cheap and is_due
+        return self._shared is not None and self._shared.has_fit and is_due
 
     def _described(self, log_ratio: float, excess: float) -> dict[str, Any]:
         numbers = self.verdict, self.run_steps, self.n_learnt, self.stuck_after, log_ratio, excess
@@ -167,12 +165,12 @@ class SurrogateTransitions(SurrogateDraws):
         """Find a length at which runs are accepted. If there is none, leave all as it was."""
         chain.refresh()
         saved = chain.save(), warmup.save()
-        fewest = _STEPS_IF_LEARNT if self._forces.are_learnt else _FEWEST_STEPS
+        fewest = _STEPS_IF_LEARNT if self._forces.is_quick else _FEWEST_STEPS
         steps = longest = int(np.clip(_RUN_TIME * self._forces.saving, fewest, _MOST_STEPS))
-        if self._forces.are_learnt and warmup.geometry.travels:
+        if self._forces.is_quick and warmup.geometry.travels:
             steps = longest = _STEPS_IN_A_BIAS
         # A learnt model has been judged already, and needs no first look.
-        is_promising = self._has_learnt or (
+        is_promising = self._forces.is_learnt_actively or (
             self._cheap.tune(chain, warmup, _FIRST_TUNING, rng)
             and self._are_accepted(chain, warmup, _FEWEST_STEPS, rng, _LEAST_ACCEPTANCE / 2)
         )

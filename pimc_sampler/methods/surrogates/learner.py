@@ -1,18 +1,21 @@
-"""Learning a molecule's energy from its structure alone, where a chain on the model goes.
+"""Fitting a surrogate's model, to structures that it asks for or that warm-up has calculated.
 
-Each round walks on the model so far, calculates some of the beads that it has met, and fits again.
-Its random numbers are its own, so all chains that start alike learn alike, and can share.
+In active learning, each round walks on the model so far, calculates some of the beads that it has
+met, and fits again. Its random numbers are its own, so all chains that start alike learn alike.
 """
 
+import contextlib
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.stats import iqr
 
+from pimc_sampler import _migrations
 from pimc_sampler._saved import Saved, State
 from pimc_sampler.methods.surrogates.surrogate import Surrogate, SurrogateTarget
 from pimc_sampler.methods.surrogates.training_set import TrainingSet
+from pimc_sampler.numerics.doubling import is_doubling
 from pimc_sampler.sampler import start
 from pimc_sampler.sampler.chain import Chain
 from pimc_sampler.sampler.setup import Setup
@@ -28,12 +31,6 @@ _USELESS = 1.0
 _USELESS_SHARE = 0.03
 # The error is taken to fall by no more than this factor in a round.
 _FALL = 0.6
-# The fit's matrix takes 0.8 GB with so many rows, and a fit a minute at 30 Gflop/s.
-_MOST_STRUCTURES = 400
-_MOST_ROWS = 14_000
-_FLOPS = 3e10
-# A fit may take as long as so many calls, which is a fifth of a default run on the model.
-_CALLS_FOR_THE_FIT = 6000
 _MOST_ROUNDS = 40
 # A second walk feels only this share of the energy, and so meets barriers that are seldom crossed.
 _HOT = 0.6
@@ -47,9 +44,16 @@ _CLEARANCE = 1.5
 _REACHES = (1.0, 3.0)
 # A walk presses on the wall, or is hemmed in by it, with this share of its beads beyond the reach.
 _PRESSED = 0.002
-_HEMMED_IN = 0.02
+_CONFINED = 0.02
 # A hot walk starts again once the molecule has grown so many times as large, and so come apart.
 _APART = 2.0
+# Draws of warm-up: the first whose beads are kept, and that of the first fit to those. Each further
+# fit comes after twice as many, up to the last.
+_FIRST_KEPT = 6
+FIRST_FIT = 18
+_LAST_FIT = 5000
+# Neighbouring beads are alike, so a few of each ring serve.
+_BEADS_KEPT = 8
 
 
 class _Walk(NamedTuple):
@@ -62,13 +66,17 @@ class Learner(Saved):
 
     _SAVED = ("n_rounds", "alpha", "walker", "reach", "error", "done_for")
 
-    def __init__(self, setup: Setup, forces: Surrogate, target: SurrogateTarget) -> None:
-        assert setup.ring is not None and forces.kernel is not None
-        self._kernel = forces.kernel
+    def __init__(
+        self, setup: Setup, forces: Surrogate, target: SurrogateTarget | None = None
+    ) -> None:
+        """Active learning walks on the `target`."""
+        assert setup.ring is not None and forces.model is not None
+        self._model = forces.model
+        self._descriptors: Any = forces.model.descriptors
         self._call_seconds = setup.ring.forces.potential.call_seconds
         self._setup = setup
         self._forces = forces
-        self._target = target
+        self._target: Any = target
         self.training = TrainingSet(setup.ring)
         self.n_rounds = 0
         # The curvature of each coordinate, and where the hot walk stands.
@@ -83,22 +91,61 @@ class Learner(Saved):
         self._origin: np.ndarray | None = None
 
     def parts(self) -> dict[str, Saved]:
-        return {"lessons": self.training, "forces": self._forces}
+        return {
+            "training": self.training,
+            "descriptors": self._descriptors,
+            "surrogate": self._forces,
+        }
 
     def save(self) -> State:
         self.hand_over()
         return super().save()
 
-    def restore(self, saved: State) -> None:
-        super().restore(saved)
-        self._result = self._forces.save()
+    def build_on(self, saved: State | None) -> None:
+        """Take up what an earlier run has learnt, if that had as many atoms."""
+        fresh = self.save()
+        saved = fresh | _migrations.renamed(saved or {}, fresh)
+        if saved["training/points"].shape[1:] == self.training.points.shape[1:]:
+            self.restore(saved)
+            self.forget_fit()
+            self._result = self._forces.save()
+
+    def forget_fit(self) -> None:
+        self._model.forget_fit()
+
+    def observe(self, number: int, beads: np.ndarray, forces: np.ndarray, cell: np.ndarray) -> bool:
+        """Learn from the ring of that draw of warm-up. Return whether the model was fitted again."""
+        training = self.training
+        count = min(_BEADS_KEPT, len(beads))
+        chosen = np.arange(count) * len(beads) // count
+        most_rings = int(self._model.capacity(self._call_seconds)) // count
+        # The rings that are kept span the later half of the draws so far.
+        is_due = number >= _FIRST_KEPT and not number % max(number // (2 * most_rings), 1)
+        if is_due and not np.array_equal(beads[chosen], training.points[-count:]):
+            training.add_beads(beads[chosen], forces[chosen], cell)
+            training.keep_last(most_rings)
+        if not is_doubling(number, FIRST_FIT) or number > _LAST_FIT or len(training.lattices) < 2:
+            return False
+        with contextlib.suppress(np.linalg.LinAlgError):  # the last model stands, or none
+            self._fit(on_given=False)
+        return True
+
+    def _fit(self, on_given: bool) -> None:
+        self._model.fit(self.training, on_given, self.reach)
+        self._forces.uses_given = on_given
+
+    def _novelty(self, points: np.ndarray) -> np.ndarray:
+        """Give each structure's distance from the nearest one in the training set."""
+        return self._descriptors.distances(points, self.training.points)
+
+    @property
+    def has_begun(self) -> bool:
+        """Whether the first round has given enough structures to go on from."""
+        return self._descriptors.spread > 0
 
     def hand_over(self) -> None:
         """Give the cheap forces what it has learnt. A stored chain may have given them its own."""
         self._forces.restore(self._result)
-
-    def can_build_on(self, saved: State) -> bool:
-        return saved["lessons/points"].shape[1:] == self.training.points.shape[1:]
 
     def knows(self, structure: np.ndarray) -> bool:
         """Whether a chain may start there. From elsewhere, the wall could drag it off its basin."""
@@ -107,7 +154,7 @@ class Learner(Saved):
         energies = self._setup.springs.beta * self.training.energies[:, 0]
         if self.error > max(_USELESS, _USELESS_SHARE * iqr(energies)):
             return False
-        return self._kernel.is_empty or self.training.novelty(structure[None])[0] < 2 * self.reach
+        return not self._forces.has_fit or self._novelty(structure[None])[0] < 2 * self.reach
 
     @property
     def _ring_numbers(self) -> np.ndarray:
@@ -121,18 +168,19 @@ class Learner(Saved):
     @property
     def is_full(self) -> bool:
         """Whether it can learn no more."""
-        if not self.training.spread:
+        if not self.has_begun:
             return self.n_rounds > 0
-        return len(self.training.points) >= self._most_structures or self.n_rounds >= _MOST_ROUNDS
+        room = self._model.capacity(self._call_seconds) - len(self.training.points)
+        return room <= _BATCH or self.n_rounds >= _MOST_ROUNDS
 
     def go_on_from(self, structure: np.ndarray) -> None:
         """The ring's density has changed, so there is another round, which starts there."""
         self._origin = self.walker = structure
         self.done_for = np.zeros(0)
 
-    def is_hemmed_in(self, beads: np.ndarray) -> bool:
+    def is_in_the_wall(self, beads: np.ndarray) -> bool:
         """Whether most of these lie in the wall."""
-        return not self._kernel.is_empty and np.median(self.training.novelty(beads)) > self.reach
+        return self._forces.has_fit and np.median(self._novelty(beads)) > self.reach
 
     def rounds(self, structure: np.ndarray) -> Iterator[None]:
         """Learn, and pause after each round. What it knows from another ring is only added to."""
@@ -148,14 +196,14 @@ class Learner(Saved):
             self.done_for = self._ring_numbers if is_done else np.zeros(0)
             self._result = self._forces.save()
             yield
-        self.training.forget_fit()
+        self.forget_fit()
 
     def _begin(self, structure: np.ndarray, rng: np.random.Generator) -> bool:
         springs = self._setup.springs
         warmup = self._setup.new_warmup()
         chain = Chain(springs, warmup.scheme(), self._setup.target)
         chain.move_to(np.broadcast_to(structure, springs.shape))
-        start.arrive(chain, _origin(chain, rng), warmup.geometry, costly=True)
+        start.arrive(chain, _origin(chain, rng), warmup.geometry, saves_calls=True)
         self.walker = chain.beads[0].copy()
         self.alpha = warmup.geometry.alpha * springs.mass.ravel()
         precisions = springs.inertia * (springs.eigenvalues + warmup.geometry.alpha)
@@ -166,23 +214,23 @@ class Learner(Saved):
         kept = self.training.add(self.walker + shifts)
         if kept.mean() < 0.5 or not kept[0]:
             return True
-        self.training.find_symmetries()
-        self.reach = _REACHES[0] * self.training.spread
-        if not self._forces.uses_surrogate:
-            self.training.teach(self._forces, self.reach, on_surrogate=False)
+        self._descriptors.prepare(self.training)
+        self.reach = _REACHES[0] * self._descriptors.spread
+        if not self._forces.uses_given:
+            self._fit(on_given=False)
         return False
 
     def _next_round(self, rng: np.random.Generator) -> bool:
         training = self.training
-        if not training.spread:  # the first round came to nothing, for another ring
+        if not self.has_begun:  # the first round came to nothing, for another ring
             return True
         may_end = self.is_full or self.error < _GOOD
-        is_long = may_end and self._forces.are_learnt
+        is_long = may_end and self._forces.is_quick
         length = int(np.clip(np.inf if is_long else self._forces.saving, *_WALKS))
         origin = training.points[0] if self._origin is None else self._origin
         cold = self._walk(origin, 1.0, length, rng)
         if self.is_full:
-            self.error = np.inf if self._pressed(cold) > _HEMMED_IN else self.error
+            self.error = np.inf if self._pressed(cold) > _CONFINED else self.error
             return True
         hot = self._walk(self.walker, _HOT, length, rng)
         if may_end and self._pressed(cold) + self._pressed(hot) < _PRESSED:
@@ -193,52 +241,46 @@ class Learner(Saved):
         typical = cold.beads[rng.choice(len(cold.beads), _BATCH // 2, replace=False)]
         far = [self._farthest(walk, _BATCH // 4) for walk in (cold, hot)]
         clear = _CLEARANCE * np.quantile(cold.novelty, 0.99)
-        self.reach = float(np.clip(clear, *np.multiply(_REACHES, training.spread)))
-        self._study(np.concatenate([typical, *far]), len(typical))
+        self.reach = float(np.clip(clear, *np.multiply(_REACHES, self._descriptors.spread)))
+        self._test_and_fit(np.concatenate([typical, *far]), len(typical))
         return False
 
     def _pressed(self, walk: _Walk) -> float:
-        return 0.0 if self._kernel.is_empty else float(np.mean(walk.novelty > self.reach))
+        return float(np.mean(walk.novelty > self.reach)) if self._forces.has_fit else 0.0
 
-    def _study(self, points: np.ndarray, n_typical: int) -> None:
+    def _test_and_fit(self, points: np.ndarray, n_typical: int) -> None:
         """Judge the model on the typical ones of these before it has seen them, and then fit it."""
         training = self.training
         forces = self._forces
         beta = self._setup.springs.beta
         predictions = []
-        for on_surrogate in (False, True)[: 1 + (forces.surrogate is not None)]:
-            training.teach(forces, self.reach, on_surrogate)
-            predictions.append(self._kernel.calculate(points))
+        for on_given in (False, True)[: 1 + (forces.given is not None)]:
+            self._fit(on_given)
+            predictions.append(self._model.calculate(points, np.eye(3)))
         kept = training.add(points)
         n_kept = kept[:n_typical].sum()
         if n_kept < n_typical / 2:  # too few to judge by
             self.error = np.inf
-            training.teach(forces, self.reach, forces.uses_surrogate)
+            self._fit(forces.uses_given)
             return
-        if forces.surrogate and (error := self._error_of_surrogate()) < _GOOD:
+        if forces.given and (error := self._error_of_given()) < _GOOD:
             forces.reset()
             self.error = error
             return
         new = slice(-kept.sum(), None)
         misses = [np.std(training.forces[new, i] - x[kept]) for i, (_, x) in enumerate(predictions)]
         best = int(np.argmin(misses))
-        training.teach(forces, self.reach, on_surrogate=bool(best))
+        self._fit(on_given=bool(best))
         error = beta * np.std((training.energies[new, best] - predictions[best][0][kept])[:n_kept])
         # One round has too few beads to be trusted.
         self.error = float(max(error, _FALL * min(self.error, 1.0)))
 
-    def _error_of_surrogate(self) -> float:
+    def _error_of_given(self) -> float:
         """Alone it needs no wall, so it is judged on the farthest beads too."""
         true, missed = np.std(self.training.forces, axis=(0, 2, 3))
         if missed > _GOOD * true:  # its forces may not be its energy's
             return np.inf
         return float(self._setup.springs.beta * self.training.energies[_FIRST_BATCH:, 1].std())
-
-    @property
-    def _most_structures(self) -> float:
-        seconds = _CALLS_FOR_THE_FIT * self._call_seconds
-        rows = min(_MOST_ROWS, (3 * _FLOPS * seconds) ** (1 / 3))
-        return min(_MOST_STRUCTURES, rows / (1 + self.training.descriptors.n_motions)) - _BATCH
 
     def chain_from(
         self, structure: np.ndarray, strength: float, rng: np.random.Generator
@@ -271,11 +313,11 @@ class Learner(Saved):
             rings = chain.draws(warmup.final_plan(), len(part)).beads.reshape(-1, *springs.shape)
             kept += list(rings[np.arange(len(part))[:, None], part])
         beads = np.concatenate(kept)
-        return _Walk(beads, self.training.novelty(beads))
+        return _Walk(beads, self._novelty(beads))
 
     def _farthest(self, walk: _Walk, count: int) -> np.ndarray:
         """From all that is known, and from each other."""
-        places = self.training.descriptors.of(walk.beads)
+        places = self._descriptors.of(walk.beads)
         novelty = walk.novelty
         chosen = []
         for _ in range(count):

@@ -10,110 +10,88 @@ from pimc_sampler._saved import Saved
 from pimc_sampler.forces.base import Forces
 from pimc_sampler.forces.calculators.outside_code import Results
 from pimc_sampler.forces.calculators.potential import CalculatorOp, CellGradients
-from pimc_sampler.forces.learned.gdml import GdmlModel, gdml_forces
-from pimc_sampler.methods.multiple_time_steps.fitted import FittedParts
-from pimc_sampler.methods.surrogate_transitions import summary
+from pimc_sampler.methods.surrogates.model import Kind, LearntModel
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.target import ModelTarget
 
-# A kernel model's fit grows as the cube of the atoms. In a box, splines serve more than twelve.
-_MOST_ATOMS = 20
-_MOST_ATOMS_IN_A_BOX = 12
-# In seconds. A kernel model takes 5 to 50 µs, and must be far quicker than what it replaces.
-_WORTH_A_KERNEL = 2e-4
 # What a step takes beside its forces: for each coordinate of a bead, and in Python for the ring.
 _COORDINATE_SECONDS = 2e-8
 _PYTHON_SECONDS = 2e-4
 
 
-def _suits_a_kernel(ring: Ring) -> bool:
-    potential = ring.forces.potential
-    is_wanted = potential.may_fit or potential.surrogate is not None
-    is_small = ring.springs.bead_shape[0] <= (_MOST_ATOMS_IN_A_BOX if ring.cell else _MOST_ATOMS)
-    is_costly = potential.call_seconds >= _WORTH_A_KERNEL
-    return is_wanted and is_small and is_costly and ring.pressure is None
-
-
 class Surrogate(Saved):
-    """Splines, or else a kernel model plus the user's surrogate, as far as each is used."""
+    """Cheap forces: the sum of a learnt `model` and of those that the user has `given`, if used."""
 
-    _SAVED = ("uses_surrogate",)
+    _SAVED = ("uses_given",)
 
-    def __init__(self, ring: Ring, splines: FittedParts | None = None) -> None:
+    def __init__(self, ring: Ring, model: LearntModel | None) -> None:
         self._ring = ring
         self._true = ring.forces.potential
-        self.surrogate = self._true.surrogate
-        self.kernel = GdmlModel() if splines is None and _suits_a_kernel(ring) else None
-        self.splines = splines
+        self.given = self._true.surrogate
+        self.model = model
         self.reset()
 
     def reset(self) -> None:
-        self.uses_surrogate = self.surrogate is not None
-        if self.kernel:
-            self.kernel.reset()
+        self.uses_given = self.given is not None
+        if self.model:
+            self.model.reset()
 
     def parts(self) -> dict[str, Saved]:
-        return {"kernel": self.kernel} if self.kernel else {}
+        return {"model": self.model} if self.model else {}
 
     @property
     def kernels(self) -> tuple[Any, ...]:
-        """Their entries of compiled code."""
-        return (gdml_forces,) if self.kernel else ()
+        return self.model.kernels if self.model else ()
 
     @property
-    def exist(self) -> bool:
-        return any(x is not None for x in (self.kernel, self.surrogate, self.splines))
+    def has_fit(self) -> bool:
+        return self.model is not None and not self.model.fitted.is_empty
 
     @property
     def can_compile(self) -> bool:
-        return self.kernel is not None and self.surrogate is None
+        return self.model is not None and self.model.compiles and self.given is None
 
     @property
-    def kind(self) -> int:
-        if self.surrogate is None:
-            return summary.LEARNT if self.kernel else summary.SPLINES
-        if self.kernel is None or self.kernel.is_empty:
-            return summary.GIVEN
-        return summary.GIVEN_AND_LEARNT if self.uses_surrogate else summary.LEARNT_FOR_GIVEN
+    def kind(self) -> Kind:
+        if self.given is None:
+            return self.model.kind if self.model else Kind.NONE
+        if not self.has_fit:
+            return Kind.GIVEN
+        return Kind.GIVEN_AND_LEARNT if self.uses_given else Kind.LEARNT_FOR_GIVEN
 
     @property
-    def are_learnt(self) -> bool:
-        """Whether they are a kernel model alone, which is quick."""
-        return self.kernel is not None and not self.uses_surrogate
+    def is_learnt_actively(self) -> bool:
+        """Whether learning searches the surroundings of the start, and tests the model there."""
+        return self.model is not None and self.model.descriptors is not None
+
+    @property
+    def is_quick(self) -> bool:
+        """Whether it is an actively learnt model alone, on which long runs cost little."""
+        return self.is_learnt_actively and not self.uses_given
 
     @property
     def saving(self) -> float:
-        """About how many steps on them take as long as one on the true forces."""
+        """About how many steps on it take as long as one on the true forces."""
         springs = self._ring.springs
         seconds = _COORDINATE_SECONDS * springs.mass.size
         seconds += 0.0 if self.can_compile else _PYTHON_SECONDS / springs.n_beads
-        seconds += self._true.surrogate_seconds if self.uses_surrogate else 0.0
-        seconds += self.kernel.seconds if self.kernel else 0.0
-        seconds += self.splines.model.seconds if self.splines else 0.0
+        seconds += self._true.surrogate_seconds if self.uses_given else 0.0
+        seconds += self.model.fitted.seconds if self.model else 0.0
         return self._true.call_seconds / seconds
 
     def evaluate(self, points: np.ndarray, deformation: np.ndarray) -> Results:
-        """As a `CalculatorOp` asks of its potential."""
+        """Give the energies and forces of all atoms, as a `CalculatorOp` asks of its potential."""
         results = Results.filled(points.shape, 0.0)
         energies, forces = results[:2]
-        if self.surrogate and self.uses_surrogate:
-            energies[:], forces[:] = self.surrogate.evaluate(points, deformation)[:2]
-        if self.kernel:
-            own_energies, own_forces = self.kernel.calculate(points[:, self._ring.path.free])
+        if self.given and self.uses_given:
+            energies[:], forces[:] = self.given.evaluate(points, deformation)[:2]
+        if self.model:
+            free = self._ring.path.free
+            own_energies, own_forces = self.model.calculate(points[:, free], deformation)
             energies += own_energies
-            forces[:, self._ring.path.free] += own_forces
-        if self.splines:  # they give only the sum of the energies, which is all that a ring feels
-            lattice = self._true.code.lattice @ deformation
-            total, forces[:] = self.splines.model.calculate(points, lattice)
-            energies += total / len(points)
+            forces[:, free] += own_forces
         return results
-
-    def excess(self, beads: np.ndarray) -> float:
-        """The largest distance of a bead from what the kernel model knows, over its wall's."""
-        if self.kernel is None or self.kernel.is_empty:
-            return 0.0
-        return float(self.kernel.novelty(beads).max() / self.kernel.settings.reach)
 
     def in_place_of_true(self, graphs: list[pt.TensorVariable]) -> list[pt.TensorVariable]:
         """They have no gradient, so `graphs` must hold any that is wanted."""
@@ -131,10 +109,10 @@ class Surrogate(Saved):
             op, CellGradients
         ):  # a pressure then gains only in the part that is from forces
             return [pt.zeros((points.shape[0], 3, 3))]
-        if self.kernel is None or not self.can_compile:
+        if self.model is None or not self.can_compile:
             return CalculatorOp(self)(points, deformation)
         free = self._ring.path.free
-        energies, forces = self.kernel.graph(points[:, free])
+        energies, forces = self.model.graph(points[:, free])
         return [energies, pt.zeros_like(points)[:, free].set(forces)]
 
 

@@ -15,7 +15,6 @@ from pimc_sampler.sampler.chain import Probe
 from pimc_sampler.sampler.geometry import Geometry
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.start import Start
-from pimc_sampler.sampler.warmup import has_many_atoms
 
 _SEARCHED = 2
 _OUT_OF_REACH = 4
@@ -25,7 +24,6 @@ _RATE = "well_jump_rate"
 class WellRecorder(Recorder):
     name = "wells"
     _SAVED = ("flags",)
-    _STORED_AS = {"flags": "notes"}
 
     def __init__(self, setup: Setup) -> None:
         jumps = setup.find(WellJumps)
@@ -104,7 +102,7 @@ def stays_in_one_basin(trace: Trace) -> bool:
     return any(
         ring.name in unsearched
         and ring.name + REPLICAS not in trace.stats
-        and not (trace.ensemble and has_many_atoms(ring.springs))
+        and not (trace.ensemble and ring.plan.has_many_atoms)
         for ring in trace.rings
     )
 

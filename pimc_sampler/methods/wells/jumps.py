@@ -9,7 +9,6 @@ from pimc_sampler._jit.decorators import address_of
 from pimc_sampler._saved import Slot
 from pimc_sampler.methods.wells.kernels import (
     EASY_PASSAGES,
-    MOST_COORDINATES,
     Jumper,
     JumpTally,
     Oscillator,
@@ -80,9 +79,8 @@ class WellJumps(ChainMove):
 
     @classmethod
     def suits(cls, ring: Ring) -> bool:
-        small = ring.springs.mass.size <= MOST_COORDINATES
         # With explicit levels, the beads cannot leave for another level's well by themselves.
-        return small and not (ring.forces.costly or ring.action.has_level_variable)
+        return ring.plan.searches_wells and not ring.action.has_level_variable
 
     @property
     def kernels(self) -> tuple[Any, ...]:

@@ -10,13 +10,13 @@ from pimc_sampler._jit.decorators import callback, entry, in_place
 from pimc_sampler._jit.pointers import as_pointer
 from pimc_sampler._jit.signatures import Floats2, Integers, Struct
 from pimc_sampler.numerics.vector_math import nearest_whole
+from pimc_sampler.ring.plan import FEW_COORDINATES
 from pimc_sampler.sampler.compiled_moves import IDLE, PROPOSED, REFUSED, Slate
 
-MOST_COORDINATES = 6
 # Wells between which the dynamics passed this often while it learnt need fewer jumps.
 EASY_PASSAGES = 2
-_Vector = Annotated[np.ndarray, float, MOST_COORDINATES]
-_Matrix = Annotated[np.ndarray, float, (MOST_COORDINATES, MOST_COORDINATES)]
+_Vector = Annotated[np.ndarray, float, FEW_COORDINATES]
+_Matrix = Annotated[np.ndarray, float, (FEW_COORDINATES, FEW_COORDINATES)]
 
 
 class Oscillator(Struct):

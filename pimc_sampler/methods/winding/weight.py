@@ -3,7 +3,7 @@
 import numpy as np
 
 from pimc_sampler.methods.wells.descent import descend
-from pimc_sampler.methods.wells.kernels import MOST_COORDINATES
+from pimc_sampler.ring.plan import FEW_COORDINATES
 from pimc_sampler.ring.surface import PotentialSurface
 from pimc_sampler.springs import Springs
 
@@ -28,7 +28,7 @@ def winding_share(surface: PotentialSurface, start: np.ndarray) -> float:
         points = np.tile(start, (_POINTS, 1))
         points[:, c] = ((np.arange(_POINTS) + 0.5) / _POINTS - 0.5) * surface.period[c]
         profile = surface(points)[0]
-        if 1 < len(start) <= MOST_COORDINATES:
+        if 1 < len(start) <= FEW_COORDINATES:
             free = np.arange(len(start)) != c
             relaxed = descend(surface, points, surface.wavelength, np.full(_POINTS, 0.1), free)
             profile = relaxed.energies if relaxed.settled.all() else profile

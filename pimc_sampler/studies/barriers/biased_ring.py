@@ -55,7 +55,7 @@ class BiasedRing:
             self.flattener = Flattener(q, self.coordinate, self.grid)
             self.flattener.add_estimators(q)
             self.start = copy.initial_point(0)
-            before = ring.forces.potential.n_calls if ring.forces.costly else 0
+            before = ring.forces.potential.n_calls if ring.forces.is_external else 0
             self.step, self.steps = self.new_steps(BiasedLangevin)
             # Those that the step has taken to check its start, or to search for wells.
             self.first_calls = self.step.calls.in_this_process - before

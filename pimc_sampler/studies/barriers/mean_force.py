@@ -19,7 +19,6 @@ from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.graphs.numbers import number
 from pimc_sampler.ring.actions.base import Recipe
 from pimc_sampler.ring.variables import action_of, added_terms, variables_of
-from pimc_sampler.sampler.geometry import MANY
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.springs import to_modes, wave_numbers
 from pimc_sampler.studies.barriers.bias import Flattener
@@ -69,7 +68,8 @@ class MeanForce(Recorder):
     def __init__(self, setup: Setup) -> None:
         self._springs = springs = setup.springs
         self._name = setup.q.name
-        self._n_across = springs.mass.size * (1 < springs.mass.size <= MANY)
+        size = springs.mass.size
+        self._n_across = 0 if setup.plan.has_many_coordinates or size == 1 else size
         self.is_watched = False
         self.latest: list[np.ndarray] = []
         with setup.model:

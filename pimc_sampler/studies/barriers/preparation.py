@@ -97,7 +97,7 @@ class Preparation:
             if flattening.is_done:
                 state["numbers"] = flattening.numbers()
                 state["step"] = None
-                state["calls"] += biased.step.calls.count * (not biased.ring.forces.costly)
+                state["calls"] += biased.step.calls.count * (not biased.ring.forces.is_external)
             yield
 
     def _true_rows(self, count: int) -> Iterator[np.ndarray]:
@@ -125,11 +125,10 @@ class Preparation:
         """Each round of learning takes place where the ring was last stopped by what is known."""
         biased = self._biased
         state = self.state
-        if state["learnt"] is not None and learner.can_build_on(state["learnt"]):
-            learner.restore(state["learnt"])
+        learner.build_on(state["learnt"])
         flattening = None
         while True:
-            if learner.n_rounds and learner.training.spread:
+            if learner.n_rounds and learner.has_begun:
                 may_end = learner.is_done and (learner.is_full or state.get("is_flat", False))
                 flattening = self._flatten_cheaply(learner, _POLISHING * may_end)
                 if may_end and (learner.is_full or flattening.is_done):
@@ -142,7 +141,7 @@ class Preparation:
             next(learner.rounds(biased.ring.first_bead))
             state["learnt"] = learner.save()
             yield
-        learner.training.forget_fit()
+        learner.forget_fit()
         is_known = all(learner.knows(x[biased.name][0]) for x in state["starts"])
         if flattening and flattening.is_done and is_known:
             state["has_cheap_runs"] = True
@@ -170,7 +169,7 @@ class Preparation:
             closed = np.broadcast_to(chain.beads.mean(axis=0), chain.beads.shape).copy()
             self.state["point"] = biased.start | {biased.name: closed}
             self._offer_start(rows[-1][-1], self.state["point"])
-            if flattening.is_dragging and learner.is_hemmed_in(chain.beads):
+            if flattening.is_dragging and learner.is_in_the_wall(chain.beads):
                 break
             flattening.learn(np.concatenate(rows))
             biased.use(flattening.numbers())

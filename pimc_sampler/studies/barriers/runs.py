@@ -11,7 +11,6 @@ import numpy as np
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.runs import files
 from pimc_sampler.runs.checkpoint import LOCK, read_manifest
-from pimc_sampler.sampler.warmup import has_many_atoms
 from pimc_sampler.studies.barriers.biased_ring import BiasedRing
 from pimc_sampler.studies.barriers.preparation import FILE, Preparation
 from pimc_sampler.studies.series import Member
@@ -62,7 +61,7 @@ class BiasedRuns(StagedRuns):
         state = preparation.state
         if state["learnt"] is not None:
             self._series.learnt[0] = state["learnt"]
-        tune = _TUNE_FOR_MANY if has_many_atoms(self.biased.ring.springs) else _TUNE
+        tune = _TUNE_FOR_MANY if self.biased.ring.plan.has_many_atoms else _TUNE
         seed = int(state["random_seed"])
         self._series = replace(self._series, tune=tune, random_seed=seed, starts=state["starts"])
         return True
@@ -84,7 +83,7 @@ class BiasedRuns(StagedRuns):
                 with files.refusing_unwritable(folder):
                     folder.mkdir(parents=True, exist_ok=True)
                     stack.enter_context(files.exclusively(folder / LOCK))
-            pause = 0.0 if self.biased.ring.forces.costly else _STORE_EVERY
+            pause = 0.0 if self.biased.ring.forces.is_external else _STORE_EVERY
             stored_at = -math.inf
             for _ in self._preparation.rounds():
                 ends = self._preparation.is_done or self._is_out_of_time()

@@ -17,7 +17,6 @@ from pimc_sampler.diagnostics.thin_features import smoothness_of
 from pimc_sampler.methods.surrogate_transitions.summary import transitions_were_kept
 from pimc_sampler.ring.records import record_constant, record_variable
 from pimc_sampler.runs import pools
-from pimc_sampler.sampler.warmup import has_many_atoms
 from pimc_sampler.studies.real_time import trajectories
 from pimc_sampler.studies.real_time.measurements import Measurement
 from pimc_sampler.studies.real_time.readings import BeadMeans
@@ -139,7 +138,7 @@ class RealTimeModel:
         self.isolated = IsolatedRing(q, model)
         self.ring = ring = self.isolated.ring
         require_dynamics(q.name, ring)
-        if forces == "cheap" and not ring.forces.costly:
+        if forces == "cheap" and not ring.forces.is_external:
             raise trajectories.no_cheap_forces()
         self.method = method
         self.forces = forces
@@ -172,7 +171,7 @@ class TrajectorySearch(StagedRuns):
         super().__init__(dynamics.ring, options)
         self._dynamics = dynamics
         ring = dynamics.ring
-        self._is_dear = ring.forces.costly or has_many_atoms(ring.springs)
+        self._is_dear = ring.forces.is_external or ring.plan.has_many_atoms
         self._series = replace(self._series, tune=_checks.whole("tune", tune), keep_beads=True)
         self._texts: list[str] = []
         self._settings_used: TrajectorySettings | None = None

@@ -115,7 +115,7 @@ def _dipole_of(dynamics: RealTimeModel, dipole: Any) -> Reading | None:
         return None
     if callable(dipole):
         return dynamics.reading({"dipole": dipole}, wraps=False)
-    if not isinstance(dipole, str) or dipole not in ("calculator", "dipole"):
+    if not isinstance(dipole, str) or dipole != "calculator":
         raise TypeError(
             f"dipole={_checks.show(dipole)} is not allowed. Give a function of one bead, or "
             '"calculator" for the calculator\'s own.'

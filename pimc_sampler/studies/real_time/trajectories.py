@@ -139,7 +139,7 @@ class Trajectories(Recorder):
             ring = self._ring()
             self._add_pair(ring, block.beads[0].copy())
             block.charge(0, ring.n_gradients * (not self.settings.on_cheap_forces))
-            if self._setup.is_costly:  # the draw is recorded with its energies, long forgotten
+            if self._setup.has_calculator:  # the draw is recorded with its energies, long forgotten
                 block.probe_at(0).logp_afresh()
         block.constants[self._statistic] = self._sums
 
@@ -174,14 +174,14 @@ class Trajectories(Recorder):
         step = measurement.duration / n_steps
         n_stops = measurement.n_stops(n_steps)
         # A calculator's dipole is at hand only just after its forces.
-        is_costly = self._setup.is_costly
-        at_once = 1 if is_costly and not self.settings.on_cheap_forces else np.inf
+        is_external = self._setup.has_calculator
+        at_once = 1 if is_external and not self.settings.on_cheap_forces else np.inf
         ring.move_to(beads)
         readings = [measurement.read(beads[None])]
         ceiling = ring.logp_and_energy()[1] + _HEATED + beads.size
         for draws in travel(ring, DrawSettings(step, n_steps // n_stops, 1), n_stops, at_once):
             if not (energy := draws.log["energy"].max()) < ceiling:
-                return FAILED if is_costly and np.isnan(energy) else UNSTABLE, np.zeros(0)
+                return FAILED if is_external and np.isnan(energy) else UNSTABLE, np.zeros(0)
             readings.append(measurement.read(draws.beads.reshape(-1, *beads.shape)))
         series = np.concatenate(readings)
         if not np.isfinite(series).all():

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 from scipy.special import expit
 
-from pimc_sampler import _names
+from pimc_sampler import _migrations, _names
 from pimc_sampler._saved import Saved, State
 from pimc_sampler.ring.variables import BeadsRV, ring_of
 from pimc_sampler.sampler.protocol import OneVariableStep, Point, RingStepState, StepDescription
@@ -44,7 +44,6 @@ class Counts(NamedTuple):
 
 
 class _TwistingChain(Saved):
-    _STORED_AS = {"gradients": "slopes"}
     _SAVED = (*Twisted._fields, *KinkTuning._fields, "n_tuned", "n_changes", "calls")
 
     def __init__(self, prepared: Prepared) -> None:
@@ -150,7 +149,7 @@ class TwistingStep(OneVariableStep):
     @property
     def description(self) -> StepDescription:
         springs = ring_of(self._variable).springs
-        return StepDescription({}, self._model, springs, self._forces.costly)
+        return StepDescription({}, self._model, springs, self._forces.is_external)
 
     def begin_chain(self, rng: np.random.Generator, n_draws: int | None = None) -> None:
         self.rng = rng
@@ -169,7 +168,7 @@ class TwistingStep(OneVariableStep):
 
     @_progress.setter
     def _progress(self, saved: State) -> None:
-        self._chain.restore(saved)
+        self._chain.restore(_migrations.renamed(saved, self._chain.save()))
 
     def __getstate__(self) -> dict[str, Any]:
         return dict(vars(self))

@@ -8,7 +8,6 @@ import numpy as np
 from pimc_sampler.graphs.bead_functions import BeadGraph
 from pimc_sampler.methods.tunnelling.basins import Basin, ScaledSurface, basin_at
 from pimc_sampler.methods.wells.descent import descend
-from pimc_sampler.methods.wells.kernels import MOST_COORDINATES
 from pimc_sampler.methods.wells.search import find_wells
 from pimc_sampler.periodic import nearest_image
 from pimc_sampler.ring.description import Ring
@@ -42,7 +41,7 @@ class TunnellingSystem:
             self._evaluate, springs, ring.path.periods, -unbounded, unbounded
         )
         self.pes = ScaledSurface(surface)
-        if ring.forces.costly:
+        if ring.forces.is_external:
             self.pes = ScaledSurface(surface, _CALCULATOR_DIFFERENCE)
         # Its rows are the directions in which all atoms move as one, and where they are held.
         self.free = np.zeros((0, springs.mass.size))
@@ -55,7 +54,7 @@ class TunnellingSystem:
     @property
     def is_small(self) -> bool:
         """Whether the whole potential can be surveyed."""
-        return self._function is not None and self._ring.springs.mass.size <= MOST_COORDINATES
+        return self._function is not None and self._ring.plan.searches_wells
 
     def _evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         path = self._ring.path
@@ -146,7 +145,7 @@ class TunnellingSystem:
         ring = self._ring
         link = self.pes.link
         gap = nearest_image(gap * link, ring.path.periods)
-        lattice = ring.forces.potential.code.lattice if ring.forces.costly else None
+        lattice = ring.forces.potential.code.lattice if ring.forces.is_external else None
         if (lattice := ring.cell.start if ring.cell else lattice) is not None:
             moves = gap.reshape(ring.springs.bead_shape)
             gap = np.ravel(moves - np.round(moves @ np.linalg.pinv(lattice)) @ lattice)

@@ -4,8 +4,8 @@ import itertools
 from collections import Counter
 
 import numpy as np
-from scipy.spatial import KDTree
 
+from pimc_sampler.bonds import near_pairs
 from pimc_sampler.springs import Springs
 
 # Up to so many atoms, every pair counts. Beyond, like pairs are of one kind.
@@ -13,7 +13,7 @@ MOST_ATOMS = 4
 _MOST_KINDS_OF_BOND = 6
 
 
-def bonds_of(springs: Springs, structure: np.ndarray) -> np.ndarray:
+def shape_distances(springs: Springs, structure: np.ndarray) -> np.ndarray:
     """A row for each pair of atoms: the two, the kind of pair, and its usual distance."""
     if structure.ndim != 2 or len(structure) < 2 or structure.shape[1] not in (2, 3):
         return np.empty((0, 4))
@@ -21,10 +21,8 @@ def bonds_of(springs: Springs, structure: np.ndarray) -> np.ndarray:
     if len(structure) <= MOST_ATOMS:
         kinds = {pair: pair for pair in itertools.combinations(range(len(structure)), 2)}
     else:  # each atom's two nearest neighbours give the stretches and most bends
-        for atom, near in enumerate(KDTree(structure).query(structure, 3)[1]):
-            for other in near[near != atom]:
-                pair = (min(atom, other), max(atom, other))
-                kinds[pair] = tuple(sorted(springs.mass[list(pair), 0]))
+        for ends in near_pairs(structure, count=2)[:, :2].astype(int).tolist():
+            kinds[min(ends), max(ends)] = tuple(sorted(springs.mass[ends, 0]))
     commonest = [kind for kind, _ in Counter(kinds.values()).most_common(_MOST_KINDS_OF_BOND)]
     rows: list[list[float]] = []
     for kind in commonest:
