@@ -25,7 +25,6 @@ from pimc_sampler.model.atoms import from_ase
 from pimc_sampler.model.frames import to_ase
 from pimc_sampler.model.openmm_system import from_openmm
 from pimc_sampler.model.rings import MatsubaraPath, MultiLevelRingPolymer, RingPolymer
-from pimc_sampler.reporting.barriers import plot_profile
 from pimc_sampler.reporting.page import report
 from pimc_sampler.reporting.plots import (
     plot_bead_density,
@@ -49,6 +48,7 @@ from pimc_sampler.steps.unadjusted import (
     StagingLangevin,
     UnstableStepError,
 )
+from pimc_sampler.studies.barriers.plots import plot_profile
 from pimc_sampler.studies.barriers.profiles import free_energy_profile
 from pimc_sampler.studies.barriers.rates import kinetic_isotope_effect, reaction_rate
 from pimc_sampler.studies.bead_limit.converge import converge

@@ -1,6 +1,8 @@
 """Argument checks, and our warning. Each error names the argument, its value and the remedy."""
 
 import reprlib
+import sys
+import traceback
 import warnings
 from collections.abc import Collection, Iterable
 from numbers import Integral, Real
@@ -16,6 +18,11 @@ class AccuracyWarning(UserWarning):
 def show(value: Any) -> str:
     """A value, short enough for a message."""
     return reprlib.repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
+
+
+def roughly(count: float) -> str:
+    """Give a forecast count to two digits."""
+    return f"{float(f'{count:.2g}'):,.0f}"
 
 
 def real_array(name: str, value: Any) -> np.ndarray:
@@ -143,6 +150,9 @@ def as_executor(executor: Any) -> Any:
 
 
 def warn_of(texts: Iterable[str]) -> None:
-    """On the user's line that called this function's caller."""
+    """Warn on the user's own line, and again if that line has had the same warning before."""
+    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
+    frame = next(x for x in frames if x.f_globals.get("__name__", "").split(".")[0] != __package__)
+    place = frame.f_code.co_filename, frame.f_lineno, frame.f_globals.get("__name__", "<string>")
     for text in texts:
-        warnings.warn(text, AccuracyWarning, stacklevel=3)
+        warnings.warn_explicit(text, AccuracyWarning, *place)

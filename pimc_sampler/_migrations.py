@@ -41,6 +41,7 @@ LATER_PARTS = (
     "sample",
     "surrogate_transitions",
     "thin_features",
+    "winding",
 )
 # Studies counted their calls in a statistic with this suffix.
 _CALLS = "_pimc_calls"

@@ -1,14 +1,14 @@
 """Thermal averages from a trace."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
 from pimc_sampler import _names
-from pimc_sampler._checks import AccuracyWarning
+from pimc_sampler._checks import warn_of
 from pimc_sampler.analysis.estimates import ThermalAverage, estimate, signed_mean
+from pimc_sampler.analysis.results import widening
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.catalogue import REFINEMENTS, findings
+from pimc_sampler.catalogue import CAUSES, REFINEMENTS, findings
 from pimc_sampler.diagnostics import corrections
 from pimc_sampler.diagnostics.bead_count import is_classical
 from pimc_sampler.diagnostics.check import Series, Severity
@@ -105,11 +105,17 @@ def average_of(trace: Trace, series: Series) -> ThermalAverage:
         name = heat_capacity_name(name)
         unit = "k_B"
     average = estimate(name, series.averaged, trace.signs, unit)
+    widenings: dict[str, float] = {}
     for refine in REFINEMENTS:
+        before = average.mcse
         average = refine(trace, series, average)
+        cause = CAUSES.get(refine) or getattr(refine, "__name__", "a refinement")
+        widenings |= widening(cause, before, average.mcse)
     scope = ("classical",) * is_classical(trace) + ("one basin",) * stays_in_one_basin(trace)
     labels = trace.labels(series.estimator)
-    return replace(average, ensemble=trace.ensemble, labels=labels, scope=scope)
+    return replace(
+        average, ensemble=trace.ensemble, labels=labels, scope=scope, widenings=widenings
+    )
 
 
 def averaged(trace: Trace, name: str) -> tuple[Series, ThermalAverage]:
@@ -120,6 +126,6 @@ def averaged(trace: Trace, name: str) -> tuple[Series, ThermalAverage]:
 
 def _checked(trace: Trace, series: Series) -> ThermalAverage:
     average = average_of(trace, series)
-    for finding in findings(trace, [(series, average)], Severity.NOTICE):
-        warnings.warn(finding.text, AccuracyWarning, stacklevel=3)
-    return average
+    texts = tuple(x.text for x in findings(trace, [(series, average)], Severity.NOTICE))
+    warn_of(texts)
+    return replace(average, warnings=texts)

@@ -80,6 +80,16 @@ REFINEMENTS: list[Callable[[Trace, Series, ThermalAverage], ThermalAverage]] = [
     with_rare_events,
     without_stale_unit,
 ]
+# How the report names each that can widen an error bar. Any other goes by its function's name.
+CAUSES: dict[Any, str] = {
+    with_surrogate_transitions: "a ring that the cheap forces may misjudge",
+    tightened: "far regions, as line averages measured them",
+    with_slow_motions: "a slow motion of the whole system",
+    with_rare_wells: "wells that were seldom entered",
+    with_rare_kinks: "tunnelling paths that seldom came",
+    with_rare_regions: "far regions that the draws have missed",
+    with_rare_events: "events that came seldom or never",
+}
 
 # Their order is only that in which users hear of them.
 CHECKS: list[type[Check]] = [

@@ -1,13 +1,12 @@
 """Unit systems, from SciPy's constants."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import constants
 
-from pimc_sampler._checks import AccuracyWarning, one_of, positive, show
+from pimc_sampler._checks import one_of, positive, show, warn_of
 
 
 class Unit(NamedTuple):
@@ -90,7 +89,7 @@ _LIGHT_PARTICLES = ((0.4999, 0.5001), (0.999, 1.0), (185.7, 186.0), (206.5, 207.
 _ATOMS = (0.45, 300.0)
 
 
-def check_mass_unit(mass: Any, units: str | None, stacklevel: int) -> None:
+def check_mass_unit(mass: Any, units: str | None) -> None:
     """Warn of a mass that was probably forgotten, or given in another unit."""
     if units is None:
         return
@@ -110,7 +109,7 @@ def check_mass_unit(mass: Any, units: str | None, stacklevel: int) -> None:
         )
     else:
         return
-    warnings.warn(text, AccuracyWarning, stacklevel=stacklevel + 1)
+    warn_of([text])
 
 
 def beta_and_hbar(

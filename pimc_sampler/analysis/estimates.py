@@ -1,12 +1,15 @@
 """Means and their Monte Carlo errors, from ArviZ."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import arviz as az
 import numpy as np
 import xarray as xr
+
+from pimc_sampler.analysis.results import Result
 
 # With fewer in a chain, there is no error bar.
 FEWEST_DRAWS = 8
@@ -15,11 +18,11 @@ _MOST_ROWS = 80
 _RESOLVED = 3.0
 PLAIN = "plain mean"
 CONTROLLED = "control variates"
-CHEAP_RUNS = "cheap runs"
+SURROGATE_TRANSITIONS = "cheap runs"
 
 
 @dataclass(frozen=True)
-class ThermalAverage:
+class ThermalAverage(Result):
     """An average with its Monte Carlo standard error. Fields are arrays for an array observable.
 
     Attributes
@@ -27,7 +30,7 @@ class ThermalAverage:
     name
         The estimator's.
     mean, mcse
-        The estimate for this number of beads, and its standard error.
+        The estimate for this number of beads, and its standard error, which is also `error`.
     ess, r_hat
         The effective sample size and R-hat of the draws, before any control variates.
     unit
@@ -38,7 +41,7 @@ class ThermalAverage:
         The estimated value for this number of beads less the quantum limit, and its own standard
         error. Both are None if there is no estimate.
     method, gain
-        "control variates", "surrogate transitions" or "plain mean", and its gain: the factor by
+        "control variates", "cheap runs" (surrogate transitions) or "plain mean", and its gain: the factor by
         which it cut the variance.
     ensemble
         "constant volume" or "constant pressure", or None without a periodic box.
@@ -46,6 +49,10 @@ class ThermalAverage:
         For each axis of an array, the coordinates of its entries, such as the distances of g(r).
     scope
         What it is limited to, in words: "classical", "one basin", both or neither.
+    warnings
+        The text of each warning about it.
+    widenings
+        The factor by which each cause widened its error bar.
     """
 
     name: str
@@ -62,8 +69,14 @@ class ThermalAverage:
     labels: tuple[Any, ...] = field(default=(), repr=False, compare=False)
     bead_mcse: Any = None
     scope: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    widenings: Mapping[str, float] = field(default_factory=dict, repr=False, compare=False)
 
-    def __str__(self) -> str:
+    @property
+    def error(self) -> Any:
+        return self.mcse
+
+    def summary(self) -> str:
         notes = [
             *self.scope,
             f"ESS {np.min(self.ess):.0f}",

@@ -91,6 +91,10 @@ class Trace:
         return arviz_compat.constant(self._constants, name)
 
     @property
+    def n_draws(self) -> int:
+        return int(self.posterior.sizes["draw"])
+
+    @property
     def ensemble(self) -> str | None:
         """None without a periodic box."""
         if _stems(self._constants, _names.PRESSURE_DATA):

@@ -1,6 +1,5 @@
 """Checks on a calculator: that its forces and stress fit its energy, and that it converges."""
 
-import warnings
 import weakref
 from collections.abc import Iterator
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pimc_sampler import _names
-from pimc_sampler._checks import AccuracyWarning
+from pimc_sampler._checks import warn_of
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.check import Check, Finding, Severity
@@ -32,6 +31,8 @@ _SECONDS = _names.AUXILIARY + "call_seconds"
 _FAR_OFF = 10.0
 _FORCES_DISAGREE = 8
 _STRESS_DISAGREES = 16
+_IS_NOISY = 32
+_NOISE_REMEDY = "Tighten its convergence, or use double precision."
 _STRESS_REMEDY = (
     "ASE wants it in eV/Å³, with tension positive, in the order xx, yy, zz, yz, xz, xy."
 )
@@ -58,9 +59,7 @@ class CalculatorTrial(Recorder):
         return setup.has_calculator
 
     def check_start(self) -> None:
-        mismatch, self.noise = _warn_of_forces(self._name, self._ring)
-        self.flags = _FORCES_DISAGREE * bool(mismatch)
-        self.flags |= _STRESS_DISAGREES * _warn_of_stress(self._name, self._ring)
+        self.flags, self.noise = try_calculator(self._name, self._ring)
         potential = self._ring.forces.potential
         seconds = potential.call_seconds, potential.timed_seconds
         is_far_off = np.isfinite(seconds[1]) and max(seconds) > _FAR_OFF * min(seconds)
@@ -90,6 +89,10 @@ class Calculators(Check):
             )
             for name in flagged_rings(trace, _STRESS_DISAGREES)
         ]
+        text = "The energies of the calculator for {!r} are noisy, so averages may be off. {}"
+        findings += [
+            Finding(text.format(x, _NOISE_REMEDY)) for x in flagged_rings(trace, _IS_NOISY)
+        ]
         findings += _about_costs(trace)
         counts = trace.stats[FAILURES].values if FAILURES in trace.stats else np.zeros((1, 1))
         share = float(np.mean(counts.reshape(*counts.shape[:2], -1).any(axis=-1)))
@@ -107,6 +110,17 @@ class Calculators(Check):
             text = f"A calculation failed to converge in {share:.2%} of the draws, and was "
             findings.append(Finding(text + "rejected.", Severity.REMARK))
         return findings
+
+
+def try_calculator(name: str, ring: Ring) -> tuple[int, float]:
+    """Warn of what is wrong at the ring's start. Return that as flags, and the energy's noise."""
+    mismatch, noise = _warn_of_forces(name, ring)
+    flags = _FORCES_DISAGREE * bool(mismatch) | _IS_NOISY * _is_noisy(ring, noise)
+    return flags | _STRESS_DISAGREES * _warn_of_stress(name, ring), noise
+
+
+def _is_noisy(ring: Ring, noise: float) -> bool:
+    return bool(noise * ring.springs.beta > _LARGEST_NOISE * np.sqrt(ring.springs.n_beads))
 
 
 def forces_disagree(trace: Trace) -> bool:
@@ -159,14 +173,13 @@ def _warn_of_forces(name: str, ring: Ring) -> finite_differences.ForceTest:
             f"line, the forces fail to explain {mismatch:.0%} of the change in energy. Virial "
             "energies and pressures will be wrong. Tighten its settings, or check its units."
         )
-    if noise * springs.beta > _LARGEST_NOISE * np.sqrt(springs.n_beads):
+    if _is_noisy(ring, noise):
         texts.append(
             f"The energies of the calculator for {name!r} have a noise of about "
             f"{noise * springs.beta:.1g} kT, so chains will stick and averages may be off. "
-            "Tighten its convergence, or use double precision."
+            + _NOISE_REMEDY
         )
-    for text in texts:
-        warnings.warn(text, AccuracyWarning, stacklevel=5)
+    warn_of(texts)
     return _of_forces[potential]
 
 
@@ -190,5 +203,5 @@ def _warn_of_stress(name: str, ring: Ring) -> bool:
             f"Pressures and stresses will be wrong. {_STRESS_REMEDY} With plane waves, raise the "
             "cutoff."
         )
-        warnings.warn(text, AccuracyWarning, stacklevel=5)
+        warn_of([text])
     return bool(mismatch)

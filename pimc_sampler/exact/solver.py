@@ -68,7 +68,7 @@ def exact_average(
         raise ValueError(f"bead_shape={bead_shape} is too large for a grid. Use (), (1,) or (2,).")
     beta, hbar = beta_and_hbar(beta, temperature, units, hbar)
     hbar2_over_m = hbar**2 / _checks.per_coordinate("mass", mass, bead_shape).ravel()
-    check_mass_unit(mass, units, stacklevel=2)
+    check_mass_unit(mass, units)
     lower, lengths, periodic, walls = _box(period, interval, bounds, bead_shape)
     n_beads = None if n_beads is None else _checks.whole("n_beads", n_beads)
     problem = _pose(potential, observable, (lower + lengths / 2).reshape(bead_shape))

@@ -33,39 +33,12 @@ class BeadGraph:
         argument: str,
         function: BeadFunction,
         bead_shape: tuple[int, ...],
-        most_rows: int | None = None,
         tracing: Tracing | None = None,
     ) -> None:
-        if not callable(function):
-            raise TypeError(
-                f"{argument}={show(function)} is not a function. Give a function of one bead, "
-                "such as lambda x: x**2 / 2."
-            )
         self.argument = argument
         self.bead = pt.tensor("bead", dtype="float64", shape=bead_shape)
-        label = f"{argument}={getattr(function, '__name__', show(function))}"
-        try:
-            with (tracing := tracing or Tracing()).active(bead_shape):
-                result = function(self.bead)
-            is_huge = most_rows is not None and (n_rows := _count_rows(result)) > most_rows
-            value = tracing.with_current_cell(_as_tensor(0.0 if is_huge else result))
-        except MemoryError:
-            raise
-        except Exception as error:
-            raise TypeError(
-                f"{label} failed on a symbolic bead of bead_shape={bead_shape} "
-                f"({type(error).__name__}: {error}). Write it with pytensor.tensor (pt.exp, "
-                "pt.switch, pt.stack) rather than math, NumPy or `if`, return its value, and "
-                "check bead_shape."
-            ) from error
-        if is_huge:
-            raise ValueError(
-                f"{label} returns {n_rows} levels, and the limit is {most_rows}. Leave out those "
-                "that lie far above kT."
-            )
-        if value.dtype.startswith("complex"):
-            raise ValueError(f"{label} returns {value.dtype} values. Give a real function.")
-        self.value = in_current_model(value.astype("float64"))
+        tracing = tracing or Tracing()
+        self.value = tracing.with_current_cell(call_on(argument, function, self.bead, tracing))
         mark_numbers(argument, self.value, self.bead)
         self._evaluators: dict[pt.TensorVariable, Callable[[np.ndarray], np.ndarray]] = {}
         self.shape = self._static_shape()
@@ -115,6 +88,44 @@ class BeadGraph:
         if self.bead not in ancestors([value]):
             return pt.broadcast_to(value, (beads.shape[0], *value.shape))
         return vectorize_graph(value, {self.bead: beads})
+
+
+def call_on(
+    argument: str,
+    function: BeadFunction,
+    bead: pt.TensorVariable,
+    tracing: Tracing,
+    most_rows: int | None = None,
+) -> pt.TensorVariable:
+    """Call a user's function on a symbolic `bead`, and explain whatever goes wrong."""
+    if not callable(function):
+        raise TypeError(
+            f"{argument}={show(function)} is not a function. Give a function of one bead, "
+            "such as lambda x: x**2 / 2."
+        )
+    label = f"{argument}={getattr(function, '__name__', show(function))}"
+    try:
+        with tracing.active(bead.type.shape):
+            result = function(bead)
+        is_huge = most_rows is not None and (n_rows := _count_rows(result)) > most_rows
+        value = _as_tensor(0.0 if is_huge else result)
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise TypeError(
+            f"{label} failed on a symbolic bead of bead_shape={bead.type.shape} "
+            f"({type(error).__name__}: {error}). Write it with pytensor.tensor (pt.exp, "
+            "pt.switch, pt.stack) rather than math, NumPy or `if`, return its value, and "
+            "check bead_shape."
+        ) from error
+    if is_huge:
+        raise ValueError(
+            f"{label} returns {n_rows} levels, and the limit is {most_rows}. Leave out those "
+            "that lie far above kT."
+        )
+    if value.dtype.startswith("complex"):
+        raise ValueError(f"{label} returns {value.dtype} values. Give a real function.")
+    return in_current_model(value.astype("float64"))
 
 
 def wrap(beads: pt.TensorVariable, period: np.ndarray | None) -> pt.TensorVariable:

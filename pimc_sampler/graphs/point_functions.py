@@ -44,8 +44,6 @@ class PointFunction:
         def function(inputs: list[Any], outputs: Any) -> Any:
             return pytensor.function(inputs, outputs, mode=NUMPY_MODE, on_unused_input="ignore")
 
-        # The points at which it has been evaluated.
-        self.n_calls = 0
         self._values = function([points], values if graph.shape else [values, gradients])
         self._gradients = function([points, weights], gradients) if graph.shape else None
 
@@ -55,7 +53,6 @@ class PointFunction:
     def __call__(
         self, points: np.ndarray, beta: float | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        self.n_calls += len(points)
         try:
             if self._gradients is None:
                 return self._values(points)

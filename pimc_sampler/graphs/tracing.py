@@ -48,6 +48,15 @@ class Tracing:
             )
         return self.cell or start
 
+    def include(self, other: "Tracing") -> None:
+        """Take on what the terms of a function reported when it was traced earlier."""
+        for cell in other.cells:
+            self.follow(cell)
+        self.units |= other.units
+        self.has_rough_sum |= other.has_rough_sum
+        self.has_sums |= other.has_sums
+        self.bytes_for_pairs += other.bytes_for_pairs
+
     def with_current_cell(self, value: pt.TensorVariable) -> pt.TensorVariable:
         """The graph, with each of `placeholder_for` replaced."""
         found = [x for x in ancestors([value]) if hasattr(x.tag, "cell")]

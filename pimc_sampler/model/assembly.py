@@ -52,7 +52,7 @@ def path_with(
     require_bytes(_BYTES_A_NUMBER * size, asked, "Use fewer beads or atoms.")
     masses = _checks.per_coordinate("mass", mass, bead_shape)
     springs = Springs(n_beads, *beta_and_hbar(*thermal), masses, kind.spectrum)
-    check_mass_unit(mass, thermal[2], stacklevel=3)
+    check_mass_unit(mass, thermal[2])
     return kind(springs, _checks.period_of(period, bead_shape))
 
 

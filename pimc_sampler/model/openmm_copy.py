@@ -1,12 +1,11 @@
 """A copy of an OpenMM `System` with its forces alone, and what in it would mislead."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from pimc_sampler._checks import AccuracyWarning
+from pimc_sampler._checks import warn_of
 
 _STEERING = ("AndersenThermostat", "CMMotionRemover")
 # In amu: muonium, and the isotopes of hydrogen and helium. Force fields round them, even to 1.0.
@@ -76,7 +75,7 @@ def _check_barostat(force: Any, pressure: Any, barostat: str) -> None:
                 f"system has a {kind}, which has no effect here, and {barostat=} keeps the box's "
                 f'shape. Give barostat="{word.lower()}" to from_openmm, or remove the force.'
             )
-            warnings.warn(text, AccuracyWarning, stacklevel=4)
+            warn_of([text])
 
 
 def _copy_of(force: Any) -> Any:
@@ -113,7 +112,7 @@ def warn_of_traps(system: Any, masses: np.ndarray, pressure: Any) -> None:
             "move, and is not that of the pressure alone. Remove the restraints, or drop pressure."
         )
     for text in texts:
-        warnings.warn(text, AccuracyWarning, stacklevel=3)
+        warn_of([text])
 
 
 def _false_masses(masses: np.ndarray) -> Iterator[str]:

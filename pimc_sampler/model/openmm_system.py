@@ -1,6 +1,5 @@
 """From an OpenMM `System` to a ring."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pimc_sampler import _checks, _names
-from pimc_sampler._checks import AccuracyWarning, show
+from pimc_sampler._checks import show
 from pimc_sampler.forces.boxes import cell_of, edges_of
 from pimc_sampler.forces.calculators.openmm_code import OpenMMCode, real_atoms
 from pimc_sampler.forces.calculators.potential import CalculatorPotential
@@ -220,10 +219,9 @@ def _warn_of_empty_space(cell: PeriodicCell, heavy_atoms: np.ndarray) -> None:
     # The chance of three such gaps among atoms at random. A lattice has many equal ones.
     is_chance = count**3 * filled ** (count - 1) > _UNLIKELY
     if filled < _FILLED and not is_chance and np.all(widest > 2 * second):
-        warnings.warn(
+        text = (
             f"positions fill only {filled:.0%} of the system's default box, of "
             f"{cell.start_volume:.4g} nm³. If they come from a run at constant pressure, pass its "
-            "State in their place, or its box as box=. If the empty space is meant, pass box= too.",
-            AccuracyWarning,
-            stacklevel=3,
+            "State in their place, or its box as box=. If the empty space is meant, pass box= too."
         )
+        _checks.warn_of([text])

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from pimc_sampler import _checks
 from pimc_sampler.forces.function import FunctionForces
 from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph
+from pimc_sampler.graphs.frozen import FrozenFunction
 from pimc_sampler.methods.levels.explicit import ExplicitLevels
 from pimc_sampler.methods.levels.ops import count_levels, may_change_sign
 from pimc_sampler.methods.levels.summed import SummedLevels
@@ -150,7 +151,8 @@ def MultiLevelRingPolymer(
     thermal = (beta, temperature, units, hbar)
     path = assembly.path_with(Closed, n_beads, thermal, mass, bead_shape, period)
     path = assembly.with_boundaries(path, bounds, winding)
-    matrix = BeadGraph("potential", potential, path.springs.bead_shape, _MOST_LEVELS)
+    potential = FrozenFunction("potential", potential, path.springs.bead_shape, _MOST_LEVELS)
+    matrix = BeadGraph("potential", potential, path.springs.bead_shape)
     ring = assembly.ring_with(Trotter, path, potential, initval, units)
     forces = FunctionForces(potential, path.springs.bead_shape)
     kind = SummedLevels if marginalize else ExplicitLevels

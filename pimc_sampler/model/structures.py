@@ -1,13 +1,12 @@
 """What ASE keeps of a structure's file without acting on it, and what it means for a ring."""
 
 import re
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from pimc_sampler._checks import AccuracyWarning, show
+from pimc_sampler._checks import show, warn_of
 
 # Constraints that hold an atom along some axes. On all three, that is to fix it.
 _BY_AXIS = ("FixCartesian", "FixScaled")
@@ -39,7 +38,7 @@ def free_atoms(atoms: Any) -> np.ndarray:
 def warn_of_misreadings(atoms: Any) -> None:
     for find in (_ignored_masses, _partial_sites, _ipi_header):
         if text := next(find(atoms), None):
-            warnings.warn(text, AccuracyWarning, stacklevel=3)
+            warn_of([text])
 
 
 def _ignored_masses(atoms: Any) -> Iterator[str]:

@@ -14,11 +14,12 @@ body { font: 16px/1.45 system-ui, sans-serif; color: #1c2430; margin: 1.5em auto
 table { border-collapse: collapse; margin: .6em 0; font-variant-numeric: tabular-nums; }
 th, td { padding: .25em 1.2em .25em 0; text-align: left; border-bottom: 1px solid #d5dae1; }
 th { overflow-wrap: normal; }
+pre { font: inherit; white-space: pre-wrap; }
 img { max-width: 100%; }
 .runs { display: grid; gap: 0 1.5em; grid-auto-flow: column; grid-auto-columns: minmax(18em, 1fr); }
 .runs > div { overflow-x: auto; overflow-wrap: anywhere; }
 .verdict { border-left: .4em solid #1a7f37; background: #eaf6ed; padding: .5em 1em; }
-.doubt { border-color: #b54708; background: #fdf1e3; }
+.fault { border-color: #b54708; background: #fdf1e3; }
 .verdict ul { margin: .3em 0; padding-left: 1.2em; }
 """
 
@@ -49,9 +50,13 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return f"<table>{line('th', header)}{''.join(line('td', row) for row in rows)}</table>"
 
 
+def text(lines: str) -> str:
+    return f"<pre>{escape(lines)}</pre>"
+
+
 def verdict(headline: str, is_sound: bool, notes: Iterable[str]) -> str:
     items = "".join(f"<li>{escape(note)}</li>" for note in notes)
-    style = "verdict" if is_sound else "verdict doubt"
+    style = "verdict" if is_sound else "verdict fault"
     return f'<div class="{style}"><b>{escape(headline)}</b><ul>{items}</ul></div>'
 
 

@@ -16,11 +16,13 @@ from pimc_sampler.analysis.estimates import (
     method_note,
     quantity,
 )
+from pimc_sampler.analysis.results import StudyResult
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.averages import average_of, energy_names, heat_capacity_series, series_of
 from pimc_sampler.catalogue import CHECKS
 from pimc_sampler.diagnostics.check import Check, Series
-from pimc_sampler.reporting import barriers, markup, plots
+from pimc_sampler.diagnostics.recorder import FLAGS
+from pimc_sampler.reporting import markup, plots, studies
 from pimc_sampler.reporting.plots import curves_of, plot_distributions
 from pimc_sampler.reporting.verdict import verdict
 
@@ -59,8 +61,7 @@ def report(idata: Any, path: str | Path) -> Path:
     Parameters
     ----------
     idata
-        A trace, a free-energy profile, a rate or a kinetic isotope effect. A dict or list of them
-        is set side by side.
+        A trace, or the result of a study. A dict or list of them is set side by side.
     path
         The HTML file to write.
 
@@ -72,15 +73,16 @@ def report(idata: Any, path: str | Path) -> Path:
     if not path.parent.is_dir() or path.is_dir():
         raise ValueError(f"path={str(path)!r} is not a file in an existing folder. Give one.")
     labelled = _labelled(idata)
-    results = {label: x for label, x in labelled.items() if isinstance(x, barriers.Result)}
+    results = {label: x for label, x in labelled.items() if isinstance(x, StudyResult)}
     runs = [_read(label, x) for label, x in labelled.items() if label not in results]
-    sections = barriers.sections(results) + (_sections(runs) if runs else [])
+    sections = studies.sections(results) + (_sections(runs) if runs else [])
     path.write_text(markup.page(sections, max(len(runs), len(results))), encoding="utf-8")
     return path
 
 
 def _sections(runs: list[_Run]) -> list[str]:
     sections = [_section("Thermal averages", runs, _averages), _section("Verdict", runs, _verdict)]
+    sections += [_section(studies.WIDENINGS, runs, _widenings), _section(studies.PLAN, runs, _plan)]
     for check in CHECKS:
         if tables := [x for run in runs if (x := check.table(run.trace)) and x.rows]:
             sections.append(_section(tables[0].title, runs, partial(_check_table, check)))
@@ -165,6 +167,15 @@ def _averages(run: _Run) -> str:
 
 def _verdict(run: _Run) -> str:
     return markup.verdict(*verdict(run.trace, run.averages))
+
+
+def _widenings(run: _Run) -> str:
+    return studies.widenings_table({x.name: x.widenings for _, x in run.averages})
+
+
+def _plan(run: _Run) -> str:
+    planned = [x for x in run.trace.rings if x.name + FLAGS in run.trace.stats]
+    return studies.plan_table({ring.name: ring.plan.in_words() for ring in planned})
 
 
 def _check_table(check: type[Check], run: _Run) -> str:

@@ -10,7 +10,7 @@ from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch.basic import numba_funcify
 
-from pimc_sampler._checks import AccuracyWarning
+from pimc_sampler._checks import AccuracyWarning, warn_of
 from pimc_sampler._pymc_compat import DifferentiableOp
 from pimc_sampler.graphs.kernel_op import in_python
 
@@ -52,7 +52,10 @@ class CoverageWatch(DifferentiableOp):
         many = max(_STRAY_DRAWS, _STRAY_SHARE * self._n_seen) if self._sees_draws else 1
         if self._n_beyond >= many:
             self._n_seen = self._n_beyond = 0
-            warnings.warn(_TEXT, AccuracyWarning, stacklevel=1)
+            if self._sees_draws:  # Python then shows it once, and not for each few draws
+                warnings.warn(_TEXT, AccuracyWarning, stacklevel=1)
+            else:
+                warn_of([_TEXT])
 
     def make_node(self, value: Any, tail: Any) -> Apply:
         return Apply(self, [value, tail], [value.type()])

@@ -5,6 +5,7 @@ ring. Estimators leave its energy out.
 """
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ from pytensor.graph.replace import graph_replace
 
 from pimc_sampler import _names
 from pimc_sampler.graphs.bead_functions import BeadGraph
+from pimc_sampler.graphs.frozen import FrozenFunction
 from pimc_sampler.graphs.tracing import Tracing
 from pimc_sampler.ring.paths import Path
 from pimc_sampler.ring.records import record_constant
@@ -40,6 +42,11 @@ class CentroidTerm(Term):
     def energy(self, centroid: pt.TensorVariable) -> Any:
         """A scalar. The centroid has the shape of what the potential is given."""
         raise NotImplementedError
+
+    def frozen(self, ring: "Ring") -> "CentroidTerm":
+        twin = copy(self)
+        vars(twin)["energy"] = FrozenFunction("term", self.energy, ring.path.point_shape)
+        return twin
 
     def actions(self, ring: "Ring", variables: Variables) -> dict[str, pt.TensorVariable]:
         return {"": Bias([self], ring.action_in(variables).path).action(variables[""])}

@@ -53,6 +53,7 @@ def add_term(name: str, q: pt.TensorVariable, term: Term) -> pt.TensorVariable:
     terms = (*terms_of(model, q), term)
     require_compatible(q.name, terms, (*ring.traits, *(x for each in terms for x in each.traits)))
     term.check(ring)
+    term = term.frozen(ring)
     action = pt.sum(list(term.actions(ring, variables_of(q)).values()))
     potential = pm.Potential(name, noted(-action, Added(q.name, term)))
     term.record(ring, q.name)

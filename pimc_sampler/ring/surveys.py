@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pimc_sampler import _calls
 from pimc_sampler.graphs.bead_functions import BeadGraph
 from pimc_sampler.graphs.point_functions import OutOfDomain, PointFunction, is_random
 from pimc_sampler.ring.centroid import Bias, CentroidTerm
@@ -41,6 +42,7 @@ class Surveyor:
 
     def _restrained(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         assert self.function is not None
+        _calls.spend(len(points))
         energies, gradients = self.function(points)
         if self._bias is None:
             return energies, gradients

@@ -24,6 +24,10 @@ class Term:
     def check(self, ring: "Ring") -> None:
         """Raise if it cannot serve a ring with these numbers."""
 
+    def frozen(self, ring: "Ring") -> "Term":
+        """Give the term as it is now, whatever later becomes of the variables that it reads."""
+        return self
+
     def variables(self, ring: "Ring") -> Variables:
         """Those that it adds to the model. PyMC picks a step for each by its type."""
         return {}

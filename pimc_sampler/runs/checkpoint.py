@@ -22,8 +22,10 @@ VERSION = 1
 MANIFEST = "run.json"
 CONSTANTS = "constants.npz"
 LOCK = "run.lock"
+# In a study's folder: the calls that it has made outside its chains.
+CALLS = "calls.npz"
 # What a run that was killed in its first moments can leave behind.
-_BEFORE_MANIFEST = {LOCK, MANIFEST + ".tmp", CONSTANTS + ".tmp", CONSTANTS}
+_BEFORE_MANIFEST = {CALLS, CALLS + ".tmp", LOCK, MANIFEST + ".tmp", CONSTANTS + ".tmp", CONSTANTS}
 Chains = Mapping[int, ChainResult | StoredChain]
 
 
@@ -57,12 +59,12 @@ class Manifest:
                 chain.copy_to(room)
         return table
 
-    def longest_trace(self, results: Chains) -> Any:
+    def longest_trace(self, results: Chains, warns: bool = True) -> Any:
         """As `pm.sample` does after an interrupt: the chains and length that keep most draws."""
         lengths = {index: result.count for index, result in results.items()}
         draws = max(lengths.values(), key=lambda n: (n * sum(x >= n for x in lengths.values()), -n))
         kept = {index: results[index] for index, length in lengths.items() if length >= draws}
-        if len(set(lengths.values())) > 1:
+        if warns and len(set(lengths.values())) > 1:
             warnings.warn(
                 f"The chains have {list(lengths.values())} draws so far. The trace holds the "
                 f"first {draws} of the chains {list(kept)}.",

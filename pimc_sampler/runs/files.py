@@ -93,6 +93,11 @@ def pack_arrays(arrays: dict[str, np.ndarray]) -> bytes:
     return buffer.getvalue()
 
 
+def store_arrays(path: Path, arrays: dict[str, np.ndarray]) -> None:
+    with refusing_unwritable(path.parent):
+        replace_file(path, pack_arrays(arrays))
+
+
 def read_arrays(path: Path) -> dict[str, np.ndarray]:
     try:
         with np.load(io.BytesIO(path.read_bytes()), allow_pickle=False) as archive:

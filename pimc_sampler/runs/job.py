@@ -51,6 +51,8 @@ class Job:
     checkpoint_seconds: float = 60.0
     # Where chains leave their progress, and look for the word to stop.
     mailbox: Path | None = None
+    # The calls that each chain may make, if it runs in another process or thread.
+    most_calls: float = np.inf
     # Where a stored run's fields are among today's, if they differ.
     columns: list[int | None] | None = None
 

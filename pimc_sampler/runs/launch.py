@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterator, Mapping
 from concurrent import futures
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +16,14 @@ import cloudpickle
 import numpy as np
 from rich.progress import Progress
 
-from pimc_sampler import _migrations
-from pimc_sampler._saved import State
+from pimc_sampler import _calls, _migrations
 from pimc_sampler.runs import checkpoint, continuation, pools
 from pimc_sampler.runs.checkpoint import Manifest
 from pimc_sampler.runs.files import NO_ROOM, exclusively, is_locked, refusing_unwritable, unwritable
 from pimc_sampler.runs.job import Job
 from pimc_sampler.runs.learning import learn_for
 from pimc_sampler.runs.probes import Probes
+from pimc_sampler.runs.request import Request
 from pimc_sampler.runs.stores import ChainFiles, ChainResult, StoredChain
 from pimc_sampler.runs.worker import STOP_FILE, progress_file, run_chain
 
@@ -34,32 +35,41 @@ class _Terminated(KeyboardInterrupt):
 class Launch(contextlib.ExitStack):
     """Leaving the `with` block stops whatever still runs, and releases the checkpoint."""
 
-    def __init__(self, job: Job, manifest: Manifest, is_scratch: bool) -> None:
+    def __init__(self, job: Job, manifest: Manifest, request: Request) -> None:
         super().__init__()
         self._job = job
         self._manifest = manifest
-        self._is_scratch = is_scratch
+        self._request = request
         self._unfinished = list(range(len(job.starts)))
-        # Those that a chain has still to make, on average.
-        self.iterations: float = job.tune + job.draws
+        # The chains' calls in warm-up and since: as they were stored, and after `finish`.
+        self.stored_calls = self.calls = np.zeros(2, dtype=int)
+        # Those that the chains have made in this launch, and those set aside for other processes.
+        self.calls_made = 0
+        self._reserved = 0
+        self.is_cut_short = False
         self._has_new_chains = True
         self._futures: dict[int, futures.Future] = {}
         self._started = time.perf_counter()
         self._stopping = False
-        self._abandoned = self._out_of_time = False
+        self._abandoned = False
 
-    def claim(self, folder: Path, model: Any, seconds: float) -> None:
+    @property
+    def has_work(self) -> bool:
+        return bool(self._unfinished)
+
+    def claim(self, folder: Path, model: Any) -> None:
         """Start a checkpoint in `folder`, or make sure that the one there is of this run."""
         job = self._job
-        probes = Probes(model, self._job, self._manifest.layout)
+        is_verified = self._request.is_verified or self._request.is_scratch
+        probes = None if is_verified else Probes(model, self._job, self._manifest.layout)
         with refusing_unwritable(folder):
             folder.mkdir(parents=True, exist_ok=True)
             stored = checkpoint.read_manifest(folder)
         is_new = stored is None
-        if stored is None:
-            self._manifest = replace(self._manifest, probes=probes.to_store())
-        else:
+        if stored is not None:
             self._continue(folder, stored, probes)
+        elif probes:
+            self._manifest = replace(self._manifest, probes=probes.to_store())
         if self._unfinished:  # a finished run just loads, even from a read-only folder
             with refusing_unwritable(folder):
                 self.enter_context(exclusively(folder / checkpoint.LOCK))
@@ -68,10 +78,11 @@ class Launch(contextlib.ExitStack):
             if is_new and stored is not None:
                 self._continue(folder, stored, probes)  # another process got there first
         job.folder = folder
-        job.checkpoint_seconds = seconds
+        job.checkpoint_seconds = self._request.checkpoint_seconds
 
-    def _continue(self, folder: Path, stored: Manifest, probes: Probes) -> None:
-        continuation.require_same_run(folder, stored, self._manifest, probes)
+    def _continue(self, folder: Path, stored: Manifest, probes: Probes | None) -> None:
+        if probes:
+            continuation.require_same_run(folder, stored, self._manifest, probes)
         if stored.layout.fields != self._manifest.layout.fields:
             self._job.columns = _migrations.columns_of(
                 stored.layout.fields, self._manifest.layout.fields
@@ -81,14 +92,15 @@ class Launch(contextlib.ExitStack):
         job = self._job
         chains = checkpoint.read_chains(folder, stored)
         lengths = [chain.count for chain in chains.values()]
+        job.draws = max(job.draws, min(lengths) * self._request.takes_all_draws)
         self._unfinished = [index for index, length in enumerate(lengths) if length < job.draws]
         self._has_new_chains = not all(lengths)
-        self.iterations = float(np.mean([max(job.draws - (n or -job.tune), 0) for n in lengths]))
+        self.stored_calls = np.sum([chain.calls for chain in chains.values()], axis=0)
 
-    def learn(self, shared: dict[int, State], progressbar: bool) -> None:
+    def learn(self) -> None:
         try:
             with _sigterm_as_interrupt():
-                learn_for(self._job, self._has_new_chains, shared, progressbar)
+                learn_for(self._job, self._has_new_chains, self._request)
         except KeyboardInterrupt as error:
             raise self._with_advice(error) from None
 
@@ -103,19 +115,27 @@ class Launch(contextlib.ExitStack):
             self._clear_mailbox()
         self.callback(self._clear_mailbox)
         self._started = time.perf_counter()
+        job.most_calls = _calls.left() * self._request.share_of_calls / len(indices)
+        if self._is_late:  # learning may be unfinished
+            return
         if executor is not None:
             self._futures = pools.submit_remotely(executor, cloudpickle.dumps(job), indices)
         elif min(cores, len(indices)) > 1:
             pool, self._futures = pools.submit_locally(job, indices, min(cores, len(indices)))
             self.callback(pool.shutdown)
         self.callback(self._stop_chains)
+        self.callback(lambda: _calls.set_aside(-self._reserved))
+        if self._futures and job.most_calls < np.inf:  # so that other runs cannot take them too
+            self._reserved = int(job.most_calls) * len(indices)
+            _calls.set_aside(self._reserved)
 
-    def finish(self, progressbar: bool, seconds: float | None = None) -> Any:
-        """Once `seconds` have passed, the trace holds the draws so far, or is None."""
+    def finish(self) -> Any:
+        """Wait for the trace. If it `is_cut_short` by a budget, it has fewer draws, or is None."""
         job = self._job
         results: Mapping[int, ChainResult | StoredChain | None] = {}
+        is_interrupted = False
         try:
-            with _sigterm_as_interrupt(), self._showing_progress(progressbar), self._timed(seconds):
+            with _sigterm_as_interrupt(), self._showing_progress(self._request.progressbar):
                 if self._futures:
                     self._wait()
                     results = {index: future.result() for index, future in self._futures.items()}
@@ -128,36 +148,62 @@ class Launch(contextlib.ExitStack):
                 raise self._with_advice(error) from error.__cause__
             if type(error) is not KeyboardInterrupt:
                 raise
+            is_interrupted = True
             results = {i: f.result() for i, f in self._futures.items() if not f.cancelled()}
         if job.folder is not None:
             results = checkpoint.read_chains(job.folder, self._manifest)
         finished = {index: result for index, result in results.items() if result is not None}
+        self.calls = sum((result.calls for result in finished.values()), np.zeros(2, dtype=int))
+        if self._futures:
+            self.calls_made = int(np.sum(self.calls - self.stored_calls))
+            _calls.set_aside(-self._reserved)
+            self._reserved = 0
+            _calls.spend(self.calls_made)
         if sum(result.count >= job.draws for result in finished.values()) == len(job.starts):
             elapsed = time.perf_counter() - self._started
             return self._manifest.to_trace(finished, job.draws, sampling_time=elapsed)
         is_empty = not any(result.count for result in finished.values())
-        if self._out_of_time and is_empty:
-            return None
-        if (job.folder is not None or self._is_scratch) and not self._out_of_time:
+        is_interrupted |= (self._mailbox / STOP_FILE).exists() and not self._is_late
+        has_budget = min(job.most_calls, self._request.deadline) < np.inf
+        self.is_cut_short = has_budget and not is_interrupted
+        if self.is_cut_short:
+            return None if is_empty else self._manifest.longest_trace(finished, warns=False)
+        if job.folder is not None or self._request.is_scratch:
             raise self._with_advice(KeyboardInterrupt())
         if is_empty:
             raise KeyboardInterrupt
         return self._manifest.longest_trace(finished)
 
+    @property
+    def _is_late(self) -> bool:
+        return _has_passed(self._request.deadline)
+
     def _run_here(self) -> dict[int, ChainResult | None]:
+        """The chains take turns, and each gets an equal share of any budget that is left."""
         results: dict[int, ChainResult | None] = {}
         # With all chains in one table, the trace needs no second copy of it.
         draws = 0 if self._job.folder else self._job.draws
         table = self._manifest.layout.empty_table(len(self._job.starts), draws)
-        for index in self._unfinished:
-            if not (self._mailbox / STOP_FILE).exists():
-                results[index] = run_chain(self._job, index, room=table[index])
+        with _calls.counting(_calls.left() * self._request.share_of_calls):
+            for turn, index in enumerate(self._unfinished):
+                if self._is_late or (self._mailbox / STOP_FILE).exists():
+                    break
+                count = len(self._unfinished) - turn
+                until = share_of_time(self._request.deadline, count)
+                should_stop = partial(_has_passed, until)
+                try:
+                    with _calls.counting(_calls.left() / count) as counter:
+                        results[index] = run_chain(self._job, index, should_stop, table[index])
+                finally:
+                    self.calls_made += counter.count
         return results
 
     def _wait(self) -> None:
         pending = set(self._futures.values())
         while pending:
-            done, pending = futures.wait(pending, 0.5, futures.FIRST_EXCEPTION)
+            done, pending = futures.wait(pending, 0.1, futures.FIRST_EXCEPTION)
+            if self._is_late:
+                (self._mailbox / STOP_FILE).touch()
             for future in done:
                 pools.explain_lost_worker(future.exception())
                 future.result()
@@ -183,20 +229,6 @@ class Launch(contextlib.ExitStack):
         job = self._job
         return job.folder is None or is_locked(ChainFiles(job.folder, index, job.dtype).lock_path)
 
-    @contextlib.contextmanager
-    def _timed(self, seconds: float | None) -> Iterator[None]:
-        def stop() -> None:
-            self._out_of_time = True
-            (self._mailbox / STOP_FILE).touch()
-
-        timer = threading.Timer(seconds or 0.0, stop)
-        if seconds is not None and self._unfinished:
-            timer.start()
-        try:
-            yield
-        finally:
-            timer.cancel()
-
     def _clear_mailbox(self) -> None:
         for name in (STOP_FILE, *map(progress_file, range(len(self._job.starts)))):
             (self._mailbox / name).unlink(missing_ok=True)
@@ -206,7 +238,7 @@ class Launch(contextlib.ExitStack):
             f"The finished draws are kept in checkpoint={str(self._job.folder)!r}. Repeat the same "
             "call to resume, or read them with load_run."
         )
-        if self._job.folder is None or self._is_scratch:
+        if self._job.folder is None or self._request.is_scratch:
             advice = "Give a checkpoint= to keep the draws, and to resume."
         if isinstance(error, _Terminated):
             return SystemExit(f"Stopped by SIGTERM. {advice}")
@@ -248,6 +280,15 @@ class Launch(contextlib.ExitStack):
             finally:
                 over.set()
                 update()
+
+
+def share_of_time(deadline: float, count: int) -> float:
+    """Give the deadline of the first of so many tasks, which take turns until the `deadline`."""
+    return (now := time.monotonic()) + (deadline - now) / count
+
+
+def _has_passed(deadline: float) -> bool:
+    return time.monotonic() >= deadline
 
 
 @contextlib.contextmanager

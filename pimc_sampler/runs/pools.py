@@ -13,6 +13,7 @@ from typing import Any
 import cloudpickle
 import psutil
 
+from pimc_sampler import _calls
 from pimc_sampler.runs.job import Job
 from pimc_sampler.runs.stores import ChainResult
 from pimc_sampler.runs.worker import run_chain
@@ -30,7 +31,8 @@ def _run_pickled(payload: bytes, index: int) -> ChainResult | None:
     with COMPILING:
         job = cloudpickle.loads(payload)
         job.evaluate(*[job.starts[index][name] for name in job.input_names])  # compiles it
-    return run_chain(job, index)
+    with _calls.counting(job.most_calls, apart=True):
+        return run_chain(job, index)
 
 
 def submit_locally(
@@ -78,7 +80,8 @@ def _run_inherited(index: int, payload: bytes) -> ChainResult | None:
     terminated = threading.Event()
     signal.signal(signal.SIGTERM, lambda *_: terminated.set())
     try:
-        return run_chain(_inherited[0], index, terminated.is_set)
+        with _calls.counting(_inherited[0].most_calls, apart=True):
+            return run_chain(_inherited[0], index, terminated.is_set)
     finally:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         if terminated.is_set():  # the draws are saved, so the signal may now take its course

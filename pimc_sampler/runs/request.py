@@ -1,5 +1,6 @@
 """What is asked of a run, and its seed in a form that a checkpoint can hold."""
 
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
@@ -36,6 +37,12 @@ class Request:
     learnt: dict[int, State] = field(default_factory=dict)
     # Points from which the chains start in turn, in place of the model's own.
     starts: Sequence[Point] = ()
+    # The time by `time.monotonic` at which chains stop, and their share of the calls that are left.
+    deadline: float = math.inf
+    share_of_calls: float = 1.0
+    # Whether the checkpoint is known to be this model's, and whether all its draws are wanted.
+    is_verified: bool = False
+    takes_all_draws: bool = False
 
     @property
     def folder(self) -> Path | None:
@@ -44,6 +51,10 @@ class Request:
         if not isinstance(self.checkpoint, str | os.PathLike) or self.checkpoint == "":
             raise TypeError(f"checkpoint={self.checkpoint!r} is not a path. Give a folder's.")
         return Path(self.checkpoint).expanduser().resolve()
+
+
+def most_calls(max_calls: int | None) -> float:
+    return math.inf if max_calls is None else _checks.whole("max_calls", max_calls)
 
 
 def stored_form(seed: Any) -> Any:

@@ -1,7 +1,8 @@
 """Long runs."""
 
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import cycle, islice
 from pathlib import Path
 from typing import Any
@@ -10,13 +11,14 @@ import numpy as np
 import pymc as pm
 from joblib import cpu_count
 
-from pimc_sampler import _checks
+from pimc_sampler import _calls, _checks
 from pimc_sampler._checks import as_executor
+from pimc_sampler.analysis.arviz_compat import group
 from pimc_sampler.runs import pools
 from pimc_sampler.runs.checkpoint import read_manifest, require_memory
 from pimc_sampler.runs.job import complete_step, plan
 from pimc_sampler.runs.launch import Launch
-from pimc_sampler.runs.request import Request, stored_form
+from pimc_sampler.runs.request import Request, most_calls, stored_form
 
 
 def run(
@@ -33,6 +35,7 @@ def run(
     keep_beads: bool = True,
     progressbar: bool = True,
     model: pm.Model | None = None,
+    max_calls: int | None = None,
 ) -> Any:
     """Sample as `pm.sample` does, with the same draws for a seed, but able to resume.
 
@@ -54,6 +57,9 @@ def run(
         A `concurrent.futures` executor or a Dask `Client`, which then replaces `cores`.
     keep_beads
         False stores only observables and statistics.
+    max_calls
+        The most true evaluations of one structure that this call may make. The trace then holds
+        the draws so far, and a warning forecasts the calls that are left.
 
     Returns
     -------
@@ -72,8 +78,22 @@ def run(
         keep_beads=bool(keep_beads),
         model=model,
     )
-    with launched(step, request) as launch:
-        return launch.finish(progressbar)
+    idata = None
+    counting = _calls.counting(most_calls(max_calls))
+    with counting, suppress(_calls.OutOfCalls), launched(step, request) as launch:
+        idata = launch.finish()
+    remedy = "Raise it, and give a checkpoint= from which the same call can resume."
+    if idata is None:
+        raise ValueError(f"{max_calls=} has ended the run before its first draw. {remedy}")
+    if launch.is_cut_short:
+        sizes = group(idata, "posterior").sizes
+        left = launch.calls[1] * (draws / sizes["draw"] - 1)
+        text = (
+            f"{max_calls=} has ended the run after {sizes['draw']} draws in {sizes['chain']} "
+            f"chains, and {draws=} needs about {_checks.roughly(left)} more calls. {remedy}"
+        )
+        warnings.warn(text, stacklevel=2)
+    return idata
 
 
 @contextmanager
@@ -101,10 +121,10 @@ def launched(step: Any, request: Request) -> Iterator[Launch]:
     if request.starts:
         job.starts = list(islice(cycle(request.starts), chains))
     require_memory(manifest.layout, chains, draws, copies=1 if folder else 2)
-    with Launch(job, manifest, request.is_scratch) as launch:
+    with Launch(job, manifest, request) as launch:
         if folder is not None:
             with pools.COMPILING:
-                launch.claim(folder, model, request.checkpoint_seconds)
-        launch.learn(request.learnt, request.progressbar)
+                launch.claim(folder, model)
+        launch.learn()
         launch.start(cores, executor)
         yield launch

@@ -5,7 +5,7 @@ import os
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -20,11 +20,17 @@ _BLOCK_DRAWS = 4096
 _ENTRY_BYTES = 512
 
 
+def calls_of(state: dict[str, Any] | None) -> np.ndarray:
+    """Read a chain's calls from its state: those in warm-up, and those since."""
+    return np.array([(state or {}).get(x, 0) for x in ("tuning_calls", "sampling_calls")])
+
+
 @dataclass
 class ChainResult:
     records: np.ndarray
     # Per ring whose beads were dropped: what the check on the number of beads needs.
-    moments: dict[str, np.ndarray] = field(default_factory=dict)
+    moments: dict[str, np.ndarray]
+    calls: np.ndarray
 
     @property
     def count(self) -> int:
@@ -42,6 +48,7 @@ class StoredChain:
     dtype: np.dtype
     count: int
     moments: dict[str, np.ndarray]
+    calls: np.ndarray
 
     def copy_to(self, room: np.ndarray) -> None:
         length = max(_BLOCK_BYTES // self.dtype.itemsize, 1)
@@ -76,7 +83,8 @@ class MemoryStore:
         self.state = state
 
     def result(self) -> ChainResult:
-        return ChainResult(self._records[: self.count], self.state["moments"] if self.state else {})
+        moments = self.state["moments"] if self.state else {}
+        return ChainResult(self._records[: self.count], moments, calls_of(self.state))
 
 
 class ChainFiles:
@@ -102,8 +110,9 @@ class ChainFiles:
         header, arrays = self.read_header()
         size = header["count"] * self.dtype.itemsize
         checksum = 0
+        calls = calls_of(header["state"] and header["state"]["dict"])
         if not size:
-            return StoredChain(self.draws_path, self.dtype, 0, {})
+            return StoredChain(self.draws_path, self.dtype, 0, {}, calls)
         if not self.draws_path.exists() or self.draws_path.stat().st_size < size:
             raise damaged(self.draws_path, f"it should hold {header['count']} draws")
         with self.draws_path.open("rb") as file:
@@ -113,7 +122,7 @@ class ChainFiles:
             raise damaged(self.draws_path, "its checksum is wrong")
         # Only this part of the state is decoded: the rest may belong to another PyMC.
         moments = state_codec.decode(header["state"]["dict"]["moments"], arrays)
-        return StoredChain(self.draws_path, self.dtype, header["count"], moments)
+        return StoredChain(self.draws_path, self.dtype, header["count"], moments, calls)
 
     @contextmanager
     def writing(self, draws: int) -> Iterator["FileStore"]:

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from pymc.util import random_generator_from_state
 
+from pimc_sampler import _calls
 from pimc_sampler._pymc_compat import begin_chain
 from pimc_sampler.diagnostics.bead_count import THINNING
 from pimc_sampler.runs.job import Job
-from pimc_sampler.runs.stores import ChainFiles, ChainResult, FileStore, MemoryStore
+from pimc_sampler.runs.stores import ChainFiles, ChainResult, FileStore, MemoryStore, calls_of
 from pimc_sampler.sampler.protocol import describe
 from pimc_sampler.springs import Springs, stretch
 
@@ -31,21 +32,26 @@ def run_chain(
     """Returns the draws, which go in `room` if that is given, unless they are in the checkpoint."""
     if job.folder is None:
         store = MemoryStore(np.empty(job.draws, job.dtype) if room is None else room)
-        with contextlib.suppress(KeyboardInterrupt):
-            _sample(job, index, store, should_stop)
+        with contextlib.suppress(KeyboardInterrupt), _calls.counting() as counter:
+            _sample(job, index, store, should_stop, counter)
         return store.result()
     if not job.folder.is_dir():
         raise FileNotFoundError(
             f"A worker cannot see checkpoint={str(job.folder)!r}. Put it on storage that every "
             "worker shares, under the same path."
         )
-    with ChainFiles(job.folder, index, job.dtype).writing(job.draws) as file_store:
-        _sample(job, index, file_store, should_stop)
+    files = ChainFiles(job.folder, index, job.dtype)
+    with files.writing(job.draws) as file_store, _calls.counting() as counter:
+        _sample(job, index, file_store, should_stop, counter)
     return None
 
 
 def _sample(
-    job: Job, index: int, store: MemoryStore | FileStore, should_stop: Callable[[], bool]
+    job: Job,
+    index: int,
+    store: MemoryStore | FileStore,
+    should_stop: Callable[[], bool],
+    counter: _calls.Counter,
 ) -> None:
     step = job.step
     tune = job.tune
@@ -65,30 +71,43 @@ def _sample(
             done = 0
             earlier = store.count
 
+    tuning_calls, sampling_calls = calls_of(store.state).tolist()
+    # Those of the warm-up that is made here, once that has ended.
+    spent_tuning = None if done < tune else 0
+
+    def with_calls(state: dict[str, Any]) -> dict[str, Any]:
+        in_warmup = counter.count if spent_tuning is None else spent_tuning
+        since = sampling_calls + counter.count - in_warmup
+        return state | {"tuning_calls": tuning_calls + in_warmup, "sampling_calls": since}
+
     def snapshot() -> dict[str, Any]:
         copies = {name: sums.copy() for name, sums in moments.items()}
         state = {"done": done, "earlier": earlier, "point": point, "moments": copies}
         state["step"] = step.sampling_state
-        store.make_room_for(state)
+        store.make_room_for(with_calls(state))
         return state
 
     state = snapshot()
     several = describe(step).draws
     snapshot_at = 0.0
+    snapshot_below = 0.0
     commit_at = time.monotonic() + job.checkpoint_seconds
     try:
         while store.count < job.draws:
-            if (now := time.monotonic()) >= min(snapshot_at, commit_at):
+            now = time.monotonic()
+            if now >= min(snapshot_at, commit_at) or _calls.left() < snapshot_below:
                 state = snapshot()
+                snapshot_below = _calls.left() / 2  # so that a limit on calls wastes few
                 snapshot_at = now + _SNAPSHOT_SECONDS
                 if _exchange_messages(job, index, earlier + done) or should_stop():
                     break
                 if now >= commit_at:
-                    store.commit(state)
-                    store.make_room_for(state)
+                    store.commit(with_calls(state))
+                    store.make_room_for(with_calls(state))
                     commit_at = time.monotonic() + job.checkpoint_seconds
             if done == tune:
                 step.stop_tuning()
+                spent_tuning = counter.count
             store.make_room()
             is_new = earlier + done - tune == store.count
             if is_new and several:
@@ -108,11 +127,13 @@ def _sample(
                     _accumulate(moments[name], springs, beads)
             done += count
         state = snapshot()
+    except _calls.OutOfCalls:
+        pass
     except KeyboardInterrupt:
         _post(job, STOP_FILE, "")
         raise
     finally:
-        store.commit(state)
+        store.commit(with_calls(state))
     _post(job, progress_file(index), str(earlier + done))
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from pymc.pytensorf import compile as compile_graph
 from pymc.step_methods.compound import Competence, StepMethodState
 
+from pimc_sampler import _calls
 from pimc_sampler.ring.variables import (
     is_drawn_by,
 )
@@ -42,6 +43,8 @@ class MoveStep(OneVariableStep):
         return {**point, name: value}, [stats]
 
     def _density_at(self, point: Point) -> Any:
+        ring = self._move.ring
+        _calls.spend(0 if ring.forces.is_external else ring.springs.n_beads)
         return self._density(*map(point.get, self._input_names))
 
     @classmethod

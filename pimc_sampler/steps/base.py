@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pimc_sampler import _migrations, _names
+from pimc_sampler import _calls, _migrations, _names
 from pimc_sampler._checks import show
 from pimc_sampler._saved import Owners, Saved, State
 from pimc_sampler.diagnostics.block import Block
@@ -103,6 +103,8 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
         self._settings = settings
         self._name = self.vars[0].name
         self._setup, self._transition, self._recorders = self._assemble(springs)
+        # A calculator counts its own.
+        self._calls_a_gradient = 0 if self._setup.has_calculator else springs.n_beads
         # Other variables would move between the draws.
         self._makes_blocks = self._transition.makes_blocks and len(model.value_vars) == 1
         self._data = DataWatch([*model.basic_RVs, *model.potentials, *model.deterministics])
@@ -151,12 +153,20 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
         except SystemError as error:
             raise_interrupt_behind(error)
             raise
+        _calls.spend(self._calls_a_gradient * stats[self._steps_stat])
         point = {**point, self._name: self._last}
         if self._ring and self._ring.forces.is_external:
             stats["energy"] = self._ring.send_along(stats["energy"], point, self._name)
         if self.tune:
             self._idle_stats = stats | {self._steps_stat: 0}
         return point, [stats]
+
+    def _pay_for(self, most: int) -> int:
+        gradients = self._made.columns[self._steps_stat][self._n_used : self._n_used + most]
+        totals = self._calls_a_gradient * np.cumsum(gradients)
+        count = max(int(np.searchsorted(totals, _calls.left(), "right")), 1)
+        _calls.spend(totals[count - 1])
+        return count
 
     def _make(self, point: Point, count: int, tuning: bool) -> DrawBatch:
         if self._metropolis and not (tuning or self._has_ended_warmup):

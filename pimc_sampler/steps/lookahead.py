@@ -51,6 +51,10 @@ class Lookahead:
         """At most so many draws."""
         raise NotImplementedError
 
+    def _pay_for(self, most: int) -> int:
+        """Count the calls of the next draws, up to the `most` that fit, and return their number."""
+        raise NotImplementedError
+
     def _longest_block(self) -> float:
         raise NotImplementedError
 
@@ -85,7 +89,7 @@ class Lookahead:
         """At least one draw, without the cost of handing out each."""
         self._have_ready(point)
         beads, columns, constants = self._made
-        span = slice(self._n_used, self._n_used + most)
+        span = slice(self._n_used, self._n_used + self._pay_for(most))
         self._n_used = min(span.stop, len(beads))
         self._last = beads[self._n_used - 1]
         return DrawBatch(beads[span], {name: x[span] for name, x in columns.items()}, constants)

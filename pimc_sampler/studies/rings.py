@@ -1,6 +1,5 @@
 """A study is given a ring. This finds its model, and makes copies of it with other masses."""
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import wraps
 from typing import Any
@@ -17,22 +16,22 @@ from pimc_sampler.model.openmm_system import plain_value
 from pimc_sampler.ring.centroid import CentroidTerm
 from pimc_sampler.ring.registration import add_term, register
 from pimc_sampler.ring.variables import added_terms, foreign_densities, home_of, is_part_of, ring_of
+from pimc_sampler.studies.driver import Study
 from pimc_sampler.units import check_mass_unit
 
 
-def model_of(q: pt.TensorVariable, model: pm.Model | None) -> pm.Model | None:
+def model_of(q: pt.TensorVariable, model: pm.Model | None, study: Study) -> pm.Model | None:
     """That given, or the current one, or else the one that made `q`. None if that has gone."""
     ring = ring_of(q)
     model = model or pm.Model.get_context(error_if_none=False)
     if model is None or q not in model.free_RVs:
         model = home_of(ring)
     if model is not None and q not in model.free_RVs:
-        warnings.warn(
+        text = (
             f"q={q.name!r} is from a transformed model, whose data and terms cannot be seen from "
-            "it. Those of the model that it was made in are used. Pass model= to use the others.",
-            _checks.AccuracyWarning,
-            stacklevel=4,
+            "it. Those of the model that it was made in are used. Pass model= to use the others."
         )
+        study.faults.append(text)
     return model
 
 
@@ -47,10 +46,10 @@ class _BoundTerm(CentroidTerm):
 class IsolatedRing:
     """A ring with the data and the restraints of its model, if nothing else bears on it."""
 
-    def __init__(self, q: pt.TensorVariable, model: pm.Model | None) -> None:
+    def __init__(self, q: pt.TensorVariable, model: pm.Model | None, study: Study) -> None:
         ring = self.ring = ring_of(q)
         self._terms: dict[str, CentroidTerm] = {}
-        self.model = model = model_of(q, model)
+        self.model = model = model_of(q, model, study)
         if model is None:
             return
         named = model.root.named_vars
@@ -100,7 +99,7 @@ class IsolatedRing:
         finite = _checks.per_coordinate("mass", np.where(given == np.inf, 1.0, given), shape)
         limit = _checks.per_coordinate("mass", np.where(given == np.inf, 2.0, 1.0), shape)
         if ring.units is not None:
-            check_mass_unit(given[given < np.inf], ring.units.name, stacklevel=3)
+            check_mass_unit(given[given < np.inf], ring.units.name)
         masses = np.where(limit > 1, np.inf, finite)
         return masses if path.frame is None else masses[path.frame.free]
 

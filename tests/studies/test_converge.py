@@ -14,7 +14,7 @@ from pimc_sampler.runs.request import Request
 from pimc_sampler.runs.run import launched
 from pimc_sampler.studies.bead_limit import converge as module
 from pimc_sampler.studies.bead_limit.limits import from_two_rings
-from pimc_sampler.studies.series import Quantity
+from pimc_sampler.studies.bead_limit.models import Quantity
 from tests.support import PAPER_1D, TWO_LEVEL, warnings_of
 
 QUIET = {"random_seed": 1, "progressbar": False, "cores": 1}

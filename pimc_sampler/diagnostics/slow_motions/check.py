@@ -44,7 +44,7 @@ _known: "WeakKeyDictionary[Trace, list[Motion]]" = WeakKeyDictionary()
 def motions_of(trace: Trace) -> list[Motion]:
     """The slowest comes first."""
     if trace not in _known:
-        is_long = trace.posterior.sizes["draw"] >= _FEWEST_DRAWS
+        is_long = trace.n_draws >= _FEWEST_DRAWS
         _known[trace] = sorted(_motions(trace), key=lambda x: x.ess) if is_long else []
     return _known[trace]
 

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 import numpy as np
 
+from pimc_sampler import _calls
 from pimc_sampler._checks import as_executor, show
 from pimc_sampler.forces.calculators.costs import ase_seconds
 from pimc_sampler.forces.calculators.folders import bound_to_cwd, give_own_folders
@@ -156,6 +157,7 @@ class OneByOne(Engine):
         member = self._calculator()
         atoms.calc = member.calculator
         for index, positions in enumerate(rings):
+            _calls.spend(1)
             atoms.positions = positions
             remembered = member.positions()
             # The rarest first: the others come with it, so this is one calculation.
@@ -208,6 +210,7 @@ class Batched(Engine):
         self._home = os.getpid()
 
     def calculate(self, atoms: Any, rings: np.ndarray, wanted: Wanted) -> Results:
+        _calls.spend(len(rings))
         frames = [atoms.copy() for _ in rings]
         for frame, positions in zip(frames, rings, strict=True):
             frame.positions = positions
@@ -270,6 +273,7 @@ class Spread(Engine):
     def calculate(self, atoms: Any, rings: np.ndarray, wanted: Wanted) -> Results:
         if os.getpid() != self._owner:
             raise self._stays_here()
+        _calls.spend(len(rings))
         futures = []
         is_first = not self._has_begun
         self._has_begun = True
@@ -308,7 +312,8 @@ def _engine_there(token: str, payload: bytes) -> OneByOne:
 
 def _calculate_there(token: str, payload: bytes, is_first: bool, *bead: Any) -> Results:
     engine = _engine_there(token, payload)
-    return (engine.lead if is_first else engine.calculate)(*bead)
+    with _calls.counting(apart=True):  # the sender has counted it
+        return (engine.lead if is_first else engine.calculate)(*bead)
 
 
 def _kinds_there(token: str, payload: bytes, atoms: Any) -> list[type]:

@@ -9,6 +9,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from pimc_sampler import _calls
 from pimc_sampler.forces.calculators.costs import openmm_seconds
 from pimc_sampler.forces.calculators.openmm_context import LocalContext, RemoteContext
 from pimc_sampler.forces.calculators.outside_code import NotConverged, OutsideCode, Results
@@ -84,6 +85,7 @@ class OpenMMCode(OutsideCode):
     ) -> tuple[np.ndarray, np.ndarray]:
         from openmm import OpenMMException
 
+        _calls.spend(len(points))
         edges = None if self.cell is None else _reduced(self.cell.start @ deformation)
         try:
             return self._context().ask("evaluate", points, edges, with_forces)

@@ -14,6 +14,7 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch.basic import numba_funcify
 
+from pimc_sampler import _calls
 from pimc_sampler._pymc_compat import DifferentiableOp
 from pimc_sampler.forces.base import OPAQUE, Forces
 from pimc_sampler.forces.calculators.consistency_checks import ConsistencyChecks
@@ -74,8 +75,6 @@ class CalculatorPotential:
         self._call_seconds = call_seconds
         self._checks = ConsistencyChecks(code)
         self.with_stress = False
-        # The structures that it has been asked for in this process.
-        self.n_calls = 0
         self.n_failures = 0
         self.last_failure = ""
         # The least that a structure has taken. It decides nothing, and only the report looks at it.
@@ -109,6 +108,12 @@ class CalculatorPotential:
     def calculate(self, points: np.ndarray, deformation: np.ndarray = UNCHANGED) -> Results:
         return self._calculate(points, deformation, self.with_stress)
 
+    def evaluate_cheaply(self, points: np.ndarray, deformation: np.ndarray = UNCHANGED) -> Results:
+        """Ask the user's surrogate, whose calls are not counted."""
+        assert self.surrogate is not None
+        with _calls.counting(apart=True):
+            return self.surrogate.evaluate(points, deformation)
+
     def stressed(self, points: np.ndarray, deformation: np.ndarray) -> Results:
         """As `calculate`, with the stress. It may raise `NoStress`."""
         return self._calculate(points, deformation, True)
@@ -119,7 +124,6 @@ class CalculatorPotential:
             return Results(*(x.repeat(len(points), axis=0) for x in one))
         if np.isfinite(points).all() and np.isfinite(deformation).all() and deformation.any():
             try:
-                self.n_calls += len(points)
                 began = time.perf_counter()
                 result = self.code.calculate(points, deformation, with_stress)
                 seconds = (time.perf_counter() - began) / len(points)

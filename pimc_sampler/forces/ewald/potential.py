@@ -1,6 +1,5 @@
 """Point charges in a periodic box."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +9,7 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
 from pimc_sampler import _checks
-from pimc_sampler._checks import AccuracyWarning, show
+from pimc_sampler._checks import show
 from pimc_sampler.forces.boxes import cell_of, edges_of, molecule_numbers
 from pimc_sampler.forces.ewald.op import ewald_energies
 from pimc_sampler.forces.pairs.ops import pairs_within
@@ -65,13 +64,12 @@ def ewald(
         )
     cell = cell_of(edges_of(box), 3)
     if abs(values.sum()) > _NEUTRAL * np.linalg.norm(values):
-        warnings.warn(
+        text = (
             f"charges={show(charges)} leave the cell a net charge of {values.sum():.6g}. A uniform "
             "background cancels it, so energies and pressures depend on the size of the box. Add "
-            "counter-ions, or check the charges.",
-            AccuracyWarning,
-            stacklevel=2,
+            "counter-ions, or check the charges."
         )
+        _checks.warn_of([text])
     order = np.argsort(numbers, kind="stable")
     following = np.zeros(len(numbers))
     following[order[:-1]] = np.where(np.diff(numbers[order]) == 0, order[1:], 0)

@@ -127,7 +127,7 @@ def _about_free_shape(trace: Trace, name: str) -> Finding | None:
             f"The cell of {name!r} has nearly doubled or halved along one axis, which is the most "
             f"that it can. {reason} {remedy}, or for a solid start nearer to its own cell."
         )
-    if name + _names.CELL_SHAPE in trace.posterior and trace.posterior.sizes["draw"] >= 8:
+    if name + _names.CELL_SHAPE in trace.posterior and trace.n_draws >= 8:
         r_hat = np.max(estimate(name, trace.values(name + _names.CELL_SHAPE)).r_hat)
         if r_hat > _LARGEST_R_HAT:
             return Finding(

@@ -12,6 +12,7 @@ from pytensor.graph.traversal import toposort
 from pimc_sampler import _checks
 from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph, wrap
 from pimc_sampler.graphs.continuity import kind_of
+from pimc_sampler.graphs.frozen import FrozenFunction
 from pimc_sampler.graphs.tracing import Tracing
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.paths import Path
@@ -27,7 +28,7 @@ class Coordinate:
     """The user's `f`. Its `period` is infinite if it has none."""
 
     def __init__(self, f: BeadFunction, ring: Ring, period: float | None = None) -> None:
-        self.f = f
+        self.f = f = FrozenFunction("f", f, ring.path.point_shape)
         self._ring = ring
         shape = BeadGraph("f", f, ring.path.point_shape).shape
         if np.prod(shape) != 1:

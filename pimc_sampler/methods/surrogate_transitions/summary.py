@@ -99,7 +99,7 @@ def with_surrogate_transitions(
     with np.errstate(all="ignore"):
         gain = (estimates.standard_error(values) / average.mcse) ** 2
     gain = np.where(is_corrected, np.maximum(gain, 1.0), 1.0)
-    return replace(average, method=estimates.CHEAP_RUNS, gain=plain_number(gain))
+    return replace(average, method=estimates.SURROGATE_TRANSITIONS, gain=plain_number(gain))
 
 
 class TransitionsCheck(Check):

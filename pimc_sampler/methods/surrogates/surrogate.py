@@ -84,8 +84,8 @@ class Surrogate(Saved):
         """Give the energies and forces of all atoms, as a `CalculatorOp` asks of its potential."""
         results = Results.filled(points.shape, 0.0)
         energies, forces = results[:2]
-        if self.given and self.uses_given:
-            energies[:], forces[:] = self.given.evaluate(points, deformation)[:2]
+        if self.uses_given:
+            energies[:], forces[:] = self._true.evaluate_cheaply(points, deformation)[:2]
         if self.model:
             free = self._ring.path.free
             own_energies, own_forces = self.model.calculate(points[:, free], deformation)

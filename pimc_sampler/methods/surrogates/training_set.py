@@ -35,8 +35,8 @@ class TrainingSet(Saved):
         """Calculate these structures, and mark those that have not failed, and were kept."""
         energies, forces = self.calculate(points)
         rest = energies, forces
-        if given := self._ring.forces.potential.surrogate:
-            cheap = given.calculate(self._ring.path.positions(points))
+        if (potential := self._ring.forces.potential).surrogate:
+            cheap = potential.evaluate_cheaply(self._ring.path.positions(points))
             rest = energies - cheap.energies, forces - cheap.forces[:, self._ring.path.free]
         kept = np.isfinite(energies)
         both = np.stack([energies, rest[0]], 1), np.stack([forces, rest[1]], 1)

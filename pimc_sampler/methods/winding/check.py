@@ -30,8 +30,11 @@ class WindingShare(Recorder):
     def __init__(self, setup: Setup) -> None:
         self._surveyor = setup.surveyor if _may_wind(setup) else None
         self._statistic = setup.q.name + _SHARE
-        self.winding_share = np.nan
         self.blanks = {self._statistic: np.float32(np.nan)} if self._surveyor else {}
+        self.reset()
+
+    def reset(self) -> None:
+        self.winding_share = np.nan
 
     @classmethod
     def suits(cls, setup: Setup) -> bool:

@@ -1,5 +1,6 @@
 """A copy of the user's model, with the bias in it."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -55,10 +56,20 @@ class BiasedRing:
             self.flattener = Flattener(q, self.coordinate, self.grid)
             self.flattener.add_estimators(q)
             self.start = copy.initial_point(0)
-            before = ring.forces.potential.n_calls if ring.forces.is_external else 0
-            self.step, self.steps = self.new_steps(BiasedLangevin)
-            # Those that the step has taken to check its start, or to search for wells.
-            self.first_calls = self.step.calls.in_this_process - before
+
+    @cached_property
+    def _steps(self) -> tuple[BiasedLangevin, Any]:
+        """They are made only once they are needed, since that takes calls."""
+        with pools.COMPILING, self.model:
+            return self.new_steps(BiasedLangevin)
+
+    @property
+    def step(self) -> BiasedLangevin:
+        return self._steps[0]
+
+    @property
+    def steps(self) -> Any:
+        return self._steps[1]
 
     def new_steps(self, kind: type[BiasedLangevin]) -> tuple[BiasedLangevin, Any]:
         model = self.model

@@ -3,8 +3,15 @@
 import numpy as np
 
 from pimc_sampler.analysis.estimates import participation_ratio, with_error
+from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.diagnostics.dissociation import Dissociation
+from pimc_sampler.diagnostics.mixing import Mixing
+from pimc_sampler.diagnostics.time_step import TimeStep
+from pimc_sampler.methods.tunnelling.check import TunnellingPaths
+from pimc_sampler.methods.wells.check import Wells
 from pimc_sampler.studies.barriers import bias
 from pimc_sampler.studies.barriers.fits import Fits
+from pimc_sampler.studies.search import Checked, plain_average
 
 # A crossing of the interval gives about two. With fewer, a slow motion would not have shown itself.
 _FEWEST_EFFECTIVE = 20
@@ -15,6 +22,12 @@ _SURELY = 3.0
 _FEWEST_DRAWS = 10
 # The share of an average's weight, or of the beads at a place, that a wall may cut off unremarked.
 _CUT_OFF = 0.01
+
+
+def in_a_bias(trace: Trace, ring: str) -> Checked:
+    """Check a biased run. `is_covered` judges its mixing, and the rest would fault the bias."""
+    places = plain_average("f", trace.values(ring + bias.PLACE))
+    return Checked(trace, [places], (Mixing, Wells, TunnellingPaths, Dissociation, TimeStep))
 
 
 def is_covered(fits: Fits) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pimc_sampler import _migrations
 from pimc_sampler._pymc_compat import begin_chain
 from pimc_sampler._saved import State
 from pimc_sampler.methods.surrogates.learner import Learner
@@ -16,8 +17,8 @@ from pimc_sampler.sampler.protocol import Point
 from pimc_sampler.studies.barriers.biased_ring import BiasedRing
 from pimc_sampler.studies.barriers.flattening import Flattening
 from pimc_sampler.studies.barriers.mean_force import Samples
+from pimc_sampler.studies.driver import Preparation
 
-FILE = "bias.npz"
 # Draws on learnt forces cost next to nothing, so a round has this many times as many.
 _CHEAPER = 3
 # The last bias gets so many more, which take about as long as four draws of the profile's own.
@@ -28,15 +29,19 @@ _DEARER = 2
 _STARTS = np.array([0.2, 0.8, 0.4, 0.6])
 
 
-class Preparation:
+class BiasPreparation(Preparation):
     """`state` is all that a checkpoint holds of it. Its `numbers` come last."""
 
-    def __init__(self, biased: BiasedRing, seed: int, learnt: State | None) -> None:
+    file = "bias.npz"
+
+    def __init__(self, biased: BiasedRing, seed: Any, learnt: State | None) -> None:
         self._biased = biased
+        self._is_seeded = seed is not None
+        self.saves_calls = biased.ring.plan.saves_calls
+        self.is_done = False
         self.state: dict[str, Any] = {
             "identity": biased.identity,
-            "random_seed": str(seed),
-            "calls": 0,
+            "random_seed": str(np.random.SeedSequence(seed).entropy),
             "learnt": learnt,
             "flattening": None,
             "step": None,
@@ -47,36 +52,29 @@ class Preparation:
             "numbers": None,
         }
 
-    @property
-    def is_done(self) -> bool:
-        return self.state["numbers"] is not None
-
-    def store(self, folder: Path) -> None:
-        arrays: dict[str, np.ndarray] = {}
+    def arrays(self) -> State:
+        arrays: State = {}
         header = json.dumps(state_codec.encode(self.state, arrays))
-        arrays["header"] = np.frombuffer(header.encode(), np.uint8)
-        with files.refusing_unwritable(folder):
-            files.replace_file(folder / FILE, files.pack_arrays(arrays))
+        return arrays | {"header": np.frombuffer(header.encode(), np.uint8)}
 
-    def load(self, folder: Path) -> None:
-        arrays = files.read_arrays(folder / FILE)
-        self.state = state_codec.decode(json.loads(arrays["header"].tobytes()), arrays)
+    def load(self, arrays: State, folder: Path) -> int:
+        stored = state_codec.decode(json.loads(arrays["header"].tobytes()), arrays)
+        for name, new in self.state["identity"].items():
+            old = stored["identity"][name]
+            if old.shape != new.shape or not np.allclose(old, new, 1e-9, 0.0):
+                raise files.foreign(folder, f"a profile with another {name}")
+        if self._is_seeded and stored["random_seed"] != self.state["random_seed"]:
+            raise files.foreign(folder, "a profile with another random_seed")
+        self.state = stored
+        self.is_done = stored["numbers"] is not None
+        return _migrations.calls_in_preparation(stored)
 
     def rounds(self) -> Iterator[None]:
-        """It pauses after each, and can then be stored."""
         learner = self._biased.step.learner
         if learner and self.state["flattening"] is None:
-            yield from self._counted(self._on_learnt_forces(learner))
+            yield from self._on_learnt_forces(learner)
         if not self.is_done:
-            yield from self._counted(self._on_true_forces())
-
-    def _counted(self, rounds: Iterator[None]) -> Iterator[None]:
-        calls = self._biased.step.calls
-        before = calls.in_this_process
-        for _ in rounds:
-            self.state["calls"] += calls.in_this_process - before
-            before = calls.in_this_process
-            yield
+            yield from self._on_true_forces()
 
     def _on_true_forces(self) -> Iterator[None]:
         biased = self._biased
@@ -97,7 +95,7 @@ class Preparation:
             if flattening.is_done:
                 state["numbers"] = flattening.numbers()
                 state["step"] = None
-                state["calls"] += biased.step.calls.count * (not biased.ring.forces.is_external)
+                self.is_done = True
             yield
 
     def _true_rows(self, count: int) -> Iterator[np.ndarray]:
@@ -146,6 +144,7 @@ class Preparation:
         if flattening and flattening.is_done and is_known:
             state["has_cheap_runs"] = True
             state["numbers"] = flattening.numbers()
+            self.is_done = True
         else:  # its wall would keep the ring from a part of the interval
             learner.error = np.inf
             state["learnt"] = learner.save()

@@ -1,6 +1,7 @@
 """A free-energy profile, as users get it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,23 +16,27 @@ from pimc_sampler.analysis.estimates import (
     quantity,
     statement,
 )
+from pimc_sampler.analysis.results import Result, StudyResult
 from pimc_sampler.diagnostics.check import Series
 from pimc_sampler.diagnostics.discontinuities import Discontinuities
+from pimc_sampler.reporting import markup
 from pimc_sampler.studies.barriers import bias, checks
 from pimc_sampler.studies.barriers.curves import Curve
 from pimc_sampler.studies.barriers.fits import Fits
 from pimc_sampler.studies.barriers.grid import SplineGrid
+from pimc_sampler.studies.barriers.plots import plot_profile
 
 KINDS = ("centroid", "beads")
 _N_PRINTED = 9
+_N_TABULATED = 13
 
 
 @dataclass(frozen=True)
-class Difference:
+class Difference(Result):
     """F(b) − F(a), with its standard error, in the ring's unit of energy.
 
     `bead_error` is its value for this number of beads less the quantum limit, and `bead_mcse` the
-    error of that. Both are None if there is no estimate.
+    error of that. Both are None if there is no estimate. Its `warnings` include the profile's.
     """
 
     mean: Any
@@ -39,16 +44,27 @@ class Difference:
     unit: str | None
     bead_error: Any = None
     bead_mcse: Any = None
+    warnings: tuple[str, ...] = ()
 
-    def __str__(self) -> str:
+    def summary(self) -> str:
         if np.ndim(self.mean):
             return statement("ΔF", self.mean, self.error, self.unit, "by entry")
         beads = bead_note(self.bead_error, self.bead_mcse)
         return f"ΔF = {quantity(self.mean, self.error, self.unit)}{beads}"
 
 
-@dataclass(frozen=True)
-class Profile:
+def above_lowest(
+    curve: Curve | None, points: np.ndarray, thermal: float
+) -> tuple[np.ndarray, np.ndarray]:
+    if curve is None:
+        return np.nan * points, np.full(len(points), np.inf)
+    lowest = points[np.argmin(curve.values.mean + 2 * curve.values.error)]
+    mean, error = curve.difference(lowest, points)
+    return thermal * mean, thermal * error
+
+
+@dataclass(frozen=True, kw_only=True)
+class Profile(StudyResult):
     """The result of `free_energy_profile`.
 
     Attributes
@@ -58,19 +74,9 @@ class Profile:
         standard error of that.
     unit, kT
         The unit of energy, which is None in reduced units, and the thermal energy in it.
-    calls
-        The true evaluations of one structure that it took, warm-up included.
-    reached
-        Whether the interval was covered and the error met.
-    warnings
-        The text of each warning that it gave.
     """
 
-    unit: str | None
     kT: float
-    calls: int
-    reached: bool
-    warnings: tuple[str, ...]
     _grid: SplineGrid = field(repr=False)
     # None if the budget ended before there were enough draws.
     _fits: Fits | None = field(repr=False)
@@ -80,12 +86,9 @@ class Profile:
         return self._grid.points
 
     @property
-    def mean(self) -> np.ndarray:
-        return self.above_lowest()[0]
-
-    @property
-    def error(self) -> np.ndarray:
-        return self.above_lowest()[1]
+    def profiles(self) -> dict[str, "Profile"]:
+        """What `plot_profile` draws of it, by label."""
+        return {"": self}
 
     def _curve(self, of: str) -> Curve | None:
         _checks.one_of("of", of, KINDS)
@@ -93,11 +96,7 @@ class Profile:
 
     def above_lowest(self, of: str = "centroid") -> tuple[np.ndarray, np.ndarray]:
         """The free energy at the `points`, above that of the lowest, and its standard error."""
-        if (curve := self._curve(of)) is None:
-            return np.nan * self.points, np.full(len(self.points), np.inf)
-        lowest = self.points[np.argmin(curve.values.mean + 2 * curve.values.error)]
-        mean, error = curve.difference(lowest, self.points)
-        return self.kT * mean, self.kT * error
+        return above_lowest(self._curve(of), self.points, self.kT)
 
     def difference(self, a: ArrayLike, b: ArrayLike, of: str = "centroid") -> Difference:
         """F(b) − F(a), for values of the coordinate or arrays of them.
@@ -110,14 +109,17 @@ class Profile:
         high = self._inside("b", b)
         if curve is None or self._fits is None:
             blank = np.zeros(np.broadcast_shapes(low.shape, high.shape))
-            return Difference(plain_number(blank + np.nan), plain_number(blank + np.inf), self.unit)
-        if of == "beads":
-            _checks.warn_of(checks.about_beads(self._fits, np.append(low, high)))
+            mean, error = (plain_number(blank + x) for x in (np.nan, np.inf))
+            return Difference(mean, error, self.unit, warnings=self.warnings)
+        texts = checks.about_beads(self._fits, np.append(low, high)) if of == "beads" else []
+        _checks.warn_of(texts)
         parts = [*curve.difference(low, high)]
         if (gaps := self._fits.bead_error(of)) is not None:
             parts += gaps.difference(low, high)
         mean, error, *beads = (plain_number(self.kT * x) for x in parts)
-        return Difference(mean, error, self.unit, *beads)
+        return replace(
+            Difference(mean, error, self.unit, *beads), warnings=(*self.warnings, *texts)
+        )
 
     def _inside(self, name: str, value: ArrayLike) -> np.ndarray:
         grid = self._grid
@@ -140,9 +142,14 @@ class Profile:
         return [str(x) for x in names if f"{x}{bias.WEIGHTED}" in names]
 
     def average(self, name: str) -> ThermalAverage:
-        """That of the estimator `name` without the bias. It has no bead error."""
+        """Average the estimator `name` without the bias. It has no bead error."""
+        average = self._average(name)
+        _checks.warn_of(average.warnings[len(self.warnings) :])
+        return average
+
+    def _average(self, name: str) -> ThermalAverage:
         if (fits := self._fits) is None:
-            return ThermalAverage(name, np.nan, np.inf, 0.0, np.nan)
+            return ThermalAverage(name, np.nan, np.inf, 0.0, np.nan, warnings=self.warnings)
         trace = fits.trace
         if name not in self.estimators:
             raise KeyError(
@@ -163,15 +170,29 @@ class Profile:
             labels=trace.labels(name),
         )
         others = Discontinuities.about_average(trace, Series(name, values), average)
-        _checks.warn_of(checks.about_average(fits, name, values) + [x.text for x in others])
-        return average
+        texts = checks.about_average(fits, name, values) + [x.text for x in others]
+        return replace(average, warnings=(*self.warnings, *texts))
 
-    def __str__(self) -> str:
-        every = (len(self.points) - 1) // (_N_PRINTED - 1)
-        shown = (x[::every] for x in (self.points.round(12) + 0.0, self.mean, self.error))
-        lines = [
-            f"  F({x:.4g}) = {quantity(mean, error, self.unit)}"
-            for x, mean, error in zip(*shown, strict=True)
+    def sections(self) -> list[tuple[str, str, str]]:
+        every = (len(self.points) - 1) // (_N_TABULATED - 1)
+        rows = [[f"{x:.4g}", text] for x, text in self._rows(every)]
+        plot = markup.image("Free-energy profile", partial(plot_profile, self))
+        table = markup.table(["coordinate", "free energy ± standard error"], rows)
+        sections = [("Free-energy profile", "", plot + table)]
+        rows = [
+            [x.name, quantity(x.mean, x.mcse, x.unit), " ".join(x.warnings[len(self.warnings) :])]
+            for x in map(self._average, self.estimators)
+            if not np.ndim(x.mean)
         ]
+        table = markup.table(["quantity", "average ± standard error", ""], rows)
+        return sections + [("Averages without the bias", "", table)] * bool(rows)
+
+    def _rows(self, every: int) -> list[tuple[float, str]]:
+        shown = (x[::every] for x in (self.points.round(12) + 0.0, self.mean, self.error))
+        return [(x, quantity(y, error, self.unit)) for x, y, error in zip(*shown, strict=True)]
+
+    def summary(self) -> str:
+        every = (len(self.points) - 1) // (_N_PRINTED - 1)
+        lines = [f"  F({x:.4g}) = {text}" for x, text in self._rows(every)]
         title = f"the centroid's profile above its lowest point, from {self.calls} calls:"
         return "\n".join([title, *lines])

@@ -1,6 +1,6 @@
 """A free-energy profile to a stated error."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,33 +9,31 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pimc_sampler import _checks
-from pimc_sampler.catalogue import findings
+from pimc_sampler.analysis.results import widenings_by
+from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.calculators import forces_disagree
-from pimc_sampler.diagnostics.dissociation import Dissociation
 from pimc_sampler.diagnostics.thin_features import smoothness_of
-from pimc_sampler.diagnostics.time_step import TimeStep
 from pimc_sampler.graphs.bead_functions import BeadFunction
-from pimc_sampler.methods.tunnelling.check import TunnellingPaths
-from pimc_sampler.methods.wells.check import Wells
 from pimc_sampler.studies.barriers import checks
 from pimc_sampler.studies.barriers.biased_ring import BiasedRing
 from pimc_sampler.studies.barriers.fits import Fits
-from pimc_sampler.studies.barriers.profile_result import Profile
-from pimc_sampler.studies.barriers.runs import BiasedRuns
+from pimc_sampler.studies.barriers.preparation import BiasPreparation
+from pimc_sampler.studies.barriers.profile_result import Profile, above_lowest
+from pimc_sampler.studies.driver import Study, announced
 from pimc_sampler.studies.rings import model_of
-from pimc_sampler.studies.series import Member, distinct
-from pimc_sampler.studies.stages import study_options
+from pimc_sampler.studies.search import Run, Search
 
 # In kT.
 _DEFAULT_ERROR = 0.1
 # A chain's first draws: plain ones, or runs on cheap forces.
 _FIRST_DRAWS = 256
 _FIRST_RUNS = 24
+# Warm-up sees how the centroid moves from its 100th draw. Many atoms also tune their cheap forces.
+_TUNE = 100
+_TUNE_FOR_MANY = 200
 # Until the interval is covered, the draws grow by this factor, up to so many times the first.
 _UNCOVERED_GROWTH = 1.5
 _MOST_UNCOVERED = 128
-# They would take the bias, or the walls, for a fault.
-_NOT_FOR_A_BIAS = (Wells, TunnellingPaths, Dissociation, TimeStep)
 
 
 def free_energy_profile(
@@ -47,6 +45,7 @@ def free_energy_profile(
     period: float | None = None,
     random_seed: int | np.random.Generator | None = None,
     budget: float | None = None,
+    max_calls: int | None = None,
     chains: int | None = None,
     cores: int | None = None,
     checkpoint: str | Path | None = None,
@@ -71,84 +70,97 @@ def free_energy_profile(
         the ring's unit of energy, and by default 0.1 kT.
     period
         As for `Restraint`.
-    budget
-        The seconds after which it stops with what it has, and a warning.
+    budget, max_calls
+        The seconds, and the true evaluations of one structure, after which it stops with what it
+        has. A warning then forecasts the calls that are left.
     random_seed, chains, cores, checkpoint, executor, progressbar
         As for `run`. The same call resumes, and a smaller `error` builds on what is stored.
 
     Returns
     -------
-    An object with `difference(a, b, of="centroid")`, `average(name)`, `points`, `mean`, `error`,
-    `unit`, `kT`, `calls`, `reached` and `warnings`.
+    A study's result, which also has `difference(a, b, of="centroid")`, `average(name)`, `points`
+    and `kT`.
     """
     thermal = None if error is None else _checks.positive("error", error)
-    arguments = chains, cores, random_seed, checkpoint, executor, progressbar
-    with study_options(budget, *arguments) as options:
-        biased = BiasedRing(q, model_of(q, model), f, interval, period)
-        goal = _DEFAULT_ERROR if thermal is None else thermal * biased.ring.springs.beta
-        search = ProfileSearch(BiasedRuns(biased, options))
+    study = Study(budget, max_calls, random_seed, chains, cores, checkpoint, executor, progressbar)
+    biased = BiasedRing(q, model_of(q, model, study), f, interval, period)
+    goal = _DEFAULT_ERROR if thermal is None else thermal * biased.ring.springs.beta
+    with study:
+        search = ProfileSearch(study, biased)
         search.refine(goal)
-    profile = search.result(goal, error or goal / biased.ring.springs.beta)
-    _checks.warn_of(profile.warnings)
-    return profile
+    return announced(search.result(goal))
 
 
 def _largest_error(fits: Fits) -> float:
     return fits.centroid.largest_error
 
 
-class ProfileSearch:
-    """One run in the learnt bias, which is extended stage by stage."""
+class ProfileSearch(Search):
+    """It learns the bias, or loads it, and then extends one run in it."""
 
-    def __init__(self, runs: BiasedRuns) -> None:
-        self.runs = runs
+    def __init__(self, study: Study, biased: BiasedRing) -> None:
+        self.study = study
+        self.biased = biased
         self.fits: Fits | None = None
-        if runs.prepare():
-            self._first = _FIRST_RUNS if runs.uses_surrogate else _FIRST_DRAWS
-            self._extend(self._first)
-
-    def _extend(self, draws: int) -> bool:
-        runs = self.runs
-        biased = runs.biased
-        member = Member("profile", 0, lambda: biased.steps)
-        if not draws or (trace := runs.sample(member, runs.numbers, draws)) is None:
-            return False
-        scan = smoothness_of(trace, biased.name)
-        trusts_forces = biased.is_smooth and not (scan and scan.steps or forces_disagree(trace))
-        self.fits = Fits(trace, biased.name, biased.grid, runs.numbers, trusts_forces)
-        return True
+        request = study.request
+        preparation = BiasPreparation(biased, request.random_seed, request.learnt.get(0))
+        study.prepare(preparation, f"Learning a bias for {biased.name}.")
+        state = preparation.state
+        self.numbers = state["numbers"]
+        self._first = _FIRST_RUNS if state["has_cheap_runs"] else _FIRST_DRAWS
+        super().__init__(self._first)
+        if state["learnt"] is not None:
+            request.learnt[0] = state["learnt"]
+        tune = _TUNE_FOR_MANY if biased.ring.plan.has_many_atoms else _TUNE
+        study.change(tune=tune, random_seed=int(state["random_seed"]), starts=state["starts"])
 
     def refine(self, goal: float, error_of: Callable[[Fits], float] = _largest_error) -> None:
-        """Until that error, which is in kT, is within the `goal`."""
-        while fits := self.fits:
-            if not checks.is_covered(fits):
-                if fits.trace.posterior.sizes["draw"] >= _MOST_UNCOVERED * self._first:
-                    return
-                excess = _UNCOVERED_GROWTH
-            elif (error := error_of(fits)) <= goal or checks.is_limited_by_cells(fits, goal):
-                return
-            else:
-                self.runs.say(f"The profile's error is {error:.2g} kT, so it needs more draws.")
-                excess = (error / goal) ** 2
-            if not self._extend(self.runs.more_draws(fits.trace, excess)):
-                return
+        """Sample until that error, which is in kT, is within the `goal`."""
+        self._goal = goal
+        self._error_of = error_of
+        self.study.refine(self, "The profile")
 
-    def complaints(self, goal: float) -> list[str]:
+    def runs(self) -> list[Run]:
+        self.biased.use(self.numbers)
+        return [Run("profile", 0, lambda: self.biased.steps, self.draws)]
+
+    def read(self, traces: Sequence[Trace]) -> None:
+        (trace,) = traces
+        biased = self.biased
+        scan = smoothness_of(trace, biased.name)
+        trusts_forces = biased.is_smooth and not (scan and scan.steps or forces_disagree(trace))
+        self.fits = Fits(trace, biased.name, biased.grid, self.numbers, trusts_forces)
+        self.checked = [checks.in_a_bias(trace, biased.name)]
+
+    def excess(self) -> float:
+        fits = self.fits
+        assert fits is not None
+        if not checks.is_covered(fits):
+            return _UNCOVERED_GROWTH * (self.draws < _MOST_UNCOVERED * self._first)
+        if checks.is_limited_by_cells(fits, self._goal):
+            return 0.0
+        return (self._error_of(fits) / self._goal) ** 2
+
+    def faults(self, goal: float) -> list[str]:
         if (fits := self.fits) is None:
             return []
-        texts = distinct(findings(fits.trace, [], without=_NOT_FOR_A_BIAS))
-        texts += checks.about_coverage(fits) or checks.about_resolution(fits, goal)
+        texts = checks.about_coverage(fits) or checks.about_resolution(fits, goal)
         return texts + checks.about_direction(fits)
 
-    def result(self, goal: float, asked: float | None = None) -> Profile:
-        """`asked` is the `goal` in the ring's unit, if it is the user's."""
-        runs = self.runs
+    def result(self, goal: float) -> Profile:
         fits = self.fits
-        ring = runs.biased.ring
-        reached = bool(fits and checks.is_covered(fits) and _largest_error(fits) <= goal)
-        texts = self.complaints(goal)
-        if asked and runs.missed and not reached:
-            texts.insert(0, f"The profile cannot reach error={asked:.3g}: {runs.missed}.")
-        unit = ring.units.energy.name if ring.units else None
+        ring = self.biased.ring
         thermal = 1 / ring.springs.beta
-        return Profile(unit, thermal, runs.calls, reached, tuple(texts), runs.biased.grid, fits)
+        is_met = bool(fits and checks.is_covered(fits) and _largest_error(fits) <= goal)
+        fields = self.study.outcome(
+            "The profile", goal * thermal, is_met, self.faults(goal), [self]
+        )
+        if fits:
+            spline = {"the spline's resolution": np.ptp(fits.centroid.roughness)}
+            fields["widenings"] = widenings_by(fits.centroid.values.error.max(), spline)
+        grid = self.biased.grid
+        mean, error = above_lowest(fits.centroid if fits else None, grid.points, thermal)
+        unit = ring.units.energy.name if ring.units else None
+        return Profile(
+            mean=mean, error=error, unit=unit, kT=thermal, _grid=grid, _fits=fits, **fields
+        )

@@ -2,20 +2,25 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from pimc_sampler.analysis.estimates import quantity, with_error
+from pimc_sampler.analysis.results import StudyResult
+from pimc_sampler.reporting import markup
+from pimc_sampler.studies.barriers.plots import plot_transmission
 from pimc_sampler.studies.barriers.profile_result import Profile
 
+_MASSES = ("own masses", "other masses")
 APPROXIMATE = (
     "RPMD is itself an approximation, which the error leaves out. On the Eckart barriers it is "
     "from 24% low to 7% high."
 )
 
 
-@dataclass(frozen=True)
-class Rate:
+@dataclass(frozen=True, kw_only=True)
+class Rate(StudyResult):
     """The result of `reaction_rate`.
 
     Attributes
@@ -32,17 +37,9 @@ class Rate:
         The transmission against time, and the trajectories' step. Times are in fs with real units.
     profile
         The result of `free_energy_profile` on which it rests.
-    calls, reached, warnings
-        As for that.
     """
 
-    mean: float
-    error: float
-    unit: str | None
     profile: Profile
-    calls: int
-    reached: bool
-    warnings: tuple[str, ...]
     qtst: float = math.nan
     transmission: float = math.nan
     transmission_error: float = math.inf
@@ -51,7 +48,22 @@ class Rate:
     times: np.ndarray = field(default_factory=lambda: np.zeros(0), repr=False)
     transmissions: np.ndarray = field(default_factory=lambda: np.zeros(0), repr=False)
 
-    def __str__(self) -> str:
+    @property
+    def profiles(self) -> dict[str, Profile]:
+        return self.profile.profiles
+
+    def sections(self) -> list[tuple[str, str, str]]:
+        rows = [
+            ["rate", quantity(self.mean, self.error, self.unit)],
+            ["if no trajectory came back", f"{self.qtst:.3g} {self.unit or ''}"],
+            ["transmission", with_error(self.transmission, self.transmission_error)],
+            ["dividing surface", f"{self.surface:.4g}"],
+        ]
+        plot = markup.image("Transmission", partial(plot_transmission, self))
+        table = markup.table(["quantity", "value"], rows)
+        return [("Rate", "", table + plot), *self.profile.sections()]
+
+    def summary(self) -> str:
         return (
             f"k = {quantity(self.mean, self.error, self.unit)}, with a transmission of "
             f"{with_error(self.transmission, self.transmission_error)} at f = {self.surface:.4g}, "
@@ -59,15 +71,19 @@ class Rate:
         )
 
 
-@dataclass(frozen=True)
-class KineticIsotopeEffect:
+@dataclass(frozen=True, kw_only=True)
+class KineticIsotopeEffect(StudyResult):
     """The result of `kinetic_isotope_effect`. `rates` has the ring's own, and then the other."""
 
-    mean: float
-    error: float
     rates: tuple[Rate, Rate]
-    calls: int
-    reached: bool
 
-    def __str__(self) -> str:
+    @property
+    def profiles(self) -> dict[str, Profile]:
+        return {label: rate.profile for label, rate in zip(_MASSES, self.rates, strict=True)}
+
+    def sections(self) -> list[tuple[str, str, str]]:
+        labelled = zip(_MASSES, self.rates, strict=True)
+        return [(x, label, html) for label, rate in labelled for x, _, html in rate.sections()]
+
+    def summary(self) -> str:
         return f"k/k′ = {with_error(self.mean, self.error)}, from {self.calls} calls\n{APPROXIMATE}"

@@ -5,22 +5,28 @@ from typing import Any
 
 import numpy as np
 
-from pimc_sampler.diagnostics.bead_count import Stiffness
-from pimc_sampler.diagnostics.calculators import CalculatorTrial
-from pimc_sampler.diagnostics.discontinuities import VirialByScaling
-from pimc_sampler.diagnostics.recorder import Recorder
-from pimc_sampler.diagnostics.sample import WarmupSample
+from pimc_sampler.catalogue import RECORDERS
+from pimc_sampler.diagnostics.anharmonicity import Anharmonicity
+from pimc_sampler.diagnostics.bead_error import BeadTerms
+from pimc_sampler.diagnostics.control_variates.mismatch import ForceMismatch
+from pimc_sampler.diagnostics.control_variates.recorder import ControlVariates
+from pimc_sampler.diagnostics.control_variates.trajectory_means import TrajectoryMeans
+from pimc_sampler.diagnostics.dissociation import FragmentWatch
+from pimc_sampler.diagnostics.floor import FallWatch
+from pimc_sampler.diagnostics.own_action import OwnAction
+from pimc_sampler.diagnostics.rare_regions.recorder import LineRecorder
+from pimc_sampler.diagnostics.slow_motions.recorder import StructureRecorder
 from pimc_sampler.diagnostics.thin_features import ThinFeatures
-from pimc_sampler.methods.pressure.cell_shape import CellWatch
 from pimc_sampler.methods.surrogate_transitions.transitions import SurrogateTransitions
 from pimc_sampler.methods.surrogates.learner import Learner
+from pimc_sampler.methods.tunnelling.check import KinkContrasts
+from pimc_sampler.methods.wells.check import WellRecorder
 from pimc_sampler.methods.wells.jumps import WellJumps
 from pimc_sampler.sampler.protocol import Point
 from pimc_sampler.springs import Springs
 from pimc_sampler.steps import assembly
 from pimc_sampler.steps.pmm_langevin import PMMLangevin
 from pimc_sampler.studies.barriers.mean_force import MeanForce
-from pimc_sampler.studies.calls import Calls
 
 # A step is then what is thinner than about a quarter of a cell. Mean forces resolve the rest.
 _FINER = 3.0
@@ -34,17 +40,21 @@ class _FineScan(ThinFeatures):
         return origins, directions / _FINER, warmth
 
 
-# The others serve plain averages, or would take the bias for a fault.
-_RECORDERS: list[type[Recorder]] = [
-    CalculatorTrial,
-    WarmupSample,
-    VirialByScaling,
-    _FineScan,
-    Stiffness,
-    CellWatch,
-    MeanForce,
-    Calls,
-]
+# These serve plain averages, or would take the bias for a fault.
+_NOT_IN_A_BIAS = (
+    Anharmonicity,
+    BeadTerms,
+    ControlVariates,
+    FallWatch,
+    ForceMismatch,
+    FragmentWatch,
+    KinkContrasts,
+    LineRecorder,
+    OwnAction,
+    StructureRecorder,
+    TrajectoryMeans,
+    WellRecorder,
+)
 
 
 class BiasedLangevin(PMMLangevin):
@@ -52,9 +62,10 @@ class BiasedLangevin(PMMLangevin):
 
     def _assemble(self, springs: Springs) -> assembly.Assembled:
         options = self._settings | {"is_biased": True}
-        assembled = assembly.exact(
-            self._model, self._variable, self._ring, springs, options, _RECORDERS, self._more_moves
-        )
+        kinds = [_FineScan if x is ThinFeatures else x for x in RECORDERS]
+        kinds = [*(x for x in kinds if x not in _NOT_IN_A_BIAS), MeanForce]
+        arguments = self._model, self._variable, self._ring, springs, options
+        assembled = assembly.exact(*arguments, kinds, self._more_moves)
         if jumps := assembled[0].find(WellJumps):
             jumps.searches_once = True
         return assembled
@@ -65,10 +76,6 @@ class BiasedLangevin(PMMLangevin):
     @property
     def mean_force(self) -> MeanForce:
         return self.part(MeanForce)
-
-    @property
-    def calls(self) -> Calls:
-        return self.part(Calls)
 
     @property
     def learner(self) -> Learner | None:

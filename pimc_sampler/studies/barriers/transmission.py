@@ -1,18 +1,22 @@
 """The transmission coefficient, with a time step and a length that are checked on the way."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from pimc_sampler.analysis.estimates import beyond_noise
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.studies.barriers.bias import with_window
+from pimc_sampler.studies.barriers.checks import in_a_bias
 from pimc_sampler.studies.barriers.fits import Fits
 from pimc_sampler.studies.barriers.flux import DividingSurface, Flux
+from pimc_sampler.studies.barriers.profiles import ProfileSearch
 from pimc_sampler.studies.barriers.recrossing import RECROSSINGS, Pairs, Recrossings, Shooting
-from pimc_sampler.studies.barriers.runs import BiasedRuns
 from pimc_sampler.studies.barriers.step import BiasedLangevin
-from pimc_sampler.studies.series import Member
+from pimc_sampler.studies.search import Run, Search
 
 # The profile's share of a rate's error: its aim, and the most that the transmission makes up for.
 PROFILE_SHARE = 0.7
@@ -39,24 +43,23 @@ class _ShootingLangevin(BiasedLangevin):
     _more_moves = (Recrossings,)
 
 
-class TransmissionSearch:
+class TransmissionSearch(Search):
     """It plans on the `fits` of an early profile, which a resumed study meets again."""
 
-    def __init__(self, runs: BiasedRuns, fits: Fits, place: float) -> None:
-        self._runs = runs
+    def __init__(self, profile: ProfileSearch, fits: Fits, place: float) -> None:
+        self._profile = profile
+        self._biased = profile.biased
         self._place = place
         rough = DividingSurface(fits.centroid, place)
-        self._step, self._steps = runs.biased.new_steps(_ShootingLangevin)
         self._window = rough.window()
         self._number = round(1000 * (rough.place - fits.grid.low) / np.ptp(fits.grid.points))
         speed = float(np.sqrt(np.nanmedian(fits.samples.mobility) / fits.ring.springs.beta))
         every = 1 if fits.uses_surrogate else _DRAWS_A_PAIR
         self._shooting = Shooting(rough.duration(speed), rough.frequency(speed), 0, every)
         self._doublings = 0
-        self._draws = _FIRST_PAIRS * every
-        # The relative error that is left for the transmission.
-        self._goal = np.inf
-        self._trace: Trace | None = None
+        super().__init__(_FIRST_PAIRS * every)
+        # The relative errors that are wanted of the rate, and left for the transmission.
+        self._rate_goal = self._goal = np.inf
         self.flux: Flux | None = None
 
     def profile_error(self, fits: Fits) -> float:
@@ -64,53 +67,49 @@ class TransmissionSearch:
         surface = DividingSurface(fits.centroid, self._place)
         return replace(self.flux, surface=surface).profile_error if self.flux else surface.error
 
-    def _sample(self, surface: DividingSurface) -> Trace | None:
-        shooting = self._shooting
-        self._step.part(Recrossings).shooting = shooting
-        labels = self._number, self._doublings, shooting.halvings
-        number = 1 + int(np.dot(labels, [100, 10, 1]))
-        member = Member("recrossings-{}-{}-{}".format(*labels), number, lambda: self._steps)
-        numbers = with_window(self._runs.numbers, self._window)
-        if (trace := self._runs.sample(member, numbers, self._draws)) is not None:
-            rows = trace.stats[self._runs.biased.name + RECROSSINGS].values
-            pairs = Pairs.of(rows[:, shooting.every - 1 :: shooting.every])
-            pairs = pairs._replace(place=self._runs.biased.flattener.place_of(pairs.place))
-            self.flux = Flux(surface, pairs, shooting.duration)
-        return trace
-
     def refine(self, fits: Fits, goal: float) -> None:
-        """Until the rate's relative error, with that from the `fits`, is within the `goal`."""
-        surface = DividingSurface(fits.centroid, self._place)
+        """Sample until the rate's relative error, with that from the `fits`, is within the `goal`."""
+        self._surface = DividingSurface(fits.centroid, self._place)
+        self._rate_goal = goal
         if self.flux:
-            self.flux = replace(self.flux, surface=surface)
-        else:
-            self._trace = self._sample(surface)
-        while self._trace is not None:
-            spent = min(self._found.profile_error, _MOST_SHARE * goal)
-            self._goal = np.sqrt(goal**2 - spent**2)
-            if not self._plan_more(self._trace):
-                return
-            self._trace = self._sample(surface)
+            self.flux = replace(self.flux, surface=self._surface)
+        self._profile.study.refine(self, "The transmission")
 
-    def _plan_more(self, trace: Trace) -> bool:
-        """Returns False if there is no need, or no hope."""
-        is_reached = self.error <= self._goal and not self._is_unmeasured
+    @cached_property
+    def _steps(self) -> tuple[BiasedLangevin, Any]:
+        return self._biased.new_steps(_ShootingLangevin)
+
+    def runs(self) -> list[Run]:
+        step, steps = self._steps
+        step.part(Recrossings).shooting = self._shooting
+        self._biased.use(with_window(self._profile.numbers, self._window))
+        labels = self._number, self._doublings, self._shooting.halvings
+        number = 1 + int(np.dot(labels, [100, 10, 1]))
+        return [Run("recrossings-{}-{}-{}".format(*labels), number, lambda: steps, self.draws)]
+
+    def read(self, traces: Sequence[Trace]) -> None:
+        (trace,) = traces
+        every = self._shooting.every
+        pairs = Pairs.of(trace.stats[self._biased.name + RECROSSINGS].values[:, every - 1 :: every])
+        pairs = pairs._replace(place=self._biased.flattener.place_of(pairs.place))
+        self.flux = Flux(self._surface, pairs, self._shooting.duration)
+        self.checked = [in_a_bias(trace, self._biased.name)]
+
+    def excess(self) -> float:
+        spent = min(self._found.profile_error, _MOST_SHARE * self._rate_goal)
+        self._goal = np.sqrt(self._rate_goal**2 - spent**2)
         shooting = self._shooting
         if self._has_long_steps and shooting.halvings < _MOST_HALVINGS:
-            self._runs.say("The time step changes the transmission, so it is halved.")
             self._shooting = shooting._replace(halvings=shooting.halvings + 1)
-            self._draws = _FIRST_PAIRS * shooting.every
-        elif self._lacks_plateau and self._can_be_longer:
-            self._runs.say("The transmission has no plateau yet, so trajectories are doubled.")
+            return self.restart(_FIRST_PAIRS * shooting.every, "a shorter time step")
+        if self._lacks_plateau and self._can_be_longer:
             self._shooting = shooting._replace(duration=2 * shooting.duration)
             self._doublings += 1
-            self._draws = _FIRST_PAIRS * shooting.every
-        elif is_reached or self._lacks_plateau or self._has_long_steps or self._is_hopeless:
-            return False
-        else:
-            self._runs.say(f"The transmission's error is {self.error:.0%}: more pairs follow.")
-            self._draws = self._runs.more_draws(trace, (self.error / self._goal) ** 2)
-        return self._draws > 0
+            return self.restart(_FIRST_PAIRS * shooting.every, "longer trajectories")
+        if self._lacks_plateau or self._has_long_steps or self._is_hopeless:
+            return 0.0
+        excess = (self.error / self._goal) ** 2
+        return max(excess, 1.01) if self._is_unmeasured else excess
 
     @property
     def _found(self) -> Flux:
@@ -157,7 +156,7 @@ class TransmissionSearch:
     def _is_hopeless(self) -> bool:
         return self._is_unmeasured and self._found.pairs.place.size >= _MOST_IN_VAIN
 
-    def complaints(self) -> list[str]:
+    def faults(self) -> list[str]:
         if (flux := self.flux) is None:
             return []
         texts = []

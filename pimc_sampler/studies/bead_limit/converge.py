@@ -1,14 +1,9 @@
 """The quantum limit to a stated error, with the beads and the draws chosen on the way."""
 
-import inspect
 import math
-import time
-import traceback
-import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from datetime import timedelta
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -18,55 +13,40 @@ from numpy.typing import ArrayLike
 from pymc.step_methods.compound import flatten_steps
 
 from pimc_sampler import _checks
-from pimc_sampler._checks import AccuracyWarning
-from pimc_sampler.analysis.estimates import FEWEST_DRAWS, plain_number, statement
+from pimc_sampler.analysis.estimates import plain_number, statement
+from pimc_sampler.analysis.results import StudyResult, widening
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.catalogue import findings
-from pimc_sampler.diagnostics.check import Severity
 from pimc_sampler.runs import pools
 from pimc_sampler.sampler.protocol import describe
 from pimc_sampler.studies.bead_limit.limits import Limit, from_one_ring, from_two_rings
-from pimc_sampler.studies.series import Member, Quantity, RunSeries, step_for
-from pimc_sampler.studies.stages import finish_by, fits_in_memory, study_options
+from pimc_sampler.studies.bead_limit.models import Quantity, step_for
+from pimc_sampler.studies.driver import Study, announced
+from pimc_sampler.studies.search import Hopeless, Run, Search
 
 _FIRST_BEADS = 16
 _MOST_BEADS = 2**16
 _PILOT_DRAWS = 1000
 # With learnt forces, each draw is costly, and tells as much as a long run.
-_PILOT_RUNS = 40
+_PILOT_TRANSITIONS = 40
 # Beads are added until their systematic error is this share of the error. Halving it again would
 # cost more than the draws that it saves.
 _BEAD_SHARE = 0.4
-_MARGIN = 1.2
-_LEAST_GROWTH = 1.3
 _MOST_GROWTH = 16
 # A ring of half the beads gets one draw for so many.
 _HALVED_EVERY = 3
-# The time of fewer draws is mostly overhead, and a forecast is good only to this factor.
-_FEWEST_TIMED = 200
-_SURELY = 1.5
-# A stage is cut to this share of the budget that is left, and is dropped if it then grows by less.
-_SPENT = 0.8
-_LEAST_AFFORDED = 1.1
-# Chains that have not mixed in so many draws never will.
-_MOST_UNMIXED = 256_000
 
 
-@dataclass(frozen=True)
-class Converged:
+@dataclass(frozen=True, kw_only=True)
+class Converged(StudyResult):
     """The result of `converge`. `error` holds `mcse` and the bead error's uncertainty."""
 
     name: str
-    mean: Any
-    error: Any
     mcse: Any
-    reached: bool
     n_beads: int
     draws: int
     sampling_seconds: float
-    unit: str | None = None
 
-    def __str__(self) -> str:
+    def summary(self) -> str:
         about = f"at N = ∞, from {self.draws} draws at N = {self.n_beads}"
         return statement(self.name, self.mean, self.error, self.unit, about)
 
@@ -78,6 +58,7 @@ def converge(
     error: float,
     random_seed: int | np.random.Generator | None = None,
     budget: float | None = None,
+    max_calls: int | None = None,
     tune: int = 1000,
     chains: int | None = None,
     cores: int | None = None,
@@ -103,8 +84,9 @@ def converge(
         One of that model's estimators.
     error
         The standard error to reach, in its unit. It holds for each entry of an array.
-    budget
-        The seconds after which it stops with what it has, and a warning.
+    budget, max_calls
+        The seconds, and the true evaluations of one structure, after which it stops with what it
+        has. A warning then forecasts the calls that are left.
     random_seed, tune, chains, cores, checkpoint, executor, progressbar
         As for `run`. The same call resumes, and a smaller `error` builds on what is stored.
     replicas, find_wells, target_accept, step_size, n_steps, alpha, friction
@@ -114,8 +96,7 @@ def converge(
 
     Returns
     -------
-    An object with `mean`, `error`, `mcse`, `unit`, `n_beads`, `draws`, `sampling_seconds`, and
-    `reached`, which says whether the error was met.
+    A study's result, which also has `mcse`, `n_beads`, `draws` and `sampling_seconds`.
     """
     wanted = Quantity(name, heat_capacity)
     options: dict[str, Any] = {
@@ -127,83 +108,78 @@ def converge(
         "alpha": alpha,
         "friction": friction,
     }
-    make_step = partial(step_for, build, wanted, **options)
     goal = _checks.positive("error", error)
-    arguments = chains, cores, random_seed, checkpoint, executor, progressbar
-    with study_options(budget, *arguments) as study:
-        search = _Search(make_step, wanted, goal, replace(study.series, tune=tune), study.deadline)
+    search = _BeadSearch(cache(partial(step_for, build, wanted, **options)), wanted, goal)
+    study = Study(budget, max_calls, random_seed, chains, cores, checkpoint, executor, progressbar)
+    study.change(tune=tune)
+    with study:
         try:
-            search.run()
+            study.refine(search, repr(str(wanted)))
         except KeyboardInterrupt:
             if checkpoint is not None or search.best is None:
                 raise
-            search.warn(f"{search.missed()}: it was interrupted. A checkpoint= could resume it.")
-    for text in search.best.complaints() if search.best else []:
-        search.warn(text)
-    return search.result()
+            study.missed = "it was interrupted. A checkpoint= could resume it"
+    return announced(search.result(study))
 
 
-class _Search:
-    def __init__(
-        self,
-        make_step: Callable[[int], Any],
-        wanted: Quantity,
-        goal: float,
-        series: RunSeries,
-        deadline: float,
-    ) -> None:
-        self._make_step = make_step
+class _BeadSearch(Search):
+    """It adds beads until their error is small, and then draws."""
+
+    most_growth = _MOST_GROWTH
+    is_steady = True
+
+    def __init__(self, step_for: Callable[[int], Any], wanted: Quantity, goal: float) -> None:
+        super().__init__(0)
+        self._step_for = step_for
         self._wanted = wanted
-        self._name = str(wanted)
         self._goal = goal
-        self._series = series
-        self._deadline = deadline
-        self._steps: dict[int, Any] = {}
-        # By bead count: the seconds for all chains to make one more draw.
-        self._paces: dict[int, float] = {}
+        self._n_beads = _FIRST_BEADS
+        # Whether one run gives no bead error, so that another has half the beads. That of a heat
+        # capacity is too noisy to take off.
+        self._needs_halved = wanted.is_heat_capacity
+        self._latest: Limit | None = None
         self.best: Limit | None = None
-        self._seconds = self._pace = 0.0
-        self._has_foreseen = False
 
-    def run(self) -> None:
-        n_beads = _FIRST_BEADS
-        draws = self._pilot_draws(n_beads)
-        while (limit := self._measure(n_beads, draws)) is not None:
-            if self.best is None or self._rank(limit) <= self._rank(self.best):
+    def runs(self) -> list[Run]:
+        n_beads = self._n_beads
+        with pools.COMPILING:
+            methods = flatten_steps(self._step_for(n_beads))
+        pilot = _PILOT_TRANSITIONS if any(describe(x).learn for x in methods) else _PILOT_DRAWS
+        draws = {n_beads: self.draws or pilot}
+        if self._needs_halved:
+            draws[n_beads // 2] = max(self.draws // _HALVED_EVERY, pilot)
+        return [Run(f"n_beads-{n}", n, partial(self._step_for, n), x) for n, x in draws.items()]
+
+    def read(self, traces: Sequence[Trace]) -> None:
+        if self._needs_halved:
+            self._latest = from_two_rings(traces[0], traces[1], self._wanted)
+        else:
+            self._latest = from_one_ring(traces[0], self._wanted)
+        if limit := self._latest:
+            if self.best is None or _rank(limit) <= _rank(self.best):
                 self.best = limit
-            if findings(limit.trace, [], Severity.FATAL):
-                return
-            most = min(_MOST_BEADS, *(ring.path.most_beads for ring in limit.trace.rings))
-            if (wanted := self._beads_for(limit, n_beads)) > most:
-                return self.warn(f"{self.missed()}: it needs over {most} beads.")
-            if wanted > n_beads:
-                self._say(n_beads, limit, "adding beads")
-                n_beads = min(wanted, _MOST_GROWTH * n_beads)
-                draws = self._pilot_draws(n_beads)
-            elif np.max(limit.error) <= self._goal and limit.is_mixed:
-                self.best = limit
-                return
-            elif not (draws := self._draws_for(limit, n_beads, draws)):
-                return
-        self._end_budget()
+            self.checked = limit.checked
 
-    def _step(self, n_beads: int) -> Any:
-        if n_beads not in self._steps:
-            with pools.COMPILING:
-                self._steps[n_beads] = self._make_step(n_beads)
-        return self._steps[n_beads]
+    def excess(self) -> float:
+        if (limit := self._latest) is None:
+            self._needs_halved = True
+            return self.restart(self.draws, "a second ring of half the beads")
+        most = min(_MOST_BEADS, *(ring.path.most_beads for ring in limit.trace.rings))
+        if (wanted := self._beads_for(limit)) > most:
+            raise Hopeless(f"it needs over {most} beads")
+        if wanted > self._n_beads:
+            self._n_beads = min(wanted, _MOST_GROWTH * self._n_beads)
+            self._needs_halved = self._wanted.is_heat_capacity
+            return self.restart(0, f"{self._n_beads} beads")
+        if np.max(limit.error) <= self._goal and limit.is_mixed:
+            self.best = limit
+            return 1.0
+        excess = np.max(limit.mcse**2 / (self._goal**2 - limit.systematic**2))
+        # The part of the bead error that may be noise shrinks with more draws too.
+        return self.unless_unmixed(max(excess, np.max(limit.error) / self._goal), limit.is_mixed)
 
-    def _pilot_draws(self, n_beads: int) -> int:
-        learns = any(describe(method).learn for method in flatten_steps(self._step(n_beads)))
-        return _PILOT_RUNS if learns else _PILOT_DRAWS
-
-    def _end_budget(self) -> None:
-        self.warn(f"{self.missed()}: the budget has ended. Raise it, with a checkpoint to resume.")
-
-    def _rank(self, limit: Limit) -> tuple[bool, float]:
-        return bool(limit.fewest_beads()), float(np.max(limit.error))
-
-    def _beads_for(self, limit: Limit, n_beads: int) -> int:
+    def _beads_for(self, limit: Limit) -> int:
+        n_beads = self._n_beads
         excess = np.max(limit.systematic) / (_BEAD_SHARE * self._goal)
         wanted = max(n_beads * excess ** (1 / limit.trace.error_powers[0]), n_beads)
         if not limit.trace.follows_powers:  # its error may fall far faster
@@ -215,81 +191,39 @@ class _Search:
             wanted = max(wanted, 2 * n_beads)
         return 2 ** math.ceil(math.log2(wanted))
 
-    def _draws_for(self, limit: Limit, n_beads: int, draws: int) -> int:
-        """Those of the next stage, or 0 to give up."""
-        needed = draws * _MARGIN * np.max(limit.mcse**2 / (self._goal**2 - limit.systematic**2))
-        if not limit.is_mixed:
-            if draws >= _MOST_UNMIXED or not np.isfinite(needed):
-                self.warn(f"{self.missed()}: the chains do not mix.")
-                return 0
-            needed = max(needed, 3 * draws)
-        if not fits_in_memory(limit.trace, needed):
-            self.warn(f"{self.missed()}: {needed:.1g} draws a chain would not fit in memory.")
-            return 0
-        # Without a checkpoint, each stage starts afresh.
-        kept = draws if self._series.checkpoint else -self._series.tune
-        left = max(needed - kept, 0) * self._pace
-        time_left = self._deadline - time.monotonic()
-        if left > _SURELY * time_left and not self._has_foreseen:
-            self._has_foreseen = True
-            self.warn(f"{self.missed()} in this budget: it needs about {_clock(left)} more.")
-        self._say(n_beads, limit, f"about {_clock(left)} left" if self._pace else "adding draws")
-        # A stage that the budget cuts short is worth little, since its chains may take turns.
-        affordable = kept + _SPENT * time_left / self._pace if self._pace else math.inf
-        if affordable < _LEAST_AFFORDED * draws:
-            self._end_budget()
-            return 0
-        return int(min(np.clip(needed, _LEAST_GROWTH * draws, _MOST_GROWTH * draws), affordable))
-
-    def _measure(self, n_beads: int, draws: int) -> Limit | None:
-        """None once the budget has ended."""
-        if (trace := self._sample(n_beads, draws)) is None:
-            return None
-        self._pace = self._paces.get(n_beads, 0.0)
-        if (limit := from_one_ring(trace, self._wanted)) is not None:
-            return limit
-        halved = self._sample(n_beads // 2, max(draws // _HALVED_EVERY, self._pilot_draws(n_beads)))
-        self._pace += self._paces.get(n_beads // 2, 0.0) / _HALVED_EVERY
-        return None if halved is None else from_two_rings(trace, halved, self._wanted)
-
-    def _sample(self, n_beads: int, draws: int) -> Trace | None:
-        if time.monotonic() >= self._deadline:
-            return None
-        member = Member(f"n_beads-{n_beads}", n_beads, partial(self._step, n_beads))
-        series = replace(self._series, draws=draws)
-        with series.launch(member, member.make_step()) as launch:
-            began = time.monotonic()
-            trace = finish_by(self._deadline, launch, series.progressbar)
-        elapsed = time.monotonic() - began
-        self._seconds += elapsed
-        if launch.iterations >= _FEWEST_TIMED:
-            self._paces[n_beads] = elapsed / launch.iterations
-        return None if trace is None or trace.posterior.sizes["draw"] < FEWEST_DRAWS else trace
-
-    def missed(self) -> str:
-        return f"{self._name!r} cannot reach error={self._goal:g}"
-
-    def warn(self, text: str) -> None:
-        """On the line that called `converge`."""
-        outer = [frame.f_code for frame, _ in traceback.walk_stack(inspect.currentframe())]
-        warnings.warn(text, AccuracyWarning, stacklevel=outer.index(converge.__code__) + 2)
-
-    def _say(self, n_beads: int, limit: Limit, outlook: str) -> None:
-        error = np.max(limit.error)
-        self._series.say(f"{self._name} at N = {n_beads}: error {error:.2g}, {outlook}")
-
-    def result(self) -> Converged:
+    def result(self, study: Study) -> Converged:
+        name = str(self._wanted)
+        fields: dict[str, Any] = {"name": name, "sampling_seconds": study.accounts.seconds}
         if (best := self.best) is None:
-            return Converged(self._name, math.nan, math.inf, math.inf, False, 0, 0, self._seconds)
-        reached = np.max(best.error) <= self._goal and best.is_mixed and not best.fewest_beads()
-        n_beads = max(ring.springs.n_beads for ring in best.trace.rings)
-        mean, error, mcse = map(plain_number, (best.mean, best.error, best.mcse))
-        draws = best.trace.posterior.sizes["draw"]
-        unit = best.average.unit
+            fields |= study.outcome(repr(name), self._goal, False)
+            return Converged(
+                mean=math.nan,
+                error=math.inf,
+                mcse=math.inf,
+                unit=None,
+                n_beads=0,
+                draws=0,
+                **fields,
+            )
+        self.checked = best.checked
+        is_met = np.max(best.error) <= self._goal and best.is_mixed and not best.fewest_beads()
+        widenings = {
+            **best.average.widenings,
+            **widening("the noise of the bead error", best.average.mcse, best.mcse),
+            **widening("what the bead error's leading term leaves", best.mcse, best.error),
+        }
         return Converged(
-            self._name, mean, error, mcse, bool(reached), n_beads, draws, self._seconds, unit
+            mean=plain_number(best.mean),
+            error=plain_number(best.error),
+            mcse=plain_number(best.mcse),
+            unit=best.average.unit,
+            n_beads=max(ring.springs.n_beads for ring in best.trace.rings),
+            draws=best.trace.n_draws,
+            widenings=widenings,
+            **fields,
+            **study.outcome(repr(name), self._goal, bool(is_met)),
         )
 
 
-def _clock(seconds: float) -> str:
-    return str(timedelta(seconds=math.ceil(min(seconds, 1e12))))
+def _rank(limit: Limit) -> tuple[bool, float]:
+    return bool(limit.fewest_beads()), float(np.max(limit.error))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -11,27 +11,26 @@ import pymc as pm
 from numpy.typing import ArrayLike
 
 from pimc_sampler import _checks
-from pimc_sampler._checks import warn_of
-from pimc_sampler.analysis.estimates import ThermalAverage, statement
-from pimc_sampler.catalogue import findings
+from pimc_sampler.analysis.estimates import FEWEST_DRAWS, ThermalAverage, statement
+from pimc_sampler.analysis.results import StudyResult, widenings_by
+from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.bead_count import BeadCount
 from pimc_sampler.diagnostics.bead_error import BeadError
 from pimc_sampler.ring.variables import rings_in
-from pimc_sampler.studies.series import Member, Quantity, RunSeries, distinct, step_for
+from pimc_sampler.studies.bead_limit.models import Quantity, step_for
+from pimc_sampler.studies.driver import Study, announced
+from pimc_sampler.studies.search import Checked, Run, Search
 
 
-@dataclass(frozen=True)
-class Extrapolation:
+@dataclass(frozen=True, kw_only=True)
+class Extrapolation(StudyResult):
     """The average at N = ∞. `error` joins `mcse` with the error of the fit's form."""
 
     name: str
-    mean: Any
-    error: Any
     mcse: Any
     rungs: dict[int, ThermalAverage]
-    unit: str | None = None
 
-    def __str__(self) -> str:
+    def summary(self) -> str:
         about = f"at N = ∞, from N = {list(self.rungs)}"
         return statement(self.name, self.mean, self.error, self.unit, about)
 
@@ -57,6 +56,8 @@ def extrapolate_beads(
     alpha: ArrayLike | None = None,
     friction: float | None = None,
     heat_capacity: bool = False,
+    budget: float | None = None,
+    max_calls: int | None = None,
 ) -> Extrapolation:
     """Sample `build(n)` for each n in `n_beads`, and extrapolate the estimator `name`.
 
@@ -71,6 +72,8 @@ def extrapolate_beads(
         Three or more bead counts.
     draws, tune, chains, cores, random_seed, checkpoint, executor, progressbar
         As for `run`. An executor gets all rungs at once.
+    budget, max_calls
+        As for `converge`. The rungs share them equally.
     replicas, find_wells, target_accept, step_size, n_steps, alpha, friction
         As for `PMMLangevin`.
     heat_capacity
@@ -78,7 +81,7 @@ def extrapolate_beads(
 
     Returns
     -------
-    An object with `mean`, `error`, `mcse`, `unit`, and `rungs`: a `ThermalAverage` for each N.
+    A study's result, which also has `mcse`, and `rungs`: a `ThermalAverage` for each N.
     """
     ladder = sorted({_checks.whole("n_beads", n) for n in np.atleast_1d(n_beads)})
     if len(ladder) < 3:
@@ -93,23 +96,50 @@ def extrapolate_beads(
         "alpha": alpha,
         "friction": friction,
     }
-    make_step = partial(step_for, partial(_following_powers, build), wanted, **options)
-    series = RunSeries(draws, tune, chains, cores, random_seed, checkpoint, executor, progressbar)
-    traces = series.run({n: Member(f"n_beads-{n}", n, partial(make_step, n)) for n in ladder})
-    pairs = {n: wanted.averaged(trace) for n, trace in traces.items()}
-    rungs = {n: pair[1] for n, pair in pairs.items()}
-    finest = traces[ladder[-1]]
-    found = []
-    for n in reversed(ladder):
-        # The bead error is what the fit removes, and only the finest rung must be near the limit.
-        without = [BeadError] if n == ladder[-1] else [BeadError, BeadCount]
-        found += findings(traces[n], [pairs[n]], without=without)
-    warn_of(distinct(found))
-    powers = finest.error_powers
-    rough, _ = _fit(rungs, powers[:1])
-    mean, mcse = _fit(rungs, powers)
-    error = np.hypot(mcse, mean - rough)
-    return Extrapolation(str(wanted), mean, error, mcse, rungs, rungs[ladder[0]].unit)
+    make_step = cache(partial(step_for, partial(_following_powers, build), wanted, **options))
+    search = _Ladder(make_step, ladder, wanted, _checks.whole("draws", draws, FEWEST_DRAWS))
+    study = Study(budget, max_calls, random_seed, chains, cores, checkpoint, executor, progressbar)
+    study.change(tune=tune)
+    with study:
+        study.refine(search, "The ladder")
+    fields = study.outcome(repr(str(wanted)), None, True)
+    mean: Any = np.nan
+    mcse: Any = np.inf
+    change = 0.0
+    unit = None
+    if rungs := search.rungs:
+        finest = rungs[ladder[-1]]
+        powers = search.checked[0].trace.error_powers
+        mean, mcse = _fit(rungs, powers)
+        change = mean - _fit(rungs, powers[:1])[0]
+        unit = finest.unit
+        fields["widenings"] = {**finest.widenings, **widenings_by(mcse, {"the fit's form": change})}
+    error = np.hypot(mcse, change)
+    fields |= {"name": str(wanted), "unit": unit, "rungs": rungs}
+    return announced(Extrapolation(mean=mean, error=error, mcse=mcse, **fields))
+
+
+class _Ladder(Search):
+    def __init__(
+        self, step_for: Callable[[int], Any], ladder: list[int], wanted: Quantity, draws: int
+    ) -> None:
+        super().__init__(draws)
+        self._step_for = step_for
+        self._ladder = ladder
+        self._wanted = wanted
+        self.rungs: dict[int, ThermalAverage] = {}
+
+    def runs(self) -> list[Run]:
+        return [
+            Run(f"n_beads-{n}", n, partial(self._step_for, n), self.draws) for n in self._ladder
+        ]
+
+    def read(self, traces: Sequence[Trace]) -> None:
+        for n_beads, trace in zip(self._ladder, traces, strict=True):
+            # The bead error is what the fit removes, and only the finest must be near the limit.
+            without = [BeadError] if n_beads == self._ladder[-1] else [BeadError, BeadCount]
+            self.checked.insert(0, Checked(trace, [self._wanted.averaged(trace)], without))
+            self.rungs[n_beads] = self.checked[0].average
 
 
 def _following_powers(build: Callable[[int], pm.Model], n_beads: int) -> pm.Model:

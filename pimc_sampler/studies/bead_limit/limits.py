@@ -7,12 +7,12 @@ import numpy as np
 
 from pimc_sampler.analysis.estimates import ThermalAverage
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.catalogue import findings
 from pimc_sampler.diagnostics.bead_count import TOLERATED_ERROR, BeadCount, harmonic_guess
 from pimc_sampler.diagnostics.bead_error import BeadError
 from pimc_sampler.diagnostics.check import Series
 from pimc_sampler.diagnostics.mixing import about_mixing
-from pimc_sampler.studies.series import Quantity, distinct
+from pimc_sampler.studies.bead_limit.models import Quantity
+from pimc_sampler.studies.search import Checked
 
 # Once the ring is roughly right, the bead error is known to about this share.
 _SYSTEMATIC = 0.1
@@ -70,17 +70,17 @@ class Limit:
         guesses = filter(None, (harmonic_guess(self.trace, x) for x in self.trace.rings))
         return max((count // 2 for error, count in guesses if error > TOLERATED_ERROR), default=0)
 
-    def complaints(self) -> list[str]:
-        found = findings(self.trace, [(self.series, self.average)], without=[BeadError])
+    @property
+    def checked(self) -> list[Checked]:
+        """The bead error has been taken off, and only the longer ring must be near the limit."""
+        checked = [Checked(self.trace, [(self.series, self.average)], [BeadError])]
         if self.halved:
-            found += findings(self.halved[0], [self.halved[1:]], without=[BeadError, BeadCount])
-        return distinct(found)
+            checked.append(Checked(self.halved[0], [self.halved[1:]], [BeadError, BeadCount]))
+        return checked
 
 
 def from_one_ring(trace: Trace, wanted: Quantity) -> Limit | None:
     """None if the sampler recorded no bead error."""
-    if wanted.is_heat_capacity:  # its bead error is too noisy to take off
-        return None
     series, average = wanted.averaged(trace)
     if (noise := average.bead_mcse) is None:
         return None

@@ -4,8 +4,10 @@ d ln Z / d ln m = β⟨K⟩ for each coordinate. The path is straight in y = 1/�
 integrand is nearly flat, and which reaches the classical limit at y = 0.
 """
 
-from dataclasses import dataclass
-from functools import partial
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -14,29 +16,35 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
-from pimc_sampler._checks import warn_of
+from pimc_sampler import _checks
 from pimc_sampler.analysis.estimates import (
+    FEWEST_DRAWS,
     ThermalAverage,
     bead_note,
     beyond_noise,
     quantity,
     with_error,
 )
+from pimc_sampler.analysis.results import StudyResult, widenings_by
+from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.averages import averaged
-from pimc_sampler.catalogue import findings
+from pimc_sampler.diagnostics.mixing import about_mixing
 from pimc_sampler.estimators.energies import weighted_kinetic_energy
 from pimc_sampler.ring.variables import ring_of
 from pimc_sampler.steps.pmm_langevin import PMMLangevin
+from pimc_sampler.studies.driver import Study, announced
 from pimc_sampler.studies.rings import IsolatedRing
-from pimc_sampler.studies.series import Member, RunSeries, distinct
+from pimc_sampler.studies.search import Checked, Hopeless, Run, Search
 
 # Gauss's rules, each of which is checked against the one before. All share the middle point.
 _ORDERS = (1, 3, 5, 9, 17)
 _SLOPE = "d ln Z"
+# A chain's first draws on the way to an error: if they are cheap, and if they are dear.
+_FIRST_DRAWS = (400, 48)
 
 
-@dataclass(frozen=True)
-class IsotopeEffect:
+@dataclass(frozen=True, kw_only=True)
+class IsotopeEffect(StudyResult):
     """The result of `isotope_effect`.
 
     Attributes
@@ -51,31 +59,26 @@ class IsotopeEffect:
         The integrand, by the share of the way in 1/√m.
     """
 
-    mean: float
     reduced: float
-    error: float
     mcse: float
     bead_error: float | None
     points: dict[float, ThermalAverage]
-    bead_mcse: float | None = None
+    bead_mcse: float | None
 
-    def __str__(self) -> str:
+    def summary(self) -> str:
         beads = bead_note(self.bead_error, self.bead_mcse)
         whole, reduced = (with_error(x, self.error) for x in (self.mean, self.reduced))
         return f"ln(Z′/Z) = {whole}, reduced = {reduced}{beads} ({len(self.points)} masses)"
 
 
-@dataclass(frozen=True)
-class FreeEnergy:
+@dataclass(frozen=True, kw_only=True)
+class FreeEnergy(StudyResult):
     """The result of `quantum_free_energy`. Its fields are like those of `IsotopeEffect`."""
 
-    mean: float
-    error: float
     bead_error: float | None
-    unit: str | None
-    bead_mcse: float | None = None
+    bead_mcse: float | None
 
-    def __str__(self) -> str:
+    def summary(self) -> str:
         value = quantity(self.mean, self.error, self.unit)
         return f"quantum free energy = {value}{bead_note(self.bead_error, self.bead_mcse)}"
 
@@ -94,6 +97,9 @@ def isotope_effect(
     progressbar: bool = True,
     replicas: int = 1,
     model: pm.Model | None = None,
+    error: float | None = None,
+    budget: float | None = None,
+    max_calls: int | None = None,
 ) -> IsotopeEffect:
     """ln(Z′/Z), where Z′ is the partition function of the ring `q` with other masses.
 
@@ -106,54 +112,116 @@ def isotope_effect(
     random_seed, draws, tune, chains, cores, checkpoint, executor, progressbar
         As for `run`, for each of the masses on the way. More are added until the quadrature's
         error is below the sampling error.
+    error
+        The standard error to reach. With it, the study picks the draws itself.
+    budget, max_calls
+        As for `converge`. The masses share them equally.
     replicas
         As for `PMMLangevin`.
 
     Returns
     -------
-    An object with `mean`, `reduced`, `error`, `mcse`, `bead_error`, `bead_mcse` and `points`.
+    A study's result, which also has `reduced`, `mcse`, `bead_error`, `bead_mcse` and `points`.
     """
-    isolated = IsolatedRing(q, model)
-    old = isolated.ring.springs.mass
-    new = isolated.masses(mass)
-    if np.array_equal(old, new):
-        return IsotopeEffect(0.0, 0.0, 0.0, 0.0, 0.0, {}, 0.0)
-    series = RunSeries(draws, tune, chains, cores, random_seed, checkpoint, executor, progressbar)
-    points: dict[float, ThermalAverage] = {}
-    found = []
-    for coarse, fine in zip(_ORDERS, _ORDERS[1:], strict=False):
-        members = {
-            t: Member(
-                f"mass-{t:.6f}", round(t * 1e6), partial(_step_at, isolated, new, t, replicas)
-            )
-            for t in _rule(fine)
-            if t not in points
-        }
-        for t, trace in series.run(members).items():
-            _, points[t] = pair = averaged(trace, _SLOPE)
-            found += findings(trace, [pair])
-        reduced, rough = (_integral(points, n, "mean") for n in (fine, coarse))
-        mcse = _error_of_integral(points, fine, "mcse")
-        old_rule = _rule(coarse)
-        new_rule = _rule(fine)
-        noise = np.linalg.norm(
-            [(new_rule.get(t, 0) - old_rule.get(t, 0)) * x.mcse for t, x in points.items()]
+    goal = None if error is None else _checks.positive("error", error)
+    study = Study(budget, max_calls, random_seed, chains, cores, checkpoint, executor, progressbar)
+    study.change(tune=tune)
+    isolated = IsolatedRing(q, model, study)
+    plan = isolated.ring.plan
+    draws = _checks.whole("draws", draws, FEWEST_DRAWS)
+    draws = draws if goal is None else _FIRST_DRAWS[plan.saves_calls or plan.has_many_atoms]
+    search = _MassSearch(isolated, isolated.masses(mass), replicas, draws, goal)
+    with study:
+        if search.has_work:
+            study.refine(search, "ln(Z′/Z)")
+    return announced(search.result(study))
+
+
+class _MassSearch(Search):
+    """It adds masses until the quadrature's error is below the noise, and then draws."""
+
+    most_growth = 8.0
+
+    def __init__(
+        self, isolated: IsolatedRing, new: np.ndarray, replicas: int, draws: int, goal: float | None
+    ) -> None:
+        super().__init__(draws)
+        self._old = isolated.ring.springs.mass
+        self._new = new
+        self._step_at = cache(partial(_step_at, isolated, new, replicas))
+        self._goal = goal
+        self.is_steady = goal is not None
+        self.has_work = not np.array_equal(self._old, new)
+        # The place in `_ORDERS` of the finer rule: for the next stage, and for the last one read.
+        self._level = 1
+        self._rules: list[dict[float, float]] = [{}, {}]
+        self._points: dict[float, ThermalAverage] = {}
+
+    @property
+    def _shares(self) -> list[float]:
+        return list(_rule(_ORDERS[self._level]) | _rule(_ORDERS[self._level - 1]))
+
+    def runs(self) -> list[Run]:
+        return [
+            Run(f"mass-{t:.6f}", round(t * 1e6), partial(self._step_at, t), self.draws)
+            for t in self._shares
+        ]
+
+    def read(self, traces: Sequence[Trace]) -> None:
+        self._rules = [_rule(_ORDERS[self._level]), _rule(_ORDERS[self._level - 1])]
+        self.checked = [Checked(trace, [averaged(trace, _SLOPE)]) for trace in traces]
+        self._points |= {t: x.average for t, x in zip(self._shares, self.checked, strict=True)}
+
+    def _terms(self, field: str, rule: dict[float, float]) -> np.ndarray:
+        return np.array([weight * getattr(self._points[t], field) for t, weight in rule.items()])
+
+    def _errors(self) -> tuple[float, float, float]:
+        """Give the errors of sampling and of the quadrature, and the noise of the latter."""
+        fine, coarse = self._rules
+        change = {t: fine.get(t, 0.0) - coarse.get(t, 0.0) for t in fine | coarse}
+        mcse, noise = (float(np.linalg.norm(self._terms("mcse", x))) for x in (fine, change))
+        return mcse, float(beyond_noise(self._terms("mean", change).sum(), noise)), noise
+
+    def excess(self) -> float:
+        mcse, quadrature, noise = self._errors()
+        reduced = self._terms("mean", self._rules[0]).sum()
+        harmless = 1e-5 * abs(reduced) if self._goal is None else self._goal / 2
+        is_coarse = quadrature > mcse + noise + harmless
+        if is_coarse and self._level + 1 < len(_ORDERS):
+            self._level += 1
+            return self.restart(self.draws, f"{_ORDERS[self._level]} masses")
+        if self._goal is None:
+            return 0.0
+        if is_coarse and quadrature > self._goal:
+            raise Hopeless(f"{_ORDERS[-1]} masses do not resolve the integrand")
+        is_mixed = not any(about_mixing(*pair) for x in self.checked for pair in x.averages)
+        return self.unless_unmixed((mcse**2 + quadrature**2) / self._goal**2, is_mixed)
+
+    def result(self, study: Study) -> IsotopeEffect:
+        fine = self._rules[0]
+        mcse, quadrature, _ = self._errors()
+        reduced = float(self._terms("mean", fine).sum())
+        bead_error = bead_mcse = None
+        if self.has_work and not fine:
+            reduced = math.nan
+            mcse = math.inf
+        elif all(self._points[t].bead_error is not None for t in fine):
+            bead_error = float(self._terms("bead_error", fine).sum())
+            bead_mcse = float(np.linalg.norm(self._terms("bead_mcse", fine)))
+        error = math.hypot(mcse, quadrature)
+        of_points = sorted(x for t in fine for x in self._points[t].widenings.items())
+        return IsotopeEffect(
+            mean=reduced + float(np.sum(np.log(self._new / self._old)) / 2),
+            reduced=reduced,
+            error=error,
+            unit=None,
+            mcse=mcse,
+            bead_error=bead_error,
+            bead_mcse=bead_mcse,
+            points=dict(sorted(self._points.items())),
+            widenings=dict(of_points) | widenings_by(mcse, {"the quadrature": quadrature}),
+            **study.outcome("ln(Z′/Z)", self._goal, error <= (self._goal or math.inf)),
         )
-        # What noise alone would not explain of their difference.
-        quadrature = beyond_noise(reduced - rough, noise)
-        if quadrature <= mcse + noise + 1e-5 * abs(reduced):
-            break
-    warn_of(distinct(found))
-    known = all(points[t].bead_error is not None for t in _rule(fine))
-    return IsotopeEffect(
-        reduced + float(np.sum(np.log(new / old)) / 2),
-        reduced,
-        float(np.hypot(mcse, quadrature)),
-        mcse,
-        _integral(points, fine, "bead_error") if known else None,
-        dict(sorted(points.items())),
-        _error_of_integral(points, fine, "bead_mcse") if known else None,
-    )
 
 
 def quantum_free_energy(q: pt.TensorVariable, **options: Any) -> FreeEnergy:
@@ -162,18 +230,23 @@ def quantum_free_energy(q: pt.TensorVariable, **options: Any) -> FreeEnergy:
     Parameters
     ----------
     q, **options
-        As for `isotope_effect`, which it calls with infinite masses.
+        As for `isotope_effect`, which it calls with infinite masses. An `error` is in the ring's
+        unit of energy.
 
     Returns
     -------
-    An object with `mean`, `error`, `bead_error`, `bead_mcse` and `unit`, in the ring's unit.
+    A study's result in the ring's unit of energy, which also has `bead_error` and `bead_mcse`.
     """
-    effect = isotope_effect(q, np.inf, **options)
     ring = ring_of(q)
     beta = ring.springs.beta
-    unit = ring.units.energy.name if ring.units else None
-    beads, noise = (x and x / beta for x in (effect.bead_error, effect.bead_mcse))
-    return FreeEnergy(effect.reduced / beta, effect.error / beta, beads, unit, noise)
+    if options.get("error") is not None:
+        options["error"] = beta * _checks.positive("error", options["error"])
+    effect = isotope_effect(q, np.inf, **options)
+    shared = {x.name: getattr(effect, x.name) for x in fields(FreeEnergy)}
+    shared |= {x: shared[x] and shared[x] / beta for x in ("error", "bead_error", "bead_mcse")}
+    shared["unit"] = ring.units.energy.name if ring.units else None
+    shared["mean"] = effect.reduced / beta
+    return FreeEnergy(**shared)
 
 
 def _rule(order: int) -> dict[float, float]:
@@ -181,15 +254,7 @@ def _rule(order: int) -> dict[float, float]:
     return {round(float(x + 1) / 2, 14): float(w) / 2 for x, w in zip(nodes, weights, strict=True)}
 
 
-def _integral(points: dict[float, ThermalAverage], order: int, field: str) -> float:
-    return float(sum(w * getattr(points[t], field) for t, w in _rule(order).items()))
-
-
-def _error_of_integral(points: dict[float, ThermalAverage], order: int, field: str) -> float:
-    return float(np.linalg.norm([w * getattr(points[t], field) for t, w in _rule(order).items()]))
-
-
-def _step_at(isolated: IsolatedRing, new: np.ndarray, share: float, replicas: int) -> Any:
+def _step_at(isolated: IsolatedRing, new: np.ndarray, replicas: int, share: float) -> Any:
     springs = isolated.ring.springs
     start = springs.mass**-0.5
     end = new**-0.5

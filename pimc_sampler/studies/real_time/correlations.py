@@ -12,16 +12,13 @@ from numpy.typing import ArrayLike
 from pimc_sampler import _checks
 from pimc_sampler.analysis.estimates import plain_number
 from pimc_sampler.graphs.bead_functions import BeadFunction
+from pimc_sampler.studies.driver import Study, announced
+from pimc_sampler.studies.real_time.analysis import Analysis, Estimate
 from pimc_sampler.studies.real_time.measurements import Correlation
+from pimc_sampler.studies.real_time.model import RealTimeModel
 from pimc_sampler.studies.real_time.results import TimeCorrelation
-from pimc_sampler.studies.real_time.search import (
-    Analysis,
-    Estimate,
-    RealTimeModel,
-    TrajectorySearch,
-)
+from pimc_sampler.studies.real_time.search import Pilot, TrajectorySearch
 from pimc_sampler.studies.real_time.trajectories import Sums
-from pimc_sampler.studies.stages import study_options
 
 # ⟨f g⟩ may be zero, so it counts as at least this share of the most that it could be.
 _LEAST_SHARE = 0.25
@@ -39,6 +36,7 @@ def time_correlation(
     tune: int = 1000,
     random_seed: int | np.random.Generator | None = None,
     budget: float | None = None,
+    max_calls: int | None = None,
     chains: int | None = None,
     cores: int | None = None,
     checkpoint: str | Path | None = None,
@@ -66,43 +64,42 @@ def time_correlation(
         then leaves out what those get wrong.
     tune
         The draws of warm-up, as for `run`.
-    budget
-        The seconds after which it stops with what it has, and a warning.
+    budget, max_calls
+        The seconds, and the true evaluations of one structure, after which it stops with what it
+        has. A warning then forecasts the calls that are left.
     random_seed, chains, cores, checkpoint, executor, progressbar
         As for `run`. The same call resumes, and a smaller `error` builds on what is stored.
 
     Returns
     -------
-    An object with `times`, `mean`, `error`, `method`, `forces`, `time_step`, `n_trajectories`,
-    `calls`, `reached` and `warnings`.
+    A study's result, which also has `times`, `method`, `forces`, `time_step` and `n_trajectories`.
     """
     goal = _checks.positive("error", error)
     asked = _checks.real_array("times", times)
     if not (asked.size and np.all(np.isfinite(asked) & (asked >= 0))):
         raise ValueError(f"times={_checks.show(times)} is not allowed. Give times from zero on.")
-    dynamics = RealTimeModel(q, model, method, forces)
+    study = Study(budget, max_calls, random_seed, chains, cores, checkpoint, executor, progressbar)
+    dynamics = RealTimeModel(q, model, method, forces, study)
     dynamics.note(times=asked)
     reading = dynamics.reading({"f": f} | ({} if g is None else {"g": g}), wraps=True)
     shape, *others = (x.shape for x in reading.graphs)
     if others not in ([], [shape]):
         raise ValueError(f"f returns shape {shape}, and g shape {others[0]}. Give both the same.")
 
-    arguments = chains, cores, random_seed, checkpoint, executor, progressbar
-    with study_options(budget, *arguments) as options:
-        search = TrajectorySearch(dynamics, options, tune)
+    with study:
+        pilot = Pilot(dynamics, study, tune)
         own_times = asked.ravel() * dynamics.femtosecond
         # Each moment of a trajectory's first half then serves as the start of every time.
-        duration = 2 * own_times.max() or 1 / search.frequency
+        duration = 2 * own_times.max() or 1 / pilot.frequency
         size = int(np.prod(shape))
-        analysis = _Correlation(Correlation(reading, search.frequency, duration, own_times, size))
-        search.answer(analysis, goal)
+        analysis = _Correlation(Correlation(reading, pilot.frequency, duration, own_times, size))
+        search = TrajectorySearch(dynamics, study, pilot, analysis, goal)
     numbers = np.outer([np.nan, np.inf], np.ones(asked.size * size))
     if search.sums:
         numbers[:] = analysis.estimate(search.sums).values.mean, analysis.error(search.sums)
     mean, noise = map(plain_number, numbers.reshape(2, *asked.shape, *shape))
-    result = TimeCorrelation(times=asked, mean=mean, error=noise, **search.result(goal, []))
-    _checks.warn_of(result.warnings)
-    return result
+    result = TimeCorrelation(times=asked, mean=mean, error=noise, unit=None, **search.result([]))
+    return announced(result)
 
 
 @dataclass

@@ -12,19 +12,14 @@ from scipy import constants
 from pimc_sampler import _checks
 from pimc_sampler.analysis.jackknife import Jackknife
 from pimc_sampler.ring.description import Ring
+from pimc_sampler.studies.driver import Study, announced
+from pimc_sampler.studies.real_time.analysis import MINOR, Analysis, Estimate, is_real
 from pimc_sampler.studies.real_time.measurements import ANGLE, N_LAGS, Displacement
+from pimc_sampler.studies.real_time.model import RealTimeModel
 from pimc_sampler.studies.real_time.readings import Centroids
 from pimc_sampler.studies.real_time.results import Diffusion
-from pimc_sampler.studies.real_time.search import (
-    MINOR,
-    Analysis,
-    Estimate,
-    RealTimeModel,
-    TrajectorySearch,
-    is_real,
-)
+from pimc_sampler.studies.real_time.search import Pilot, TrajectorySearch
 from pimc_sampler.studies.real_time.trajectories import Sums
-from pimc_sampler.studies.stages import study_options
 
 # The long steps of the first trajectories, and by default the most: in water, 0.5 and 60 ps.
 _FIRST_STEPS = 512
@@ -56,6 +51,7 @@ def diffusion_constant(
     tune: int = 1000,
     random_seed: int | np.random.Generator | None = None,
     budget: float | None = None,
+    max_calls: int | None = None,
     chains: int | None = None,
     cores: int | None = None,
     checkpoint: str | Path | None = None,
@@ -79,7 +75,7 @@ def diffusion_constant(
         The relative standard error to reach.
     q, model, method, forces, tune
         As for `time_correlation`.
-    random_seed, budget, chains, cores, checkpoint, executor, progressbar
+    random_seed, budget, max_calls, chains, cores, checkpoint, executor, progressbar
         Likewise.
 
     Returns
@@ -88,33 +84,33 @@ def diffusion_constant(
     other fields of `time_correlation`'s.
     """
     goal = _checks.positive("error", error)
-    dynamics = RealTimeModel(q, model, method, forces)
+    study = Study(budget, max_calls, random_seed, chains, cores, checkpoint, executor, progressbar)
+    dynamics = RealTimeModel(q, model, method, forces, study)
     ring = dynamics.ring
     followed = _followed(ring, atoms)
     dynamics.note(atoms=followed)
     correction = None if viscosity is None else _box_correction(ring, viscosity)
     longest = None if max_time is None else _checks.positive("max_time", max_time)
 
-    arguments = chains, cores, random_seed, checkpoint, executor, progressbar
-    with study_options(budget, *arguments) as options:
-        search = TrajectorySearch(dynamics, options, tune)
-        step = ANGLE / search.frequency
+    with study:
+        pilot = Pilot(dynamics, study, tune)
+        step = ANGLE / pilot.frequency
         longest = longest * dynamics.femtosecond if longest else _MOST_STEPS * step
         # Halved and not cut short, so that a stored run serves any other max_time.
         first = _FIRST_STEPS * step / 2 ** max(np.ceil(np.log2(_FIRST_STEPS * step / longest)), 0)
-        reading = Centroids(ring.springs.mass, search.drifts, followed)
-        measurement = Displacement(reading, search.frequency, (1 - 1e-9) * first)
+        reading = Centroids(ring.springs.mass, pilot.drifts, followed)
+        measurement = Displacement(reading, pilot.frequency, (1 - 1e-9) * first)
         inertia = ring.springs.beta * np.average(ring.springs.mass, weights=followed)
         analysis = _Diffusion(measurement, longest, inertia, _least_displacement(ring))
-        search.answer(analysis, goal)
+        search = TrajectorySearch(dynamics, study, pilot, analysis, goal)
 
     area = ring.units.angstrom**-2 if ring.units else 1.0
     factor = area * dynamics.femtosecond * (constants.pico / constants.femto if ring.units else 1)
     numbers = np.array([np.nan, np.inf])
     times, displacements = np.zeros((2, 0))
     texts = []
-    if (sums := search.sums) and isinstance(search.measurement, Displacement):
-        analysis.measurement = search.measurement
+    if (sums := search.sums) and search.used and isinstance(search.used.measurement, Displacement):
+        analysis.measurement = search.used.measurement
         numbers = np.append(analysis.estimate(sums).values.mean, analysis.error(sums))
         times = analysis.measurement.lags / dynamics.femtosecond
         displacements = area * sums.fine.mean
@@ -131,10 +127,9 @@ def diffusion_constant(
         box_correction=correction and factor * correction,
         times=times,
         displacements=displacements,
-        **search.result(goal, texts),
+        **search.result(texts),
     )
-    _checks.warn_of(result.warnings)
-    return result
+    return announced(result)
 
 
 def _followed(ring: Ring, atoms: Any) -> np.ndarray:

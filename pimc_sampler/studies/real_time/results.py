@@ -1,19 +1,19 @@
 """Time correlations, spectra and diffusion constants, as users get them."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from scipy.signal import find_peaks
 
 from pimc_sampler.analysis.estimates import quantity, rows
+from pimc_sampler.analysis.results import StudyResult
 
 # A peak is listed if it stands out by so many errors, and by this share of the highest.
 _PROMINENCE = (2.0, 0.01)
 
 
 @dataclass(frozen=True, kw_only=True)
-class RealTimeResult:
+class RealTimeResult(StudyResult):
     """What all three results have.
 
     Attributes
@@ -24,20 +24,12 @@ class RealTimeResult:
         "trpmd" or "rpmd", and "true" or "cheap".
     time_step, n_trajectories
         The step of the trajectories, in fs with real units, and their number.
-    calls, reached, warnings
-        The true evaluations of one structure that it took, whether it met its error, and the text
-        of each warning that it gave.
     """
 
-    mean: Any
-    error: Any
     method: str
     forces: str
     time_step: float
     n_trajectories: int
-    calls: int
-    reached: bool
-    warnings: tuple[str, ...]
 
     @property
     def _origin(self) -> str:
@@ -55,7 +47,7 @@ class TimeCorrelation(RealTimeResult):
 
     times: np.ndarray
 
-    def __str__(self) -> str:
+    def summary(self) -> str:
         times = np.ravel(self.times)
         shape = times.shape + np.shape(self.mean)[self.times.ndim :]
         mean, error = (np.reshape(x, shape) for x in (self.mean, self.error))
@@ -68,7 +60,6 @@ class Spectrum(RealTimeResult):
     """The result of `vibrational_spectrum`. `unit` is that of `mean`, or None in reduced units."""
 
     frequencies: np.ndarray = field(repr=False)
-    unit: str | None
 
     @property
     def peaks(self) -> np.ndarray:
@@ -83,7 +74,7 @@ class Spectrum(RealTimeResult):
         high, _ = find_peaks(heights, prominence=share * np.max(heights, initial=0.0))
         return np.intersect1d(clear, high)
 
-    def __str__(self) -> str:
+    def summary(self) -> str:
         after = " 1/cm" if self.unit else ""
         columns = (x[self.peaks] for x in (self.frequencies, self.mean, self.error))
         lines = [
@@ -107,11 +98,10 @@ class Diffusion(RealTimeResult):
         The mean squared displacement of one coordinate, in Å², against time in fs.
     """
 
-    unit: str | None
     box_correction: float | None
     times: np.ndarray = field(repr=False)
     displacements: np.ndarray = field(repr=False)
 
-    def __str__(self) -> str:
+    def summary(self) -> str:
         box = f", of which {self.box_correction:.2g} is for the box" if self.box_correction else ""
         return f"D = {quantity(self.mean, self.error, self.unit)}{box}, {self._origin}"

@@ -12,17 +12,14 @@ from scipy import constants
 from pimc_sampler import _checks
 from pimc_sampler.forces.calculators.properties import PropertyOp
 from pimc_sampler.graphs.bead_functions import BeadFunction
+from pimc_sampler.studies.driver import Study, announced
+from pimc_sampler.studies.real_time.analysis import Analysis, Estimate
 from pimc_sampler.studies.real_time.measurements import REACH, PowerSpectrum, resolving_time
+from pimc_sampler.studies.real_time.model import RealTimeModel
 from pimc_sampler.studies.real_time.readings import CalculatorMeans, Centroids, Reading
 from pimc_sampler.studies.real_time.results import Spectrum
-from pimc_sampler.studies.real_time.search import (
-    Analysis,
-    Estimate,
-    RealTimeModel,
-    TrajectorySearch,
-)
+from pimc_sampler.studies.real_time.search import Pilot, TrajectorySearch
 from pimc_sampler.studies.real_time.trajectories import Sums
-from pimc_sampler.studies.stages import study_options
 from pimc_sampler.units import UnitSystem
 
 # A spectrum spans at least so many times its resolution.
@@ -43,6 +40,7 @@ def vibrational_spectrum(
     tune: int = 1000,
     random_seed: int | np.random.Generator | None = None,
     budget: float | None = None,
+    max_calls: int | None = None,
     chains: int | None = None,
     cores: int | None = None,
     checkpoint: str | Path | None = None,
@@ -66,7 +64,7 @@ def vibrational_spectrum(
         The standard error to reach at every frequency, over the height of the highest peak.
     q, model, method, forces, tune
         As for `time_correlation`.
-    random_seed, budget, chains, cores, checkpoint, executor, progressbar
+    random_seed, budget, max_calls, chains, cores, checkpoint, executor, progressbar
         Likewise.
 
     Returns
@@ -75,23 +73,23 @@ def vibrational_spectrum(
     `time_correlation`'s. The area under a band is its number of modes, or its intensity in km/mol.
     """
     goal = _checks.positive("error", error)
-    dynamics = RealTimeModel(q, model, method, forces)
+    study = Study(budget, max_calls, random_seed, chains, cores, checkpoint, executor, progressbar)
+    dynamics = RealTimeModel(q, model, method, forces, study)
     springs = dynamics.ring.springs
     units = dynamics.ring.units
     wavenumber = units.wavenumber if units else 1.0
     width = wavenumber * _checks.positive("resolution", resolution)
     highest = 0.0 if up_to is None else wavenumber * _checks.positive("up_to", up_to)
     dynamics.note(resolution=resolution, up_to=up_to or 0)
-    reading = _dipole_of(dynamics, dipole)
 
-    arguments = chains, cores, random_seed, checkpoint, executor, progressbar
-    with study_options(budget, *arguments) as options:
-        search = TrajectorySearch(dynamics, options, tune)
-        frequency = max(search.frequency, highest / REACH, _FEWEST_WIDTHS * width)
-        reading = reading or Centroids(springs.mass, search.drifts, np.sqrt(springs.mass))
+    with study:
+        reading = _dipole_of(dynamics, dipole)
+        pilot = Pilot(dynamics, study, tune)
+        frequency = max(pilot.frequency, highest / REACH, _FEWEST_WIDTHS * width)
+        reading = reading or Centroids(springs.mass, pilot.drifts, np.sqrt(springs.mass))
         lengths = frequency, resolving_time(width), highest or REACH * frequency
         analysis = _Spectrum(PowerSpectrum(reading, *lengths))
-        search.answer(analysis, goal)
+        search = TrajectorySearch(dynamics, study, pilot, analysis, goal)
 
     frequencies = analysis.measurement.frequencies / wavenumber
     numbers = np.outer([np.nan, np.inf], np.ones(len(frequencies)))
@@ -102,10 +100,9 @@ def vibrational_spectrum(
         texts = _about_reach(total, beyond, REACH * frequency / wavenumber)
     factor, unit = _intensity(units) if dipole is not None else (1.0, "cm" if units else None)
     mean, noise = springs.beta * wavenumber * factor * numbers
-    fields = search.result(goal, texts)
+    fields = search.result(texts)
     result = Spectrum(frequencies=frequencies, mean=mean, error=noise, unit=unit, **fields)
-    _checks.warn_of(result.warnings)
-    return result
+    return announced(result)
 
 
 def _dipole_of(dynamics: RealTimeModel, dipole: Any) -> Reading | None:

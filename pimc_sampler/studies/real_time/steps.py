@@ -11,7 +11,6 @@ from pimc_sampler.sampler.protocol import Point
 from pimc_sampler.springs import Springs
 from pimc_sampler.steps import assembly
 from pimc_sampler.steps.pmm_langevin import PMMLangevin
-from pimc_sampler.studies.calls import Calls
 from pimc_sampler.studies.real_time.trajectories import Trajectories, TrajectorySettings, Vibrations
 
 _FOR_AVERAGES = (LineRecorder, StructureRecorder)
@@ -23,7 +22,7 @@ class PilotLangevin(PMMLangevin):
     def _assemble(self, springs: Springs) -> assembly.Assembled:
         kinds = [x for x in RECORDERS if x not in _FOR_AVERAGES]
         arguments = self._model, self._variable, self._ring, springs, self._settings
-        return assembly.exact(*arguments, [*kinds, Vibrations, Calls])
+        return assembly.exact(*arguments, [*kinds, Vibrations])
 
 
 class TrajectoryLangevin(PMMLangevin):
@@ -39,7 +38,7 @@ class TrajectoryLangevin(PMMLangevin):
     def _assemble(self, springs: Springs) -> assembly.Assembled:
         options = self._settings | {"trajectories": self._first_settings}
         arguments = self._model, self._variable, self._ring, springs, options
-        assembled = assembly.exact(*arguments, [Trajectories, Calls])
+        assembled = assembly.exact(*arguments, [Trajectories])
         self.trajectories = assembled[0].find(Trajectories)
         return assembled
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from pimc_sampler.analysis.estimates import bead_note, quantity
+from pimc_sampler.analysis.results import StudyResult
 from pimc_sampler.methods.tunnelling.basins import Basin
 from pimc_sampler.studies.splittings.instantons import InstantonPath
 
@@ -51,8 +52,8 @@ def upper_share(basin: Basin, route: InstantonPath, n_beads: float) -> float:
     return float(widening @ (populations / (1 - populations)))
 
 
-@dataclass(frozen=True)
-class Splitting:
+@dataclass(frozen=True, kw_only=True)
+class Splitting(StudyResult):
     """The result of `tunnelling_splitting`.
 
     Attributes
@@ -64,24 +65,15 @@ class Splitting:
         error. Both are None if there is no estimate.
     n_wells
         The number of wells that the symmetry joins.
-    calls, reached, warnings
-        The true evaluations of one structure that it took, whether it met its error, and the text
-        of each warning that it gave.
     """
 
-    mean: float
-    error: float
-    unit: str | None
     bead_error: float | None
     bead_mcse: float | None
     n_wells: int
-    calls: int
-    reached: bool
-    warnings: tuple[str, ...]
     # The energy of 1/cm, in that unit.
     _wavenumber: float | None = field(repr=False)
 
-    def __str__(self) -> str:
+    def summary(self) -> str:
         text = f"Δ = {quantity(self.mean, self.error, self.unit)}"
         if size := self._wavenumber:
             text += f" ({quantity(self.mean / size, self.error / size, '1/cm')})"

@@ -1,5 +1,6 @@
 """What is found once, for all chains: the well, the symmetry and the instantons."""
 
+from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import NamedTuple
@@ -7,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
+from pimc_sampler import _migrations
 from pimc_sampler._saved import State, owned_by
 from pimc_sampler.graphs.bead_functions import BeadGraph
 from pimc_sampler.methods.tunnelling.basins import Basin
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.runs import files
-from pimc_sampler.runs.checkpoint import read_manifest
+from pimc_sampler.studies.driver import Preparation
 from pimc_sampler.studies.splittings.instantons import (
     LEAST_OF_BEST,
     InstantonPath,
@@ -23,7 +25,6 @@ from pimc_sampler.studies.splittings.instantons import (
 from pimc_sampler.studies.splittings.symmetry import Symmetry
 from pimc_sampler.studies.splittings.system import TunnellingSystem
 
-FILE = "instantons.npz"
 # A kink needs two beads on each side of its cut, and this fading between beads leaves it those.
 _FASTEST_FADING = 2.0
 _FEWEST_BEADS = 8
@@ -39,7 +40,6 @@ class Prepared(NamedTuple):
     # In kT.
     asymmetry: float
     n_equal_wells: int
-    calls: int
 
     @property
     def log_hops(self) -> float:
@@ -48,25 +48,35 @@ class Prepared(NamedTuple):
         return float(logsumexp(hops) + np.log(self.system.pes.n_beads))
 
 
-def prepare(name: str, ring: Ring, graph: BeadGraph, folder: Path | None) -> Prepared:
-    """It is loaded from that folder, or stored there."""
-    system = TunnellingSystem(ring)
-    identity = _identity(ring, graph)
-    if folder and (folder / FILE).exists():
-        found = files.read_arrays(folder / FILE)
-        if found["identity"].shape != identity.shape or not np.allclose(
-            found["identity"], identity, 1e-9, 1e-12
-        ):
+class InstantonSearch(Preparation):
+    file = "instantons.npz"
+    saves_calls = True
+
+    def __init__(self, name: str, ring: Ring, graph: BeadGraph) -> None:
+        self._name = name
+        self._graph = graph
+        self._system = TunnellingSystem(ring)
+        self._found = {"identity": _identity(ring, graph)}
+        self.is_done = False
+
+    def rounds(self) -> Iterator[None]:
+        self._found |= _search(self._name, self._system, self._graph)
+        self.is_done = True
+        yield
+
+    def arrays(self) -> State:
+        return self._found
+
+    def load(self, arrays: State, folder: Path) -> int:
+        old, new = (x["identity"] for x in (arrays, self._found))
+        if old.shape != new.shape or not np.allclose(old, new, 1e-9, 1e-12):
             raise files.foreign(folder, "a splitting with another ring or symmetry")
-    elif folder and read_manifest(folder):
-        raise files.foreign(folder, "a plain run")
-    else:
-        found = _search(name, system, graph) | {"identity": identity}
-        if folder:
-            with files.refusing_unwritable(folder):
-                folder.mkdir(parents=True, exist_ok=True)
-                files.replace_file(folder / FILE, files.pack_arrays(found))
-    return _built(system, found)
+        self._found = arrays
+        self.is_done = True
+        return _migrations.calls_in_preparation(arrays)
+
+    def prepared(self) -> Prepared:
+        return _built(self._system, self._found)
 
 
 def _identity(ring: Ring, graph: BeadGraph) -> np.ndarray:
@@ -79,7 +89,6 @@ def _identity(ring: Ring, graph: BeadGraph) -> np.ndarray:
 
 
 def _search(name: str, system: TunnellingSystem, graph: BeadGraph) -> State:
-    before = system.n_calls
     system.hold(system.free_directions(name))
     pes = system.pes
     basin = system.well(name)
@@ -96,7 +105,7 @@ def _search(name: str, system: TunnellingSystem, graph: BeadGraph) -> State:
     parts = {"basin": basin._asdict(), "symmetry": asdict(symmetry)}
     parts |= {f"route {number}": route._asdict() for number, route in enumerate(routes)}
     found |= {f"{owner}/{key}": x for owner, part in parts.items() for key, x in part.items()}
-    found |= {"n_routes": len(routes), "calls": system.n_calls - before}
+    found |= {"n_routes": len(routes)}
     return {key: np.asarray(value) for key, value in found.items()}
 
 
@@ -111,5 +120,5 @@ def _built(system: TunnellingSystem, found: State) -> Prepared:
     pairs = [x for x in pairs if x[0].log_hop > pairs[0][0].log_hop + np.log(LEAST_OF_BEST)]
     kinks = [kink for kink, _ in pairs]
     kinks += [kink_along(*setting, route.backwards(symmetry), -1) for _, route in pairs]
-    numbers = float(found["asymmetry"]), int(found["n_wells"]), int(found["calls"])
+    numbers = float(found["asymmetry"]), int(found["n_wells"])
     return Prepared(system, basin, symmetry, [route for _, route in pairs], kinks, *numbers)

@@ -1,7 +1,8 @@
 """A tunnelling splitting to a stated error."""
 
 import math
-from dataclasses import replace
+from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,19 +13,25 @@ from scipy.optimize import brentq
 
 from pimc_sampler import _checks
 from pimc_sampler.analysis.estimates import is_resolved
+from pimc_sampler.analysis.results import widening
+from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.diagnostics.bead_count import BeadCount
+from pimc_sampler.diagnostics.mixing import Mixing
+from pimc_sampler.diagnostics.rare_events import RareEvents
 from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph
+from pimc_sampler.methods.winding.check import WindingPaths
 from pimc_sampler.ring.actions import Trotter
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.paths import Closed
-from pimc_sampler.runs import pools
+from pimc_sampler.studies.driver import Study, announced
 from pimc_sampler.studies.rings import IsolatedRing
-from pimc_sampler.studies.series import Member
+from pimc_sampler.studies.search import Checked, Hopeless, Run, Search, plain_average
 from pimc_sampler.studies.splittings.levels import Splitting, upper_share
-from pimc_sampler.studies.splittings.preparation import Prepared, prepare
+from pimc_sampler.studies.splittings.preparation import InstantonSearch, Prepared
 from pimc_sampler.studies.splittings.ratio import Ratio
-from pimc_sampler.studies.splittings.step import TUNE, TWISTS, TwistingStep
-from pimc_sampler.studies.stages import Options, StagedRuns, study_options
+from pimc_sampler.studies.splittings.step import TUNE, TWISTS, Counts, TwistingStep
 
+_SUBJECT = "The splitting"
 _FIRST_DRAWS = 96
 # An error is trusted once each chain's chances to change its twist add up to so many each way.
 _FEWEST_CHANGES = 10
@@ -41,6 +48,7 @@ def tunnelling_splitting(
     error: float = 0.05,
     random_seed: int | np.random.Generator | None = None,
     budget: float | None = None,
+    max_calls: int | None = None,
     chains: int | None = None,
     cores: int | None = None,
     checkpoint: str | Path | None = None,
@@ -59,18 +67,19 @@ def tunnelling_splitting(
         Maps one bead to its image in the next well, as `lambda x: -x` does.
     error
         The relative standard error to reach.
-    budget
-        The seconds after which it stops with what it has, and a warning.
+    budget, max_calls
+        The seconds, and the true evaluations of one structure, after which it stops with what it
+        has. A warning then forecasts the calls that are left.
     random_seed, chains, cores, checkpoint, executor, progressbar
         As for `run`. The same call resumes, and a smaller `error` builds on what is stored.
 
     Returns
     -------
-    An object with `mean`, `error`, `unit`, `bead_error`, `bead_mcse`, `n_wells`, `calls`, `reached`
-    and `warnings`.
+    A study's result, which also has `bead_error`, `bead_mcse` and `n_wells`.
     """
     goal = _checks.positive("error", error)
-    isolated = IsolatedRing(q, model)
+    study = Study(budget, max_calls, random_seed, chains, cores, checkpoint, executor, progressbar)
+    isolated = IsolatedRing(q, model, study)
     ring = isolated.ring
     _require_plain(q.name, isolated)
     graph = BeadGraph("symmetry", isolated.bound(symmetry), ring.path.point_shape)
@@ -78,13 +87,16 @@ def tunnelling_splitting(
         raise ValueError(
             f"symmetry returns shape {graph.shape}. Return one bead's, {ring.path.point_shape}."
         )
-    arguments = chains, cores, random_seed, checkpoint, executor, progressbar
-    with study_options(budget, *arguments) as options:
-        search = _Search(q.name, isolated, graph, options)
-        search.refine(goal)
-    result = search.result(goal)
-    _checks.warn_of(result.warnings)
-    return result
+    with study:
+        instantons = InstantonSearch(q.name, ring, graph)
+        if study.prepare(instantons, "Finding the instanton."):
+            study.change(tune=TUNE)
+            study.refine(search := _TwistSearch(isolated, instantons.prepared(), goal), _SUBJECT)
+            return announced(search.result(study))
+    unknown: dict[str, Any] = dict.fromkeys(("bead_error", "bead_mcse", "_wavenumber"))
+    fields = unknown | study.outcome(_SUBJECT, goal, False)
+    unit = ring.units.energy.name if ring.units else None
+    return announced(Splitting(mean=math.nan, error=math.inf, unit=unit, n_wells=0, **fields))
 
 
 def _require_plain(name: str, isolated: IsolatedRing) -> None:
@@ -104,46 +116,55 @@ def _require_plain(name: str, isolated: IsolatedRing) -> None:
             raise ValueError(f"q={name!r} has {reason}. For a splitting, give a plain ring.")
 
 
-class _Search(StagedRuns):
-    def __init__(
-        self, name: str, isolated: IsolatedRing, graph: BeadGraph, options: Options
-    ) -> None:
-        super().__init__(isolated.ring, options)
+class _TwistSearch(Search):
+    def __init__(self, isolated: IsolatedRing, prepared: Prepared, goal: float) -> None:
+        super().__init__(_FIRST_DRAWS)
+        self._isolated = isolated
         self._ring: Ring = isolated.ring
-        self._series = series = replace(self._series, tune=TUNE)
-        self.say("Finding the instanton.")
-        folder = None if series.is_scratch else series.folder
-        with pools.COMPILING, pm.Model(model=None) as model:
-            self._prepared: Prepared = prepare(name, isolated.ring, graph, folder)
-            q = isolated.register(isolated.ring.springs.mass)
+        self._prepared = prepared
+        self._goal = goal
+        self._order = prepared.symmetry.order
+        self._ratio: Ratio | None = None
+
+    @cached_property
+    def _step(self) -> TwistingStep:
+        with pm.Model(model=None) as model:
+            q = self._isolated.register(self._ring.springs.mass)
             # A trace needs one variable, and the beads are not kept.
             pm.Deterministic("first coordinate", q.ravel()[0])
-            self._step = TwistingStep(model=model, prepared=self._prepared)
-        self._order = self._prepared.symmetry.order
-        self._ratio: Ratio | None = None
+            return TwistingStep(model=model, prepared=self._prepared)
 
     def _upper_share(self, colder: float = 1.0) -> float:
         prepared = self._prepared
         return upper_share(prepared.basin, prepared.routes[0], colder * self._ring.springs.n_beads)
 
-    def refine(self, goal: float) -> None:
+    def runs(self) -> list[Run]:
+        return [Run("twists", 0, lambda: self._step, self.draws)]
+
+    def read(self, traces: Sequence[Trace]) -> None:
+        (trace,) = traces
+        rows = trace.stats["q" + TWISTS].values
+        self._ratio = Ratio(rows, self._order)
+        twisted = plain_average(
+            "the twisted rings", Counts(*np.moveaxis(rows, 2, 0)).attempts[..., 1]
+        )
+        # A splitting has its own bead error, winds by itself, and counts its changes of twist.
+        self.checked = [Checked(trace, [twisted], (BeadCount, WindingPaths, Mixing, RareEvents))]
+
+    def excess(self) -> float:
+        ratio = self._ratio
+        assert ratio is not None
+        if ratio.n_changes < _FEWEST_CHANGES:
+            if self.draws >= _MOST_IN_VAIN:
+                raise Hopeless("the ring seldom gains or loses a kink. Is the potential smooth?")
+            return math.inf
+        if ratio.is_saturated(self._prepared.log_hops):
+            return 0.0
         upper = self._upper_share()
         # A ring that is too warm gets no more draws than its own fault is worth.
-        left = (
-            math.sqrt(goal**2 - upper**2) if upper < _UPPER_SHARES[0] * goal else max(goal, upper)
-        )
-        draws = _FIRST_DRAWS
-        while draws and (trace := self.run(Member("twists", 0, lambda: self._step), draws)):
-            self._ratio = ratio = Ratio(trace.stats["q" + TWISTS].values, self._order)
-            excess = (ratio.relative_error / left) ** 2
-            if ratio.n_changes < _FEWEST_CHANGES:
-                if draws >= _MOST_IN_VAIN:
-                    self.missed = "the ring seldom gains or loses a kink. Is the potential smooth?"
-                excess = math.inf
-            elif excess <= 1 or ratio.is_saturated(self._prepared.log_hops):
-                return
-            self.say(f"The error is {ratio.relative_error:.1%}, so it needs more draws.")
-            draws = self.more_draws(trace, excess)
+        if upper >= _UPPER_SHARES[0] * self._goal:
+            return (ratio.relative_error / max(self._goal, upper)) ** 2
+        return ratio.relative_error**2 / (self._goal**2 - upper**2)
 
     def _at(self, colder: float) -> str:
         """The arguments of a ring that is so many times as cold, with its links as they are."""
@@ -201,7 +222,9 @@ class _Search(StagedRuns):
         is_finite = self._ratio and np.isfinite(self._ratio.bead_error).all()
         return bool(is_finite and self._ring.forces.is_smooth())
 
-    def result(self, goal: float) -> Splitting:
+    def result(self, study: Study) -> Splitting:
+        goal = self._goal
+        widenings = {}
         thermal = 1 / self._ring.springs.beta
         units = self._ring.units
         gap = math.nan
@@ -211,11 +234,11 @@ class _Search(StagedRuns):
         if (ratio := self._ratio) and ratio.n_changes >= _FEWEST_CHANGES:
             gap = ratio.gap
             error = math.hypot(ratio.relative_error, self._upper_share())
+            widenings = widening("higher doublets", ratio.relative_error, error)
             texts = self._about_the_run(ratio, goal)
             if self._has_bead_error:
                 shift, noise = (thermal * x for x in ratio.bead_error)
-        if self.missed and error > goal:
-            texts.insert(0, f"The splitting cannot reach error={goal:.3g}: {self.missed}.")
+        texts += self._about_the_ring(goal, gap)
         return Splitting(
             mean=thermal * gap,
             error=thermal * gap * error if math.isfinite(gap) else math.inf,
@@ -223,8 +246,7 @@ class _Search(StagedRuns):
             bead_error=shift,
             bead_mcse=noise,
             n_wells=self._order,
-            calls=self.calls + self._prepared.calls,
-            reached=error <= goal,
-            warnings=(*texts, *self._about_the_ring(goal, gap)),
+            widenings=widenings,
             _wavenumber=units.hbar * units.wavenumber if units else None,
+            **study.outcome(_SUBJECT, goal, error <= goal, texts),
         )

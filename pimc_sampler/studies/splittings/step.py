@@ -9,9 +9,10 @@ from scipy.special import expit
 
 from pimc_sampler import _migrations, _names
 from pimc_sampler._saved import Saved, State
+from pimc_sampler.diagnostics.calculators import try_calculator
+from pimc_sampler.diagnostics.recorder import FLAGS
 from pimc_sampler.ring.variables import BeadsRV, ring_of
 from pimc_sampler.sampler.protocol import OneVariableStep, Point, RingStepState, StepDescription
-from pimc_sampler.studies.calls import CALLS
 from pimc_sampler.studies.splittings.kinks import KinkMove, KinkTuning
 from pimc_sampler.studies.splittings.preparation import Prepared
 from pimc_sampler.studies.splittings.twisted import Twisted, TwistedDynamics
@@ -44,7 +45,7 @@ class Counts(NamedTuple):
 
 
 class _TwistingChain(Saved):
-    _SAVED = (*Twisted._fields, *KinkTuning._fields, "n_tuned", "n_changes", "calls")
+    _SAVED = (*Twisted._fields, *KinkTuning._fields, "n_tuned", "n_changes")
 
     def __init__(self, prepared: Prepared) -> None:
         self._prepared = prepared
@@ -60,7 +61,6 @@ class _TwistingChain(Saved):
         self.n_switching = _SWITCHING[0]
         self.n_tuned = 0
         self.n_changes = 0
-        self.calls = 0
 
     @property
     def ring(self) -> Twisted:
@@ -78,8 +78,6 @@ class _TwistingChain(Saved):
         return min(ring.twist, self._prepared.symmetry.order - ring.twist)
 
     def draw(self, rng: np.random.Generator, tuning: bool) -> np.ndarray:
-        system = self._prepared.system
-        before = system.n_calls
         if not self.beads.size:
             self.ring = self._dynamics.first_ring(rng)
         self.ring, acceptance = self._dynamics.advance(self.ring, self.step, rng)
@@ -90,7 +88,6 @@ class _TwistingChain(Saved):
                 self._attempt(counts, rng)
         if tuning:
             self._tune(acceptance, counts)
-        self.calls += system.n_calls - before
         counts.others[0] = self.log_weight
         return rows
 
@@ -140,9 +137,11 @@ class TwistingStep(OneVariableStep):
 
     def __init__(self, vars: Any = None, *, model: pm.Model, prepared: Prepared) -> None:
         self._chain = _TwistingChain(prepared)
-        self._forces = ring_of(self._variable).forces
-        self._names = self._variable.name + TWISTS, self._variable.name + CALLS
-        kinds = np.dtype((np.float64, (len(Counts._fields), 2))), np.int64
+        ring = ring_of(self._variable)
+        self._forces = ring.forces
+        self._flags = try_calculator(self._variable.name, ring)[0] if ring.forces.is_external else 0
+        self._names = self._variable.name + TWISTS, self._variable.name + FLAGS
+        kinds = np.dtype((np.float64, (len(Counts._fields), 2))), np.int8
         self._declare(dict(zip(self._names, kinds, strict=True)))
         self.begin_chain(np.random.default_rng())
 
@@ -160,7 +159,7 @@ class TwistingStep(OneVariableStep):
         failures = self._forces.failures()[0]
         rows = self._chain.draw(self.rng, self.tune)
         Counts(*rows).others[1] = self._forces.failures()[0] - failures
-        return point, [dict(zip(self._names, (rows, self._chain.calls), strict=True))]
+        return point, [dict(zip(self._names, (rows, self._flags), strict=True))]
 
     @property
     def _progress(self) -> State:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pimc_sampler import _calls
 from pimc_sampler.graphs.bead_functions import BeadGraph
 from pimc_sampler.methods.tunnelling.basins import Basin, ScaledSurface, basin_at
 from pimc_sampler.methods.wells.descent import descend
@@ -48,10 +49,6 @@ class TunnellingSystem:
         self._centre = ring.first_bead.ravel() / self.pes.link
 
     @property
-    def n_calls(self) -> int:
-        return (self._function or self._ring.forces.potential).n_calls
-
-    @property
     def is_small(self) -> bool:
         """Whether the whole potential can be surveyed."""
         return self._function is not None and self._ring.plan.searches_wells
@@ -59,6 +56,7 @@ class TunnellingSystem:
     def _evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         path = self._ring.path
         if self._function:
+            _calls.spend(len(points))
             energies, gradients = self._function(points)
         else:
             energies, forces = self._ring.forces.calculate(path.positions(points))
