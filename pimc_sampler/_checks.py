@@ -85,7 +85,7 @@ def per_coordinate(name: str, value: Any, bead_shape: tuple[int, ...]) -> np.nda
 
 
 def period_of(value: Any, bead_shape: tuple[int, ...]) -> np.ndarray | None:
-    """In a list, None or infinity marks a coordinate without one."""
+    """Check a `period`. In a list, None or infinity marks a coordinate without one."""
     if value is None:
         return None
     if isinstance(value, list | tuple | np.ndarray) and np.ndim(np.array(value, dtype=object)):

@@ -36,7 +36,7 @@ def require_bytes(needed: float, what: str, remedy: str) -> None:
 
 
 def _held_by(group: Path, usage: str) -> int:
-    """What all its processes use, less the cached files that the system would give up."""
+    """Count the bytes that a control group uses, less cached files that the system would free."""
     words = _words(group / "memory.stat")
     counts = dict(zip(words[::2], words[1::2], strict=False))
     kinds = ("active_file", "inactive_file")

@@ -18,7 +18,7 @@ class Saved:
         """A chain is about to be placed at its start."""
 
     def parts(self) -> Mapping[str, Any]:
-        """What it owns that has state too, by the prefix under which that is saved."""
+        """List the objects within it that have state too, by the prefix of their saved arrays."""
         return {}
 
     def save(self) -> State:

@@ -164,7 +164,7 @@ class Molecules:
         self.count = len(masses) - len(bonds)
 
     def offsets(self, centroids: np.ndarray) -> np.ndarray:
-        """Each atom's, from its molecule's centre of mass."""
+        """Give each atom's offset from its molecule's centre of mass."""
         whole = centroids + self._images
         centres = [np.bincount(self._labels, x) for x in (self._shares * whole).T]
         return whole - np.transpose(centres)[self._labels]

@@ -125,7 +125,7 @@ def findings(
     least: Severity = Severity.FAULT,
     without: Collection[type[Check]] = (),
 ) -> list[Finding]:
-    """All of at least that severity, from the checks that are not in `without`."""
+    """Run the checks that are not in `without`, and list findings of at least that severity."""
     asked = [check for check in CHECKS if check not in without]
     found = [finding for check in asked for finding in _asked(check.about_run, trace)]
     if fatal := [finding for finding in found if finding.severity == Severity.FATAL]:

@@ -29,7 +29,7 @@ def times(rows: Any, matrix: Any) -> Any:
 
 
 def count_shape_numbers(barostat: str, n_axes: int) -> int:
-    """How many describe the shape of a cell under that barostat. See `PeriodicCell.at`."""
+    """Count the numbers that describe a cell's shape under that barostat. See `PeriodicCell.at`."""
     return (0, n_axes - 1, n_axes * (n_axes + 1) // 2 - 1)[BAROSTATS.index(barostat)]
 
 
@@ -54,7 +54,7 @@ class PeriodicCell:
 
     @property
     def inner_radius(self) -> float:
-        """That of the largest sphere within it at the start."""
+        """The radius of the largest sphere within the starting cell."""
         return float(0.5 / np.linalg.norm(np.linalg.inv(self.start), axis=0).max())
 
     @property
@@ -72,7 +72,7 @@ class PeriodicCell:
 
     @property
     def distortion(self) -> Any:
-        """How far its shape is from the start's. For a small strain ε, that is 4 Σ ε²."""
+        """Measure the cell's shape against the start's. For a small strain ε, this is 4 Σ ε²."""
         return (self.shape**2 + self.inverse_shape**2).sum() - 2 * len(self.start)
 
     def at(self, log_volume: Any, numbers: Any = None) -> "PeriodicCell":
@@ -103,7 +103,7 @@ class PeriodicCell:
 
     @cached_property
     def _constants(self) -> list[tuple[np.ndarray, ...]]:
-        """Those of `at`, without shears and with. Stretches are along the rows of a frame."""
+        """The matrices for `at`, without shears and with. Stretches follow a frame's rows."""
         unit = np.eye(len(self.start))
         columns, triangle = np.linalg.qr(self.start.T)
         rows, places = np.tril_indices(len(unit), -1)
@@ -115,7 +115,7 @@ class PeriodicCell:
         return replace(self, scale=self.scaled(factor))
 
     def strained(self, strain: Any) -> "PeriodicCell":
-        """To first order in a `strain` that keeps the volume."""
+        """Deform the cell, to first order in a `strain` that keeps the volume."""
         unit = np.eye(len(self.start))
         shape, inverse = (unit, unit) if self.shape is None else (self.shape, self.inverse_shape)
         shape = times(shape, unit + strain)
@@ -123,11 +123,11 @@ class PeriodicCell:
         return replace(self, scale=self.scaled(1.0), shape=shape, inverse_shape=inverse)
 
     def scaled(self, lengths: Any) -> Any:
-        """What lengths that follow its size have become."""
+        """Scale lengths at the start by the change in the cell's size."""
         return lengths if self.scale is None else self.scale * lengths
 
     def from_start(self, vectors: Any) -> Any:
-        """What vectors that are fixed in the cell have become."""
+        """Carry vectors that are fixed in the starting cell to the present one."""
         return self.scaled(vectors) if self.shape is None else times(vectors, self.deformation)
 
     def to_start(self, vectors: Any) -> Any:
@@ -140,15 +140,15 @@ class PeriodicCell:
         return beads + times(beads.mean(axis=0), self.deformation - np.eye(len(self.start)))
 
     def carry_back(self, shifts: Any) -> Any:
-        """The inverse of `carry`."""
+        """Take shifts in the present cell back to the starting one, as the inverse of `carry`."""
         return self._inverse.carry(shifts)
 
     def true_forces(self, forces: Any) -> Any:
-        """From those on the beads as they are kept."""
+        """Turn forces on the beads as they are kept into those on the atoms in the present cell."""
         return self._inverse.kept_forces(forces)
 
     def kept_forces(self, forces: Any) -> Any:
-        """The inverse of `true_forces`."""
+        """Turn forces on the atoms in the present cell into those on the beads as they are kept."""
         return (self if self.shape is None else replace(self, shape=self.shape.T)).carry(forces)
 
     @property

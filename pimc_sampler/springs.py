@@ -34,14 +34,14 @@ def staging_masses(n_beads: int) -> np.ndarray:
 
 
 def necklace_frequencies(springs: "Springs") -> np.ndarray:
-    """Those of beads that are joined to their neighbours, in the order of `wave_numbers`."""
+    """Give the frequencies of beads joined to their neighbours, in the order of `wave_numbers`."""
     angles = np.pi * wave_numbers(springs.n_beads) / springs.n_beads
     return 2 * springs.bead_frequency * np.sin(angles)
 
 
 @dataclass(frozen=True, eq=False)
 class Springs:
-    """The action (β/2N) Σ m q·Lq."""
+    """A free ring's springs, whose action is (β/2N) Σ m q·Lq."""
 
     n_beads: int
     beta: float

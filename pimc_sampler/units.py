@@ -31,7 +31,7 @@ class UnitSystem:
 
     @property
     def time(self) -> float:
-        """In seconds: the unit that follows from those of energy, length and mass."""
+        """The unit of time in seconds, which follows from those of energy, length and mass."""
         return self.length.si * (self.mass.si / self.energy.si) ** 0.5
 
     @property

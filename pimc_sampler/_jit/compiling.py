@@ -31,7 +31,7 @@ _is_news: ContextVar[bool] = ContextVar("is_news", default=False)
 
 @contextlib.contextmanager
 def compiling() -> Iterator["Queue"]:
-    """All kernels that were added are ready when this ends. A first compilation is announced."""
+    """Compile the kernels that are added within this block, and announce a first compilation."""
     _give_notice()
     with contextlib.ExitStack() as stack:
         stack.callback(_is_news.reset, _is_news.set(True))
@@ -47,7 +47,7 @@ def _give_notice() -> None:
 
 
 def announce() -> None:
-    """That something is not on the disk. It is said once in each `compiling`."""
+    """Tell the user that code is being compiled, once in each `compiling` block."""
     if _is_news.get():
         _is_news.set(False)
         _log.info("Compiling the sampler for this model. Later runs will start sooner.")
@@ -71,7 +71,7 @@ class Queue:
                     self._tell_helpers(name)
 
     def _tell_helpers(self, name: str) -> None:
-        """Each kernel may bring one more helper."""
+        """Offer a kernel to the helper processes, of which each kernel may start one more."""
         if len(self._helpers) < min(cpu_count() - 1, _MOST_HELPERS) and _can_start_python():
             self._start_helper()
         for helper in self._helpers:
@@ -104,5 +104,5 @@ class Queue:
 
 
 def _can_start_python() -> bool:
-    """In a frozen or an embedding program, `sys.executable` is that program."""
+    """Tell whether `sys.executable` is Python, and not a frozen or an embedding program."""
     return not getattr(sys, "frozen", False) and "python" in Path(sys.executable or "").name.lower()

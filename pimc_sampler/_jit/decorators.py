@@ -71,7 +71,7 @@ def in_python(kernel: Any) -> Any:
 
 
 def c_function(function: Callable[..., int], is_cached: bool) -> Any:
-    """It has an `address`, which is good for as long as it lives."""
+    """Compile a C function, whose `address` is good for as long as the result lives."""
     options = {"pipeline_class": internals.linkage.SelfContained} if internals.linkage else {}
     compile_it = partial(numba.cfunc, C_SIGNATURE, error_model="numpy", **options)
     with contextlib.suppress(OSError):  # a full disk
@@ -95,7 +95,7 @@ def _as_c_function(kernel: Any) -> Any:
 
 
 def address_of(kernel: Any) -> int:
-    """That of a `callback`."""
+    """Give the address of a kernel that was compiled as a `callback`."""
     return _as_c_function(kernel).address
 
 

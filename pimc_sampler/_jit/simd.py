@@ -18,7 +18,7 @@ from pimc_sampler._jit.decorators import compiled_as
 
 
 class Vector(np.ndarray):
-    """What these are when numba is switched off. Like numbers, they are not changed in place."""
+    """A SIMD vector for when numba is switched off. Like a number, it is not changed in place."""
 
     def __iadd__(self, other: Any) -> Any:  # type: ignore[misc]
         return self + other

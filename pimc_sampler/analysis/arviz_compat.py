@@ -40,7 +40,7 @@ def from_groups(groups: dict[str, xr.Dataset]) -> Any:
 
 
 def diagnostic_figure(kind: str, series: dict[str, np.ndarray], width: float) -> Any:
-    """One of ArviZ's plots, of scalar (chain, draw) series, as a matplotlib figure."""
+    """Draw one of ArviZ's plots of scalar (chain, draw) series, as a matplotlib figure."""
     import matplotlib.pyplot as plt
 
     n_chains, n_draws = next(iter(series.values())).shape

@@ -41,8 +41,8 @@ class ThermalAverage(Result):
         The estimated value for this number of beads less the quantum limit, and its own standard
         error. Both are None if there is no estimate.
     method, gain
-        "control variates", "cheap runs" (surrogate transitions) or "plain mean", and its gain: the factor by
-        which it cut the variance.
+        "control variates", "cheap runs" (surrogate transitions) or "plain mean", and its gain: the
+        factor by which it cut the variance.
     ensemble
         "constant volume" or "constant pressure", or None without a periodic box.
     labels
@@ -165,7 +165,7 @@ def two_digits(value: Any, sign: str = "") -> str:
 
 
 def with_error(value: Any, error: Any) -> str:
-    """Both to the second digit of the error."""
+    """Format a value and its error, both to the error's second digit."""
     if not (np.isfinite(value) and 0 < error < np.inf):
         return f"{value:.6g} ± {error:.2g}"
     decimals = 1 - int(np.floor(np.log10(error)))
@@ -193,7 +193,7 @@ def effective_size(values: np.ndarray) -> np.ndarray:
 
 
 def standard_error(values: np.ndarray) -> np.ndarray:
-    """That of the mean, for an array of shape (chain, draw, ...)."""
+    """Give the standard error of the mean, for an array of shape (chain, draw, ...)."""
     return values.std(axis=(0, 1), ddof=1) / np.sqrt(effective_size(values))
 
 
@@ -203,7 +203,7 @@ def beyond_noise(change: Any, noise: Any) -> Any:
 
 
 def participation_ratio(values: np.ndarray) -> np.ndarray:
-    """How many draws make up the variance: a third for a Gaussian, or the times an event came."""
+    """Count the draws that make up the variance: a third of a Gaussian's, or an event's times."""
     offsets = values - values.mean(axis=(0, 1))
     with np.errstate(all="ignore"):
         squares = (offsets / abs(offsets).max(axis=(0, 1))) ** 2
@@ -211,7 +211,7 @@ def participation_ratio(values: np.ndarray) -> np.ndarray:
 
 
 def least_participation(values: np.ndarray) -> float:
-    """With fewer than 30, a mean is not near Gaussian. A short run is asked for less."""
+    """Give the participation ratio below which a mean is not near Gaussian, for so many draws."""
     return min(30, math.prod(values.shape[:2]) / 20)
 
 

@@ -28,7 +28,7 @@ class Blocks:
         return sums.sum(axis=0) - np.concatenate([0 * sums[:1], sums])
 
     def totals_of(self, values: np.ndarray) -> np.ndarray:
-        """The same for values with a row for each draw."""
+        """Sum values with a row for each draw: over all blocks, and then without each block."""
         return self.totals(lambda rows: values[rows].sum(axis=0))
 
 
@@ -50,7 +50,7 @@ class Jackknife:
 
     @property
     def mean(self) -> np.ndarray:
-        """That of all blocks. The jackknife's correction for bias would only add noise."""
+        """The result from all blocks. The jackknife's correction for bias would only add noise."""
         return self.values[0]
 
     @property
@@ -62,7 +62,7 @@ class Jackknife:
         return replace(self, values=function(self.values))
 
     def with_correlation(self) -> "Jackknife":
-        """All entries get one factor, since that of each alone is noisy."""
+        """Allow for correlated blocks, by one factor for all entries, since each alone is noisy."""
         shares = self._shares.reshape(*self.blocks.shape, -1)
         shares = shares[..., np.isfinite(shares).all(axis=(0, 1))]
         shares = shares[..., np.ptp(shares, axis=(0, 1)) > 0]

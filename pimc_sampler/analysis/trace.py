@@ -96,14 +96,14 @@ class Trace:
 
     @property
     def ensemble(self) -> str | None:
-        """None without a periodic box."""
+        """Whether a periodic box has constant volume or pressure, in words. None without a box."""
         if _stems(self._constants, _names.PRESSURE_DATA):
             return "constant pressure"
         return "constant volume" if _stems(self._constants, _names.BOX) else None
 
     @property
     def error_powers(self) -> tuple[int, int]:
-        """Those of the ring whose error falls most slowly."""
+        """The powers of 1/N in the bead error of the ring whose error falls most slowly."""
         return min(ring.error_powers for ring in self.rings)
 
     @property
@@ -111,7 +111,7 @@ class Trace:
         return all(ring.path.follows_powers for ring in self.rings)
 
     def stems(self, suffix: str) -> list[str]:
-        """What comes before `suffix` in the names of the statistics that end in it."""
+        """List the names that come before `suffix`, among the statistics that end in it."""
         return _stems(self.stats, suffix)
 
     def _labelled(self, name: str) -> dict[str, float]:
@@ -139,7 +139,7 @@ class Trace:
         return np.asarray(self.posterior[name].values, dtype=np.float64)
 
     def labels(self, name: str) -> tuple[np.ndarray, ...]:
-        """Those along each of an estimator's own axes."""
+        """Give the coordinates along each of an estimator's own axes."""
         return tuple(self.posterior[name][dim].values for dim in self.posterior[name].dims[2:])
 
     def statistic(self, name: str) -> np.ndarray | None:
@@ -165,7 +165,7 @@ class Trace:
 
     @cached_property
     def signs(self) -> np.ndarray | None:
-        """Each draw's true weight over its sampled one, or None if that is 1 for all."""
+        """Give each draw's true weight over its sampled one, or None if that is 1 for all."""
         return self._signs_of([x.name for x in self.rings if x.n_levels or x.path.parity < 0])
 
     @property

@@ -61,7 +61,7 @@ class Stiffness(Recorder):
 
     @classmethod
     def suits(cls, setup: Setup) -> bool:
-        """Where the force on each bead is the potential's there, and smooth."""
+        """Tell whether each bead's force is the potential's there, and smooth."""
         ring = setup.ring
         if ring is None or ring.springs.mass.size == 1:
             return False
@@ -279,7 +279,7 @@ def _harmonic_error(ring: RingRecord, frequency: float, n_beads: int) -> float:
 
 
 def _heat_error(ring: RingRecord, frequency: float) -> float:
-    """That of an oscillator's heat capacity, in k_B."""
+    """Give the bead error in the heat capacity of an oscillator of that frequency, in k_B."""
     springs = ring.springs
     shares = frequency**2 / (springs.eigenvalues + frequency**2)
     half = springs.beta * springs.hbar * frequency / 2

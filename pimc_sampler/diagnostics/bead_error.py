@@ -94,7 +94,7 @@ class BeadTerms(Recorder):
 def bead_term_graphs(
     setup: Setup, outputs: AuxiliaryOutputs
 ) -> list[tuple[str, Recipe, list[Any]]]:
-    """For each estimator that has any: its name, its recipe and its terms."""
+    """List the name, recipe and bead-error terms of each estimator that has such terms."""
     model = setup.model
     q = setup.q
     ring = ring_of(q)
@@ -149,7 +149,7 @@ class BeadError(Check):
 
     @classmethod
     def about_average(cls, trace: Trace, series: Series, average: ThermalAverage) -> list[Finding]:
-        """Only a large one, and only if `BeadCount` has not told of it."""
+        """Warn of a large bead error, unless `BeadCount` has already told of it."""
         if average.bead_error is None or series.is_heat_capacity:
             return []
         if len(trace.rings) != 1 or BeadCount.about_run(trace):
@@ -227,7 +227,7 @@ def _known_value(model: pm.Model, q: Any, recipe: Recipe, force: Any, share: Any
 
 
 def bead_error_series(trace: Trace, name: str, values: np.ndarray) -> np.ndarray | None:
-    """Its mean is the bead error."""
+    """Give a series over the draws whose mean is an estimator's bead error."""
     weighted = trace.statistic(name + _WEIGHTED_TERMS)
     terms = trace.statistic(name + _TERMS) if weighted is None else weighted
     if terms is None or trace.signs is not None or _rough_rings(trace):
@@ -245,7 +245,7 @@ def bead_error_series(trace: Trace, name: str, values: np.ndarray) -> np.ndarray
 
 
 def _of_heat_capacity(trace: Trace, name: str) -> np.ndarray | None:
-    """With D = d/d log β, it is (D² - D)⟨U⟩, where DU = 3U."""
+    """Give the series of a heat capacity's bead error: (D² - D)⟨U⟩, D = d/d log β, DU = 3U."""
     terms = trace.statistic(name + _names.HEAT_TERMS + _TERMS)
     if terms is None or _rough_rings(trace):
         return None

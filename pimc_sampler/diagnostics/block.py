@@ -45,12 +45,12 @@ class Block:
 
     @property
     def modes(self) -> np.ndarray:
-        """With shape (draw, mode, coordinate)."""
+        """The ring's normal modes, with shape (draw, mode, coordinate)."""
         return self.draws.modes.reshape(self.size, *self.probe.modes.shape)
 
     @property
     def force(self) -> np.ndarray:
-        """On the modes."""
+        """The force on the normal modes, with the shape of `modes`."""
         return self.draws.force.reshape(self.size, *self.probe.modes.shape)
 
     @cached_property
@@ -60,7 +60,7 @@ class Block:
         return Measured(self.draws, is_known, results)
 
     def column(self, name: str) -> np.ndarray:
-        """That statistic, for changes to single draws."""
+        """Give a statistic with a row for each draw, so that single draws can be changed."""
         if name not in self.columns:
             self.columns[name] = np.array([self.constants[name]]).repeat(self.size, axis=0)
         return self.columns[name]
@@ -75,5 +75,5 @@ class Block:
         return self.probe
 
     def charge(self, index: int, gradients: int) -> None:
-        """Count them among that draw's."""
+        """Add so many gradients to the count of the draw at `index`."""
         self.log["gradients"][index] += gradients

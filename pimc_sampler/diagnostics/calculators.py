@@ -68,7 +68,7 @@ class CalculatorTrial(Recorder):
                 record_labelled(self._name + _SECONDS, ["assumed", "timed"], seconds)
 
     def record(self, block: Block) -> None:
-        """It has only its flags."""
+        """Record nothing, since this recorder's findings are all in its flags."""
 
 
 class Calculators(Check):
@@ -124,7 +124,7 @@ def _is_noisy(ring: Ring, noise: float) -> bool:
 
 
 def forces_disagree(trace: Trace) -> bool:
-    """With the energy, for any calculator."""
+    """Tell whether any calculator's forces were found to disagree with its energy."""
     return bool(flagged_rings(trace, _FORCES_DISAGREE))
 
 
@@ -184,7 +184,7 @@ def _warn_of_forces(name: str, ring: Ring) -> finite_differences.ForceTest:
 
 
 def _warn_of_stress(name: str, ring: Ring) -> bool:
-    """Returns whether it is in use, and disagrees. At constant pressure, error bars use it too."""
+    """Warn of a stress that is in use and disagrees with the energy, and return whether it does."""
     potential = ring.forces.potential
     is_used = potential.with_stress or (
         ring.pressure is not None and potential.code.may_give_stress

@@ -20,14 +20,14 @@ class Severity(IntEnum):
 
 
 class Finding(NamedTuple):
-    """What may be wrong, in plain words, with its remedy."""
+    """A finding says what may be wrong, in plain words, with its remedy."""
 
     text: str
     severity: Severity = Severity.FAULT
 
 
 class Series(NamedTuple):
-    """What is averaged: an estimator's draws, or the heat capacity that follows from them."""
+    """The series that is averaged: an estimator's draws, or the heat capacity from them."""
 
     estimator: str
     # With shape (chain, draw, ...).
@@ -43,7 +43,7 @@ class Series(NamedTuple):
 
     @property
     def is_corrected(self) -> np.ndarray:
-        """For each entry."""
+        """Whether each entry has a correction from surrogate transitions."""
         if self.corrected is None:
             return np.zeros(self.values.shape[2:], dtype=bool)
         return np.any(abs(self.corrected - self.values) > 0, axis=(0, 1))
@@ -68,5 +68,5 @@ class Check:
 
     @classmethod
     def table(cls, trace: Trace) -> Table | None:
-        """A section for the report."""
+        """Give this check's own section for the report, if it has one."""
         return None

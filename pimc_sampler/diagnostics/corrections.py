@@ -1,4 +1,4 @@
-"""Corrections of mean zero, which turn a draw's value into nearly that of a whole surrogate transition.
+"""Corrections of mean zero, which bring a draw's value near its surrogate transition's mean.
 
 A draw that is a surrogate transition has two rows for each estimator, both from the cheap forces:
 the run's estimate of its mean over true rings, and its value at the draw. Both have that mean
@@ -22,18 +22,18 @@ LEAST_GAIN = 1.1
 
 
 def with_products(one: Any, others: Any, extra: Any) -> list[Any]:
-    """What `corrected_covariance` needs for that of a number with others, plus an extra mean."""
+    """List the graphs that `corrected_covariance` needs for cov(one, others) + ⟨extra⟩."""
     return [one, others, one * others + extra]
 
 
 def of_mean(trace: Trace, name: str) -> np.ndarray | None:
-    """With shape (chain, draw, entry)."""
+    """Give an estimator's correction, with shape (chain, draw, entry), if it has one."""
     rows = trace.statistic(name + CHEAP)
     return None if rows is None or not rows.any() else rows[:, :, 0] - rows[:, :, 1]
 
 
 def corrected(values: np.ndarray, correction: np.ndarray) -> np.ndarray:
-    """Each entry takes its correction if that helps."""
+    """Add the correction to each entry whose standard error it lowers."""
     if correction.size != values.size:
         return values
     better = values + correction.reshape(values.shape)

@@ -131,7 +131,7 @@ def _is_large(ring: RingRecord, missed: tuple[float, float] | None) -> bool:
 
 
 def _missed(trace: Trace, ring: RingRecord) -> tuple[float, float] | None:
-    """What the virial misses, in kT, and its error. None if that was not measured."""
+    """Give the kinetic energy that the virial misses, in kT, and its error, if measured."""
     if (key := ring.name + _MISSED_VIRIAL) not in trace.stats:
         return None
     values = trace.stats[key].values.astype(np.float64)
@@ -167,7 +167,7 @@ def seam_crossings(start: np.ndarray, period: np.ndarray) -> list[tuple[np.ndarr
 
 
 def _is_seamless(probe: Probe, period: np.ndarray) -> bool:
-    """To wrap a coordinate makes a discontinuity unless the model has that period."""
+    """Tell whether the density is continuous where a coordinate is wrapped into its period."""
     for pair in seam_crossings(probe.beads, period):
         before, after = (probe.rest_logp if probe.logp_at(x) > -np.inf else np.nan for x in pair)
         if not abs(after - before) <= _LARGEST_STEP + 1e-13 * abs(before):

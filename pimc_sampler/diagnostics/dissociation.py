@@ -30,7 +30,7 @@ _LOOK_EVERY = 25
 _GAP = 2.0
 _FLAT = 0.1
 _FURTHER = (30.0, 1e4)
-_FURTHER_IF_COSTLY = (3.0, 30.0)
+_FURTHER_SAVING_CALLS = (3.0, 30.0)
 # No solid or liquid stays whole at this many times its volume.
 _RUNAWAY = 10.0
 
@@ -44,7 +44,7 @@ class FragmentWatch(Recorder):
         assert setup.ring is not None
         self._ring = setup.ring
         self._statistic = setup.q.name + _APART
-        self._further = _FURTHER_IF_COSTLY if setup.ring.plan.saves_calls else _FURTHER
+        self._further = _FURTHER_SAVING_CALLS if setup.ring.plan.saves_calls else _FURTHER
         self.blanks = {self._statistic: np.bool_(False)}
         self.reset()
 
@@ -143,7 +143,7 @@ class Dissociation(Check):
 
 
 def runaway_boxes(trace: Trace) -> dict[str, float]:
-    """Those rings, with their pressures. Any pressure above zero holds even a gas."""
+    """List the rings whose boxes grow without limit, with their pressures. A positive one holds."""
     found = {}
     for name in (x for x in trace.ring_names if x + _names.LOG_VOLUME in trace.posterior):
         pressure, start = (trace.constant(name + x) for x in (_names.PRESSURE_DATA, _names.BOX))

@@ -14,7 +14,7 @@ _MOST_KINDS_OF_BOND = 6
 
 
 def shape_distances(springs: Springs, structure: np.ndarray) -> np.ndarray:
-    """A row for each pair of atoms: the two, the kind of pair, and its usual distance."""
+    """List pairs of atoms: in each row the two, the kind of pair, and its usual distance."""
     if structure.ndim != 2 or len(structure) < 2 or structure.shape[1] not in (2, 3):
         return np.empty((0, 4))
     kinds: dict[tuple[int, int], object] = {}

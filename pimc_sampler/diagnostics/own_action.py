@@ -15,7 +15,7 @@ OWN_ACTION = _names.AUXILIARY + "own_action"
 
 
 class OwnAction(Recorder):
-    """For `reweighted_average`."""
+    """A recorder of the ring's own action, which `reweighted_average` needs."""
 
     name = "own_action"
 

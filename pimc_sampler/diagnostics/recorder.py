@@ -18,7 +18,7 @@ FLAGS = _names.AUXILIARY + "notes"
 
 
 class Recorder(Saved):
-    """It serves one step. Whatever it remembers from one draw to the next belongs in `_SAVED`."""
+    """A recorder serves one step. Whatever it remembers between draws belongs in `_SAVED`."""
 
     # The prefix of its saved state.
     name: ClassVar[str]
@@ -38,17 +38,17 @@ class Recorder(Saved):
 
     @property
     def kernels(self) -> tuple[Any, ...]:
-        """Its entries of compiled code. The step compiles them before any worker forks."""
+        """The compiled functions that it needs. The step compiles them before any worker forks."""
         return ()
 
     def check_start(self) -> None:
-        """Once, when the step has been made and its start found finite. It may warn or raise."""
+        """Warn or raise about the ring's start, once the step has been made."""
 
     def begin(self, origin: Start, probe: Probe) -> None:
-        """Before a chain's first draw. The probe stands where the chain does."""
+        """Prepare for a chain's first draw. The probe stands where the chain does."""
 
     def end_warmup(self, geometry: Geometry) -> None:
-        """Before an exact chain's first draw after warm-up, and again when it is restored."""
+        """Prepare for an exact chain's first draw after warm-up, or after it is restored."""
 
     def wants_single_draws(self, tuning: bool) -> bool:
         """Whether the next block must be one draw."""
@@ -60,6 +60,6 @@ class Recorder(Saved):
 
 
 def flagged_rings(trace: Trace, bit: int) -> list[str]:
-    """Those for which a recorder set that bit of its `flags` in some draw."""
+    """List the rings for which a recorder set that bit of its `flags` in some draw."""
     names = trace.stems(FLAGS)
     return [x for x in names if np.any(trace.stats[x + FLAGS].values.astype(int) & bit)]

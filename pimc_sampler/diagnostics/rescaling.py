@@ -24,12 +24,12 @@ _MOVED = (0.3, 6.0)
 
 
 def checksum(entries: Any, count: int) -> Any:
-    """Of the last axis. A plain sum would be constant for too many arrays."""
+    """Sum the last axis with unequal weights. A plain sum would be constant for too many arrays."""
     return (entries * np.arange(1.0, count + 1)).sum(axis=-1)
 
 
 def factor_on(trace: Trace, name: str) -> float | None:
-    """That by which its draws were multiplied. None if more was done than that and a shift."""
+    """Find the factor by which draws were multiplied after sampling. None if more was done."""
     now = trace.values(name)
     now = now.reshape(*now.shape[:2], -1)
     now = checksum(now, now.shape[-1])
@@ -50,7 +50,7 @@ def factor_on(trace: Trace, name: str) -> float | None:
 
 
 def _as_sampled(trace: Trace, name: str, shape: tuple[int, ...]) -> np.ndarray:
-    """NaN where it is not known."""
+    """Give the checksum of each draw as the sampler saw it, or NaN where that is not known."""
     if (sums := trace.statistic(name + AS_SAMPLED)) is not None:
         return sums.reshape(shape)
     for ring in trace.stems(LINE):

@@ -52,7 +52,7 @@ def scan(
     noise: float,
     bias: Callable[[np.ndarray, np.ndarray], np.ndarray | float] = lambda lines, places: 0.0,
 ) -> Scan:
-    """For each line, `warmth` is a bead's thermal energy in kT, and `links` is a link's length.
+    """Scan lines for steps. `warmth` is a bead's thermal energy in kT, and `links` a link's length.
 
     The `bias` is in kT too. It changes where the beads go, and is not itself scanned.
     """
@@ -109,7 +109,7 @@ def scan(
 
 
 def _walk(on_lines: OnLines, warmth: np.ndarray, scope: Scope) -> np.ndarray:
-    """Columns of a line, a place, an energy and a slope, in order. No step goes far uphill."""
+    """Walk each line both ways, not far uphill. Return columns of line, place, energy and slope."""
     lines = np.arange(len(warmth))
     places = np.zeros(len(warmth))
     found = [np.array([lines, places, *on_lines(lines, places)])]

@@ -28,8 +28,8 @@ from pimc_sampler.sampler.setup import Setup
 _SCAN = _names.AUXILIARY + "scan"
 # A step below the tolerance could shift an average by about that share of its spread, which a
 # million draws do not resolve. A calculator has fewer draws, and is kept from wild geometries.
-_CHEAP = Scope(reach=1e3, rise=25.0, tolerance=1e-6, halvings=14)
-_COSTLY = Scope(reach=5.5, rise=12.0, tolerance=1e-4, halvings=5)
+_FINE = Scope(reach=1e3, rise=25.0, tolerance=1e-6, halvings=14)
+_COARSE = Scope(reach=5.5, rise=12.0, tolerance=1e-4, halvings=5)
 _LINES_A_COORDINATE = 8
 _MOST_LINES = 48
 # Where points are dear, the scan takes about this share of the forces that warm-up took.
@@ -41,7 +41,7 @@ _MOST_VALUES = 20_000
 
 
 class Smoothness(NamedTuple):
-    """The fields are those of `Scan`."""
+    """The steps and the roughness that a `Scan` has found in a potential."""
 
     steps: float
     roughness: float
@@ -76,7 +76,7 @@ class ThinFeatures(Recorder):
 
     @classmethod
     def suits(cls, setup: Setup) -> bool:
-        """Not where the graph already shows a discontinuity, or a cutoff."""
+        """A scan is needless where the graph already shows a discontinuity or a cutoff."""
         ring = setup.ring
         if ring is None or ring.forces.is_external:
             return ring is not None or setup.target.is_continuous
@@ -103,7 +103,7 @@ class ThinFeatures(Recorder):
             block.constants[self._statistic] = self.found
 
     def _scan(self, block: Block, sample: WarmupSample) -> Smoothness:
-        """At the block's only draw."""
+        """Scan the potential along lines through sampled beads, at the block's only draw."""
         springs = self._springs
         beads = block.beads[0]
         count = min(_LINES_A_COORDINATE * springs.mass.size, _MOST_LINES)
@@ -129,7 +129,7 @@ class ThinFeatures(Recorder):
             return self._bias(points.reshape(-1, *springs.bead_shape))[0]
 
         noise = _NOISE * springs.beta * self._trial.noise if self._trial else 0.0
-        scope = _COSTLY if self._plan.saves_calls else _CHEAP
+        scope = _COARSE if self._plan.saves_calls else _FINE
         # Beyond half a period, a line would only meet the same ground with a coarser spacing.
         turns = np.max(abs(directions) / self._geometry.period, axis=1)
         scope = scope._replace(reach=np.minimum(scope.reach, 0.5 / (turns + 1e-100)))

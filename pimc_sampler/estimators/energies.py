@@ -2,7 +2,7 @@
 
 The potential energy is the response to the potential's strength, and the kinetic energy that to
 the inverse mass. Taken at fixed beads, the latter is the primitive estimator. Taken while the ring
-swells with its thermal wavelength, it is the centroid virial. So one recipe serves every action
+scales with its thermal wavelength, it is the centroid virial. So one recipe serves every action
 and any number of levels, and each estimator has the order of its action.
 """
 
@@ -151,7 +151,7 @@ def _known_potential(action: Action, beads: Any, force: Any, share: Any) -> pt.T
 
 
 def _known_kinetic(estimator: str, action: Action, beads: Any, force: Any) -> pt.TensorVariable:
-    """That of each coordinate."""
+    """Give the kinetic energy of each coordinate, from forces that are already known."""
     path = action.path
     beta = action.path.beta
     if estimator == "virial":

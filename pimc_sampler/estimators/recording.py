@@ -33,7 +33,7 @@ def sum_by_atom(values: pt.TensorVariable) -> pt.TensorVariable:
 
 @dataclass(frozen=True)
 class Demands:
-    """What an estimator asks of its ring, which a term that is added later may refuse.
+    """The demands of an estimator on its ring, which a term that is added later may refuse.
 
     Every such estimator is right only if it sees all that acts on the ring's beads.
     """
@@ -67,14 +67,14 @@ def _require_met(model: pm.Model, q: pt.TensorVariable, name: str, demands: Dema
 
 
 def estimators_on(model: pm.Model, q: pt.TensorVariable) -> list[pt.TensorVariable]:
-    """All that the user records and that depends on the ring `q`, with or without a recipe."""
+    """List all that the user records and that depends on the ring `q`, with or without a recipe."""
     return [
         x for x in model.deterministics if _names.AUXILIARY not in x.name and q in ancestors([x])
     ]
 
 
 def size_of(model: pm.Model, estimator: pt.TensorVariable) -> int:
-    """The number of its entries."""
+    """Count an estimator's entries."""
     recipe = note_on(estimator, Recipe)
     shape = recipe.shape if recipe and recipe.kind != "heat" else estimator.type.shape
     if None in shape:
@@ -85,7 +85,7 @@ def size_of(model: pm.Model, estimator: pt.TensorVariable) -> int:
 
 
 def recipes_of(model: pm.Model, q: pt.TensorVariable) -> dict[str, Recipe]:
-    """Those of the estimators on the ring `q`, by name."""
+    """Give the recipes of the estimators on the ring `q`, by name."""
     found = {x.name: note_on(x, Recipe) for x in model.deterministics}
     return {name: _bound_to(model, x) for name, x in found.items() if x and x.ring == q.name}
 

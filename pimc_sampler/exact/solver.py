@@ -119,7 +119,7 @@ def exact_average(
 
 
 def _box(period: Any, interval: Any, bounds: Any, bead_shape: tuple[int, ...]) -> tuple[Any, ...]:
-    """Each axis's lower end and length, whether it is periodic, and which of its ends are walls."""
+    """Give each axis's lower end and length, whether it is periodic, and which ends are walls."""
     n_axes = int(np.prod(bead_shape))
     periods = _checks.period_of(period, bead_shape)
     walls = _checks.bounds_of(bounds, bead_shape, periods) or np.outer(

@@ -35,7 +35,7 @@ class Forces:
 
     @property
     def traits(self) -> tuple[str, ...]:
-        """As a `Term`'s."""
+        """The words by which a ring's terms know these forces, and may refuse them."""
         return () if self.has_hessian else ("no Hessian",)
 
     def energies(self, points: pt.TensorVariable) -> pt.TensorVariable:
@@ -43,7 +43,7 @@ class Forces:
         raise NotImplementedError
 
     def gradients(self, points: pt.TensorVariable) -> pt.TensorVariable:
-        """∇V at each of `points`."""
+        """Give ∇V at each of `points`."""
         return pt.grad(self.energies(points).sum(), points, disconnected_inputs="ignore")
 
     def is_smooth(self, cutoffs: bool = True) -> bool:
@@ -55,7 +55,7 @@ class Forces:
         return None
 
     def bound_to(self, model: pm.Model) -> "Forces":
-        """These forces with the data of that model, whichever model they are then used in."""
+        """Bind the forces to the data of that model, whichever model they are then used in."""
         return self
 
     def find_cell(self) -> PeriodicCell | None:
@@ -63,32 +63,32 @@ class Forces:
         return None
 
     def among_particles(self, values: np.ndarray) -> np.ndarray:
-        """Those of the atoms, if `values` also has entries for sites that have no mass."""
+        """Pick the atoms' entries of `values`, if it also has entries for sites without mass."""
         return values
 
     def require_units(self, units: str | None) -> None:
         """Raise if it has assumed other units than these, which are the ring's."""
 
     def prepare_for_pressure(self, cell: PeriodicCell, near: np.ndarray) -> None:
-        """Make ready for a gradient in the cell, or raise if that is wrong around the bead `near`."""
+        """Prepare the gradient in the cell, or raise if it is wrong around the bead `near`."""
 
     def has_sums(self) -> bool:
         """Whether its graph has costly sums over pairs, which `cheap_energies` leaves out."""
         return False
 
     def bytes_for_pairs(self, n_points: int) -> float:
-        """About what those sums take, on so many beads."""
+        """Estimate the memory that sums over pairs take on so many beads."""
         return 0.0
 
     def cheap_energies(self, points: pt.TensorVariable) -> pt.TensorVariable:
         raise NotImplementedError
 
     def calculate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """If it is external: the energies and forces at `points`, in numbers."""
+        """Calculate the energies and forces at `points` in numbers. Only external forces can."""
         raise NotImplementedError
 
     def failures(self) -> tuple[int, str]:
-        """How many of its calculations have failed in this process, and why the last did."""
+        """Give the number of calculations that failed in this process, and why the last did."""
         return 0, ""
 
     def send_along(self, statistic: float, points: np.ndarray, cell: PeriodicCell | None) -> float:

@@ -35,7 +35,7 @@ def periodic_cell(box: ArrayLike) -> pt.TensorVariable:
 
 
 def edges_of(box: ArrayLike) -> np.ndarray:
-    """One edge, one for each axis, or a matrix if it is not diagonal."""
+    """Check a box, and give one edge, one for each axis, or a matrix if it is not diagonal."""
     edges = _checks.real_array("box", box)
     if edges.ndim == 2 and np.array_equal(edges, np.diag(np.diag(edges))):
         edges = np.diag(edges)

@@ -58,7 +58,7 @@ class FunctionForces(Forces):
             not tracing.has_own_terms or tracing.has_rough_sum or jumps_nearby(own, cell, near)
         ):
             raise ValueError(
-                "The potential may jump, where its slope misses part of the pressure. Leave a "
+                "The potential may jump, where its gradient misses part of the pressure. Leave a "
                 "cutoff to pair_potential(cutoff=), or take the term to zero at its cutoff."
             )
 

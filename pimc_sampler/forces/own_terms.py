@@ -78,7 +78,7 @@ def _lists_images(graph: BeadGraph, cell: PeriodicCell) -> bool:
 
 
 def _are_images(counts: np.ndarray) -> bool:
-    """They come in opposite pairs, which the sites of a tether or a table would not."""
+    """Tell whether shifts are periodic images, which come in opposite pairs, unlike sites."""
     rows = {tuple(row) for row in np.rint(counts).reshape(-1, counts.shape[-1]) if row.any()}
     return bool(rows) and rows == {tuple(-x for x in row) for row in rows}
 
@@ -116,7 +116,7 @@ def _is_stepped(variable: Any) -> bool:
 
 
 def _nodes_after(graph: BeadGraph) -> list[Any]:
-    """Those that depend on the bead, in order."""
+    """List the graph's nodes that depend on the bead, in order."""
     moving = {graph.bead}
     nodes = []
     for node in toposort([graph.value]):
@@ -131,5 +131,5 @@ def _spacing(near: np.ndarray, cell: PeriodicCell) -> float:
 
 
 def _shaken(near: np.ndarray, cell: PeriodicCell, rng: np.random.Generator) -> np.ndarray:
-    """Off any symmetry of the start."""
+    """Displace a structure at random, off any symmetry of the start."""
     return near + 0.05 * _spacing(near, cell) * rng.standard_normal(near.shape)

@@ -44,7 +44,7 @@ class BeadGraph:
         self.shape = self._static_shape()
 
     def rebound(self) -> "BeadGraph":
-        """The same function, of the variables and data of the model that is current now."""
+        """Give the same function of the variables and data of the model that is current now."""
         twin = copy(self)
         twin.value = in_current_model(self.value)
         twin._evaluators = self._evaluators if twin.value is self.value else {}
@@ -129,7 +129,7 @@ def call_on(
 
 
 def wrap(beads: pt.TensorVariable, period: np.ndarray | None) -> pt.TensorVariable:
-    """Into [-period/2, period/2), unless the period is infinite."""
+    """Wrap coordinates into [-period/2, period/2), unless their period is infinite."""
     if period is None:
         return beads
     return beads - np.where(np.isinf(period), 0.0, period) * pt.floor(beads * (1 / period) + 0.5)
@@ -152,7 +152,7 @@ def _as_tensor(value: Any) -> pt.TensorVariable:
 
 
 def in_current_model(value: pt.TensorVariable) -> pt.TensorVariable:
-    """After `pm.do` and its kin, a function still closes over the old model's variables."""
+    """Swap in the current model's variables, since after `pm.do` a graph has the old model's."""
     model = pm.Model.get_context(error_if_none=False)
     if model is None:
         return value

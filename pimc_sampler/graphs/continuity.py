@@ -111,7 +111,7 @@ _OWN_MODULES = ("pytensor.", "pymc.", "pimc_sampler.")
 
 
 class _Shape(NamedTuple):
-    """What could make a discontinuity further on, as in x / |x| and arctan(1 / x)."""
+    """The zeros and signs of a value, which could make a jump later, as in x / |x|."""
 
     kink: bool = False
     pole: bool = False
@@ -182,7 +182,7 @@ def _shape_after(node: Apply, name: str, inputs: list[_Shape], varying: Any) -> 
 
 
 def _constant(variable: Any) -> np.ndarray | None:
-    """Its value, if it is a number or simple arithmetic on numbers, as a derivative's power is."""
+    """Give a variable's value, if it is a number or simple arithmetic on numbers."""
     if isinstance(variable, Constant):
         return np.asarray(variable.data)
     fold = None if variable.owner is None else _FOLDS.get(kind_of(variable.owner))

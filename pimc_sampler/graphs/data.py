@@ -25,7 +25,7 @@ class DataWatch:
         self._seen: list[Any] = [None] * len(self._containers)
 
     def have_changed(self) -> bool:
-        """Since this was last asked."""
+        """Tell whether the model's data have changed since this was last asked."""
         if not self._containers:
             return False
         old = self._seen

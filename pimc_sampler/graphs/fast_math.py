@@ -54,7 +54,7 @@ class Vectorised(KernelOp):
 
 
 class SinCos(KernelOp):
-    """Both, of one vector, for the cost of one."""
+    """An Op for the sine and the cosine of one vector, at the cost of one."""
 
     def kernel(self, node: Apply) -> Callable[..., Any]:
         return vector_math.sin_cos_arrays

@@ -19,7 +19,7 @@ from pimc_sampler.graphs.tracing import Tracing, current_tracing, is_same_cell
 
 
 class FrozenFunction:
-    """It takes the place of `function`, which is never called again."""
+    """A function's graphs, which take its place, so that the function is never called again."""
 
     def __init__(
         self,

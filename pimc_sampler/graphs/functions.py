@@ -43,7 +43,7 @@ def why_not_native(error: Exception) -> str:
 
 
 class ModelFunctions:
-    """One function for each list in `ops`, of the ring's `value`.
+    """Compiled functions of the ring's `value`, one for each list in `ops`.
 
     `extras` are further inputs, which the owner keeps in the arrays that it gives to `share`.
     Functions of a ring of `any_length` serve only through `call`.
@@ -68,7 +68,7 @@ class ModelFunctions:
         self.native = native and not internals.IS_OFF
         self._any_length = any_length
         # Why the functions run in Python, where they should not have had to.
-        self.complaint: str | None = None
+        self.fallback_warning: str | None = None
 
         # Data become plain inputs, so that other values need no new compilation.
         placeholders = {var: var.type() for var in self._shared}
@@ -92,7 +92,7 @@ class ModelFunctions:
                     build(fast_mode())
             except Exception as error:  # numba fails in many ways, and NumPy can run them all
                 self.native = False
-                self.complaint = why_not_native(error)
+                self.fallback_warning = why_not_native(error)
         if not self.native:
             build(NUMPY_MODE)
 
@@ -112,11 +112,11 @@ class ModelFunctions:
 
     @property
     def addresses(self) -> tuple[int, int, int]:
-        """Those of the first function, the last, and the table of their other inputs."""
+        """The addresses of the first function, the last, and the table of their other inputs."""
         return self._entries[0].address, self._entries[-1].address, self._table_at
 
     def call(self, index: int, beads: np.ndarray, size: int) -> np.ndarray:
-        """That function's results, of that `size`, end to end. They are NaN if it fails."""
+        """Give a function's results end to end, in an array of that `size`, or NaN if it fails."""
         if not self.native:
             results = self._functions[index](beads.reshape(-1, *self._shape[1:]), *self._inputs)
             return np.concatenate(results, axis=None)
@@ -128,7 +128,7 @@ class ModelFunctions:
 
     @property
     def other_values(self) -> dict[str, np.ndarray]:
-        """Those of the other variables, as last read."""
+        """The values of the model's other variables, as they were last read."""
         return dict(zip(self.other_names, self._inputs, strict=False))
 
     @property
@@ -137,7 +137,7 @@ class ModelFunctions:
         return bool(self.other_names or self._extras or not all(map(is_number, self._shared)))
 
     def share(self, *extras: np.ndarray) -> None:
-        """They take effect at the next `follow(..., afresh=True)`."""
+        """Set other variables' values, which take effect at the next `follow(..., afresh=True)`."""
         self._extras = list(extras)
 
     def follow(self, point: dict[str, np.ndarray], afresh: bool) -> bool:
@@ -164,7 +164,7 @@ class ModelFunctions:
         self._table_at: int = self._table.ctypes.data
 
     def raise_interrupt(self) -> None:
-        """After a failure that is of no consequence, unless it was an interrupt."""
+        """Forget a function's harmless failure, but raise it if it was an interrupt."""
         for entry in self._entries:
             error = entry.error
             entry.error = None

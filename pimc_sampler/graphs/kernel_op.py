@@ -39,7 +39,7 @@ class KernelOp(DifferentiableOp):
             storage[0] = result
 
     def numba_function(self, node: Apply) -> tuple[Callable[..., Any], str]:
-        """What numba is to compile, and a text that tells it from all others."""
+        """Give the function that numba is to compile, and a text that tells it from all others."""
         call, symbol = caller_of(self.kernel(node), tuple(x.ndim for x in node.inputs))
 
         def unary_kernel(x: np.ndarray) -> Any:
@@ -69,7 +69,7 @@ def _funcify(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Any, str]:
 
 
 def in_python(op: Any, node: Apply, **kwargs: Any) -> Any:
-    """What numba makes of an Op whose point is to call into Python, and so needs no warning."""
+    """Wrap for numba an Op whose point is to call into Python, so that it gives no warning."""
     from pytensor.link.numba.dispatch.basic import generate_fallback_impl
 
     with warnings.catch_warnings():

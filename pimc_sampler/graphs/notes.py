@@ -67,7 +67,7 @@ def noted(value: Any, *contents: Any) -> pt.TensorVariable:
 
 
 def note_on(variable: pt.TensorVariable, kind: type[_Kind]) -> _Kind | None:
-    """That kind's, on the variable or on the unnamed value of which it is a view."""
+    """Find the note of that kind, on the variable or on the unnamed value of which it is a view."""
     while (node := variable.owner) is not None:
         if isinstance(node.op, Note):
             if isinstance(node.op.content, kind):

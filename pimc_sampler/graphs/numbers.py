@@ -79,7 +79,7 @@ def _container(constant: Constant, shape: tuple[int | None, ...]) -> pt.TensorVa
 
 
 def _data_of(operand: Any) -> np.ndarray | None:
-    """Its value, if it is a constant that bears no mark, perhaps cast or with its axes moved."""
+    """Give the value of a constant that bears no mark, even if it is cast or has its axes moved."""
     if isinstance(operand, pt.TensorConstant):
         return None if is_number(operand) or hasattr(operand.tag, "cell") else operand.data
     op = operand.owner and operand.owner.op
@@ -94,7 +94,7 @@ def _data_of(operand: Any) -> np.ndarray | None:
 
 
 def _is_parameter(node: Apply, side: int, data: np.ndarray) -> bool:
-    """Not an index, nor what PyTensor simplifies by: an exponent, a 0, or the 1 in log(1 + x)."""
+    """Tell a parameter from an index, and from what PyTensor simplifies by, such as an exponent."""
     if data.dtype.kind not in "iuf" or not (data.any() and np.isfinite(data).all()):
         return False
     if not isinstance(node.op, Elemwise):

@@ -40,7 +40,7 @@ class Tracing:
     bytes_for_pairs: np.ndarray = field(default_factory=lambda: np.zeros(2))
 
     def follow(self, start: PeriodicCell) -> PeriodicCell:
-        """What a term's box has become."""
+        """Note a term's box at the `start`, and give the cell that it has become."""
         self.cells.append(start)
         if self.cell is not None and not is_same_cell(self.cell, start):
             raise ValueError(
@@ -83,14 +83,14 @@ def current_tracing() -> Tracing:
 
 
 def placeholder_for(cell: PeriodicCell) -> pt.TensorVariable:
-    """Its edges at the start, until the graph that holds them meets a ring."""
+    """Make a constant of the cell's starting edges, which a ring replaces by its current ones."""
     edges = pt.constant(cell.start)
     edges.tag.cell = cell
     return edges
 
 
 def is_same_cell(one: PeriodicCell, other: PeriodicCell) -> bool:
-    """At the start, and to rounding."""
+    """Tell whether two cells are equal at the start, to rounding."""
     size = 1e-12 * abs(one.start).max()
     return one.start.shape == other.start.shape and bool(
         np.allclose(one.start, other.start, 0, size)

@@ -99,7 +99,7 @@ def _energies(idata: Any) -> dict[str, np.ndarray]:
 
 
 def _is_in_order(constants: Any, name: str, atoms: Any, free: np.ndarray) -> bool:
-    """Only `from_ase` records elements. Other rings may have any masses, in any unit."""
+    """Tell whether `atoms` are in the ring's order. Only `from_ase` records elements to go by."""
     if name + _names.MASS_DATA not in constants:
         return True
     masses = constants[name + _names.MASS_DATA]

@@ -42,7 +42,7 @@ def economised(name: str, ring: Ring, max_frequency: Any) -> Ring:
 
 
 def _gradient_of(ring: Ring) -> Callable[[np.ndarray], np.ndarray]:
-    """From one bead to the gradient of the potential."""
+    """Make the function from one bead to the gradient of the potential."""
     path = ring.path
     forces = ring.forces
     if forces.is_external:
@@ -53,13 +53,13 @@ def _gradient_of(ring: Ring) -> Callable[[np.ndarray], np.ndarray]:
 
 
 def _highest_frequency(ring: Ring) -> float:
-    """That of small vibrations about the start, or the thermal one, 1/βħ, if that is higher."""
+    """Give the highest frequency of small vibrations about the start, and at least 1/βħ."""
     springs = ring.springs
     gradient = _gradient_of(ring)
     start = ring.first_bead
 
     def hessian_times(axis: np.ndarray) -> np.ndarray:
-        """In units of the thermal wavelength and of kT, the curvatures are (βħω)²."""
+        """Work in thermal wavelengths and kT, in which the curvatures are (βħω)²."""
         size = _DISPLACEMENT / abs(axis).max()
         shift = size * springs.wavelength * axis.reshape(start.shape)
         change = gradient(start + shift) - gradient(start - shift)

@@ -20,7 +20,7 @@ _MOST_HYDROGENS = 4
 
 
 def forces_alone(system: Any, pressure: Any, barostat: str) -> Any:
-    """It lacks what only steers OpenMM's own dynamics, some of which cannot be copied."""
+    """Copy a `System` without what only steers OpenMM's dynamics, as not all of it copies."""
     import openmm
 
     if count := system.getNumConstraints():

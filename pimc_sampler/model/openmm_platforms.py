@@ -22,7 +22,7 @@ _PROPERTIES = {
 def platform_for(
     system: Any, platform: Any, properties: Mapping[str, str] | None
 ) -> tuple[str, dict[str, str]]:
-    """Its name, and all its properties."""
+    """Pick OpenMM's platform, and give its name and all its properties."""
     import openmm
 
     if not isinstance(properties, Mapping | None):

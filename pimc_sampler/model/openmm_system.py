@@ -129,7 +129,7 @@ def from_openmm(
 
 
 def plain_value(argument: str, value: Any, unit_name: str) -> Any:
-    """In that unit of OpenMM's, if `value` or its entries carry units."""
+    """Convert to that unit of OpenMM's, if `value` or its entries carry units."""
     if hasattr(value, "value_in_unit"):
         from openmm import unit
 
@@ -166,7 +166,7 @@ def _plain_frequency(value: Any) -> Any:
 
 
 def _from_state(state: Any, box: Any) -> tuple[Any, Any]:
-    """Its positions, and the box that is to be used."""
+    """Give a `State`'s positions, and the box that is to be used."""
     from openmm import OpenMMException
 
     try:

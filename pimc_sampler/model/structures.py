@@ -57,7 +57,7 @@ def _ignored_masses(atoms: Any) -> Iterator[str]:
 
 
 def _partial_sites(atoms: Any) -> Iterator[str]:
-    """Those of a CIF are in `info`, and those of a PDB file in a column, where 0 means unknown."""
+    """Find partly occupied sites, in a CIF's `info` or a PDB file's column (0 is unknown)."""
     sites = atoms.info.get("occupancy")
     shares = [x for site in sites.values() for x in site.items()] if isinstance(sites, dict) else []
     shares += zip(atoms.symbols, atoms.arrays.get("occupancy", []), strict=False)

@@ -1,7 +1,7 @@
 """Correlation around the ring."""
 
 import numpy as np
-import rocket_fft  # noqa: F401  (teaches numba np.fft)
+import rocket_fft  # noqa: F401  (gives numba np.fft)
 
 from pimc_sampler._jit.decorators import entry
 

@@ -4,7 +4,7 @@ import numpy as np
 
 
 def kinds_of(labels: np.ndarray, most: int) -> np.ndarray:
-    """Each one's number, with the commonest label first. The rarest share the last number."""
+    """Number the labels from the commonest on. The rarest share the last number."""
     _, kinds, counts = np.unique(labels, return_inverse=True, return_counts=True)
     ranks = np.argsort(np.argsort(-counts, kind="stable"))
     return np.minimum(ranks, most - 1)[kinds]

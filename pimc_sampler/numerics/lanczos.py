@@ -9,7 +9,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 def largest_curvature(
     hessian_times: Callable[[np.ndarray], np.ndarray], start: np.ndarray, n_steps: int
 ) -> float:
-    """Find the Hessian's eigenvalue of largest size, by Lanczos's method from the vector `start`."""
+    """Find the Hessian's eigenvalue of largest size, by Lanczos's method from `start`."""
     axes = [start / np.linalg.norm(start)]
     diagonal = []
     beside = []

@@ -29,7 +29,7 @@ def padded(size: int) -> int:
 
 @in_place
 def fill_uniform(lanes: np.ndarray, out: np.ndarray) -> None:
-    """Uniform on (0, 1]."""
+    """Fill `out` with random numbers that are uniform on (0, 1]."""
     for block in range(out.size // LANES):
         for lane in range(LANES):
             a = lanes[0, lane]

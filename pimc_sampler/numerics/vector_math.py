@@ -43,13 +43,13 @@ _SMALLEST_NORMAL = float(np.finfo(np.float64).tiny)
 
 @inlined
 def nearest_whole(x: float) -> float:
-    """For |x| up to 1e15."""
+    """Round to the nearest whole number, for |x| up to 1e15."""
     return (x + _ROUNDER) - _ROUNDER
 
 
 @inlined
 def sin_cos(x: float) -> tuple[float, float]:
-    """For |x| up to 1e6."""
+    """Give the sine and the cosine, for |x| up to 1e6."""
     rounded = x * (2 / math.pi) + _ROUNDER
     quadrant = bits_of(rounded)
     k = rounded - _ROUNDER
@@ -64,7 +64,7 @@ def sin_cos(x: float) -> tuple[float, float]:
 
 @inlined
 def exp(x: float) -> float:
-    """For all x."""
+    """Give the exponential, for any x."""
     x = -746.0 if x < -746.0 else x
     x = 710.0 if x > 710.0 else x
     rounded = x * (1 / math.log(2.0)) + _ROUNDER
@@ -78,13 +78,13 @@ def exp(x: float) -> float:
 
 @inlined
 def expm1_near_zero(x: float) -> float:
-    """For |x| up to NEAR_ZERO."""
+    """Give exp(x) - 1, for |x| up to NEAR_ZERO."""
     return x * horner(x, _EXPM1)
 
 
 @inlined
 def log(x: float) -> float:
-    """For finite, positive, normal x."""
+    """Give the logarithm, for finite, positive, normal x."""
     power = (bits_of(x) - _ROOT_HALF_BITS) >> 52
     f = float_of(bits_of(x) - (power << 52)) - 1.0
     k = float_of(power + _ROUNDER_BITS) - _ROUNDER

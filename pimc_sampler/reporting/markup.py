@@ -35,7 +35,7 @@ def page(sections: Iterable[str], n_columns: int) -> str:
 
 
 def section(title: str, columns: Iterable[tuple[str, str]]) -> str:
-    """Each column has a label, which may be empty, and its HTML."""
+    """Set columns side by side under a title. Each has a label, perhaps empty, and its HTML."""
     cells = (
         f"<div>{f'<h3>{escape(label)}</h3>' if label else ''}{content}</div>"
         for label, content in columns

@@ -81,7 +81,7 @@ def plot_diagnostics(idata: Any, kind: str = "trace", names: Sequence[str] | Non
 
 
 def plot_running_average(idata: Any, names: Sequence[str] | None = None) -> Any:
-    """Each chain's average so far, against the final average and two standard errors.
+    """Plot each chain's average so far, against the final average and two standard errors.
 
     Parameters
     ----------
@@ -171,7 +171,7 @@ def plot_mode_ess(idata: Any, ring: str | None = None) -> Any:
 
 
 def plot_bead_density(idata: Any, ring: str | None = None) -> Any:
-    """Where the beads go, beside a few sampled rings. Several coordinates are seen from above.
+    """Plot where the beads go, beside a few rings. Several coordinates are seen from above.
 
     Parameters
     ----------

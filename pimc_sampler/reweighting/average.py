@@ -101,7 +101,7 @@ def _record_of(trace: Trace, name: Any) -> RingRecord:
 
 
 def _sampled_actions(trace: Trace, record: RingRecord, beads: np.ndarray) -> np.ndarray:
-    """What the new potential's action replaces, for each draw."""
+    """Give each draw's action under the sampled potential, which the new one's replaces."""
     draws = {axis: trace.posterior[axis] for axis in ("chain", "draw")}
     if record.name + OWN_ACTION in trace.stats:
         actions = trace.stats[record.name + OWN_ACTION].sel(draws).values.ravel()

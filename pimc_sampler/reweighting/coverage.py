@@ -44,7 +44,7 @@ class CoverageWatch(DifferentiableOp):
         self._n_seen = 0
         self._n_beyond = 0
         with suppress(ImportError):
-            _teach_jax()
+            _register_with_jax()
 
     def see(self, tail: Any) -> None:
         self._n_seen += 1
@@ -71,7 +71,7 @@ class CoverageWatch(DifferentiableOp):
 numba_funcify.register(CoverageWatch)(in_python)
 
 
-def _teach_jax() -> None:
+def _register_with_jax() -> None:
     import jax
     from pytensor.link.jax.dispatch import jax_funcify
 

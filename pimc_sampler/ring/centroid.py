@@ -58,13 +58,13 @@ class CentroidTerm(Term):
 
 @dataclass(frozen=True)
 class Bias:
-    """All of a ring's centroid terms. `path` is the ring's, in its cell as that now is."""
+    """The sum of a ring's centroid terms. `path` is the ring's, in its cell as that now is."""
 
     terms: Sequence[CentroidTerm]
     path: Path
 
     def action(self, beads: pt.TensorVariable) -> pt.TensorVariable:
-        """βU, for a ring of any length."""
+        """Give βU at the centroid, for a ring of any length."""
         graph = self._graph()
         return graph.over(self._centroid(beads))[0]
 

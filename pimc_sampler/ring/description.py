@@ -64,7 +64,7 @@ class Ring:
         return count_shape_numbers(self.barostat, len(self.cell.start)) if self.cell else 0
 
     def action_at(self, log_volume: Any, shape: Any) -> Action:
-        """Its action in the cell of that volume and shape. Each is None if it is constant."""
+        """Give the action in the cell of that volume and shape. Each is None if it is constant."""
         if self.cell is None or log_volume is None:
             return self.action
         return self.action.in_cell(self.cell.at(log_volume, shape))
@@ -73,12 +73,12 @@ class Ring:
         return self.action_at(variables.get(_names.LOG_VOLUME), variables.get(_names.CELL_SHAPE))
 
     def cell_in(self, point: dict[str, np.ndarray], name: str) -> PeriodicCell | None:
-        """None if it cannot change. `name` is the ring's in `point`."""
+        """Give the cell of the ring `name` at a `point` of the model, or None if it is fixed."""
         box = (point.get(name + x) for x in (_names.LOG_VOLUME, _names.CELL_SHAPE))
         return self.action_at(*box).path.cell
 
     def pressure_work(self, log_volume: Any) -> Any:
-        """βpV."""
+        """Give βpV, as a number or as a graph."""
         assert self.pressure is not None
         density = self.springs.beta * self.pressure
         if isinstance(log_volume, pt.TensorVariable):

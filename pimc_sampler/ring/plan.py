@@ -24,7 +24,7 @@ _SLOW_CALL = 3e-5
 
 
 class Plan(NamedTuple):
-    """What each part of the sampler asks, in place of testing a size or a cost itself."""
+    """The choices that each part of the sampler reads, in place of testing a size or a cost."""
 
     has_few_coordinates: bool
     has_many_coordinates: bool

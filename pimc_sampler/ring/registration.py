@@ -69,7 +69,7 @@ def _summed_actions(ring: Ring, variables: Variables) -> dict[str, pt.TensorVari
 
 
 def _axes(name: str, ring: Ring, dims: Dims) -> dict[str, tuple[str, ...]]:
-    """Those of the variables that have an entry for each bead."""
+    """Name the axes of the ring's variables that have an entry for each bead."""
     along = add_dim(name + _names.BEAD_DIM, np.arange(ring.springs.n_beads))
     if ring.path.frame is not None:  # the atoms keep their numbers
         add_dim(name + "_axis0", ring.path.frame.free)

@@ -23,7 +23,7 @@ class PotentialSurface:
     high: np.ndarray
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Beyond a wall, or where it is not a number, the energy is infinite."""
+        """Give energies and gradients. Beyond a wall, or for NaN, the energy is infinite."""
         with np.errstate(all="ignore"):
             energies, gradients = self.evaluate(points.reshape(-1, *self.springs.bead_shape))
             outside = np.any((points < self.low) | (points > self.high), axis=-1)

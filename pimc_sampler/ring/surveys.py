@@ -15,7 +15,7 @@ from pimc_sampler.ring.surface import PotentialSurface
 
 
 def bias_at_points(ring: Ring, terms: Sequence[CentroidTerm]) -> PointFunction | None:
-    """Their action on a ring that has shrunk to each point. None if they have no fixed shape."""
+    """Give the terms' action on a ring shrunk to each point, or None if its shape is not fixed."""
     bias = Bias(terms, ring.path)
     graph = BeadGraph("term", lambda x: bias.action(x[None]), ring.springs.bead_shape)
     return None if is_random(graph) else PointFunction(graph, None)

@@ -29,11 +29,11 @@ class Term:
         return self
 
     def variables(self, ring: "Ring") -> Variables:
-        """Those that it adds to the model. PyMC picks a step for each by its type."""
+        """Give the variables that the term adds to the model. PyMC picks their steps by type."""
         return {}
 
     def actions(self, ring: "Ring", variables: Variables) -> dict[str, pt.TensorVariable]:
-        """Minus its log density, by the suffix of the `pm.Potential` that is to hold it.
+        """Give minus the term's log density, by the suffix of the `pm.Potential` to hold it.
 
         The density of one of its own `variables` is not repeated here.
         """
@@ -47,7 +47,7 @@ class Term:
         """Put in the current model the constants by which a trace knows it."""
 
     def moves(self, setup: Any) -> list[Any]:
-        """Each `ChainMove` that `PMMLangevin` must make for its sake."""
+        """List each `ChainMove` that `PMMLangevin` must make for this term's sake."""
         return []
 
 

@@ -31,7 +31,7 @@ def home_of(ring: Ring) -> pm.Model | None:
 
 
 class RingRV(RandomVariable):
-    """One of a ring's variables. A subclass gives its `logp` and its `start`."""
+    """The Op of one of a ring's variables. A subclass gives its `logp` and its `start`."""
 
     signature = "()->()"
     __props__ = (*RandomVariable.__props__, "ring")
@@ -147,12 +147,12 @@ def levels_of(q: pt.TensorVariable) -> pt.TensorVariable | None:
 
 
 def log_volume_of(q: pt.TensorVariable) -> pt.TensorVariable | None:
-    """None at constant volume."""
+    """Give the ring's variable for the logarithm of its volume, or None at constant volume."""
     return variables_of(q).get(_names.LOG_VOLUME)
 
 
 def added_terms(model: pm.Model, q: pt.TensorVariable) -> dict[str, Term]:
-    """Those that `add_term` has put on the ring `q`, by the names of their potentials."""
+    """List the terms that `add_term` has put on the ring `q`, by the names of their potentials."""
     notes = {x.name: note_on(x, Added) for x in model.root.potentials}
     return {name: note.term for name, note in notes.items() if note and note.ring == q.name}
 
@@ -166,7 +166,7 @@ def centroid_terms(model: pm.Model, q: pt.TensorVariable) -> list[CentroidTerm]:
 
 
 def bias_of(q: pt.TensorVariable) -> Bias | None:
-    """None if no term acts on the ring's centroid alone."""
+    """Give all terms that act on the ring's centroid alone, or None if there is none."""
     terms = centroid_terms(pm.modelcontext(None), q)
     return Bias(terms, action_of(q).path) if terms else None
 
@@ -179,7 +179,7 @@ def other_densities(model: pm.Model, q: pt.TensorVariable, part: pt.TensorVariab
 
 
 def foreign_densities(model: pm.Model, q: pt.TensorVariable) -> list[str]:
-    """Those of `other_densities` that may act on single beads, in ways that nothing here knows."""
+    """Name the other densities that may act on single beads, in ways that nothing here knows."""
     added = added_terms(model, q)
     others = other_densities(model, q, q)
     return [name for name in others if not isinstance(added.get(name), CentroidTerm)]

@@ -60,7 +60,7 @@ class Manifest:
         return table
 
     def longest_trace(self, results: Chains, warns: bool = True) -> Any:
-        """As `pm.sample` does after an interrupt: the chains and length that keep most draws."""
+        """Keep the chains and length that hold most draws, as an interrupted `pm.sample` does."""
         lengths = {index: result.count for index, result in results.items()}
         draws = max(lengths.values(), key=lambda n: (n * sum(x >= n for x in lengths.values()), -n))
         kept = {index: results[index] for index, length in lengths.items() if length >= draws}
@@ -83,7 +83,7 @@ def require_memory(layout: Layout, chains: int, draws: int, copies: int) -> None
 
 
 def read_manifest(folder: Path) -> Manifest | None:
-    """None if the folder is free for a new run."""
+    """Read what a folder says of its run, or give None if it is free for a new one."""
     path = folder / MANIFEST
     label = f"checkpoint={str(folder)!r}"
     if folder.exists() and not folder.is_dir():

@@ -78,7 +78,7 @@ def replace_file(path: Path, content: bytes) -> None:
 
 
 def sync_folder(folder: Path) -> None:
-    """Until then, a power cut can undo a rename. Some systems cannot, and some need not."""
+    """Flush a folder where the system can, or a power cut could undo a rename."""
     with suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:

@@ -61,7 +61,7 @@ class Job:
         return self._arranged((*values, *[stats[number][key] for number, key in self.stat_keys]))
 
     def fill(self, records: np.ndarray, draws: DrawBatch) -> None:
-        """As `record` for many draws, where the model's only variable is a ring."""
+        """Fill in many draws' records at once, where the model's only variable is a ring."""
         evaluate = self.evaluate
         # PyTensor's checks on each call take longer than the estimators themselves.
         data = []
@@ -84,7 +84,7 @@ class Job:
 
 
 def complete_step(step: Any, model: pm.Model | None) -> tuple[Any, pm.Model]:
-    """One step method for the whole model, with PyMC's choice for the variables left over."""
+    """Make one step method for the whole model, with PyMC's choice for the variables left over."""
     given = list(step) if isinstance(step, list | tuple) else [step]
     if not given or not all(isinstance(one, BlockedStep | CompoundStep) for one in given):
         raise TypeError(f"step={_checks.show(step)} is not a step method. Pass PMMLangevin().")
@@ -174,7 +174,7 @@ def _identify(method: Any) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
-    """As it will come back from JSON."""
+    """Convert a value to what will come back from JSON."""
 
     def convert(item: Any) -> Any:
         return item.tolist() if isinstance(item, np.ndarray | np.generic) else str(item)

@@ -70,7 +70,7 @@ class Probes:
         return numbers
 
     def match(self, stored: list[float]) -> bool:
-        """Earlier releases stored fewer."""
+        """Tell whether the model still gives the `stored` values, of which there may be fewer."""
         if not self._has_calculator:
             return exact_probes_agree(stored, self.to_store(), self._slack)
         index = (len(stored) - 1) // self._length
@@ -136,5 +136,5 @@ def exact_probes_agree(stored: list[float], asked: list[float], slack: float = 0
 
 
 def _pattern(shape: tuple[int, ...]) -> np.ndarray:
-    """Irregular numbers near 1."""
+    """Give fixed, irregular numbers near 1."""
     return 1 + 0.5 * np.sin(np.arange(np.prod(shape, dtype=int)) * 2.4).reshape(shape)

@@ -42,7 +42,7 @@ class ChainResult:
 
 @dataclass
 class StoredChain:
-    """As `ChainResult`, with its records still on disk. A map of them would count as memory."""
+    """A chain whose records are still on disk. A memory map of them would count as memory."""
 
     path: Path
     dtype: np.dtype
@@ -66,10 +66,10 @@ class MemoryStore:
         self.state: dict[str, Any] | None = None
 
     def make_room(self) -> None:
-        """All room was made at the start."""
+        """Do nothing, since room for all draws was made at the start."""
 
     def make_room_for(self, state: dict[str, Any]) -> None:
-        """Keeping a state needs none."""
+        """Do nothing, since a state in memory needs no room."""
 
     def append(self, record: tuple[Any, ...]) -> None:
         self._records[self.count] = record
@@ -136,7 +136,7 @@ class ChainFiles:
 
 
 def _decode_state(stored: Any, arrays: dict[str, np.ndarray]) -> dict[str, Any] | None:
-    """Its "step" is None if that was written in classes that have since changed."""
+    """Decode a chain's state. Its "step" is None if the classes that wrote it have changed."""
     if stored is None:
         return None
     parts = dict(stored["dict"])

@@ -29,7 +29,7 @@ def progress_file(index: int) -> str:
 def run_chain(
     job: Job, index: int, should_stop: Callable[[], bool] = bool, room: np.ndarray | None = None
 ) -> ChainResult | None:
-    """Returns the draws, which go in `room` if that is given, unless they are in the checkpoint."""
+    """Run one chain. Return its draws, in any given `room`, unless they are in the checkpoint."""
     if job.folder is None:
         store = MemoryStore(np.empty(job.draws, job.dtype) if room is None else room)
         with contextlib.suppress(KeyboardInterrupt), _calls.counting() as counter:

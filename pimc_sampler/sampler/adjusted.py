@@ -77,7 +77,7 @@ class Adjusted(Transition):
             move.begin(self.chain, self.warmup, origin)
 
     def _arrive(self, origin: start.Start) -> bool:
-        """Returns whether the last thing that it did was to go downhill."""
+        """Bring the ring near a well, and return whether its last move was downhill."""
         return start.arrive(self.chain, origin, self.warmup.geometry, self._setup.plan.saves_calls)
 
     def end_warmup(self) -> Geometry:
@@ -178,7 +178,7 @@ class DrawByDraw(Adjusted):
 def run_each(
     chain: Chain, trajectories: Iterable[Callable[[], Outcome]], motion: list[np.ndarray]
 ) -> Outcome:
-    """That of the whole draw. `motion` gains a row after each trajectory."""
+    """Run a draw's trajectories, and give their joint outcome. `motion` gains a row after each."""
     outcomes = []
     for trajectory in trajectories:
         outcomes.append(trajectory())

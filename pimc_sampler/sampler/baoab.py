@@ -77,7 +77,7 @@ def _kick_and_move(chain: Dynamics, drift: Drift, kick_time: float) -> float:
 
 @entry_in_place
 def make_draws(chain: Dynamics, drift: Drift, plan: DrawSettings, draws: Draws) -> int:
-    """As `loop.make_draws`. The energy error leaves out the heat from O."""
+    """Make draws by BAOAB without a Metropolis test. The energy error omits the heat from O."""
     here, velocity, mobility, density, thermostat = chain
     step = plan.step_size
     n_steps = plan.n_steps * plan.n_trajectories

@@ -29,7 +29,7 @@ class Target(Protocol):
 
     @property
     def addresses(self) -> tuple[int, int, int]:
-        """Those of the gradient, the gradient followed by the density, and their other inputs."""
+        """The addresses of the gradient, of the gradient with the density, and of their inputs."""
 
     def raise_failure(self, beads: np.ndarray) -> None:
         """Raise whatever made a call at `beads` fail."""
@@ -75,7 +75,7 @@ class Probe:
         self._stale = energies.FORCE
 
     def stand_at(self, draws: Draws, index: int) -> None:
-        """It then counts its gradients afresh."""
+        """Move to one of the `draws`, and start the count of gradients again."""
         self.here.beads[:] = draws.beads[index]
         self.here.modes[:] = draws.modes[index]
         self.here.force[:] = draws.force[index]
@@ -93,7 +93,7 @@ class Probe:
         return self.logp_afresh()
 
     def logp_afresh(self) -> float:
-        """As `logp_at`, where it stands, after a change that it cannot know of."""
+        """Evaluate the log density here again, after a change that the probe cannot know of."""
         self._stale = max(self._stale, energies.FORCE)
         logp, _ = self.logp_and_energy()
         return logp if math.isfinite(logp) and np.isfinite(self.force).all() else -np.inf
@@ -115,7 +115,7 @@ class Probe:
         return logp, kinetic - logp
 
     def as_draw(self, outcome: Outcome | None = None) -> Draws:
-        """Where it stands, as a single draw. The arrays are its own."""
+        """Give the present position as a single draw, which shares its arrays."""
         log = LogEntry.table()
         log[0] = (*(outcome or Outcome(0, 0, 1, 0, 0, 0)), np.nan, self.rest_logp, np.nan, 0)
         return Draws(self.here.beads[None], self.here.modes[None], self.here.force[None], log)
@@ -159,7 +159,7 @@ class Chain(Probe, Saved):
         self.use(scheme)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """It holds addresses and views, so a copy is blank. Its step then restores its state."""
+        """A copy is blank, since a chain holds addresses and views. Its step restores its state."""
         return Chain, (self.springs, self.scheme, self.target)
 
     def use(self, scheme: Scheme) -> None:
@@ -196,7 +196,7 @@ class Chain(Probe, Saved):
         move: CompiledMove = NO_MOVE,
         tuner: loop.Tuner = loop.NO_TUNER,
     ) -> Draws:
-        """At most so many. Without a Metropolis test, a draw's trajectories run on as one."""
+        """Make at most `count` draws. Without a test, a draw's trajectories run on as one."""
         self.refresh()
         if count > len(self._room[0]):
             self._room = np.empty((3, count, self.beads.size))
@@ -214,16 +214,16 @@ class Chain(Probe, Saved):
 
     @property
     def draws_at_once(self) -> int:
-        """As many as take about 50 MB."""
+        """The number of draws that take about 50 MB."""
         return max(2_000_000 // self.beads.size, 1)
 
     def advance(self, step_size: float, n_steps: int, n_trajectories: int = 1) -> Outcome:
-        """One draw, without a move."""
+        """Make one draw by trajectories alone, without a move."""
         entry = self.draws(DrawSettings(step_size, n_steps, n_trajectories)).log.item(0)
         return Outcome(*entry[: len(Outcome._fields)])
 
     def probe(self) -> Probe:
-        """It uses the room that the chain needs only within a draw, and lasts until the next."""
+        """Make a probe in the chain's scratch arrays, which lasts until the chain's next draw."""
         self._probe.density = self.density
         return self._probe
 
@@ -255,7 +255,7 @@ class Chain(Probe, Saved):
         other._rescale(other.density.strength / self.density.strength)
 
     def save(self) -> State:
-        """All that the next step depends on, to the last bit."""
+        """Copy all that the next step depends on, to the last bit."""
         saved: dict[str, Any] = {
             "phase": self._phase.copy(),
             "lanes": self.lanes.copy(),
@@ -274,7 +274,7 @@ class Chain(Probe, Saved):
 
 
 def _aligned_rows(count: int, size: int) -> np.ndarray:
-    """Rows start on cache lines, and an extra line keeps them out of each other's cache sets."""
+    """Allocate rows on cache lines, with a spare line so that they share no cache set."""
     stride = noise.padded(size) + 8
     memory = np.zeros(count * stride + 8)
     start = -memory.ctypes.data % 64 // 8

@@ -48,7 +48,7 @@ NO_MOVE = CompiledMove(Slate.table(), 0, 0)
 def attempt_move(
     move: CompiledMove, chain: Dynamics, before: Position, is_tuning: bool, entry: LogEntry
 ) -> bool:
-    """Returns whether the model ran. `before` is room for the position that a rejection needs."""
+    """Try a compiled move, and return whether the model ran. `before` is room for a rejection."""
     here, _, _, density, thermostat = chain
     slate = move.slate[0]
     noise = thermostat.noise

@@ -28,7 +28,7 @@ def spring_and_kinetic(
 
 @in_place
 def spring_action(modes: np.ndarray, stiffness: np.ndarray) -> float:
-    """By the same loop, since a sum of its own would round differently."""
+    """Sum the springs' action by the chain's own loop, since another would round differently."""
     return spring_and_kinetic(modes, stiffness, modes)[0]
 
 

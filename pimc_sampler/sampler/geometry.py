@@ -38,7 +38,7 @@ _CAUTION = 0.2
 
 
 class Geometry(Saved):
-    """Each array has an entry for each coordinate."""
+    """The centre, spread and curvature of the well, with an entry for each coordinate."""
 
     _SAVED = ("alpha", "frequency", "harmonicity", "centre", "variance", "unbound")
 

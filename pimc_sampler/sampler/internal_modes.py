@@ -16,7 +16,7 @@ _LIGHTER = 2.0
 
 
 class InternalModes(Saved):
-    """Each array has an entry for each coordinate."""
+    """The stiffness that the ring's internal modes show, with an entry for each coordinate."""
 
     _SAVED = ("squares", "count", "lowest", "highest")
 
@@ -28,14 +28,14 @@ class InternalModes(Saved):
         self.highest = np.full(springs.mass.size, np.inf)
 
     def observe(self, modes: np.ndarray) -> None:
-        """A row for each draw. They are added one by one, to round alike in any block."""
+        """Add the modes of some draws, one by one, so that they round alike in any block."""
         n_beads = self._springs.n_beads
         for row in modes.reshape(len(modes), n_beads, -1)[:, wave_numbers(n_beads) == 1]:
             self.squares = self.squares + np.mean(row**2, axis=0)
             self.count += 1
 
     def fit(self, has_arrived: bool) -> None:
-        """To the draws since the last fit. A ring that has not arrived may yet be unfolding."""
+        """Fit the draws since the last fit. A ring that has not arrived may yet be unfolding."""
         springs = self._springs
         if self.squares.all():
             stiffness = self.count / (springs.inertia[0] * self.squares)

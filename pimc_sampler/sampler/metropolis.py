@@ -105,7 +105,7 @@ def _accepts(threshold: np.ndarray, error: float, slide: float) -> bool:
 def run_trajectories(
     chain: Dynamics, test: MetropolisTest, plan: DrawSettings, entry: LogEntry
 ) -> bool:
-    """Those of one draw, which go in its `entry` of the log. Returns whether the model ran."""
+    """Run one draw's trajectories, log them in its `entry`, and return whether the model ran."""
     here, velocity, mobility, density, thermostat = chain
     noise = thermostat.noise
     if thermostat.prepared_for[0] != plan.step_size * plan.n_steps:

@@ -15,7 +15,7 @@ from pimc_sampler.sampler.protocol import OneVariableStep, Point
 
 
 class MoveStep(OneVariableStep):
-    """Once it is in STEP_METHODS, `pm.sample` picks it for the variables that `_kind` draws."""
+    """A step of one move. In STEP_METHODS, PyMC picks it for the variables that `_kind` draws."""
 
     _state_class: type = StepMethodState
 

@@ -124,27 +124,27 @@ class ChainMove(Saved):
 
     @property
     def kernels(self) -> tuple[Any, ...]:
-        """Its entries of compiled code. The step compiles them before any worker forks."""
+        """The compiled functions that it needs. The step compiles them before any worker forks."""
         return ()
 
     def begin(self, chain: Chain, warmup: Warmup, origin: Start) -> None:
-        """Before the chain's first draw."""
+        """Prepare for the chain's first draw."""
 
     def end_warmup(self) -> None:
-        """As `Transition.end_warmup`."""
+        """Prepare for the first draw after warm-up, also when the chain is restored."""
 
     def follow_target(self) -> None:
         """The model's other variables or data have changed."""
 
     def make(self, chain: Chain, rng: np.random.Generator, tuning: bool) -> dict[str, Any]:
-        """Returns its statistics."""
+        """Make the move, and return its statistics."""
         raise NotImplementedError
 
     def for_the_loop(self, tuning: bool) -> CompiledMove:
         raise NotImplementedError
 
     def review(self) -> None:
-        """After the draws in which it was made."""
+        """Take stock after the draws in which the move was made."""
 
     def model_beads(self, beads: np.ndarray) -> np.ndarray:
         """The model's beads for the chain's, if this move makes them differ."""
@@ -155,7 +155,7 @@ class ChainMove(Saved):
 
 
 class SurrogateDraws(Saved):
-    """It can make whole draws, in place of a transition's trajectories. This one never does."""
+    """The hook by which a surrogate makes whole draws. This base class never makes any."""
 
     name = "no_surrogate"
     # Each of its statistics, as it is in a draw with nothing to report.
@@ -166,17 +166,17 @@ class SurrogateDraws(Saved):
         return False
 
     def open_ring(self, chain: Chain, warmup: Warmup, origin: Start) -> bool:
-        """Returns whether it has opened the ring and tuned its dynamics, where it has arrived."""
+        """Open the ring and tune its dynamics on the surrogate, and return whether that worked."""
         return False
 
     def rests(self) -> bool:
-        """As `Transition.rests`, if it is active."""
+        """Tell whether this draw of warm-up may stand still, while the surrogate is active."""
         raise NotImplementedError
 
     def draw(
         self, chain: Chain, warmup: Warmup, rng: np.random.Generator, tuning: bool
     ) -> tuple[Outcome | None, dict[str, Any]]:
-        """Its outcome if it has made this one, and its statistics."""
+        """Give the draw's outcome, or None if trajectories are to make it, and its statistics."""
         return None, {}
 
 

@@ -59,7 +59,7 @@ class AuxiliaryOutputs:
         self._size = 0
 
     def add(self, graphs: list[pt.TensorVariable], size: int) -> slice:
-        """Returns the place in a row of results where their `size` numbers will lie end to end."""
+        """Add graphs, and return where their `size` numbers will lie in a row of results."""
         self._graphs += [graph.astype("float64") for graph in graphs]
         self._size += size
         return slice(self._size - size, self._size)
@@ -88,7 +88,7 @@ class AuxiliaryOutputs:
         return self.evaluate(probe.density.transform, probe.as_draw(), np.ones(1, dtype=bool))
 
     def evaluate(self, transform: Transform, draws: Draws, wanted: np.ndarray) -> np.ndarray:
-        """A row for each draw. One on which the graphs fail is struck from `wanted`."""
+        """Give a row of results for each draw. One on which they fail is struck from `wanted`."""
         results = np.empty((len(wanted), self._size))
         if self._functions is None:
             return results

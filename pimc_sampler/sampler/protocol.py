@@ -72,7 +72,7 @@ class OneVariableStep(ChainAware, BlockedStep):
 
     @property
     def description(self) -> StepDescription:
-        """For the package's own use."""
+        """The description of this step that runs and studies read."""
         return StepDescription(self._settings, self._model)
 
     def _declare(self, stats: dict[str, Any]) -> None:

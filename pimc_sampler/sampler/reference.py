@@ -43,19 +43,19 @@ class PMMLang:
         return self.β_N * (np.sum(self.m * quadratic) / 2 + np.sum(self.V(q)))
 
     def kick(self, q: np.ndarray, v: np.ndarray, Δt: float) -> np.ndarray:
-        """B."""
+        """Make the step B, in which the force changes the velocity."""
         grad_U = self.grad_V(q) / self.m - self.α * q
         return v - Δt * (q + self.L_α(-1, grad_U))
 
     def thermostat(self, v: np.ndarray, Δt: float, ξ: np.ndarray) -> np.ndarray:
-        """O, which is solved exactly."""
+        """Make the step O, whose friction and noise are solved exactly."""
         c = np.exp(-self.γ * Δt)
         return c * v + np.sqrt((1 - c**2) / (self.β_N * self.m)) * self.L_α(-1 / 2, ξ)
 
     def baoab(
         self, q: np.ndarray, v: np.ndarray, Δt: float, ξ: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """One step of the paper's scheme, whose averages have a bias of order Δt²."""
+        """Make one step of the paper's scheme, whose averages have a bias of order Δt²."""
         v = self.kick(q, v, Δt / 2)
         q = q + Δt / 2 * v
         v = self.thermostat(v, Δt, ξ)

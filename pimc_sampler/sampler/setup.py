@@ -42,7 +42,7 @@ class Setup:
 
     @property
     def periods(self) -> np.ndarray:
-        """One for each coordinate."""
+        """The period of each coordinate, which is infinite where it has none."""
         return self.ring.path.periods if self.ring else np.full(self.springs.mass.size, np.inf)
 
     @cached_property

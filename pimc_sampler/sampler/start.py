@@ -21,7 +21,7 @@ _THERMAL = 3.0
 
 
 class Start(NamedTuple):
-    """Where a chain was put, before anything shifted it, and how it is to go on."""
+    """The place where a chain was put, before anything shifted it, and how it is to go on."""
 
     bead: np.ndarray
     rest_logp: float
@@ -60,7 +60,7 @@ def reheat(chain: Chain, rng: np.random.Generator, geometry: Geometry) -> None:
 
 
 def open_ring(chain: Chain, origin: Start, geometry: Geometry) -> None:
-    """Before a warm-up, and where it has arrived."""
+    """Spread the beads of a ring that has reached its well, before a warm-up."""
     if origin.tuning:
         if not geometry.unbound:
             geometry.confine(room(chain, origin.rng, geometry.alpha))
@@ -95,42 +95,42 @@ def descend(chain: Chain, alpha: np.ndarray, on_a_hill: bool = False) -> bool:
     The integrator's error grows with the energy, so from there nothing would be accepted. A ring
     that opened on a hill could slide down both sides, and stay so.
     """
-    gradient = _slope(chain, alpha)
+    gradient = _gradient(chain, alpha)
     is_far = gradient @ gradient / 2 > _FAR * (1 + gradient.size)
     return (on_a_hill or is_far) and _minimise(chain, alpha, _AT_REST)
 
 
 def relax_clashes(chain: Chain, alpha: np.ndarray) -> bool:
-    """The same if a single atom is far above its well, which many others would hide."""
+    """Go downhill if a single atom is far above its well, which many others would hide."""
     shape = chain.springs.bead_shape
     if len(shape) != 2:
         return False
-    heights = np.sum(_slope(chain, alpha).reshape(shape) ** 2, axis=1) / 2
+    heights = np.sum(_gradient(chain, alpha).reshape(shape) ** 2, axis=1) / 2
     return heights.max() > _FAR and _minimise(chain, alpha, _THERMAL)
 
 
-def _slope(chain: Chain, alpha: np.ndarray) -> np.ndarray:
-    """That of the log density, for a shift of each coordinate by its thermal width."""
+def _gradient(chain: Chain, alpha: np.ndarray) -> np.ndarray:
+    """Give the log density's gradient, for a shift of each coordinate by its thermal width."""
     chain.refresh()
     return np.sqrt(chain.springs.n_beads) * _widths(chain.springs, alpha) * chain.force[0]
 
 
 def _minimise(chain: Chain, alpha: np.ndarray, steepest: float) -> bool:
-    """Until no `_slope` is beyond `steepest`. Returns whether the ring has gone down at all."""
+    """Descend until no gradient is beyond `steepest`, and tell whether the ring went down."""
     springs = chain.springs
     start = chain.beads.copy()
     widths = _widths(springs, alpha)
 
-    def action_and_slope(shift: np.ndarray) -> tuple[float, np.ndarray]:
+    def action_and_gradient(shift: np.ndarray) -> tuple[float, np.ndarray]:
         logp = chain.logp_at(start + (widths * shift).reshape(springs.bead_shape))
-        return -logp, -_slope(chain, alpha)
+        return -logp, -_gradient(chain, alpha)
 
     shift = np.zeros(widths.size)
     action = -chain.logp_and_energy()[0]
     options = {"gtol": steepest, "ftol": 1e-15, "maxfun": 300}
     with np.errstate(all="ignore"):
-        found = minimize(action_and_slope, shift, jac=True, method="L-BFGS-B", options=options)
-    if action_and_slope(found.x)[0] < action:
+        found = minimize(action_and_gradient, shift, jac=True, method="L-BFGS-B", options=options)
+    if action_and_gradient(found.x)[0] < action:
         return True
     chain.logp_at(start)
     return False

@@ -17,7 +17,7 @@ FINE, DIVERGED, NOT_FINITE = range(3)
 
 
 class Position(NamedTuple):
-    """Where a ring is, and what is known there."""
+    """A ring's position, with all that has been evaluated there."""
 
     beads: Floats1
     modes: Floats1
@@ -27,7 +27,7 @@ class Position(NamedTuple):
 
 
 class Density(NamedTuple):
-    """All that it takes to evaluate a position."""
+    """The functions and numbers that it takes to evaluate a position."""
 
     transform: Transform
     # Each mode's spring constant in the action.
@@ -68,7 +68,7 @@ class Dynamics(NamedTuple):
 
 
 class DrawSettings(NamedTuple):
-    """That of one draw."""
+    """The step size, and the numbers of steps and of trajectories, in one draw."""
 
     step_size: float
     n_steps: int
@@ -76,7 +76,7 @@ class DrawSettings(NamedTuple):
 
 
 class LogEntry(Struct):
-    """What happened in one draw."""
+    """The statistics of one draw."""
 
     status: int
     gradients: int
@@ -93,7 +93,7 @@ class LogEntry(Struct):
 
 
 class Draws(NamedTuple):
-    """A row for each of some draws. They last until the chain's next ones."""
+    """Some draws, with a row for each. They last until the chain's next ones."""
 
     beads: Floats2
     modes: Floats2

@@ -25,7 +25,7 @@ class DrawBatch(NamedTuple):
 
 
 class Statistics(dict[str, Any]):
-    """Those of one draw. PyMC's workers pickle them, and an array is slow to pickle."""
+    """The statistics of one draw. PyMC's workers pickle them, and an array is slow to pickle."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         values = [

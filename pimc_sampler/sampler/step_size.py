@@ -89,7 +89,7 @@ def _n_steps(rule: Rule, step: float) -> int:
 
 @in_place
 def next_plan(rule: Rule) -> DrawSettings:
-    """That of a draw of warm-up, which `observe` must then see."""
+    """Give the settings for a draw of warm-up, which `observe` must then see."""
     step = rule.fixed_step if rule.fixed_step else math.exp(rule.log_step)
     n_steps = _n_steps(rule, step)
     is_due = rule.n_draws % _TRIAL_EVERY == 0 and rule.n_draws >= rule.first_trial

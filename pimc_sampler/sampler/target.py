@@ -24,7 +24,7 @@ def logp_without(model: pm.Model, *skipped: pt.TensorVariable) -> pt.TensorVaria
 
 
 class ModelTarget(ModelFunctions):
-    """Implements `chain.Target`."""
+    """The log density of a PyMC model in one ring's beads, as a chain needs it."""
 
     def __init__(self, model: pm.Model, value: pt.TensorVariable, springs: Springs) -> None:
         self.springs = springs
@@ -41,8 +41,8 @@ class ModelTarget(ModelFunctions):
         both, native = self._rewritten([gradient, logp], [ring.forces for ring in rings])
         graphs = [both] if is_external else [both[:1], both]
         super().__init__(model, value, springs.shape, graphs, native, extras)
-        if self.complaint:
-            warnings.warn(self.complaint, stacklevel=2)
+        if self.fallback_warning:
+            warnings.warn(self.fallback_warning, stacklevel=2)
 
     def _rest_logp(self, model: pm.Model, value: Any) -> tuple[Any, Any, list[Any]]:
         """The beads as the chain holds them, their log density, and its further inputs."""

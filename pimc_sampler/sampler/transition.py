@@ -5,9 +5,9 @@
 | `adjusted.Adjusted` | by default | `metropolis`, many draws at a time |
 | `adjusted.WithShortTrajectories` | a calculator on up to 12 atoms | the same, and some are short |
 | `adjusted.DrawByDraw` | more atoms | the same, with a look at the chain after each |
-| `methods.multistage` | more atoms, by default | multiple time steps and contraction |
+| `methods.multiple_time_steps` | more atoms, by default | multiple time steps and contraction |
 
-With a calculator, `methods.cheap_runs` stands in for the trajectories wherever it does better.
+With a calculator, `methods.surrogate_transitions` replaces them wherever it does better.
 """
 
 from collections.abc import Sequence
@@ -56,7 +56,7 @@ class Sampled:
 
 
 class Transition(Saved):
-    """It owns the chain. Nothing else moves that, unless the model's point has been changed."""
+    """The kernel that makes a chain's draws. Only a change of the model's point also moves it."""
 
     # Its entries of compiled code, which can be compiled while the model is.
     kernels: tuple[Any, ...] = ()
@@ -93,7 +93,7 @@ class Transition(Saved):
         raise NotImplementedError
 
     def end_warmup(self) -> Geometry:
-        """Before an exact chain's first draw after warm-up, and again when it is restored."""
+        """Prepare for an exact chain's first draw after warm-up, also when it is restored."""
         raise NotImplementedError
 
     def follow_target(self) -> None:
@@ -114,7 +114,7 @@ class Transition(Saved):
         return np.inf
 
     def draws(self, count: int, rng: np.random.Generator, tuning: bool) -> Sampled:
-        """At least one draw, and at most so many. The first is charged for all work in Python."""
+        """Make from one to `count` draws. The first is charged with all gradients from Python."""
         gradients = self.chain.n_gradients
         failures = self._calculator.failures()[0] if self._calculator else 0
         sampled = self._draws(count, rng, tuning)
@@ -128,7 +128,7 @@ class Transition(Saved):
         raise NotImplementedError
 
     def model_beads(self) -> np.ndarray:
-        """Those of the model, where the chain stands."""
+        """Give the model's beads at the chain's present position."""
         beads = self.chain.beads.copy()
         for move in self.moves:
             beads = move.model_beads(beads)

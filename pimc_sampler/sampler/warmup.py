@@ -51,7 +51,7 @@ _SMALLEST_SETTLED_STEP = 0.3
 
 
 class Fixed(NamedTuple):
-    """What the user has fixed. None is left to warm-up."""
+    """The settings that the user has fixed. Any that is None is left to warm-up."""
 
     step_size: float | None
     n_steps: int | None
@@ -103,7 +103,7 @@ class Warmup(Saved):
         self._open_window()
 
     def expect_discontinuities(self) -> None:
-        """Or any other change in energy that the forces do not foresee."""
+        """Tune for jumps, or for any other change in energy that the forces do not foresee."""
         self.rough = True
         self.step.allowance = _ALLOWANCE_IF_ROUGH
 
@@ -173,7 +173,7 @@ class Warmup(Saved):
         return self._learn(chain, draws, is_long=False)
 
     def run(self, chain: Chain, count: int) -> None:
-        """So many `draws`, which nobody is to see."""
+        """Make `count` draws of warm-up, and discard them."""
         end = self.n_draws + count
         while self.n_draws < end:
             self.draws(chain, min(end - self.n_draws, self.longest_block))

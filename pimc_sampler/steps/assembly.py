@@ -91,7 +91,7 @@ def _surrogates(setup: Setup, transition: Adjusted) -> tuple[Surrogate | None, S
 
 
 def _moves(setup: Setup) -> list[ChainMove]:
-    """Those that the ring's terms bring, those that users have added, and those of the options."""
+    """List the moves that the ring's terms bring, that users added, and that options ask for."""
     moves: list[ChainMove] = []
     if ring := setup.ring:
         moves += [move for term in terms_of(setup.model, setup.q) for move in term.moves(setup)]

@@ -68,7 +68,7 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
 
     @cached_property
     def _ring(self) -> Ring | None:
-        """None for a ring written by hand."""
+        """The ring's description, or None for a ring written by hand."""
         return ring_of(self._variable) if is_drawn_by(self._variable, BeadsRV) else None
 
     @property
@@ -288,7 +288,7 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
 
     @property
     def _progress(self) -> State | None:
-        """How far the chain has come, for `sampling_state`. None before its first draw."""
+        """The chain's state, for `sampling_state`. It is None before the first draw."""
         self._take_back()
         return None if self._last is None else self._save()
 

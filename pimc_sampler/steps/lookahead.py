@@ -48,7 +48,7 @@ class Lookahead:
         raise NotImplementedError
 
     def _make(self, point: Point, count: int, tuning: bool) -> DrawBatch:
-        """At most so many draws."""
+        """Make at least one draw, and at most `count`."""
         raise NotImplementedError
 
     def _pay_for(self, most: int) -> int:
@@ -72,7 +72,7 @@ class Lookahead:
         self._start: tuple[State, Point, bool] | None = None
 
     def _next(self, point: Point) -> Statistics:
-        """Those of the next draw, whose beads become `_last`."""
+        """Give the statistics of the next draw, whose beads become `_last`."""
         if not self._makes_blocks:
             self._catch_up(point)
             made = self._make(point, 1, self.tune)
@@ -86,7 +86,7 @@ class Lookahead:
         return self._statistics[index]
 
     def _several(self, point: Point, most: int) -> DrawBatch:
-        """At least one draw, without the cost of handing out each."""
+        """Hand out from one to `most` draws at once, which is quicker than one by one."""
         self._have_ready(point)
         beads, columns, constants = self._made
         span = slice(self._n_used, self._n_used + self._pay_for(most))

@@ -20,7 +20,7 @@ _RECENT_DRAWS = 50
 
 
 class _MeanAcceptance:
-    """That since a chain's settings last changed, which is all that tells PyMC's chains apart here.
+    """The mean acceptance since a chain's settings changed, which tell PyMC's chains apart.
 
     In warm-up they change with each draw, so it begins from the recent mean of all chains.
     """

@@ -12,7 +12,7 @@ from pimc_sampler.sampler.setup import Setup
 
 
 class StepStatistics:
-    """It declares those, and the `blanks` of the step's parts."""
+    """The statistics of a ring's step: those that all report, and the `blanks` of its parts."""
 
     def __init__(
         self,

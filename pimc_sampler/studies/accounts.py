@@ -17,7 +17,7 @@ from pimc_sampler.studies.search import Search
 
 
 class Accounts:
-    """Each chain stores its own calls with its draws. All others are stored here."""
+    """A study's calls. Each chain stores its own with its draws, and all others are stored here."""
 
     def __init__(self, counter: Counter, folder: Path | None) -> None:
         self._counter = counter

@@ -65,7 +65,7 @@ class Preparation:
 
 
 class Study(ExitStack):
-    """Its arguments are the user's. All calls within its `with` block count as the study's."""
+    """A study with the user's options. All calls within its `with` block count as its own."""
 
     def __init__(
         self,
@@ -308,7 +308,7 @@ class Study(ExitStack):
         texts: Iterable[str] = (),
         searches: Sequence[Search] | None = None,
     ) -> dict[str, Any]:
-        """Run the checks, and give the fields that all results share. `texts` are further faults."""
+        """Run the checks, and give the fields that all results share. `texts` adds warnings."""
         checked = [x for search in searches or self._searches for x in search.checked]
         texts = distinct(
             [*self.faults, *(x.text for each in checked for x in each.findings()), *texts]

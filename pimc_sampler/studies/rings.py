@@ -21,7 +21,7 @@ from pimc_sampler.units import check_mass_unit
 
 
 def model_of(q: pt.TensorVariable, model: pm.Model | None, study: Study) -> pm.Model | None:
-    """That given, or the current one, or else the one that made `q`. None if that has gone."""
+    """Pick the model given, or the current one, or else the one that made `q`, if that lives."""
     ring = ring_of(q)
     model = model or pm.Model.get_context(error_if_none=False)
     if model is None or q not in model.free_RVs:
@@ -72,7 +72,7 @@ class IsolatedRing:
         return bool(self._terms)
 
     def bound(self, f: BeadFunction) -> BeadFunction:
-        """That function with the data of this ring's model, whichever it is then used in."""
+        """Bind a function to the data of this ring's model, whichever model it is then used in."""
         if (model := self.model) is None or not callable(f):
             return f
 

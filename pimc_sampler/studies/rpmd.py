@@ -39,7 +39,7 @@ def require_dynamics(name: str, ring: Ring) -> None:
 
 
 def newtonian(springs: Springs, target: Target, method: str) -> Chain:
-    """Its velocities are those of the normal modes, scaled to a thermal variance of 1."""
+    """Make a chain that follows Newton's laws, with velocities of thermal variance 1."""
     # Cayley's form of the free ring is stable at any step (Korol et al., JCP 151, 124103).
     scheme = schemes.normal_mode(springs, 0.0, cayley=True)
     friction = DAMPING[method] * np.sqrt(springs.eigenvalues)
@@ -47,7 +47,7 @@ def newtonian(springs: Springs, target: Target, method: str) -> Chain:
 
 
 def travel(ring: Chain, plan: DrawSettings, count: int, at_once: float = np.inf) -> Iterator[Draws]:
-    """From where it stands, it makes so many stops, and hands them over a few at a time."""
+    """Move the ring on through `count` stops, and hand them over a few at a time."""
     while count:
         draws = ring.draws(plan, int(min(count, ring.draws_at_once, at_once)))
         ring.n_gradients += int(draws.log["gradients"].sum())

@@ -78,7 +78,7 @@ class Search:
         raise NotImplementedError
 
     def excess(self) -> float:
-        """Give the variance over that which is wanted. It may instead `restart`, or be `Hopeless`."""
+        """Give the variance over the wanted one, or `restart` the run, or raise `Hopeless`."""
         return 0.0
 
     def restart(self, draws: int, change: str) -> float:

@@ -122,14 +122,14 @@ class Fields:
         filters /= variance.mean()
 
     def evaluate(self, density: Density, rings: Measured, blank: float) -> np.ndarray:
-        """A row for each of the rings."""
+        """Calculate a row of control variates for each of the rings."""
         out = np.empty((len(rings.is_known), self._plan.places.end))
         unchecked(evaluate)(self._plan._replace(blank=blank), self._work, density, rings, out)
         return out
 
 
 def _groups(springs: Springs) -> np.ndarray:
-    """Each coordinate's group: its own, its atom's, or that of its mass."""
+    """Number each coordinate's group of control variates: its own, its atom's or its mass's."""
     mass = springs.mass
     if plan_for(springs).has_few_coordinates:
         return np.arange(mass.size)

@@ -31,7 +31,7 @@ class CoordinateField(Struct):
 
 
 class Places(NamedTuple):
-    """Where each part of a draw's results begins."""
+    """The offsets at which the parts of a draw's results begin."""
 
     spreads: int
     coordinates: int
@@ -43,7 +43,7 @@ class Places(NamedTuple):
 
 
 class FieldTable(NamedTuple):
-    """Which fields there are."""
+    """The vector fields from which a ring's control variates are made."""
 
     coordinates: Annotated[np.ndarray, CoordinateField, 1]
     # See `shape_distances`.
@@ -109,7 +109,7 @@ def _total(values: np.ndarray) -> float:
 
 @in_place
 def _gather(source: np.ndarray, c: int, width: int, out: np.ndarray) -> None:
-    """One coordinate of all beads."""
+    """Copy one coordinate of all beads to `out`."""
     if width == 1:
         for j in range(len(out)):
             out[j] = source[j]

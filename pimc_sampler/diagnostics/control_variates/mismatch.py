@@ -61,13 +61,13 @@ def _unexplained_change(
 
 
 def mismatch_of(trace: Trace) -> float:
-    """That of all the trace's calculators."""
+    """Give the part of the action that forces may miss, for all the trace's calculators."""
     each = [_mismatch(trace.stats[x + _MISMATCH].values) for x in trace.stems(_MISMATCH)]
     return float(np.linalg.norm(each))
 
 
 def _mismatch(samples: np.ndarray) -> float:
-    """How much of a calculator's action its forces may miss, by the better of two bounds.
+    """Bound the part of a calculator's action that its forces miss, by the better of two ways.
 
     Full trajectories add the error of the quadrature. Short ones may pass over a rare ledge.
     """

@@ -115,7 +115,7 @@ class ControlVariates(Recorder):
 
 
 def _own_fields(operator: BeadGraph, path: Path, beads: Any) -> list[pt.TensorVariable]:
-    """For each entry, its gradient at the beads, and the sums of that field's diagonal slopes."""
+    """Give each entry's gradient at the beads, and the sums of its diagonal derivatives."""
     bead = operator.bead
     width = path.springs.mass.size
     if width * math.prod(operator.shape) > _MOST_PASSES or path.points_per_bead > 1 or path.frame:

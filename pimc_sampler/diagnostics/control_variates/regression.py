@@ -61,7 +61,7 @@ class _Ridge:
 
 
 class _Fit:
-    """One chain's regressions."""
+    """The ridge regressions of one chain on its control variates."""
 
     def __init__(self, y: np.ndarray, c: np.ndarray, folds: list[slice], block: int) -> None:
         c = c.astype(np.float64)

@@ -16,7 +16,7 @@ _MOST_ENTRIES = 2000
 
 
 def takes_line_averages(setup: Setup) -> bool:
-    """Not where particles trade places, as identical ones do and those of a liquid."""
+    """Tell whether line averages apply. They fail where atoms trade places, as in a liquid."""
     ring = setup.ring
     if ring is not None and (ring.path.parity or ring.cell and ring.plan.has_many_atoms):
         return False
@@ -24,7 +24,7 @@ def takes_line_averages(setup: Setup) -> bool:
 
 
 def estimators_on_lines(setup: Setup, seldom: AuxiliaryOutputs) -> list[tuple[str, Any, Any, int]]:
-    """Each one's name, where and by which graph it is evaluated, and its size.
+    """List each estimator's name, where and by which graph it is evaluated, and its size.
 
     Where the bead error or an observable's field is compiled for every draw, most estimators come
     with that for nothing.

@@ -36,7 +36,7 @@ _LARGE_SHARE = 0.02
 
 
 class Comparison(NamedTuple):
-    """For each entry of a series."""
+    """The outer region's mean by line averages and by draws, for each entry of a series."""
 
     # What the variance of the draws' mean gains from what they have missed.
     missed: np.ndarray
@@ -61,7 +61,7 @@ class LineAverages:
     flips: np.ndarray
 
     def influence(self, trace: Trace, values: np.ndarray) -> np.ndarray:
-        """`estimates.influence` at the line averages, for the estimator whose draws are `values`."""
+        """Give `estimates.influence` at the line averages of the estimator with these `values`."""
         if (signs := trace.signs) is None:
             signs = np.ones(self.has_line.shape)
         mean = np.ravel(signed_mean(values, signs))
@@ -97,7 +97,7 @@ class LineAverages:
 
 
 def line_averages_of(trace: Trace, estimator: str) -> LineAverages | None:
-    """Those of the first ring that recorded the estimator on its line averages."""
+    """Read the line averages of the first ring that recorded this estimator on its lines."""
     for ring in trace.stems(LINE):
         header = trace.statistic(ring + LINE)
         values = trace.statistic(estimator + ON_LINE + ring)
@@ -121,7 +121,7 @@ def line_averages_of(trace: Trace, estimator: str) -> LineAverages | None:
 
 
 def missed_variance(trace: Trace, series: Series, plain: ThermalAverage) -> np.ndarray:
-    """What the variance of the plain mean lacks."""
+    """Give the variance that the plain mean lacks, as draws seldom reach the outer region."""
     if (lines := line_averages_of(trace, series.estimator)) is None:
         return np.zeros(np.shape(plain.mean))
     values = trace.values(series.estimator)

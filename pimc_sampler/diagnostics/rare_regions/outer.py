@@ -38,7 +38,7 @@ class Site(Struct):
 
 
 class Gauge(Struct):
-    """What `measure` finds, at each of its points."""
+    """The axes, radii and excesses that `measure` finds at each of its points."""
 
     axes: Annotated[np.ndarray, float, (FEW_COORDINATES, MOST_PIVOTS)]
     radii: Annotated[np.ndarray, float, MOST_PIVOTS]
@@ -58,7 +58,7 @@ class Sites(NamedTuple):
 def measure(
     site: Site, values: np.ndarray, gap: int, count: int, scale: float, gauge: Gauge
 ) -> None:
-    """At so many points, which lie `gap` apart in `values`, and are to be taken times `scale`."""
+    """Measure a site's radius, times `scale`, at `count` points `gap` apart in `values`."""
     radii = gauge.radii
     for a in range(site.n_axes):
         for b in range(count):

@@ -35,7 +35,7 @@ from pimc_sampler.sampler.state import Draws, LogEntry, Measured
 
 # What line averages may add to the gradients of sampling, for cheap forces and for a calculator's.
 _SHARE = 0.3
-_COSTLY_SHARE = 0.08
+_SHARE_SAVING_CALLS = 0.08
 # In standard deviations. A calculator is not asked about wild geometries, and with find_wells=False
 # other wells are not wanted, so there a line stops this soon.
 _NEAR = 5.5
@@ -57,7 +57,7 @@ class LineRecorder(Recorder):
         self._sample = setup.find(WarmupSample)
         self._control_variates = setup.find(ControlVariates)
         self._statistic = setup.q.name + LINE
-        self._share = _COSTLY_SHARE if setup.plan.saves_calls else _SHARE
+        self._share = _SHARE_SAVING_CALLS if setup.plan.saves_calls else _SHARE
         self._budget = Credit.table()
         self._limit = (
             _NEAR if setup.plan.saves_calls or not setup.options["find_wells"] else math.inf

@@ -23,7 +23,7 @@ IS_OUTER, HAS_LINE, WEIGHT = range(3)
 
 
 class Credit(Struct):
-    """Each draw adds its income to the credit, and each line pays its gradients."""
+    """The gradients that line averages may spend. Each draw adds an income, and each line pays."""
 
     n_lines: int
     credit: float

@@ -65,7 +65,7 @@ def _is_sound(pair: np.ndarray) -> bool:
 
 
 def blocks_of(springs: Springs) -> np.ndarray:
-    """A row for each: an atom's coordinates, all if they are few, or else one."""
+    """Group the coordinates in rows: by atom, all together if they are few, or else singly."""
     shape = springs.bead_shape
     width = springs.mass.size
     is_atomic = len(shape) == 2 and 1 < shape[1] <= 3
@@ -90,7 +90,7 @@ def bulk_of(points: np.ndarray, period: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def _covariance(offsets: np.ndarray) -> np.ndarray:
-    """It has an inverse even if the chain has stood still."""
+    """Give a covariance matrix that has an inverse even if the chain has stood still."""
     covariance = np.atleast_2d(np.cov(offsets, rowvar=False))
     return covariance + np.diag(1e-9 * np.diag(covariance) + 1e-200)
 
@@ -117,7 +117,7 @@ def _row(
 def _block(
     coordinates: np.ndarray, period: np.ndarray, centroids: np.ndarray, beads: np.ndarray
 ) -> np.ndarray:
-    """Until the table is whole, `alpha` holds the beads' variance over the centroid's."""
+    """Make a block's two rows. For now, `alpha` holds the beads' variance over the centroid's."""
     centre, covariance = bulk_of(centroids, period)
     internal = beads - centroids
     rows = []

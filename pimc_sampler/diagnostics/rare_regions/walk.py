@@ -53,7 +53,7 @@ class Line(Struct):
 
 
 class LineModes(NamedTuple):
-    """Each array but the first has an entry for each of a coordinate's modes."""
+    """The normal modes' motion along a line. All arrays but the first have an entry per mode."""
 
     # The modes of the draw that takes the line average.
     origin: Floats1
@@ -66,7 +66,7 @@ class LineModes(NamedTuple):
 
 @summing
 def _aim(line: Line, site: Site, gauge: Gauge, shape: LineModes) -> None:
-    """From what the `gauge` found at the start: the direction, and how each mode moves with it."""
+    """Set a line's direction, and how each mode moves with it, from the `gauge` at its start."""
     is_valley = site.kind == VALLEY
     line.start = gauge.axes[0, 0] if is_valley else gauge.radii[0]
     for i in range(site.n_coordinates):
@@ -96,7 +96,7 @@ def _aim(line: Line, site: Site, gauge: Gauge, shape: LineModes) -> None:
 
 @summing
 def _loosen(squares: np.ndarray, old: float, new: float, most: float, growth: np.ndarray) -> float:
-    """How far each mode below `most` grows as α changes. Returns the sum of the factors' logs."""
+    """Set how far each mode below `most` grows as α changes, and return the sum of their logs."""
     total = 0.0
     for k in range(len(squares)):
         ratio = (squares[k] + old) / (squares[k] + new) if 0 < squares[k] < most else 1.0
@@ -145,7 +145,7 @@ def _place(line: Line, site: Site, shape: LineModes, z: float, modes: np.ndarray
 
 @in_place
 def _choose(line: Line, uniform: float) -> tuple[int, float]:
-    """One outer point to stand for all, and its weight. Far ones are favoured."""
+    """Pick one outer point to stand for all, with its weight. Far ones are favoured."""
     weights = line.log_weights
     highest = -math.inf
     total = 0.0

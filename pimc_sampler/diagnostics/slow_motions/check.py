@@ -42,7 +42,7 @@ _known: "WeakKeyDictionary[Trace, list[Motion]]" = WeakKeyDictionary()
 
 
 def motions_of(trace: Trace) -> list[Motion]:
-    """The slowest comes first."""
+    """List the motions of the whole system, the slowest first."""
     if trace not in _known:
         is_long = trace.n_draws >= _FEWEST_DRAWS
         _known[trace] = sorted(_motions(trace), key=lambda x: x.ess) if is_long else []
@@ -74,7 +74,7 @@ def _descriptions(trace: Trace) -> Iterator[tuple[str, np.ndarray]]:
 
 
 def _held_directions(pulls: np.ndarray) -> np.ndarray:
-    """As columns: those along which no free shift or turn of the whole system moves an atom."""
+    """Give as columns the directions in which no free shift or turn of the system moves atoms."""
     n_axes = math.isqrt(2 * pulls.shape[1])
     squares, motions = np.linalg.eigh(pulls.T @ pulls / len(pulls))
     moved = [np.zeros(n_axes)]

@@ -25,7 +25,7 @@ class _Known(NamedTuple):
 
 
 class ConsistencyChecks:
-    """Its checks raise, so that the draw in the making is never stored."""
+    """Checks on a calculator while it runs. They raise, so that a spoilt draw is never stored."""
 
     def __init__(self, code: OutsideCode) -> None:
         self._code = code

@@ -36,7 +36,7 @@ def unknown_seconds(n_atoms: int) -> float:
 
 
 def ase_seconds(kinds: list[type], n_atoms: int) -> float | None:
-    """That of the slowest of these classes, or None if none is known."""
+    """Estimate the seconds of a call to the slowest of these classes, or None if none is known."""
     found = []
     for kind in kinds:
         names = [f"{x.__module__}.{x.__name__}".lower() for x in kind.__mro__]

@@ -34,7 +34,7 @@ _ROUNDING = 2e-3
 
 
 class Wanted(NamedTuple):
-    """What a calculation is to give beside the energy and the forces."""
+    """The properties that a calculation is to give beside the energy and the forces."""
 
     stress: bool = False
     properties: tuple[str, ...] = ()
@@ -254,7 +254,7 @@ class Batched(Engine):
 
 
 class Spread(Engine):
-    """Each bead is a task for an executor, each of whose threads has a calculator of its own."""
+    """An engine that gives each bead to an executor, with a calculator for each thread."""
 
     def __init__(self, engine: OneByOne, executor: Any) -> None:
         self._executor = as_executor(executor)

@@ -1,4 +1,4 @@
-"""Whether another code's forces and stress are the slopes of its energy."""
+"""Whether another code's forces and stress are the derivatives of its energy."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -27,7 +27,7 @@ class ForceTest(NamedTuple):
 def of_forces(
     calculate: Callable[[np.ndarray], Results], start: np.ndarray, free: Any, angstrom: float
 ) -> ForceTest:
-    """Along a line in a random direction of the atoms that are `free`."""
+    """Compare forces with energies along a line in a random direction of the `free` atoms."""
     direction = np.zeros(start.shape)
     direction[free] = np.random.default_rng(0).standard_normal(direction[free].shape)
     direction *= min(0.7 / np.sqrt(np.mean(direction[free] ** 2)), 1.2 / abs(direction).max())

@@ -19,7 +19,7 @@ _IN_CURRENT_FOLDER = ("Amber", "Turbomole")
 
 
 def bound_to_cwd(calculator: Any) -> str | None:
-    """Its name, if it cannot be given a folder."""
+    """Give the name of a calculator that cannot be given a folder of its own, or else None."""
     names = (x.__name__ for x in type(calculator).__mro__)
     return next((name for name in names if name in _IN_CURRENT_FOLDER), None)
 
@@ -38,7 +38,7 @@ def give_own_folders(calculators: Iterable[Any], since: float) -> None:
             # CP2K allows a path only 80 characters.
             is_short = not (writes or Path(old).is_absolute())
             new = os.path.relpath(folders[home]) if is_short else folders[home]
-            with contextlib.suppress(AttributeError):  # then `vigilance` is left to notice
+            with contextlib.suppress(AttributeError):  # then the consistency checks notice
                 setattr(calculator, attribute, type(old)(new))
 
 
@@ -49,7 +49,7 @@ def _has_program_with_files(calculator: Any) -> bool:
 
 
 def _copy_of(home: Path, since: float) -> Path:
-    """It lies beside `home` if it can, so that a path like ../pseudo still leads there."""
+    """Copy a folder, if possible beside `home`, so that a path like ../pseudo still leads there."""
     home.mkdir(parents=True, exist_ok=True)
     is_beside = home != Path.cwd() and os.access(home.parent, os.W_OK)
     place, prefix = (home.parent, f"{home.name}-{_MARK}") if is_beside else (home, _MARK)

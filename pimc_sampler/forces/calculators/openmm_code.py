@@ -32,7 +32,7 @@ def real_atoms(system: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 class OpenMMCode(OutsideCode):
-    """Each process and thread makes a context of its own. Virtual sites stay inside it."""
+    """OpenMM, with a context for each process and thread. Virtual sites stay inside it."""
 
     may_give_stress = False
 
@@ -111,7 +111,7 @@ def _serialised(system: Any) -> str:
 
 
 def _reduced(edges: np.ndarray) -> np.ndarray:
-    """The same lattice, as OpenMM wants it. Above the diagonal there is only rounding."""
+    """Give the lattice in OpenMM's reduced form. Above the diagonal there is only rounding."""
     edges = np.tril(edges)
     for row, other in ((2, 1), (2, 0), (1, 0)):
         edges[row] -= edges[other] * np.round(edges[row, other] / edges[other, other])

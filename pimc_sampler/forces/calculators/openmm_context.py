@@ -71,7 +71,7 @@ class LocalContext:
 
 
 class RemoteContext:
-    """The same, in a new process. That ends when this object or this process does."""
+    """An OpenMM context in a new process, which ends when this object or this process does."""
 
     def __init__(self, *arguments: Any) -> None:
         self._arguments = arguments

@@ -58,7 +58,7 @@ class OutsideCode:
 
     @property
     def likely_seconds(self) -> float | None:
-        """Those of one structure, if its kind is known. See `costs`."""
+        """The likely seconds for one structure, if the kind of code is known. See `costs`."""
         return None
 
     @property
@@ -67,7 +67,7 @@ class OutsideCode:
         return False
 
     def calculate(self, points: np.ndarray, deformation: np.ndarray, with_stress: bool) -> Results:
-        """At each of `points`, in the cell whose edges are those at the start @ `deformation`."""
+        """Calculate each of `points`, in the cell whose edges are the start's @ `deformation`."""
         raise NotImplementedError
 
     def energies(self, points: np.ndarray, deformation: np.ndarray) -> np.ndarray:

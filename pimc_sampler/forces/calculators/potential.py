@@ -85,7 +85,7 @@ class CalculatorPotential:
 
     @property
     def call_seconds(self) -> float:
-        """About those that one structure takes."""
+        """The seconds that one structure takes, as the user gave them or as they are estimated."""
         known = self._call_seconds or self.code.likely_seconds
         return known or unknown_seconds(len(self.code.elements))
 
@@ -115,7 +115,7 @@ class CalculatorPotential:
             return self.surrogate.evaluate(points, deformation)
 
     def stressed(self, points: np.ndarray, deformation: np.ndarray) -> Results:
-        """As `calculate`, with the stress. It may raise `NoStress`."""
+        """Calculate the energies and forces with the stress, or raise `NoStress`."""
         return self._calculate(points, deformation, True)
 
     def _calculate(self, points: np.ndarray, deformation: np.ndarray, with_stress: bool) -> Results:
@@ -139,7 +139,7 @@ class CalculatorPotential:
         return Results.filled(points.shape, self._fallback)
 
     def virials(self, points: np.ndarray, deformation: np.ndarray, with_shear: bool) -> np.ndarray:
-        """Without `with_shear`, only their traces need be right."""
+        """Give each structure's virial tensor. Without `with_shear`, only traces need be right."""
         _, forces, virials, _ = self.evaluate(points, deformation)
         if self.with_stress or not np.isfinite(forces).all():
             return virials
@@ -152,14 +152,14 @@ class CalculatorPotential:
             return np.full(virials.shape, np.nan)
 
     def ask_for_stress(self, positions: np.ndarray) -> None:
-        """From now on with every calculation, unless it comes from differences."""
+        """Ask for the stress with every later calculation, unless it comes from differences."""
         if self.code.may_give_stress and not self.with_stress:
             self.stressed(positions[None], UNCHANGED)
             self.with_stress = True
             self._results.clear()
 
     def ask_for(self, name: str, points: np.ndarray) -> np.ndarray:
-        """That other result at `points`, and from now on with every calculation."""
+        """Calculate another result at `points`, and ask for it with every later calculation."""
         if name not in (earlier := self.code.properties):
             self.code.properties = (*earlier, name)
             self._results.clear()
@@ -231,7 +231,7 @@ class CalculatorForces(Forces):
 
 
 def _settled(points: np.ndarray, deformation: np.ndarray) -> tuple[np.ndarray, np.ndarray, bytes]:
-    """What the calculator is to see, and its key. Adding 0.0 makes -0.0 into 0.0."""
+    """Give the geometry that the calculator sees, and its key. Adding 0.0 turns -0.0 into 0.0."""
     if not np.array_equal(deformation, UNCHANGED):
         points, deformation = (np.round(x / _GRID) * _GRID for x in (points, deformation))
     return points, deformation, hashlib.sha1((np.append(points, deformation) + 0.0).data).digest()

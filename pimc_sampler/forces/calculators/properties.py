@@ -20,7 +20,7 @@ class PropertyOp(CalculatorOp):
     __props__ = ("potential", "property", "shape")
 
     def __init__(self, argument: str, name: Any, forces: Forces, start: np.ndarray) -> None:
-        """It calculates the ring `start`, which a chain would do first anyway."""
+        """The ring `start` is calculated here, which a chain would do first anyway."""
         if not isinstance(name, str):
             raise TypeError(f'{argument}={show(name)} is not a name. Give one, such as "dipole".')
         if not forces.is_external:
@@ -52,7 +52,7 @@ class PropertyOp(CalculatorOp):
         outputs[0][0] = self.at(*inputs)
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[pt.TensorVariable]:
-        return [grad_not_implemented(self, i, inputs[i], "It has no slope.") for i in (0, 1)]
+        return [grad_not_implemented(self, i, inputs[i], "It has no gradient.") for i in (0, 1)]
 
 
 def needs_true_calculator(graph: pt.TensorVariable) -> bool:

@@ -31,7 +31,7 @@ def is_running_program(thing: Any) -> bool:
 
 
 def held_by(owner: Any, depth: int = _DEPTH) -> Iterator[Any]:
-    """Its attributes and theirs, but for what belongs to another calculator or to `Atoms`."""
+    """List an object's attributes and theirs, but for those of another calculator or of `Atoms`."""
     if isinstance(owner, list | tuple | set | dict):
         things = owner.values() if isinstance(owner, dict) else owner
     else:
@@ -67,7 +67,7 @@ class Member:
             yield from member
 
     def connection(self) -> str | None:
-        """What it talks through, if two processes cannot share that."""
+        """Name the calculator's socket or pipe, if it has one that processes cannot share."""
         for calculator in self:
             if hasattr(calculator, "launch_server"):
                 return "socket"
@@ -79,7 +79,7 @@ class Member:
         return None
 
     def positions(self) -> np.ndarray:
-        """Those that it remembers as its last."""
+        """Give the positions that the calculator remembers as its last."""
         atoms = getattr(self.calculator, "__dict__", {}).get("atoms")
         return np.array(getattr(atoms, "positions", ()))
 
@@ -110,7 +110,7 @@ class Member:
             calculator.calculate(atoms, names, changes)
 
     def energy(self, atoms: Any) -> float:
-        """That which the forces belong to. With smeared occupations, it is the free energy."""
+        """Give the energy that the forces belong to. With smearing, it is the free energy."""
         if (free := self._free_energy(atoms)) is not None:
             return free
         energy = _number(atoms.get_potential_energy())
@@ -129,7 +129,7 @@ class Member:
         return None
 
     def _smearing(self, atoms: Any, energy: float) -> float:
-        """Its members' free energies less their energies, if `energy` is just the sum of those.
+        """Give the members' free energies less their energies, if `energy` is just their sum.
 
         A wrapper that does more than add may have allowed for the smearing itself.
         """

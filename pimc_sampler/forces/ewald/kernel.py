@@ -1,4 +1,4 @@
-"""The energy of point charges in a periodic cell, with its slopes, for all beads at once."""
+"""The energy of point charges in a periodic cell, with its gradients, for all beads at once."""
 
 import math
 
@@ -21,7 +21,7 @@ from pimc_sampler.forces.pairs.neighbours import reciprocal
 def ewald_sum(
     points: np.ndarray, geometry: np.ndarray, pairs: np.ndarray, sites: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each bead's energy, and its slopes in `points` and in `geometry`.
+    """Give each bead's Ewald energy, and its gradients in `points` and in `geometry`.
 
     `geometry` is the cell's nine numbers and then the cutoff, which fits within the cell. `pairs`
     holds all within that. Coulomb's constant is 1, and the surroundings conduct.

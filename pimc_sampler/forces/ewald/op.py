@@ -18,7 +18,7 @@ _STEP = 1e-5
 
 
 class EwaldSum(KernelOp):
-    """See `ewald_sum`."""
+    """The Ewald energy of each bead as an Op, which the kernel `ewald_sum` calculates."""
 
     def kernel(self, node: Apply) -> Callable[..., Any]:
         return ewald_sum

@@ -54,7 +54,7 @@ def add_waves(
 def _waves(
     dual: np.ndarray, volume: float, cutoff: float, highest: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each column's h, k and length. For each row and sign of l, the wave's share of the totals."""
+    """List each column's h, k and length, and each wave's share of the totals by row and ±l."""
     most = (highest[0] + 1) * (2 * highest[1] + 1)
     columns = np.empty((most, 3), np.int64)
     weights = np.zeros((most * (highest[2] + 1), 2, 7))
@@ -90,7 +90,7 @@ def _waves(
 def _fill_phases(
     x: np.ndarray, dual: np.ndarray, charges: np.ndarray, highest: np.ndarray, phases: np.ndarray
 ) -> None:
-    """Those along the first edge are times the charge."""
+    """Fill in the phase factors along each edge. Those along the first are times the charge."""
     for group in range(len(phases)):
         for k in range(3):
             table = phases[group, k]

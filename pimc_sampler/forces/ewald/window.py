@@ -51,7 +51,7 @@ def _window(t: np.ndarray) -> np.ndarray:
 
 
 def _smooth_part() -> Polynomial:
-    """In u = 1 - t². It meets 1/t at the cutoff, in value and slope."""
+    """Give the smooth part of 1/t as a polynomial in u = 1 - t², which joins it at the cutoff."""
     nodes, weights = np.polynomial.legendre.leggauss(_N_TERMS)
     u = (nodes + 1) / 2
     values = _window(np.outer(np.sqrt(1 - u), u)) @ weights / 2

@@ -51,12 +51,12 @@ class Basis:
         self.closest = np.full((n, n), model.cutoff)
 
     def kinds_of(self, columns: np.ndarray) -> np.ndarray:
-        """For each three-body column: the kinds of its centre and of the two neighbours."""
+        """Give the kinds of the centre and of the two neighbours for each three-body column."""
         shape = self.triple_columns.shape
         return np.transpose(np.unravel_index(columns - self.pair_columns.size, shape)[:3])
 
     def gradient(self, positions: np.ndarray, lattice: np.ndarray) -> sparse.csr_array:
-        """That of each basis function, with a row for each coordinate of one structure."""
+        """Give each basis function's gradient, with a row for each coordinate of one structure."""
         model = self._model
         size = positions.size
         pairs = pairs_within(positions[None], lattice, model.cutoff)
@@ -121,6 +121,6 @@ def _rows(columns: np.ndarray, values: np.ndarray, width: int) -> sparse.csr_arr
 
 
 def _along(ends: np.ndarray, vectors: np.ndarray, size: int) -> sparse.csr_array:
-    """A row for each pair of atoms: its vector on the second, and the opposite on the first."""
+    """Give a row per pair of atoms: its vector on the second, and the opposite on the first."""
     columns = (3 * ends[:, :, None] + np.arange(3)).reshape(-1, 6)
     return _rows(columns, np.hstack([-vectors, vectors]), size)

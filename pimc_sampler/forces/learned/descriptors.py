@@ -36,19 +36,19 @@ class Descriptors(NamedTuple):
 
     @property
     def n_motions(self) -> int:
-        """Those that change a structure's descriptors."""
+        """The number of independent motions that change a structure's descriptors."""
         n_rigid = {FREE: 6 - (self.n_atoms == 2), TURNED: 3, HELD: 0}[self.outside]
         return 3 * self.n_atoms - n_rigid
 
     def of(self, points: np.ndarray) -> np.ndarray:
-        """A row for each structure."""
+        """Give a row of descriptors for each structure."""
         pairs = np.linalg.norm(self._gaps(points), axis=-1) ** -0.5
         if self.outside == FREE:
             return pairs
         return np.hstack([pairs, points.reshape(len(points), -1) @ self._position_gradients()])
 
     def gradients(self, structure: np.ndarray) -> np.ndarray:
-        """With a row for each descriptor, and a column for each coordinate."""
+        """Give the Jacobian, with a row for each descriptor and a column for each coordinate."""
         gaps = self._gaps(structure[None])[0]
         pulls = gaps / (2 * np.linalg.norm(gaps, axis=1, keepdims=True) ** 2.5)
         one, other = np.triu_indices(self.n_atoms, 1)

@@ -108,7 +108,7 @@ def _with_most_data(basis: Basis, samples: Sequence[Sample]) -> np.ndarray:
 
 
 def _fitted_atoms(kinds: np.ndarray, weights: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """Of those that have a weight: a ball, which has the fewest terms that reach out of it.
+    """Pick the atoms whose forces are fitted: a ball, from which the fewest terms reach out.
 
     It lies round an atom of the rarest kind, and no kind is left out.
     """
@@ -150,7 +150,7 @@ def _normal_equations(
 
 
 def _prior(n_pairs: int, n_triples: int) -> np.ndarray:
-    """Where data end, a pair's force goes straight on, and a three-body term levels off."""
+    """Make the prior: beyond the data a pair's force goes straight on, a triple's levels off."""
     rough = np.diff(np.eye(N_PAIR), 3, axis=0)[:, :PAIR_INTERVALS]
     uneven = np.diff(np.eye(N_ANGULAR), axis=0)
     triple = uneven.T @ uneven + _SHRINKAGE * np.eye(N_ANGULAR)
@@ -205,7 +205,7 @@ def _drop_needless(
 def _tabulated(
     coefficients: np.ndarray, closest: float, cutoff: float, thermal_energy: float
 ) -> np.ndarray:
-    """One pair's curve, as the kernel takes it, with a wall below the `closest` of the data."""
+    """Tabulate one pair's curve for the kernel, with a wall below the `closest` of the data."""
 
     def slope(distances: np.ndarray) -> np.ndarray:
         numbers, slopes = pair_slopes(distances, cutoff)

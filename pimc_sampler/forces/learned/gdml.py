@@ -49,7 +49,7 @@ class Settings(NamedTuple):
 
 @helper
 def _describe(structure: np.ndarray, settings: Settings, row: np.ndarray) -> None:
-    """As `Descriptors.of`."""
+    """Write a structure's descriptors to `row`, as `Descriptors.of` gives them."""
     n_atoms = len(structure)
     index = 0
     for one in range(n_atoms):
@@ -71,7 +71,7 @@ def _describe(structure: np.ndarray, settings: Settings, row: np.ndarray) -> Non
 def _pull_back(
     structure: np.ndarray, settings: Settings, gradients: np.ndarray, forces: np.ndarray
 ) -> None:
-    """From the energy's `gradients` in the descriptors."""
+    """Turn the energy's `gradients` in the descriptors into forces on the atoms."""
     n_atoms = len(structure)
     index = 0
     for one in range(n_atoms):
@@ -131,7 +131,7 @@ def _gather(factors: np.ndarray, vectors: np.ndarray, gradient: np.ndarray) -> N
 
 @summing
 def _weigh(own: float, products: np.ndarray, scalars: np.ndarray, squares: np.ndarray) -> tuple:
-    """One structure's energy, and the factor on its own descriptors in the gradient of that.
+    """Give one structure's energy, and the factor on its own descriptors in that energy's gradient.
 
     `own` is their squared length, and `products` their products with the `vectors`. Those are
     replaced by each vector's factor in the gradient. `squares` gets ρ².
@@ -154,7 +154,7 @@ def _weigh(own: float, products: np.ndarray, scalars: np.ndarray, squares: np.nd
 def _add_wall(
     place: np.ndarray, nearest: np.ndarray, settings: Settings, gradient: np.ndarray
 ) -> float:
-    """Returns its energy."""
+    """Add the gradient of the wall around the training set, and return the wall's energy."""
     reach = settings.reach / settings.width
     square = 0.0
     for i in range(len(place)):
@@ -226,7 +226,7 @@ class _GdmlOp(KernelOp):
 
 
 class GdmlModel(Saved):
-    """Until it is fitted, its energy is zero.
+    """A fitted GDML model. Until it is fitted, its energy is zero.
 
     `places` has the descriptors of the known structures, and each row of `weights` their e and a.
     Every permutation of like atoms, in `orders`, makes a further image of each.
@@ -280,7 +280,7 @@ class GdmlModel(Saved):
 
     @property
     def seconds(self) -> float:
-        """About those that one structure takes."""
+        """The seconds that one structure is likely to take."""
         count, width = self.images.shape
         return _BEAD_SECONDS + _NUMBER_SECONDS * count * (width + _NUMBERS_AN_EXPONENTIAL)
 
@@ -293,19 +293,19 @@ class GdmlModel(Saved):
         return gdml_forces(np.ascontiguousarray(points), *tables)
 
     def novelty(self, points: np.ndarray) -> np.ndarray:
-        """Each structure's distance from the nearest known one."""
+        """Give each structure's distance from the nearest one in the training set."""
         outside, position_weight = self.settings[:2]
         descriptors = Descriptors(points.shape[1], int(outside), position_weight)
         return nearest_distances(descriptors.of(points), self.images)
 
 
 def _in_blocks(rows: np.ndarray) -> np.ndarray:
-    """With shape (block, column, row)."""
+    """Arrange rows in blocks, with shape (block, column, row)."""
     return rows.reshape(len(rows) // _BLOCK, _BLOCK, rows.shape[1]).mT
 
 
 def nearest_distances(places: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """By products of matrices, which are far quicker than a tree in so many dimensions."""
+    """Give each place's distance from the nearest known one. Matrix products beat a tree here."""
     places = places - known[0]
     known = known - known[0]
     parts = np.array_split(places, 1 + len(places) // 256)

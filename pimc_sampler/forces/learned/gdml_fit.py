@@ -66,7 +66,7 @@ class GdmlFit:
         self._batches.append(batch)
 
     def weights(self, surface: int) -> np.ndarray:
-        """As `GdmlModel` takes them."""
+        """Give the coefficients for that energy surface, as `GdmlModel` takes them."""
         solution = np.concatenate(self._halfway)[:, surface]
         for rows in reversed(self._factor):
             own = slice(rows.shape[1] - len(rows), rows.shape[1])

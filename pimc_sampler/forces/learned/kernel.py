@@ -18,7 +18,7 @@ N_ANGULAR = ANGULAR + 3
 
 
 class Splines(NamedTuple):
-    """These are as in `SplineModel`."""
+    """The arrays of a `SplineModel`, as its kernel takes them."""
 
     kinds: Integers
     cutoff: float
@@ -28,7 +28,7 @@ class Splines(NamedTuple):
 
 
 class _Neighbour(Struct):
-    """What is known of one, as seen from an atom."""
+    """The geometry of one neighbour, as seen from an atom."""
 
     atom: int
     kind: int
@@ -131,7 +131,7 @@ def _add_pairs(
 
 @helper
 def _by_atom(pairs: np.ndarray, is_near: np.ndarray, n_atoms: int) -> tuple[np.ndarray, ...]:
-    """Where each atom's near neighbours start, their numbers, and the shifts to their images."""
+    """Sort near pairs by atom: where its neighbours start, their numbers, and their shifts."""
     starts = np.zeros(n_atoms + 2, np.int64)
     for row in range(len(pairs)):
         for end in range(2):
@@ -208,7 +208,7 @@ def _look_around(
 def _add_triples(
     model: Splines, found: np.ndarray, count: int, centre: int, scratch: np.ndarray
 ) -> float:
-    """Those around one atom of the kind `centre`. It adds to the forces on its neighbours."""
+    """Sum the three-body terms around one atom, and add to the forces on its neighbours."""
     table = model.triple_table
     n_kinds = len(model.reaches)
     energy = 0.0

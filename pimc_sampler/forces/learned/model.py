@@ -43,7 +43,7 @@ class SplineModel(Saved):
 
     @property
     def seconds(self) -> float:
-        """About those that one structure takes."""
+        """The seconds that one structure is likely to take."""
         return _ATOM_SECONDS * len(self.kinds)
 
     def calculate(self, points: np.ndarray, lattice: np.ndarray) -> tuple[float, np.ndarray]:

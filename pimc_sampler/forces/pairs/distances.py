@@ -24,7 +24,7 @@ def squares_by_kind(
     kinds: list[Any],
     molecules: np.ndarray | None = None,
 ) -> list[pt.TensorVariable]:
-    """For each kind, an array of shape (beads, pairs) that holds at least those within `reach`.
+    """Give squared distances of shape (beads, pairs) for each kind, with all those within `reach`.
 
     A kind is None for all pairs, or two rows that mark its groups of atoms. A `reach` of None takes
     every pair by its nearest image. Atoms with one number in `molecules` are no pair.
@@ -44,7 +44,7 @@ def _takes_images(n_axes: int, cell: PeriodicCell | None, reach: Any) -> bool:
 
 
 def _share_within(reach: Any, cell: PeriodicCell | None, n_axes: int) -> float:
-    """That of all pairs which is held, or zero if the density is not known."""
+    """Estimate the share of all pairs within reach, or give zero if the density is unknown."""
     if reach is None or n_axes != 3:
         return 1.0
     if cell is None or not isinstance(reach, float):

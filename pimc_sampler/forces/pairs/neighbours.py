@@ -75,7 +75,7 @@ def _with_room(pairs: np.ndarray, count: int, needed: int) -> np.ndarray:
 
 @helper
 def _bead_by_bead(points: np.ndarray, cell: np.ndarray, reach: float) -> np.ndarray:
-    """Each pair is listed for the first bead on which it is close."""
+    """List close pairs for each bead in turn, each pair for the first bead on which it is close."""
     pairs = np.empty((0, 5))
     count = 0
     radii = np.zeros(points.shape[1])

@@ -22,7 +22,7 @@ Shapes = list[tuple[int | None, ...]]
 
 
 class _Counting(KernelOp):
-    """Its result changes only in steps, and so passes no gradient on."""
+    """An Op whose result changes only in steps, and so passes no gradient on."""
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[False]] * len(node.inputs)
@@ -137,7 +137,7 @@ def shape_of(x: pt.TensorVariable) -> list[Any]:
 
 
 def merged(x: pt.TensorVariable, n_kept: int) -> pt.TensorVariable:
-    """With all axes but the last `n_kept` as one."""
+    """Merge all axes but the last `n_kept` into one."""
     shape = shape_of(x)
     if x.ndim == n_kept + 2 and x.type.shape[1] == 1:
         return x.squeeze(1)

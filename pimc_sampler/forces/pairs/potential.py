@@ -86,7 +86,7 @@ def _edges(box: ArrayLike, cutoff: float | None) -> np.ndarray:
 
 
 def _terms(pair_energy: Any, labels: tuple[Any, ...] | None) -> list[tuple[BeadFunction, Any]]:
-    """Each function, with the rows that mark its two groups of atoms, or None for all pairs."""
+    """List each pair function, with the rows that mark its two groups of atoms, or None for all."""
     terms: list[tuple[BeadFunction, Any]] = []
     if not isinstance(pair_energy, Mapping):
         terms.append((pair_energy, None))
@@ -189,7 +189,7 @@ def _is_smooth(curve: BeadGraph, cutoff: float | None) -> bool:
 
 
 def _impulse(curve: BeadGraph, distances: pt.TensorVariable, cutoff: Any) -> pt.TensorVariable:
-    """Zero, but with the slope that the energy has where a pair crosses the cutoff."""
+    """Make a term of value zero, with the energy's gradient from pairs that cross the cutoff."""
     inside = pt.clip((cutoff - distances) / (_SHELL * cutoff), -1.0, 1.0)
     crossed = pt.sum(0.75 * inside - 0.25 * inside**3)
     step = curve.over(pt.as_tensor(cutoff, dtype="float64")[None])[0]

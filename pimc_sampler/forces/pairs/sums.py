@@ -67,7 +67,7 @@ def dots(x: np.ndarray, y: np.ndarray, pairs: np.ndarray, shifted: np.ndarray) -
 def scatter(
     weights: np.ndarray, x: np.ndarray, pairs: np.ndarray, shifted: np.ndarray
 ) -> np.ndarray:
-    """Each pair adds its weight times D x to its first atom, and takes as much from its second."""
+    """Add each pair's weight times D x to its first atom, and take as much from its second."""
     n_beads, n_atoms, _ = x.shape
     u = _beads_last(x)
     sums = np.zeros((n_atoms, 3, n_beads))
@@ -93,7 +93,7 @@ def scatter(
 
 @entry
 def dots_in_cell(x: np.ndarray, y: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-    """As `dots`, where the last three points are the cell's edges, and images count in those."""
+    """Do as `dots`, where the last three points are the cell's edges, and images count in those."""
     n_beads = len(x)
     u = _beads_last(x)
     v = _beads_last(y)
@@ -115,7 +115,7 @@ def dots_in_cell(x: np.ndarray, y: np.ndarray, pairs: np.ndarray) -> np.ndarray:
 
 @entry
 def scatter_in_cell(weights: np.ndarray, x: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-    """As `scatter`, for the points and pairs of `dots_in_cell`."""
+    """Do as `scatter`, for the points and pairs of `dots_in_cell`."""
     n_beads, n_points, _ = x.shape
     u = _beads_last(x)
     sums = np.zeros((n_points, 3, n_beads))
@@ -151,7 +151,7 @@ def _separate(u: np.ndarray, pair: np.ndarray, gap: np.ndarray) -> None:
 
 @entry
 def counted_in_edges(pairs: np.ndarray, inverse: np.ndarray) -> np.ndarray:
-    """With each image as three whole numbers. `inverse` is that of the cell."""
+    """Give the pairs with each image as three whole numbers. `inverse` is the cell's inverse."""
     out = pairs.copy()
     for p in range(len(pairs)):
         a = pairs[p, 2]
@@ -191,7 +191,7 @@ def between(pairs: np.ndarray, members: np.ndarray) -> np.ndarray:
 
 @entry
 def histogram(squares: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """How many of the roots of `squares` lie between `edges`, which rise evenly from zero."""
+    """Count the roots of `squares` between `edges`, which rise evenly from zero."""
     counts = np.zeros(len(edges) - 1)
     for square in squares.ravel():
         place = np.sqrt(square) / edges[1]

@@ -55,7 +55,7 @@ def permutation_sum(links: np.ndarray, parity: np.ndarray) -> tuple[np.ndarray, 
 
 @entry
 def swap_ends(links: np.ndarray, successors: np.ndarray, uniforms: np.ndarray) -> None:
-    """For each row of `uniforms`, a heat bath on whether two random paths trade successors."""
+    """Let two random paths trade successors by a heat bath, once for each row of `uniforms`."""
     n = len(successors)
     for row in range(len(uniforms)):
         a = int(uniforms[row, 0] * n)

@@ -15,7 +15,7 @@ _DIFFERENCE = 1e-4
 
 
 class PermutationSum(KernelOp):
-    """Only the heat capacity needs the shares' gradient, which is a central difference."""
+    """An Op for the sum over permutations. Its second derivative is a central difference."""
 
     def kernel(self, node: Apply) -> Callable[..., Any]:
         return permutation_sum

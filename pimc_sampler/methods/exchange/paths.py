@@ -52,7 +52,7 @@ class Bosons(Closed):
             )
 
     def actions(self, ring: Ring, variables: Variables) -> dict[str, pt.TensorVariable]:
-        """Under a name of its own, since the chain keeps one permutation in its place."""
+        """Give the action of exchange a name of its own, as the chain keeps one permutation."""
         return {_names.EXCHANGE_TERM: self.exchange_action(variables[""])}
 
     def sign_of(self, variables: Variables) -> pt.TensorVariable | None:
@@ -103,17 +103,21 @@ class Bosons(Closed):
         return self.exchange_action(beads, mass_divisor) - pt.log(abs(sign))
 
     def _mean_rise(self, beads: pt.TensorVariable, mass_divisor: Any, power: int) -> Any:
-        """Of the way from each path's start to its successor's, given the beads."""
+        """Average a power of the way from each path's start to its successor's, given the beads."""
         starts = self._by_particle(beads)[0]
         chances = self._summed(self._links(beads, mass_divisor))[2]
         return pt.sum(chances[:, :, None] * (starts - starts[:, None]) ** power, axis=1)
 
     def virial_centre(self, beads: pt.TensorVariable, mass_divisor: Any = 1.0) -> pt.TensorVariable:
-        """Each path swells about the straight line to its successor, whose ends stay put."""
+        """Give the lines from each path's start to its successor's, about which it is scaled."""
         return beads[0] + self.ramp(self._mean_rise(beads, mass_divisor, 1))
 
     def virial_action(
-        self, beads: pt.TensorVariable, swollen: pt.TensorVariable, mass_divisor: Any, factor: Any
+        self,
+        beads: pt.TensorVariable,
+        scaled_beads: pt.TensorVariable,
+        mass_divisor: Any,
+        factor: Any,
     ) -> Any:
         squares = self._mean_rise(beads, mass_divisor, 2)
         return pt.sum(self._stiffness(mass_divisor * factor)[:, 0] * squares) / self.springs.n_beads
@@ -125,7 +129,7 @@ class Bosons(Closed):
         return times / springs.n_beads * rises.reshape(springs.bead_shape)
 
     def ramp_actions(self, first_beads: np.ndarray) -> np.ndarray:
-        """Those of the straight paths from each of `first_beads` to each."""
+        """Give the actions of the straight paths from each of `first_beads` to each."""
         starts = first_beads.reshape(len(first_beads), -1)
         stiffness = self.springs.link_stiffness.reshape(len(starts), 1, -1)
         squares = stiffness * (starts - starts[:, None]) ** 2
@@ -136,7 +140,7 @@ class Bosons(Closed):
         return rings + self.ramp(rings[0][successors] - rings[0])
 
     def joining_action(self, rings: pt.TensorVariable, successors: Any) -> pt.TensorVariable:
-        """What `joined` adds to the springs' action."""
+        """Give the action that `joined` adds to that of the springs."""
         starts = self._by_particle(rings)[0]
         squares = self._stiffness(1.0)[:, 0] * (starts[successors] - starts) ** 2
         return squares.sum() / self.springs.n_beads
@@ -161,7 +165,7 @@ class Bosons(Closed):
 
 
 class Fermions(Bosons):
-    """They are sampled as bosons, and each draw carries the sign W_F/W_B."""
+    """Fermions are sampled as bosons, and each draw carries the sign W_F/W_B."""
 
     parity = -1
 

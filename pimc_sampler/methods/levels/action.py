@@ -17,7 +17,7 @@ from pimc_sampler.ring.terms import Variables, no_momenta
 
 @dataclass(frozen=True, eq=False)
 class LevelAction(Action):
-    """Each bead has the matrix exp(-β_N D/2) exp(-β_N O) exp(-β_N D/2), where V = D + O."""
+    """The action of levels: a bead has exp(-β_N D/2) exp(-β_N O) exp(-β_N D/2), for V = D + O."""
 
     forces: FunctionForces
     size: int
@@ -55,5 +55,5 @@ class LevelAction(Action):
         return self.matrix_estimates(values, beads, levels) if operator.shape else values
 
     def matrix_estimates(self, matrices: Any, beads: Any, levels: Any) -> pt.TensorVariable:
-        """Each bead's estimate of an operator on the levels, given with shape (N, L, L)."""
+        """Give each bead's estimate of an operator on the levels, whose shape is (N, L, L)."""
         raise NotImplementedError

@@ -14,7 +14,7 @@ from pimc_sampler.ring.variables import RingRV
 
 
 class LevelsRV(RingRV):
-    """Each bead's level, which `SurfaceHopping` moves."""
+    """The random variable of each bead's level, which `SurfaceHopping` moves."""
 
     name = "ring_levels"
     dtype = "int64"

@@ -18,7 +18,7 @@ from pimc_sampler.sampler.protocol import Point
 
 
 class SurfaceHops(Move):
-    """Each sweep offers every bead a hop, and then all beads one together. It costs O(N)."""
+    """A sweep that offers every bead a hop, and then all beads one together. It costs O(N)."""
 
     name = "hop"
 

@@ -199,7 +199,7 @@ def trace_in_logs(packed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @helper
 def densities_in_logs(packed: np.ndarray) -> np.ndarray:
-    """Each bead's ρ = M_k ... M_(k-1) / trace. An operator's estimate there is Tr(A ρ)."""
+    """Give each bead's ρ = M_k ... M_(k-1) / trace. An operator's estimate there is Tr(A ρ)."""
     diagonal, coupling = _unpack(packed)
     levels, n_beads = diagonal.shape
     _, before, after, _, log_trace, sign = _products(diagonal, coupling)

@@ -71,14 +71,14 @@ class Exponential(KernelOp):
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[pt.TensorVariable]:
         matrix, direction = inputs
-        on_value, on_slope = cotangents
+        on_value, on_gradient = cotangents
         on_matrix = pt.zeros_like(matrix)
         on_direction = pt.zeros_like(direction)
         if not isinstance(on_value.type, DisconnectedType):
             on_matrix += self(matrix, on_value)[1]
-        if not isinstance(on_slope.type, DisconnectedType):
-            on_matrix += _along(lambda x: self(x, direction)[1], matrix, on_slope)
-            on_direction += self(matrix, on_slope)[1]
+        if not isinstance(on_gradient.type, DisconnectedType):
+            on_matrix += _along(lambda x: self(x, direction)[1], matrix, on_gradient)
+            on_direction += self(matrix, on_gradient)[1]
         return [on_matrix, on_direction]
 
 

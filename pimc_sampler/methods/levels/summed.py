@@ -32,7 +32,7 @@ class SummedLevels(LevelAction):
     def bead_terms(
         self, recipe: Recipe, beads: pt.TensorVariable, force: Any, share: Any, bias: Bias | None
     ) -> list[pt.TensorVariable]:
-        """From the rings of the even and of the odd beads, whose error is four times this one's.
+        """Compare with the rings of the even and the odd beads, which have four times the error.
 
         Their springs are exactly those of a ring half as long, so only the rest is reweighted.
         U is a third of that weight, and the result is to be divided by the weight's mean.

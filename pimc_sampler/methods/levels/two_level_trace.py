@@ -15,7 +15,7 @@ _RESCALE_EVERY = 64
 
 @inlined
 def _bead_matrices(packed: np.ndarray, work: np.ndarray, gentle: bool) -> None:
-    """Each bead's M and its derivative in the coupling, scaled so that entries are at most 1."""
+    """Give each bead's M and its derivative in the coupling, scaled to entries of at most 1."""
     m00 = work[0]
     m01 = work[1]
     m11 = work[2]

@@ -10,7 +10,7 @@ from pimc_sampler.methods.wells.visits import wells_of
 from pimc_sampler.periodic import nearest_image
 
 # A mean that fewer draws than this carry is probably too low, and so is its error.
-_FEWEST_CARRIERS = 100
+_LEAST_PARTICIPATION = 100
 _LEAST_FIRST = 0.6
 _NEGLIGIBLE = 3e-3
 
@@ -33,7 +33,7 @@ def _about_opened_paths(trace: Trace, name: str) -> list[Finding]:
         )
         return [Finding(text)]
     with np.errstate(all="ignore"):
-        is_noisy = weights.sum(axis=0) ** 2 < _FEWEST_CARRIERS * np.sum(weights**2, axis=0)
+        is_noisy = weights.sum(axis=0) ** 2 < _LEAST_PARTICIPATION * np.sum(weights**2, axis=0)
     # What N(u) still was where the draws lose track of it bounds what they miss.
     lost = ends[np.argmax(is_noisy) if is_noisy.any() else -1]
     if lost > _NEGLIGIBLE:

@@ -121,7 +121,7 @@ def _places(ring: Ring, atom: int | None) -> tuple[tuple[int, ...], tuple[int, .
 
 
 def _unit_vector(direction: ArrayLike | None, n_axes: int) -> np.ndarray | None:
-    """None for the average over directions."""
+    """Normalise a direction. None stands for the average over all directions."""
     if direction is None and n_axes <= 3:
         return np.ones(1) if n_axes == 1 else None
     vector = np.ravel(np.nan if direction is None else _checks.real_array("direction", direction))
@@ -212,7 +212,7 @@ def _weights(
     along: Any,
     shifts: Any,
 ) -> pt.TensorVariable:
-    """Each opened path's weight over the ring's. `shifts` has a row for each, along its beads."""
+    """Give each opened path's weight over the ring's. `shifts` has a row of beads for each."""
     path = action.path
     springs = action.path.springs
     stretches = shifts[:, 1:] - shifts[:, :-1]

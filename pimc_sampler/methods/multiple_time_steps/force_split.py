@@ -18,7 +18,7 @@ _LAGS = (4, 32)
 
 
 class ForceSplit(Saved):
-    """It becomes active early in warm-up, once the chain has left its start."""
+    """The split into true and cheap forces, made once warm-up has left the chain's start."""
 
     _SAVED = ("is_active", "unbilled", "anchor", "travel")
 
@@ -43,7 +43,7 @@ class ForceSplit(Saved):
         self.travel = 0.0
 
     def plans(self, rng: np.random.Generator, friction: float | None) -> list[Trajectory]:
-        """Those of a draw after warm-up."""
+        """List the trajectories of a draw after warm-up."""
         long = self.tuning.long()
         plain, share = self.tuning.plain(long)
         long = long.damped(friction)
@@ -53,7 +53,7 @@ class ForceSplit(Saved):
         return [plain] * n_plain + [long] + [short] * n_short
 
     def learn(self, chain: Chain, warmup: Warmup) -> None:
-        """Before each draw of warm-up."""
+        """Measure the forces and refit the cheap ones, before each draw of warm-up."""
         chain.refresh()
         is_new = self.forces.learn(chain, warmup.n_draws)
         if warmup.n_draws < FIRST_FIT:

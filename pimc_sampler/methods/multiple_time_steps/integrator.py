@@ -57,15 +57,15 @@ class Trajectory(NamedTuple):
 
     @property
     def friction(self) -> float:
-        """The centroid's."""
+        """The friction on the centroid."""
         return -math.log(self.memory or math.ulp(0.0)) / self.duration
 
     def damped(self, friction: float | None) -> "Trajectory":
-        """With that on the centroid, if one is given."""
+        """Give this trajectory with that friction on the centroid, if one is given."""
         return self._replace(memory=math.exp(-friction * self.duration)) if friction else self
 
     def cost(self, n_beads: int) -> float:
-        """In true forces on the whole ring."""
+        """Count the true forces on the whole ring that this trajectory takes."""
         if self.n_contracted == n_beads:
             return 2 * self.n_steps
         return 1 + (2 * self.n_steps + 1) * self.n_contracted * self.has_outer_kicks / n_beads
@@ -101,7 +101,7 @@ def on_modes(part: Part, modes: np.ndarray, n_beads: int) -> tuple[float, np.nda
 
 
 class Integrator:
-    """One trajectory of `chain`. `true` is needed only on a contracted ring."""
+    """The integrator of one trajectory of `chain`. Only a contracted ring needs `true`."""
 
     def __init__(
         self, chain: Chain, plan: Trajectory, cheap: Part | None, true: Part | None
@@ -171,7 +171,7 @@ class Integrator:
         return -math.log(max(abs(chain.threshold), 1e-300))
 
     def _legs(self, n_steps: int) -> Iterator[tuple[float, float]]:
-        """After each so many steps: the energy error, and the inner steps' share of it.
+        """Give the energy error, and the inner steps' share of it, after each `n_steps`.
 
         It ends where the energy is not finite, or at a velocity that no thermal ring has.
         """
@@ -196,7 +196,7 @@ class Integrator:
             yield error, self._cheap_energy() - cheap_energy - self._outer_work
 
     def _outer_force(self, has_moved: bool) -> np.ndarray:
-        """On the modes of the contracted ring."""
+        """Give the true less the cheap force, on the modes of the contracted ring."""
         chain = self._chain
         count = self._plan.n_contracted
         if count == self._n_beads:
@@ -254,7 +254,7 @@ class Integrator:
 
 
 def _free_motion(mobility: np.ndarray, stiffness: np.ndarray, time: float) -> np.ndarray:
-    """As `kick_and_turn` takes it. Cayley's form of the rotation keeps the energy exactly too."""
+    """Tabulate the free ring's motion for `kick_and_turn`. Cayley's form conserves energy."""
     reach = time * mobility
     quarter = reach**2 * stiffness / 4
     upper = reach / (1 + quarter)

@@ -90,15 +90,15 @@ class Parts(Saved):
             self.bias.follow(values)
 
     def learn(self, chain: Chain, number: int) -> bool:
-        """From that draw of warm-up. Returns whether the cheap forces have changed."""
+        """Learn from that draw of warm-up, and return whether the cheap forces have changed."""
         return False
 
     def freeze(self) -> None:
-        """Warm-up has ended."""
+        """Stop learning, since warm-up has ended."""
 
 
 class GraphParts(Parts):
-    """Those of a PyTensor potential. Its sums over pairs are costly, and the rest is cheap."""
+    """A PyTensor potential's forces. Its sums over pairs are dear, and the rest is cheap."""
 
     kind = Kind.OWN_TERMS
     may_contract = True
@@ -114,8 +114,8 @@ class GraphParts(Parts):
                 (logp,) = model.replace_rvs_by_values([-ring.path.beta * energies.sum()])
                 graphs.append([pt.grad(logp, beads, disconnected_inputs="ignore"), logp])
         self._functions = ModelFunctions(model, beads, springs.shape, graphs, True, any_length=True)
-        if self._functions.complaint:
-            warnings.warn(self._functions.complaint, stacklevel=2)
+        if self._functions.fallback_warning:
+            warnings.warn(self._functions.fallback_warning, stacklevel=2)
 
     def follow(self, values: dict[str, np.ndarray]) -> None:
         super().follow(values)

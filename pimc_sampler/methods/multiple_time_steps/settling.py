@@ -31,7 +31,7 @@ _MOST_LEGS = 3072
 # The most for each bead. They cost about as much as a default warm-up, and with a calculator that
 # may be costly, as some thirty draws.
 _LEGS_A_BEAD = 768
-_LEGS_A_COSTLY_BEAD = 10
+_LEGS_A_SLOW_BEAD = 10
 # Atoms are fluid if in eight times the time they go this much further, in squared distance.
 _UNSETTLED_TRAVEL = 2.0
 # A box that has grown or shrunk so many times holds a gas, or runs away.
@@ -80,7 +80,7 @@ class ClassicalLiquid:
 
     def settle(self, curvatures: np.ndarray, rng: np.random.Generator) -> None:
         """`curvatures` are a first guess at those of the action, for each coordinate."""
-        legs = _LEGS_A_COSTLY_BEAD if self._ring.plan.has_slow_calls else _LEGS_A_BEAD
+        legs = _LEGS_A_SLOW_BEAD if self._ring.plan.has_slow_calls else _LEGS_A_BEAD
         allowed = self._ring.springs.n_beads * legs
         most = min(max(allowed, _FIRST_REVIEW), _MOST_LEGS)
         self._curvatures = self._by_kind(curvatures.reshape(self.bead.shape))
@@ -162,7 +162,7 @@ class ClassicalLiquid:
         self._parts.follow(self.values)
 
     def _has_settled(self, history: np.ndarray, *places: np.ndarray) -> bool:
-        """Its energy and volume are steady, and if it is a fluid, it has forgotten its start.
+        """Tell whether energy and volume are steady, and a fluid has forgotten its start.
 
         `places` are those of half the time ago, of an eighth of that ago, and of now.
         """

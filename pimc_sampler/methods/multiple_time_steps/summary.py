@@ -46,7 +46,7 @@ class SplitRecord(NamedTuple):
 
 
 def _records(trace: Trace) -> Iterator[tuple[str, int, SplitRecord]]:
-    """For each ring and chain: its last, with the mean of the forces."""
+    """Give the last record of each ring and chain, with the mean number of forces."""
     for name in trace.stems(FORCE_SPLIT):
         for chain, rows in enumerate(trace.stats[name + FORCE_SPLIT].values):
             if len(rows := rows[rows[:, SplitRecord._fields.index("step")] > 0]):
@@ -70,7 +70,7 @@ class SplitForces(Check):
 
     @classmethod
     def about_run(cls, trace: Trace) -> list[Finding]:
-        """One for each ring whose surrogate, given or fitted, was not worth using."""
+        """Remark on each ring whose surrogate, given or fitted, was not worth using."""
         unused = {
             n: x
             for n, _, x in _records(trace)
@@ -78,9 +78,9 @@ class SplitForces(Check):
         }
         return [
             Finding(
-                f"The {'given' if x.source == Kind.GIVEN else 'fitted'} surrogate of {name!r} misses "
-                "too much of the force, so it was not used. That costs only time. A closer one, as "
-                "surrogate=, would save calculations.",
+                f"The {'given' if x.source == Kind.GIVEN else 'fitted'} surrogate of {name!r} "
+                "misses too much of the force, so it was not used. That costs only time. A closer "
+                "one, as surrogate=, would save calculations.",
                 Severity.REMARK,
             )
             for name, x in unused.items()

@@ -33,7 +33,7 @@ _JITTER = 0.15
 
 
 class MultipleTimeSteps(DrawByDraw):
-    """Until its `ForceSplit` are active, which on a rough potential is never, it is the plain chain."""
+    """A transition by multiple time steps, or the plain chain's until the forces are split."""
 
     kernels: tuple[Any, ...] = (
         *DrawByDraw.kernels,
@@ -109,14 +109,14 @@ class MultipleTimeSteps(DrawByDraw):
         return self._described(Sampled(self.chain.as_draw(outcome), None, leg, motion), long)
 
     def _open_draw(self, friction: float | None) -> Trajectory:
-        """Returns the long trajectory, as it is before this draw has taught anything."""
+        """Begin a draw, and return its long trajectory as that is tuned so far."""
         self._n_beads_calculated = 0
         return self.split.tuning.long().damped(friction)
 
     def _run(
         self, plan: Trajectory, rng: np.random.Generator, motion: list[np.ndarray] | None
     ) -> Outcome:
-        """In warm-up there is no `motion` to add to, and the tuning learns instead."""
+        """Run one trajectory, and add to the `motion`. In warm-up, tune the steps instead."""
         split = self.split
         n_beads = self.chain.springs.n_beads
         gradients = self.chain.n_gradients

@@ -56,7 +56,7 @@ _PLAIN_MARGIN = 0.8
 
 
 def _rejection(error: float) -> float:
-    """Its mean is the rate of rejections, and it has less noise than 1 - min(1, exp(-error))."""
+    """Turn an energy error into a chance of rejection, less noisy than 1 - min(1, exp(-error))."""
     return math.tanh(abs(error) / 2) if math.isfinite(error) else 1.0
 
 
@@ -92,7 +92,7 @@ class SplitTuning(Saved):
         self.missed = np.zeros((2, 0))
 
     def begin(self, plain_step: float) -> None:
-        """At the cost per time of a plain step that is known to work, after `note_forces`.
+        """Start both steps from a plain step that is known to work, after `note_forces`.
 
         The outer step's error is in proportion to its square, and to the force that is left to it.
         """
@@ -100,7 +100,7 @@ class SplitTuning(Saved):
         self.log_outer = self.log_inner - self.uses_cheap * math.log(max(self.share_left, 0.1)) / 2
 
     def note_forces(self, true: np.ndarray, cheap: np.ndarray | None, afresh: bool) -> None:
-        """Those on the modes, times their mobility. Earlier ones are forgotten if `afresh`."""
+        """Average the forces on the modes, times their mobility, from scratch if `afresh`."""
         used_cheap = self.missed.size > 0 and self.uses_cheap
         without = np.sum(true**2, axis=1)
         left = without if cheap is None else np.sum((true - cheap) ** 2, axis=1)
@@ -111,7 +111,7 @@ class SplitTuning(Saved):
 
     @property
     def share_left(self) -> float:
-        """That of the force, which the cheap forces fail to explain."""
+        """The share of the true force that the cheap forces fail to explain."""
         without, left = self.missed.sum(axis=1)
         return math.sqrt(left / without) if without else 1.0
 
@@ -166,7 +166,7 @@ class SplitTuning(Saved):
         return short, int(count + 0.1) or min(self.baseline / _HIGHEST_BASELINE, 1.0) ** 2
 
     def plain(self, long: Trajectory) -> tuple[Trajectory, float]:
-        """One on true forces alone, and the share of the draws that have it."""
+        """Give a trajectory on true forces alone, and the share of the draws that have it."""
         is_split = long.n_inner > 0 or long.n_contracted < self._n_beads
         step = min(long.step, math.exp(self.log_inner)) if long.n_inner else long.step
         plain = Trajectory(_PLAIN_MARGIN * step, _PLAIN_STEPS, self._n_beads, 0, 1.0)

@@ -46,7 +46,7 @@ class ShapeRV(VolumeRV):
 
 
 class Barostat(Term):
-    """Its density is that of its variables, which `VolumeStep` moves."""
+    """The term for a constant pressure. Its density is that of the variables of `VolumeStep`."""
 
     refusals = {
         "no box": "pressure= needs a periodic box, and {name!r} has none. " + GIVE_BOX,

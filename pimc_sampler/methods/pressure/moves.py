@@ -124,7 +124,7 @@ class VolumeScalings(Move):
         self.log_width = min(self.log_width, 0.5)
 
     def watch(self, value: np.ndarray, density: LogDensity) -> None:
-        """Before a chain's first draw, and each of warm-up. Neighbours that part are no bond."""
+        """Track near pairs at the start and through warm-up. A pair that parts is no bond."""
         if not self.n_draws:
             self._watch_afresh(value)
         now = self._lengths(*self._structure(value), self.pairs)
@@ -143,7 +143,7 @@ class VolumeScalings(Move):
         self.lengths = self.shortest = self._lengths(*self._structure(value), self.pairs)
 
     def _choose_bonds(self, value: np.ndarray, density: LogDensity) -> None:
-        """Those with which the density curves least along the move, which allows the longest.
+        """Pick the bonds with which the density curves least along the move, so that it is long.
 
         A false bond costs nothing in that test, and yet leaves the volume to slow diffusion.
         """
@@ -169,7 +169,7 @@ class VolumeScalings(Move):
 
 
 class CellDeformations(VolumeScalings):
-    """The same for the cell's volume and shape, along one of several axes, each with its width.
+    """A move on the cell's volume and shape, along one of several axes, each with its width.
 
     Warm-up turns those to the axes of the cell's fluctuations, since a layered crystal is far
     softer one way than another.

@@ -29,7 +29,7 @@ REPLICAS = _names.AUXILIARY + "replicas"
 
 
 class ReplicaExchange(ChainMove):
-    """It holds all replicas but the first, which is the step's own chain."""
+    """Parallel tempering. It holds all replicas but the first, which is the step's own chain."""
 
     name = "replicas"
     _SAVED = ("gaps", "swap_rates", "headings", "n_sweeps", "round_trips")
@@ -162,7 +162,7 @@ class RoundTrips(Check):
 
 
 class Ladder(NamedTuple):
-    """Each array has a row for each chain."""
+    """A trace's record of a ring's replicas. Each array has a row for each chain."""
 
     ring: str
     round_trips: np.ndarray

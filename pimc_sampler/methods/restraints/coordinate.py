@@ -43,7 +43,7 @@ class Coordinate:
         return pt.as_tensor(self.f(point)).sum()
 
     def over(self, beads: pt.TensorVariable, path: Path) -> pt.TensorVariable:
-        """At each of `beads`, which are as `path` keeps them."""
+        """Give the coordinate at each of `beads`, which are as `path` keeps them."""
         graph = BeadGraph("f", self.of, path.point_shape, tracing=Tracing(path.cell))
         return graph.over(path.placed(beads))
 
@@ -61,7 +61,7 @@ class Coordinate:
         return gap - self.period * np.floor(gap / self.period + 0.5)
 
     def graph(self) -> BeadGraph:
-        """As a function of the ring's own coordinates, in the cell of the start."""
+        """Give the coordinate as a function of the ring's own positions, in the starting cell."""
         path = self._ring.path
         return BeadGraph("f", lambda x: self.at(x, path), path.springs.bead_shape)
 
@@ -71,7 +71,7 @@ class Coordinate:
         return self._ring.first_bead + _NUDGE * springs.wavelength * shifts
 
     def _periods(self) -> Iterator[float]:
-        """What it gains when an angle within it gains a turn, or a position gains a box."""
+        """List the coordinate's gains when an angle in it gains a turn, or a position a box."""
         graph = self.graph()
         (point,) = self.near_start(1)
         # A box that changes gives no fixed period.
@@ -84,7 +84,7 @@ class Coordinate:
 
 
 def _steady_gain(graph: BeadGraph, point: np.ndarray, node: Any, jump: Any) -> Iterator[float]:
-    """That of `graph` for one `jump` in an entry of the result of `node`, if all jumps agree."""
+    """Give the change of `graph` for one `jump` in the result of `node`, if all jumps agree."""
     (result,) = node.outputs
     if result.dtype != "float64":
         return

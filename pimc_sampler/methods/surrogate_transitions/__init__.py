@@ -1,1 +1,1 @@
-"""Draws that are long runs on cheap forces, each with one test by the true energy."""
+"""Surrogate transitions: long runs on cheap forces, each with one test by the true energy."""

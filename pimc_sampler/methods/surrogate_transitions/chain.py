@@ -54,7 +54,7 @@ class _Stops(NamedTuple):
 
 
 class SurrogateChain:
-    """It runs from wherever the true chain stands, and remembers nothing between runs."""
+    """A chain on the surrogate. It starts wherever the true chain stands, and remembers nothing."""
 
     def __init__(self, setup: Setup, forces: Surrogate) -> None:
         self._setup = setup
@@ -64,7 +64,7 @@ class SurrogateChain:
         self._chain = Chain(setup.springs, setup.new_warmup().scheme(), self.target)
 
     def _join(self, true: Chain, scheme: Scheme, rng: np.random.Generator) -> bool:
-        """Returns whether its density is finite there."""
+        """Move to the true chain's ring, and return whether the cheap density is finite there."""
         values = self._setup.target.other_values
         self.target.follow(values, afresh=True)
         self.estimators.follow(values)
@@ -75,7 +75,7 @@ class SurrogateChain:
         return self._chain.logp_at(true.beads) > -np.inf
 
     def tune(self, true: Chain, warmup: Warmup, count: int, rng: np.random.Generator) -> bool:
-        """So many draws of warm-up, which `true` follows untested. Returns whether all is well."""
+        """Tune on the surrogate, move `true` to the end untested, and tell if that is sound."""
         if not self._join(true, warmup.scheme(), rng):
             return False
         cheap = self._chain
@@ -116,7 +116,7 @@ class SurrogateChain:
         )
 
     def _dynamics(self, warmup: Warmup, steps: int) -> tuple[Scheme, DrawSettings]:
-        """Those of warm-up, but that free atoms keep their velocity for longer."""
+        """Take warm-up's dynamics, but let free atoms keep their velocity for longer."""
         scheme = warmup.scheme()
         plan = warmup.final_plan()
         options = self._setup.options

@@ -47,7 +47,7 @@ class SurrogateEstimators:
         self._outputs.follow(values, afresh=True)
 
     def at(self, stops: Draws, probe: Probe) -> np.ndarray:
-        """A row for each."""
+        """Give a row of the cheap estimators for each of the `stops`."""
         wanted = np.ones(len(stops.log), dtype=bool)
         return self._outputs.evaluate(probe.density.transform, stops, wanted)
 

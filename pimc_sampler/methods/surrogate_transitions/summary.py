@@ -40,7 +40,7 @@ _VISITS = 10
 
 
 class TransitionRecord(NamedTuple):
-    """The statistic of a draw."""
+    """The statistics that each draw records of its surrogate transition."""
 
     kind: float
     verdict: float
@@ -55,7 +55,7 @@ class TransitionRecord(NamedTuple):
 
 
 def _records(trace: Trace) -> Iterator[tuple[str, int, TransitionRecord]]:
-    """For each ring and chain. The fields are arrays over its draws."""
+    """Give the record of each ring and chain, whose fields are arrays over its draws."""
     for name in trace.stems(TRANSITIONS):
         for chain, rows in enumerate(trace.stats[name + TRANSITIONS].values):
             yield (
@@ -73,7 +73,7 @@ def _action_error(record: TransitionRecord) -> float:
 
 
 def action_error(trace: Trace) -> float:
-    """That of the worst chain."""
+    """Give the spread of the true less the cheap action, in the chain where it is largest."""
     return max((_action_error(x) for *_, x in _records(trace)), default=0.0)
 
 

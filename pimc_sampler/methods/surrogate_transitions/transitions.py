@@ -1,4 +1,4 @@
-"""Whether a chain's draws are surrogate transitions, and how long those are. Warm-up tries them out."""
+"""Warm-up's trial of surrogate transitions, which decides on their use and their length."""
 
 import math
 from collections.abc import Iterator
@@ -48,7 +48,7 @@ _FIRST_TRY = 4 * FIRST_FIT
 
 
 class SurrogateTransitions(SurrogateDraws):
-    """Its `run_steps` are 0 while the usual trajectories make the draws."""
+    """Draws by nested Monte Carlo. `run_steps` is 0 while plain trajectories make the draws."""
 
     name = "surrogate_transitions"
     _SAVED = ("choice", "run_steps", "verdict", "n_asked", "n_learnt", "n_stuck", "stuck_after")
@@ -98,7 +98,7 @@ class SurrogateTransitions(SurrogateDraws):
         return self.run_steps > 0
 
     def learn(self, structure: np.ndarray, earlier: State | None) -> Iterator[State]:
-        """As `StepDescription.learn`."""
+        """Learn the model, on top of what an `earlier` run has, and give it after each round."""
         if learner := self.learner:
             learner.build_on(earlier)
             for _ in learner.rounds(structure):
@@ -188,7 +188,7 @@ class SurrogateTransitions(SurrogateDraws):
     def _are_accepted(
         self, chain: Chain, warmup: Warmup, steps: int, rng: np.random.Generator, least: float
     ) -> bool:
-        """It tests until the answer is clear."""
+        """Try transitions until it is clear whether their acceptance exceeds `least`."""
         rates = []
         for count in range(1, _MOST_TESTS + 1):
             log_ratio = self._cheap.run(chain, warmup, steps, rng, measured=False).log_ratio

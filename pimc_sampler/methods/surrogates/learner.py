@@ -114,7 +114,7 @@ class Learner(Saved):
         self._model.forget_fit()
 
     def observe(self, number: int, beads: np.ndarray, forces: np.ndarray, cell: np.ndarray) -> bool:
-        """Learn from the ring of that draw of warm-up. Return whether the model was fitted again."""
+        """Learn from the ring of a draw of warm-up, and tell whether the model was refitted."""
         training = self.training
         count = min(_BEADS_KEPT, len(beads))
         chosen = np.arange(count) * len(beads) // count
@@ -167,7 +167,7 @@ class Learner(Saved):
 
     @property
     def is_full(self) -> bool:
-        """Whether it can learn no more."""
+        """Whether the training set or the number of rounds has reached its limit."""
         if not self.has_begun:
             return self.n_rounds > 0
         room = self._model.capacity(self._call_seconds) - len(self.training.points)
@@ -316,7 +316,7 @@ class Learner(Saved):
         return _Walk(beads, self._novelty(beads))
 
     def _farthest(self, walk: _Walk, count: int) -> np.ndarray:
-        """From all that is known, and from each other."""
+        """Pick beads that are far from the training set, and from each other."""
         places = self._descriptors.of(walk.beads)
         novelty = walk.novelty
         chosen = []

@@ -28,7 +28,7 @@ class Kind(IntEnum):
             Kind.GIVEN: "the surrogate",
             Kind.LEARNT: "a model learnt in warm-up",
             Kind.GIVEN_AND_LEARNT: "the surrogate, and what it misses as learnt in warm-up",
-            Kind.LEARNT_FOR_GIVEN: "a model learnt in warm-up, which did better without the surrogate",
+            Kind.LEARNT_FOR_GIVEN: "a model learnt in warm-up, which beat the given surrogate",
             Kind.OWN_TERMS: "the terms outside the sums over pairs",
             Kind.NONE: "none",
         }[self]

@@ -51,7 +51,7 @@ class Splines(LearntModel):
     def calculate(
         self, points: np.ndarray, deformation: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each structure gets the mean of their energies, which is all that a ring feels."""
+        """Give each structure the mean of their energies, which is all that a ring feels."""
         path = self._ring.path
         lattice = self._code.lattice @ deformation
         total, forces = self.fitted.calculate(path.positions(points), lattice)

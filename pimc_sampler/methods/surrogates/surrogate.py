@@ -72,7 +72,7 @@ class Surrogate(Saved):
 
     @property
     def saving(self) -> float:
-        """About how many steps on it take as long as one on the true forces."""
+        """The number of steps on the surrogate that take about as long as one on true forces."""
         springs = self._ring.springs
         seconds = _COORDINATE_SECONDS * springs.mass.size
         seconds += 0.0 if self.can_compile else _PYTHON_SECONDS / springs.n_beads
@@ -94,7 +94,7 @@ class Surrogate(Saved):
         return results
 
     def in_place_of_true(self, graphs: list[pt.TensorVariable]) -> list[pt.TensorVariable]:
-        """They have no gradient, so `graphs` must hold any that is wanted."""
+        """Put the surrogate in the calculator's place. `graphs` must hold any gradient already."""
         new: dict[Any, Any] = {}
         for node in toposort(graphs):
             inputs = [new.get(x, x) for x in node.inputs]

@@ -7,7 +7,7 @@ from pimc_sampler.ring.description import Ring
 
 
 class TrainingSet(Saved):
-    """Each structure has the moving atoms' positions, and two energies and forces.
+    """Structures, each with the moving atoms' positions, and two energies and forces.
 
     The first are the true ones, and the second are those less the user's surrogate's, if any.
     """
@@ -64,7 +64,7 @@ class TrainingSet(Saved):
         self.batches = batches - batches[0]
 
     def calculate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """One failure spoils a whole batch, so after that the structures go one by one."""
+        """Give true energies and forces. One failure spoils a batch, so then they go one by one."""
         if self.has_failed and len(points) > 1:
             energies, forces = zip(*(self.calculate(x[None]) for x in points), strict=True)
             return np.concatenate(energies), np.concatenate(forces)

@@ -80,11 +80,11 @@ class Basin(NamedTuple):
 
     @property
     def root(self) -> np.ndarray:
-        """That of each of its links. See `instantons`."""
+        """The matrix B of each link of a ring that lies in this well. See `instantons`."""
         return self.matrix(np.exp(-self.rates / 2))
 
     def free_action(self, n_beads: int) -> float:
-        """Minus the logarithm of the weight of all rings in it, per bead."""
+        """Give minus the logarithm of the weight of all rings in this well, per bead."""
         quanta = n_beads * self.rates
         return self.energy + np.sum(quanta / 2 + np.log(-np.expm1(-quanta))) / n_beads
 

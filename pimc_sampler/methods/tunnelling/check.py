@@ -27,7 +27,7 @@ _CONTRAST = _names.AUXILIARY + "kink_contrast"
 
 
 class KinkContrasts(Recorder):
-    """Each estimator is tried on an ideal ring with the likeliest kinks, and on one without."""
+    """A recorder of each estimator on an ideal ring with the likeliest kinks, and without."""
 
     name = "tunnelling"
 

@@ -42,7 +42,7 @@ class Instanton(NamedTuple):
 
 
 def paths_between(pes: ScaledSurface, old: Basin, new: Basin) -> list[np.ndarray]:
-    """One through each pass that is found. `new` is the periodic image that they are to reach."""
+    """Find an instanton through each pass. `new` is the periodic image that they are to reach."""
     gap = new.bottom - old.bottom
     rate = min(old.rate_along(gap), new.rate_along(gap))
     slowest = min(old.rates.min(), new.rates.min())
@@ -72,7 +72,7 @@ def paths_between(pes: ScaledSurface, old: Basin, new: Basin) -> list[np.ndarray
 def path_action(
     pes: ScaledSurface, old: Basin, new: Basin, path: np.ndarray
 ) -> tuple[float, np.ndarray]:
-    """That above the two bottoms, and its gradients."""
+    """Give a path's action above the two wells' bottoms, and its gradients."""
     links = np.diff([old.bottom, *path, new.bottom], axis=0)
     energies, gradients = pes(path)
     above = energies.sum() - len(path) * (old.energy + new.energy) / 2
@@ -112,7 +112,7 @@ def _relaxed(
 
 
 def pin_of(old: Basin, new: Basin, path: np.ndarray) -> np.ndarray:
-    """With this, the cut strays as far as a bead does in a well."""
+    """Give the restraint under which a kink's middle bead strays as far as one does in a well."""
     gap = new.bottom - old.bottom
     return np.sqrt(np.sinh(old.rate_along(gap)) + np.sinh(new.rate_along(gap))) * _direction(path)
 

@@ -48,7 +48,7 @@ def _times(matrix: np.ndarray, vector: np.ndarray, row: int) -> float:
 
 @entry_in_place
 def to_noise(links: Links, displacements: Floats2, noise: Floats2) -> None:
-    """ξ = u'/B - B u, for each link."""
+    """Turn displacements u into a normal vector for each link, by ξ = u'/B - B u."""
     n_beads, width = noise.shape
     for j in range(n_beads):
         row = links.rows[j]
@@ -78,7 +78,7 @@ def from_noise(links: Links, noise: Floats2, first: Floats1, displacements: Floa
 
 @entry_in_place
 def fade(links: Links, zeros: Floats1, vectors: Floats2) -> None:
-    """Each row becomes what is left of it after one round without noise."""
+    """Replace each row by what is left of it after one round of the ring without noise."""
     for vector in vectors:
         for j in range(len(links.rows)):
             _advance(links, j, zeros, vector)

@@ -47,7 +47,7 @@ class KinkSequence(NamedTuple):
         )
 
     def log_chance(self, crossings: list[Crossing]) -> float:
-        """That of reading these kinks from beads which have those crossings."""
+        """Give the log probability of reading these kinks from beads with those crossings."""
         total = 0.0 if len(crossings) == len(self.kinks) else -math.inf
         for route, cuts, log_chances in crossings:
             found = [i for i, cut in enumerate(cuts) if self.kinks.get(cut) == route]
@@ -56,7 +56,7 @@ class KinkSequence(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """What a ring's beads show. It has no `crossings` if it takes a way that is not known."""
+    """The wells and kinks that a ring's beads show. An unknown way leaves it no `crossings`."""
 
     crossings: list[Crossing] | None
     well: int
@@ -121,7 +121,7 @@ class Change(NamedTuple):
 
     @property
     def log_chance(self) -> float:
-        """That with which `propose` gives it."""
+        """Give the log probability of proposing this kink sequence."""
         old = self.old
         landscape = old.landscape
         at_kinks = self.start in old.kinks, self.end in old.kinks
@@ -137,7 +137,7 @@ class Change(NamedTuple):
 
 
 def propose(old: KinkSequence, rng: np.random.Generator) -> Change | None:
-    """That adds, removes, moves, splits or joins kinks. None if it has hit on no such change."""
+    """Propose to add, remove, move, split or join kinks. Give None if no such change was hit on."""
     landscape = old.landscape
     starts_at_kink = ends_at_kink = False
     if old.kinks:

@@ -133,7 +133,7 @@ class Landscape:
         return float(np.exp(sum(both) / 2))
 
     def _log_weight(self, factor: float) -> float:
-        """That of all rings, with `factor` on each kink which the dynamics does not make.
+        """Give the log weight of all rings, with `factor` on each kink too deep for dynamics.
 
         Kinks that are far apart make a ring the path of a particle that hops between levels.
         """

@@ -31,7 +31,7 @@ _EAGERNESS = 4.0
 
 
 class KinkChanges(Move):
-    """It reads a kink sequence from the beads, proposes another, and carries the beads there.
+    """A move that reads the beads' kink sequence, proposes another, and carries the beads there.
 
     The kink sequence is a further variable, which is drawn given the beads. So the chance of
     reading each of the two from its own beads enters the test.
@@ -46,7 +46,7 @@ class KinkChanges(Move):
         self._known: list[tuple[np.ndarray, Reading]] = []
 
     def reading(self, value: np.ndarray) -> Reading:
-        """Those of the present beads and of the last proposal are remembered."""
+        """Read the beads' kinks. The present beads and the last proposal are remembered."""
         found = [reading for beads, reading in self._known if beads is value]
         reading = found[0] if found else read(self._landscape, self._scaled(value))
         self._known = [(value, reading), *(x for x in self._known if x[0] is not value)][:2]
@@ -97,7 +97,7 @@ class Tunnelling(ChainMove):
 
     @classmethod
     def suits(cls, setup: Setup, jumps: WellJumps) -> bool:
-        """Data may bring wells later."""
+        """Tell whether a ring has several wells, or data that may bring wells later."""
         if not (jumps.is_expected and jumps.survey):
             return False
         bottoms = np.array([well.bottom for well in jumps.survey.wells])

@@ -108,7 +108,7 @@ def stays_in_one_basin(trace: Trace) -> bool:
 
 
 def _about_reach(trace: Trace) -> list[Finding]:
-    """How much of the potential the averages speak for."""
+    """Remark on each ring whose other wells were not searched for."""
     searched = flagged_rings(trace, _SEARCHED)
     findings = []
     weakest = {ladder.ring: ladder.strengths[:, -1].max() for ladder in ladders_of(trace)}

@@ -56,18 +56,18 @@ def descend(
             step *= np.minimum(1.0, radius[active] / np.linalg.norm(step, axis=1))[:, None]
             trial = np.clip(x + np.nan_to_num(step) * unit, surface.low, surface.high)
             step = (trial - x) / unit
-            new_energy, new_slope = surface(trial)
-            new_slope = new_slope * unit * free
+            new_energy, new_gradient = surface(trial)
+            new_gradient = new_gradient * unit * free
             better = new_energy < energies[active]
             inverse[active] = _updated(
-                inverse[active], step, np.where(held, 0.0, new_slope - g), better
+                inverse[active], step, np.where(held, 0.0, new_gradient - g), better
             )
             length = np.linalg.norm(step, axis=1)
             radius[active] = np.where(better, np.maximum(radius[active], 2 * length), 0.3 * length)
             moved = active[better]
             points[moved] = trial[better]
             energies[moved] = new_energy[better]
-            gradients[moved] = np.nan_to_num(new_slope[better], posinf=0.0, neginf=0.0)
+            gradients[moved] = np.nan_to_num(new_gradient[better], posinf=0.0, neginf=0.0)
             stalled = length <= 1e-13 * (1e-3 + np.linalg.norm(x / unit, axis=1))
             active = active[(promise > _TOLERANCE) & ~stalled & np.isfinite(energies[active])]
         settled = energies > -np.inf

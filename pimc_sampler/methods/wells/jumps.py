@@ -188,7 +188,7 @@ class WellJumps(ChainMove):
             self.jumps_learnt += self._enough  # there is no more to learn
 
     def _plan(self, learning: bool) -> None:
-        """How often to try, and the chance of each target from each well if so."""
+        """Set how often to try a jump, and the chance of each target from each well."""
         self._learning = learning
         self._jumper["enough"] = self._enough
         shares = np.maximum(self._oscillators_shares if learning else self.shares, 1e-100)

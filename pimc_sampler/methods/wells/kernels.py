@@ -20,7 +20,7 @@ _Matrix = Annotated[np.ndarray, float, (FEW_COORDINATES, FEW_COORDINATES)]
 
 
 class Oscillator(Struct):
-    """The one that stands for a well."""
+    """The harmonic oscillator that stands for a well."""
 
     centre: _Vector
     period: _Vector
@@ -35,7 +35,7 @@ class Oscillator(Struct):
 
 
 class JumpTally(Struct):
-    """From one well to another."""
+    """The odds and the attempts so far of the jump from one well to another."""
 
     odds: float
     tried: float
@@ -44,7 +44,7 @@ class JumpTally(Struct):
 
 
 class Jumper(Struct):
-    """The move's own data."""
+    """The sizes and the counters of the jump between wells."""
 
     n_beads: int
     width: int
@@ -78,7 +78,7 @@ def _nearest_image(offset: float, period: float) -> float:
 
 @in_place
 def _well_of(point: np.ndarray, scale: float, wells: np.ndarray, width: int) -> int:
-    """Without its height, a wide shelf would claim the ground of the narrow wells below it."""
+    """Find a point's well. Heights count, or a wide shelf would claim the narrow wells below it."""
     best = 0
     least = math.inf
     for number in range(len(wells)):

@@ -107,7 +107,7 @@ def _starts(
 
 
 def _distinct(surface: PotentialSurface, minima: Minima, known: list[Well]) -> list[Well]:
-    """Those minima that a barrier parts from all that are lower or known, lowest first."""
+    """Pick the minima that a barrier parts from all that are lower or known, lowest first."""
     usable = minima.settled & np.isfinite(minima.energies)
     order = np.argsort(minima.energies[usable])
     points = surface.nearest(minima.points[usable][order])

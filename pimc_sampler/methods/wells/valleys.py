@@ -18,7 +18,7 @@ _SAME = 0.95
 
 
 def find_valleys(surface: PotentialSurface, well: Well) -> list[np.ndarray]:
-    """Each is a vector from the bottom. With one coordinate, there is no way to miss."""
+    """Find the valleys that lead out of a well, as vectors from its bottom. A line has none."""
     width = len(well.bottom)
     springs = surface.springs
     if width == 1 or np.isfinite(surface.period).any():

@@ -36,7 +36,7 @@ _UNKNOWN_CONTRAST = 20.0
 
 
 class WellLog:
-    """A row holds its number, the energy, the expected share, the bottom and the widths.
+    """The trace's table of wells. A row has the number, energy, expected share, bottom and widths.
 
     Each small observable also reports its value at that row's bottom.
     """
@@ -89,7 +89,7 @@ class WellLog:
 
 @dataclass(frozen=True)
 class Visits:
-    """Each array has a row for each well. `visits` holds the well of each chain and draw."""
+    """A ring's wells, with a row for each. `visits` holds the well of each chain and draw."""
 
     bottoms: np.ndarray
     energies: np.ndarray
@@ -104,13 +104,13 @@ class Visits:
 
     @property
     def arrivals(self) -> np.ndarray:
-        """How often each was entered."""
+        """The number of times that each well was entered."""
         entered = self.visits[:, 1:][np.diff(self.visits) != 0]
         return np.bincount(entered, minlength=len(self.energies))
 
     @property
     def entries(self) -> np.ndarray:
-        """The same, where that of the most visited counts as infinite."""
+        """The number of entries into each well, where the most visited one's counts as infinite."""
         counts = self.arrivals.astype(float)
         counts[np.argmax(self.shares)] = np.inf
         return counts

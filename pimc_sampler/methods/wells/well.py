@@ -86,7 +86,7 @@ def examine(surface: PotentialSurface, bottom: np.ndarray, energy: float) -> Wel
 def _probe(
     surface: PotentialSurface, bottom: np.ndarray, energy: float, axes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """How far the well reaches either way along each axis, and (βħω)² for it.
+    """Measure how far the well reaches either way along each axis, and (βħω)² along it.
 
     Lengths are in thermal wavelengths, and are infinite where the potential never rises enough.
     """

@@ -73,7 +73,7 @@ class WindingPaths(Check):
 
 
 def _count_changes(trace: Trace, ring: RingRecord) -> float:
-    """Those by shifts of a whole period, and those by kinks."""
+    """Count the changes of winding number, by shifts of a whole period and by kinks."""
     by_kinks = trace.stats[ring.name + KINKS][..., 2] if ring.name + KINKS in trace.stats else 0
     return float(np.nansum(trace.stats["winding_rate"]) + np.nansum(by_kinks))
 

@@ -48,18 +48,22 @@ class Winding(Walled):
         return super().extra_action(beads, mass_divisor) - pt.sum(summed + direct)
 
     def virial_centre(self, beads: pt.TensorVariable, mass_divisor: Any = 1.0) -> pt.TensorVariable:
-        """A path that winds is a closed one plus a ramp, and only the first swells."""
+        """A path that winds is a closed one plus a ramp, and only the first is scaled."""
         n_beads = self.springs.n_beads
         ramp = (np.arange(n_beads)[:, None] - (n_beads - 1) / 2) / n_beads
         rise = self._mean_travel(beads, mass_divisor, 1)
         return beads.mean(axis=0) + (ramp * rise).reshape(self.springs.shape)
 
     def virial_action(
-        self, beads: pt.TensorVariable, swollen: pt.TensorVariable, mass_divisor: Any, factor: Any
+        self,
+        beads: pt.TensorVariable,
+        scaled_beads: pt.TensorVariable,
+        mass_divisor: Any,
+        factor: Any,
     ) -> Any:
         squares = self._mean_travel(beads, mass_divisor, 2)
         ramp = pt.sum(self._link_stiffness(mass_divisor * factor) * squares) / self.springs.n_beads
-        return ramp + super().extra_action(swollen, mass_divisor * factor)
+        return ramp + super().extra_action(scaled_beads, mass_divisor * factor)
 
     @property
     def _periodic(self) -> np.ndarray:

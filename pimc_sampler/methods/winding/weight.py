@@ -13,7 +13,7 @@ _MOST_TRIED = 12
 
 
 def free_weights(springs: Springs, period: np.ndarray) -> np.ndarray:
-    """For each coordinate, the weight of winding once either way, were there no potential."""
+    """Give each coordinate's weight of winding once either way, were there no potential."""
     return 2 * np.exp(-((period / springs.wavelength.ravel()) ** 2) / 2)
 
 
@@ -39,7 +39,7 @@ def winding_share(surface: PotentialSurface, start: np.ndarray) -> float:
 
 
 def _odd_share(profile: np.ndarray, spread: float, n_beads: int) -> float:
-    """From the transfer matrices for periodic and antiperiodic paths. `spread` is in periods."""
+    """Give the share of odd windings from transfer matrices. `spread` is in periods."""
     # No more links than the grid resolves.
     n_beads = max(1, min(n_beads, int((spread * _POINTS / 1.2) ** 2)))
     link = spread / np.sqrt(n_beads)

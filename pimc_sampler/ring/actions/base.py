@@ -40,7 +40,7 @@ class Recipe:
 
 @dataclass(frozen=True, eq=False)
 class Action(Term):
-    """In each method, `levels` is the variable of the beads' levels, or None if there is none."""
+    """The way that the potential enters a ring's weight. `levels` is the beads' levels or None."""
 
     path: Path
     forces: Forces
@@ -80,7 +80,7 @@ class Action(Term):
         return {_names.POTENTIAL_TERM: share}
 
     def in_cell(self, cell: PeriodicCell, impulses: bool = False) -> "Action":
-        """This action in a cell that has changed. For `impulses`, see `Tracing`."""
+        """Give this action in a cell that has changed. For `impulses`, see `Tracing`."""
         forces = replace(self.forces, cell=cell, impulses=impulses)
         return replace(self, path=replace(self.path, cell=cell), forces=forces)
 

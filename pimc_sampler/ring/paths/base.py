@@ -123,7 +123,7 @@ class Path(Term):
 
     @property
     def periods(self) -> np.ndarray:
-        """One for each coordinate."""
+        """The period of each coordinate, which is infinite where it has none."""
         period = np.inf if self.period is None else self.period
         return np.broadcast_to(period, self.springs.bead_shape).ravel()
 
@@ -164,11 +164,11 @@ class Path(Term):
         return np.float64(0.0)
 
     def points(self, beads: pt.TensorVariable) -> pt.TensorVariable:
-        """Where the potential is evaluated."""
+        """Give the points at which the potential is evaluated."""
         return self.placed(pt.specify_shape(beads, self.springs.shape))
 
     def placed(self, points: pt.TensorVariable) -> pt.TensorVariable:
-        """In the present cell, among any fixed atoms, and wrapped."""
+        """Put points in the present cell, among any fixed atoms, and wrap them."""
         if self.cell:
             points = self.cell.carry(points)
         if self.frame is not None:
@@ -180,14 +180,18 @@ class Path(Term):
         return mark_discontinuity(wrap(points, self.period), SEAM)
 
     def virial_centre(self, beads: pt.TensorVariable, mass_divisor: Any = 1.0) -> pt.TensorVariable:
-        """The point about which the ring swells with its thermal wavelength."""
+        """The point about which the ring is scaled with its thermal wavelength."""
         return beads.mean(axis=0)
 
     def virial_action(
-        self, beads: pt.TensorVariable, swollen: pt.TensorVariable, mass_divisor: Any, factor: Any
+        self,
+        beads: pt.TensorVariable,
+        scaled_beads: pt.TensorVariable,
+        mass_divisor: Any,
+        factor: Any,
     ) -> Any:
-        """What of the path's action depends on `factor`, once `beads` have swollen by its root."""
-        return self.extra_action(swollen, mass_divisor * factor)
+        """Give the part of the path's action that changes as `beads` are scaled by √`factor`."""
+        return self.extra_action(scaled_beads, mass_divisor * factor)
 
     def require_symmetric(self, graph: BeadGraph, near: np.ndarray) -> None:
         """Refuse a function of one bead that tells identical particles apart."""

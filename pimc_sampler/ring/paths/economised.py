@@ -59,7 +59,7 @@ class _Spectrum:
 
 
 class Economised(Path):
-    """Its springs join every bead to every other, so each evaluation of them costs O(N²)."""
+    """A path with fitted springs. They join every bead to every other, so they cost O(N²)."""
 
     # What is left of the error comes from anharmonicity, and falls at least as fast as Trotter's.
     name = "economised"
@@ -91,7 +91,7 @@ class Economised(Path):
 
     @classmethod
     def like(cls, path: Path, max_frequency: float) -> "Economised":
-        """That path with other springs. `max_frequency` is angular."""
+        """Give that path with economised springs. `max_frequency` is angular."""
         springs = replace(path.springs, spectrum=_Spectrum(float(max_frequency)))
         return cls(springs, path.period, frame=path.frame)
 

@@ -12,7 +12,7 @@ from pimc_sampler.ring.terms import no_momenta
 
 
 class Walled(Closed):
-    """By the method of images, each wall multiplies each link by 1 - exp(-2m d d' / β_N ħ²).
+    """A path between hard walls. Each wall multiplies each link by 1 - exp(-2m d d' / β_N ħ²).
 
     Here d and d' are its ends' distances from the wall. That is the chance that a free path
     between them never touches it. Without the factor, the error falls only as 1/√N.
@@ -47,5 +47,5 @@ class Walled(Closed):
         return beads.reshape((self.springs.n_beads, self.springs.mass.size))
 
     def _link_stiffness(self, mass_divisor: Any) -> pt.TensorVariable:
-        """That of the springs were the mass over `mass_divisor`, as a vector."""
+        """Give the springs' stiffness for a mass over `mass_divisor`, as a vector."""
         return (self.link_stiffness / mass_divisor).reshape((self.springs.mass.size,))

@@ -38,12 +38,12 @@ class Window(NamedTuple):
 
 
 def walls_of(grid: SplineGrid) -> Window:
-    """At the ends of the margins. A ring goes about a cell into them."""
+    """Put walls at the ends of the grid's margins. A ring goes about a cell into them."""
     return Window(grid.middle, (grid.end - grid.start) / 2, grid.cell**-2)
 
 
 def numbers_for(grid: SplineGrid, slopes: np.ndarray, window: Window) -> np.ndarray:
-    """Those of the `Flattener` that cancels these `slopes` of βF, at the grid's nodes."""
+    """Give the data of the `Flattener` that cancels these `slopes` of βF at the grid's nodes."""
     nodes = grid.nodes
     # Where the profile rises beyond the interval, it is left to fade out by itself.
     outward = (nodes > grid.high + grid.cell) * 1.0 - (nodes < grid.low - grid.cell)
@@ -70,7 +70,7 @@ class Flattener(CentroidTerm):
     moves_wells = False
 
     def __init__(self, q: pt.TensorVariable, coordinate: Coordinate, grid: SplineGrid) -> None:
-        """It joins the current model, flat."""
+        """Add the bias to the current model, where it starts out flat."""
         self.coordinate = coordinate
         self.grid = grid
         self._beta = ring_of(q).springs.beta
@@ -106,7 +106,7 @@ class Flattener(CentroidTerm):
         return pt.specify_shape(means, N_BASIS)
 
     def add_estimators(self, q: pt.TensorVariable) -> None:
-        """Each is a plain average, so that surrogate transitions can correct it like any other."""
+        """Record the reweighted estimators as plain averages, which surrogates can then correct."""
         model = pm.modelcontext(None)
         own = [x for x in model.deterministics if _is_the_users(x)]
         place = self.place_of(self.coordinate.at(q.mean(axis=0), action_of(q).path))

@@ -59,7 +59,7 @@ class BiasedRing:
 
     @cached_property
     def _steps(self) -> tuple[BiasedLangevin, Any]:
-        """They are made only once they are needed, since that takes calls."""
+        """The step methods, which are made only once they are needed, since that takes calls."""
         with pools.COMPILING, self.model:
             return self.new_steps(BiasedLangevin)
 
@@ -80,7 +80,7 @@ class BiasedRing:
 
     @property
     def identity(self) -> dict[str, np.ndarray]:
-        """What a stored bias must agree with. The runs that use it check all the rest."""
+        """The numbers that a stored bias must agree with. Its runs check all the rest."""
         springs = self.ring.springs
         return {
             "interval": np.array([self.grid.low, self.grid.high]),
@@ -91,7 +91,7 @@ class BiasedRing:
         }
 
     def values_at(self, centroids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Those of the coordinate, and its gradients, in the cell of the start."""
+        """Give the coordinate's values and gradients at these centroids, in the starting cell."""
         with np.errstate(all="ignore"):
             return self._values(centroids)
 
@@ -109,7 +109,9 @@ class BiasedRing:
         points = self.coordinate.near_start(_TRIES)
         values, gradients = self.values_at(points)
         if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
-            raise ValueError("f or its slope is not finite near the ring's start. Check it there.")
+            raise ValueError(
+                "f or its gradient is not finite near the ring's start. Check it there."
+            )
         if not gradients.any():
             raise ValueError(
                 f"f has no slope: it is {values[0]:.4g} all around the ring's start, so no force "

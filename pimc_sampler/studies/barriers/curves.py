@@ -43,7 +43,7 @@ class Curve:
 
     @cached_property
     def largest_error(self) -> float:
-        """That of the difference between any two of its points."""
+        """The largest error of the difference between any two points of the curve."""
         return float(self.difference(self.grid.points[:, None], self.grid.points)[1].max())
 
     def differs_from(self, other: "Curve") -> bool:
@@ -72,7 +72,7 @@ def _resolved(
         choices.append((Jackknife(fits[fine], blocks), left * np.copysign(size, change.mean)))
 
     def variance(choice: tuple[Jackknife, np.ndarray]) -> float:
-        """About that of the worst difference."""
+        """Estimate the variance of the worst difference, for that choice of cells."""
         return float(2 * choice[0].error[is_known].max() ** 2 + np.ptp(choice[1][is_known]) ** 2)
 
     values, roughness = min(choices, key=variance)
@@ -86,7 +86,7 @@ def _left_by_the_finest(fits: list[np.ndarray]) -> float:
 
 
 def from_mean_forces(regression: Regression, blocks: Blocks) -> tuple[Curve, np.ndarray]:
-    """Also each draw's residual, in kT for each cell."""
+    """Fit a profile to the mean forces, and give each draw's residual in kT for each cell."""
     grid = regression.grid
     totals = blocks.totals(regression.sums)
     reduced = regression.reduced(totals)
@@ -99,7 +99,7 @@ def from_mean_forces(regression: Regression, blocks: Blocks) -> tuple[Curve, np.
 
 
 def effective_draws(series: np.ndarray) -> np.ndarray:
-    """For each entry: how many equal draws would make up its sum, as Kish has it."""
+    """Give Kish's effective sample size of each entry's sum."""
     sizes = abs(series).max(axis=0)
     scaled = series / np.where(sizes > 0, sizes, 1.0)
     return np.maximum(scaled.sum(axis=0), 0.0) ** 2 / np.maximum(np.sum(scaled**2, axis=0), 1.0)
@@ -125,7 +125,7 @@ def from_histogram(
         bends = np.diff(splines.c, 2, axis=0)
 
         def refined(factors: np.ndarray, totals: np.ndarray) -> np.ndarray:
-            """By Gauss and Newton, on the totals' relative misses."""
+            """Improve the fit by Gauss and Newton's method, on the totals' relative misses."""
             for _ in range(_ITERATIONS):
                 density = np.exp(np.clip(-bias - factors @ design.T, -700, 700))
                 expected = density @ basis

@@ -39,7 +39,7 @@ class Fits:
         self.uses_surrogate = corrections.of_mean(trace, ring + bias.CENTROIDS) is not None
 
     def _series(self, name: str) -> np.ndarray:
-        """With each draw's sign, and the correction of any surrogate transitions."""
+        """Give an estimator's draws, with their signs and any surrogate's correction."""
         values = self.trace.values(name).reshape(len(self.places), -1)
         if (correction := corrections.of_mean(self.trace, name)) is not None:
             values = values + correction.reshape(values.shape)
@@ -113,7 +113,7 @@ class Fits:
         return Jackknife(means, self.blocks).with_correlation()
 
     def influence(self, name: str, mean: np.ndarray) -> np.ndarray:
-        """Each draw's part in that average's error, with shape (chain, draw, ...)."""
+        """Give each draw's part in that average's error, with shape (chain, draw, ...)."""
         weights = self.weighted(bias.WEIGHT)
         offsets = self._series(name + bias.WEIGHTED) - weights * mean.ravel()
         return mean + (offsets / weights.mean()).reshape(*self._shape, *mean.shape)
@@ -138,7 +138,7 @@ class Fits:
 
     @property
     def effective_size(self) -> float:
-        """That of the coordinate, or on a circle the lesser of its sine's and its cosine's."""
+        """The coordinate's ESS, or on a circle the lesser of its sine's and its cosine's."""
         places = self.places.reshape(*self._shape, 1)
         if self.grid.is_closed:
             places = np.cos(2 * np.pi * places / self.grid.period + [0, np.pi / 2])
@@ -153,7 +153,7 @@ class Fits:
         return centres[is_empty & is_inside]
 
     def hysteresis(self) -> Jackknife:
-        """In kT: the profile's rise on the way up, less that on the way down, to each part."""
+        """Give the profile's rise on the way up, less that on the way down, in kT."""
         grid = self.grid
         parts = np.floor(_PARTS * (self.samples.place - grid.low) / (grid.high - grid.low))
         parts = np.nan_to_num(parts).clip(0, _PARTS - 1).astype(int).reshape(self._shape)

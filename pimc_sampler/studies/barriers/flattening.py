@@ -115,12 +115,12 @@ class Flattening(Saved):
         return slopes + regression.profile(factors, grid.nodes, 1)
 
     def _due_shares(self, places: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-        """Half of the draws are spread evenly, and half go where the mean force is noisy."""
+        """Spread half of the draws evenly, and put half where the mean force is noisy."""
         noise = self._density(places, residuals**2) / (self._density(places) + 1e-3)
         return np.minimum(1 + noise / max(noise.mean(), _QUIET**2), _MOST_SHARE)
 
     def _density(self, places: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-        """At the grid's nodes, blurred over a few cells."""
+        """Give the density of `places` at the grid's nodes, blurred over a few cells."""
         grid = self._grid
         sums = np.histogram(places, len(grid.nodes), (grid.start, grid.end), weights=weights)[0]
         width = _BLUR * len(grid.nodes) / N_CELLS

@@ -28,12 +28,12 @@ _THIRDS = np.array_split(np.arange(N_TIMES), 3)
 
 
 def _snapped(value: float) -> float:
-    """To a quarter of an octave, so that a checkpoint meets the same number on any machine."""
+    """Round to a quarter of an octave, so that a checkpoint meets one number on any machine."""
     return float(2 ** (np.round(4 * np.log2(value)) / 4))
 
 
 def top_of(curve: Curve) -> float | None:
-    """That of the barrier that stands highest above both its sides. None if there is none."""
+    """Find the top of the barrier that stands highest above both its sides, if there is any."""
     peaks, found = find_peaks(curve.values.mean, prominence=_LEAST_BARRIER)
     return float(curve.grid.points[peaks[np.argmax(found["prominences"])]]) if peaks.size else None
 
@@ -52,7 +52,7 @@ class DividingSurface:
         return [np.linspace(self.place, end, _NODES) for end in (grid.low, grid.high)]
 
     def heights(self, places: np.ndarray) -> Jackknife:
-        """Above the surface, in kT."""
+        """Give the free energy at `places` above that at the surface, in kT."""
         return self.curve.at(np.append(places, self.place)).of(lambda x: x[:, :-1] - x[:, -1:])
 
     @cached_property
@@ -67,11 +67,11 @@ class DividingSurface:
 
     @property
     def error(self) -> float:
-        """That of the log of the density at the surface, among the reactants."""
+        """The error of the log of the density at the surface, among the reactants."""
         return float(np.hypot(self.log_lengths[0].error, np.ptp(self.curve.roughness)))
 
     def end_slope(self, side: int) -> float:
-        """Outwards, in kT for each unit of the coordinate. It is 0 if that end is level."""
+        """Give the profile's outward slope at one end, in kT a unit, or 0 if that end is level."""
         points = self._sides[side][[-_NODES // 10, -1]]
         rise, error = self.curve.difference(*points)
         is_level = abs(rise) < max(_LEVEL / 10, 3 * error)
@@ -79,7 +79,7 @@ class DividingSurface:
 
     @property
     def missing_share(self) -> float:
-        """That of the reactants which lies beyond the interval, if they have a well."""
+        """The share of the reactants that lies beyond the interval, if they have a well."""
         if (slope := self.end_slope(0)) <= 0:
             return np.inf if slope else 0.0
         log_density = -self.heights(self._sides[0][-1:]).mean[0] - self.log_lengths[0].mean
@@ -121,7 +121,7 @@ class Flux:
 
     @cached_property
     def _weights(self) -> Jackknife:
-        """Each pair has a surface of its own. The long-time flux through each is the same."""
+        """Give each pair's weight. Each has a surface of its own, and all one long-time flux."""
         heights = self.surface.heights(self.pairs.place.ravel())
         return heights.of(lambda x: np.exp(-x) * self.pairs.flux.ravel() / self.pairs.flux.mean())
 
@@ -141,7 +141,7 @@ class Flux:
 
     @cached_property
     def unreacted(self) -> np.ndarray:
-        """At each time: the share of a push from equilibrium that reactions have not yet undone.
+        """The share of a push from equilibrium that reactions have not undone, at each time.
 
         Over a low barrier, the flux falls in step with it, and has a plateau only once divided by
         it (Craig, Manolopoulos and Miller's formula). What leaves by an open side never returns.
@@ -156,7 +156,7 @@ class Flux:
 
     @cached_property
     def series(self) -> np.ndarray:
-        """Each pair's estimate of the transmission at each time."""
+        """Give each pair's estimate of the transmission at each time."""
         return self._raw / np.maximum(self.unreacted, 0.1)
 
     @property
@@ -168,7 +168,7 @@ class Flux:
 
     @property
     def drift(self) -> tuple[float, float]:
-        """That of the transmission from the middle third of the time to the last."""
+        """The change of the transmission from the middle third of the time to the last."""
         middle, late = (self.series[..., x].mean(axis=-1) for x in _THIRDS[1:])
         return _with_error(late - middle)
 

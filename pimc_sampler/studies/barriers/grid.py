@@ -55,7 +55,7 @@ class SplineGrid:
 
     @property
     def centres(self) -> np.ndarray:
-        """Those of the functions of `basis`."""
+        """The centres of the B-splines of `basis`."""
         return self.start + self.cell * (np.arange(N_BASIS) - 1.0)
 
     def basis(self, values: Any) -> Any:

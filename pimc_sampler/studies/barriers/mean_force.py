@@ -98,7 +98,7 @@ class MeanForce(Recorder):
             self.latest.append(rows)
 
     def rows(self, outputs: np.ndarray) -> np.ndarray:
-        """From those of the step's `AuxiliaryOutputs`."""
+        """Turn the step's `AuxiliaryOutputs` into a row of `Samples` for each draw."""
         ends = _N_SINGLE + self._springs.n_beads * np.arange(3)
         single, offsets, pulls, across = np.split(outputs[:, self._place], ends, axis=1)
         with np.errstate(all="ignore"):
@@ -106,7 +106,7 @@ class MeanForce(Recorder):
 
 
 def _controls_of_shape(offsets: np.ndarray, pulls: np.ndarray) -> np.ndarray:
-    """From each bead's distance from the centroid along the coordinate, and the force on that."""
+    """Make control variates from each bead's offset along the coordinate, and the force on that."""
     numbers = wave_numbers(offsets.shape[1])
     bands = np.array([(low <= numbers) & (numbers <= high) for low, high in _BANDS])
     softness = bands / np.maximum(numbers, 1) ** 2
@@ -118,7 +118,7 @@ def _controls_of_shape(offsets: np.ndarray, pulls: np.ndarray) -> np.ndarray:
 
 
 def _graphs(setup: Setup, flattener: Flattener) -> tuple[list[Any], Any]:
-    """Those that `MeanForce.rows` reads, and the change that more beads would make to theirs."""
+    """Build the graphs that `MeanForce.rows` reads, and the change that more beads would make."""
     q = setup.q
     action = action_of(q)
     springs = action.path.springs
@@ -162,7 +162,7 @@ def _graphs(setup: Setup, flattener: Flattener) -> tuple[list[Any], Any]:
 
 
 def _bead_terms(setup: Setup, flattener: Flattener, force: Any) -> tuple[Any, list[Any]]:
-    """Those of the beads' histogram, without the bias. See `Action.bead_terms`."""
+    """Give the bead-error terms of the unbiased beads' histogram. See `Action.bead_terms`."""
     q = setup.q
     action = action_of(q)
     is_only_term = len(added_terms(setup.model, q)) == 1

@@ -120,7 +120,7 @@ class BiasPreparation(Preparation):
             self.state["misses"][index] = misses[index]
 
     def _on_learnt_forces(self, learner: Learner) -> Iterator[None]:
-        """Each round of learning takes place where the ring was last stopped by what is known."""
+        """Learn the model and the bias in turn, each time where the model stopped the ring."""
         biased = self._biased
         state = self.state
         learner.build_on(state["learnt"])
@@ -153,7 +153,7 @@ class BiasPreparation(Preparation):
         yield
 
     def _flatten_cheaply(self, learner: Learner, n_more: int) -> Flattening:
-        """From the start, since the model has changed. The bias is left as it last was."""
+        """Learn the bias afresh on a model that has changed, and leave it as it last was."""
         biased = self._biased
         flattening = biased.new_flattening(is_even=True)
         rng = np.random.default_rng(learner.n_rounds)

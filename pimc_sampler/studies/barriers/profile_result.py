@@ -87,7 +87,7 @@ class Profile(StudyResult):
 
     @property
     def profiles(self) -> dict[str, "Profile"]:
-        """What `plot_profile` draws of it, by label."""
+        """The profiles that `plot_profile` draws of this result, by label."""
         return {"": self}
 
     def _curve(self, of: str) -> Curve | None:

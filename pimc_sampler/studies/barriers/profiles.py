@@ -96,7 +96,7 @@ def _largest_error(fits: Fits) -> float:
 
 
 class ProfileSearch(Search):
-    """It learns the bias, or loads it, and then extends one run in it."""
+    """The search for a profile. It learns or loads the bias, and then extends one run in it."""
 
     def __init__(self, study: Study, biased: BiasedRing) -> None:
         self.study = study

@@ -167,8 +167,8 @@ def _rate(study: Study, biased: BiasedRing, goal: float, place: float | None) ->
 def _surface(fits: Fits, given: float | None) -> float:
     if (place := top_of(fits.centroid) if given is None else float(given)) is None:
         raise ValueError(
-            f"interval=({fits.grid.low:g}, {fits.grid.high:g}) holds no barrier: the profile has no "
-            "maximum inside it. Look at it with free_energy_profile, and widen the interval."
+            f"interval=({fits.grid.low:g}, {fits.grid.high:g}) holds no barrier: the profile has "
+            "no maximum inside it. Look at it with free_energy_profile, and widen the interval."
         )
     return place
 

@@ -72,7 +72,7 @@ class _Unbiased(ModelTarget):
 
 
 class Recrossings(ChainMove):
-    """It leaves the chain as it is. Its owner sets `shooting`."""
+    """A move that shoots pairs of trajectories, and leaves the chain as it is. See `shooting`."""
 
     name = "recrossings"
     _SAVED = ("n_draws", "frequency")

@@ -109,18 +109,18 @@ class Regression:
         return (refine @ np.linalg.solve(refine.T @ matrix @ refine, right))[..., 0]
 
     def _all_factors(self, sums: np.ndarray, restraint: float) -> np.ndarray:
-        """Those on all of the design. A little stiffness keeps the splines from fitting noise."""
+        """Solve for the design's factors. A little stiffness keeps splines from fitting noise."""
         factors = self.solve(self.reduced(sums, restraint), N_CELLS, 0.1)
         eliminated = self._eliminated(sums, restraint)
         others = eliminated[..., -1] - (eliminated[..., :-1] @ factors[..., None])[..., 0]
         return np.concatenate([factors, others], axis=-1)
 
     def residuals(self, sums: np.ndarray) -> np.ndarray:
-        """In kT for each cell, with each draw's weight."""
+        """Give each draw's weighted residual, in kT for each cell."""
         factors = self._all_factors(sums, 1.0)
         fitted = np.concatenate([self._design(x) @ factors for x in self._parts(slice(None))])
         return (self._targets - fitted) * self.weights
 
     def profile(self, factors: np.ndarray, places: np.ndarray, order: int = 0) -> np.ndarray:
-        """βF, or its slope."""
+        """Evaluate βF at `places`, or with `order=1` its slope."""
         return factors @ self._splines(places, order).T

@@ -33,7 +33,7 @@ _FINER = 3.0
 
 
 class _FineScan(ThinFeatures):
-    """In a bias the centroid's spread is the whole interval, and a barrier is thin beside that."""
+    """A finer scan for thin features, as a barrier is thin beside the interval of a bias."""
 
     def _lines(self, *arguments: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         origins, directions, warmth = super()._lines(*arguments)
@@ -90,7 +90,7 @@ class BiasedLangevin(PMMLangevin):
         self._follow(point, afresh=True)
 
     def cheap_rows(self, chain: Any, warmup: Any, count: int) -> Iterator[np.ndarray]:
-        """Those of `MeanForce`, for so many draws of warm-up by a chain on the learnt forces."""
+        """Give the rows of `MeanForce` for `count` draws of warm-up on the learnt forces."""
         end = warmup.n_draws + count
         while warmup.n_draws < end:
             draws = warmup.draws(chain, min(end - warmup.n_draws, warmup.longest_block))

@@ -44,7 +44,7 @@ class _ShootingLangevin(BiasedLangevin):
 
 
 class TransmissionSearch(Search):
-    """It plans on the `fits` of an early profile, which a resumed study meets again."""
+    """The search for κ, planned on an early profile's `fits`, which a resumed study meets too."""
 
     def __init__(self, profile: ProfileSearch, fits: Fits, place: float) -> None:
         self._profile = profile
@@ -68,7 +68,7 @@ class TransmissionSearch(Search):
         return replace(self.flux, surface=surface).profile_error if self.flux else surface.error
 
     def refine(self, fits: Fits, goal: float) -> None:
-        """Sample until the rate's relative error, with that from the `fits`, is within the `goal`."""
+        """Sample until the rate's relative error, the `fits`' included, is within the `goal`."""
         self._surface = DividingSurface(fits.centroid, self._place)
         self._rate_goal = goal
         if self.flux:
@@ -118,7 +118,7 @@ class TransmissionSearch(Search):
 
     @property
     def error(self) -> float:
-        """Relative, and with any drift or step error that stands out of the noise."""
+        """The transmission's relative error, with any drift or step error beyond the noise."""
         flux = self._found
         mean, error = flux.transmission
         changes = flux.drift, flux.step_error

@@ -123,7 +123,7 @@ def converge(
 
 
 class _BeadSearch(Search):
-    """It adds beads until their error is small, and then draws."""
+    """The search for a quantum limit. It adds beads until their error is small, then draws."""
 
     most_growth = _MOST_GROWTH
     is_steady = True

@@ -80,7 +80,7 @@ class Limit:
 
 
 def from_one_ring(trace: Trace, wanted: Quantity) -> Limit | None:
-    """None if the sampler recorded no bead error."""
+    """Take the recorded bead error off an average, or give None if the sampler recorded none."""
     series, average = wanted.averaged(trace)
     if (noise := average.bead_mcse) is None:
         return None
@@ -96,7 +96,7 @@ def from_one_ring(trace: Trace, wanted: Quantity) -> Limit | None:
 
 
 def from_two_rings(trace: Trace, halved: Trace, wanted: Quantity) -> Limit:
-    """By Richardson's rule."""
+    """Extrapolate from a ring and one with half its beads, by Richardson's rule."""
     series, fine = wanted.averaged(trace)
     short, coarse = wanted.averaged(halved)
     weight = 1 / (2 ** trace.error_powers[0] - 1)

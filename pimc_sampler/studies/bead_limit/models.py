@@ -14,7 +14,7 @@ from pimc_sampler.steps.pmm_langevin import PMMLangevin
 
 
 class Quantity(NamedTuple):
-    """What a study averages in each of its runs."""
+    """The quantity that a study averages in each of its runs."""
 
     estimator: str
     is_heat_capacity: bool

@@ -138,7 +138,7 @@ def isotope_effect(
 
 
 class _MassSearch(Search):
-    """It adds masses until the quadrature's error is below the noise, and then draws."""
+    """The search for ln(Z′/Z). It adds masses until the quadrature is good, and then draws."""
 
     most_growth = 8.0
 

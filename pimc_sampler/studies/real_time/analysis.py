@@ -41,7 +41,7 @@ class Estimate(NamedTuple):
 
     @property
     def step_error(self) -> np.ndarray:
-        """It goes as the step's square, so it is a third of the change."""
+        """The time step's error. It goes as the step's square, so it is a third of the change."""
         return abs(self.change.mean) / 3
 
     @property
@@ -56,7 +56,7 @@ def is_real(change: Jackknife, least: Any) -> bool:
 
 
 class Analysis:
-    """What a study wants of its trajectories."""
+    """The way that a study turns the sums over its trajectories into a result."""
 
     measurement: Measurement
 
@@ -64,7 +64,7 @@ class Analysis:
         raise NotImplementedError
 
     def scale(self, sums: Sums) -> Any:
-        """That to which the error is relative."""
+        """Give the size to which the result's error is relative."""
         raise NotImplementedError
 
     def error(self, sums: Sums) -> np.ndarray:
@@ -91,5 +91,5 @@ class Analysis:
         return False
 
     def lengthen(self, sums: Sums) -> int:
-        """Returns how often it has doubled the trajectories, or 0 if they may be no longer."""
+        """Double the trajectories' length, and return how often, or 0 if they may be no longer."""
         return 0

@@ -162,7 +162,7 @@ def _least_displacement(ring: Ring) -> float:
 
 
 def _box_correction(ring: Ring, viscosity: float) -> float:
-    """In the ring's own units."""
+    """Give Yeh and Hummer's correction for a cubic box, in the ring's own units."""
     viscosity = _checks.positive("viscosity", viscosity)
     edges = ring.cell.start if ring.cell else np.ones((1, 1))
     squares = edges @ edges.T
@@ -175,7 +175,7 @@ def _box_correction(ring: Ring, viscosity: float) -> float:
 
 @dataclass
 class _Diffusion(Analysis):
-    """It is half the slope over the last octave of lags. Those before show if it has settled."""
+    """D is half the slope over the last octave of lags. Earlier octaves show if it has settled."""
 
     measurement: Displacement
     longest: float
@@ -218,7 +218,7 @@ class _Diffusion(Analysis):
         )
 
     def lengthen(self, sums: Sums) -> int:
-        """By twice the shortfall, since a slope that has not settled mostly falls."""
+        """Lengthen by twice the shortfall, since a slope that has not settled mostly falls."""
         duration = self.measurement.duration
         growth = np.clip(2 * np.nan_to_num(self._shortfall(sums)), 2, _MOST_GROWTH)
         count = int(min(np.ceil(np.log2(growth)), np.log2(self.longest / duration)))

@@ -36,7 +36,7 @@ class Measurement:
 
     @property
     def size(self) -> int:
-        """That of its row."""
+        """The length of the row that one trajectory gives."""
         raise NotImplementedError
 
     def n_stops(self, n_steps: int) -> int:
@@ -45,18 +45,18 @@ class Measurement:
 
     @property
     def n_steps(self) -> int:
-        """Those of the longer time step, until it is halved."""
+        """The number of steps in the coarser trajectory, before any halving."""
         least = max(math.ceil(self.duration * self.frequency / ANGLE), _FEWEST_STOPS)
         return self.n_stops(least) * math.ceil(least / self.n_stops(least))
 
     def row(self, series: np.ndarray, step: float) -> np.ndarray:
-        """From the readings at the start and at each stop."""
+        """Reduce one trajectory's readings, at the start and at each stop, to a row of results."""
         raise NotImplementedError
 
 
 @dataclass
 class Correlation(Measurement):
-    """It reads f and then g. Its row has ⟨f(0) g(t)⟩ at each time, and ⟨ff⟩, ⟨gg⟩ and ⟨fg⟩."""
+    """A time correlation. Its row has ⟨f(0) g(t)⟩ at each time, and then ⟨ff⟩, ⟨gg⟩ and ⟨fg⟩."""
 
     times: np.ndarray
     n_entries: int
@@ -70,7 +70,7 @@ class Correlation(Measurement):
         return n_steps
 
     def _interpolation(self, step: float) -> tuple[np.ndarray, np.ndarray]:
-        """For each time: the nearest lags, and their weights in the polynomial through them."""
+        """Give each time's nearest lags, and their weights in the polynomial through them."""
         if step not in self._known:
             nodes = np.arange(_NODES)
             first = np.maximum(self.times // step - (_NODES // 2 - 1), 0).astype(int)
@@ -98,7 +98,7 @@ def resolving_time(resolution: float) -> float:
 
 @dataclass
 class PowerSpectrum(Measurement):
-    """That of the reading's rate of change. Its row ends with all power, and that beyond reach."""
+    """The spectrum of a reading's rate of change, then its whole power and that out of reach."""
 
     highest: float
 
@@ -112,7 +112,7 @@ class PowerSpectrum(Measurement):
         return len(self.frequencies) + 2
 
     def n_stops(self, n_steps: int) -> int:
-        """Those of every other long step, which resolve the fastest vibration's overtone."""
+        """Stop at every other long step, which resolves the fastest vibration's overtone."""
         return max(math.ceil(self.duration * self.frequency / (2 * ANGLE)), _FEWEST_STOPS)
 
     def row(self, series: np.ndarray, step: float) -> np.ndarray:

@@ -44,7 +44,7 @@ class RealTimeModel:
                 record_constant(f"{name}=", value)
 
     def reading(self, functions: dict[str, Any], wraps: bool) -> BeadMeans:
-        """Their values are recorded too, so that a checkpoint knows them."""
+        """Make a reading of users' functions, and record them, so that a checkpoint knows them."""
         with pools.COMPILING, self.model:
             bound = {name: self.isolated.bound(f) for name, f in functions.items()}
             reading = BeadMeans(self.ring, bound, wraps)

@@ -17,7 +17,7 @@ Reading = Callable[[np.ndarray], np.ndarray]
 
 
 class BeadMeans:
-    """Those of users' functions, side by side. They are given by the names of their arguments."""
+    """The means over the beads of users' functions, which are given by their arguments' names."""
 
     def __init__(self, ring: Ring, functions: dict[str, BeadFunction], wraps: bool) -> None:
         self._path = path = ring.path
@@ -48,7 +48,7 @@ class CalculatorMeans:
 
 @dataclass
 class Centroids:
-    """Each coordinate of the centroid, times its weight.
+    """A reading of each coordinate of the centroid, times its weight.
 
     Along an axis that `drifts`, nothing stops the centre of mass, so its motion is taken out.
     """

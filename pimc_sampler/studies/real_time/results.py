@@ -14,7 +14,7 @@ _PROMINENCE = (2.0, 0.01)
 
 @dataclass(frozen=True, kw_only=True)
 class RealTimeResult(StudyResult):
-    """What all three results have.
+    """The fields that correlations, spectra and diffusion constants share.
 
     Attributes
     ----------

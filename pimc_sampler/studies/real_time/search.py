@@ -84,7 +84,7 @@ class Pilot(Search):
 
 
 class TrajectorySearch(Search):
-    """It runs until the error, over the scale of the `analysis`, is within the `goal`."""
+    """The search that adds trajectories until the relative error of an `analysis` is met."""
 
     fewest_draws = _FIRST[0]
 
@@ -177,7 +177,7 @@ class TrajectorySearch(Search):
         return trajectories.draws_for(factor * self.sums.endings.sum() / n_chains)
 
     def result(self, texts: list[str]) -> dict[str, Any]:
-        """Give the fields of a `RealTimeResult`, but for the numbers. `texts` are further faults."""
+        """Give the fields of a `RealTimeResult`, but for the numbers. `texts` adds warnings."""
         dynamics = self._dynamics
         scan = self._pilot.trace and smoothness_of(self._pilot.trace, dynamics.q.name)
         if scan and scan.steps:

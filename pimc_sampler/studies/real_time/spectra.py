@@ -124,7 +124,7 @@ def _dipole_of(dynamics: RealTimeModel, dipole: Any) -> Reading | None:
 
 
 def _intensity(units: UnitSystem | None) -> tuple[float, str | None]:
-    """That of a band whose dipole has a slope of 1 along its mass-weighted normal mode."""
+    """Give the intensity and unit of a band whose dipole has a slope of 1 along its normal mode."""
     if units is None:
         return 1.0, None
     per_mass = constants.N_A * constants.e**2 / (12 * constants.epsilon_0 * constants.c**2)

@@ -26,7 +26,7 @@ class PilotLangevin(PMMLangevin):
 
 
 class TrajectoryLangevin(PMMLangevin):
-    """After warm-up, each of its draws is a whole batch of trajectories."""
+    """A step each of whose draws after warm-up is a whole batch of trajectories."""
 
     trajectories: Any
 

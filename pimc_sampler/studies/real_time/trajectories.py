@@ -47,7 +47,7 @@ def draws_for(n_trajectories: float) -> int:
 
 
 class Vibrations(Recorder):
-    """What a first run must find out: the highest frequency, and which axes feel a net force."""
+    """A recorder of the highest frequency and of the axes with a net force, for trajectories."""
 
     name = "vibrations"
     _SAVED = ("n_seen",)
@@ -91,7 +91,7 @@ class TrajectorySettings(NamedTuple):
 
     @property
     def n_steps(self) -> int:
-        """Those of the finer trajectory."""
+        """The number of steps in the finer trajectory."""
         return self.measurement.n_steps * 2 ** (self.halvings + 1)
 
     @property
@@ -100,7 +100,7 @@ class TrajectorySettings(NamedTuple):
 
 
 class Trajectories(Recorder):
-    """Its statistic is the sum over a batch of them. Its owner may change the `settings`."""
+    """A recorder of the sum over a batch of trajectories. Its owner may change `settings`."""
 
     name = "trajectories"
     _SAVED = ("seed", "n_made")
@@ -126,7 +126,7 @@ class Trajectories(Recorder):
         self.seed = int(origin.rng.integers(2**62))
 
     def open_batch(self) -> int:
-        """Returns the number of exact draws that it takes."""
+        """Begin a batch of trajectories, and return the number of exact draws that it takes."""
         self._sums = self.blanks[self._statistic].copy()
         self._n_seen = 0
         return self.settings.every * batch_size(self.n_made)
@@ -169,7 +169,7 @@ class Trajectories(Recorder):
         self.n_made += 1
 
     def _run(self, ring: Chain, beads: np.ndarray, n_steps: int) -> tuple[int, np.ndarray]:
-        """How it has ended, and its row if it is whole."""
+        """Run one trajectory. Return how it has ended, and its row if it is whole."""
         measurement = self.settings.measurement
         step = measurement.duration / n_steps
         n_stops = measurement.n_stops(n_steps)
@@ -197,7 +197,7 @@ def no_cheap_forces() -> ValueError:
 
 
 class Sums(NamedTuple):
-    """All that a run's trajectories have given: the mean row with each step, and their endings."""
+    """The mean row of a run's trajectories with each time step, and how they have ended."""
 
     fine: Jackknife
     coarse: Jackknife
@@ -205,7 +205,7 @@ class Sums(NamedTuple):
 
     @classmethod
     def of(cls, rows: np.ndarray) -> "Sums":
-        """From the statistic. Batches grow, so they are first joined into blocks of one size."""
+        """Sum the recorded batches. They grow, so they are first joined into equal blocks."""
         n_chains, count = Blocks(*rows.shape[:2]).shape
         sizes = rows[0, :, :_N_ENDINGS].sum(axis=1)
         middles = (np.cumsum(sizes) - sizes / 2) / sizes.sum()

@@ -30,7 +30,7 @@ class InstantonPath(NamedTuple):
     action: np.ndarray
 
     def backwards(self, symmetry: Symmetry) -> "InstantonPath":
-        """The same from the well to the one whose image that is."""
+        """Give the instanton from the well to the one whose image that well is."""
         curvatures = symmetry.turn_matrices(self.curvatures[::-1], -1)
         return InstantonPath(
             symmetry(self.path[::-1], -1), curvatures, symmetry.turn(self.pin, -1), self.action
@@ -112,7 +112,7 @@ class BeadSegment:
         return flat.reshape(vectors.shape)
 
     def _pull_of(self, ends: np.ndarray) -> np.ndarray:
-        """That of the two beads that stay, given folded, on the noise."""
+        """Give the pull of the two fixed end beads, which are given folded, on the noise."""
         pulls = np.zeros(self._template[1:-1].shape)
         pulls[[0, -1]] = self._pes.nearest(ends - self._template[[0, -1]])
         return self._solve(pulls)
@@ -133,11 +133,11 @@ class BeadSegment:
         return self._refolded(folded, self.turn)
 
     def slip(self, beads: np.ndarray) -> float:
-        """How far the kink is from the cut. Half its square counts as action."""
+        """Give the kink's distance from the cut. Half its square counts as action."""
         return float(self.pin @ self._pes.nearest(beads[self.cut] - self.top))
 
     def on_noise(self, gradients: np.ndarray) -> np.ndarray:
-        """From those on the beads between the ends."""
+        """Turn gradients on the beads between the ends into those on the noise."""
         folded = self._symmetry.turn(gradients[self.cut - 1 :], -self.turn)
         return self._solve(np.concatenate([gradients[: self.cut - 1], folded]))
 

@@ -38,7 +38,7 @@ class _Filled(NamedTuple):
 
 
 def _mixed(share: float, noise: np.ndarray, old: _Filled | None, new: _Filled | None) -> PhasePoint:
-    """Where a switch stands, when it has gone that `share` of its way."""
+    """Mix the old and the new action, for a switch that has gone that `share` of its way."""
     if old is None or new is None:
         return PhasePoint(noise, math.inf, noise, None)
     action = (1 - share) * old.action + share * new.action
@@ -60,7 +60,7 @@ class KinkMove:
         return np.sum(offsets**2, axis=2).argmin(axis=1)
 
     def _readings(self, ring: Twisted) -> np.ndarray:
-        """For each kind of kink and each first bead: how well a window from there holds one."""
+        """Score how well a segment holds a kink, for each kind of kink and each first bead."""
         symmetry = self._symmetry
         n_beads = len(ring.beads)
         twice = np.concatenate([ring.beads, symmetry(ring.beads, ring.twist)])

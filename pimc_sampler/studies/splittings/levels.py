@@ -42,7 +42,7 @@ def sensitivity(log_ratio: float, order: int) -> float:
 
 
 def upper_share(basin: Basin, route: InstantonPath, n_beads: float) -> float:
-    """About the share by which higher doublets raise the splitting of so long a ring.
+    """Estimate the share by which higher doublets raise the splitting of so long a ring.
 
     A vibration widens the splitting as far as the kink's tail runs along it.
     """

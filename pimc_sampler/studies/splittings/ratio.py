@@ -40,7 +40,7 @@ class Ratio:
 
     @property
     def gap(self) -> float:
-        """βΔ."""
+        """The splitting in units of kT, βΔ."""
         return gap_for(float(self._log.mean), self._order)
 
     @property
@@ -49,18 +49,18 @@ class Ratio:
 
     @property
     def relative_error(self) -> float:
-        """That of the splitting."""
+        """The relative standard error of the splitting."""
         error = self._sensitivity * float(self._log.error)
         return math.inf if math.isnan(error) else error
 
     @property
     def bead_error(self) -> tuple[float, float]:
-        """That of βΔ, and its own error. More beads would add Takahashi and Imada's U."""
+        """The bead error of βΔ, and its own error. More beads would add Takahashi and Imada's U."""
         limit = gap_for(float(self._log.mean - self._bead_change.mean), self._order)
         return self.gap - limit, self.gap * self._sensitivity * float(self._bead_change.error)
 
     def is_saturated(self, log_hops: float) -> bool:
-        """Where the instantons say so, the draws need only agree. Otherwise they must show it."""
+        """Tell whether the upper level is empty. If instantons say so, draws need only agree."""
         errors = 2 if log_hops > math.log(_MOST_KINKS) else -2
         bound = float(self._log.mean + errors * self._log.error)
         return bound > -1 and not sensitivity(bound, self._order) < _MOST_SENSITIVITY

@@ -93,7 +93,7 @@ class _TwistingChain(Saved):
 
     @property
     def _n_attempts(self) -> int:
-        """Half of them evaluate a window, and all those about as many beads as the ring has."""
+        """The kink moves in a draw, which together evaluate about as many beads as the ring has."""
         beads = self._prepared.kinks[0].plain.length * (1 + 2 * self.n_switching)
         return int(np.clip(2 * len(self.beads) // beads, *_ATTEMPTS))
 
@@ -128,7 +128,7 @@ class _TwistingChain(Saved):
 
 
 class TwistingStep(OneVariableStep):
-    """Its ring is its own, since the model's could not close through a symmetry."""
+    """A step with a ring of its own, since the model's could not close through a symmetry."""
 
     name = "twisting"
     _kind = BeadsRV

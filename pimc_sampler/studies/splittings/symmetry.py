@@ -43,7 +43,7 @@ class Symmetry:
 def matrix_of(
     image: Callable[[np.ndarray], np.ndarray], pes: ScaledSurface, point: np.ndarray
 ) -> np.ndarray:
-    """That of the user's map, if it keeps the kinetic energy, as it is seen around `point`."""
+    """Find the matrix of the user's map around `point`. It must keep the kinetic energy."""
     unit = np.eye(len(point))
     here = image(point)
     matrix = pes.nearest(np.array([image(point + step) for step in unit]) - here)

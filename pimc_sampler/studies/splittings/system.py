@@ -77,7 +77,7 @@ class TunnellingSystem:
             self.pes = replace(self.pes, surface=surface)
 
     def free_directions(self, name: str) -> np.ndarray:
-        """Those along which all atoms can move as one. It raises if they can also turn."""
+        """Find the directions in which all atoms can move as one. Raise if they can also turn."""
         ring = self._ring
         shape = ring.springs.bead_shape
         if len(shape) != 2 or shape[0] == 1:
@@ -88,7 +88,7 @@ class TunnellingSystem:
         energy = self.pes.surface(atoms.ravel())[0]
 
         def are_alike(others: list[np.ndarray]) -> bool:
-            """It stops at the first that is not, since the next could wreck a calculation."""
+            """Compare energies until one differs, since the next could wreck a calculation."""
             return all(abs(self.pes.surface(x.ravel())[0] - energy) < _FREE for x in others)
 
         for plane in itertools.combinations(range(shape[1]), 2):
@@ -100,7 +100,7 @@ class TunnellingSystem:
         return directions / np.linalg.norm(directions, axis=1, keepdims=True)
 
     def well(self, name: str) -> Basin:
-        """That into which the ring's start rolls."""
+        """Find the well into which the ring's start rolls."""
         pes = self.pes
         link = pes.link
         # Nudged, since the start may be the top of the barrier.
@@ -139,7 +139,7 @@ class TunnellingSystem:
         return symmetry
 
     def _shortest(self, gap: np.ndarray) -> np.ndarray:
-        """Each atom goes to its nearest image, and a free centre of mass stays."""
+        """Take each atom to its nearest image, and keep a free centre of mass where it is."""
         ring = self._ring
         link = self.pes.link
         gap = nearest_image(gap * link, ring.path.periods)
@@ -152,7 +152,7 @@ class TunnellingSystem:
     def asymmetry(
         self, symmetry: Symmetry, basin: Basin, points: np.ndarray | None = None
     ) -> float:
-        """In kT: by how much the other well surely lies higher or lower. It raises if by much.
+        """Give the sure gap in kT between the two wells' depths. Raise if it is large.
 
         `points` are further ones at which the energy must be kept.
         """
@@ -175,7 +175,7 @@ class TunnellingSystem:
         return pes.n_beads * max(abs(inside.mean()) - 4 * noise_of_mean, 0.0)
 
     def n_equal_wells(self, basin: Basin) -> int:
-        """As far as a search can tell, or else 0."""
+        """Count the wells that are as deep as this one, or give 0 if no search can tell."""
         if not self.is_small:
             return 0
         pes = self.pes
@@ -186,7 +186,7 @@ class TunnellingSystem:
 def _turned(
     atoms: np.ndarray, mass: np.ndarray, plane: tuple[int, ...], angle: float
 ) -> np.ndarray:
-    """About their centre of mass."""
+    """Turn atoms in a plane, about their centre of mass."""
     matrix = np.eye(atoms.shape[1])
     matrix[np.ix_(plane, plane)] = [[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]
     centre = np.sum(atoms * mass, axis=0) / mass.sum(axis=0)

@@ -25,7 +25,7 @@ class Twisted(NamedTuple):
     twist: int
 
     def moved(self, symmetry: Symmetry, times: int, first: int = 0) -> "Twisted":
-        """With the beads from the `first` on moved by the symmetry, which keeps their energies."""
+        """Move the beads from the `first` on by the symmetry, which keeps their energies."""
         beads = np.concatenate([self.beads[:first], symmetry(self.beads[first:], times)])
         gradients = np.concatenate(
             [self.gradients[:first], symmetry.turn(self.gradients[first:], times)]
@@ -33,7 +33,7 @@ class Twisted(NamedTuple):
         return Twisted(beads, self.energies, gradients, self.twist)
 
     def starting_at(self, symmetry: Symmetry, bead: int) -> "Twisted":
-        """The same ring, with its seam before that bead."""
+        """Give the same ring, with its seam before that bead."""
         order = np.arange(bead - len(self.beads), bead)
         rolled = Twisted(self.beads[order], self.energies[order], self.gradients[order], self.twist)
         return rolled.moved(symmetry, self.twist, len(order) - bead)
@@ -41,14 +41,14 @@ class Twisted(NamedTuple):
     def with_stretch(
         self, beads: np.ndarray, energies: np.ndarray, gradients: np.ndarray, twist: int
     ) -> "Twisted":
-        """With those in place of its own, from the second bead on."""
+        """Give the ring with these beads in place of its own, from the second bead on."""
         parts = zip(self[:3], (beads, energies, gradients), strict=True)
         joined = [np.concatenate([old[:1], new, old[1 + len(new) :]]) for old, new in parts]
         return Twisted._make([*joined, twist])
 
 
 class PhasePoint(NamedTuple):
-    """Where a trajectory is: its action there, its gradient, and all else that is known there."""
+    """A trajectory's position, with its action, its gradient, and all else that is known there."""
 
     position: np.ndarray
     action: float
@@ -121,7 +121,7 @@ class TwistedDynamics:
     def advance(
         self, ring: Twisted, step: float, rng: np.random.Generator
     ) -> tuple[Twisted, float]:
-        """One trajectory and its Metropolis test. Also returns the chance that it had."""
+        """Run one trajectory and its Metropolis test. Also return the chance that it had."""
 
         def move(place: PhasePoint, shift: np.ndarray) -> PhasePoint:
             beads = place.position + self._spread(shift, ring.twist)
