@@ -5,6 +5,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
+    "thresholds",
     "springs",
     "units",
     "periodic",

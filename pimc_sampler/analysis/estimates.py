@@ -10,12 +10,9 @@ import numpy as np
 import xarray as xr
 
 from pimc_sampler.analysis.results import Result
+from pimc_sampler.thresholds import FEWEST_DRAWS, NEAR_GAUSSIAN, SURELY
 
-# With fewer in a chain, there is no error bar.
-FEWEST_DRAWS = 8
 _MOST_ROWS = 80
-# In standard errors. Of a hundred entries that are only noise, one in four arrays has one so large.
-_RESOLVED = 3.0
 PLAIN = "plain mean"
 CONTROLLED = "control variates"
 SURROGATE_TRANSITIONS = "cheap runs"
@@ -109,7 +106,7 @@ def quantity(mean: Any, error: Any, unit: str | None) -> str:
 
 
 def is_resolved(value: Any, error: Any) -> Any:
-    return np.abs(value) >= _RESOLVED * np.asarray(0.0 if error is None else error)
+    return np.abs(value) >= SURELY * np.asarray(0.0 if error is None else error)
 
 
 def bead_text(bead_error: Any, bead_mcse: Any) -> str:
@@ -212,7 +209,7 @@ def participation_ratio(values: np.ndarray) -> np.ndarray:
 
 def least_participation(values: np.ndarray) -> float:
     """Give the participation ratio below which a mean is not near Gaussian, for so many draws."""
-    return min(30, math.prod(values.shape[:2]) / 20)
+    return min(NEAR_GAUSSIAN, math.prod(values.shape[:2]) / 20)
 
 
 def is_populated(values: np.ndarray) -> np.ndarray:

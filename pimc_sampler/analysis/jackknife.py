@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from pimc_sampler.analysis.estimates import effective_size
+from pimc_sampler.thresholds import JACKKNIFE_BLOCKS
 
-# With so many blocks in all, an error is itself known to 9%. ArviZ needs four in a chain.
-_BLOCKS = 64
+# ArviZ needs so many blocks in a chain.
 _FEWEST_A_CHAIN = 4
 
 
@@ -17,7 +17,7 @@ class Blocks:
     """Stretches of each chain. `rows` picks each from the draws of all chains, laid end to end."""
 
     def __init__(self, n_chains: int, n_draws: int) -> None:
-        count = min(max(_BLOCKS // n_chains, _FEWEST_A_CHAIN), n_draws)
+        count = min(max(JACKKNIFE_BLOCKS // n_chains, _FEWEST_A_CHAIN), n_draws)
         self.shape = (n_chains, count)
         starts = n_draws * np.arange(n_chains * count + 1) // count
         self.rows = list(map(slice, starts[:-1], starts[1:]))

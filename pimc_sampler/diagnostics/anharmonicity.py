@@ -8,12 +8,12 @@ import numpy as np
 
 from pimc_sampler import _names
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.diagnostics.bead_count import AIMED_ERROR
 from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.check import Check, Finding
 from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.ring.paths import Economised
 from pimc_sampler.sampler.setup import Setup
+from pimc_sampler.thresholds import AIMED_ERROR
 
 # After a ring's name: the error of its free energy, and its energy, both in kT.
 ANHARMONIC = _names.AUXILIARY + "anharmonic"

@@ -24,13 +24,15 @@ from pimc_sampler.ring.actions import Trotter
 from pimc_sampler.ring.paths import Closed, Economised
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.springs import Springs, stretch
+from pimc_sampler.thresholds import (
+    AIMED_ERROR,
+    FREQUENCY_SLACK,
+    HEAT_ERROR,
+    SURELY,
+    TOLERATED_ERROR,
+)
 from pimc_sampler.units import UNIT_SYSTEMS
 
-TOLERATED_ERROR = 0.02
-AIMED_ERROR = 0.005
-# In k_B. And the sampled frequency is known to about a tenth.
-_HEAT_ERROR = 0.02
-_BEYOND = 1.1
 # Draws this far apart count as independent.
 THINNING = 10
 _MOST_VALUES = 4_000_000
@@ -112,7 +114,7 @@ class BeadCount(Check):
                 sampled_frequency(trace, ring) if isinstance(ring.path, Economised) else None
             )
             if frequency and (error := _heat_error(ring, frequency)) > max(
-                average.mcse, _HEAT_ERROR
+                average.mcse, HEAT_ERROR
             ):
                 text = (
                     f"The ring {ring.name!r} has too few beads for {average.name!r}: its stiffest "
@@ -153,7 +155,10 @@ def _about_count(ring: RingRecord, frequency: float) -> list[Finding]:
 
 
 def _about_limit(ring: RingRecord, frequency: float) -> list[Finding]:
-    if not isinstance(ring.path, Economised) or frequency <= _BEYOND * ring.path.max_frequency:
+    if (
+        not isinstance(ring.path, Economised)
+        or frequency <= FREQUENCY_SLACK * ring.path.max_frequency
+    ):
         return []
     systems = (x for x in UNIT_SYSTEMS.values() if x.energy.name in ring.units)
     unit = next((system.wavenumber for system in systems), 1.0)
@@ -240,7 +245,7 @@ def _frequency(ring: RingRecord, moments: np.ndarray) -> float:
     # In a crystal each axis has a mode of its own. To take them for one is merely cautious with
     # Trotter's springs, but would have economised ones fitted to a frequency that is not there.
     n_modes = pooled if isinstance(ring.path, Economised) else 1
-    surely = min((missing.max() - 3 * noise) / n_modes, 0.9 * len(internal))
+    surely = min((missing.max() - SURELY * noise) / n_modes, 0.9 * len(internal))
     if surely <= 0:
         return float(np.sqrt(confining))
     relaxing = brentq(
@@ -263,7 +268,7 @@ def _collective_frequency(trace: Trace, ring: RingRecord) -> float:
     with np.errstate(all="ignore"):
         squares = above.sum(axis=0) / below.sum(axis=0)
         noise = np.linalg.norm(above - squares * below, axis=0) / abs(below.sum(axis=0))
-    return float(np.sqrt(np.max(np.nan_to_num(squares - 3 * noise), initial=0.0)))
+    return float(np.sqrt(np.max(np.nan_to_num(squares - SURELY * noise), initial=0.0)))
 
 
 def _harmonic_error(ring: RingRecord, frequency: float, n_beads: int) -> float:

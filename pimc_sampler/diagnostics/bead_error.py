@@ -18,7 +18,7 @@ from pimc_sampler.analysis.estimates import (
     standard_error,
 )
 from pimc_sampler.analysis.trace import RingRecord, Trace
-from pimc_sampler.diagnostics.bead_count import AIMED_ERROR, BeadCount, is_classical
+from pimc_sampler.diagnostics.bead_count import BeadCount, is_classical
 from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.check import Check, Finding, Series, Severity
 from pimc_sampler.diagnostics.corrections import corrected_covariance
@@ -43,15 +43,15 @@ from pimc_sampler.ring.variables import (
 from pimc_sampler.sampler.outputs import AuxiliaryOutputs
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.springs import MAX_BEADS
+from pimc_sampler.thresholds import (
+    AIMED_ERROR,
+    BEYOND_CHANCE,
+    LARGEST_BEAD_ERROR,
+    LARGEST_STEPS,
+    LIKELY,
+    ROUGHEST_FORCE,
+)
 
-# The heat capacity's is noisy, and is given only if it is this many errors from zero.
-_RESOLVED = 5.0
-_LARGEST_BEAD_ERROR = 0.05
-# The leading term is the squared force. A ring feels that force averaged along a link, so the term
-# is not given where the two differ by more than the fifth that is claimed for it. Nor is it where
-# steps matter to 10,000 draws of the plain mean.
-_ROUGHEST = 1.25
-_LARGEST_STEPS = 1e-3
 # Statistics, after an estimator's name.
 _TERMS = _names.AUXILIARY + "bead_terms"
 _WEIGHTED_TERMS = _names.AUXILIARY + "weighted_bead_terms"
@@ -131,7 +131,7 @@ def with_bead_error(trace: Trace, series: Series, average: ThermalAverage) -> Th
         return average
     mean = plain_number(gaps.mean(axis=(0, 1)))
     mcse = plain_number(np.nan_to_num(standard_error(gaps)))
-    if series.is_heat_capacity and not abs(mean) > _RESOLVED * mcse:
+    if series.is_heat_capacity and not abs(mean) > BEYOND_CHANCE * mcse:
         return average
     return replace(average, bead_error=mean, bead_mcse=mcse)
 
@@ -163,10 +163,10 @@ class BeadError(Check):
         cancels = (values.min(axis=(0, 1)) < 0) & (values.max(axis=(0, 1)) > 0)
         size = np.where(mean < spread, np.where(cancels, spread, mean.max()), mean)
         error = abs(np.asarray(average.bead_error))
-        matters = is_populated(values) & (error > 2 * np.asarray(average.mcse)) & (size > 0)
+        matters = is_populated(values) & (error > LIKELY * np.asarray(average.mcse)) & (size > 0)
         matters &= is_resolved(error, average.bead_mcse)
         share = np.max(error / np.where(matters, size, np.inf))
-        if not share > _LARGEST_BEAD_ERROR:
+        if not share > LARGEST_BEAD_ERROR:
             return []
         enough = beads_for(ring, share / AIMED_ERROR)
         text = (
@@ -182,7 +182,7 @@ def _rough_rings(trace: Trace) -> list[str]:
     return [
         name
         for name, scan in scans.items()
-        if scan and (scan.steps > _LARGEST_STEPS or scan.roughness > _ROUGHEST)
+        if scan and (scan.steps > LARGEST_STEPS or scan.roughness > ROUGHEST_FORCE)
     ]
 
 

@@ -19,10 +19,8 @@ from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.records import record_labelled
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.transition import FAILURES
+from pimc_sampler.thresholds import LARGEST_NOISE, MOST_FAILURES
 
-# Noise of this size in the action lowers the acceptance noticeably.
-_LARGEST_NOISE = 0.25
-_MOST_FAILURES = 0.01
 # A liquid's edges vary by a percent or two.
 _NEAR_THE_LIMIT = 1.03
 # A constant of the trace: the seconds of a call as assumed and as timed, if one is so many times
@@ -97,9 +95,9 @@ class Calculators(Check):
         counts = trace.stats[FAILURES].values if FAILURES in trace.stats else np.zeros((1, 1))
         share = float(np.mean(counts.reshape(*counts.shape[:2], -1).any(axis=-1)))
         if share and (cramped := list(_cramped_boxes(trace, share))):
-            severity = Severity.FAULT if share > _MOST_FAILURES else Severity.REMARK
+            severity = Severity.FAULT if share > MOST_FAILURES else Severity.REMARK
             findings += [Finding(text, severity) for text in cramped]
-        elif share > _MOST_FAILURES:
+        elif share > MOST_FAILURES:
             text = (
                 f"A calculation failed to converge in {share:.0%} of the draws. Those moves were "
                 "rejected, which cuts off part of the distribution. Give the calculator more "
@@ -120,7 +118,7 @@ def try_calculator(name: str, ring: Ring) -> tuple[int, float]:
 
 
 def _is_noisy(ring: Ring, noise: float) -> bool:
-    return bool(noise * ring.springs.beta > _LARGEST_NOISE * np.sqrt(ring.springs.n_beads))
+    return bool(noise * ring.springs.beta > LARGEST_NOISE * np.sqrt(ring.springs.n_beads))
 
 
 def forces_disagree(trace: Trace) -> bool:

@@ -14,11 +14,10 @@ import numpy as np
 from pimc_sampler import _names
 from pimc_sampler.analysis.estimates import standard_error
 from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.thresholds import LEAST_GAIN
 
 # After the name of an estimator, or of the statistic that holds its bead terms.
 CHEAP = _names.AUXILIARY + "cheap"
-# A smaller gain is within the noise of an error bar.
-LEAST_GAIN = 1.1
 
 
 def with_products(one: Any, others: Any, extra: Any) -> list[Any]:

@@ -16,6 +16,7 @@ from pimc_sampler.sampler.geometry import Geometry
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.start import Start
 from pimc_sampler.sampler.state import NOT_FINITE
+from pimc_sampler.thresholds import FEWEST_DRAWS, JUMP_SHARE, LIKELY, SURELY
 
 _TRIALS = 8
 # Across a seam, in periods.
@@ -24,8 +25,6 @@ _LARGEST_STEP = 1e-8
 _MISSED_VIRIAL = _names.AUXILIARY + "missed_virial"
 _SCALING = 0.04
 _SCALE_EVERY = 2
-# A discontinuity that carries this share of the classical kinetic energy spoils the order in N.
-_LARGE_SHARE = 0.01
 _PRIMITIVE = 'Use estimator="primitive", or for a hard wall bounds=.'
 
 
@@ -96,7 +95,7 @@ class Discontinuities(Check):
                 scan = smoothness_of(trace, ring.name)
                 matters = bool(suspect) or bool(scan and scan.steps > resolution)
             else:
-                matters = abs(missed[0]) + 2 * missed[1] > resolution
+                matters = abs(missed[0]) + LIKELY * missed[1] > resolution
             if matters:
                 size = f" {missed[0] / beta:.2g} ± {missed[1] / beta:.1g} of" if missed else ""
                 text = (
@@ -127,7 +126,7 @@ def _missed_virial(probe: Probe) -> float:
 def _is_large(ring: RingRecord, missed: tuple[float, float] | None) -> bool:
     if missed is None:
         return False
-    return abs(missed[0]) - 3 * missed[1] > _LARGE_SHARE * ring.springs.mass.size / 2
+    return abs(missed[0]) - SURELY * missed[1] > JUMP_SHARE * ring.springs.mass.size / 2
 
 
 def _missed(trace: Trace, ring: RingRecord) -> tuple[float, float] | None:
@@ -136,7 +135,7 @@ def _missed(trace: Trace, ring: RingRecord) -> tuple[float, float] | None:
         return None
     values = trace.stats[key].values.astype(np.float64)
     samples = values[np.isfinite(values)]
-    if len(samples) < 8:
+    if len(samples) < FEWEST_DRAWS:
         return None
     return float(samples.mean()), float(standard_error(samples[None]))
 

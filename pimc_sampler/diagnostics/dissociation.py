@@ -19,20 +19,18 @@ from pimc_sampler.sampler.chain import Probe
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.start import Start
 from pimc_sampler.sampler.transforms import STAGING
+from pimc_sampler.thresholds import FREE_FRAGMENT, RUNAWAY_VOLUME
 
 _APART = _names.AUXILIARY + "came_apart"
 # After a ring's name: how distorted its cell is. `methods.pressure` records it.
 DISTORTION = _names.AUXILIARY + "distortion"
 _LOOK_EVERY = 25
 # A fragment is looked at once it is this many times further from the rest than any atom was at the
-# start. It is free if its energy stays within _FLAT kT when it goes these many times further still.
+# start. It is free if its energy stays within FREE_FRAGMENT these many times further out.
 # A calculator may not cope with as much room.
 _GAP = 2.0
-_FLAT = 0.1
 _FURTHER = (30.0, 1e4)
 _FURTHER_SAVING_CALLS = (3.0, 30.0)
-# No solid or liquid stays whole at this many times its volume.
-_RUNAWAY = 10.0
 
 
 class FragmentWatch(Recorder):
@@ -85,7 +83,7 @@ class FragmentWatch(Recorder):
         # The first of the staging coordinates moves all beads, and the centroid's mode 1/√N as far.
         is_staged = probe.density.transform.kind == STAGING
         force = probe.force[0] * (1.0 if is_staged else len(beads) ** 0.5)
-        if abs(force @ way.ravel()) > 3 * _FLAT:
+        if abs(force @ way.ravel()) > 3 * FREE_FRAGMENT:
             return False
 
         def rise(start: np.ndarray, factor: float, logp: float) -> float:
@@ -94,9 +92,9 @@ class FragmentWatch(Recorder):
 
         # A function or a calculator that fails out there has a limited domain, which confines.
         with contextlib.suppress(Exception):
-            if all(rise(beads, factor, logp) < _FLAT for factor in self._further):
+            if all(rise(beads, factor, logp) < FREE_FRAGMENT for factor in self._further):
                 probe.logp_at(start := np.broadcast_to(self.first_centroid, beads.shape))
-                return rise(start, self._further[-1], probe.rest_logp) > _FLAT
+                return rise(start, self._further[-1], probe.rest_logp) > FREE_FRAGMENT
         return False
 
     def _way_out(self, centroid: np.ndarray) -> np.ndarray | None:
@@ -148,7 +146,7 @@ def runaway_boxes(trace: Trace) -> dict[str, float]:
     for name in (x for x in trace.ring_names if x + _names.LOG_VOLUME in trace.posterior):
         pressure, start = (trace.constant(name + x) for x in (_names.PRESSURE_DATA, _names.BOX))
         largest = trace.values(name + _names.LOG_VOLUME).max()
-        has_grown = start is not None and largest > np.log(_RUNAWAY * start)
+        has_grown = start is not None and largest > np.log(RUNAWAY_VOLUME * start)
         # A cell whose shape is free tears along one axis, until the limit on its shape holds it.
         if (pressure <= 0 and has_grown) or (pressure < 0 and nears_its_limit(trace, name)):
             found[name] = float(pressure)

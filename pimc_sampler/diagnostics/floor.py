@@ -13,10 +13,9 @@ from pimc_sampler.sampler import start
 from pimc_sampler.sampler.chain import Probe
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.start import Start
+from pimc_sampler.thresholds import FALL
 
 NO_FLOOR = 1
-# A fall of this many kT, and 3 more for each coordinate of each bead, is no thermal fluctuation.
-_FALL = 100.0
 _LOOK_AGAIN = 50
 
 
@@ -29,7 +28,7 @@ class FallWatch(Recorder):
     def __init__(self, setup: Setup) -> None:
         self.blanks = {}
         self._flags = setup.q.name + FLAGS
-        self._fall = _FALL + 3 * math.prod(setup.target.springs.shape)
+        self._fall = FALL + 3 * math.prod(setup.target.springs.shape)
 
     def begin(self, origin: Start, probe: Probe) -> None:
         self.in_hole = 0

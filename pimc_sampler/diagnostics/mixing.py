@@ -5,14 +5,7 @@ import numpy as np
 from pimc_sampler.analysis.estimates import ThermalAverage, is_populated
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.check import Check, Finding, Series, Severity
-
-_LARGEST_R_HAT = 1.05
-_SMALLEST_ESS = 100
-# Surrogate transitions give draws that are independent and costly. With so many, an error is known
-# to 11%.
-_SMALLEST_ESS_OF_RUNS = 40
-# By chance, R-hat exceeds 1 by this over a chain's draws once in a thousand runs.
-_CHANCE = 5.0
+from pimc_sampler.thresholds import LARGEST_R_HAT, LEAST_ESS, LEAST_SURROGATE_ESS, R_HAT_BY_CHANCE
 
 
 class Mixing(Check):
@@ -26,14 +19,12 @@ class Mixing(Check):
         return about_mixing(series, average)
 
 
-def about_mixing(
-    series: Series, average: ThermalAverage, fewest: int = _SMALLEST_ESS
-) -> list[Finding]:
+def about_mixing(series: Series, average: ThermalAverage, fewest: int = LEAST_ESS) -> list[Finding]:
     name = repr(average.name)
-    largest = _LARGEST_R_HAT
+    largest = LARGEST_R_HAT
     if series.is_corrected.any():
-        fewest = _SMALLEST_ESS_OF_RUNS
-        largest = max(largest, 1 + _CHANCE / series.values.shape[1])
+        fewest = LEAST_SURROGATE_ESS
+        largest = max(largest, 1 + R_HAT_BY_CHANCE / series.values.shape[1])
     judged = is_populated(series.averaged)
     r_hat = np.asarray(average.r_hat)[judged].max()
     ess = np.asarray(average.ess)[judged].min()

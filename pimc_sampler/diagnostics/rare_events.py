@@ -13,13 +13,7 @@ from pimc_sampler.analysis.estimates import (
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.check import Check, Finding, Series
 from pimc_sampler.diagnostics.rare_regions.line_averages import line_averages_of
-
-# Agresti and Coull's rule (Am. Stat. 52, 119): a count's error is that of two more events.
-_MORE_EVENTS = 2
-# A smooth bin that stays this far below the fullest has had only the far tail of an event.
-_GRAZED = 1e-3
-# With fewer events than this, their typical size is unknown.
-_FEWEST_EVENTS = 3
+from pimc_sampler.thresholds import FEWEST_EVENTS, GRAZED_BIN, MORE_EVENTS
 
 
 def with_rare_events(trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
@@ -29,14 +23,14 @@ def with_rare_events(trace: Trace, series: Series, average: ThermalAverage) -> T
     is_still = np.ptp(values, axis=(0, 1)) == 0
     unseen = _never_seen(trace, series)
     is_rare = ~is_still & (participation_ratio(values) < least_participation(values))
-    unseen = unseen | ~is_still & is_rare_event(values) & (sizes < _GRAZED * sizes.max())
+    unseen = unseen | ~is_still & is_rare_event(values) & (sizes < GRAZED_BIN * sizes.max())
     if unseen.any():  # it is taken to be like those that came seldom, or else an indicator
         alike = sizes[~unseen & (is_rare if np.any(is_rare & ~unseen) else ~is_still)]
         sizes = np.where(unseen, np.median(alike) if alike.size else 1.0, sizes)
     widened = unseen | is_rare & ((np.asarray(average.gain) == 1) | series.is_corrected)
     if not widened.any():
         return average
-    more = widened * _MORE_EVENTS * (sizes / np.prod(values.shape[:2])) ** 2
+    more = widened * MORE_EVENTS * (sizes / np.prod(values.shape[:2])) ** 2
     return with_added_variance(average, more)
 
 
@@ -44,7 +38,7 @@ class RareEvents(Check):
     @classmethod
     def about_average(cls, trace: Trace, series: Series, average: ThermalAverage) -> list[Finding]:
         count = participation_ratio(series.averaged)
-        if count.any() and np.all(is_rare_event(series.averaged) & (count < _FEWEST_EVENTS)):
+        if count.any() and np.all(is_rare_event(series.averaged) & (count < FEWEST_EVENTS)):
             text = (
                 f"{average.name!r} rests on one or two draws, so its mean and its error bar may "
                 "both be far too small. Raise draws, or the temperature."

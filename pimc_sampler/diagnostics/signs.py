@@ -5,8 +5,7 @@ import numpy as np
 from pimc_sampler.analysis.estimates import estimate
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.check import Check, Finding, Severity
-
-_SIGN_TO_NOISE = 10
+from pimc_sampler.thresholds import SIGN_TO_NOISE
 
 
 class Signs(Check):
@@ -21,7 +20,7 @@ class Signs(Check):
                 "the sign."
             )
             findings.append(Finding(text, Severity.NOTICE))
-            if not sign.mean > _SIGN_TO_NOISE * sign.mcse:
+            if not sign.mean > SIGN_TO_NOISE * sign.mcse:
                 text = (
                     f"The mean sign, {sign.mean:.3f} ± {sign.mcse:.3f}, is too small to trust the "
                     "average or its error. This is the sign problem. Raise draws, or the "

@@ -4,10 +4,7 @@ import numpy as np
 
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.check import Check, Finding, Severity
-
-# In kT per step. A sound run gains almost nothing on average, and a hot one several kT.
-_MOST_HEATING = 1.0
-_MOST_DIVERGING = 0.05
+from pimc_sampler.thresholds import MOST_DIVERGING, MOST_HEATING
 
 
 class TimeStep(Check):
@@ -26,7 +23,7 @@ class TimeStep(Check):
                 f"{count} draws had a divergent trajectory, which was rejected. That is harmless "
                 "at a hard wall, or where the weight changes sign. Otherwise raise target_accept."
             )
-            is_common = count > _MOST_DIVERGING * stats["diverging"].size
+            is_common = count > MOST_DIVERGING * stats["diverging"].size
             findings.append(Finding(text, Severity.FAULT if is_common else Severity.REMARK))
         return findings
 
@@ -39,7 +36,7 @@ def _about_heating(trace: Trace) -> list[Finding]:
     gain = np.max(
         stats["energy_error"].values.sum(axis=(0, 1)) / stats["n_steps"].values.sum(axis=(0, 1))
     )
-    if not gain > _MOST_HEATING:
+    if not gain > MOST_HEATING:
         return []
     text = (
         f"The step_size is too long: each step heats the ring by {gain:.1f} kT, so its averages "

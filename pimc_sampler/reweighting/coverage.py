@@ -13,9 +13,8 @@ from pytensor.link.numba.dispatch.basic import numba_funcify
 from pimc_sampler._checks import AccuracyWarning, warn_of
 from pimc_sampler._pymc_compat import DifferentiableOp
 from pimc_sampler.graphs.kernel_op import in_python
+from pimc_sampler.thresholds import HEAVIEST_TAIL
 
-# Beyond this index of their tail, weights have no finite variance (Vehtari et al., JMLR 25, 72).
-HEAVIEST_TAIL = 0.5
 # Chains may start beyond the stored rings, and each takes a few draws of warm-up to arrive. A
 # posterior is therefore warned about once so many of its draws are beyond them, and such a share.
 _STRAY_DRAWS = 30

@@ -5,10 +5,11 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from pimc_sampler.analysis.estimates import FEWEST_DRAWS, ThermalAverage, estimate
+from pimc_sampler.analysis.estimates import ThermalAverage, estimate
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.catalogue import findings
 from pimc_sampler.diagnostics.check import Check, Finding, Series, Severity
+from pimc_sampler.thresholds import FEWEST_DRAWS
 
 # Chains that have not mixed get at least so many times the draws, up to a number at which they
 # never will.

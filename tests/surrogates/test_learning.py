@@ -17,15 +17,15 @@ from examples.benchmarks.black_boxes import KT, N_BEADS, Case, Diatomic, model_o
 from pimc_sampler.methods.surrogate_transitions import summary
 from pimc_sampler.ring.variables import ring_of
 from pimc_sampler.sampler.protocol import describe
-from tests.cheap_runs.test_estimates import BOND, last_record, remarks
 from tests.runs.harness import CALL, assert_same_draws
 from tests.support import assert_matches
+from tests.surrogates.test_estimates import BOND, last_record, remarks
 
 BRIEF = CALL | {"draws": 8}
 QUIET = {"cores": 1, "random_seed": 1, "progressbar": False}
 KILLED = """
 import os, sys, pimc_sampler as pimc
-from tests.cheap_runs.test_learning import BOND, BRIEF, Case, Diatomic, model_of
+from tests.surrogates.test_learning import BOND, BRIEF, Case, Diatomic, model_of
 
 class Doomed(Diatomic):
     def __call__(self, frames):

@@ -18,7 +18,6 @@ from pimc_sampler.diagnostics.check import Series
 from pimc_sampler.diagnostics.control_variates.mismatch import mismatch_of
 from pimc_sampler.diagnostics.control_variates.regression import residuals
 from pimc_sampler.diagnostics.control_variates.trajectory_means import TRAJECTORY_MEANS
-from pimc_sampler.diagnostics.corrections import LEAST_GAIN
 from pimc_sampler.diagnostics.mixing import about_mixing
 from pimc_sampler.diagnostics.rare_regions.line_averages import (
     LineAverages,
@@ -26,25 +25,22 @@ from pimc_sampler.diagnostics.rare_regions.line_averages import (
     missed_variance,
 )
 from pimc_sampler.diagnostics.thin_features import smoothness_of
+from pimc_sampler.thresholds import (
+    BEYOND_CHANCE,
+    LEAST_GAIN,
+    LIKELY,
+    SURELY_AMONG_MANY,
+    UNSEEN_FEATURE,
+    UNSEEN_TAIL,
+)
 
 # Each of the regression's eight stretches then has eight draws, or four blocks.
 _FEWEST_DRAWS = 64
 _FEWEST_BLOCKS = 32
-# A small feature can escape the draws, the line averages and the scan if its probability is below
-# 1/ESS. The error allows for one such, at which the estimator differs by so many of its spreads.
-# Without line averages it may lie in the far tail, and at four deviations a square differs by ten.
-_UNSEEN = 1.0
-_UNSEEN_WITHOUT_LINES = 10.0
 # A coordinate that drifts has a few effective samples a chain, however long that is.
 _SMALLEST_ANCHOR_ESS = 25
 # Line averages alone replace the plain mean only where the outer region makes most of its error.
 _LEAST_GAIN_OF_LINES = 2.0
-# In errors of the plain mean. 19 shifts in 20 are below this.
-_USUAL_SHIFT = 2.0
-# Only a last guard, as it cannot see a small bias.
-_LARGEST_SHIFT = 5.0
-# In errors of a chain's fit. Chance goes so far once in 16,000 times, and then costs only the gain.
-_OFF_CENTRE = 4.0
 # Statistics: after a ring's name and before a family's, and after an estimator's name.
 CONTROLS = _names.AUXILIARY + "controls_"
 ANCHORS = _names.AUXILIARY + "anchors_"
@@ -78,7 +74,7 @@ def tightened(trace: Trace, series: Series, plain: ThermalAverage) -> ThermalAve
     can_gain = np.ravel((np.asarray(plain.mcse) > 0) & ~estimates.is_rare_event(series.values))
     with np.errstate(all="ignore"):
         for new in _candidates(trace, series, plain):
-            is_close = (new.mean - np.ravel(plain.mean)) ** 2 < _LARGEST_SHIFT**2 * baseline
+            is_close = (new.mean - np.ravel(plain.mean)) ** 2 < BEYOND_CHANCE**2 * baseline
             gains = np.where(can_gain, baseline / new.variance, 0.0)
             better = is_close & (gains > np.maximum(gain, new.least_gain))
             mean = np.where(better, new.mean, mean)
@@ -95,7 +91,7 @@ def _candidates(trace: Trace, series: Series, plain: ThermalAverage) -> Iterator
     spread = draws.std(axis=(0, 1))
     ess = np.ravel(plain.ess)
     lines = None if series.is_heat_capacity else line_averages_of(trace, series.estimator)
-    unseen = ((_UNSEEN if lines else _UNSEEN_WITHOUT_LINES) * spread / ess) ** 2
+    unseen = ((UNSEEN_FEATURE if lines else UNSEEN_TAIL) * spread / ess) ** 2
     if lines:
         at_lines = lines.influence(trace, series.values)
         _, mean, inner, noise = lines.compare(draws, at_lines, ess)
@@ -107,7 +103,7 @@ def _candidates(trace: Trace, series: Series, plain: ThermalAverage) -> Iterator
         unseen = unseen + (spread * mismatch_of(trace)) ** 2
         unseen = np.where(_is_off_centre(draws - rest, ess), np.inf, unseen)
         # Draws that the fit moves far are no fair sample, and skew carries that to the residual.
-        surprise = ((draws - rest).mean(axis=(0, 1)) / np.ravel(plain.mcse) / _USUAL_SHIFT) ** 2
+        surprise = ((draws - rest).mean(axis=(0, 1)) / np.ravel(plain.mcse) / LIKELY) ** 2
         variance = inflation * rest.var(axis=(0, 1), ddof=1) / rest_ess
         variance = variance * np.maximum(surprise, 1.0) + unseen
         if lines:
@@ -129,7 +125,7 @@ def _candidates(trace: Trace, series: Series, plain: ThermalAverage) -> Iterator
 def _is_off_centre(fitted: np.ndarray, ess: np.ndarray) -> np.ndarray:
     """Whether a chain's fit, whose mean should be zero, owes that to a region it has missed."""
     errors = fitted.std(axis=1) / np.sqrt(ess / len(fitted))
-    return np.any(abs(fitted.mean(axis=1)) > _OFF_CENTRE * errors, axis=0)
+    return np.any(abs(fitted.mean(axis=1)) > SURELY_AMONG_MANY * errors, axis=0)
 
 
 def _variance(series: np.ndarray) -> np.ndarray:
@@ -137,7 +133,7 @@ def _variance(series: np.ndarray) -> np.ndarray:
 
 
 def _sound_controls(trace: Trace, estimator: str, lines: LineAverages | None) -> list[str]:
-    """The names of their statistics. With line averages, only the ring that cast those is asked."""
+    """The names of their statistics. With line averages, only the ring that took those is asked."""
     rings = {str(key).split(CONTROLS)[0] for key in trace.stats if CONTROLS in str(key)}
     if not all(scan and not scan.steps for scan in (smoothness_of(trace, x) for x in rings)):
         return []
@@ -154,7 +150,7 @@ def _sound_controls(trace: Trace, estimator: str, lines: LineAverages | None) ->
 def _columns(
     trace: Trace, names: list[str], lines: LineAverages | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Side by side and with their signs, at the draws and at their line averages."""
+    """Side by side and with their signs, at the draws and on their lines."""
     signs = np.ones((1, 1)) if trace.level_signs is None else trace.level_signs
     controls = np.concatenate([trace.stats[x].values for x in names], axis=-1) * signs[..., None]
     if lines is None:

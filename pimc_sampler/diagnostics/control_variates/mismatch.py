@@ -10,11 +10,9 @@ from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.springs import to_modes
+from pimc_sampler.thresholds import MISMATCH_FACTOR, UNSEEN_LEDGE
 
 _MISMATCH = _names.AUXILIARY + "mismatch"
-# The part of the action that forces miss varies by about this many times its change in two steps.
-_MISMATCH_FACTOR = 1.5
-_UNSEEN_LEDGE = 0.3
 _FEWEST_SAMPLES = 10
 
 
@@ -74,9 +72,9 @@ def _mismatch(samples: np.ndarray) -> float:
     unexplained, length = samples.reshape(-1, 2).T
     bounds = [
         np.hypot(
-            _MISMATCH_FACTOR * np.mean(unexplained[part] ** 2) ** 0.5, unseen / length[part].sum()
+            MISMATCH_FACTOR * np.mean(unexplained[part] ** 2) ** 0.5, unseen / length[part].sum()
         )
-        for part, unseen in ((length == 1, 0.0), (length < 1, _UNSEEN_LEDGE))
+        for part, unseen in ((length == 1, 0.0), (length < 1, UNSEEN_LEDGE))
         if part.sum() >= _FEWEST_SAMPLES
     ]
     return float(np.nan_to_num(np.min(bounds, initial=np.inf), nan=np.inf, posinf=np.inf))

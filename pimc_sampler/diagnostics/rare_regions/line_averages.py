@@ -15,6 +15,7 @@ from pimc_sampler.analysis.estimates import (
 )
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.check import Check, Finding, Series
+from pimc_sampler.thresholds import LARGE_WEIGHT, NEAR_GAUSSIAN, SURELY, VARIANCE_RATIO
 
 # After a ring's name: whether the draw is outer, whether it has a line, and that line's weight. The
 # second is -1 if the draw itself stands in a line's place.
@@ -23,16 +24,8 @@ LINE = _names.AUXILIARY + "ray"
 ON_LINE = _names.AUXILIARY + "on_ray_of_"
 # Fewer line averages from a chain give no error bar of their own.
 _FEWEST_LINES = 10
-# If most draws are outer ones, the system drifts. It then has no centre, and line averages do not
-# apply.
+# If most draws are outer ones, the system drifts, and has no centre for lines to start from.
 _MOST_OUTER = 0.5
-# Chance alone seldom parts two estimates by so many errors, or two variances by that factor.
-_SIGNIFICANT = 3.0
-_VARIANCE_RATIO = 2.0
-# A mean that so many terms carry is near Gaussian.
-_RESOLVED = 30
-# As for a well, a region is warned of if the draws miss this share of the weight.
-_LARGE_SHARE = 0.02
 
 
 class Comparison(NamedTuple):
@@ -81,16 +74,14 @@ class LineAverages:
         squares = np.mean(terms * far, axis=0) / ess
         seen = np.mean(outer**2, axis=(0, 1)) / ess
         gap = (by_lines - by_draws) ** 2
-        # If fewer line averages than draws carry the variance, it may be the line averages that
-        # have missed a part.
-        is_coarse = participation_ratio(terms[None]) < np.minimum(
-            participation_ratio(outer), _RESOLVED
-        )
+        # If fewer lines than draws carry the variance, it may be the lines that missed a part.
+        enough = np.minimum(participation_ratio(outer), NEAR_GAUSSIAN)
+        is_coarse = participation_ratio(terms[None]) < enough
         noise = np.where(is_coarse, np.maximum(noise, seen), noise)
         # Rare values add to the variance. If they are very rare, their whole share is less.
-        missed = np.minimum(np.maximum(squares - _VARIANCE_RATIO * seen, 0.0), gap + noise)
+        missed = np.minimum(np.maximum(squares - VARIANCE_RATIO * seen, 0.0), gap + noise)
         # A region that is entered seldom, and for long, puts the draws further off than that.
-        is_apart = gap > _SIGNIFICANT**2 * (seen + noise)
+        is_apart = gap > SURELY**2 * (seen + noise)
         missed = np.where(is_apart & ~(is_coarse & (squares < seen)), gap + noise, missed)
         noise = np.where(is_coarse, np.maximum(noise, gap), noise)
         return Comparison(missed, centre + by_lines, inner, noise)
@@ -150,7 +141,7 @@ class RareRegions(Check):
         share = lines.weights.mean()
         seen = lines.is_outer.mean()
         noise = lines.weights.std() / np.sqrt(len(lines.weights))
-        if not share - 3 * noise > 2 * seen + _LARGE_SHARE:
+        if not share - SURELY * noise > 2 * seen + LARGE_WEIGHT:
             return []
         text = (
             f"A region far from where {lines.ring!r} was sampled, such as a shelf or another well, "

@@ -1,4 +1,4 @@
-"""Which draws of a block taken a line average, and from which site."""
+"""Which draws of a block take a line average, and from which site."""
 
 from typing import Annotated, NamedTuple
 
@@ -10,7 +10,7 @@ from pimc_sampler.diagnostics.rare_regions.outer import ALL_SITES, CENTROID, Sit
 from pimc_sampler.diagnostics.rare_regions.walk import Line, LineModes, follow
 from pimc_sampler.sampler.state import Density, Draws, Position, load_position, store_position
 
-# A default run casts fewer line averages than this. In a longer one the draws see more of the outer
+# A default run takes fewer line averages than this. In a longer one the draws see more of the outer
 # region themselves, so the income tapers off, down to that share.
 _PLENTY = 500.0
 _LEAST_SHARE = 0.25
@@ -18,7 +18,7 @@ _LEAST_SHARE = 0.25
 _CHECK_EVERY = 127
 # Multiples of these fill the unit cube evenly. They are powers of the root of x⁴ = x + 1.
 _STEPS = (0.8191725133961644, 0.6710436067037892, 0.5497004779019702)
-# The columns of a draw's header. See `lines.LINE`.
+# The columns of a draw's header. See `line_averages.LINE`.
 IS_OUTER, HAS_LINE, WEIGHT = range(3)
 
 

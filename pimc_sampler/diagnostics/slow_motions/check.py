@@ -18,13 +18,10 @@ from pimc_sampler.analysis.estimates import (
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.check import Check, Finding, Series
 from pimc_sampler.diagnostics.slow_motions.recorder import PLACES, PULLS, STRUCTURE
+from pimc_sampler.thresholds import LEAST_ESS_OF_MOTION, SLOWER_MOTION
 
 # A net force or torque that stays below this share of the forces is the noise of a grid.
 _FREE = 0.03
-# With fewer effective samples than this for each chain, a motion has not gone back and forth once.
-_FEWEST_SAMPLES = 4.0
-# An average's own draws show a motion that is not this many times as slow as they are.
-_SLOWER = 1.5
 # The two are compared over so many blocks of each chain, which average the fast noise away.
 _BLOCKS = 16
 _FEWEST_DRAWS = 2 * _BLOCKS
@@ -92,7 +89,7 @@ def with_slow_motions(trace: Trace, series: Series, average: ThermalAverage) -> 
     control variates then remove only the noise.
     """
     ess = np.ravel(average.ess)
-    if not (motions := [x for x in motions_of(trace) if _SLOWER * x.ess < ess.max()]):
+    if not (motions := [x for x in motions_of(trace) if SLOWER_MOTION * x.ess < ess.max()]):
         return average
     blocks = _blocks(influence(series.averaged, trace.signs))
     blocks = blocks.reshape(len(blocks), -1)
@@ -102,7 +99,7 @@ def with_slow_motions(trace: Trace, series: Series, average: ThermalAverage) -> 
         slopes = own @ blocks / (own @ own)
         noise = np.sum((blocks - np.outer(own, slopes)) ** 2, axis=0) / (len(own) - 2) / (own @ own)
         variance = motion.values.var(ddof=1) / motion.ess
-        slow = np.fmax(slow, (slopes**2 - noise) * variance * (_SLOWER * motion.ess < ess))
+        slow = np.fmax(slow, (slopes**2 - noise) * variance * (SLOWER_MOTION * motion.ess < ess))
     return with_added_variance(average, slow.reshape(np.shape(average.mcse)))
 
 
@@ -117,7 +114,7 @@ class SlowMotions(Check):
     @classmethod
     def about_run(cls, trace: Trace) -> list[Finding]:
         motions = motions_of(trace)
-        if not motions or motions[0].ess >= _FEWEST_SAMPLES * trace.posterior.sizes["chain"]:
+        if not motions or motions[0].ess >= LEAST_ESS_OF_MOTION * trace.posterior.sizes["chain"]:
             return []
         text = (
             f"The system is still relaxing from its start, or moves too slowly for this run: "

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from pimc_sampler.forces.calculators.outside_code import Results
+from pimc_sampler.thresholds import LARGEST_MISMATCH, SURELY
 
 # In Å: the places on a line, where each coordinate moves by about this much.
 _PLACES = np.linspace(-0.02, 0.06, 9)
@@ -14,8 +15,6 @@ _PLACES = np.linspace(-0.02, 0.06, 9)
 _STRAIN = 0.25
 # A scaling, and a shear whose entries all differ, so that two which are swapped will show.
 _STRAINS = np.eye(3), np.array([[0.7, 0.9, -0.5], [0.9, -0.2, 0.3], [-0.5, 0.3, -0.5]])
-_LARGEST_MISMATCH = 0.02
-_SIGNIFICANCE = 3.0
 
 
 class ForceTest(NamedTuple):
@@ -65,5 +64,5 @@ def _along_line(energies: np.ndarray, slopes: np.ndarray) -> ForceTest:
     rounding = np.spacing(abs(energies).max().astype(np.float32 if is_single else np.float64))
     noise = max(noise, rounding / np.sqrt(12))
     size = max(energies.std(), work.std())
-    is_real = trend.std() > max(_LARGEST_MISMATCH * size, _SIGNIFICANCE * noise)
+    is_real = trend.std() > max(LARGEST_MISMATCH * size, SURELY * noise)
     return ForceTest(float(trend.std() / size) if is_real else 0.0, float(noise))

@@ -23,6 +23,7 @@ from pimc_sampler.sampler.chain import Chain
 from pimc_sampler.sampler.moves import ChainMove, attempt_or_undo, statistic_of
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.target import ModelTarget, logp_without
+from pimc_sampler.thresholds import EXCHANGE_BEADS
 
 if TYPE_CHECKING:
     from pimc_sampler.methods.exchange.paths import Bosons
@@ -30,7 +31,6 @@ if TYPE_CHECKING:
 _FEWEST_ATTEMPTS = 2
 _MOST_ATTEMPTS = 16
 _PARTICLES_AN_ATTEMPT = 4
-_FEW_BEADS = 4
 
 
 class ClosedRings(ModelTarget):
@@ -128,5 +128,5 @@ class UnexchangedParticles(Check):
                 "ever more rarely as n_beads grows, which R-hat may not show. Use PMMLangevin()."
             )
             for ring in trace.rings
-            if ring.path.parity and ring.springs.n_beads > _FEW_BEADS
+            if ring.path.parity and ring.springs.n_beads > EXCHANGE_BEADS
         ]

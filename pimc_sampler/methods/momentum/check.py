@@ -8,11 +8,7 @@ from pimc_sampler.analysis.trace import RingRecord, Trace
 from pimc_sampler.diagnostics.check import Check, Finding, Series
 from pimc_sampler.methods.wells.visits import wells_of
 from pimc_sampler.periodic import nearest_image
-
-# A mean that fewer draws than this carry is probably too low, and so is its error.
-_LEAST_PARTICIPATION = 100
-_LEAST_FIRST = 0.6
-_NEGLIGIBLE = 3e-3
+from pimc_sampler.thresholds import LEAST_FIRST_END, LEAST_OPEN_PATHS, NEGLIGIBLE_END
 
 
 class Momenta(Check):
@@ -26,17 +22,17 @@ def _about_opened_paths(trace: Trace, name: str) -> list[Finding]:
     weights = trace.values(name + _names.END_TO_END)
     weights = weights.reshape(-1, weights.shape[-1])
     ends = np.concatenate([[1.0], weights.mean(axis=0)])
-    if ends[1] < _LEAST_FIRST:
+    if ends[1] < LEAST_FIRST_END:
         text = (
             f"{name!r} is broader than its grid foresaw, so it may be wrong. Start the ring in its "
             "well, or give momenta= that reach further."
         )
         return [Finding(text)]
     with np.errstate(all="ignore"):
-        is_noisy = weights.sum(axis=0) ** 2 < _LEAST_PARTICIPATION * np.sum(weights**2, axis=0)
+        is_noisy = weights.sum(axis=0) ** 2 < LEAST_OPEN_PATHS * np.sum(weights**2, axis=0)
     # What N(u) still was where the draws lose track of it bounds what they miss.
     lost = ends[np.argmax(is_noisy) if is_noisy.any() else -1]
-    if lost > _NEGLIGIBLE:
+    if lost > NEGLIGIBLE_END:
         text = (
             f"{name!r} rests on a few draws for the longest paths, which still have {lost:.1%} of "
             "the weight of closed ones. Its error bars are too small: raise draws. In a molecule "
@@ -62,4 +58,4 @@ def _tunnelling_gap(trace: Trace, ring: RingRecord) -> float:
     bottoms = wells.bottoms[np.maximum(wells.shares, wells.expected) > 1e-3]
     gaps = nearest_image(bottoms[:, None] - bottoms, ring.path.periods)
     actions = np.sum((gaps / ring.springs.wavelength.ravel()) ** 2, axis=2) / 2
-    return float(np.max(np.linalg.norm(gaps, axis=2) * (np.exp(-actions) > _NEGLIGIBLE)))
+    return float(np.max(np.linalg.norm(gaps, axis=2) * (np.exp(-actions) > NEGLIGIBLE_END)))

@@ -15,6 +15,13 @@ from pimc_sampler.estimators.bulk import shear_stress
 from pimc_sampler.ring.variables import ring_of
 from pimc_sampler.sampler.outputs import AuxiliaryOutputs
 from pimc_sampler.sampler.setup import Setup
+from pimc_sampler.thresholds import (
+    FEWEST_DRAWS,
+    FLOWING,
+    LARGEST_R_HAT_OF_CELL,
+    LARGEST_SHEAR,
+    SURELY_AMONG_MANY,
+)
 
 # Statistics, after a ring's name: how far its molecules have gone, in their mean spacing, and the
 # stress that is not isotropic.
@@ -23,12 +30,6 @@ _SHEAR = _names.AUXILIARY + "shear"
 _LOOK_EVERY = 10
 _MOST_STRESSES = 200
 _FEWEST_STRESSES = 16
-# By Lindemann's rule, two places of one atom in a solid are less than a quarter of a spacing apart.
-_FLOWING = 0.5
-# A shear stress of this share of the bulk modulus would strain a typical solid by half a percent.
-_FAR_FROM_ISOTROPIC = 0.005
-_SIGNIFICANCE = 4.0
-_LARGEST_R_HAT = 1.1
 
 
 class CellWatch(Recorder):
@@ -76,13 +77,13 @@ class CellWatch(Recorder):
     def _look(self, block: Block, index: int) -> None:
         centroids = block.beads[index].mean(axis=0)
         self.sites = self.sites if self.sites.size else centroids
-        if self.travel < _FLOWING:
+        if self.travel < FLOWING:
             self.travel = self._least_travel(centroids)
         block.column(self._name + _TRAVEL)[index] = self.travel
         if self._ring.n_shape_numbers:
             cell = self._cell.at(0.0, block.point[self._name + _names.CELL_SHAPE])
             block.column(self._name + DISTORTION)[index] = cell.distortion
-        elif self.travel < _FLOWING and self.n_stresses < _MOST_STRESSES:
+        elif self.travel < FLOWING and self.n_stresses < _MOST_STRESSES:
             self._seldom.follow(block.point, afresh=True)
             (stress,) = self._seldom.at(block.probe_at(index))
             block.column(self._name + _SHEAR)[index] = stress
@@ -114,7 +115,7 @@ class CellShape(Check):
 
 
 def _flows(trace: Trace, name: str) -> bool:
-    return bool(np.any(trace.stats[name + _TRAVEL].values >= _FLOWING))
+    return bool(np.any(trace.stats[name + _TRAVEL].values >= FLOWING))
 
 
 def _about_free_shape(trace: Trace, name: str) -> Finding | None:
@@ -127,9 +128,9 @@ def _about_free_shape(trace: Trace, name: str) -> Finding | None:
             f"The cell of {name!r} has nearly doubled or halved along one axis, which is the most "
             f"that it can. {reason} {remedy}, or for a solid start nearer to its own cell."
         )
-    if name + _names.CELL_SHAPE in trace.posterior and trace.n_draws >= 8:
+    if name + _names.CELL_SHAPE in trace.posterior and trace.n_draws >= FEWEST_DRAWS:
         r_hat = np.max(estimate(name, trace.values(name + _names.CELL_SHAPE)).r_hat)
-        if r_hat > _LARGEST_R_HAT:
+        if r_hat > LARGEST_R_HAT_OF_CELL:
             return Finding(
                 f"The shape of the cell of {name!r} has not settled (R-hat {r_hat:.2f}). {reason} "
                 f"{remedy}, or for a solid raise tune and draws."
@@ -153,7 +154,7 @@ def _about_held_shape(trace: Trace, name: str) -> Finding | None:
     along = stresses @ np.outer(axis, axis).ravel()
     size = abs(along.mean())
     error = standard_error(along[None])
-    if not (size > _SIGNIFICANCE * error and (size - error) * compliance > _FAR_FROM_ISOTROPIC):
+    if not (size > SURELY_AMONG_MANY * error and (size - error) * compliance > LARGEST_SHEAR):
         return None
     text = (
         f"The stress in {name!r} is far from isotropic: along one axis it is {size:.2g} ± "

@@ -12,6 +12,7 @@ from pimc_sampler.analysis.estimates import ThermalAverage, plain_number, with_a
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.check import Check, Finding, Series, Severity, Table
 from pimc_sampler.methods.surrogates.model import Kind
+from pimc_sampler.thresholds import HOPELESS_RATIO, STUCK_TESTS, UNSEEN_MISFIT
 
 TRANSITIONS = _names.AUXILIARY + "cheap_runs"
 # These numbers stand in stored traces.
@@ -26,15 +27,8 @@ _HEADER = [
     "steps in a run",
     "error of their action",
 ]
-# One ring in the whole trace may be unlike all that were tested. It is taken to miss its cheap
-# value by this many times the action's error, in spreads of the estimator, and at most by one.
-_UNSEEN = 3.0
 # Where this share of the draws, and so many, lie beyond the model's wall, runs hardly go there.
 _BEYOND = (0.02, 3)
-# A chain is stuck if so many tests in a row have a log ratio below this. With an action that is off
-# by 1, one test in 60 has, and a start that fails five in a row comes once in 10,000 draws.
-STUCK = 5
-HOPELESS = -3.0
 # To weigh a place, a chain needs so many times the draws that it took to find it.
 _VISITS = 10
 
@@ -92,7 +86,7 @@ def with_surrogate_transitions(
     values = series.values
     unseen = (
         values.std(axis=(0, 1))
-        * min(1.0, _UNSEEN * action_error(trace))
+        * min(1.0, UNSEEN_MISFIT * action_error(trace))
         / np.prod(values.shape[:2])
     )
     average = with_added_variance(average, is_corrected * unseen**2)
@@ -125,8 +119,10 @@ class TransitionsCheck(Check):
                 )
                 findings.append(Finding(text, Severity.REMARK))
             beyond = np.asarray(record.excess) > 1
-            streaks = np.convolve(np.asarray(record.log_ratio) < HOPELESS, np.ones(STUCK))
-            if beyond.sum() >= max(_BEYOND[0] * len(beyond), _BEYOND[1]) or STUCK in streaks:
+            streaks = np.convolve(
+                np.asarray(record.log_ratio) < HOPELESS_RATIO, np.ones(STUCK_TESTS)
+            )
+            if beyond.sum() >= max(_BEYOND[0] * len(beyond), _BEYOND[1]) or STUCK_TESTS in streaks:
                 text = (
                     f"{name!r} has reached structures that its cheap forces misjudge, such as "
                     "another conformer's, and moves slowly there. Averages may be off. Start from "

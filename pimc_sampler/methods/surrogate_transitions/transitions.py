@@ -18,6 +18,7 @@ from pimc_sampler.sampler.moves import SurrogateDraws
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.start import Start
 from pimc_sampler.sampler.warmup import Warmup
+from pimc_sampler.thresholds import HOPELESS_RATIO, STUCK_TESTS
 
 # A run takes about so many times as long as its test, so that a draw is no slower than the plain
 # chain's. It has at least and at most so many steps.
@@ -140,8 +141,8 @@ class SurrogateTransitions(SurrogateDraws):
             chain.seed(rng)
             gradients = chain.advance(step_size, n_steps).gradients
         run = self._cheap.run(chain, warmup, self.run_steps, rng, measured=not tuning)
-        self.n_stuck = self.n_stuck + 1 if run.log_ratio < summary.HOPELESS else 0
-        if tuning and self.n_stuck >= summary.STUCK:
+        self.n_stuck = self.n_stuck + 1 if run.log_ratio < HOPELESS_RATIO else 0
+        if tuning and self.n_stuck >= STUCK_TESTS:
             self.run_steps = 0
             self.verdict = summary.DROPPED
             self.stuck_after = self.n_asked

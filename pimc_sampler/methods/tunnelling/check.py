@@ -19,8 +19,9 @@ from pimc_sampler.methods.tunnelling.carrying import template_of
 from pimc_sampler.methods.tunnelling.kink_sequence import KinkSequence
 from pimc_sampler.methods.tunnelling.landscape import Landscape
 from pimc_sampler.methods.tunnelling.move import KINKS, Tunnelling
-from pimc_sampler.methods.wells.visits import FEW_ENTRIES, LARGE_SHARE, share_error
+from pimc_sampler.methods.wells.visits import share_error
 from pimc_sampler.sampler.setup import Setup
+from pimc_sampler.thresholds import FEW_ENTRIES, LARGE_WEIGHT
 
 # After an estimator's name: the most by which a pair of kinks changes any of its entries.
 _CONTRAST = _names.AUXILIARY + "kink_contrast"
@@ -133,7 +134,7 @@ class TunnellingPaths(Check):
                 "draws, or the temperature. Wells of unlike shape need many more draws."
             )
             for x in _kinks_of(trace)
-            if x.weight > LARGE_SHARE and x.entries < FEW_ENTRIES
+            if x.weight > LARGE_WEIGHT and x.entries < FEW_ENTRIES
         ]
 
     @classmethod

@@ -10,11 +10,12 @@ from pimc_sampler.diagnostics.floor import NO_FLOOR
 from pimc_sampler.diagnostics.recorder import FLAGS, Recorder, flagged_rings
 from pimc_sampler.methods.replicas.ladder import REPLICAS, ladders_of
 from pimc_sampler.methods.wells.jumps import WellJumps
-from pimc_sampler.methods.wells.visits import FEW_ENTRIES, LARGE_SHARE, WellLog, as_text, wells_of
+from pimc_sampler.methods.wells.visits import WellLog, as_text, wells_of
 from pimc_sampler.sampler.chain import Probe
 from pimc_sampler.sampler.geometry import Geometry
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.start import Start
+from pimc_sampler.thresholds import FEW_ENTRIES, LARGE_WEIGHT
 
 _SEARCHED = 2
 _OUT_OF_REACH = 4
@@ -69,7 +70,7 @@ class Wells(Check):
             if (wells := wells_of(trace, ring)) is None:
                 continue
             weight = np.maximum(wells.expected, wells.shares) * (wells.entries < FEW_ENTRIES)
-            if weight.sum() > LARGE_SHARE:
+            if weight.sum() > LARGE_WEIGHT:
                 well = np.argmax(weight)
                 text = (
                     f"The well of {ring.name!r} at {as_text(wells.bottoms[well])} may hold "

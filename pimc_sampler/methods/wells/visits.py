@@ -22,17 +22,11 @@ from pimc_sampler.graphs.data import DataWatch
 from pimc_sampler.graphs.point_functions import is_random
 from pimc_sampler.methods.wells.jumps import WellJumps
 from pimc_sampler.periodic import nearest_image
+from pimc_sampler.thresholds import ENOUGH_ENTRIES, WELL_CONTRAST
 
 _MOST_ENTRIES = 8
 # Statistics: two after a ring's name, and one after an estimator's.
 WELL, WELLS, AT_WELLS = (_names.AUXILIARY + x for x in ("well", "wells", "at_wells"))
-# With fewer entries, a well's share is too noisy for the draws to show by how much.
-_ENOUGH_ENTRIES = 20
-# A region that should hold this share is warned of, if it was entered fewer times than that.
-LARGE_SHARE = 0.02
-FEW_ENTRIES = 6
-# An estimator whose value in a well is not known may differ there by so many of its spreads.
-_UNKNOWN_CONTRAST = 20.0
 
 
 class WellLog:
@@ -143,7 +137,7 @@ def wells_of(trace: Trace, ring: RingRecord) -> Visits | None:
 
 def share_error(share: Any, entries: Any) -> Any:
     """The error of a region's share that the draws do not show, since they seldom entered it."""
-    return (entries < _ENOUGH_ENTRIES) * 2 * share / (entries + 1)
+    return (entries < ENOUGH_ENTRIES) * 2 * share / (entries + 1)
 
 
 def with_rare_wells(trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
@@ -151,7 +145,7 @@ def with_rare_wells(trace: Trace, series: Series, average: ThermalAverage) -> Th
     variance = np.zeros(np.shape(average.mean))
     spread = influence(series.values, trace.signs).std(axis=(0, 1))
     for wells in filter(None, (wells_of(trace, ring) for ring in trace.rings)):
-        contrast = np.multiply.outer(np.full(len(wells.energies), _UNKNOWN_CONTRAST), spread)
+        contrast = np.multiply.outer(np.full(len(wells.energies), WELL_CONTRAST), spread)
         at_wells = trace.statistic(series.estimator + AT_WELLS)
         if at_wells is not None and (factor := factor_on(trace, series.estimator)):
             there = factor * at_wells[wells.sources].reshape(contrast.shape)

@@ -14,12 +14,8 @@ from pimc_sampler.methods.winding.weight import NEGLIGIBLE, free_weights, windin
 from pimc_sampler.sampler.chain import Probe
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.start import Start
+from pimc_sampler.thresholds import ENOUGH_WINDINGS, WINDING_CONTRAST, WINDING_WEIGHT
 
-# This share always matters. A smaller one does if an estimator, which may differ on such paths by
-# so many of its spreads, would shift by its error bar.
-_LARGE_SHARE = 2e-3
-_CONTRAST = 10.0
-_ENOUGH_SHIFTS = 30
 _SHARE = _names.AUXILIARY + "winding_share"
 
 
@@ -56,14 +52,14 @@ class WindingPaths(Check):
         resolution = 1 / np.sqrt(np.max(np.multiply(average.ess, average.gain)))
         for ring in trace.rings:
             share = _share(trace, ring)
-            if not share > min(_LARGE_SHARE, resolution / _CONTRAST):
+            if not share > min(WINDING_WEIGHT, resolution / WINDING_CONTRAST):
                 continue
             text = f"Paths that wind around the period of {ring.name!r} have about {share:.1g} "
             if not ring.path.winds:
                 text += "of the weight, and this ring leaves them out. Give it winding=True."
             elif "winding_rate" not in trace.stats:
                 text += "of the weight, and this sampler may not reach them. Use PMMLangevin()."
-            elif (count := _count_changes(trace, ring)) < _ENOUGH_SHIFTS:
+            elif (count := _count_changes(trace, ring)) < ENOUGH_WINDINGS:
                 text += f"of the weight, but the winding changed only about {count:.0f} times. "
                 text += "Raise draws."
             else:

@@ -12,16 +12,7 @@ from pimc_sampler.methods.wells.check import Wells
 from pimc_sampler.studies.barriers import bias
 from pimc_sampler.studies.barriers.fits import Fits
 from pimc_sampler.studies.search import Checked, plain_average
-
-# A crossing of the interval gives about two. With fewer, a slow motion would not have shown itself.
-_FEWEST_EFFECTIVE = 20
-# In kT, and in standard errors. The sampler's own friction opens a loop of up to about 1 kT.
-_WIDE_LOOP = 2.0
-_SURELY = 3.0
-# With fewer draws, the next could well outweigh them all, and an error bar cannot show that.
-_FEWEST_DRAWS = 10
-# The share of an average's weight, or of the beads at a place, that a wall may cut off unremarked.
-_CUT_OFF = 0.01
+from pimc_sampler.thresholds import CUT_OFF, FEWEST_AT_A_PLACE, LEAST_PROFILE_ESS, SURELY, WIDE_LOOP
 
 
 def in_a_bias(trace: Trace, ring: str) -> Checked:
@@ -31,7 +22,7 @@ def in_a_bias(trace: Trace, ring: str) -> Checked:
 
 
 def is_covered(fits: Fits) -> bool:
-    return fits.effective_size >= _FEWEST_EFFECTIVE and not fits.gaps().size
+    return fits.effective_size >= LEAST_PROFILE_ESS and not fits.gaps().size
 
 
 def about_coverage(fits: Fits) -> list[str]:
@@ -50,7 +41,7 @@ def about_direction(fits: Fits) -> list[str]:
     if fits.uses_surrogate:
         return []
     loop = fits.hysteresis()
-    if not abs(loop.mean) > max(_WIDE_LOOP, _SURELY * loop.error):
+    if not abs(loop.mean) > max(WIDE_LOOP, SURELY * loop.error):
         return []
     return [
         f"The profile depends on the direction of travel, by {with_error(loop.mean, loop.error)} "
@@ -78,7 +69,7 @@ def about_beads(fits: Fits, places: np.ndarray) -> list[str]:
     texts = []
     centres = fits.grid.centres
     counts = np.interp(places, centres, fits.bead_counts)
-    if counts.min() < _FEWEST_DRAWS:
+    if counts.min() < FEWEST_AT_A_PLACE:
         texts.append(
             f"The beads' profile at f = {places[counts.argmin()]:.4g} rests on a few draws "
             f"({counts.min():.0f}), and may be off by more than its error. The bias is on the "
@@ -86,7 +77,7 @@ def about_beads(fits: Fits, places: np.ndarray) -> list[str]:
         )
     series = fits.weighted(bias.BEADS)
     cut = series[fits.in_last_cells].sum(axis=0) / np.maximum(series.sum(axis=0), 1e-300)
-    if (shares := np.interp(places, centres, cut)).max() > _CUT_OFF:
+    if (shares := np.interp(places, centres, cut)).max() > CUT_OFF:
         texts.append(
             f"Beads at f = {places[shares.argmax()]:.4g} also belong to centroids beyond the "
             "interval, so their profile is too high there. Widen the interval."
@@ -98,13 +89,15 @@ def about_average(fits: Fits, name: str, influence: np.ndarray) -> list[str]:
     texts = []
     grid = fits.grid
     weights = fits.weighted(bias.WEIGHT)
-    if weights[fits.in_last_cells].sum() > _CUT_OFF / 10 * weights.sum():
+    if weights[fits.in_last_cells].sum() > CUT_OFF / 10 * weights.sum():
         texts.append(
             f"{name!r} is averaged only over centroids from f = {grid.start:.4g} to "
             f"{grid.end:.4g}, and the ring would go further. Widen the interval until the profile "
             "rises at both ends."
         )
     counts = participation_ratio(influence)
-    if 0 < np.max(counts) < _FEWEST_DRAWS / 3:  # a third of a Gaussian's draws carry its variance
+    if (
+        0 < np.max(counts) < FEWEST_AT_A_PLACE / 3
+    ):  # a third of a Gaussian's draws carry its variance
         texts.append(f"{name!r} rests on a few draws. Ask for a smaller error.")
     return texts

@@ -11,14 +11,10 @@ from pimc_sampler.analysis.estimates import beyond_noise
 from pimc_sampler.analysis.jackknife import Blocks, Jackknife
 from pimc_sampler.studies.barriers.grid import N_CELLS, SplineGrid
 from pimc_sampler.studies.barriers.regression import Regression
+from pimc_sampler.thresholds import LIKELY, SPLINE_LEFT, SURELY_AMONG_MANY
 
 # The numbers of cells that are tried. Each divides the grid's own.
 _RESOLUTIONS = (6, 10, 15, 20, 30, 60)
-# A cubic spline's error goes as the fourth power of its cell, so each of those steps leaves at most
-# a third of it. What is left is then at most this share of the step's change.
-_LEFT = 0.5
-# In standard errors. Two fits of noise alone differ by this somewhere once in some hundred runs.
-_DIFFERENT = 4.0
 _ITERATIONS = 12
 _CONVERGED = 1e-4
 _RIDGE = 1e-7
@@ -50,7 +46,7 @@ class Curve:
         gaps = self.values.values - other.values.values
         gap = Jackknife(gaps - gaps.mean(axis=1, keepdims=True), self.values.blocks)
         gap = gap.with_correlation()
-        allowed = _DIFFERENT * gap.error + abs(self.roughness) + abs(other.roughness)
+        allowed = SURELY_AMONG_MANY * gap.error + abs(self.roughness) + abs(other.roughness)
         return bool(np.any(abs(gap.mean) > allowed))
 
 
@@ -62,13 +58,13 @@ def _resolved(
     fits = [x - x[:, is_known].mean(axis=1, keepdims=True) for x in fits]
     for first in range(1, len(fits)):
         gaps = Jackknife(np.stack(fits[first:], axis=1) - fits[first - 1][:, None], blocks)
-        if np.all((abs(gaps.mean) <= _DIFFERENT * gaps.error)[:, is_known]):
+        if np.all((abs(gaps.mean) <= SURELY_AMONG_MANY * gaps.error)[:, is_known]):
             break
     choices = []
     for fine in range(first, len(fits)):
         change = Jackknife(fits[fine] - fits[fine - 1], blocks)
-        size = beyond_noise(change.mean, 2 * change.error)
-        left = _LEFT if fine < len(fits) - 1 else _left_by_the_finest(fits)
+        size = beyond_noise(change.mean, LIKELY * change.error)
+        left = SPLINE_LEFT if fine < len(fits) - 1 else _left_by_the_finest(fits)
         choices.append((Jackknife(fits[fine], blocks), left * np.copysign(size, change.mean)))
 
     def variance(choice: tuple[Jackknife, np.ndarray]) -> float:

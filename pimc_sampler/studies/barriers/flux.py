@@ -13,6 +13,7 @@ from pimc_sampler.analysis.jackknife import Jackknife
 from pimc_sampler.studies.barriers.bias import Window
 from pimc_sampler.studies.barriers.curves import Curve
 from pimc_sampler.studies.barriers.recrossing import N_TIMES, Pairs
+from pimc_sampler.thresholds import MORE_EVENTS, SURELY
 
 # In kT. A lower bump is no barrier.
 _LEAST_BARRIER = 0.5
@@ -74,7 +75,7 @@ class DividingSurface:
         """Give the profile's outward slope at one end, in kT a unit, or 0 if that end is level."""
         points = self._sides[side][[-_NODES // 10, -1]]
         rise, error = self.curve.difference(*points)
-        is_level = abs(rise) < max(_LEVEL / 10, 3 * error)
+        is_level = abs(rise) < max(_LEVEL / 10, SURELY * error)
         return 0.0 if is_level else float(rise / np.ptp(points))
 
     @property
@@ -164,7 +165,7 @@ class Flux:
         """Two more pairs could have been unlike all these, as in Agresti and Coull's interval."""
         late = self.series[..., _THIRDS[2]].mean(axis=-1)
         mean, error = _with_error(late)
-        return mean, float(np.hypot(error, 2 / late.size))
+        return mean, float(np.hypot(error, MORE_EVENTS / late.size))
 
     @property
     def drift(self) -> tuple[float, float]:

@@ -22,6 +22,7 @@ from pimc_sampler.studies.barriers.transmission import PROFILE_SHARE, Transmissi
 from pimc_sampler.studies.driver import Study, announced
 from pimc_sampler.studies.rings import IsolatedRing
 from pimc_sampler.studies.rpmd import require_dynamics
+from pimc_sampler.thresholds import NEGLIGIBLE_SHARE
 
 # In kT: the error of the profile on which the surface and the trajectories are planned.
 _ROUGH_ERROR = 0.4
@@ -183,7 +184,7 @@ def _result(profile: ProfileSearch, search: TransmissionSearch | None, goal: flo
         fields = study.outcome("The rate", goal, False, texts)
         return Rate(mean=math.nan, error=math.inf, unit=unit, profile=found, **fields)
     texts += search.faults()
-    if flux.surface.missing_share > goal / 4:
+    if flux.surface.missing_share > NEGLIGIBLE_SHARE * goal:
         texts.append(
             f"The reactants' well goes on below f = {found.points[0]:.4g}, so the rate is too "
             "high. Widen the interval until the profile has risen by several kT there."

@@ -17,6 +17,7 @@ from pimc_sampler.studies.barriers.profiles import ProfileSearch
 from pimc_sampler.studies.barriers.recrossing import RECROSSINGS, Pairs, Recrossings, Shooting
 from pimc_sampler.studies.barriers.step import BiasedLangevin
 from pimc_sampler.studies.search import Run, Search
+from pimc_sampler.thresholds import LEAST_UNREACTED, LIKELY, MINOR_SHARE, SURELY
 
 # The profile's share of a rate's error: its aim, and the most that the transmission makes up for.
 PROFILE_SHARE = 0.7
@@ -26,17 +27,11 @@ _FIRST_PAIRS = 16
 _DRAWS_A_PAIR = 8
 _MOST_DOUBLINGS = 4
 _MOST_HALVINGS = 4
-# In standard errors: a smaller drift or step error may be noise, and a smaller transmission zero.
-_SURELY = 3.0
-# A drift or a step error within this share of the error is added to it, and not removed.
-_MINOR = 0.5
 # Trajectories are too short if this share of the pairs ends within so many widths of the window.
 _LINGERING = (0.25, 4.0)
 _MOST_FAILURES = 0.02
 # It takes some 1/κ pairs to see one crossing, so a transmission below 0.002 is given up.
 _MOST_IN_VAIN = 4096
-# Beyond this, a trajectory is as long as the reaction itself.
-_LEAST_UNREACTED = 0.4
 
 
 class _ShootingLangevin(BiasedLangevin):
@@ -122,12 +117,12 @@ class TransmissionSearch(Search):
         flux = self._found
         mean, error = flux.transmission
         changes = flux.drift, flux.step_error
-        parts = [error, *(beyond_noise(change, 2 * noise) for change, noise in changes)]
+        parts = [error, *(beyond_noise(change, LIKELY * noise) for change, noise in changes)]
         return float(np.linalg.norm(parts) / mean) if mean > 0 else np.inf
 
     def _matters(self, change: tuple[float, float]) -> bool:
-        minor = _MINOR * self._goal * self._found.transmission[0]
-        return abs(change[0]) > max(_SURELY * change[1], minor)
+        minor = MINOR_SHARE * self._goal * self._found.transmission[0]
+        return abs(change[0]) > max(SURELY * change[1], minor)
 
     @property
     def _has_long_steps(self) -> bool:
@@ -139,18 +134,18 @@ class TransmissionSearch(Search):
         flux = self._found
         share, widths = _LINGERING
         lingers = np.mean(flux.pairs.escape < widths * self._window.stiffness**-0.5) > share
-        is_spent = flux.unreacted[-1] < _LEAST_UNREACTED
+        is_spent = flux.unreacted[-1] < LEAST_UNREACTED
         return bool(lingers or is_spent or self._matters(flux.drift))
 
     @property
     def _can_be_longer(self) -> bool:
-        is_early = self._found.unreacted[-1] ** 2 > _LEAST_UNREACTED
+        is_early = self._found.unreacted[-1] ** 2 > LEAST_UNREACTED
         return bool(is_early and self._doublings < _MOST_DOUBLINGS)
 
     @property
     def _is_unmeasured(self) -> bool:
         mean, error = self._found.transmission
-        return mean < _SURELY * error
+        return mean < SURELY * error
 
     @property
     def _is_hopeless(self) -> bool:

@@ -11,7 +11,7 @@ import pymc as pm
 from numpy.typing import ArrayLike
 
 from pimc_sampler import _checks
-from pimc_sampler.analysis.estimates import FEWEST_DRAWS, ThermalAverage, statement
+from pimc_sampler.analysis.estimates import ThermalAverage, statement
 from pimc_sampler.analysis.results import StudyResult, widenings_by
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.bead_count import BeadCount
@@ -20,6 +20,7 @@ from pimc_sampler.ring.variables import rings_in
 from pimc_sampler.studies.bead_limit.models import Quantity, step_for
 from pimc_sampler.studies.driver import Study, announced
 from pimc_sampler.studies.search import Checked, Run, Search
+from pimc_sampler.thresholds import FEWEST_DRAWS
 
 
 @dataclass(frozen=True, kw_only=True)

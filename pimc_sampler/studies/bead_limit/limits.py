@@ -7,22 +7,21 @@ import numpy as np
 
 from pimc_sampler.analysis.estimates import ThermalAverage
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.diagnostics.bead_count import TOLERATED_ERROR, BeadCount, harmonic_guess
+from pimc_sampler.diagnostics.bead_count import BeadCount, harmonic_guess
 from pimc_sampler.diagnostics.bead_error import BeadError
 from pimc_sampler.diagnostics.check import Series
 from pimc_sampler.diagnostics.mixing import about_mixing
 from pimc_sampler.studies.bead_limit.models import Quantity
 from pimc_sampler.studies.search import Checked
+from pimc_sampler.thresholds import (
+    BEAD_ERROR_LEFT,
+    LEAST_ESS_TO_STOP,
+    RICHARDSON_LEFT,
+    TOLERATED_ERROR,
+)
 
-# Once the ring is roughly right, the bead error is known to about this share.
-_SYSTEMATIC = 0.1
-# Two rings follow their leading order later. In exact ladders, what Richardson's rule leaves is
-# mostly under this share of their difference, and at worst half.
-_SYSTEMATIC_OF_DIFFERENCE = 0.2
 # In its own errors: a smaller bead error may be noise, and is no reason to add beads.
 _SIGNIFICANT = 2.5
-# With fewer effective samples, an error bar is itself too uncertain to stop on.
-_LEAST_ESS = 400
 
 
 @dataclass(frozen=True)
@@ -63,7 +62,7 @@ class Limit:
     def is_mixed(self) -> bool:
         if self.halved and about_mixing(*self.halved[1:]):
             return False
-        return not about_mixing(self.series, self.average, _LEAST_ESS)
+        return not about_mixing(self.series, self.average, LEAST_ESS_TO_STOP)
 
     def fewest_beads(self) -> int:
         """The count from which the leading term in 1/N can be trusted, or 0 if it has that."""
@@ -91,7 +90,7 @@ def from_one_ring(trace: Trace, wanted: Quantity) -> Limit | None:
         average.bead_error,
         noise,
         np.hypot(average.mcse, noise),
-        _SYSTEMATIC,
+        BEAD_ERROR_LEFT,
     )
 
 
@@ -103,7 +102,7 @@ def from_two_rings(trace: Trace, halved: Trace, wanted: Quantity) -> Limit:
     mcse = np.hypot((1 + weight) * fine.mcse, weight * coarse.mcse)
     noise = weight * np.hypot(fine.mcse, coarse.mcse)
     gap = weight * (coarse.mean - fine.mean)
-    share = _SYSTEMATIC_OF_DIFFERENCE / weight
+    share = RICHARDSON_LEFT / weight
     if not trace.follows_powers:
         mcse = np.hypot(fine.mcse, noise)
         share = 1.0

@@ -25,6 +25,7 @@ from pimc_sampler.studies.comparison.timed_runs import (
     with_nutpie,
     with_pymc,
 )
+from pimc_sampler.thresholds import FEWEST_DRAWS
 
 _SAMPLERS: dict[str, Callable[[RunLength, pm.Model], TimedRun]] = {
     "pmm": partial(with_pymc, PMMLangevin),
@@ -93,7 +94,7 @@ def compare(
     for name in names or ():
         _checks.one_of("names", name, [variable.name for variable in model.unobserved_RVs])
     budget = RunLength(
-        _checks.whole("draws", draws, 8),
+        _checks.whole("draws", draws, FEWEST_DRAWS),
         None if tune is None else _checks.whole("tune", tune, 0),
         _checks.whole("chains", chains),
         random_seed,

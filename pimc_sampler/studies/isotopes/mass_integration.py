@@ -18,7 +18,6 @@ from numpy.typing import ArrayLike
 
 from pimc_sampler import _checks
 from pimc_sampler.analysis.estimates import (
-    FEWEST_DRAWS,
     ThermalAverage,
     bead_note,
     beyond_noise,
@@ -35,6 +34,7 @@ from pimc_sampler.steps.pmm_langevin import PMMLangevin
 from pimc_sampler.studies.driver import Study, announced
 from pimc_sampler.studies.rings import IsolatedRing
 from pimc_sampler.studies.search import Checked, Hopeless, Run, Search
+from pimc_sampler.thresholds import FEWEST_DRAWS
 
 # Gauss's rules, each of which is checked against the one before. All share the middle point.
 _ORDERS = (1, 3, 5, 9, 17)

@@ -13,11 +13,8 @@ from pimc_sampler.studies.real_time.measurements import Measurement
 from pimc_sampler.studies.real_time.trajectories import (
     Sums,
 )
+from pimc_sampler.thresholds import FALSE_ALARM, MINOR_SHARE
 
-# A change is taken for real if noise would make it once in so many looks.
-_RARELY = 1000
-# A step error or a drift within this share of the goal is added to the error, and not removed.
-MINOR = 0.5
 # The correlation between trajectories is judged by so many entries.
 _JUDGED = 8
 
@@ -51,7 +48,7 @@ class Estimate(NamedTuple):
 
 def is_real(change: Jackknife, least: Any) -> bool:
     """Whether any entry is beyond its noise, and larger than `least`."""
-    surely = stats.t.isf(1 / _RARELY / change.mean.size, len(change.blocks.rows) - 1)
+    surely = stats.t.isf(FALSE_ALARM / change.mean.size, len(change.blocks.rows) - 1)
     return bool(np.any(abs(change.mean) > np.maximum(surely * change.error, least)))
 
 
@@ -85,7 +82,7 @@ class Analysis:
         return float(np.where(np.isnan(shares), np.inf, shares).max())
 
     def depends_on_step(self, sums: Sums, goal: float) -> bool:
-        return is_real(self.estimate(sums).change, 3 * MINOR * goal * self.scale(sums))
+        return is_real(self.estimate(sums).change, 3 * MINOR_SHARE * goal * self.scale(sums))
 
     def is_too_short(self, sums: Sums, goal: float) -> bool:
         return False

@@ -13,23 +13,19 @@ from pimc_sampler import _checks
 from pimc_sampler.analysis.jackknife import Jackknife
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.studies.driver import Study, announced
-from pimc_sampler.studies.real_time.analysis import MINOR, Analysis, Estimate, is_real
+from pimc_sampler.studies.real_time.analysis import Analysis, Estimate, is_real
 from pimc_sampler.studies.real_time.measurements import ANGLE, N_LAGS, Displacement
 from pimc_sampler.studies.real_time.model import RealTimeModel
 from pimc_sampler.studies.real_time.readings import Centroids
 from pimc_sampler.studies.real_time.results import Diffusion
 from pimc_sampler.studies.real_time.search import Pilot, TrajectorySearch
 from pimc_sampler.studies.real_time.trajectories import Sums
+from pimc_sampler.thresholds import EARLY_SLOPE, LEAST_LATE_GAIN, LIKELY, MINOR_SHARE
 
 # The long steps of the first trajectories, and by default the most: in water, 0.5 and 60 ps.
 _FIRST_STEPS = 512
 _MOST_STEPS = 2**16
 _MOST_GROWTH = 16
-# An oscillation has a straight stretch too, but is then 40% less steep two octaves earlier.
-_EARLY_CHANGE = 0.25
-# A straight line through zero gains half of its height in its second half. With less than this
-# share, atoms still rattle in their cages.
-_LEAST_GAIN = 0.2
 # A liquid's slope can rest on a shoulder before its cages have opened, as water's does from 40 to
 # 300 fs at twice its end. So the last lag must be this many times βmD, in which a velocity is
 # forgotten, and in a box the squared displacement must reach this share of the atoms' spacing's.
@@ -211,10 +207,10 @@ class _Diffusion(Analysis):
             gain = sums.fine.of(lambda x: 1 - x[:, [N_LAGS // 2]] / x[:, [N_LAGS]])
         early = self._drift(sums, 2)
         return bool(
-            not gain.mean[0] + 2 * gain.error[0] > _LEAST_GAIN
+            not gain.mean[0] + LIKELY * gain.error[0] > LEAST_LATE_GAIN
             or self._shortfall(sums) > 1
-            or is_real(self._drift(sums, 1), MINOR * goal * size)
-            or abs(early.mean[0]) > _EARLY_CHANGE * size + 2 * early.error[0]
+            or is_real(self._drift(sums, 1), MINOR_SHARE * goal * size)
+            or abs(early.mean[0]) > EARLY_SLOPE * size + LIKELY * early.error[0]
         )
 
     def lengthen(self, sums: Sums) -> int:

@@ -26,6 +26,7 @@ from pimc_sampler.studies.real_time.trajectories import (
     TrajectorySettings,
 )
 from pimc_sampler.studies.search import Checked, Hopeless, Run, Search
+from pimc_sampler.thresholds import LOST_TRAJECTORIES
 
 # By whether the forces are dear: a chain's draws in the pilot, and the most by which a stage
 # multiplies its trajectories.
@@ -45,8 +46,6 @@ _MOST_RUNS_BETWEEN = 2
 _NO_NET_FORCE = 1e-3
 _MOST_HALVINGS = 5
 _MOST_STEPS = 10**8
-# Trajectories that do not end are left out. That may cause no more than this share of the goal.
-_LEFT_OUT = 0.2
 
 
 class Pilot(Search):
@@ -155,7 +154,7 @@ class TrajectorySearch(Search):
         assert sums is not None
         analysis = self._analysis
         halvings = self._settings.halvings
-        is_unstable = sums.endings[UNSTABLE] > _LEFT_OUT * self._goal * sums.endings.sum()
+        is_unstable = sums.endings[UNSTABLE] > LOST_TRAJECTORIES * self._goal * sums.endings.sum()
         if sums.endings[FAILED] > sums.endings[WHOLE] and not is_unstable:
             raise Hopeless("most trajectories have failed")
         if not is_unstable and analysis.is_too_short(sums, self._goal):
@@ -186,7 +185,7 @@ class TrajectorySearch(Search):
                 "through it as if it were not there. Make it smooth."
             )
         endings = self.sums.endings if self.sums else np.zeros(3)
-        if endings[FAILED] > _LEFT_OUT * self._goal * endings.sum():
+        if endings[FAILED] > LOST_TRAJECTORIES * self._goal * endings.sum():
             texts.append(
                 f"{endings[FAILED] / endings.sum():.0%} of the trajectories met a calculation that "
                 "failed, or a function that is not finite. They are left out, which may put the "

@@ -20,12 +20,11 @@ from pimc_sampler.studies.real_time.readings import CalculatorMeans, Centroids, 
 from pimc_sampler.studies.real_time.results import Spectrum
 from pimc_sampler.studies.real_time.search import Pilot, TrajectorySearch
 from pimc_sampler.studies.real_time.trajectories import Sums
+from pimc_sampler.thresholds import MOST_BEYOND_REACH
 from pimc_sampler.units import UnitSystem
 
 # A spectrum spans at least so many times its resolution.
 _FEWEST_WIDTHS = 4
-# Overtones hold a few percent of the power. A jump puts almost half of its own beyond reach.
-_MOST_BEYOND = 0.1
 
 
 def vibrational_spectrum(
@@ -132,7 +131,7 @@ def _intensity(units: UnitSystem | None) -> tuple[float, str | None]:
 
 
 def _about_reach(total: float, beyond: float, reach: float) -> list[str]:
-    if not beyond > _MOST_BEYOND * total:
+    if not beyond > MOST_BEYOND_REACH * total:
         return []
     return [
         f"{beyond / total:.0%} of the spectrum lies above {reach:.4g}, and some of that may show "

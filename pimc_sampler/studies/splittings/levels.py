@@ -10,10 +10,8 @@ from pimc_sampler.analysis.estimates import bead_note, quantity
 from pimc_sampler.analysis.results import StudyResult
 from pimc_sampler.methods.tunnelling.basins import Basin
 from pimc_sampler.studies.splittings.instantons import InstantonPath
+from pimc_sampler.thresholds import NEXT_DOUBLET
 
-# In a quartic double well, the second doublet is split by this times the instanton's action as
-# widely as the first. A cosine's has a third of that.
-_NEXT_DOUBLET = 12.0
 # βΔ, beyond which a twist changes no weight that a float could show.
 _SATURATED = 50.0
 
@@ -47,7 +45,7 @@ def upper_share(basin: Basin, route: InstantonPath, n_beads: float) -> float:
     A vibration widens the splitting as far as the kink's tail runs along it.
     """
     tail = ((route.path[: len(route.path) // 2 + 1] - basin.bottom) @ basin.axes) ** 2
-    widening = 1 + _NEXT_DOUBLET * route.action * tail.max(axis=0) / tail.sum(axis=1).max()
+    widening = 1 + NEXT_DOUBLET * route.action * tail.max(axis=0) / tail.sum(axis=1).max()
     populations = np.exp(-n_beads * basin.rates)
     return float(widening @ (populations / (1 - populations)))
 

@@ -7,9 +7,8 @@ import numpy as np
 from pimc_sampler.analysis.jackknife import Blocks, Jackknife
 from pimc_sampler.studies.splittings.levels import gap_for, sensitivity
 from pimc_sampler.studies.splittings.step import Counts
+from pimc_sampler.thresholds import MOST_SENSITIVITY
 
-# A ring is too cold if the splitting's error is so many times the ratio's. That is at βΔ = 4.2.
-_MOST_SENSITIVITY = 8.0
 # The instantons say so if they give a ring so many kinks, which is twice as cold again.
 _MOST_KINKS = 4.0
 
@@ -63,4 +62,4 @@ class Ratio:
         """Tell whether the upper level is empty. If instantons say so, draws need only agree."""
         errors = 2 if log_hops > math.log(_MOST_KINKS) else -2
         bound = float(self._log.mean + errors * self._log.error)
-        return bound > -1 and not sensitivity(bound, self._order) < _MOST_SENSITIVITY
+        return bound > -1 and not sensitivity(bound, self._order) < MOST_SENSITIVITY

@@ -30,15 +30,13 @@ from pimc_sampler.studies.splittings.levels import Splitting, upper_share
 from pimc_sampler.studies.splittings.preparation import InstantonSearch, Prepared
 from pimc_sampler.studies.splittings.ratio import Ratio
 from pimc_sampler.studies.splittings.step import TUNE, TWISTS, Counts, TwistingStep
+from pimc_sampler.thresholds import FEWEST_TWISTS, MOST_FAILURES
 
 _SUBJECT = "The splitting"
 _FIRST_DRAWS = 96
-# An error is trusted once each chain's chances to change its twist add up to so many each way.
-_FEWEST_CHANGES = 10
 _MOST_IN_VAIN = 64 * _FIRST_DRAWS
 # Higher doublets may take this share of the error. The temperature that is advised leaves that.
 _UPPER_SHARES = (0.5, 0.1)
-_MOST_FAILURES = 0.01
 
 
 def tunnelling_splitting(
@@ -154,7 +152,7 @@ class _TwistSearch(Search):
     def excess(self) -> float:
         ratio = self._ratio
         assert ratio is not None
-        if ratio.n_changes < _FEWEST_CHANGES:
+        if ratio.n_changes < FEWEST_TWISTS:
             if self.draws >= _MOST_IN_VAIN:
                 raise Hopeless("the ring seldom gains or loses a kink. Is the potential smooth?")
             return math.inf
@@ -210,7 +208,7 @@ class _TwistSearch(Search):
                 f"n_beads={self._ring.springs.n_beads} puts the splitting off by about "
                 f"{shift / (ratio.gap - shift):+.0%}, which its error leaves out. Double it."
             )
-        if ratio.failed_share > _MOST_FAILURES:
+        if ratio.failed_share > MOST_FAILURES:
             texts.append(
                 f"A calculation failed in {ratio.failed_share:.0%} of the draws, which cuts off "
                 "part of the distribution. Give the calculator more iterations or smearing."
@@ -231,7 +229,7 @@ class _TwistSearch(Search):
         error = math.inf
         shift = noise = None
         texts = []
-        if (ratio := self._ratio) and ratio.n_changes >= _FEWEST_CHANGES:
+        if (ratio := self._ratio) and ratio.n_changes >= FEWEST_TWISTS:
             gap = ratio.gap
             error = math.hypot(ratio.relative_error, self._upper_share())
             widenings = widening("higher doublets", ratio.relative_error, error)
