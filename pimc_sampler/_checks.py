@@ -117,10 +117,7 @@ def bounds_of(
         return None
     if not (isinstance(value, list | tuple) or np.ndim(value)) or len(value) != 2:
         raise ValueError(f"bounds={show(value)} is not a pair. Give (low, high).")
-    ends = [
-        real_array("bounds", _filled(x, blank))
-        for x, blank in zip(value, (-np.inf, np.inf), strict=True)
-    ]
+    ends = [real_array("bounds", x) for x in map(_filled, value, (-np.inf, np.inf))]
     if any(end.shape not in ((), bead_shape[-1:], bead_shape) for end in ends):
         raise ValueError(
             f"bounds={show(value)} does not fit bead_shape={bead_shape}. Give (low, high), each a "

@@ -31,18 +31,9 @@ _RETIRED = ("calls", "splitting/forces/", "cheap_runs/forces/")
 _SPLINE_RINGS = ("splitting/forces/points", "splitting/forces/forces", "splitting/forces/lattices")
 # A stored chain may lack these parts, which then start afresh. That also serves control variates,
 # since the two stacks may differ on whether a graph is continuous.
-LATER_PARTS = (
-    "bead_count",
-    "cell_shape",
-    "control_variates",
-    "dissociation",
-    "force_split",
-    "rare_regions",
-    "sample",
-    "surrogate_transitions",
-    "thin_features",
-    "winding",
-)
+_LATER_CHECKS = ("bead_count", "cell_shape", "dissociation", "rare_regions", "thin_features")
+_LATER_METHODS = ("control_variates", "force_split", "sample", "surrogate_transitions", "winding")
+LATER_PARTS = _LATER_CHECKS + _LATER_METHODS
 # Studies counted their calls in a statistic with this suffix.
 _CALLS = "_pimc_calls"
 

@@ -3,8 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from pimc_sampler import _names
-from pimc_sampler._checks import warn_of
+from pimc_sampler import _checks, _names
 from pimc_sampler.analysis.estimates import ThermalAverage, estimate, signed_mean
 from pimc_sampler.analysis.results import widening
 from pimc_sampler.analysis.trace import Trace
@@ -112,10 +111,8 @@ def average_of(trace: Trace, series: Series) -> ThermalAverage:
         cause = CAUSES.get(refine) or getattr(refine, "__name__", "a refinement")
         widenings |= widening(cause, before, average.mcse)
     scope = ("classical",) * is_classical(trace) + ("one basin",) * stays_in_one_basin(trace)
-    labels = trace.labels(series.estimator)
-    return replace(
-        average, ensemble=trace.ensemble, labels=labels, scope=scope, widenings=widenings
-    )
+    average = replace(average, ensemble=trace.ensemble, labels=trace.labels(series.estimator))
+    return replace(average, scope=scope, widenings=widenings)
 
 
 def averaged(trace: Trace, name: str) -> tuple[Series, ThermalAverage]:
@@ -127,5 +124,5 @@ def averaged(trace: Trace, name: str) -> tuple[Series, ThermalAverage]:
 def _checked(trace: Trace, series: Series) -> ThermalAverage:
     average = average_of(trace, series)
     texts = tuple(x.text for x in findings(trace, [(series, average)], Severity.NOTICE))
-    warn_of(texts)
+    _checks.warn_of(texts)
     return replace(average, warnings=texts)

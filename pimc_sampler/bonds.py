@@ -90,9 +90,8 @@ def possible_bonds(pairs: np.ndarray, lengths: np.ndarray, n_atoms: int) -> list
         short = pairs[lengths <= _GAP * lengths[tree[last]]]
         labels = molecule_labels(pairs[bonds], n_atoms)
         first, second = short[:, :2].T.astype(int)
-        wraps = (
-            abs(images[first] + short[:, 2:] - images[second]).max(axis=1) > 1e-6 * lengths.max()
-        )
+        misses = abs(images[first] + short[:, 2:] - images[second]).max(axis=1)
+        wraps = misses > 1e-6 * lengths.max()
         networks = labels[first[wraps & (labels[first] == labels[second])]]
         choices.append(bonds[~np.isin(labels[pairs[bonds, 0].astype(int)], networks)])
     return [bonds for bonds in choices if len(bonds)]

@@ -36,10 +36,7 @@ from pimc_sampler.methods.momentum.check import Momenta
 from pimc_sampler.methods.multiple_time_steps.summary import SplitForces
 from pimc_sampler.methods.pressure.cell_shape import CellShape, CellWatch
 from pimc_sampler.methods.replicas.ladder import RoundTrips
-from pimc_sampler.methods.surrogate_transitions.summary import (
-    TransitionsCheck,
-    with_surrogate_transitions,
-)
+from pimc_sampler.methods.surrogate_transitions import summary
 from pimc_sampler.methods.tunnelling.check import KinkContrasts, TunnellingPaths, with_rare_kinks
 from pimc_sampler.methods.wells.check import WellRecorder, Wells
 from pimc_sampler.methods.wells.visits import with_rare_wells
@@ -70,7 +67,7 @@ RECORDERS: list[type[Recorder]] = [
 
 # An average is tightened before it is widened.
 REFINEMENTS: list[Callable[[Trace, Series, ThermalAverage], ThermalAverage]] = [
-    with_surrogate_transitions,
+    summary.with_surrogate,
     tightened,
     with_slow_motions,
     with_rare_wells,
@@ -82,7 +79,7 @@ REFINEMENTS: list[Callable[[Trace, Series, ThermalAverage], ThermalAverage]] = [
 ]
 # How the report names each that can widen an error bar. Any other goes by its function's name.
 CAUSES: dict[Any, str] = {
-    with_surrogate_transitions: "a ring that the cheap forces may misjudge",
+    summary.with_surrogate: "a ring that the cheap forces may misjudge",
     tightened: "far regions, as line averages measured them",
     with_slow_motions: "a slow motion of the whole system",
     with_rare_wells: "wells that were seldom entered",
@@ -102,7 +99,7 @@ CHECKS: list[type[Check]] = [
     WindingPaths,
     RoundTrips,
     UnexchangedParticles,
-    TransitionsCheck,
+    summary.TransitionsCheck,
     SplitForces,
     BeadCount,
     BeadError,

@@ -14,7 +14,8 @@ from examples.benchmarks.ipi_rival import simulation
 from examples.benchmarks.liquids import settled
 from examples.pages import table
 from pimc_models import liquid_water, morse_oh
-from pimc_sampler.analysis.estimates import standard_error, with_error
+from pimc_sampler.analysis.estimates import standard_error
+from pimc_sampler.analysis.printing import with_error
 from pimc_sampler.studies.real_time.measurements import resolving_time
 from pimc_sampler.units import UNIT_SYSTEMS
 

@@ -56,17 +56,14 @@ def diagnostic_figure(kind: str, series: dict[str, np.ndarray], width: float) ->
     if _IS_ONE:
         plot = getattr(az, "plot_ess_evolution" if kind == "ess" else f"plot_{kind}")
         layout = {"figsize": (width, 2.6 * rows), "layout": "constrained"}
-        collection = plot(
-            data, backend="matplotlib", col_wrap=columns, figure_kwargs=layout, **options
-        )
-        return collection.viz["figure"].item()
+        options |= {"backend": "matplotlib", "col_wrap": columns, "figure_kwargs": layout}
+        return plot(data, **options).viz["figure"].item()
 
     if kind == "trace":  # a density and a trace for each
         rows = count
         columns = 2
-    figure, axes = plt.subplots(
-        rows, columns, figsize=(width, 2.6 * rows), squeeze=False, layout="constrained"
-    )
+    figure = plt.figure(figsize=(width, 2.6 * rows), layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False)
     if kind == "trace":
         az.plot_trace(data, axes=axes, compact=False)
     else:

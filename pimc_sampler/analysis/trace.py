@@ -8,7 +8,6 @@ import numpy as np
 
 from pimc_sampler import _names
 from pimc_sampler.analysis import arviz_compat
-from pimc_sampler.analysis.arviz_compat import group
 from pimc_sampler.ring.actions import ACTIONS, Action, Trotter
 from pimc_sampler.ring.paths import PATHS, Closed, Path
 from pimc_sampler.ring.plan import Plan, plan_for
@@ -44,19 +43,17 @@ class RingRecord:
 
 class Trace:
     def __init__(self, idata: Any) -> None:
-        self.posterior = group(idata, "posterior")
-        self.stats = group(idata, "sample_stats")
-        self._constants = group(idata, "constant_data")
-        self._predicted = list(group(idata, "posterior_predictive"))
+        self.posterior = arviz_compat.group(idata, "posterior")
+        self.stats = arviz_compat.group(idata, "sample_stats")
+        self._constants = arviz_compat.group(idata, "constant_data")
+        self._predicted = list(arviz_compat.group(idata, "posterior_predictive"))
         described = _stems(self._constants, _names.SETTINGS_DATA)
         self.rings = [self._read_ring(name) for name in described]
         # nutpie.sample keeps no constants, which leaves only the names to go by.
-        along_beads = [
-            str(name)
-            for name, values in self.posterior.items()
-            if f"{name}{_names.BEAD_DIM}" in values.dims
-            or (not described and f"{name}{_names.SIGN}" in self.posterior)
-        ]
+        variables: Any = self.posterior.items()
+        along_beads = [name for name, x in variables if name + _names.BEAD_DIM in x.dims]
+        signed = [] if described else _stems(self.posterior, _names.SIGN)
+        along_beads += [x for x in signed if x in self.posterior]
         self.ring_names = list(dict.fromkeys(described + along_beads))
 
     def _read_ring(self, name: str) -> RingRecord:

@@ -6,14 +6,13 @@ so its error is that of `Trotter.bead_terms`, with the harmonic force left out.
 
 import numpy as np
 
-from pimc_sampler import _names
+from pimc_sampler import _names, thresholds
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.check import Check, Finding
 from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.ring.paths import Economised
 from pimc_sampler.sampler.setup import Setup
-from pimc_sampler.thresholds import AIMED_ERROR
 
 # After a ring's name: the error of its free energy, and its energy, both in kT.
 ANHARMONIC = _names.AUXILIARY + "anharmonic"
@@ -67,9 +66,9 @@ class AnharmonicError(Check):
     def about_run(cls, trace: Trace) -> list[Finding]:
         findings = []
         for ring in (x for x in trace.rings if x.name + ANHARMONIC in trace.stats):
-            if (share := anharmonic_error(trace, ring.name)) > AIMED_ERROR:
+            if (share := anharmonic_error(trace, ring.name)) > thresholds.AIMED_ERROR:
                 count = ring.springs.n_beads
-                enough = 2 ** int(np.ceil(np.log2(count * np.sqrt(share / AIMED_ERROR))))
+                enough = 2 ** int(np.ceil(np.log2(count * np.sqrt(share / thresholds.AIMED_ERROR))))
                 text = (
                     f"The ring {ring.name!r} has too few beads for its anharmonic potential: "
                     f"economised springs are fitted to oscillators, and n_beads={count} misses up "

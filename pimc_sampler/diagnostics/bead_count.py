@@ -109,13 +109,10 @@ class BeadCount(Check):
     @classmethod
     def about_average(cls, trace: Trace, series: Series, average: ThermalAverage) -> list[Finding]:
         """Economised springs are fitted for energies, and a heat capacity needs more beads."""
-        for ring in trace.rings if series.is_heat_capacity else []:
-            frequency = (
-                sampled_frequency(trace, ring) if isinstance(ring.path, Economised) else None
-            )
-            if frequency and (error := _heat_error(ring, frequency)) > max(
-                average.mcse, HEAT_ERROR
-            ):
+        for ring in (x for x in trace.rings if isinstance(x.path, Economised)):
+            frequency = series.is_heat_capacity and sampled_frequency(trace, ring)
+            error = _heat_error(ring, frequency) if frequency else 0.0
+            if error > max(average.mcse, HEAT_ERROR):
                 text = (
                     f"The ring {ring.name!r} has too few beads for {average.name!r}: its stiffest "
                     f"vibration alone is off by about {error:.1g} k_B, which the error bar does "
@@ -198,8 +195,7 @@ def _enough_beads(ring: RingRecord, frequency: float) -> int:
 
 
 def centroid_variance(ring: RingRecord) -> np.ndarray | None:
-    moments = _usable_moments(ring)
-    return None if moments is None else _pooled_variance(moments)
+    return None if (moments := _usable_moments(ring)) is None else _pooled_variance(moments)
 
 
 def _pooled_variance(moments: np.ndarray) -> np.ndarray:
@@ -248,9 +244,8 @@ def _frequency(ring: RingRecord, moments: np.ndarray) -> float:
     surely = min((missing.max() - SURELY * noise) / n_modes, 0.9 * len(internal))
     if surely <= 0:
         return float(np.sqrt(confining))
-    relaxing = brentq(
-        lambda ratio: np.sum(ratio / (internal / internal.max() + ratio)) - surely, 0.0, 10.0
-    )
+    squares = internal / internal.max()
+    relaxing = brentq(lambda ratio: np.sum(ratio / (squares + ratio)) - surely, 0.0, 10.0)
     return float(np.sqrt(max(confining, relaxing * internal.max())))
 
 

@@ -13,10 +13,10 @@ from pimc_sampler import _names
 from pimc_sampler.analysis.estimates import (
     ThermalAverage,
     is_populated,
-    is_resolved,
     plain_number,
     standard_error,
 )
+from pimc_sampler.analysis.printing import is_resolved
 from pimc_sampler.analysis.trace import RingRecord, Trace
 from pimc_sampler.diagnostics.bead_count import BeadCount, is_classical
 from pimc_sampler.diagnostics.block import Block
@@ -27,19 +27,10 @@ from pimc_sampler.diagnostics.rescaling import AS_SAMPLED, checksum, factor_on
 from pimc_sampler.diagnostics.thin_features import smoothness_of
 from pimc_sampler.estimators.recording import recipes_of
 from pimc_sampler.graphs.continuity import is_continuous
+from pimc_sampler.ring import variables
 from pimc_sampler.ring.actions import Trotter
 from pimc_sampler.ring.actions.base import Recipe
 from pimc_sampler.ring.paths.base import SEAM
-from pimc_sampler.ring.variables import (
-    action_of,
-    bias_of,
-    foreign_densities,
-    is_part_of,
-    log_volume_of,
-    ring_of,
-    variable_beside,
-    variables_of,
-)
 from pimc_sampler.sampler.outputs import AuxiliaryOutputs
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.springs import MAX_BEADS
@@ -66,13 +57,12 @@ class BeadTerms(Recorder):
         model = setup.model
         q = setup.q
         outputs = setup.outputs
-        is_trotter = type(ring_of(q).action) is Trotter
+        is_trotter = type(variables.ring_of(q).action) is Trotter
         self._places = {}
         for name, recipe, terms in bead_term_graphs(setup, outputs):
             entries = math.prod(recipe.shape)
-            self._places[name + terms_suffix(q)] = outputs.add(
-                terms, 1 + (len(terms) - 1) * entries
-            )
+            size = 1 + (len(terms) - 1) * entries
+            self._places[name + terms_suffix(q)] = outputs.add(terms, size)
             if is_trotter and recipe.kind != "heat":
                 with model:
                     share = _share(model, q, outputs.rest_logp)
@@ -91,18 +81,16 @@ class BeadTerms(Recorder):
                 block.columns[name] = outputs[:, place]
 
 
-def bead_term_graphs(
-    setup: Setup, outputs: AuxiliaryOutputs
-) -> list[tuple[str, Recipe, list[Any]]]:
+def bead_term_graphs(setup: Setup, outputs: AuxiliaryOutputs) -> list[tuple[str, Recipe, Any]]:
     """List the name, recipe and bead-error terms of each estimator that has such terms."""
     model = setup.model
     q = setup.q
-    ring = ring_of(q)
+    ring = variables.ring_of(q)
     found = []
     with model:
-        action = action_of(q)
-        log_volume = log_volume_of(q)
-        bias = bias_of(q)
+        action = variables.action_of(q)
+        log_volume = variables.log_volume_of(q)
+        bias = variables.bias_of(q)
         beta = ring.path.beta
         for name, recipe in recipes_of(model, q).items():
             share = _share(model, q, outputs.rest_logp)
@@ -119,7 +107,7 @@ def bead_term_graphs(
 
 
 def terms_suffix(q: pt.TensorVariable) -> str:
-    return _WEIGHTED_TERMS if ring_of(q).action.bead_terms_are_weighted else _TERMS
+    return _WEIGHTED_TERMS if variables.ring_of(q).action.bead_terms_are_weighted else _TERMS
 
 
 def with_bead_error(trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
@@ -179,26 +167,23 @@ class BeadError(Check):
 
 def _rough_rings(trace: Trace) -> list[str]:
     scans = {ring.name: smoothness_of(trace, ring.name) for ring in trace.rings}
-    return [
-        name
-        for name, scan in scans.items()
-        if scan and (scan.steps > LARGEST_STEPS or scan.roughness > ROUGHEST_FORCE)
-    ]
+    found = ((name, x) for name, x in scans.items() if x)
+    return [name for name, x in found if x.steps > LARGEST_STEPS or x.roughness > ROUGHEST_FORCE]
 
 
 def stands_alone(model: pm.Model, q: pt.TensorVariable, with_bias: bool = True) -> bool:
     """Whether the force on the beads is that of the ring's own potential, and says all of it."""
-    ring = ring_of(q)
-    term = variable_beside(model, q, _names.POTENTIAL_TERM)
-    others = {variable for variable in model.free_RVs if not is_part_of(variable, ring)}
+    ring = variables.ring_of(q)
+    term = variables.variable_beside(model, q, _names.POTENTIAL_TERM)
+    others = {variable for variable in model.free_RVs if not variables.is_part_of(variable, ring)}
     with model:
-        bias = bias_of(q) if with_bias else None
+        bias = variables.bias_of(q) if with_bias else None
         return (
             ring.path.error_powers is None
             and ring.path.is_plain
             and not ring.action.has_level_variable
             and others.isdisjoint(ancestors([term]))
-            and not foreign_densities(model, q)
+            and not variables.foreign_densities(model, q)
             and ring.forces.is_smooth()
             and (bias is None or is_continuous(bias.action(q), q, ignoring=[SEAM]))
         )
@@ -206,24 +191,24 @@ def stands_alone(model: pm.Model, q: pt.TensorVariable, with_bias: bool = True) 
 
 def _share(model: pm.Model, q: pt.TensorVariable, rest_logp: Any) -> pt.TensorVariable:
     """The potential's share of the action, at no cost unless the model has other terms."""
-    ring = ring_of(q)
-    if (log_volume := log_volume_of(q)) is not None and log_volume in model.basic_RVs:
+    ring = variables.ring_of(q)
+    if (log_volume := variables.log_volume_of(q)) is not None and log_volume in model.basic_RVs:
         rest_logp = rest_logp - log_volume.owner.op.logp(log_volume)
-    if bias := bias_of(q):
+    if bias := variables.bias_of(q):
         rest_logp = rest_logp + bias.action(q)
-    n_own = len(variables_of(q)) + 1 + len(bias.terms if bias else ())
+    n_own = len(variables.variables_of(q)) + 1 + len(bias.terms if bias else ())
     if len(model.basic_RVs) + len(model.potentials) == n_own or ring.forces.is_external:
         return -rest_logp  # other terms are independent of this ring, and add only noise
-    return -variable_beside(model, q, _names.POTENTIAL_TERM)
+    return -variables.variable_beside(model, q, _names.POTENTIAL_TERM)
 
 
 def _known_value(model: pm.Model, q: Any, recipe: Recipe, force: Any, share: Any) -> Any:
     """An estimator, with no further work on the potential. A calculator remembers its own."""
-    if ring_of(q).forces.is_external:
-        share = -variable_beside(model, q, _names.POTENTIAL_TERM)
+    if variables.ring_of(q).forces.is_external:
+        share = -variables.variable_beside(model, q, _names.POTENTIAL_TERM)
     if recipe.from_force:
-        return recipe.from_force(action_of(q), q, force, share)
-    return recipe.build(action_of(q), q, None)
+        return recipe.from_force(variables.action_of(q), q, force, share)
+    return recipe.build(variables.action_of(q), q, None)
 
 
 def bead_error_series(trace: Trace, name: str, values: np.ndarray) -> np.ndarray | None:

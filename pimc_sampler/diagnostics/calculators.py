@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from pimc_sampler import _names
-from pimc_sampler._checks import warn_of
+from pimc_sampler import _checks, _names
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.check import Check, Finding, Severity
 from pimc_sampler.diagnostics.recorder import Recorder, flagged_rings
-from pimc_sampler.forces.calculators import finite_differences
+from pimc_sampler.forces.calculators.finite_differences import ForceTest, of_forces, of_stress
 from pimc_sampler.forces.calculators.outside_code import NoStress
 from pimc_sampler.periodic import PeriodicCell
 from pimc_sampler.ring.description import Ring
@@ -34,11 +33,17 @@ _NOISE_REMEDY = "Tighten its convergence, or use double precision."
 _STRESS_REMEDY = (
     "ASE wants it in eV/Å³, with tension positive, in the order xx, yy, zz, yz, xz, xy."
 )
+_FAULTS = {
+    _FORCES_DISAGREE: "The forces and the energy of the calculator for {!r} disagree, so virial "
+    'energies, pressures and bead errors are wrong. Mend it, or use estimator="primitive".',
+    _STRESS_DISAGREES: "The stress and the energy of the calculator for {!r} disagree, so "
+    "pressures and stresses are wrong. " + _STRESS_REMEDY,
+    _IS_NOISY: "The energies of the calculator for {!r} are noisy, so averages may be off. "
+    + _NOISE_REMEDY,
+}
 # So that further steps on one calculator cost no calls.
-_of_forces: "weakref.WeakKeyDictionary[Any, finite_differences.ForceTest]" = (
-    weakref.WeakKeyDictionary()
-)
-_of_stress: "weakref.WeakKeyDictionary[Any, float]" = weakref.WeakKeyDictionary()
+_of_forces = weakref.WeakKeyDictionary[Any, ForceTest]()
+_of_stress = weakref.WeakKeyDictionary[Any, float]()
 
 
 class CalculatorTrial(Recorder):
@@ -72,26 +77,8 @@ class CalculatorTrial(Recorder):
 class Calculators(Check):
     @classmethod
     def about_run(cls, trace: Trace) -> list[Finding]:
-        findings = [
-            Finding(
-                f"The forces and the energy of the calculator for {name!r} disagree, so virial "
-                "energies, pressures and bead errors are wrong. Mend it, or use "
-                'estimator="primitive".'
-            )
-            for name in flagged_rings(trace, _FORCES_DISAGREE)
-        ]
-        findings += [
-            Finding(
-                f"The stress and the energy of the calculator for {name!r} disagree, so pressures "
-                f"and stresses are wrong. {_STRESS_REMEDY}"
-            )
-            for name in flagged_rings(trace, _STRESS_DISAGREES)
-        ]
-        text = "The energies of the calculator for {!r} are noisy, so averages may be off. {}"
-        findings += [
-            Finding(text.format(x, _NOISE_REMEDY)) for x in flagged_rings(trace, _IS_NOISY)
-        ]
-        findings += _about_costs(trace)
+        texts = [y.format(x) for bit, y in _FAULTS.items() for x in flagged_rings(trace, bit)]
+        findings = [*map(Finding, texts), *_about_costs(trace)]
         counts = trace.stats[FAILURES].values if FAILURES in trace.stats else np.zeros((1, 1))
         share = float(np.mean(counts.reshape(*counts.shape[:2], -1).any(axis=-1)))
         if share and (cramped := list(_cramped_boxes(trace, share))):
@@ -154,15 +141,13 @@ def _cramped_boxes(trace: Trace, share: float) -> Iterator[str]:
             )
 
 
-def _warn_of_forces(name: str, ring: Ring) -> finite_differences.ForceTest:
+def _warn_of_forces(name: str, ring: Ring) -> tuple[float, float]:
     path = ring.path
     springs = ring.springs
     start = path.positions(ring.first_bead[None])[0]
     if (potential := ring.forces.potential) not in _of_forces:
         length = ring.units.angstrom if ring.units else 1.0
-        _of_forces[potential] = finite_differences.of_forces(
-            potential.calculate, start, path.free, length
-        )
+        _of_forces[potential] = of_forces(potential.calculate, start, path.free, length)
     mismatch, noise = _of_forces[potential]
     texts = []
     if mismatch:
@@ -177,21 +162,17 @@ def _warn_of_forces(name: str, ring: Ring) -> finite_differences.ForceTest:
             f"{noise * springs.beta:.1g} kT, so chains will stick and averages may be off. "
             + _NOISE_REMEDY
         )
-    warn_of(texts)
-    return _of_forces[potential]
+    _checks.warn_of(texts)
+    return mismatch, noise
 
 
 def _warn_of_stress(name: str, ring: Ring) -> bool:
     """Warn of a stress that is in use and disagrees with the energy, and return whether it does."""
     potential = ring.forces.potential
-    is_used = potential.with_stress or (
-        ring.pressure is not None and potential.code.may_give_stress
-    )
+    is_used = potential.with_stress or ring.pressure is not None and potential.code.may_give_stress
     if is_used and potential not in _of_stress:
         try:
-            _of_stress[potential] = finite_differences.of_stress(
-                potential.stressed, ring.first_bead
-            )
+            _of_stress[potential] = of_stress(potential.stressed, ring.first_bead)
         except NoStress:
             _of_stress[potential] = 0.0
     if mismatch := _of_stress.get(potential):
@@ -201,5 +182,5 @@ def _warn_of_stress(name: str, ring: Ring) -> bool:
             f"Pressures and stresses will be wrong. {_STRESS_REMEDY} With plane waves, raise the "
             "cutoff."
         )
-        warn_of([text])
+        _checks.warn_of([text])
     return bool(mismatch)

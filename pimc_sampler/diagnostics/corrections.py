@@ -11,10 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from pimc_sampler import _names
+from pimc_sampler import _names, thresholds
 from pimc_sampler.analysis.estimates import standard_error
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.thresholds import LEAST_GAIN
 
 # After the name of an estimator, or of the statistic that holds its bead terms.
 CHEAP = _names.AUXILIARY + "cheap"
@@ -37,7 +36,7 @@ def corrected(values: np.ndarray, correction: np.ndarray) -> np.ndarray:
         return values
     better = values + correction.reshape(values.shape)
     with np.errstate(all="ignore"):
-        helps = standard_error(values) ** 2 > LEAST_GAIN * standard_error(better) ** 2
+        helps = standard_error(values) ** 2 > thresholds.LEAST_GAIN * standard_error(better) ** 2
     return np.where(helps, better, values)
 
 

@@ -153,9 +153,8 @@ def seam_crossings(start: np.ndarray, period: np.ndarray) -> list[tuple[np.ndarr
         for trial in range(2 if len(period) == 1 else max(2, _TRIALS // periodic.sum())):
             before = flat.copy()
             if trial % 2:
-                before[:, periodic] = (
-                    rng.uniform(-0.5, 0.5, flat[:, periodic].shape) * period[periodic]
-                )
+                shares = rng.uniform(-0.5, 0.5, flat[:, periodic].shape)
+                before[:, periodic] = shares * period[periodic]
             before[:, c] = (0.5 - _GAP) * period[c]
             after = before.copy()
             crossing = rng.random(len(flat)) < 0.5

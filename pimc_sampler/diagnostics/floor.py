@@ -12,7 +12,6 @@ from pimc_sampler.diagnostics.recorder import FLAGS, Recorder, flagged_rings
 from pimc_sampler.sampler import start
 from pimc_sampler.sampler.chain import Probe
 from pimc_sampler.sampler.setup import Setup
-from pimc_sampler.sampler.start import Start
 from pimc_sampler.thresholds import FALL
 
 NO_FLOOR = 1
@@ -30,7 +29,7 @@ class FallWatch(Recorder):
         self._flags = setup.q.name + FLAGS
         self._fall = FALL + 3 * math.prod(setup.target.springs.shape)
 
-    def begin(self, origin: Start, probe: Probe) -> None:
+    def begin(self, origin: start.Start, probe: Probe) -> None:
         self.in_hole = 0
         self.highest_logp = origin.rest_logp
 

@@ -97,12 +97,10 @@ def scan(
             steps += np.sum((weight * np.minimum(beyond, n_beads))[is_step])
             missed = abs(changes.sum(axis=0) - half * np.dot([1, 4, 1], slopes) / 3)
             worth = np.where(is_step | ~(missed > noise), 0.0, weight * np.minimum(missed, n_beads))
-            kept = np.argsort(-worth)[
-                : min(np.sum(worth > scope.tolerance), _MOST_OPEN * len(warmth))
-            ]
-            left, right = (
-                np.hstack([a[:, kept], b[:, kept]]) for a, b in ((left, middle), (middle, right))
-            )
+            n_open = min(np.sum(worth > scope.tolerance), _MOST_OPEN * len(warmth))
+            kept = np.argsort(-worth)[:n_open]
+            left = np.hstack([left[:, kept], middle[:, kept]])
+            right = np.hstack([middle[:, kept], right[:, kept]])
         every = np.hstack(seen)
         steps = steps / len(warmth) if steps > scope.tolerance * len(warmth) else 0.0
         return Scan(steps, _roughness(every, warmth, links), every.shape[1])
@@ -123,9 +121,8 @@ def _walk(on_lines: OnLines, warmth: np.ndarray, scope: Scope) -> np.ndarray:
         lines = ends[0].astype(int)
         # The slope at a point on a thin wall says nothing of the rise ahead.
         ahead = np.clip(ends[3] * (places - ends[1]) / warmth[lines], 0.0, scope.rise / 2)
-        goes_on = ((ends[2] - lowest) / warmth[lines] + ahead < scope.rise) & (
-            abs(places) < reach[lines]
-        )
+        rises = (ends[2] - lowest) / warmth[lines] + ahead
+        goes_on = (rises < scope.rise) & (abs(places) < reach[lines])
         lines, places, ways, lowest = (x[goes_on] for x in (lines, places, ways, lowest))
         if len(ways):
             found.append(ends := np.array([lines, places, *on_lines(lines, places)]))

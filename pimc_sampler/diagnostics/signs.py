@@ -11,20 +11,18 @@ from pimc_sampler.thresholds import SIGN_TO_NOISE
 class Signs(Check):
     @classmethod
     def about_run(cls, trace: Trace) -> list[Finding]:
-        findings = []
-        if (signs := trace.signs) is not None:
-            sign = estimate("sign", signs)
+        if (signs := trace.signs) is None:
+            return []
+        text = (
+            f"{np.mean(signs < 0):.1%} of the draws have a negative weight, so the raw posterior "
+            "mean is not the thermal average. thermal_average and the report apply the sign."
+        )
+        findings = [Finding(text, Severity.NOTICE)]
+        sign = estimate("sign", signs)
+        if not sign.mean > SIGN_TO_NOISE * sign.mcse:
             text = (
-                f"{np.mean(signs < 0):.1%} of the draws have a negative weight, so the raw "
-                "posterior mean is not the thermal average. thermal_average and the report apply "
-                "the sign."
+                f"The mean sign, {sign.mean:.3f} ± {sign.mcse:.3f}, is too small to trust the "
+                "average or its error. This is the sign problem. Raise draws, or the temperature."
             )
-            findings.append(Finding(text, Severity.NOTICE))
-            if not sign.mean > SIGN_TO_NOISE * sign.mcse:
-                text = (
-                    f"The mean sign, {sign.mean:.3f} ± {sign.mcse:.3f}, is too small to trust the "
-                    "average or its error. This is the sign problem. Raise draws, or the "
-                    "temperature."
-                )
-                findings.append(Finding(text))
+            findings.append(Finding(text))
         return findings

@@ -152,9 +152,8 @@ class ThinFeatures(Recorder):
             block = blocks[number]
             if number not in roots:
                 # An atom's neighbours confine it more closely than its travels show.
-                classical = np.diag(
-                    1 / (springs.beta * springs.mass.ravel() * geometry.alpha)[block]
-                )
+                curvatures = springs.beta * springs.mass.ravel() * geometry.alpha
+                classical = np.diag(1 / curvatures[block])
                 if len(blocks) == 1 or springs.mass.ndim != 2:
                     classical = bulk_of(sample.centroids[:, block], geometry.period[block])[1]
                 roots[number] = classical, np.linalg.cholesky(classical + np.diag(internal[block]))
@@ -168,14 +167,13 @@ class ThinFeatures(Recorder):
     def _at(self, points: np.ndarray, block: Block) -> tuple[Any, Any]:
         """The energies in kT, and their gradients."""
         beta = self._springs.beta
-        blank = np.full(points.shape, np.nan)
         if self._ring is None:
             return _with_centroid_at(points, block.probe_at(0))
         if self._surveyor and self._surveyor.function:
             try:
                 energies, gradients = self._surveyor.function(points, beta)
             except OutOfDomain:
-                return np.full(len(points), np.nan), blank
+                return np.full(len(points), np.nan), np.full(points.shape, np.nan)
             return beta * energies, beta * gradients
         energies, forces = self._ring.forces.calculate(self._ring.path.positions(points))
         return beta * energies, -beta * forces[:, self._ring.path.free]

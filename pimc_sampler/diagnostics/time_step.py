@@ -33,10 +33,8 @@ def _about_heating(trace: Trace) -> list[Finding]:
     stats = trace.stats
     if not {"metropolis", "energy_error", "n_steps"} <= set(stats) or stats["metropolis"].any():
         return []
-    gain = np.max(
-        stats["energy_error"].values.sum(axis=(0, 1)) / stats["n_steps"].values.sum(axis=(0, 1))
-    )
-    if not gain > MOST_HEATING:
+    heat, steps = (stats[x].values.sum(axis=(0, 1)) for x in ("energy_error", "n_steps"))
+    if not (gain := np.max(heat / steps)) > MOST_HEATING:
         return []
     text = (
         f"The step_size is too long: each step heats the ring by {gain:.1f} kT, so its averages "

@@ -25,10 +25,8 @@ def Volume(name: str, q: pt.TensorVariable, *, dims: Dims = None) -> pt.TensorVa
 
     Parameters
     ----------
-    name, q
-        The estimator's name, and its ring.
-    dims
-        Names for its axes, as for any PyMC variable.
+    name, q, dims
+        The estimator's name, its ring, and any names for its axes, as for a PyMC variable.
 
     Returns
     -------
@@ -44,10 +42,8 @@ def Pressure(name: str, q: pt.TensorVariable, *, dims: Dims = None) -> pt.Tensor
 
     Parameters
     ----------
-    name, q
-        The estimator's name, and its ring.
-    dims
-        Names for its axes, as for any PyMC variable.
+    name, q, dims
+        The estimator's name, its ring, and any names for its axes, as for a PyMC variable.
 
     Returns
     -------
@@ -64,10 +60,8 @@ def Stress(name: str, q: pt.TensorVariable, *, dims: Dims = None) -> pt.TensorVa
 
     Parameters
     ----------
-    name, q
-        The estimator's name, and its ring.
-    dims
-        Names for its axes, as for any PyMC variable.
+    name, q, dims
+        The estimator's name, its ring, and any names for its axes, as for a PyMC variable.
 
     Returns
     -------
@@ -83,10 +77,8 @@ def Cell(name: str, q: pt.TensorVariable, *, dims: Dims = None) -> pt.TensorVari
 
     Parameters
     ----------
-    name, q
-        The estimator's name, and its ring.
-    dims
-        Names for its axes, as for any PyMC variable.
+    name, q, dims
+        The estimator's name, its ring, and any names for its axes, as for a PyMC variable.
 
     Returns
     -------
@@ -144,15 +136,13 @@ def RadialDistribution(
 
     Parameters
     ----------
-    name, q
-        The estimator's name, and its ring.
+    name, q, dims
+        The estimator's name, its ring, and any names for its axes, as for a PyMC variable.
     species
         Two groups of atoms, as in `("O", "H")`. Each is a label or a list of atoms' numbers. The
         default is all atoms.
     r_max, n_bins
         The bins run from zero to `r_max`: by default half the box, or four mean spacings.
-    dims
-        Names for its axes, as for any PyMC variable.
 
     Returns
     -------

@@ -31,10 +31,8 @@ def PotentialEnergy(name: str, q: pt.TensorVariable, *, dims: Dims = None) -> pt
 
     Parameters
     ----------
-    name, q
-        The estimator's name, and its ring.
-    dims
-        Names for its axes, as for any PyMC variable.
+    name, q, dims
+        The estimator's name, its ring, and any names for its axes, as for a PyMC variable.
 
     Returns
     -------
@@ -58,14 +56,12 @@ def KineticEnergy(
 
     Parameters
     ----------
-    name, q
-        The estimator's name, and its ring.
+    name, q, dims
+        The estimator's name, its ring, and any names for its axes, as for a PyMC variable.
     estimator
         "virial" (the centroid virial), or "primitive", whose variance grows with N.
     per_atom
         Whether to split it.
-    dims
-        Names for its axes, as for any PyMC variable.
 
     Returns
     -------
@@ -85,9 +81,8 @@ def KineticEnergy(
     recipe = Recipe(q.name, "kinetic", build, shape, from_force=from_force)
     if estimator == "primitive":
         return record(name, q, value, "energy", recipe, dims=dims)
-    return _mark_virial(
-        record(name, q, value, "energy", recipe, demanding(name, q), dims=dims), ring
-    )
+    recorded = record(name, q, value, "energy", recipe, demanding(name, q), dims=dims)
+    return _mark_virial(recorded, ring)
 
 
 def TotalEnergy(
@@ -97,12 +92,10 @@ def TotalEnergy(
 
     Parameters
     ----------
-    name, q
-        The estimator's name, and its ring.
+    name, q, dims
+        The estimator's name, its ring, and any names for its axes, as for a PyMC variable.
     estimator
         "virial" (the centroid virial), or "primitive", whose variance grows with N.
-    dims
-        Names for its axes, as for any PyMC variable.
 
     Returns
     -------
@@ -182,9 +175,8 @@ def _heat_terms(estimator: str, action: Action, beads: Any, levels: Any) -> pt.T
     springs = action.path.springs
     cooling = unit_factor(())
     classical = np.float64(springs.mass.size / 2)
-    virial, primitive = (
-        _response(action, beads, levels, kind, cooling, cooling) for kind in _ESTIMATORS
-    )
+    responses = (_response(action, beads, levels, x, cooling, cooling) for x in _ESTIMATORS)
+    virial, primitive = responses
     if not action.forces.has_hessian:
         return pt.stack([virial, primitive, classical])
     if not action.path.is_plain:  # the virial's second derivative diverges at a wall

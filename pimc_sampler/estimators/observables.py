@@ -28,13 +28,11 @@ def Observable(
 
     Parameters
     ----------
-    name, q
-        The estimator's name, and its ring.
+    name, q, dims
+        The estimator's name, its ring, and any names for its axes, as for a PyMC variable.
     f
         Maps one bead to a scalar or an array. On a multi-level ring it gives a symmetric (L, L)
         matrix, or a scalar, which stands for a multiple of the identity.
-    dims
-        Names for its axes, as for any PyMC variable.
 
     Returns
     -------
@@ -61,8 +59,8 @@ def Histogram(
 
     Parameters
     ----------
-    name, q
-        The estimator's name, and its ring.
+    name, q, dims
+        The estimator's name, its ring, and any names for its axes, as for a PyMC variable.
     f
         Maps one bead to a number. The entries of an array, such as several bonds, are pooled.
     bins
@@ -137,12 +135,10 @@ def ImaginaryTimeCorrelation(
 
     Parameters
     ----------
-    name, q
-        The estimator's name, and its ring.
+    name, q, dims
+        The estimator's name, its ring, and any names for its axes, as for a PyMC variable.
     f
         A function of one bead, as for `Observable`.
-    dims
-        Names for its axes, as for any PyMC variable.
 
     Returns
     -------
@@ -174,12 +170,10 @@ def RadiusOfGyration(
 
     Parameters
     ----------
-    name, q
-        The estimator's name, and its ring.
+    name, q, dims
+        The estimator's name, its ring, and any names for its axes, as for a PyMC variable.
     per_atom
         With `bead_shape=(n_atoms, 3)`, gives it for each atom rather than their mean.
-    dims
-        Names for its axes, as for any PyMC variable.
 
     Returns
     -------

@@ -12,15 +12,9 @@ from pytensor.graph.traversal import ancestors
 from pimc_sampler import _names
 from pimc_sampler.graphs.bead_functions import NUMPY_MODE, in_current_model
 from pimc_sampler.graphs.notes import note_on, noted
+from pimc_sampler.ring import records
 from pimc_sampler.ring.actions.base import Recipe
 from pimc_sampler.ring.dims import Dims
-from pimc_sampler.ring.records import (
-    add_dim,
-    bead_dims,
-    record_constant,
-    record_unit,
-    record_variable,
-)
 from pimc_sampler.ring.terms import require_compatible
 from pimc_sampler.ring.variables import foreign_densities, ring_of, terms_of
 
@@ -68,9 +62,8 @@ def _require_met(model: pm.Model, q: pt.TensorVariable, name: str, demands: Dema
 
 def estimators_on(model: pm.Model, q: pt.TensorVariable) -> list[pt.TensorVariable]:
     """List all that the user records and that depends on the ring `q`, with or without a recipe."""
-    return [
-        x for x in model.deterministics if _names.AUXILIARY not in x.name and q in ancestors([x])
-    ]
+    shown = (x for x in model.deterministics if _names.AUXILIARY not in x.name)
+    return [x for x in shown if q in ancestors([x])]
 
 
 def size_of(model: pm.Model, estimator: pt.TensorVariable) -> int:
@@ -102,7 +95,7 @@ def _bound_to(model: pm.Model, recipe: Recipe) -> Recipe:
 
 
 def mark_no_event(variable: pt.TensorVariable) -> None:
-    record_constant(variable.name + _names.NO_EVENT, 1.0)
+    records.record_constant(variable.name + _names.NO_EVENT, 1.0)
 
 
 def record_curve(
@@ -110,10 +103,10 @@ def record_curve(
 ) -> pt.TensorVariable:
     """A distribution, which plots know by the `suffix` of its dimension, or else of a constant."""
     full_name = pm.modelcontext(None).name_for(name)
-    usual = [add_dim(full_name + suffix, abscissas)]
-    variable = record_variable(name, value, dims, usual)
+    usual = [records.add_dim(full_name + suffix, abscissas)]
+    variable = records.record_variable(name, value, dims, usual)
     if dims is not None:
-        record_constant(full_name + _names.AUXILIARY + suffix, abscissas, usual)
+        records.record_constant(full_name + _names.AUXILIARY + suffix, abscissas, usual)
     return variable
 
 
@@ -132,15 +125,15 @@ def record(
     usual = []
     if value.ndim == 1 and ring.path.frame is not None:
         value = ring.path.for_all_atoms(value)
-        usual = [add_dim(q.name + "_atom", range(ring.path.point_shape[0]))]
+        usual = [records.add_dim(q.name + "_atom", range(ring.path.point_shape[0]))]
     elif value.ndim == 1:
         named = pm.modelcontext(None).named_vars_to_dims
-        usual = named.get(q.name, [])[1:2] or bead_dims(q.name, ring.springs.bead_shape)[:1]
+        usual = named.get(q.name, [])[1:2] or records.bead_dims(q.name, ring.springs.bead_shape)[:1]
     # The only matrices are those of a cell.
     shape = ring.cell.start.shape if ring.cell and value.ndim == 2 else None
-    variable = record_variable(name, noted(value, *notes), dims, usual, shape)
+    variable = records.record_variable(name, noted(value, *notes), dims, usual, shape)
     if units is not None and dimension is not None:
-        record_unit(variable.name, getattr(units, dimension))
+        records.record_unit(variable.name, getattr(units, dimension))
     if is_smooth:
         mark_no_event(variable)
     return variable

@@ -4,13 +4,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
 from pimc_sampler import _checks
 from pimc_sampler._memory import require_bytes
 from pimc_sampler.exact.grid import Grid, quantum_density, ring_density
-from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph
+from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph, grad
 from pimc_sampler.methods.levels.ops import check_level_operator, count_levels
 from pimc_sampler.units import DEFAULT_MASS, beta_and_hbar, check_mass_unit
 
@@ -78,9 +77,8 @@ def exact_average(
         raise ValueError(f"action={action!r} needs one level and even n_beads, not {n_beads}.")
     if not winding and n_beads is None:
         raise ValueError("winding=False describes a ring, but n_beads=None. Give n_beads.")
-    problem = replace(
-        problem, beta=beta, n_beads=n_beads, fourth_order=fourth_order, winding=winding
-    )
+    problem = replace(problem, beta=beta, n_beads=n_beads)
+    problem = replace(problem, fourth_order=fourth_order, winding=winding)
 
     n_axes = len(lengths)
     size = _FIRST_GRID[n_axes] if n_grid is None else _checks.whole("n_grid", n_grid, 4)
@@ -122,9 +120,8 @@ def _box(period: Any, interval: Any, bounds: Any, bead_shape: tuple[int, ...]) -
     """Give each axis's lower end and length, whether it is periodic, and which ends are walls."""
     n_axes = int(np.prod(bead_shape))
     periods = _checks.period_of(period, bead_shape)
-    walls = _checks.bounds_of(bounds, bead_shape, periods) or np.outer(
-        [-np.inf, np.inf], np.ones(n_axes)
-    )
+    unbounded = np.outer([-np.inf, np.inf], np.ones(n_axes))
+    walls = _checks.bounds_of(bounds, bead_shape, periods) or unbounded
     limits = np.reshape(walls, (2, n_axes)).T
     lengths = np.broadcast_to(np.inf if periods is None else periods, n_axes)
     periodic = np.isfinite(lengths)
@@ -136,11 +133,9 @@ def _box(period: Any, interval: Any, bounds: Any, bead_shape: tuple[int, ...]) -
         )
     if interval is not None:
         given = _checks.real_array("interval", interval)
-        if given.shape in ((2,), (n_axes, 2)):
+        if fits := given.shape in ((2,), (n_axes, 2)):
             ends = np.where(periodic[:, None], ends, np.clip(given, limits[:, :1], limits[:, 1:]))
-        if given.shape not in ((2,), (n_axes, 2)) or not (
-            np.isfinite(ends).all() and np.all(np.diff(ends) > 0)
-        ):
+        if not (fits and np.isfinite(ends).all() and np.all(np.diff(ends) > 0)):
             raise ValueError(
                 f"interval={_checks.show(interval)} is not allowed. Give finite (lower, upper), or "
                 "one such pair per coordinate."
@@ -201,13 +196,10 @@ class _Problem:
         actions = beta / n_beads * matrices
         between = None
         if self.fourth_order:
-            gradient = pt.grad(
-                self.potential.value, self.potential.bead, disconnected_inputs="ignore"
-            )
+            gradient = grad(self.potential.value, self.potential.bead)
             forces = _tabulate(self.potential, grid, gradient).reshape(len(matrices), -1)
-            between = 4 / 3 * actions.ravel() + (beta / n_beads) ** 3 / 9 * (
-                forces**2 @ grid.hbar2_over_m
-            )
+            squares = forces**2 @ grid.hbar2_over_m
+            between = 4 / 3 * actions.ravel() + (beta / n_beads) ** 3 / 9 * squares
             actions = 2 / 3 * actions
         # A free ring that winds w times has the weight exp(-w² / 2 spread²).
         spreads = np.sqrt(beta * grid.hbar2_over_m) / grid.lengths

@@ -41,10 +41,8 @@ def edges_of(box: ArrayLike) -> np.ndarray:
         edges = np.diag(edges)
     if edges.ndim < 2:
         return _checks.positive_array("box", edges)
-    if (
-        edges.shape != (3, 3)
-        or not 1e-9 * abs(edges).max() ** 3 < abs(np.linalg.det(edges)) < np.inf
-    ):
+    volume = abs(np.linalg.det(edges)) if edges.shape == (3, 3) else 0.0
+    if not 1e-9 * abs(edges).max() ** 3 < volume < np.inf:
         raise ValueError(f"box={show(edges)} is no cell. Give three independent edges, as rows.")
     return edges
 

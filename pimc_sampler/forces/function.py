@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 
 from pimc_sampler.forces.base import CUTOFF, Forces
 from pimc_sampler.forces.own_terms import has_box_built_in, jumps_nearby
-from pimc_sampler.graphs.bead_functions import BeadGraph
+from pimc_sampler.graphs.bead_functions import BeadGraph, grad
 from pimc_sampler.graphs.continuity import is_continuous
 from pimc_sampler.graphs.point_functions import PointFunction, is_random
 from pimc_sampler.graphs.tracing import Tracing, is_same_cell
@@ -41,9 +41,7 @@ class FunctionForces(Forces):
     def require_units(self, units: str | None) -> None:
         self.graph(tracing := Tracing(without_sums=True))
         for other in tracing.units - {None, units} if units else ():
-            raise ValueError(
-                f"The ring has {units=}, but ewald has units={other!r}. Give both the same."
-            )
+            raise ValueError(f"The ring has {units=}, but ewald has units={other!r}. Use one.")
 
     def prepare_for_pressure(self, cell: PeriodicCell, near: np.ndarray) -> None:
         if has_box_built_in(self.graph, cell, near):
@@ -54,9 +52,8 @@ class FunctionForces(Forces):
             )
         own = self.graph(tracing := Tracing(without_sums=True))
         # A term that takes its own nearest images is rounded, and need not jump for that.
-        if not self.is_smooth() and (
-            not tracing.has_own_terms or tracing.has_rough_sum or jumps_nearby(own, cell, near)
-        ):
+        may_be_rounding = tracing.has_own_terms and not tracing.has_rough_sum
+        if not self.is_smooth() and (not may_be_rounding or jumps_nearby(own, cell, near)):
             raise ValueError(
                 "The potential may jump, where its gradient misses part of the pressure. Leave a "
                 "cutoff to pair_potential(cutoff=), or take the term to zero at its cutoff."
@@ -95,4 +92,4 @@ class FunctionForces(Forces):
 
     def gradients(self, points: pt.TensorVariable) -> pt.TensorVariable:
         energy = self.graph(Tracing(self.cell))
-        return energy.over(points, pt.grad(energy.value, energy.bead, disconnected_inputs="ignore"))
+        return energy.over(points, grad(energy.value, energy.bead))

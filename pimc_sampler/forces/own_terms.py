@@ -43,9 +43,8 @@ def has_box_built_in(
 
     def change(factor: float, images: np.ndarray) -> np.ndarray:
         scale.set_value(np.float64(factor))
-        before, after = (
-            graph.at(factor * x, entries) for x in (start, start + images @ cell.start)
-        )
+        before = graph.at(factor * start, entries)
+        after = graph.at(factor * (start + images @ cell.start), entries)
         return abs(after - before) if after.shape == before.shape else np.zeros(0)
 
     # Sites between atoms go to an image of themselves only if all atoms go the same way.
@@ -91,9 +90,8 @@ def jumps_nearby(graph: BeadGraph, cell: PeriodicCell, near: np.ndarray) -> bool
     for switch in filter(_is_stepped, outputs):
         for line in range(_N_LINES):
             low = _shaken(near, cell, rng)
-            high = low + spacing * 0.1 * 1.5**line * rng.standard_normal(near.shape) * (
-                rng.random((len(near), 1)) < max(0.1, 2 / len(near))
-            )
+            way = spacing * 0.1 * 1.5**line * rng.standard_normal(near.shape)
+            high = low + way * (rng.random((len(near), 1)) < max(0.1, 2 / len(near)))
             if np.array_equal(first := graph.at(low, switch), graph.at(high, switch)):
                 continue
             for _ in range(_HALVINGS):
@@ -110,9 +108,8 @@ def jumps_nearby(graph: BeadGraph, cell: PeriodicCell, near: np.ndarray) -> bool
 
 def _is_stepped(variable: Any) -> bool:
     name = type(getattr(variable.owner.op, "scalar_op", None)).__name__
-    return name.startswith(("Round", "Floor", "Ceil", "Trunc", "Sign", "IntDiv")) or not (
-        variable.dtype.startswith("float") or "Shape" in type(variable.owner.op).__name__
-    )
+    is_plain = variable.dtype.startswith("float") or "Shape" in type(variable.owner.op).__name__
+    return name.startswith(("Round", "Floor", "Ceil", "Trunc", "Sign", "IntDiv")) or not is_plain
 
 
 def _nodes_after(graph: BeadGraph) -> list[Any]:

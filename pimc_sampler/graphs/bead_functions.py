@@ -25,6 +25,15 @@ NUMPY_MODE = Mode("py", "fast_run").excluding(
 )
 
 
+def numpy_function(inputs: list[Any], outputs: Any) -> Any:
+    return pytensor.function(inputs, outputs, mode=NUMPY_MODE, on_unused_input="ignore")
+
+
+def grad(value: Any, wrt: Any, **options: Any) -> Any:
+    """Differentiate a graph, which gives zero if it does not depend on `wrt`."""
+    return pt.grad(value, wrt, disconnected_inputs="ignore", **options)
+
+
 class BeadGraph:
     """A function's value at one symbolic bead. `argument` is its name in messages."""
 
@@ -77,9 +86,7 @@ class BeadGraph:
             (value,) = model.replace_rvs_by_values([value])
             point = model.initial_point()
             starts = {var: point[var.name] for var in model.value_vars}
-        function = pytensor.function(
-            [self.bead, *starts], value, mode=NUMPY_MODE, on_unused_input="ignore"
-        )
+        function = numpy_function([self.bead, *starts], value)
         return lambda position: function(position, *starts.values())
 
     def over(self, beads: pt.TensorVariable, value: Any = None) -> pt.TensorVariable:
@@ -157,11 +164,6 @@ def in_current_model(value: pt.TensorVariable) -> pt.TensorVariable:
     if model is None:
         return value
     named = model.named_vars
-    old = {
-        var: named[var.name]
-        for var in ancestors([value])
-        if var.name in named
-        and var is not named[var.name]
-        and (var.owner is not None or hasattr(var, "get_value"))
-    }
+    known = (x for x in ancestors([value]) if x.owner is not None or hasattr(x, "get_value"))
+    old = {x: named[x.name] for x in known if named.get(x.name, x) is not x}
     return graph_replace(value, old, strict=False) if old else value

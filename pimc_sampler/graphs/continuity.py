@@ -19,94 +19,28 @@ from pimc_sampler.graphs.notes import Note, noted
 # Ops go by the names of their classes, which move between modules.
 _RATIONAL = {"Add", "Sub", "Neg", "Mul", "TrueDiv", "Reciprocal", "Sqr", "Pow", "Cast", "Identity"}
 _KINKED = {"Abs", "Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum", "Clip", "Max", "Min"}
-_ANALYTIC = {
-    "Sqrt",
-    "Exp",
-    "Exp2",
-    "Expm1",
-    "Log",
-    "Log2",
-    "Log10",
-    "Log1p",
-    "Log1mexp",
-    "Sigmoid",
-    "Softplus",
-    "Sin",
-    "Cos",
-    "Tan",
-    "ArcSin",
-    "ArcCos",
-    "ArcTan",
-    "Sinh",
-    "Cosh",
-    "Tanh",
-    "ArcSinh",
-    "ArcCosh",
-    "ArcTanh",
-    "Erf",
-    "Erfc",
-    "Erfcx",
-    "Deg2Rad",
-    "Rad2Deg",
-    "I0",
-    "I1",
-    "J0",
-    "J1",
-    "Softmax",
-    "LogSoftmax",
-    "Det",
-    "LevelTrace",
-    "Exponential",
-}
+_EXPONENTIAL = {"Exp", "Exp2", "Expm1", "Sigmoid", "Softplus", "Softmax", "LogSoftmax"}
+_LOGARITHMIC = {"Log", "Log2", "Log10", "Log1p", "Log1mexp"}
+_CIRCULAR = {"Sin", "Cos", "Tan", "ArcSin", "ArcCos", "ArcTan", "Deg2Rad", "Rad2Deg"}
+_HYPERBOLIC = {"Sinh", "Cosh", "Tanh", "ArcSinh", "ArcCosh", "ArcTanh"}
+_SPECIAL = {"Sqrt", "Erf", "Erfc", "Erfcx", "I0", "I1", "J0", "J1"}
+_OF_MATRICES = {"Det", "LevelTrace", "Exponential"}
+_ANALYTIC = _EXPONENTIAL | _LOGARITHMIC | _CIRCULAR | _HYPERBOLIC | _SPECIAL | _OF_MATRICES
 # These only pick, add or multiply entries. An index or condition that varies is caught before.
-_ARRANGING = {
-    "DimShuffle",
-    "Subtensor",
-    "AdvancedSubtensor",
-    "AdvancedSubtensor1",
-    "IncSubtensor",
-    "AdvancedIncSubtensor",
-    "AdvancedIncSubtensor1",
-    "Reshape",
-    "SpecifyShape",
-    "Join",
-    "Split",
-    "JoinDims",
-    "SplitDims",
-    "MakeVector",
-    "Alloc",
-    "ExtractDiag",
-    "AllocDiag",
-    "Sum",
-    "Prod",
-    "CumOp",
-    "Dot",
-    "Einsum",
-    "Switch",
-    "Second",
-    "ViewOp",
-    "Note",
-    "DeepCopyOp",
-    "TensorFromScalar",
-    "ScalarFromTensor",
-    "Assert",
-    "CheckAndRaise",
-    "CheckParameterValue",
-    "StackRows",
-    "PairDots",
-    "EwaldSum",
-}
+_PICKING = {"Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "ExtractDiag", "Switch"}
+_SETTING = {"IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1", "Alloc", "AllocDiag"}
+_SHAPING = {"DimShuffle", "Reshape", "JoinDims", "SplitDims"}
+_JOINING = {"Join", "Split", "MakeVector", "StackRows"}
+_SUMMING = {"Sum", "Prod", "CumOp", "Dot", "Einsum", "PairDots", "EwaldSum"}
+_COPYING = {"Second", "ViewOp", "Note", "DeepCopyOp", "TensorFromScalar", "ScalarFromTensor"}
+_CHECKING = {"SpecifyShape", "Assert", "CheckAndRaise", "CheckParameterValue"}
+_ARRANGING = _PICKING | _SETTING | _SHAPING | _JOINING | _SUMMING | _COPYING | _CHECKING
 # The inputs that matter, if not all do. A pair enters an Ewald sum's list with no energy or force.
 _MATTERING = {"Second": slice(1, None), "EwaldSum": slice(2)}
 _ORDERING = {"LT", "LE", "GT", "GE", "Shape", "Shape_i"}
 _NEVER_NEGATIVE = {"Sqr", "Sqrt", "Abs", "Exp", "Cosh", "Sigmoid", "Softplus"}
 _KEEPING_SIGN = {"Add", "Mul", "TrueDiv", "Reciprocal", "Sum", "DimShuffle", "Cast", "Pow"}
-_FOLDS: dict[str, Any] = {
-    "Sub": np.subtract,
-    "Neg": np.negative,
-    "DimShuffle": np.squeeze,
-    "Cast": np.asarray,
-}
+_FOLDS: Any = {"Sub": np.subtract, "Neg": np.negative, "DimShuffle": np.squeeze, "Cast": np.asarray}
 _OWN_MODULES = ("pytensor.", "pymc.", "pimc_sampler.")
 
 
@@ -188,12 +122,8 @@ def _constant(variable: Any) -> np.ndarray | None:
     fold = None if variable.owner is None else _FOLDS.get(kind_of(variable.owner))
     if fold is None:
         return None
-    operands = []
-    for operand in variable.owner.inputs:
-        if (value := _constant(operand)) is None:
-            return None
-        operands.append(value)
-    return fold(*operands)
+    operands = [_constant(x) for x in variable.owner.inputs]
+    return None if any(x is None for x in operands) else fold(*operands)
 
 
 def _is_sum(variable: Any) -> bool:

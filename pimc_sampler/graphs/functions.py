@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
+from operator import is_
 from typing import Any
 
 import numpy as np
@@ -146,11 +147,8 @@ class ModelFunctions:
             return False
         data = [var.container.storage[0] for var in self._shared]
         values = [point[name] for name in self.other_names]
-        if not (
-            afresh
-            or any(new is not old for new, old in zip(data, self._sources, strict=True))
-            or any(not np.array_equal(*pair) for pair in zip(values, self._inputs, strict=False))
-        ):
+        has_same_data = not afresh and all(map(is_, data, self._sources))
+        if has_same_data and all(map(np.array_equal, values, self._inputs)):
             return False
         self._sources = data
         pairs = zip(values + data, self._dtypes, strict=True)

@@ -33,9 +33,8 @@ class KernelOp(DifferentiableOp):
 
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
         results = self.kernel(node)(*map(np.ascontiguousarray, inputs))
-        for storage, result in zip(
-            outputs, results if len(outputs) > 1 else [results], strict=True
-        ):
+        results = results if len(outputs) > 1 else [results]
+        for storage, result in zip(outputs, results, strict=True):
             storage[0] = result
 
     def numba_function(self, node: Apply) -> tuple[Callable[..., Any], str]:

@@ -67,20 +67,16 @@ def _compiled_around(graph: Any, source: str) -> Any:
 class NativeFunction:
     """Runs without Python. The machine code goes in PyTensor's cache, where workers find it."""
 
-    def __init__(
-        self, function: Any, ring_shape: tuple[int, ...], any_length: bool = False
-    ) -> None:
+    def __init__(self, function: Any, shape: tuple[int, ...], any_length: bool = False) -> None:
         """A ring of `any_length` has its number of beads just before its first coordinate."""
-        shape = str(ring_shape)
-        if any_length:
-            count = "int(carray(as_pointer(ring - 8), 1, np.float64)[0])"
-            shape = f"({count}, {', '.join(map(str, ring_shape[1:]))})"
-        arguments = [f"carray(as_pointer(ring), {shape}, np.float64)"]
+        count = "int(carray(as_pointer(ring - 8), 1, np.float64)[0])"
+        text = f"({count}, {', '.join(map(str, shape[1:]))})" if any_length else str(shape)
+        arguments = [f"carray(as_pointer(ring), {text}, np.float64)"]
         size = 0
         for variable in function.maker.fgraph.inputs[1:]:
-            shape = "".join(f"table[{size + 1 + axis}], " for axis in range(variable.ndim))
+            text = "".join(f"table[{size + 1 + axis}], " for axis in range(variable.ndim))
             dtype = "bool_" if variable.dtype == "bool" else variable.dtype
-            arguments.append(f"carray(as_pointer(table[{size}]), ({shape}), np.{dtype})")
+            arguments.append(f"carray(as_pointer(table[{size}]), ({text}), np.{dtype})")
             size += 1 + variable.ndim
         stores = "".join(
             (_STORE_ARRAY if output.ndim else _STORE_SCALAR).format(k=k)
@@ -98,15 +94,13 @@ class NativeFunction:
 class PythonFunction:
     """Calls back into Python, for graphs that numba cannot compile."""
 
-    def __init__(
-        self, function: Any, ring_shape: tuple[int, ...], inputs: list[np.ndarray]
-    ) -> None:
+    def __init__(self, function: Any, shape: tuple[int, ...], inputs: list[np.ndarray]) -> None:
         self.error: BaseException | None = None
         self.calls: list[Any] | None = None
 
         def call(ring: int, result: int, table: int) -> int:
             try:
-                beads = _view(ring, ring_shape).copy()
+                beads = _view(ring, shape).copy()
                 with np.errstate(all="ignore"):
                     values = function(beads, *inputs)
                 if self.calls is not None and len(self.calls) < 2:

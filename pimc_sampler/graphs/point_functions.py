@@ -1,16 +1,13 @@
 """A potential and its gradient at any number of points, in NumPy, which needs no compiler."""
 
-from typing import Any
-
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 from scipy.special import logsumexp
 
-from pimc_sampler.graphs.bead_functions import NUMPY_MODE, BeadGraph, wrap
+from pimc_sampler.graphs.bead_functions import BeadGraph, grad, numpy_function, wrap
 
 
 class OutOfDomain(Exception):
@@ -37,15 +34,9 @@ class PointFunction:
         points = pt.tensor(dtype="float64", shape=(None, *graph.bead.type.shape))
         values = graph.over(wrap(points, period))
         weights = values.type() if graph.shape else pt.ones_like(values)
-        gradients = pt.grad(
-            None, points, known_grads={values: weights}, disconnected_inputs="ignore"
-        )
-
-        def function(inputs: list[Any], outputs: Any) -> Any:
-            return pytensor.function(inputs, outputs, mode=NUMPY_MODE, on_unused_input="ignore")
-
-        self._values = function([points], values if graph.shape else [values, gradients])
-        self._gradients = function([points, weights], gradients) if graph.shape else None
+        gradients = grad(None, points, known_grads={values: weights})
+        self._values = numpy_function([points], values if graph.shape else [values, gradients])
+        self._gradients = numpy_function([points, weights], gradients) if graph.shape else None
 
     def data(self) -> list[np.ndarray]:
         return [variable.get_value(borrow=True) for variable in self._values.get_shared()]
@@ -59,15 +50,12 @@ class PointFunction:
             matrices = self._values(points)
             finite = np.isfinite(matrices).all(axis=(1, 2))
             levels, states = np.linalg.eigh(np.where(finite[:, None, None], matrices, 0.0))
-            if beta is not None:
-                free = -logsumexp(-beta * levels, axis=1) / beta
-                shares = np.exp(beta * (free[:, None] - levels))[:, None]
-                return np.where(finite, free, np.inf), self._gradients(
-                    points, states * shares @ states.mT
-                )
-            lowest = states[:, :, :1]
-            return np.where(finite, levels[:, 0], np.inf), self._gradients(
-                points, lowest * lowest.mT
-            )
+            if beta is None:
+                energies = levels[:, 0]
+                density = states[:, :, :1] * states[:, :, :1].mT
+            else:
+                energies = -logsumexp(-beta * levels, axis=1) / beta
+                density = states * np.exp(beta * (energies[:, None] - levels))[:, None] @ states.mT
+            return np.where(finite, energies, np.inf), self._gradients(points, density)
         except Exception as error:  # a user's function fails in many ways
             raise OutOfDomain from error

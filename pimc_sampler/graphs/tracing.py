@@ -43,9 +43,8 @@ class Tracing:
         """Note a term's box at the `start`, and give the cell that it has become."""
         self.cells.append(start)
         if self.cell is not None and not is_same_cell(self.cell, start):
-            raise ValueError(
-                f"its box is {start.start.tolist()}, but the ring's is {self.cell.start.tolist()}"
-            )
+            own = self.cell.start.tolist()
+            raise TypeError(f"A term's box is {start.start.tolist()}, but the ring's is {own}.")
         return self.cell or start
 
     def include(self, other: "Tracing") -> None:
@@ -91,7 +90,6 @@ def placeholder_for(cell: PeriodicCell) -> pt.TensorVariable:
 
 def is_same_cell(one: PeriodicCell, other: PeriodicCell) -> bool:
     """Tell whether two cells are equal at the start, to rounding."""
-    size = 1e-12 * abs(one.start).max()
-    return one.start.shape == other.start.shape and bool(
-        np.allclose(one.start, other.start, 0, size)
-    )
+    if one.start.shape != other.start.shape:
+        return False
+    return np.allclose(one.start, other.start, 0, 1e-12 * abs(one.start).max())

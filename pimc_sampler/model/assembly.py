@@ -99,9 +99,8 @@ def ring_with(
     springs = path.springs
     bead_shape = path.springs.bead_shape
     start = None if initval is None else _checks.real_array("initval", initval)
-    if start is not None and not (
-        start.shape in ((), bead_shape, springs.shape) and np.isfinite(start).all()
-    ):
+    shapes = (), bead_shape, springs.shape
+    if start is not None and not (start.shape in shapes and np.isfinite(start).all()):
         raise ValueError(
             f"initval={_checks.show(initval)}, of shape {start.shape}, is not allowed. Give "
             f"finite values for one bead, shape {bead_shape}, or the ring, shape {springs.shape}."

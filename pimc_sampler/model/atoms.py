@@ -69,9 +69,7 @@ def from_ase(
     The beads of the atoms that are not fixed, with shape `(n_beads, n_free_atoms, 3)`.
     """
     if not hasattr(atoms, "get_masses") or not len(atoms):
-        raise TypeError(
-            f"atoms={_checks.show(atoms)} is not allowed. Give an ase.Atoms with atoms."
-        )
+        raise TypeError(f"atoms={_checks.show(atoms)} is not allowed. Give a filled ase.Atoms.")
     free = free_atoms(atoms)
     warn_of_misreadings(atoms)
     template = atoms.copy()

@@ -108,9 +108,8 @@ def _is_in_order(constants: Any, name: str, atoms: Any, free: np.ndarray) -> boo
         return False
     if name + _names.ELEMENTS in constants:
         elements = constants[name + _names.ELEMENTS].values
-        return np.array_equal(
-            elements if len(elements) == len(atoms) else elements[numbers], atoms.numbers
-        )
+        own = elements if len(elements) == len(atoms) else elements[numbers]
+        return np.array_equal(own, atoms.numbers)
     ours, theirs = (x / x.max() for x in (masses.values[:, 0], atoms.get_masses()[free]))
     are_same_atoms = np.allclose(np.sort(ours), np.sort(theirs), rtol=_SAME_MASS)
     return np.allclose(ours, theirs, rtol=_SAME_MASS) or not are_same_atoms

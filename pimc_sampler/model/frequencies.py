@@ -5,10 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 
 from pimc_sampler import _checks
-from pimc_sampler.graphs.bead_functions import BeadGraph
+from pimc_sampler.graphs.bead_functions import BeadGraph, grad
 from pimc_sampler.numerics.lanczos import largest_curvature
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.paths import Economised
@@ -48,7 +47,7 @@ def _gradient_of(ring: Ring) -> Callable[[np.ndarray], np.ndarray]:
     if forces.is_external:
         return lambda bead: -forces.calculate(path.positions(bead[None]))[1][0, path.free]
     energy = BeadGraph("potential", forces.potential, ring.springs.bead_shape)
-    gradient = pt.grad(energy.value.sum(), energy.bead, disconnected_inputs="ignore")
+    gradient = grad(energy.value.sum(), energy.bead)
     return lambda bead: energy.at(np.asarray(bead), gradient)
 
 

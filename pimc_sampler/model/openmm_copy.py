@@ -57,13 +57,7 @@ def _check_barostat(force: Any, pressure: Any, barostat: str) -> None:
             f"system has a {kind}, which has no effect here, and pressure=None. Give the pressure "
             "to from_openmm. Or remove the barostat, and give the box to hold as box=."
         )
-    is_uneven = "Anisotropic" in kind and not (
-        force.getScaleX()
-        and force.getScaleY()
-        and force.getScaleZ()
-        and len(set(force.getDefaultPressure()._value)) == 1
-    )
-    if is_uneven or "Membrane" in kind:
+    if "Membrane" in kind or "Anisotropic" in kind and _is_uneven(force):
         raise ValueError(
             f"system has a {kind} that treats the axes differently, but pressure= acts on all "
             "alike. Remove it. Then hold the box that it led to, with box=, or let each edge "
@@ -76,6 +70,11 @@ def _check_barostat(force: Any, pressure: Any, barostat: str) -> None:
                 f'shape. Give barostat="{word.lower()}" to from_openmm, or remove the force.'
             )
             warn_of([text])
+
+
+def _is_uneven(barostat: Any) -> bool:
+    scales_all = barostat.getScaleX() and barostat.getScaleY() and barostat.getScaleZ()
+    return not scales_all or len(set(barostat.getDefaultPressure()._value)) > 1
 
 
 def _copy_of(force: Any) -> Any:
@@ -111,8 +110,7 @@ def warn_of_traps(system: Any, masses: np.ndarray, pressure: Any) -> None:
             "change of volume moves every atom, and these resist it. So the volume will hardly "
             "move, and is not that of the pressure alone. Remove the restraints, or drop pressure."
         )
-    for text in texts:
-        warn_of([text])
+    warn_of(texts)
 
 
 def _false_masses(masses: np.ndarray) -> Iterator[str]:

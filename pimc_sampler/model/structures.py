@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -37,8 +38,7 @@ def free_atoms(atoms: Any) -> np.ndarray:
 
 def warn_of_misreadings(atoms: Any) -> None:
     for find in (_ignored_masses, _partial_sites, _ipi_header):
-        if text := next(find(atoms), None):
-            warn_of([text])
+        warn_of(islice(find(atoms), 1))
 
 
 def _ignored_masses(atoms: Any) -> Iterator[str]:

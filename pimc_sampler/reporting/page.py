@@ -3,19 +3,15 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pimc_sampler.analysis.arviz_compat import is_trace
-from pimc_sampler.analysis.estimates import (
-    ThermalAverage,
-    bead_text,
-    entry_name,
-    method_note,
-    quantity,
-)
+from pimc_sampler.analysis.estimates import ThermalAverage
+from pimc_sampler.analysis.printing import bead_text, entry_name, method_note, quantity
 from pimc_sampler.analysis.results import StudyResult
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.averages import average_of, energy_names, heat_capacity_series, series_of
@@ -23,16 +19,11 @@ from pimc_sampler.catalogue import CHECKS
 from pimc_sampler.diagnostics.check import Check, Series
 from pimc_sampler.diagnostics.recorder import FLAGS
 from pimc_sampler.reporting import markup, plots, studies
-from pimc_sampler.reporting.plots import curves_of, plot_distributions
 from pimc_sampler.reporting.verdict import verdict
 
 _MOST_ENTRIES = 6
-_TITLES = {
-    "trace": "Trace",
-    "rank": "Ranks",
-    "autocorr": "Autocorrelation",
-    "ess": "Bulk (blue) and tail (orange) ESS",
-}
+_NUMBERS = attrgetter("mean", "mcse", "ess", "r_hat", "gain", "bead_error", "bead_mcse")
+_TITLES = ("Trace", "Ranks", "Autocorrelation", "Bulk (blue) and tail (orange) ESS")
 _SETTINGS = {
     "step_size": "step size",
     "n_steps": "gradients per draw",
@@ -86,13 +77,11 @@ def _sections(runs: list[_Run]) -> list[str]:
     for check in CHECKS:
         if tables := [x for run in runs if (x := check.table(run.trace)) and x.rows]:
             sections.append(_section(tables[0].title, runs, partial(_check_table, check)))
-    if any(curves_of(run.trace) for run in runs):
-        sections.append(
-            _section("Distributions", runs, partial(_image, "Distributions", plot_distributions))
-        )
-    figures: dict[str, Callable[[Any], Any]] = {
-        _TITLES[kind]: partial(plots.plot_diagnostics, kind=kind) for kind in plots.DIAGNOSTICS
-    }
+    figures: dict[str, Callable[[Any], Any]] = {}
+    if any(plots.curves_of(run.trace) for run in runs):
+        figures["Distributions"] = plots.plot_distributions
+    for title, kind in zip(_TITLES, plots.DIAGNOSTICS, strict=True):
+        figures[title] = partial(plots.plot_diagnostics, kind=kind)
     figures["Running average"] = plots.plot_running_average
     sections += [_section(title, runs, partial(_image, title, f)) for title, f in figures.items()]
     sections += [
@@ -136,18 +125,10 @@ def _averages(run: _Run) -> str:
         return "<p>The model has no Observable, so there is no average to show.</p>"
     first: list[list[str]] = []
     rest: list[list[str]] = []
-    curves = curves_of(run.trace)
+    curves = plots.curves_of(run.trace)
     ensemble = run.trace.ensemble
     for _, average in run.averages:
-        mean, mcse, ess, r_hat, gain, *beads = np.broadcast_arrays(
-            average.mean,
-            average.mcse,
-            average.ess,
-            average.r_hat,
-            average.gain,
-            average.bead_error,
-            average.bead_mcse,
-        )
+        mean, mcse, ess, r_hat, gain, *beads = np.broadcast_arrays(*_NUMBERS(average))
         for position, index in enumerate(np.ndindex(mean.shape)):
             label = entry_name(average.name, index, average.labels)
             value = quantity(mean[index], mcse[index], average.unit)
@@ -160,9 +141,7 @@ def _averages(run: _Run) -> str:
     held = f"All are at {ensemble}. " if ensemble else ""
     others = markup.table(header, rest)
     more = f"<details><summary>{len(rest)} more entries</summary>{others}</details>"
-    return (
-        markup.table(header, first) + (more if rest else "") + f"<p><small>{held}{_KEY}</small></p>"
-    )
+    return markup.table(header, first) + more * bool(rest) + f"<p><small>{held}{_KEY}</small></p>"
 
 
 def _verdict(run: _Run) -> str:
@@ -190,20 +169,12 @@ def _ring_images(plot: Callable[..., Any], run: _Run) -> str:
 
 
 def _settings(run: _Run) -> str:
-    rings = [
-        [
-            ring.name,
-            ring.springs.n_beads,
-            ring.springs.bead_shape,
-            f"{ring.springs.beta:.6g}",
-            ring.path.name or ring.action.name,
-            max(ring.n_levels, 1),
-            ", ".join(ring.units) or "reduced",
-        ]
-        for ring in run.trace.rings
-    ]
+    rings = []
+    for ring in run.trace.rings:
+        sizes = ring.springs.n_beads, ring.springs.bead_shape, f"{ring.springs.beta:.6g}"
+        kind = ring.path.name or ring.action.name, max(ring.n_levels, 1)
+        rings.append([ring.name, *sizes, *kind, ", ".join(ring.units) or "reduced"])
     stats = run.trace.stats
-    sizes = run.trace.posterior.sizes
     rows = [
         [label, *(f"{chain.mean():.3g}" for chain in stats[name].values)]
         for name, label in _SETTINGS.items()
@@ -211,8 +182,7 @@ def _settings(run: _Run) -> str:
     ]
     if "diverging" in stats:
         rows.append(["divergences", *(chain.sum() for chain in stats["diverging"].values)])
-    chains = [f"chain {number}" for number in range(sizes["chain"])]
+    chains = [f"chain {number}" for number in range(run.trace.posterior.sizes["chain"])]
     ring_header = ("ring", "beads", "bead shape", "β", "action", "levels", "units")
-    return markup.table(ring_header, rings) + markup.table(
-        [f"{sizes['draw']} draws", *chains], rows
-    )
+    header = [f"{run.trace.n_draws} draws", *chains]
+    return markup.table(ring_header, rings) + markup.table(header, rows)

@@ -9,7 +9,8 @@ import numpy as np
 
 from pimc_sampler import _checks, _names
 from pimc_sampler.analysis.arviz_compat import diagnostic_figure
-from pimc_sampler.analysis.estimates import effective_size, entry_name, estimate, influence
+from pimc_sampler.analysis.estimates import effective_size, estimate, influence
+from pimc_sampler.analysis.printing import entry_name
 from pimc_sampler.analysis.trace import RingRecord, Trace
 from pimc_sampler.averages import averaged
 from pimc_sampler.periodic import nearest_image
@@ -214,9 +215,7 @@ def plot_bead_density(idata: Any, ring: str | None = None) -> Any:
             y = points[..., 1].ravel()
             density.hist2d(x, y, bins=70, weights=weights, cmap="Blues")
             for example in examples:
-                loops = np.concatenate([example, example[:1]]).reshape(
-                    len(example) + 1, -1, per_point
-                )
+                loops = np.vstack([example, example[:1]]).reshape(len(example) + 1, -1, per_point)
                 drawn.plot(loops[..., 0], loops[..., 1], linewidth=0.8, marker=".", markersize=1)
             for axes in (density, drawn):
                 axes.set(xlabel=f"{record.name}, axis 0{unit}", ylabel=f"axis 1{unit}")

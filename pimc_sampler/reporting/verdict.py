@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from pimc_sampler.analysis.estimates import ThermalAverage, two_digits
+from pimc_sampler.analysis.estimates import ThermalAverage
+from pimc_sampler.analysis.printing import two_digits
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.catalogue import findings
 from pimc_sampler.diagnostics.bead_count import is_classical

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.replace import vectorize_graph
 
@@ -14,7 +13,7 @@ from pimc_sampler.analysis.trace import RingRecord, Trace
 from pimc_sampler.catalogue import findings
 from pimc_sampler.diagnostics.own_action import OWN_ACTION
 from pimc_sampler.forces.function import FunctionForces
-from pimc_sampler.graphs.bead_functions import NUMPY_MODE, BeadFunction
+from pimc_sampler.graphs.bead_functions import BeadFunction, numpy_function
 from pimc_sampler.graphs.point_functions import depends_on_draws
 from pimc_sampler.reweighting.coverage import CoverageWatch, tail_index
 
@@ -115,7 +114,7 @@ def _sampled_actions(trace: Trace, record: RingRecord, beads: np.ndarray) -> np.
         )
     one = pt.tensor(dtype="float64", shape=record.springs.shape)
     free = record.path.spring_action(one).sum() + record.path.extra_action(one)
-    free_action = pytensor.function([one], free, mode=NUMPY_MODE)
+    free_action = numpy_function([one], free)
     return -trace.stats[name].sel(draws).values.ravel() - np.array([free_action(x) for x in beads])
 
 

@@ -16,7 +16,7 @@ from pytensor.gradient import jacobian
 from pytensor.graph.replace import graph_replace
 
 from pimc_sampler import _names
-from pimc_sampler.graphs.bead_functions import BeadGraph
+from pimc_sampler.graphs.bead_functions import BeadGraph, grad
 from pimc_sampler.graphs.frozen import FrozenFunction
 from pimc_sampler.graphs.tracing import Tracing
 from pimc_sampler.ring.paths import Path
@@ -71,7 +71,7 @@ class Bias:
     def gradients(self, beads: pt.TensorVariable) -> tuple[pt.TensorVariable, pt.TensorVariable]:
         """The first and second derivatives of βU in each coordinate of the centroid."""
         graph = self._graph()
-        first = pt.grad(graph.value, graph.bead, disconnected_inputs="ignore")
+        first = grad(graph.value, graph.bead)
         second = jacobian(first.ravel(), graph.bead, disconnected_inputs="ignore", vectorize=True)
         size = int(np.prod(self.path.point_shape))
         diagonal = pt.diagonal(second.reshape((size, size))).reshape(first.shape)

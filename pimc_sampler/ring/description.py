@@ -117,6 +117,10 @@ class Ring:
         return (*own, *self.forces.traits, *(x for term in self.terms for x in term.traits))
 
     @property
+    def energy_unit(self) -> str | None:
+        return self.units.energy.name if self.units else None
+
+    @property
     def first_bead(self) -> np.ndarray:
         return np.broadcast_to(0.0 if self.initval is None else self.initval, self.springs.shape)[0]
 

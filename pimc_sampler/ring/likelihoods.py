@@ -6,8 +6,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
-from pimc_sampler import _names
-from pimc_sampler._checks import AccuracyWarning
+from pimc_sampler import _checks, _names
 
 
 def warn_of_likelihoods(model: pm.Model, q: pt.TensorVariable) -> None:
@@ -29,6 +28,6 @@ def warn_of_likelihoods(model: pm.Model, q: pt.TensorVariable) -> None:
         "and not a thermal average, so the posterior is not that of a fit to such an average."
         f"{prior * bool(parameters)} To fit one, sample the ring at fixed parameters first. Then "
         "put reweighted_average(idata, potential, f) in the likelihood of a model without a ring.",
-        AccuracyWarning,
+        _checks.AccuracyWarning,
         stacklevel=1,
     )

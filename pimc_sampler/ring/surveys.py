@@ -24,9 +24,7 @@ def bias_at_points(ring: Ring, terms: Sequence[CentroidTerm]) -> PointFunction |
 class Surveyor:
     """`function` is the potential alone. A survey also sees any restraints, which move wells."""
 
-    def __init__(
-        self, ring: Ring, model: pm.Model, restraints: Sequence[CentroidTerm] = ()
-    ) -> None:
+    def __init__(self, ring: Ring, model: pm.Model, restraints: Sequence[CentroidTerm]) -> None:
         with model:
             self.function: PointFunction | None = ring.forces.at_points(ring.path.period)
             self._bias = bias_at_points(ring, restraints) if restraints and self.function else None
@@ -50,9 +48,7 @@ class Surveyor:
         beta = self._path.springs.beta
         return energies + actions / beta, gradients + pushes / beta
 
-    def ask(
-        self, question: Callable[[PotentialSurface, np.ndarray], Any], start: np.ndarray
-    ) -> Any:
+    def ask(self, question: Callable[[PotentialSurface, np.ndarray], Any], start: Any) -> Any:
         """`question(surface, start)`, or None if the potential cannot be surveyed."""
         if self.function is None:
             return None
@@ -61,10 +57,9 @@ class Surveyor:
         key = b"".join(np.asarray(x).tobytes() for x in (start, *self._data()))
         if self._results.get(question, (None,))[0] != key:
             low, high = (np.ravel(x) for x in path.bounds or (-np.inf, np.inf))
+            surface = PotentialSurface(self._restrained, path.springs, path.periods, low, high)
             try:
-                answer = question(
-                    PotentialSurface(self._restrained, path.springs, path.periods, low, high), start
-                )
+                answer = question(surface, start)
             except OutOfDomain:
                 answer = None
             self._results[question] = key, answer

@@ -13,8 +13,7 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
-from pimc_sampler import _names
-from pimc_sampler._checks import show
+from pimc_sampler import _checks, _names
 from pimc_sampler.graphs.notes import note_on, noted
 from pimc_sampler.ring.actions import Action
 from pimc_sampler.ring.centroid import Bias, CentroidTerm
@@ -111,7 +110,7 @@ def is_part_of(variable: Any, ring: Ring) -> bool:
 def ring_of(q: Any) -> Ring:
     if not is_drawn_by(q, BeadsRV):
         raise TypeError(
-            f"q={show(q)} is not a ring. Pass the variable that RingPolymer returned, "
+            f"q={_checks.show(q)} is not a ring. Pass the variable that RingPolymer returned, "
             'or model["its name"].'
         )
     return q.owner.op.ring

@@ -118,11 +118,8 @@ def read_manifest(folder: Path) -> Manifest | None:
 
 
 def write_manifest(folder: Path, manifest: Manifest) -> None:
-    body = {
-        "layout": asdict(manifest.layout),
-        "settings": manifest.settings,
-        "probes": manifest.probes,
-    }
+    body: dict[str, Any] = {"layout": asdict(manifest.layout), "settings": manifest.settings}
+    body["probes"] = manifest.probes
     document = {"format": FORMAT, "version": VERSION, "crc32": _checksum(body), "run": body}
     files.draft_of(folder / MANIFEST).touch()  # marks the constants as ours, should we die here
     files.replace_file(folder / CONSTANTS, files.pack_arrays(manifest.constants))

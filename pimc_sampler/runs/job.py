@@ -109,22 +109,15 @@ def plan(
     moved = {method.vars[0].name: describe(method).springs for method in methods}
     rings = {name: springs for name, springs in moved.items() if springs and not keep_beads}
     dropped = {*rings, *(name + _names.LEVELS for name in rings)}
-    variables = [
-        variable
-        for variable in model.unobserved_value_vars
-        if not is_transformed_name(variable.name) and variable.name not in dropped
-    ]
-    evaluate = model.compile_fn(
-        variables, inputs=model.value_vars, point_fn=False, on_unused_input="ignore"
-    )
+    kept = (x for x in model.unobserved_value_vars if x.name not in dropped)
+    variables = [x for x in kept if not is_transformed_name(x.name)]
+    evaluate = compile_on_values(model, variables)
     input_names = [value.name for value in model.value_vars]
     first = evaluate(*map(starts[0].get, input_names))
     evaluate.trust_input = True
 
-    fields = [
-        _field("posterior", variable.name, value.dtype, value.shape)
-        for variable, value in zip(variables, first, strict=True)
-    ]
+    pairs = zip(variables, first, strict=True)
+    fields = [_field("posterior", x.name, value.dtype, value.shape) for x, value in pairs]
     stat_keys = []
     for number, method in enumerate(methods):
         for name, (dtype, shape) in method.stats_dtypes_shapes.items():
@@ -137,12 +130,7 @@ def plan(
     coords, dims = coords_and_dims_for_inferencedata(model)
     layout = Layout(fields, _plain(dims), _plain(coords))
 
-    settings: dict[str, Any] = {
-        "random_seed": seed,
-        "tune": tune,
-        "chains": chains,
-        "keep_beads": keep_beads,
-    }
+    settings = {"random_seed": seed, "tune": tune, "chains": chains, "keep_beads": keep_beads}
     settings |= {"step": [_identify(method) for method in methods]}
     groups = {"constant_data": find_constants(model), "observed_data": find_observations(model)}
     constants = {
@@ -157,10 +145,14 @@ def plan(
             times = times if times.dtype.kind in "mM" else pd.to_datetime(times, utc=True)
             constants[TIME_LABELS + dim] = times.values
     rng_states = [get_state_from_generator(rng) for rng in rngs]
-    job = Job(
-        step, starts, rng_states, evaluate, input_names, stat_keys, rings, layout.dtype, tune, draws
-    )
+    recording = evaluate, input_names, stat_keys, rings, layout.dtype
+    job = Job(step, starts, rng_states, *recording, tune, draws)
     return job, Manifest(layout, _plain(settings), [], constants, dict(coords))
+
+
+def compile_on_values(model: pm.Model, graphs: list[Any], **options: Any) -> Any:
+    options |= {"point_fn": False, "on_unused_input": "ignore"}
+    return model.compile_fn(graphs, inputs=model.value_vars, **options)
 
 
 def _field(group: str, name: str, dtype: Any, shape: Any) -> dict[str, Any]:

@@ -18,7 +18,6 @@ from rich.progress import Progress
 
 from pimc_sampler import _calls, _migrations
 from pimc_sampler.runs import checkpoint, continuation, pools
-from pimc_sampler.runs.checkpoint import Manifest
 from pimc_sampler.runs.files import NO_ROOM, exclusively, is_locked, refusing_unwritable, unwritable
 from pimc_sampler.runs.job import Job
 from pimc_sampler.runs.learning import learn_for
@@ -35,7 +34,7 @@ class _Terminated(KeyboardInterrupt):
 class Launch(contextlib.ExitStack):
     """Leaving the `with` block stops whatever still runs, and releases the checkpoint."""
 
-    def __init__(self, job: Job, manifest: Manifest, request: Request) -> None:
+    def __init__(self, job: Job, manifest: checkpoint.Manifest, request: Request) -> None:
         super().__init__()
         self._job = job
         self._manifest = manifest
@@ -80,13 +79,11 @@ class Launch(contextlib.ExitStack):
         job.folder = folder
         job.checkpoint_seconds = self._request.checkpoint_seconds
 
-    def _continue(self, folder: Path, stored: Manifest, probes: Probes | None) -> None:
+    def _continue(self, folder: Path, stored: checkpoint.Manifest, probes: Probes | None) -> None:
         if probes:
             continuation.require_same_run(folder, stored, self._manifest, probes)
-        if stored.layout.fields != self._manifest.layout.fields:
-            self._job.columns = _migrations.columns_of(
-                stored.layout.fields, self._manifest.layout.fields
-            )
+        if stored.layout.fields != (fields := self._manifest.layout.fields):
+            self._job.columns = _migrations.columns_of(stored.layout.fields, fields)
             self._job.dtype = stored.layout.dtype
             self._manifest = replace(stored, labels=self._manifest.labels)
         job = self._job
@@ -244,11 +241,8 @@ class Launch(contextlib.ExitStack):
             return SystemExit(f"Stopped by SIGTERM. {advice}")
         if isinstance(error, KeyboardInterrupt):
             return KeyboardInterrupt(advice)
-        if (
-            isinstance(error, OSError)
-            and (folder := self._job.folder) is not None
-            and (error.errno in NO_ROOM or str(error.filename).startswith(str(folder)))
-        ):
+        folder = self._job.folder
+        if folder and isinstance(error, OSError) and _is_about(folder, error):
             return unwritable(folder, error, advice)
         error.add_note(advice)
         return error
@@ -285,6 +279,10 @@ class Launch(contextlib.ExitStack):
 def share_of_time(deadline: float, count: int) -> float:
     """Give the deadline of the first of so many tasks, which take turns until the `deadline`."""
     return (now := time.monotonic()) + (deadline - now) / count
+
+
+def _is_about(folder: Path, error: OSError) -> bool:
+    return error.errno in NO_ROOM or str(error.filename).startswith(str(folder))
 
 
 def _has_passed(deadline: float) -> bool:

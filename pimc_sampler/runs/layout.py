@@ -33,12 +33,8 @@ class Layout:
 
     @property
     def dtype(self) -> np.dtype:
-        return np.dtype(
-            [
-                (f"f{i}", field["dtype"], tuple(field["shape"]))
-                for i, field in enumerate(self.fields)
-            ]
-        )
+        kinds = ((x["dtype"], tuple(x["shape"])) for x in self.fields)
+        return np.dtype([(f"f{index}", *kind) for index, kind in enumerate(kinds)])
 
     def empty_table(self, chains: int, draws: int) -> np.ndarray:
         return np.empty((chains, draws), np.dtype(self.dtype.descr, align=True))
@@ -68,12 +64,8 @@ class Layout:
             group, name = key.split("/", 1)
             groups.setdefault(group, {})[name] = self._named(name, values, [])
         times = groups.pop(TIME_LABELS.rstrip("/"), {})
-        labels = (
-            self.coords
-            | {dim: x.values for dim, x in times.items()}
-            | {dim: pd.Index(x, tupleize_cols=False) for dim, x in labels.items() if dim in times}
-            | sampled
-        )
+        own = {dim: pd.Index(x, tupleize_cols=False) for dim, x in labels.items() if dim in times}
+        labels = self.coords | {dim: x.values for dim, x in times.items()} | own | sampled
         datasets = {}
         for group, variables in groups.items():
             sizes = {dim: n for x in variables.values() for dim, n in x.sizes.items()}

@@ -11,9 +11,9 @@ from pymc.step_methods.compound import flatten_steps
 
 from pimc_sampler import _migrations
 from pimc_sampler.forces.calculators.engines import AseCode
-from pimc_sampler.graphs.bead_functions import NUMPY_MODE
+from pimc_sampler.graphs.bead_functions import NUMPY_MODE, grad
 from pimc_sampler.ring.variables import BeadsRV, is_drawn_by, ring_of, rings_in
-from pimc_sampler.runs.job import Job
+from pimc_sampler.runs.job import Job, compile_on_values
 from pimc_sampler.runs.layout import Layout, is_users
 from pimc_sampler.sampler.protocol import Point, describe
 
@@ -44,17 +44,12 @@ class Probes:
         self._slack = max((ring.path.repeatability for ring in rings_in(model)), default=0.0)
         terms = [term.sum() for term in model.logp(sum=False)]
         rings = [x.vars[0] for x in methods if describe(x).springs]
-        gradients = pt.grad(pt.sum(model.potentiallogp), rings, disconnected_inputs="ignore")
+        gradients = grad(pt.sum(model.potentiallogp), rings)
         self._n_terms = len(terms)
         self._n_rings = len(rings)
         self._length = len(terms) + sum(map(is_users, layout.fields)) + len(rings)
-        self._logp = model.compile_fn(
-            terms + [pt.sum((_FORCE_SCALE * x) ** 2) for x in gradients],
-            inputs=model.value_vars,
-            point_fn=False,
-            on_unused_input="ignore",
-            mode=NUMPY_MODE,
-        )
+        squares = [pt.sum((_FORCE_SCALE * x) ** 2) for x in gradients]
+        self._logp = compile_on_values(model, terms + squares, mode=NUMPY_MODE)
 
     def to_store(self) -> list[float]:
         start = self._job.starts[0]

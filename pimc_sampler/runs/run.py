@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from itertools import cycle, islice
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,6 @@ import pymc as pm
 from joblib import cpu_count
 
 from pimc_sampler import _calls, _checks
-from pimc_sampler._checks import as_executor
 from pimc_sampler.analysis.arviz_compat import group
 from pimc_sampler.runs import pools
 from pimc_sampler.runs.checkpoint import read_manifest, require_memory
@@ -65,19 +65,9 @@ def run(
     -------
     A trace, like that of `pm.sample`.
     """
-    request = Request(
-        draws,
-        tune,
-        chains,
-        cores,
-        random_seed,
-        checkpoint,
-        executor,
-        progressbar,
-        checkpoint_seconds=checkpoint_seconds,
-        keep_beads=bool(keep_beads),
-        model=model,
-    )
+    request = Request(draws, tune, chains, cores, random_seed, checkpoint, executor, progressbar)
+    request = replace(request, checkpoint_seconds=checkpoint_seconds, model=model)
+    request = replace(request, keep_beads=bool(keep_beads))
     idata = None
     counting = _calls.counting(most_calls(max_calls))
     with counting, suppress(_calls.OutOfCalls), launched(step, request) as launch:
@@ -105,7 +95,7 @@ def launched(step: Any, request: Request) -> Iterator[Launch]:
     cores = _checks.whole("cores", cores)
     if request.checkpoint_seconds != 0:
         _checks.positive("checkpoint_seconds", request.checkpoint_seconds)
-    executor = None if request.executor is None else as_executor(request.executor)
+    executor = None if request.executor is None else _checks.as_executor(request.executor)
     folder = request.folder
     stored = None if folder is None else read_manifest(folder)
     defaults = {"chains": max(2, cores), "random_seed": np.random.SeedSequence().entropy}

@@ -51,12 +51,11 @@ class StoredChain:
     calls: np.ndarray
 
     def copy_to(self, room: np.ndarray) -> None:
-        length = max(_BLOCK_BYTES // self.dtype.itemsize, 1)
+        size = self.dtype.itemsize
+        length = max(_BLOCK_BYTES // size, 1)
         for start in range(0, len(room), length):
             block = room[start : start + length]
-            block[:] = np.fromfile(
-                self.path, self.dtype, len(block), offset=start * self.dtype.itemsize
-            )
+            block[:] = np.fromfile(self.path, self.dtype, len(block), offset=start * size)
 
 
 class MemoryStore:

@@ -38,10 +38,8 @@ class Adjusted(Transition):
         self.blanks |= surrogate_draws.blanks
 
     def parts(self) -> dict[str, Saved]:
-        return super().parts() | {
-            "warmup": self.warmup,
-            self._surrogate_draws.name: self._surrogate_draws,
-        }
+        draws = self._surrogate_draws
+        return super().parts() | {"warmup": self.warmup, draws.name: draws}
 
     def reset(self) -> None:
         super().reset()
@@ -87,11 +85,7 @@ class Adjusted(Transition):
         return self.warmup.geometry
 
     def rests(self) -> bool:
-        return (
-            self._surrogate_draws.rests()
-            if self._surrogate_draws.is_active
-            else self.warmup.rests()
-        )
+        return (self._surrogate_draws if self._surrogate_draws.is_active else self.warmup).rests()
 
     def longest_block(self, tuning: bool) -> float:
         if not all(move.is_compiled or move.is_resting for move in self.moves):

@@ -10,15 +10,8 @@ from pimc_sampler._jit.decorators import entry_in_place, in_place, summing
 from pimc_sampler._jit.signatures import Floats1
 from pimc_sampler.numerics.noise import fill_normal
 from pimc_sampler.numerics.vector_math import exp, sin_cos
+from pimc_sampler.sampler import state
 from pimc_sampler.sampler.energies import follow_modes, kick, spring_and_kinetic
-from pimc_sampler.sampler.state import (
-    FINE,
-    NOT_FINITE,
-    Draws,
-    DrawSettings,
-    Dynamics,
-    store_position,
-)
 
 
 class Drift(NamedTuple):
@@ -35,7 +28,7 @@ class Drift(NamedTuple):
 
 
 @in_place
-def _prepare(chain: Dynamics, drift: Drift, step: float) -> None:
+def _prepare(chain: state.Dynamics, drift: Drift, step: float) -> None:
     half = 0.5 * step
     mobility = chain.mobility
     for i in range(mobility.size):
@@ -59,7 +52,7 @@ def _prepare(chain: Dynamics, drift: Drift, step: float) -> None:
 
 
 @summing
-def _kick_and_move(chain: Dynamics, drift: Drift, kick_time: float) -> float:
+def _kick_and_move(chain: state.Dynamics, drift: Drift, kick_time: float) -> float:
     """B for that time, then A, O, A. Returns the kinetic energy that O brought in."""
     here, velocity, mobility, _, thermostat = chain
     _, _, kicked, diagonal, upper, lower = drift
@@ -76,7 +69,9 @@ def _kick_and_move(chain: Dynamics, drift: Drift, kick_time: float) -> float:
 
 
 @entry_in_place
-def make_draws(chain: Dynamics, drift: Drift, plan: DrawSettings, draws: Draws) -> int:
+def make_draws(
+    chain: state.Dynamics, drift: Drift, plan: state.DrawSettings, draws: state.Draws
+) -> int:
     """Make draws by BAOAB without a Metropolis test. The energy error omits the heat from O."""
     here, velocity, mobility, density, thermostat = chain
     step = plan.step_size
@@ -103,7 +98,7 @@ def make_draws(chain: Dynamics, drift: Drift, plan: DrawSettings, draws: Draws) 
         spring, kinetic = spring_and_kinetic(here.modes, density.stiffness, velocity)
         logp = here.rest_logp[0]
         error = (spring - old_spring) + (kinetic - old_kinetic - heat) + (old_logp - logp)
-        entry.status = FINE if math.isfinite(error) else NOT_FINITE
+        entry.status = state.FINE if math.isfinite(error) else state.NOT_FINITE
         entry.acceptance = 1.0
         entry.energy_error = error
         entry.step_size = step
@@ -111,5 +106,5 @@ def make_draws(chain: Dynamics, drift: Drift, plan: DrawSettings, draws: Draws) 
         entry.logp = logp - spring
         entry.energy = kinetic - entry.logp
         if len(draws.log) > 1:
-            store_position(here, draws, draw)
+            state.store_position(here, draws, draw)
     return len(draws.log)

@@ -105,9 +105,8 @@ class Probe:
 
     def logp_and_energy(self) -> tuple[float, float]:
         self.n_gradients += self._stale != energies.NOTHING
-        has_run, spring, kinetic = unchecked(energies.evaluate)(
-            self.here, self.density, self._velocity, self._stale
-        )
+        evaluate = unchecked(energies.evaluate)
+        has_run, spring, kinetic = evaluate(self.here, self.density, self._velocity, self._stale)
         if not has_run:
             self.target.raise_failure(self.beads)
         self._stale = energies.NOTHING
@@ -177,10 +176,8 @@ class Chain(Probe, Saved):
 
     def follow_target(self) -> None:
         """Take note that the target's other inputs have changed."""
-        gradient, with_logp, inputs = self.target.addresses
-        self.density = self.density._replace(
-            gradient=gradient, gradient_and_logp=with_logp, inputs=inputs
-        )
+        transform, stiffness, *_, strength, results = self.density
+        self.density = Density(transform, stiffness, *self.target.addresses, strength, results)
         self._stale = max(self._stale, energies.FORCE)
 
     def seed(self, rng: np.random.Generator) -> None:
@@ -256,11 +253,8 @@ class Chain(Probe, Saved):
 
     def save(self) -> State:
         """Copy all that the next step depends on, to the last bit."""
-        saved: dict[str, Any] = {
-            "phase": self._phase.copy(),
-            "lanes": self.lanes.copy(),
-            "rest_logp": self.rest_logp,
-        }
+        saved: dict[str, Any] = {"phase": self._phase.copy(), "lanes": self.lanes.copy()}
+        saved["rest_logp"] = self.rest_logp
         if self.scheme.metropolis:
             saved["threshold"] = self.threshold
         return saved

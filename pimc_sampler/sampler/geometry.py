@@ -49,9 +49,7 @@ class Geometry(Saved):
         self._springs = springs
         self._alpha_is_fixed = alpha is not None
         width = springs.mass.size
-        self.period = np.broadcast_to(
-            np.inf if period is None else period, springs.bead_shape
-        ).ravel()
+        self.period = np.full(springs.bead_shape, np.inf if period is None else period).ravel()
         # Travel beyond a period shows nothing new. This is the variance of the centroid mode when
         # it is spread evenly over one.
         self._most_variance = springs.n_beads * self.period**2 / 12
@@ -126,9 +124,8 @@ class Geometry(Saved):
         self.variance = np.minimum(centroids.var(axis=0), self._most_variance)
         if not (self.unbound or self._alpha_is_fixed) and self.variance.all():
             # Between walls there may be no force to show how narrow the well is.
-            self.alpha = np.maximum(
-                self.alpha, 0.5 * _SOFTENING / (self._springs.inertia[0] * self.variance)
-            )
+            least = 0.5 * _SOFTENING / (self._springs.inertia[0] * self.variance)
+            self.alpha = np.maximum(self.alpha, least)
         width = np.sqrt(self.variance * self._springs.inertia[0] * self.alpha)
         self.frequency = 1 / np.clip(width, 1.0, 1 / _SLOWEST)
         restoring = -np.mean((centroids - centroids.mean(axis=0)) * forces, axis=0)
@@ -155,6 +152,5 @@ class Geometry(Saved):
         if not (self.unbound or self._alpha_is_fixed):
             alpha[0] *= np.maximum(self.harmonicity, _LIGHTEST_CENTROID)
         slide = _SLIDE_FOR_MANY if self._is_large else _SLIDE
-        return schemes.adjusted(
-            self._springs, alpha, friction or by_mode, _JITTER, slide, _CAUTION * cautious
-        )
+        caution = _CAUTION * cautious
+        return schemes.adjusted(self._springs, alpha, friction or by_mode, _JITTER, slide, caution)

@@ -15,18 +15,8 @@ from pimc_sampler._jit.decorators import in_place, summing
 from pimc_sampler._jit.signatures import Floats1
 from pimc_sampler.numerics.noise import LANES, fill_normal, fill_uniform
 from pimc_sampler.numerics.vector_math import exp
+from pimc_sampler.sampler import state
 from pimc_sampler.sampler.energies import follow_modes, kick, spring_and_kinetic
-from pimc_sampler.sampler.state import (
-    DIVERGED,
-    NOT_FINITE,
-    DrawSettings,
-    Dynamics,
-    LogEntry,
-    Position,
-    Thermostat,
-    copy_position,
-    copy_values,
-)
 
 DIVERGENT_ERROR = 1000.0
 # A trajectory is rejected at once if a velocity reaches this many standard deviations, so the
@@ -38,7 +28,7 @@ _LEAST_SHORTENING = 0.1
 
 class MetropolisTest(NamedTuple):
     # Where a rejection goes back to.
-    before: Position
+    before: state.Position
     old_velocity: Floats1
     # The uniform number, between -1 and 1.
     threshold: Floats1
@@ -49,7 +39,7 @@ class MetropolisTest(NamedTuple):
 
 
 @in_place
-def _prepare(thermostat: Thermostat, duration: float) -> None:
+def _prepare(thermostat: state.Thermostat, duration: float) -> None:
     for i in range(thermostat.decay.size):
         decay = thermostat.decay[i] = exp(-thermostat.friction[i] * duration)
         thermostat.spread[i] = math.sqrt((1 - decay) * (1 + decay))
@@ -72,7 +62,7 @@ def _refresh(block: np.ndarray, size: int) -> float:
 
 @summing
 def _kick_and_drift(
-    here: Position,
+    here: state.Position,
     velocity: np.ndarray,
     mobility: np.ndarray,
     stiffness: np.ndarray,
@@ -103,7 +93,7 @@ def _accepts(threshold: np.ndarray, error: float, slide: float) -> bool:
 
 @in_place
 def run_trajectories(
-    chain: Dynamics, test: MetropolisTest, plan: DrawSettings, entry: LogEntry
+    chain: state.Dynamics, test: MetropolisTest, plan: state.DrawSettings, entry: state.LogEntry
 ) -> bool:
     """Run one draw's trajectories, log them in its `entry`, and return whether the model ran."""
     here, velocity, mobility, density, thermostat = chain
@@ -124,8 +114,8 @@ def run_trajectories(
 
         fill_normal(thermostat.lanes, noise)
         kinetic = _refresh(thermostat.block, velocity.size)
-        copy_position(here, test.before)
-        copy_values(velocity, test.old_velocity)
+        state.copy_position(here, test.before)
+        state.copy_values(velocity, test.old_velocity)
 
         is_thermal = True
         for index in range(plan.n_steps):
@@ -144,10 +134,10 @@ def run_trajectories(
         error = (new_spring - spring) + (new_kinetic - kinetic) + fall
         if not math.isfinite(error):
             error = math.inf
-            entry.status = NOT_FINITE
+            entry.status = state.NOT_FINITE
         elif not is_thermal or error > DIVERGENT_ERROR:
             error = error if is_thermal else DIVERGENT_ERROR
-            entry.status = max(entry.status, DIVERGED)
+            entry.status = max(entry.status, state.DIVERGED)
         entry.energy_error = error
         entry.acceptance += math.expm1(-max(error, 0.0)) / plan.n_trajectories
 
@@ -155,7 +145,7 @@ def run_trajectories(
             spring = new_spring
             kinetic = new_kinetic
         else:
-            copy_position(test.before, here)
+            state.copy_position(test.before, here)
             for i in range(velocity.size):
                 velocity[i] = -test.old_velocity[i]
 

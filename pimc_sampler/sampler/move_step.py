@@ -7,9 +7,7 @@ from pymc.pytensorf import compile as compile_graph
 from pymc.step_methods.compound import Competence, StepMethodState
 
 from pimc_sampler import _calls
-from pimc_sampler.ring.variables import (
-    is_drawn_by,
-)
+from pimc_sampler.ring.variables import is_drawn_by
 from pimc_sampler.sampler.moves import Move, attempt, statistic_of
 from pimc_sampler.sampler.protocol import OneVariableStep, Point
 
@@ -25,9 +23,8 @@ class MoveStep(OneVariableStep):
         with model:
             (graph,) = model.replace_rvs_by_values([move.graph(q)])
         self._input_names = [value.name for value in model.value_vars]
-        self._density = compile_graph(
-            model.value_vars, graph, on_unused_input="ignore", **(compile_kwargs or {})
-        )
+        options = compile_kwargs or {}
+        self._density = compile_graph(model.value_vars, graph, on_unused_input="ignore", **options)
         self._declare({statistic_of(move): np.float64})
         self.begin_chain(np.random.default_rng())
 
@@ -37,9 +34,10 @@ class MoveStep(OneVariableStep):
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         name = self.vars[0].name
 
-        value, stats = attempt(
-            self._move, point[name], lambda x: self._density_at({**point, name: x}), self.rng
-        )
+        def density(value: np.ndarray) -> Any:
+            return self._density_at(point | {name: value})
+
+        value, stats = attempt(self._move, point[name], density, self.rng)
         return {**point, name: value}, [stats]
 
     def _density_at(self, point: Point) -> Any:

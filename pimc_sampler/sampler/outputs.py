@@ -71,10 +71,9 @@ class AuxiliaryOutputs:
     def compile(self) -> None:
         if self._graphs:
             graphs = self._model.replace_rvs_by_values(self._graphs)
+            ring = self._model, self._value, self._force.shape
             extras = (self.force, self.rest_logp)
-            self._functions = ModelFunctions(
-                self._model, self._value, self._force.shape, [graphs], self._native, extras
-            )
+            self._functions = ModelFunctions(*ring, [graphs], self._native, extras)
             self._graphs = []
 
     def follow(self, point: dict[str, np.ndarray], afresh: bool) -> None:

@@ -200,11 +200,8 @@ def _grow(chain: Chain, shift: np.ndarray, size: float, allowance: float) -> flo
     chain.logp_at(start)
     before = chain.rest_logp
     for _ in range(_MOST_TRIES):
-        change = (
-            abs(chain.rest_logp - before)
-            if chain.logp_at(start + size * shift) > -np.inf
-            else np.inf
-        )
+        is_finite = chain.logp_at(start + size * shift) > -np.inf
+        change = abs(chain.rest_logp - before) if is_finite else np.inf
         if change > allowance:
             if best:
                 break

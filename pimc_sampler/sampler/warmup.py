@@ -61,19 +61,8 @@ class Fixed(NamedTuple):
 
 
 class Warmup(Saved):
-    _SAVED = (
-        "n_calls",
-        "n_draws",
-        "window_start",
-        "window",
-        "energies",
-        "slowest",
-        "settled",
-        "n_wild",
-        "cautious",
-        "wells",
-        "rough",
-    )
+    _OF_WINDOW = ("n_calls", "n_draws", "window_start", "window", "energies")
+    _SAVED = (*_OF_WINDOW, "slowest", "settled", "n_wild", "cautious", "wells", "rough")
     n_draws = Slot("_rule")
     n_wild = Slot("_rule")
     window_start = Slot("_rule")

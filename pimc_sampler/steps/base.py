@@ -10,8 +10,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pimc_sampler import _calls, _migrations, _names
-from pimc_sampler._checks import show
+from pimc_sampler import _calls, _checks, _migrations, _names
 from pimc_sampler._saved import Owners, Saved, State
 from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.recorder import FLAGS
@@ -22,12 +21,7 @@ from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.likelihoods import warn_of_likelihoods
 from pimc_sampler.ring.records import record_labelled
 from pimc_sampler.ring.variables import BeadsRV, is_drawn_by, ring_of, rings_in
-from pimc_sampler.sampler.protocol import (
-    OneVariableStep,
-    Point,
-    RingStepState,
-    StepDescription,
-)
+from pimc_sampler.sampler import protocol
 from pimc_sampler.sampler.start import Start
 from pimc_sampler.sampler.state import Draws
 from pimc_sampler.sampler.statistics import DrawBatch, Statistics
@@ -54,14 +48,12 @@ class _ExactTally(_Tally):
     _SAVED = (*_Tally._SAVED, "others", "n_draws")
 
 
-class RingStep(Lookahead, RingProgress, OneVariableStep):
+class RingStep(Lookahead, RingProgress, protocol.OneVariableStep):
     """A subclass checks its arguments, and picks a transition."""
 
     _kind = BeadsRV
-    _if_none = (
-        "no ring. Add a RingPolymer, or name a ring written by hand, as in vars=[x], beta=2.0."
-    )
-    _state_class = RingStepState
+    _if_none = "no ring. Add a RingPolymer, or name one written by hand, as in vars=[x], beta=2.0."
+    _state_class = protocol.RingStepState
     _metropolis = False
     _restored: bool
     _has_ended_warmup: bool
@@ -72,7 +64,7 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
         return ring_of(self._variable) if is_drawn_by(self._variable, BeadsRV) else None
 
     @property
-    def description(self) -> StepDescription:
+    def description(self) -> protocol.StepDescription:
         springs = self._setup.springs
         options = {"beta": springs.beta, "mass": springs.mass, **self._settings}
         # If something has replaced `step`, each draw must pass through that.
@@ -81,10 +73,12 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
         runs = self._setup.find(SurrogateTransitions)
         learn = partial(self._learn, runs) if runs and runs.learner else None
         has_calculator = any(ring.forces.is_external for ring in rings_in(self._model))
-        return StepDescription(options, self._model, springs, has_calculator, several, learn)
+        return protocol.StepDescription(
+            options, self._model, springs, has_calculator, several, learn
+        )
 
     def _learn(
-        self, runs: SurrogateTransitions, point: Point, earlier: State | None
+        self, runs: SurrogateTransitions, point: protocol.Point, earlier: State | None
     ) -> Iterator[State]:
         self._follow(point, afresh=True)
         return runs.learn(point[self._name][0], earlier)
@@ -143,7 +137,7 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
         self._n_wanted = n_draws or 0
         self._progress = None
 
-    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+    def step(self, point: protocol.Point) -> tuple[protocol.Point, list[dict[str, Any]]]:
         if self.tune and self._last is not None and self._transition.rests():
             return point, [Statistics(self._idle_stats)]
         if self._last is None:
@@ -168,7 +162,7 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
         _calls.spend(totals[count - 1])
         return count
 
-    def _make(self, point: Point, count: int, tuning: bool) -> DrawBatch:
+    def _make(self, point: protocol.Point, count: int, tuning: bool) -> DrawBatch:
         if self._metropolis and not (tuning or self._has_ended_warmup):
             geometry = self._transition.end_warmup()
             for recorder in self._recorders:
@@ -199,7 +193,7 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
             return 1
         return self._transition.longest_block(self.tune)
 
-    def _catch_up(self, point: Point) -> bool:
+    def _catch_up(self, point: protocol.Point) -> bool:
         was_restored = self._restored
         self._restored = False
         if self._last is None:
@@ -214,7 +208,7 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
         self._transition.move_to(beads)
         return True
 
-    def _resume(self, point: Point) -> None:
+    def _resume(self, point: protocol.Point) -> None:
         """Keep the stored forces if they still hold, since new ones could be rounded otherwise."""
         chain = self._transition.chain
         stored = self._transition.save()
@@ -228,19 +222,18 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
         if np.isclose(stored_logp, chain.rest_logp, rtol=1e-12, atol=1e-12):
             self._transition.restore(stored)
 
-    def _follow(self, point: Point, afresh: bool) -> bool:
+    def _follow(self, point: protocol.Point, afresh: bool) -> bool:
         """Take up any change in the model's other variables or data. Returns whether there was."""
         target = self._setup.target
         if has_changed := target.follow(point, afresh):
             self._transition.follow_target()
-            self._tally.others = np.concatenate(
-                [[], *map(point.get, target.other_names)], axis=None
-            )
+            others = map(point.get, target.other_names)
+            self._tally.others = np.concatenate([[], *others], axis=None)
         if point:
             self._setup.outputs.follow(point, afresh)
         return has_changed
 
-    def _begin(self, point: Point) -> None:
+    def _begin(self, point: protocol.Point) -> None:
         transition = self._transition
         chain = transition.chain
         for part in (transition, *self._recorders):
@@ -269,7 +262,7 @@ class RingStep(Lookahead, RingProgress, OneVariableStep):
         if not np.isfinite(logp):
             raise ValueError(
                 f"The energy of {self._name!r} is {-logp} at its start, whose first bead is "
-                f"{show(beads[0])}. Give the ring an initval where the potential is finite."
+                f"{_checks.show(beads[0])}. Give the ring an initval where the potential is finite."
             )
 
     def _last_failure(self) -> str:

@@ -76,9 +76,7 @@ class PMMLangevin(BaoabStep):
         _checks.one_of("find_wells", find_wells, (False, True))
         replicas = _checks.whole("replicas", replicas, most=_MOST_REPLICAS)
         if replicas > 1 and not metropolis:
-            raise ValueError(
-                f"replicas={replicas} needs exact chains, but metropolis=False. Drop one."
-            )
+            raise ValueError(f"{replicas=} needs exact chains, but metropolis=False. Drop one.")
         springs = springs_of(self._model, self._variable, beta, mass)
         if _checks.positive("target_accept", target_accept) >= 1:
             raise ValueError(f"target_accept={target_accept} cannot be met. Give a rate below 1.")

@@ -23,11 +23,8 @@ class StepStatistics:
     ) -> None:
         # PyMC renames two of NUTS's statistics to ArviZ's names, where they would overwrite ours.
         # Under NUTS's own names, the two sets sit side by side instead.
-        beside_nuts = any(
-            other.dtype.startswith("float") and not is_drawn_by(other, RingRV)
-            for other in setup.model.free_RVs
-            if other is not setup.q
-        )
+        others = (x for x in setup.model.free_RVs if not (x is setup.q or is_drawn_by(x, RingRV)))
+        beside_nuts = any(x.dtype.startswith("float") for x in others)
         self.acceptance = "mean_tree_accept" if beside_nuts else "acceptance_rate"
         self.gradients = "tree_size" if beside_nuts else "n_steps"
         self._logged = {

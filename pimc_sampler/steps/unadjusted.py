@@ -197,9 +197,8 @@ class OverdampedLangevin(_Unadjusted):
         mass: ArrayLike | None = None,
         model: pm.Model | None = None,
     ) -> None:
-        self._build(
-            step_size, n_steps, beta, mass, alpha=alpha, preconditioned=bool(preconditioned)
-        )
+        preconditioned = bool(preconditioned)
+        self._build(step_size, n_steps, beta, mass, alpha=alpha, preconditioned=preconditioned)
 
     def _describe(self, springs: Springs, **options: Any) -> schemes.Scheme:
         if options["preconditioned"]:

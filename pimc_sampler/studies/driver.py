@@ -18,6 +18,7 @@ import numpy as np
 from rich.console import Console
 
 from pimc_sampler import _calls, _checks
+from pimc_sampler._checks import roughly
 from pimc_sampler._memory import available_bytes
 from pimc_sampler._saved import State
 from pimc_sampler.analysis.results import StudyResult
@@ -210,7 +211,7 @@ class Study(ExitStack):
         if (calls := self.accounts.calls_left) is not None:
             seconds = calls * self.accounts.seconds_a_call
             clock = f" and about {timedelta(seconds=math.ceil(min(seconds, 1e12)))}" * (seconds > 0)
-            outlook = f"about {_checks.roughly(calls)} calls{clock}"
+            outlook = f"about {roughly(calls)} calls{clock}"
             self.say(f"{subject} has {excess**0.5:.2g} times its error so far: {outlook} left.")
             is_short = seconds > _FORECAST_SLACK * (self.request.deadline - time.monotonic())
             is_short |= calls > _FORECAST_SLACK * _calls.left()
@@ -310,18 +311,15 @@ class Study(ExitStack):
     ) -> dict[str, Any]:
         """Run the checks, and give the fields that all results share. `texts` adds warnings."""
         checked = [x for search in searches or self._searches for x in search.checked]
-        texts = distinct(
-            [*self.faults, *(x.text for each in checked for x in each.findings()), *texts]
-        )
+        found = [x.text for each in checked for x in each.findings()]
+        texts = distinct([*self.faults, *found, *texts])
         is_met &= goal is not None or not self.missed
         calls_left = 0 if is_met else self.accounts.calls_left or None
         if not is_met and (self.missed or not texts):
             aim = "is unfinished" if goal is None else f"cannot reach error={goal:.3g}"
-            more = (
-                f" It needs about {_checks.roughly(calls_left)} more calls." if calls_left else ""
-            )
+            need = f" It needs about {roughly(calls_left)} more calls." if calls_left else ""
             reason = (self.missed or "it has stopped short. Ask for a smaller one").rstrip(".")
-            texts.insert(0, f"{subject} {aim}: {reason}{'.' * (reason[-1] != '?')}{more}")
+            texts.insert(0, f"{subject} {aim}: {reason}{'.' * (reason[-1] != '?')}{need}")
         rings = [ring for each in checked[:1] for ring in each.trace.rings]
         return {
             "warnings": tuple(texts),

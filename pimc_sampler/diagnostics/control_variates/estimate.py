@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pimc_sampler import _names
+from pimc_sampler import _names, thresholds
 from pimc_sampler.analysis import estimates
 from pimc_sampler.analysis.estimates import ThermalAverage, effective_size, influence, plain_number
 from pimc_sampler.analysis.trace import Trace
@@ -25,14 +25,6 @@ from pimc_sampler.diagnostics.rare_regions.line_averages import (
     missed_variance,
 )
 from pimc_sampler.diagnostics.thin_features import smoothness_of
-from pimc_sampler.thresholds import (
-    BEYOND_CHANCE,
-    LEAST_GAIN,
-    LIKELY,
-    SURELY_AMONG_MANY,
-    UNSEEN_FEATURE,
-    UNSEEN_TAIL,
-)
 
 # Each of the regression's eight stretches then has eight draws, or four blocks.
 _FEWEST_DRAWS = 64
@@ -50,7 +42,7 @@ OWN_CONTROLS = _names.AUXILIARY + "own_controls"
 class _Candidate(NamedTuple):
     mean: np.ndarray
     variance: np.ndarray
-    least_gain: float = LEAST_GAIN
+    least_gain: float = thresholds.LEAST_GAIN
 
 
 def on_line(name: str) -> str:
@@ -74,7 +66,9 @@ def tightened(trace: Trace, series: Series, plain: ThermalAverage) -> ThermalAve
     can_gain = np.ravel((np.asarray(plain.mcse) > 0) & ~estimates.is_rare_event(series.values))
     with np.errstate(all="ignore"):
         for new in _candidates(trace, series, plain):
-            is_close = (new.mean - np.ravel(plain.mean)) ** 2 < BEYOND_CHANCE**2 * baseline
+            is_close = (
+                new.mean - np.ravel(plain.mean)
+            ) ** 2 < thresholds.BEYOND_CHANCE**2 * baseline
             gains = np.where(can_gain, baseline / new.variance, 0.0)
             better = is_close & (gains > np.maximum(gain, new.least_gain))
             mean = np.where(better, new.mean, mean)
@@ -91,7 +85,7 @@ def _candidates(trace: Trace, series: Series, plain: ThermalAverage) -> Iterator
     spread = draws.std(axis=(0, 1))
     ess = np.ravel(plain.ess)
     lines = None if series.is_heat_capacity else line_averages_of(trace, series.estimator)
-    unseen = ((UNSEEN_FEATURE if lines else UNSEEN_TAIL) * spread / ess) ** 2
+    unseen = ((thresholds.UNSEEN_FEATURE if lines else thresholds.UNSEEN_TAIL) * spread / ess) ** 2
     if lines:
         at_lines = lines.influence(trace, series.values)
         _, mean, inner, noise = lines.compare(draws, at_lines, ess)
@@ -103,7 +97,9 @@ def _candidates(trace: Trace, series: Series, plain: ThermalAverage) -> Iterator
         unseen = unseen + (spread * mismatch_of(trace)) ** 2
         unseen = np.where(_is_off_centre(draws - rest, ess), np.inf, unseen)
         # Draws that the fit moves far are no fair sample, and skew carries that to the residual.
-        surprise = ((draws - rest).mean(axis=(0, 1)) / np.ravel(plain.mcse) / LIKELY) ** 2
+        surprise = (
+            (draws - rest).mean(axis=(0, 1)) / np.ravel(plain.mcse) / thresholds.LIKELY
+        ) ** 2
         variance = inflation * rest.var(axis=(0, 1), ddof=1) / rest_ess
         variance = variance * np.maximum(surprise, 1.0) + unseen
         if lines:
@@ -125,7 +121,7 @@ def _candidates(trace: Trace, series: Series, plain: ThermalAverage) -> Iterator
 def _is_off_centre(fitted: np.ndarray, ess: np.ndarray) -> np.ndarray:
     """Whether a chain's fit, whose mean should be zero, owes that to a region it has missed."""
     errors = fitted.std(axis=1) / np.sqrt(ess / len(fitted))
-    return np.any(abs(fitted.mean(axis=1)) > SURELY_AMONG_MANY * errors, axis=0)
+    return np.any(abs(fitted.mean(axis=1)) > thresholds.SURELY_AMONG_MANY * errors, axis=0)
 
 
 def _variance(series: np.ndarray) -> np.ndarray:

@@ -3,15 +3,7 @@
 import numpy as np
 
 from pimc_sampler._jit.decorators import unchecked
-from pimc_sampler.diagnostics.control_variates.kernels import (
-    BOND_POWERS,
-    N_FILTERS,
-    CoordinateField,
-    FieldTable,
-    Places,
-    Work,
-    evaluate,
-)
+from pimc_sampler.diagnostics.control_variates import kernels
 from pimc_sampler.diagnostics.distances import MOST_ATOMS, shape_distances
 from pimc_sampler.ring.plan import plan_for
 from pimc_sampler.sampler.geometry import Geometry
@@ -48,14 +40,14 @@ class Fields:
         n_kinds = len(np.unique(bonds[:, 2]))
         n_waves = _WAVES.get(width, int(not is_line.all()))
         cross = 1 < width <= 3 and is_line.all()
-        per_group = 2 + N_FILTERS * (2 * n_waves + cross * (width - 1))
+        per_group = 2 + kernels.N_FILTERS * (2 * n_waves + cross * (width - 1))
         sizes = [
-            n_groups * (N_FILTERS - 1),
+            n_groups * (kernels.N_FILTERS - 1),
             n_groups * per_group,
             n_groups,
-            n_kinds * BOND_POWERS * N_FILTERS,
+            n_kinds * kernels.BOND_POWERS * kernels.N_FILTERS,
             n_kinds,
-            n_own * N_FILTERS,
+            n_own * kernels.N_FILTERS,
         ]
         ends = np.cumsum([0, *sizes]).tolist()
         spreads, coordinates, positions, stretches, lengths, own = map(slice, ends, ends[1:])
@@ -72,10 +64,10 @@ class Fields:
             self.anchors["bonds"] = lengths
 
         size = springs.n_beads * width
-        self._plan = FieldTable(
-            coordinates=CoordinateField.table(width),
+        self._plan = kernels.FieldTable(
+            coordinates=kernels.CoordinateField.table(width),
             bonds=bonds,
-            filters=np.zeros((N_FILTERS - 1, size)),
+            filters=np.zeros((kernels.N_FILTERS - 1, size)),
             n_groups=int(n_groups),
             n_waves=n_waves,
             has_cross_terms=bool(cross),
@@ -83,17 +75,17 @@ class Fields:
             n_own=n_own,
             first_own=own_outputs.start,
             blank=np.nan,
-            places=Places(*ends),
+            places=kernels.Places(*ends),
         )
         self._plan.coordinates["is_line"] = is_line
         self._plan.coordinates["group"] = groups
-        self._work = Work(
-            on_modes=np.zeros((N_FILTERS - 1, size)),
-            on_beads=np.zeros((N_FILTERS - 1, size)),
-            pulls=np.zeros((N_FILTERS, width, springs.n_beads)),
+        self._work = kernels.Work(
+            on_modes=np.zeros((kernels.N_FILTERS - 1, size)),
+            on_beads=np.zeros((kernels.N_FILTERS - 1, size)),
+            pulls=np.zeros((kernels.N_FILTERS, width, springs.n_beads)),
             positions=np.zeros((width, springs.n_beads)),
             lines=np.zeros((4, springs.n_beads)),
-            linear=np.zeros(N_FILTERS),
+            linear=np.zeros(kernels.N_FILTERS),
         )
 
     def use(self, geometry: Geometry) -> None:
@@ -124,7 +116,9 @@ class Fields:
     def evaluate(self, density: Density, rings: Measured, blank: float) -> np.ndarray:
         """Calculate a row of control variates for each of the rings."""
         out = np.empty((len(rings.is_known), self._plan.places.end))
-        unchecked(evaluate)(self._plan._replace(blank=blank), self._work, density, rings, out)
+        unchecked(kernels.evaluate)(
+            self._plan._replace(blank=blank), self._work, density, rings, out
+        )
         return out
 
 

@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from pimc_sampler import _names
+from pimc_sampler import _names, thresholds
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.springs import to_modes
-from pimc_sampler.thresholds import MISMATCH_FACTOR, UNSEEN_LEDGE
 
 _MISMATCH = _names.AUXILIARY + "mismatch"
 _FEWEST_SAMPLES = 10
@@ -34,13 +33,11 @@ class ForceMismatch(Recorder):
             return
         # Over a small part of the slowest motion, only that part of a mismatch can show.
         shown = max(len(leg.calls), 1) * leg.turn
-        change = _unexplained_change(leg.modes, leg.force, leg.rest_logp, leg.calls)
+        change = _unexplained(leg.modes, leg.force, leg.rest_logp, leg.calls)
         block.constants[self._statistic] = np.array([change / min(leg.share, shown), leg.share])
 
 
-def _unexplained_change(
-    modes: np.ndarray, force: np.ndarray, logp: float, calls: list[Any]
-) -> float:
+def _unexplained(modes: np.ndarray, force: np.ndarray, logp: float, calls: list[Any]) -> float:
     """The change in log density over the next one or two `calls`, less the work of the forces.
 
     Three points are joined by a parabola, on which Simpson's rule is exact for an oscillator.
@@ -70,11 +67,9 @@ def _mismatch(samples: np.ndarray) -> float:
     Full trajectories add the error of the quadrature. Short ones may pass over a rare ledge.
     """
     unexplained, length = samples.reshape(-1, 2).T
-    bounds = [
-        np.hypot(
-            MISMATCH_FACTOR * np.mean(unexplained[part] ** 2) ** 0.5, unseen / length[part].sum()
-        )
-        for part, unseen in ((length == 1, 0.0), (length < 1, UNSEEN_LEDGE))
-        if part.sum() >= _FEWEST_SAMPLES
-    ]
+    bounds = []
+    for part, unseen in ((length == 1, 0.0), (length < 1, thresholds.UNSEEN_LEDGE)):
+        if part.sum() >= _FEWEST_SAMPLES:
+            seen = thresholds.MISMATCH_FACTOR * np.mean(unexplained[part] ** 2) ** 0.5
+            bounds.append(np.hypot(seen, unseen / length[part].sum()))
     return float(np.nan_to_num(np.min(bounds, initial=np.inf), nan=np.inf, posinf=np.inf))

@@ -17,7 +17,7 @@ from pimc_sampler.diagnostics.discontinuities import seam_crossings
 from pimc_sampler.diagnostics.rare_regions.estimators import takes_line_averages
 from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.estimators.recording import recipes_of
-from pimc_sampler.graphs.bead_functions import BeadGraph
+from pimc_sampler.graphs.bead_functions import BeadGraph, grad
 from pimc_sampler.graphs.continuity import is_continuous
 from pimc_sampler.ring.paths import Path
 from pimc_sampler.sampler.chain import Probe
@@ -125,13 +125,10 @@ def _own_fields(operator: BeadGraph, path: Path, beads: Any) -> list[pt.TensorVa
     points = path.points(beads)
     found = []
     for entry in np.ndindex(operator.shape):
-        field = pt.grad(operator.value[entry], bead, disconnected_inputs="ignore")
+        field = grad(operator.value[entry], bead)
         if not is_continuous(field, bead):
             return []
-        slopes = [
-            pt.grad(field[axis], bead, disconnected_inputs="ignore")[axis]
-            for axis in np.ndindex(bead.type.shape)
-        ]
+        slopes = [grad(field[axis], bead)[axis] for axis in np.ndindex(bead.type.shape)]
         sums = pt.stack([operator.over(points, slope).sum() for slope in slopes])
         found += [operator.over(points, field), sums]
     return found

@@ -9,10 +9,7 @@ from pimc_sampler._jit.decorators import unchecked
 from pimc_sampler._saved import Slot
 from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.control_variates.recorder import ControlVariates
-from pimc_sampler.diagnostics.rare_regions.estimators import (
-    estimators_on_lines,
-    takes_line_averages,
-)
+from pimc_sampler.diagnostics.rare_regions import estimators
 from pimc_sampler.diagnostics.rare_regions.line_averages import LINE, ON_LINE
 from pimc_sampler.diagnostics.rare_regions.outer import MOST_PIVOTS, Gauge, Site, Sites
 from pimc_sampler.diagnostics.rare_regions.selection import (
@@ -59,15 +56,14 @@ class LineRecorder(Recorder):
         self._statistic = setup.q.name + LINE
         self._share = _SHARE_SAVING_CALLS if setup.plan.saves_calls else _SHARE
         self._budget = Credit.table()
-        self._limit = (
-            _NEAR if setup.plan.saves_calls or not setup.options["find_wells"] else math.inf
-        )
+        goes_far = setup.options["find_wells"] and not setup.plan.saves_calls
+        self._limit = math.inf if goes_far else _NEAR
         self._room = np.empty((3, 0, 0))
         self._outputs = setup.outputs
         self._seldom = AuxiliaryOutputs(setup.model, setup.q, setup.target, native=False)
         self._places = {
             name + ON_LINE + setup.q.name: (outputs, outputs.add([graph], size))
-            for name, outputs, graph, size in estimators_on_lines(setup, self._seldom)
+            for name, outputs, graph, size in estimators.estimators_on_lines(setup, self._seldom)
         }
         self._seldom.compile()
         self.blanks = {key: np.zeros(x.stop - x.start) for key, (_, x) in self._places.items()}
@@ -76,7 +72,7 @@ class LineRecorder(Recorder):
 
     @classmethod
     def suits(cls, setup: Setup) -> bool:
-        return takes_line_averages(setup)
+        return estimators.takes_line_averages(setup)
 
     @property
     def kernels(self) -> tuple[Any, ...]:
@@ -97,26 +93,19 @@ class LineRecorder(Recorder):
 
     def _new_selection(self, sample: WarmupSample) -> LineSelection:
         springs = self._springs
-        if self._geometry.unbound and self._plan.has_many_atoms:  # their neighbours change
+        geometry = self._geometry
+        if geometry.unbound and self._plan.has_many_atoms:  # their neighbours change
             table = Site.table((0, 2))
         else:
-            table = site_table(
-                springs, self._geometry, sample.centroids, sample.beads, self.valleys
-            )
+            table = site_table(springs, geometry, sample.centroids, sample.beads, self.valleys)
         line = Line.table()
         line["limit"] = self._limit
         # Compiled sums round otherwise if two arrays happen to lie close, so these are kept apart.
         squares, motion, growth = np.zeros((3, springs.n_beads + _GAP))[:, : springs.n_beads]
         squares[:] = springs.eigenvalues.ravel()
-        return LineSelection(
-            Sites(table, Gauge.table(), springs.n_beads, -(-springs.n_beads // MOST_PIVOTS)),
-            choices=np.flatnonzero(np.isfinite(table["threshold"])),
-            budget=self._budget,
-            line=line,
-            squares=squares,
-            motion=motion,
-            growth=growth,
-        )
+        sites = Sites(table, Gauge.table(), springs.n_beads, -(-springs.n_beads // MOST_PIVOTS))
+        choices = np.flatnonzero(np.isfinite(table["threshold"]))
+        return LineSelection(sites, choices, self._budget, line, squares, motion, growth)
 
     def record(self, block: Block) -> None:
         if block.tuning or not (self._sample and self._sample.is_complete):
@@ -132,10 +121,8 @@ class LineRecorder(Recorder):
         beads, modes, force = self._room[:, : block.size]
         ends = Draws(beads, modes, force, LogEntry.table(block.size))
         headers = np.zeros((block.size, 3))
-        probe = block.probe
-        if unchecked(take_averages)(
-            selection, probe.here, probe.density, block.draws, ends, headers
-        ):
+        take = unchecked(take_averages)
+        if take(selection, block.probe.here, block.probe.density, block.draws, ends, headers):
             self._target.raise_interrupt()
             block.log["gradients"] += ends.log["gradients"]
             if any(weight > 0 or has_line < 0 for _, has_line, weight in headers.tolist()):

@@ -82,9 +82,8 @@ def bulk_of(points: np.ndarray, period: np.ndarray) -> tuple[np.ndarray, np.ndar
     for _ in range(3):
         centre = kept.mean(axis=0)
         covariance = _covariance(kept)
-        squares = np.sum(
-            (offsets - centre) @ np.linalg.inv(covariance) * (offsets - centre), axis=1
-        )
+        centred = offsets - centre
+        squares = np.sum(centred @ np.linalg.inv(covariance) * centred, axis=1)
         kept = offsets[squares <= (edge := np.quantile(squares, _BULK))]
     return origin + centre, covariance * (edge / stats.chi2.ppf(_BULK, len(period)) or 1.0)
 

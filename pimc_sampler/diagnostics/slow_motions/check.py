@@ -6,15 +6,11 @@ from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from cachetools import cached
 from scipy.linalg import null_space
 
 from pimc_sampler import _names
-from pimc_sampler.analysis.estimates import (
-    ThermalAverage,
-    effective_size,
-    influence,
-    with_added_variance,
-)
+from pimc_sampler.analysis import estimates
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.check import Check, Finding, Series
 from pimc_sampler.diagnostics.slow_motions.recorder import PLACES, PULLS, STRUCTURE
@@ -35,15 +31,10 @@ class Motion(NamedTuple):
     ess: float
 
 
-_known: "WeakKeyDictionary[Trace, list[Motion]]" = WeakKeyDictionary()
-
-
+@cached(WeakKeyDictionary(), key=lambda trace: trace)
 def motions_of(trace: Trace) -> list[Motion]:
     """List the motions of the whole system, the slowest first."""
-    if trace not in _known:
-        is_long = trace.n_draws >= _FEWEST_DRAWS
-        _known[trace] = sorted(_motions(trace), key=lambda x: x.ess) if is_long else []
-    return _known[trace]
+    return sorted(_motions(trace), key=lambda x: x.ess) if trace.n_draws >= _FEWEST_DRAWS else []
 
 
 def _motions(trace: Trace) -> Iterator[Motion]:
@@ -51,7 +42,7 @@ def _motions(trace: Trace) -> Iterator[Motion]:
         varies = columns.std(axis=(0, 1)) > 1e-9 * (1 + abs(columns).max(axis=(0, 1)))
         if varies.any():
             columns = columns[..., varies]
-            pairs = zip(np.moveaxis(columns, -1, 0), effective_size(columns), strict=True)
+            pairs = zip(np.moveaxis(columns, -1, 0), estimates.effective_size(columns), strict=True)
             yield from (Motion(what, values, float(ess)) for values, ess in pairs)
 
 
@@ -82,7 +73,9 @@ def _held_directions(pulls: np.ndarray) -> np.ndarray:
     return null_space(np.array(moved), rcond=_FREE)
 
 
-def with_slow_motions(trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
+def with_slow_motions(
+    trace: Trace, series: Series, average: estimates.ThermalAverage
+) -> estimates.ThermalAverage:
     """`average`, with the error of the part of it that follows a slower motion.
 
     That part can be too small beside the fast noise for the average's own draws to show it, and
@@ -91,7 +84,7 @@ def with_slow_motions(trace: Trace, series: Series, average: ThermalAverage) -> 
     ess = np.ravel(average.ess)
     if not (motions := [x for x in motions_of(trace) if SLOWER_MOTION * x.ess < ess.max()]):
         return average
-    blocks = _blocks(influence(series.averaged, trace.signs))
+    blocks = _blocks(estimates.influence(series.averaged, trace.signs))
     blocks = blocks.reshape(len(blocks), -1)
     slow = np.zeros(blocks.shape[1])
     for motion in motions:
@@ -100,7 +93,7 @@ def with_slow_motions(trace: Trace, series: Series, average: ThermalAverage) -> 
         noise = np.sum((blocks - np.outer(own, slopes)) ** 2, axis=0) / (len(own) - 2) / (own @ own)
         variance = motion.values.var(ddof=1) / motion.ess
         slow = np.fmax(slow, (slopes**2 - noise) * variance * (SLOWER_MOTION * motion.ess < ess))
-    return with_added_variance(average, slow.reshape(np.shape(average.mcse)))
+    return estimates.with_added_variance(average, slow.reshape(np.shape(average.mcse)))
 
 
 def _blocks(values: np.ndarray) -> np.ndarray:

@@ -46,13 +46,10 @@ class ConsistencyChecks:
             self._originals = latest
             return
         self._n_rings += 1
+        is_due = self._n_rings.bit_count() == 1 or not self._n_rings % _REPEAT_EVERY
         if self._n_rings <= 2 and self._originals:  # its new folder may lack an input
             self._repeat(self._originals)
-        elif (
-            self._n_repeats_due
-            or self._n_rings.bit_count() == 1
-            or not self._n_rings % _REPEAT_EVERY
-        ):
+        elif is_due or self._n_repeats_due:
             # A calculator remembers its last structure, so another is asked for.
             self._repeat(earlier if earlier and len(points) == 1 else latest)
 

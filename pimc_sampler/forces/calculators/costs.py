@@ -8,15 +8,13 @@ from typing import Any
 
 from numpy.polynomial.polynomial import polyval
 
+_EMPIRICAL = ("calculators.emt", "calculators.lj", "calculators.morse", "calculators.eam")
 # By a word in the name of a calculator's class or module: seconds for a call, for each atom, and
 # for each atom squared. The first that fits counts.
 _CALCULATORS = (
     (("tblite", "xtb"), (1e-3, 0.0, 2e-5)),
     (("mopac", "dftb"), (5e-2, 0.0, 1e-4)),
-    (
-        ("calculators.emt", "calculators.lj", "calculators.morse", "calculators.eam", "lammps"),
-        (4e-4, 1e-4, 0.0),
-    ),
+    ((*_EMPIRICAL, "lammps"), (4e-4, 1e-4, 0.0)),
     (("gpaw", "cp2k", "psi4", "pyscf", "vasp", "castep", "turbomole", "fileio"), (1.0, 0.0, 0.1)),
     (("socketio", "mace", "chgnet", "nequip", "sevenn", "fairchem", "torchani"), (1e-2, 1e-3, 0.0)),
 )

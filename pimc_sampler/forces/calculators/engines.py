@@ -8,6 +8,7 @@ import time
 import uuid
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
+from operator import contains
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -242,9 +243,7 @@ class Batched(Engine):
         except (TypeError, ValueError):
             arrays = []
         shapes = [array.shape for array in arrays]
-        if len(shapes) not in (2, 3) or any(
-            x not in y for x, y in zip(shapes, allowed, strict=False)
-        ):
+        if len(shapes) not in (2, 3) or not all(map(contains, allowed, shapes)):
             raise ValueError(
                 f"batch returned {f'the shapes {shapes}' if arrays else show(returned)} for "
                 f"{count} structures. Return (energies, forces), of the shapes {(count,)} and "

@@ -269,8 +269,9 @@ class CalculatorOp(DifferentiableOp):
         outputs[1][0] = forces.copy()
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[pt.TensorVariable]:
-        if not isinstance(cotangents[1].type, DisconnectedType):
-            return [grad_not_implemented(self, i, inputs[i], "It has no Hessian.") for i in (0, 1)]
+        # Only the energies have a gradient: forces, virials and other results have none.
+        if len(outputs) == 1 or not isinstance(cotangents[1].type, DisconnectedType):
+            return [grad_not_implemented(self, i, inputs[i], "It is not known.") for i in (0, 1)]
         weights = cotangents[0][:, None, None]
         by_cell = CellGradients(self.potential, self.shears)
         return [-weights * outputs[1], pt.sum(weights * by_cell(*inputs), axis=0)]
@@ -289,9 +290,6 @@ class CellGradients(CalculatorOp):
         gradients = gradients + points.mT @ self.potential.evaluate(points, deformation).forces
         is_sound = np.isfinite(gradients).all()
         outputs[0][0] = np.linalg.solve(deformation.T, gradients) if is_sound else gradients
-
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[pt.TensorVariable]:
-        return [grad_not_implemented(self, i, inputs[i], "It has no Hessian.") for i in (0, 1)]
 
 
 numba_funcify.register(CalculatorOp)(in_python)

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.graph.traversal import ancestors
 
@@ -50,9 +49,6 @@ class PropertyOp(CalculatorOp):
 
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
         outputs[0][0] = self.at(*inputs)
-
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[pt.TensorVariable]:
-        return [grad_not_implemented(self, i, inputs[i], "It has no gradient.") for i in (0, 1)]
 
 
 def needs_true_calculator(graph: pt.TensorVariable) -> bool:

@@ -141,9 +141,8 @@ class Member:
         total = 0.0
         for member, part in zip(self.members, parts, strict=True):
             free = member._free_energy(atoms)
-            total += member.weight * (
-                member._smearing(atoms, part) if free is None else free - part
-            )
+            own = member._smearing(atoms, part) if free is None else free - part
+            total += member.weight * own
         return total
 
 

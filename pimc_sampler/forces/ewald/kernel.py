@@ -5,13 +5,7 @@ import math
 import numpy as np
 
 from pimc_sampler._jit.decorators import entry
-from pimc_sampler.forces.ewald.close_pairs import (
-    CHARGE,
-    N_TOTALS,
-    Lattice,
-    add_close_pairs,
-    remove_own_molecules,
-)
+from pimc_sampler.forces.ewald import close_pairs
 from pimc_sampler.forces.ewald.waves import add_waves
 from pimc_sampler.forces.ewald.window import SHORT_VOLUME
 from pimc_sampler.forces.pairs.neighbours import reciprocal
@@ -30,21 +24,21 @@ def ewald_sum(
     cell = geometry[:9].reshape(3, 3)
     cutoff = geometry[9]
     gradients = np.zeros(points.shape)
-    totals = np.zeros((n_beads, N_TOTALS))
+    totals = np.zeros((n_beads, close_pairs.N_TOTALS))
     energies = np.full(n_beads, math.nan)
     slopes = np.zeros((n_beads, 10))
     dual, volume = reciprocal(cell)
     if not 0 < volume * cutoff < math.inf:
         return energies, gradients, slopes
-    add_close_pairs(points, cutoff, pairs, sites, gradients, totals)
-    lattice = Lattice(cell, dual, volume, cutoff)
-    add_waves(points, lattice, sites[CHARGE], gradients, totals)
-    background = -(sites[CHARGE].sum() ** 2) * SHORT_VOLUME * cutoff**2 / (2 * volume)
+    close_pairs.add_close_pairs(points, cutoff, pairs, sites, gradients, totals)
+    lattice = close_pairs.Lattice(cell, dual, volume, cutoff)
+    add_waves(points, lattice, sites[close_pairs.CHARGE], gradients, totals)
+    background = -(sites[close_pairs.CHARGE].sum() ** 2) * SHORT_VOLUME * cutoff**2 / (2 * volume)
     for bead in range(n_beads):
         x = points[bead]
         gradient = gradients[bead]
         total = totals[bead]
-        remove_own_molecules(x, lattice, sites, gradient, total)
+        close_pairs.remove_own_molecules(x, lattice, sites, gradient, total)
         energies[bead] = total[0] + background
         # The energy goes as one over all lengths together.
         dilation = total[1] + total[2] + total[3] - 3 * background

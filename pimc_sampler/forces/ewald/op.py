@@ -36,9 +36,8 @@ class EwaldSum(KernelOp):
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         points, geometry, *rest = inputs
-        weights, direction, on_slopes = (
-            None if isinstance(x.type, DisconnectedType) else x for x in cotangents
-        )
+        known = [None if isinstance(x.type, DisconnectedType) else x for x in cotangents]
+        weights, direction, on_slopes = known
         unused = [DisconnectedType()() for _ in rest]
         if on_slopes is not None:
             reason = "The stress of an Ewald sum has no derivative."

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -89,9 +90,7 @@ class _EwaldSum:
         x = pt.as_tensor(x).astype("float64")
         tracing = current_tracing()
         n_sites = len(self.sites.T)
-        if x.ndim != 2 or any(
-            n not in (m, None) for n, m in zip(x.type.shape, (n_sites, 3), strict=True)
-        ):
+        if x.type.shape not in product((n_sites, None), (3, None)):
             raise ValueError(f"ewald has {n_sites} charges, but sites of shape {x.type.shape}")
         cell = tracing.follow(self.cell)
         tracing.units.add(self.units)

@@ -71,9 +71,8 @@ def fit(
     used = _drop_needless(model, problem, pairs.size, basis.kinds_of(triples.ravel()))
     coefficients[columns[used]] = problem.solution(halves[0] + halves[1], used)
     model.triple_table = coefficients[basis.triple_columns].reshape(-1, N_RADIAL**2, N_ANGULAR)
-    curves = zip(
-        coefficients[basis.pair_columns].reshape(-1, N_PAIR), basis.closest.ravel(), strict=True
-    )
+    by_pair = coefficients[basis.pair_columns].reshape(-1, N_PAIR)
+    curves = zip(by_pair, basis.closest.ravel(), strict=True)
     model.pair_table = np.array([_tabulated(*x, model.cutoff, thermal_energy) for x in curves])
     return model
 
@@ -134,12 +133,9 @@ def _normal_equations(
     chosen = (3 * atoms[:, None] + np.arange(3)).ravel()
     weights = np.repeat(weights, 3)[chosen]
     for points, forces, lattice in samples:
-        beads = [
-            sparse.hstack(
-                [basis.gradient(x, lattice)[chosen][:, columns], -f.reshape(-1, 1)[chosen]], "csr"
-            )
-            for x, f in zip(points, forces, strict=True)
-        ]
+        designs = (basis.gradient(x, lattice)[chosen][:, columns] for x in points)
+        targets = (-x.reshape(-1, 1)[chosen] for x in forces)
+        beads = [sparse.hstack(x, "csr") for x in zip(designs, targets, strict=True)]
         for rows in np.array_split(np.arange(len(chosen)), -(-len(atoms) // _ATOMS_AT_ONCE)):
             block = np.array([bead[rows].toarray() for bead in beads])
             block -= (1 - _MEAN_WEIGHT) * block.mean(axis=0)

@@ -62,9 +62,8 @@ def _describe(structure: np.ndarray, settings: Settings, row: np.ndarray) -> Non
     for axis in range(3 * (settings.outside != FREE)):
         centre = structure[:, axis].sum() / n_atoms * (settings.outside == TURNED)
         for atom in range(n_atoms):
-            row[index + 3 * atom + axis] = settings.position_weight * (
-                structure[atom, axis] - centre
-            )
+            offset = structure[atom, axis] - centre
+            row[index + 3 * atom + axis] = settings.position_weight * offset
 
 
 @helper
@@ -206,9 +205,8 @@ def gdml_forces(points: Floats3, vectors: Floats3, scalars: Floats3, numbers: Fl
         plunge = max(floor - energies[bead], 0.0) / softness
         energies[bead] = max(energies[bead], floor) - softness * math.log1p(plunge)
         for i in range(len(origin)):
-            gradients[bead, i] = (gradients[bead, i] + own_factors[bead] * places[bead, i]) / (
-                1 + plunge
-            )
+            gradient = gradients[bead, i] + own_factors[bead] * places[bead, i]
+            gradients[bead, i] = gradient / (1 + plunge)
         known = vectors[nearest[bead] // _BLOCK, :, nearest[bead] % _BLOCK]
         energies[bead] += _add_wall(places[bead], known, settings, gradients[bead])
         for i in range(len(origin)):
@@ -240,9 +238,8 @@ class GdmlModel(Saved):
 
     def reset(self) -> None:
         blank = np.zeros((0, 0))
-        self.use(
-            Settings(0, 0, 1, 0, 0, 0, 1), blank, np.zeros((0, 1)), np.zeros((1, 0), dtype=np.int64)
-        )
+        orders = np.zeros((1, 0), dtype=np.int64)
+        self.use(Settings(0, 0, 1, 0, 0, 0, 1), blank, np.zeros((0, 1)), orders)
 
     def restore(self, saved: State) -> None:
         self.use(Settings(*saved["settings"]), *(saved[name] for name in self._SAVED[1:]))
@@ -254,15 +251,13 @@ class GdmlModel(Saved):
         self.places = places
         self.weights = weights
         self.orders = orders
-        self.images, gradients = (
-            np.vstack([x[:, y] for y in orders]) for x in (places, weights[:, 1:])
-        )
+        self.images = np.vstack([places[:, x] for x in orders])
+        gradients = np.vstack([weights[:, 1:][:, x] for x in orders])
         heights = np.tile(weights[:, 0], len(orders))
         # The last block is filled with copies that have no weight, and the descriptors with zeros.
         room = (0, -len(heights) % _BLOCK), (0, -places.shape[1] % 4)
-        images = np.pad(
-            np.vstack([self.images, self.images[:1].repeat(room[0][1], 0)]), ((0, 0), room[1])
-        )
+        images = np.vstack([self.images, self.images[:1].repeat(room[0][1], 0)])
+        images = np.pad(images, ((0, 0), room[1]))
         gradients = np.pad(gradients, room)
         # Products of descriptors lose less to rounding if they are taken from the middle.
         origin = images.sum(axis=0) / max(len(images), 1)

@@ -39,9 +39,7 @@ class GdmlFit:
     def add(self, points: np.ndarray, energies: np.ndarray, forces: np.ndarray) -> None:
         """The second axis of `energies` and `forces` has the surfaces, which are fitted apart."""
         descriptors = self._descriptors
-        gradients = (
-            np.array([descriptors.gradients(x) for x in points]) / descriptors.position_weight
-        )
+        gradients = np.array(list(map(descriptors.gradients, points))) / descriptors.position_weight
         axes = np.linalg.svd(gradients, full_matrices=False)[2][:, : descriptors.n_motions]
         batch = _Batch(descriptors.of(points) / self._width, axes @ gradients.mT)
         pushes = axes @ forces.reshape(*energies.shape, -1).mT

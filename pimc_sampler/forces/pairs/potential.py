@@ -12,11 +12,10 @@ from numpy.typing import ArrayLike
 from pytensor.gradient import disconnected_grad
 
 from pimc_sampler import _checks
-from pimc_sampler._checks import show
 from pimc_sampler.forces.base import CUTOFF
 from pimc_sampler.forces.boxes import cell_of, edges_of, labels_of, molecule_numbers
 from pimc_sampler.forces.pairs.distances import squares_by_kind
-from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph
+from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph, grad
 from pimc_sampler.graphs.continuity import is_continuous, mark_discontinuity
 from pimc_sampler.graphs.tracing import current_tracing
 from pimc_sampler.periodic import PeriodicCell
@@ -63,9 +62,7 @@ def pair_potential(
     labels = None if species is None else labels_of("species", species, '["O", "H", "H"]')
     terms = _terms(pair_energy, labels)
     if tail and (edges is None or reach is None):
-        raise ValueError(
-            f"tail=True needs a box and a cutoff, but {box=} and {cutoff=}. Give both."
-        )
+        raise ValueError(f"tail=True needs a box and a cutoff, but {box=}, {cutoff=}. Give both.")
     return _PairSum(terms, edges, reach, labels, bool(tail), molecule_numbers(molecules))
 
 
@@ -74,12 +71,12 @@ def _edges(box: ArrayLike, cutoff: float | None) -> np.ndarray:
     if edges.ndim < 2:
         radius = edges.min() / 2
     elif cutoff is None:
-        raise ValueError(f"box={show(edges)} is triclinic, and cutoff=None. Give a cutoff.")
+        raise ValueError(f"box={_checks.show(edges)} is triclinic, and cutoff=None. Give a cutoff.")
     else:
         radius = PeriodicCell(edges).inner_radius * (1 + 1e-12)
     if cutoff is not None and cutoff > radius:
         raise ValueError(
-            f"cutoff={cutoff} reaches beyond the nearest image in box={show(edges)}. "
+            f"cutoff={cutoff} reaches beyond the nearest image in box={_checks.show(edges)}. "
             f"Use a cutoff of at most {radius:g}, or a larger box."
         )
     return edges
@@ -103,14 +100,11 @@ def _terms(pair_energy: Any, labels: tuple[Any, ...] | None) -> list[tuple[BeadF
                     "either order: a function, or None for no interaction."
                 )
             if given[0] is not None:
-                terms.append(
-                    (given[0], np.array([[x == y for x in labels] for y in (a, b)], float))
-                )
+                members = np.array([[x == y for x in labels] for y in (a, b)], float)
+                terms.append((given[0], members))
     for function, _ in terms:
         if shape := _curve(function).shape:
-            raise ValueError(
-                f"pair_energy returns shape {shape} for one distance. Return a scalar."
-            )
+            raise ValueError(f"pair_energy returns shape {shape} for a distance. Return a scalar.")
     return terms
 
 
@@ -142,9 +136,8 @@ class _PairSum:
         if tracing.without_sums:
             return 0.0 * x.sum()
         reach = cutoff * (1 + _SHELL) if impulses and cutoff is not None else cutoff
-        all_squares = squares_by_kind(
-            x[None], cell, reach, [m for _, m in self.terms], self.molecules
-        )
+        kinds = [members for _, members in self.terms]
+        all_squares = squares_by_kind(x[None], cell, reach, kinds, self.molecules)
         total = pt.constant(np.float64(0.0))
         for (function, members), squares in zip(self.terms, all_squares, strict=True):
             curve = _curve(function)
@@ -179,7 +172,7 @@ def _is_smooth(curve: BeadGraph, cutoff: float | None) -> bool:
     if (proven := is_continuous(curve.value, curve.bead)) or cutoff is None:
         return proven
     radii = np.geomspace(0.05, 1 - 1e-9, 3000) * cutoff
-    slope = pt.grad(curve.value, curve.bead, disconnected_inputs="ignore")
+    slope = grad(curve.value, curve.bead)
     scan = pt.stack([curve.over(pt.as_tensor(radii), x) for x in (curve.value, slope)])
     values, slopes = curve.at(np.array(1.0), scan)
     with np.errstate(all="ignore"):

@@ -107,9 +107,8 @@ def dots_in_cell(x: np.ndarray, y: np.ndarray, pairs: np.ndarray) -> np.ndarray:
         if not is_square:
             _separate(v, pairs[p], second)
         for k in range(n_beads):
-            out[k, p] = (
-                first[0, k] * second[0, k] + first[1, k] * second[1, k] + first[2, k] * second[2, k]
-            )
+            in_plane = first[0, k] * second[0, k] + first[1, k] * second[1, k]
+            out[k, p] = in_plane + first[2, k] * second[2, k]
     return out
 
 

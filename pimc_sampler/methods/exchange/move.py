@@ -13,7 +13,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 
-from pimc_sampler import _names
+from pimc_sampler import _names, thresholds
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.check import Check, Finding
 from pimc_sampler.methods.exchange.kernels import in_cycles
@@ -23,7 +23,6 @@ from pimc_sampler.sampler.chain import Chain
 from pimc_sampler.sampler.moves import ChainMove, attempt_or_undo, statistic_of
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.target import ModelTarget, logp_without
-from pimc_sampler.thresholds import EXCHANGE_BEADS
 
 if TYPE_CHECKING:
     from pimc_sampler.methods.exchange.paths import Bosons
@@ -100,9 +99,8 @@ class Exchange(ChainMove):
         count = np.clip(len(successors) // _PARTICLES_AN_ATTEMPT, _FEWEST_ATTEMPTS, _MOST_ATTEMPTS)
         rates = []
         for _ in range(count):
-            successors[:], stats = attempt_or_undo(
-                self._move, successors.copy(), logp_with, chain, rng, tuning
-            )
+            old = successors.copy()
+            successors[:], stats = attempt_or_undo(self._move, old, logp_with, chain, rng, tuning)
             rates.append(stats[statistic])
         self.order = in_cycles(successors, rng.permutation(len(successors)))
         return {statistic: float(np.mean(rates))}
@@ -128,5 +126,5 @@ class UnexchangedParticles(Check):
                 "ever more rarely as n_beads grows, which R-hat may not show. Use PMMLangevin()."
             )
             for ring in trace.rings
-            if ring.path.parity and ring.springs.n_beads > EXCHANGE_BEADS
+            if ring.path.parity and ring.springs.n_beads > thresholds.EXCHANGE_BEADS
         ]

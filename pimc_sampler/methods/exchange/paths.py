@@ -115,7 +115,7 @@ class Bosons(Closed):
     def virial_action(
         self,
         beads: pt.TensorVariable,
-        scaled_beads: pt.TensorVariable,
+        scaled: pt.TensorVariable,
         mass_divisor: Any,
         factor: Any,
     ) -> Any:

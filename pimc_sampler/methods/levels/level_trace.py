@@ -187,9 +187,8 @@ def trace_in_logs(packed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for i in range(levels):
         for j in range(i, levels):
             for k in range(n_beads):
-                gradient[row, k] = -(
-                    occupation[i, k] if i == j else derivative[i, j, k] + derivative[j, i, k]
-                )
+                both = derivative[i, j, k] + derivative[j, i, k]
+                gradient[row, k] = -(occupation[i, k] if i == j else both)
             row += 1
     summary = np.empty(2)
     summary[0] = log_trace

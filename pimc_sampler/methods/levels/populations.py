@@ -19,10 +19,8 @@ def Populations(name: str, q: pt.TensorVariable, *, dims: Dims = None) -> pt.Ten
 
     Parameters
     ----------
-    name, q
-        The estimator's name, and its ring.
-    dims
-        Names for its axes, as for any PyMC variable.
+    name, q, dims
+        The estimator's name, its ring, and any names for its axes, as for a PyMC variable.
 
     Returns
     -------

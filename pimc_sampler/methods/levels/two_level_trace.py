@@ -52,9 +52,8 @@ def _products(packed: np.ndarray) -> tuple[np.ndarray, float, float]:
     work = np.empty((13, n_beads + 8))
     steep = 0
     for k in range(n_beads):
-        steep += (abs(packed[2, k] - packed[0, k]) > 2 * NEAR_ZERO) | (
-            abs(packed[1, k]) > NEAR_ZERO / 2
-        )
+        gap = abs(packed[2, k] - packed[0, k])
+        steep += (gap > 2 * NEAR_ZERO) | (abs(packed[1, k]) > NEAR_ZERO / 2)
     # A ring with enough beads needs only short series. Each call compiles to a loop of its own.
     if steep:
         _bead_matrices(packed, work, False)

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from scipy import special
@@ -18,7 +17,7 @@ from scipy import special
 from pimc_sampler import _checks, _names
 from pimc_sampler._checks import show
 from pimc_sampler.estimators.recording import demanding, record_curve
-from pimc_sampler.graphs.bead_functions import NUMPY_MODE, wrap
+from pimc_sampler.graphs.bead_functions import numpy_function, wrap
 from pimc_sampler.graphs.notes import noted
 from pimc_sampler.graphs.numbers import number, number_rows
 from pimc_sampler.methods.wells.well import quanta_along
@@ -50,8 +49,8 @@ def MomentumDistribution(
 
     Parameters
     ----------
-    name, q
-        The estimator's name, and its ring.
+    name, q, dims
+        The estimator's name, its ring, and any names for its axes, as for a PyMC variable.
     atom
         Its number, if `bead_shape` is `(n_atoms, n_axes)`.
     direction
@@ -59,8 +58,6 @@ def MomentumDistribution(
         momentum space, averaged over directions, so that ∫ 4πp² n dp = 1 in three dimensions.
     momenta
         Where to give it, in units of √(mass · energy). By default, out to five standard deviations.
-    dims
-        Names for its axes, as for any PyMC variable.
 
     Returns
     -------
@@ -83,9 +80,8 @@ def MomentumDistribution(
 
     wavelength = np.max(springs.wavelength[own])
     band = (abs(grid).max() + _CLEARANCE * widest) / springs.hbar
-    lengths, transform = _transform(
-        grid / springs.hbar, band, _LONGEST * wavelength, 1 if unit is not None else len(mass)
-    )
+    n_axes = 1 if unit is not None else len(mass)
+    lengths, transform = _transform(grid / springs.hbar, band, _LONGEST * wavelength, n_axes)
     beads = q[(slice(None), *own)].reshape((springs.n_beads, len(mass)))
     scaled = beads[0] / number("longest wavelength", wavelength)
     along = _scrambled_direction(scaled) if unit is None else number("direction", unit)
@@ -127,7 +123,7 @@ def _unit_vector(direction: ArrayLike | None, n_axes: int) -> np.ndarray | None:
     vector = np.ravel(np.nan if direction is None else _checks.real_array("direction", direction))
     if vector.size != n_axes or not 0 < np.linalg.norm(vector) < np.inf:
         raise ValueError(
-            f"direction={show(direction)} is not allowed. Give {n_axes} numbers, not all 0."
+            f"direction={show(direction)} is no axis. Give {n_axes} numbers, not all 0."
         )
     return vector / np.linalg.norm(vector)
 
@@ -147,9 +143,7 @@ def _quanta(ring: Ring, place: tuple[int, ...], mass: np.ndarray) -> np.ndarray:
     model = pm.modelcontext(None)
     points = pt.tensor(dtype="float64", shape=(5, *path.point_shape))
     (gradients,) = model.replace_rvs_by_values([ring.forces.gradients(wrap(points, path.period))])
-    function = pytensor.function(
-        [points, *model.value_vars], gradients, mode=NUMPY_MODE, on_unused_input="ignore"
-    )
+    function = numpy_function([points, *model.value_vars], gradients)
     start = path.positions(ring.first_bead[None])[0]
     others = model.initial_point()
     values = [others[x.name] for x in model.value_vars]

@@ -33,9 +33,8 @@ class ForceSplit(Saved):
 
     def reset(self) -> None:
         self.forces.reset()
-        self.tuning = SplitTuning(
-            self._springs.n_beads, self._target_accept, self.forces.may_contract
-        )
+        n_beads = self._springs.n_beads
+        self.tuning = SplitTuning(n_beads, self._target_accept, self.forces.may_contract)
         self.is_active = False
         # The beads that do not yet add up to a gradient of the whole ring.
         self.unbilled = 0

@@ -92,9 +92,8 @@ def on_modes(part: Part, modes: np.ndarray, n_beads: int) -> tuple[float, np.nda
     scale = math.sqrt(len(modes) / n_beads)
     transform = _transform(*modes.shape)
     beads = np.empty(modes.shape)
-    kernels.to_beads(
-        transform, (modes if count == n_beads else scale * modes).ravel(), beads.ravel()
-    )
+    own = modes if count == n_beads else scale * modes
+    kernels.to_beads(transform, own.ravel(), beads.ravel())
     logp, gradient = part(beads)
     kernels.pull_back(transform, gradient.ravel(), beads.ravel())
     return logp, beads if count == n_beads else scale * beads

@@ -4,7 +4,6 @@ from pimc_sampler._jit.decorators import entry
 from pimc_sampler._jit.signatures import Floats1, Floats2
 from pimc_sampler.sampler import transforms
 from pimc_sampler.sampler.metropolis import FASTEST
-from pimc_sampler.sampler.transforms import Transform
 
 
 @entry
@@ -30,10 +29,10 @@ def kick_and_turn(
 
 
 @entry
-def to_beads(transform: Transform, modes: Floats1, beads: Floats1) -> None:
+def to_beads(transform: transforms.Transform, modes: Floats1, beads: Floats1) -> None:
     transforms.to_beads(transform, modes, beads)
 
 
 @entry
-def pull_back(transform: Transform, beads: Floats1, modes: Floats1) -> None:
+def pull_back(transform: transforms.Transform, beads: Floats1, modes: Floats1) -> None:
     transforms.pull_back(transform, beads, modes)

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 
 from pimc_sampler._saved import Saved
 from pimc_sampler.graphs.functions import ModelFunctions
+from pimc_sampler.methods.multiple_time_steps.integrator import Part
 from pimc_sampler.methods.surrogates.learner import Learner
 from pimc_sampler.methods.surrogates.model import Kind
 from pimc_sampler.methods.surrogates.splines import Splines
@@ -65,10 +66,10 @@ class Parts(Saved):
         return self.kind != Kind.NONE
 
     def true(self, beads: np.ndarray) -> tuple[float, np.ndarray]:
-        return self._with_bias(beads, *self._true(beads))
+        return self._with_bias(self._true, beads)
 
     def cheap(self, beads: np.ndarray) -> tuple[float, np.ndarray]:
-        return self._with_bias(beads, *self._cheap(beads))
+        return self._with_bias(self._cheap, beads)
 
     def _true(self, beads: np.ndarray) -> tuple[float, np.ndarray]:
         raise NotImplementedError
@@ -76,9 +77,8 @@ class Parts(Saved):
     def _cheap(self, beads: np.ndarray) -> tuple[float, np.ndarray]:
         raise NotImplementedError
 
-    def _with_bias(
-        self, beads: np.ndarray, logp: float, force: np.ndarray
-    ) -> tuple[float, np.ndarray]:
+    def _with_bias(self, part: Part, beads: np.ndarray) -> tuple[float, np.ndarray]:
+        logp, force = part(beads)
         if self.bias is None:
             return logp, force
         own_logp, own_force = self.bias(beads)

@@ -13,17 +13,9 @@ from pimc_sampler.methods.surrogates.model import Kind
 FORCE_SPLIT = _names.AUXILIARY + "splitting"
 # The statistic holds the place of its kind here.
 STORED_KINDS = (Kind.NONE, Kind.OWN_TERMS, Kind.GIVEN, Kind.SPLINES)
-_HEADER = [
-    "ring",
-    "chain",
-    "cheap forces",
-    "force that they miss",
-    "beads with true forces",
-    "steps in a trajectory",
-    "inner steps in a step",
-    "true forces a draw",
-    "about, if not split",
-]
+_OF_FORCES = ("cheap forces", "force that they miss", "beads with true forces")
+_OF_STEPS = ("steps in a trajectory", "inner steps in a step")
+_HEADER = ("ring", "chain", *_OF_FORCES, *_OF_STEPS, "true forces a draw", "about, if not split")
 
 
 class SplitRecord(NamedTuple):
@@ -71,11 +63,8 @@ class SplitForces(Check):
     @classmethod
     def about_run(cls, trace: Trace) -> list[Finding]:
         """Remark on each ring whose surrogate, given or fitted, was not worth using."""
-        unused = {
-            n: x
-            for n, _, x in _records(trace)
-            if x.source in (Kind.GIVEN, Kind.SPLINES) and not x.n_inner
-        }
+        kinds = (Kind.GIVEN, Kind.SPLINES)
+        unused = {n: x for n, _, x in _records(trace) if x.source in kinds and not x.n_inner}
         return [
             Finding(
                 f"The {'given' if x.source == Kind.GIVEN else 'fitted'} surrogate of {name!r} "

@@ -35,12 +35,7 @@ _JITTER = 0.15
 class MultipleTimeSteps(DrawByDraw):
     """A transition by multiple time steps, or the plain chain's until the forces are split."""
 
-    kernels: tuple[Any, ...] = (
-        *DrawByDraw.kernels,
-        kernels.kick_and_turn,
-        kernels.to_beads,
-        kernels.pull_back,
-    )
+    kernels = (*DrawByDraw.kernels, kernels.kick_and_turn, kernels.to_beads, kernels.pull_back)
 
     def __init__(self, setup: Setup, moves: Sequence[ChainMove]) -> None:
         super().__init__(setup, moves)
@@ -71,9 +66,8 @@ class MultipleTimeSteps(DrawByDraw):
         if not (origin.tuning and is_a_point and ring and settling.suits(ring, parts)):
             return has_descended
         bead = self.chain.beads[0].copy()
-        liquid = settling.ClassicalLiquid(
-            setup.q.name, ring, parts, bead, setup.target.other_values
-        )
+        values = setup.target.other_values
+        liquid = settling.ClassicalLiquid(setup.q.name, ring, parts, bead, values)
         springs = ring.springs
         liquid.settle(springs.beta * springs.mass.ravel() * self.warmup.geometry.alpha, origin.rng)
         self.split.unbilled += liquid.n_forces

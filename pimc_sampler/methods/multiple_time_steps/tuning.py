@@ -67,16 +67,8 @@ class SplitTuning(Saved):
     is about the variance that this adds to the energy error.
     """
 
-    _SAVED = (
-        "count",
-        "log_outer",
-        "log_inner",
-        "baseline",
-        "caution",
-        "missed",
-        "is_fluid",
-        "failures",
-    )
+    _OF_STEPS = ("log_outer", "log_inner", "baseline")
+    _SAVED = ("count", *_OF_STEPS, "caution", "missed", "is_fluid", "failures")
 
     def __init__(self, n_beads: int, target_accept: float, may_contract: bool) -> None:
         self._n_beads = n_beads
@@ -131,10 +123,8 @@ class SplitTuning(Saved):
         steps[-1] = _WHOLE_STEPS
         steps *= min(math.exp(_CAUTION_OF_BEADS) * boldness, 1.0)
         steps = np.maximum(np.round(steps), 1).astype(int)
-        costs = [
-            Trajectory(1.0, n, count, 0, 0.0).cost(n_beads)
-            for n, count in zip(steps, counts, strict=True)
-        ]
+        pairs = zip(steps, counts, strict=True)
+        costs = [Trajectory(1.0, n, count, 0, 0.0).cost(n_beads) for n, count in pairs]
         # A rejection turns the atoms back, so the acceptance counts twice.
         acceptance = erfc(np.sqrt(missed[counts] / boldness / 8))
         merit = np.where(acceptance > 1 - _HIGHEST_BASELINE, acceptance**2 * steps / costs, 0.0)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pimc_sampler import _names
+from pimc_sampler import _names, thresholds
 from pimc_sampler._saved import State
 from pimc_sampler.analysis.estimates import estimate, standard_error
 from pimc_sampler.analysis.trace import Trace
@@ -15,13 +15,6 @@ from pimc_sampler.estimators.bulk import shear_stress
 from pimc_sampler.ring.variables import ring_of
 from pimc_sampler.sampler.outputs import AuxiliaryOutputs
 from pimc_sampler.sampler.setup import Setup
-from pimc_sampler.thresholds import (
-    FEWEST_DRAWS,
-    FLOWING,
-    LARGEST_R_HAT_OF_CELL,
-    LARGEST_SHEAR,
-    SURELY_AMONG_MANY,
-)
 
 # Statistics, after a ring's name: how far its molecules have gone, in their mean spacing, and the
 # stress that is not isotropic.
@@ -77,13 +70,13 @@ class CellWatch(Recorder):
     def _look(self, block: Block, index: int) -> None:
         centroids = block.beads[index].mean(axis=0)
         self.sites = self.sites if self.sites.size else centroids
-        if self.travel < FLOWING:
+        if self.travel < thresholds.FLOWING:
             self.travel = self._least_travel(centroids)
         block.column(self._name + _TRAVEL)[index] = self.travel
         if self._ring.n_shape_numbers:
             cell = self._cell.at(0.0, block.point[self._name + _names.CELL_SHAPE])
             block.column(self._name + DISTORTION)[index] = cell.distortion
-        elif self.travel < FLOWING and self.n_stresses < _MOST_STRESSES:
+        elif self.travel < thresholds.FLOWING and self.n_stresses < _MOST_STRESSES:
             self._seldom.follow(block.point, afresh=True)
             (stress,) = self._seldom.at(block.probe_at(index))
             block.column(self._name + _SHEAR)[index] = stress
@@ -115,7 +108,7 @@ class CellShape(Check):
 
 
 def _flows(trace: Trace, name: str) -> bool:
-    return bool(np.any(trace.stats[name + _TRAVEL].values >= FLOWING))
+    return bool(np.any(trace.stats[name + _TRAVEL].values >= thresholds.FLOWING))
 
 
 def _about_free_shape(trace: Trace, name: str) -> Finding | None:
@@ -128,9 +121,9 @@ def _about_free_shape(trace: Trace, name: str) -> Finding | None:
             f"The cell of {name!r} has nearly doubled or halved along one axis, which is the most "
             f"that it can. {reason} {remedy}, or for a solid start nearer to its own cell."
         )
-    if name + _names.CELL_SHAPE in trace.posterior and trace.n_draws >= FEWEST_DRAWS:
+    if name + _names.CELL_SHAPE in trace.posterior and trace.n_draws >= thresholds.FEWEST_DRAWS:
         r_hat = np.max(estimate(name, trace.values(name + _names.CELL_SHAPE)).r_hat)
-        if r_hat > LARGEST_R_HAT_OF_CELL:
+        if r_hat > thresholds.LARGEST_R_HAT_OF_CELL:
             return Finding(
                 f"The shape of the cell of {name!r} has not settled (R-hat {r_hat:.2f}). {reason} "
                 f"{remedy}, or for a solid raise tune and draws."
@@ -154,7 +147,10 @@ def _about_held_shape(trace: Trace, name: str) -> Finding | None:
     along = stresses @ np.outer(axis, axis).ravel()
     size = abs(along.mean())
     error = standard_error(along[None])
-    if not (size > SURELY_AMONG_MANY * error and (size - error) * compliance > LARGEST_SHEAR):
+    if not (
+        size > thresholds.SURELY_AMONG_MANY * error
+        and (size - error) * compliance > thresholds.LARGEST_SHEAR
+    ):
         return None
     text = (
         f"The stress in {name!r} is far from isotropic: along one axis it is {size:.2g} ± "

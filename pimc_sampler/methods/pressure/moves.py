@@ -38,16 +38,8 @@ class VolumeScalings(Move):
     """
 
     name = "volume"
-    _SAVED: ClassVar[tuple[str, ...]] = (
-        "log_width",
-        "n_learnt",
-        "n_draws",
-        "bonds",
-        "longest",
-        "pairs",
-        "lengths",
-        "shortest",
-    )
+    _OF_BONDS = ("bonds", "longest", "pairs", "lengths", "shortest")
+    _SAVED: ClassVar[tuple[str, ...]] = ("log_width", "n_learnt", "n_draws", *_OF_BONDS)
 
     def __init__(self, ring: Ring) -> None:
         super().__init__(ring)
@@ -148,9 +140,8 @@ class VolumeScalings(Move):
         A false bond costs nothing in that test, and yet leaves the volume to slow diffusion.
         """
         spacing = (math.exp(value[0]) / len(self._masses)) ** (1 / len(self._cell.start))
-        is_steady = self.lengths < np.maximum(
-            _BROKEN * self.shortest, self.shortest + _SLACK * spacing
-        )
+        limits = np.maximum(_BROKEN * self.shortest, self.shortest + _SLACK * spacing)
+        is_steady = self.lengths < limits
         found = possible_bonds(self.pairs, self.lengths, len(self._masses))
         found = [x[is_steady[x]] for x in found]
         choices = [(self.bonds, self.longest)]

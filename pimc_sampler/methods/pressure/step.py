@@ -51,9 +51,8 @@ class VolumeStep(MoveStep):
         self._compile(kind(ring), q, compile_kwargs)
         self._n_attempts = (_ATTEMPTS + ring.n_shape_numbers) // (3 if ring.plan.saves_calls else 1)
         # PyMC keeps only the last step's log density.
-        more = {"model_logp": np.float64} | (
-            {FAILURES: np.int64} if ring.forces.is_external else {}
-        )
+        failures = {FAILURES: np.int64} if ring.forces.is_external else {}
+        more = {"model_logp": np.float64} | failures
         self._declare(self.stats_dtypes[0] | more)
 
     def begin_chain(self, rng: np.random.Generator, n_draws: int | None = None) -> None:

@@ -10,7 +10,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import toposort
 
 from pimc_sampler import _checks
-from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph, wrap
+from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph, grad, wrap
 from pimc_sampler.graphs.continuity import kind_of
 from pimc_sampler.graphs.frozen import FrozenFunction
 from pimc_sampler.graphs.tracing import Tracing
@@ -91,7 +91,7 @@ def _steady_gain(graph: BeadGraph, point: np.ndarray, node: Any, jump: Any) -> I
     blank = np.zeros(graph.at(point, result).shape)
     count = pytensor.shared(blank, shape=blank.shape)
     value = graph_replace(graph.value, {result: node.op(*node.inputs) + jump * count}, strict=False)
-    gradients = graph.at(point, pt.grad(value, count, disconnected_inputs="ignore"))
+    gradients = graph.at(point, grad(value, count))
     entry = np.argmax(abs(gradients))
     values = []
     for turns in (-1, 0, 1, 2):

@@ -111,9 +111,8 @@ class SurrogateChain:
         # By Barker's rule, w_end / (w_start + w_end) times the change has a mean of zero. So the
         # second term takes from the run's mean exactly what the cheap density has added to it.
         estimate = stops.means + math.tanh(log_ratio / 2) * (stops.values - first)
-        return TestedRun(
-            outcome, log_ratio, np.array([estimate, stops.values if is_accepted else first])
-        )
+        rows = np.array([estimate, stops.values if is_accepted else first])
+        return TestedRun(outcome, log_ratio, rows)
 
     def _dynamics(self, warmup: Warmup, steps: int) -> tuple[Scheme, DrawSettings]:
         """Take warm-up's dynamics, but let free atoms keep their velocity for longer."""

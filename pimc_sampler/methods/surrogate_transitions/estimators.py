@@ -58,9 +58,7 @@ class SurrogateEstimators:
 def _with_known_inputs(setup: Setup, target: SurrogateTarget) -> list[pt.TensorVariable]:
     """The ring's estimators that depend on no variable which its density does not."""
     model = setup.model
-    known = {
-        setup.q,
-        *(model.values_to_rvs[x] for x in model.value_vars if x.name in target.other_names),
-    }
+    others = (model.values_to_rvs[x] for x in model.value_vars if x.name in target.other_names)
+    known = {setup.q, *others}
     unknown = set(model.basic_RVs) - known
     return [x for x in estimators_on(model, setup.q) if unknown.isdisjoint(ancestors([x], known))]

@@ -18,15 +18,8 @@ TRANSITIONS = _names.AUXILIARY + "cheap_runs"
 # These numbers stand in stored traces.
 UNTRIED, KEPT, SHORTENED, DROPPED = range(4)
 _VERDICTS = {KEPT: "kept", SHORTENED: "shortened", DROPPED: "dropped"}
-_HEADER = [
-    "ring",
-    "chain",
-    "cheap forces",
-    "calculations to learn",
-    "runs",
-    "steps in a run",
-    "error of their action",
-]
+_OF_RUNS = ("transitions", "steps in each", "error of their action")
+_HEADER = ("ring", "chain", "cheap forces", "calculations to learn", *_OF_RUNS)
 # Where this share of the draws, and so many, lie beyond the model's wall, runs hardly go there.
 _BEYOND = (0.02, 3)
 # To weigh a place, a chain needs so many times the draws that it took to find it.
@@ -52,11 +45,7 @@ def _records(trace: Trace) -> Iterator[tuple[str, int, TransitionRecord]]:
     """Give the record of each ring and chain, whose fields are arrays over its draws."""
     for name in trace.stems(TRANSITIONS):
         for chain, rows in enumerate(trace.stats[name + TRANSITIONS].values):
-            yield (
-                name,
-                chain,
-                TransitionRecord(*np.nan_to_num(rows, posinf=np.inf, neginf=-np.inf).T),
-            )
+            yield name, chain, TransitionRecord(*np.where(np.isnan(rows), 0.0, rows).T)
 
 
 def _action_error(record: TransitionRecord) -> float:
@@ -77,18 +66,13 @@ def transitions_were_kept(trace: Trace) -> bool:
     return bool(steps) and all(steps)
 
 
-def with_surrogate_transitions(
-    trace: Trace, series: Series, average: ThermalAverage
-) -> ThermalAverage:
+def with_surrogate(trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
     """`average` is that of the corrected series. This adds its gain, and what it cannot show."""
     if not (is_corrected := series.is_corrected).any():
         return average
     values = series.values
-    unseen = (
-        values.std(axis=(0, 1))
-        * min(1.0, UNSEEN_MISFIT * action_error(trace))
-        / np.prod(values.shape[:2])
-    )
+    misfit = min(1.0, UNSEEN_MISFIT * action_error(trace))
+    unseen = values.std(axis=(0, 1)) * misfit / np.prod(values.shape[:2])
     average = with_added_variance(average, is_corrected * unseen**2)
     with np.errstate(all="ignore"):
         gain = (estimates.standard_error(values) / average.mcse) ** 2
@@ -105,7 +89,7 @@ class TransitionsCheck(Check):
             if verdict != UNTRIED:
                 runs = [steps, f"{_action_error(record):.2g}"] if steps else ["", ""]
                 rows.append([name, chain, Kind(kind).in_words, n_learnt, _VERDICTS[verdict], *runs])
-        return Table("Runs on cheap forces", _HEADER, rows) if rows else None
+        return Table("Surrogate transitions", _HEADER, rows) if rows else None
 
     @classmethod
     def about_run(cls, trace: Trace) -> list[Finding]:
@@ -114,14 +98,12 @@ class TransitionsCheck(Check):
             kind, verdict = (int(np.ravel(x)[-1]) for x in record[:2])
             if verdict in (SHORTENED, DROPPED) and kind != Kind.SPLINES:
                 text = (
-                    f"Too few runs on the cheap forces of {name!r} passed the true test, so "
+                    f"Too few surrogate transitions of {name!r} passed the true test, so "
                     f"warm-up {_VERDICTS[verdict]} them. That costs only time."
                 )
                 findings.append(Finding(text, Severity.REMARK))
             beyond = np.asarray(record.excess) > 1
-            streaks = np.convolve(
-                np.asarray(record.log_ratio) < HOPELESS_RATIO, np.ones(STUCK_TESTS)
-            )
+            streaks = np.convolve(np.less(record.log_ratio, HOPELESS_RATIO), np.ones(STUCK_TESTS))
             if beyond.sum() >= max(_BEYOND[0] * len(beyond), _BEYOND[1]) or STUCK_TESTS in streaks:
                 text = (
                     f"{name!r} has reached structures that its cheap forces misjudge, such as "

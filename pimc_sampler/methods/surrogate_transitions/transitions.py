@@ -120,10 +120,8 @@ class SurrogateTransitions(SurrogateDraws):
 
     def rests(self) -> bool:
         self.n_asked += 1
-        return (
-            self.n_asked % max(self.run_steps // _STEPS_A_DRAW[self._forces.is_learnt_actively], 1)
-            > 0
-        )
+        every = max(self.run_steps // _STEPS_A_DRAW[self._forces.is_learnt_actively], 1)
+        return self.n_asked % every > 0
 
     def draw(
         self, chain: Chain, warmup: Warmup, rng: np.random.Generator, tuning: bool
@@ -158,9 +156,8 @@ class SurrogateTransitions(SurrogateDraws):
 
     def _described(self, log_ratio: float, excess: float) -> dict[str, Any]:
         numbers = self.verdict, self.run_steps, self.n_learnt, self.stuck_after, log_ratio, excess
-        return {
-            self._statistic: np.array(summary.TransitionRecord(self._forces.kind, *numbers), float)
-        }
+        record = summary.TransitionRecord(self._forces.kind, *numbers)
+        return {self._statistic: np.array(record, float)}
 
     def _try_out(self, chain: Chain, warmup: Warmup, rng: np.random.Generator) -> None:
         """Find a length at which runs are accepted. If there is none, leave all as it was."""

@@ -1,5 +1,7 @@
 """GDML as a surrogate. It serves small molecules."""
 
+from typing import Any
+
 import numpy as np
 import pytensor.tensor as pt
 
@@ -104,9 +106,7 @@ class Gdml(LearntModel):
         places = definition.of(training.points)
         self.fitted.use(settings, places, fit.weights(int(on_given)), orders)
 
-    def calculate(
-        self, points: np.ndarray, deformation: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def calculate(self, points: np.ndarray, deformation: np.ndarray) -> tuple[Any, np.ndarray]:
         return self.fitted.calculate(points)
 
     def graph(self, points: pt.TensorVariable) -> list[pt.TensorVariable]:

@@ -91,11 +91,8 @@ class Learner(Saved):
         self._origin: np.ndarray | None = None
 
     def parts(self) -> dict[str, Saved]:
-        return {
-            "training": self.training,
-            "descriptors": self._descriptors,
-            "surrogate": self._forces,
-        }
+        descriptors = self._descriptors
+        return {"training": self.training, "descriptors": descriptors, "surrogate": self._forces}
 
     def save(self) -> State:
         self.hand_over()

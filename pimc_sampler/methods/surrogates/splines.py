@@ -1,6 +1,7 @@
 """Splines in pairs and triples of atoms as a surrogate. They serve liquids and solids."""
 
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -48,9 +49,7 @@ class Splines(LearntModel):
         samples = [Sample(points[a:b], forces[a:b], lattice) for (a, b), lattice in batches]
         self.fitted = fit(kinds, samples, weights, 1 / ring.springs.beta, ring.units.angstrom)
 
-    def calculate(
-        self, points: np.ndarray, deformation: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def calculate(self, points: np.ndarray, deformation: np.ndarray) -> tuple[Any, np.ndarray]:
         """Give each structure the mean of their energies, which is all that a ring feels."""
         path = self._ring.path
         lattice = self._code.lattice @ deformation

@@ -105,9 +105,7 @@ class Surrogate(Saved):
         return [new.get(x, x) for x in graphs]
 
     def _outputs(self, op: CalculatorOp, points: Any, deformation: Any) -> list[pt.TensorVariable]:
-        if isinstance(
-            op, CellGradients
-        ):  # a pressure then gains only in the part that is from forces
+        if isinstance(op, CellGradients):  # a pressure then gains only in its part from forces
             return [pt.zeros((points.shape[0], 3, 3))]
         if self.model is None or not self.can_compile:
             return CalculatorOp(self)(points, deformation)

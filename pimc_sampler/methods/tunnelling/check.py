@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pimc_sampler import _names
+from pimc_sampler import _names, thresholds
 from pimc_sampler.analysis.estimates import ThermalAverage, influence, with_added_variance
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.block import Block
@@ -21,7 +21,6 @@ from pimc_sampler.methods.tunnelling.landscape import Landscape
 from pimc_sampler.methods.tunnelling.move import KINKS, Tunnelling
 from pimc_sampler.methods.wells.visits import share_error
 from pimc_sampler.sampler.setup import Setup
-from pimc_sampler.thresholds import FEW_ENTRIES, LARGE_WEIGHT
 
 # After an estimator's name: the most by which a pair of kinks changes any of its entries.
 _CONTRAST = _names.AUXILIARY + "kink_contrast"
@@ -37,11 +36,8 @@ class KinkContrasts(Recorder):
         assert tunnelling is not None
         self._tunnelling = tunnelling
         model = setup.model
-        estimators = [
-            x
-            for x in estimators_on(model, setup.q)
-            if x.dtype.startswith("float") and not x.name.endswith(_names.HEAT_TERMS)
-        ]
+        real = (x for x in estimators_on(model, setup.q) if x.dtype.startswith("float"))
+        estimators = [x for x in real if not x.name.endswith(_names.HEAT_TERMS)]
         self._names = [x.name + _CONTRAST for x in estimators]
         self.blanks = dict.fromkeys(self._names, np.float32(0))
         graphs = [[x] for x in model.replace_rvs_by_values(estimators)]
@@ -112,9 +108,8 @@ def _kinks_of(trace: Trace) -> Iterator[_Kinks]:
 
 def with_rare_kinks(trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
     """`average`, with its error widened for kinks that came seldom or never."""
-    if not (
-        weight_error := math.hypot(*(share_error(x.weight, x.entries) for x in _kinks_of(trace)))
-    ):
+    weight_error = math.hypot(*(share_error(x.weight, x.entries) for x in _kinks_of(trace)))
+    if not weight_error:
         return average
     name = series.estimator + _CONTRAST
     is_known = name in trace.stats and not series.is_heat_capacity
@@ -134,7 +129,7 @@ class TunnellingPaths(Check):
                 "draws, or the temperature. Wells of unlike shape need many more draws."
             )
             for x in _kinks_of(trace)
-            if x.weight > LARGE_WEIGHT and x.entries < FEW_ENTRIES
+            if x.weight > thresholds.LARGE_WEIGHT and x.entries < thresholds.FEW_ENTRIES
         ]
 
     @classmethod

@@ -42,9 +42,8 @@ class KinkSequence(NamedTuple):
 
     def room_after(self, bead: int) -> int:
         """The number of beads from this one up to the next kink."""
-        return min(
-            ((cut - bead - 1) % self.n_beads + 1 for cut in self.kinks), default=self.n_beads
-        )
+        gaps = ((cut - bead - 1) % self.n_beads + 1 for cut in self.kinks)
+        return min(gaps, default=self.n_beads)
 
     def log_chance(self, crossings: list[Crossing]) -> float:
         """Give the log probability of reading these kinks from beads with those crossings."""
@@ -99,9 +98,8 @@ def _crossing(
         route = min(routes, key=lambda x: np.sum(offsets[x] ** 2, axis=1).min())
     penalties = (offsets[route] @ landscape.routes[route].instanton.pin) ** 2 / 2
     penalties -= penalties.min()
-    return Crossing(
-        route, cuts.tolist(), (-penalties - math.log(np.exp(-penalties).sum())).tolist()
-    )
+    log_chances = -penalties - math.log(np.exp(-penalties).sum())
+    return Crossing(route, cuts.tolist(), log_chances.tolist())
 
 
 class Change(NamedTuple):

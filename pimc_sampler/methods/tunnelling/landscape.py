@@ -3,6 +3,7 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -80,14 +81,9 @@ class Landscape:
         """Two wells, and the instantons between them, each in both directions."""
         for old, new, image in self._candidates()[:_MOST_PAIRS]:
             ends = self.basins[old], image
-            found = [
-                (
-                    instanton_along(self.pes, *ends, path),
-                    instanton_along(self.pes, *ends[::-1], path[::-1]),
-                )
-                for path in paths_between(self.pes, *ends)
-                if self._is_direct(old, new, path)
-            ]
+            paths = (x for x in paths_between(self.pes, *ends) if self._is_direct(old, new, x))
+            along = partial(instanton_along, self.pes)
+            found = [(along(*ends, x), along(*ends[::-1], x[::-1])) for x in paths]
             found = [pair for pair in found if pair[0].is_stable and pair[1].is_stable] or found
             hops = np.nan_to_num([x.log_hop + y.log_hop for x, y in found], nan=-np.inf) / 2
             least = hops.max(initial=-np.inf) + np.log(_LEAST_OF_BEST)

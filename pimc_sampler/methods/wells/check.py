@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pimc_sampler.analysis.estimates import estimate, with_error
+from pimc_sampler.analysis.estimates import estimate
+from pimc_sampler.analysis.printing import with_error
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.check import Check, Finding, Severity, Table
@@ -100,12 +101,8 @@ class Wells(Check):
 def stays_in_one_basin(trace: Trace) -> bool:
     """Whether our sampler made no search and had no replicas. A box of atoms has no one basin."""
     unsearched = set(trace.stems(FLAGS)) - set(flagged_rings(trace, _SEARCHED))
-    return any(
-        ring.name in unsearched
-        and ring.name + REPLICAS not in trace.stats
-        and not (trace.ensemble and ring.plan.has_many_atoms)
-        for ring in trace.rings
-    )
+    alone = (x for x in trace.rings if x.name in unsearched - set(trace.stems(REPLICAS)))
+    return any(not (trace.ensemble and ring.plan.has_many_atoms) for ring in alone)
 
 
 def _about_reach(trace: Trace) -> list[Finding]:

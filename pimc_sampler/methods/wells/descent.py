@@ -59,9 +59,8 @@ def descend(
             new_energy, new_gradient = surface(trial)
             new_gradient = new_gradient * unit * free
             better = new_energy < energies[active]
-            inverse[active] = _updated(
-                inverse[active], step, np.where(held, 0.0, new_gradient - g), better
-            )
+            change = np.where(held, 0.0, new_gradient - g)
+            inverse[active] = _updated(inverse[active], step, change, better)
             length = np.linalg.norm(step, axis=1)
             radius[active] = np.where(better, np.maximum(radius[active], 2 * length), 0.3 * length)
             moved = active[better]

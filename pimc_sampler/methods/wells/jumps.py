@@ -7,14 +7,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pimc_sampler._jit.decorators import address_of
 from pimc_sampler._saved import Slot
-from pimc_sampler.methods.wells.kernels import (
-    EASY_PASSAGES,
-    Jumper,
-    JumpTally,
-    Oscillator,
-    jump,
-    nearest_wells,
-)
+from pimc_sampler.methods.wells import kernels
 from pimc_sampler.methods.wells.search import Survey, find_wells
 from pimc_sampler.methods.wells.well import Well
 from pimc_sampler.ring.description import Ring
@@ -45,20 +38,10 @@ class WellJumps(ChainMove):
     name = "wells/well_jump"
     is_compiled = True
     suits_blocks = True
-    _SAVED = (
-        "well_bottoms",
-        "well_energies",
-        "well_centres",
-        "well_axes",
-        "well_squares",
-        "well_widths",
-        "jumps_learnt",
-        "jumps_tried",
-        "jumps_reach",
-        "well_passages",
-        "last_well",
-        "well",
-    )
+    _OF_PLACES = ("well_bottoms", "well_energies", "well_centres")
+    _OF_SHAPES = ("well_axes", "well_squares", "well_widths")
+    _OF_JUMPS = ("jumps_learnt", "jumps_tried", "jumps_reach", "well_passages", "last_well", "well")
+    _SAVED = _OF_PLACES + _OF_SHAPES + _OF_JUMPS
     jumps_learnt = Slot("_jumper", "n_learnt")
     last_well = Slot("_jumper")
     # The one that a jump last reached in warm-up.
@@ -71,7 +54,7 @@ class WellJumps(ChainMove):
         # Whether the search from the ring's own start is to serve every chain, wherever it starts.
         self.searches_once = False
         self._slate = Slate.table()
-        self._jumper = Jumper.table()
+        self._jumper = kernels.Jumper.table()
         # What a search found from the ring's own start, and later from the chain's.
         self.survey: Survey | None = surveyor.ask(find_wells, ring.first_bead)
         self.is_expected = bool(self.survey and (len(self.survey.wells) != 1 or surveyor.has_data))
@@ -84,7 +67,7 @@ class WellJumps(ChainMove):
 
     @property
     def kernels(self) -> tuple[Any, ...]:
-        return (jump, nearest_wells) if self.is_expected else ()
+        return (kernels.jump, kernels.nearest_wells) if self.is_expected else ()
 
     def begin(self, chain: Chain, warmup: Warmup, origin: Start) -> None:
         start = self.ring.first_bead if self.searches_once else origin.bead
@@ -118,7 +101,7 @@ class WellJumps(ChainMove):
         self._learning: bool | None = None
         self._wells = self._oscillators()
         self._eigenvalues = self.ring.springs.eigenvalues.flatten()
-        routes = self._routes = JumpTally.table((self.count, self.count))
+        routes = self._routes = kernels.JumpTally.table((self.count, self.count))
         routes["tried"] = self.jumps_tried
         routes["reach"] = self.jumps_reach
         routes["passages"] = self.well_passages
@@ -140,7 +123,7 @@ class WellJumps(ChainMove):
         count, width = self.well_centres.shape
         root_mass = np.sqrt(springs.mass.ravel())
         scales = np.sqrt(springs.beta * self.well_squares)[:, :, None] * root_mass
-        wells = Oscillator.table(count)
+        wells = kernels.Oscillator.table(count)
         wells["centre"][:, :width] = self.well_centres
         wells["period"][:, :width] = self.ring.path.periods
         wells["root_mass"][:, :width] = root_mass
@@ -180,7 +163,9 @@ class WellJumps(ChainMove):
             return NO_MOVE
         if (learning := tuning and self.jumps_learnt < self._enough) != self._learning:
             self._plan(learning)
-            self._move = CompiledMove(self._slate, address_of(jump), self._jumper.ctypes.data)
+            self._move = CompiledMove(
+                self._slate, address_of(kernels.jump), self._jumper.ctypes.data
+            )
         return self._move
 
     def review(self) -> None:
@@ -208,7 +193,7 @@ class WellJumps(ChainMove):
 
     def _basins(self) -> np.ndarray:
         """A label for each well, which those share that the dynamics joins with ease."""
-        easy = self.well_passages + self.well_passages.T >= EASY_PASSAGES
+        easy = self.well_passages + self.well_passages.T >= kernels.EASY_PASSAGES
         return connected_components(easy, directed=False)[1]
 
     def wells_of(self, draws: Draws) -> np.ndarray:
@@ -216,5 +201,5 @@ class WellJumps(ChainMove):
         springs = self.ring.springs
         scale = springs.n_beads**-0.5
         width = springs.mass.size
-        nearest_wells(draws.modes, scale, self._wells, width, out)
+        kernels.nearest_wells(draws.modes, scale, self._wells, width, out)
         return out

@@ -13,11 +13,10 @@ from pimc_sampler.ring.surface import PotentialSurface
 MOST_WELLS = 64
 _ROUNDS = 3
 _MOST_CENTRES = 6
-# A round scans so many points along line averages, out to so many widths of the well at their
-# centre.
+# A round scans so many points along lines, out to so many widths of the well at their centre.
 _SCANNED = 12_000
 _FARTHEST = 1e4
-# It then descends from so many dips along the line averages, and as many other points.
+# It then descends from so many dips along the lines, and as many other points.
 _STARTS = 40
 # In kT: points below this make the better starts, and a rise of less than that parts no two wells.
 _WITHIN_REACH = 300.0
@@ -100,9 +99,8 @@ def _starts(
         (places,) = np.nonzero((pool & (radii > 2)).ravel())
         chosen.append(rng.permutation(places)[: int(share * count)])
     # The lowest dips, which chance might pass over.
-    chosen.append(
-        np.argsort(np.where(dips, rise, np.inf), axis=None)[: min(dips.sum(), count // 2)]
-    )
+    lowest = np.argsort(np.where(dips, rise, np.inf), axis=None)
+    chosen.append(lowest[: min(dips.sum(), count // 2)])
     return points.reshape(-1, width)[np.unique(np.concatenate(chosen))]
 
 

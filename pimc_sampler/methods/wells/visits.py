@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pimc_sampler import _names
+from pimc_sampler import _names, thresholds
 from pimc_sampler.analysis.estimates import ThermalAverage, influence, with_added_variance
 from pimc_sampler.analysis.trace import RingRecord, Trace
 from pimc_sampler.diagnostics.block import Block
@@ -22,7 +22,6 @@ from pimc_sampler.graphs.data import DataWatch
 from pimc_sampler.graphs.point_functions import is_random
 from pimc_sampler.methods.wells.jumps import WellJumps
 from pimc_sampler.periodic import nearest_image
-from pimc_sampler.thresholds import ENOUGH_ENTRIES, WELL_CONTRAST
 
 _MOST_ENTRIES = 8
 # Statistics: two after a ring's name, and one after an estimator's.
@@ -137,7 +136,7 @@ def wells_of(trace: Trace, ring: RingRecord) -> Visits | None:
 
 def share_error(share: Any, entries: Any) -> Any:
     """The error of a region's share that the draws do not show, since they seldom entered it."""
-    return (entries < ENOUGH_ENTRIES) * 2 * share / (entries + 1)
+    return (entries < thresholds.ENOUGH_ENTRIES) * 2 * share / (entries + 1)
 
 
 def with_rare_wells(trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
@@ -145,7 +144,7 @@ def with_rare_wells(trace: Trace, series: Series, average: ThermalAverage) -> Th
     variance = np.zeros(np.shape(average.mean))
     spread = influence(series.values, trace.signs).std(axis=(0, 1))
     for wells in filter(None, (wells_of(trace, ring) for ring in trace.rings)):
-        contrast = np.multiply.outer(np.full(len(wells.energies), WELL_CONTRAST), spread)
+        contrast = np.multiply.outer(np.full(len(wells.energies), thresholds.WELL_CONTRAST), spread)
         at_wells = trace.statistic(series.estimator + AT_WELLS)
         if at_wells is not None and (factor := factor_on(trace, series.estimator)):
             there = factor * at_wells[wells.sources].reshape(contrast.shape)
@@ -157,7 +156,6 @@ def with_rare_wells(trace: Trace, series: Series, average: ThermalAverage) -> Th
 
 
 def as_text(bottom: np.ndarray) -> str:
-    text = ", ".join(
-        f"{x:.5g}" for x in np.where(abs(bottom) < 1e-4 * abs(bottom).max(), 0, bottom)
-    )
+    rounded = np.where(abs(bottom) < 1e-4 * abs(bottom).max(), 0, bottom)
+    text = ", ".join(f"{x:.5g}" for x in rounded)
     return f"({text})" if len(bottom) > 1 else text

@@ -71,16 +71,11 @@ def examine(surface: PotentialSurface, bottom: np.ndarray, energy: float) -> Wel
         kind = Kind.WELL if bound else Kind.VALLEY if confined.any() else Kind.PLATEAU
     shift = (np.where(confined, ahead, 0.0) - np.where(confined, behind, 0.0)) / 2
     spreads = np.where(confined, reach / (2 * _REACH), 1.0)
-    return Well(
-        kind,
-        bottom,
-        energy,
-        bottom + wavelength * (axes @ shift),
-        axes,
-        stiffness / (springs.beta * springs.hbar) ** 2,
-        wavelength * np.sqrt(axes**2 @ spreads**2),
-        curvatures is not None and bool(np.any(curvatures < 0.02 * stiffness)),
-    )
+    centre = bottom + wavelength * (axes @ shift)
+    squares = stiffness / (springs.beta * springs.hbar) ** 2
+    widths = wavelength * np.sqrt(axes**2 @ spreads**2)
+    is_soft = curvatures is not None and bool(np.any(curvatures < 0.02 * stiffness))
+    return Well(kind, bottom, energy, centre, axes, squares, widths, is_soft)
 
 
 def _probe(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pimc_sampler import _names
+from pimc_sampler import _names, thresholds
 from pimc_sampler.analysis.estimates import ThermalAverage
 from pimc_sampler.analysis.trace import RingRecord, Trace
 from pimc_sampler.diagnostics.bead_count import centroid_variance
@@ -14,7 +14,6 @@ from pimc_sampler.methods.winding.weight import NEGLIGIBLE, free_weights, windin
 from pimc_sampler.sampler.chain import Probe
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.start import Start
-from pimc_sampler.thresholds import ENOUGH_WINDINGS, WINDING_CONTRAST, WINDING_WEIGHT
 
 _SHARE = _names.AUXILIARY + "winding_share"
 
@@ -52,14 +51,14 @@ class WindingPaths(Check):
         resolution = 1 / np.sqrt(np.max(np.multiply(average.ess, average.gain)))
         for ring in trace.rings:
             share = _share(trace, ring)
-            if not share > min(WINDING_WEIGHT, resolution / WINDING_CONTRAST):
+            if not share > min(thresholds.WINDING_WEIGHT, resolution / thresholds.WINDING_CONTRAST):
                 continue
             text = f"Paths that wind around the period of {ring.name!r} have about {share:.1g} "
             if not ring.path.winds:
                 text += "of the weight, and this ring leaves them out. Give it winding=True."
             elif "winding_rate" not in trace.stats:
                 text += "of the weight, and this sampler may not reach them. Use PMMLangevin()."
-            elif (count := _count_changes(trace, ring)) < ENOUGH_WINDINGS:
+            elif (count := _count_changes(trace, ring)) < thresholds.ENOUGH_WINDINGS:
                 text += f"of the weight, but the winding changed only about {count:.0f} times. "
                 text += "Raise draws."
             else:

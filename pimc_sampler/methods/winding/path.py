@@ -57,13 +57,13 @@ class Winding(Walled):
     def virial_action(
         self,
         beads: pt.TensorVariable,
-        scaled_beads: pt.TensorVariable,
+        scaled: pt.TensorVariable,
         mass_divisor: Any,
         factor: Any,
     ) -> Any:
         squares = self._mean_travel(beads, mass_divisor, 2)
         ramp = pt.sum(self._link_stiffness(mass_divisor * factor) * squares) / self.springs.n_beads
-        return ramp + super().extra_action(scaled_beads, mass_divisor * factor)
+        return ramp + super().extra_action(scaled, mass_divisor * factor)
 
     @property
     def _periodic(self) -> np.ndarray:

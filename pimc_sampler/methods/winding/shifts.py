@@ -47,9 +47,8 @@ class WindingShifts(Move):
         coordinate = self._periodic[int(which * len(self._periodic))]
         period = self.ring.path.periods[coordinate]
         beads = value.copy()
-        beads.reshape(n_beads, -1)[:, coordinate] += np.copysign(period, way - 0.5) * (
-            shift - shift[still]
-        )
+        turn = np.copysign(period, way - 0.5)
+        beads.reshape(n_beads, -1)[:, coordinate] += turn * (shift - shift[still])
         return Proposal(beads, density(beads) - density(value))
 
     def learn(self, probability: float, accepted: bool) -> None:

@@ -74,9 +74,8 @@ class Action(Term):
             )
 
     def actions(self, ring: "Ring", variables: Variables) -> dict[str, pt.TensorVariable]:
-        share = ring.action_in(variables).potential_share(
-            variables[""], variables.get(_names.LEVELS)
-        )
+        levels = variables.get(_names.LEVELS)
+        share = ring.action_in(variables).potential_share(variables[""], levels)
         return {_names.POTENTIAL_TERM: share}
 
     def in_cell(self, cell: PeriodicCell, impulses: bool = False) -> "Action":

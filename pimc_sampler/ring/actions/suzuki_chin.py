@@ -41,8 +41,7 @@ class SuzukiChin(Action):
         points = self.path.points(beads)
         simpson = np.tile([2 / 3, 4 / 3], springs.n_beads // 2)
         weighted = pt.sum(simpson * self.forces.energies(points))
-        squared_force = pt.sum(
-            self.forces.gradients(points[1::2]) ** 2 * (mass_divisor / self.path.mass)
-        )
+        gradients = self.forces.gradients(points[1::2])
+        squared_force = pt.sum(gradients**2 * (mass_divisor / self.path.mass))
         factor = number("correction", springs.beta_n**3 * springs.hbar**2 / 9)
         return self.path.beta_n * strength * weighted + factor * strength**2 * squared_force

@@ -55,10 +55,8 @@ class Trotter(Action):
                 return [total, there - here]
             case "kinetic":
                 axes = tuple(range(len(recipe.shape), stretch.ndim))
-                terms = (
-                    pt.sum(x * (recipe.weights / beta), axis=axes)
-                    for x in (by_coordinate, -stretch)
-                )
+                weights = recipe.weights / beta
+                terms = (pt.sum(x * weights, axis=axes) for x in (by_coordinate, -stretch))
                 return [total, *map(self.path.for_all_atoms, terms)]
             case "potential":
                 return [total, response / beta]

@@ -186,12 +186,12 @@ class Path(Term):
     def virial_action(
         self,
         beads: pt.TensorVariable,
-        scaled_beads: pt.TensorVariable,
+        scaled: pt.TensorVariable,
         mass_divisor: Any,
         factor: Any,
     ) -> Any:
         """Give the part of the path's action that changes as `beads` are scaled by √`factor`."""
-        return self.extra_action(scaled_beads, mass_divisor * factor)
+        return self.extra_action(scaled, mass_divisor * factor)
 
     def require_symmetric(self, graph: BeadGraph, near: np.ndarray) -> None:
         """Refuse a function of one bead that tells identical particles apart."""

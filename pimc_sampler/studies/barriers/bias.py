@@ -83,9 +83,8 @@ class Flattener(CentroidTerm):
 
     def action_at(self, place: pt.TensorVariable) -> pt.TensorVariable:
         grid = self.grid
-        low_slope, high_slope, centre, half_width, stiffness = (
-            self.numbers[N_BASIS + index] for index in range(5)
-        )
+        last = (self.numbers[N_BASIS + index] for index in range(5))
+        low_slope, high_slope, centre, half_width, stiffness = last
         inside = pt.clip(place, np.float64(grid.start), np.float64(grid.end))
         spline = pt.sum(grid.basis(inside) * pt.specify_shape(self.numbers[:N_BASIS], N_BASIS))
         beyond = pt.switch(place < inside, low_slope, high_slope) * (place - inside)

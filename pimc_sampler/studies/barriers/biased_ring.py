@@ -109,9 +109,7 @@ class BiasedRing:
         points = self.coordinate.near_start(_TRIES)
         values, gradients = self.values_at(points)
         if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
-            raise ValueError(
-                "f or its gradient is not finite near the ring's start. Check it there."
-            )
+            raise ValueError("f or its gradient is not finite near the ring's start. Check it.")
         if not gradients.any():
             raise ValueError(
                 f"f has no slope: it is {values[0]:.4g} all around the ring's start, so no force "
@@ -135,16 +133,17 @@ class BiasedRing:
         """The value that a descent from `point` towards `end` comes to."""
         scale = self.ring.springs.wavelength
 
+        def at(shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return self.values_at((point + scale * shift.reshape(point.shape))[None])
+
         def miss(shift: np.ndarray) -> tuple[float, np.ndarray]:
-            (value,), (gradient,) = self.values_at(
-                (point + scale * shift.reshape(point.shape))[None]
-            )
+            (value,), (gradient,) = at(shift)
             gap = (value - end) / self.grid.cell
             return gap**2 / 2, np.ravel(gap * gradient * scale / self.grid.cell)
 
         options = {"gtol": 0.0, "ftol": 0.0, "maxfun": 200}
         found = minimize(miss, np.zeros(point.size), jac=True, method="L-BFGS-B", options=options)
-        return self.values_at((point + scale * found.x.reshape(point.shape))[None])[0].item()
+        return at(found.x)[0].item()
 
 
 def _ends(interval: Any) -> tuple[float, float]:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pimc_sampler.analysis.estimates import participation_ratio, with_error
+from pimc_sampler.analysis.estimates import participation_ratio
+from pimc_sampler.analysis.printing import with_error
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.dissociation import Dissociation
 from pimc_sampler.diagnostics.mixing import Mixing
@@ -96,8 +97,7 @@ def about_average(fits: Fits, name: str, influence: np.ndarray) -> list[str]:
             "rises at both ends."
         )
     counts = participation_ratio(influence)
-    if (
-        0 < np.max(counts) < FEWEST_AT_A_PLACE / 3
-    ):  # a third of a Gaussian's draws carry its variance
+    # A third of a Gaussian's draws carry its variance.
+    if 0 < np.max(counts) < FEWEST_AT_A_PLACE / 3:
         texts.append(f"{name!r} rests on a few draws. Ask for a smaller error.")
     return texts

@@ -9,7 +9,6 @@ from pimc_sampler.analysis.jackknife import Blocks, Jackknife
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics import corrections
 from pimc_sampler.studies.barriers import bias, curves
-from pimc_sampler.studies.barriers.curves import Curve
 from pimc_sampler.studies.barriers.grid import N_BASIS, SplineGrid
 from pimc_sampler.studies.barriers.mean_force import MEAN_FORCE, SHIFTED_BEADS, Samples
 from pimc_sampler.studies.barriers.regression import Regression
@@ -45,13 +44,13 @@ class Fits:
             values = values + correction.reshape(values.shape)
         return values * self._signs[:, None]
 
-    def _histogram(self, series: np.ndarray, bias: np.ndarray) -> Curve:
+    def _histogram(self, series: np.ndarray, bias: np.ndarray) -> curves.Curve:
         totals = self.blocks.totals_of(series)
         counts = curves.effective_draws(series)
         return curves.from_histogram(self.grid, totals, counts, bias, self.blocks)
 
     @cached_property
-    def _by_histogram(self) -> Curve:
+    def _by_histogram(self) -> curves.Curve:
         return self._histogram(self._series(self.ring.name + bias.CENTROIDS), self._bias)
 
     @cached_property
@@ -61,7 +60,7 @@ class Fits:
         return Regression(self.grid, self.samples, is_inside)
 
     @cached_property
-    def _by_mean_forces(self) -> tuple[Curve, np.ndarray]:
+    def _by_mean_forces(self) -> tuple[curves.Curve, np.ndarray]:
         return curves.from_mean_forces(self._regression, self.blocks)
 
     @cached_property
@@ -80,7 +79,7 @@ class Fits:
         return not curve.differs_from(self._by_histogram)
 
     @cached_property
-    def centroid(self) -> Curve:
+    def centroid(self) -> curves.Curve:
         return self._by_mean_forces[0] if self.uses_forces else self._by_histogram
 
     @cached_property
@@ -124,11 +123,10 @@ class Fits:
         return curves.effective_draws(self.weighted(bias.BEADS))
 
     @cached_property
-    def beads(self) -> Curve:
+    def beads(self) -> curves.Curve:
         totals = self.unbiased_totals(self.weighted(bias.BEADS))
-        return curves.from_histogram(
-            self.grid, totals, self.bead_counts, 0 * self._bias, self.blocks
-        )
+        no_bias = 0 * self._bias
+        return curves.from_histogram(self.grid, totals, self.bead_counts, no_bias, self.blocks)
 
     @property
     def in_last_cells(self) -> np.ndarray:
@@ -162,16 +160,14 @@ class Fits:
         is_rising = (np.take_along_axis(parts, last_end, axis=1) < _PARTS / 2).ravel()
         members = np.eye(_PARTS)[parts.ravel(), 1:-1]
         ways = np.stack([members * is_rising[:, None], members * ~is_rising[:, None]], axis=1)
-        pushes, counts = (
-            self.blocks.totals_of(ways * x[:, None, None])
-            for x in (self._by_mean_forces[1], self._regression.weights)
-        )
+        pushes = self.blocks.totals_of(ways * self._by_mean_forces[1][:, None, None])
+        counts = self.blocks.totals_of(ways * self._regression.weights[:, None, None])
         with np.errstate(all="ignore"):
             gaps = np.nan_to_num(np.subtract(*(pushes / counts).swapaxes(0, 1)), posinf=0, neginf=0)
         cells = (grid.high - grid.low) / grid.cell / _PARTS
         return Jackknife(cells * gaps.sum(axis=1), self.blocks)
 
-    def bead_error(self, of: str) -> Curve | None:
+    def bead_error(self, of: str) -> curves.Curve | None:
         """βF with these beads less that in the quantum limit, to the leading order."""
         samples = self.samples
         is_known = np.isfinite(samples.bead_term) & self.grid.holds(samples.place)
@@ -183,7 +179,7 @@ class Fits:
             values = self._beads_gap(is_known)
         else:
             return None
-        return Curve(self.grid, Jackknife(values, self.blocks), 0 * self.grid.points)
+        return curves.Curve(self.grid, Jackknife(values, self.blocks), 0 * self.grid.points)
 
     def _centroid_gap(self, is_known: np.ndarray) -> np.ndarray:
         """More beads add U to the action. The true centroid also strays from the beads' mean."""

@@ -148,9 +148,7 @@ class Flux:
         it (Craig, Manolopoulos and Miller's formula). What leaves by an open side never returns.
         """
         surface = self.surface
-        closed = [
-            x.mean for side, x in enumerate(surface.log_lengths) if surface.end_slope(side) > 0
-        ]
+        closed = [surface.log_lengths[side].mean for side in (0, 1) if surface.end_slope(side) > 0]
         rate = self.pairs.flux.mean() * np.sum(np.exp(np.negative(closed)))
         history = np.append(1.0, self._raw.mean(axis=(0, 1)))
         return 1 - rate * cumulative_trapezoid(history, np.append(0.0, self.times))

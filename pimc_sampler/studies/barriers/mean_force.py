@@ -132,8 +132,7 @@ def _graphs(setup: Setup, flattener: Flattener) -> tuple[list[Any], Any]:
 
     def curvature_along(direction: pt.TensorVariable) -> pt.TensorVariable:
         known = {normal: pt.specify_shape(direction, normal.type.shape)}
-        options = {"disconnected_inputs": "ignore"}
-        return pt.grad(None, centroid, known_grads=known, **options)
+        return pt.grad(None, centroid, known_grads=known, disconnected_inputs="ignore")
 
     # Random signs give the Laplacian on average, in one pass. They come from a bead's late digits.
     digits = pt.floor(q[0] * (2**20 / wavelengths)) % 2

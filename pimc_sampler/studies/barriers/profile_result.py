@@ -8,14 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pimc_sampler import _checks
-from pimc_sampler.analysis.estimates import (
-    ThermalAverage,
-    bead_note,
-    estimate,
-    plain_number,
-    quantity,
-    statement,
-)
+from pimc_sampler.analysis.estimates import ThermalAverage, estimate, plain_number
+from pimc_sampler.analysis.printing import bead_note, quantity, statement
 from pimc_sampler.analysis.results import Result, StudyResult
 from pimc_sampler.diagnostics.check import Series
 from pimc_sampler.diagnostics.discontinuities import Discontinuities
@@ -44,7 +38,7 @@ class Difference(Result):
     unit: str | None
     bead_error: Any = None
     bead_mcse: Any = None
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = field(default=(), kw_only=True)
 
     def summary(self) -> str:
         if np.ndim(self.mean):
@@ -117,9 +111,7 @@ class Profile(StudyResult):
         if (gaps := self._fits.bead_error(of)) is not None:
             parts += gaps.difference(low, high)
         mean, error, *beads = (plain_number(self.kT * x) for x in parts)
-        return replace(
-            Difference(mean, error, self.unit, *beads), warnings=(*self.warnings, *texts)
-        )
+        return Difference(mean, error, self.unit, *beads, warnings=(*self.warnings, *texts))
 
     def _inside(self, name: str, value: ArrayLike) -> np.ndarray:
         grid = self._grid
@@ -158,17 +150,9 @@ class Profile(StudyResult):
             )
         found = fits.average(name)
         values = fits.influence(name, found.mean)
-        plain = estimate(name, values)
-        average = ThermalAverage(
-            name,
-            plain_number(found.mean),
-            plain_number(found.error),
-            plain.ess,
-            plain.r_hat,
-            trace.unit(name),
-            ensemble=trace.ensemble,
-            labels=trace.labels(name),
-        )
+        average = estimate(name, values, unit=trace.unit(name))
+        average = replace(average, mean=plain_number(found.mean), mcse=plain_number(found.error))
+        average = replace(average, ensemble=trace.ensemble, labels=trace.labels(name))
         others = Discontinuities.about_average(trace, Series(name, values), average)
         texts = checks.about_average(fits, name, values) + [x.text for x in others]
         return replace(average, warnings=(*self.warnings, *texts))

@@ -152,15 +152,12 @@ class ProfileSearch(Search):
         ring = self.biased.ring
         thermal = 1 / ring.springs.beta
         is_met = bool(fits and checks.is_covered(fits) and _largest_error(fits) <= goal)
-        fields = self.study.outcome(
-            "The profile", goal * thermal, is_met, self.faults(goal), [self]
-        )
+        texts = self.faults(goal)
+        fields = self.study.outcome("The profile", goal * thermal, is_met, texts, [self])
         if fits:
             spline = {"the spline's resolution": np.ptp(fits.centroid.roughness)}
             fields["widenings"] = widenings_by(fits.centroid.values.error.max(), spline)
         grid = self.biased.grid
         mean, error = above_lowest(fits.centroid if fits else None, grid.points, thermal)
-        unit = ring.units.energy.name if ring.units else None
-        return Profile(
-            mean=mean, error=error, unit=unit, kT=thermal, _grid=grid, _fits=fits, **fields
-        )
+        fields |= {"unit": ring.energy_unit, "_grid": grid, "_fits": fits}
+        return Profile(mean=mean, error=error, kT=thermal, **fields)

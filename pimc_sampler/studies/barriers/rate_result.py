@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from pimc_sampler.analysis.estimates import quantity, with_error
+from pimc_sampler.analysis.printing import quantity, with_error
 from pimc_sampler.analysis.results import StudyResult
 from pimc_sampler.reporting import markup
 from pimc_sampler.studies.barriers.plots import plot_transmission

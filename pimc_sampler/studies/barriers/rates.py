@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from scipy import constants
 
-from pimc_sampler import _checks
+from pimc_sampler import _checks, thresholds
 from pimc_sampler.analysis.results import widening
 from pimc_sampler.graphs.bead_functions import BeadFunction
 from pimc_sampler.studies.barriers.biased_ring import BiasedRing
@@ -22,7 +22,6 @@ from pimc_sampler.studies.barriers.transmission import PROFILE_SHARE, Transmissi
 from pimc_sampler.studies.driver import Study, announced
 from pimc_sampler.studies.rings import IsolatedRing
 from pimc_sampler.studies.rpmd import require_dynamics
-from pimc_sampler.thresholds import NEGLIGIBLE_SHARE
 
 # In kT: the error of the profile on which the surface and the trajectories are planned.
 _ROUGH_ERROR = 0.4
@@ -120,9 +119,8 @@ def kinetic_isotope_effect(
     with study:
         for number, masses in enumerate([isolated.ring.springs.mass, other]):
             with pm.Model(model=None) as own:
-                biased = BiasedRing(
-                    isolated.register(masses), own, isolated.bound(f), interval, period
-                )
+                beads = isolated.register(masses)
+                biased = BiasedRing(beads, own, isolated.bound(f), interval, period)
             left = goal**2 - min(_relative(rates[0]) ** 2, goal**2 / 2) if rates else goal**2 / 2
             rates.append(_rate(study.part(number, 2), biased, math.sqrt(left), surface))
     with np.errstate(all="ignore"):
@@ -184,7 +182,7 @@ def _result(profile: ProfileSearch, search: TransmissionSearch | None, goal: flo
         fields = study.outcome("The rate", goal, False, texts)
         return Rate(mean=math.nan, error=math.inf, unit=unit, profile=found, **fields)
     texts += search.faults()
-    if flux.surface.missing_share > NEGLIGIBLE_SHARE * goal:
+    if flux.surface.missing_share > thresholds.NEGLIGIBLE_SHARE * goal:
         texts.append(
             f"The reactants' well goes on below f = {found.points[0]:.4g}, so the rate is too "
             "high. Widen the interval until the profile has risen by several kT there."

@@ -51,9 +51,8 @@ class Regression:
 
     def _best_restraint(self) -> float:
         numbers = np.arange(len(self._places))
-        own = np.array(
-            [self.sums(numbers[numbers // _IN_A_ROW % _FOLDS == x]) for x in range(_FOLDS)]
-        )
+        folds = numbers // _IN_A_ROW % _FOLDS
+        own = np.array([self.sums(numbers[folds == x]) for x in range(_FOLDS)])
         misses = []
         for restraint in _RESTRAINTS:
             factors = self._all_factors(own.sum(axis=0) - own, restraint)[..., None]

@@ -41,20 +41,9 @@ class _FineScan(ThinFeatures):
 
 
 # These serve plain averages, or would take the bias for a fault.
-_NOT_IN_A_BIAS = (
-    Anharmonicity,
-    BeadTerms,
-    ControlVariates,
-    FallWatch,
-    ForceMismatch,
-    FragmentWatch,
-    KinkContrasts,
-    LineRecorder,
-    OwnAction,
-    StructureRecorder,
-    TrajectoryMeans,
-    WellRecorder,
-)
+_FOR_AVERAGES = (Anharmonicity, BeadTerms, KinkContrasts, OwnAction, StructureRecorder)
+_FOR_CONTROLS = (ControlVariates, ForceMismatch, LineRecorder, TrajectoryMeans)
+_NOT_IN_A_BIAS = (*_FOR_AVERAGES, *_FOR_CONTROLS, FallWatch, FragmentWatch, WellRecorder)
 
 
 class BiasedLangevin(PMMLangevin):
@@ -95,6 +84,5 @@ class BiasedLangevin(PMMLangevin):
         while warmup.n_draws < end:
             draws = warmup.draws(chain, min(end - warmup.n_draws, warmup.longest_block))
             wanted = np.ones(len(draws.log), dtype=bool)
-            yield self.mean_force.rows(
-                self._setup.outputs.evaluate(chain.density.transform, draws, wanted)
-            )
+            outputs = self._setup.outputs.evaluate(chain.density.transform, draws, wanted)
+            yield self.mean_force.rows(outputs)

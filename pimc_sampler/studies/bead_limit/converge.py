@@ -13,13 +13,14 @@ from numpy.typing import ArrayLike
 from pymc.step_methods.compound import flatten_steps
 
 from pimc_sampler import _checks
-from pimc_sampler.analysis.estimates import plain_number, statement
+from pimc_sampler.analysis.estimates import plain_number
+from pimc_sampler.analysis.printing import statement
 from pimc_sampler.analysis.results import StudyResult, widening
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.runs import pools
 from pimc_sampler.sampler.protocol import describe
 from pimc_sampler.studies.bead_limit.limits import Limit, from_one_ring, from_two_rings
-from pimc_sampler.studies.bead_limit.models import Quantity, step_for
+from pimc_sampler.studies.bead_limit.models import Quantity, StepOptions, step_for
 from pimc_sampler.studies.driver import Study, announced
 from pimc_sampler.studies.search import Hopeless, Run, Search
 
@@ -99,17 +100,9 @@ def converge(
     A study's result, which also has `mcse`, `n_beads`, `draws` and `sampling_seconds`.
     """
     wanted = Quantity(name, heat_capacity)
-    options: dict[str, Any] = {
-        "replicas": replicas,
-        "find_wells": find_wells,
-        "target_accept": target_accept,
-        "step_size": step_size,
-        "n_steps": n_steps,
-        "alpha": alpha,
-        "friction": friction,
-    }
+    options = StepOptions(replicas, find_wells, target_accept, step_size, n_steps, alpha, friction)
     goal = _checks.positive("error", error)
-    search = _BeadSearch(cache(partial(step_for, build, wanted, **options)), wanted, goal)
+    search = _BeadSearch(cache(partial(step_for, build, wanted, options)), wanted, goal)
     study = Study(budget, max_calls, random_seed, chains, cores, checkpoint, executor, progressbar)
     study.change(tune=tune)
     with study:
@@ -196,15 +189,8 @@ class _BeadSearch(Search):
         fields: dict[str, Any] = {"name": name, "sampling_seconds": study.accounts.seconds}
         if (best := self.best) is None:
             fields |= study.outcome(repr(name), self._goal, False)
-            return Converged(
-                mean=math.nan,
-                error=math.inf,
-                mcse=math.inf,
-                unit=None,
-                n_beads=0,
-                draws=0,
-                **fields,
-            )
+            fields |= {"unit": None, "n_beads": 0, "draws": 0}
+            return Converged(mean=math.nan, error=math.inf, mcse=math.inf, **fields)
         self.checked = best.checked
         is_met = np.max(best.error) <= self._goal and best.is_mixed and not best.fewest_beads()
         widenings = {

@@ -11,13 +11,14 @@ import pymc as pm
 from numpy.typing import ArrayLike
 
 from pimc_sampler import _checks
-from pimc_sampler.analysis.estimates import ThermalAverage, statement
+from pimc_sampler.analysis.estimates import ThermalAverage
+from pimc_sampler.analysis.printing import statement
 from pimc_sampler.analysis.results import StudyResult, widenings_by
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.bead_count import BeadCount
 from pimc_sampler.diagnostics.bead_error import BeadError
 from pimc_sampler.ring.variables import rings_in
-from pimc_sampler.studies.bead_limit.models import Quantity, step_for
+from pimc_sampler.studies.bead_limit.models import Quantity, StepOptions, step_for
 from pimc_sampler.studies.driver import Study, announced
 from pimc_sampler.studies.search import Checked, Run, Search
 from pimc_sampler.thresholds import FEWEST_DRAWS
@@ -88,16 +89,8 @@ def extrapolate_beads(
     if len(ladder) < 3:
         raise ValueError(f"n_beads={n_beads} is too short to fit. Give 3 or more different counts.")
     wanted = Quantity(name, heat_capacity)
-    options: dict[str, Any] = {
-        "replicas": replicas,
-        "find_wells": find_wells,
-        "target_accept": target_accept,
-        "step_size": step_size,
-        "n_steps": n_steps,
-        "alpha": alpha,
-        "friction": friction,
-    }
-    make_step = cache(partial(step_for, partial(_following_powers, build), wanted, **options))
+    options = StepOptions(replicas, find_wells, target_accept, step_size, n_steps, alpha, friction)
+    make_step = cache(partial(step_for, partial(_following_powers, build), wanted, options))
     search = _Ladder(make_step, ladder, wanted, _checks.whole("draws", draws, FEWEST_DRAWS))
     study = Study(budget, max_calls, random_seed, chains, cores, checkpoint, executor, progressbar)
     study.change(tune=tune)
@@ -121,19 +114,15 @@ def extrapolate_beads(
 
 
 class _Ladder(Search):
-    def __init__(
-        self, step_for: Callable[[int], Any], ladder: list[int], wanted: Quantity, draws: int
-    ) -> None:
+    def __init__(self, make_step: Any, ladder: list[int], wanted: Quantity, draws: int) -> None:
         super().__init__(draws)
-        self._step_for = step_for
+        self._make = make_step
         self._ladder = ladder
         self._wanted = wanted
         self.rungs: dict[int, ThermalAverage] = {}
 
     def runs(self) -> list[Run]:
-        return [
-            Run(f"n_beads-{n}", n, partial(self._step_for, n), self.draws) for n in self._ladder
-        ]
+        return [Run(f"n_beads-{n}", n, partial(self._make, n), self.draws) for n in self._ladder]
 
     def read(self, traces: Sequence[Trace]) -> None:
         for n_beads, trace in zip(self._ladder, traces, strict=True):

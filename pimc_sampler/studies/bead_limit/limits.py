@@ -83,15 +83,8 @@ def from_one_ring(trace: Trace, wanted: Quantity) -> Limit | None:
     series, average = wanted.averaged(trace)
     if (noise := average.bead_mcse) is None:
         return None
-    return Limit(
-        trace,
-        series,
-        average,
-        average.bead_error,
-        noise,
-        np.hypot(average.mcse, noise),
-        BEAD_ERROR_LEFT,
-    )
+    mcse = np.hypot(average.mcse, noise)
+    return Limit(trace, series, average, average.bead_error, noise, mcse, BEAD_ERROR_LEFT)
 
 
 def from_two_rings(trace: Trace, halved: Trace, wanted: Quantity) -> Limit:

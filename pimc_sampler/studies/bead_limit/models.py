@@ -1,6 +1,5 @@
 """The models that a user's `build` gives, and what is averaged in them."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import pymc as pm
@@ -28,9 +27,17 @@ class Quantity(NamedTuple):
         return heat_capacity_name(self.estimator) if self.is_heat_capacity else self.estimator
 
 
-def step_for(
-    build: Callable[[int], pm.Model], wanted: Quantity, n_beads: int, **options: Any
-) -> Any:
+class StepOptions(NamedTuple):
+    replicas: int
+    find_wells: bool
+    target_accept: float
+    step_size: float | None
+    n_steps: int | None
+    alpha: Any
+    friction: float | None
+
+
+def step_for(build: Any, wanted: Quantity, options: StepOptions, n_beads: int) -> Any:
     name = wanted.estimator
     _checks.one_of("heat_capacity", wanted.is_heat_capacity, (False, True))
     if not callable(build):
@@ -45,4 +52,4 @@ def step_for(
         raise ValueError(f"heat_capacity=True, but name={name!r} is no TotalEnergy. Name one.")
     if not any(variable.type.shape[:1] == (n_beads,) for variable in model.free_RVs):
         raise ValueError(f"build({n_beads}) has no ring of {n_beads} beads. Pass it on as n_beads.")
-    return PMMLangevin(model=model, **options)
+    return PMMLangevin(model=model, **options._asdict())

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pimc_sampler import _checks
+from pimc_sampler import _checks, thresholds
 from pimc_sampler.analysis.estimates import estimate
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.averages import averaged
@@ -25,7 +25,6 @@ from pimc_sampler.studies.comparison.timed_runs import (
     with_nutpie,
     with_pymc,
 )
-from pimc_sampler.thresholds import FEWEST_DRAWS
 
 _SAMPLERS: dict[str, Callable[[RunLength, pm.Model], TimedRun]] = {
     "pmm": partial(with_pymc, PMMLangevin),
@@ -35,22 +34,9 @@ _SAMPLERS: dict[str, Callable[[RunLength, pm.Model], TimedRun]] = {
     "nutpie_low_rank": partial(with_nutpie, True),
     **{name: partial(with_jax, name) for name in JAX_SAMPLERS},
 }
-_COLUMNS = (
-    "sampler",
-    "quantity",
-    "estimate",
-    "error",
-    "ess",
-    "ess_per_second",
-    "ess_per_gradient",
-    "r_hat",
-    "compile_time",
-    "warmup_time",
-    "sampling_time",
-    "status",
-    "gain",
-    "faults",
-)
+_OF_AVERAGE = ("estimate", "error", "ess", "ess_per_second", "ess_per_gradient", "r_hat")
+_TIMES = ("compile_time", "warmup_time", "sampling_time")
+_COLUMNS = ("sampler", "quantity", *_OF_AVERAGE, *_TIMES, "status", "gain", "faults")
 
 
 def compare(
@@ -94,7 +80,7 @@ def compare(
     for name in names or ():
         _checks.one_of("names", name, [variable.name for variable in model.unobserved_RVs])
     budget = RunLength(
-        _checks.whole("draws", draws, FEWEST_DRAWS),
+        _checks.whole("draws", draws, thresholds.FEWEST_DRAWS),
         None if tune is None else _checks.whole("tune", tune, 0),
         _checks.whole("chains", chains),
         random_seed,
@@ -127,9 +113,7 @@ def _runner(sampler: Any, model: pm.Model) -> Callable[[RunLength, pm.Model], Ti
     return _SAMPLERS[sampler]
 
 
-def _summarise(
-    run: TimedRun, names: Sequence[str] | None, rings: list[str]
-) -> list[dict[str, Any]]:
+def _summarise(run: TimedRun, names: Sequence[str] | None, rings: list[str]) -> list[Any]:
     trace = Trace(run.idata)
     names = names or [x for x in trace.estimators if x not in rings]
     pairs = {name: averaged(trace, name) for name in names}

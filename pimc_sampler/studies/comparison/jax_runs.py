@@ -120,9 +120,5 @@ def _trace(model: pm.Model, chains: list[Any]) -> Any:
 
 
 def _dataset(arrays: dict[str, np.ndarray]) -> xr.Dataset:
-    return xr.Dataset(
-        {
-            name: (("chain", "draw", *(f"{name}_dim_{k}" for k in range(x.ndim - 2))), x)
-            for name, x in arrays.items()
-        }
-    )
+    axes = {name: [f"{name}_dim_{k}" for k in range(x.ndim - 2)] for name, x in arrays.items()}
+    return xr.Dataset({name: (["chain", "draw", *axes[name]], x) for name, x in arrays.items()})

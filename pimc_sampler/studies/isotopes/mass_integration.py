@@ -16,14 +16,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
-from pimc_sampler import _checks
-from pimc_sampler.analysis.estimates import (
-    ThermalAverage,
-    bead_note,
-    beyond_noise,
-    quantity,
-    with_error,
-)
+from pimc_sampler import _checks, thresholds
+from pimc_sampler.analysis.estimates import ThermalAverage, beyond_noise
+from pimc_sampler.analysis.printing import bead_note, quantity, with_error
 from pimc_sampler.analysis.results import StudyResult, widenings_by
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.averages import averaged
@@ -34,7 +29,6 @@ from pimc_sampler.steps.pmm_langevin import PMMLangevin
 from pimc_sampler.studies.driver import Study, announced
 from pimc_sampler.studies.rings import IsolatedRing
 from pimc_sampler.studies.search import Checked, Hopeless, Run, Search
-from pimc_sampler.thresholds import FEWEST_DRAWS
 
 # Gauss's rules, each of which is checked against the one before. All share the middle point.
 _ORDERS = (1, 3, 5, 9, 17)
@@ -128,7 +122,7 @@ def isotope_effect(
     study.change(tune=tune)
     isolated = IsolatedRing(q, model, study)
     plan = isolated.ring.plan
-    draws = _checks.whole("draws", draws, FEWEST_DRAWS)
+    draws = _checks.whole("draws", draws, thresholds.FEWEST_DRAWS)
     draws = draws if goal is None else _FIRST_DRAWS[plan.saves_calls or plan.has_many_atoms]
     search = _MassSearch(isolated, isolated.masses(mass), replicas, draws, goal)
     with study:
@@ -244,7 +238,7 @@ def quantum_free_energy(q: pt.TensorVariable, **options: Any) -> FreeEnergy:
     effect = isotope_effect(q, np.inf, **options)
     shared = {x.name: getattr(effect, x.name) for x in fields(FreeEnergy)}
     shared |= {x: shared[x] and shared[x] / beta for x in ("error", "bead_error", "bead_mcse")}
-    shared["unit"] = ring.units.energy.name if ring.units else None
+    shared["unit"] = ring.energy_unit
     shared["mean"] = effect.reduced / beta
     return FreeEnergy(**shared)
 

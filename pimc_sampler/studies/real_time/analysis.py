@@ -10,9 +10,7 @@ from scipy import stats
 from pimc_sampler.analysis.jackknife import Jackknife
 from pimc_sampler.analysis.results import widening
 from pimc_sampler.studies.real_time.measurements import Measurement
-from pimc_sampler.studies.real_time.trajectories import (
-    Sums,
-)
+from pimc_sampler.studies.real_time.trajectories import Sums
 from pimc_sampler.thresholds import FALSE_ALARM, MINOR_SHARE
 
 # The correlation between trajectories is judged by so many entries.
@@ -69,9 +67,8 @@ class Analysis:
 
     def widenings(self, sums: Sums) -> dict[str, float]:
         estimate = self.estimate(sums)
-        sampling, with_step, whole = map(
-            np.max, (estimate.values.error, estimate.error, self.error(sums))
-        )
+        errors = estimate.values.error, estimate.error, self.error(sums)
+        sampling, with_step, whole = map(np.max, errors)
         return widening("the time step", sampling, with_step) | widening("drift", with_step, whole)
 
     def relative_error(self, sums: Sums) -> float:

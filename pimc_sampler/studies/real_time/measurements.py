@@ -74,10 +74,8 @@ class Correlation(Measurement):
         if step not in self._known:
             nodes = np.arange(_NODES)
             first = np.maximum(self.times // step - (_NODES // 2 - 1), 0).astype(int)
-            weights = make_interp_spline(nodes, np.eye(_NODES), _NODES - 1)(
-                self.times / step - first
-            )
-            self._known[step] = first[:, None] + nodes, weights
+            polynomials = make_interp_spline(nodes, np.eye(_NODES), _NODES - 1)
+            self._known[step] = first[:, None] + nodes, polynomials(self.times / step - first)
         return self._known[step]
 
     def row(self, series: np.ndarray, step: float) -> np.ndarray:

@@ -4,11 +4,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 
 from pimc_sampler.forces.calculators.properties import PropertyOp
-from pimc_sampler.graphs.bead_functions import NUMPY_MODE, BeadFunction, BeadGraph, wrap
+from pimc_sampler.graphs.bead_functions import (
+    BeadFunction,
+    BeadGraph,
+    numpy_function,
+    wrap,
+)
 from pimc_sampler.graphs.point_functions import is_random
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.paths import Path
@@ -29,7 +33,7 @@ class BeadMeans:
         points = pt.tensor(dtype="float64", shape=(None, *path.point_shape))
         seen = wrap(points, path.period) if wraps else points
         outputs = [graph.over(seen) for graph in self.graphs]
-        self._function = pytensor.function([points], outputs, NUMPY_MODE, on_unused_input="ignore")
+        self._function = numpy_function([points], outputs)
 
     def __call__(self, rings: np.ndarray) -> np.ndarray:
         points = self._path.positions(np.concatenate(rings))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.signal import find_peaks
 
-from pimc_sampler.analysis.estimates import quantity, rows
+from pimc_sampler.analysis.printing import quantity, rows
 from pimc_sampler.analysis.results import StudyResult
 
 # A peak is listed if it stands out by so many errors, and by this share of the highest.

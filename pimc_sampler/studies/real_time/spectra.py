@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import constants
 
-from pimc_sampler import _checks
+from pimc_sampler import _checks, thresholds
 from pimc_sampler.forces.calculators.properties import PropertyOp
 from pimc_sampler.graphs.bead_functions import BeadFunction
 from pimc_sampler.studies.driver import Study, announced
@@ -20,7 +20,6 @@ from pimc_sampler.studies.real_time.readings import CalculatorMeans, Centroids, 
 from pimc_sampler.studies.real_time.results import Spectrum
 from pimc_sampler.studies.real_time.search import Pilot, TrajectorySearch
 from pimc_sampler.studies.real_time.trajectories import Sums
-from pimc_sampler.thresholds import MOST_BEYOND_REACH
 from pimc_sampler.units import UnitSystem
 
 # A spectrum spans at least so many times its resolution.
@@ -117,9 +116,8 @@ def _dipole_of(dynamics: RealTimeModel, dipole: Any) -> Reading | None:
             '"calculator" for the calculator\'s own.'
         )
     ring = dynamics.ring
-    return CalculatorMeans(
-        PropertyOp("dipole", "dipole", ring.forces, ring.closed_start), ring.path
-    )
+    op = PropertyOp("dipole", "dipole", ring.forces, ring.closed_start)
+    return CalculatorMeans(op, ring.path)
 
 
 def _intensity(units: UnitSystem | None) -> tuple[float, str | None]:
@@ -131,7 +129,7 @@ def _intensity(units: UnitSystem | None) -> tuple[float, str | None]:
 
 
 def _about_reach(total: float, beyond: float, reach: float) -> list[str]:
-    if not beyond > MOST_BEYOND_REACH * total:
+    if not beyond > thresholds.MOST_BEYOND_REACH * total:
         return []
     return [
         f"{beyond / total:.0%} of the spectrum lies above {reach:.4g}, and some of that may show "

@@ -32,9 +32,8 @@ class InstantonPath(NamedTuple):
     def backwards(self, symmetry: Symmetry) -> "InstantonPath":
         """Give the instanton from the well to the one whose image that well is."""
         curvatures = symmetry.turn_matrices(self.curvatures[::-1], -1)
-        return InstantonPath(
-            symmetry(self.path[::-1], -1), curvatures, symmetry.turn(self.pin, -1), self.action
-        )
+        path = symmetry(self.path[::-1], -1)
+        return InstantonPath(path, curvatures, symmetry.turn(self.pin, -1), self.action)
 
 
 def find_routes(pes: ScaledSurface, symmetry: Symmetry, basin: Basin) -> list[InstantonPath]:
@@ -156,9 +155,8 @@ def kink_along(
 ) -> Kink:
     length = len(route.path)
     curvatures = np.tile(basin.curvature, (length, 1, 1))
-    at_rest = InstantonPath(
-        np.tile(basin.bottom, (length, 1)), curvatures, 0 * route.pin, np.zeros(())
-    )
+    bottoms = np.tile(basin.bottom, (length, 1))
+    at_rest = InstantonPath(bottoms, curvatures, 0 * route.pin, np.zeros(()))
     plain = BeadSegment(pes, symmetry, at_rest, 0)
     beyond = symmetry.turn_matrices(curvatures[plain.cut :], turn)
     in_wells = np.concatenate([curvatures[: plain.cut], beyond])

@@ -145,9 +145,8 @@ class KinkMove:
             return _mixed(share, noise, filled(old, noise), filled(new, noise))
 
         inside = slice(1, old.length - 1)
-        before = self._fill(
-            old, ring.beads[: old.length], ring.energies[inside], ring.gradients[inside]
-        )
+        beads = ring.beads[: old.length]
+        before = self._fill(old, beads, ring.energies[inside], ring.gradients[inside])
         if (after := filled(new, noise)) is None:
             return None, math.inf
         gaps = [after.action - before.action]

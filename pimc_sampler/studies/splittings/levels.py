@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.optimize import brentq
 
-from pimc_sampler.analysis.estimates import bead_note, quantity
+from pimc_sampler.analysis.printing import bead_note, quantity
 from pimc_sampler.analysis.results import StudyResult
 from pimc_sampler.methods.tunnelling.basins import Basin
 from pimc_sampler.studies.splittings.instantons import InstantonPath

@@ -11,8 +11,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.optimize import brentq
 
-from pimc_sampler import _checks
-from pimc_sampler.analysis.estimates import is_resolved
+from pimc_sampler import _checks, thresholds
+from pimc_sampler.analysis.printing import is_resolved
 from pimc_sampler.analysis.results import widening
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.bead_count import BeadCount
@@ -30,7 +30,6 @@ from pimc_sampler.studies.splittings.levels import Splitting, upper_share
 from pimc_sampler.studies.splittings.preparation import InstantonSearch, Prepared
 from pimc_sampler.studies.splittings.ratio import Ratio
 from pimc_sampler.studies.splittings.step import TUNE, TWISTS, Counts, TwistingStep
-from pimc_sampler.thresholds import FEWEST_TWISTS, MOST_FAILURES
 
 _SUBJECT = "The splitting"
 _FIRST_DRAWS = 96
@@ -93,8 +92,8 @@ def tunnelling_splitting(
             return announced(search.result(study))
     unknown: dict[str, Any] = dict.fromkeys(("bead_error", "bead_mcse", "_wavenumber"))
     fields = unknown | study.outcome(_SUBJECT, goal, False)
-    unit = ring.units.energy.name if ring.units else None
-    return announced(Splitting(mean=math.nan, error=math.inf, unit=unit, n_wells=0, **fields))
+    fields["unit"] = ring.energy_unit
+    return announced(Splitting(mean=math.nan, error=math.inf, n_wells=0, **fields))
 
 
 def _require_plain(name: str, isolated: IsolatedRing) -> None:
@@ -143,16 +142,15 @@ class _TwistSearch(Search):
         (trace,) = traces
         rows = trace.stats["q" + TWISTS].values
         self._ratio = Ratio(rows, self._order)
-        twisted = plain_average(
-            "the twisted rings", Counts(*np.moveaxis(rows, 2, 0)).attempts[..., 1]
-        )
+        attempts = Counts(*np.moveaxis(rows, 2, 0)).attempts
+        twisted = plain_average("the twisted rings", attempts[..., 1])
         # A splitting has its own bead error, winds by itself, and counts its changes of twist.
         self.checked = [Checked(trace, [twisted], (BeadCount, WindingPaths, Mixing, RareEvents))]
 
     def excess(self) -> float:
         ratio = self._ratio
         assert ratio is not None
-        if ratio.n_changes < FEWEST_TWISTS:
+        if ratio.n_changes < thresholds.FEWEST_TWISTS:
             if self.draws >= _MOST_IN_VAIN:
                 raise Hopeless("the ring seldom gains or loses a kink. Is the potential smooth?")
             return math.inf
@@ -208,7 +206,7 @@ class _TwistSearch(Search):
                 f"n_beads={self._ring.springs.n_beads} puts the splitting off by about "
                 f"{shift / (ratio.gap - shift):+.0%}, which its error leaves out. Double it."
             )
-        if ratio.failed_share > MOST_FAILURES:
+        if ratio.failed_share > thresholds.MOST_FAILURES:
             texts.append(
                 f"A calculation failed in {ratio.failed_share:.0%} of the draws, which cuts off "
                 "part of the distribution. Give the calculator more iterations or smearing."
@@ -229,7 +227,7 @@ class _TwistSearch(Search):
         error = math.inf
         shift = noise = None
         texts = []
-        if (ratio := self._ratio) and ratio.n_changes >= FEWEST_TWISTS:
+        if (ratio := self._ratio) and ratio.n_changes >= thresholds.FEWEST_TWISTS:
             gap = ratio.gap
             error = math.hypot(ratio.relative_error, self._upper_share())
             widenings = widening("higher doublets", ratio.relative_error, error)
@@ -240,7 +238,7 @@ class _TwistSearch(Search):
         return Splitting(
             mean=thermal * gap,
             error=thermal * gap * error if math.isfinite(gap) else math.inf,
-            unit=units.energy.name if units else None,
+            unit=self._ring.energy_unit,
             bead_error=shift,
             bead_mcse=noise,
             n_wells=self._order,

@@ -121,9 +121,8 @@ class _TwistingChain(Saved):
         self.log_weight += 2 * (2 * plain - 1) / math.sqrt(n_tried + 3)
         if n_tried % _WINDOW == 0:
             if self.n_changes < _FEWEST_CHANGES:
-                self.n_switching = min(
-                    (x for x in _SWITCHING if x > self.n_switching), default=_SWITCHING[-1]
-                )
+                slower = (x for x in _SWITCHING if x > self.n_switching)
+                self.n_switching = min(slower, default=_SWITCHING[-1])
             self.n_changes = 0
 
 

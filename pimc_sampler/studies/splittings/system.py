@@ -37,10 +37,8 @@ class TunnellingSystem:
         self._ring = ring
         self._function = ring.forces.at_points(ring.path.period)
         springs = ring.springs
-        unbounded = np.full(springs.mass.size, np.inf)
-        surface = PotentialSurface(
-            self._evaluate, springs, ring.path.periods, -unbounded, unbounded
-        )
+        far = np.full(springs.mass.size, np.inf)
+        surface = PotentialSurface(self._evaluate, springs, ring.path.periods, -far, far)
         self.pes = ScaledSurface(surface)
         if ring.forces.is_external:
             self.pes = ScaledSurface(surface, _CALCULATOR_DIFFERENCE)

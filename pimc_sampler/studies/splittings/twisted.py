@@ -27,9 +27,8 @@ class Twisted(NamedTuple):
     def moved(self, symmetry: Symmetry, times: int, first: int = 0) -> "Twisted":
         """Move the beads from the `first` on by the symmetry, which keeps their energies."""
         beads = np.concatenate([self.beads[:first], symmetry(self.beads[first:], times)])
-        gradients = np.concatenate(
-            [self.gradients[:first], symmetry.turn(self.gradients[first:], times)]
-        )
+        turned = symmetry.turn(self.gradients[first:], times)
+        gradients = np.concatenate([self.gradients[:first], turned])
         return Twisted(beads, self.energies, gradients, self.twist)
 
     def starting_at(self, symmetry: Symmetry, bead: int) -> "Twisted":
