@@ -15,6 +15,11 @@ from pimc_sampler.graphs import functions  # noqa: E402
 from pimc_sampler.graphs.bead_functions import NUMPY_MODE  # noqa: E402
 
 
+def pytest_configure(config):
+    """A false alarm fails a test. In pyproject.toml, this would precede the settings above."""
+    config.addinivalue_line("filterwarnings", "error::pimc_sampler.AccuracyWarning")
+
+
 def pytest_collection_modifyitems(items):
     """Installing takes minutes, for which the other worker would stand idle if it came last."""
     items.sort(key=lambda item: item.path.name != "test_install.py")

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pymc as pm
+import pytest
 from pymc.pytensorf import compile as compile_graph
 
 import pimc_sampler as pimc
@@ -18,6 +19,20 @@ TWO_LEVEL = {
     "population": {32: 0.6166025, 64: 0.6173882, None: 0.6176543},
 }
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
+# How some warnings start.
+FEW_BEADS = "The ring .* has too few beads"
+FEW_SAMPLES = ".* has only .* effective samples"
+DISAGREEING = "The chains disagree"
+DIVERGENT = r"\d+ draws had a divergent"
+NEGATIVE = ".* of the draws have a negative weight"
+RELAXING = "The system is still relaxing"
+UNADJUSTED = "The dynamics is unadjusted"
+WALL = "The potential of .* has a wall"
+
+
+def expecting(*starts):
+    """Mark a test whose input rightly gets the warnings that start so."""
+    return pytest.mark.filterwarnings(*(f"ignore:{start}" for start in starts))
 
 
 def linear_coupling(x):
@@ -39,9 +54,9 @@ def sample(model, step=None, **options):
 
 
 def average(idata, name, **options):
-    """Rings here are short on purpose, so the warning about that is beside the point."""
+    """Rings here are short on purpose. Any other warning is a false alarm, and fails the test."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pimc.AccuracyWarning)
+        warnings.filterwarnings("ignore", FEW_BEADS)
         return pimc.thermal_average(idata, name, **options)
 
 

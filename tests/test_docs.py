@@ -4,6 +4,7 @@ import importlib
 import inspect
 import json
 import re
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -19,7 +20,7 @@ from ase.calculators.emt import EMT
 import pimc_sampler as pimc
 from examples.manual import SAMPLERS
 from pimc_models import harmonic
-from tests.support import PAPER_1D, TWO_LEVEL
+from tests.support import FEW_BEADS, FEW_SAMPLES, PAPER_1D, TWO_LEVEL, UNADJUSTED, expecting
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -50,6 +51,7 @@ PRINTED = {
     "openmm.md": {"K": 35.599},  # ± 0.010, from a long run on the same potential in PyTensor
     "real_time.md": {"C": 0.1047},
     "splittings.md": {"Δ": 6.2010e-6},
+    "studies.md": {"A": PAPER_1D[None]},
     "rings.md": {"x2": harmonic.exact(5.0, 64)},
     "speed.md": {"E": 0.0083971},  # ± 1e-7, from a long run
     "wells.md": {"x": -0.4594667, "height": -0.3165, "x2": 0.1344, "E": 1.6716e-5},
@@ -57,9 +59,18 @@ PRINTED = {
     "nonadiabatic": {"off_diagonal": TWO_LEVEL["off_diagonal"][32], "r2": 2.3002241},
     "isotope_effect": OH,
 }
+# What a page shows on purpose, or gets because its runs are cut short here.
+_WARNED = {
+    "dynamics.md": [UNADJUSTED],
+    "extending.md": ["A bead reached"],
+    "levels.md": [UNADJUSTED, FEW_SAMPLES],
+    "momentum.md": [".* rests on a few draws"],
+    "studies.md": [".* cannot reach"],
+    "wells.md": ["Paths that wind"],
+}
 _MARKS = {"README.md": [], "materials.md": [pytest.mark.long, pytest.mark.exhaustive]}
 
-pytestmark = pytest.mark.filterwarnings("ignore::pimc_sampler.AccuracyWarning")
+pytestmark = expecting(FEW_BEADS)
 
 
 def snippets(page):
@@ -103,6 +114,8 @@ def assert_printed(text, expected):
     ],
 )
 def test_snippets(page, small, capsys):
+    for start in _WARNED.get(page.name, ()):
+        warnings.filterwarnings("ignore", start)
     exec(compile("\n".join(snippets(page)), page.name, "exec"), {"__name__": "snippets"})
     assert_printed(capsys.readouterr().out, PRINTED[page.name])
 

@@ -140,3 +140,12 @@ def test_compiled_functions_take_few_arguments():
     }
     assert len(counts) > 50
     assert {name: count for name, count in counts.items() if count > 6} == {}
+
+
+def test_each_threshold_has_its_reason_and_is_used():
+    table = ROOT / "pimc_sampler" / "thresholds.py"
+    others = " ".join(path.read_text("utf-8") for path in SOURCES if path != table)
+    entries = re.findall(r"^([A-Z_]+) = (.*)", table.read_text("utf-8"), re.MULTILINE)
+    assert entries
+    for name, rest in entries:
+        assert "  # " in rest and re.search(rf"\b{name}\b", others), name

@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -31,10 +32,12 @@ class Accounts:
         # The calls of this job's chains, and those that earlier jobs stored elsewhere than here.
         self._in_chains = 0
         self._elsewhere: dict[str, int] = {}
-        # By run, the calls since warm-up. By search, those of its last stage, and those to come.
-        self._sampling: dict[str, int] = {}
-        self._stages: dict[Search, int] = {}
+        # The calls in warm-up and since, by run and for each search's last stage.
+        self._runs: dict[str, np.ndarray] = {}
+        self._stages: dict[Search, Any] = {}
+        # The calls that each search will need, beyond the study's count at the last forecast.
         self._to_come: dict[Search, float] = {}
+        self._forecast_at = 0
 
     @property
     def _outside_chains(self) -> int:
@@ -53,7 +56,7 @@ class Accounts:
         self._elsewhere[""] = calls
 
     def knows(self, run: str) -> bool:
-        return run in self._sampling
+        return run in self._runs
 
     @contextmanager
     def run(self, name: str, launch: Launch) -> Iterator[None]:
@@ -69,20 +72,24 @@ class Accounts:
         self.seconds += (elapsed := time.monotonic() - began)
         if launch.calls_made:
             self.seconds_a_call = elapsed / launch.calls_made
-        self._sampling[name] = int(launch.calls[1])
+        self._runs[name] = launch.calls.copy()
 
     def note_trace(self, name: str, trace: Trace) -> None:
         self._elsewhere[name + "/"] = earlier = _migrations.calls_in_statistics(trace.stats)
-        self._sampling[name] += earlier
+        self._runs[name][1] += earlier
 
     def note_stage(self, search: Search, runs: list[str]) -> None:
-        self._stages[search] = sum(self._sampling.get(name, 0) for name in runs)
+        self._stages[search] = sum((self._runs.get(name, 0) for name in runs), np.zeros(2))
 
-    def forecast(self, search: Search, growth: float | None) -> None:
-        """Note the factor by which the search's work must grow. It is None if that is unknown."""
-        self._to_come[search] = math.inf if growth is None else (growth - 1) * self._stages[search]
+    def forecast(self, search: Search, growth: float) -> None:
+        """Note the factor by which the search's draws must grow, in its runs or in new ones."""
+        warm_up, sampling = self._stages[search].tolist()
+        further = (growth - 1) * sampling
+        anew = warm_up + sampling + further
+        self._to_come[search] = further if search.is_current else search.cost * anew
+        self._forecast_at = self.calls
 
     @property
     def calls_left(self) -> int | None:
-        total = sum(self._to_come.values())
-        return round(total) if self._to_come and math.isfinite(total) else None
+        total = sum(self._to_come.values()) - (self.calls - self._forecast_at)
+        return round(total) if 0 < total < math.inf else None

@@ -186,16 +186,15 @@ class Study(ExitStack):
             if any(x._replace(averages=()).findings(Severity.FATAL) for x in search.checked):
                 return
             try:
-                excess = search.excess()
+                excess = search.lasting(search.excess())
             except Hopeless as reason:
                 self.missed = self.missed or str(reason)
                 return
             if not search.is_current:
-                self.accounts.forecast(search, None)
+                self.accounts.forecast(search, max(excess, 1.0))
                 self.say(f"{subject} begins again, with {search.change}.")
                 continue
-            # Without a goal, a stage that was cut short keeps the forecast for its own draws.
-            if excess or not self.missed:
+            if excess:  # without a goal, the forecast is for the stage's own draws
                 self.accounts.forecast(search, _MARGIN * excess if excess > 1 else 1.0)
             if excess <= 1 or self.missed or not self._grow(search, excess, subject):
                 return
@@ -249,10 +248,9 @@ class Study(ExitStack):
             return False
         if traces[0].n_draws < search.draws_read:  # an executor's stages start afresh
             return False
-        if is_cut:
-            self.accounts.forecast(search, runs[0].draws / traces[0].n_draws)
         search.draws = search.draws_read = traces[0].n_draws
         search.is_current = True
+        self.accounts.forecast(search, runs[0].draws / traces[0].n_draws if is_cut else 1.0)
         search.read(traces)
         return True
 
@@ -314,7 +312,7 @@ class Study(ExitStack):
         found = [x.text for each in checked for x in each.findings()]
         texts = distinct([*self.faults, *found, *texts])
         is_met &= goal is not None or not self.missed
-        calls_left = 0 if is_met else self.accounts.calls_left or None
+        calls_left = 0 if is_met else self.accounts.calls_left
         if not is_met and (self.missed or not texts):
             aim = "is unfinished" if goal is None else f"cannot reach error={goal:.3g}"
             need = f" It needs about {roughly(calls_left)} more calls." if calls_left else ""

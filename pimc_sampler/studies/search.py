@@ -79,16 +79,24 @@ class Search:
         raise NotImplementedError
 
     def excess(self) -> float:
-        """Give the variance over the wanted one, or `restart` the run, or raise `Hopeless`."""
+        """Give the variance over the wanted one. It may also `restart`, or raise `Hopeless`."""
         return 0.0
 
-    def restart(self, draws: int, change: str) -> float:
-        """Begin again with so many draws, after that `change`. Return an unknown excess."""
+    def restart(self, draws: int, change: str, cost: float = math.inf) -> float:
+        """Begin again after a `change`, at a `cost` times the calls for each draw. Return 1."""
         self.change = change
+        self.cost = cost
         self.draws = draws
         self.is_current = False
         self.draws_read = 0
-        return math.inf
+        return 1.0
+
+    def lasting(self, excess: float) -> float:
+        """Leave out of the `excess` a great widening, which is for something seldom seen so far."""
+        averages = [average for x in self.checked for _, average in x.averages]
+        widest = max((math.prod(x.widenings.values()) ** 2 for x in averages), default=1.0)
+        is_passing = self.is_steady and min(widest, excess) > self.most_growth
+        return max(excess / widest, self.most_growth) if is_passing else excess
 
     def grown(self, factor: float) -> int:
         """Give the draws of a stage with so many times the work."""

@@ -6,7 +6,8 @@ import pytest
 
 import pimc_sampler as pimc
 from pimc_models import harmonic, two_level
-from pimc_sampler.analysis.estimates import estimate, with_error
+from pimc_sampler.analysis.estimates import estimate
+from pimc_sampler.analysis.printing import with_error
 from tests.support import average, sample, warnings_of
 
 

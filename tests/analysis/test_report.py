@@ -8,7 +8,7 @@ import pytest
 
 import pimc_sampler as pimc
 from pimc_models import harmonic, paper_1d
-from pimc_sampler.analysis.estimates import with_error
+from pimc_sampler.analysis.printing import with_error
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.averages import averaged
 from pimc_sampler.reporting.verdict import verdict

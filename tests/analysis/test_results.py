@@ -1,6 +1,8 @@
 """What a result says of itself, and traces that are not as the sampler left them."""
 
 import copy
+import warnings
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -10,6 +12,7 @@ from ase import Atoms
 
 import pimc_sampler as pimc
 from pimc_models import two_level, water
+from pimc_sampler import catalogue
 from pimc_sampler.analysis.estimates import ThermalAverage
 from tests.forces.test_calculators import Trap
 from tests.support import average, complaints, sample
@@ -102,3 +105,32 @@ def test_a_classical_run_is_not_told_of_thin_walls(tmp_path):
         pimc.Observable("x2", q, lambda x: x**2)
     page = pimc.report(sample(model), tmp_path / "report.html").read_text("utf-8")
     assert "Trust these averages" in page and "thinner" not in page and "is classical" in page
+
+
+def test_a_result_keeps_and_prints_its_warnings_and_a_second_one_warns_again(oscillator):
+    stuck = copy.deepcopy(oscillator)
+    stuck.posterior["x2"] = stuck.posterior["x2"] + stuck.posterior["chain"]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("default")  # as in a user's script, which shows each line's once
+        results = [pimc.thermal_average(stuck, "x2") for _ in range(2)]
+    assert [str(x.message) for x in caught] == [text for x in results for text in x.warnings]
+    for result in results:
+        assert result.error == result.mcse
+        assert "\nWarning: The chains disagree about 'x2'" in str(result)
+        assert "chains disagree" in repr(result)
+
+
+def test_the_report_itemises_what_widened_an_error_bar_and_prints_the_plan(oscillator, tmp_path):
+    def doubled(trace, series, found):
+        return replace(found, mcse=2 * found.mcse)
+
+    plain = average(oscillator, "x2")
+    catalogue.REFINEMENTS.append(doubled)
+    try:
+        wide = average(oscillator, "x2")
+        page = pimc.report(oscillator, tmp_path / "page.html").read_text("utf-8")
+    finally:
+        catalogue.REFINEMENTS.remove(doubled)
+    assert wide.widenings == {**plain.widenings, "doubled": 2.0}
+    assert "doubled" in page.split("What widened the error bars")[-1]
+    assert "for each coordinate" in page.split("Plan")[-1]

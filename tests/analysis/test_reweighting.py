@@ -9,7 +9,7 @@ import pytest
 import pimc_sampler as pimc
 from pimc_models import harmonic
 from pimc_sampler.graphs.bead_functions import NUMPY_MODE
-from tests.support import QUIET, linear_coupling, sample, warnings_of
+from tests.support import FEW_BEADS, QUIET, expecting, linear_coupling, sample, warnings_of
 
 BETA = 4.0
 
@@ -37,6 +37,7 @@ def stored():
     return sample(model, draws=2000, tune=300)
 
 
+@expecting(FEW_BEADS)
 def test_values_errors_and_slopes(stored):
     k = pt.dscalar()
     mean, error = pimc.reweighted_average(stored, spring(k), square, with_error=True)
@@ -51,6 +52,7 @@ def test_values_errors_and_slopes(stored):
         assert "left the range" in warnings_of(at, beyond)[1][0]
 
 
+@expecting(FEW_BEADS)
 def test_arrays_and_thinned_draws(stored):
     thinned = stored.sel(draw=slice(None, None, 3))
     both = pimc.reweighted_average(thinned, spring(4.0), lambda x: [x, x**2], with_error=True)
@@ -107,6 +109,7 @@ def fit(stored, measured):
 
 @pytest.mark.long
 @pytest.mark.both_stacks
+@expecting(FEW_BEADS)
 def test_nuts_fits_the_parameter_and_tells_when_it_strays(stored):
     idata, texts = fit(stored, 0.2427)
     k = pimc.thermal_average(idata, "k")

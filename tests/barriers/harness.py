@@ -25,7 +25,7 @@ def quietly(study, *arguments, **options):
     """Its result, which must have reached its error with no warning but about its few beads."""
     result, texts = warnings_of(study, *arguments, **CALL | options)
     assert all("n_beads" in x for x in texts), texts
-    assert result.reached
+    assert result.reached == (not texts) and result.calls_left == 0
     return result
 
 

@@ -11,7 +11,17 @@ from scipy import stats
 import pimc_sampler as pimc
 from pimc_models import harmonic, paper_1d, two_level, water
 from tests.promises.stored_runs import trap_kinetic_energy
-from tests.support import PAPER_1D, assert_matches, assert_within, average, sample
+from tests.support import (
+    DISAGREEING,
+    DIVERGENT,
+    PAPER_1D,
+    UNADJUSTED,
+    assert_matches,
+    assert_within,
+    average,
+    expecting,
+    sample,
+)
 
 
 def ring(potential, observable, **settings):
@@ -26,6 +36,7 @@ def assert_plain(idata, name="A"):
     assert result.mean == pytest.approx(idata.posterior[name].values.mean())
 
 
+@expecting(DISAGREEING, UNADJUSTED)
 def test_the_same_from_sample_from_run_and_from_a_file(tmp_path):
     model = paper_1d.build(32)
     step = pimc.PMMLangevin(model=model)
@@ -115,6 +126,7 @@ HAZARDS = {
 
 @pytest.mark.long
 @pytest.mark.parametrize("name", HAZARDS)
+@expecting(DIVERGENT)
 def test_a_hazard_gives_the_plain_mean(name):
     potential, settings, ends = HAZARDS[name]
     idata = sample(ring(potential, lambda x: x + 3, beta=1.0, n_beads=1, **settings))
@@ -196,6 +208,7 @@ def trapped(function, n_beads):
 
 
 @pytest.mark.long
+@expecting("The forces and the energy")
 def test_a_calculator_gains_only_while_its_forces_explain_its_energy():
     sound = trapped(lambda x: (2.5 * np.sum(x**2), -5 * x), 2)
     assert_matches(sound, "A", trap_kinetic_energy(2))

@@ -9,7 +9,7 @@ from scipy import stats
 import pimc_sampler as pimc
 from pimc_models import conical_intersection, harmonic, morse_oh, paper_1d, paper_2d, water
 from tests.diagnostics.test_control_variates import ring
-from tests.support import PAPER_1D, PAPER_2D, average
+from tests.support import DIVERGENT, PAPER_1D, PAPER_2D, average, expecting
 
 
 def small_jump():
@@ -98,6 +98,7 @@ def test_coverage(system):
     ],
     ids=["soft tail", "steep tail"],
 )
+@expecting(DIVERGENT)
 def test_coverage_where_the_fit_fails_beyond_the_draws(potential, observable, beta, interval):
     """A warm ring is nearly a point, so its fit is near perfect wherever it has been."""
     settings = {"beta": beta, "n_beads": 4}

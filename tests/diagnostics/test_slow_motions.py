@@ -13,7 +13,7 @@ from pimc_models import neon
 from pimc_sampler.analysis.arviz_compat import from_groups
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.slow_motions.check import motions_of
-from tests.support import average, complaints
+from tests.support import RELAXING, average, complaints, expecting
 
 CALL = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False, "keep_beads": False}
 
@@ -30,6 +30,7 @@ def trace_with(structure, values):
     return from_groups({"posterior": posterior, "sample_stats": stats})
 
 
+@expecting(RELAXING)
 def test_a_slow_part_beneath_fast_noise_is_in_the_error_bar():
     rng = np.random.default_rng(0)
     scores = []

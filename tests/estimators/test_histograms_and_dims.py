@@ -7,7 +7,17 @@ from scipy.stats import norm
 
 import pimc_sampler as pimc
 from pimc_models import harmonic
-from tests.support import QUIET, assert_within, average, evaluator, linear_coupling, sample
+from tests.support import (
+    DISAGREEING,
+    FEW_SAMPLES,
+    QUIET,
+    assert_within,
+    average,
+    evaluator,
+    expecting,
+    linear_coupling,
+    sample,
+)
 
 EDGES = np.array([-3, -1.5, -1, -0.5, 0, 0.25, 0.5, 1, 2, 5, 6])
 
@@ -69,6 +79,7 @@ def test_pooled_entries_edges_and_bad_values():
 
 @pytest.mark.in_numpy
 @pytest.mark.parametrize("draw", [pm.sample, pimc.run])
+@expecting(DISAGREEING, FEW_SAMPLES)
 def test_dims_reach_the_trace(draw):
     with pm.Model(coords={"atom": ["H", "D"], "axis": ["x", "y", "z"]}):
         shape = {"bead_shape": (2, 3), "dims": ("bead", "atom", "axis")}

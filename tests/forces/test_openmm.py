@@ -15,7 +15,7 @@ from pimc_models import harmonic, liquid_water, water
 from pimc_sampler.ring.variables import ring_of
 from pimc_sampler.units import UNIT_SYSTEMS
 from tests.runs.harness import CALL, assert_same_draws
-from tests.support import assert_matches, average, evaluator, sample, warnings_of
+from tests.support import assert_matches, average, evaluator, expecting, sample, warnings_of
 
 STIFFNESS = 5e4
 SETTINGS = {"temperature": 300, "n_beads": 8}
@@ -119,6 +119,7 @@ def test_a_force_fields_energy_and_forces_are_openmms_own(file):
     np.testing.assert_allclose(forces[0], expected, atol=1e-3)
 
 
+@expecting("system has position restraints")
 def test_bad_input():
     drude = trap()
     start = np.zeros((3, 3))

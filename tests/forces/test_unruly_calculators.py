@@ -61,7 +61,7 @@ def test_so_is_a_batch_that_relaxes_them():
         forces_with(batch=batch)
 
 
-@pytest.mark.filterwarnings("ignore")
+@pytest.mark.filterwarnings("ignore:::ase")
 def test_castep_gets_a_folder_of_its_own(tmp_path):
     calculators = [Castep(directory=tmp_path / "dft", keyword_tolerance=3) for _ in range(2)]
     for calculator in calculators:

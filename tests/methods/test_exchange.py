@@ -11,7 +11,15 @@ from scipy import constants
 import pimc_sampler as pimc
 from pimc_sampler.methods.exchange.kernels import in_cycles, permutation_sum
 from tests.runs.harness import CALL, assert_same_draws
-from tests.support import assert_matches, assert_within, complaints, finite_difference, sample
+from tests.support import (
+    NEGATIVE,
+    assert_matches,
+    assert_within,
+    complaints,
+    expecting,
+    finite_difference,
+    sample,
+)
 
 
 @pytest.mark.parametrize("parity", [1.0, -1.0])
@@ -65,6 +73,7 @@ def ideal_energy(beta, n_beads, frequency, parity):
         pytest.param("fermi", 30.0, 12, 0.00105206, marks=pytest.mark.long),
     ],
 )
+@expecting(NEGATIVE)
 def test_three_particles_in_a_trap(statistics, kelvin, n_beads, exact, tmp_path):
     with pm.Model() as model:
         q = pimc.RingPolymer(

@@ -5,10 +5,13 @@ import pytest
 import pimc_sampler as pimc
 from pimc_models import conical_intersection, harmonic, two_level
 from tests.support import (
+    DIVERGENT,
+    NEGATIVE,
     TWO_LEVEL,
     assert_matches,
     assert_within,
     average,
+    expecting,
     linear_coupling,
     sample,
     three_levels,
@@ -43,6 +46,7 @@ def test_coupling_that_changes_sign():
 
 
 @pytest.mark.long
+@expecting(NEGATIVE)
 def test_conical_intersection():
     assert_matches(
         sample(conical_intersection.build(32), draws=5000), "r2", 2.3002241, precision=0.01
@@ -50,6 +54,7 @@ def test_conical_intersection():
 
 
 @pytest.mark.long
+@expecting(DIVERGENT)
 def test_cold_conical_intersection_where_the_sign_matters():
     cone = conical_intersection
     settings = {"beta": 16.0, "n_beads": 32, "bead_shape": (2,)}

@@ -7,7 +7,7 @@ from scipy import stats
 
 import pimc_sampler as pimc
 from pimc_models import water
-from tests.support import average, complaints, sample
+from tests.support import average, complaints, expecting, sample
 
 
 def assert_curve(idata, name, exact, precision=0.03):
@@ -98,6 +98,7 @@ def test_a_double_well_and_the_second_moment():
 
 
 @pytest.mark.long
+@expecting(".* rests on a few draws")
 def test_deep_tunnelling_is_right_or_warned_of():
     idata = in_a_double_well(8.0, 8.0)
     result = average(idata, "n")

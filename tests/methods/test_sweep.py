@@ -79,7 +79,7 @@ def test_no_average_is_silently_wrong():
         idata = pimc.run(step, chains=2, cores=1, random_seed=seed, progressbar=False)
         result, complaints = warnings_of(pimc.thermal_average, idata, "A")
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pimc.AccuracyWarning)
+            warnings.filterwarnings("ignore", "The grid is too")  # but finer than these runs
             exact = pimc.exact_average(
                 potential_of(*constants, kind),
                 observable,

@@ -18,7 +18,7 @@ from pimc_sampler.ring.surveys import Surveyor
 from pimc_sampler.ring.variables import ring_of
 from tests.runs.harness import CALL, assert_same_draws
 from tests.sampler.harness import assert_exact, with_ratio
-from tests.support import assert_matches, average, chain_gradients, complaints, sample
+from tests.support import assert_matches, average, chain_gradients, complaints, expecting, sample
 
 PER_CM = 4.556335e-6
 
@@ -47,7 +47,7 @@ def model_of(potential, beta, n_beads, **options):
 
 def landscape_of(model):
     ring = ring_of(model["q"])
-    surveyor = Surveyor(ring, model)
+    surveyor = Surveyor(ring, model, [])
     wells = surveyor.ask(find_wells, ring.first_bead).wells
     return surveyor.ask(find_landscape, np.array([well.bottom for well in wells]))
 
@@ -247,6 +247,7 @@ def test_a_hindered_rotor(n_wells):
 
 
 @pytest.mark.long
+@expecting("Paths that tunnel")
 def test_kinks_that_matter_are_named_if_they_were_not_made_and_cost_nothing_if_not(monkeypatch):
     with pm.Model() as model:
         height = pm.Data("height", 4.5)

@@ -14,7 +14,7 @@ import pimc_sampler as pimc
 from tests.promises import stored_runs
 from tests.promises.stored_runs import CASES, SEARCH_CALL, SEARCHES, STUDIES, arrays_of
 from tests.runs.harness import CALL, assert_same_draws
-from tests.support import assert_matches
+from tests.support import FEW_BEADS, FEW_SAMPLES, UNADJUSTED, assert_matches, expecting, warnings_of
 
 STORED = Path(__file__).with_name("stored")
 _QUICK = ("format_1", "in_warm_up", "4345767_jumps", "4345767_replicas")
@@ -50,6 +50,7 @@ def assert_starts_with(idata, case):
 @pytest.mark.parametrize(
     "case", [pytest.param(case, marks=[] if case in _QUICK else _LONG) for case in CASES]
 )
+@expecting(UNADJUSTED, FEW_SAMPLES, "The cell of .* has nearly doubled")
 def test_opens_with_every_draw_and_goes_on_to_the_exact_value(case, tmp_path):
     folder = shutil.copytree(STORED / case, tmp_path / "run")
     opened = pimc.load_run(folder)
@@ -59,8 +60,10 @@ def test_opens_with_every_draw_and_goes_on_to_the_exact_value(case, tmp_path):
     build, options = CASES[case]
     step, name, exact = built(build)
     call = CALL | options | {"checkpoint": folder, "checkpoint_seconds": 60}
-    pimc.run(step, draws=30, **call)
-    extended = pimc.run(step, draws=_FEWER_DRAWS.get(build, 4000), **call)
+    pimc.run(step, draws=15, **call)
+    # This one has surrogate transitions on splines, which take a second each.
+    draws = 40 if case == "96c3607_fitted" else _FEWER_DRAWS.get(build, 4000)
+    extended = pimc.run(step, draws=draws, **call)
     assert_starts_with(extended, case)
     assert_matches(extended.isel(draw=slice(10, None)), name, exact)
     assert_same_draws(pimc.load_run(folder), extended)
@@ -70,8 +73,18 @@ def test_opens_with_every_draw_and_goes_on_to_the_exact_value(case, tmp_path):
 
 
 @pytest.mark.long
+def test_a_warm_up_goes_on_with_the_structures_that_it_kept_for_splines(tmp_path):
+    """Commit 96c3607 stored this chain after 45 draws of warm-up."""
+    folder = shutil.copytree(STORED / "96c3607_fitting", tmp_path / "run")
+    step, name, exact = stored_runs.with_fitted_forces()
+    idata = pimc.run(step, draws=16, checkpoint=folder, keep_beads=False, **CALL | {"chains": 1})
+    found = warnings_of(pimc.thermal_average, idata, name)[0]
+    assert found.method == "cheap runs" and abs(found.mean - exact) < 4 * found.error < 0.05 * exact
+
+
+@pytest.mark.long
 @pytest.mark.both_stacks
-@pytest.mark.filterwarnings("ignore::pimc_sampler.AccuracyWarning")
+@expecting(FEW_BEADS)
 @pytest.mark.parametrize("case", STUDIES)
 def test_a_stored_study_gives_its_result_again_and_goes_on(case, tmp_path):
     folder = shutil.copytree(STORED / case, tmp_path / "study")
@@ -86,7 +99,7 @@ def test_a_stored_study_gives_its_result_again_and_goes_on(case, tmp_path):
 
 @pytest.mark.long
 @pytest.mark.both_stacks
-@pytest.mark.filterwarnings("ignore::pimc_sampler.AccuracyWarning")
+@expecting(FEW_BEADS)
 @pytest.mark.parametrize("case", SEARCHES)
 def test_a_stored_search_gives_its_result_again_and_goes_on_to_a_smaller_error(case, tmp_path):
     folder = shutil.copytree(STORED / case, tmp_path / "search")

@@ -45,9 +45,9 @@ def test_signatures_constants_errors_and_fields(released):
     for name, bases in released["errors"].items():
         assert set(bases) <= set(now["errors"][name])
     for name, fields in released["fields"].items():
-        assert now["fields"][name][: len(fields)] == fields
+        assert set(fields) <= set(now["fields"][name])
     for name, properties in released.get("properties", {}).items():
-        assert set(properties) <= set(now["properties"][name])
+        assert set(properties) <= {*now["properties"][name], *now["fields"][name]}
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,17 @@ import pytensor.tensor as pt
 import pytest
 
 import pimc_sampler as pimc
-from tests.support import assert_matches, assert_within, average, complaints, sample, warnings_of
+from tests.support import (
+    DIVERGENT,
+    WALL,
+    assert_matches,
+    assert_within,
+    average,
+    complaints,
+    expecting,
+    sample,
+    warnings_of,
+)
 
 BOX = {"beta": 1.0, "bounds": (-1, 1)}
 LEVELS = (np.pi * np.arange(1, 30)) ** 2 / 8
@@ -71,6 +81,7 @@ def test_a_radial_coordinate():
 
 
 @pytest.mark.long
+@expecting(DIVERGENT, WALL)
 def test_a_box_written_by_hand_warns_by_name():
     box = lambda x: pt.switch(abs(x) < 1, 0, np.inf)  # noqa: E731
     idata = sample(energies(box, beta=1.0, n_beads=32), draws=10_000)
@@ -82,6 +93,7 @@ def test_a_box_written_by_hand_warns_by_name():
 
 
 @pytest.mark.long
+@expecting(WALL)
 def test_a_jump_warns_by_name():
     model = energies(lambda x: x**2 / 2 + 3 * (abs(x) > 0.5), beta=4.0, n_beads=64)
     idata = sample(model, draws=5000)

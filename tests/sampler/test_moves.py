@@ -85,7 +85,7 @@ def test_well_jumps_are_exact_unless_broken():
     with pm.Model() as model:  # not quite those wells, as in a real run
         potential = lambda x: -pt.logaddexp(-0.7 * x**2, -6 * (x - 20) ** 2)  # noqa: E731
         ring = ring_of(pimc.RingPolymer("q", potential, beta=1.0, n_beads=8))
-    jumps = WellJumps(ring, Surveyor(ring, model))
+    jumps = WellJumps(ring, Surveyor(ring, model, []))
     jumps.use(jumps.survey.wells)
     move = Compiled(jumps.for_the_loop(tuning=False))
     arguments = (rings, density, lambda q: [q.mean() > 10, q.std(), q.mean()])
@@ -101,7 +101,7 @@ def test_a_jump_between_turned_wells_is_undone_by_its_reverse_and_has_its_jacobi
 
     with pm.Model() as model:
         q = pimc.RingPolymer("q", potential, beta=2.0, n_beads=5, bead_shape=(2,), mass=[1, 3])
-    jumps = WellJumps(ring := ring_of(q), surveyor := Surveyor(ring, model))
+    jumps = WellJumps(ring := ring_of(q), surveyor := Surveyor(ring, model, []))
     jumps.use(surveyor.ask(find_wells, np.array([-3.0, 0.0])).wells)
     slate, function, data = jumps.for_the_loop(tuning=True)
 

@@ -14,7 +14,6 @@ from distributed import Client
 
 import pimc_sampler as pimc
 from examples.benchmarks.splittings import CASES, WAVENUMBER, exact
-from pimc_sampler.ring.variables import ring_of
 from pimc_sampler.studies.splittings import step
 from pimc_sampler.studies.splittings.levels import gap_for
 from tests.barriers.harness import CALL, assert_near, ring
@@ -237,8 +236,7 @@ def test_a_free_molecule_in_a_box_is_refused_at_once():
     with pm.Model():
         q = pimc.from_ase("q", atoms, temperature=50, n_beads=256)
     with pytest.raises(ValueError, match="as a free molecule does"):
-        splitting(q, lambda x: x * [1, 1, -1])
-    assert ring_of(q).forces.potential.n_calls < 10
+        splitting(q, lambda x: x * [1, 1, -1], max_calls=10)
 
 
 def test_several_levels_are_refused():

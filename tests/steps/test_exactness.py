@@ -11,12 +11,14 @@ import pimc_sampler as pimc
 from pimc_models import harmonic, paper_1d, paper_2d
 from pimc_sampler.sampler.chain import Chain
 from tests.support import (
+    DIVERGENT,
     PAPER_1D,
     PAPER_2D,
     assert_matches,
     average,
     chain_gradients,
     complaints,
+    expecting,
     sample,
 )
 
@@ -122,6 +124,7 @@ def test_hot_ring_that_diffuses_over_its_period():
     assert efficiency(idata) >= 60
 
 
+@expecting(DIVERGENT)
 def test_hard_wall_gives_counted_rejections_and_the_right_answer():
     with pm.Model() as model:
         potential = lambda x: pt.switch(x > 0, x**2 / 2, np.inf)  # noqa: E731

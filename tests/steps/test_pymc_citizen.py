@@ -15,12 +15,15 @@ from pimc_sampler._pymc_compat import DifferentiableOp
 from pimc_sampler.graphs.fast_math import Vectorised
 from pimc_sampler.sampler import loop
 from tests.support import (
+    FEW_BEADS,
+    NEGATIVE,
     QUIET,
     TWO_LEVEL,
     assert_matches,
     average,
     chain_gradients,
     evaluator,
+    expecting,
     sample,
 )
 
@@ -104,6 +107,7 @@ def test_the_chain_itself_is_tuned_in_warm_up_and_never_after(monkeypatch):
 
 
 @pytest.mark.long
+@expecting(FEW_BEADS)
 def test_chains_start_apart_so_that_r_hat_sees_two_wells():
     with pm.Model() as model:
         q = pimc.RingPolymer("q", lambda x: 200 * (x**2 - 1) ** 2, beta=5.0, n_beads=8, mass=100)
@@ -252,6 +256,7 @@ def test_initval_reaches_nutpie():
 
 
 @pytest.mark.long
+@expecting(NEGATIVE, "The mean sign")
 def test_a_trace_straight_from_nutpie_has_its_signs_applied():
     import nutpie
 

@@ -7,7 +7,18 @@ import pytest
 
 import pimc_sampler as pimc
 from pimc_models import harmonic, paper_1d, two_level
-from tests.support import PAPER_1D, TWO_LEVEL, assert_matches, average, sample
+from tests.support import (
+    FEW_BEADS,
+    PAPER_1D,
+    TWO_LEVEL,
+    UNADJUSTED,
+    assert_matches,
+    average,
+    expecting,
+    sample,
+)
+
+pytestmark = expecting(UNADJUSTED)
 
 PMM = partial(pimc.PMMLangevin, metropolis=False)
 # Each with a step that is small for it.
@@ -43,7 +54,8 @@ def test_small_steps_give_the_finite_n_value(name):
 @pytest.mark.parametrize(
     ("make", "step_size"), [(PMM, 1.0), (pimc.PLangevin, 1.0), (pimc.StagingLangevin, 1 / 16)]
 )
-@pytest.mark.filterwarnings("ignore::pimc_sampler.AccuracyWarning")
+@expecting(FEW_BEADS)
+@expecting("Paths that wind")
 def test_a_step_that_heats_the_ring_without_blowing_up_is_flagged(make, step_size):
     idata = run_for(paper_1d.build(32), make, step_size, draws=300)
     with pytest.warns(pimc.AccuracyWarning, match="step_size is too long"):

@@ -1,7 +1,9 @@
 import re
+import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
+from types import SimpleNamespace
 
 import numpy as np
 import pymc as pm
@@ -10,8 +12,10 @@ import pytest
 import pimc_sampler as pimc
 from pimc_models import harmonic, morse_oh, paper_1d, two_level
 from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.runs import launch
 from pimc_sampler.runs.request import Request
 from pimc_sampler.runs.run import launched
+from pimc_sampler.studies import accounts, driver
 from pimc_sampler.studies.bead_limit import converge as module
 from pimc_sampler.studies.bead_limit.limits import from_two_rings
 from pimc_sampler.studies.bead_limit.models import Quantity
@@ -35,7 +39,7 @@ def test_the_1d_example_resumes_and_shows_its_progress(tmp_path, capsys):
     call = partial(pimc.converge, paper_1d.build, "A", checkpoint=tmp_path, **QUIET)
     result, found = warnings_of(call, error=2e-4, progressbar=True)
     assert_reaches(result, PAPER_1D[None], 2e-4)
-    assert not found and " left" in capsys.readouterr().out
+    assert not found and "begins again, with" in capsys.readouterr().out
     stored = {path: path.read_bytes() for path in tmp_path.glob("*/*.draws")}
     assert call(error=2e-4).mean == result.mean
     assert all(path.read_bytes() == content for path, content in stored.items())
@@ -52,7 +56,9 @@ def clock(monkeypatch):
         return draw(self, point)
 
     monkeypatch.setattr(pimc.PMMLangevin, "step", step)
-    monkeypatch.setattr(module, "time", type("Clock", (), {"monotonic": lambda: now[0]}))
+    fake = SimpleNamespace(monotonic=lambda: now[0], perf_counter=lambda: now[0])
+    for owner in (accounts, driver, launch):
+        monkeypatch.setattr(owner, "time", fake)
     return now
 
 
@@ -108,8 +114,9 @@ def test_an_interruption_keeps_what_it_has_and_names_no_folder_that_is_gone(monk
 
 def test_a_run_stops_when_its_time_is_up():
     step = pimc.PMMLangevin(model=harmonic.build(8))
-    with launched(step, Request(10, 10**9, 2, 1, 1, None, None, False)) as launch:
-        assert launch.finish(False, seconds=0.05) is None
+    request = Request(10, 10**9, 2, 1, 1, None, None, False, deadline=time.monotonic() + 0.05)
+    with launched(step, request) as under_way:
+        assert under_way.finish() is None
 
 
 @pytest.mark.parametrize("seed", [np.random.default_rng, np.int32], ids=["Generator", "int32"])
@@ -209,4 +216,6 @@ def test_the_run_with_half_the_beads_must_mix_too():
     stuck.posterior["q2"] = sound.posterior["q2"] + sound.posterior["chain"]
     assert from_two_rings(Trace(sound), Trace(sound), wanted).is_mixed
     limit = from_two_rings(Trace(sound), Trace(stuck), wanted)
-    assert not limit.is_mixed and "chains disagree" in limit.complaints()[0]
+    assert not limit.is_mixed and any(
+        "chains disagree" in x.text for each in limit.checked for x in each.findings()
+    )

@@ -11,10 +11,10 @@ import pimc_sampler as pimc
 from examples import hydrogen_exchange
 from pimc_models import harmonic
 from tests.forces.test_calculators import Trap
-from tests.support import dense_springs
+from tests.support import FEW_BEADS, dense_springs, expecting
 
 QUIET = {"random_seed": 1, "progressbar": False, "cores": 1}
-pytestmark = pytest.mark.filterwarnings("ignore::pimc_sampler.AccuracyWarning")
+pytestmark = expecting(FEW_BEADS)
 
 
 def log_z(beta, n_beads, frequency):

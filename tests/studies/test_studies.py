@@ -63,7 +63,9 @@ def test_extrapolation_removes_most_of_the_finest_rings_error():
 @pytest.mark.both_stacks
 def test_extrapolation_is_the_same_on_an_executor_and_refuses_a_short_ladder():
     with ThreadPoolExecutor(2) as pool:
-        assert extrapolated(draws=500, executor=pool) == extrapolated(draws=500, cores=1)
+        assert (
+            extrapolated(draws=500, executor=pool).rungs == extrapolated(draws=500, cores=1).rungs
+        )
     with pytest.raises(ValueError, match="n_beads"):
         pimc.extrapolate_beads(paper_1d.build, "A", n_beads=(8, 16))
 

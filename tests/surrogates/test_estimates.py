@@ -14,7 +14,7 @@ from pimc_sampler.methods.surrogate_transitions import summary
 from pimc_sampler.methods.surrogates.model import Kind
 from tests.multiple_time_steps import systems
 from tests.runs.harness import CALL
-from tests.support import assert_matches, assert_within, average, complaints
+from tests.support import FEW_BEADS, assert_matches, assert_within, average, complaints, expecting
 
 pytestmark = pytest.mark.long
 BOND = morse(4.0, 2.0)
@@ -54,6 +54,7 @@ def test_its_draws_follow_the_true_density(learnt):
         assert plain.gain == 1 and abs(plain.mean - exact) < 4 * plain.mcse
 
 
+@expecting(FEW_BEADS)
 def test_the_heat_capacity_and_the_bead_error_gain_too(learnt):
     bond, idata = learnt
     colder, warmer = (bond.exact(kt=KT * x) for x in (0.999, 1.001))

@@ -18,7 +18,7 @@ from pimc_sampler.methods.surrogate_transitions import summary
 from pimc_sampler.ring.variables import ring_of
 from pimc_sampler.sampler.protocol import describe
 from tests.runs.harness import CALL, assert_same_draws
-from tests.support import assert_matches
+from tests.support import FEW_BEADS, assert_matches, expecting
 from tests.surrogates.test_estimates import BOND, last_record, remarks
 
 BRIEF = CALL | {"draws": 8}
@@ -72,6 +72,7 @@ def test_it_resumes_bit_for_bit_after_a_kill(tmp_path):
 
 
 @pytest.mark.long
+@expecting("A calculation failed to converge")
 def test_failed_calculations_are_left_out():
     class Fickle(Diatomic):
         def __call__(self, frames):
@@ -88,7 +89,7 @@ def test_failed_calculations_are_left_out():
 
 @pytest.mark.long
 @pytest.mark.exhaustive
-@pytest.mark.filterwarnings("ignore::pimc_sampler.AccuracyWarning")
+@expecting(FEW_BEADS)
 def test_an_isotope_effect_learns_once(tmp_path):
     bond = Diatomic(BOND)
     masses = [15.999, 2.014]

@@ -156,14 +156,16 @@ class _BeadSearch(Search):
     def excess(self) -> float:
         if (limit := self._latest) is None:
             self._needs_halved = True
-            return self.restart(self.draws, "a second ring of half the beads")
+            return self.restart(self.draws, "a second ring of half the beads", 0.5)
         most = min(_MOST_BEADS, *(ring.path.most_beads for ring in limit.trace.rings))
         if (wanted := self._beads_for(limit)) > most:
             raise Hopeless(f"it needs over {most} beads")
         if wanted > self._n_beads:
+            cost = wanted / self._n_beads
             self._n_beads = min(wanted, _MOST_GROWTH * self._n_beads)
             self._needs_halved = self._wanted.is_heat_capacity
-            return self.restart(0, f"{self._n_beads} beads")
+            self.restart(0, f"{self._n_beads} beads", cost)
+            return np.max(limit.mcse / self._goal) ** 2
         if np.max(limit.error) <= self._goal and limit.is_mixed:
             self.best = limit
             return 1.0

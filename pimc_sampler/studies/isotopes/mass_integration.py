@@ -144,6 +144,7 @@ class _MassSearch(Search):
         self._new = new
         self._step_at = cache(partial(_step_at, isolated, new, replicas))
         self._goal = goal
+        self._asked = draws
         self.is_steady = goal is not None
         self.has_work = not np.array_equal(self._old, new)
         # The place in `_ORDERS` of the finer rule: for the next stage, and for the last one read.
@@ -183,7 +184,9 @@ class _MassSearch(Search):
         is_coarse = quadrature > mcse + noise + harmless
         if is_coarse and self._level + 1 < len(_ORDERS):
             self._level += 1
-            return self.restart(self.draws, f"{_ORDERS[self._level]} masses")
+            cost = len(self._shares) / len(self.checked)
+            self.restart(self.draws, f"{_ORDERS[self._level]} masses", cost)
+            return (mcse / self._goal) ** 2 if self._goal else self._asked / self.draws
         if self._goal is None:
             return 0.0
         if is_coarse and quadrature > self._goal:
