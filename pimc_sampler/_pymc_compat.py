@@ -27,10 +27,8 @@ class DifferentiableOp(Op):
 
 
 def vectorises(kind: type[Op]) -> Callable[[Any], Any]:
-    """Gives `vectorize_graph` a rule for that Op, for which PyTensor has no public name.
-
-    Its rules are in the one function of their module that dispatches by type.
-    """
+    """Give `vectorize_graph` a rule for that Op, for which PyTensor has no public name."""
+    # Its rules are in the one function of their module that dispatches by type.
     tables = (x for x in vars(replace).values() if hasattr(x, "dispatch"))
     return next((table.register(kind) for table in tables), lambda rule: rule)
 

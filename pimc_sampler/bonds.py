@@ -74,10 +74,8 @@ def fragments(positions: np.ndarray) -> tuple[float, np.ndarray]:
 
 
 def possible_bonds(pairs: np.ndarray, lengths: np.ndarray, n_atoms: int) -> list[np.ndarray]:
-    """Choices of pairs that join the atoms into molecules, each without a loop, likeliest first.
-
-    Atoms that they would bond to their own images, as in a metal or a sheet, stay single.
-    """
+    """List the ways to join the atoms into molecules without loops, likeliest first."""
+    # Atoms that they would bond to their own images, as in a metal or a sheet, stay single.
     tree = _spanning_tree(pairs, lengths, n_atoms)
     with np.errstate(all="ignore"):
         gaps = np.nan_to_num(lengths[tree[1:]] / lengths[tree[:-1]])

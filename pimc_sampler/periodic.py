@@ -43,8 +43,7 @@ class PeriodicCell:
     species: tuple[Any, ...] | None = None
     # The factor on its lengths. None if it cannot change.
     scale: Any = None
-    # The rest of its deformation, which keeps the volume, and the inverse of that. None if its
-    # shape cannot change.
+    # The deformation that keeps the volume, and its inverse. None if the shape cannot change.
     shape: Any = None
     inverse_shape: Any = None
 

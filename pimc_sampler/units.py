@@ -82,8 +82,7 @@ class _Unstated(float):
 
 
 DEFAULT_MASS: float = _Unstated(1.0)
-# Ranges, in electron masses: positronium, an electron bound or free, muonic hydrogen, the muon,
-# and muonium.
+# In electron masses: positronium, an electron bound or free, muonic hydrogen, muon and muonium.
 _LIGHT_PARTICLES = ((0.4999, 0.5001), (0.999, 1.0), (185.7, 186.0), (206.5, 207.0), (207.7, 207.8))
 # Reduced masses and masses of atoms, in amu.
 _ATOMS = (0.45, 300.0)

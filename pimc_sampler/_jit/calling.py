@@ -10,10 +10,7 @@ from pimc_sampler._jit.decorators import helper, in_python
 
 @cache
 def caller_of(kernel: Any, ndims: tuple[int, ...]) -> tuple[Callable[..., Any], str]:
-    """A function that takes a tuple of contiguous float64 arrays to `kernel`.
-
-    And a text that tells it from all others, by which its own callers can be kept on disk.
-    """
+    """Wrap `kernel` to take a tuple of contiguous float64 arrays. Give its cache key too."""
     if internals.uses("names"):
         return internals.linkage.by_name(kernel, ndims)
     return helper(lambda arrays: kernel(*arrays)), f"{in_python(kernel).__qualname__}{ndims}"

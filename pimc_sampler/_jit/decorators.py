@@ -101,10 +101,7 @@ def address_of(kernel: Any) -> int:
 
 @cache
 def unchecked(kernel: Any) -> Callable[..., Any]:
-    """An entry without the check of its arguments' types, which takes longer than a short draw.
-
-    They must be exactly as they are annotated.
-    """
+    """Skip an entry's slow check of its arguments' types, which must then be as annotated."""
     if not hasattr(kernel, "get_overload"):
         return kernel
     load(kernel)

@@ -1,7 +1,4 @@
-"""A script that compiles kernels into numba's cache. See `compiling`.
-
-Each line of its input names a kernel. Its argument is a folder, in which kernels are claimed.
-"""
+"""This script compiles each kernel that its input names, and claims it in the given folder."""
 
 import importlib
 import os

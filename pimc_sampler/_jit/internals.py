@@ -1,7 +1,4 @@
-"""Whether numba's private names can be used, on which `linkage` rests.
-
-They only save time. If any is missing, stock numba compiles the same source.
-"""
+"""numba's private names save time in `linkage`. If one is missing, stock numba takes over."""
 
 import os
 from importlib import import_module

@@ -1,8 +1,4 @@
-"""Raw addresses and bits inside compiled code.
-
-A kernel reaches a model through the address of a C function. It is thus compiled once, not once
-for each model.
-"""
+"""Raw addresses let a kernel reach any model's C function, and so be compiled only once."""
 
 import ctypes
 from typing import Any

@@ -14,10 +14,7 @@ from pimc_sampler.sampler.transition import Sampled
 
 @dataclass
 class Block:
-    """Draws that follow one another.
-
-    Nothing that is recorded or saved may depend on how the draws were divided into blocks.
-    """
+    """A block holds consecutive draws. Nothing recorded or saved may depend on its length."""
 
     sampled: Sampled
     # How many the chain has made before them, and whether they belong to warm-up.

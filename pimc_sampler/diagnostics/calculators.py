@@ -22,8 +22,7 @@ from pimc_sampler.thresholds import LARGEST_NOISE, MOST_FAILURES
 
 # A liquid's edges vary by a percent or two.
 _NEAR_THE_LIMIT = 1.03
-# A constant of the trace: the seconds of a call as assumed and as timed, if one is so many times
-# the other.
+# The trace holds a call's seconds as assumed and as timed, if one is so many times the other.
 _SECONDS = _names.AUXILIARY + "call_seconds"
 _FAR_OFF = 10.0
 _FORCES_DISAGREE = 8

@@ -141,10 +141,8 @@ def _missed(trace: Trace, ring: RingRecord) -> tuple[float, float] | None:
 
 
 def seam_crossings(start: np.ndarray, period: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Pairs of rings, alike but that some beads have crossed the end of a coordinate's period.
-
-    The other coordinates are at `start`, or anywhere in their cell.
-    """
+    """Make pairs of rings that differ only in that some beads have crossed a period's end."""
+    # The other coordinates are at `start`, or anywhere in their cell.
     rng = np.random.default_rng(0)
     flat = start.reshape(len(start), -1)
     periodic = np.isfinite(period)

@@ -61,6 +61,5 @@ def _never_seen(trace: Trace, series: Series) -> np.ndarray:
     is_still = np.ptp(series.averaged, axis=(0, 1)) == 0
     if not is_still.any() or series.is_heat_capacity or trace.constant(name + _names.NO_EVENT):
         return np.zeros(is_still.shape, dtype=bool)
-    # Without line averages, nothing shows that it depends on the beads, unless it looks like an
-    # indicator.
+    # Without line averages, only an indicator's look shows that it depends on the beads.
     return is_still & (np.isin(first, (0, 1)) | (line_averages_of(trace, name) is not None))

@@ -26,6 +26,8 @@ class Recorder(Saved):
     serves_unadjusted: ClassVar[bool] = False
     # Its bits of FLAGS, which only `check_start` and `begin` may set.
     flags: int = 0
+    # The compiled functions that it needs. The step compiles them before any worker forks.
+    kernels: tuple[Any, ...] = ()
 
     def __init__(self, setup: Setup) -> None:
         # Each of its statistics, as it is in a draw with nothing to report.
@@ -35,11 +37,6 @@ class Recorder(Saved):
     def suits(cls, setup: Setup) -> bool:
         """Whether it has work to do while this step samples."""
         return True
-
-    @property
-    def kernels(self) -> tuple[Any, ...]:
-        """The compiled functions that it needs. The step compiles them before any worker forks."""
-        return ()
 
     def check_start(self) -> None:
         """Warn or raise about the ring's start, once the step has been made."""

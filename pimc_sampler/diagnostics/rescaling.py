@@ -1,7 +1,4 @@
-"""Whether an estimator's draws were changed after sampling, as to convert their unit.
-
-What the sampler recorded beside them is still in the old one.
-"""
+"""If a user converts an estimator's draws, what was recorded beside them is in the old unit."""
 
 from dataclasses import replace
 from typing import Any

@@ -15,10 +15,7 @@ _ARRIVING = 20
 
 
 class WarmupSample(Recorder):
-    """The centroid and one bead of each of warm-up's last draws, as rows of coordinates.
-
-    After too short a warm-up, the first draws fill it. Then it `is_complete`, and stays as it is.
-    """
+    """This keeps the centroid and one bead of warm-up's last draws, or else of the first after."""
 
     name = "sample"
     _SAVED = ("recent", "n_recent", "is_complete")

@@ -52,10 +52,8 @@ def scan(
     noise: float,
     bias: Callable[[np.ndarray, np.ndarray], np.ndarray | float] = lambda lines, places: 0.0,
 ) -> Scan:
-    """Scan lines for steps. `warmth` is a bead's thermal energy in kT, and `links` a link's length.
-
-    The `bias` is in kT too. It changes where the beads go, and is not itself scanned.
-    """
+    """Scan lines for steps, given a bead's energy `warmth` in kT, and the `links`' length."""
+    # The `bias` is in kT too. It changes where the beads go, and is not itself scanned.
 
     def level(points: np.ndarray) -> np.ndarray:
         return points[2] + bias(points[0].astype(int), points[1])

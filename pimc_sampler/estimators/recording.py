@@ -27,10 +27,7 @@ def sum_by_atom(values: pt.TensorVariable) -> pt.TensorVariable:
 
 @dataclass(frozen=True)
 class Demands:
-    """The demands of an estimator on its ring, which a term that is added later may refuse.
-
-    Every such estimator is right only if it sees all that acts on the ring's beads.
-    """
+    """An estimator makes these demands of its ring, and of any term that is added to it later."""
 
     ring: str
     traits: tuple[str, ...] = ()

@@ -23,10 +23,8 @@ _HALVINGS = 40
 def has_box_built_in(
     graph_of: Callable[[Tracing], BeadGraph], cell: PeriodicCell, near: np.ndarray
 ) -> bool:
-    """Whether some part repeats with the starting box, and goes on doing so when the cell grows.
-
-    The whole would not show that, since bonds do not repeat at all.
-    """
+    """Tell whether some part repeats with the starting box, even when the cell has grown."""
+    # The whole would not show that, since bonds do not repeat at all.
     scale = pytensor.shared(np.float64(1.0))
     graph = graph_of(Tracing(cell.dilated(scale), without_sums=True))
     if _lists_images(graph, cell):

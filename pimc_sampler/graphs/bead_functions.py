@@ -38,14 +38,10 @@ class BeadGraph:
     """A function's value at one symbolic bead. `argument` is its name in messages."""
 
     def __init__(
-        self,
-        argument: str,
-        function: BeadFunction,
-        bead_shape: tuple[int, ...],
-        tracing: Tracing | None = None,
+        self, argument: str, function: BeadFunction, shape: tuple, tracing: Tracing | None = None
     ) -> None:
         self.argument = argument
-        self.bead = pt.tensor("bead", dtype="float64", shape=bead_shape)
+        self.bead = pt.tensor("bead", dtype="float64", shape=shape)
         tracing = tracing or Tracing()
         self.value = tracing.with_current_cell(call_on(argument, function, self.bead, tracing))
         mark_numbers(argument, self.value, self.bead)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 
 from pimc_sampler.graphs.kernel_op import KernelOp
@@ -13,6 +12,3 @@ from pimc_sampler.numerics.correlation import circular_autocorrelation
 class Autocorrelation(KernelOp):
     def kernel(self, node: Apply) -> Callable[..., Any]:
         return circular_autocorrelation
-
-    def output_shapes(self, *inputs: pt.TensorVariable) -> list[tuple[int | None, ...]]:
-        return [inputs[0].type.shape]

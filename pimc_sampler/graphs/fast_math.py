@@ -1,7 +1,4 @@
-"""A rewrite that gives our own compiled graphs vectorised sin, cos, exp and log.
-
-It belongs to one mode and is in no global database, so other samplers never see it.
-"""
+"""This rewrite gives our own compiled graphs, and no others, vectorised sin, cos, exp and log."""
 
 from collections.abc import Callable
 from typing import Any
@@ -32,9 +29,6 @@ class Vectorised(KernelOp):
 
     def kernel(self, node: Apply) -> Callable[..., Any]:
         return getattr(vector_math, self.function)
-
-    def output_shapes(self, *inputs: pt.TensorVariable) -> list[tuple[int | None, ...]]:
-        return [inputs[0].type.shape]
 
     def infer_shape(self, *context: Any) -> Any:
         return context[-1]

@@ -22,14 +22,10 @@ class FrozenFunction:
     """A function's graphs, which take its place, so that the function is never called again."""
 
     def __init__(
-        self,
-        argument: str,
-        function: BeadFunction,
-        bead_shape: tuple[int, ...],
-        most_rows: int | None = None,
+        self, argument: str, function: BeadFunction, shape: tuple, most_rows: int | None = None
     ) -> None:
         self.__name__ = getattr(function, "__name__", show(function))
-        self._bead = pt.tensor(dtype="float64", shape=bead_shape)
+        self._bead = pt.tensor(dtype="float64", shape=shape)
         self._forms: dict[Any, tuple[pt.TensorVariable, Tracing]] = {}
 
         def trace(tracing: Tracing) -> Tracing:
@@ -45,8 +41,8 @@ class FrozenFunction:
             trace(Tracing(without_sums=True))
         if plain.cells and all(is_same_cell(x, plain.cells[0]) for x in plain.cells):
             scaled = replace(plain.cells[0], scale=pt.dscalar())
-            shape, inverse = (pt.tensor(dtype="float64", shape=scaled.start.shape) for _ in "ab")
-            sheared = replace(scaled, shape=shape, inverse_shape=inverse)
+            shear, inverse = (pt.tensor(dtype="float64", shape=scaled.start.shape) for _ in "ab")
+            sheared = replace(scaled, shape=shear, inverse_shape=inverse)
             for cell, impulses in product((scaled, sheared), (False, True)):
                 trace(Tracing(cell, impulses))
 

@@ -16,7 +16,7 @@ from pimc_sampler._pymc_compat import DifferentiableOp
 
 
 class KernelOp(DifferentiableOp):
-    """Subclasses give the kernel and the static shapes of its float64 results."""
+    """Subclasses give the kernel, and the shapes of its float64 results if not its input's."""
 
     __props__: tuple[str, ...] = ()
 
@@ -24,7 +24,7 @@ class KernelOp(DifferentiableOp):
         raise NotImplementedError
 
     def output_shapes(self, *inputs: pt.TensorVariable) -> list[tuple[int | None, ...]]:
-        raise NotImplementedError
+        return [inputs[0].type.shape]
 
     def make_node(self, *inputs: Any) -> Apply:
         tensors = [pt.as_tensor(value).astype("float64") for value in inputs]

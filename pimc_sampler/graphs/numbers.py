@@ -34,10 +34,7 @@ def number(label: str, value: Any) -> pt.TensorVariable:
 
 
 def number_rows(label: str, value: np.ndarray) -> pt.TensorVariable:
-    """For an estimator's table, whose length changes with the model's numbers too.
-
-    A constant has a fixed length, so this is data from the start.
-    """
+    """Make data of a table whose length changes with the model, which a constant's cannot."""
     return _container(number(label, value), (None, *value.shape[1:]))
 
 

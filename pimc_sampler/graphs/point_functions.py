@@ -25,10 +25,7 @@ def depends_on_draws(value: pt.TensorVariable) -> bool:
 
 
 class PointFunction:
-    """points -> energies, gradients. For a matrix, they are those of its lowest eigenvalue.
-
-    Given a `beta`, they are instead those of the free energy of all its levels.
-    """
+    """This gives energies and gradients: a matrix's lowest, or at a `beta` its free energy."""
 
     def __init__(self, graph: BeadGraph, period: np.ndarray | None) -> None:
         points = pt.tensor(dtype="float64", shape=(None, *graph.bead.type.shape))

@@ -1,7 +1,4 @@
-"""How a ring and the periodic terms inside a user's function learn of each other.
-
-That function stands between them, and passes on only positions.
-"""
+"""A ring and the periodic terms inside a user's function learn of each other through this."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -30,8 +27,7 @@ class Tracing:
     cells: list[PeriodicCell] = field(default_factory=list)
     # The unit systems that terms have assumed.
     units: set[str | None] = field(default_factory=set)
-    # Whether the function has asked for the cell itself, and whether a sum may jump within its
-    # cutoff.
+    # Whether the function asked for the cell, and whether a sum may jump within its cutoff.
     has_own_terms: bool = False
     has_rough_sum: bool = False
     # Whether it holds any of our own sums.

@@ -11,8 +11,7 @@ _STEERING = ("AndersenThermostat", "CMMotionRemover")
 # In amu: muonium, and the isotopes of hydrogen and helium. Force fields round them, even to 1.0.
 _LIGHT_ISOTOPES = np.array([0.1134, 1.008, 2.014, 3.016, 4.003])
 _ROUNDED = 0.01
-# The atoms that hydrogenMass= takes mass from, their rarer isotopes, and how closely force fields
-# give them.
+# The atoms that hydrogenMass= takes from, their rarer isotopes, and force fields' precision.
 _DONORS = np.array([10.811, 12.011, 14.007, 15.9994, 28.085, 30.974, 32.065])
 _RARE_ISOTOPES = np.array([13.003, 14.003, 15.000, 16.999, 17.999])
 _EXACT = 0.005

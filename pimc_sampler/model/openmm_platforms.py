@@ -12,11 +12,7 @@ _FEW_PARTICLES = 40
 _FEW_IF_SLOW = 5
 _SLOW_ON_REFERENCE = ("CustomGBForce", "CustomNonbondedForce", "CustomManyParticleForce")
 # Chains run side by side, so each takes one thread. Sums in a fixed order let a run resume exactly.
-_PROPERTIES = {
-    "Threads": "1",
-    "DeterministicForces": "true",
-    "Precision": "mixed",
-}
+_PROPERTIES = {"Threads": "1", "DeterministicForces": "true", "Precision": "mixed"}
 
 
 def platform_for(

@@ -23,10 +23,8 @@ def record_variable(
     usual: Sequence[str] = (),
     shape: Sequence[int] | None = None,
 ) -> pt.TensorVariable:
-    """A `pm.Deterministic`, which PyMC need not compile again for other numbers.
-
-    `dims` are a user's. They need the value's `shape`, or the `usual` names of its axes.
-    """
+    """Add a `pm.Deterministic` that PyMC need not compile again for other numbers."""
+    # `dims` are a user's. They need the value's `shape`, or the `usual` names of its axes.
     model = pm.modelcontext(None)
     (value,) = numbers_as_data([pt.as_tensor(value)])
     if dims is not None:

@@ -33,10 +33,8 @@ class Term:
         return {}
 
     def actions(self, ring: "Ring", variables: Variables) -> dict[str, pt.TensorVariable]:
-        """Give minus the term's log density, by the suffix of the `pm.Potential` to hold it.
-
-        The density of one of its own `variables` is not repeated here.
-        """
+        """Give minus the term's log density, by the suffix of the `pm.Potential` to hold it."""
+        # The density of one of its own `variables` is not repeated here.
         return {}
 
     def sign_of(self, variables: Variables) -> pt.TensorVariable | None:

@@ -1,7 +1,4 @@
-"""The PyMC variables behind a ring.
-
-The description rides on the variable's Op, so it survives model transforms and pickling.
-"""
+"""A ring's description rides on its variable's Op, to survive model transforms and pickling."""
 
 import weakref
 from typing import Any, NamedTuple

@@ -56,10 +56,8 @@ def draft_of(path: Path) -> Path:
 
 
 def replace_file(path: Path, content: bytes) -> None:
-    """Readers see the old content or the new, whenever the writer dies.
-
-    A draft that is already there is written over in place, and so lends its disk space.
-    """
+    """Write a file so that readers see the old content or the new, whenever the writer dies."""
+    # A draft that is already there is written over in place, and so lends its disk space.
     draft = draft_of(path)
     draft.touch()
     with draft.open("r+b") as file:

@@ -47,10 +47,8 @@ class Layout:
         attrs: dict[str, Any],
         labels: dict[str, Any],
     ) -> Any:
-        """`table` has a row for each of `chains`. `constants` is keyed by "group/name".
-
-        `labels` are the model's own coordinates, if it is at hand.
-        """
+        """Make a trace from a row of `table` for each chain, and `constants` by "group/name"."""
+        # `labels` are the model's own coordinates, if it is at hand.
         columns: dict[tuple[str, str], list[np.ndarray]] = {}
         for index, field in enumerate(self.fields):
             columns.setdefault((field["group"], field["name"]), []).append(table[f"f{index}"])

@@ -12,10 +12,8 @@ from pimc_sampler.sampler.protocol import describe
 
 
 def learn_for(job: Job, is_needed: bool, request: Request) -> None:
-    """Learn until the request's deadline, and add to what its study's earlier runs have learnt.
-
-    It is not needed if every chain has its first draw already, and so a model of its own.
-    """
+    """Learn until the request's deadline, and add to what its study's earlier runs have learnt."""
+    # It is not needed if every chain has its first draw already, and so a model of its own.
     shared = request.learnt
     for number, method in enumerate(flatten_steps(job.step)):
         if (learn := describe(method).learn) is None:

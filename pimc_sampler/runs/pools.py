@@ -38,10 +38,8 @@ def _run_pickled(payload: bytes, index: int) -> ChainResult | None:
 def submit_locally(
     job: Job, indices: list[int], cores: int
 ) -> tuple[ProcessPoolExecutor, dict[int, Future]]:
-    """Forked workers inherit the job with its compiled code. Others get it pickled.
-
-    That goes with each task. Sent at a worker's start, it would block for ever if the start failed.
-    """
+    """Hand chains to workers. Forked ones inherit the compiled job, and others get it pickled."""
+    # That goes with each task. Sent at a worker's start, it would block if the start failed.
     context = multiprocessing.get_context()
     is_forked = context.get_start_method() == "fork"
     payload = b"" if is_forked else cloudpickle.dumps(job)

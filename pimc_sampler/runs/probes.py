@@ -18,8 +18,7 @@ from pimc_sampler.runs.layout import Layout, is_users
 from pimc_sampler.sampler.protocol import Point, describe
 
 _SHIFTS = (0.0, 0.03, 0.3, -0.7, 1.3, -2.9, 4.1, 11.0)
-# A calculator is slow and may fail on a mangled molecule, so it goes only to the first of these
-# that it can calculate.
+# A calculator is slow and may fail, so it gets only the first of these that it can calculate.
 _CALCULATOR_SHIFTS = (0.03, -0.03, 0.01, -0.01, 0.003, -0.003, 0.001, 0.0)
 # Keeps squared forces small, so that they are compared by their relative change alone.
 _FORCE_SCALE = 0.01
@@ -31,9 +30,7 @@ _DEVIATIONS = 10.0
 
 
 class Probes:
-    """The model's terms and recorded variables, and then the squared forces, which owe nothing to
-    the zero of energy.
-    """
+    """A model is known by its terms, its recorded variables and its squared forces."""
 
     def __init__(self, model: pm.Model, job: Job, layout: Layout) -> None:
         self._model = model

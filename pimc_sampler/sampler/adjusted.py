@@ -135,10 +135,7 @@ class Adjusted(Transition):
 
 
 class WithShortTrajectories(Adjusted):
-    """For a calculator. Along a short trajectory, the work of its forces is known precisely.
-
-    `diagnostics.control_variates.mismatch` compares that with the change in its energy.
-    """
+    """This adds short trajectories, along which a calculator's work can be held to its energy."""
 
     def _sample(self, count: int, move: CompiledMove, rng: np.random.Generator) -> Sampled:
         target = self._setup.target

@@ -34,10 +34,8 @@ def make_draws(
     tuner: Tuner,
     draws: Draws,
 ) -> int:
-    """Make a draw for each entry of the log. If there are several, store their positions too.
-
-    Returns the number made, which the move may cut short. That is 0 if the model failed.
-    """
+    """Make a draw for each entry of the log. If there are several, store their positions too."""
+    # The result is the number made, which the move may cut short. It is 0 if the model failed.
     is_tuning = len(tuner.rule) > 0
     for draw in range(len(draws.log)):
         entry = draws.log[draw]

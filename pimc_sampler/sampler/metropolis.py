@@ -62,11 +62,7 @@ def _refresh(block: np.ndarray, size: int) -> float:
 
 @summing
 def _kick_and_drift(
-    here: state.Position,
-    velocity: np.ndarray,
-    mobility: np.ndarray,
-    stiffness: np.ndarray,
-    times: tuple[float, float],
+    here: state.Position, velocity: Floats1, mobility: Floats1, stiffness: Floats1, times: tuple
 ) -> bool:
     """B and A. Returns whether every velocity is one that a thermal ring could have."""
     kick_time, drift_time = times
@@ -80,10 +76,8 @@ def _kick_and_drift(
 
 @in_place
 def _accepts(threshold: np.ndarray, error: float, slide: float) -> bool:
-    """The test of Neal (arXiv:2001.11950), whose uniform number slides by `slide` each time.
-
-    Rejections then come in bunches, between which the velocity is never reversed.
-    """
+    """Make Neal's test (arXiv:2001.11950), whose uniform number moves by `slide` each time."""
+    # Rejections then come in bunches, between which the velocity is never reversed.
     uniform = threshold[0] = (threshold[0] + slide + 1) % 2 - 1
     if not abs(uniform) < math.exp(-error):
         return False

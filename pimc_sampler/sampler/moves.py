@@ -111,6 +111,8 @@ class ChainMove(Saved):
     is_compiled: ClassVar[bool] = False
     # Whether draws may be made in blocks: always if it is compiled, or else while it `is_resting`.
     suits_blocks: ClassVar[bool] = False
+    # The compiled functions that it needs. The step compiles them before any worker forks.
+    kernels: tuple[Any, ...] = ()
 
     @property
     def is_resting(self) -> bool:
@@ -121,11 +123,6 @@ class ChainMove(Saved):
     def hides_motion(self) -> bool:
         """Whether it carries the ring so far that warm-up cannot see how far the dynamics does."""
         return False
-
-    @property
-    def kernels(self) -> tuple[Any, ...]:
-        """The compiled functions that it needs. The step compiles them before any worker forks."""
-        return ()
 
     def begin(self, chain: Chain, warmup: Warmup, origin: Start) -> None:
         """Prepare for the chain's first draw."""

@@ -82,10 +82,8 @@ def normal_mode(springs: Springs, friction: float, cayley: bool) -> Scheme:
 
 
 def staging(springs: Springs, friction: float, optimal: bool) -> Scheme:
-    """Staging masses give every mode but the first one frequency.
-
-    The `optimal` set-up runs at β rather than β_N, and damps those modes at their frequency.
-    """
+    """Make the scheme whose staging masses give every mode but the first one frequency."""
+    # The `optimal` set-up runs at β rather than β_N, and damps those modes at their frequency.
     masses = staging_masses(springs.n_beads)[:, None]
     stiffness = springs.inertia * springs.bead_frequency**2 * masses
     masses[0] = 1.0

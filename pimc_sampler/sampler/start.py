@@ -34,10 +34,7 @@ class Start(NamedTuple):
 
 
 def arrive(chain: Chain, origin: Start, geometry: Geometry, saves_calls: bool) -> bool:
-    """Guess the curvature. Before a warm-up, also let the ring descend, and relax its clashes.
-
-    Returns whether it has gone downhill.
-    """
+    """Guess the curvature. Before a warm-up, also relax the ring, and tell if it descended."""
     for descents in range(_DESCENTS):
         moves, changes = np.diff(probe_centroid(chain, origin.rng), axis=1)
         geometry.fit_curvature(moves, changes)
@@ -51,10 +48,8 @@ def arrive(chain: Chain, origin: Start, geometry: Geometry, saves_calls: bool) -
 
 
 def reheat(chain: Chain, rng: np.random.Generator, geometry: Geometry) -> None:
-    """Give back the thermal energy that a descent has taken from all atoms.
-
-    Out of equilibrium, a trajectory's errors add up over the atoms, and with many none is accepted.
-    """
+    """Give back the thermal energy that a descent has taken from all atoms."""
+    # Out of equilibrium, a trajectory's errors add up over the atoms, until none is accepted.
     scatter(chain, rng)
     geometry.fit_curvature(*np.diff(probe_centroid(chain, rng), axis=1))
 
@@ -69,10 +64,8 @@ def open_ring(chain: Chain, origin: Start, geometry: Geometry) -> None:
 
 
 def scatter(chain: Chain, rng: np.random.Generator) -> None:
-    """Shift the whole ring at random, so that chains start apart and R-hat means something.
-
-    The shift grows until it changes the energy by a thermal amount, or reaches PyMC's size of 1.
-    """
+    """Shift the whole ring at random, so that chains start apart and R-hat means something."""
+    # The shift grows until it changes the energy by a thermal amount, or reaches PyMC's size of 1.
     springs = chain.springs
     wavelength = chain.springs.wavelength
     shift = rng.uniform(-1, 1, springs.bead_shape) * wavelength / wavelength.max()
@@ -152,10 +145,8 @@ def unfold(chain: Chain, rng: np.random.Generator, alpha: np.ndarray) -> None:
 
 
 def room(chain: Chain, rng: np.random.Generator, alpha: np.ndarray) -> float:
-    """The share of the width that `alpha` implies over which the ring can in fact be shifted.
-
-    On flat ground between steep walls, the curvature says nothing of that.
-    """
+    """Find the share of the width that `alpha` implies over which the ring can be shifted."""
+    # On flat ground between steep walls, the curvature says nothing of that.
     springs = chain.springs
     start = chain.beads.copy()
     wavelength = springs.wavelength.ravel()

@@ -7,8 +7,7 @@ from pimc_sampler._jit.signatures import Struct
 from pimc_sampler._saved import Saved, Slot
 from pimc_sampler.sampler.state import DrawSettings, LogEntry
 
-# Two such steps turn a mode of unit frequency by nearly a right angle, which decorrelates its
-# square too.
+# Two such steps turn a mode of unit frequency by nearly 90°, which decorrelates its square too.
 LARGEST = 0.68
 _SMALLEST = 1e-10
 _DRAWS_AT_FULL_GAIN = 20

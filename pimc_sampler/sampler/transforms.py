@@ -1,7 +1,4 @@
-"""Maps between beads and the coordinates in which the springs are diagonal.
-
-Arrays are flat views of shape (n_beads, n_coordinates).
-"""
+"""These map flat views of (n_beads, n_coordinates) between beads and the springs' own modes."""
 
 import math
 from typing import NamedTuple

@@ -68,12 +68,7 @@ class Warmup(Saved):
     window_start = Slot("_rule")
 
     def __init__(
-        self,
-        springs: Springs,
-        fixed: Fixed,
-        period: np.ndarray | None,
-        plan: Plan,
-        signed: bool,
+        self, springs: Springs, fixed: Fixed, period: np.ndarray | None, plan: Plan, signed: bool
     ) -> None:
         self._fixed = fixed
         self._plan = plan

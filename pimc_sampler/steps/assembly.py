@@ -57,11 +57,7 @@ def exact(
 
 
 def unadjusted(
-    model: pm.Model,
-    q: Any,
-    ring: Ring | None,
-    springs: Springs,
-    make: Callable[[Setup], Unadjusted],
+    model: pm.Model, q: Any, ring: Ring | None, springs: Springs, make: Callable[..., Unadjusted]
 ) -> Assembled:
     with compiling() as queue:
         queue.add(*Unadjusted.kernels)

@@ -1,7 +1,4 @@
-"""What the step methods on beads share: PyMC's side of one chain.
-
-The step's transition makes the draws, and its recorders add their statistics.
-"""
+"""This is PyMC's side of a chain. A transition makes its draws, and recorders add statistics."""
 
 from collections.abc import Iterator
 from functools import cached_property, partial, reduce

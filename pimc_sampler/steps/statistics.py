@@ -15,11 +15,7 @@ class StepStatistics:
     """The statistics of a ring's step: those that all report, and the `blanks` of its parts."""
 
     def __init__(
-        self,
-        setup: Setup,
-        tuned: Iterable[str],
-        blanks: dict[str, Any],
-        metropolis: bool,
+        self, setup: Setup, tuned: Iterable[str], blanks: dict[str, Any], metropolis: bool
     ) -> None:
         # PyMC renames two of NUTS's statistics to ArviZ's names, where they would overwrite ours.
         # Under NUTS's own names, the two sets sit side by side instead.

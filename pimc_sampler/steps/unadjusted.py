@@ -1,7 +1,4 @@
-"""The dynamics that the paper compares with. All have a time-step bias, and none tunes itself.
-
-A step costs one gradient and two transforms.
-"""
+"""The paper compares with these untuned, biased dynamics, of one gradient for each step."""
 
 from functools import partial
 from typing import Any

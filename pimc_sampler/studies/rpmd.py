@@ -56,10 +56,8 @@ def travel(ring: Chain, plan: DrawSettings, count: int, at_once: float = np.inf)
 
 
 def highest_frequency(probe: Probe, beads: np.ndarray, shifts: np.ndarray) -> float:
-    """Find the highest frequency at these `beads`, starting from random `shifts`.
-
-    With a row of them for each bead, it is that of any bead. With one, it is the centroid's.
-    """
+    """Find the highest frequency at these `beads`, starting from random `shifts`."""
+    # With a row of them for each bead, it is that of any bead. With one, it is the centroid's.
     springs = probe.springs
     root = np.sqrt(springs.mass.ravel())
     here = _forces_at(probe, beads)

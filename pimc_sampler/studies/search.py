@@ -11,8 +11,7 @@ from pimc_sampler.catalogue import findings
 from pimc_sampler.diagnostics.check import Check, Finding, Series, Severity
 from pimc_sampler.thresholds import FEWEST_DRAWS
 
-# Chains that have not mixed get at least so many times the draws, up to a number at which they
-# never will.
+# Unmixed chains get at least so many times the draws, up to a number at which they never will mix.
 _UNMIXED_GROWTH = 3.0
 _MOST_UNMIXED = 256_000
 

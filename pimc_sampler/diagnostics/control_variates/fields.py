@@ -21,10 +21,7 @@ _MOST_GROUPS = 6
 
 
 class Fields:
-    """`families` and `anchors` say where each part is in a row of results.
-
-    A family's mean is zero only if its anchors do not drift.
-    """
+    """The vector fields come in `families`, whose means are zero if no `anchors` drift."""
 
     def __init__(
         self, springs: Springs, period: np.ndarray, structure: np.ndarray, own_outputs: slice

@@ -245,14 +245,14 @@ def _bond(plan: FieldTable, work: Work, bond: np.ndarray, out: np.ndarray) -> fl
 
 @entry_in_place
 def evaluate(
-    plan: FieldTable, work: Work, density: Density, rings: Measured, results: Floats2
+    plan: FieldTable, work: Work, density: Density, rings: Measured, into: Floats2
 ) -> None:
-    """Fill a row of `results` for each of the rings."""
+    """Fill a row of `into` for each of the rings."""
     draws, wanted, outputs = rings
     width, n_beads = work.positions.shape
     places = plan.places
-    for draw in range(len(results)):
-        out = results[draw]
+    for draw in range(len(into)):
+        out = into[draw]
         out[:] = 0.0 if wanted[draw] else plan.blank
         if not wanted[draw]:
             continue

@@ -38,10 +38,8 @@ class ForceMismatch(Recorder):
 
 
 def _unexplained(modes: np.ndarray, force: np.ndarray, logp: float, calls: list[Any]) -> float:
-    """The change in log density over the next one or two `calls`, less the work of the forces.
-
-    Three points are joined by a parabola, on which Simpson's rule is exact for an oscillator.
-    """
+    """Give the change in log density over one or two `calls`, less the work of the forces."""
+    # Three points are joined by a parabola, on which Simpson's rule is exact for an oscillator.
     if not calls:
         return np.nan
     shape = modes.shape
@@ -62,10 +60,8 @@ def mismatch_of(trace: Trace) -> float:
 
 
 def _mismatch(samples: np.ndarray) -> float:
-    """Bound the part of a calculator's action that its forces miss, by the better of two ways.
-
-    Full trajectories add the error of the quadrature. Short ones may pass over a rare ledge.
-    """
+    """Bound the part of a calculator's action that its forces miss, by the better of two ways."""
+    # Full trajectories add the error of the quadrature. Short ones may pass over a rare ledge.
     unexplained, length = samples.reshape(-1, 2).T
     bounds = []
     for part, unseen in ((length == 1, 0.0), (length < 1, thresholds.UNSEEN_LEDGE)):

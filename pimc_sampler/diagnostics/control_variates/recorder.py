@@ -1,7 +1,4 @@
-"""Recording the control variates with each draw.
-
-What cannot be vouched for stays NaN, and is then not used.
-"""
+"""Control variates are recorded with each draw. Any whose mean may not be zero stay NaN."""
 
 import math
 from typing import Any
@@ -33,6 +30,7 @@ _MOST_PASSES = 4
 class ControlVariates(Recorder):
     name = "control_variates"
     _SAVED = ("fields_are_seamless",)
+    kernels = (evaluate,)
 
     def __init__(self, setup: Setup) -> None:
         q = setup.q
@@ -74,10 +72,6 @@ class ControlVariates(Recorder):
     @classmethod
     def suits(cls, setup: Setup) -> bool:
         return setup.target.is_continuous
-
-    @property
-    def kernels(self) -> tuple[Any, ...]:
-        return (evaluate,)
 
     def begin(self, origin: Start, probe: Probe) -> None:
         if self._n_own and np.isfinite(self._period).any():

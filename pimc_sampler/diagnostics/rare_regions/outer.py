@@ -55,10 +55,8 @@ class Sites(NamedTuple):
 
 
 @in_place
-def measure(
-    site: Site, values: np.ndarray, gap: int, count: int, scale: float, gauge: Gauge
-) -> None:
-    """Measure a site's radius, times `scale`, at `count` points `gap` apart in `values`."""
+def measure(site: Site, ring: np.ndarray, gap: int, count: int, scale: float, gauge: Gauge) -> None:
+    """Measure a site's radius, times `scale`, at `count` points `gap` apart in `ring`."""
     radii = gauge.radii
     for a in range(site.n_axes):
         for b in range(count):
@@ -69,7 +67,7 @@ def measure(
         turn = 1 / site.period[i]
         period = site.period[i] if site.period[i] < math.inf else 0.0
         for b in range(count):
-            offset = scale * values[np.uint64(first + b * gap)] - centre
+            offset = scale * ring[np.uint64(first + b * gap)] - centre
             radii[b] = offset - period * nearest_whole(offset * turn)
         for a in range(site.n_axes):
             y = gauge.axes[a]
@@ -94,10 +92,8 @@ def measure(
 
 @in_place
 def share(sites: Sites, modes: np.ndarray, beads: np.ndarray, own: int, pivot: int) -> float:
-    """The part of the ring that the site `own` answers for, at the bead `pivot` or the CENTROID.
-
-    The parts sum to 1 for an outer ring, and ALL_SITES gives that sum.
-    """
+    """Give the part of the ring that the site `own` answers for, at a bead or the CENTROID."""
+    # The parts sum to 1 for an outer ring, and ALL_SITES gives that sum.
     table, _, n_beads, stride = sites
     gauge = sites.gauge[0]
     owner = -1

@@ -1,7 +1,6 @@
 """Taking line averages while the chain samples."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -46,6 +45,7 @@ class LineRecorder(Recorder):
     _SAVED = ("n_lines", "credit", "valleys")
     n_lines = Slot("_budget")
     credit = Slot("_budget")
+    kernels = (take_averages, call_on_draws)
 
     def __init__(self, setup: Setup) -> None:
         self._springs = setup.springs
@@ -73,10 +73,6 @@ class LineRecorder(Recorder):
     @classmethod
     def suits(cls, setup: Setup) -> bool:
         return estimators.takes_line_averages(setup)
-
-    @property
-    def kernels(self) -> tuple[Any, ...]:
-        return (take_averages, call_on_draws)
 
     def reset(self) -> None:
         self.n_lines = 0

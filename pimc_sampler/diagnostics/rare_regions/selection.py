@@ -53,10 +53,8 @@ def take_averages(
     ends: Draws,
     headers: Floats2,
 ) -> int:
-    """Fill in each draw's header, and put its line's point in `ends`. Returns the number tried.
-
-    A weight is divided by the chance of its site and its pivot.
-    """
+    """Fill in each draw's header, put its line's point in `ends`, and count the lines tried."""
+    # A weight is divided by the chance of its site and its pivot.
     sites = selection.sites
     budget = selection.budget[0]
     line = selection.line[0]

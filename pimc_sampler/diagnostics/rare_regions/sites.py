@@ -131,16 +131,14 @@ def _block(
     return np.concatenate(rows)
 
 
-def _bond(
-    springs: Springs, pair: np.ndarray, centroids: np.ndarray, beads: np.ndarray
-) -> np.ndarray:
+def _bond(springs: Springs, pair: np.ndarray, centres: np.ndarray, beads: np.ndarray) -> np.ndarray:
     """The two atoms move about their centre of mass."""
     identity = np.eye(springs.bead_shape[1])
     masses = springs.mass[pair, 0]
     coordinates = np.arange(springs.mass.size).reshape(springs.bead_shape)[pair].ravel()
     project = np.hstack([identity, -identity])
     push = np.hstack([masses[1] * identity, -masses[0] * identity]) / masses.sum()
-    lengths = [np.linalg.norm(x[:, coordinates] @ project.T, axis=1) for x in (centroids, beads)]
+    lengths = [np.linalg.norm(x[:, coordinates] @ project.T, axis=1) for x in (centres, beads)]
     rows = np.concatenate([_row(BOND, coordinates, project, push, x) for x in lengths])
     rows["alpha"] = max((rows["spread"][1] / rows["spread"][0]) ** 2, 1.0)
     return rows

@@ -1,6 +1,6 @@
 """Numbers that describe a structure, and that stay the same when like atoms trade places."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
@@ -76,6 +76,7 @@ class StructureRecorder(Recorder):
         has_pairs = mass.ndim == 2 and len(start) > 1
         nearest = np.median(KDTree(start).query(start, 2)[0][:, 1]) if has_pairs else 0.0
         self._radii = nearest * _RADII if nearest else np.zeros(0)
+        self.kernels = (count_neighbours,) if nearest else ()
         self._pairs = np.triu_indices(len(members))
         n_counts = len(self._pairs[0]) * len(self._radii)
         self.blanks = {self._name + STRUCTURE: np.full(1 + n_counts, np.nan)}
@@ -90,10 +91,6 @@ class StructureRecorder(Recorder):
         if ring is None or ring.path.parity:  # identical particles have no centroids of their own
             return False
         return not ring.plan.searches_wells
-
-    @property
-    def kernels(self) -> tuple[Any, ...]:
-        return (count_neighbours,) if len(self._radii) else ()
 
     def record(self, block: Block) -> None:
         if block.tuning:

@@ -143,10 +143,8 @@ class OneByOne(Engine):
         return member
 
     def lead(self, atoms: Any, rings: np.ndarray, wanted: Wanted) -> Results:
-        """The first calculation of all copies, which is made in the calculator's own folder.
-
-        That shows which folders there are scratch from an earlier job, and so must not be shared.
-        """
+        """Make the first calculation of all copies, in the calculator's own folder."""
+        # That shows which folders there are scratch from an earlier job, and so must not be shared.
         member = self._calculators[os.getpid()] = self._new_calculator()
         try:
             return self.calculate(atoms, rings, wanted)
@@ -175,10 +173,8 @@ class OneByOne(Engine):
         return results
 
     def _require_converged(self, member: Member) -> None:
-        """VASP returns what it has, and only lowers a flag.
-
-        Under a relaxation's settings that is always down, so it counts once it has been up.
-        """
+        """Raise if a code has lowered its flag, as VASP does when it runs out of iterations."""
+        # Under a relaxation's settings that is always down, so it counts once it has been up.
         if not member.reports_no_convergence():
             self._has_converged = True
         elif self._has_converged:

@@ -50,10 +50,7 @@ def of_stress(calculate: Callable[[np.ndarray, np.ndarray], Results], start: np.
 
 
 def _along_line(energies: np.ndarray, slopes: np.ndarray) -> ForceTest:
-    """The energy less the integral of its slope should be constant.
-
-    A smooth trend in it is a mismatch, and the scatter about that trend is noise.
-    """
+    """Split the energy less the forces' work into a trend, which is a mismatch, and noise."""
     if not (np.isfinite(energies).all() and np.isfinite(slopes).all()):
         return ForceTest()
     work = Polynomial.fit(_PLACES, slopes, 6).integ()(_PLACES)

@@ -16,9 +16,7 @@ import numpy as np
 class LocalContext:
     """`xml` holds the system, and `atoms` the numbers of its particles that are not virtual."""
 
-    def __init__(
-        self, xml: str, platform: str, properties: dict[str, str], atoms: np.ndarray
-    ) -> None:
+    def __init__(self, xml: str, platform: str, properties: dict, atoms: np.ndarray) -> None:
         import openmm
 
         self._system = openmm.XmlSerializer.deserialize(xml)
@@ -62,10 +60,8 @@ class LocalContext:
         self._context.computeVirtualSites()
 
     def _forget_neighbours(self, positions: np.ndarray) -> None:
-        """A list left by an earlier call would change the rounding, and a run would not resume.
-
-        OpenMM lists anew after a long move, even if it is asked for no group of forces.
-        """
+        """Drop the neighbour list, whose rounding would keep a run from resuming exactly."""
+        # OpenMM lists anew after a long move, even if it is asked for no group of forces.
         self._move_to(positions + 1.0)
         self._context.getState(getEnergy=True, groups=0)
 

@@ -35,8 +35,7 @@ from pimc_sampler.periodic import PeriodicCell
 _FEWEST_KEPT = 4
 _MOST_KEPT = 256
 _BYTES_KEPT = 2**23
-# Graphs round a deformed cell's positions in different ways, so those are put on this grid, in Å
-# or nm.
+# Graphs round a deformed cell's positions differently, so those go on this grid, in Å or nm.
 _GRID = 2.0**-33
 UNCHANGED = np.eye(3)
 # A surrogate is given because it is cheap: so many times as quick for each atom, and at least.

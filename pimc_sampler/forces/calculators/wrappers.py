@@ -15,8 +15,7 @@ import numpy as np
 
 from pimc_sampler.forces.calculators.outside_code import NoProperty
 
-# A calculator's member or process may lie in a list in a helper, as those of a sum do. Longer
-# collections hold data.
+# A sum keeps its calculators in a list in a helper. Longer collections than this hold data.
 _DEPTH = 3
 _LONGEST = 64
 _NOT_HELD = (type, ModuleType, FunctionType, io.IOBase, logging.Logger, logging.LoggerAdapter)
@@ -129,10 +128,8 @@ class Member:
         return None
 
     def _smearing(self, atoms: Any, energy: float) -> float:
-        """Give the members' free energies less their energies, if `energy` is just their sum.
-
-        A wrapper that does more than add may have allowed for the smearing itself.
-        """
+        """Give the members' free energies less their energies, if `energy` is just their sum."""
+        # A wrapper that does more than add may have allowed for the smearing itself.
         results = [getattr(x.calculator, "results", None) or {} for x in self.members]
         parts = [_number(x.get("energy", np.nan)) for x in results]
         summed = sum(x.weight * part for x, part in zip(self.members, parts, strict=True))

@@ -54,10 +54,6 @@ class EwaldSum(KernelOp):
         return [by_points, by_geometry, *unused]
 
 
-def ewald_energies(points: pt.TensorVariable, geometry: Any, pairs: Any, sites: Any) -> Any:
-    return EwaldSum()(points, geometry, pairs, sites)[0]
-
-
 @vectorises(EwaldSum)
 def _more_beads(op: EwaldSum, node: Apply, points: Any, *rest: Any) -> Any:
     leading = shape_of(points)[:-2]

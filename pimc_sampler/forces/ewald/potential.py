@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from pimc_sampler import _checks
 from pimc_sampler._checks import show
 from pimc_sampler.forces.boxes import cell_of, edges_of, molecule_numbers
-from pimc_sampler.forces.ewald.op import ewald_energies
+from pimc_sampler.forces.ewald.op import EwaldSum
 from pimc_sampler.forces.pairs.ops import pairs_within
 from pimc_sampler.graphs.bead_functions import BeadFunction
 from pimc_sampler.graphs.tracing import current_tracing
@@ -108,4 +108,4 @@ class _EwaldSum:
         edges = pt.as_tensor(cell.edges)
         geometry = pt.concatenate([edges.ravel(), pt.as_tensor(cutoff)[None]])
         pairs = pairs_within(points, edges, cutoff)
-        return ewald_energies(points, geometry, pairs, self.sites).squeeze(0)
+        return EwaldSum()(points, geometry, pairs, self.sites)[0].squeeze(0)

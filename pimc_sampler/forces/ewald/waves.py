@@ -137,11 +137,7 @@ def _add_sites(phases: np.ndarray, columns: np.ndarray, sums: np.ndarray) -> Non
 
 @in_place
 def _weigh(
-    columns: np.ndarray,
-    weights: np.ndarray,
-    sums: np.ndarray,
-    pulls: np.ndarray,
-    totals: np.ndarray,
+    columns: np.ndarray, weights: np.ndarray, sums: np.ndarray, pulls: np.ndarray, out: np.ndarray
 ) -> None:
     """Turn `sums`, which are cleared, into the energy's slopes in them, and those times l."""
     row = 0
@@ -160,8 +156,8 @@ def _weigh(
             c = pull[0] + pull[1]
             d = pull[2] - pull[3]
             for k in range(7):
-                totals[k] += weights[row, 0, k] * (a * a + b * b)
-                totals[k] += weights[row, 1, k] * (c * c + d * d)
+                out[k] += weights[row, 0, k] * (a * a + b * b)
+                out[k] += weights[row, 1, k] * (c * c + d * d)
             up = 2 * weights[row, 0, 0]
             down = 2 * weights[row, 1, 0]
             pull[0] = up * a + down * c

@@ -62,10 +62,8 @@ class Descriptors(NamedTuple):
         )
 
     def reordered(self, permutation: np.ndarray) -> np.ndarray:
-        """Indices that turn the descriptors of `structure` into those of `structure[permutation]`.
-
-        Only a free molecule has any permutation but the identity.
-        """
+        """Index the descriptors of `structure[permutation]` among those of `structure`."""
+        # Only a free molecule has any permutation but the identity.
         one, other = np.triu_indices(self.n_atoms, 1)
         if self.outside != FREE:
             return np.arange(len(one) + 3 * self.n_atoms)

@@ -51,11 +51,7 @@ class Sample(NamedTuple):
 
 
 def fit(
-    kinds: np.ndarray,
-    samples: Sequence[Sample],
-    weights: np.ndarray,
-    thermal_energy: float,
-    angstrom: float,
+    kinds: np.ndarray, samples: Sequence[Sample], weights: np.ndarray, kT: float, angstrom: float
 ) -> SplineModel:
     """`weights` has one for the force on each atom. It needs two samples or more."""
     model = SplineModel(kinds)
@@ -73,7 +69,7 @@ def fit(
     model.triple_table = coefficients[basis.triple_columns].reshape(-1, N_RADIAL**2, N_ANGULAR)
     by_pair = coefficients[basis.pair_columns].reshape(-1, N_PAIR)
     curves = zip(by_pair, basis.closest.ravel(), strict=True)
-    model.pair_table = np.array([_tabulated(*x, model.cutoff, thermal_energy) for x in curves])
+    model.pair_table = np.array([_tabulated(*x, model.cutoff, kT) for x in curves])
     return model
 
 
@@ -107,10 +103,8 @@ def _with_most_data(basis: Basis, samples: Sequence[Sample]) -> np.ndarray:
 
 
 def _fitted_atoms(kinds: np.ndarray, weights: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """Pick the atoms whose forces are fitted: a ball, from which the fewest terms reach out.
-
-    It lies round an atom of the rarest kind, and no kind is left out.
-    """
+    """Pick the atoms to fit: a ball round one of the rarest kind, with no kind left out."""
+    # The fewest terms reach out of a ball.
     atoms = np.flatnonzero(weights)
     rarest = atoms[np.argmin(np.bincount(kinds[atoms])[kinds[atoms]])]
     atoms = atoms[np.argsort(np.linalg.norm(positions[atoms] - positions[rarest], axis=1))]
@@ -182,10 +176,8 @@ class _Problem:
 def _drop_needless(
     model: SplineModel, problem: _Problem, n_pairs: int, kinds: np.ndarray
 ) -> np.ndarray:
-    """Three-body terms are slow, so those of two kinds that help little lose their reach.
-
-    `kinds` has the centre's and the neighbours' for each such column. Returns the columns left.
-    """
+    """Drop the slow three-body terms of two kinds that help little. Give the columns left."""
+    # `kinds` has the centre's and the neighbours' for each such column.
     used = problem.everything
     allowed = _WITHOUT * abs(problem.miss(problem.everything))
     legs = np.sort([kinds[:, [0, 1]], kinds[:, [0, 2]]], axis=-1)
@@ -198,9 +190,7 @@ def _drop_needless(
     return used
 
 
-def _tabulated(
-    coefficients: np.ndarray, closest: float, cutoff: float, thermal_energy: float
-) -> np.ndarray:
+def _tabulated(coefficients: np.ndarray, closest: float, cutoff: float, kT: float) -> np.ndarray:
     """Tabulate one pair's curve for the kernel, with a wall below the `closest` of the data."""
 
     def slope(distances: np.ndarray) -> np.ndarray:
@@ -214,7 +204,7 @@ def _tabulated(
     width = _WALL_WIDTH * closest
     slopes = slope(np.maximum(distances, closest))
     slopes -= max(beyond - edge, 0.0) / (0.05 * closest) * depth
-    slopes -= 3 * (_WALL * thermal_energy / width + 10 * max(edge, 0.0)) * (depth / width) ** 2
+    slopes -= 3 * (_WALL * kT / width + 10 * max(edge, 0.0)) * (depth / width) ** 2
     by_row = np.append((slopes / (2 * distances))[:-1] * cutoff**2 / _TABLE_ROWS, [0.0, 0.0])
     values = -np.cumsum((by_row[:-1] + by_row[1:])[::-1] / 2)[::-1]
     return np.column_stack([values, by_row[:-1], np.diff(by_row) / 2])

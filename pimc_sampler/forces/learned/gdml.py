@@ -150,9 +150,7 @@ def _weigh(own: float, products: np.ndarray, scalars: np.ndarray, squares: np.nd
 
 
 @helper
-def _add_wall(
-    place: np.ndarray, nearest: np.ndarray, settings: Settings, gradient: np.ndarray
-) -> float:
+def _add_wall(place: np.ndarray, nearest: np.ndarray, settings: Settings, out: np.ndarray) -> float:
     """Add the gradient of the wall around the training set, and return the wall's energy."""
     reach = settings.reach / settings.width
     square = 0.0
@@ -161,7 +159,7 @@ def _add_wall(
     distance = math.sqrt(square)
     depth = max(distance / reach - 1, 0.0)
     for i in range(len(place) * (depth > 0)):
-        gradient[i] += 2 * settings.wall * depth / (reach * distance) * (place[i] - nearest[i])
+        out[i] += 2 * settings.wall * depth / (reach * distance) * (place[i] - nearest[i])
     return settings.wall * depth**2
 
 

@@ -53,11 +53,7 @@ def _share_within(reach: Any, cell: PeriodicCell | None, n_axes: int) -> float:
 
 
 def _squares(
-    points: pt.TensorVariable,
-    cell: PeriodicCell | None,
-    reach: Any,
-    kinds: list[Any],
-    molecules: np.ndarray | None,
+    points: Any, cell: PeriodicCell | None, reach: Any, kinds: list[Any], molecules: Any
 ) -> list[pt.TensorVariable]:
     if cell is not None and cell.scale is not None and cell.shape is None:
         points = cell.to_start(points)

@@ -16,10 +16,8 @@ _MOST_IMAGES = 4
 
 @entry
 def neighbours(points: np.ndarray, cell: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    """`points` has shape (beads, atoms, 3). A `cell` of zeros is none.
-
-    For positions that are not finite, the list is one pair whose separation is NaN.
-    """
+    """List the close pairs among `points` of shape (beads, atoms, 3). A zero `cell` is none."""
+    # For positions that are not finite, the list is one pair whose separation is NaN.
     n_beads, n_atoms, _ = points.shape
     if reach[0] == math.inf:
         return _all_pairs(n_atoms)
@@ -210,12 +208,7 @@ def _search(centres: np.ndarray, radii: np.ndarray, cell: np.ndarray, reach: flo
 
 @in_place
 def _offset_bin(
-    place: int,
-    offset: int,
-    bins: np.ndarray,
-    spans: np.ndarray,
-    cell: np.ndarray,
-    image: np.ndarray,
+    place: int, step: int, bins: np.ndarray, spans: np.ndarray, cell: np.ndarray, image: np.ndarray
 ) -> int:
     """The bin at that offset from `place`. The lattice vector to its image goes in `image`."""
     other = 0
@@ -223,12 +216,12 @@ def _offset_bin(
     image[0] = image[1] = image[2] = 0.0
     for k in (2, 1, 0):
         side = 2 * spans[k] + 1
-        along = place % bins[k] + offset % side - spans[k]
+        along = place % bins[k] + step % side - spans[k]
         other += along % bins[k] * stride
         for axis in range(3):
             image[axis] += along // bins[k] * cell[k, axis]
         place = place // bins[k]
-        offset = offset // side
+        step = step // side
         stride = stride * bins[k]
     return other
 

@@ -94,10 +94,8 @@ class PairDots(_OverPairs):
         return [(context[-1][0][0], context[-1][2][0])]
 
     def gradients(self, first: Any, second: Any, pairs: Any, weights: Any) -> list[Any]:
-        return [
-            PairScatter(*self.shifted[1:])(weights, second, pairs),
-            PairScatter(*self.shifted[:1])(weights, first, pairs),
-        ]
+        by_first = PairScatter(*self.shifted[1:])(weights, second, pairs)
+        return [by_first, PairScatter(*self.shifted[:1])(weights, first, pairs)]
 
 
 class PairScatter(_OverPairs):
@@ -112,10 +110,8 @@ class PairScatter(_OverPairs):
 
     def gradients(self, first: Any, second: Any, pairs: Any, weights: Any) -> list[Any]:
         unshifted = (0,) * len(self.shifted)
-        return [
-            PairDots(*self.shifted, *unshifted)(second, weights, pairs),
-            PairScatter(*unshifted)(first, weights, pairs),
-        ]
+        by_first = PairDots(*self.shifted, *unshifted)(second, weights, pairs)
+        return [by_first, PairScatter(*unshifted)(first, weights, pairs)]
 
 
 def pairs_within(points: pt.TensorVariable, cell: Any, reach: Any) -> Any:

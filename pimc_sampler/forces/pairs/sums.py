@@ -64,9 +64,7 @@ def dots(x: np.ndarray, y: np.ndarray, pairs: np.ndarray, shifted: np.ndarray) -
 
 
 @entry
-def scatter(
-    weights: np.ndarray, x: np.ndarray, pairs: np.ndarray, shifted: np.ndarray
-) -> np.ndarray:
+def scatter(pulls: np.ndarray, x: np.ndarray, pairs: np.ndarray, shifted: np.ndarray) -> np.ndarray:
     """Add each pair's weight times D x to its first atom, and take as much from its second."""
     n_beads, n_atoms, _ = x.shape
     u = _beads_last(x)
@@ -78,7 +76,7 @@ def scatter(
         b = pairs[p, 3] * shifted[0]
         c = pairs[p, 4] * shifted[0]
         for k in range(n_beads):
-            w = weights[k, p]
+            w = pulls[k, p]
             dx = w * (u[i, 0, k] - u[j, 0, k] + a)
             dy = w * (u[i, 1, k] - u[j, 1, k] + b)
             dz = w * (u[i, 2, k] - u[j, 2, k] + c)

@@ -70,10 +70,8 @@ def swap_ends(links: np.ndarray, successors: np.ndarray, uniforms: np.ndarray) -
 
 @entry
 def in_cycles(successors: np.ndarray, shuffled: np.ndarray) -> np.ndarray:
-    """An order of the particles with each cycle in a row, as likely as `permutation_sum` has it.
-
-    The cycle of a random particle goes last, and so on for those that are left.
-    """
+    """Draw an order of the particles with each cycle in a row, as `permutation_sum` weighs it."""
+    # The cycle of a random particle goes last, and so on for those that are left.
     order = successors.copy()
     placed = np.zeros(len(successors), np.bool_)
     end = len(successors)

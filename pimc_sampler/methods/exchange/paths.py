@@ -113,11 +113,7 @@ class Bosons(Closed):
         return beads[0] + self.ramp(self._mean_rise(beads, mass_divisor, 1))
 
     def virial_action(
-        self,
-        beads: pt.TensorVariable,
-        scaled: pt.TensorVariable,
-        mass_divisor: Any,
-        factor: Any,
+        self, beads: pt.TensorVariable, scaled: pt.TensorVariable, mass_divisor: Any, factor: Any
     ) -> Any:
         squares = self._mean_rise(beads, mass_divisor, 2)
         return pt.sum(self._stiffness(mass_divisor * factor)[:, 0] * squares) / self.springs.n_beads

@@ -48,13 +48,9 @@ def _add_product(left: np.ndarray, right: np.ndarray, factor: float, out: np.nda
 
 
 @helper
-def _exponential(
-    matrix: np.ndarray, direction: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """exp(matrix) and its derivative along `direction`, both divided by exp(third result).
-
-    Scaling and squaring needs no eigenvectors, so degenerate levels are nothing special.
-    """
+def _exponential(matrix: np.ndarray, move: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give exp(matrix) and its derivative along `move`, both over exp(third result)."""
+    # Scaling and squaring needs no eigenvectors, so degenerate levels are nothing special.
     levels = matrix.shape[0]
     n_beads = matrix.shape[2]
     norm = 0.0
@@ -75,7 +71,7 @@ def _exponential(
         if order > 0:  # a stage of Horner's rule
             _add_product(matrix, value, shrink / order, new_value)
             _add_product(matrix, derivative, shrink / order, new_derivative)
-            _add_product(direction, value, shrink / order, new_derivative)
+            _add_product(move, value, shrink / order, new_derivative)
             for i in range(levels):
                 for k in range(n_beads):
                     new_value[i, i, k] += 1.0
@@ -131,10 +127,8 @@ def _multiply(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
 def _products(
     diagonal: np.ndarray, coupling: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float, float]:
-    """The bead matrices, and their products before bead k and from bead k on.
-
-    Also the logarithm of each exp(-O)'s scale, and the logarithm and sign of the trace.
-    """
+    """Give the bead matrices, and their products before bead k and from bead k on."""
+    # The logarithm of each exp(-O)'s scale follows, and the logarithm and sign of the trace.
     levels, n_beads = diagonal.shape
     mixing, _, log_scale = _exponential(coupling, coupling)
     beads = np.empty((n_beads, 2, levels, levels))

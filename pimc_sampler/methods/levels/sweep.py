@@ -9,10 +9,8 @@ from pimc_sampler._jit.decorators import entry
 
 @entry
 def sweep(log_weights: np.ndarray, levels: np.ndarray, uniforms: np.ndarray) -> float:
-    """Propose a new level for each bead in turn, and then for all beads at once.
-
-    `uniforms` has shape (sweeps, N + 1, 2). Returns the share of proposals that were accepted.
-    """
+    """Propose a new level for each bead, and then for all at once. Give the share accepted."""
+    # `uniforms` has shape (sweeps, N + 1, 2).
     n_beads, n_levels = log_weights.shape[:2]
     accepted = 0
     for randoms in uniforms:

@@ -44,10 +44,8 @@ def _bead_matrices(packed: np.ndarray, work: np.ndarray, gentle: bool) -> None:
 
 @helper
 def _products(packed: np.ndarray) -> tuple[np.ndarray, float, float]:
-    """The rows of `_bead_matrices`, then the entries of the products before and after each bead.
-
-    Also the trace, as a logarithmic scale and a factor. The scale is NaN if a level is too faint.
-    """
+    """Give the rows of `_bead_matrices`, the products before and after each bead, and the trace."""
+    # The trace is a logarithmic scale and a factor. The scale is NaN if a level is too faint.
     n_beads = packed.shape[1]
     work = np.empty((13, n_beads + 8))
     steep = 0

@@ -93,7 +93,6 @@ def MomentumDistribution(
     dim = add_dim(model.name_for(name) + _names.END_TO_END + "_u", lengths)
     ends = weights.reshape((2, -1)).mean(axis=0)
     ends = record_variable(name + _names.END_TO_END, ends, usual=[dim])
-    n_axes = len(mass) if unit is None else 1
     terms = number_rows("transform", transform.T / springs.hbar**n_axes)
     value = terms[0] + pt.sum(terms[1:] * ends[:, None], axis=0)
     return record_curve(name, noted(value, demands), _names.MOMENTUM_DIM, grid, dims)
@@ -171,10 +170,7 @@ def _profile(n_beads: int, quanta: float) -> np.ndarray:
 def _transform(
     waves: np.ndarray, band: float, longest: float, n_axes: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Lengths u, and the matrix from N at zero and at those to n.
-
-    Each rule is exact if the integrand has no wave number beyond `band`.
-    """
+    """Give lengths u, and the matrix from N(0) and N(u) to n, exact for waves within `band`."""
     step = 2 * np.pi / band
     count = min(int(longest / step) + 1, _MOST_LENGTHS)
     u = step * np.arange(count + 1)

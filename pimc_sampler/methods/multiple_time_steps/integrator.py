@@ -31,8 +31,7 @@ Part = Callable[[np.ndarray], tuple[float, np.ndarray]]
 # larger one suits the collisions of atoms, which the outer steps meet.
 _INNER_B = 0.2
 _OUTER_B = 0.22
-# While the centroid moves, the many internal modes are slowed by this factor, so that they do not
-# limit the step.
+# The internal modes are slowed so much while the centroid moves, lest they limit the step.
 _SLOWING = 0.5
 # A trajectory is given up once it has run so many times its planned length.
 _CHANCES = 2
@@ -159,10 +158,8 @@ class Integrator:
         return TrajectoryResult(outcome, self._beads, planned[1], on_the_way[:-1])
 
     def _highest_error(self, rng: np.random.Generator) -> float:
-        """A whole ring's trajectories are short, so there it changes slowly, as in `metropolis`.
-
-        Rejections then come in bunches, and seldom turn the centroid back.
-        """
+        """Give the limit of the energy error. For a whole ring it drifts, as in `metropolis`."""
+        # Rejections then come in bunches, and seldom turn the centroid back.
         if self._plan.n_contracted < self._n_beads:
             return rng.exponential()
         chain = self._chain
@@ -170,10 +167,8 @@ class Integrator:
         return -math.log(max(abs(chain.threshold), 1e-300))
 
     def _legs(self, n_steps: int) -> Iterator[tuple[float, float]]:
-        """Give the energy error, and the inner steps' share of it, after each `n_steps`.
-
-        It ends where the energy is not finite, or at a velocity that no thermal ring has.
-        """
+        """Give the energy error, and the inner steps' share of it, after each `n_steps`."""
+        # It ends where the energy is not finite, or at a velocity that no thermal ring has.
         chain = self._chain
         step = self._plan.step
         self._update_cheap()

@@ -10,10 +10,8 @@ from pimc_sampler.sampler.metropolis import FASTEST
 def kick_and_turn(
     modes: Floats1, velocity: Floats1, force: Floats1, kick: float, motion: Floats2
 ) -> bool:
-    """A kick, and then the free ring's own motion. Returns whether all velocities were thermal.
-
-    The rows of `motion` are the mobility, and the diagonal and corners of that motion's matrix.
-    """
+    """Kick, and follow the free ring's own motion. Tell whether all velocities were thermal."""
+    # The rows of `motion` are the mobility, and the diagonal and corners of that motion's matrix.
     mobility = motion[0]
     diagonal = motion[1]
     upper = motion[2]

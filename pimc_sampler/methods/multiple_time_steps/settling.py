@@ -162,10 +162,8 @@ class ClassicalLiquid:
         self._parts.follow(self.values)
 
     def _has_settled(self, history: np.ndarray, *places: np.ndarray) -> bool:
-        """Tell whether energy and volume are steady, and a fluid has forgotten its start.
-
-        `places` are those of half the time ago, of an eighth of that ago, and of now.
-        """
+        """Tell whether energy and volume are steady, and a fluid has forgotten its start."""
+        # `places` are those of half the time ago, of an eighth of that ago, and of now.
         _, earlier, *later = np.array_split(history, 4)
         late = np.concatenate(later)
         if np.any(abs(earlier.mean(axis=0) - late.mean(axis=0)) > late.std(axis=0) + 1e-9):

@@ -84,10 +84,8 @@ class SplitTuning(Saved):
         self.missed = np.zeros((2, 0))
 
     def begin(self, plain_step: float) -> None:
-        """Start both steps from a plain step that is known to work, after `note_forces`.
-
-        The outer step's error is in proportion to its square, and to the force that is left to it.
-        """
+        """Start both steps from a plain step that is known to work, after `note_forces`."""
+        # The outer step's error goes as its square, and as the force that is left to it.
         self.log_inner = math.log(max(2 * plain_step, _SHORTEST))
         self.log_outer = self.log_inner - self.uses_cheap * math.log(max(self.share_left, 0.1)) / 2
 
@@ -142,10 +140,8 @@ class SplitTuning(Saved):
         return Trajectory(step, n_steps, count, self._inner_steps(step), memory)
 
     def short(self, long: Trajectory) -> tuple[Trajectory, float]:
-        """The rest of a draw, and how many of them it has on average.
-
-        After a contracted one, these move the internal modes alone.
-        """
+        """Give the short trajectory that follows a long one, and their mean number in a draw."""
+        # After a contracted one, these move the internal modes alone.
         if long.n_contracted == self._n_beads:
             return long, _WHOLE_REPEATS - 1
         n_steps = min(math.ceil(_SHORT_DURATION / long.step), long.n_steps)

@@ -12,10 +12,7 @@ from pimc_sampler.ring.variables import RingRV
 
 
 class VolumeRV(RingRV):
-    """The logarithm of the volume.
-
-    The beads are kept as if in the starting box, so each atom's centroid brings a factor V.
-    """
+    """This is ln V. Beads are kept as in the starting box, so each atom brings a factor V."""
 
     name = "ring_log_volume"
     dtype = "float64"

@@ -84,10 +84,8 @@ class CellWatch(Recorder):
             self.n_stresses += 1
 
     def _least_travel(self, centroids: np.ndarray) -> float:
-        """The median for the slowest element, so that a solid with mobile ions is still a solid.
-
-        Each atom counts by its molecule's centre, since molecules may turn in a crystal.
-        """
+        """Give the slowest element's median travel, so that mobile ions make no solid a liquid."""
+        # Each atom counts by its molecule's centre, since molecules may turn in a crystal.
         if self._molecules is None:
             pairs = near_pairs(self.sites, self._cell.start)
             lengths = np.linalg.norm(separations(self.sites, pairs), axis=1)

@@ -135,10 +135,8 @@ class VolumeScalings(Move):
         self.lengths = self.shortest = self._lengths(*self._structure(value), self.pairs)
 
     def _choose_bonds(self, value: np.ndarray, density: LogDensity) -> None:
-        """Pick the bonds with which the density curves least along the move, so that it is long.
-
-        A false bond costs nothing in that test, and yet leaves the volume to slow diffusion.
-        """
+        """Pick the bonds with which the density curves least along the move, so that it is long."""
+        # A false bond costs nothing in that test, and yet leaves the volume to slow diffusion.
         spacing = (math.exp(value[0]) / len(self._masses)) ** (1 / len(self._cell.start))
         limits = np.maximum(_BROKEN * self.shortest, self.shortest + _SLACK * spacing)
         is_steady = self.lengths < limits

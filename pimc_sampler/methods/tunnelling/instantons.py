@@ -138,10 +138,8 @@ def instanton_along(pes: ScaledSurface, old: Basin, new: Basin, path: np.ndarray
 
 
 def _roots(curvatures: np.ndarray, new: Basin) -> np.ndarray | None:
-    """Integrate the beads out one by one, from the last. Each leaves a stiffness on the one before.
-
-    None if one is not positive, as on a path that goes over a hill between two passes.
-    """
+    """Integrate the beads out from the last, each of which leaves a stiffness on the one before."""
+    # There is none if one is not positive, as on a path over a hill between two passes.
     unit = np.eye(len(new.bottom))
     roots = np.empty(curvatures.shape)
     stiffness = new.matrix(np.exp(new.rates))

@@ -129,10 +129,8 @@ class Landscape:
         return float(np.exp(sum(both) / 2))
 
     def _log_weight(self, factor: float) -> float:
-        """Give the log weight of all rings, with `factor` on each kink too deep for dynamics.
-
-        Kinks that are far apart make a ring the path of a particle that hops between levels.
-        """
+        """Give the log weight of all rings, with `factor` on each kink too deep for dynamics."""
+        # Kinks that are far apart make a ring the path of a particle that hops between levels.
         levels = np.diag(self.free_actions - self.free_actions.min())
         for number, route in enumerate(self.routes):
             is_deep = route.instanton.action > SHALLOW

@@ -80,13 +80,11 @@ class KinkChanges(Move):
 
 
 class Tunnelling(ChainMove):
-    """Makes `KinkChanges` between the wells that the jumps know, where kinks have any weight.
-
-    All that it knows follows from those wells, so it has nothing to save.
-    """
+    """This changes the kinks between the jumps' wells, and needs no saved state but those."""
 
     name = "tunnelling"
     suits_blocks = True
+    kernels = (kernels.nearest_sites, kernels.to_noise, kernels.from_noise, kernels.fade)
 
     def __init__(self, setup: Setup, jumps: WellJumps) -> None:
         self._jumps = jumps
@@ -102,10 +100,6 @@ class Tunnelling(ChainMove):
             return False
         bottoms = np.array([well.bottom for well in jumps.survey.wells])
         return setup.surveyor.has_data or bool(setup.surveyor.ask(find_landscape, bottoms))
-
-    @property
-    def kernels(self) -> tuple[Any, ...]:
-        return kernels.nearest_sites, kernels.to_noise, kernels.from_noise, kernels.fade
 
     @property
     def landscape(self) -> Landscape | None:

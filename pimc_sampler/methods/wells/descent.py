@@ -1,8 +1,4 @@
-"""Many local minimisations at once.
-
-SciPy's minimisers take one start at a time, and a call of the potential costs the same for one
-point as for hundreds.
-"""
+"""Many starts are minimised at once, which SciPy cannot do, for the cost of one."""
 
 from typing import NamedTuple
 
@@ -29,10 +25,7 @@ def descend(
     radius: np.ndarray,
     free: np.ndarray | bool = True,
 ) -> Minima:
-    """BFGS with a trust radius, which starts at `radius` in lengths of `unit`.
-
-    Only the coordinates that are `free` move.
-    """
+    """Minimise the `free` coordinates by BFGS, from a trust `radius` in lengths of `unit`."""
     points = np.clip(starts, surface.low, surface.high)
     radius = np.array(radius, dtype=float)
     energies, gradients = surface(points)

@@ -30,10 +30,7 @@ _LEAST_SHARE = 1e-4
 
 
 class WellJumps(ChainMove):
-    """Shifts the centroid and rescales each mode, so that one well's oscillator maps on another's.
-
-    An attempt costs one gradient, and is made about as often as it could succeed.
-    """
+    """A jump maps one well's oscillator on another's. It is tried as often as it could succeed."""
 
     name = "wells/well_jump"
     is_compiled = True
@@ -58,16 +55,13 @@ class WellJumps(ChainMove):
         # What a search found from the ring's own start, and later from the chain's.
         self.survey: Survey | None = surveyor.ask(find_wells, ring.first_bead)
         self.is_expected = bool(self.survey and (len(self.survey.wells) != 1 or surveyor.has_data))
+        self.kernels = (kernels.jump, kernels.nearest_wells) if self.is_expected else ()
         self.use([])
 
     @classmethod
     def suits(cls, ring: Ring) -> bool:
         # With explicit levels, the beads cannot leave for another level's well by themselves.
         return ring.plan.searches_wells and not ring.action.has_level_variable
-
-    @property
-    def kernels(self) -> tuple[Any, ...]:
-        return (kernels.jump, kernels.nearest_wells) if self.is_expected else ()
 
     def begin(self, chain: Chain, warmup: Warmup, origin: Start) -> None:
         start = self.ring.first_bead if self.searches_once else origin.bead

@@ -146,10 +146,8 @@ def _carry(
     out: np.ndarray,
     mirror: bool,
 ) -> bool:
-    """Map one well's oscillator on the other's. Returns whether the way back would be the same.
-
-    With `mirror` the ring is also reflected in the plane between the two wells.
-    """
+    """Map one well's oscillator on the other's. Tell whether the way back would be the same."""
+    # With `mirror` the ring is also reflected in the plane between the two wells.
     root = math.sqrt(jumper.n_beads)
     y = jumper.mode
     here = wells[jumper.old]

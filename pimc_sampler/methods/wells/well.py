@@ -42,10 +42,8 @@ class Well(NamedTuple):
 
 
 def examine(surface: PotentialSurface, bottom: np.ndarray, energy: float) -> Well:
-    """The frequencies come from where the potential has risen by what a bead typically has.
-
-    Unlike the Hessian, that also serves at a wall, at a cusp and on a flat bottom.
-    """
+    """Measure a well's frequencies where the potential has risen by what a bead typically has."""
+    # Unlike the Hessian, that also serves at a wall, at a cusp and on a flat bottom.
     springs = surface.springs
     wavelength = surface.wavelength
     axes = np.eye(len(bottom))
@@ -81,10 +79,8 @@ def examine(surface: PotentialSurface, bottom: np.ndarray, energy: float) -> Wel
 def _probe(
     surface: PotentialSurface, bottom: np.ndarray, energy: float, axes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Measure how far the well reaches either way along each axis, and (βħω)² along it.
-
-    Lengths are in thermal wavelengths, and are infinite where the potential never rises enough.
-    """
+    """Measure how far the well reaches either way along each axis, and (βħω)² along it."""
+    # Lengths are in thermal wavelengths, and are infinite where the potential never rises enough.
     directions = axes.T * surface.wavelength
     offsets = np.multiply.outer(np.outer([-1, 1], _LADDER), directions)
     rise = np.maximum.accumulate(surface(bottom + offsets)[0] - energy, axis=1)
@@ -113,10 +109,8 @@ def _variance(quanta: np.ndarray) -> np.ndarray:
 def quanta_along(
     gradient: Callable[[np.ndarray], np.ndarray], beta: float, hbar2_over_m: float
 ) -> float:
-    """βħω in the self-consistent harmonic approximation.
-
-    `gradient` takes five offsets from the start. They spread from small, and stay thermal.
-    """
+    """Estimate the self-consistent harmonic βħω, from the `gradient` at five offsets a time."""
+    # They spread from small, and stay thermal.
     wavelength = np.sqrt(beta * hbar2_over_m)
     centre = 0.0
     width = 0.02 * wavelength

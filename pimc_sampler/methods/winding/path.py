@@ -55,11 +55,7 @@ class Winding(Walled):
         return beads.mean(axis=0) + (ramp * rise).reshape(self.springs.shape)
 
     def virial_action(
-        self,
-        beads: pt.TensorVariable,
-        scaled: pt.TensorVariable,
-        mass_divisor: Any,
-        factor: Any,
+        self, beads: pt.TensorVariable, scaled: pt.TensorVariable, mass_divisor: Any, factor: Any
     ) -> Any:
         squares = self._mean_travel(beads, mass_divisor, 2)
         ramp = pt.sum(self._link_stiffness(mass_divisor * factor) * squares) / self.springs.n_beads
@@ -70,10 +66,8 @@ class Winding(Walled):
         return np.flatnonzero(np.isfinite(self.periods))
 
     def _images(self, beads: pt.TensorVariable, mass_divisor: Any) -> tuple[Any, Any, Any]:
-        """W times the period, and its log weight, by image (rows) and periodic coordinate.
-
-        Also the action of the direct link, which the Gaussian part has counted.
-        """
+        """Give W times the period and its log weight, by image (rows) and periodic coordinate."""
+        # The action of the direct link follows, which the Gaussian part has counted.
         springs = self.springs
         periodic = self._periodic
         flat = self._flat(beads)

@@ -12,10 +12,7 @@ _SHAPES = np.array([(1, 0.0), *itertools.product((1, 2, 3, 6), (1.0, 4.0, 16.0, 
 
 
 class WindingShifts(Move):
-    """Adds ± a period to one coordinate, gradually along the ring, so that W changes by one.
-
-    The proposal is symmetric. Warm-up learns which shapes are accepted.
-    """
+    """This symmetric move adds ± a period along the ring, in a shape that warm-up learns."""
 
     name = "winding"
     _SAVED = ("winding_tried", "winding_accepted")

@@ -18,10 +18,8 @@ def free_weights(springs: Springs, period: np.ndarray) -> np.ndarray:
 
 
 def winding_share(surface: PotentialSurface, start: np.ndarray) -> float:
-    """The largest share of paths that wind an odd number of times around one coordinate.
-
-    Each is treated as a ring of its own, in the lowest energy that the others allow it.
-    """
+    """Give the largest share of paths that wind an odd number of times around one coordinate."""
+    # Each is treated as a ring of its own, in the lowest energy that the others allow it.
     weights = free_weights(surface.springs, surface.period)
     shares = [0.0]
     for c in np.argsort(-weights)[: min(_MOST_TRIED, np.sum(weights > NEGLIGIBLE))]:

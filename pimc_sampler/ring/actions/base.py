@@ -86,10 +86,8 @@ class Action(Term):
     def potential_share(
         self, beads: pt.TensorVariable, levels: Any, strength: Any = 1.0, mass_divisor: Any = 1.0
     ) -> pt.TensorVariable:
-        """S_N less its springs, with V times `strength` and the mass over `mass_divisor`.
-
-        Energy estimators are derivatives in those two.
-        """
+        """Give S_N less its springs, with V times `strength` and the mass over `mass_divisor`."""
+        # Energy estimators are derivatives in those two.
         raise NotImplementedError
 
     def bead_terms(

@@ -150,10 +150,7 @@ class Path(Term):
         return whole
 
     def spring_action(self, beads: pt.TensorVariable) -> pt.TensorVariable:
-        """The springs' share of S_N, spread over beads and coordinates.
-
-        This form holds for any spectrum, and costs O(N²).
-        """
+        """Give the springs' share of S_N by bead and coordinate, for any spectrum, in O(N²)."""
         springs = self.springs
         root = np.sqrt(springs.eigenvalues) * to_modes(np.eye(springs.n_beads))
         modes = pt.tensordot(number("root of the springs", root), beads, axes=1)
@@ -184,11 +181,7 @@ class Path(Term):
         return beads.mean(axis=0)
 
     def virial_action(
-        self,
-        beads: pt.TensorVariable,
-        scaled: pt.TensorVariable,
-        mass_divisor: Any,
-        factor: Any,
+        self, beads: pt.TensorVariable, scaled: pt.TensorVariable, mass_divisor: Any, factor: Any
     ) -> Any:
         """Give the part of the path's action that changes as `beads` are scaled by √`factor`."""
         return self.extra_action(scaled, mass_divisor * factor)

@@ -104,10 +104,8 @@ def effective_draws(series: np.ndarray) -> np.ndarray:
 def from_histogram(
     grid: SplineGrid, totals: np.ndarray, counts: np.ndarray, bias: np.ndarray, blocks: Blocks
 ) -> Curve:
-    """The spline whose density, in the `bias` at the nodes, has those `totals` of the basis.
-
-    That undoes the basis's blur. `counts` are the `effective_draws` of its entries.
-    """
+    """Fit the spline whose density, in the `bias` at the nodes, has those `totals` of the basis."""
+    # That undoes the basis's blur. `counts` are the `effective_draws` of its entries.
     is_seen = (counts > 0) & (totals[0] > 0)
     basis = grid.basis(grid.nodes)[:, is_seen]
     weights = np.minimum(counts[is_seen] / np.median(counts[is_seen]), 1.0)

@@ -77,6 +77,7 @@ class Recrossings(ChainMove):
     name = "recrossings"
     _SAVED = ("n_draws", "frequency")
     shooting: Shooting
+    kernels = (baoab.make_draws,)
 
     def __init__(self, setup: Setup) -> None:
         self._springs = springs = setup.springs
@@ -90,10 +91,6 @@ class Recrossings(ChainMove):
         self._statistic = setup.q.name + RECROSSINGS
         self.blanks = {self._statistic: np.full(len(Pairs._fields) + 2 * N_TIMES - 2, np.nan)}
         self.reset()
-
-    @property
-    def kernels(self) -> tuple[Any, ...]:
-        return (baoab.make_draws,)
 
     def reset(self) -> None:
         self.n_draws = 0

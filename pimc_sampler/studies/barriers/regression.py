@@ -92,18 +92,14 @@ class Regression:
         own = np.delete(rows, np.s_[self._n_basis : -1], axis=-1)
         return own - rows[..., self._n_basis : -1] @ self._eliminated(sums, restraint)
 
-    def solve(
-        self, reduced: np.ndarray, n_cells: int = N_CELLS, stiffness: float = 0
-    ) -> np.ndarray:
-        """The factors on the grid's splines, for a profile that is a spline of so many cells.
-
-        `stiffness` is the number of draws that count for a constant slope in each cell.
-        """
+    def solve(self, reduced: np.ndarray, n_cells: int = N_CELLS, prior: float = 0) -> np.ndarray:
+        """Give the factors on the grid's splines, for a profile of so many cells."""
+        # `prior` is the number of draws that count for a constant slope in each cell.
         nodes = self.grid.nodes
         refine = np.linalg.lstsq(self._splines(nodes), self.grid.splines(n_cells)(nodes))[0]
         # Beyond the draws, the slope stays as it was. The profile's own zero is fixed by its mean.
         bends = np.diff(self._splines.c, 2, axis=0)
-        matrix = reduced[..., :-1] + (stiffness + _RIDGE) * bends.T @ bends + 1 / self._n_basis
+        matrix = reduced[..., :-1] + (prior + _RIDGE) * bends.T @ bends + 1 / self._n_basis
         right = refine.T @ reduced[..., -1:]
         return (refine @ np.linalg.solve(refine.T @ matrix @ refine, right))[..., 0]
 

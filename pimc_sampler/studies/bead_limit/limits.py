@@ -26,10 +26,7 @@ _SIGNIFICANT = 2.5
 
 @dataclass(frozen=True)
 class Limit:
-    """`gap` is the bead error that was taken off, and `gap_mcse` its part in `mcse`.
-
-    Where the error follows no power of N, the gap is only a bound, and is not taken off.
-    """
+    """A limit has its bead error `gap` taken off, unless that follows no power and is a bound."""
 
     trace: Trace
     series: Series

@@ -1,7 +1,4 @@
-"""NumPyro's and BlackJAX's NUTS, timed as `timed_runs` times the others.
-
-They are called directly, since PyMC's way to them does not tell compilation from sampling.
-"""
+"""NumPyro and BlackJAX are called directly, to time their compilation apart from sampling."""
 
 import time
 from collections.abc import Callable

@@ -7,12 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pimc_sampler.forces.calculators.properties import PropertyOp
-from pimc_sampler.graphs.bead_functions import (
-    BeadFunction,
-    BeadGraph,
-    numpy_function,
-    wrap,
-)
+from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph, numpy_function, wrap
 from pimc_sampler.graphs.point_functions import is_random
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.paths import Path
@@ -52,10 +47,7 @@ class CalculatorMeans:
 
 @dataclass
 class Centroids:
-    """A reading of each coordinate of the centroid, times its weight.
-
-    Along an axis that `drifts`, nothing stops the centre of mass, so its motion is taken out.
-    """
+    """This reads the weighted centroids, less the centre of mass on any axis that `drifts`."""
 
     mass: np.ndarray
     drifts: np.ndarray

@@ -63,10 +63,8 @@ class Spectrum(RealTimeResult):
 
     @property
     def peaks(self) -> np.ndarray:
-        """The indices of those that stand out of the noise.
-
-        Noise scales a whole band, so a peak is judged by its ratio to the valleys beside it.
-        """
+        """Give the indices of the peaks that stand out of the noise."""
+        # Noise scales a whole band, so a peak is judged by its ratio to the valleys beside it.
         errors, share = _PROMINENCE
         heights = np.maximum(self.mean, np.finfo(float).tiny)
         with np.errstate(all="ignore"):

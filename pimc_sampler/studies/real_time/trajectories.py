@@ -1,6 +1,6 @@
 """Trajectories from a chain's exact draws. Each is run twice: with a step, and with half of it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -104,6 +104,7 @@ class Trajectories(Recorder):
 
     name = "trajectories"
     _SAVED = ("seed", "n_made")
+    kernels = (baoab.make_draws,)
 
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
@@ -113,10 +114,6 @@ class Trajectories(Recorder):
         self.blanks = {self._statistic: np.zeros(_N_ENDINGS + 2 * settings.measurement.size)}
         self._true = newtonian(setup.springs, setup.target, settings.method)
         self.reset()
-
-    @property
-    def kernels(self) -> tuple[Any, ...]:
-        return (baoab.make_draws,)
 
     def reset(self) -> None:
         self.seed = 0

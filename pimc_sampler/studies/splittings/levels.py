@@ -17,10 +17,8 @@ _SATURATED = 50.0
 
 
 def log_ratio_for(log_gap: float, order: int) -> float:
-    """ln Z(twisted) / Z(plain), from ln βΔ.
-
-    So many wells in a circle have levels as -cos(2πk/order), and Δ parts the lowest two.
-    """
+    """Give ln Z(twisted) / Z(plain), from ln βΔ."""
+    # So many wells in a circle have levels as -cos(2πk/order), and Δ parts the lowest two.
     cosines = np.cos(2 * np.pi * np.arange(order) / order)
     gains = np.expm1(math.exp(log_gap) * cosines / (1 - cosines[1]))
     return math.log(cosines @ gains / (order + gains.sum()))
@@ -40,10 +38,8 @@ def sensitivity(log_ratio: float, order: int) -> float:
 
 
 def upper_share(basin: Basin, route: InstantonPath, n_beads: float) -> float:
-    """Estimate the share by which higher doublets raise the splitting of so long a ring.
-
-    A vibration widens the splitting as far as the kink's tail runs along it.
-    """
+    """Estimate the share by which higher doublets raise the splitting of so long a ring."""
+    # A vibration widens the splitting as far as the kink's tail runs along it.
     tail = ((route.path[: len(route.path) // 2 + 1] - basin.bottom) @ basin.axes) ** 2
     widening = 1 + NEXT_DOUBLET * route.action * tail.max(axis=0) / tail.sum(axis=1).max()
     populations = np.exp(-n_beads * basin.rates)

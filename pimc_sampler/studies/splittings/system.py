@@ -147,17 +147,12 @@ class TunnellingSystem:
             gap = np.ravel(moves - np.round(moves @ np.linalg.pinv(lattice)) @ lattice)
         return gap / link - gap / link @ self.free.T @ self.free
 
-    def asymmetry(
-        self, symmetry: Symmetry, basin: Basin, points: np.ndarray | None = None
-    ) -> float:
-        """Give the sure gap in kT between the two wells' depths. Raise if it is large.
-
-        `points` are further ones at which the energy must be kept.
-        """
+    def asymmetry(self, symmetry: Symmetry, basin: Basin, extra: np.ndarray | None = None) -> float:
+        """Give the sure gap in kT between the wells. Raise if it or any at `extra` is large."""
         pes = self.pes
         noise = np.random.default_rng(0).standard_normal((_N_SAMPLES, len(basin.bottom)))
         samples = basin.bottom + noise @ basin.matrix(basin.spreads(pes.n_beads))
-        samples = samples if points is None else np.concatenate([samples, points])
+        samples = samples if extra is None else np.concatenate([samples, extra])
         here, there = (pes(x)[0] for x in (samples, symmetry(samples)))
         is_finite = np.isfinite(here)
         changes = there[is_finite] - here[is_finite]
@@ -181,12 +176,10 @@ class TunnellingSystem:
         return sum(abs(x.energy - pes.n_beads * basin.energy) < 0.01 for x in wells)
 
 
-def _turned(
-    atoms: np.ndarray, mass: np.ndarray, plane: tuple[int, ...], angle: float
-) -> np.ndarray:
+def _turned(atoms: np.ndarray, mass: np.ndarray, plane: tuple[int, ...], turn: float) -> np.ndarray:
     """Turn atoms in a plane, about their centre of mass."""
     matrix = np.eye(atoms.shape[1])
-    matrix[np.ix_(plane, plane)] = [[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]
+    matrix[np.ix_(plane, plane)] = [[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]]
     centre = np.sum(atoms * mass, axis=0) / mass.sum(axis=0)
     return centre + (atoms - centre) @ matrix
 

@@ -117,17 +117,15 @@ class TwistedDynamics:
         gradient = self._spread(ring.gradients - np.diff(links, axis=0, prepend=before), ring.twist)
         return PhasePoint(ring.beads, np.sum(links**2) / 2 + ring.energies.sum(), gradient, ring)
 
-    def advance(
-        self, ring: Twisted, step: float, rng: np.random.Generator
-    ) -> tuple[Twisted, float]:
+    def advance(self, ring: Twisted, dt: float, rng: np.random.Generator) -> tuple[Twisted, float]:
         """Run one trajectory and its Metropolis test. Also return the chance that it had."""
 
         def move(place: PhasePoint, shift: np.ndarray) -> PhasePoint:
             beads = place.position + self._spread(shift, ring.twist)
             return self._place(Twisted(beads, *self._pes(beads), ring.twist))
 
-        n_steps = min(math.ceil(_DURATION / self._slowest / step), _MOST_STEPS)
-        step *= 1 - _JITTER * rng.random()
+        n_steps = min(math.ceil(_DURATION / self._slowest / dt), _MOST_STEPS)
+        dt *= 1 - _JITTER * rng.random()
         velocity = rng.standard_normal(ring.beads.shape)
-        there, _, chance = leap(self._place(ring), velocity, step, n_steps, move)
+        there, _, chance = leap(self._place(ring), velocity, dt, n_steps, move)
         return there.known if rng.random() < chance else ring, chance
