@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from pimc_sampler import _migrations
 from pimc_sampler._calls import Counter
+from pimc_sampler._checks import roughly
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.runs import checkpoint, files
 from pimc_sampler.runs.launch import Launch
@@ -93,3 +95,10 @@ class Accounts:
     def calls_left(self) -> int | None:
         total = sum(self._to_come.values()) - (self.calls - self._forecast_at)
         return round(total) if 0 < total < math.inf else None
+
+    @property
+    def outlook(self) -> str:
+        if (calls := self.calls_left) is None:
+            return ""
+        time_left = timedelta(seconds=math.ceil(min(calls * self.seconds_a_call, 1e12)))
+        return f"It needs about {roughly(calls)} more calls{f', or {time_left}' * bool(time_left)}."

@@ -10,7 +10,6 @@ import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
-from datetime import timedelta
 from pathlib import Path
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -192,7 +191,7 @@ class Study(ExitStack):
                 return
             if not search.is_current:
                 self.accounts.forecast(search, max(excess, 1.0))
-                self.say(f"{subject} begins again, with {search.change}.")
+                self.say(f"{subject} begins again, with {search.change}. {self.accounts.outlook}")
                 continue
             if excess:  # without a goal, the forecast is for the stage's own draws
                 self.accounts.forecast(search, _MARGIN * excess if excess > 1 else 1.0)
@@ -207,17 +206,13 @@ class Study(ExitStack):
         if _COPIES * size * needed > available_bytes():
             self.missed = f"{needed:.1g} draws a chain would not fit in memory"
             return False
-        if (calls := self.accounts.calls_left) is not None:
-            seconds = calls * self.accounts.seconds_a_call
-            clock = f" and about {timedelta(seconds=math.ceil(min(seconds, 1e12)))}" * (seconds > 0)
-            outlook = f"about {roughly(calls)} calls{clock}"
-            self.say(f"{subject} has {excess**0.5:.2g} times its error so far: {outlook} left.")
-            is_short = seconds > _FORECAST_SLACK * (self.request.deadline - time.monotonic())
-            is_short |= calls > _FORECAST_SLACK * _calls.left()
-            if search.is_steady and is_short and not self._has_foreseen:
-                self._has_foreseen = True
-                text = f"{subject} cannot reach its error in this budget: it needs {outlook} more."
-                _checks.warn_of([text])
+        outlook = self.accounts.outlook
+        self.say(f"{subject} has {excess**0.5:.2g} times its error so far. {outlook}")
+        calls = (self.accounts.calls_left or 0) / _FORECAST_SLACK
+        is_short = calls * self.accounts.seconds_a_call > self.request.deadline - time.monotonic()
+        if search.is_steady and (is_short or calls > _calls.left()) and not self._has_foreseen:
+            self._has_foreseen = True
+            _checks.warn_of([f"{subject} cannot reach its error in this budget. {outlook}"])
         search.draws = draws
         search.is_current = False
         return True

@@ -12,7 +12,7 @@ import pytest
 import pimc_sampler as pimc
 from pimc_models import harmonic, morse_oh, paper_1d, two_level
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.runs import launch
+from pimc_sampler.runs import launch, worker
 from pimc_sampler.runs.request import Request
 from pimc_sampler.runs.run import launched
 from pimc_sampler.studies import accounts, driver
@@ -39,7 +39,7 @@ def test_the_1d_example_resumes_and_shows_its_progress(tmp_path, capsys):
     call = partial(pimc.converge, paper_1d.build, "A", checkpoint=tmp_path, **QUIET)
     result, found = warnings_of(call, error=2e-4, progressbar=True)
     assert_reaches(result, PAPER_1D[None], 2e-4)
-    assert not found and "begins again, with" in capsys.readouterr().out
+    assert not found and "more calls" in capsys.readouterr().out
     stored = {path: path.read_bytes() for path in tmp_path.glob("*/*.draws")}
     assert call(error=2e-4).mean == result.mean
     assert all(path.read_bytes() == content for path, content in stored.items())
@@ -57,7 +57,7 @@ def clock(monkeypatch):
 
     monkeypatch.setattr(pimc.PMMLangevin, "step", step)
     fake = SimpleNamespace(monotonic=lambda: now[0], perf_counter=lambda: now[0])
-    for owner in (accounts, driver, launch):
+    for owner in (accounts, driver, launch, worker):
         monkeypatch.setattr(owner, "time", fake)
     return now
 
@@ -68,8 +68,9 @@ def test_a_budget_ends_it_with_what_it_has(clock):
     call = partial(warnings_of, pimc.converge, paper_1d.build, "A", **QUIET)
     result, found = call(error=2e-5, budget=100)
     assert not result.reached and abs(result.mean - PAPER_1D[None]) < 4 * result.error < 4e-3
-    assert "in this budget: it needs about" in found[0] and "budget has ended" in found[-1]
-    assert 90 < clock[0] <= 100 and result.draws > 30_000
+    assert "in this budget. It needs about" in found[0] and "budget has ended" in found[-1]
+    # The whole budget is used, and a chain looks at the clock every tenth of a second.
+    assert 100 <= clock[0] <= 100.1 and result.draws > 30_000
 
 
 def test_a_budget_too_small_for_a_pilot_gives_no_number():
@@ -85,7 +86,7 @@ def test_the_time_left_counts_only_new_draws(clock, capsys):
     build = partial(paper_1d.build, action="suzuki_chin")
     options = QUIET | {"progressbar": True, "budget": 600}
     result, found = warnings_of(pimc.converge, build, "A", error=3e-4, **options)
-    forecasts = re.findall(r"about 0:(\d+):(\d+) left", capsys.readouterr().out)
+    forecasts = re.findall(r"calls, or 0:(\d+):(\d+)", capsys.readouterr().out)
     assert result.reached and not found
     assert 0 < max(60 * int(m) + int(s) for m, s in forecasts) < 2 * clock[0]
 
