@@ -1,4 +1,4 @@
-"""These map flat views of (n_beads, n_coordinates) between beads and the springs' own modes."""
+"""Flat views of (n_beads, n_coordinates) are mapped between beads and the springs' modes."""
 
 import math
 from typing import NamedTuple

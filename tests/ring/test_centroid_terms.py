@@ -16,10 +16,12 @@ from pimc_sampler.ring.registration import add_term
 from pimc_sampler.steps import assembly
 from tests.multiple_time_steps import systems
 from tests.support import (
+    FEW_SAMPLES,
     assert_matches,
     average,
     complaints,
     evaluator,
+    expecting,
     linear_coupling,
     sample,
     warnings_of,
@@ -131,6 +133,7 @@ def test_sums_over_pairs_are_still_contracted():
 
 @pytest.mark.exhaustive
 @pytest.mark.long
+@expecting(FEW_SAMPLES)
 def test_a_calculator_is_still_fitted_and_contracted(monkeypatch):
     monkeypatch.setattr(
         assembly, "_surrogates", lambda *_: (None, None)

@@ -14,7 +14,15 @@ from pimc_sampler.methods.surrogate_transitions import summary
 from pimc_sampler.methods.surrogates.model import Kind
 from tests.multiple_time_steps import systems
 from tests.runs.harness import CALL
-from tests.support import FEW_BEADS, assert_matches, assert_within, average, complaints, expecting
+from tests.support import (
+    FEW_BEADS,
+    FEW_SAMPLES,
+    assert_matches,
+    assert_within,
+    average,
+    complaints,
+    expecting,
+)
 
 pytestmark = pytest.mark.long
 BOND = morse(4.0, 2.0)
@@ -100,6 +108,7 @@ def test_learning_finds_the_conformer_that_a_surrogate_walls_off():
 
 
 @pytest.mark.exhaustive
+@expecting(FEW_SAMPLES, ".* has reached structures")
 def test_true_forces_reach_it_if_nothing_is_learnt():
     case = random_case("the same, with nothing learnt", 0)
     call = CALL | {"draws": 2000, "tune": 1000}

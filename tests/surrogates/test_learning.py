@@ -18,7 +18,7 @@ from pimc_sampler.methods.surrogate_transitions import summary
 from pimc_sampler.ring.variables import ring_of
 from pimc_sampler.sampler.protocol import describe
 from tests.runs.harness import CALL, assert_same_draws
-from tests.support import FEW_BEADS, assert_matches, expecting
+from tests.support import FEW_BEADS, FEW_SAMPLES, assert_matches, expecting
 from tests.surrogates.test_estimates import BOND, last_record, remarks
 
 BRIEF = CALL | {"draws": 8}
@@ -87,15 +87,19 @@ def test_failed_calculations_are_left_out():
     assert_matches(idata, "K", bond.exact()["K"])
 
 
+def calls_of_learning(folder):
+    return [np.load(x)["training/n_calls"].item() for x in folder.glob("*/learnt-0.npz")]
+
+
 @pytest.mark.long
 @pytest.mark.exhaustive
-@expecting(FEW_BEADS)
+@expecting(FEW_BEADS, FEW_SAMPLES)
 def test_an_isotope_effect_learns_once(tmp_path):
     bond = Diatomic(BOND)
     masses = [15.999, 2.014]
     q = model_of(Case(bond, {}))["q"]
     effect = pimc.isotope_effect(q, masses, draws=50, checkpoint=tmp_path, **QUIET)
-    assert len({np.load(x)["lessons/n_calls"].item() for x in tmp_path.glob("*/learnt-0.npz")}) == 1
+    assert len(set(calls_of_learning(tmp_path))) == 1
     assert bond.n_calls < 250 + 1.6 * len(effect.points) * 2 * 50 * N_BEADS
 
     # ln Z is the integral of βK over ln μ, where μ is the reduced mass.
@@ -114,7 +118,7 @@ def test_converge_learns_once_and_needs_few_draws(tmp_path):
     result = pimc.converge(
         lambda n: model_of(Case(bond, {}), n), "K", error=7e-4, checkpoint=tmp_path, **QUIET
     )
-    counts = [np.load(x)["lessons/n_calls"].item() for x in tmp_path.glob("*/learnt-0.npz")]
+    counts = calls_of_learning(tmp_path)
     assert len(counts) > 1 and len(set(counts)) == 1
     assert result.reached and result.draws < 200
     coarse, fine = (bond.exact(n_beads=n)["K"] for n in (16, 32))
