@@ -333,3 +333,7 @@ def test_benchmark_script(tmp_path, monkeypatch):
         [part for part in measure.PARTS if part not in ("2D", "two-level", "converge")], quick=True
     )
     assert len(list(tmp_path.glob("output/bench-quick/*.md"))) == 40
+
+
+def test_the_benchmarks_find_the_private_names_that_they_import():
+    assert "watch" in importlib.import_module("examples.benchmarks.measure").PARTS

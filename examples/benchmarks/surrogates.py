@@ -25,7 +25,7 @@ from examples.benchmarks.samplers import number
 from examples.openmm_water import BOHR, system_of
 from examples.pages import table
 from pimc_models import liquid_water
-from pimc_sampler.analysis.estimates import TRANSITIONS, standard_error
+from pimc_sampler.analysis.estimates import SURROGATE_TRANSITIONS, standard_error
 
 _CALL = {"cores": 1, "random_seed": 1, "progressbar": False}
 _ZUNDEL = [
@@ -82,7 +82,7 @@ def _model(ring: Callable[..., Any], **options: Any) -> pm.Model:
 def _error(idata: Any, name: str) -> float:
     """A short run of a peer is not charged for the slow motions that would widen its error."""
     average = quietly_averaged(idata, name)
-    if average.method == TRANSITIONS:
+    if average.method == SURROGATE_TRANSITIONS:
         return average.mcse
     return min(average.mcse, standard_error(idata.posterior[name].values))
 
