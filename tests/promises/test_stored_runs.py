@@ -62,7 +62,7 @@ def test_opens_with_every_draw_and_goes_on_to_the_exact_value(case, tmp_path):
     call = CALL | options | {"checkpoint": folder, "checkpoint_seconds": 60}
     pimc.run(step, draws=15, **call)
     # This one has surrogate transitions on splines, which take a second each.
-    draws = 40 if case == "96c3607_fitted" else _FEWER_DRAWS.get(build, 4000)
+    draws = 200 if case == "96c3607_fitted" else _FEWER_DRAWS.get(build, 4000)
     extended = pimc.run(step, draws=draws, **call)
     assert_starts_with(extended, case)
     assert_matches(extended.isel(draw=slice(10, None)), name, exact)
