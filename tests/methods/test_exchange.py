@@ -13,6 +13,7 @@ from pimc_sampler.methods.exchange.kernels import in_cycles, permutation_sum
 from tests.runs.harness import CALL, assert_same_draws
 from tests.support import (
     NEGATIVE,
+    UNADJUSTED,
     assert_matches,
     assert_within,
     complaints,
@@ -136,6 +137,7 @@ def diagonalised(parity, beta=1.0, n_beads=16):
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("statistics", ["bose", "fermi"])
 @pytest.mark.long
+@expecting(NEGATIVE, UNADJUSTED, "The particles of .* are identical")
 def test_two_interacting_particles_on_a_line(statistics):
     with pm.Model() as model:
         q = pimc.RingPolymer(

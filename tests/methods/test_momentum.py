@@ -109,6 +109,7 @@ def test_deep_tunnelling_is_right_or_warned_of():
 
 @pytest.mark.exhaustive
 @pytest.mark.long
+@expecting(".* rests on a few draws")
 def test_a_proton_in_water():
     with water.build(64) as model:
         pimc.MomentumDistribution("n", model["q"], atom=1)
@@ -137,6 +138,7 @@ def test_refusals():
 
 @pytest.mark.exhaustive
 @pytest.mark.long
+@expecting(".* rests on a few draws")
 def test_the_proton_of_a_molecule_that_turns_is_right_or_warned_of():
     def morse(x):
         return 5.1 * (1 - pt.exp(-2.2 * (pt.sqrt(pt.sum((x[0] - x[1]) ** 2)) - 0.97))) ** 2

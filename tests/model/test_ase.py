@@ -14,7 +14,7 @@ from ase.calculators.emt import EMT
 from ase.constraints import FixAtoms, FixBondLength
 
 import pimc_sampler as pimc
-from tests.support import assert_within, average, sample
+from tests.support import FEW_BEADS, assert_within, average, expecting, sample
 
 
 class Bond(Calculator):
@@ -55,6 +55,7 @@ def through_ase(atoms, **options):
 
 @pytest.mark.exhaustive
 @pytest.mark.long
+@expecting(FEW_BEADS)
 def test_one_potential_gives_the_same_averages_through_ase_and_pytensor(tmp_path):
     atoms = molecule(Bond())
     native = with_energies(

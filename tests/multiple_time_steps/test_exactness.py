@@ -14,7 +14,7 @@ from pimc_sampler.springs import Springs
 from pimc_sampler.steps import assembly
 from tests.multiple_time_steps import systems
 from tests.multiple_time_steps.systems import Crystal, OneAtATime, chosen, kinetic_energy
-from tests.support import assert_matches, average, sample
+from tests.support import DISAGREEING, assert_matches, average, expecting, sample
 
 
 def briefly(model, step=None, **options):
@@ -139,6 +139,7 @@ def test_workers_and_an_executor_draw_what_one_process_does():
 
 @pytest.mark.long
 @pytest.mark.exhaustive
+@expecting(DISAGREEING)
 def test_an_isotope_effect():
     crystal = Crystal()
     masses = crystal.atoms.get_masses() * np.where(np.arange(32) % 4 == 1, 2.0, 1.0)
