@@ -114,6 +114,10 @@ def comparable_probes(stored: list[float], asked: list[float], n_points: int) ->
     return slice(len(stored) // n_points if len(stored) < len(asked) else 0, len(stored))
 
 
+# The bits of a ring's flags by which a stored run tells of forces or a stress that were wrong.
+DISAGREEING_CALCULATOR = 8 | 16
+
+
 def columns_of(stored: list[Any], asked: list[Any]) -> list[int | None]:
     """Find each stored field of a record among today's. One that is no longer made gets None."""
     unused = list(asked)

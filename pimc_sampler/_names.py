@@ -35,6 +35,8 @@ AUXILIARY = "_pimc_"
 
 # A constant for each estimator that uses the virial: 1 if the potential may be discontinuous.
 MAY_BE_DISCONTINUOUS = AUXILIARY + "may_jump"
+# A variable beside each of those that is in doubt: the same by the primitive estimator.
+PRIMITIVE = AUXILIARY + "primitive"
 # A constant for each estimator that is truly constant wherever it never changes in the draws.
 NO_EVENT = AUXILIARY + "no_event"
 # A constant for each ring with a periodic box: its volume at the start.

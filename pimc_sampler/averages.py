@@ -5,12 +5,14 @@ from typing import Any
 
 from pimc_sampler import _checks, _names
 from pimc_sampler.analysis.estimates import ThermalAverage, estimate, signed_mean
+from pimc_sampler.analysis.printing import PRIMITIVE
 from pimc_sampler.analysis.results import widening
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.catalogue import CAUSES, REFINEMENTS, findings
+from pimc_sampler.catalogue import CAUSES, REFINEMENTS, warnings_about
 from pimc_sampler.diagnostics import corrections
 from pimc_sampler.diagnostics.bead_count import is_classical
 from pimc_sampler.diagnostics.check import Series, Severity
+from pimc_sampler.diagnostics.discontinuities import needs_primitive
 from pimc_sampler.diagnostics.rescaling import factor_on
 from pimc_sampler.methods.wells.check import stays_in_one_basin
 
@@ -19,8 +21,8 @@ def thermal_average(idata: Any, name: str, *, control_variates: bool = True) -> 
     """The average of the estimator `name`, with its Monte Carlo error and its bead error.
 
     Control variates tighten it where they are sound. Negative weights are accounted for. An
-    `AccuracyWarning` tells of them, and of whatever else could put the average beyond its error
-    bar.
+    `AccuracyWarning` tells where it needs more draws or more beads. Where neither would give the
+    right number, as for a molecule that has come apart, a `ValueError` names the cause.
 
     Parameters
     ----------
@@ -70,6 +72,8 @@ def heat_capacity(
 
 
 def series_of(trace: Trace, name: str, control_variates: bool = True) -> Series:
+    if needs_primitive(trace, name):  # no control variate holds at a jump either
+        return Series(name, trace.values(name + _names.PRIMITIVE), control_variates=False)
     series = Series(name, trace.values(name), control_variates=control_variates)
     correction = corrections.of_mean(trace, name) if control_variates else None
     if correction is None or not (factor := factor_on(trace, name)):
@@ -86,7 +90,11 @@ def heat_capacity_name(energy: str) -> str:
 
 
 def heat_capacity_series(trace: Trace, name: str, control_variates: bool = True) -> Series:
-    terms = trace.values(name + _names.HEAT_TERMS)
+    suffix = _names.HEAT_TERMS
+    if needs_primitive(trace, name):
+        suffix = _names.PRIMITIVE + suffix
+        control_variates = False
+    terms = trace.values(name + suffix)
     # To first order, the means' own errors drop out of a covariance.
     centred = terms - signed_mean(terms, trace.signs)
     values = centred[..., 0] * centred[..., 1] + terms[..., 2]
@@ -111,6 +119,8 @@ def average_of(trace: Trace, series: Series) -> ThermalAverage:
         cause = CAUSES.get(refine) or getattr(refine, "__name__", "a refinement")
         widenings |= widening(cause, before, average.mcse)
     scope = ("classical",) * is_classical(trace) + ("one basin",) * stays_in_one_basin(trace)
+    if needs_primitive(trace, series.estimator):
+        average = replace(average, method=PRIMITIVE)
     average = replace(average, ensemble=trace.ensemble, labels=trace.labels(series.estimator))
     return replace(average, scope=scope, widenings=widenings)
 
@@ -123,6 +133,6 @@ def averaged(trace: Trace, name: str) -> tuple[Series, ThermalAverage]:
 
 def _checked(trace: Trace, series: Series) -> ThermalAverage:
     average = average_of(trace, series)
-    texts = tuple(x.text for x in findings(trace, [(series, average)], Severity.NOTICE))
+    texts = warnings_about(trace, [(series, average)], Severity.NOTICE)
     _checks.warn_of(texts)
     return replace(average, warnings=texts)

@@ -8,16 +8,27 @@ from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.anharmonicity import AnharmonicError, Anharmonicity
 from pimc_sampler.diagnostics.bead_count import BeadCount, Stiffness
 from pimc_sampler.diagnostics.bead_error import BeadError, BeadTerms, with_bead_error
-from pimc_sampler.diagnostics.calculators import Calculators, CalculatorTrial
+from pimc_sampler.diagnostics.calculators import (
+    Calculators,
+    CalculatorTrial,
+    with_failures,
+    with_noise,
+)
 from pimc_sampler.diagnostics.centroid_terms import CentroidTerms
 from pimc_sampler.diagnostics.check import Check, Finding, Series, Severity
 from pimc_sampler.diagnostics.control_variates.estimate import tightened
 from pimc_sampler.diagnostics.control_variates.mismatch import ForceMismatch
 from pimc_sampler.diagnostics.control_variates.recorder import ControlVariates
 from pimc_sampler.diagnostics.control_variates.trajectory_means import TrajectoryMeans
-from pimc_sampler.diagnostics.discontinuities import Discontinuities, VirialByScaling
+from pimc_sampler.diagnostics.discontinuities import (
+    MissedVirial,
+    SlowTrotterError,
+    VirialByScaling,
+    with_missed_virial,
+)
 from pimc_sampler.diagnostics.dissociation import Dissociation, FragmentWatch
 from pimc_sampler.diagnostics.floor import FallWatch, Floor
+from pimc_sampler.diagnostics.masses import Masses
 from pimc_sampler.diagnostics.mixing import Mixing
 from pimc_sampler.diagnostics.own_action import OwnAction
 from pimc_sampler.diagnostics.rare_events import RareEvents, with_rare_events
@@ -75,6 +86,9 @@ REFINEMENTS: list[Callable[[Trace, Series, ThermalAverage], ThermalAverage]] = [
     with_bead_error,
     with_rare_regions,
     with_rare_events,
+    with_failures,
+    with_noise,
+    with_missed_virial,
     without_stale_unit,
 ]
 # How the report names each that can widen an error bar. Any other goes by its function's name.
@@ -86,14 +100,20 @@ CAUSES: dict[Any, str] = {
     with_rare_kinks: "tunnelling paths that seldom came",
     with_rare_regions: "far regions that the draws have missed",
     with_rare_events: "events that came seldom or never",
+    with_failures: "calculations that failed",
+    with_noise: "noise or rounding in the energies",
+    with_missed_virial: "a jump in the potential",
 }
 
+# More draws do not lessen these.
+LASTING = [CAUSES[x] for x in (with_failures, with_noise)]
 # Their order is only that in which users hear of them.
 CHECKS: list[type[Check]] = [
     Signs,
     TimeStep,
     Calculators,
-    Discontinuities,
+    SlowTrotterError,
+    MissedVirial,
     Wells,
     TunnellingPaths,
     WindingPaths,
@@ -113,6 +133,7 @@ CHECKS: list[type[Check]] = [
     Dissociation,
     CellShape,
     CentroidTerms,
+    Masses,
 ]
 
 
@@ -130,6 +151,19 @@ def findings(
     for pair in averages:
         found += [x for check in asked for x in _asked(check.about_average, trace, *pair)]
     return [finding for finding in dict.fromkeys(found) if finding.severity >= least]
+
+
+def warnings_about(
+    trace: Trace,
+    averages: Collection[tuple[Series, ThermalAverage]],
+    least: Severity = Severity.FAULT,
+    without: Collection[type[Check]] = (),
+) -> tuple[str, ...]:
+    """Give the texts of the `findings`, but raise if one says that no right number exists."""
+    found = findings(trace, averages, least, without)
+    if fatal := [x.text for x in found if x.severity == Severity.FATAL]:
+        raise ValueError(" ".join(fatal))
+    return tuple(x.text for x in found)
 
 
 def _asked(check: Callable[..., list[Finding]], *arguments: Any) -> list[Finding]:

@@ -60,11 +60,13 @@ ROUGHEST_FORCE = 1.25  # The bead error is claimed to a fifth, which a rougher f
 LARGEST_STEPS = 1e-3  # Larger steps in a potential matter to 10,000 draws of a plain mean.
 JUMP_SHARE = 0.01  # A jump with this share of the kinetic energy spoils the order in N.
 BEAD_ERROR_LEFT = 0.1  # Once a ring is roughly right, its bead error is known to this share.
+HEAT_ERROR_LEFT = 0.25  # Of a heat capacity's bead error. Warm modes have a third of a cold one's.
 RICHARDSON_LEFT = 0.2  # Of two rings' difference. Exact ladders mostly leave less.
 EXCHANGE_BEADS = 4  # With more, other samplers seldom exchange identical particles.
 
 # Calculators and structures
 MOST_FAILURES = 0.01  # Failures in fewer draws cut off less than LARGE_WEIGHT.
+USELESS_FAILURES = 0.5  # With more, the part that is cut off may be the larger one.
 LARGEST_NOISE = 0.25  # In the action. Such noise lowers the acceptance noticeably.
 LARGEST_MISMATCH = 0.02  # Of a change in energy. The virial is then off by as much.
 FREE_FRAGMENT = 0.1  # In kT. So flat a potential, far out, cannot bring a fragment back.

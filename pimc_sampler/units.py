@@ -86,29 +86,38 @@ DEFAULT_MASS: float = _Unstated(1.0)
 _LIGHT_PARTICLES = ((0.4999, 0.5001), (0.999, 1.0), (185.7, 186.0), (206.5, 207.0), (207.7, 207.8))
 # Reduced masses and masses of atoms, in amu.
 _ATOMS = (0.45, 300.0)
+# H, D, T, He, Li, C, N, O, F, Ne, Cl and Ar. No effective mass is one of these by chance, or the
+# reduced mass of one of their hydrides.
+_COMMON_ATOMS = np.array(
+    [1.0079, 2.0141, 3.016, 4.0026, 6.94, 12.011, 14.007, 15.999, 18.998, 20.18, 35.45, 39.948]
+)
+_FOUR_DIGITS = 4e-4
 
 
 def check_mass_unit(mass: Any, units: str | None) -> None:
-    """Warn of a mass that was probably forgotten, or given in another unit."""
+    """Refuse a mass that was forgotten or is an atom's in amu, and warn of one that may be."""
     if units is None:
         return
-    values = np.unique(np.asarray(mass, dtype=np.float64))
     unit = UNIT_SYSTEMS[units].mass
-    per_amu = constants.m_u / UNIT_SYSTEMS[units].mass.si
-    light = np.any([(low <= values) & (values <= high) for low, high in _LIGHT_PARTICLES], axis=0)
     if isinstance(mass, _Unstated):
-        text = (
-            f"mass was not given, so with units={units!r} it is 1 {unit.name}. Give the particle's "
-            "mass, or mass=1.0 if that is meant."
+        raise ValueError(
+            f"mass was not given, but units={units!r} needs it. Give the particle's mass, in "
+            f"units of 1 {unit.name}."
         )
-    elif per_amu > 2 and np.any((_ATOMS[0] < values) & (values < _ATOMS[1]) & ~light):
-        text = (
-            f"mass={show(mass)} looks like amu, but units={units!r} counts in electron masses. "
-            f"Multiply it by {per_amu:.3f}, or use units='ase'."
-        )
-    else:
+    values = np.unique(np.asarray(mass, dtype=np.float64))
+    per_amu = constants.m_u / unit.si
+    light = np.any([(low <= values) & (values <= high) for low, high in _LIGHT_PARTICLES], axis=0)
+    values = values[(_ATOMS[0] < values) & (values < _ATOMS[1]) & ~light]
+    if per_amu < 2 or not values.size:
         return
-    warn_of([text])
+    text = (
+        f"mass={show(mass)} looks like amu, but units={units!r} counts in electron masses. "
+        f"Multiply it by {per_amu:.3f}, or use units='ase'."
+    )
+    reduced = 1 / np.add.outer(1 / _COMMON_ATOMS[:2], 1 / _COMMON_ATOMS)
+    if np.isclose(values[:, None], np.append(_COMMON_ATOMS, reduced), _FOUR_DIGITS, 0).any():
+        raise ValueError(text)
+    warn_of([f"{text} An electron's effective mass needs no change."])
 
 
 def beta_and_hbar(

@@ -9,7 +9,14 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
-from pimc_sampler.analysis.printing import PLAIN, bead_note, method_note, quantity, rows
+from pimc_sampler.analysis.printing import (
+    NO_BEAD_ERROR,
+    PLAIN,
+    bead_note,
+    method_note,
+    quantity,
+    rows,
+)
 from pimc_sampler.analysis.results import Result
 from pimc_sampler.thresholds import FEWEST_DRAWS, NEAR_GAUSSIAN
 
@@ -37,8 +44,8 @@ class ThermalAverage(Result):
         The estimated value for this number of beads less the quantum limit, and its own standard
         error. Both are None if there is no estimate.
     method, gain
-        "control variates", "cheap runs" (surrogate transitions) or "plain mean", and its gain: the
-        factor by which it cut the variance.
+        "control variates", "cheap runs" (surrogate transitions), "primitive estimator" (in place of
+        the virial, at a jump) or "plain mean". Its gain is the factor by which it cut the variance.
     ensemble
         "constant volume" or "constant pressure", or None without a periodic box.
     labels
@@ -75,6 +82,8 @@ class ThermalAverage(Result):
     def summary(self) -> str:
         mixing = f"ESS {np.min(self.ess):.0f}, R-hat {np.max(self.r_hat):.3f}"
         notes = [*self.scope, mixing, method_note(self.method, self.gain)]
+        if self.bead_error is None and "classical" not in self.scope:
+            notes.insert(0, NO_BEAD_ERROR)
         held = f" at {self.ensemble}" if self.ensemble else ""
         about = f" ({', '.join(notes)})"
         numbers = self.mean, self.mcse, self.unit

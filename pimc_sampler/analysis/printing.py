@@ -7,12 +7,14 @@ import numpy as np
 from pimc_sampler.thresholds import SURELY
 
 PLAIN = "plain mean"
+PRIMITIVE = "primitive estimator"
+NO_BEAD_ERROR = "bead error not estimated"
 _MOST_ROWS = 80
 
 
 def method_note(method: str, gain: Any) -> str:
     if np.max(gain) <= 1:
-        return PLAIN
+        return PRIMITIVE if method == PRIMITIVE else PLAIN
     least, most = (two_digits(extreme(gain)) for extreme in (np.min, np.max))
     return f"{method} gain {least}×" + ("" if least == most else f" to {most}×")
 

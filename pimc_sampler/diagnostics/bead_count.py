@@ -108,8 +108,9 @@ class BeadCount(Check):
 
     @classmethod
     def about_average(cls, trace: Trace, series: Series, average: ThermalAverage) -> list[Finding]:
-        """Economised springs are fitted for energies, and a heat capacity needs more beads."""
-        for ring in (x for x in trace.rings if isinstance(x.path, Economised)):
+        """A heat capacity needs more beads than an energy, even where it has no bead error."""
+        unknown = trace.rings if average.bead_error is None and not is_classical(trace) else []
+        for ring in (x for x in unknown if x.error_powers[0] <= 2):
             frequency = series.is_heat_capacity and sampled_frequency(trace, ring)
             error = _heat_error(ring, frequency) if frequency else 0.0
             if error > max(average.mcse, HEAT_ERROR):
@@ -166,7 +167,7 @@ def _about_limit(ring: RingRecord, frequency: float) -> list[Finding]:
     )
     # So many beads may be right beyond the limit too.
     is_harmless = _harmonic_error(ring, frequency, ring.springs.n_beads) < AIMED_ERROR / 10
-    return [Finding(text, Severity.NOTICE if is_harmless else Severity.FAULT)]
+    return [Finding(text, Severity.REMARK if is_harmless else Severity.FAULT)]
 
 
 def _rounded(value: float) -> str:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from pimc_sampler.analysis.estimates import (
 )
 from pimc_sampler.analysis.printing import is_resolved
 from pimc_sampler.analysis.trace import RingRecord, Trace
-from pimc_sampler.diagnostics.bead_count import BeadCount, is_classical
+from pimc_sampler.diagnostics.bead_count import BeadCount, is_classical, sampled_frequency
 from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.check import Check, Finding, Series, Severity
 from pimc_sampler.diagnostics.corrections import corrected_covariance
@@ -36,7 +37,8 @@ from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.springs import MAX_BEADS
 from pimc_sampler.thresholds import (
     AIMED_ERROR,
-    BEYOND_CHANCE,
+    HEAT_ERROR,
+    HEAT_ERROR_LEFT,
     LARGEST_BEAD_ERROR,
     LARGEST_STEPS,
     LIKELY,
@@ -119,8 +121,8 @@ def with_bead_error(trace: Trace, series: Series, average: ThermalAverage) -> Th
         return average
     mean = plain_number(gaps.mean(axis=(0, 1)))
     mcse = plain_number(np.nan_to_num(standard_error(gaps)))
-    if series.is_heat_capacity and not abs(mean) > BEYOND_CHANCE * mcse:
-        return average
+    if series.is_heat_capacity:
+        mean, mcse = min((mean, mcse), _of_oscillators(trace, series.estimator), key=itemgetter(1))
     return replace(average, bead_error=mean, bead_mcse=mcse)
 
 
@@ -138,7 +140,7 @@ class BeadError(Check):
     @classmethod
     def about_average(cls, trace: Trace, series: Series, average: ThermalAverage) -> list[Finding]:
         """Warn of a large bead error, unless `BeadCount` has already told of it."""
-        if average.bead_error is None or series.is_heat_capacity:
+        if average.bead_error is None:
             return []
         if len(trace.rings) != 1 or BeadCount.about_run(trace):
             return []
@@ -153,6 +155,8 @@ class BeadError(Check):
         error = abs(np.asarray(average.bead_error))
         matters = is_populated(values) & (error > LIKELY * np.asarray(average.mcse)) & (size > 0)
         matters &= is_resolved(error, average.bead_mcse)
+        size = mean if series.is_heat_capacity else size
+        matters &= not series.is_heat_capacity or error > HEAT_ERROR
         share = np.max(error / np.where(matters, size, np.inf))
         if not share > LARGEST_BEAD_ERROR:
             return []
@@ -236,6 +240,24 @@ def _of_heat_capacity(trace: Trace, name: str) -> np.ndarray | None:
         return None
     weight, first, second = np.moveaxis(_centred(terms), -1, 0)
     return 6 * terms[..., 0] + weight * (_centred(first**2) - 5 * first - second)
+
+
+def _of_oscillators(trace: Trace, name: str) -> tuple[float, float]:
+    """Give a heat capacity's bead error and its uncertainty from ⟨U⟩ alone, which has little noise.
+
+    An oscillator's is 6⟨U⟩ where it is frozen, and tends to 2⟨U⟩ where it is classical.
+    """
+    terms = trace.statistic(name + _names.HEAT_TERMS + _TERMS)
+    assert terms is not None
+    ring = trace.rings[0]
+    half = ring.springs.beta * ring.springs.hbar * (sampled_frequency(trace, ring) or 0.0) / 2
+    # ⟨U⟩ goes as x³ coth x, with x = βħω/2. The stiffest modes make most of it.
+    factor = 2.0
+    if half > 1e-3:
+        ratio = half / np.sinh(min(half, 300.0))
+        factor = 6 - 6 * ratio / np.cosh(min(half, 300.0)) + 2 * ratio**2
+    mean = factor * float(terms[..., 0].mean())
+    return mean, HEAT_ERROR_LEFT * mean
 
 
 def _centred(values: np.ndarray) -> np.ndarray:

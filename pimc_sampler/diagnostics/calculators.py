@@ -5,41 +5,30 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy.stats import norm
 
-from pimc_sampler import _checks, _names
+from pimc_sampler import _checks, _migrations, _names
+from pimc_sampler.analysis.estimates import ThermalAverage, with_added_variance
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.block import Block
-from pimc_sampler.diagnostics.check import Check, Finding, Severity
+from pimc_sampler.diagnostics.check import Check, Finding, Series, Severity
 from pimc_sampler.diagnostics.recorder import Recorder, flagged_rings
 from pimc_sampler.forces.calculators.finite_differences import ForceTest, of_forces, of_stress
 from pimc_sampler.forces.calculators.outside_code import NoStress
 from pimc_sampler.periodic import PeriodicCell
 from pimc_sampler.ring.description import Ring
-from pimc_sampler.ring.records import record_labelled
+from pimc_sampler.ring.records import record_constant, record_labelled
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.transition import FAILURES
-from pimc_sampler.thresholds import LARGEST_NOISE, MOST_FAILURES
+from pimc_sampler.thresholds import LARGEST_NOISE, MOST_FAILURES, USELESS_FAILURES
 
 # A liquid's edges vary by a percent or two.
 _NEAR_THE_LIMIT = 1.03
 # The trace holds a call's seconds as assumed and as timed, if one is so many times the other.
 _SECONDS = _names.AUXILIARY + "call_seconds"
 _FAR_OFF = 10.0
-_FORCES_DISAGREE = 8
-_STRESS_DISAGREES = 16
-_IS_NOISY = 32
-_NOISE_REMEDY = "Tighten its convergence, or use double precision."
-_STRESS_REMEDY = (
-    "ASE wants it in eV/Å³, with tension positive, in the order xx, yy, zz, yz, xz, xy."
-)
-_FAULTS = {
-    _FORCES_DISAGREE: "The forces and the energy of the calculator for {!r} disagree, so virial "
-    'energies, pressures and bead errors are wrong. Mend it, or use estimator="primitive".',
-    _STRESS_DISAGREES: "The stress and the energy of the calculator for {!r} disagree, so "
-    "pressures and stresses are wrong. " + _STRESS_REMEDY,
-    _IS_NOISY: "The energies of the calculator for {!r} are noisy, so averages may be off. "
-    + _NOISE_REMEDY,
-}
+# A constant after a ring's name: the noise in one structure's energy.
+_NOISE = _names.AUXILIARY + "noise"
 # So that further steps on one calculator cost no calls.
 _of_forces = weakref.WeakKeyDictionary[Any, ForceTest]()
 _of_stress = weakref.WeakKeyDictionary[Any, float]()
@@ -61,7 +50,10 @@ class CalculatorTrial(Recorder):
         return setup.has_calculator
 
     def check_start(self) -> None:
-        self.flags, self.noise = try_calculator(self._name, self._ring)
+        self.noise = try_calculator(self._name, self._ring)
+        if self._name + _NOISE not in self._model.root.named_vars:
+            with self._model.root:
+                record_constant(self._name + _NOISE, self.noise)
         potential = self._ring.forces.potential
         seconds = potential.call_seconds, potential.timed_seconds
         is_far_off = np.isfinite(seconds[1]) and max(seconds) > _FAR_OFF * min(seconds)
@@ -70,46 +62,95 @@ class CalculatorTrial(Recorder):
                 record_labelled(self._name + _SECONDS, ["assumed", "timed"], seconds)
 
     def record(self, block: Block) -> None:
-        """Record nothing, since this recorder's findings are all in its flags."""
+        """Record nothing, since this recorder has done its work before the first draw."""
 
 
 class Calculators(Check):
     @classmethod
     def about_run(cls, trace: Trace) -> list[Finding]:
-        texts = [y.format(x) for bit, y in _FAULTS.items() for x in flagged_rings(trace, bit)]
-        findings = [*map(Finding, texts), *_about_costs(trace)]
-        counts = trace.stats[FAILURES].values if FAILURES in trace.stats else np.zeros((1, 1))
-        share = float(np.mean(counts.reshape(*counts.shape[:2], -1).any(axis=-1)))
+        findings = [*_about_costs(trace), *_about_stored_flags(trace)]
+        share = failed_share(trace)
         if share and (cramped := list(_cramped_boxes(trace, share))):
-            severity = Severity.FAULT if share > MOST_FAILURES else Severity.REMARK
+            severity = Severity.FATAL if share > MOST_FAILURES else Severity.REMARK
             findings += [Finding(text, severity) for text in cramped]
-        elif share > MOST_FAILURES:
-            text = (
-                f"A calculation failed to converge in {share:.0%} of the draws. Those moves were "
-                "rejected, which cuts off part of the distribution. Give the calculator more "
-                "iterations, smearing or damping."
-            )
-            findings.append(Finding(text))
         elif share:
-            text = f"A calculation failed to converge in {share:.2%} of the draws, and was "
-            findings.append(Finding(text + "rejected.", Severity.REMARK))
+            severity = Severity.FATAL if share > USELESS_FAILURES else Severity.REMARK
+            findings.append(Finding(about_failures(share), severity))
         return findings
 
 
-def try_calculator(name: str, ring: Ring) -> tuple[int, float]:
-    """Warn of what is wrong at the ring's start. Return that as flags, and the energy's noise."""
-    mismatch, noise = _warn_of_forces(name, ring)
-    flags = _FORCES_DISAGREE * bool(mismatch) | _IS_NOISY * _is_noisy(ring, noise)
-    return flags | _STRESS_DISAGREES * _warn_of_stress(name, ring), noise
+def failed_share(trace: Trace) -> float:
+    """Give the share of the draws in which a calculation failed."""
+    counts = trace.stats[FAILURES].values if FAILURES in trace.stats else np.zeros((1, 1))
+    return float(np.mean(counts.reshape(*counts.shape[:2], -1).any(axis=-1)))
 
 
-def _is_noisy(ring: Ring, noise: float) -> bool:
-    return bool(noise * ring.springs.beta > LARGEST_NOISE * np.sqrt(ring.springs.n_beads))
+def about_failures(share: float) -> str:
+    return (
+        f"A calculation failed to converge in {100 * share:.2g}% of the draws. Those moves were "
+        "rejected, which cuts off part of the distribution. Give the calculator more iterations, "
+        "smearing or damping."
+    )
 
 
-def forces_disagree(trace: Trace) -> bool:
-    """Tell whether any calculator's forces were found to disagree with its energy."""
-    return bool(flagged_rings(trace, _FORCES_DISAGREE))
+def with_failures(trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
+    """Widen an error by the most that cutting off the failed share shifts a Gaussian's mean."""
+    if not 0 < (share := failed_share(trace)) < 1:
+        return average
+    shift = norm.pdf(norm.ppf(share)) / (1 - share)
+    return with_added_variance(average, shift**2 * series.values.var(axis=(0, 1)))
+
+
+def with_noise(trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
+    """Widen an error by the bias of energies that are noisy, or rounded as in single precision."""
+    for ring in trace.rings:
+        if not (noise := trace.constant(ring.name + _NOISE)):
+            continue
+        beta = ring.springs.beta
+        # Rounding is a sawtooth in the energy, which averages out least in one coordinate's well.
+        tooth = beta * noise * np.sqrt(12)
+        bias = tooth / np.pi * (1 + (2 * np.pi / tooth) ** 2) ** -0.25
+        # Chains also linger where the energy is low by chance.
+        bias += (beta * noise) ** 2 / ring.springs.n_beads
+        is_energy = trace.unit(series.estimator) in ring.units[:1] and not series.is_heat_capacity
+        scale = 1 / beta if is_energy else series.values.std(axis=(0, 1))
+        average = with_added_variance(average, (bias * scale) ** 2)
+    return average
+
+
+def try_calculator(name: str, ring: Ring) -> float:
+    """Refuse a calculator whose results disagree at the ring's start. Return its energy's noise."""
+    path = ring.path
+    springs = ring.springs
+    start = path.positions(ring.first_bead[None])[0]
+    if (potential := ring.forces.potential) not in _of_forces:
+        length = ring.units.angstrom if ring.units else 1.0
+        _of_forces[potential] = of_forces(potential.calculate, start, path.free, length)
+    mismatch, noise = _of_forces[potential]
+    if mismatch:
+        raise ValueError(
+            f"The forces and the energy of the calculator for {name!r} disagree: along a short "
+            f"line, the forces fail to explain {mismatch:.0%} of the change in energy. Check their "
+            "units and their sign, and tighten its settings."
+        )
+    _require_true_stress(name, ring)
+    if noise * springs.beta > LARGEST_NOISE * np.sqrt(springs.n_beads):
+        text = (
+            f"The energies of the calculator for {name!r} have a noise of about "
+            f"{noise * springs.beta:.1g} kT, so chains will stick, and error bars are widened. "
+            "Tighten its convergence, or use double precision."
+        )
+        _checks.warn_of([text])
+    return noise
+
+
+def _about_stored_flags(trace: Trace) -> Iterator[Finding]:
+    for name in flagged_rings(trace, _migrations.DISAGREEING_CALCULATOR):
+        text = (
+            f"The calculator for {name!r} gave forces or a stress that disagree with its energy. "
+            "Check their units and their sign, and sample again."
+        )
+        yield Finding(text, Severity.FATAL)
 
 
 def _about_costs(trace: Trace) -> Iterator[Finding]:
@@ -140,33 +181,7 @@ def _cramped_boxes(trace: Trace, share: float) -> Iterator[str]:
             )
 
 
-def _warn_of_forces(name: str, ring: Ring) -> tuple[float, float]:
-    path = ring.path
-    springs = ring.springs
-    start = path.positions(ring.first_bead[None])[0]
-    if (potential := ring.forces.potential) not in _of_forces:
-        length = ring.units.angstrom if ring.units else 1.0
-        _of_forces[potential] = of_forces(potential.calculate, start, path.free, length)
-    mismatch, noise = _of_forces[potential]
-    texts = []
-    if mismatch:
-        texts.append(
-            f"The forces and the energy of the calculator for {name!r} disagree: along a short "
-            f"line, the forces fail to explain {mismatch:.0%} of the change in energy. Virial "
-            "energies and pressures will be wrong. Tighten its settings, or check its units."
-        )
-    if _is_noisy(ring, noise):
-        texts.append(
-            f"The energies of the calculator for {name!r} have a noise of about "
-            f"{noise * springs.beta:.1g} kT, so chains will stick and averages may be off. "
-            + _NOISE_REMEDY
-        )
-    _checks.warn_of(texts)
-    return mismatch, noise
-
-
-def _warn_of_stress(name: str, ring: Ring) -> bool:
-    """Warn of a stress that is in use and disagrees with the energy, and return whether it does."""
+def _require_true_stress(name: str, ring: Ring) -> None:
     potential = ring.forces.potential
     is_used = potential.with_stress or ring.pressure is not None and potential.code.may_give_stress
     if is_used and potential not in _of_stress:
@@ -175,11 +190,9 @@ def _warn_of_stress(name: str, ring: Ring) -> bool:
         except NoStress:
             _of_stress[potential] = 0.0
     if mismatch := _of_stress.get(potential):
-        text = (
+        raise ValueError(
             f"The stress and the energy of the calculator for {name!r} disagree: in a small "
-            f"strain, the stress fails to explain {mismatch:.0%} of the change in energy. "
-            f"Pressures and stresses will be wrong. {_STRESS_REMEDY} With plane waves, raise the "
-            "cutoff."
+            f"strain, the stress fails to explain {mismatch:.0%} of the change in energy. ASE "
+            "wants it in eV/Å³, with tension positive, in the order xx, yy, zz, yz, xz, xy. With "
+            "plane waves, raise the cutoff."
         )
-        _checks.warn_of([text])
-    return bool(mismatch)

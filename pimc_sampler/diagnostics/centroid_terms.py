@@ -2,7 +2,7 @@
 
 from pimc_sampler.analysis.estimates import ThermalAverage
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.diagnostics.check import Check, Finding, Series
+from pimc_sampler.diagnostics.check import Check, Finding, Series, Severity
 
 
 class CentroidTerms(Check):
@@ -13,4 +13,6 @@ class CentroidTerms(Check):
             "capacity is neither that with the term nor that without it. Run without the term."
         )
         biased = [ring.name for ring in trace.rings if ring.is_biased]
-        return [Finding(text.format(name)) for name in biased if series.is_heat_capacity]
+        return [
+            Finding(text.format(name), Severity.FATAL) for name in biased if series.is_heat_capacity
+        ]

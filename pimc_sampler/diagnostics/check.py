@@ -14,8 +14,9 @@ class Severity(IntEnum):
     # Only the report shows a remark. A notice is a warning too, but leaves the error bar sound.
     REMARK = 0
     NOTICE = 1
-    # The error bar cannot be trusted. Beside a fatal fault, all else would be its symptoms.
+    # The error bar cannot be trusted until there are more draws or more beads.
     FAULT = 2
+    # No number of those would help, so the result is refused.
     FATAL = 3
 
 

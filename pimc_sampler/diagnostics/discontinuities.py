@@ -1,14 +1,15 @@
 """Walls and ledges that are written into a potential, which its gradient does not show."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from pimc_sampler import _names
-from pimc_sampler.analysis.estimates import ThermalAverage, standard_error
+from pimc_sampler.analysis.estimates import ThermalAverage, standard_error, with_added_variance
 from pimc_sampler.analysis.trace import RingRecord, Trace
 from pimc_sampler.diagnostics.block import Block
-from pimc_sampler.diagnostics.check import Check, Finding, Series
+from pimc_sampler.diagnostics.check import Check, Finding, Series, Severity
 from pimc_sampler.diagnostics.recorder import Recorder
 from pimc_sampler.diagnostics.thin_features import ThinFeatures, smoothness_of
 from pimc_sampler.sampler.chain import Probe
@@ -16,7 +17,7 @@ from pimc_sampler.sampler.geometry import Geometry
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.start import Start
 from pimc_sampler.sampler.state import NOT_FINITE
-from pimc_sampler.thresholds import FEWEST_DRAWS, JUMP_SHARE, LIKELY, SURELY
+from pimc_sampler.thresholds import FEWEST_DRAWS, JUMP_SHARE, SURELY
 
 _TRIALS = 8
 # Across a seam, in periods.
@@ -25,7 +26,12 @@ _LARGEST_STEP = 1e-8
 _MISSED_VIRIAL = _names.AUXILIARY + "missed_virial"
 _SCALING = 0.04
 _SCALE_EVERY = 2
-_PRIMITIVE = 'Use estimator="primitive", or for a hard wall bounds=.'
+# What a scaling into a hard wall gives.
+_AT_A_WALL = 1 / (2 * _SCALING)
+# The powers of 1/N in the Trotter error. At a hard wall the beads pass 0.58 links too near to it
+# (Broadie et al., Math. Finance 7, 325). At a jump the error comes to fall as the 1.5th power.
+_POWERS_AT_A_WALL = (0.5, 1.0)
+_POWERS_AT_A_JUMP = (1.0, 1.5)
 
 
 class VirialByScaling(Recorder):
@@ -67,44 +73,96 @@ class VirialByScaling(Recorder):
                 block.charge(index, 1)
 
 
-class Discontinuities(Check):
+class SlowTrotterError(Check):
     @classmethod
     def about_run(cls, trace: Trace) -> list[Finding]:
         return [
             Finding(
-                f"The potential of {ring.name!r} has a wall or a jump. Its error then falls only "
-                "slowly with n_beads, and neither the check on beads nor extrapolate_beads allows "
-                "for that. Give a hard wall as bounds=, and round off a jump."
+                f"The potential of {ring.name!r} has a wall or a jump, where the Trotter error "
+                "falls only slowly with n_beads. The error bar does not include it. Use converge, "
+                "or more beads. A hard wall needs far fewer if it is given as bounds=."
             )
-            for ring in trace.rings
-            if ring.springs.n_beads > 1 and _is_large(ring, _missed(trace, ring))
+            for ring in _rough_rings(trace)
         ]
 
+
+class MissedVirial(Check):
     @classmethod
     def about_average(cls, trace: Trace, series: Series, average: ThermalAverage) -> list[Finding]:
-        suspect = trace.constant(series.estimator + _names.MAY_BE_DISCONTINUOUS)
-        for ring in trace.rings if suspect is not None else []:
-            if ring.springs.n_beads == 1:
-                continue
-            missed = _missed(trace, ring)
-            beta = ring.springs.beta
-            resolution = np.linalg.norm(average.mcse) * (1.0 if series.is_heat_capacity else beta)
-            if ring.plan.has_many_atoms:  # a cutoff adds noise, and next to nothing else
-                matters = _is_large(ring, missed)
-            elif missed is None:
-                scan = smoothness_of(trace, ring.name)
-                matters = bool(suspect) or bool(scan and scan.steps > resolution)
-            else:
-                matters = abs(missed[0]) + LIKELY * missed[1] > resolution
-            if matters:
-                size = f" {missed[0] / beta:.2g} ± {missed[1] / beta:.1g} of" if missed else ""
-                text = (
-                    f"{average.name!r} may be wrong: the potential of {ring.name!r} "
-                    f"{'has' if missed else 'may have'} a wall or a jump, where the virial "
-                    f"estimator misses{size or ' part of'} the kinetic energy. {_PRIMITIVE}"
-                )
-                return [Finding(text)]
-        return []
+        name = series.estimator
+        is_virial = trace.constant(name + _names.MAY_BE_DISCONTINUOUS) is not None
+        if not is_virial or _primitive_of(trace, name) is not None:
+            return []
+        if not (_rough_rings(trace) or math.isinf(_doubt(trace, name))):
+            return []
+        text = (
+            f"{average.name!r} is from the virial estimator, which misses part of the kinetic "
+            "energy at a wall or a jump, as this potential has. Sample again with "
+            'estimator="primitive", or give a hard wall as bounds=.'
+        )
+        return [Finding(text, Severity.FATAL)]
+
+
+def needs_primitive(trace: Trace, name: str) -> bool:
+    """Tell whether the virial may miss more of an estimator than the primitive one's noise is."""
+    if (values := _primitive_of(trace, name)) is None:
+        return False
+    noise = _spread_of_springs(trace) / math.sqrt(math.prod(values.shape[:2]))
+    return bool(_rough_rings(trace)) or _doubt(trace, name) > noise
+
+
+def with_missed_virial(trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
+    """Widen a virial estimator's error by the little that it may miss."""
+    doubt = _doubt(trace, series.estimator)
+    if not 0 < doubt < math.inf or needs_primitive(trace, series.estimator):
+        return average
+    # One kT in the estimator's own unit, which the primitive estimator's spread tells.
+    unit: Any = 1.0 if series.is_heat_capacity else 1 / trace.rings[0].springs.beta
+    if (
+        values := _primitive_of(trace, series.estimator)
+    ) is not None and not series.is_heat_capacity:
+        unit = values.std(axis=(0, 1)) / _spread_of_springs(trace)
+    return with_added_variance(average, (doubt * unit) ** 2)
+
+
+def error_law(trace: Trace) -> tuple[tuple[float, float], bool]:
+    """Give the powers of 1/N in the Trotter error, and whether it follows them closely."""
+    for ring in _rough_rings(trace):
+        samples = np.nan_to_num(trace.stats[ring.name + _MISSED_VIRIAL].values)
+        is_wall = np.sum(samples[np.isclose(samples, _AT_A_WALL)]) > np.sum(abs(samples)) / 2
+        return (_POWERS_AT_A_WALL, trace.follows_powers) if is_wall else (_POWERS_AT_A_JUMP, False)
+    return trace.error_powers, trace.follows_powers
+
+
+def _rough_rings(trace: Trace) -> list[RingRecord]:
+    return [x for x in trace.rings if x.springs.n_beads > 1 and _is_large(x, _missed(trace, x))]
+
+
+def _primitive_of(trace: Trace, name: str) -> np.ndarray | None:
+    if name + _names.PRIMITIVE not in trace.posterior:
+        return None
+    return trace.values(name + _names.PRIMITIVE)
+
+
+def _spread_of_springs(trace: Trace) -> float:
+    """Give the primitive estimator's standard deviation in kT."""
+    return math.sqrt(max(math.prod(ring.springs.shape) for ring in trace.rings) / 2)
+
+
+def _doubt(trace: Trace, name: str) -> float:
+    """Give the kinetic energy in kT that an estimator may miss. It is infinite if not measured."""
+    if (may_jump := trace.constant(name + _names.MAY_BE_DISCONTINUOUS)) is None:
+        return 0.0
+    doubt = 0.0
+    # Among many atoms, a cutoff adds noise and next to nothing else.
+    for ring in (x for x in trace.rings if x.springs.n_beads > 1 and not x.plan.has_many_atoms):
+        if missed := _missed(trace, ring):
+            doubt += math.hypot(*missed)
+        elif may_jump:
+            doubt = math.inf
+        elif scan := smoothness_of(trace, ring.name):
+            doubt += scan.steps
+    return doubt
 
 
 def _missed_virial(probe: Probe) -> float:
@@ -118,7 +176,7 @@ def _missed_virial(probe: Probe) -> float:
     logp = probe.rest_logp
     centroid = probe.beads.mean(axis=0)
     if probe.logp_at(centroid + (1 + _SCALING) * (probe.beads - centroid)) == -np.inf:
-        return 1 / (2 * _SCALING)
+        return _AT_A_WALL
     work = np.sum((force + probe.force) * (probe.modes - modes)) / 2
     return -math.expm1(min(probe.rest_logp - logp - work, 5.0)) / (2 * _SCALING)
 

@@ -29,7 +29,7 @@ def about_mixing(series: Series, average: ThermalAverage, fewest: int = LEAST_ES
     r_hat = np.asarray(average.r_hat)[judged].max()
     ess = np.asarray(average.ess)[judged].min()
     if not np.all(np.isfinite(average.mean)):
-        return [Finding(f"{name} is not finite in some draws. Check its function.")]
+        return [Finding(f"{name} is not finite in some draws. Check its function.", Severity.FATAL)]
     if not r_hat <= largest:
         text = (
             f"The chains disagree about {name} (R-hat {r_hat:.2f}). Raise tune and draws. If that "

@@ -40,4 +40,4 @@ def _about_heating(trace: Trace) -> list[Finding]:
         f"The step_size is too long: each step heats the ring by {gain:.1f} kT, so its averages "
         "are wrong. Use a smaller step_size, or PMMLangevin()."
     )
-    return [Finding(text)]
+    return [Finding(text, Severity.FATAL)]

@@ -8,13 +8,13 @@ import pytensor.tensor as pt
 
 from pimc_sampler import _checks, _names
 from pimc_sampler.estimators.energies import slope_in, unit_factor
-from pimc_sampler.estimators.recording import demanding, record, record_curve
+from pimc_sampler.estimators.recording import record, record_curve
 from pimc_sampler.forces.pairs.distances import count_pairs, squares_by_kind
 from pimc_sampler.forces.pairs.ops import PairHistogram
 from pimc_sampler.periodic import GIVE_BOX, PeriodicCell
 from pimc_sampler.ring.actions.base import Recipe
 from pimc_sampler.ring.dims import Dims
-from pimc_sampler.ring.variables import action_of, levels_of, log_volume_of, ring_of
+from pimc_sampler.ring.variables import action_of, demanding, levels_of, log_volume_of, ring_of
 
 # By default g(r) reaches this many mean spacings, so that its cost is linear in the atoms.
 _SPACINGS = 4.0

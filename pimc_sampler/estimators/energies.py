@@ -6,22 +6,24 @@ scales with its thermal wavelength, it is the centroid virial. So one recipe ser
 and any number of levels, and each estimator has the order of its action.
 """
 
+import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 
 from pimc_sampler import _checks, _names
-from pimc_sampler.estimators.recording import demanding, record, sum_by_atom
+from pimc_sampler.estimators.recording import record, sum_by_atom
 from pimc_sampler.graphs.notes import noted
 from pimc_sampler.graphs.numbers import number
 from pimc_sampler.ring.actions import Action
 from pimc_sampler.ring.actions.base import Recipe
-from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.dims import Dims
 from pimc_sampler.ring.records import record_constant, record_variable
-from pimc_sampler.ring.variables import action_of, levels_of, log_volume_of, ring_of
+from pimc_sampler.ring.variables import action_of, demanding, levels_of, log_volume_of, ring_of
 
 _ESTIMATORS = ("virial", "primitive")
 
@@ -82,7 +84,8 @@ def KineticEnergy(
     if estimator == "primitive":
         return record(name, q, value, "energy", recipe, dims=dims)
     recorded = record(name, q, value, "energy", recipe, demanding(name, q), dims=dims)
-    return _mark_virial(recorded, ring)
+    _mark_virial(name, q, partial(_kinetic, "primitive", per_atom))
+    return recorded
 
 
 def TotalEnergy(
@@ -113,21 +116,30 @@ def TotalEnergy(
     value = energy(action_of(q), q, levels_of(q))
     recipe = Recipe(q.name, "total", energy, from_force=from_force)
     variable = record(name, q, value, "energy", recipe, demanding(name, q), dims=dims)
-    if estimator == "virial":
-        _mark_virial(variable, ring)
-    heat = build(action_of(q), q, levels_of(q))
-    if (log_volume := log_volume_of(q)) is not None:  # it is the enthalpy's
-        heat += np.array([1.0, 1.0, 0.0]) * ring.pressure_work(log_volume)
-    record_variable(name + _names.HEAT_TERMS, noted(heat, Recipe(q.name, "heat", build)))
+    record_variable(name + _names.HEAT_TERMS, noted(_heat(build, q), Recipe(q.name, "heat", build)))
+    # The heat terms may hold the virial, whichever estimator was asked for.
+    has_virial = estimator == "virial" or not (ring.forces.has_hessian and ring.path.is_plain)
+    if has_virial and _mark_virial(name, q, partial(_total, "primitive")):
+        record_variable(
+            name + _names.PRIMITIVE + _names.HEAT_TERMS, _heat(_primitive_heat_terms, q)
+        )
     return variable
+
+
+def _heat(build: Callable[..., Any], q: pt.TensorVariable) -> pt.TensorVariable:
+    """Give the terms of the heat capacity, which under pressure are the enthalpy's."""
+    terms = build(action_of(q), q, levels_of(q))
+    if (log_volume := log_volume_of(q)) is None:
+        return terms
+    return terms + np.array([1.0, 1.0, 0.0]) * ring_of(q).pressure_work(log_volume)
 
 
 def weighted_kinetic_energy(name: str, q: pt.TensorVariable, weights: np.ndarray) -> Any:
     """Record the sum over coordinates of `weights` times the kinetic energy above kT/2."""
     factors = number("weights", weights)
 
-    def build(action: Action, beads: Any, levels: Any) -> pt.TensorVariable:
-        response = _response(action, beads, levels, "virial", 1.0, unit_factor(weights.shape))
+    def build(action: Action, beads: Any, levels: Any, estimator: str = "virial") -> Any:
+        response = _response(action, beads, levels, estimator, 1.0, unit_factor(weights.shape))
         return pt.sum((response - 0.5) * (factors / action.path.beta))
 
     def from_force(action: Action, beads: Any, force: Any, share: Any) -> pt.TensorVariable:
@@ -136,7 +148,9 @@ def weighted_kinetic_energy(name: str, q: pt.TensorVariable, weights: np.ndarray
 
     value = build(action_of(q), q, levels_of(q))
     recipe = Recipe(q.name, "kinetic", build, weights=factors, from_force=from_force)
-    return _mark_virial(record(name, q, value, None, recipe, demanding(name, q)), ring_of(q))
+    recorded = record(name, q, value, None, recipe, demanding(name, q))
+    _mark_virial(name, q, partial(build, estimator="primitive"))
+    return recorded
 
 
 def _known_potential(action: Action, beads: Any, force: Any, share: Any) -> pt.TensorVariable:
@@ -184,9 +198,16 @@ def _heat_terms(estimator: str, action: Action, beads: Any, levels: Any) -> pt.T
         scaled = _response(action, beads, levels, "virial", cooling, cooling, scale)
         return pt.stack([virial, primitive, scaled - slope_in(scaled, scale)])
     if estimator == "primitive":
-        whole = classical * springs.n_beads - 2 * action.path.spring_action(beads).sum()
-        return pt.stack([primitive, primitive, whole - slope_in(primitive, cooling)])
+        return _primitive_heat_terms(action, beads, levels)
     return pt.stack([virial, virial, classical - slope_in(virial, cooling)])
+
+
+def _primitive_heat_terms(action: Action, beads: Any, levels: Any) -> pt.TensorVariable:
+    cooling = unit_factor(())
+    primitive = _response(action, beads, levels, "primitive", cooling, cooling)
+    free = np.float64(math.prod(action.path.springs.shape) / 2)
+    whole = free - 2 * action.path.spring_action(beads).sum()
+    return pt.stack([primitive, primitive, whole - slope_in(primitive, cooling)])
 
 
 def unit_factor(shape: tuple[int, ...]) -> pt.TensorVariable:
@@ -227,7 +248,17 @@ def _response(
     return (free if factor.ndim else free.sum()) + slope_in(share, factor)
 
 
-def _mark_virial(variable: pt.TensorVariable, ring: Ring) -> pt.TensorVariable:
-    name = variable.name + _names.MAY_BE_DISCONTINUOUS
-    record_constant(name, not ring.forces.is_smooth())
-    return variable
+def _mark_virial(name: str, q: pt.TensorVariable, primitive: Callable[..., Any]) -> bool:
+    """Where the potential may jump, record the `primitive` estimator too. Tell whether it may."""
+    ring = ring_of(q)
+    is_smooth = ring.forces.is_smooth()
+    record_constant(
+        pm.modelcontext(None).name_for(name) + _names.MAY_BE_DISCONTINUOUS, not is_smooth
+    )
+    may_jump = not is_smooth or ring.forces.is_external or ring.path.period is not None
+    if may_jump := may_jump and ring.springs.n_beads > 1:
+        value = primitive(action_of(q), q, levels_of(q))
+        record_variable(
+            name + _names.PRIMITIVE, ring.path.for_all_atoms(value) if value.ndim else value
+        )
+    return may_jump

@@ -1,7 +1,7 @@
 """Putting an estimator in the model."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,46 +15,13 @@ from pimc_sampler.graphs.notes import note_on, noted
 from pimc_sampler.ring import records
 from pimc_sampler.ring.actions.base import Recipe
 from pimc_sampler.ring.dims import Dims
-from pimc_sampler.ring.terms import require_compatible
-from pimc_sampler.ring.variables import foreign_densities, ring_of, terms_of
+from pimc_sampler.ring.variables import Demands, ring_of
 
 
 def sum_by_atom(values: pt.TensorVariable) -> pt.TensorVariable:
     if not values.ndim:
         raise ValueError("per_atom=True needs atoms, but bead_shape=(). Drop per_atom.")
     return values.sum(axis=tuple(range(1, values.ndim)))
-
-
-@dataclass(frozen=True)
-class Demands:
-    """An estimator makes these demands of its ring, and of any term that is added to it later."""
-
-    ring: str
-    traits: tuple[str, ...] = ()
-
-
-def demanding(name: str, q: pt.TensorVariable, *traits: str) -> Demands:
-    """The note for the estimator `name`, if the model meets its demands as it now stands."""
-    demands = Demands(q.name, traits)
-    _require_met(pm.modelcontext(None), q, name, demands)
-    return demands
-
-
-def require_demands_met(model: pm.Model, q: pt.TensorVariable) -> None:
-    """Catch terms that were added to the model after its estimators."""
-    for variable in model.deterministics:
-        if (demands := note_on(variable, Demands)) and demands.ring == q.name:
-            _require_met(model, q, variable.name, demands)
-
-
-def _require_met(model: pm.Model, q: pt.TensorVariable, name: str, demands: Demands) -> None:
-    require_compatible(q.name, terms_of(model, q), demands.traits)
-    if terms := foreign_densities(model.root, q):
-        raise ValueError(
-            f"The estimator {name!r} sees only the potential of the ring {q.name!r}, but the terms "
-            f"{terms} also act on it, so it would be wrong. Move them into `potential`, or use "
-            'KineticEnergy(..., estimator="primitive") alone.'
-        )
 
 
 def estimators_on(model: pm.Model, q: pt.TensorVariable) -> list[pt.TensorVariable]:

@@ -14,7 +14,8 @@ from pimc_sampler.methods.levels.ops import check_level_operator, count_levels
 from pimc_sampler.units import DEFAULT_MASS, beta_and_hbar, check_mass_unit
 
 _TOLERANCE = 1e-6
-_EDGE_DENSITY = 1e-7
+# A Gaussian that is cut off at this share of its peak loses 0.03% of its variance.
+_EDGE_DENSITY = 1e-4
 _FIRST_GRID = {1: 65, 2: 27}
 # Refinement stops short of matrices with more rows than this, which take minutes.
 _LARGEST_AUTOMATIC = {1: 2500, 2: 4500}
@@ -98,21 +99,20 @@ def exact_average(
         coarse = value
         grid = replace(grid, n_points=finer)
 
-    texts = []
+    ends = np.array([marginal[[0, -1]] for marginal in grid.marginals(blocks)])
+    edge = np.max(ends, where=~(walls | periodic[:, None]), initial=0.0)
+    if edge > _EDGE_DENSITY:
+        raise ValueError(
+            f"The grid is too narrow: at an end of interval={_checks.show(interval)} the density "
+            f"is {edge:.0e} of its peak. Widen the interval, or give a wall there as bounds=."
+        )
     if not settled:
-        texts.append(
+        text = (
             f"The grid is too coarse: at n_grid={grid.n_points} the result still moves by "
             f"{change:.0e} of its size, or the density spans too few points. Raise n_grid, or "
             "narrow the interval."
         )
-    ends = np.array([marginal[[0, -1]] for marginal in grid.marginals(blocks)])
-    edge = np.max(ends, where=~(walls | periodic[:, None]), initial=0.0)
-    if edge > _EDGE_DENSITY:
-        texts.append(
-            f"The grid is too narrow: at an end of interval={_checks.show(interval)} the density "
-            f"is {edge:.0e} of its peak. Widen the interval."
-        )
-    _checks.warn_of(texts)
+        _checks.warn_of([text])
     return value if np.ndim(value) else float(value)
 
 

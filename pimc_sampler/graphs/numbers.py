@@ -97,6 +97,8 @@ def _is_parameter(node: Apply, side: int, data: np.ndarray) -> bool:
     if not isinstance(node.op, Elemwise):
         return data.dtype == np.float64
     operation = node.op.scalar_op
+    if data.dtype.kind != "f" and type(operation).__module__ == ps.math.__name__:
+        return False  # a special function's order
     is_double = any(x.dtype == "float64" for x in node.inputs)
     is_double &= node.outputs[0].dtype in ("float64", "bool")
     if not is_double or (isinstance(operation, ps.Pow) and side == 1):

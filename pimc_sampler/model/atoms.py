@@ -12,7 +12,7 @@ from pimc_sampler.forces.calculators.engines import AseCode, Batched, Engine, On
 from pimc_sampler.forces.calculators.potential import CalculatorPotential
 from pimc_sampler.model.assembly import action_named, at_pressure, path_with, ring_with
 from pimc_sampler.model.frequencies import economised
-from pimc_sampler.model.structures import free_atoms, warn_of_misreadings
+from pimc_sampler.model.structures import as_filed, free_atoms
 from pimc_sampler.ring.dims import Dims
 from pimc_sampler.ring.paths import Closed
 from pimc_sampler.ring.paths.base import Frame
@@ -45,7 +45,8 @@ def from_ase(
     name, temperature, n_beads, action, barostat, max_frequency
         As for `RingPolymer`.
     atoms
-        Gives the masses, positions, cell and `FixAtoms`. It is left as it is.
+        Gives the masses, positions, cell and `FixAtoms`. It is left as it is. What ASE has kept of
+        its file without acting on it, such as i-PI's units or a column of masses, is applied.
     calculator
         In place of `atoms.calc`. For one that cannot be pickled, give a function that makes it.
     pressure
@@ -70,8 +71,9 @@ def from_ase(
     """
     if not hasattr(atoms, "get_masses") or not len(atoms):
         raise TypeError(f"atoms={_checks.show(atoms)} is not allowed. Give a filled ase.Atoms.")
+    engine = _engine(atoms, calculator, batch, executor)
+    atoms = as_filed(atoms)
     free = free_atoms(atoms)
-    warn_of_misreadings(atoms)
     template = atoms.copy()
     start = whole_molecules(atoms, free)
     del template.constraints
@@ -79,7 +81,6 @@ def from_ase(
     if surrogate is not None and surrogate is not False:
         # Where it fails, the atoms coast, and the chain is still exact
         cheap = CalculatorPotential(AseCode(template, OneByOne("surrogate", surrogate)), None, 0.0)
-    engine = _engine(atoms, calculator, batch, executor)
     seconds = None if call_seconds is None else _checks.positive("call_seconds", call_seconds)
     code = AseCode(template, engine)
     potential = CalculatorPotential(code, cheap, may_fit=surrogate is None, call_seconds=seconds)

@@ -1,5 +1,6 @@
 """From sampled rings to ASE's `Atoms`."""
 
+import re
 from itertools import product
 from typing import Any
 
@@ -8,7 +9,7 @@ from scipy.constants import eV
 
 from pimc_sampler import _checks, _names
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.model.structures import free_atoms
+from pimc_sampler.model.structures import as_filed, free_atoms
 from pimc_sampler.periodic import PeriodicCell
 from pimc_sampler.units import UNIT_SYSTEMS
 
@@ -16,6 +17,12 @@ from pimc_sampler.units import UNIT_SYSTEMS
 _SAME_MASS = 0.02
 # A frame's own, or what ASE would take for a calculator's results for that one structure.
 _TAKEN = ("chain", "draw", "bead", "energy", "energies", "free_energy")
+# The names of calculated results, and the words of i-PI's header, whose units no longer hold.
+_LABEL = re.compile(
+    r"^ref_|energ|force|stress|virial|dipole|polari[sz]|hessian|(?<!initial_)(charges|magmom)"
+    r"|^cell.*:|^(positions|x_centroid|cell)\W?(atomic_unit|angstrom|ase|nanometer)",
+    re.IGNORECASE,
+)
 
 
 def to_ase(
@@ -41,6 +48,7 @@ def to_ase(
     """
     if name not in idata["posterior"]:
         raise KeyError(f"name={name!r} is not in the trace. Sample with its beads kept.")
+    atoms = _without_labels(as_filed(atoms))
     rings = idata["posterior"][name].values
     is_whole = rings.shape[3:] == (len(atoms), 3)
     free = np.arange(len(atoms)) if is_whole else free_atoms(atoms)
@@ -75,6 +83,14 @@ def to_ase(
             frame.info.update({key: float(x[chain, draw]) for key, x in energies.items()})
             frames.append(frame)
     return frames
+
+
+def _without_labels(atoms: Any) -> Any:
+    """Drop what was calculated for the one structure, which a fit would take for each frame's."""
+    for table in (atoms.info, atoms.arrays):
+        for key in [x for x in table if _LABEL.search(x)]:
+            del table[key]
+    return atoms
 
 
 def _picked(argument: str, choice: Any, count: int) -> list[int]:

@@ -1,24 +1,11 @@
-"""A copy of an OpenMM `System` with its forces alone, and what in it would mislead."""
+"""A copy of an OpenMM `System` with its forces alone, and what else in it bears on a ring."""
 
-from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
-from pimc_sampler._checks import warn_of
-
 _STEERING = ("AndersenThermostat", "CMMotionRemover")
-# In amu: muonium, and the isotopes of hydrogen and helium. Force fields round them, even to 1.0.
-_LIGHT_ISOTOPES = np.array([0.1134, 1.008, 2.014, 3.016, 4.003])
-_ROUNDED = 0.01
-# The atoms that hydrogenMass= takes from, their rarer isotopes, and force fields' precision.
-_DONORS = np.array([10.811, 12.011, 14.007, 15.9994, 28.085, 30.974, 32.065])
-_RARE_ISOTOPES = np.array([13.003, 14.003, 15.000, 16.999, 17.999])
-_EXACT = 0.005
-_MOST_HYDROGENS = 4
 
 
-def forces_alone(system: Any, pressure: Any, barostat: str) -> Any:
+def forces_alone(system: Any) -> Any:
     """Copy a `System` without what only steers OpenMM's dynamics, as not all of it copies."""
     import openmm
 
@@ -42,14 +29,23 @@ def forces_alone(system: Any, pressure: Any, barostat: str) -> Any:
                 "system has a DrudeForce, whose particles must stay cold and classical. Use "
                 "induced dipoles, as AMOEBA does, or fixed charges."
             )
-        if "Barostat" in kind:
-            _check_barostat(force, pressure, barostat)
-        elif kind not in _STEERING:
+        if "Barostat" not in kind and kind not in _STEERING:
             copy.addForce(_copy_of(force))
     return copy
 
 
-def _check_barostat(force: Any, pressure: Any, barostat: str) -> None:
+def barostat_of(system: Any, pressure: Any) -> str:
+    """Name the kind of the system's own barostat, or raise if `pressure` cannot take its place."""
+    restraints = [x for x in system.getForces() if type(x).__name__ == "CustomExternalForce"]
+    if pressure is not None and (count := sum(x.getNumParticles() for x in restraints)):
+        raise ValueError(
+            f"system has position restraints, or another CustomExternalForce, on {count} atoms. A "
+            "change of volume moves every atom, and these resist it, so the volume would not be "
+            "that of the pressure. Remove the restraints, or drop pressure."
+        )
+    force = next((x for x in system.getForces() if "Barostat" in type(x).__name__), None)
+    if force is None:
+        return "isotropic"
     kind = type(force).__name__
     if pressure is None:
         raise ValueError(
@@ -62,13 +58,7 @@ def _check_barostat(force: Any, pressure: Any, barostat: str) -> None:
             "alike. Remove it. Then hold the box that it led to, with box=, or let each edge "
             'change by itself, with barostat="anisotropic".'
         )
-    for word in ("Anisotropic", "Flexible"):
-        if word in kind and barostat == "isotropic":
-            text = (
-                f"system has a {kind}, which has no effect here, and {barostat=} keeps the box's "
-                f'shape. Give barostat="{word.lower()}" to from_openmm, or remove the force.'
-            )
-            warn_of([text])
+    return next((x for x in ("anisotropic", "flexible") if x in kind.lower()), "isotropic")
 
 
 def _is_uneven(barostat: Any) -> bool:
@@ -100,31 +90,27 @@ def cutoff_of(system: Any) -> float:
     return max((x.value_in_unit(nanometer) for x in found), default=0.0)
 
 
-def warn_of_traps(system: Any, masses: np.ndarray, pressure: Any) -> None:
-    texts = list(_false_masses(np.unique(masses[masses > 0])))[:1]
-    restraints = [x for x in system.getForces() if type(x).__name__ == "CustomExternalForce"]
-    if pressure is not None and (count := sum(x.getNumParticles() for x in restraints)):
-        texts.append(
-            f"system has position restraints, or another CustomExternalForce, on {count} atoms. A "
-            "change of volume moves every atom, and these resist it. So the volume will hardly "
-            "move, and is not that of the pressure alone. Remove the restraints, or drop pressure."
-        )
-    warn_of(texts)
+def apply_parameters(system: Any, state: Any) -> None:
+    """Make the global parameters that a `State` holds, if it holds any, the system's defaults."""
+    from openmm import State
+
+    values = dict(state.getParameters()) if state.getDataTypes() & State.Parameters else {}
+    for force in system.getForces():
+        _set_defaults(force, values)
 
 
-def _false_masses(masses: np.ndarray) -> Iterator[str]:
-    """A hydrogen may weigh as much as deuterium. Its neighbour then shows what it has given up."""
-    remedy = (
-        "amu, which is no isotope's. Quantum averages depend on the masses, unlike classical ones. "
-        "Make the system without hydrogenMass, or set true masses with setParticleMass."
-    )
-    is_light = masses < _LIGHT_ISOTOPES[-1] + 1
-    for mass in masses[is_light]:
-        if abs(_LIGHT_ISOTOPES / mass - 1).min() > _ROUNDED:
-            yield f"system has atoms with a mass of {mass:.4g} {remedy}"
-    gains = masses[is_light & (masses > 1.1)] - _LIGHT_ISOTOPES[1]
-    losses = np.outer(np.arange(1, _MOST_HYDROGENS + 1), gains).reshape(-1, 1)
-    for mass in masses:
-        is_real = abs(np.append(_DONORS, _RARE_ISOTOPES) - mass).min() < _EXACT
-        if not is_real and np.any(abs(mass + losses - _DONORS) < _EXACT):
-            yield f"system has heavy hydrogens, and other atoms with a mass of {mass:.5g} {remedy}"
+def _set_defaults(force: Any, values: dict[str, float]) -> None:
+    for index in range(
+        force.getNumGlobalParameters() if hasattr(force, "addGlobalParameter") else 0
+    ):
+        if (name := force.getGlobalParameterName(index)) in values:
+            force.setGlobalParameterDefaultValue(index, values[name])
+    for index in range(getattr(force, "getNumCollectiveVariables", int)()):
+        _set_defaults(force.getCollectiveVariable(index), values)
+    if type(force).__name__ == "PythonForce":
+        for name, default in dict(force.getGlobalParameters()).items():
+            if values.get(name, default) != default:
+                raise ValueError(
+                    f"positions is a State with {name}={values[name]:g}, but the PythonForce of "
+                    f"system has {default:g}, which cannot be changed. Make it with the new value."
+                )

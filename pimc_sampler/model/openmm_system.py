@@ -14,7 +14,8 @@ from pimc_sampler.forces.calculators.openmm_code import OpenMMCode, real_atoms
 from pimc_sampler.forces.calculators.potential import CalculatorPotential
 from pimc_sampler.model.assembly import at_pressure, path_with, ring_with
 from pimc_sampler.model.frequencies import economised
-from pimc_sampler.model.openmm_copy import cutoff_of, forces_alone, warn_of_traps
+from pimc_sampler.model.hydrogen_mass import require_true_masses
+from pimc_sampler.model.openmm_copy import apply_parameters, barostat_of, cutoff_of, forces_alone
 from pimc_sampler.model.openmm_platforms import has_mesh, platform_for
 from pimc_sampler.periodic import PeriodicCell
 from pimc_sampler.ring.actions import Trotter
@@ -40,7 +41,7 @@ def from_openmm(
     temperature: Any,
     n_beads: int,
     pressure: Any = None,
-    barostat: str = "isotropic",
+    barostat: str | None = None,
     platform: Any = None,
     properties: Mapping[str, str] | None = None,
     surrogate: bool | None = None,
@@ -53,19 +54,21 @@ def from_openmm(
 
     Parameters
     ----------
-    name, n_beads, barostat, max_frequency
+    name, n_beads, max_frequency
         As for `RingPolymer`.
+    barostat
+        As for `RingPolymer`. The default is the kind of the system's own, or else "isotropic".
     system
-        It is left as it is, and must have no constraints. Its thermostat, barostat and removal of
-        drift have no effect. Particles of zero mass stay where they are.
+        It is left as it is, and must have no constraints. Its thermostat and its removal of drift
+        have no effect. Particles of zero mass stay where they are.
     positions
         Those of all particles, or of all but the virtual sites, with units or in nm. Or a `State`,
-        which brings its box too.
+        which brings its box too, and its parameters if it was asked for them.
     box
         The periodic box, with units or in nm: one edge, three edges or three vectors. The default
         is that of the `State`, or else of the `System`.
     temperature, pressure
-        With units, or in kelvin and kJ/mol/nm³. A pressure is held constant.
+        With units. A plain temperature is in kelvin. A pressure is held constant.
     platform, properties
         An OpenMM platform or its name, and its properties. The default is the fastest, with one
         thread for each chain, or on a GPU with mixed precision.
@@ -86,13 +89,16 @@ def from_openmm(
     if call_seconds is not None:
         seconds = plain_value("call_seconds", call_seconds, "second")
         call_seconds = _checks.positive("call_seconds", seconds)
-    system = forces_alone(system, pressure, barostat)
+    own_barostat = barostat_of(system, pressure)
+    barostat = own_barostat if barostat is None else barostat
+    system = forces_alone(system)
     if box is not None and not system.usesPeriodicBoundaryConditions():
         raise ValueError(
             f"box={show(box)}, but no force of system is periodic. Drop it, or make the system "
             "with a periodic nonbondedMethod, such as PME."
         )
     if hasattr(positions, "getPeriodicBoxVectors"):
+        apply_parameters(system, positions)
         positions, box = _from_state(positions, box)
     if box is not None:
         _set_box(system, box)
@@ -112,11 +118,11 @@ def from_openmm(
     path = path_with(Closed, n_beads, thermal, masses[free], (len(free), 3), None)
     if len(free) < len(atoms):
         path = replace(path, frame=Frame(start, free))
-    warn_of_traps(system, masses, pressure)
+    require_true_masses(masses, start)
     if (cell := _cell(system, masses)) is not None:
         _require_room(cell, cutoff_of(system))
     if cell is not None and box is None:
-        _warn_of_empty_space(cell, start[masses > _HEAVY])
+        _require_filled(cell, start[masses > _HEAVY])
     code = OpenMMCode(system, cell, *platform_for(system, platform, properties), has_mesh(system))
     potential = CalculatorPotential(code, may_fit=surrogate is None, call_seconds=call_seconds)
     ring = ring_with(Trotter, path, potential, start[free], "openmm")
@@ -143,6 +149,11 @@ def plain_value(argument: str, value: Any, unit_name: str) -> Any:
 
 def _plain_pressure(pressure: Any) -> Any:
     if not hasattr(pressure, "value_in_unit"):
+        if pressure is not None and np.any(_checks.real_array("pressure", pressure)):
+            raise ValueError(
+                f"pressure={show(pressure)} has no unit. OpenMM would take it for bar, and the "
+                "ring for kJ/mol/nm³. Give one, as in `1 * openmm.unit.bar`."
+            )
         return pressure
     from openmm import unit
 
@@ -209,7 +220,7 @@ def _require_room(cell: PeriodicCell, cutoff: float) -> None:
         )
 
 
-def _warn_of_empty_space(cell: PeriodicCell, heavy_atoms: np.ndarray) -> None:
+def _require_filled(cell: PeriodicCell, heavy_atoms: np.ndarray) -> None:
     """OpenMM's barostat changes the box of a run, and leaves that of its `System` as it was."""
     if (count := len(heavy_atoms)) < 2:
         return
@@ -219,9 +230,8 @@ def _warn_of_empty_space(cell: PeriodicCell, heavy_atoms: np.ndarray) -> None:
     # The chance of three such gaps among atoms at random. A lattice has many equal ones.
     is_chance = count**3 * filled ** (count - 1) > _UNLIKELY
     if filled < _FILLED and not is_chance and np.all(widest > 2 * second):
-        text = (
+        raise ValueError(
             f"positions fill only {filled:.0%} of the system's default box, of "
             f"{cell.start_volume:.4g} nm³. If they come from a run at constant pressure, pass its "
             "State in their place, or its box as box=. If the empty space is meant, pass box= too."
         )
-        _checks.warn_of([text])

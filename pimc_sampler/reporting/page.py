@@ -15,8 +15,8 @@ from pimc_sampler.analysis.printing import bead_text, entry_name, method_note, q
 from pimc_sampler.analysis.results import StudyResult
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.averages import average_of, energy_names, heat_capacity_series, series_of
-from pimc_sampler.catalogue import CHECKS
-from pimc_sampler.diagnostics.check import Check, Series
+from pimc_sampler.catalogue import CHECKS, findings
+from pimc_sampler.diagnostics.check import Check, Series, Severity
 from pimc_sampler.diagnostics.recorder import FLAGS
 from pimc_sampler.reporting import markup, plots, studies
 from pimc_sampler.reporting.verdict import verdict
@@ -127,11 +127,12 @@ def _averages(run: _Run) -> str:
     rest: list[list[str]] = []
     curves = plots.curves_of(run.trace)
     ensemble = run.trace.ensemble
-    for _, average in run.averages:
+    for series, average in run.averages:
+        is_refused = findings(run.trace, [(series, average)], Severity.FATAL)
         mean, mcse, ess, r_hat, gain, *beads = np.broadcast_arrays(*_NUMBERS(average))
         for position, index in enumerate(np.ndindex(mean.shape)):
             label = entry_name(average.name, index, average.labels)
-            value = quantity(mean[index], mcse[index], average.unit)
+            value = "refused" if is_refused else quantity(mean[index], mcse[index], average.unit)
             is_known = average.bead_error is not None
             bead_error = bead_text(*(x[index] for x in beads)) if is_known else "unknown"
             method = method_note(average.method, gain[index]).replace(" gain", ", gain")

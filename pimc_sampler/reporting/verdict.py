@@ -22,6 +22,8 @@ def verdict(trace: Trace, sourced: list[tuple[Series, ThermalAverage]]) -> Verdi
     found = findings(trace, sourced, Severity.REMARK)
     averages = [x for _, x in sourced]
     notes = [finding.text for finding in sorted(found, key=lambda x: x.severity < Severity.FAULT)]
+    if any(finding.severity == Severity.FATAL for finding in found):
+        return Verdict("No number of draws would make these averages right.", False, notes)
     if any(finding.severity >= Severity.FAULT for finding in found):
         return Verdict("Do not trust these averages yet.", False, notes)
 

@@ -10,12 +10,13 @@ from pytensor.graph.replace import vectorize_graph
 
 from pimc_sampler import _checks, _names
 from pimc_sampler.analysis.trace import RingRecord, Trace
-from pimc_sampler.catalogue import findings
+from pimc_sampler.catalogue import warnings_about
 from pimc_sampler.diagnostics.own_action import OWN_ACTION
 from pimc_sampler.forces.function import FunctionForces
 from pimc_sampler.graphs.bead_functions import BeadFunction, numpy_function
 from pimc_sampler.graphs.point_functions import depends_on_draws
 from pimc_sampler.reweighting.coverage import CoverageWatch, tail_index
+from pimc_sampler.thresholds import HEAVIEST_TAIL
 
 # The error comes from the scatter of so many stretches of draws, and is so good to an eighth.
 _BLOCKS = 32
@@ -32,7 +33,7 @@ def reweighted_average(
 ) -> Any:
     """⟨f⟩ under another potential, from stored rings, as an expression that NUTS can differentiate.
 
-    An `AccuracyWarning` comes when it is evaluated for a potential that those rings do not cover.
+    For a potential that those rings do not cover, it warns, and is NaN or has an infinite error.
     If it depends on a model's variables, that is judged on the draws, and the model gains the
     variable `reweighting_tail`. A draw is covered while that is below 0.5.
 
@@ -61,7 +62,7 @@ def reweighted_average(
     if len(beads) < 2 * _BLOCKS:
         raise ValueError(f"idata has {len(beads)} draws, too few to reweight. Sample thousands.")
     sampled = _sampled_actions(trace, record, beads)
-    _checks.warn_of(finding.text for finding in findings(trace, []))
+    _checks.warn_of(warnings_about(trace, []))
 
     action = record.action(record.path, FunctionForces(potential, springs.bead_shape))
     one = pt.tensor(dtype="float64", shape=springs.shape)
@@ -72,8 +73,13 @@ def reweighted_average(
     log_weights = sampled - actions
     weights = pt.shape_padright(pt.special.softmax(log_weights, axis=0), estimate.ndim)
     mean = pt.sum(weights * values, axis=0)
-    watched = _watched(mean, tail_index(log_weights, len(beads)))
-    return (watched, _error(weights * (values - mean), len(beads))) if with_error else watched
+    tail = tail_index(log_weights, len(beads))
+    error = _error(weights * (values - mean), len(beads))
+    # A sampler must be free to stray out of reach, or its draws could not show that it wants to.
+    if not depends_on_draws(tail):
+        error = pt.switch(tail <= HEAVIEST_TAIL, error, np.inf)
+        mean = mean if with_error else pt.switch(tail <= HEAVIEST_TAIL, mean, np.nan)
+    return (_watched(mean, tail), error) if with_error else _watched(mean, tail)
 
 
 def _record_of(trace: Trace, name: Any) -> RingRecord:

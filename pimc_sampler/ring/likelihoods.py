@@ -1,15 +1,13 @@
 """The trap of putting a ring in a likelihood."""
 
-import warnings
-
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
-from pimc_sampler import _checks, _names
+from pimc_sampler import _names
 
 
-def warn_of_likelihoods(model: pm.Model, q: pt.TensorVariable) -> None:
+def require_no_likelihood(model: pm.Model, q: pt.TensorVariable) -> None:
     """A `pm.Potential` may be a physical term, so it counts only beside an unknown parameter."""
     model = model.root
     own = model.named_vars[q.name + _names.POTENTIAL_TERM]
@@ -23,11 +21,9 @@ def warn_of_likelihoods(model: pm.Model, q: pt.TensorVariable) -> None:
     if not likelihoods:
         return
     prior = f" The prior of {parameters} is also multiplied by the ring's partition function."
-    warnings.warn(
+    raise ValueError(
         f"The likelihood {likelihoods} depends on the ring {q.name!r}. It sees one ring at a time, "
         "and not a thermal average, so the posterior is not that of a fit to such an average."
         f"{prior * bool(parameters)} To fit one, sample the ring at fixed parameters first. Then "
-        "put reweighted_average(idata, potential, f) in the likelihood of a model without a ring.",
-        _checks.AccuracyWarning,
-        stacklevel=1,
+        "put reweighted_average(idata, potential, f) in the likelihood of a model without a ring."
     )

@@ -1,6 +1,7 @@
 """A ring's description rides on its variable's Op, to survive model transforms and pickling."""
 
 import weakref
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +16,8 @@ from pimc_sampler.graphs.notes import note_on, noted
 from pimc_sampler.ring.actions import Action
 from pimc_sampler.ring.centroid import Bias, CentroidTerm
 from pimc_sampler.ring.description import Ring
-from pimc_sampler.ring.likelihoods import warn_of_likelihoods
-from pimc_sampler.ring.terms import Term, Variables
+from pimc_sampler.ring.likelihoods import require_no_likelihood
+from pimc_sampler.ring.terms import Term, Variables, require_compatible
 
 HOMES: "weakref.WeakKeyDictionary[Ring, Any]" = weakref.WeakKeyDictionary()
 
@@ -81,7 +82,7 @@ class BeadsRV(RingRV):
         model = pm.Model.get_context(error_if_none=False) or home_of(self.ring)
         for q in model.free_RVs if model else ():
             if is_drawn_by(q, BeadsRV) and ring_of(q) is self.ring:
-                warn_of_likelihoods(model, q)
+                require_sound(model, q)
         return -self.ring.path.spring_action(value)
 
     def start(self) -> pt.TensorVariable:
@@ -179,3 +180,36 @@ def foreign_densities(model: pm.Model, q: pt.TensorVariable) -> list[str]:
     added = added_terms(model, q)
     others = other_densities(model, q, q)
     return [name for name in others if not isinstance(added.get(name), CentroidTerm)]
+
+
+@dataclass(frozen=True)
+class Demands:
+    """An estimator makes these demands of its ring, and of any term that is added to it later."""
+
+    ring: str
+    traits: tuple[str, ...] = ()
+
+
+def demanding(name: str, q: pt.TensorVariable, *traits: str) -> Demands:
+    """The note for the estimator `name`, if the model meets its demands as it now stands."""
+    demands = Demands(q.name, traits)
+    _require_met(pm.modelcontext(None), q, name, demands)
+    return demands
+
+
+def require_sound(model: pm.Model, q: pt.TensorVariable) -> None:
+    """Refuse a likelihood on the ring `q`, and terms that were added after its estimators."""
+    require_no_likelihood(model, q)
+    for variable in model.deterministics:
+        if (demands := note_on(variable, Demands)) and demands.ring == q.name:
+            _require_met(model, q, variable.name, demands)
+
+
+def _require_met(model: pm.Model, q: pt.TensorVariable, name: str, demands: Demands) -> None:
+    require_compatible(q.name, terms_of(model, q), demands.traits)
+    if terms := foreign_densities(model.root, q):
+        raise ValueError(
+            f"The estimator {name!r} sees only the potential of the ring {q.name!r}, but the terms "
+            f"{terms} also act on it, so it would be wrong. Move them into `potential`, or use "
+            'KineticEnergy(..., estimator="primitive") alone.'
+        )

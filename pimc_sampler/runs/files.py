@@ -115,14 +115,23 @@ def is_locked(path: Path) -> bool:
 
 
 @contextmanager
-def exclusively(path: Path) -> Iterator[None]:
-    lock = FileLock(path, timeout=_LOCK_SECONDS)
+def exclusively(path: Path, seconds: float | None = None) -> Iterator[None]:
+    lock = FileLock(path, timeout=seconds or _LOCK_SECONDS)
     try:
         lock.acquire()
     except Timeout:
         raise CheckpointError(
             f"checkpoint={str(path.parent)!r} is being written by another process. Wait for it, "
-            "or stop it. load_run reads a run that is still going."
+            "or stop it. load_run reads a run that is still going. If no job is running, this file "
+            "system lacks flock, as Lustre with noflock does, and a job that was killed has left "
+            f"its marker. Then delete {str(path)!r}, and any other .lock file beside it."
+        ) from None
+    except OSError as error:
+        if error.errno != errno.ENOLCK:
+            raise
+        raise CheckpointError(
+            f"The file system cannot lock {str(path)!r} (ENOLCK: {error.strerror}), as NFS without "
+            "its lock service cannot. Give a checkpoint= on another file system."
         ) from None
     try:
         yield

@@ -1,7 +1,7 @@
 """From `run`'s arguments to a job that any process can carry out, and its manifest."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import repeat
 from pathlib import Path
 from typing import Any
@@ -55,6 +55,8 @@ class Job:
     most_calls: float = np.inf
     # Where a stored run's fields are among today's, if they differ.
     columns: list[int | None] | None = None
+    # For each chain that goes on without a folder: its number of draws so far, and its state.
+    resumed: dict[int, tuple[int, Any]] = field(default_factory=dict)
 
     def record(self, point: Point, stats: list[dict[str, Any]]) -> tuple[Any, ...]:
         values = self.evaluate(*[point[name] for name in self.input_names])

@@ -24,7 +24,7 @@ from pimc_sampler.runs.learning import learn_for
 from pimc_sampler.runs.probes import Probes
 from pimc_sampler.runs.request import Request
 from pimc_sampler.runs.stores import ChainFiles, ChainResult, StoredChain
-from pimc_sampler.runs.worker import STOP_FILE, progress_file, run_chain
+from pimc_sampler.runs.worker import STOP_FILE, claim_file, progress_file, run_chain
 
 
 class _Terminated(KeyboardInterrupt):
@@ -51,6 +51,9 @@ class Launch(contextlib.ExitStack):
         self._started = time.perf_counter()
         self._stopping = False
         self._abandoned = False
+        if request.kept:
+            job.resumed = {index: (x.count, x.state) for index, x in request.kept.items()}
+            self._go_on_from(request.kept)
 
     @property
     def has_work(self) -> bool:
@@ -59,8 +62,9 @@ class Launch(contextlib.ExitStack):
     def claim(self, folder: Path, model: Any) -> None:
         """Start a checkpoint in `folder`, or make sure that the one there is of this run."""
         job = self._job
-        is_verified = self._request.is_verified or self._request.is_scratch
-        probes = None if is_verified else Probes(model, self._job, self._manifest.layout)
+        probes = (
+            None if self._request.is_verified else Probes(model, self._job, self._manifest.layout)
+        )
         with refusing_unwritable(folder):
             folder.mkdir(parents=True, exist_ok=True)
             stored = checkpoint.read_manifest(folder)
@@ -86,18 +90,22 @@ class Launch(contextlib.ExitStack):
             self._job.columns = _migrations.columns_of(stored.layout.fields, fields)
             self._job.dtype = stored.layout.dtype
             self._manifest = replace(stored, labels=self._manifest.labels)
+        self._go_on_from(checkpoint.read_chains(folder, stored))
+
+    def _go_on_from(self, chains: checkpoint.Chains) -> None:
         job = self._job
-        chains = checkpoint.read_chains(folder, stored)
-        lengths = [chain.count for chain in chains.values()]
+        lengths = [
+            chains[index].count if index in chains else 0 for index in range(len(job.starts))
+        ]
         job.draws = max(job.draws, min(lengths) * self._request.takes_all_draws)
         self._unfinished = [index for index, length in enumerate(lengths) if length < job.draws]
         self._has_new_chains = not all(lengths)
         self.stored_calls = np.sum([chain.calls for chain in chains.values()], axis=0)
 
     def learn(self) -> None:
+        """SIGTERM takes its course, since each round is stored, and a fit cannot be interrupted."""
         try:
-            with _sigterm_as_interrupt():
-                learn_for(self._job, self._has_new_chains, self._request)
+            learn_for(self._job, self._has_new_chains, self._request)
         except KeyboardInterrupt as error:
             raise self._with_advice(error) from None
 
@@ -150,6 +158,11 @@ class Launch(contextlib.ExitStack):
         if job.folder is not None:
             results = checkpoint.read_chains(job.folder, self._manifest)
         finished = {index: result for index, result in results.items() if result is not None}
+        if (kept := self._request.kept) is not None:
+            for index, result in finished.items():
+                assert isinstance(result, ChainResult)
+                kept[index] = kept[index].extended(result) if index in kept else result
+            finished = dict(sorted(kept.items()))
         self.calls = sum((result.calls for result in finished.values()), np.zeros(2, dtype=int))
         if self._futures:
             self.calls_made = int(np.sum(self.calls - self.stored_calls))
@@ -165,7 +178,7 @@ class Launch(contextlib.ExitStack):
         self.is_cut_short = has_budget and not is_interrupted
         if self.is_cut_short:
             return None if is_empty else self._manifest.longest_trace(finished, warns=False)
-        if job.folder is not None or self._request.is_scratch:
+        if job.folder is not None or kept is not None:
             raise self._with_advice(KeyboardInterrupt())
         if is_empty:
             raise KeyboardInterrupt
@@ -227,7 +240,8 @@ class Launch(contextlib.ExitStack):
         return job.folder is None or is_locked(ChainFiles(job.folder, index, job.dtype).lock_path)
 
     def _clear_mailbox(self) -> None:
-        for name in (STOP_FILE, *map(progress_file, range(len(self._job.starts)))):
+        indices = range(len(self._job.starts))
+        for name in (STOP_FILE, *map(progress_file, indices), *map(claim_file, indices)):
             (self._mailbox / name).unlink(missing_ok=True)
 
     def _with_advice(self, error: BaseException) -> BaseException:
@@ -235,7 +249,7 @@ class Launch(contextlib.ExitStack):
             f"The finished draws are kept in checkpoint={str(self._job.folder)!r}. Repeat the same "
             "call to resume, or read them with load_run."
         )
-        if self._job.folder is None or self._request.is_scratch:
+        if self._job.folder is None:
             advice = "Give a checkpoint= to keep the draws, and to resume."
         if isinstance(error, _Terminated):
             return SystemExit(f"Stopped by SIGTERM. {advice}")

@@ -12,6 +12,7 @@ import pymc as pm
 
 from pimc_sampler import _checks
 from pimc_sampler._saved import State
+from pimc_sampler.runs.stores import ChainResult
 from pimc_sampler.sampler.protocol import Point
 
 
@@ -31,8 +32,8 @@ class Request:
     checkpoint_seconds: float = 60
     keep_beads: bool = False
     model: pm.Model | None = None
-    # Whether only a study sees the draws, so that users can neither resume nor use a part of them.
-    is_scratch: bool = False
+    # For a study's run without a checkpoint: its chains so far, by number, to which it adds.
+    kept: dict[int, ChainResult] | None = None
     # What its steps have learnt, by their number. The runs of a study share it.
     learnt: dict[int, State] = field(default_factory=dict)
     # Points from which the chains start in turn, in place of the model's own.

@@ -5,7 +5,7 @@ import os
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,8 @@ _BLOCK_BYTES = 2**20
 _BLOCK_DRAWS = 4096
 # More than an archive spends on describing one array.
 _ENTRY_BYTES = 512
+# A Dask worker that retires keeps its chain for up to 30 s after another has been given it.
+_HANDOVER_SECONDS = 90.0
 
 
 def calls_of(state: dict[str, Any] | None) -> np.ndarray:
@@ -31,10 +33,15 @@ class ChainResult:
     # Per ring whose beads were dropped: what the check on the number of beads needs.
     moments: dict[str, np.ndarray]
     calls: np.ndarray
+    # That from which the chain can go on.
+    state: dict[str, Any] | None
 
     @property
     def count(self) -> int:
         return len(self.records)
+
+    def extended(self, later: "ChainResult") -> "ChainResult":
+        return replace(later, records=np.concatenate([self.records, later.records]))
 
     def copy_to(self, room: np.ndarray) -> None:
         room[:] = self.records[: len(room)]
@@ -59,10 +66,13 @@ class StoredChain:
 
 
 class MemoryStore:
-    def __init__(self, records: np.ndarray) -> None:
+    """`records` are room for the draws after the `first` so many, which led to the `state`."""
+
+    def __init__(self, records: np.ndarray, first: int, state: dict[str, Any] | None) -> None:
         self._records = records
-        self.count = 0
-        self.state: dict[str, Any] | None = None
+        self._first = first
+        self.count = first
+        self.state = state
 
     def make_room(self) -> None:
         """Do nothing, since room for all draws was made at the start."""
@@ -71,19 +81,20 @@ class MemoryStore:
         """Do nothing, since a state in memory needs no room."""
 
     def append(self, record: tuple[Any, ...]) -> None:
-        self._records[self.count] = record
+        self._records[self.count - self._first] = record
         self.count += 1
 
     def vacant(self) -> np.ndarray:
         """Room for the next records, which are taken up by raising `count`."""
-        return self._records[self.count :]
+        return self._records[self.count - self._first :]
 
     def commit(self, state: dict[str, Any]) -> None:
         self.state = state
 
     def result(self) -> ChainResult:
         moments = self.state["moments"] if self.state else {}
-        return ChainResult(self._records[: self.count], moments, calls_of(self.state))
+        records = self._records[: self.count - self._first]
+        return ChainResult(records, moments, calls_of(self.state), self.state)
 
 
 class ChainFiles:
@@ -125,7 +136,7 @@ class ChainFiles:
 
     @contextmanager
     def writing(self, draws: int) -> Iterator["FileStore"]:
-        with exclusively(self.lock_path):
+        with exclusively(self.lock_path, _HANDOVER_SECONDS):
             store = FileStore(self, draws)
             with open(self.draws_path, "r+b", buffering=0) as store.file:
                 try:

@@ -1,7 +1,9 @@
 """One chain, from wherever its store says that it stopped."""
 
 import contextlib
+import copy
 import time
+import uuid
 from collections.abc import Callable
 from typing import Any
 
@@ -26,12 +28,18 @@ def progress_file(index: int) -> str:
     return f"chain-{index}.progress"
 
 
+def claim_file(index: int) -> str:
+    return f"chain-{index}.claim"
+
+
 def run_chain(
     job: Job, index: int, should_stop: Callable[[], bool] = bool, room: np.ndarray | None = None
 ) -> ChainResult | None:
     """Run one chain. Return its draws, in any given `room`, unless they are in the checkpoint."""
     if job.folder is None:
-        store = MemoryStore(np.empty(job.draws, job.dtype) if room is None else room)
+        first, state = copy.deepcopy(job.resumed.get(index, (0, None)))
+        room = np.empty(job.draws, job.dtype) if room is None else room
+        store = MemoryStore(room[first:], first, state)
         with contextlib.suppress(KeyboardInterrupt), _calls.counting() as counter:
             _sample(job, index, store, should_stop, counter)
         return store.result()
@@ -41,8 +49,19 @@ def run_chain(
             "worker shares, under the same path."
         )
     files = ChainFiles(job.folder, index, job.dtype)
+    # An executor may give a chain to a new worker while the old one runs it. That one makes way.
+    claim = job.folder / claim_file(index)
+    token = uuid.uuid4().hex
+    _post(job, claim.name, token)
+
+    def is_over() -> bool:
+        with contextlib.suppress(OSError):
+            if claim.read_text() not in (token, ""):
+                return True
+        return should_stop()
+
     with files.writing(job.draws) as file_store, _calls.counting() as counter:
-        _sample(job, index, file_store, should_stop, counter)
+        _sample(job, index, file_store, is_over, counter)
     return None
 
 

@@ -11,13 +11,11 @@ from pimc_sampler import _calls, _checks, _migrations, _names
 from pimc_sampler._saved import Owners, Saved, State
 from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.recorder import FLAGS
-from pimc_sampler.estimators.recording import require_demands_met
 from pimc_sampler.graphs.data import DataWatch
 from pimc_sampler.methods.surrogate_transitions.transitions import SurrogateTransitions
 from pimc_sampler.ring.description import Ring
-from pimc_sampler.ring.likelihoods import warn_of_likelihoods
 from pimc_sampler.ring.records import record_labelled
-from pimc_sampler.ring.variables import BeadsRV, is_drawn_by, ring_of, rings_in
+from pimc_sampler.ring.variables import BeadsRV, is_drawn_by, require_sound, ring_of, rings_in
 from pimc_sampler.sampler import protocol
 from pimc_sampler.sampler.start import Start
 from pimc_sampler.sampler.state import Draws
@@ -89,8 +87,7 @@ class RingStep(Lookahead, RingProgress, protocol.OneVariableStep):
         ring = self._ring
         if ring is not None:
             ring.require_compatible(self._variable.name, type(self).__name__)
-            require_demands_met(model, self._variable)
-            warn_of_likelihoods(model, self._variable)
+            require_sound(model, self._variable)
         self._settings = settings
         self._name = self.vars[0].name
         self._setup, self._transition, self._recorders = self._assemble(springs)

@@ -5,7 +5,6 @@ and perhaps a `Preparation` that all its chains share.
 """
 
 import math
-import tempfile
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
@@ -22,11 +21,11 @@ from pimc_sampler._memory import available_bytes
 from pimc_sampler._saved import State
 from pimc_sampler.analysis.results import StudyResult
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.diagnostics.check import Severity
 from pimc_sampler.runs import checkpoint, files, pools
 from pimc_sampler.runs.launch import Launch, share_of_time
 from pimc_sampler.runs.request import Request, most_calls
 from pimc_sampler.runs.run import launched
+from pimc_sampler.runs.stores import ChainResult
 from pimc_sampler.studies.accounts import Accounts
 from pimc_sampler.studies.search import Hopeless, Run, Search
 
@@ -98,21 +97,15 @@ class Study(ExitStack):
         self.faults: list[str] = []
         self._searches: list[Search] = []
         self._traces: dict[tuple[str, int], Trace] = {}
+        # Without a checkpoint: the chains of each run, so that it can be extended.
+        self._kept: dict[str, dict[int, ChainResult]] = {}
         self._has_foreseen = False
 
     def __enter__(self) -> Self:
-        # So that a run can be extended. An executor's workers might not see this folder.
-        if self.request.folder is None and self.request.executor is None:
-            scratch = self.enter_context(tempfile.TemporaryDirectory())
-            self.change(checkpoint=scratch, is_scratch=True)
         counter = self.enter_context(_calls.counting(self._most_calls))
-        self.accounts = Accounts(counter, self._users_folder)
+        self.accounts = Accounts(counter, self.request.folder)
         self.callback(self.accounts.store)
         return self
-
-    @property
-    def _users_folder(self) -> Path | None:
-        return None if self.request.is_scratch else self.request.folder
 
     def change(self, **fields: Any) -> None:
         """Change those fields of the `Request` for all later runs."""
@@ -144,7 +137,7 @@ class Study(ExitStack):
 
     def prepare(self, preparation: Preparation, activity: str) -> bool:
         """Load a preparation, or make it. Return False if a budget ends first."""
-        folder = self._users_folder
+        folder = self.request.folder
         if folder and (path := folder / preparation.file).exists():
             self.accounts.add_stored(preparation.load(files.read_arrays(path), folder))
         elif folder and checkpoint.read_manifest(folder):
@@ -178,12 +171,12 @@ class Study(ExitStack):
                 return
 
     def refine(self, search: Search, subject: str) -> None:
-        """Run its stages until its error is met, a check finds a fatal fault, or a budget ends."""
+        """Run its stages until its error is met or a budget ends, or raise for a fatal fault."""
         if search not in self._searches:
             self._searches.append(search)
         while search.is_current or self._run_stage(search):
-            if any(x._replace(averages=()).findings(Severity.FATAL) for x in search.checked):
-                return
+            for checked in search.checked:  # raises early what the outcome would
+                checked._replace(averages=()).warnings()
             try:
                 excess = search.lasting(search.excess())
             except Hopeless as reason:
@@ -229,7 +222,7 @@ class Study(ExitStack):
         keys = [(run.folder, run.draws) for run in runs]
         self._traces = {key: x for key, x in self._traces.items() if key in keys}
         # Runs and chains that were cut at their share of a budget get what the others have left.
-        for _ in range(2 if self.request.folder else 1):
+        for _ in range(2):
             if not self._is_late():
                 with suppress(_calls.OutOfCalls):
                     self._sample([x for x in runs if self._lacks_draws(x)], search.is_steady)
@@ -241,9 +234,7 @@ class Study(ExitStack):
         traces = [self._traces[key] for key in keys if key in self._traces]
         if len(traces) < len(runs) or min(x.n_draws for x in traces) < search.fewest_draws:
             return False
-        if traces[0].n_draws < search.draws_read:  # an executor's stages start afresh
-            return False
-        search.draws = search.draws_read = traces[0].n_draws
+        search.draws = traces[0].n_draws
         search.is_current = True
         self.accounts.forecast(search, runs[0].draws / traces[0].n_draws if is_cut else 1.0)
         search.read(traces)
@@ -281,7 +272,7 @@ class Study(ExitStack):
             draws=run.draws,
             random_seed=None if seed is None else seed * 2**32 + run.number,
             checkpoint=request.folder and request.folder / run.folder,
-            is_scratch=request.is_scratch or request.folder is None,
+            kept=None if request.folder else self._kept.setdefault(run.folder, {}),
             is_verified=self.accounts.knows(run.folder),
             deadline=share_of_time(request.deadline, n_in_turn),
             share_of_calls=1 / n_sharing,
@@ -304,7 +295,7 @@ class Study(ExitStack):
     ) -> dict[str, Any]:
         """Run the checks, and give the fields that all results share. `texts` adds warnings."""
         checked = [x for search in searches or self._searches for x in search.checked]
-        found = [x.text for each in checked for x in each.findings()]
+        found = [text for each in checked for text in each.warnings()]
         texts = distinct([*self.faults, *found, *texts])
         is_met &= goal is not None or not self.missed
         calls_left = 0 if is_met else self.accounts.calls_left

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 from pimc_sampler.analysis.estimates import ThermalAverage, estimate
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.catalogue import findings
-from pimc_sampler.diagnostics.check import Check, Finding, Series, Severity
-from pimc_sampler.thresholds import FEWEST_DRAWS
+from pimc_sampler.catalogue import LASTING, warnings_about
+from pimc_sampler.diagnostics.calculators import about_failures, failed_share
+from pimc_sampler.diagnostics.check import Check, Series, Severity
+from pimc_sampler.thresholds import FEWEST_DRAWS, MOST_FAILURES
 
 # Unmixed chains get at least so many times the draws, up to a number at which they never will mix.
 _UNMIXED_GROWTH = 3.0
@@ -31,14 +32,17 @@ class Checked(NamedTuple):
     averages: Collection[tuple[Series, ThermalAverage]]
     without: Collection[type[Check]] = ()
 
-    def findings(self, least: Severity = Severity.FAULT) -> list[Finding]:
-        return findings(self.trace, self.averages, least, self.without)
+    def warnings(self) -> tuple[str, ...]:
+        """Give the text of each fault, or raise for one that no further run would mend."""
+        if (share := failed_share(self.trace)) > MOST_FAILURES:  # only an average allows for it
+            raise ValueError(about_failures(share))
+        return warnings_about(self.trace, self.averages, Severity.FAULT, self.without)
 
     @property
     def average(self) -> ThermalAverage:
         """The only average, with its warnings."""
         ((_, average),) = self.averages
-        return replace(average, warnings=tuple(x.text for x in self.findings()))
+        return replace(average, warnings=self.warnings())
 
 
 def plain_average(name: str, values: Any) -> tuple[Series, ThermalAverage]:
@@ -65,8 +69,6 @@ class Search:
         self.draws = draws
         # Whether it has read a stage of the runs that it now asks for.
         self.is_current = False
-        # The draws of that stage, if the runs have only grown since.
-        self.draws_read = 0
         self.checked: list[Checked] = []
 
     def runs(self) -> list[Run]:
@@ -87,12 +89,14 @@ class Search:
         self.cost = cost
         self.draws = draws
         self.is_current = False
-        self.draws_read = 0
         return 1.0
 
     def lasting(self, excess: float) -> float:
         """Leave out of the `excess` a great widening, which is for something seldom seen so far."""
         averages = [average for x in self.checked for _, average in x.averages]
+        for cause, factor in (pair for x in averages for pair in x.widenings.items()):
+            if cause in LASTING and self.is_steady and excess * (1 - factor**-2) > 1:
+                raise Hopeless(f"its error is held up by {cause}")
         widest = max((math.prod(x.widenings.values()) ** 2 for x in averages), default=1.0)
         is_passing = self.is_steady and min(widest, excess) > self.most_growth
         return max(excess / widest, self.most_growth) if is_passing else excess

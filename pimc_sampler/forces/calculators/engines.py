@@ -32,6 +32,9 @@ from pimc_sampler.periodic import PeriodicCell
 _VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])
 # In Å: files keep at least three decimals.
 _ROUNDING = 2e-3
+_UNCONVERGED = (
+    "it reports that it has not converged, as VASP does with too small a nelm, or without nsw=0"
+)
 
 
 class Wanted(NamedTuple):
@@ -117,7 +120,6 @@ class OneByOne(Engine):
         self._made_at = time.time()
         # By process. One that was forked keeps its parent's alive, lest it close their files.
         self._calculators: dict[int, Member] = {}
-        self._has_converged = False
 
     def kinds(self, atoms: Any) -> list[type]:
         return [type(x) for x in self._calculator()]
@@ -168,17 +170,10 @@ class OneByOne(Engine):
             if not np.array_equal(own := member.positions(), remembered):
                 _require_unmoved(self._argument, atoms, positions, own)
             results.energies[index] = member.energy(atoms)
-            self._require_converged(member)
+            if member.reports_no_convergence():
+                raise NotConverged(_UNCONVERGED)
             results.properties[index] = {x: member.other(x, atoms) for x in wanted.properties}
         return results
-
-    def _require_converged(self, member: Member) -> None:
-        """Raise if a code has lowered its flag, as VASP does when it runs out of iterations."""
-        # Under a relaxation's settings that is always down, so it counts once it has been up.
-        if not member.reports_no_convergence():
-            self._has_converged = True
-        elif self._has_converged:
-            raise NotConverged("it reports that it has not converged")
 
     def _cannot_be_sent(self, reason: object) -> TypeError:
         return TypeError(
@@ -263,23 +258,32 @@ class Spread(Engine):
         if not self._has_begun:
             with contextlib.suppress(NotConverged):
                 self.calculate(atoms, atoms.positions[None], Wanted())
-        return self._executor.submit(_kinds_there, self._token, self._payload, atoms).result()
+        return self._on_workers([("kinds", atoms)])[0]
 
     def calculate(self, atoms: Any, rings: np.ndarray, wanted: Wanted) -> Results:
         if os.getpid() != self._owner:
             raise self._stays_here()
         _calls.spend(len(rings))
-        futures = []
-        is_first = not self._has_begun
-        self._has_begun = True
-        submit = partial(self._executor.submit, _calculate_there, self._token, self._payload)
+        tasks = [("calculate", atoms.copy(), positions[None], wanted) for positions in rings]
+        found = []
+        if not self._has_begun:  # see `OneByOne.lead`
+            self._has_begun = True
+            found = self._on_workers([("lead", *tasks.pop(0)[1:])])
+        return Results(*map(np.concatenate, zip(*found, *self._on_workers(tasks), strict=True)))
+
+    def _on_workers(self, tasks: list[tuple[Any, ...]]) -> list[Any]:
+        """Call the engine's methods. It is sent only with a task that a worker has handed back."""
+        submit = partial(self._executor.submit, _call_there, self._token)
+        futures = [submit(None, *task) for task in tasks]
+        n_copies = 1
         try:
-            if is_first:  # see `OneByOne.lead`
-                futures.append(submit(True, atoms.copy(), rings[:1], wanted))
-                futures[0].result()
-            for positions in rings[len(futures) :]:
-                futures.append(submit(False, atoms.copy(), positions[None], wanted))
-            return Results(*map(np.concatenate, zip(*(x.result() for x in futures), strict=True)))
+            while returned := [i for i, future in enumerate(futures) if future.result() is None]:
+                # It is not known how many workers lack it, nor which will take a task.
+                for turn, index in enumerate(returned):
+                    payload = self._payload if turn < n_copies else None
+                    futures[index] = submit(payload, *tasks[index])
+                n_copies *= 2
+            return [future.result() for future in futures]
         finally:
             for future in futures:
                 future.cancel()
@@ -298,21 +302,15 @@ class Spread(Engine):
 _in_this_thread = threading.local()
 
 
-def _engine_there(token: str, payload: bytes) -> OneByOne:
+def _call_there(token: str, payload: bytes | None, method: str, *arguments: Any) -> Any:
+    """Give None if this thread has no engine yet, and none has come with the task."""
     engines = vars(_in_this_thread)
     if token not in engines:
+        if payload is None:
+            return None
         engines[token] = cloudpickle.loads(payload)
-    return engines[token]
-
-
-def _calculate_there(token: str, payload: bytes, is_first: bool, *bead: Any) -> Results:
-    engine = _engine_there(token, payload)
     with _calls.counting(apart=True):  # the sender has counted it
-        return (engine.lead if is_first else engine.calculate)(*bead)
-
-
-def _kinds_there(token: str, payload: bytes, atoms: Any) -> list[type]:
-    return _engine_there(token, payload).kinds(atoms)
+        return getattr(engines[token], method)(*arguments)
 
 
 def _require_unmoved(argument: str, atoms: Any, asked: np.ndarray, found: np.ndarray) -> None:

@@ -9,6 +9,7 @@ from pytensor.graph.traversal import ancestors
 
 from pimc_sampler._checks import show
 from pimc_sampler.forces.base import Forces
+from pimc_sampler.forces.calculators.dipoles import Wrapping, find_wrapping
 from pimc_sampler.forces.calculators.outside_code import NoProperty
 from pimc_sampler.forces.calculators.potential import UNCHANGED, CalculatorOp
 
@@ -17,6 +18,7 @@ class PropertyOp(CalculatorOp):
     """points, a cell's deformation -> that result at each point. NaN if the calculation failed."""
 
     __props__ = ("potential", "property", "shape")
+    _wrapping: Wrapping | None = None
 
     def __init__(self, argument: str, name: Any, forces: Forces, start: np.ndarray) -> None:
         """The ring `start` is calculated here, which a chain would do first anyway."""
@@ -28,6 +30,8 @@ class PropertyOp(CalculatorOp):
                 "function. Write that quantity as a function of one bead too."
             )
         try:
+            if name == "dipole":
+                self._wrapping = find_wrapping(forces.potential, start[0])
             self.shape = forces.potential.ask_for(name, start).shape[1:]
         except NoProperty as error:
             reason = f" ({error})" * bool(str(error))
@@ -41,7 +45,8 @@ class PropertyOp(CalculatorOp):
     def at(self, points: np.ndarray, deformation: np.ndarray = UNCHANGED) -> np.ndarray:
         found = self.potential.evaluate(points, deformation).properties
         blank = np.full(self.shape, np.nan)
-        return np.array([x[self.property] if x else blank for x in found])
+        values = np.array([x[self.property] if x else blank for x in found])
+        return self._wrapping.unwrapped(values, points, deformation) if self._wrapping else values
 
     def make_node(self, points: pt.TensorVariable, deformation: pt.TensorVariable) -> Apply:
         values = pt.tensor(dtype="float64", shape=(points.type.shape[0], *self.shape))

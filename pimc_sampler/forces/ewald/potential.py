@@ -29,7 +29,12 @@ _NEUTRAL = 1e-6
 
 
 def ewald(
-    charges: ArrayLike, *, box: ArrayLike, units: str | None, molecules: Sequence[Any] | None = None
+    charges: ArrayLike,
+    *,
+    box: ArrayLike,
+    units: str | None,
+    molecules: Sequence[Any] | None = None,
+    background: bool = False,
 ) -> BeadFunction:
     """The Coulomb energy of point charges and all their periodic images, by an Ewald sum.
 
@@ -46,6 +51,9 @@ def ewald(
     molecules
         A label for each site. Two sites with one label do not interact directly, though each feels
         the other's more distant images.
+    background
+        True lets a uniform background cancel a net charge. Energies and pressures then depend on
+        the size of the box.
 
     Returns
     -------
@@ -64,13 +72,12 @@ def ewald(
             f"molecules has {len(numbers)} labels for {len(values)} charges. Give one for each."
         )
     cell = cell_of(edges_of(box), 3)
-    if abs(values.sum()) > _NEUTRAL * np.linalg.norm(values):
-        text = (
-            f"charges={show(charges)} leave the cell a net charge of {values.sum():.6g}. A uniform "
-            "background cancels it, so energies and pressures depend on the size of the box. Add "
-            "counter-ions, or check the charges."
+    _checks.one_of("background", background, (False, True))
+    if abs(values.sum()) > _NEUTRAL * np.linalg.norm(values) and not background:
+        raise ValueError(
+            f"charges={show(charges)} leave the cell a net charge of {values.sum():.6g}. Check "
+            "them, add counter-ions, or pass background=True for a uniform background."
         )
-        _checks.warn_of([text])
     order = np.argsort(numbers, kind="stable")
     following = np.zeros(len(numbers))
     following[order[:-1]] = np.where(np.diff(numbers[order]) == 0, order[1:], 0)

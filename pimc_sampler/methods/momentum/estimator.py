@@ -16,7 +16,7 @@ from scipy import special
 
 from pimc_sampler import _checks, _names
 from pimc_sampler._checks import show
-from pimc_sampler.estimators.recording import demanding, record_curve
+from pimc_sampler.estimators.recording import record_curve
 from pimc_sampler.graphs.bead_functions import numpy_function, wrap
 from pimc_sampler.graphs.notes import noted
 from pimc_sampler.graphs.numbers import number, number_rows
@@ -25,7 +25,7 @@ from pimc_sampler.ring.actions import Action
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.dims import Dims, add_dim
 from pimc_sampler.ring.records import record_variable
-from pimc_sampler.ring.variables import action_of, ring_of
+from pimc_sampler.ring.variables import action_of, demanding, ring_of
 
 # In thermal wavelengths. N(u) is below a free particle's Gaussian, which ends here.
 _LONGEST = 5.5

@@ -113,11 +113,14 @@ def _about_free_shape(trace: Trace, name: str) -> Finding | None:
     reason = "A liquid has no shape of its own, so its cell would flatten without end."
     remedy = 'Use barostat="isotropic"'
     if _flows(trace, name):
-        return Finding(f"The atoms of {name!r} flow as a liquid's do. {reason} {remedy}.")
+        return Finding(
+            f"The atoms of {name!r} flow as a liquid's do. {reason} {remedy}.", Severity.FATAL
+        )
     if nears_its_limit(trace, name):
         return Finding(
             f"The cell of {name!r} has nearly doubled or halved along one axis, which is the most "
-            f"that it can. {reason} {remedy}, or for a solid start nearer to its own cell."
+            f"that it can. {reason} {remedy}, or for a solid start nearer to its own cell.",
+            Severity.FATAL,
         )
     if name + _names.CELL_SHAPE in trace.posterior and trace.n_draws >= thresholds.FEWEST_DRAWS:
         r_hat = np.max(estimate(name, trace.values(name + _names.CELL_SHAPE)).r_hat)

@@ -59,7 +59,8 @@ def with_window(numbers: np.ndarray, window: Window) -> np.ndarray:
 
 
 def _is_the_users(estimator: pt.TensorVariable) -> bool:
-    is_hidden = _names.AUXILIARY in estimator.name or estimator.name.endswith(_NOT_AVERAGED)
+    name = estimator.name.removesuffix(_names.PRIMITIVE)
+    is_hidden = _names.AUXILIARY in name or name.endswith(_NOT_AVERAGED)
     return estimator.dtype == "float64" and not is_hidden
 
 

@@ -7,12 +7,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pimc_sampler import _checks
+from pimc_sampler import _checks, _names
 from pimc_sampler.analysis.estimates import ThermalAverage, estimate, plain_number
 from pimc_sampler.analysis.printing import bead_note, quantity, statement
 from pimc_sampler.analysis.results import Result, StudyResult
+from pimc_sampler.diagnostics.bead_count import is_classical
 from pimc_sampler.diagnostics.check import Series
-from pimc_sampler.diagnostics.discontinuities import Discontinuities
+from pimc_sampler.diagnostics.discontinuities import (
+    MissedVirial,
+    needs_primitive,
+    with_missed_virial,
+)
 from pimc_sampler.reporting import markup
 from pimc_sampler.studies.barriers import bias, checks
 from pimc_sampler.studies.barriers.curves import Curve
@@ -131,7 +136,11 @@ class Profile(StudyResult):
     def estimators(self) -> list[str]:
         """The names that `average` takes."""
         names = self._fits.trace.posterior if self._fits else []
-        return [str(x) for x in names if f"{x}{bias.WEIGHTED}" in names]
+        return [
+            str(x)
+            for x in names
+            if f"{x}{bias.WEIGHTED}" in names and _names.AUXILIARY not in str(x)
+        ]
 
     def average(self, name: str) -> ThermalAverage:
         """Average the estimator `name` without the bias. It has no bead error."""
@@ -148,14 +157,21 @@ class Profile(StudyResult):
                 f"name={name!r} is not among the ring's estimators, {self.estimators}. Add it to "
                 "the model before the call to free_energy_profile."
             )
-        found = fits.average(name)
-        values = fits.influence(name, found.mean)
+        source = name + _names.PRIMITIVE * needs_primitive(trace, name)
+        found = fits.average(source)
+        values = fits.influence(source, found.mean)
         average = estimate(name, values, unit=trace.unit(name))
         average = replace(average, mean=plain_number(found.mean), mcse=plain_number(found.error))
         average = replace(average, ensemble=trace.ensemble, labels=trace.labels(name))
-        others = Discontinuities.about_average(trace, Series(name, values), average)
-        texts = checks.about_average(fits, name, values) + [x.text for x in others]
-        return replace(average, warnings=(*self.warnings, *texts))
+        for finding in MissedVirial.about_average(trace, Series(name, values), average):
+            raise ValueError(finding.text)
+        average = with_missed_virial(trace, Series(name, values), average)
+        texts = checks.about_average(fits, name, values)
+        return replace(average, warnings=(*self.warnings, *texts), scope=self._scope)
+
+    @property
+    def _scope(self) -> tuple[str, ...]:
+        return ("classical",) * bool(self._fits and is_classical(self._fits.trace))
 
     def sections(self) -> list[tuple[str, str, str]]:
         every = (len(self.points) - 1) // (_N_TABULATED - 1)

@@ -11,7 +11,6 @@ import pytensor.tensor as pt
 from pimc_sampler import _checks
 from pimc_sampler.analysis.results import widenings_by
 from pimc_sampler.analysis.trace import Trace
-from pimc_sampler.diagnostics.calculators import forces_disagree
 from pimc_sampler.diagnostics.thin_features import smoothness_of
 from pimc_sampler.graphs.bead_functions import BeadFunction
 from pimc_sampler.studies.barriers import checks
@@ -128,7 +127,7 @@ class ProfileSearch(Search):
         (trace,) = traces
         biased = self.biased
         scan = smoothness_of(trace, biased.name)
-        trusts_forces = biased.is_smooth and not (scan and scan.steps or forces_disagree(trace))
+        trusts_forces = biased.is_smooth and not (scan and scan.steps)
         self.fits = Fits(trace, biased.name, biased.grid, self.numbers, trusts_forces)
         self.checked = [checks.in_a_bias(trace, biased.name)]
 

@@ -17,6 +17,7 @@ from pimc_sampler.analysis.estimates import plain_number
 from pimc_sampler.analysis.printing import statement
 from pimc_sampler.analysis.results import StudyResult, widening
 from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.diagnostics.discontinuities import error_law
 from pimc_sampler.runs import pools
 from pimc_sampler.sampler.protocol import describe
 from pimc_sampler.studies.bead_limit.limits import Limit, from_one_ring, from_two_rings
@@ -176,8 +177,9 @@ class _BeadSearch(Search):
     def _beads_for(self, limit: Limit) -> int:
         n_beads = self._n_beads
         excess = np.max(limit.systematic) / (_BEAD_SHARE * self._goal)
-        wanted = max(n_beads * excess ** (1 / limit.trace.error_powers[0]), n_beads)
-        if not limit.trace.follows_powers:  # its error may fall far faster
+        powers, follows_powers = error_law(limit.trace)
+        wanted = max(n_beads * excess ** (1 / powers[0]), n_beads)
+        if not follows_powers:  # its error may fall far faster
             wanted = min(wanted, 2 * n_beads)
         if fewest := limit.fewest_beads():
             wanted = max(wanted, fewest, 2 * n_beads)

@@ -16,8 +16,9 @@ from pimc_sampler.analysis.printing import statement
 from pimc_sampler.analysis.results import StudyResult, widenings_by
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.bead_count import BeadCount
-from pimc_sampler.diagnostics.bead_error import BeadError
+from pimc_sampler.diagnostics.discontinuities import error_law
 from pimc_sampler.ring.variables import rings_in
+from pimc_sampler.studies.bead_limit.limits import REMOVED
 from pimc_sampler.studies.bead_limit.models import Quantity, StepOptions, step_for
 from pimc_sampler.studies.driver import Study, announced
 from pimc_sampler.studies.search import Checked, Run, Search
@@ -103,7 +104,7 @@ def extrapolate_beads(
     unit = None
     if rungs := search.rungs:
         finest = rungs[ladder[-1]]
-        powers = search.checked[0].trace.error_powers
+        powers = error_law(search.checked[0].trace)[0]
         mean, mcse = _fit(rungs, powers)
         change = mean - _fit(rungs, powers[:1])[0]
         unit = finest.unit
@@ -127,7 +128,7 @@ class _Ladder(Search):
     def read(self, traces: Sequence[Trace]) -> None:
         for n_beads, trace in zip(self._ladder, traces, strict=True):
             # The bead error is what the fit removes, and only the finest must be near the limit.
-            without = [BeadError] if n_beads == self._ladder[-1] else [BeadError, BeadCount]
+            without = REMOVED if n_beads == self._ladder[-1] else (*REMOVED, BeadCount)
             self.checked.insert(0, Checked(trace, [self._wanted.averaged(trace)], without))
             self.rungs[n_beads] = self.checked[0].average
 
@@ -142,7 +143,7 @@ def _following_powers(build: Callable[[int], pm.Model], n_beads: int) -> pm.Mode
     return model
 
 
-def _fit(rungs: dict[int, ThermalAverage], powers: Sequence[int]) -> tuple[Any, Any]:
+def _fit(rungs: dict[int, ThermalAverage], powers: Sequence[float]) -> tuple[Any, Any]:
     """The intercept of a weighted least-squares fit, and its standard error."""
     design = (min(rungs) / np.array(list(rungs)))[:, None] ** np.array([0, *powers])
     means = np.stack([rung.mean for rung in rungs.values()], axis=-1)

@@ -10,6 +10,7 @@ from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.bead_count import BeadCount, harmonic_guess
 from pimc_sampler.diagnostics.bead_error import BeadError
 from pimc_sampler.diagnostics.check import Series
+from pimc_sampler.diagnostics.discontinuities import SlowTrotterError, error_law
 from pimc_sampler.diagnostics.mixing import about_mixing
 from pimc_sampler.studies.bead_limit.models import Quantity
 from pimc_sampler.studies.search import Checked
@@ -22,6 +23,8 @@ from pimc_sampler.thresholds import (
 
 # In its own errors: a smaller bead error may be noise, and is no reason to add beads.
 _SIGNIFICANT = 2.5
+# The checks on an error that a limit has taken off.
+REMOVED = (BeadError, SlowTrotterError)
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class Limit:
 
     @property
     def mean(self) -> Any:
-        return self.average.mean - self.gap * self.trace.follows_powers
+        return self.average.mean - self.gap * error_law(self.trace)[1]
 
     def _systematic(self, n_errors: float) -> Any:
         beyond_noise = np.square(self.gap) - np.square(n_errors * self.gap_mcse)
@@ -69,9 +72,9 @@ class Limit:
     @property
     def checked(self) -> list[Checked]:
         """The bead error has been taken off, and only the longer ring must be near the limit."""
-        checked = [Checked(self.trace, [(self.series, self.average)], [BeadError])]
+        checked = [Checked(self.trace, [(self.series, self.average)], REMOVED)]
         if self.halved:
-            checked.append(Checked(self.halved[0], [self.halved[1:]], [BeadError, BeadCount]))
+            checked.append(Checked(self.halved[0], [self.halved[1:]], [*REMOVED, BeadCount]))
         return checked
 
 
@@ -88,12 +91,13 @@ def from_two_rings(trace: Trace, halved: Trace, wanted: Quantity) -> Limit:
     """Extrapolate from a ring and one with half its beads, by Richardson's rule."""
     series, fine = wanted.averaged(trace)
     short, coarse = wanted.averaged(halved)
-    weight = 1 / (2 ** trace.error_powers[0] - 1)
+    powers, follows_powers = error_law(trace)
+    weight = 1 / (2 ** powers[0] - 1)
     mcse = np.hypot((1 + weight) * fine.mcse, weight * coarse.mcse)
     noise = weight * np.hypot(fine.mcse, coarse.mcse)
     gap = weight * (coarse.mean - fine.mean)
-    share = RICHARDSON_LEFT / weight
-    if not trace.follows_powers:
+    share = RICHARDSON_LEFT / min(weight, 1.0)
+    if not follows_powers:
         mcse = np.hypot(fine.mcse, noise)
         share = 1.0
     return Limit(trace, series, fine, gap, noise, mcse, share, (halved, short, coarse))

@@ -2,16 +2,20 @@
 
 import time
 from collections.abc import Callable
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.initial_point import make_initial_point_fn
 from pymc.util import is_transformed_name
 
 from pimc_sampler.analysis.arviz_compat import from_groups
 from pimc_sampler.studies.comparison.timed_runs import RunLength, TimedRun, TimeUp
 
+# As many as PyMC tries.
+_JITTERS = 10
 # (key, start) -> state, and (state, key) -> state, (position, gradients taken).
 _Sampler = tuple[Callable[..., Any], Callable[..., Any]]
 
@@ -83,17 +87,17 @@ def with_jax(sampler: str, budget: RunLength, model: pm.Model) -> TimedRun:
     def sample(key: Any, state: Any) -> Any:
         return jax.lax.scan(draw, state, jax.random.split(key, budget.draws))[1]
 
-    point = model.initial_point()
-    start = [point[x.name] for x in model.value_vars]
-    seed = np.random.default_rng(budget.random_seed).integers(2**31)
-    keys = jax.random.split(jax.random.PRNGKey(seed), (budget.chains, 2))
-    compiled_warm_up = jax.jit(warm_up).lower(keys[0, 0], start).compile()
-    compiled_sample = jax.jit(sample).lower(keys[0, 1], compiled_warm_up.out_info).compile()
+    rng = np.random.default_rng(budget.random_seed)
+    keys = jax.random.split(jax.random.PRNGKey(rng.integers(2**31)), (budget.chains, 2))
+    starts = _starts(model, budget.chains, rng, lambda x: logp(*x)[0])
+    compiled_warm_up = jax.jit(warm_up).lower(keys[0, 0], starts[0]).compile()
+    warmed = jax.eval_shape(warm_up, keys[0, 0], starts[0])
+    compiled_sample = jax.jit(sample).lower(keys[0, 1], warmed).compile()
     compile_time = time.perf_counter() - began
 
     spent = np.zeros(2)
     chains = []
-    for first, second in keys:
+    for (first, second), start in zip(keys, starts, strict=True):
         began = time.perf_counter()
         state = jax.block_until_ready(compiled_warm_up(first, start))
         warm = time.perf_counter()
@@ -102,6 +106,21 @@ def with_jax(sampler: str, budget: RunLength, model: pm.Model) -> TimedRun:
         if spent.sum() > budget.seconds:
             raise TimeUp
     return TimedRun(_trace(model, chains), compile_time, *spent.tolist())
+
+
+def _starts(
+    model: pm.Model, count: int, rng: np.random.Generator, logp: Callable[[Any], Any]
+) -> list[list[np.ndarray]]:
+    """Jitter each chain's start as PyMC does, and again where the density is not finite."""
+    jittered = make_initial_point_fn(model=model, jitter_rvs=set(model.free_RVs))
+    starts = []
+    for _ in range(count):
+        tries = (jittered(seed) for seed in rng.integers(2**30, size=_JITTERS))
+        points = (
+            [x[y.name] for y in model.value_vars] for x in chain(tries, [model.initial_point()])
+        )
+        starts.append(next(x for x in points if np.isfinite(logp(x))))
+    return starts
 
 
 def _trace(model: pm.Model, chains: list[Any]) -> Any:

@@ -10,7 +10,6 @@ from scipy.special import expit
 from pimc_sampler import _migrations, _names
 from pimc_sampler._saved import Saved, State
 from pimc_sampler.diagnostics.calculators import try_calculator
-from pimc_sampler.diagnostics.recorder import FLAGS
 from pimc_sampler.ring.variables import BeadsRV, ring_of
 from pimc_sampler.sampler.protocol import OneVariableStep, Point, RingStepState, StepDescription
 from pimc_sampler.studies.splittings.kinks import KinkMove, KinkTuning
@@ -138,10 +137,10 @@ class TwistingStep(OneVariableStep):
         self._chain = _TwistingChain(prepared)
         ring = ring_of(self._variable)
         self._forces = ring.forces
-        self._flags = try_calculator(self._variable.name, ring)[0] if ring.forces.is_external else 0
-        self._names = self._variable.name + TWISTS, self._variable.name + FLAGS
-        kinds = np.dtype((np.float64, (len(Counts._fields), 2))), np.int8
-        self._declare(dict(zip(self._names, kinds, strict=True)))
+        if ring.forces.is_external:
+            try_calculator(self._variable.name, ring)
+        self._statistic = self._variable.name + TWISTS
+        self._declare({self._statistic: np.dtype((np.float64, (len(Counts._fields), 2)))})
         self.begin_chain(np.random.default_rng())
 
     @property
@@ -158,7 +157,7 @@ class TwistingStep(OneVariableStep):
         failures = self._forces.failures()[0]
         rows = self._chain.draw(self.rng, self.tune)
         Counts(*rows).others[1] = self._forces.failures()[0] - failures
-        return point, [dict(zip(self._names, (rows, self._flags), strict=True))]
+        return point, [{self._statistic: rows}]
 
     @property
     def _progress(self) -> State:
