@@ -33,7 +33,8 @@ _SPLINE_RINGS = ("splitting/forces/points", "splitting/forces/forces", "splittin
 # since the two stacks may differ on whether a graph is continuous.
 _LATER_CHECKS = ("bead_count", "cell_shape", "dissociation", "rare_regions", "thin_features")
 _LATER_METHODS = ("control_variates", "force_split", "sample", "surrogate_transitions", "winding")
-LATER_PARTS = _LATER_CHECKS + _LATER_METHODS
+_LATER_WELLS = ("wells", "wells/well_jump", "wells/hops")
+LATER_PARTS = _LATER_CHECKS + _LATER_METHODS + _LATER_WELLS
 # Studies counted their calls in a statistic with this suffix.
 _CALLS = "_pimc_calls"
 

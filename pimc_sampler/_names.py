@@ -47,5 +47,7 @@ CUTOFF = AUXILIARY + "cutoff"
 ELEMENTS = AUXILIARY + "elements"
 # One for each ring that `PMMLangevin` has sampled: its `Plan`.
 PLAN = AUXILIARY + "plan"
+# One for each ring with a period: the share of winding paths, or 0 if the user has left them out.
+WINDING_SHARE = AUXILIARY + "winding_at_start"
 # A variable beside each momentum distribution: the weights of the opened paths.
 END_TO_END = AUXILIARY + "end_to_end"

@@ -15,6 +15,7 @@ from pimc_sampler.diagnostics.check import Series, Severity
 from pimc_sampler.diagnostics.discontinuities import needs_primitive
 from pimc_sampler.diagnostics.rescaling import factor_on
 from pimc_sampler.methods.wells.check import stays_in_one_basin
+from pimc_sampler.methods.winding.check import leaves_out_winding
 
 
 def thermal_average(idata: Any, name: str, *, control_variates: bool = True) -> ThermalAverage:
@@ -119,6 +120,7 @@ def average_of(trace: Trace, series: Series) -> ThermalAverage:
         cause = CAUSES.get(refine) or getattr(refine, "__name__", "a refinement")
         widenings |= widening(cause, before, average.mcse)
     scope = ("classical",) * is_classical(trace) + ("one basin",) * stays_in_one_basin(trace)
+    scope += ("no winding",) * leaves_out_winding(trace)
     if needs_primitive(trace, series.estimator):
         average = replace(average, method=PRIMITIVE)
     average = replace(average, ensemble=trace.ensemble, labels=trace.labels(series.estimator))

@@ -50,8 +50,14 @@ from pimc_sampler.methods.replicas.ladder import RoundTrips
 from pimc_sampler.methods.surrogate_transitions import summary
 from pimc_sampler.methods.tunnelling.check import KinkContrasts, TunnellingPaths, with_rare_kinks
 from pimc_sampler.methods.wells.check import WellRecorder, Wells
+from pimc_sampler.methods.wells.hops import UncrossedBarriers
 from pimc_sampler.methods.wells.visits import with_rare_wells
-from pimc_sampler.methods.winding.check import WindingPaths, WindingShare
+from pimc_sampler.methods.winding.check import (
+    WindingPaths,
+    WindingShare,
+    with_missed_winding,
+    with_rare_winding,
+)
 
 # One may build on those before it, which it asks for by `Setup.find`.
 RECORDERS: list[type[Recorder]] = [
@@ -83,6 +89,8 @@ REFINEMENTS: list[Callable[[Trace, Series, ThermalAverage], ThermalAverage]] = [
     with_slow_motions,
     with_rare_wells,
     with_rare_kinks,
+    with_rare_winding,
+    with_missed_winding,
     with_bead_error,
     with_rare_regions,
     with_rare_events,
@@ -98,6 +106,8 @@ CAUSES: dict[Any, str] = {
     with_slow_motions: "a slow motion of the whole system",
     with_rare_wells: "wells that were seldom entered",
     with_rare_kinks: "tunnelling paths that seldom came",
+    with_rare_winding: "winding paths that seldom came",
+    with_missed_winding: "paths that wind, which the ring leaves out",
     with_rare_regions: "far regions that the draws have missed",
     with_rare_events: "events that came seldom or never",
     with_failures: "calculations that failed",
@@ -106,7 +116,7 @@ CAUSES: dict[Any, str] = {
 }
 
 # More draws do not lessen these.
-LASTING = [CAUSES[x] for x in (with_failures, with_noise)]
+LASTING = [CAUSES[x] for x in (with_failures, with_noise, with_missed_winding)]
 # Their order is only that in which users hear of them.
 CHECKS: list[type[Check]] = [
     Signs,
@@ -115,6 +125,7 @@ CHECKS: list[type[Check]] = [
     SlowTrotterError,
     MissedVirial,
     Wells,
+    UncrossedBarriers,
     TunnellingPaths,
     WindingPaths,
     RoundTrips,

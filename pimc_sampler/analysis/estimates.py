@@ -51,7 +51,7 @@ class ThermalAverage(Result):
     labels
         For each axis of an array, the coordinates of its entries, such as the distances of g(r).
     scope
-        What it is limited to, in words: "classical", "one basin", both or neither.
+        What it is limited to, in words: any of "classical", "one basin" and "no winding".
     warnings
         The text of each warning about it.
     widenings

@@ -5,20 +5,26 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
-from pimc_sampler import _checks
+from pimc_sampler import _checks, _names
 from pimc_sampler._memory import require_bytes
 from pimc_sampler.forces import forces_of
 from pimc_sampler.graphs.bead_functions import BeadGraph
 from pimc_sampler.methods.exchange.paths import Bosons, Fermions
 from pimc_sampler.methods.pressure.barostat import Barostat
 from pimc_sampler.methods.winding.path import Winding
+from pimc_sampler.methods.winding.weight import share_at_the_start
 from pimc_sampler.periodic import BAROSTATS
 from pimc_sampler.ring.actions import ACTIONS, Action
 from pimc_sampler.ring.description import Ring
+from pimc_sampler.ring.dims import Dims
 from pimc_sampler.ring.paths import Closed, Path, Walled
+from pimc_sampler.ring.records import record_constant
+from pimc_sampler.ring.registration import register
 from pimc_sampler.springs import Springs
+from pimc_sampler.thresholds import LEAST_WINDING, WINDING_WEIGHT
 from pimc_sampler.units import UNIT_SYSTEMS, beta_and_hbar, check_mass_unit
 
 _MOST_NUMBERS = 2**28
@@ -56,13 +62,33 @@ def path_with(
     return kind(springs, _checks.period_of(period, bead_shape))
 
 
-def with_boundaries(path: Path, bounds: Any, winding: bool) -> Path:
-    _checks.one_of("winding", winding, (False, True))
+def with_boundaries(path: Path, bounds: Any, winding: bool | None) -> Path:
+    _checks.one_of("winding", winding, (None, False, True))
     walls = _checks.bounds_of(bounds, path.springs.bead_shape, path.period)
     if winding and path.period is None:
         raise ValueError("winding=True, but period=None. Give the period to wind around.")
     kind = Winding if winding else Closed if walls is None else Walled
     return kind(path.springs, path.period, walls)
+
+
+def register_ring(name: str, ring: Ring, winding: bool | None, dims: Dims) -> pt.TensorVariable:
+    """Put a ring in the model. Unless `winding` is given, its paths wind if that matters."""
+    path = ring.path
+    share = share_at_the_start(ring) if winding is None else 0.0
+    is_plain = type(path) in (Closed, Walled) and ring.pressure is None
+    if share > WINDING_WEIGHT and not is_plain:
+        raise ValueError(
+            f"Paths that wind around period={_checks.show(path.period)} have about {share:.1g} of "
+            "the weight, but cannot go with statistics=, max_frequency= or pressure=. Drop that, "
+            "or give winding=False to leave those paths out."
+        )
+    if share > LEAST_WINDING and is_plain:
+        path = Winding(path.springs, path.period, path.bounds)
+        ring = replace(ring, action=replace(ring.action, path=path))
+    q = register(name, ring, dims)
+    if path.period is not None and (share or winding is False):
+        record_constant(q.name + _names.WINDING_SHARE, share)
+    return q
 
 
 def with_statistics(path: Path, statistics: str | None) -> Path:

@@ -44,7 +44,7 @@ def RingPolymer(
     initval: ArrayLike | None = None,
     action: str = "trotter",
     bounds: tuple[ArrayLike, ArrayLike] | None = None,
-    winding: bool = False,
+    winding: bool | None = None,
     pressure: float | None = None,
     statistics: str | None = None,
     barostat: str = "isotropic",
@@ -81,7 +81,8 @@ def RingPolymer(
     bounds
         Hard walls, as (low, high), each shaped like `period`. An infinite one is no wall.
     winding
-        Whether paths may wind around the period, as a light, cold rotor's do.
+        Whether paths may wind around the period, as a light, cold rotor's do. By default they do
+        wherever such paths have weight. False leaves them out, as in an endless lattice.
     pressure
         Holds the pressure constant, in energy per volume. The potential needs a periodic box.
     barostat
@@ -106,7 +107,9 @@ def RingPolymer(
     path = assembly.with_statistics(assembly.with_boundaries(path, bounds, winding), statistics)
     ring = assembly.ring_with(kind, path, potential, initval, units)
     ring = economised(name, ring, max_frequency)
-    return register(name, assembly.at_pressure(ring, pressure, barostat), dims)
+    return assembly.register_ring(
+        name, assembly.at_pressure(ring, pressure, barostat), winding, dims
+    )
 
 
 def MultiLevelRingPolymer(
@@ -124,7 +127,7 @@ def MultiLevelRingPolymer(
     initval: ArrayLike | None = None,
     action: str = "trotter",
     bounds: tuple[ArrayLike, ArrayLike] | None = None,
-    winding: bool = False,
+    winding: bool | None = None,
     marginalize: bool = True,
     dims: Dims = None,
 ) -> pt.TensorVariable:
@@ -163,7 +166,8 @@ def MultiLevelRingPolymer(
             "averages: use thermal_average, which applies the sign.",
             name,
         )
-    return register(name, replace(ring, action=kind(path, forces, n_levels)), dims)
+    ring = replace(ring, action=kind(path, forces, n_levels))
+    return assembly.register_ring(name, ring, winding, dims)
 
 
 def MatsubaraPath(

@@ -35,7 +35,7 @@ class CentroidTerm(Term):
     moves_wells = True
     refusals = {
         "Pressure": "Pressure and Stress have no estimator with a term on the centroid. Drop one.",
-        "winding": "A path that winds has no centroid. Drop winding=True, or the term on it.",
+        "winding": "A path that winds has no centroid. Give winding=False, or drop the term.",
         **no_momenta("a term on the centroid"),
     }
 

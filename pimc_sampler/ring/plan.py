@@ -7,9 +7,11 @@ from pimc_sampler.springs import Springs
 if TYPE_CHECKING:
     from pimc_sampler.ring.description import Ring
 
-# Up to so many coordinates, a search covers the potential, and each has control variates of its
+# Up to so many coordinates, a search for wells is thorough, and each has control variates of its
 # own. The cost of both grows steeply beyond.
 FEW_COORDINATES = 6
+# A search for wells works on matrices, and takes some seconds for so many coordinates.
+_MOST_SEARCHED = 600
 # With more coordinates than this, a system is a liquid, a solid or a large molecule.
 _MANY_COORDINATES = 36
 # GDML's fit grows as the cube of the atoms. In a box, splines serve more than twelve.
@@ -70,9 +72,15 @@ def plan_for(springs: Springs, ring: "Ring | None" = None) -> Plan:
         has_few_coordinates=has_few,
         has_many_coordinates=has_many,
         has_many_atoms=has_many_atoms,
-        searches_wells=has_few and ring is not None and not is_external,
+        searches_wells=ring is not None and not is_external and (has_few or _has_wells(ring)),
         saves_calls=is_external,
         has_slow_calls=is_slow,
         learns_gdml=learns_gdml,
         learns_splines=learns_splines,
     )
+
+
+def _has_wells(ring: "Ring") -> bool:
+    """Tell whether other minima would be wells. Those of a liquid or a crystal are other phases."""
+    is_bulk = ring.cell is not None or ring.path.parity or ring.forces.has_sums()
+    return ring.springs.mass.size <= _MOST_SEARCHED and not is_bulk

@@ -8,6 +8,8 @@ import numpy as np
 from pimc_sampler.periodic import nearest_image
 from pimc_sampler.springs import Springs
 
+# A potential may hold a number for each pair of coordinates of each point, and so many fit at once.
+_AT_ONCE = 2**23
 # points -> energies, gradients. Points and gradients have shape (points, *bead_shape).
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
@@ -24,8 +26,15 @@ class PotentialSurface:
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give energies and gradients. Beyond a wall, or for NaN, the energy is infinite."""
+        if not points.size:
+            return np.zeros(points.shape[:-1]), points
         with np.errstate(all="ignore"):
-            energies, gradients = self.evaluate(points.reshape(-1, *self.springs.bead_shape))
+            beads = points.reshape(-1, *self.springs.bead_shape)
+            count = -(-beads.size * self.springs.mass.size // _AT_ONCE)
+            parts = [
+                self.evaluate(x) for x in np.array_split(beads, max(min(count, len(beads)), 1))
+            ]
+            energies, gradients = map(np.concatenate, zip(*parts, strict=True))
             outside = np.any((points < self.low) | (points > self.high), axis=-1)
             energies = np.reshape(self.springs.beta * energies, outside.shape)
             gradients = np.reshape(self.springs.beta * gradients, points.shape)

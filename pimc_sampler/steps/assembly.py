@@ -16,6 +16,7 @@ from pimc_sampler.methods.surrogate_transitions.transitions import SurrogateTran
 from pimc_sampler.methods.surrogates.gdml import Gdml
 from pimc_sampler.methods.surrogates.surrogate import Surrogate
 from pimc_sampler.methods.tunnelling.move import Tunnelling
+from pimc_sampler.methods.wells.hops import Hops
 from pimc_sampler.methods.wells.jumps import WellJumps
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.plan import Plan, plan_for
@@ -47,6 +48,8 @@ def exact(
         target = target_kind(model, model.rvs_to_values[q], springs)
         setup = Setup(model, q, ring, target, options)
         setup.parts += (moves := _moves(setup) + [make(setup) for make in more_moves])
+        if (jumps := setup.find(WellJumps)) and jumps.is_expected:
+            kind = Adjusted  # only its loop makes the jumps
         transition = kind(setup, moves)
         queue.add(*transition.later_kernels())
         if any(surrogates := _surrogates(setup, transition)):
@@ -96,6 +99,8 @@ def _moves(setup: Setup) -> list[ChainMove]:
             moves.append(jumps := WellJumps(ring, setup.surveyor))
             if Tunnelling.suits(setup, jumps):
                 moves.append(Tunnelling(setup, jumps))
+            if jumps.survey and jumps.survey.barriers:
+                moves.append(Hops(setup, jumps))
     if setup.options["replicas"] > 1:
         moves.append(ReplicaExchange(setup))
     return moves

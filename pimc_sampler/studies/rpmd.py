@@ -31,7 +31,8 @@ def require_dynamics(name: str, ring: Ring) -> None:
         "identical particles, whose exchange is no motion in time": path.parity != 0,
         "the Suzuki-Chin action, whose forces are not Newton's": type(ring.action) is not Trotter,
         "economised springs, which are fitted to averages alone": isinstance(path, Economised),
-        "walls, winding or a Matsubara path, which RPMD does not know": type(path) is not Closed,
+        "paths that wind around its period, unless it is given winding=False": path.winds,
+        "walls or a Matsubara path, which RPMD does not know": type(path) is not Closed,
     }
     for reason, holds in reasons.items():
         if holds:

@@ -90,7 +90,7 @@ class StructureRecorder(Recorder):
         ring = setup.ring
         if ring is None or ring.path.parity:  # identical particles have no centroids of their own
             return False
-        return not ring.plan.searches_wells
+        return not (ring.plan.searches_wells and ring.plan.has_few_coordinates)
 
     def record(self, block: Block) -> None:
         if block.tuning:

@@ -84,9 +84,9 @@ def find_wrapping(potential: CalculatorPotential, start: np.ndarray) -> Wrapping
     # Without charges, only a neutral molecule that fits inside the cell can be calculated whole.
     for centre in _CENTRES:
         pair = _centred(start[None], lattice, centre + np.array([-_SLACK, _SLACK])[:, None, None])
-        if not _images(pair, lattice, centre).any():
-            if np.ptp(potential.ask_for("dipole", pair), axis=0).max() < least:
-                return Wrapping(potential, lattice, centre, False)
+        fits = not _images(pair, lattice, centre).any()
+        if fits and np.ptp(potential.ask_for("dipole", pair), axis=0).max() < least:
+            return Wrapping(potential, lattice, centre, False)
     raise _too_large()
 
 

@@ -11,6 +11,7 @@ from scipy.optimize import least_squares
 
 from pimc_sampler.methods.wells.well import examine
 from pimc_sampler.periodic import nearest_image
+from pimc_sampler.ring.plan import FEW_COORDINATES
 from pimc_sampler.ring.surface import PotentialSurface
 
 # At a cusp, a wall or a flat bottom, the curvature is no guide. It is kept within this factor of
@@ -141,6 +142,8 @@ def turn_between(pes: ScaledSurface, old: Basin, new: Basin) -> np.ndarray:
 
     gap = pes.nearest(new.bottom - old.bottom)
     turns = [np.eye(width) - 2 * np.outer(gap, gap) / (gap @ gap), np.eye(width), -np.eye(width)]
+    if width > FEW_COORDINATES:  # there are too many angles to fit
+        return min(turns, key=misfit)
     turns += [new.axes * signs @ old.axes.T for signs in itertools.product((1, -1), repeat=width)]
     turns.sort(key=misfit)
     return turns[0] if width == 1 else min(map(refined, turns[:_REFINED]), key=misfit)

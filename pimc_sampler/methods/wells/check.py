@@ -38,8 +38,10 @@ class WellRecorder(Recorder):
     def suits(cls, setup: Setup) -> bool:
         return setup.find(WellJumps) is not None
 
-    def begin(self, origin: Start, probe: Probe) -> None:
+    def reset(self) -> None:
         self.flags = 0
+
+    def begin(self, origin: Start, probe: Probe) -> None:
         if survey := self._jumps.survey:
             self.flags |= _SEARCHED * survey.complete
             self.flags |= NO_FLOOR * survey.no_floor
@@ -61,8 +63,8 @@ class Wells(Check):
     def about_run(cls, trace: Trace) -> list[Finding]:
         findings = [
             Finding(
-                f"The potential of {name!r} has wells that no jump can reach: they are too many, "
-                "or belong to a free molecule. Use parallel tempering: PMMLangevin(replicas=8)."
+                f"The potential of {name!r} has other structures of a free molecule, which no jump "
+                "can reach. Raise draws, or use parallel tempering: PMMLangevin(replicas=8)."
             )
             for name in flagged_rings(trace, _OUT_OF_REACH)
             if name + REPLICAS not in trace.stats

@@ -1,5 +1,6 @@
 """Many starts are minimised at once, which SciPy cannot do, for the cost of one."""
 
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,9 @@ from pimc_sampler.ring.surface import PotentialSurface
 _MOST_ITERATIONS = 200
 # In kT.
 _TOLERANCE = 1e-7
+# Whole matrices are kept if an update of all takes fewer products, and else so many steps.
+_MOST_WORK = 2**24
+_MEMORY = 6
 
 
 class Minima(NamedTuple):
@@ -24,15 +28,18 @@ def descend(
     unit: np.ndarray,
     radius: np.ndarray,
     free: np.ndarray | bool = True,
+    guess: np.ndarray | None = None,
 ) -> Minima:
     """Minimise the `free` coordinates by BFGS, from a trust `radius` in lengths of `unit`."""
+    # With many coordinates, a `guess` at the inverse Hessian in those units saves most steps.
     points = np.clip(starts, surface.low, surface.high)
     radius = np.array(radius, dtype=float)
     energies, gradients = surface(points)
     with np.errstate(all="ignore"):
         gradients = np.nan_to_num(gradients * unit, posinf=0.0, neginf=0.0) * free
         scale = radius / np.maximum(np.linalg.norm(gradients, axis=1), 1e-100)
-        inverse = scale[:, None, None] * np.eye(len(unit))
+        is_small = len(starts) * len(unit) ** 3 <= _MOST_WORK and guess is None
+        inverse = _Dense(scale, len(unit)) if is_small else _Limited(gradients, radius, guess)
         active = np.flatnonzero(np.isfinite(energies))
         earlier = energies
         for iteration in range(_MOST_ITERATIONS):
@@ -44,7 +51,7 @@ def descend(
             g = gradients[active]
             held = ((x <= surface.low) & (g > 0)) | ((x >= surface.high) & (g < 0))
             g = np.where(held, 0.0, g)
-            step = np.where(held, 0.0, -np.einsum("pij,pj->pi", inverse[active], g))
+            step = np.where(held, 0.0, -inverse.times(active, g))
             promise = -np.sum(step * g, axis=1)
             step *= np.minimum(1.0, radius[active] / np.linalg.norm(step, axis=1))[:, None]
             trial = np.clip(x + np.nan_to_num(step) * unit, surface.low, surface.high)
@@ -53,7 +60,7 @@ def descend(
             new_gradient = new_gradient * unit * free
             better = new_energy < energies[active]
             change = np.where(held, 0.0, new_gradient - g)
-            inverse[active] = _updated(inverse[active], step, change, better)
+            inverse.update(active, step, change, better)
             length = np.linalg.norm(step, axis=1)
             radius[active] = np.where(better, np.maximum(radius[active], 2 * length), 0.3 * length)
             moved = active[better]
@@ -67,12 +74,62 @@ def descend(
     return Minima(points, energies, settled)
 
 
-def _updated(
-    inverse: np.ndarray, step: np.ndarray, change: np.ndarray, better: np.ndarray
-) -> np.ndarray:
+class _Dense:
     """The inverse Hessians. Where the potential curves downwards, steps are only lengthened."""
-    curvature = np.sum(step * change, axis=1)[:, None, None]
-    projector = np.eye(step.shape[1]) - step[:, :, None] * change[:, None, :] / curvature
-    new = projector @ inverse @ projector.mT + step[:, :, None] * step[:, None, :] / curvature
-    usable = (curvature > 0) & np.isfinite(new).all(axis=(1, 2), keepdims=True)
-    return np.where(usable, new, inverse * np.where(better, 4.0, 1.0)[:, None, None])
+
+    def __init__(self, scale: np.ndarray, width: int) -> None:
+        self._matrices = scale[:, None, None] * np.eye(width)
+
+    def times(self, rows: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+        return np.einsum("pij,pj->pi", self._matrices[rows], gradients)
+
+    def update(
+        self, rows: np.ndarray, step: np.ndarray, change: np.ndarray, better: np.ndarray
+    ) -> None:
+        inverse = self._matrices[rows]
+        curvature = np.sum(step * change, axis=1)[:, None, None]
+        projector = np.eye(step.shape[1]) - step[:, :, None] * change[:, None, :] / curvature
+        new = projector @ inverse @ projector.mT + step[:, :, None] * step[:, None, :] / curvature
+        usable = (curvature > 0) & np.isfinite(new).all(axis=(1, 2), keepdims=True)
+        lengthened = inverse * np.where(better, 4.0, 1.0)[:, None, None]
+        self._matrices[rows] = np.where(usable, new, lengthened)
+
+
+class _Limited:
+    """Inverse Hessians from the last few steps alone (Liu and Nocedal, Math. Program. 45, 503)."""
+
+    def __init__(self, gradients: np.ndarray, radius: np.ndarray, guess: np.ndarray | None) -> None:
+        self._guess = guess
+        self._scale = radius / np.maximum(np.linalg.norm(self._guessed(gradients), axis=1), 1e-100)
+        # The steps, the changes of the gradient, and one over their products, by age.
+        self._memory: deque[tuple[np.ndarray, np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
+
+    def _guessed(self, gradients: np.ndarray) -> np.ndarray:
+        return gradients if self._guess is None else gradients @ self._guess
+
+    def times(self, rows: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+        memory = [[x[rows] for x in entry] for entry in self._memory]
+        shares = []
+        for step, change, weight in reversed(memory):
+            shares.append(weight * np.vecdot(step, gradients))
+            gradients = gradients - shares[-1][:, None] * change
+        result = self._scale[rows, None] * self._guessed(gradients)
+        for step, change, weight in memory:
+            result += (shares.pop() - weight * np.vecdot(change, result))[:, None] * step
+        return result
+
+    def update(
+        self, rows: np.ndarray, step: np.ndarray, change: np.ndarray, better: np.ndarray
+    ) -> None:
+        curvature = np.vecdot(step, change)
+        scale = curvature / np.vecdot(change, self._guessed(change))
+        usable = (curvature > 0) & np.isfinite(scale)
+        self._scale[rows] = np.where(usable, scale, self._scale[rows] * np.where(better, 4.0, 1.0))
+        for _, _, weights in self._memory:  # they would keep the steps short
+            weights[rows[~usable]] = 0.0
+        steps, changes = np.zeros((2, len(self._scale), step.shape[1]))
+        weights = np.zeros(len(self._scale))
+        steps[rows[usable]] = step[usable]
+        changes[rows[usable]] = change[usable]
+        weights[rows[usable]] = 1 / curvature[usable]
+        self._memory.append((steps, changes, weights))

@@ -54,7 +54,9 @@ class WellJumps(ChainMove):
         self._jumper = kernels.Jumper.table()
         # What a search found from the ring's own start, and later from the chain's.
         self.survey: Survey | None = surveyor.ask(find_wells, ring.first_bead)
-        self.is_expected = bool(self.survey and (len(self.survey.wells) != 1 or surveyor.has_data))
+        count = len(self.survey.wells) if self.survey else 1
+        may_change = ring.plan.has_few_coordinates and (surveyor.has_data or not count)
+        self.is_expected = bool(self.survey and (count > 1 or may_change))
         self.kernels = (kernels.jump, kernels.nearest_wells) if self.is_expected else ()
         self.use([])
 
@@ -62,6 +64,9 @@ class WellJumps(ChainMove):
     def suits(cls, ring: Ring) -> bool:
         # With explicit levels, the beads cannot leave for another level's well by themselves.
         return ring.plan.searches_wells and not ring.action.has_level_variable
+
+    def reset(self) -> None:
+        self.use([])
 
     def begin(self, chain: Chain, warmup: Warmup, origin: Start) -> None:
         start = self.ring.first_bead if self.searches_once else origin.bead
@@ -93,7 +98,8 @@ class WellJumps(ChainMove):
         """Lay the wells out as the kernels read them."""
         self.count: int = len(self.well_centres)
         self._learning: bool | None = None
-        self._wells = self._oscillators()
+        self._wells, self._depths = self._oscillators()
+        self._room = np.zeros((kernels.N_ROOMS, self.ring.springs.mass.size))
         self._eigenvalues = self.ring.springs.eigenvalues.flatten()
         routes = self._routes = kernels.JumpTally.table((self.count, self.count))
         routes["tried"] = self.jumps_tried
@@ -109,26 +115,27 @@ class WellJumps(ChainMove):
         jumper["n_wells"], jumper["width"] = self.well_centres.shape
         jumper["slate_at"] = self._slate.ctypes.data
         jumper["wells_at"] = self._wells.ctypes.data
+        jumper["depths_at"] = self._depths.ctypes.data
+        jumper["room_at"] = self._room.ctypes.data
+        jumper["beta"] = self.ring.springs.beta
         jumper["routes_at"] = routes.ctypes.data
         jumper["eigenvalues_at"] = self._eigenvalues.ctypes.data
 
-    def _oscillators(self) -> np.ndarray:
+    def _oscillators(self) -> tuple[np.ndarray, np.ndarray]:
         springs = self.ring.springs
         count, width = self.well_centres.shape
-        root_mass = np.sqrt(springs.mass.ravel())
-        scales = np.sqrt(springs.beta * self.well_squares)[:, :, None] * root_mass
-        wells = kernels.Oscillator.table(count)
-        wells["centre"][:, :width] = self.well_centres
-        wells["period"][:, :width] = self.ring.path.periods
-        wells["root_mass"][:, :width] = root_mass
-        wells["axes"][:, :width, :width] = self.well_axes
-        wells["squares"][:, :width] = self.well_squares
-        wells["metric"][:, :width, :width] = scales * self.well_axes.mT
-        wells["height"] = self.well_energies - self.well_energies.min(initial=np.inf)
+        wells = np.zeros((count, kernels.FIRST_AXIS + width, width))
+        wells[:, kernels.CENTRE] = self.well_centres
+        wells[:, kernels.PERIOD] = self.ring.path.periods
+        wells[:, kernels.ROOT_MASS] = np.sqrt(springs.mass.ravel())
+        wells[:, kernels.SQUARES] = self.well_squares
+        wells[:, kernels.FIRST_AXIS :] = self.well_axes.mT
+        depths = kernels.Depth.table(count)
+        depths["height"] = self.well_energies - self.well_energies.min(initial=np.inf)
         # Each real mode has a frequency in each well and along each of its axes.
         squares = springs.eigenvalues + self.well_squares[:, None]
-        wells["log_volume"] = -0.5 * np.log(squares).sum(axis=(1, 2))
-        return wells
+        depths["log_volume"] = -0.5 * np.log(squares).sum(axis=(1, 2))
+        return wells, depths
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -136,7 +143,7 @@ class WellJumps(ChainMove):
 
     @property
     def _oscillators_shares(self) -> np.ndarray:
-        log_weights = self._wells["log_volume"] - self._wells["height"]
+        log_weights = self._depths["log_volume"] - self._depths["height"]
         weights = np.exp(log_weights - log_weights.max())
         return weights / weights.sum()
 
@@ -194,6 +201,6 @@ class WellJumps(ChainMove):
         out = np.empty(len(draws.log), np.int64)
         springs = self.ring.springs
         scale = springs.n_beads**-0.5
-        width = springs.mass.size
-        kernels.nearest_wells(draws.modes, scale, self._wells, width, out)
+        oscillators = self._wells, self._depths, springs.beta
+        kernels.nearest_wells(draws.modes, scale, *oscillators, self._room, out)
         return out

@@ -8,28 +8,21 @@ from numba import carray
 
 from pimc_sampler._jit.decorators import callback, entry, in_place
 from pimc_sampler._jit.pointers import as_pointer
-from pimc_sampler._jit.signatures import Floats2, Integers, Struct
+from pimc_sampler._jit.signatures import Floats2, Floats3, Integers, Struct
 from pimc_sampler.numerics.vector_math import nearest_whole
-from pimc_sampler.ring.plan import FEW_COORDINATES
 from pimc_sampler.sampler.compiled_moves import IDLE, PROPOSED, REFUSED, Slate
 
 # Wells between which the dynamics passed this often while it learnt need fewer jumps.
 EASY_PASSAGES = 2
-_Vector = Annotated[np.ndarray, float, FEW_COORDINATES]
-_Matrix = Annotated[np.ndarray, float, (FEW_COORDINATES, FEW_COORDINATES)]
+# The rows of a well's oscillator. Its mass-weighted axes follow, one a row.
+CENTRE, PERIOD, ROOT_MASS, SQUARES, FIRST_AXIS = range(5)
+# The rows of a jumper's room: for one mode, the same along a well's axes, and a mirror's normal.
+_MODE, _ALONG_AXES, _NORMAL, N_ROOMS = range(4)
 
 
-class Oscillator(Struct):
-    """The harmonic oscillator that stands for a well."""
+class Depth(Struct):
+    """A well's height above the lowest in kT, and the logarithm of its oscillator's volume."""
 
-    centre: _Vector
-    period: _Vector
-    root_mass: _Vector
-    # Its axes, as columns, and the squared frequency along each.
-    axes: _Matrix
-    squares: _Vector
-    # The map from an offset to its standard deviations.
-    metric: _Matrix
     height: float
     log_volume: float
 
@@ -49,9 +42,13 @@ class Jumper(Struct):
     n_beads: int
     width: int
     n_wells: int
-    # The addresses of its slate, its oscillators, its routes and the springs' eigenvalues.
+    beta: float
+    # The addresses of its slate, its oscillators and their depths, its room, its routes and the
+    # springs' eigenvalues.
     slate_at: int
     wells_at: int
+    depths_at: int
+    room_at: int
     routes_at: int
     eigenvalues_at: int
     frequency: float
@@ -62,13 +59,9 @@ class Jumper(Struct):
     # The wells of the present attempt.
     old: int
     new: int
-    # Room for one mode, for the same along a well's axes, and for the mirror's normal.
-    mode: _Vector
-    along_axes: _Vector
-    normal: _Vector
 
 
-_SLATE, _OSCILLATOR, _ROUTE, _JUMPER = (x.dtype for x in (Slate, Oscillator, JumpTally, Jumper))
+_SLATE, _DEPTH, _ROUTE, _JUMPER = (x.dtype for x in (Slate, Depth, JumpTally, Jumper))
 
 
 @in_place
@@ -77,19 +70,29 @@ def _nearest_image(offset: float, period: float) -> float:
 
 
 @in_place
-def _well_of(point: np.ndarray, scale: float, wells: np.ndarray, width: int) -> int:
+def _well_of(
+    point: np.ndarray,
+    scale: float,
+    wells: np.ndarray,
+    depths: np.ndarray,
+    beta: float,
+    room: np.ndarray,
+) -> int:
     """Find a point's well. Heights count, or a wide shelf would claim the narrow wells below it."""
+    width = wells.shape[2]
     best = 0
     least = math.inf
     for number in range(len(wells)):
         well = wells[number]
-        distance = well.height
-        for row in range(width):
+        for c in range(width):
+            offset = _nearest_image(scale * point[c] - well[CENTRE, c], well[PERIOD, c])
+            room[_ALONG_AXES, c] = offset * well[ROOT_MASS, c]
+        distance = depths[number].height
+        for a in range(width):
             along = 0.0
             for c in range(width):
-                offset = _nearest_image(scale * point[c] - well.centre[c], well.period[c])
-                along += well.metric[row, c] * offset
-            distance += along * along
+                along += well[FIRST_AXIS + a, c] * room[_ALONG_AXES, c]
+            distance += beta * well[SQUARES, a] * along * along
         if distance < least:
             best = number
             least = distance
@@ -100,48 +103,54 @@ def _well_of(point: np.ndarray, scale: float, wells: np.ndarray, width: int) -> 
 def nearest_wells(
     modes: Floats2,
     scale: float,
-    wells: Annotated[np.ndarray, Oscillator, 1],
-    width: int,
+    wells: Floats3,
+    depths: Annotated[np.ndarray, Depth, 1],
+    beta: float,
+    room: Floats2,
     out: Integers,
 ) -> None:
     """For the centroids, which are the first of each row of `modes`, times `scale`."""
     for draw in range(len(modes)):
-        out[draw] = _well_of(modes[draw], scale, wells, width)
+        out[draw] = _well_of(modes[draw], scale, wells, depths, beta, room)
 
 
 @in_place
-def _scale(jumper: Jumper, well: Oscillator, eigenvalue: float, divide: bool) -> None:
-    """Multiply or divide the jumper's mode by the matrix of its frequencies in that well."""
-    for a in range(jumper.width):
+def _scale(room: np.ndarray, well: np.ndarray, eigenvalue: float, divide: bool) -> None:
+    """Multiply or divide the mode by the matrix of its frequencies in that well."""
+    width = well.shape[1]
+    for a in range(width):
         along = 0.0
-        frequency = math.sqrt(eigenvalue + well.squares[a])
-        for c in range(jumper.width):
-            along += well.axes[c, a] * jumper.mode[c]
-        jumper.along_axes[a] = along / frequency if divide else along * frequency
-    for c in range(jumper.width):
-        along = 0.0
-        for a in range(jumper.width):
-            along += well.axes[c, a] * jumper.along_axes[a]
-        jumper.mode[c] = along
+        frequency = math.sqrt(eigenvalue + well[SQUARES, a])
+        for c in range(width):
+            along += well[FIRST_AXIS + a, c] * room[_MODE, c]
+        room[_ALONG_AXES, a] = along / frequency if divide else along * frequency
+    for c in range(width):
+        room[_MODE, c] = 0.0
+    for a in range(width):
+        for c in range(width):
+            room[_MODE, c] += well[FIRST_AXIS + a, c] * room[_ALONG_AXES, a]
 
 
 @in_place
-def _reflect(jumper: Jumper) -> None:
+def _reflect(room: np.ndarray) -> None:
+    width = room.shape[1]
     square = 0.0
-    for c in range(jumper.width):
-        square += jumper.normal[c] * jumper.normal[c]
+    for c in range(width):
+        square += room[_NORMAL, c] * room[_NORMAL, c]
     along = 0.0
-    for c in range(jumper.width):
-        along += 2 * jumper.mode[c] * jumper.normal[c] / square
-    for c in range(jumper.width):
-        jumper.mode[c] -= along * jumper.normal[c]
+    for c in range(width):
+        along += 2 * room[_MODE, c] * room[_NORMAL, c] / square
+    for c in range(width):
+        room[_MODE, c] -= along * room[_NORMAL, c]
 
 
 @in_place
 def _carry(
     jumper: Jumper,
     wells: np.ndarray,
+    depths: np.ndarray,
     eigenvalues: np.ndarray,
+    room: np.ndarray,
     modes: np.ndarray,
     out: np.ndarray,
     mirror: bool,
@@ -149,33 +158,33 @@ def _carry(
     """Map one well's oscillator on the other's. Tell whether the way back would be the same."""
     # With `mirror` the ring is also reflected in the plane between the two wells.
     root = math.sqrt(jumper.n_beads)
-    y = jumper.mode
+    y = room[_MODE]
     here = wells[jumper.old]
     there = wells[jumper.new]
     # From the lower well to the higher, so that a leap of half a period has one plane.
     lower = wells[min(jumper.old, jumper.new)]
     higher = wells[max(jumper.old, jumper.new)]
     for c in range(jumper.width):
-        gap = _nearest_image(higher.centre[c] - lower.centre[c], here.period[c])
-        jumper.normal[c] = gap * here.root_mass[c]
+        gap = _nearest_image(higher[CENTRE, c] - lower[CENTRE, c], here[PERIOD, c])
+        room[_NORMAL, c] = gap * here[ROOT_MASS, c]
     for k in range(jumper.n_beads):
         for c in range(jumper.width):
             y[c] = modes[k, c]
             if not k:
-                y[c] = _nearest_image(y[c] / root - here.centre[c], here.period[c])
-                leap = _nearest_image(there.centre[c] - here.centre[c], here.period[c])
+                y[c] = _nearest_image(y[c] / root - here[CENTRE, c], here[PERIOD, c])
+                leap = _nearest_image(there[CENTRE, c] - here[CENTRE, c], here[PERIOD, c])
                 out[0, c] = modes[0, c] + root * (leap - y[c])
-            y[c] *= here.root_mass[c]
-        _scale(jumper, here, eigenvalues[k], np.bool_(False))
+            y[c] *= here[ROOT_MASS, c]
+        _scale(room, here, eigenvalues[k], np.bool_(False))
         if mirror:
-            _reflect(jumper)
-        _scale(jumper, there, eigenvalues[k], np.bool_(True))
+            _reflect(room)
+        _scale(room, there, eigenvalues[k], np.bool_(True))
         for c in range(jumper.width):
-            y[c] /= here.root_mass[c]
+            y[c] /= here[ROOT_MASS, c]
             out[k, c] = y[c] if k else out[0, c] + root * y[c]
-            if not k and abs(y[c]) >= here.period[c] / 2:
+            if not k and abs(y[c]) >= here[PERIOD, c] / 2:
                 return False
-        if not k and _well_of(out[0], 1 / root, wells, jumper.width) != jumper.new:
+        if not k and _well_of(out[0], 1 / root, wells, depths, jumper.beta, room) != jumper.new:
             return False
     return True
 
@@ -204,7 +213,6 @@ def _learn(jumper: Jumper, slate: Slate, routes: np.ndarray) -> None:
 def jump(modes_at: int, proposal_at: int, jumper_at: int) -> int:
     jumper = carray(as_pointer(jumper_at), 1, _JUMPER)[0]
     slate = carray(as_pointer(jumper.slate_at), 1, _SLATE)[0]
-    wells = carray(as_pointer(jumper.wells_at), jumper.n_wells, _OSCILLATOR)
     routes = carray(as_pointer(jumper.routes_at), (jumper.n_wells, jumper.n_wells), _ROUTE)
     if not modes_at:
         _learn(jumper, slate, routes)
@@ -213,7 +221,11 @@ def jump(modes_at: int, proposal_at: int, jumper_at: int) -> int:
         return IDLE
     modes = carray(as_pointer(modes_at), (jumper.n_beads, jumper.width), np.float64)
     out = carray(as_pointer(proposal_at), (jumper.n_beads, jumper.width), np.float64)
-    old = _well_of(modes[0], jumper.n_beads**-0.5, wells, jumper.width)
+    shape = jumper.n_wells, FIRST_AXIS + jumper.width, jumper.width
+    wells = carray(as_pointer(jumper.wells_at), shape, np.float64)
+    depths = carray(as_pointer(jumper.depths_at), jumper.n_wells, _DEPTH)
+    room = carray(as_pointer(jumper.room_at), (N_ROOMS, jumper.width), np.float64)
+    old = _well_of(modes[0], jumper.n_beads**-0.5, wells, depths, jumper.beta, room)
     new = 0
     left = slate.uniforms[1]
     while new < jumper.n_wells and left > routes[old, new].odds:
@@ -223,8 +235,9 @@ def jump(modes_at: int, proposal_at: int, jumper_at: int) -> int:
         return IDLE
     jumper.old = old
     jumper.new = new
-    slate.log_jacobian = wells[new].log_volume - wells[old].log_volume
+    slate.log_jacobian = depths[new].log_volume - depths[old].log_volume
     slate.log_odds = math.log(routes[new, old].odds / routes[old, new].odds)
     eigenvalues = carray(as_pointer(jumper.eigenvalues_at), jumper.n_beads, np.float64)
     mirror = slate.uniforms[2] < 0.5
-    return PROPOSED if _carry(jumper, wells, eigenvalues, modes, out, mirror) else REFUSED
+    is_carried = _carry(jumper, wells, depths, eigenvalues, room, modes, out, mirror)
+    return PROPOSED if is_carried else REFUSED

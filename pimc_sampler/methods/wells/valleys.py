@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from pimc_sampler.methods.wells.descent import descend
-from pimc_sampler.methods.wells.well import Well
+from pimc_sampler.methods.wells.well import Well, spreads_of
+from pimc_sampler.ring.plan import FEW_COORDINATES
 from pimc_sampler.ring.surface import PotentialSurface
 
 # The lowest points are sought on spheres of these radii, in a bead's standard deviations. An
@@ -21,10 +22,10 @@ def find_valleys(surface: PotentialSurface, well: Well) -> list[np.ndarray]:
     """Find the valleys that lead out of a well, as vectors from its bottom. A line has none."""
     width = len(well.bottom)
     springs = surface.springs
-    if width == 1 or np.isfinite(surface.period).any():
+    if not 1 < width <= FEW_COORDINATES or np.isfinite(surface.period).any():
         return []
     quanta = np.sqrt(well.squares) * springs.beta * springs.hbar
-    axes = surface.wavelength[:, None] * well.axes / np.sqrt(2 * quanta * np.tanh(quanta / 2))
+    axes = spreads_of(surface, well)
     starts = np.random.default_rng(0).standard_normal((_STARTS * width, width))
     starts[: 2 * width] = np.concatenate([np.eye(width), -np.eye(width)])
     found: list[np.ndarray] = []

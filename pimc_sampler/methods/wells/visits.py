@@ -157,5 +157,6 @@ def with_rare_wells(trace: Trace, series: Series, average: ThermalAverage) -> Th
 
 def as_text(bottom: np.ndarray) -> str:
     rounded = np.where(abs(bottom) < 1e-4 * abs(bottom).max(), 0, bottom)
-    text = ", ".join(f"{x:.5g}" for x in rounded)
+    text = ", ".join(f"{x:.5g}" for x in rounded[:_MOST_ENTRIES])
+    text += ", ..." * (len(bottom) > _MOST_ENTRIES)
     return f"({text})" if len(bottom) > 1 else text

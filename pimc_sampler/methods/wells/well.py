@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pimc_sampler.ring.plan import FEW_COORDINATES
 from pimc_sampler.ring.surface import PotentialSurface
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
@@ -16,6 +17,13 @@ _SOFTEST = 0.5
 _LADDER = np.geomspace(1e-6, 1e9, 250)
 # The potential is probed this many standard deviations of a bead's position from the bottom.
 _REACH = 1.5
+# With many coordinates, spreads start at so many wavelengths. They are measured again until they
+# change by less than this logarithm, and grow by at most this factor. A wider one is unconfined.
+_FIRST_STEP = 1e-3
+_MOST_PASSES = 8
+_SETTLED = 0.2
+_MOST_GROWTH = 30.0
+_WIDEST = 1e5
 
 
 class Kind(Enum):
@@ -44,6 +52,8 @@ class Well(NamedTuple):
 def examine(surface: PotentialSurface, bottom: np.ndarray, energy: float) -> Well:
     """Measure a well's frequencies where the potential has risen by what a bead typically has."""
     # Unlike the Hessian, that also serves at a wall, at a cusp and on a flat bottom.
+    if len(bottom) > FEW_COORDINATES:
+        return _examine_many(surface, bottom, energy)
     springs = surface.springs
     wavelength = surface.wavelength
     axes = np.eye(len(bottom))
@@ -74,6 +84,43 @@ def examine(surface: PotentialSurface, bottom: np.ndarray, energy: float) -> Wel
     widths = wavelength * np.sqrt(axes**2 @ spreads**2)
     is_soft = curvatures is not None and bool(np.any(curvatures < 0.02 * stiffness))
     return Well(kind, bottom, energy, centre, axes, squares, widths, is_soft)
+
+
+def _examine_many(surface: PotentialSurface, bottom: np.ndarray, energy: float) -> Well:
+    """Measure the force constants over a bead's spread, which is far cheaper than `_probe`."""
+    springs = surface.springs
+    wavelength = surface.wavelength
+    axes = np.eye(len(bottom))
+    spreads = np.full(len(bottom), _FIRST_STEP)
+    for _ in range(_MOST_PASSES):
+        offsets = (axes * spreads).T * wavelength
+        gradients = surface(bottom + np.stack([offsets, -offsets]))[1]
+        forward, backward = np.nan_to_num(gradients * wavelength, posinf=0.0, neginf=0.0)
+        hessian = axes @ ((forward - backward) / (2 * spreads[:, None]))
+        stiffness, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+        # Along a period, nothing is wider than an even spread.
+        with np.errstate(divide="ignore"):
+            widest = 0.3 * np.min(surface.period / abs(axes.T * wavelength), axis=1)
+        stiffness = np.maximum(stiffness, np.minimum(widest, _WIDEST) ** -2.0)
+        before = np.sort(spreads)[::-1]
+        wanted = np.sqrt(_variance(np.sqrt(stiffness)))
+        if np.all(abs(np.log(wanted / before)) < _SETTLED):
+            break
+        # A flat bottom is stiffer further out, so its spread would swing.
+        spreads = wanted if np.all(before == _FIRST_STEP) else np.cbrt(wanted**2 * before)
+        spreads = np.minimum(spreads, np.maximum(_MOST_GROWTH * before, 1.0))
+    is_confined = np.all(stiffness > _WIDEST**-2.0) and not surface.is_free(bottom)
+    squares = stiffness / (springs.beta * springs.hbar) ** 2
+    widths = wavelength * np.sqrt(axes**2 @ wanted**2)
+    return Well(
+        Kind.WELL if is_confined else Kind.VALLEY, bottom, energy, bottom, axes, squares, widths
+    )
+
+
+def spreads_of(surface: PotentialSurface, well: Well) -> np.ndarray:
+    """Give a bead's standard deviation along each of a well's axes, as columns of offsets."""
+    quanta = np.sqrt(well.squares) * surface.springs.beta * surface.springs.hbar
+    return surface.wavelength[:, None] * well.axes * np.sqrt(_variance(quanta))
 
 
 def _probe(

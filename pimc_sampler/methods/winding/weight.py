@@ -1,20 +1,34 @@
 """How much weight the paths that wind around a period have."""
 
 import numpy as np
+import pymc as pm
 
 from pimc_sampler.methods.wells.descent import descend
-from pimc_sampler.ring.plan import FEW_COORDINATES
+from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.surface import PotentialSurface
+from pimc_sampler.ring.surveys import Surveyor
 from pimc_sampler.springs import Springs
+from pimc_sampler.thresholds import LEAST_WINDING
 
 NEGLIGIBLE = 1e-8
 _POINTS = 128
 _MOST_TRIED = 12
+# With more coordinates, the others are held where they start.
+_MOST_RELAXED = 36
 
 
 def free_weights(springs: Springs, period: np.ndarray) -> np.ndarray:
     """Give each coordinate's weight of winding once either way, were there no potential."""
     return 2 * np.exp(-((period / springs.wavelength.ravel()) ** 2) / 2)
+
+
+def share_at_the_start(ring: Ring) -> float:
+    """Give the share of the paths that would wind, in the potential as it now is."""
+    free = float(np.max(free_weights(ring.springs, ring.path.periods)))
+    if ring.springs.n_beads == 1 or free < LEAST_WINDING:  # one bead is classical
+        return 0.0
+    share = Surveyor(ring, pm.modelcontext(None), []).ask(winding_share, ring.first_bead)
+    return min(free, 0.5) if share is None else max(share, NEGLIGIBLE)
 
 
 def winding_share(surface: PotentialSurface, start: np.ndarray) -> float:
@@ -26,7 +40,7 @@ def winding_share(surface: PotentialSurface, start: np.ndarray) -> float:
         points = np.tile(start, (_POINTS, 1))
         points[:, c] = ((np.arange(_POINTS) + 0.5) / _POINTS - 0.5) * surface.period[c]
         profile = surface(points)[0]
-        if 1 < len(start) <= FEW_COORDINATES:
+        if 1 < len(start) <= _MOST_RELAXED:
             free = np.arange(len(start)) != c
             relaxed = descend(surface, points, surface.wavelength, np.full(_POINTS, 0.1), free)
             profile = relaxed.energies if relaxed.settled.all() else profile

@@ -21,7 +21,8 @@ class Walled(Closed):
     is_plain = False
     refusals = {
         "Pressure": (
-            "Pressure and Stress have no estimator with bounds= or winding=True. Drop those."
+            "Pressure and Stress have no estimator with walls or winding. Drop bounds=, or give "
+            "winding=False."
         ),
         **no_momenta("walls or winding"),
     }

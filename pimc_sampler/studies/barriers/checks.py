@@ -10,6 +10,7 @@ from pimc_sampler.diagnostics.mixing import Mixing
 from pimc_sampler.diagnostics.time_step import TimeStep
 from pimc_sampler.methods.tunnelling.check import TunnellingPaths
 from pimc_sampler.methods.wells.check import Wells
+from pimc_sampler.methods.wells.hops import UncrossedBarriers
 from pimc_sampler.studies.barriers import bias
 from pimc_sampler.studies.barriers.fits import Fits
 from pimc_sampler.studies.search import Checked, plain_average
@@ -19,7 +20,9 @@ from pimc_sampler.thresholds import CUT_OFF, FEWEST_AT_A_PLACE, LEAST_PROFILE_ES
 def in_a_bias(trace: Trace, ring: str) -> Checked:
     """Check a biased run. `is_covered` judges its mixing, and the rest would fault the bias."""
     places = plain_average("f", trace.values(ring + bias.PLACE))
-    return Checked(trace, [places], (Mixing, Wells, TunnellingPaths, Dissociation, TimeStep))
+    return Checked(
+        trace, [places], (Mixing, Wells, UncrossedBarriers, TunnellingPaths, Dissociation, TimeStep)
+    )
 
 
 def is_covered(fits: Fits) -> bool:
