@@ -83,7 +83,8 @@ STUCK_TESTS = 5  # So many such tests in a row then come once in 10,000 draws.
 LEAST_PROFILE_ESS = 20  # A crossing gives about two. With fewer, a slow motion can hide.
 WIDE_LOOP = 2.0  # In kT. The sampler's own friction opens a hysteresis loop of up to 1.
 FEWEST_AT_A_PLACE = 10  # With fewer draws, the next could outweigh them all.
-CUT_OFF = 0.01  # A wall that cuts off this share shifts a profile by 0.01 kT.
+CUT_OFF = 0.1  # With this share next to a wall, the share beyond it can no longer be told.
+BEYOND_THE_WALL = 2.0  # Times the last cell's: a tail that falls by a third in each cell.
 SPLINE_LEFT = 0.5  # Of a refinement's change, as a cubic's error goes as its cell to the 4th.
 LEAST_UNREACTED = 0.4  # About 1/e: a trajectory is then as long as the reaction itself.
 

@@ -10,7 +10,6 @@ import numpy as np
 import xarray as xr
 
 from pimc_sampler.analysis.printing import (
-    NO_BEAD_ERROR,
     PLAIN,
     bead_note,
     method_note,
@@ -82,16 +81,15 @@ class ThermalAverage(Result):
     def summary(self) -> str:
         mixing = f"ESS {np.min(self.ess):.0f}, R-hat {np.max(self.r_hat):.3f}"
         notes = [*self.scope, mixing, method_note(self.method, self.gain)]
-        if self.bead_error is None and "classical" not in self.scope:
-            notes.insert(0, NO_BEAD_ERROR)
         held = f" at {self.ensemble}" if self.ensemble else ""
         about = f" ({', '.join(notes)})"
         numbers = self.mean, self.mcse, self.unit
         beads = self.bead_error, self.bead_mcse
+        is_told = "classical" in self.scope or (np.ndim(self.mean) and self.bead_error is not None)
+        about = ("" if is_told else bead_note(*beads)) + about
         if np.ndim(self.mean):
-            entries = rows(self.name, *numbers, beads, self.labels)
-            return f"{self.name}{held}{about}:{entries}"
-        return f"{self.name} = {quantity(*numbers)}{held}{bead_note(*beads)}{about}"
+            return f"{self.name}{held}{about}:{rows(self.name, *numbers, beads, self.labels)}"
+        return f"{self.name} = {quantity(*numbers)}{held}{about}"
 
 
 def with_added_variance(average: ThermalAverage, variance: Any) -> ThermalAverage:

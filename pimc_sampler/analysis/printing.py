@@ -8,7 +8,6 @@ from pimc_sampler.thresholds import SURELY
 
 PLAIN = "plain mean"
 PRIMITIVE = "primitive estimator"
-NO_BEAD_ERROR = "bead error not estimated"
 _MOST_ROWS = 80
 
 
@@ -28,6 +27,8 @@ def is_resolved(value: Any, error: Any) -> Any:
 
 
 def bead_text(bead_error: Any, bead_mcse: Any) -> str:
+    if bead_error is None:
+        return "not estimated"
     if not is_resolved(bead_error, bead_mcse):
         return f"lost in noise (± {two_digits(bead_mcse)})"
     if not bead_mcse:
@@ -36,7 +37,7 @@ def bead_text(bead_error: Any, bead_mcse: Any) -> str:
 
 
 def bead_note(bead_error: Any, bead_mcse: Any) -> str:
-    return "" if bead_error is None else f", bead error {bead_text(bead_error, bead_mcse)}"
+    return f", bead error {bead_text(bead_error, bead_mcse)}"
 
 
 def statement(name: str, mean: Any, error: Any, unit: str | None, about: str) -> str:
@@ -63,7 +64,8 @@ def rows(
     names = [entry_name(name, index, labels) for index in indices]
     width = max(map(len, names), default=0)
     lines = [
-        f"{text:{width}} = {quantity(mean[i], error[i], unit)}{bead_note(*(x[i] for x in gaps))}"
+        f"{text:{width}} = {quantity(mean[i], error[i], unit)}"
+        + ("" if gaps[0][i] is None else bead_note(*(x[i] for x in gaps)))
         for text, i in zip(names, indices, strict=True)
     ]
     lines[half:half] = [f"... and {skipped} more, in .mean"] * bool(skipped)

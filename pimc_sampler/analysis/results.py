@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from pimc_sampler.analysis.printing import bead_note
+
 # A cause that widens an error bar by less than this factor is not listed.
 _NOTICEABLE = 1.005
 
@@ -48,6 +50,8 @@ class StudyResult(Result):
         The factor by which each cause widened the error bar beyond that of sampling.
     plan
         The choices that were made from the system's size and cost.
+    is_classical
+        Whether its ring has one bead, and so no Trotter error to speak of.
     """
 
     mean: Any
@@ -59,6 +63,11 @@ class StudyResult(Result):
     calls_left: int | None = None
     widenings: Mapping[str, float] = field(default_factory=dict, repr=False)
     plan: Mapping[str, str] = field(default_factory=dict, repr=False)
+    is_classical: bool = field(default=False, repr=False)
+
+    def about_beads(self, bead_error: Any = None, bead_mcse: Any = None) -> str:
+        """Give the bead error as a printed result ends on it, or say that there is none."""
+        return ", classical" if self.is_classical else bead_note(bead_error, bead_mcse)
 
     def sections(self) -> list[tuple[str, str, str]]:
         """Give the title, a label and the HTML of each of its own sections in the report."""

@@ -250,8 +250,11 @@ def _of_oscillators(trace: Trace, name: str) -> tuple[float, float]:
     terms = trace.statistic(name + _names.HEAT_TERMS + _TERMS)
     assert terms is not None
     ring = trace.rings[0]
-    half = ring.springs.beta * ring.springs.hbar * (sampled_frequency(trace, ring) or 0.0) / 2
-    # ⟨U⟩ goes as x³ coth x, with x = βħω/2. The stiffest modes make most of it.
+    springs = ring.springs
+    # A mode's ⟨U⟩ is x³ coth x / 6N², with x = βħω/2. The stiffest modes make most of it.
+    each = 6 * springs.n_beads**2 * abs(terms[..., 0].mean()) / springs.mass.size
+    half = springs.beta * springs.hbar * (sampled_frequency(trace, ring) or 0.0) / 2
+    half = max(half, min(np.cbrt(each), np.sqrt(each)))
     factor = 2.0
     if half > 1e-3:
         ratio = half / np.sinh(min(half, 300.0))

@@ -179,6 +179,14 @@ class ThinFeatures(Recorder):
         return beta * energies, -beta * forces[:, self._ring.path.free]
 
 
+class JumpScan(ThinFeatures):
+    """A scan that also measures the jumps that a graph may have, for trajectories' sake."""
+
+    @classmethod
+    def suits(cls, setup: Setup) -> bool:
+        return super().suits(setup) or not setup.is_smooth
+
+
 def _with_centroid_at(points: np.ndarray, probe: Probe) -> tuple[np.ndarray, np.ndarray]:
     """The action of the probe's ring, shifted as a whole, and its gradient."""
     energies = np.full(len(points), np.nan)

@@ -149,7 +149,8 @@ class Launch(contextlib.ExitStack):
         except BaseException as error:
             self._abandoned = job.folder is None and type(error) is not KeyboardInterrupt
             self._stop_chains()
-            if job.folder is not None or isinstance(error, _Terminated):
+            is_a_studys = self._request.kept is not None
+            if job.folder is not None or is_a_studys or isinstance(error, _Terminated):
                 raise self._with_advice(error) from error.__cause__
             if type(error) is not KeyboardInterrupt:
                 raise

@@ -15,6 +15,9 @@ from pimc_sampler._saved import State
 from pimc_sampler.runs.stores import ChainResult
 from pimc_sampler.sampler.protocol import Point
 
+# Each chain has its own start, warm-up and files.
+_MOST_CHAINS = 4096
+
 
 @dataclass(frozen=True)
 class Request:
@@ -52,6 +55,10 @@ class Request:
         if not isinstance(self.checkpoint, str | os.PathLike) or self.checkpoint == "":
             raise TypeError(f"checkpoint={self.checkpoint!r} is not a path. Give a folder's.")
         return Path(self.checkpoint).expanduser().resolve()
+
+
+def checked_chains(chains: Any) -> int:
+    return _checks.whole("chains", chains, most=_MOST_CHAINS)
 
 
 def most_calls(max_calls: int | None) -> float:

@@ -18,7 +18,7 @@ from pimc_sampler.runs import pools
 from pimc_sampler.runs.checkpoint import read_manifest, require_memory
 from pimc_sampler.runs.job import complete_step, plan
 from pimc_sampler.runs.launch import Launch
-from pimc_sampler.runs.request import Request, most_calls, stored_form
+from pimc_sampler.runs.request import Request, checked_chains, most_calls, stored_form
 
 
 def run(
@@ -101,7 +101,7 @@ def launched(step: Any, request: Request) -> Iterator[Launch]:
     defaults = {"chains": max(2, cores), "random_seed": np.random.SeedSequence().entropy}
     defaults = defaults if stored is None else stored.settings
     chains = defaults["chains"] if request.chains is None else request.chains
-    chains = _checks.whole("chains", chains)
+    chains = checked_chains(chains)
     given = request.random_seed
     seed = defaults["random_seed"] if given is None else stored_form(given)
 

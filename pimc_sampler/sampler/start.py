@@ -11,6 +11,8 @@ from pimc_sampler.springs import Springs, wave_numbers
 
 _MOST_TRIES = 40
 _PROBES = 4
+# A shift has found no room if it has shrunk to this share.
+_NO_ROOM = 1e-9
 # A start is far if it lies this many kT per coordinate above its well.
 _FAR = 50.0
 # A long descent can change the curvature by which it measured its way, and so fall short.
@@ -186,6 +188,14 @@ def _grow(chain: Chain, shift: np.ndarray, size: float, allowance: float) -> flo
     It starts at `size` times the shift, and returns the share that it took. A fall counts like a
     rise, since it may be into a hole.
     """
+    start = chain.beads.copy()
+    if (share := _grow_one_way(chain, shift, size, allowance)) > _NO_ROOM * size:
+        return share
+    chain.move_to(start)  # it may stand on the very edge of a jump
+    return _grow_one_way(chain, -shift, size, allowance)
+
+
+def _grow_one_way(chain: Chain, shift: np.ndarray, size: float, allowance: float) -> float:
     start = chain.beads.copy()
     best = 0.0
     chain.logp_at(start)

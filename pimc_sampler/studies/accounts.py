@@ -55,7 +55,7 @@ class Accounts:
                 files.store_arrays(self._path, {"calls": np.array(self._outside_chains)})
 
     def add_stored(self, calls: int) -> None:
-        self._elsewhere[""] = calls
+        self._elsewhere[""] = self._elsewhere.get("", 0) + calls
 
     def knows(self, run: str) -> bool:
         return run in self._runs

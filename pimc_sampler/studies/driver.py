@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from rich.console import Console
@@ -21,9 +21,10 @@ from pimc_sampler._memory import available_bytes
 from pimc_sampler._saved import State
 from pimc_sampler.analysis.results import StudyResult
 from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.diagnostics.bead_count import is_classical
 from pimc_sampler.runs import checkpoint, files, pools
 from pimc_sampler.runs.launch import Launch, share_of_time
-from pimc_sampler.runs.request import Request, most_calls
+from pimc_sampler.runs.request import Request, checked_chains, most_calls
 from pimc_sampler.runs.run import launched
 from pimc_sampler.runs.stores import ChainResult
 from pimc_sampler.studies.accounts import Accounts
@@ -46,7 +47,7 @@ _CALLS_ARE_UP = "the budget of max_calls has ended. Raise it, with a checkpoint 
 class Preparation:
     """Work that is done once, in this process, and is stored in a `file` of the study's folder."""
 
-    file: ClassVar[str]
+    file: str
     # Whether each round is dear enough to be stored.
     saves_calls: bool
     is_done: bool
@@ -83,9 +84,11 @@ class Study(ExitStack):
         if isinstance(random_seed, np.random.Generator):
             random_seed = int(random_seed.integers(2**63))
         seed = None if random_seed is None else _checks.whole("random_seed", random_seed, 0)
-        for name, value in (("chains", chains), ("cores", cores)):
-            if value is not None:
-                _checks.whole(name, value)
+        # At once, since a preparation may take hours before the first run would refuse them.
+        if chains is not None:
+            checked_chains(chains)
+        if cores is not None:
+            _checks.whole("cores", cores)
         if executor is not None:
             _checks.as_executor(executor)
         # What all its runs share. Each gets a seed and a folder of its own.
@@ -93,8 +96,6 @@ class Study(ExitStack):
         self.change(deadline=time.monotonic() + seconds)
         # Why the error cannot be reached, once that is so.
         self.missed = ""
-        # Warnings about its input.
-        self.faults: list[str] = []
         self._searches: list[Search] = []
         self._traces: dict[tuple[str, int], Trace] = {}
         # Without a checkpoint: the chains of each run, so that it can be extended.
@@ -117,7 +118,6 @@ class Study(ExitStack):
         seed: Any = request.random_seed
         part = Study(None, None, None, None, None, None, None, False)
         part._most_calls = _calls.left() / (count - number)
-        part.faults = self.faults
         part.request = replace(
             request,
             random_seed=None if seed is None else count * seed + number,
@@ -140,7 +140,7 @@ class Study(ExitStack):
         folder = self.request.folder
         if folder and (path := folder / preparation.file).exists():
             self.accounts.add_stored(preparation.load(files.read_arrays(path), folder))
-        elif folder and checkpoint.read_manifest(folder):
+        elif folder and not self._searches and checkpoint.read_manifest(folder):
             raise files.foreign(folder, "a plain run")
         if preparation.is_done:
             return True
@@ -296,7 +296,7 @@ class Study(ExitStack):
         """Run the checks, and give the fields that all results share. `texts` adds warnings."""
         checked = [x for search in searches or self._searches for x in search.checked]
         found = [text for each in checked for text in each.warnings()]
-        texts = distinct([*self.faults, *found, *texts])
+        texts = distinct([*found, *texts])
         is_met &= goal is not None or not self.missed
         calls_left = 0 if is_met else self.accounts.calls_left
         if not is_met and (self.missed or not texts):
@@ -311,6 +311,7 @@ class Study(ExitStack):
             "calls": self.accounts.calls,
             "calls_left": calls_left,
             "plan": rings[0].plan.in_words() if rings else {},
+            "is_classical": bool(checked) and is_classical(checked[0].trace),
         }
 
 

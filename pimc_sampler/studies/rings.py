@@ -16,23 +16,21 @@ from pimc_sampler.model.openmm_system import plain_value
 from pimc_sampler.ring.centroid import CentroidTerm
 from pimc_sampler.ring.registration import add_term, register
 from pimc_sampler.ring.variables import added_terms, foreign_densities, home_of, is_part_of, ring_of
-from pimc_sampler.studies.driver import Study
 from pimc_sampler.units import check_mass_unit
 
 
-def model_of(q: pt.TensorVariable, model: pm.Model | None, study: Study) -> pm.Model | None:
-    """Pick the model given, or the current one, or else the one that made `q`, if that lives."""
+def model_of(q: pt.TensorVariable, model: pm.Model | None) -> pm.Model | None:
+    """Pick the model given, or the current one, or else the one that holds `q`, if that lives."""
     ring = ring_of(q)
-    model = model or pm.Model.get_context(error_if_none=False)
-    if model is None or q not in model.free_RVs:
-        model = home_of(ring)
-    if model is not None and q not in model.free_RVs:
-        text = (
-            f"q={q.name!r} is from a transformed model, whose data and terms cannot be seen from "
-            "it. Those of the model that it was made in are used. Pass model= to use the others."
-        )
-        study.faults.append(text)
-    return model
+    for candidate in (model, pm.Model.get_context(error_if_none=False), home_of(ring)):
+        if candidate is not None and q in candidate.root.free_RVs:
+            return candidate
+    if model is None and getattr(q.tag, "model", None) is home_of(ring) is None:
+        return None
+    raise ValueError(
+        f"q={q.name!r} is from a transformed model, as pm.do makes, whose data and terms cannot be "
+        "seen from it. Pass that model as model=."
+    )
 
 
 @dataclass(eq=False)
@@ -46,10 +44,10 @@ class _BoundTerm(CentroidTerm):
 class IsolatedRing:
     """A ring with the data and the restraints of its model, if nothing else bears on it."""
 
-    def __init__(self, q: pt.TensorVariable, model: pm.Model | None, study: Study) -> None:
+    def __init__(self, q: pt.TensorVariable, model: pm.Model | None) -> None:
         ring = self.ring = ring_of(q)
         self._terms: dict[str, CentroidTerm] = {}
-        self.model = model = model_of(q, model, study)
+        self.model = model = model_of(q, model)
         if model is None:
             return
         named = model.root.named_vars

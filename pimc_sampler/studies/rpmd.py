@@ -6,6 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.diagnostics.thin_features import smoothness_of
 from pimc_sampler.numerics.lanczos import largest_curvature
 from pimc_sampler.ring.actions import Trotter
 from pimc_sampler.ring.description import Ring
@@ -14,6 +16,7 @@ from pimc_sampler.sampler import schemes
 from pimc_sampler.sampler.chain import Chain, Probe, Target
 from pimc_sampler.sampler.state import Draws, DrawSettings
 from pimc_sampler.springs import Springs
+from pimc_sampler.thresholds import LARGEST_STEPS
 
 # Each internal mode's friction over its frequency. TRPMD's is that of Rossi, Ceriotti and
 # Manolopoulos (J. Chem. Phys. 140, 234116).
@@ -37,6 +40,16 @@ def require_dynamics(name: str, ring: Ring) -> None:
     for reason, holds in reasons.items():
         if holds:
             raise ValueError(f"q={name!r} has {reason}. Give a plain ring at constant volume.")
+
+
+def require_no_jump(trace: Trace, name: str) -> None:
+    """Raise if a scan has found a jump, which trajectories would pass as if it were not there."""
+    if (scan := smoothness_of(trace, name)) and scan.steps > LARGEST_STEPS:
+        raise ValueError(
+            f"The potential of {name!r} has a jump, or a step too thin to follow. Its forces do "
+            "not show that, so trajectories would pass through it. Round it off, over a tenth of "
+            "the thermal spread or more."
+        )
 
 
 def newtonian(springs: Springs, target: Target, method: str) -> Chain:

@@ -4,6 +4,7 @@ Many codes wrap each atom into the cell before they sum the dipole, which then j
 times an edge. A few calculations at the start show whether this code does, and into which cell.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,8 @@ from pimc_sampler.forces.calculators.potential import CalculatorPotential
 
 # In edges: the centres of the cells that codes wrap into.
 _CENTRES = (0.5, 0.0)
+# In edges: where a bond is put. The first two are faces, and no symmetry relates the others.
+_PLACES = np.array([0.0, 0.5, 0.21, 0.83])
 # In e times the shortest edge. A cut bond shifts the dipole by ten times this, and noise by less.
 _JUMP = 2e-3
 # In Å: a shift of the atoms that breaks any symmetry.
@@ -63,23 +66,19 @@ def find_wrapping(potential: CalculatorPotential, start: np.ndarray) -> Wrapping
     if not lattice.any():
         return None
     nearest = np.argsort(np.linalg.norm(start - start[0], axis=1))[:2]
-    # Evenly spaced, so that an ion's dipole changes evenly too.
-    places = np.array([0.0, 0.25, 0.5])[:, None, None]
-    probes = _moved(start, start[nearest].mean(axis=0), lattice, places)
+    probes = _moved(start, start[nearest].mean(axis=0), lattice, _PLACES[:, None, None])
     dipoles = potential.ask_for("dipole", probes)
     lengths = np.linalg.norm(lattice, axis=1)
     least = _JUMP * lengths[lengths > 0].min()
-    if abs(np.diff(dipoles, 2, axis=0)).max() < least:
+    # An ion's dipole changes in proportion to the shift.
+    line = np.vander(_PLACES, 2)
+    if abs(dipoles - line @ np.linalg.lstsq(line, dipoles)[0]).max() < least:
         return None
-    try:
+    with suppress(NoProperty):
         charges = potential.ask_for("charges", probes)
-    except NoProperty:
-        charges = None
-    for centre in _CENTRES:
-        images = _images(probes, lattice, centre)
-        if charges is not None:
-            whole = dipoles + np.einsum("pa,pax->px", charges, images)
-            if abs(np.diff(whole, 2, axis=0)).max() < least:
+        for centre in _CENTRES:
+            wrapped = probes - _images(probes, lattice, centre)
+            if np.ptp(dipoles - np.einsum("pa,pax->px", charges, wrapped), axis=0).max() < least:
                 return Wrapping(potential, lattice, centre, True)
     # Without charges, only a neutral molecule that fits inside the cell can be calculated whole.
     for centre in _CENTRES:

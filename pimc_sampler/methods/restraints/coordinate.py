@@ -13,6 +13,7 @@ from pimc_sampler import _checks
 from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph, grad, wrap
 from pimc_sampler.graphs.continuity import kind_of
 from pimc_sampler.graphs.frozen import FrozenFunction
+from pimc_sampler.graphs.point_functions import is_random
 from pimc_sampler.graphs.tracing import Tracing
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.paths import Path
@@ -33,10 +34,23 @@ class Coordinate:
         shape = BeadGraph("f", f, ring.path.point_shape).shape
         if np.prod(shape) != 1:
             raise ValueError(f"f returns shape {shape}. A coordinate is one number: pick or sum.")
+        if ring.initval is not None:
+            self.require_finite_start()
         if period is None:
             self.period = min(self._periods(), default=np.inf)
         else:
             self.period = _checks.positive("period", period)
+
+    def require_finite_start(self) -> None:
+        graph = self.graph()
+        with np.errstate(all="ignore"):
+            value = 0.0 if is_random(graph) else graph.at(np.array(self._ring.first_bead))
+        if not np.isfinite(value):
+            raise ValueError(
+                f"f is {value} at the ring's start, as 0/0 is in a switching function at its own "
+                "cutoff. Cancel the common factor, as in 1 / (1 + (r / r0) ** 6), or move the "
+                "start."
+            )
 
     def of(self, point: pt.TensorVariable) -> pt.TensorVariable:
         """`point` is what the potential is given."""

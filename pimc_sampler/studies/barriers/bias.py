@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from scipy.integrate import cumulative_trapezoid
+from scipy.ndimage import gaussian_filter1d
 
 from pimc_sampler import _names
 from pimc_sampler.methods.restraints.coordinate import Coordinate
@@ -13,7 +14,7 @@ from pimc_sampler.ring.centroid import CentroidTerm
 from pimc_sampler.ring.records import record_variable
 from pimc_sampler.ring.registration import add_term
 from pimc_sampler.ring.variables import action_of, ring_of
-from pimc_sampler.studies.barriers.grid import N_BASIS, SplineGrid
+from pimc_sampler.studies.barriers.grid import N_BASIS, N_CELLS, SplineGrid
 
 # After a ring's name. Stored studies depend on them.
 BIAS = "_profile_bias"
@@ -27,6 +28,11 @@ WEIGHTED = "_profile_weighted"
 _NOT_AVERAGED = (_names.SIGN, _names.HEAT_TERMS)
 # Beads that lie close in the ring tell little more than one of them.
 _MOST_BEADS = 32
+# In cells: the blur of a density.
+_BLUR = 2.0
+# In kT. A bias is uneven on purpose by up to 1.8, and one correction lowers it by at most 5.
+_UNEVEN = 2.5
+_MOST_CHANGE = 5.0
 
 
 class Window(NamedTuple):
@@ -52,6 +58,25 @@ def numbers_for(grid: SplineGrid, slopes: np.ndarray, window: Window) -> np.ndar
         slopes -= slopes.mean()
     heights = cumulative_trapezoid(slopes, nodes, initial=0.0)
     return np.concatenate([grid.in_basis(heights - heights.max()), slopes[[0, -1]], window])
+
+
+def evened_out(grid: SplineGrid, numbers: np.ndarray, places: np.ndarray) -> np.ndarray | None:
+    """Lower a bias where draws in it have seldom come. Give None if it is even enough."""
+    shares = density_of(grid, places)
+    is_inside = (grid.low <= grid.nodes) & (grid.nodes <= grid.high)
+    logs = np.log(np.maximum(shares / shares[is_inside].mean().clip(1e-9), np.exp(-_MOST_CHANGE)))
+    if logs[is_inside].min() > -_UNEVEN:
+        return None
+    logs = np.interp(grid.nodes, grid.nodes[is_inside], logs[is_inside])
+    heights = grid.basis(grid.nodes) @ numbers[:N_BASIS] + logs
+    return np.concatenate([grid.in_basis(heights - heights.max()), numbers[N_BASIS:]])
+
+
+def density_of(grid: SplineGrid, places: np.ndarray, weights: Any = None) -> np.ndarray:
+    """Give the density of `places` at the grid's nodes, blurred over a few cells."""
+    sums = np.histogram(places, len(grid.nodes), (grid.start, grid.end), weights=weights)[0]
+    width = _BLUR * len(grid.nodes) / N_CELLS
+    return gaussian_filter1d(1.0 * sums, width, mode="wrap" if grid.is_closed else "reflect")
 
 
 def with_window(numbers: np.ndarray, window: Window) -> np.ndarray:

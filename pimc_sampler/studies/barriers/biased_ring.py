@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pymc.model.fgraph import clone_model
 from scipy.optimize import minimize
 
-from pimc_sampler import _checks
+from pimc_sampler import _calls, _checks
 from pimc_sampler.graphs.bead_functions import BeadFunction
 from pimc_sampler.graphs.continuity import is_continuous
 from pimc_sampler.graphs.point_functions import PointFunction, is_random
@@ -25,6 +25,10 @@ from pimc_sampler.studies.barriers.grid import SplineGrid
 from pimc_sampler.studies.barriers.step import BiasedLangevin
 
 _TRIES = 4
+# In thermal wavelengths: the longest interval.
+_LONGEST = 1e5
+# In cells: how far a profile stays from the limit of its coordinate's range.
+_CLEARANCE = 2.0
 # An angle that jumps in a way that cannot be read off its graph is known by these intervals.
 _TURNS = (2 * np.pi, 360.0)
 
@@ -42,14 +46,19 @@ class BiasedRing:
     ) -> None:
         self.ring = ring = ring_of(q)
         self.name = q.name
-        low, high = _ends(interval)
+        low, high = ends_of(interval)
         with pools.COMPILING, clone_model(model.root) if model else pm.Model(model=None) as copy:
             q = copy[q.name] if model else register(q.name, ring)
             self.model = copy
             self.coordinate = _coordinate(f, q, high - low, period)
             self.grid = SplineGrid(low, high, self.coordinate.period)
             self._values = PointFunction(self.coordinate.graph(), None)
+            self.coordinate.require_finite_start()
             self._require_in_range()
+            self.grid = SplineGrid(
+                self._short_of(low, -1), self._short_of(high, 1), self.grid.period
+            )
+            self.stops_short = (self.grid.low, self.grid.high) != (low, high)
             is_plain = ring.path.bounds is None and ring.forces.is_smooth(cutoffs=False)
             others = [copy[x] for x in foreign_densities(copy, q)]
             self.is_smooth = is_plain and all(is_continuous(x, q) for x in others)
@@ -95,6 +104,16 @@ class BiasedRing:
         with np.errstate(all="ignore"):
             return self._values(centroids)
 
+    def energies_at(self, beads: np.ndarray) -> np.ndarray:
+        """Give single beads' energies in kT, or zeros if those depend on a model's variable."""
+        ring = self.ring
+        if ring.forces.is_external:
+            return ring.springs.beta * ring.forces.calculate(ring.path.positions(beads))[0]
+        with self.model:
+            function = ring.forces.at_points(ring.path.period)
+        _calls.spend(len(beads))
+        return ring.springs.beta * function(beads)[0] if function else np.zeros(len(beads))
+
     def use(self, numbers: np.ndarray) -> None:
         self.flattener.numbers.set_value(numbers)
 
@@ -116,6 +135,12 @@ class BiasedRing:
                 "can move it. Give a smooth function of the moving atoms, such as a sigmoid in "
                 "place of a step."
             )
+        if grid.high - grid.low > _LONGEST * self._wavelength(points[0]):
+            raise ValueError(
+                f"interval=({grid.low:g}, {grid.high:g}) is over {_LONGEST:.0e} thermal "
+                "wavelengths long, which is the limit. Narrow it to the wells and the barrier "
+                "between them."
+            )
         if self.ring.pressure is not None or np.isfinite(grid.period):
             return
         for end in grid.low, grid.high:
@@ -129,8 +154,28 @@ class BiasedRing:
                     "the interval, check its unit, or start where f has more of a slope."
                 )
 
+    def _wavelength(self, point: np.ndarray) -> float:
+        """Give the thermal wavelength in units of f, where f is steepest: here, or mid-interval."""
+        places = np.array([point, self._descended(point, self.grid.middle)])
+        gradients = self.values_at(places)[1] * self.ring.springs.wavelength
+        return float(np.nanmax(np.linalg.norm(gradients.reshape(2, -1), axis=1)))
+
+    def _short_of(self, end: float, way: int) -> float:
+        """Move an end back from the limit of f's own range, as 180° is, where F is infinite."""
+        grid = self.grid
+        if self.ring.pressure is not None or np.isfinite(grid.period):
+            return end
+        beyond = end + way * _CLEARANCE * grid.cell
+        reached = (self._nearest(x, beyond) for x in self.coordinate.near_start(_TRIES))
+        limit = way * max(way * x for x in reached)
+        is_limited = way * (beyond - limit) > grid.cell * (_CLEARANCE - 0.5)
+        return limit - way * _CLEARANCE * grid.cell if is_limited else end
+
     def _nearest(self, point: np.ndarray, end: float) -> float:
         """The value that a descent from `point` towards `end` comes to."""
+        return self.values_at(self._descended(point, end)[None])[0].item()
+
+    def _descended(self, point: np.ndarray, end: float) -> np.ndarray:
         scale = self.ring.springs.wavelength
 
         def at(shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -143,10 +188,10 @@ class BiasedRing:
 
         options = {"gtol": 0.0, "ftol": 0.0, "maxfun": 200}
         found = minimize(miss, np.zeros(point.size), jac=True, method="L-BFGS-B", options=options)
-        return at(found.x)[0].item()
+        return point + scale * found.x.reshape(point.shape)
 
 
-def _ends(interval: Any) -> tuple[float, float]:
+def ends_of(interval: Any) -> tuple[float, float]:
     ends = _checks.real_array("interval", interval)
     if ends.shape != (2,) or not (np.isfinite(ends).all() and ends[0] < ends[1]):
         raise ValueError(

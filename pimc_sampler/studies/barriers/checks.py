@@ -14,7 +14,15 @@ from pimc_sampler.methods.wells.hops import UncrossedBarriers
 from pimc_sampler.studies.barriers import bias
 from pimc_sampler.studies.barriers.fits import Fits
 from pimc_sampler.studies.search import Checked, plain_average
-from pimc_sampler.thresholds import CUT_OFF, FEWEST_AT_A_PLACE, LEAST_PROFILE_ESS, SURELY, WIDE_LOOP
+from pimc_sampler.thresholds import (
+    BEYOND_THE_WALL,
+    CUT_OFF,
+    FEWEST_AT_A_PLACE,
+    LEAST_ESS,
+    LEAST_PROFILE_ESS,
+    SURELY,
+    WIDE_LOOP,
+)
 
 
 def in_a_bias(trace: Trace, ring: str) -> Checked:
@@ -26,7 +34,10 @@ def in_a_bias(trace: Trace, ring: str) -> Checked:
 
 
 def is_covered(fits: Fits) -> bool:
-    return fits.effective_size >= LEAST_PROFILE_ESS and not fits.gaps().size
+    """A slow motion across the coordinate takes more crossings to average out."""
+    if fits.effective_size < LEAST_PROFILE_ESS or fits.gaps().size:
+        return False
+    return fits.effective_size >= LEAST_ESS or not about_direction(fits)
 
 
 def about_coverage(fits: Fits) -> list[str]:
@@ -48,9 +59,9 @@ def about_direction(fits: Fits) -> list[str]:
     if not abs(loop.mean) > max(WIDE_LOOP, SURELY * loop.error):
         return []
     return [
-        f"The profile depends on the direction of travel, by {with_error(loop.mean, loop.error)} "
-        "kT. So there is a slow motion across f, and a barrier that this profile does not show. "
-        "Choose an f that follows that motion too."
+        "The mean force depends on the direction of travel, by "
+        f"{with_error(loop.mean, loop.error)} kT. So there is a slow motion across f, and a "
+        "barrier that this profile does not show. Choose an f that follows that motion too."
     ]
 
 
@@ -70,37 +81,44 @@ def about_resolution(fits: Fits, goal: float) -> list[str]:
 
 
 def about_beads(fits: Fits, places: np.ndarray) -> list[str]:
-    texts = []
-    centres = fits.grid.centres
-    counts = np.interp(places, centres, fits.bead_counts)
-    if counts.min() < FEWEST_AT_A_PLACE:
-        texts.append(
-            f"The beads' profile at f = {places[counts.argmin()]:.4g} rests on a few draws "
-            f"({counts.min():.0f}), and may be off by more than its error. The bias is on the "
-            "centroid, and seldom brings beads there. Ask for a smaller error."
-        )
+    counts = np.interp(places, fits.grid.centres, fits.bead_counts)
+    if counts.min() >= FEWEST_AT_A_PLACE:
+        return []
+    return [
+        f"The beads' profile at f = {places[counts.argmin()]:.4g} rests on a few draws "
+        f"({counts.min():.0f}), and may be off by more than its error. The bias is on the "
+        "centroid, and seldom brings beads there. Ask for a smaller error."
+    ]
+
+
+def cut_off_beads(fits: Fits, places: np.ndarray) -> np.ndarray:
+    """Give the share of the beads at `places` that the bias's walls cut off, or raise."""
     series = fits.weighted(bias.BEADS)
     cut = series[fits.in_last_cells].sum(axis=0) / np.maximum(series.sum(axis=0), 1e-300)
-    if (shares := np.interp(places, centres, cut)).max() > CUT_OFF:
-        texts.append(
-            f"Beads at f = {places[shares.argmax()]:.4g} also belong to centroids beyond the "
-            "interval, so their profile is too high there. Widen the interval."
+    shares = np.interp(places, fits.grid.centres, cut)
+    if shares.max() > CUT_OFF:
+        raise ValueError(
+            f"Beads at f = {places.flat[shares.argmax()]:.4g} also belong to centroids beyond the "
+            "interval, so their profile would be too high there. Widen the interval."
         )
-    return texts
+    return BEYOND_THE_WALL * shares
 
 
-def about_average(fits: Fits, name: str, influence: np.ndarray) -> list[str]:
-    texts = []
+def cut_off_average(fits: Fits, name: str, influence: np.ndarray) -> np.ndarray:
+    """Give the part of an average that the bias's walls cut off. Raise if they cut off much."""
     grid = fits.grid
     weights = fits.weighted(bias.WEIGHT)
     if weights[fits.in_last_cells].sum() > CUT_OFF / 10 * weights.sum():
-        texts.append(
-            f"{name!r} is averaged only over centroids from f = {grid.start:.4g} to "
+        raise ValueError(
+            f"{name!r} could be averaged only over centroids from f = {grid.start:.4g} to "
             f"{grid.end:.4g}, and the ring would go further. Widen the interval until the profile "
             "rises at both ends."
         )
-    counts = participation_ratio(influence)
+    offsets = np.concatenate(influence - influence.mean(axis=(0, 1)))
+    return BEYOND_THE_WALL * abs(offsets[fits.in_last_cells].sum(axis=0)) / len(offsets)
+
+
+def about_average(name: str, influence: np.ndarray) -> list[str]:
     # A third of a Gaussian's draws carry its variance.
-    if 0 < np.max(counts) < FEWEST_AT_A_PLACE / 3:
-        texts.append(f"{name!r} rests on a few draws. Ask for a smaller error.")
-    return texts
+    is_rare = 0 < np.max(participation_ratio(influence)) < FEWEST_AT_A_PLACE / 3
+    return [f"{name!r} rests on a few draws. Ask for a smaller error."] * bool(is_rare)

@@ -29,7 +29,10 @@ class Curve:
     roughness: np.ndarray
 
     def at(self, places: np.ndarray) -> Jackknife:
-        return self.values.of(lambda x: CubicSpline(self.grid.points, x, axis=-1)(places))
+        grid = self.grid
+        if grid.is_closed:
+            places = np.where(places < grid.low, places + grid.period, places)
+        return self.values.of(lambda x: CubicSpline(grid.points, x, axis=-1)(places))
 
     def difference(self, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the error of βF(b) - βF(a)."""

@@ -12,6 +12,7 @@ from pimc_sampler.studies.barriers import bias, curves
 from pimc_sampler.studies.barriers.grid import N_BASIS, SplineGrid
 from pimc_sampler.studies.barriers.mean_force import MEAN_FORCE, SHIFTED_BEADS, Samples
 from pimc_sampler.studies.barriers.regression import Regression
+from pimc_sampler.thresholds import FEWEST_AT_A_PLACE
 
 # The bead error is smooth and noisy, so it is a spline of few cells.
 _BEAD_ERROR_CELLS = 10
@@ -141,6 +142,15 @@ class Fits:
         if self.grid.is_closed:
             places = np.cos(2 * np.pi * places / self.grid.period + [0, np.pi / 2])
         return float(np.nan_to_num(effective_size(places)).min()) if np.ptp(places) else 0.0
+
+    def forward_speed(self, place: float) -> float:
+        """Give the mean speed across a surface, times the half of the rings that go forwards."""
+        distances = np.nan_to_num(abs(self.samples.place - place), nan=np.inf)
+        nearest = np.argsort(distances)[
+            : max(np.sum(distances < self.grid.cell), FEWEST_AT_A_PLACE)
+        ]
+        speed = np.nanmean(np.sqrt(self.samples.mobility[nearest]))
+        return float(speed / np.sqrt(2 * np.pi * self.ring.springs.beta))
 
     def gaps(self) -> np.ndarray:
         """The places in the interval near which there is no draw."""

@@ -6,10 +6,9 @@ since it is frozen before any draw is kept.
 """
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 
 from pimc_sampler._saved import Saved
-from pimc_sampler.studies.barriers.bias import Flattener, Window, numbers_for, walls_of
+from pimc_sampler.studies.barriers.bias import Flattener, Window, density_of, numbers_for, walls_of
 from pimc_sampler.studies.barriers.grid import N_CELLS
 from pimc_sampler.studies.barriers.mean_force import Samples
 from pimc_sampler.studies.barriers.regression import Regression
@@ -32,9 +31,8 @@ _HARDEST_PULL = 300.0
 _HIGHEST = 600.0
 # In draws. It smooths the mean force over about a cell.
 _SMOOTHING = 2.0
-# In cells: the blur of a density. A noisy place gets at most so many times the draws of a quiet
-# one, and noise of less than so many kT for each cell is not worth following.
-_BLUR = 2.0
+# A noisy place gets at most so many times the draws of a quiet one, and noise of less than so many
+# kT for each cell is not worth following.
 _MOST_SHARE = 6.0
 _QUIET = 0.01
 # Mean forces miss a ledge, and a slow motion fools them. So from this free round on, the bias also
@@ -116,15 +114,10 @@ class Flattening(Saved):
 
     def _due_shares(self, places: np.ndarray, residuals: np.ndarray) -> np.ndarray:
         """Spread half of the draws evenly, and put half where the mean force is noisy."""
-        noise = self._density(places, residuals**2) / (self._density(places) + 1e-3)
+        noise = density_of(self._grid, places, residuals**2) / (
+            density_of(self._grid, places) + 1e-3
+        )
         return np.minimum(1 + noise / max(noise.mean(), _QUIET**2), _MOST_SHARE)
-
-    def _density(self, places: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-        """Give the density of `places` at the grid's nodes, blurred over a few cells."""
-        grid = self._grid
-        sums = np.histogram(places, len(grid.nodes), (grid.start, grid.end), weights=weights)[0]
-        width = _BLUR * len(grid.nodes) / N_CELLS
-        return gaussian_filter1d(1.0 * sums, width, mode="wrap" if grid.is_closed else "reflect")
 
     def learn(self, rows: np.ndarray) -> None:
         self.rows = np.concatenate([self.rows, rows]) if self.rows.size else rows
@@ -168,7 +161,7 @@ class Flattening(Saved):
         self.is_done = self._n_sweeps() >= _SWEEPS or self.n_free >= _MOST_FREE_ROUNDS
         if self.n_free >= _FIRST_FILLING and not self.is_done:
             self.first_free = len(self.rows)
-            density = self._density(places)
+            density = density_of(self._grid, places)
             shares = density / density.mean().clip(1e-9)
             gains = np.clip(np.log(shares + 1e-9), -_MOST_FILLING, _MOST_FILLING)
             self.filling -= np.interp(grid.nodes.clip(grid.low, grid.high), grid.nodes, gains)

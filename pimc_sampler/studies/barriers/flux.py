@@ -17,6 +17,8 @@ from pimc_sampler.thresholds import MORE_EVENTS, SURELY
 
 # In kT. A lower bump is no barrier.
 _LEAST_BARRIER = 0.5
+# In kT. A lower bump does not part two wells, and may be a rough profile's noise.
+_LEAST_RIM = 1.0
 # Across the window that trajectories start from, the profile changes by about this much.
 _WINDOW_RISE = 0.12
 # A trajectory lasts so many flights to the far side of the wider well and back.
@@ -45,16 +47,21 @@ class DividingSurface:
 
     curve: Curve
     place: float
+    # The value at which the reactants begin.
+    low: float
 
     @cached_property
     def _sides(self) -> list[np.ndarray]:
         """Points from the surface to each end."""
-        grid = self.curve.grid
-        return [np.linspace(self.place, end, _NODES) for end in (grid.low, grid.high)]
+        return [np.linspace(self.place, end, _NODES) for end in (self.low, self.curve.grid.high)]
 
     def heights(self, places: np.ndarray) -> Jackknife:
         """Give the free energy at `places` above that at the surface, in kT."""
         return self.curve.at(np.append(places, self.place)).of(lambda x: x[:, :-1] - x[:, -1:])
+
+    def log_qtst(self, flux: float) -> float:
+        """Give the log of the rate if no trajectory came back, from the mean forward speed."""
+        return float(np.log(flux) - self.log_lengths[0].mean)
 
     @cached_property
     def log_lengths(self) -> list[Jackknife]:
@@ -80,11 +87,30 @@ class DividingSurface:
 
     @property
     def missing_share(self) -> float:
-        """The share of the reactants that lies beyond the interval, if they have a well."""
-        if (slope := self.end_slope(0)) <= 0:
-            return np.inf if slope else 0.0
+        """The share of the reactants that lies below their `low` end, to judge by its slope."""
         log_density = -self.heights(self._sides[0][-1:]).mean[0] - self.log_lengths[0].mean
-        return float(np.exp(log_density) / slope)
+        return float(np.exp(log_density) / max(self.end_slope(0), 1 / (self.place - self.low)))
+
+    @property
+    def has_free_reactants(self) -> bool:
+        """Whether the last third of their side is level, as it is far from a lone barrier."""
+        heights = self.heights(self._sides[0][-2 * (_NODES // 6) :])
+        rise = heights.of(lambda x: np.diff(x.reshape(len(x), 2, -1).mean(axis=2))[:, 0])
+        return bool(abs(rise.mean) < max(_LEVEL / 20, SURELY * rise.error))
+
+    def tops(self, side: int) -> np.ndarray:
+        """List the further barriers on one side, from the surface outwards."""
+        points = self._sides[side]
+        return points[find_peaks(self.heights(points).mean, prominence=_LEAST_RIM)[0]]
+
+    def intermediates(self) -> tuple[float, float]:
+        """Give the last barrier before each side's lowest point, as a shift from the surface."""
+        shifts = []
+        for side, points in enumerate(self._sides):
+            lowest = points[np.argmin(self.heights(points).mean)] - self.place
+            before = [x for x in self.tops(side) - self.place if abs(x) < abs(lowest)]
+            shifts.append(float(before[-1]) if before else 0.0)
+        return shifts[0], shifts[1]
 
     def window(self) -> Window:
         grid = self.curve.grid
@@ -127,11 +153,6 @@ class Flux:
         return heights.of(lambda x: np.exp(-x) * self.pairs.flux.ravel() / self.pairs.flux.mean())
 
     @property
-    def log_qtst(self) -> float:
-        """The rate if no trajectory came back."""
-        return float(np.log(self.pairs.flux.mean()) - self.surface.log_lengths[0].mean)
-
-    @property
     def times(self) -> np.ndarray:
         return self.duration * np.arange(1, N_TIMES + 1) / N_TIMES
 
@@ -167,9 +188,12 @@ class Flux:
 
     @property
     def drift(self) -> tuple[float, float]:
-        """The change of the transmission from the middle third of the time to the last."""
-        middle, late = (self.series[..., x].mean(axis=-1) for x in _THIRDS[1:])
-        return _with_error(late - middle)
+        """The surer of the transmission's changes: into the time's last third, or within it."""
+        spans = _THIRDS[1:], (_THIRDS[2][:3], _THIRDS[2][-2:])
+        changes = [
+            np.subtract(*(self.series[..., x].mean(axis=-1) for x in two[::-1])) for two in spans
+        ]
+        return max(map(_with_error, changes), key=lambda x: abs(x[0]) - SURELY * x[1])
 
     @property
     def step_error(self) -> tuple[float, float]:

@@ -10,6 +10,7 @@ import numpy as np
 from pimc_sampler import _migrations
 from pimc_sampler._pymc_compat import begin_chain
 from pimc_sampler._saved import State
+from pimc_sampler.diagnostics.calculators import try_calculator
 from pimc_sampler.methods.surrogates.learner import Learner
 from pimc_sampler.runs import files, state_codec
 from pimc_sampler.runs.worker import adopt
@@ -27,14 +28,18 @@ _POLISHING = 6000
 _DEARER = 2
 # Chains start from rings that were met at these shares of the interval, in turn.
 _STARTS = np.array([0.2, 0.8, 0.4, 0.6])
+# A structure is kept from each of so many parts of the interval. The potential has changed if one's
+# energy is off by more than this in kT, and so many times the calculator's noise.
+_N_WITNESSES = 16
+_SAME_ENERGY = 0.02
+_DEVIATIONS = 10.0
 
 
 class BiasPreparation(Preparation):
     """`state` is all that a checkpoint holds of it. Its `numbers` come last."""
 
-    file = "bias.npz"
-
-    def __init__(self, biased: BiasedRing, seed: Any, learnt: State | None) -> None:
+    def __init__(self, biased: BiasedRing, seed: Any, learnt: State | None, suffix: str) -> None:
+        self.file = f"bias{suffix}.npz"
         self._biased = biased
         self._is_seeded = seed is not None
         self.saves_calls = biased.ring.plan.saves_calls
@@ -48,6 +53,8 @@ class BiasPreparation(Preparation):
             "point": biased.start,
             "starts": [biased.start] * len(_STARTS),
             "misses": np.full(len(_STARTS), np.inf),
+            "witnesses": np.full((_N_WITNESSES, *biased.ring.springs.bead_shape), np.nan),
+            "energies": None,
             "has_cheap_runs": False,
             "numbers": None,
         }
@@ -65,7 +72,9 @@ class BiasPreparation(Preparation):
                 raise files.foreign(folder, f"a profile with another {name}")
         if self._is_seeded and stored["random_seed"] != self.state["random_seed"]:
             raise files.foreign(folder, "a profile with another random_seed")
-        self.state = stored
+        self.state |= stored
+        if (old := self.state["energies"]) is not None and not self._agrees_with(old):
+            raise files.foreign(folder, "a profile with another potential")
         self.is_done = stored["numbers"] is not None
         return _migrations.calls_in_preparation(stored)
 
@@ -75,6 +84,23 @@ class BiasPreparation(Preparation):
             yield from self._on_learnt_forces(learner)
         if not self.is_done:
             yield from self._on_true_forces()
+
+    def _finish(self, numbers: np.ndarray) -> None:
+        self.state["energies"] = self._energies()
+        self.state["numbers"] = numbers
+        self.is_done = True
+
+    def _energies(self) -> np.ndarray:
+        """Calculate structures all along the interval, by which a later job knows the model."""
+        beads = self.state["witnesses"]
+        beads = beads[np.isfinite(beads.reshape(len(beads), -1)).all(axis=1)]
+        return self._biased.energies_at(beads) if len(beads) else np.zeros(0)
+
+    def _agrees_with(self, old: np.ndarray) -> bool:
+        ring = self._biased.ring
+        noise = try_calculator(self._biased.name, ring) if ring.forces.is_external else 0.0
+        allowed = _SAME_ENERGY + _DEVIATIONS * noise * ring.springs.beta
+        return not np.any(abs(self._energies() - old) > allowed)
 
     def _on_true_forces(self) -> Iterator[None]:
         biased = self._biased
@@ -93,9 +119,8 @@ class BiasPreparation(Preparation):
             state["flattening"] = flattening.save()
             state["step"] = biased.steps.sampling_state
             if flattening.is_done:
-                state["numbers"] = flattening.numbers()
+                self._finish(flattening.numbers())
                 state["step"] = None
-                self.is_done = True
             yield
 
     def _true_rows(self, count: int) -> Iterator[np.ndarray]:
@@ -114,7 +139,10 @@ class BiasPreparation(Preparation):
     def _offer_start(self, row: np.ndarray, point: Point) -> None:
         """A later ring has relaxed for longer, so it wins unless it is clearly further off."""
         grid = self._biased.grid
-        misses = abs((Samples.of(row).place - grid.low) / (grid.high - grid.low) - _STARTS)
+        share = (Samples.of(row).place - grid.low) / (grid.high - grid.low)
+        if 0 <= share < 1:
+            self.state["witnesses"][int(share * _N_WITNESSES)] = point[self._biased.name][0]
+        misses = abs(share - _STARTS)
         for index in np.flatnonzero(misses < np.maximum(self.state["misses"], 0.1)):
             self.state["starts"][index] = {name: x.copy() for name, x in point.items()}
             self.state["misses"][index] = misses[index]
@@ -143,8 +171,7 @@ class BiasPreparation(Preparation):
         is_known = all(learner.knows(x[biased.name][0]) for x in state["starts"])
         if flattening and flattening.is_done and is_known:
             state["has_cheap_runs"] = True
-            state["numbers"] = flattening.numbers()
-            self.is_done = True
+            self._finish(flattening.numbers())
         else:  # its wall would keep the ring from a part of the interval
             learner.error = np.inf
             state["learnt"] = learner.save()

@@ -8,10 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pimc_sampler import _checks, _names
-from pimc_sampler.analysis.estimates import ThermalAverage, estimate, plain_number
+from pimc_sampler.analysis import printing
+from pimc_sampler.analysis.estimates import (
+    ThermalAverage,
+    estimate,
+    plain_number,
+    with_added_variance,
+)
 from pimc_sampler.analysis.printing import bead_note, quantity, statement
 from pimc_sampler.analysis.results import Result, StudyResult
-from pimc_sampler.diagnostics.bead_count import is_classical
 from pimc_sampler.diagnostics.check import Series
 from pimc_sampler.diagnostics.discontinuities import (
     MissedVirial,
@@ -44,11 +49,16 @@ class Difference(Result):
     bead_error: Any = None
     bead_mcse: Any = None
     warnings: tuple[str, ...] = field(default=(), kw_only=True)
+    is_classical: bool = field(default=False, kw_only=True, repr=False)
 
     def summary(self) -> str:
+        if np.ndim(self.mean) and self.bead_error is not None:
+            return "ΔF:" + printing.rows(
+                "ΔF", self.mean, self.error, self.unit, (self.bead_error, self.bead_mcse)
+            )
+        beads = ", classical" if self.is_classical else bead_note(self.bead_error, self.bead_mcse)
         if np.ndim(self.mean):
-            return statement("ΔF", self.mean, self.error, self.unit, "by entry")
-        beads = bead_note(self.bead_error, self.bead_mcse)
+            return statement("ΔF", self.mean, self.error, self.unit, f"by entry{beads}")
         return f"ΔF = {quantity(self.mean, self.error, self.unit)}{beads}"
 
 
@@ -73,9 +83,13 @@ class Profile(StudyResult):
         standard error of that.
     unit, kT
         The unit of energy, which is None in reduced units, and the thermal energy in it.
+    stops_short
+        Whether `points` end before the interval does, since that is at the limit of the
+        coordinate's range. The free energy may be infinite there, as at an angle of 180°.
     """
 
     kT: float
+    stops_short: bool
     _grid: SplineGrid = field(repr=False)
     # None if the budget ended before there were enough draws.
     _fits: Fits | None = field(repr=False)
@@ -110,13 +124,19 @@ class Profile(StudyResult):
             blank = np.zeros(np.broadcast_shapes(low.shape, high.shape))
             mean, error = (plain_number(blank + x) for x in (np.nan, np.inf))
             return Difference(mean, error, self.unit, warnings=self.warnings)
-        texts = checks.about_beads(self._fits, np.append(low, high)) if of == "beads" else []
-        _checks.warn_of(texts)
         parts = [*curve.difference(low, high)]
-        if (gaps := self._fits.bead_error(of)) is not None:
+        texts = []
+        if of == "beads":
+            for places in (low, high):
+                parts[1] = np.hypot(parts[1], checks.cut_off_beads(self._fits, places))
+            _checks.warn_of(texts := checks.about_beads(self._fits, np.append(low, high)))
+        if not self.is_classical and (gaps := self._fits.bead_error(of)) is not None:
             parts += gaps.difference(low, high)
         mean, error, *beads = (plain_number(self.kT * x) for x in parts)
-        return Difference(mean, error, self.unit, *beads, warnings=(*self.warnings, *texts))
+        notes: dict[str, Any] = {"is_classical": self.is_classical}
+        return Difference(
+            mean, error, self.unit, *beads, warnings=(*self.warnings, *texts), **notes
+        )
 
     def _inside(self, name: str, value: ArrayLike) -> np.ndarray:
         grid = self._grid
@@ -166,12 +186,10 @@ class Profile(StudyResult):
         for finding in MissedVirial.about_average(trace, Series(name, values), average):
             raise ValueError(finding.text)
         average = with_missed_virial(trace, Series(name, values), average)
-        texts = checks.about_average(fits, name, values)
-        return replace(average, warnings=(*self.warnings, *texts), scope=self._scope)
-
-    @property
-    def _scope(self) -> tuple[str, ...]:
-        return ("classical",) * bool(self._fits and is_classical(self._fits.trace))
+        average = with_added_variance(average, checks.cut_off_average(fits, name, values) ** 2)
+        texts = checks.about_average(name, values)
+        scope = ("classical",) * self.is_classical
+        return replace(average, warnings=(*self.warnings, *texts), scope=scope)
 
     def sections(self) -> list[tuple[str, str, str]]:
         every = (len(self.points) - 1) // (_N_TABULATED - 1)
@@ -179,13 +197,17 @@ class Profile(StudyResult):
         plot = markup.image("Free-energy profile", partial(plot_profile, self))
         table = markup.table(["coordinate", "free energy ± standard error"], rows)
         sections = [("Free-energy profile", "", plot + table)]
-        rows = [
-            [x.name, quantity(x.mean, x.mcse, x.unit), " ".join(x.warnings[len(self.warnings) :])]
-            for x in map(self._average, self.estimators)
-            if not np.ndim(x.mean)
-        ]
+        rows = [row for name in self.estimators for row in self._tabulated(name)]
         table = markup.table(["quantity", "average ± standard error", ""], rows)
         return sections + [("Averages without the bias", "", table)] * bool(rows)
+
+    def _tabulated(self, name: str) -> list[list[str]]:
+        try:
+            x = self._average(name)
+        except ValueError as reason:
+            return [[name, "refused", str(reason)]]
+        texts = " ".join(x.warnings[len(self.warnings) :])
+        return [] if np.ndim(x.mean) else [[name, quantity(x.mean, x.mcse, x.unit), texts]]
 
     def _rows(self, every: int) -> list[tuple[float, str]]:
         shown = (x[::every] for x in (self.points.round(12) + 0.0, self.mean, self.error))
@@ -194,5 +216,10 @@ class Profile(StudyResult):
     def summary(self) -> str:
         every = (len(self.points) - 1) // (_N_PRINTED - 1)
         lines = [f"  F({x:.4g}) = {text}" for x, text in self._rows(every)]
-        title = f"the centroid's profile above its lowest point, from {self.calls} calls:"
+        title = f"the centroid's profile above its lowest point, from {self.calls} calls"
+        title += ", classical:" if self.is_classical else " (difference gives the bead error):"
+        if self.stops_short:
+            ends = f"from {self._grid.low:.4g} to {self._grid.high:.4g}"
+            lines.append(f"It runs only {ends}, and stops short of the limit of f's own range.")
+        lines += checks.about_direction(self._fits) if self._fits else []
         return "\n".join([title, *lines])

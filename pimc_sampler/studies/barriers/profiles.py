@@ -14,6 +14,7 @@ from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.thin_features import smoothness_of
 from pimc_sampler.graphs.bead_functions import BeadFunction
 from pimc_sampler.studies.barriers import checks
+from pimc_sampler.studies.barriers.bias import PLACE, evened_out
 from pimc_sampler.studies.barriers.biased_ring import BiasedRing
 from pimc_sampler.studies.barriers.fits import Fits
 from pimc_sampler.studies.barriers.preparation import BiasPreparation
@@ -33,6 +34,9 @@ _TUNE_FOR_MANY = 200
 # Until the interval is covered, the draws grow by this factor, up to so many times the first.
 _UNCOVERED_GROWTH = 1.5
 _MOST_UNCOVERED = 128
+# A bias is judged by so many times the first draws, and corrected up to so many times.
+_JUDGED = 4
+_CORRECTIONS = 4
 
 
 def free_energy_profile(
@@ -82,7 +86,7 @@ def free_energy_profile(
     """
     thermal = None if error is None else _checks.positive("error", error)
     study = Study(budget, max_calls, random_seed, chains, cores, checkpoint, executor, progressbar)
-    biased = BiasedRing(q, model_of(q, model, study), f, interval, period)
+    biased = BiasedRing(q, model_of(q, model), f, interval, period)
     goal = _DEFAULT_ERROR if thermal is None else thermal * biased.ring.springs.beta
     with study:
         search = ProfileSearch(study, biased)
@@ -97,12 +101,16 @@ def _largest_error(fits: Fits) -> float:
 class ProfileSearch(Search):
     """The search for a profile. It learns or loads the bias, and then extends one run in it."""
 
-    def __init__(self, study: Study, biased: BiasedRing) -> None:
+    def __init__(self, study: Study, biased: BiasedRing, n_widenings: int = 0) -> None:
+        self._wider = f"-wider-{n_widenings}" if n_widenings else ""
+        self._n_corrections = 0
         self.study = study
         self.biased = biased
         self.fits: Fits | None = None
         request = study.request
-        preparation = BiasPreparation(biased, request.random_seed, request.learnt.get(0))
+        preparation = BiasPreparation(
+            biased, request.random_seed, request.learnt.get(0), self._wider
+        )
         study.prepare(preparation, f"Learning a bias for {biased.name}.")
         state = preparation.state
         self.numbers = state["numbers"]
@@ -111,17 +119,31 @@ class ProfileSearch(Search):
         if state["learnt"] is not None:
             request.learnt[0] = state["learnt"]
         tune = _TUNE_FOR_MANY if biased.ring.plan.has_many_atoms else _TUNE
-        study.change(tune=tune, random_seed=int(state["random_seed"]), starts=state["starts"])
+        study.change(tune=tune, random_seed=int(state["random_seed"]))
+        self._starts = state["starts"]
+
+    @property
+    def suffix(self) -> str:
+        """The end of the names of the folders of all runs in its present bias."""
+        return self._wider + f"-evened-{self._n_corrections}" * bool(self._n_corrections)
 
     def refine(self, goal: float, error_of: Callable[[Fits], float] = _largest_error) -> None:
         """Sample until that error, which is in kT, is within the `goal`."""
         self._goal = goal
         self._error_of = error_of
+        self.study.change(starts=self._starts)
         self.study.refine(self, "The profile")
 
     def runs(self) -> list[Run]:
         self.biased.use(self.numbers)
-        return [Run("profile", 0, lambda: self.biased.steps, self.draws)]
+        return [
+            Run(
+                "profile" + self.suffix,
+                self._n_corrections * 10**6,
+                lambda: self.biased.steps,
+                self.draws,
+            )
+        ]
 
     def read(self, traces: Sequence[Trace]) -> None:
         (trace,) = traces
@@ -134,17 +156,29 @@ class ProfileSearch(Search):
     def excess(self) -> float:
         fits = self.fits
         assert fits is not None
+        is_far = not checks.is_covered(fits) or self._error_of(fits) > 2 * self._goal
+        if is_far and (numbers := self._corrected_bias(fits)) is not None:
+            self.numbers = numbers
+            self._n_corrections += 1
+            return self.restart(self._first, "a bias that is more even")
         if not checks.is_covered(fits):
             return _UNCOVERED_GROWTH * (self.draws < _MOST_UNCOVERED * self._first)
         if checks.is_limited_by_cells(fits, self._goal):
             return 0.0
         return (self._error_of(fits) / self._goal) ** 2
 
+    def _corrected_bias(self, fits: Fits) -> np.ndarray | None:
+        """Judge by a fixed number of draws, so that a study that resumes finds the same bias."""
+        count = _JUDGED * self._first
+        if self.draws < count or self._n_corrections == _CORRECTIONS:
+            return None
+        places = fits.trace.values(self.biased.name + PLACE)[:, :count]
+        return evened_out(fits.grid, self.numbers, places.ravel())
+
     def faults(self, goal: float) -> list[str]:
         if (fits := self.fits) is None:
             return []
-        texts = checks.about_coverage(fits) or checks.about_resolution(fits, goal)
-        return texts + checks.about_direction(fits)
+        return checks.about_coverage(fits) or checks.about_resolution(fits, goal)
 
     def result(self, goal: float) -> Profile:
         fits = self.fits
@@ -159,4 +193,5 @@ class ProfileSearch(Search):
         grid = self.biased.grid
         mean, error = above_lowest(fits.centroid if fits else None, grid.points, thermal)
         fields |= {"unit": ring.energy_unit, "_grid": grid, "_fits": fits}
+        fields["stops_short"] = self.biased.stops_short
         return Profile(mean=mean, error=error, kT=thermal, **fields)

@@ -27,8 +27,9 @@ class Rate(StudyResult):
     ----------
     mean, error, unit
         The rate, its standard error, and "1/s", or None in reduced units.
-    qtst
-        The rate if no trajectory came back: that of quantum transition-state theory.
+    qtst, qtst_error
+        The rate if no trajectory came back, which is that of quantum transition-state theory, and
+        its standard error. It stands even where the transmission has no plateau, and `mean` is NaN.
     transmission, transmission_error
         The factor by which the rate is less than that, and its standard error.
     surface
@@ -41,6 +42,7 @@ class Rate(StudyResult):
 
     profile: Profile
     qtst: float = math.nan
+    qtst_error: float = math.inf
     transmission: float = math.nan
     transmission_error: float = math.inf
     surface: float = math.nan
@@ -55,7 +57,7 @@ class Rate(StudyResult):
     def sections(self) -> list[tuple[str, str, str]]:
         rows = [
             ["rate", quantity(self.mean, self.error, self.unit)],
-            ["if no trajectory came back", f"{self.qtst:.3g} {self.unit or ''}"],
+            ["if no trajectory came back", quantity(self.qtst, self.qtst_error, self.unit)],
             ["transmission", with_error(self.transmission, self.transmission_error)],
             ["dividing surface", f"{self.surface:.4g}"],
         ]
@@ -64,10 +66,15 @@ class Rate(StudyResult):
         return [("Rate", "", table + plot), *self.profile.sections()]
 
     def summary(self) -> str:
+        if math.isnan(self.mean):
+            qtst = quantity(self.qtst, self.qtst_error, self.unit)
+            return (
+                f"k is unknown, and QTST gives {qtst}, from {self.calls} calls{self.about_beads()}"
+            )
         return (
             f"k = {quantity(self.mean, self.error, self.unit)}, with a transmission of "
             f"{with_error(self.transmission, self.transmission_error)} at f = {self.surface:.4g}, "
-            f"from {self.calls} calls\n{APPROXIMATE}"
+            f"from {self.calls} calls{self.about_beads()}\n{APPROXIMATE}"
         )
 
 
@@ -86,4 +93,5 @@ class KineticIsotopeEffect(StudyResult):
         return [(x, label, html) for label, rate in labelled for x, _, html in rate.sections()]
 
     def summary(self) -> str:
-        return f"k/k′ = {with_error(self.mean, self.error)}, from {self.calls} calls\n{APPROXIMATE}"
+        ratio = with_error(self.mean, self.error)
+        return f"k/k′ = {ratio}, from {self.calls} calls{self.about_beads()}\n{APPROXIMATE}"

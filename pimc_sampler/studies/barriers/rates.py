@@ -1,6 +1,9 @@
 """RPMD rates, and their ratio between isotopes."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,21 +13,18 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from scipy import constants
 
-from pimc_sampler import _checks, thresholds
+from pimc_sampler import _checks
 from pimc_sampler.analysis.results import widening
 from pimc_sampler.graphs.bead_functions import BeadFunction
-from pimc_sampler.studies.barriers.biased_ring import BiasedRing
-from pimc_sampler.studies.barriers.fits import Fits
-from pimc_sampler.studies.barriers.flux import top_of
+from pimc_sampler.studies.barriers.biased_ring import BiasedRing, ends_of
+from pimc_sampler.studies.barriers.flux import DividingSurface
 from pimc_sampler.studies.barriers.profiles import ProfileSearch
 from pimc_sampler.studies.barriers.rate_result import KineticIsotopeEffect, Rate
+from pimc_sampler.studies.barriers.reactants import ROUGH_ERROR, rough_profile
 from pimc_sampler.studies.barriers.transmission import PROFILE_SHARE, TransmissionSearch
 from pimc_sampler.studies.driver import Study, announced
 from pimc_sampler.studies.rings import IsolatedRing
-from pimc_sampler.studies.rpmd import require_dynamics
-
-# In kT: the error of the profile on which the surface and the trajectories are planned.
-_ROUGH_ERROR = 0.4
+from pimc_sampler.studies.rpmd import require_dynamics, require_no_jump
 
 
 def reaction_rate(
@@ -51,7 +51,7 @@ def reaction_rate(
     ----------
     q, f, interval, period, model
         As for `free_energy_profile`. The reactants are all from the interval's low end to the
-        dividing surface.
+        dividing surface, and the rest of their well if that goes on below it.
     error
         The relative standard error to reach.
     surface
@@ -62,15 +62,15 @@ def reaction_rate(
 
     Returns
     -------
-    A study's result, which also has `qtst`, `transmission`, `transmission_error`, `surface`,
-    `times`, `transmissions`, `time_step` and `profile`.
+    A study's result, which also has `qtst`, `qtst_error`, `transmission`, `transmission_error`,
+    `surface`, `times`, `transmissions`, `time_step` and `profile`.
     """
     goal = _checks.positive("error", error)
     study = Study(budget, max_calls, random_seed, chains, cores, checkpoint, executor, progressbar)
-    isolated = IsolatedRing(q, model, study)
+    isolated = IsolatedRing(q, model)
     require_dynamics(q.name, isolated.ring)
-    biased = BiasedRing(q, isolated.model, f, interval, period)
-    return announced(_rate(study, biased, goal, surface))
+    biased_over = partial(BiasedRing, q, isolated.model, f, period=period)
+    return announced(_rate(study, biased_over, interval, goal, surface))
 
 
 def kinetic_isotope_effect(
@@ -111,7 +111,7 @@ def kinetic_isotope_effect(
     """
     goal = _checks.positive("error", error)
     study = Study(budget, max_calls, random_seed, chains, cores, checkpoint, executor, progressbar)
-    isolated = IsolatedRing(q, model, study)
+    isolated = IsolatedRing(q, model)
     require_dynamics(q.name, isolated.ring)
     if not np.isfinite(other := isolated.masses(mass)).all():
         raise ValueError(f"mass={_checks.show(mass)} never reacts. Give finite masses.")
@@ -120,9 +120,10 @@ def kinetic_isotope_effect(
         for number, masses in enumerate([isolated.ring.springs.mass, other]):
             with pm.Model(model=None) as own:
                 beads = isolated.register(masses)
-                biased = BiasedRing(beads, own, isolated.bound(f), interval, period)
+            biased_over = partial(BiasedRing, beads, own, isolated.bound(f), period=period)
             left = goal**2 - min(_relative(rates[0]) ** 2, goal**2 / 2) if rates else goal**2 / 2
-            rates.append(_rate(study.part(number, 2), biased, math.sqrt(left), surface))
+            part = study.part(number, 2)
+            rates.append(_rate(part, biased_over, interval, math.sqrt(left), surface))
     with np.errstate(all="ignore"):
         ratio = float(np.divide(rates[0].mean, rates[1].mean))
     spread = abs(ratio) * math.hypot(*map(_relative, rates))
@@ -138,6 +139,7 @@ def kinetic_isotope_effect(
         calls_left=sum(forecasts) if len(forecasts) == len(rates) else None,
         widenings=dict(sorted(x for rate in rates for x in rate.widenings.items())),
         plan=rates[0].plan,
+        is_classical=rates[0].is_classical,
     )
     return announced(effect)
 
@@ -146,66 +148,61 @@ def _relative(rate: Rate) -> float:
     return rate.error / rate.mean if rate.mean > 0 else math.inf
 
 
-def _rate(study: Study, biased: BiasedRing, goal: float, place: float | None) -> Rate:
-    grid = biased.grid
-    if place is not None and not grid.low < _checks.real_array("surface", place).item() < grid.high:
-        raise ValueError(f"surface={place} is not inside the interval. Give a value within it.")
+def _rate(
+    study: Study, biased_over: Callable[..., BiasedRing], interval: Any, goal: float, place: Any
+) -> Rate:
+    low, high = ends_of(interval)
+    if place is not None:
+        value = _checks.real_array("surface", place)
+        if value.size != 1 or not low < (place := value.item()) < high:
+            raise ValueError(
+                f"surface={_checks.show(value)} is not allowed. Give one value inside the interval."
+            )
     with study:
-        profile = ProfileSearch(study, biased)
-        profile.refine(_ROUGH_ERROR)
+        profile, surface = rough_profile(study, biased_over, (low, high), place, goal)
         search = None
-        if profile.fits and not study.missed:
-            search = TransmissionSearch(profile, profile.fits, _surface(profile.fits, place))
+        if surface and profile.fits and not study.missed:
+            if not profile.biased.is_smooth:
+                require_no_jump(profile.fits.trace, profile.biased.name)
+            search = TransmissionSearch(profile, profile.fits, surface)
             # Only the trajectories show how much of the profile's error comes through to the rate.
             for _ in range(2):
                 profile.refine(PROFILE_SHARE * goal, search.profile_error)
                 search.refine(profile.fits, goal)
-    return _result(profile, search, goal)
+    return _result(profile, surface, search, goal)
 
 
-def _surface(fits: Fits, given: float | None) -> float:
-    if (place := top_of(fits.centroid) if given is None else float(given)) is None:
-        raise ValueError(
-            f"interval=({fits.grid.low:g}, {fits.grid.high:g}) holds no barrier: the profile has "
-            "no maximum inside it. Look at it with free_energy_profile, and widen the interval."
-        )
-    return place
-
-
-def _result(profile: ProfileSearch, search: TransmissionSearch | None, goal: float) -> Rate:
+def _result(
+    profile: ProfileSearch,
+    surface: DividingSurface | None,
+    search: TransmissionSearch | None,
+    goal: float,
+) -> Rate:
     study = profile.study
-    found = profile.result(_ROUGH_ERROR)
-    texts = profile.faults(_ROUGH_ERROR)
+    texts = profile.faults(ROUGH_ERROR)
     units = profile.biased.ring.units
-    unit = "1/s" if units else None
-    if search is None or (flux := search.flux) is None:
-        fields = study.outcome("The rate", goal, False, texts)
-        return Rate(mean=math.nan, error=math.inf, unit=unit, profile=found, **fields)
-    texts += search.faults()
-    if flux.surface.missing_share > thresholds.NEGLIGIBLE_SHARE * goal:
-        texts.append(
-            f"The reactants' well goes on below f = {found.points[0]:.4g}, so the rate is too "
-            "high. Widen the interval until the profile has risen by several kT there."
-        )
     seconds = units.time if units else 1.0
-    shown = seconds / constants.femto if units else 1.0
-    qtst = math.exp(flux.log_qtst) / seconds
-    transmission, sampling = flux.transmission
-    noise = search.error * transmission if transmission > 0 else sampling
-    mean = qtst * transmission
-    narrow, error = (math.hypot(qtst * x, mean * flux.profile_error) for x in (sampling, noise))
-    return Rate(
-        mean=mean,
-        error=error,
-        unit=unit,
-        profile=found,
-        qtst=qtst,
-        transmission=transmission,
-        transmission_error=noise,
-        surface=flux.surface.place,
-        time_step=shown * float(flux.pairs.step.max()),
-        times=shown * flux.times,
-        transmissions=flux.series.mean(axis=(0, 1)),
-        widenings=widening("the time step, and the plateau's drift", narrow, error),
-        **study.outcome("The rate", goal, error <= goal * mean, texts),
-    )
+    fields: dict[str, Any] = {"mean": math.nan, "error": math.inf, "unit": "1/s" if units else None}
+    fields["profile"] = profile.result(ROUGH_ERROR)
+    flux = search.flux if search else None
+    if surface and (fits := profile.fits):
+        surface = replace(surface, curve=fits.centroid)
+        speed = flux.pairs.flux.mean() if flux else fits.forward_speed(surface.place)
+        qtst = math.exp(surface.log_qtst(speed)) / seconds
+        fields |= {"qtst": qtst, "qtst_error": qtst * surface.error, "surface": surface.place}
+    if search and flux:
+        texts += search.faults()
+        shown = seconds / constants.femto if units else 1.0
+        fields["time_step"] = shown * float(flux.pairs.step.max())
+        fields["times"] = shown * flux.times
+        fields["transmissions"] = flux.series.mean(axis=(0, 1))
+    if search and flux and search.has_plateau:
+        transmission, sampling = flux.transmission
+        noise = search.error * transmission if transmission > 0 else sampling
+        mean = qtst * transmission
+        narrow, error = (math.hypot(qtst * x, mean * flux.profile_error) for x in (sampling, noise))
+        fields |= {"mean": mean, "error": error}
+        fields |= {"transmission": transmission, "transmission_error": noise}
+        fields["widenings"] = widening("the time step, and the plateau's drift", narrow, error)
+    is_met = fields["error"] <= goal * fields["mean"]
+    return Rate(**fields, **study.outcome("The rate", goal, is_met, texts))

@@ -17,11 +17,13 @@ from pimc_sampler.graphs.point_functions import PointFunction
 from pimc_sampler.sampler import baoab
 from pimc_sampler.sampler.chain import Chain
 from pimc_sampler.sampler.moves import ChainMove
+from pimc_sampler.sampler.protocol import Point
 from pimc_sampler.sampler.setup import Setup
 from pimc_sampler.sampler.state import DrawSettings
 from pimc_sampler.sampler.target import ModelTarget, logp_without
-from pimc_sampler.studies.barriers.bias import BIAS
+from pimc_sampler.studies.barriers.bias import BIAS, Window, walls_of, with_window
 from pimc_sampler.studies.barriers.mean_force import flattener_of
+from pimc_sampler.studies.barriers.step import BiasedLangevin
 from pimc_sampler.studies.rpmd import highest_frequency, newtonian, travel
 
 # A statistic, after a ring's name.
@@ -42,8 +44,10 @@ class Shooting(NamedTuple):
     frequency: float
     # The number of times that the first time step is halved.
     halvings: int
-    # One draw in so many starts a pair.
-    every: int
+    # A draw starts a pair with the weight that this window gives it, as its chance.
+    window: Window
+    # The shifts from the surface between which a ring is still in an intermediate well.
+    intermediates: tuple[float, float]
 
 
 class Pairs(NamedTuple):
@@ -53,7 +57,8 @@ class Pairs(NamedTuple):
     # The mean speed across the surface, times the half of the rings that go forwards.
     flux: np.ndarray
     step: np.ndarray
-    # The distance from the start at which the nearer of the two has ended.
+    # The distance from the start at which the nearer of the two has ended, or -1 if one is in an
+    # intermediate well.
     escape: np.ndarray
     # At each time. Those with half the step are NaN for most pairs.
     crossed: np.ndarray
@@ -61,6 +66,9 @@ class Pairs(NamedTuple):
 
     @classmethod
     def of(cls, rows: np.ndarray) -> "Pairs":
+        """Read the rows that hold a pair, as many from each chain."""
+        chains = [x[np.isfinite(x[:, 0])] for x in rows]
+        rows = np.array([x[: min(map(len, chains))] for x in chains])
         single, *series = np.split(rows, [-2 * N_TIMES, -N_TIMES], axis=-1)
         return cls(*np.moveaxis(single, -1, 0), *series)
 
@@ -72,7 +80,7 @@ class _Unbiased(ModelTarget):
 
 
 class Recrossings(ChainMove):
-    """A move that shoots pairs of trajectories, and leaves the chain as it is. See `shooting`."""
+    """A move that shoots a pair whenever the chain passes the surface, and leaves it as it is."""
 
     name = "recrossings"
     _SAVED = ("n_draws", "frequency")
@@ -97,10 +105,12 @@ class Recrossings(ChainMove):
         self.frequency = 0.0
 
     def make(self, chain: Chain, rng: np.random.Generator, tuning: bool) -> dict[str, Any]:
-        self.n_draws += not tuning
-        number, rest = divmod(self.n_draws, self.shooting.every)
-        if tuning or rest:
+        (place,), (normal,) = self._values(chain.beads.mean(axis=0)[None])
+        window = self.shooting.window
+        distance = self._coordinate.gap(place, window.centre)
+        if tuning or not rng.random() < math.exp(-window.stiffness * distance**2 / 2):
             return {}
+        self.n_draws += 1
         free = self._free
         self._target.follow(self._setup.target.other_values, afresh=True)
         free.follow_target()
@@ -111,12 +121,11 @@ class Recrossings(ChainMove):
         n_steps = math.ceil(self.shooting.duration * self.frequency / _ANGLE / N_TIMES)
         n_steps *= 2**self.shooting.halvings
 
-        (place,), (normal,) = self._values(chain.beads.mean(axis=0)[None])
         normal = np.ravel(normal / np.sqrt(self._springs.mass))
         velocity = _towards_products(normal / np.linalg.norm(normal), free.velocity.shape, rng)
         crossed, escape = self._pair(chain.beads, place, velocity, n_steps)
         finely = np.full(N_TIMES, np.nan)
-        if number % _CHECK_EVERY == 0:
+        if self.n_draws % _CHECK_EVERY == 0:
             finely, _ = self._pair(chain.beads, place, velocity, 2 * n_steps)
         chain.n_gradients += free.n_gradients
         flux = np.linalg.norm(normal) / math.sqrt(2 * math.pi * self._springs.beta)
@@ -127,7 +136,10 @@ class Recrossings(ChainMove):
         self, beads: np.ndarray, place: float, velocity: np.ndarray, n_steps: int
     ) -> tuple[np.ndarray, float]:
         forth, back = (self._path(beads, place, x * velocity, n_steps) for x in (1, -1))
-        return (np.sign(forth) - np.sign(back)) / 2, np.min(np.abs([forth[-1], back[-1]]))
+        ends = np.array([forth[-1], back[-1]])
+        low, high = self.shooting.intermediates
+        escape = -1.0 if np.any((low < ends) & (ends < high)) else abs(ends).min()
+        return (np.sign(forth) - np.sign(back)) / 2, escape
 
     def _path(
         self, beads: np.ndarray, place: float, velocity: np.ndarray, n_steps: int
@@ -146,6 +158,27 @@ class Recrossings(ChainMove):
             places = self._values(np.array(centroids))[0]
             path = np.cumsum(self._coordinate.gap(places, np.append(place, places[:-1])))
         return path.reshape(N_TIMES, -1)[:, -1]
+
+
+class ShootingLangevin(BiasedLangevin):
+    """A step each of whose draws after warm-up lasts until a pair has been shot.
+
+    The chain roams over the whole interval, as the profile's does. Held at the surface, it would
+    stay in one channel through it.
+    """
+
+    _more_moves = (Recrossings,)
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        # The model holds the window only so that a checkpoint knows it.
+        flattener = flattener_of(self._setup)
+        numbers = flattener.numbers.get_value()
+        if not np.array_equal(flat := with_window(numbers, walls_of(flattener.grid)), numbers):
+            flattener.numbers.set_value(flat)
+        while True:
+            point, stats = super().step(point)
+            if self.tune or np.isfinite(stats[0][self._name + RECROSSINGS][0]):
+                return point, stats
 
 
 def _towards_products(normal: np.ndarray, shape: Any, rng: np.random.Generator) -> np.ndarray:

@@ -16,7 +16,7 @@ from pimc_sampler.diagnostics.floor import FallWatch
 from pimc_sampler.diagnostics.own_action import OwnAction
 from pimc_sampler.diagnostics.rare_regions.recorder import LineRecorder
 from pimc_sampler.diagnostics.slow_motions.recorder import StructureRecorder
-from pimc_sampler.diagnostics.thin_features import ThinFeatures
+from pimc_sampler.diagnostics.thin_features import JumpScan, ThinFeatures
 from pimc_sampler.methods.surrogate_transitions.transitions import SurrogateTransitions
 from pimc_sampler.methods.surrogates.learner import Learner
 from pimc_sampler.methods.tunnelling.check import KinkContrasts
@@ -32,7 +32,7 @@ from pimc_sampler.studies.barriers.mean_force import MeanForce
 _FINER = 3.0
 
 
-class _FineScan(ThinFeatures):
+class _FineScan(JumpScan):
     """A finer scan for thin features, as a barrier is thin beside the interval of a bias."""
 
     def _lines(self, *arguments: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

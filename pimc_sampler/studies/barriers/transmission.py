@@ -14,7 +14,13 @@ from pimc_sampler.studies.barriers.checks import in_a_bias
 from pimc_sampler.studies.barriers.fits import Fits
 from pimc_sampler.studies.barriers.flux import DividingSurface, Flux
 from pimc_sampler.studies.barriers.profiles import ProfileSearch
-from pimc_sampler.studies.barriers.recrossing import RECROSSINGS, Pairs, Recrossings, Shooting
+from pimc_sampler.studies.barriers.recrossing import (
+    RECROSSINGS,
+    Pairs,
+    Recrossings,
+    Shooting,
+    ShootingLangevin,
+)
 from pimc_sampler.studies.barriers.step import BiasedLangevin
 from pimc_sampler.studies.search import Run, Search
 from pimc_sampler.thresholds import LEAST_UNREACTED, LIKELY, MINOR_SHARE, SURELY
@@ -22,9 +28,8 @@ from pimc_sampler.thresholds import LEAST_UNREACTED, LIKELY, MINOR_SHARE, SURELY
 # The profile's share of a rate's error: its aim, and the most that the transmission makes up for.
 PROFILE_SHARE = 0.7
 _MOST_SHARE = 0.8
-# A chain's first pairs. A plain draw costs little beside a pair, so several lie between two.
+# A chain's first pairs.
 _FIRST_PAIRS = 16
-_DRAWS_A_PAIR = 8
 _MOST_DOUBLINGS = 4
 _MOST_HALVINGS = 4
 # Trajectories are too short if this share of the pairs ends within so many widths of the window.
@@ -34,37 +39,32 @@ _MOST_FAILURES = 0.02
 _MOST_IN_VAIN = 4096
 
 
-class _ShootingLangevin(BiasedLangevin):
-    _more_moves = (Recrossings,)
-
-
 class TransmissionSearch(Search):
     """The search for κ, planned on an early profile's `fits`, which a resumed study meets too."""
 
-    def __init__(self, profile: ProfileSearch, fits: Fits, place: float) -> None:
+    def __init__(self, profile: ProfileSearch, fits: Fits, rough: DividingSurface) -> None:
         self._profile = profile
         self._biased = profile.biased
-        self._place = place
-        rough = DividingSurface(fits.centroid, place)
+        self._rough = rough
         self._window = rough.window()
         self._number = round(1000 * (rough.place - fits.grid.low) / np.ptp(fits.grid.points))
         speed = float(np.sqrt(np.nanmedian(fits.samples.mobility) / fits.ring.springs.beta))
-        every = 1 if fits.uses_surrogate else _DRAWS_A_PAIR
-        self._shooting = Shooting(rough.duration(speed), rough.frequency(speed), 0, every)
+        times = rough.duration(speed), rough.frequency(speed)
+        self._shooting = Shooting(*times, 0, self._window, rough.intermediates())
         self._doublings = 0
-        super().__init__(_FIRST_PAIRS * every)
+        super().__init__(_FIRST_PAIRS)
         # The relative errors that are wanted of the rate, and left for the transmission.
         self._rate_goal = self._goal = np.inf
         self.flux: Flux | None = None
 
     def profile_error(self, fits: Fits) -> float:
         """The relative error that the rate would have from that profile."""
-        surface = DividingSurface(fits.centroid, self._place)
+        surface = replace(self._rough, curve=fits.centroid)
         return replace(self.flux, surface=surface).profile_error if self.flux else surface.error
 
     def refine(self, fits: Fits, goal: float) -> None:
         """Sample until the rate's relative error, the `fits`' included, is within the `goal`."""
-        self._surface = DividingSurface(fits.centroid, self._place)
+        self._surface = replace(self._rough, curve=fits.centroid)
         self._rate_goal = goal
         if self.flux:
             self.flux = replace(self.flux, surface=self._surface)
@@ -72,7 +72,7 @@ class TransmissionSearch(Search):
 
     @cached_property
     def _steps(self) -> tuple[BiasedLangevin, Any]:
-        return self._biased.new_steps(_ShootingLangevin)
+        return self._biased.new_steps(ShootingLangevin)
 
     def runs(self) -> list[Run]:
         step, steps = self._steps
@@ -80,27 +80,29 @@ class TransmissionSearch(Search):
         self._biased.use(with_window(self._profile.numbers, self._window))
         labels = self._number, self._doublings, self._shooting.halvings
         number = 1 + int(np.dot(labels, [100, 10, 1]))
-        return [Run("recrossings-{}-{}-{}".format(*labels), number, lambda: steps, self.draws)]
+        folder = "recrossings-{}-{}-{}".format(*labels) + self._profile.suffix
+        return [Run(folder, number, lambda: steps, self.draws)]
 
     def read(self, traces: Sequence[Trace]) -> None:
         (trace,) = traces
-        every = self._shooting.every
-        pairs = Pairs.of(trace.stats[self._biased.name + RECROSSINGS].values[:, every - 1 :: every])
+        pairs = Pairs.of(trace.stats[self._biased.name + RECROSSINGS].values)
         pairs = pairs._replace(place=self._biased.flattener.place_of(pairs.place))
         self.flux = Flux(self._surface, pairs, self._shooting.duration)
         self.checked = [in_a_bias(trace, self._biased.name)]
 
     def excess(self) -> float:
+        if self._found.pairs.place.shape[1] < _FIRST_PAIRS:
+            return np.inf
         spent = min(self._found.profile_error, _MOST_SHARE * self._rate_goal)
         self._goal = np.sqrt(self._rate_goal**2 - spent**2)
         shooting = self._shooting
         if self._has_long_steps and shooting.halvings < _MOST_HALVINGS:
             self._shooting = shooting._replace(halvings=shooting.halvings + 1)
-            return self.restart(_FIRST_PAIRS * shooting.every, "a shorter time step")
+            return self.restart(_FIRST_PAIRS, "a shorter time step")
         if self._lacks_plateau and self._can_be_longer:
             self._shooting = shooting._replace(duration=2 * shooting.duration)
             self._doublings += 1
-            return self.restart(_FIRST_PAIRS * shooting.every, "longer trajectories")
+            return self.restart(_FIRST_PAIRS, "longer trajectories")
         if self._lacks_plateau or self._has_long_steps or self._is_hopeless:
             return 0.0
         excess = (self.error / self._goal) ** 2
@@ -135,7 +137,13 @@ class TransmissionSearch(Search):
         share, widths = _LINGERING
         lingers = np.mean(flux.pairs.escape < widths * self._window.stiffness**-0.5) > share
         is_spent = flux.unreacted[-1] < LEAST_UNREACTED
+        lingers |= np.mean(flux.pairs.escape < 0) > MINOR_SHARE * self._goal
         return bool(lingers or is_spent or self._matters(flux.drift))
+
+    @property
+    def has_plateau(self) -> bool:
+        """Whether the transmission has a value that its length and its time step do not decide."""
+        return not (self._lacks_plateau or self._has_long_steps)
 
     @property
     def _can_be_longer(self) -> bool:
@@ -164,9 +172,9 @@ class TransmissionSearch(Search):
             )
         if self._lacks_plateau:
             texts.append(
-                "The transmission has no plateau, so there may be no rate constant. The barrier "
-                "may be too low, or nothing may take up the energy of a ring that has crossed it. "
-                "Look at the result's transmissions."
+                "The transmission has no plateau, so only qtst is given. The barrier may be too "
+                "low, or nothing may take up the energy of a ring that has crossed it, or an "
+                "intermediate may hold it. Look at the result's transmissions."
             )
         if self._has_long_steps:
             texts.append(

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 
 from pimc_sampler import _checks, thresholds
 from pimc_sampler.analysis.estimates import ThermalAverage, beyond_noise
-from pimc_sampler.analysis.printing import bead_note, quantity, with_error
+from pimc_sampler.analysis.printing import quantity, with_error
 from pimc_sampler.analysis.results import StudyResult, widenings_by
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.averages import averaged
@@ -60,7 +60,7 @@ class IsotopeEffect(StudyResult):
     bead_mcse: float | None
 
     def summary(self) -> str:
-        beads = bead_note(self.bead_error, self.bead_mcse)
+        beads = self.about_beads(self.bead_error, self.bead_mcse)
         whole, reduced = (with_error(x, self.error) for x in (self.mean, self.reduced))
         return f"ln(Z′/Z) = {whole}, reduced = {reduced}{beads} ({len(self.points)} masses)"
 
@@ -74,7 +74,7 @@ class FreeEnergy(StudyResult):
 
     def summary(self) -> str:
         value = quantity(self.mean, self.error, self.unit)
-        return f"quantum free energy = {value}{bead_note(self.bead_error, self.bead_mcse)}"
+        return f"quantum free energy = {value}{self.about_beads(self.bead_error, self.bead_mcse)}"
 
 
 def isotope_effect(
@@ -120,7 +120,7 @@ def isotope_effect(
     goal = None if error is None else _checks.positive("error", error)
     study = Study(budget, max_calls, random_seed, chains, cores, checkpoint, executor, progressbar)
     study.change(tune=tune)
-    isolated = IsolatedRing(q, model, study)
+    isolated = IsolatedRing(q, model)
     plan = isolated.ring.plan
     draws = _checks.whole("draws", draws, thresholds.FEWEST_DRAWS)
     draws = draws if goal is None else _FIRST_DRAWS[plan.saves_calls or plan.has_many_atoms]

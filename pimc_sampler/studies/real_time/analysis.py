@@ -54,6 +54,9 @@ class Analysis:
     """The way that a study turns the sums over its trajectories into a result."""
 
     measurement: Measurement
+    # What `lengthen` has done, and what its runs' folders end in.
+    change = "trajectories {} times as long"
+    suffix = ""
 
     def estimate(self, sums: Sums) -> Estimate:
         raise NotImplementedError
@@ -72,8 +75,8 @@ class Analysis:
         return widening("the time step", sampling, with_step) | widening("drift", with_step, whole)
 
     def relative_error(self, sums: Sums) -> float:
-        """The largest. An entry that is always zero has none."""
-        errors = self.error(sums)
+        """The largest. An entry that never changes has none."""
+        errors = self.error(sums) * (self.estimate(sums).error != 0)
         with np.errstate(all="ignore"):
             shares = np.where(errors == 0, 0.0, errors / self.scale(sums))
         return float(np.where(np.isnan(shares), np.inf, shares).max())

@@ -1,5 +1,6 @@
 """A self-diffusion constant to a stated error."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from scipy import constants
 
 from pimc_sampler import _checks
 from pimc_sampler.analysis.jackknife import Jackknife
+from pimc_sampler.forces.calculators.engines import AseCode
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.studies.driver import Study, announced
 from pimc_sampler.studies.real_time.analysis import Analysis, Estimate, is_real
@@ -31,6 +33,8 @@ _MOST_GROWTH = 16
 # forgotten, and in a box the squared displacement must reach this share of the atoms' spacing's.
 _FEWEST_RELAXATIONS = 40
 _LEAST_TRAVEL = 0.5
+# An axis binds the atoms if they no longer gain on it, and have come under this share as far.
+_BOUND = 0.25
 # That of a cubic box (Yeh and Hummer, J. Phys. Chem. B 108, 15873).
 _SELF_TERM = 2.837297
 
@@ -76,12 +80,12 @@ def diffusion_constant(
 
     Returns
     -------
-    An object with `mean`, `error`, `unit`, `box_correction`, `times` and `displacements`, and the
-    other fields of `time_correlation`'s.
+    An object with `mean`, `error`, `unit`, `axes`, `box_correction`, `times` and `displacements`,
+    and the other fields of `time_correlation`'s.
     """
     goal = _checks.positive("error", error)
     study = Study(budget, max_calls, random_seed, chains, cores, checkpoint, executor, progressbar)
-    dynamics = RealTimeModel(q, model, method, forces, study)
+    dynamics = RealTimeModel(q, model, method, forces)
     ring = dynamics.ring
     followed = _followed(ring, atoms)
     dynamics.note(atoms=followed)
@@ -92,10 +96,15 @@ def diffusion_constant(
         pilot = Pilot(dynamics, study, tune)
         step = ANGLE / pilot.frequency
         longest = longest * dynamics.femtosecond if longest else _MOST_STEPS * step
+        if longest < step:
+            raise ValueError(
+                f"{max_time=} is shorter than one time step, of {step / dynamics.femtosecond:.2g}. "
+                "Give a longer one."
+            )
         # Halved and not cut short, so that a stored run serves any other max_time.
         first = _FIRST_STEPS * step / 2 ** max(np.ceil(np.log2(_FIRST_STEPS * step / longest)), 0)
         reading = Centroids(ring.springs.mass, pilot.drifts, followed)
-        measurement = Displacement(reading, pilot.frequency, (1 - 1e-9) * first)
+        measurement = Displacement(reading, pilot.frequency, (1 - 1e-9) * first, _n_axes(followed))
         inertia = ring.springs.beta * np.average(ring.springs.mass, weights=followed)
         analysis = _Diffusion(measurement, longest, inertia, _least_displacement(ring))
         search = TrajectorySearch(dynamics, study, pilot, analysis, goal)
@@ -105,15 +114,23 @@ def diffusion_constant(
     numbers = np.array([np.nan, np.inf])
     times, displacements = np.zeros((2, 0))
     texts = []
+    axes = np.eye(followed.shape[-1] if followed.ndim == 2 else int(followed.sum()))
     if (sums := search.sums) and search.used and isinstance(search.used.measurement, Displacement):
         analysis.measurement = search.used.measurement
         numbers = np.append(analysis.estimate(sums).values.mean, analysis.error(sums))
         times = analysis.measurement.lags / dynamics.femtosecond
         displacements = area * sums.fine.mean
+        if (free := analysis.free_axes(sums)) is not None:
+            axes = free
+            if correction:
+                raise ValueError(
+                    f"{viscosity=} corrects for a bulk liquid, but an axis is bound. Drop it."
+                )
         if analysis.is_too_short(sums, goal):
+            numbers = np.array([np.nan, np.inf])
             texts.append(
                 f"The mean squared displacement does not grow linearly by t = {times[-1]:.3g}, so "
-                "its last slope is no diffusion constant. The atoms may be bound, as in a solid, "
+                "there is no diffusion constant yet. The atoms may be bound, as in a solid, "
                 "or fly freely. Look at the result's displacements, and raise max_time."
             )
     result = Diffusion(
@@ -121,6 +138,7 @@ def diffusion_constant(
         error=float(factor * numbers[1]),
         unit="Å²/ps" if ring.units else None,
         box_correction=correction and factor * correction,
+        axes=axes,
         times=times,
         displacements=displacements,
         **search.result(texts),
@@ -132,6 +150,8 @@ def _followed(ring: Ring, atoms: Any) -> np.ndarray:
     """1 for each of the ring's coordinates that belongs to those atoms, and else 0."""
     chosen = np.zeros(ring.path.point_shape)
     labels = ring.cell.species if ring.cell and ring.cell.species else ()
+    if ring.forces.is_external and isinstance(code := ring.forces.potential.code, AseCode):
+        labels = tuple(code.atoms.symbols)
     try:
         if atoms is None:
             chosen[...] = 1.0
@@ -148,6 +168,13 @@ def _followed(ring: Ring, atoms: Any) -> np.ndarray:
             f"atoms={_checks.show(atoms)} picks no atom that moves. Give their numbers{known}."
         )
     return chosen
+
+
+def _n_axes(followed: np.ndarray) -> int:
+    """Count the axes of the followed atoms, or of a lone particle. Give 0 for any other shape."""
+    count = int(followed.sum()) if followed.ndim == 1 else followed.shape[-1] * (followed.ndim == 2)
+    is_whole = followed.ndim < 2 or np.all(followed == followed[:, :1])
+    return count if 1 < count <= 3 and is_whole else 0
 
 
 def _least_displacement(ring: Ring) -> float:
@@ -183,14 +210,31 @@ class _Diffusion(Analysis):
         ends = [N_LAGS >> (octave + 1), N_LAGS >> octave]
         return np.diff(rows[:, ends]) / np.diff(self.measurement.lags[ends]) / 2
 
+    def free_axes(self, sums: Sums) -> np.ndarray | None:
+        """Give the directions in which the atoms go on, as rows, if another binds them."""
+        if sums.by_axis is None or not (n_axes := self.measurement.n_axes):
+            return None
+        half, whole = sums.by_axis.reshape(2, n_axes, n_axes)
+        squares, axes = np.linalg.eigh(whole)
+        growth = squares - np.sum(axes * (half @ axes), axis=0)
+        is_bound = (growth < LEAST_LATE_GAIN * squares) & (squares < _BOUND * squares.max())
+        return axes.T[~is_bound] if is_bound.any() else None
+
+    def _along_free_axes(self, sums: Sums, octave: int = 0) -> Callable[[np.ndarray], np.ndarray]:
+        """The rows are means over all axes, of which a bound one adds nothing to the slope."""
+        free = self.free_axes(sums)
+        factor = 1.0 if free is None else self.measurement.n_axes / len(free)
+        return lambda rows: factor * self._slopes(rows, octave)
+
     def _drift(self, sums: Sums, octave: int) -> Jackknife:
-        return sums.fine.of(lambda x: self._slopes(x, octave) - self._slopes(x))
+        early, late = (self._along_free_axes(sums, x) for x in (octave, 0))
+        return sums.fine.of(lambda x: early(x) - late(x))
 
     def estimate(self, sums: Sums) -> Estimate:
-        return Estimate.of(sums, self._slopes)
+        return Estimate.of(sums, self._along_free_axes(sums))
 
     def scale(self, sums: Sums) -> float:
-        return abs(self._slopes(sums.fine.values)[0, 0])
+        return abs(self._along_free_axes(sums)(sums.fine.values)[0, 0])
 
     def error(self, sums: Sums) -> np.ndarray:
         """A slope that settles as 1/t, or faster, has at most its last drift still to go."""

@@ -18,13 +18,15 @@ _NODES = 6
 # A line through a Hann window of length T is this wide at half its height, times 2π/T.
 _HANN_WIDTH = 1.44
 # A spectrum has so many points in that width, and reaches so far beyond the fastest vibration.
-_POINTS_A_WIDTH = 4
+POINTS_A_WIDTH = 4
 REACH = 1.25
 # With so much padding, straight lines between a periodogram's points are off by 0.1%.
 _PADDING = 16
 _COLUMNS_AT_ONCE = 64
 # A displacement is measured at so many lags.
 N_LAGS = 32
+# The most numbers in a result. Each is stored twice for each batch of trajectories.
+MOST_NUMBERS = 100_000
 
 
 @dataclass
@@ -38,6 +40,11 @@ class Measurement:
     def size(self) -> int:
         """The length of the row that one trajectory gives."""
         raise NotImplementedError
+
+    @property
+    def size_by_axis(self) -> int:
+        """The number of further entries at the row's end, of which only the plain sum is kept."""
+        return 0
 
     def n_stops(self, n_steps: int) -> int:
         """The number of times that a trajectory is read after its start. It divides `n_steps`."""
@@ -102,7 +109,7 @@ class PowerSpectrum(Measurement):
 
     @cached_property
     def frequencies(self) -> np.ndarray:
-        spacing = _HANN_WIDTH * 2 * np.pi / self.duration / _POINTS_A_WIDTH
+        spacing = _HANN_WIDTH * 2 * np.pi / self.duration / POINTS_A_WIDTH
         return spacing * np.arange(math.floor(self.highest / spacing + 1e-6) + 1)
 
     @property
@@ -137,6 +144,14 @@ class PowerSpectrum(Measurement):
 class Displacement(Measurement):
     """The mean squared displacement of one coordinate, at lags from zero to half the length."""
 
+    # The axes that are told apart, or 0. The row ends with their tensor, over each of the last two
+    # octaves of lags.
+    n_axes: int
+
+    @property
+    def size_by_axis(self) -> int:
+        return 2 * self.n_axes**2
+
     @property
     def size(self) -> int:
         return N_LAGS + 1
@@ -150,4 +165,9 @@ class Displacement(Measurement):
 
     def row(self, series: np.ndarray, step: float) -> np.ndarray:
         means = [np.mean((series[lag:] - series[:-lag]) ** 2) for lag in range(1, N_LAGS + 1)]
-        return np.append(0.0, means)
+        tensors = np.zeros((2, self.n_axes, self.n_axes))
+        for lag in range(N_LAGS // 4 + 1, N_LAGS + 1) if self.n_axes else ():
+            moves = (series[lag:] - series[:-lag]).reshape(-1, self.n_axes)
+            is_late = lag > N_LAGS // 2
+            tensors[int(is_late)] += moves.T @ moves / len(moves) / (1 + is_late)
+        return np.concatenate([0.0, means, tensors], axis=None)

@@ -8,7 +8,6 @@ from scipy import constants
 from pimc_sampler import _checks
 from pimc_sampler.ring.records import record_constant, record_variable
 from pimc_sampler.runs import pools
-from pimc_sampler.studies.driver import Study
 from pimc_sampler.studies.real_time import trajectories
 from pimc_sampler.studies.real_time.readings import BeadMeans
 from pimc_sampler.studies.rings import IsolatedRing
@@ -18,12 +17,10 @@ from pimc_sampler.studies.rpmd import DAMPING, require_dynamics
 class RealTimeModel:
     """A copy of the user's ring, in a `model` that also holds what a checkpoint must agree with."""
 
-    def __init__(
-        self, q: Any, model: pm.Model | None, method: str, forces: str, study: Study
-    ) -> None:
+    def __init__(self, q: Any, model: pm.Model | None, method: str, forces: str) -> None:
         _checks.one_of("method", method, DAMPING)
         _checks.one_of("forces", forces, ("true", "cheap"))
-        self.isolated = IsolatedRing(q, model, study)
+        self.isolated = IsolatedRing(q, model)
         self.ring = ring = self.isolated.ring
         require_dynamics(q.name, ring)
         if forces == "cheap" and not ring.forces.is_external:

@@ -11,6 +11,7 @@ from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph, numpy_fu
 from pimc_sampler.graphs.point_functions import is_random
 from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.paths import Path
+from pimc_sampler.springs import Springs
 
 Reading = Callable[[np.ndarray], np.ndarray]
 
@@ -43,6 +44,24 @@ class CalculatorMeans:
 
     def __call__(self, rings: np.ndarray) -> np.ndarray:
         return np.array([self.op.at(self.path.positions(x)).mean(axis=0).ravel() for x in rings])
+
+
+class WithoutDrift:
+    """This reads a dipole about the centre of mass, so that an ion's drift absorbs no light."""
+
+    def __init__(
+        self, read: Reading, springs: Springs, drifts: np.ndarray, bead: np.ndarray
+    ) -> None:
+        self._read = read
+        self._shares = springs.mass / springs.mass.sum(axis=0)
+        length = springs.wavelength.max()
+        shifts = length * np.eye(len(drifts))[drifts]
+        changes = read(bead + shifts[:, None, None]) - read(bead[None, None])
+        # The dipole's gradient in the centre of mass, which is the net charge.
+        self._charge = shifts.T @ changes / length**2
+
+    def __call__(self, rings: np.ndarray) -> np.ndarray:
+        return self._read(rings) - np.sum(rings.mean(axis=1) * self._shares, axis=1) @ self._charge
 
 
 @dataclass

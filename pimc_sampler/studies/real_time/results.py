@@ -10,6 +10,8 @@ from pimc_sampler.analysis.results import StudyResult
 
 # A peak is listed if it stands out by so many errors, and by this share of the highest.
 _PROMINENCE = (2.0, 0.01)
+# Directions go by the names of the axes if they lie within about six degrees of those.
+_ALIGNED = 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +38,8 @@ class RealTimeResult(StudyResult):
         cheap = " on cheap forces, whose error is left out" * (self.forces == "cheap")
         name = self.method.upper()
         return (
-            f"from {self.n_trajectories} trajectories{cheap}, and {self.calls} calls\n"
+            f"from {self.n_trajectories} trajectories{cheap}, and {self.calls} calls"
+            f"{self.about_beads()}\n"
             f"{name} is itself an approximation, which the error leaves out."
         )
 
@@ -90,16 +93,30 @@ class Diffusion(RealTimeResult):
     ----------
     unit
         "Å²/ps", or None in reduced units.
+    axes
+        Unit vectors, as rows, of the directions that it is the mean over. One that binds the atoms,
+        as the normal of a surface does, is left out.
     box_correction
         The part of `mean` that makes up for the box. None unless it was asked for.
     times, displacements
         The mean squared displacement of one coordinate, in Å², against time in fs.
     """
 
+    axes: np.ndarray = field(repr=False)
     box_correction: float | None
     times: np.ndarray = field(repr=False)
     displacements: np.ndarray = field(repr=False)
 
     def summary(self) -> str:
         box = f", of which {self.box_correction:.2g} is for the box" if self.box_correction else ""
-        return f"D = {quantity(self.mean, self.error, self.unit)}{box}, {self._origin}"
+        return f"D = {quantity(self.mean, self.error, self.unit)}{self._where}{box}, {self._origin}"
+
+    @property
+    def _where(self) -> str:
+        count, n_axes = self.axes.shape
+        if count == n_axes:
+            return ""
+        shares = np.sum(self.axes**2, axis=0)
+        if np.allclose(shares, shares.round(), atol=_ALIGNED):
+            return " along " + " and ".join("xyz"[i] for i in np.flatnonzero(shares.round()))
+        return " along " + " and ".join(str(tuple(x)) for x in self.axes.round(2).tolist())

@@ -11,7 +11,6 @@ from pimc_sampler import _checks
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.averages import averaged
 from pimc_sampler.diagnostics.mixing import Mixing
-from pimc_sampler.diagnostics.thin_features import smoothness_of
 from pimc_sampler.methods.surrogate_transitions.summary import transitions_were_kept
 from pimc_sampler.studies.driver import Study
 from pimc_sampler.studies.real_time import trajectories
@@ -25,6 +24,7 @@ from pimc_sampler.studies.real_time.trajectories import (
     Sums,
     TrajectorySettings,
 )
+from pimc_sampler.studies.rpmd import require_no_jump
 from pimc_sampler.studies.search import Checked, Hopeless, Run, Search
 from pimc_sampler.thresholds import LOST_TRAJECTORIES
 
@@ -42,8 +42,6 @@ _TUNE = 200
 _SAMPLING_SHARE = 0.125
 _MOST_DRAWS_BETWEEN = 8
 _MOST_RUNS_BETWEEN = 2
-# An axis drifts if the squared net force along it is below this share of the atoms' own.
-_NO_NET_FORCE = 1e-3
 _MOST_HALVINGS = 5
 _MOST_STEPS = 10**8
 
@@ -77,7 +75,10 @@ class Pilot(Search):
         self.trace = trace
         self.frequency = trace.stats[name + trajectories.FREQUENCY].values.max() or self.frequency
         net, own = trace.stats[name + trajectories.NET_FORCE].values.sum(axis=(0, 1))
-        self.drifts = net < _NO_NET_FORCE * own
+        self.drifts = net < trajectories.NO_NET_FORCE * own
+        if (held := trace.statistic(name + trajectories.HELD)) is not None:
+            self.drifts &= ~held.any(axis=(0, 1))
+        require_no_jump(trace, name)
         # The error bar is that of the trajectories, which allows for their own correlation.
         self.checked = [Checked(trace, [averaged(trace, x) for x in trace.estimators], [Mixing])]
 
@@ -140,13 +141,15 @@ class TrajectorySearch(Search):
 
     def runs(self) -> list[Run]:
         halvings = self._settings.halvings
-        folder = f"trajectories-{self._doublings}-{halvings}"
+        folder = f"trajectories-{self._doublings}-{halvings}{self._analysis.suffix}"
         return [Run(folder, 1 + 10 * self._doublings + halvings, self._make_step, self.draws)]
 
     def read(self, traces: Sequence[Trace]) -> None:
         (trace,) = traces
         self.used = self._settings
-        self.sums = Sums.of(trace.stats[self._dynamics.q.name + trajectories.TRAJECTORIES].values)
+        name = self._dynamics.q.name
+        rows = trace.stats[name + trajectories.TRAJECTORIES].values
+        self.sums = Sums.of(rows, trace.statistic(name + trajectories.BY_AXIS))
         self.checked = [Checked(trace, [])]
 
     def excess(self) -> float:
@@ -156,16 +159,21 @@ class TrajectorySearch(Search):
         halvings = self._settings.halvings
         is_unstable = sums.endings[UNSTABLE] > LOST_TRAJECTORIES * self._goal * sums.endings.sum()
         if sums.endings[FAILED] > sums.endings[WHOLE] and not is_unstable:
-            raise Hopeless("most trajectories have failed")
+            raise _too_many_failures(sums.endings)
         if not is_unstable and analysis.is_too_short(sums, self._goal):
             if not (count := analysis.lengthen(sums)):
                 return 0.0
             self._doublings += count
-            return self._begin(halvings, f"trajectories {2**count} times as long")
+            return self._begin(halvings, analysis.change.format(2**count))
         if is_unstable or analysis.depends_on_step(sums, self._goal):
             if halvings == _MOST_HALVINGS:
-                raise Hopeless("the result still depends on the step. Are the forces smooth?")
+                raise ValueError(
+                    f"The trajectories blow up, or depend on their time step, even at a "
+                    f"{2**halvings}th of the first. Check that the potential is smooth and finite."
+                )
             return self._begin(halvings + 1, "a shorter time step")
+        if not sums.fine.error.any():
+            raise Hopeless("no trajectory has changed the function. Raise the temperature")
         excess = (analysis.relative_error(sums) / self._goal) ** 2
         self._is_met = excess <= 1
         return excess
@@ -178,19 +186,9 @@ class TrajectorySearch(Search):
     def result(self, texts: list[str]) -> dict[str, Any]:
         """Give the fields of a `RealTimeResult`, but for the numbers. `texts` adds warnings."""
         dynamics = self._dynamics
-        scan = self._pilot.trace and smoothness_of(self._pilot.trace, dynamics.q.name)
-        if scan and scan.steps:
-            texts.append(
-                "The potential has a jump, which its forces do not show, so trajectories pass "
-                "through it as if it were not there. Make it smooth."
-            )
         endings = self.sums.endings if self.sums else np.zeros(3)
         if endings[FAILED] > LOST_TRAJECTORIES * self._goal * endings.sum():
-            texts.append(
-                f"{endings[FAILED] / endings.sum():.0%} of the trajectories met a calculation that "
-                "failed, or a function that is not finite. They are left out, which may put the "
-                "result off. Check the function, or give the calculator more iterations."
-            )
+            raise _too_many_failures(endings)
         return self._study.outcome("The study", self._goal, self._is_met, texts) | {
             "method": dynamics.method,
             "forces": dynamics.forces,
@@ -198,3 +196,11 @@ class TrajectorySearch(Search):
             "n_trajectories": int(endings[WHOLE]),
             "widenings": self._analysis.widenings(self.sums) if self.sums else {},
         }
+
+
+def _too_many_failures(endings: np.ndarray) -> ValueError:
+    return ValueError(
+        f"{endings[FAILED] / endings.sum():.0%} of the trajectories met a calculation that failed, "
+        "or a function that is not finite. To leave them out would put the result off. Check the "
+        "function, or give the calculator more iterations."
+    )

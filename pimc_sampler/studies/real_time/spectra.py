@@ -1,6 +1,6 @@
 """A vibrational density of states, or an infrared spectrum, to a stated error."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +14,20 @@ from pimc_sampler.forces.calculators.properties import PropertyOp
 from pimc_sampler.graphs.bead_functions import BeadFunction
 from pimc_sampler.studies.driver import Study, announced
 from pimc_sampler.studies.real_time.analysis import Analysis, Estimate
-from pimc_sampler.studies.real_time.measurements import REACH, PowerSpectrum, resolving_time
+from pimc_sampler.studies.real_time.measurements import (
+    MOST_NUMBERS,
+    POINTS_A_WIDTH,
+    REACH,
+    PowerSpectrum,
+    resolving_time,
+)
 from pimc_sampler.studies.real_time.model import RealTimeModel
-from pimc_sampler.studies.real_time.readings import CalculatorMeans, Centroids, Reading
+from pimc_sampler.studies.real_time.readings import (
+    CalculatorMeans,
+    Centroids,
+    Reading,
+    WithoutDrift,
+)
 from pimc_sampler.studies.real_time.results import Spectrum
 from pimc_sampler.studies.real_time.search import Pilot, TrajectorySearch
 from pimc_sampler.studies.real_time.trajectories import Sums
@@ -24,6 +35,10 @@ from pimc_sampler.units import UnitSystem
 
 # A spectrum spans at least so many times its resolution.
 _FEWEST_WIDTHS = 4
+# In 1/cm. A trajectory then lasts half a nanosecond.
+_FINEST = 0.1
+# Where much of the power lies beyond its reach, a trajectory is read up to so many times as often.
+_MOST_STOPS = 4
 
 
 def vibrational_spectrum(
@@ -72,33 +87,42 @@ def vibrational_spectrum(
     """
     goal = _checks.positive("error", error)
     study = Study(budget, max_calls, random_seed, chains, cores, checkpoint, executor, progressbar)
-    dynamics = RealTimeModel(q, model, method, forces, study)
+    dynamics = RealTimeModel(q, model, method, forces)
     springs = dynamics.ring.springs
     units = dynamics.ring.units
     wavenumber = units.wavenumber if units else 1.0
     width = wavenumber * _checks.positive("resolution", resolution)
     highest = 0.0 if up_to is None else wavenumber * _checks.positive("up_to", up_to)
+    if units and resolution < _FINEST:
+        raise ValueError(f"{resolution=} is below the limit of {_FINEST} 1/cm. Give a coarser one.")
     dynamics.note(resolution=resolution, up_to=up_to or 0)
 
     with study:
         reading = _dipole_of(dynamics, dipole)
         pilot = Pilot(dynamics, study, tune)
         frequency = max(pilot.frequency, highest / REACH, _FEWEST_WIDTHS * width)
+        if reading and pilot.trace and pilot.drifts.any():
+            bead = pilot.trace.values(dynamics.q.name)[0, -1, 0]
+            reading = WithoutDrift(reading, springs, pilot.drifts, bead)
         reading = reading or Centroids(springs.mass, pilot.drifts, np.sqrt(springs.mass))
         lengths = frequency, resolving_time(width), highest or REACH * frequency
-        analysis = _Spectrum(PowerSpectrum(reading, *lengths))
+        if lengths[-1] / width > MOST_NUMBERS / POINTS_A_WIDTH:
+            raise ValueError(
+                f"{resolution=} up to {lengths[-1] / wavenumber:.3g} makes over {MOST_NUMBERS} "
+                "frequencies, which is the limit. Give a coarser one, or a lower up_to."
+            )
+        analysis = _Spectrum(PowerSpectrum(reading, *lengths), _MOST_STOPS * frequency)
         search = TrajectorySearch(dynamics, study, pilot, analysis, goal)
 
     frequencies = analysis.measurement.frequencies / wavenumber
     numbers = np.outer([np.nan, np.inf], np.ones(len(frequencies)))
-    texts = []
     if sums := search.sums:
         numbers[:] = analysis.estimate(sums).values.mean, analysis.error(sums)
-        total, beyond = sums.fine.mean[-2:]
-        texts = _about_reach(total, beyond, REACH * frequency / wavenumber)
+        if analysis.is_too_short(sums, goal):  # a budget has ended before the next stage
+            numbers[1] = np.inf
     factor, unit = _intensity(units) if dipole is not None else (1.0, "cm" if units else None)
     mean, noise = springs.beta * wavenumber * factor * numbers
-    fields = search.result(texts)
+    fields = search.result([])
     result = Spectrum(frequencies=frequencies, mean=mean, error=noise, unit=unit, **fields)
     return announced(result)
 
@@ -128,19 +152,26 @@ def _intensity(units: UnitSystem | None) -> tuple[float, str | None]:
     return per_mass / units.mass.si / constants.kilo, "km cm/mol"
 
 
-def _about_reach(total: float, beyond: float, reach: float) -> list[str]:
-    if not beyond > thresholds.MOST_BEYOND_REACH * total:
-        return []
-    return [
-        f"{beyond / total:.0%} of the spectrum lies above {reach:.4g}, and some of that may show "
-        "up at lower frequencies. Raise up_to. If that does not help, the dipole jumps, as it does "
-        "when atoms are wrapped into a box."
-    ]
-
-
 @dataclass
 class _Spectrum(Analysis):
     measurement: PowerSpectrum
+    highest_frequency: float
+    change = "trajectories that are read {} times as often"
+
+    def is_too_short(self, sums: Sums, goal: float) -> bool:
+        """Power beyond the reach of the readings would show up at lower frequencies."""
+        total, beyond = sums.fine.mean[-2:]
+        return bool(beyond > thresholds.MOST_BEYOND_REACH * total)
+
+    def lengthen(self, sums: Sums) -> int:
+        if (frequency := 2 * self.measurement.frequency) > self.highest_frequency:
+            raise ValueError(
+                "Much of the spectrum lies far above the fastest vibration, so the dipole jumps, "
+                "as it does when atoms are wrapped into a box. Give a continuous one, or raise "
+                "up_to."
+            )
+        self.measurement = replace(self.measurement, frequency=frequency)
+        return 1
 
     def estimate(self, sums: Sums) -> Estimate:
         return Estimate.of(sums, lambda x: x[:, :-2])

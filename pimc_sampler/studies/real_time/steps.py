@@ -7,6 +7,7 @@ import pymc as pm
 from pimc_sampler.catalogue import RECORDERS
 from pimc_sampler.diagnostics.rare_regions.recorder import LineRecorder
 from pimc_sampler.diagnostics.slow_motions.recorder import StructureRecorder
+from pimc_sampler.diagnostics.thin_features import JumpScan, ThinFeatures
 from pimc_sampler.sampler.protocol import Point
 from pimc_sampler.springs import Springs
 from pimc_sampler.steps import assembly
@@ -20,7 +21,7 @@ class PilotLangevin(PMMLangevin):
     """A plain run with all its checks, on which the trajectories are planned."""
 
     def _assemble(self, springs: Springs) -> assembly.Assembled:
-        kinds = [x for x in RECORDERS if x not in _FOR_AVERAGES]
+        kinds = [JumpScan if x is ThinFeatures else x for x in RECORDERS if x not in _FOR_AVERAGES]
         arguments = self._model, self._variable, self._ring, springs, self._settings
         return assembly.exact(*arguments, [*kinds, Vibrations])
 

@@ -1,5 +1,6 @@
 """Trajectories from a chain's exact draws. Each is run twice: with a step, and with half of it."""
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,8 @@ from pimc_sampler.studies.rpmd import highest_frequency, newtonian, travel
 TRAJECTORIES = _names.AUXILIARY + "trajectories"
 FREQUENCY = _names.AUXILIARY + "highest_frequency"
 NET_FORCE = _names.AUXILIARY + "net_force"
+HELD = _names.AUXILIARY + "is_held"
+BY_AXIS = _names.AUXILIARY + "by_axis"
 # How a pair of trajectories may end. A row of sums begins with a count of each.
 WHOLE, UNSTABLE, FAILED = range(3)
 _N_ENDINGS = 3
@@ -30,6 +33,13 @@ _BATCH_SHARE = 1 / 64
 _HEATED = 30.0
 # The highest frequency is measured in a chain's first so many draws, at every so manyth.
 _LOOKS = (64, 16)
+# An axis may be free if the squared net force along it is below this share of the atoms' own, and
+# is so if that is rounding.
+NO_NET_FORCE = 1e-3
+_ROUNDING = 1e-20
+# In kT: all atoms are shifted so far that the net force would do this work, and are held if it does
+# a tenth of that. A calculator's noise does none.
+_WORK = 3.0
 
 
 def batch_size(n_made: int) -> int:
@@ -59,6 +69,7 @@ class Vibrations(Recorder):
         self.blanks = {
             self._name + FREQUENCY: np.float64(0),
             self._name + NET_FORCE: np.zeros((2, self._atoms[1])),
+            self._name + HELD: np.zeros(self._atoms[1], dtype=bool),
         }
         self.reset()
 
@@ -77,8 +88,24 @@ class Vibrations(Recorder):
             probe = block.probe_at(index)
             shifts = np.random.default_rng(self.n_seen + index).standard_normal((1, beads[0].size))
             block.column(self._name + FREQUENCY)[index] = highest_frequency(probe, beads, shifts)
+            net, own = (x[index] for x in squares)
+            is_in_doubt = (_ROUNDING * own < net) & (net < 10 * NO_NET_FORCE * own)
+            for axis in np.flatnonzero(is_in_doubt).tolist():
+                pull = forces[index, :, axis].sum() * len(beads) ** 0.5
+                block.column(self._name + HELD)[index, axis] = _is_held(probe, beads, axis, pull)
             block.charge(index, probe.n_gradients)
         self.n_seen += block.size
+
+
+def _is_held(probe: Probe, beads: np.ndarray, axis: int, pull: float) -> bool:
+    """Tell a soft trap beside stiff bonds from no trap, by moving the ring against its `pull`."""
+    probe.logp_at(beads)
+    before = probe.rest_logp
+    shifted = beads.copy()
+    shifted[..., axis] -= _WORK / pull
+    with contextlib.suppress(Exception):  # a calculator may have no room for that
+        return probe.logp_at(shifted) > -np.inf and abs(probe.rest_logp - before) > _WORK / 10
+    return False
 
 
 class TrajectorySettings(NamedTuple):
@@ -112,6 +139,9 @@ class Trajectories(Recorder):
         self.settings = settings
         self._statistic = setup.q.name + TRAJECTORIES
         self.blanks = {self._statistic: np.zeros(_N_ENDINGS + 2 * settings.measurement.size)}
+        self._by_axis = setup.q.name + BY_AXIS
+        if size := settings.measurement.size_by_axis:
+            self.blanks[self._by_axis] = np.zeros(size)
         self._true = newtonian(setup.springs, setup.target, settings.method)
         self.reset()
 
@@ -125,6 +155,7 @@ class Trajectories(Recorder):
     def open_batch(self) -> int:
         """Begin a batch of trajectories, and return the number of exact draws that it takes."""
         self._sums = self.blanks[self._statistic].copy()
+        self._sums_by_axis = np.zeros(self.settings.measurement.size_by_axis)
         self._n_seen = 0
         return self.settings.every * batch_size(self.n_made)
 
@@ -139,6 +170,8 @@ class Trajectories(Recorder):
             if self._setup.has_calculator:  # the draw is recorded with its energies, long forgotten
                 block.probe_at(0).logp_afresh()
         block.constants[self._statistic] = self._sums
+        if self._sums_by_axis.size:
+            block.constants[self._by_axis] = self._sums_by_axis
 
     def _ring(self) -> Chain:
         ring = self._true
@@ -161,7 +194,9 @@ class Trajectories(Recorder):
                 break
             rows.append(row)
         else:
-            self._sums[_N_ENDINGS:] += np.concatenate(rows)
+            size = self.settings.measurement.size
+            self._sums[_N_ENDINGS:] += np.concatenate([x[:size] for x in rows])
+            self._sums_by_axis += rows[0][size:]
         self._sums[ending] += 1
         self.n_made += 1
 
@@ -199,9 +234,11 @@ class Sums(NamedTuple):
     fine: Jackknife
     coarse: Jackknife
     endings: np.ndarray
+    # The sum of what `Measurement.size_by_axis` counts, if it was recorded.
+    by_axis: np.ndarray | None
 
     @classmethod
-    def of(cls, rows: np.ndarray) -> "Sums":
+    def of(cls, rows: np.ndarray, by_axis: np.ndarray | None) -> "Sums":
         """Sum the recorded batches. They grow, so they are first joined into equal blocks."""
         n_chains, count = Blocks(*rows.shape[:2]).shape
         sizes = rows[0, :, :_N_ENDINGS].sum(axis=1)
@@ -212,4 +249,9 @@ class Sums(NamedTuple):
         with np.errstate(all="ignore"):
             means = totals[:, _N_ENDINGS:] / totals[:, [WHOLE]]
         fine, coarse = (Jackknife(x, blocks) for x in np.split(means, 2, axis=1))
-        return cls(fine, coarse, totals[0, :_N_ENDINGS])
+        return cls(
+            fine,
+            coarse,
+            totals[0, :_N_ENDINGS],
+            None if by_axis is None else by_axis.sum(axis=(0, 1)),
+        )

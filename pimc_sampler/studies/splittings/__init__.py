@@ -8,6 +8,7 @@ the two kinds, by adding and removing single kinks.
 | `symmetry` | the user's map, as a rotation or reflection and a shift |
 | `system` | the potential, its well, and what is refused |
 | `instantons` | the likeliest kinks, and the Gaussian around each |
+| `other_wells` | the doublets of wells that the symmetry does not reach |
 | `twisted` | the ring, and its trajectories |
 | `kinks` | the move that adds or removes one |
 | `levels` | from the ratio of weights to the splitting, and what users get |

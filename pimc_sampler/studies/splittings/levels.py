@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.optimize import brentq
 
-from pimc_sampler.analysis.printing import bead_note, quantity
+from pimc_sampler.analysis.printing import quantity
 from pimc_sampler.analysis.results import StudyResult
 from pimc_sampler.methods.tunnelling.basins import Basin
 from pimc_sampler.studies.splittings.instantons import InstantonPath
@@ -71,4 +71,4 @@ class Splitting(StudyResult):
         text = f"Δ = {quantity(self.mean, self.error, self.unit)}"
         if size := self._wavenumber:
             text += f" ({quantity(self.mean / size, self.error / size, '1/cm')})"
-        return f"{text}{bead_note(self.bead_error, self.bead_mcse)}, from {self.calls} calls"
+        return f"{text}{self.about_beads(self.bead_error, self.bead_mcse)}, from {self.calls} calls"

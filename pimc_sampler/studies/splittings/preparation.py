@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
@@ -22,12 +22,16 @@ from pimc_sampler.studies.splittings.instantons import (
     find_routes,
     kink_along,
 )
+from pimc_sampler.studies.splittings.other_wells import OtherDoublets, other_doublets
 from pimc_sampler.studies.splittings.symmetry import Symmetry
 from pimc_sampler.studies.splittings.system import TunnellingSystem
 
 # A kink needs two beads on each side of its cut, and this fading between beads leaves it those.
 _FASTEST_FADING = 2.0
 _FEWEST_BEADS = 8
+# In kT: wells are equally deep within this. The start's is given up for one that is so much lower.
+_SAME = 0.01
+_LOWER = 0.1
 
 
 class Prepared(NamedTuple):
@@ -40,6 +44,7 @@ class Prepared(NamedTuple):
     # In kT.
     asymmetry: float
     n_equal_wells: int
+    others: OtherDoublets
 
     @property
     def log_hops(self) -> float:
@@ -91,7 +96,10 @@ def _identity(ring: Ring, graph: BeadGraph) -> np.ndarray:
 def _search(name: str, system: TunnellingSystem, graph: BeadGraph) -> State:
     system.hold(system.free_directions(name))
     pes = system.pes
-    basin = system.well(name)
+    basin, *basins = system.wells(name)
+    levels = pes.n_beads * np.array([x.free_action(pes.n_beads) for x in (basin, *basins)])
+    if levels[0] - levels.min() > _LOWER:
+        basin = basins[np.argmin(levels) - 1]
     symmetry = system.symmetry(graph, basin)
     if basin.rates.min() > _FASTEST_FADING or pes.n_beads < _FEWEST_BEADS:
         quanta = 2 * np.sinh(basin.rates.min() / 2) * pes.n_beads
@@ -101,7 +109,10 @@ def _search(name: str, system: TunnellingSystem, graph: BeadGraph) -> State:
         )
     routes = find_routes(pes, symmetry, basin)
     asymmetry = system.asymmetry(symmetry, basin, np.concatenate([x.path for x in routes]))
-    found = {"free": system.free, "asymmetry": asymmetry, "n_wells": system.n_equal_wells(basin)}
+    found: dict[str, Any] = {"free": system.free, "asymmetry": asymmetry}
+    found["n_wells"] = sum(pes.n_beads * abs(x.energy - basin.energy) < _SAME for x in basins)
+    action = min(float(x.action) for x in routes)
+    found["others"] = other_doublets(pes, symmetry, basin, basins, action)
     parts = {"basin": basin._asdict(), "symmetry": asdict(symmetry)}
     parts |= {f"route {number}": route._asdict() for number, route in enumerate(routes)}
     found |= {f"{owner}/{key}": x for owner, part in parts.items() for key, x in part.items()}
@@ -120,5 +131,9 @@ def _built(system: TunnellingSystem, found: State) -> Prepared:
     pairs = [x for x in pairs if x[0].log_hop > pairs[0][0].log_hop + np.log(LEAST_OF_BEST)]
     kinks = [kink for kink, _ in pairs]
     kinks += [kink_along(*setting, route.backwards(symmetry), -1) for _, route in pairs]
-    numbers = float(found["asymmetry"]), int(found["n_wells"])
+    numbers = (
+        float(found["asymmetry"]),
+        int(found["n_wells"]),
+        OtherDoublets(*found.get("others", ())),
+    )
     return Prepared(system, basin, symmetry, [route for _, route in pairs], kinks, *numbers)

@@ -16,6 +16,7 @@ from pimc_sampler.analysis.printing import is_resolved
 from pimc_sampler.analysis.results import widening
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.bead_count import BeadCount
+from pimc_sampler.diagnostics.calculators import about_failures
 from pimc_sampler.diagnostics.mixing import Mixing
 from pimc_sampler.diagnostics.rare_events import RareEvents
 from pimc_sampler.graphs.bead_functions import BeadFunction, BeadGraph
@@ -76,7 +77,7 @@ def tunnelling_splitting(
     """
     goal = _checks.positive("error", error)
     study = Study(budget, max_calls, random_seed, chains, cores, checkpoint, executor, progressbar)
-    isolated = IsolatedRing(q, model, study)
+    isolated = IsolatedRing(q, model)
     ring = isolated.ring
     _require_plain(q.name, isolated)
     graph = BeadGraph("symmetry", isolated.bound(symmetry), ring.path.point_shape)
@@ -122,6 +123,22 @@ class _TwistSearch(Search):
         self._goal = goal
         self._order = prepared.symmetry.order
         self._ratio: Ratio | None = None
+        if prepared.n_equal_wells > self._order:
+            raise ValueError(
+                f"The potential has {prepared.n_equal_wells} equally deep wells or more, and "
+                f"symmetry joins only {self._order}. Give one that goes round all of them."
+            )
+        # The instantons give about half of βΔ, and are seldom off by a factor of two.
+        self._require_equal_wells(4 * math.exp(min(prepared.log_hops, 100.0)))
+
+    def _require_equal_wells(self, gap: float) -> None:
+        """A difference in depth adds to the `gap` in squares. Both are in kT."""
+        if (asymmetry := self._prepared.asymmetry) > math.sqrt(self._goal) * gap:
+            raise ValueError(
+                "symmetry is not one: the wells differ in depth by "
+                f"{asymmetry / self._ring.springs.beta:.2g}, which is not small beside their "
+                "splitting. Wells of unequal depth have no pure tunnelling splitting."
+            )
 
     @cached_property
     def _step(self) -> TwistingStep:
@@ -156,7 +173,7 @@ class _TwistSearch(Search):
             return math.inf
         if ratio.is_saturated(self._prepared.log_hops):
             return 0.0
-        upper = self._upper_share()
+        upper = self._upper_share() + self._prepared.others.share
         # A ring that is too warm gets no more draws than its own fault is worth.
         if upper >= _UPPER_SHARES[0] * self._goal:
             return (ratio.relative_error / max(self._goal, upper)) ** 2
@@ -170,7 +187,7 @@ class _TwistSearch(Search):
         thermal = f"temperature={1 / (beta * units.boltzmann):.2g}" if units else f"beta={beta:.2g}"
         return f"{thermal} with n_beads={8 * math.ceil(colder * springs.n_beads / 8)}"
 
-    def _about_the_ring(self, goal: float, gap: float) -> list[str]:
+    def _about_the_ring(self, goal: float) -> list[str]:
         prepared = self._prepared
         texts = []
         if (upper := self._upper_share()) > _UPPER_SHARES[0] * goal:
@@ -184,17 +201,12 @@ class _TwistSearch(Search):
                 "The temperature is too low for so wide a splitting: the upper level is empty, and "
                 f"so cannot be seen. Try {self._at(min(math.exp(-prepared.log_hops), 0.5))}."
             )
-        if prepared.n_equal_wells > self._order:
+        if prepared.others.share > _UPPER_SHARES[0] * goal:
             texts.append(
-                f"The potential has {prepared.n_equal_wells} equally deep wells or more, and the "
-                f"symmetry joins only {self._order}. The result is the splitting that those would "
-                "have alone. For the whole system's, give a symmetry that goes round all of them."
-            )
-        if prepared.asymmetry > math.sqrt(goal) * gap:
-            energy = prepared.asymmetry / self._ring.springs.beta
-            texts.append(
-                f"The wells differ in depth by {energy:.2g}. The result is the splitting of equal "
-                "wells, and the levels of these lie further apart."
+                f"The next doublet, in other wells, is only {prepared.others.height:.1f} kT up, "
+                f"and may change the splitting by {prepared.others.share:.0%}. The error bar "
+                "allows for that. A colder ring, with as many more beads, leaves out its thermal "
+                "part."
             )
         return texts
 
@@ -207,10 +219,7 @@ class _TwistSearch(Search):
                 f"{shift / (ratio.gap - shift):+.0%}, which its error leaves out. Double it."
             )
         if ratio.failed_share > thresholds.MOST_FAILURES:
-            texts.append(
-                f"A calculation failed in {ratio.failed_share:.0%} of the draws, which cuts off "
-                "part of the distribution. Give the calculator more iterations or smearing."
-            )
+            raise ValueError(about_failures(ratio.failed_share))
         return texts
 
     @property
@@ -229,12 +238,17 @@ class _TwistSearch(Search):
         texts = []
         if (ratio := self._ratio) and ratio.n_changes >= thresholds.FEWEST_TWISTS:
             gap = ratio.gap
-            error = math.hypot(ratio.relative_error, self._upper_share())
+            self._require_equal_wells(gap)
+            upper = self._upper_share() + self._prepared.others.share
+            error = math.hypot(ratio.relative_error, upper)
             widenings = widening("higher doublets", ratio.relative_error, error)
             texts = self._about_the_run(ratio, goal)
             if self._has_bead_error:
                 shift, noise = (thermal * x for x in ratio.bead_error)
-        texts += self._about_the_ring(goal, gap)
+            if ratio.is_saturated(self._prepared.log_hops):
+                gap = math.nan
+                error = math.inf
+        texts += self._about_the_ring(goal)
         return Splitting(
             mean=thermal * gap,
             error=thermal * gap * error if math.isfinite(gap) else math.inf,

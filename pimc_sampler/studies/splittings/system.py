@@ -48,8 +48,8 @@ class TunnellingSystem:
 
     @property
     def is_small(self) -> bool:
-        """Whether the whole potential can be surveyed."""
-        return self._function is not None and self._ring.plan.searches_wells
+        """Whether each well can be probed far along its axes."""
+        return self._function is not None and self._ring.plan.has_few_coordinates
 
     def _evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         path = self._ring.path
@@ -97,8 +97,8 @@ class TunnellingSystem:
         directions = np.reshape([x / link for x in found], (len(found), link.size))
         return directions / np.linalg.norm(directions, axis=1, keepdims=True)
 
-    def well(self, name: str) -> Basin:
-        """Find the well into which the ring's start rolls."""
+    def wells(self, name: str) -> list[Basin]:
+        """Find the well into which the ring's start rolls, and then any that a search shows."""
         pes = self.pes
         link = pes.link
         # Nudged, since the start may be the top of the barrier.
@@ -106,15 +106,21 @@ class TunnellingSystem:
         (bottom,), (energy,), (settled,) = descend(pes.surface, start[None], link, np.ones(1))
         if not (settled and np.isfinite(energy)):
             raise ValueError(f"q={name!r} starts near no well. Give it an initval in one.")
-        if self.is_small:
-            basin = basin_at(pes, bottom)
-        else:
-            curvatures, axes = np.linalg.eigh(pes.curvatures(bottom / link))
-            rates = 2 * np.arcsinh(np.sqrt(np.maximum(curvatures, 0.0)) / 2)
-            basin = Basin(bottom / link, energy / pes.n_beads, axes, rates)
+        basin = self._basin(bottom, energy)
         if not basin.rates.min() > min(_FLAT * basin.rates.max(), 1 / pes.n_beads):
             raise _turns_freely(name)
-        return basin
+        can_search = self._function is not None and self._ring.plan.searches_wells
+        others = find_wells(pes.surface, bottom).wells if can_search else []
+        basins = [self._basin(x.bottom, x.energy) for x in others]
+        return [basin, *(x for x in basins if x.rates.min() > 0)]
+
+    def _basin(self, bottom: np.ndarray, energy: float) -> Basin:
+        pes = self.pes
+        if self.is_small:
+            return basin_at(pes, bottom)
+        curvatures, axes = np.linalg.eigh(pes.curvatures(bottom / pes.link))
+        rates = 2 * np.arcsinh(np.sqrt(np.maximum(curvatures, 0.0)) / 2)
+        return Basin(bottom / pes.link, energy / pes.n_beads, axes, rates)
 
     def symmetry(self, graph: BeadGraph, basin: Basin) -> Symmetry:
         pes = self.pes
@@ -129,8 +135,8 @@ class TunnellingSystem:
         gap = self._shortest(image(basin.bottom) - basin.bottom)
         if np.linalg.norm(gap @ basin.axes / basin.spreads(pes.n_beads)) < 0.1:
             raise ValueError(
-                "symmetry leads to no other well: it leaves that of the ring's start where it is. "
-                "Give one that swaps two wells, and an initval in one of them."
+                "symmetry leads to no other well: it leaves the lowest where it is. Give one that "
+                "swaps two wells, which must be the lowest."
             )
         symmetry = made_exact(matrix, basin.bottom, gap, pes)
         self.asymmetry(symmetry, basin)
@@ -166,14 +172,6 @@ class TunnellingSystem:
         inside = changes[: is_finite[:_N_SAMPLES].sum()]
         noise_of_mean = inside.std() / np.sqrt(len(inside)) + 1e-14 * abs(basin.energy)
         return pes.n_beads * max(abs(inside.mean()) - 4 * noise_of_mean, 0.0)
-
-    def n_equal_wells(self, basin: Basin) -> int:
-        """Count the wells that are as deep as this one, or give 0 if no search can tell."""
-        if not self.is_small:
-            return 0
-        pes = self.pes
-        wells = find_wells(pes.surface, basin.bottom * pes.link).wells
-        return sum(abs(x.energy - pes.n_beads * basin.energy) < 0.01 for x in wells)
 
 
 def _turned(atoms: np.ndarray, mass: np.ndarray, plane: tuple[int, ...], turn: float) -> np.ndarray:
