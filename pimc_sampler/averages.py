@@ -14,6 +14,7 @@ from pimc_sampler.diagnostics.bead_count import is_classical
 from pimc_sampler.diagnostics.check import Series, Severity
 from pimc_sampler.diagnostics.discontinuities import needs_primitive
 from pimc_sampler.diagnostics.rescaling import factor_on
+from pimc_sampler.methods.pressure.cell_shape import is_held_strained
 from pimc_sampler.methods.wells.check import stays_in_one_basin
 from pimc_sampler.methods.winding.check import leaves_out_winding
 
@@ -121,6 +122,7 @@ def average_of(trace: Trace, series: Series) -> ThermalAverage:
         widenings |= widening(cause, before, average.mcse)
     scope = ("classical",) * is_classical(trace) + ("one basin",) * stays_in_one_basin(trace)
     scope += ("no winding",) * leaves_out_winding(trace)
+    scope += ("cell held strained",) * is_held_strained(trace)
     if needs_primitive(trace, series.estimator):
         average = replace(average, method=PRIMITIVE)
     average = replace(average, ensemble=trace.ensemble, labels=trace.labels(series.estimator))

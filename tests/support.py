@@ -78,6 +78,12 @@ def complaints(idata, name):
     return warnings_of(pimc.thermal_average, idata, name)[1]
 
 
+def refusal(idata, name, function=pimc.thermal_average):
+    with pytest.raises(ValueError) as caught:
+        function(idata, name)
+    return str(caught.value)
+
+
 def assert_within(result, exact, precision=0.05, bias=0.0):
     """Within 4 standard errors, and with an error bar small enough for that to mean something."""
     assert np.all(abs(result.mean - np.asarray(exact)) <= 4 * result.mcse + bias), (result, exact)

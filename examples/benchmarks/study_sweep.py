@@ -111,7 +111,7 @@ def splitting(system: System) -> Outcome:
 def _oscillators(system: System) -> tuple[Any, np.ndarray]:
     """One mode is up to 100 times softer than another. RPMD is exact for them."""
     first, second = np.exp(system.rng.uniform(np.log([0.08, 0.5]), np.log([0.5, 3.0])))
-    n_beads = int(system.rng.choice([1, 8]))
+    n_beads = int(system.rng.choice([1, 32]))
     q = system.ring(
         lambda x, y, _: ((first * x) ** 2 + (second * y) ** 2) / 2, [0, 0], n_beads=n_beads
     )

@@ -50,7 +50,8 @@ class ThermalAverage(Result):
     labels
         For each axis of an array, the coordinates of its entries, such as the distances of g(r).
     scope
-        What it is limited to, in words: any of "classical", "one basin" and "no winding".
+        What it is limited to, in words: any of "classical", "one basin", "no winding" and "cell
+        held strained".
     warnings
         The text of each warning about it.
     widenings

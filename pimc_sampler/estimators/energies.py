@@ -255,7 +255,7 @@ def _mark_virial(name: str, q: pt.TensorVariable, primitive: Callable[..., Any])
     record_constant(
         pm.modelcontext(None).name_for(name) + _names.MAY_BE_DISCONTINUOUS, not is_smooth
     )
-    may_jump = not is_smooth or ring.forces.is_external or ring.path.period is not None
+    may_jump = ring.forces.may_jump() or ring.path.period is not None
     if may_jump := may_jump and ring.springs.n_beads > 1:
         value = primitive(action_of(q), q, levels_of(q))
         record_variable(

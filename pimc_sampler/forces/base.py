@@ -50,6 +50,10 @@ class Forces:
         """Whether its gradients tell all that matters: it is continuous, but for any `cutoffs`."""
         return True
 
+    def may_jump(self) -> bool:
+        """Whether it may have a jump, or a step that is too thin for draws to feel its forces."""
+        return True
+
     def at_points(self, period: np.ndarray | None) -> PointFunction | None:
         """The potential for a survey of its shape, if it is cheap and has a fixed one."""
         return None

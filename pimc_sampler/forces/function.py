@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pimc_sampler.forces.base import CUTOFF, Forces
 from pimc_sampler.forces.own_terms import has_box_built_in, jumps_nearby
 from pimc_sampler.graphs.bead_functions import BeadGraph, grad
-from pimc_sampler.graphs.continuity import is_continuous
+from pimc_sampler.graphs.continuity import is_continuous, may_be_steep
 from pimc_sampler.graphs.point_functions import PointFunction, is_random
 from pimc_sampler.graphs.tracing import Tracing, is_same_cell
 from pimc_sampler.periodic import PeriodicCell
@@ -85,6 +85,9 @@ class FunctionForces(Forces):
     def is_smooth(self, cutoffs: bool = True) -> bool:
         energy = self.graph()
         return is_continuous(energy.value, energy.bead, ignoring=(CUTOFF,) * cutoffs)
+
+    def may_jump(self) -> bool:
+        return not self.is_smooth() or may_be_steep(self.graph().value)
 
     def at_points(self, period: np.ndarray | None) -> PointFunction | None:
         energy = self.graph()

@@ -41,6 +41,7 @@ _ORDERING = {"LT", "LE", "GT", "GE", "Shape", "Shape_i"}
 _NEVER_NEGATIVE = {"Sqr", "Sqrt", "Abs", "Exp", "Cosh", "Sigmoid", "Softplus"}
 _KEEPING_SIGN = {"Add", "Mul", "TrueDiv", "Reciprocal", "Sum", "DimShuffle", "Cast", "Pow"}
 _FOLDS: Any = {"Sub": np.subtract, "Neg": np.negative, "DimShuffle": np.squeeze, "Cast": np.asarray}
+_ROUNDED_STEPS = {"Sigmoid", "Softplus", "Tanh", "ArcTan", "Erf", "Erfc"}
 _OWN_MODULES = ("pytensor.", "pymc.", "pimc_sampler.")
 
 
@@ -74,6 +75,11 @@ def is_continuous(value: Any, wrt: pt.TensorVariable, ignoring: Collection[str] 
             if isinstance(node.op, Note) and node.op.content in ignoring:
                 shapes[output] = _Shape()
     return shapes.get(value, _Shape()) is not None
+
+
+def may_be_steep(value: Any) -> bool:
+    """Whether it has a function with which users round off a wall or a step, however thinly."""
+    return any(kind_of(node) in _ROUNDED_STEPS for node in toposort([value]))
 
 
 def may_repeat(node: Apply) -> bool:

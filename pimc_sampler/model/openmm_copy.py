@@ -37,7 +37,8 @@ def forces_alone(system: Any) -> Any:
 def barostat_of(system: Any, pressure: Any) -> str:
     """Name the kind of the system's own barostat, or raise if `pressure` cannot take its place."""
     restraints = [x for x in system.getForces() if type(x).__name__ == "CustomExternalForce"]
-    if pressure is not None and (count := sum(x.getNumParticles() for x in restraints)):
+    is_squeezed = pressure is not None and system.usesPeriodicBoundaryConditions()
+    if is_squeezed and (count := sum(x.getNumParticles() for x in restraints)):
         raise ValueError(
             f"system has position restraints, or another CustomExternalForce, on {count} atoms. A "
             "change of volume moves every atom, and these resist it, so the volume would not be "

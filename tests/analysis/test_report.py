@@ -11,6 +11,7 @@ from pimc_models import harmonic, paper_1d
 from pimc_sampler.analysis.printing import with_error
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.averages import averaged
+from pimc_sampler.diagnostics.masses import Masses
 from pimc_sampler.reporting.verdict import verdict
 from tests.support import sample
 
@@ -88,3 +89,9 @@ def test_plots_on_their_own_keep_names_as_text(idata, tmp_path):
         pimc.plot_diagnostics(idata, "pie")
     with pytest.raises(ValueError, match="path"):
         pimc.report(idata, tmp_path / "missing" / "r.html")
+
+
+@pytest.mark.long
+def test_the_masses_are_listed(idata):
+    (row,) = Masses.table(Trace(idata)).rows
+    assert row[:3] == ["q", "1 amu", 10]

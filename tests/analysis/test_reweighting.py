@@ -76,7 +76,9 @@ def test_the_sampled_potential_gives_equal_weights(options):
         return -pt.cos(np.pi * x)
 
     with pm.Model() as model:
-        q = pimc.RingPolymer("q", potential, beta=2.0, n_beads=4, **{"period": 2.0} | options)
+        q = pimc.RingPolymer(
+            "q", potential, beta=2.0, n_beads=4, **{"period": 2.0, "winding": False} | options
+        )
         pimc.Observable("x2", q, square)
         if not options:
             pimc.RingPolymer("other", square, beta=1.0, n_beads=4)
@@ -124,7 +126,7 @@ def test_nuts_fits_the_parameter_and_tells_when_it_strays(stored):
 
 @pytest.mark.in_numpy
 @pytest.mark.parametrize("is_observed", [True, False])
-def test_an_estimator_in_a_likelihood_is_warned_about(is_observed):
+def test_an_estimator_in_a_likelihood_is_refused(is_observed):
     with pm.Model() as model:
         k = pm.LogNormal("k", np.log(4), 0.5)
         q = pimc.RingPolymer("q", spring(k), beta=BETA, n_beads=4)
@@ -135,5 +137,5 @@ def test_an_estimator_in_a_likelihood_is_warned_about(is_observed):
         else:
             pm.Potential("measured", -((x2 - 0.2427) ** 2) / 2e-4)
     for use in (model.logp, lambda: pimc.PMMLangevin(model=model)):
-        text = warnings_of(use)[1][0]
-        assert "reweighted_average" in text and "['measured']" in text and "['k']" in text
+        with pytest.raises(ValueError, match=r"\['measured'\].*\['k'\].*reweighted_average"):
+            use()

@@ -56,8 +56,8 @@ def test_a_rate_resumes_too_and_is_the_same_on_a_cluster(tmp_path):
 @pytest.mark.long
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("size", [2, 25])
-def test_a_slow_motion_across_the_coordinate_is_jumped_or_warned_of(size):
-    """The second coordinate flips only near the ends. Among few, its two wells are found."""
+def test_a_slow_motion_across_the_coordinate_is_jumped_or_named(size):
+    """The second coordinate flips only near the ends. Its two wells are found by default."""
 
     def potential(x):
         return 4 * (x[1] ** 2 - 1) ** 2 - 6 * x[0] * x[1] + 3 * x[0] ** 2 + (x[2:] ** 2).sum(0)
@@ -68,9 +68,8 @@ def test_a_slow_motion_across_the_coordinate_is_jumped_or_warned_of(size):
 
     q = ring(potential, bead_shape=(size,), initval=-np.ones(size))
     profile, text = complaints(q, lambda x: x[0], (-1.5, 1.5), error=0.5)
-    if size > 2:
-        assert "depends on the direction of travel" in text
-    assert_near(profile.difference(-1.0, 0.0), exact(0.0) - exact(-1.0), np.inf if text else 0.0)
+    assert not text
+    assert_near(profile.difference(-1.0, 0.0), exact(0.0) - exact(-1.0))
 
 
 @pytest.mark.long

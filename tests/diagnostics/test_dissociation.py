@@ -5,7 +5,7 @@ import pytest
 
 import pimc_sampler as pimc
 from pimc_models import neon
-from tests.support import assert_matches, complaints, sample
+from tests.support import assert_matches, complaints, refusal, sample
 
 
 def morse(r):
@@ -39,7 +39,7 @@ def dimer():
 @pytest.mark.parametrize("seed", range(3))
 def test_a_dimer_that_comes_apart_is_named_as_the_cause(dimer, seed):
     pm.set_data({"stiffness": 0.0}, model=dimer[0])
-    (text,) = complaints(sample(*dimer, chains=2, random_seed=seed), "V")
+    text = refusal(sample(*dimer, chains=2, random_seed=seed), "V")
     assert "came apart" in text and "Confine" in text
 
 
@@ -68,7 +68,7 @@ def test_a_particle_that_escapes_is_named_and_a_free_one_is_not():
         q = pimc.RingPolymer("q", lambda x: -depth * pt.exp(-(x**2)), beta=1.0, n_beads=4)
         pimc.KineticEnergy("K", q)
         step = pimc.PMMLangevin()
-        assert "came apart" in complaints(sample(model, step, chains=2), "K")[0]
+        assert "came apart" in refusal(sample(model, step, chains=2), "K")
         pm.set_data({"depth": 0.0})
         assert not complaints(sample(model, step, chains=2), "K")
 
@@ -77,7 +77,7 @@ def test_a_particle_that_escapes_is_named_and_a_free_one_is_not():
 @pytest.mark.exhaustive
 def test_a_box_under_too_much_tension_is_named_with_its_pressure():
     idata = sample(neon.build(2, 2, pressure=-5.0), chains=2, draws=200, tune=300)
-    (text,) = complaints(idata, "E")
+    text = refusal(idata, "E")
     assert "runs away" in text and "pressure=-5" in text
 
 

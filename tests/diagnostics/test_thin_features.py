@@ -13,7 +13,7 @@ from pimc_sampler.diagnostics.rare_regions.recorder import LineRecorder
 from pimc_sampler.diagnostics.scan import Scope, scan
 from pimc_sampler.diagnostics.thin_features import ThinFeatures
 from tests.diagnostics.test_control_variates import Function, assert_plain, ring
-from tests.support import average, complaints, sample, warnings_of
+from tests.support import average, sample, warnings_of
 
 
 def runs_of(model, step, count, **options):
@@ -46,10 +46,10 @@ def test_a_thin_wall_or_ledge_gives_the_right_mean(stepped, height, place, width
 
 
 @pytest.mark.long
-def test_the_virial_is_warned_of_at_a_thin_wall(stepped):
+def test_the_virial_gives_way_at_a_thin_wall(stepped):
     pm.set_data({"height": 20.0, "place": 1.0, "width": 1e-4}, model=stepped[0])
     (idata,) = runs_of(*stepped, 1)
-    assert any("virial estimator misses" in text for text in complaints(idata, "K"))
+    assert warnings_of(pimc.thermal_average, idata, "K")[0].method == "primitive estimator"
 
 
 def test_a_thick_wall_keeps_its_gain(stepped):

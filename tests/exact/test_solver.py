@@ -100,10 +100,10 @@ def test_it_checks_its_own_grid():
     def square(**options):
         return pimc.exact_average(harmonic.potential, pt.square, beta=5, **options)
 
-    for fault, end, n_grid in (("too coarse", 7, 9), ("too narrow", 2, 101)):
-        with pytest.warns(pimc.AccuracyWarning) as caught:
-            square(interval=(-end, end), n_grid=n_grid)
-        assert any(fault in str(warning.message) for warning in caught)
+    with pytest.warns(pimc.AccuracyWarning, match="too coarse"):
+        square(interval=(-7, 7), n_grid=9)
+    with pytest.raises(ValueError, match="too narrow"):
+        square(interval=(-2, 2), n_grid=101)
     with pytest.raises(MemoryError, match="n_grid=1000000"):
         square(interval=(-7, 7), n_grid=10**6)
     for name, options in {"interval": {}, "bead_shape": {"period": 1, "bead_shape": (3,)}}.items():

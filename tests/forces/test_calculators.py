@@ -5,6 +5,7 @@ import subprocess
 import sys
 import uuid
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import nullcontext
 
 import numpy as np
 import pymc as pm
@@ -22,7 +23,7 @@ from scipy import constants
 import pimc_sampler as pimc
 from pimc_models import harmonic, water_cluster
 from pimc_sampler.ring.variables import ring_of
-from tests.support import assert_matches, assert_within, average, complaints, sample, warnings_of
+from tests.support import assert_matches, assert_within, average, sample, warnings_of
 
 K = 0.12061
 
@@ -108,12 +109,11 @@ def test_the_free_energy_of_each_member_of_a_sum():
 
 @pytest.mark.long
 def test_forces_that_are_not_the_gradient():
-    for spoil in (lambda x: -4.5 * x, lambda x: -5 * x + 0.05, lambda x: 5 * x, lambda x: 0 * x):
-        (text,) = vetted(Trap(lambda x, _, spoil=spoil: {"forces": spoil(x)[None]}))
-        assert "forces and the energy" in text and "disagree" in text
-    with pytest.warns(pimc.AccuracyWarning):
-        idata = briefly(trap(Trap(lambda x, _: {"forces": -4.5 * x[None]})), draws=100)
-    assert any("disagree" in text for text in complaints(idata, "K"))
+    for spoil in (lambda x: -2.645 * x, lambda x: -4.5 * x, lambda x: 0.05 - 5 * x, np.zeros_like):
+        calculator = Trap(lambda x, _, spoil=spoil: {"forces": spoil(x)[None]})
+        with pytest.raises(ValueError, match="forces and the energy .* disagree"):
+            vetted(calculator)
+        assert calculator.n_calls < 20
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(x, marks=pytest.mark.long) for x in (1, 2))])
@@ -300,8 +300,5 @@ def test_a_stress_that_is_not_the_energys(spoil, pressure):
             "q", atoms, temperature=300, n_beads=1, calculator=calculator, pressure=pressure
         )
         pimc.KineticEnergy("K", q) if pressure else pimc.Pressure("P", q)
-    step, found = warnings_of(pimc.PMMLangevin, model=model)
-    assert ["stress and the energy" in text for text in found] == [True] * bool(spoil)
-    if spoil and pressure:
-        idata = sample(model, step, chains=1, tune=2, draws=8)
-        assert any("stress and the energy" in text for text in complaints(idata, "K"))
+    with pytest.raises(ValueError, match="stress and the energy") if spoil else nullcontext():
+        pimc.PMMLangevin(model=model)

@@ -12,9 +12,18 @@ from ase.geometry import cell_to_cellpar
 
 import pimc_sampler as pimc
 from pimc_models import neon
+from pimc_sampler.analysis.estimates import estimate
 from pimc_sampler.periodic import PeriodicCell
 from tests.runs.harness import CALL, assert_same_draws
-from tests.support import assert_matches, assert_within, average, complaints, evaluator, sample
+from tests.support import (
+    assert_within,
+    average,
+    complaints,
+    evaluator,
+    refusal,
+    sample,
+    warnings_of,
+)
 
 SKEWED = np.array([[4.0, 0.3, -0.4], [1.1, 4.6, 0.2], [-0.9, 1.3, 5.5]])
 
@@ -146,8 +155,8 @@ def test_an_ideal_gas_has_its_volume_and_is_told_that_it_has_no_shape(barostat, 
         pimc.Cell("cell", q)
         step = pimc.PMMLangevin()
     idata = sample(model, step, chains=2, draws=3000)
-    assert_matches(idata, "V", 5 / 0.1)
-    assert any("flatten without end" in text for text in complaints(idata, "V"))
+    assert_within(estimate("V", idata.posterior["V"].values), 5 / 0.1)
+    assert "flatten without end" in refusal(idata, "V")
     assert "flatten" in pimc.report(idata, tmp_path / "report.html").read_text("utf-8")
     pimc.run(step, draws=30, checkpoint=tmp_path / "run", **CALL)
     resumed = pimc.run(step, draws=60, checkpoint=tmp_path / "run", **CALL | {"cores": 2})
@@ -205,8 +214,8 @@ def test_a_strained_cubic_crystal_returns_to_a_cube():
 @pytest.mark.exhaustive
 def test_a_hexagonal_crystal_needs_its_lengths_free():
     atoms = bulk("Ne", "hcp", a=1.13, covera=1.70).repeat((4, 4, 2))
-    (text,) = about_the_cell(sample(crystal(atoms, "isotropic"), chains=2, tune=500))
-    assert "far from isotropic" in text
+    idata = sample(crystal(atoms, "isotropic"), chains=2, tune=500)
+    assert "cell held strained" in str(average(idata, "V"))
     idata = sample(crystal(atoms, "anisotropic"), chains=2, draws=1600, tune=500)
     assert_hydrostatic(idata, 0.5)
     a, b, c, *angles = cell_to_cellpar(average(idata, "cell").mean)
@@ -219,7 +228,7 @@ def test_a_hexagonal_crystal_needs_its_lengths_free():
 )
 def test_a_crystal_under_too_much_tension(barostat):
     model = crystal(bulk("Ne", "fcc", a=1.6, cubic=True).repeat(2), barostat, pressure=-6.0)
-    (text,) = complaints(sample(model, chains=2, draws=300, tune=500), "V")
+    text = refusal(sample(model, chains=2, draws=300, tune=500), "V")
     assert "runs away: at pressure=-6" in text
 
 
@@ -291,6 +300,6 @@ def test_stiff_molecules_change_their_volume_as_fast_as_atoms_do(source, tmp_pat
     idata = sample(model, step, chains=2, tune=500)
     assert_within(volume := average(idata, "V"), 1016.9, 0.005)
     assert volume.ess > (500 if source == "function" else 200)
-    assert not any("isotropic" in text for text in complaints(idata, "V"))
+    assert not warnings_of(pimc.thermal_average, idata, "V")[0].scope
     pimc.run(step, draws=10, checkpoint=tmp_path, **CALL)
     assert_same_draws(*(pimc.run(step, draws=20, checkpoint=x, **CALL) for x in (tmp_path, None)))

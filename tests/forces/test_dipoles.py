@@ -62,7 +62,7 @@ def test_a_molecule_has_one_dipole_anywhere(centre, gives_charges):
 def test_a_liquid_needs_charges():
     liquid = water()
     liquid.cell = [3.1] * 3
-    liquid = liquid.repeat(3)
+    liquid = liquid.repeat((27, 1, 1))
     found = dipoles_of(liquid, Wrapping(0.5, True), SHIFTS)
     np.testing.assert_allclose(found, [27 * CHARGES @ water().positions] * len(SHIFTS), atol=1e-8)
     with pytest.raises(ValueError, match="dipole jumps"):

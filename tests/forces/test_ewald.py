@@ -82,8 +82,9 @@ def test_the_textbook_sum_with_molecules_and_a_net_charge(seed):
     x = rng.uniform(-2, 2, (count, 3)) @ cell
     charges = rng.normal(size=count)
     molecules = rng.choice(list("abcdefg"), count)
-    with pytest.warns(pimc.AccuracyWarning, match="net charge"):
-        potential = pimc.ewald(charges, box=cell, units=None, molecules=molecules)
+    with pytest.raises(ValueError, match="net charge.*background=True"):
+        pimc.ewald(charges, box=cell, units=None)
+    potential = pimc.ewald(charges, box=cell, units=None, molecules=molecules, background=True)
     energy, slope = energy_and_slope(potential, x)
     assert energy == pytest.approx(textbook(x, cell, charges, molecules), abs=1e-6 * count)
     way = 1e-5 * rng.normal(size=x.shape)

@@ -4,14 +4,16 @@ import subprocess
 import sys
 
 import numpy as np
+import pymc as pm
 import pytest
+from ase import Atoms
 from ase.calculators.genericfileio import BaseProfile
 from ase.calculators.mixing import SumCalculator
 
 import pimc_sampler as pimc
 from pimc_sampler.ring.variables import ring_of
 from tests.forces.test_calculators import Trap, briefly, failing_beyond, trap
-from tests.support import complaints
+from tests.support import complaints, refusal, warnings_of
 
 
 class ConvergenceError(Exception):
@@ -27,10 +29,20 @@ def test_a_failure_to_converge_is_a_rejection():
     idata = briefly(trap(failing_beyond(0.15)))
     assert idata.posterior["q"].values[..., 0].max() <= 0.15
     assert idata.sample_stats["failed_calculations"].sum() > 8
-    assert any("cuts off part" in text for text in complaints(idata, "K"))
+    assert "cuts off part" in refusal(idata, "K")
     assert not complaints(briefly(trap(failing_beyond(0.6))), "K")
     with pytest.raises(ValueError, match="fails at its start.*SCFError: no convergence"):
         briefly(trap(failing_beyond(-1)))
+
+
+@pytest.mark.long
+def test_the_error_holds_the_part_that_failures_cut_off():
+    with pm.Model() as model:
+        options = {"calculator": failing_beyond(0.1), "surrogate": False}
+        q = pimc.from_ase("q", Atoms("H"), temperature=300, n_beads=1, **options)
+        pimc.Observable("x", q, lambda x: x[0, 0])
+    result = warnings_of(pimc.thermal_average, briefly(model, draws=2000), "x")[0]
+    assert abs(result.mean) < 2 * result.error and "calculations that failed" in result.widenings
 
 
 def assert_fails_beyond_its_reach(calculator, reason):
@@ -65,12 +77,12 @@ def flagging(has_converged):
     return calculator
 
 
-def test_a_flag_like_vasps_is_a_failure_unless_it_is_always_down():
+def test_a_flag_like_vasps_is_a_failure():
     assert_fails_beyond_its_reach(flagging(lambda x: x[0] < 0.15), "not converged")
     wrapped = SumCalculator([flagging(lambda x: bool(x[0] < 0.15))])
     assert_fails_beyond_its_reach(wrapped, "not converged")
-    forces = ring_of(trap(flagging(lambda x: False))["q"]).forces
-    np.testing.assert_allclose(forces.calculate(np.full((2, 1, 3), 0.2))[0], 0.3)
+    with pytest.raises(ValueError, match="fails at its start.*not converged.*nelm"):
+        pimc.PMMLangevin(model=trap(flagging(lambda x: False)))
 
 
 def test_any_other_failure_ends_the_run_with_its_draws_kept(tmp_path):

@@ -131,7 +131,8 @@ def test_bad_input():
         (ValueError, "DrudeForce", drude, start, {}),
         (ValueError, "platform='TPU'", trap(), start, {"platform": "TPU"}),
         (ValueError, "properties='Speed'", trap(), start, {"properties": {"Speed": "high"}}),
-        (ValueError, "needs a periodic box", trap(), start, {"pressure": 1.0}),
+        (ValueError, "needs a periodic box", trap(), start, {"pressure": 1 * unit.bar}),
+        (ValueError, "pressure=1 has no unit", trap(), start, {"pressure": 1}),
     ):
         with pm.Model(), pytest.raises(error, match=message):
             pimc.from_openmm("q", system, positions, **SETTINGS | options)
@@ -180,7 +181,7 @@ def test_a_trap_with_workers_checkpoints_and_isotopes(tmp_path):
 def test_a_box_on_the_processor_resumes_exactly_in_workers(tmp_path):
     with pm.Model():
         start = BOHR * liquid_water.structure(16)
-        settings = {"n_beads": 2, "pressure": 0.06}
+        settings = {"n_beads": 2, "pressure": 1 * unit.bar}
         q = pimc.from_openmm("q", system_of(16), start, temperature=298, **settings)
         pimc.Pressure("P", q)
         step = pimc.PMMLangevin()

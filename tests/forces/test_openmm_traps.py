@@ -13,9 +13,10 @@ from pimc_sampler.ring.variables import ring_of
 from pimc_sampler.units import UNIT_SYSTEMS
 from tests.forces.test_openmm import SETTINGS, trap
 from tests.jit.harness import run_script
-from tests.support import complaints, sample, warnings_of
+from tests.support import refusal, sample, warnings_of
 
 THERMAL = 300 * UNIT_SYSTEMS["openmm"].boltzmann
+BAR = 1 * unit.bar
 
 
 def ring_from(system, positions, **options):
@@ -24,7 +25,12 @@ def ring_from(system, positions, **options):
 
 
 def heard(*arguments, **options):
-    return " ".join(warnings_of(ring_from, *arguments, **options)[1])
+    """The reason for which the ring is refused, if it is."""
+    try:
+        ring_from(*arguments, **options)
+    except ValueError as error:
+        return str(error)
+    return ""
 
 
 def waters(edge, **options):
@@ -47,11 +53,11 @@ def free_atoms(count, edge, *forces):
 
 
 def test_masses_that_were_moved_to_hydrogen():
-    for mass in (1.5, 2.0, 2.014, 3.024, 4.0):
+    for mass in (1.5, 2.0, 2.014, 3.0, 3.024, 4.0):
         assert "hydrogenMass" in heard(*waters(0.7, hydrogenMass=mass * unit.amu))
     system, positions = waters(0.7)
     assert not heard(system, positions)
-    for index, mass in enumerate([17.999, 2.014, 3.016, 13.003, 0.1134]):
+    for index, mass in enumerate([17.999, 2.014, 3.016, 13.003, 0.1134, 1.5, 12.011, 3.0, 3.0]):
         system.setParticleMass(index, mass)
     assert not heard(system, positions)
 
@@ -83,9 +89,9 @@ def test_the_box_of_a_state():
 
 def test_barostats():
     def with_barostat(force, **options):
-        return heard(*free_atoms(2, 3.0, force), **{"pressure": 0.06} | options)
+        return ring_from(*free_atoms(2, 3.0, force), **{"pressure": BAR} | options).barostat
 
-    assert not with_barostat(openmm.RPMDMonteCarloBarostat(1.0))
+    assert with_barostat(openmm.RPMDMonteCarloBarostat(1.0)) == "isotropic"
     with pytest.raises(ValueError, match="RPMDMonteCarloBarostat.*pressure=None"):
         with_barostat(openmm.RPMDMonteCarloBarostat(1.0), pressure=None)
     by_axis = openmm.MonteCarloAnisotropicBarostat
@@ -96,23 +102,43 @@ def test_barostats():
     ):
         with pytest.raises(ValueError, match="treats the axes differently"):
             with_barostat(force)
-    assert 'barostat="anisotropic"' in with_barostat(by_axis([1, 1, 1], 300))
-    assert not with_barostat(by_axis([1, 1, 1], 300), barostat="anisotropic")
+    assert with_barostat(by_axis([1, 1, 1], 300)) == "anisotropic"
+    assert with_barostat(openmm.MonteCarloFlexibleBarostat(1.0, 300)) == "flexible"
+    assert with_barostat(by_axis([1, 1, 1], 300), barostat="isotropic") == "isotropic"
 
 
-def test_restraints_under_pressure_are_named():
+def test_the_parameters_of_a_state():
+    system = openmm.System()
+    system.addParticle(1.0)
+    spring = openmm.CustomExternalForce("k * (x^2 + y^2 + z^2) / 2")
+    spring.addGlobalParameter("k", 1000.0)
+    spring.addParticle(0)
+    system.addForce(spring)
+    context = openmm.Context(system, openmm.VerletIntegrator(1))
+    context.setPositions([[0.1, 0, 0]])
+    context.setParameter("k", 100.0)
+    ring = ring_from(system, context.getState(getPositions=True, getParameters=True))
+    assert ring.forces.calculate(ring.first_bead[None])[0] == pytest.approx(0.5)
+    assert spring.getGlobalParameterDefaultValue(0) == 1000
+
+
+def test_restraints_under_pressure_are_refused():
     restraints = openmm.CustomExternalForce("1000*periodicdistance(x, y, z, 1, 1, 1)^2")
     for atom in range(4):
         restraints.addParticle(atom)
     system, positions = free_atoms(10, 3.0, restraints)
-    assert "position restraints" in heard(system, positions, pressure=THERMAL)
+    assert "position restraints" in heard(system, positions, pressure=BAR)
     assert not heard(system, positions)
 
 
 @pytest.mark.long
-def test_a_box_that_meets_its_cutoff_is_named():
+def test_a_box_that_meets_its_cutoff_is_refused():
     with pm.Model() as model:
-        settings = {"temperature": 300, "n_beads": 1, "pressure": THERMAL}
+        settings = {
+            "temperature": 300,
+            "n_beads": 1,
+            "pressure": THERMAL * unit.kilojoule_per_mole / unit.nanometer**3,
+        }
         q = pimc.from_openmm("q", *free_atoms(8, 2.3), **settings)
         pimc.Volume("V", q)
         pimc.Pressure("P", q)
@@ -121,9 +147,8 @@ def test_a_box_that_meets_its_cutoff_is_named():
         (pressure,) = model.replace_rvs_by_values([model["P"]])
         found = model.compile_fn(pressure, inputs=model.value_vars)(point)
     assert found == pytest.approx(THERMAL, rel=1e-3)
-    texts = complaints(sample(model, chains=2, draws=300, tune=100), "V")
-    assert any("twice the cutoff of 1 nm" in text for text in texts), texts
-    assert not any("smearing" in text for text in texts)
+    text = refusal(sample(model, chains=2, draws=300, tune=100), "V")
+    assert "twice the cutoff of 1 nm" in text and "smearing" not in text
 
 
 def test_arguments_with_units_and_of_the_wrong_form():

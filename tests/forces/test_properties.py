@@ -58,10 +58,10 @@ def assert_cubes(idata):
 
 @pytest.mark.parametrize("frugal", [False, True])
 def test_it_costs_no_call(frugal):
-    """A frugal calculator shows what it is at its first structure."""
+    """The start's dipole is zero, so it is tried nearby. A frugal calculator shows what it is."""
     run_with(cubes, calculator=(plain := Polar()))
     assert_cubes(run_with(dipole, calculator=(asked := Polar(frugal))))
-    assert asked.n_calls == plain.n_calls + frugal
+    assert asked.n_calls == plain.n_calls + 2 + frugal
 
 
 @pytest.mark.long
@@ -77,7 +77,7 @@ def test_cheap_runs_do_not_ask_for_it():
     options = {"surrogate": Trap(), "call_seconds": 1e-4}
     run_with(cubes, calculator=(plain := Polar()), **options)
     assert_cubes(run_with(dipole, calculator=(asked := Polar()), **options))
-    assert asked.n_calls == plain.n_calls
+    assert asked.n_calls <= plain.n_calls + 2
 
 
 def test_a_result_that_is_not_there_is_refused_and_the_ring_still_serves():

@@ -5,7 +5,7 @@ import pytest
 
 import pimc_sampler as pimc
 from pimc_models import harmonic, paper_1d, paper_2d, two_level
-from tests.support import assert_matches, assert_within, complaints, sample
+from tests.support import assert_matches, assert_within, complaints, refusal, sample
 
 PER_CM = 4.556335253e-6
 METHYL = {"temperature": 4, "units": "atomic", "mass": 1 / (2 * 5.3 * PER_CM), "period": 2 * np.pi}
@@ -23,20 +23,21 @@ def methyl(n_beads=64, **options):
 @pytest.mark.long
 @pytest.mark.exhaustive
 def test_the_methyl_rotor():
-    idata = sample(methyl(winding=True), draws=20_000)
+    idata = sample(methyl(), draws=20_000)
     assert_matches(idata, "E", 1.6716e-5, precision=0.006)
     assert not complaints(idata, "E")
 
 
 @pytest.mark.long
-def test_a_rotor_that_should_wind_is_warned():
-    model = methyl()
-    (text,) = complaints(sample(model), "E")
-    assert "winding=True" in text
-    unadjusted = sample(
-        model, pimc.NormalModeLangevin(step_size=2e4, n_steps=5, friction=1e-5, model=model)
-    )
-    assert any("winding=True" in text for text in complaints(unadjusted, "E"))
+def test_a_rotor_whose_data_come_to_make_it_wind_is_refused():
+    with pm.Model() as model:
+        height = pm.Data("height", 20.0)
+        q = pimc.RingPolymer(
+            "q", lambda x: height * (1 - pt.cos(x)), beta=8.0, n_beads=16, period=2 * np.pi
+        )
+        pimc.TotalEnergy("E", q)
+        pm.set_data({"height": 0.25})
+    assert "winding=True" in refusal(sample(model), "E")
 
 
 @pytest.mark.parametrize("system", [paper_1d, paper_2d, two_level])

@@ -30,6 +30,7 @@ def test_density_gradient_and_cyclic_symmetry(seed):
             mass=mass,
             bead_shape=shape,
             period=3.0,
+            winding=False,
         )
         pimc.Observable("x", q, lambda x: x)
     function = evaluator(model, [model.logp(), model.dlogp(), "x"])

@@ -7,13 +7,13 @@ import numpy as np
 import pymc as pm
 import pytest
 from ase import Atoms, units
+from ase.build import bulk
 from ase.calculators.emt import EMT
 from ase.constraints import FixAtoms, FixCartesian, FixScaled
 
 import pimc_sampler as pimc
 from pimc_sampler.analysis.arviz_compat import from_groups
 from pimc_sampler.ring.variables import ring_of
-from tests.support import warnings_of
 
 CIF = """data_hydride
 _cell_length_a 4.08
@@ -33,6 +33,14 @@ _atom_site_occupancy
 Pd1 Pd 0 0 0 1
 D1 D 0.5 0.5 0.5 {}
 """
+COPPER = bulk("Cu", cubic=True)
+PDB = """CRYST1    1.000    1.000    1.000  90.00  90.00  90.00 P 1           1
+HETATM    1  O   DOD A   1       0.000   0.000   0.000  1.00  0.00           O
+HETATM    2  D1  DOD A   1       0.957   0.000   0.000  1.00  0.00           H
+HETATM    3  D2  DOD A   1      -0.240   0.927   0.000  1.00  0.00           H
+HETATM    4  HD1 HIS A   2       3.000   3.000   3.000  1.00  0.00           H
+END
+"""
 
 
 def ring_from(atoms):
@@ -40,31 +48,62 @@ def ring_from(atoms):
         return ring_of(pimc.from_ase("q", atoms, temperature=300, n_beads=2, calculator=EMT()))
 
 
-def heard(atoms):
-    return " ".join(warnings_of(ring_from, atoms)[1])
+def read(text, kind="extxyz"):
+    return ase.io.read(io.StringIO(text), format=kind)
 
 
-@pytest.mark.parametrize("cell", ["CELL{abcABC}:", "CELL(abcABC):", "CELL[H]:"])
+def from_ipi(header, scale=1.0):
+    lines = [f"Cu {' '.join(map(str, x / scale))}" for x in COPPER.positions]
+    return read("\n".join(["4", f"# {header}", *lines, ""]))
+
+
+@pytest.mark.parametrize("unit", ["atomic_unit", "angstrom"])
 @pytest.mark.parametrize(
-    ("unit", "word"),
-    [("positions{atomic_unit}", "bohr"), ("", "bohr"), ("x_centroid{angstrom}", "")],
+    "cell",
+    [
+        "CELL{{abcABC}}: {0} {0} {0} 90 90 90",
+        "CELL(abcABC): {0} {0} {0} 90.0 90.0 90.0",
+        "CELL[H]: {0} 0 0 0 {0} 0 0 0 {0}",
+    ],
 )
-def test_a_file_of_ipis(cell, unit, word):
-    text = f"2\n# {cell} 20 20 20 90 90 90 Step: 0 Bead: 0 {unit}\nH 0 0 0\nH 0 0 1.4\n"
-    atoms = ase.io.read(io.StringIO(text), format="extxyz")
-    assert "has not read the cell" in heard(atoms) and ("bohr" in heard(atoms)) == bool(word)
-    atoms.positions *= units.Bohr
+def test_a_file_of_ipis_is_read_in_its_own_units_and_cell(cell, unit):
+    scale = units.Bohr if unit == "atomic_unit" else 1.0
+    header = f"{cell.format(3.61 / scale)} Step: 0 Bead: 0 positions{{{unit}}} cell{{{unit}}}"
+    ring = ring_from(atoms := from_ipi(header, scale))
+    energy = ring.forces.calculate(ring.first_bead[None])[0]
+    assert energy == pytest.approx(EMT().get_potential_energy(COPPER), abs=1e-6)
+    assert not atoms.pbc.any()
+
+
+@pytest.mark.parametrize(
+    ("header", "reason"),
+    [
+        ("CELL(abcABC): 7 7 7 90 90 90", "states no unit"),
+        ("CELL(abcABC): 7 7 9 90 90 90 positions{angstrom}", "only the distinct numbers"),
+        ("positions{atomic_unit}", "on top of each other"),
+    ],
+)
+def test_a_file_of_ipis_that_is_ambiguous_is_refused(header, reason):
+    with pytest.raises(ValueError, match=f"i-PI's.*{reason}"):
+        ring_from(atoms := from_ipi(header))
     atoms.info.clear()
-    assert not heard(atoms)
+    np.testing.assert_allclose(ring_from(atoms).first_bead, COPPER.positions)
 
 
-def test_sites_that_are_partly_filled():
-    whole, partial = (ase.io.read(io.StringIO(CIF.format(x)), format="cif") for x in (1.0, 0.6))
-    assert not heard(whole) and "occupancy 0.6" in heard(partial)
+def test_a_pdb_file_has_its_deuterium_and_no_placeholder_cell():
+    ring = ring_from(read(PDB, "proteindatabank"))
+    assert ring.cell is None
+    np.testing.assert_allclose(ring.springs.mass[:, 0], [15.999, 2.0141, 2.0141, 1.008], atol=1e-4)
+
+
+def test_sites_that_are_partly_filled_are_refused():
     molecule = Atoms("H2", [[0, 0, 0], [0, 0, 0.74]])
-    for occupancy, is_named in (([0.0, 0.0], False), ([1.0, 0.5], True)):
-        molecule.arrays["occupancy"] = np.array(occupancy)
-        assert ("occupancy 0.5" in heard(molecule)) == is_named
+    molecule.arrays["occupancy"] = np.zeros(2)
+    assert ring_from(molecule) and ring_from(read(CIF.format(1.0), "cif"))
+    molecule.arrays["occupancy"] = np.array([1.0, 0.6])
+    for atoms in (molecule, read(CIF.format(0.6), "cif")):
+        with pytest.raises(ValueError, match="occupancy 0.6"):
+            ring_from(atoms)
 
 
 def test_an_atom_that_is_held_on_all_axes_is_fixed():
@@ -88,7 +127,10 @@ def test_frames_of_all_chains_carry_their_rings_energies(tmp_path):
         pimc.KineticEnergy("K", q)
         pimc.KineticEnergy("each", q, per_atom=True)
         idata = pimc.run(pimc.PMMLangevin(), draws=3, tune=0, chains=2, cores=1, progressbar=False)
+    atoms.info["REF_energy"] = -3.0
+    atoms.arrays["REF_forces"] = np.ones((2, 3))
     frames = pimc.to_ase(idata, "q", atoms, chain=None, draws=None)
+    assert set(frames[0].arrays) == {"numbers", "positions"} and "REF_energy" in atoms.info
     ase.io.write(tmp_path / "rings.extxyz", frames)
     *_, first, second = frames = ase.io.read(tmp_path / "rings.extxyz", ":")
     assert len(frames) == 12 and second.calc is None

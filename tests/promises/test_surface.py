@@ -8,6 +8,13 @@ import pytest
 
 from tests.promises import surface
 
+# Each is in the changelog. The old default may still be given.
+NEW_DEFAULTS = {
+    ("RingPolymer", "winding"): "None",
+    ("MultiLevelRingPolymer", "winding"): "None",
+    ("from_openmm", "barostat"): "None",
+}
+
 
 @pytest.fixture(params=sorted(Path(__file__).parent.glob("*.json")), ids=lambda path: path.stem)
 def released(request):
@@ -40,7 +47,9 @@ def test_the_check_of_signatures_tells_additions_from_breaks():
 def test_signatures_constants_errors_and_fields(released):
     now = surface.calls()
     for name, old in released["signatures"].items():
-        assert takes_old_calls(old, now["signatures"][name]), name
+        new = now["signatures"][name]
+        old = [[*x[:2], NEW_DEFAULTS.get((name, x[0]), x[2])] for x in old]
+        assert takes_old_calls(old, new), name
     assert released["constants"].items() <= now["constants"].items()
     for name, bases in released["errors"].items():
         assert set(bases) <= set(now["errors"][name])

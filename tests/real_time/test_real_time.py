@@ -163,12 +163,11 @@ def test_openmm_with_a_fixed_atom():
 
 
 @pytest.mark.long
-def test_trajectories_that_meet_a_failed_calculation_are_warned_of():
+def test_trajectories_that_meet_a_failed_calculation_are_refused():
     frail = Trap(lambda x, energy: {"energy": np.nan} if x[0] > 0.22 else {})
     options = {"times": [30.0], "error": 0.3, "tune": 100}
-    result, text = complaints(pimc.time_correlation, trapped(frail), lambda x: x[0, 1], **options)
-    assert "of the trajectories met a calculation that failed" in text
-    assert_near(result, 600 * units.kB / 5 * np.cos(TRAP * 30))
+    with pytest.raises(ValueError, match="calculation (that )?failed"):
+        complaints(pimc.time_correlation, trapped(frail), lambda x: x[0, 1], **options)
 
 
 @pytest.mark.long
@@ -184,9 +183,10 @@ def test_the_correction_for_a_box_is_added_only_if_asked_for():
 
 
 @pytest.mark.long
-def test_a_dipole_that_jumps_is_warned_of():
+def test_a_dipole_that_jumps_is_refused():
     options = {"resolution": 0.2, "error": 0.3, "dipole": lambda x: x - 2 * pt.round(x / 2)}
-    assert "the dipole jumps" in complaints(pimc.vibrational_spectrum, oscillator(), **options)[1]
+    with pytest.raises(ValueError, match="the dipole jumps"):
+        complaints(pimc.vibrational_spectrum, oscillator(), **options)
 
 
 @pytest.mark.long
@@ -208,10 +208,10 @@ def test_water_is_not_fooled_by_the_shoulder_of_its_slope():
 
 @pytest.mark.long
 @pytest.mark.parametrize("potential", [lambda x: x**4, lambda x: -pt.cos(x)], ids=["bound", "free"])
-def test_a_displacement_that_never_grows_linearly_is_warned_of(potential):
+def test_a_displacement_that_never_grows_linearly_gives_no_number(potential):
     q = ring(potential, period=2 * np.pi)
     result, text = complaints(pimc.diffusion_constant, q, max_time=2000)
-    assert "does not grow linearly" in text and not result.reached
+    assert "does not grow linearly" in text and np.isnan(result.mean)
 
 
 @pytest.mark.long

@@ -23,8 +23,8 @@ from tests.support import (
     evaluator,
     expecting,
     linear_coupling,
+    refusal,
     sample,
-    warnings_of,
 )
 
 
@@ -90,7 +90,7 @@ def test_a_stiff_tether_has_exact_averages_and_bead_errors_and_no_false_warning(
         assert_matches(idata, name, exact[name], precision=0.005)
         assert_bead_error(idata, name, share * gap)
         assert complaints(idata, name) == []
-    assert "term on its centroid" in "".join(warnings_of(pimc.heat_capacity, idata)[1])
+    assert "term on its centroid" in refusal(idata, None, pimc.heat_capacity)
 
 
 @pytest.mark.exhaustive

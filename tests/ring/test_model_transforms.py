@@ -91,5 +91,5 @@ def test_an_isotope_effect_reads_the_data_of_the_model_that_it_is_given():
 
     found = warnings_of(pimc.isotope_effect, model["q"], 2.0, model=model, **options)[0]
     assert abs(found.mean - (log_z(4, 2) - log_z(4, 1))) < 4 * found.error + 1e-4
-    heard = warnings_of(pimc.isotope_effect, model["q"], 1.0, **options)[1]
-    assert "Pass model=" in "".join(heard)
+    with pytest.raises(ValueError, match="Pass that model as model="):
+        pimc.isotope_effect(model["q"], 2.0, **options)

@@ -14,6 +14,7 @@ from tests.support import (
     average,
     complaints,
     expecting,
+    refusal,
     sample,
     warnings_of,
 )
@@ -82,35 +83,43 @@ def test_a_radial_coordinate():
 
 @pytest.mark.long
 @expecting(DIVERGENT, WALL)
-def test_a_box_written_by_hand_warns_by_name():
+def test_a_box_written_by_hand_takes_the_primitive_estimator():
     box = lambda x: pt.switch(abs(x) < 1, 0, np.inf)  # noqa: E731
     idata = sample(energies(box, beta=1.0, n_beads=32), draws=10_000)
-    assert any("'E' may be wrong" in text and "bounds=" in text for text in complaints(idata, "E"))
+    assert_matches(idata, "E", 1.0466, precision=0.1)
     divergences, text = complaints(idata, "x2")
-    assert "divergent" in divergences and "wall" in text and "check on beads" in text
+    assert "divergent" in divergences and "wall" in text and "bounds=" in text
     assert_matches(idata, "primitive", 1.0466, precision=0.1)
     assert idata.sample_stats["step_size"].min() > 0.05
 
 
 @pytest.mark.long
 @expecting(WALL)
-def test_a_jump_warns_by_name():
+def test_a_jump_takes_the_primitive_estimator():
     model = energies(lambda x: x**2 / 2 + 3 * (abs(x) > 0.5), beta=4.0, n_beads=64)
     idata = sample(model, draws=5000)
-    assert any("'E' may be wrong" in text for text in complaints(idata, "E"))
-    assert any("may be wrong" in text for text in warnings_of(pimc.heat_capacity, idata, "E")[1])
-    assert not any("may be wrong" in text for text in complaints(idata, "primitive"))
+    assert_within(average(idata, "E"), 1.44, bias=0.005)
+    assert warnings_of(pimc.heat_capacity, idata, "E")[0].method == "primitive estimator"
     assert_within(average(idata, "primitive"), 1.44, bias=0.005)
     assert idata.sample_stats["step_size"].min() > 0.05
     with model:
         other = sample(model, pimc.NormalModeLangevin(step_size=0.1), tune=10, draws=50)
-    assert any("may have a wall or a jump" in text for text in complaints(other, "E"))
+    assert warnings_of(pimc.thermal_average, other, "E")[0].method == "primitive estimator"
 
 
 @pytest.mark.long
 def test_a_switch_without_a_jump_is_quiet():
     potential = lambda x: pt.switch(x > 0, x**2, x**2 / 4)  # noqa: E731
-    assert not complaints(sample(energies(potential, beta=2.0, n_beads=32)), "E")
+    result = pimc.thermal_average(sample(energies(potential, beta=2.0, n_beads=32)), "E")
+    assert (
+        result.method != "primitive estimator" and max(result.widenings.values(), default=1) < 1.1
+    )
+
+
+@pytest.mark.long
+def test_a_wall_that_no_graph_shows_refuses_the_virial():
+    model = energies(lambda x: x**2 / 2 + 1e-3 * pt.sqrt(x), beta=4.0, n_beads=16, initval=1.0)
+    assert 'estimator="primitive"' in refusal(sample(model), "E")
 
 
 @pytest.mark.parametrize(

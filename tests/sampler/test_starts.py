@@ -10,7 +10,7 @@ from ase import Atoms
 from ase.calculators.calculator import Calculator
 
 import pimc_sampler as pimc
-from tests.support import average, complaints, sample
+from tests.support import average, refusal, sample
 
 
 def silicate(x):
@@ -56,7 +56,7 @@ def test_a_potential_without_a_floor_is_named(options):
             initval=[1.0, 0, 0],
         )
         pimc.TotalEnergy("E", q)
-    (text,) = complaints(sample(model, pimc.PMMLangevin(model=model, **options), chains=2), "E")
+    text = refusal(sample(model, pimc.PMMLangevin(model=model, **options), chains=2), "E")
     assert "no floor" in text and "tune" not in text
 
 

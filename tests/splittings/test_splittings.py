@@ -171,9 +171,11 @@ def test_a_ring_too_cold_to_see_the_upper_level_is_warned_of():
 @pytest.mark.long
 def test_wells_that_are_left_out_or_unequal_are_warned_of():
     methyl = CASES["a methyl rotor"].ring(initval=2.0)
-    assert "3 equally deep wells" in splitting(methyl, error=0.2).warnings[0]
+    with pytest.raises(ValueError, match="3 equally deep wells"):
+        splitting(methyl, error=0.2)
     tilted = ring(lambda x: CASES[DEEP].potential(x) + 1e-6 * x, 256, beta=60.0)
-    assert "differ in depth by 1" in splitting(tilted, error=0.2).warnings[0]
+    with pytest.raises(ValueError, match="differ in depth by 1"):
+        splitting(tilted, error=0.2)
 
 
 @pytest.mark.long

@@ -56,9 +56,9 @@ def test_small_steps_give_the_finite_n_value(name):
 )
 @expecting(FEW_BEADS)
 @expecting("Paths that wind")
-def test_a_step_that_heats_the_ring_without_blowing_up_is_flagged(make, step_size):
+def test_a_step_that_heats_the_ring_without_blowing_up_is_refused(make, step_size):
     idata = run_for(paper_1d.build(32), make, step_size, draws=300)
-    with pytest.warns(pimc.AccuracyWarning, match="step_size is too long"):
+    with pytest.raises(ValueError, match="step_size is too long"):
         pimc.thermal_average(idata, "A")
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from pimc_sampler import _names
 from pimc_sampler.analysis.estimates import ThermalAverage
 from pimc_sampler.analysis.trace import RingRecord, Trace
-from pimc_sampler.diagnostics.check import Check, Finding, Series
+from pimc_sampler.diagnostics.check import Check, Finding, Series, Severity
 from pimc_sampler.methods.wells.visits import wells_of
 from pimc_sampler.periodic import nearest_image
 from pimc_sampler.thresholds import LEAST_FIRST_END, LEAST_OPEN_PATHS, NEGLIGIBLE_END
@@ -24,10 +24,10 @@ def _about_opened_paths(trace: Trace, name: str) -> list[Finding]:
     ends = np.concatenate([[1.0], weights.mean(axis=0)])
     if ends[1] < LEAST_FIRST_END:
         text = (
-            f"{name!r} is broader than its grid foresaw, so it may be wrong. Start the ring in its "
-            "well, or give momenta= that reach further."
+            f"{name!r} is broader than its grid foresaw, so it would be wrong. Start the ring in "
+            "its well, or give momenta= that reach further."
         )
-        return [Finding(text)]
+        return [Finding(text, Severity.FATAL)]
     with np.errstate(all="ignore"):
         is_noisy = weights.sum(axis=0) ** 2 < LEAST_OPEN_PATHS * np.sum(weights**2, axis=0)
     # What N(u) still was where the draws lose track of it bounds what they miss.

@@ -105,6 +105,11 @@ class CellShape(Check):
         return [finding for finding in findings if finding]
 
 
+def is_held_strained(trace: Trace) -> bool:
+    """Tell whether a cell of fixed shape keeps a solid from the pressure's own stress."""
+    return any(_about_held_shape(trace, name) for name in trace.stems(_SHEAR))
+
+
 def _flows(trace: Trace, name: str) -> bool:
     return bool(np.any(trace.stats[name + _TRAVEL].values >= thresholds.FLOWING))
 
@@ -158,4 +163,4 @@ def _about_held_shape(trace: Trace, name: str) -> Finding | None:
         f"{error:.1g} from the pressure, or {size * compliance:.1%} of the bulk modulus. The cell "
         'keeps its shape, and so holds the solid strained. Use barostat="flexible".'
     )
-    return Finding(text, Severity.NOTICE)
+    return Finding(text, Severity.REMARK)

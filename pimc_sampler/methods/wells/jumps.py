@@ -201,6 +201,6 @@ class WellJumps(ChainMove):
         out = np.empty(len(draws.log), np.int64)
         springs = self.ring.springs
         scale = springs.n_beads**-0.5
-        oscillators = self._wells, self._depths, springs.beta
-        kernels.nearest_wells(draws.modes, scale, *oscillators, self._room, out)
+        table = kernels.Oscillators(self._wells, self._depths, self._room, float(springs.beta))
+        kernels.nearest_wells(draws.modes, scale, table, out)
         return out

@@ -1,7 +1,7 @@
 """Which well a point belongs to, and a jump to another. See `sampler.compiled_moves`."""
 
 import math
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from numba import carray
@@ -25,6 +25,15 @@ class Depth(Struct):
 
     height: float
     log_volume: float
+
+
+class Oscillators(NamedTuple):
+    """The oscillators that stand for the wells, with room to work in."""
+
+    wells: Floats3
+    depths: Annotated[np.ndarray, Depth, 1]
+    room: Floats2
+    beta: float
 
 
 class JumpTally(Struct):
@@ -73,12 +82,10 @@ def _nearest_image(offset: float, period: float) -> float:
 def _well_of(
     point: np.ndarray,
     scale: float,
-    wells: np.ndarray,
-    depths: np.ndarray,
-    beta: float,
-    room: np.ndarray,
+    table: Oscillators,
 ) -> int:
     """Find a point's well. Heights count, or a wide shelf would claim the narrow wells below it."""
+    wells, depths, room, beta = table
     width = wells.shape[2]
     best = 0
     least = math.inf
@@ -103,15 +110,12 @@ def _well_of(
 def nearest_wells(
     modes: Floats2,
     scale: float,
-    wells: Floats3,
-    depths: Annotated[np.ndarray, Depth, 1],
-    beta: float,
-    room: Floats2,
+    table: Oscillators,
     out: Integers,
 ) -> None:
     """For the centroids, which are the first of each row of `modes`, times `scale`."""
     for draw in range(len(modes)):
-        out[draw] = _well_of(modes[draw], scale, wells, depths, beta, room)
+        out[draw] = _well_of(modes[draw], scale, table)
 
 
 @in_place
@@ -147,16 +151,15 @@ def _reflect(room: np.ndarray) -> None:
 @in_place
 def _carry(
     jumper: Jumper,
-    wells: np.ndarray,
-    depths: np.ndarray,
+    table: Oscillators,
     eigenvalues: np.ndarray,
-    room: np.ndarray,
     modes: np.ndarray,
     out: np.ndarray,
     mirror: bool,
 ) -> bool:
     """Map one well's oscillator on the other's. Tell whether the way back would be the same."""
     # With `mirror` the ring is also reflected in the plane between the two wells.
+    wells, _, room, _ = table
     root = math.sqrt(jumper.n_beads)
     y = room[_MODE]
     here = wells[jumper.old]
@@ -184,7 +187,7 @@ def _carry(
             out[k, c] = y[c] if k else out[0, c] + root * y[c]
             if not k and abs(y[c]) >= here[PERIOD, c] / 2:
                 return False
-        if not k and _well_of(out[0], 1 / root, wells, depths, jumper.beta, room) != jumper.new:
+        if not k and _well_of(out[0], 1 / root, table) != jumper.new:
             return False
     return True
 
@@ -225,7 +228,8 @@ def jump(modes_at: int, proposal_at: int, jumper_at: int) -> int:
     wells = carray(as_pointer(jumper.wells_at), shape, np.float64)
     depths = carray(as_pointer(jumper.depths_at), jumper.n_wells, _DEPTH)
     room = carray(as_pointer(jumper.room_at), (N_ROOMS, jumper.width), np.float64)
-    old = _well_of(modes[0], jumper.n_beads**-0.5, wells, depths, jumper.beta, room)
+    table = Oscillators(wells, depths, room, jumper.beta)
+    old = _well_of(modes[0], jumper.n_beads**-0.5, table)
     new = 0
     left = slate.uniforms[1]
     while new < jumper.n_wells and left > routes[old, new].odds:
@@ -239,5 +243,4 @@ def jump(modes_at: int, proposal_at: int, jumper_at: int) -> int:
     slate.log_odds = math.log(routes[new, old].odds / routes[old, new].odds)
     eigenvalues = carray(as_pointer(jumper.eigenvalues_at), jumper.n_beads, np.float64)
     mirror = slate.uniforms[2] < 0.5
-    is_carried = _carry(jumper, wells, depths, eigenvalues, room, modes, out, mirror)
-    return PROPOSED if is_carried else REFUSED
+    return PROPOSED if _carry(jumper, table, eigenvalues, modes, out, mirror) else REFUSED
