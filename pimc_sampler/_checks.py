@@ -12,7 +12,7 @@ import numpy as np
 
 
 class AccuracyWarning(UserWarning):
-    """A number may be further from the truth than its error bar says."""
+    """A result needs more draws or more beads before its error bar can be trusted."""
 
 
 def show(value: Any) -> str:

@@ -46,7 +46,7 @@ class PMMLangevin(BaoabStep):
     target_accept
         The acceptance rate that warm-up aims for. It is higher if the longest useful step allows.
     find_wells
-        For a PyTensor potential of up to six coordinates, warm-up looks for other wells, and the
+        For a PyTensor potential of up to 600 coordinates, warm-up looks for other wells, and the
         chain jumps between them. False keeps it in the basin where it starts.
     replicas
         Each chain runs this many copies of the ring in ever weaker potentials, which trade places.
