@@ -109,9 +109,10 @@ class BeadCount(Check):
     @classmethod
     def about_average(cls, trace: Trace, series: Series, average: ThermalAverage) -> list[Finding]:
         """A heat capacity needs more beads than an energy, even where it has no bead error."""
-        unknown = trace.rings if average.bead_error is None and not is_classical(trace) else []
-        for ring in (x for x in unknown if x.error_powers[0] <= 2):
-            frequency = series.is_heat_capacity and sampled_frequency(trace, ring)
+        if not series.is_heat_capacity or average.bead_error is not None or is_classical(trace):
+            return []
+        for ring in (x for x in trace.rings if x.error_powers[0] <= 2):
+            frequency = sampled_frequency(trace, ring)
             error = _heat_error(ring, frequency) if frequency else 0.0
             if error > max(average.mcse, HEAT_ERROR):
                 text = (

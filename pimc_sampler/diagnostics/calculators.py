@@ -113,7 +113,8 @@ def with_noise(trace: Trace, series: Series, average: ThermalAverage) -> Thermal
         # Chains also linger where the energy is low by chance.
         bias += (beta * noise) ** 2 / ring.springs.n_beads
         is_energy = trace.unit(series.estimator) in ring.units[:1] and not series.is_heat_capacity
-        scale = 1 / beta if is_energy else series.values.std(axis=(0, 1))
+        spread = series.values.std(axis=(0, 1))
+        scale = (spread > 0) / beta if is_energy else spread
         average = with_added_variance(average, (bias * scale) ** 2)
     return average
 

@@ -89,7 +89,7 @@ def test_there_is_none_where_the_formula_does_not_hold():
         pimc.Observable("q2", path, lambda x: x**2)
     for model, name in ((tilted, "q2"), (smooth, "q2"), (paper_1d.build(32, "suzuki_chin"), "A")):
         result = average(sample(model, draws=100, tune=100), name)
-        assert result.bead_error is None and "bead error" not in str(result)
+        assert result.bead_error is None and "bead error not estimated" in str(result)
 
 
 @pytest.mark.long

@@ -208,14 +208,12 @@ def trapped(function, n_beads):
 
 
 @pytest.mark.long
-@expecting("The forces and the energy")
 def test_a_calculator_gains_only_while_its_forces_explain_its_energy():
     sound = trapped(lambda x: (2.5 * np.sum(x**2), -5 * x), 2)
     assert_matches(sound, "A", trap_kinetic_energy(2))
     assert average(sound, "A").gain > 100
-    short = trapped(lambda x: (2.5 * np.sum(x**2), -4.5 * x), 2)
-    assert_matches(short, "A", trap_kinetic_energy(2))
-    assert_plain(short)
+    with pytest.raises(ValueError, match="forces fail to explain 10%"):
+        trapped(lambda x: (2.5 * np.sum(x**2), -4.5 * x), 2)
     assert_plain(trapped(lambda x: (2.5 * np.sum(x**2) + 0.02 * (x[0, 0] > 0.1), -5 * x), 2))
 
 

@@ -13,7 +13,7 @@ from pimc_models import neon
 from pimc_sampler.analysis.arviz_compat import from_groups
 from pimc_sampler.analysis.trace import Trace
 from pimc_sampler.diagnostics.slow_motions.check import motions_of
-from tests.support import RELAXING, average, complaints, expecting
+from tests.support import RELAXING, assert_within, average, complaints, expecting
 
 CALL = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False, "keep_beads": False}
 
@@ -42,10 +42,13 @@ def test_a_slow_part_beneath_fast_noise_is_in_the_error_bar():
 
 
 @pytest.mark.long
-def test_atoms_that_still_hop_are_named():
+def test_atoms_that_seldom_hop_are_moved_or_else_named():
     case = many_atoms.Case("hopping atoms", {"barrier": 10.0, "tilt": 0.5})
-    assert many_atoms.exact_averages(case)["V"] == pytest.approx(21.72, abs=0.01)
-    assert is_relaxing(pimc.run(many_atoms.step_for(case), **CALL), "V")
+    assert (exact := many_atoms.exact_averages(case)["V"]) == pytest.approx(21.72, abs=0.01)
+    step = many_atoms.step_for(case)
+    assert_within(average(pimc.run(step, **CALL), "V"), exact)
+    alone = pimc.PMMLangevin(find_wells=False, model=step.description.model)
+    assert is_relaxing(pimc.run(alone, **CALL), "V")
 
 
 @pytest.mark.long

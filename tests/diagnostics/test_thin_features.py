@@ -46,10 +46,19 @@ def test_a_thin_wall_or_ledge_gives_the_right_mean(stepped, height, place, width
 
 
 @pytest.mark.long
-def test_the_virial_gives_way_at_a_thin_wall(stepped):
+def test_the_kinetic_energy_holds_at_a_thin_wall(stepped):
+    def log_z(mass):
+        x = np.linspace(-6, 1, 1400, endpoint=False) + 0.0025
+        links = np.sqrt(mass) * np.exp(
+            -4 * mass * (x - x[:, None]) ** 2 - (x**2 + x[:, None] ** 2) / 32
+        )
+        return np.log(np.sum(np.linalg.eigvalsh(links) ** 8))
+
+    exact = (log_z(1.001) - log_z(0.999)) / 0.002
     pm.set_data({"height": 20.0, "place": 1.0, "width": 1e-4}, model=stepped[0])
-    (idata,) = runs_of(*stepped, 1)
-    assert warnings_of(pimc.thermal_average, idata, "K")[0].method == "primitive estimator"
+    for idata in runs_of(*stepped, 4, draws=10_000):
+        result = warnings_of(pimc.thermal_average, idata, "K")[0]
+        assert abs(result.mean - exact) < 4 * result.mcse < 0.15
 
 
 def test_a_thick_wall_keeps_its_gain(stepped):

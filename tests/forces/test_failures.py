@@ -13,7 +13,7 @@ from ase.calculators.mixing import SumCalculator
 import pimc_sampler as pimc
 from pimc_sampler.ring.variables import ring_of
 from tests.forces.test_calculators import Trap, briefly, failing_beyond, trap
-from tests.support import complaints, refusal, warnings_of
+from tests.support import FEW_BEADS, complaints, expecting, refusal, warnings_of
 
 
 class ConvergenceError(Exception):
@@ -25,6 +25,7 @@ class KohnShamError(ConvergenceError):
 
 
 @pytest.mark.long
+@expecting(FEW_BEADS)
 def test_a_failure_to_converge_is_a_rejection():
     idata = briefly(trap(failing_beyond(0.15)))
     assert idata.posterior["q"].values[..., 0].max() <= 0.15

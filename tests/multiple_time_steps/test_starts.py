@@ -12,7 +12,16 @@ from pimc_models import liquid_water, neon
 from pimc_sampler.methods.pressure.step import VolumeStep
 from tests.multiple_time_steps.systems import trapped_atoms
 from tests.runs.harness import CALL, assert_same_draws
-from tests.support import FEW_SAMPLES, RELAXING, average, complaints, evaluator, expecting, sample
+from tests.support import (
+    DISAGREEING,
+    FEW_SAMPLES,
+    RELAXING,
+    average,
+    complaints,
+    evaluator,
+    expecting,
+    sample,
+)
 
 pytestmark = pytest.mark.long
 
@@ -29,7 +38,7 @@ def waters_at(oxygens):
     return topology, (np.array(oxygens)[:, None] + shape).reshape(-1, 3)
 
 
-@expecting(RELAXING, FEW_SAMPLES)
+@expecting(RELAXING, FEW_SAMPLES, DISAGREEING)
 def test_a_clash_is_relaxed():
     oxygens = 0.3 * np.indices((2, 2, 2)).reshape(3, -1).T
     oxygens[1, 2] = 0.18

@@ -1,8 +1,10 @@
 """All that one biased run says of a profile."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.special import softmax
 
 from pimc_sampler.analysis.estimates import effective_size, least_participation, participation_ratio
 from pimc_sampler.analysis.jackknife import Blocks, Jackknife
@@ -92,15 +94,35 @@ class Fits:
         """`Blocks.totals` of a weighted series, as if each place had had its due of the draws."""
         if not self.uses_forces:
             return self.blocks.totals_of(series)
+        totals = self.blocks.totals(partial(self._by_place, series))
+        return (np.exp(self._excess.values)[:, None] @ totals)[:, 0]
+
+    def _by_place(self, series: np.ndarray, rows: slice) -> np.ndarray:
+        """Sum some rows of a series at each of the grid's points."""
         points = self.grid.points
-        nearest = np.rint(np.interp(self.places, points, np.arange(len(points)))).astype(int)
+        nearest = np.rint(np.interp(self.places[rows], points, np.arange(len(points)))).astype(int)
+        sums = np.zeros((len(points), series.shape[1]))
+        np.add.at(sums, nearest, series[rows])
+        return sums
 
-        def by_place(rows: slice) -> np.ndarray:
-            sums = np.zeros((len(points), series.shape[1]))
-            np.add.at(sums, nearest[rows], series[rows])
-            return sums
+    def left_by_reweighting(self, name: str) -> np.ndarray:
+        """Give the shift in an average from places that still have more or less than their due.
 
-        return (np.exp(self._excess.values)[:, None] @ self.blocks.totals(by_place))[:, 0]
+        A smooth fit leaves that to second order in the noise, where a jackknife is unreliable.
+        """
+        shape = self.trace.values(name).shape[2:]
+        if not self.uses_forces:
+            return np.zeros(shape)
+        series = np.hstack([self.weighted(bias.WEIGHT), self._series(name + bias.WEIGHTED)])
+        # The end points also hold the draws beyond them.
+        sums = (np.exp(self._excess.mean)[:, None] * self._by_place(series, slice(None)))[1:-1]
+        local = gaussian_filter1d(sums, len(sums) / N_BASIS, axis=0)
+        is_seen = local[:, 0] > 0
+        due = softmax(-self.centroid.values.mean[1:-1][is_seen])
+        shares = sums[is_seen, 0] / sums[is_seen, 0].sum()
+        return np.nan_to_num((shares - due) @ (local[is_seen, 1:] / local[is_seen, :1])).reshape(
+            shape
+        )
 
     def weighted(self, suffix: str) -> np.ndarray:
         return self._series(self.ring.name + suffix)

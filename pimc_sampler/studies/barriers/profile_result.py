@@ -181,7 +181,8 @@ class Profile(StudyResult):
         found = fits.average(source)
         values = fits.influence(source, found.mean)
         average = estimate(name, values, unit=trace.unit(name))
-        average = replace(average, mean=plain_number(found.mean), mcse=plain_number(found.error))
+        mcse = np.hypot(found.error, fits.left_by_reweighting(source))
+        average = replace(average, mean=plain_number(found.mean), mcse=plain_number(mcse))
         average = replace(average, ensemble=trace.ensemble, labels=trace.labels(name))
         for finding in MissedVirial.about_average(trace, Series(name, values), average):
             raise ValueError(finding.text)
