@@ -101,9 +101,9 @@ def tuned_normal_modes(
                 keep_beads=False,
                 progressbar=False,
             )
-        except pimc.UnstableStepError:
+            average = quietly_averaged(idata, name)
+        except (pimc.UnstableStepError, ValueError):  # it blows up, or heats the ring
             continue
-        average = quietly_averaged(idata, name)
         if abs(average.mean - exact) < average.mcse * np.sqrt(longer):
             bias = (
                 f"{100 * (average.mean / exact - 1):+.1f} ± {100 * abs(average.mcse / exact):.1f}%"

@@ -15,6 +15,8 @@ from examples.benchmarks import cold_wells, hard_potentials, many_atoms
 from examples.benchmarks.hard_potentials import FAMILIES, Case, exact_averages, random_case
 from examples.pages import table
 
+_COUNTS = ("warned averages beyond 5 errors", "refused averages")
+
 
 @cache
 def _step_for(n_axes: int, n_beads: int) -> tuple[pm.Model, Any]:
@@ -58,7 +60,11 @@ def judged(idata: Any, exact: dict[str, float]) -> Iterator[dict[str, Any]]:
     for name, value in exact.items():
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            average = pimc.thermal_average(idata, name)
+            try:
+                average = pimc.thermal_average(idata, name)
+            except ValueError as refusal:
+                yield {"name": name, "warned": True, "excused": True, "warnings": [str(refusal)]}
+                continue
         texts = [str(x.message) for x in caught if x.category is pimc.AccuracyWarning]
         yield {
             "name": name,
@@ -92,6 +98,8 @@ def summary(rows: pd.DataFrame) -> dict[str, float]:
     return {
         "runs": len(worst),
         "worst": worst.max(),
+        "warned, beyond 5": (rows[rows["excused"]]["score"].abs() > 5).sum(),
+        "refused": rows["score"].isna().sum(),
         "beyond 3.5": (worst > 3.5).mean(),
         "quiet": 1 - rows["warned"][is_position].mean(),
         "quiet K": 1 - rows["warned"][~is_position].mean(),
@@ -106,10 +114,18 @@ def honesty(n_potentials: int, n_runs: int) -> str:
     for half, families in FAMILIES.items():
         parts = {family: rows[rows["family"] == family] for family in families}
         for label, part in (parts | {f"**{half} half**": rows[rows["half"] == half]}).items():
-            runs, worst, beyond, quiet, quiet_k, gain = summary(part).values()
+            runs, worst, *counts, beyond, quiet, quiet_k, gain = summary(part).values()
             shares = (f"{100 * x:.0f}" for x in (quiet, quiet_k))
             lines.append(
-                [label, runs, f"{worst:.1f}", f"{100 * beyond:.1f}", *shares, f"{gain:.3g}"]
+                [
+                    label,
+                    runs,
+                    f"{worst:.1f}",
+                    f"{100 * beyond:.1f}",
+                    *shares,
+                    f"{gain:.3g}",
+                    *counts,
+                ]
             )
     header = [
         "family",
@@ -119,7 +135,7 @@ def honesty(n_potentials: int, n_runs: int) -> str:
         "u, u² quiet / %",
         "K quiet / %",
     ]
-    return table([*header, "median gain"], lines)
+    return table([*header, "median gain", *_COUNTS], lines)
 
 
 def slow_sweep(numbers: Iterable[int]) -> pd.DataFrame:
@@ -147,10 +163,11 @@ def slow_honesty(rows: pd.DataFrame) -> str:
     lines = []
     parts = [*rows.groupby(["run", "group"], sort=False), (("both", "**all**"), rows)]
     for (length, group), part in sorted(parts, key=lambda x: "dsb".index(x[0][0][0])):
-        runs, worst, beyond, *_ = summary(part).values()
+        runs, worst, warned, refused, beyond, *_ = summary(part).values()
         quiet = 1 - part.groupby(["family", "number", "run"])["excused"].any().mean()
         shares = f"{100 * beyond:.1f}", f"{100 * quiet:.0f}"
-        lines.append([group, length, runs, f"{worst:.1f}", *shares])
+        lines.append([group, length, runs, f"{worst:.1f}", *shares, warned, refused])
     return table(
-        ["family", "length", "runs", "worst / errors", "beyond 3.5 / %", "quiet / %"], lines
+        ["family", "length", "runs", "worst / errors", "beyond 3.5 / %", "quiet / %", *_COUNTS],
+        lines,
     )
