@@ -2,27 +2,40 @@
 
 from collections.abc import Callable
 from copy import copy
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
 from pytensor.graph.replace import graph_replace, vectorize_graph
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.elemwise import Elemwise
 
 from pimc_sampler._checks import show
 from pimc_sampler.graphs.numbers import mark_numbers
 from pimc_sampler.graphs.tracing import Tracing
 
 BeadFunction = Callable[[pt.TensorVariable], Any]
+
+
+@node_rewriter([Elemwise])
+def _in_pairs(fgraph: Any, node: Any) -> list[Any] | None:
+    """Split a sum or a product of several terms, since NumPy's ufuncs take only two."""
+    if len(node.inputs) < 3 or not isinstance(node.op.scalar_op, ps.Add | ps.Mul):
+        return None
+    return [reduce(node.op, node.inputs).astype(node.outputs[0].dtype)]
+
+
 # Runs a graph op by op in NumPy, for when compiling is impossible or not worth its time. Fused
 # ops, which nested squares are too, would run entry by entry.
-NUMPY_MODE = Mode("py", "fast_run").excluding(
-    "fusion", "inplace", "cxx_only", "BlasOpt", "local_pow_to_nested_squaring"
-)
+_FUSING = ("fusion", "inplace", "cxx_only", "BlasOpt", "local_pow_to_nested_squaring")
+NUMPY_MODE = Mode("py", "fast_run").excluding(*_FUSING).register((in2out(_in_pairs), 100))
 
 
 def numpy_function(inputs: list[Any], outputs: Any) -> Any:
@@ -32,6 +45,18 @@ def numpy_function(inputs: list[Any], outputs: Any) -> Any:
 def grad(value: Any, wrt: Any, **options: Any) -> Any:
     """Differentiate a graph, which gives zero if it does not depend on `wrt`."""
     return pt.grad(value, wrt, disconnected_inputs="ignore", **options)
+
+
+def starting_function(inputs: list[Any], value: pt.TensorVariable) -> Callable[..., np.ndarray]:
+    """Make a NumPy function in which the current model's variables take their initial values."""
+    starts = {}
+    model = pm.Model.get_context(error_if_none=False)
+    if model is not None and not set(model.free_RVs).isdisjoint(ancestors([value])):
+        (value,) = model.replace_rvs_by_values([value])
+        point = model.initial_point()
+        starts = {var: point[var.name] for var in model.value_vars}
+    function = numpy_function([*inputs, *starts], value)
+    return lambda *arguments: function(*arguments, *starts.values())
 
 
 class BeadGraph:
@@ -71,19 +96,9 @@ class BeadGraph:
         """Evaluate at one position. Other model variables take their initial values."""
         value = self.value if value is None else value
         if value not in self._evaluators:
-            self._evaluators[value] = self._evaluator(value)
+            self._evaluators[value] = starting_function([self.bead], value)
         with np.errstate(all="ignore"):
             return self._evaluators[value](position)
-
-    def _evaluator(self, value: pt.TensorVariable) -> Callable[[np.ndarray], np.ndarray]:
-        starts = {}
-        model = pm.Model.get_context(error_if_none=False)
-        if model is not None and not set(model.free_RVs).isdisjoint(ancestors([value])):
-            (value,) = model.replace_rvs_by_values([value])
-            point = model.initial_point()
-            starts = {var: point[var.name] for var in model.value_vars}
-        function = numpy_function([self.bead, *starts], value)
-        return lambda position: function(position, *starts.values())
 
     def over(self, beads: pt.TensorVariable, value: Any = None) -> pt.TensorVariable:
         """The value, or another graph of the same bead, with a leading axis over `beads`."""
