@@ -25,6 +25,10 @@ class WindingShare(Recorder):
 
     def __init__(self, setup: Setup) -> None:
         self._surveyor = setup.surveyor if _may_wind(setup) else None
+        # Unless data or restraints change the potential, the share at its making still holds.
+        known = setup.model.root.named_vars.get(setup.q.name + _names.WINDING_SHARE)
+        is_fixed = self._surveyor and not (self._surveyor.has_data or setup.centroid_terms)
+        self._known = float(known.data) if is_fixed and known is not None else None
         self._statistic = setup.q.name + _SHARE
         self.blanks = {self._statistic: np.float32(np.nan)} if self._surveyor else {}
         self.reset()
@@ -37,7 +41,9 @@ class WindingShare(Recorder):
         return bool(setup.ring and setup.ring.path.winds) or _may_wind(setup)
 
     def begin(self, origin: Start, probe: Probe) -> None:
-        share = self._surveyor.ask(winding_share, origin.bead) if self._surveyor else None
+        share = self._known
+        if share is None and self._surveyor:
+            share = self._surveyor.ask(winding_share, origin.bead)
         self.winding_share = np.nan if share is None else share
 
     def record(self, block: Block) -> None:
