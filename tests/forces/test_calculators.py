@@ -23,7 +23,15 @@ from scipy import constants
 import pimc_sampler as pimc
 from pimc_models import harmonic, water_cluster
 from pimc_sampler.ring.variables import ring_of
-from tests.support import assert_matches, assert_within, average, sample, warnings_of
+from tests.support import (
+    FEW_BEADS,
+    assert_matches,
+    assert_within,
+    average,
+    expecting,
+    sample,
+    warnings_of,
+)
 
 K = 0.12061
 
@@ -192,6 +200,7 @@ def test_any_surrogate_is_exact_for_about_one_true_call_a_draw(surrogate):
 
 
 @pytest.mark.long
+@expecting(FEW_BEADS)
 def test_fixed_atoms():
     atoms = Atoms("Cu2H", [[3, 0, 0], [0, 4, 0], [0, 0, 0]], constraint=FixAtoms([0, 1]))
     with trap(Trap(), atoms) as model:

@@ -13,7 +13,7 @@ from ase.calculators.mixing import SumCalculator
 import pimc_sampler as pimc
 from pimc_sampler.ring.variables import ring_of
 from tests.forces.test_calculators import Trap, briefly, failing_beyond, trap
-from tests.support import FEW_BEADS, complaints, expecting, refusal, warnings_of
+from tests.support import FEW_BEADS, complaints, expecting, warnings_of
 
 
 class ConvergenceError(Exception):
@@ -30,7 +30,7 @@ def test_a_failure_to_converge_is_a_rejection():
     idata = briefly(trap(failing_beyond(0.15)))
     assert idata.posterior["q"].values[..., 0].max() <= 0.15
     assert idata.sample_stats["failed_calculations"].sum() > 8
-    assert "cuts off part" in refusal(idata, "K")
+    assert "calculations that failed" in warnings_of(pimc.thermal_average, idata, "K")[0].widenings
     assert not complaints(briefly(trap(failing_beyond(0.6))), "K")
     with pytest.raises(ValueError, match="fails at its start.*SCFError: no convergence"):
         briefly(trap(failing_beyond(-1)))

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -40,8 +42,9 @@ def assert_exact(idata):
 
 @pytest.mark.long
 def test_a_well_behind_25_kt(model, tmp_path):
-    assert sample(model).posterior["left"].max() < 0.01
-    idata = sample(model, pimc.PMMLangevin(replicas=8, model=model), draws=5000)
+    unaided = partial(pimc.PMMLangevin, find_wells=False, model=model)
+    assert sample(model, unaided()).posterior["left"].max() < 0.01
+    idata = sample(model, unaided(replicas=8), draws=5000)
     assert_exact(idata)
     assert not complaints(idata, "left")
     text = pimc.report(idata, tmp_path / "report.html").read_text("utf-8")

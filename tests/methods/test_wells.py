@@ -197,4 +197,4 @@ def test_a_free_molecule_has_no_wells_but_may_have_two_structures(second, out_of
     with pm.Model() as model:
         ring = ring_of(pimc.RingPolymer("q", potential, beta=1, n_beads=4, bead_shape=(2, 3)))
     survey = Surveyor(ring, model, []).ask(find_wells, np.array([0, 0, 0, 0, 0, 2.0]))
-    assert survey == ([], False, False, out_of_reach, ())
+    assert survey == ([], False, False, out_of_reach, (), ())

@@ -11,10 +11,20 @@ import numpy as np
 import pytest
 
 import pimc_sampler as pimc
+from pimc_sampler.analysis.estimates import estimate
 from tests.promises import stored_runs
 from tests.promises.stored_runs import CASES, SEARCH_CALL, SEARCHES, STUDIES, arrays_of
 from tests.runs.harness import CALL, assert_same_draws
-from tests.support import FEW_BEADS, FEW_SAMPLES, UNADJUSTED, assert_matches, expecting, warnings_of
+from tests.support import (
+    FEW_BEADS,
+    FEW_SAMPLES,
+    UNADJUSTED,
+    assert_matches,
+    assert_within,
+    expecting,
+    refusal,
+    warnings_of,
+)
 
 STORED = Path(__file__).with_name("stored")
 _QUICK = ("format_1", "in_warm_up", "4345767_jumps", "4345767_replicas")
@@ -50,7 +60,7 @@ def assert_starts_with(idata, case):
 @pytest.mark.parametrize(
     "case", [pytest.param(case, marks=[] if case in _QUICK else _LONG) for case in CASES]
 )
-@expecting(UNADJUSTED, FEW_SAMPLES, "The cell of .* has nearly doubled")
+@expecting(UNADJUSTED, FEW_SAMPLES)
 def test_opens_with_every_draw_and_goes_on_to_the_exact_value(case, tmp_path):
     folder = shutil.copytree(STORED / case, tmp_path / "run")
     opened = pimc.load_run(folder)
@@ -65,7 +75,12 @@ def test_opens_with_every_draw_and_goes_on_to_the_exact_value(case, tmp_path):
     draws = 200 if case == "96c3607_fitted" else _FEWER_DRAWS.get(build, 4000)
     extended = pimc.run(step, draws=draws, **call)
     assert_starts_with(extended, case)
-    assert_matches(extended.isel(draw=slice(10, None)), name, exact)
+    later = extended.isel(draw=slice(10, None))
+    if case.endswith("free_edges"):  # a gas has no shape of its own
+        assert "has nearly doubled" in refusal(later, name)
+        assert_within(estimate(name, later.posterior[name].values), exact)
+    else:
+        assert_matches(later, name, exact)
     assert_same_draws(pimc.load_run(folder), extended)
     # Their kernel is still here, so their tuning is kept.
     if case.startswith(("c733e02", "4345767", "b76502a_many", "2863a40", "1a2b4eb", "fcdfddb")):

@@ -78,7 +78,7 @@ def test_a_calculator_travels_about_once_for_each_worker():
 @expecting(FEW_BEADS)
 def test_a_study_on_an_executor_without_a_checkpoint_makes_no_call_twice(tmp_path):
     def limit(**options):
-        return pimc.converge(harmonic.build, "q2", error=2e-4, **CALL | options)
+        return pimc.converge(harmonic.build, "q2", error=1e-4, **CALL | options)
 
     stored = limit(checkpoint=tmp_path)
     with ThreadPoolExecutor(2) as executor:

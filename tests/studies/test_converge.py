@@ -217,6 +217,5 @@ def test_the_run_with_half_the_beads_must_mix_too():
     stuck.posterior["q2"] = sound.posterior["q2"] + sound.posterior["chain"]
     assert from_two_rings(Trace(sound), Trace(sound), wanted).is_mixed
     limit = from_two_rings(Trace(sound), Trace(stuck), wanted)
-    assert not limit.is_mixed and any(
-        "chains disagree" in x.text for each in limit.checked for x in each.findings()
-    )
+    assert not limit.is_mixed
+    assert any("chains disagree" in x for each in limit.checked for x in each.warnings())

@@ -93,7 +93,7 @@ ON_A_CALCULATOR = {
     "converge": lambda build, **call: pimc.converge(build, "K", error=1e-5, **call),
     "ladder": lambda build, **call: pimc.extrapolate_beads(build, "K", n_beads=(4, 8, 16), **call),
     "isotopes": lambda build, **call: pimc.isotope_effect(build()["q"], [2.49, 5.0], **call),
-    "profile": barrier(pimc.free_energy_profile),
+    "profile": barrier(partial(pimc.free_energy_profile, error=1e-4)),
     "rate": barrier(pimc.reaction_rate),
     "ratio": barrier(pimc.kinetic_isotope_effect, [2.49, 5.0]),
     "splitting": lambda build, **call: pimc.tunnelling_splitting(

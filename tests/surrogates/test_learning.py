@@ -3,6 +3,7 @@
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -18,7 +19,7 @@ from pimc_sampler.methods.surrogate_transitions import summary
 from pimc_sampler.ring.variables import ring_of
 from pimc_sampler.sampler.protocol import describe
 from tests.runs.harness import CALL, assert_same_draws
-from tests.support import FEW_BEADS, FEW_SAMPLES, assert_matches, expecting
+from tests.support import FEW_BEADS, FEW_SAMPLES, assert_within, average, expecting
 from tests.surrogates.test_estimates import BOND, last_record, remarks
 
 BRIEF = CALL | {"draws": 8}
@@ -84,7 +85,10 @@ def test_failed_calculations_are_left_out():
     idata = pimc.run(step_on(bond), **CALL | {"draws": 100})
     assert last_record(idata).verdict == summary.KEPT
     assert idata.sample_stats["failed_calculations"].any()
-    assert_matches(idata, "K", bond.exact()["K"])
+    # These failures strike at random, so the mean is right even without the allowance for them.
+    result = average(idata, "K")
+    own_error = result.mcse / result.widenings["calculations that failed"]
+    assert_within(replace(result, mcse=own_error), bond.exact()["K"])
 
 
 def calls_of_learning(folder):

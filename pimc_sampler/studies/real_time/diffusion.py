@@ -172,9 +172,13 @@ def _followed(ring: Ring, atoms: Any) -> np.ndarray:
 
 def _n_axes(followed: np.ndarray) -> int:
     """Count the axes of the followed atoms, or of a lone particle. Give 0 for any other shape."""
-    count = int(followed.sum()) if followed.ndim == 1 else followed.shape[-1] * (followed.ndim == 2)
-    is_whole = followed.ndim < 2 or np.all(followed == followed[:, :1])
-    return count if 1 < count <= 3 and is_whole else 0
+    if followed.ndim < 2:
+        count = int(followed.sum())
+    elif followed.ndim == 2 and np.all(followed == followed[:, :1]):
+        count = followed.shape[1]
+    else:
+        count = 0
+    return count if 1 < count <= 3 else 0
 
 
 def _least_displacement(ring: Ring) -> float:
