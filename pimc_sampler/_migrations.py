@@ -34,7 +34,12 @@ _SPLINE_RINGS = ("splitting/forces/points", "splitting/forces/forces", "splittin
 _LATER_CHECKS = ("bead_count", "cell_shape", "dissociation", "rare_regions", "thin_features")
 _LATER_METHODS = ("control_variates", "force_split", "sample", "surrogate_transitions", "winding")
 _LATER_WELLS = ("wells", "wells/well_jump", "wells/hops")
-LATER_PARTS = _LATER_CHECKS + _LATER_METHODS + _LATER_WELLS
+_LATER_MAPS = ("molecular_reference", "mapped_estimators")
+LATER_PARTS = _LATER_CHECKS + _LATER_METHODS + _LATER_WELLS + _LATER_MAPS
+# No state that lacks owners has these.
+_OF_REFERENCES = "reference/|^mapped_estimators/"
+# The former names of step methods.
+_FORMER_METHODS = {"_ShootingLangevin": "ShootingLangevin"}
 # Studies counted their calls in a statistic with this suffix.
 _CALLS = "_pimc_calls"
 
@@ -49,9 +54,14 @@ def renamed(stored: State, keys: Collection[str]) -> State:
     """Give the arrays of a stored state today's names, which are the `keys`."""
     current = {_former_key(key): key for key in keys}
     if "/" in "".join(keys) and "/" not in "".join(stored):
-        stored = _with_owners(stored, list(current))
+        stored = _with_owners(stored, [x for x in current if not re.search(_OF_REFERENCES, x)])
     named = {current.get(key, key): x for key, x in stored.items()}
     return {key: x for key, x in named.items() if key in keys or not key.startswith(_RETIRED)}
+
+
+def blank_references(keys: Collection[str]) -> State:
+    """Give the state of each harmonic reference that has seen no draw yet."""
+    return {key: np.zeros(0) for key in keys if "/reference/" in key}
 
 
 def _with_owners(stored: State, keys: list[str]) -> State:
@@ -136,4 +146,4 @@ def settings_agree(old: Any, new: Any) -> bool:
         return all(key in new and settings_agree(value, new[key]) for key, value in old.items())
     if isinstance(old, list) and isinstance(new, list):
         return len(old) == len(new) and all(map(settings_agree, old, new))
-    return bool(old == new)
+    return bool(old == new) or (isinstance(old, str) and _FORMER_METHODS.get(old, old) == new)

@@ -28,6 +28,10 @@ from pimc_sampler.diagnostics.discontinuities import (
 )
 from pimc_sampler.diagnostics.dissociation import Dissociation, FragmentWatch
 from pimc_sampler.diagnostics.floor import FallWatch, Floor
+from pimc_sampler.diagnostics.mapped.heat_capacity import MappedHeat, with_mapped_heat
+from pimc_sampler.diagnostics.mapped.recorder import MappedEstimators
+from pimc_sampler.diagnostics.mapped.source import ReferenceSource
+from pimc_sampler.diagnostics.mapped.trotter_error import HarmonicError, with_harmonic_error
 from pimc_sampler.diagnostics.masses import Masses
 from pimc_sampler.diagnostics.mixing import Mixing
 from pimc_sampler.diagnostics.own_action import OwnAction
@@ -65,6 +69,8 @@ RECORDERS: list[type[Recorder]] = [
     WarmupSample,
     VirialByScaling,
     ControlVariates,
+    ReferenceSource,
+    MappedEstimators,
     WellRecorder,
     KinkContrasts,
     WindingShare,
@@ -73,6 +79,8 @@ RECORDERS: list[type[Recorder]] = [
     ThinFeatures,
     Stiffness,
     BeadTerms,
+    HarmonicError,
+    MappedHeat,
     OwnAction,
     Anharmonicity,
     StructureRecorder,
@@ -86,12 +94,14 @@ RECORDERS: list[type[Recorder]] = [
 REFINEMENTS: list[Callable[[Trace, Series, ThermalAverage], ThermalAverage]] = [
     summary.with_surrogate,
     tightened,
+    with_mapped_heat,
     with_slow_motions,
     with_rare_wells,
     with_rare_kinks,
     with_rare_winding,
     with_missed_winding,
     with_bead_error,
+    with_harmonic_error,
     with_rare_regions,
     with_rare_events,
     with_failures,

@@ -1,11 +1,12 @@
 """The Gaussian part of a ring: its spectrum, and the coordinates that make it diagonal."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import fftpack
 
 from pimc_sampler._checks import positive, real_array
 
@@ -25,6 +26,14 @@ def to_modes(beads: np.ndarray, axis: int = 0) -> np.ndarray:
     modes[..., 0] = spectrum[..., 0].real
     modes[..., 1 : n_beads - 1 + n_beads % 2] *= 2**0.5
     return modes.swapaxes(-1, axis)
+
+
+def from_modes(modes: np.ndarray, axis: int = 0) -> np.ndarray:
+    """Give the beads that have these modes, which undoes `to_modes`."""
+    n_beads = modes.shape[axis]
+    scaled = modes.swapaxes(axis, -1) * np.sqrt(n_beads)
+    scaled[..., 1 : n_beads - 1 + n_beads % 2] /= 2**0.5
+    return fftpack.irfft(scaled).swapaxes(-1, axis)
 
 
 def staging_masses(n_beads: int) -> np.ndarray:
@@ -75,6 +84,10 @@ class Springs:
     def link_stiffness(self) -> np.ndarray:
         """A link's action over its squared length, for each coordinate."""
         return self.mass / (2 * self.beta_n * self.hbar**2)
+
+    def mass_weighted(self) -> "Springs":
+        """Give the springs of a flat list of coordinates, each times the root of its β_N m."""
+        return replace(self, mass=np.full(self.mass.size, 1 / self.beta_n))
 
     @cached_property
     def inertia(self) -> np.ndarray:

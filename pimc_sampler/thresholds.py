@@ -63,6 +63,8 @@ LARGEST_STEPS = 1e-3  # Larger steps in a potential matter to 10,000 draws of a 
 JUMP_SHARE = 0.01  # A jump with this share of the kinetic energy spoils the order in N.
 BEAD_ERROR_LEFT = 0.1  # Once a ring is roughly right, its bead error is known to this share.
 HEAT_ERROR_LEFT = 0.25  # Of a heat capacity's bead error. Warm modes have a third of a cold one's.
+ANHARMONIC_BEAD_ERROR = 2.0  # Times the squared force that a reference misses: in U and its slope.
+MOST_BEAD_DOUBT = 0.2  # A reference that is further off says too little of the bead error alone.
 RICHARDSON_LEFT = 0.2  # Of two rings' difference. Exact ladders mostly leave less.
 EXCHANGE_BEADS = 4  # With more, other samplers seldom exchange identical particles.
 

@@ -11,6 +11,7 @@ from examples.benchmarks import (
     black_boxes,
     converged,
     costs,
+    coupled,
     errors,
     exchange,
     ipi_rival,
@@ -38,6 +39,8 @@ PARTS = (
     "honesty",
     "slow_honesty",
     "study_honesty",
+    "coupled",
+    "coupled_honesty",
     "seconds",
     "ipi",
     "converge",
@@ -84,6 +87,10 @@ def main(parts: Sequence[str] = PARTS, quick: bool = False, update_docs: bool = 
         "honesty": lambda: sweep.honesty(*((1, 1) if quick else (32, 4))),
         "slow_honesty": lambda: sweep.slow_honesty(sweep.slow_sweep(range(1 if quick else 30))),
         "study_honesty": lambda: study_sweep.honesty(study_sweep.sweep(range(1 if quick else 20))),
+        "coupled": lambda: coupled.race(
+            *((["10 coupled modes"], 50, 60.0) if quick else (coupled.SYSTEMS, 200, 120.0))
+        ),
+        "coupled_honesty": lambda: coupled.honesty(coupled.sweep(range(1 if quick else 40))),
         "seconds": lambda: errors.per_second(*(((128,), 200) if quick else ((128, 1024), 10_000))),
         "ipi": lambda: ipi_rival.race(*(((32,), 200) if quick else ((32, 128), 10_000))),
         "actions": lambda: molecules.actions(1000 if quick else 20_000),

@@ -20,6 +20,7 @@ from pimc_sampler.analysis.results import Result
 from pimc_sampler.thresholds import FEWEST_DRAWS, NEAR_GAUSSIAN
 
 CONTROLLED = "control variates"
+MAPPED = "harmonic mapping"
 SURROGATE_TRANSITIONS = "cheap runs"
 
 
@@ -43,8 +44,9 @@ class ThermalAverage(Result):
         The estimated value for this number of beads less the quantum limit, and its own standard
         error. Both are None if there is no estimate.
     method, gain
-        "control variates", "cheap runs" (surrogate transitions), "primitive estimator" (in place of
-        the virial, at a jump) or "plain mean". Its gain is the factor by which it cut the variance.
+        "control variates", "cheap runs" (surrogate transitions), "harmonic mapping" (of a heat
+        capacity), "primitive estimator" (in place of the virial, at a jump) or "plain mean". Its
+        gain is the factor by which it cut the variance.
     ensemble
         "constant volume" or "constant pressure", or None without a periodic box.
     labels
@@ -54,6 +56,8 @@ class ThermalAverage(Result):
         held strained".
     warnings
         The text of each warning about it.
+    residuals
+        What control variates leave of the draws, by chain, draw and entry. None without any.
     widenings
         The factor by which each cause widened its error bar.
     """
@@ -74,6 +78,7 @@ class ThermalAverage(Result):
     scope: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     widenings: Mapping[str, float] = field(default_factory=dict, repr=False, compare=False)
+    residuals: Any = field(default=None, repr=False, compare=False)
 
     @property
     def error(self) -> Any:

@@ -25,7 +25,7 @@ from pimc_sampler.sampler.chain import Probe
 from pimc_sampler.sampler.geometry import Geometry
 from pimc_sampler.sampler.setup import Setup
 
-_SCAN = _names.AUXILIARY + "scan"
+SCAN = _names.AUXILIARY + "scan"
 # A step below the tolerance could shift an average by about that share of its spread, which a
 # million draws do not resolve. A calculator has fewer draws, and is kept from wild geometries.
 _FINE = Scope(reach=1e3, rise=25.0, tolerance=1e-6, halvings=14)
@@ -70,7 +70,7 @@ class ThinFeatures(Recorder):
         if self._ring and not self._ring.forces.is_external:
             self._surveyor = setup.surveyor
             self._ring = ring if self._surveyor.function else None
-        self._statistic = setup.q.name + _SCAN
+        self._statistic = setup.q.name + SCAN
         self.blanks = {self._statistic: np.full(2, np.nan, np.float32)}
         self.reset()
 
@@ -203,7 +203,7 @@ def _with_centroid_at(points: np.ndarray, probe: Probe) -> tuple[np.ndarray, np.
 
 def smoothness_of(trace: Trace, ring: str) -> Smoothness | None:
     """The worst that any chain found. None if some chain made no scan."""
-    if ring + _SCAN not in trace.stats:
+    if ring + SCAN not in trace.stats:
         return None
-    found = np.fmax.reduce(trace.stats[ring + _SCAN].values, axis=1).max(axis=0)
+    found = np.fmax.reduce(trace.stats[ring + SCAN].values, axis=1).max(axis=0)
     return Smoothness(*map(float, found)) if np.isfinite(found).all() else None

@@ -8,7 +8,7 @@ import numpy as np
 
 from pimc_sampler._saved import Saved, State
 from pimc_sampler.sampler import energies, loop, start
-from pimc_sampler.sampler.chain import Chain, Outcome
+from pimc_sampler.sampler.chain import Chain, Outcome, Snapshot
 from pimc_sampler.sampler.compiled_moves import NO_MOVE, CompiledMove
 from pimc_sampler.sampler.geometry import Geometry
 from pimc_sampler.sampler.moves import ChainMove, SurrogateDraws
@@ -105,7 +105,7 @@ class Adjusted(Transition):
         if outcome is None:
             sampled = (self._tune if tuning else self._sample)(count, compiled, rng)
         else:
-            sampled = Sampled(self.chain.as_draw(outcome))
+            sampled = Sampled(self.chain.as_draw(outcome), is_nested=True)
             sampled.draws.log["step_size"] = self.warmup.final_plan().step_size
             self.settings = self.warmup.summary()
         if tuning and self.warmup.window_start == self.warmup.n_draws:
@@ -159,7 +159,7 @@ class DrawByDraw(Adjusted):
         step_size, n_steps, n_trajectories = self._plan
         leg = self._open_leg(step_size)
         trajectories = [partial(self.chain.advance, step_size, n_steps)] * n_trajectories
-        motion: list[np.ndarray] = []
+        motion: list[Snapshot] = []
         outcome = run_each(self.chain, trajectories, motion)
         draws = self.chain.as_draw(outcome)
         draws.log["step_size"] = step_size
@@ -167,21 +167,15 @@ class DrawByDraw(Adjusted):
 
 
 def run_each(
-    chain: Chain, trajectories: Iterable[Callable[[], Outcome]], motion: list[np.ndarray]
+    chain: Chain, trajectories: Iterable[Callable[[], Outcome]], motion: list[Snapshot]
 ) -> Outcome:
-    """Run a draw's trajectories, and give their joint outcome. `motion` gains a row after each."""
+    """Run a draw's trajectories, add a sample to `motion` after each, and give their outcome."""
     outcomes = []
     for trajectory in trajectories:
         outcomes.append(trajectory())
-        motion.append(motion_of(chain))
+        motion.append(chain.snapshot())
     return outcomes[-1]._replace(
         status=max(one.status for one in outcomes),
         gradients=sum(one.gradients for one in outcomes),
         acceptance=sum(one.acceptance for one in outcomes) / len(outcomes),
     )
-
-
-def motion_of(chain: Chain) -> np.ndarray:
-    """The virial, the log density without springs, and twice the centroid's excess of heat."""
-    virial = np.sum(chain.modes[1:] * chain.force[1:])
-    return np.array([virial, chain.rest_logp, np.sum(chain.velocity[0] ** 2 - 1)])

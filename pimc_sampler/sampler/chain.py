@@ -21,6 +21,7 @@ from pimc_sampler.sampler.state import (
     Position,
     Thermostat,
 )
+from pimc_sampler.sampler.turning import NO_TURN, Turner
 from pimc_sampler.springs import Springs
 
 
@@ -44,6 +45,16 @@ class Outcome(NamedTuple):
     energy_error: float
     energy: float
     logp: float
+
+
+class Snapshot(NamedTuple):
+    """A chain's state at some point within a draw."""
+
+    modes: np.ndarray
+    force: np.ndarray
+    rest_logp: float
+    # Twice the centroid's kinetic energy, less its mean.
+    excess_heat: float
 
 
 class Probe:
@@ -134,7 +145,8 @@ class Chain(Probe, Saved):
 
         self._mobility = next(rows)
         self._before = Position(next(rows), next(rows), next(rows), rest_logp=np.zeros(1))
-        self._test = MetropolisTest(self._before, next(rows), np.zeros(1), 0.0, 0.0, 0.0)
+        self._test = MetropolisTest(self._before, next(rows), np.zeros(1), 0.0, 0.0, 0.0, NO_TURN)
+        self._turner: Turner | None = None
         self._thermostat = Thermostat(
             friction=next(rows),
             decay=decay,
@@ -164,13 +176,17 @@ class Chain(Probe, Saved):
     def use(self, scheme: Scheme) -> None:
         self.scheme = scheme
         shape = self.modes.shape
-        self._mobility.reshape(shape)[:] = scheme.mobility
-        self._thermostat.friction.reshape(shape)[:] = scheme.friction
+        turned = scheme.turned
+        self._mobility.reshape(shape)[:] = (turned or scheme).mobility
+        self._thermostat.friction.reshape(shape)[:] = (turned or scheme).friction
+        if not (turned and self._turner and self._turner.modes is turned.modes):
+            self._turner = Turner(turned.modes, len(self.modes)) if turned else None
         self._thermostat.prepared_for[0] = 0.0
         self.density.stiffness.reshape(shape)[:] = scheme.stiffness
         if scheme.metropolis:
-            settings = map(float, (scheme.jitter, scheme.slide, scheme.caution))
-            self._test = MetropolisTest(*self._test[:3], *settings)
+            jitter, slide, caution = map(float, (scheme.jitter, scheme.slide, scheme.caution))
+            turn = self._turner.turn if self._turner else NO_TURN
+            self._test = MetropolisTest(*self._test[:3], jitter, slide, caution, turn)
         else:
             self._drift.rotated.reshape(shape)[:] = scheme.rotated
 
@@ -206,6 +222,8 @@ class Chain(Probe, Saved):
             made = unchecked(baoab.make_draws)(state, self._drift, plan, draws)
         if not made:
             self._stale = energies.FORCE
+            if self._turner:
+                self._turner.raise_failure()
             self.target.raise_failure(self.beads)
         return draws if made == len(draws.beads) == count else draws.first(made)
 
@@ -218,6 +236,10 @@ class Chain(Probe, Saved):
         """Make one draw by trajectories alone, without a move."""
         entry = self.draws(DrawSettings(step_size, n_steps, n_trajectories)).log.item(0)
         return Outcome(*entry[: len(Outcome._fields)])
+
+    def snapshot(self) -> Snapshot:
+        heat = float(np.sum(self.velocity[0] ** 2 - 1))
+        return Snapshot(self.modes.copy(), self.force.copy(), self.rest_logp, heat)
 
     def probe(self) -> Probe:
         """Make a probe in the chain's scratch arrays, which lasts until the chain's next draw."""

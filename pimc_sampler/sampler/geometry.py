@@ -4,10 +4,14 @@ Frequencies and frictions are in units where a mode that α matches has frequenc
 forces are those of the centroid's normal mode, with a row for each draw.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
-from pimc_sampler._saved import Saved
+from pimc_sampler._saved import Saved, State
+from pimc_sampler.ring.plan import FEW_COORDINATES
 from pimc_sampler.sampler import schemes
+from pimc_sampler.sampler.harmonic import HarmonicReference
 from pimc_sampler.sampler.internal_modes import InternalModes
 from pimc_sampler.springs import Springs
 
@@ -35,12 +39,21 @@ _SLIDE = 0.3
 _SLIDE_FOR_MANY = 0.1
 # The share of trajectories with a short step, where there is need of them.
 _CAUTION = 0.2
+# Below this ratio of curvatures, a matrix α would gain less than its products cost.
+_LEAST_COUPLING = 1.5
+# Position and force are correlated by over 0.9 in a solid's modes, and under 0.4 in a fluid's.
+_LEAST_HARMONICITY = 0.6
+# A mode with this correlation has no barrier to cross. Its α is matched, so that the errors of many
+# such modes do not add up.
+_HARMONIC = 0.9
+_NORMAL = "reference/geometry"
 
 
 class Geometry(Saved):
     """The centre, spread and curvature of the well, with an entry for each coordinate."""
 
-    _SAVED = ("alpha", "frequency", "harmonicity", "centre", "variance", "unbound")
+    _BY_COORDINATE = ("alpha", "frequency", "harmonicity", "centre", "variance")
+    _SAVED = (*_BY_COORDINATE, "unbound")
 
     def __init__(
         self, springs: Springs, period: np.ndarray | None, alpha: np.ndarray | None, is_large: bool
@@ -66,9 +79,61 @@ class Geometry(Saved):
         self.travels = False
         # None unless a term acts on the centroid alone.
         self.internal: InternalModes | None = None
+        # None for a system that can have no force constants.
+        self.reference: HarmonicReference | None = None
+        # None unless α is the reference's matrix.
+        self.normal: Geometry | None = None
 
     def parts(self) -> dict[str, Saved]:
-        return {"internal": self.internal} if self.internal else {}
+        parts = {"internal": self.internal, "reference": self.reference}
+        return {name: part for name, part in parts.items() if part}
+
+    def save(self) -> State:
+        saved = super().save()
+        if self.reference:
+            rows = [getattr(self.normal, x) for x in self._BY_COORDINATE] if self.normal else []
+            saved[_NORMAL] = np.array(rows)
+        return saved
+
+    def restore(self, saved: State) -> None:
+        super().restore(saved)
+        self.normal = None
+        if len(rows := saved.get(_NORMAL, ())):
+            self.normal = self._along_modes()
+            vars(self.normal).update(zip(self._BY_COORDINATE, np.array(rows), strict=True))
+
+    def _along_modes(self) -> "Geometry":
+        return Geometry(self._springs.mass_weighted(), None, None, self._is_large)
+
+    def fit_normal_modes(self, window: np.ndarray, wells: np.ndarray) -> None:
+        """Fit the harmonic reference, and make it α if its coordinates are coupled."""
+        self.normal = None
+        reference = self.reference
+        assert reference is not None
+        reference.fit(window[2], window[3], wells, self.unbound)
+        if (modes := reference.modes) is None:
+            return
+        centroids = modes.coordinates(window[::2])
+        forces = modes.forces(window[1::2])
+        normal = self._along_modes()
+        normal.fit_curvature(centroids[1] - centroids[0], forces[1] - forces[0])
+        normal.centre = centroids[1].mean(axis=0)
+        normal.fit_motion(within_wells(centroids[1], wells), forces[1])
+        is_free = modes.alpha == 0
+        has_many = len(is_free) > FEW_COORDINATES
+        reference.is_held = (normal.harmonicity > _LEAST_HARMONICITY) & ~is_free
+        if has_many and reference.is_held.mean() < 0.5:
+            reference.drop_fit()
+            return
+        if self._alpha_is_fixed or reference.coupling < _LEAST_COUPLING:
+            return
+        is_harmonic = has_many & (normal.harmonicity > _HARMONIC)
+        normal.alpha = np.where(is_harmonic, normal.alpha / _SOFTENING, normal.alpha)
+        normal.alpha[is_free] = normal.alpha.max()
+        normal.frequency[is_free] = 1.0
+        self.normal = normal
+        # Moves now run along the soft modes, and no longer show a coordinate's own stiffness.
+        self.alpha = np.maximum(self.alpha, _SOFTENING * modes.by_coordinate(modes.alpha))
 
     def fit_curvature(
         self, moves: np.ndarray, changes: np.ndarray, forces: np.ndarray | None = None
@@ -153,4 +218,17 @@ class Geometry(Saved):
             alpha[0] *= np.maximum(self.harmonicity, _LIGHTEST_CENTROID)
         slide = _SLIDE_FOR_MANY if self._is_large else _SLIDE
         caution = _CAUTION * cautious
-        return schemes.adjusted(self._springs, alpha, friction or by_mode, _JITTER, slide, caution)
+        own = schemes.adjusted(self._springs, alpha, friction or by_mode, _JITTER, slide, caution)
+        if not (self.normal and self.reference and self.reference.modes):
+            return own
+        normal = self.normal.scheme(friction, cautious)
+        turned = schemes.Turned(self.reference.modes, normal.mobility, normal.friction)
+        return replace(own, turned=turned)
+
+
+def within_wells(centroids: np.ndarray, wells: np.ndarray) -> np.ndarray:
+    """Give each centroid's offset from the mean of those in its well."""
+    offsets = centroids.copy()
+    for well in np.unique(wells):
+        offsets[wells == well] -= centroids[wells == well].mean(axis=0)
+    return offsets

@@ -16,7 +16,8 @@ from pimc_sampler._jit.signatures import Floats1
 from pimc_sampler.numerics.noise import LANES, fill_normal, fill_uniform
 from pimc_sampler.numerics.vector_math import exp
 from pimc_sampler.sampler import state
-from pimc_sampler.sampler.energies import follow_modes, kick, spring_and_kinetic
+from pimc_sampler.sampler.energies import follow_modes, spring_and_kinetic
+from pimc_sampler.sampler.turning import FORCE, MOVE, Turn, apply_turn
 
 DIVERGENT_ERROR = 1000.0
 # A trajectory is rejected at once if a velocity reaches this many standard deviations, so the
@@ -24,6 +25,8 @@ DIVERGENT_ERROR = 1000.0
 FASTEST = 10.0
 # Keeps a step that a user has set beyond the limit of 2 a valid proposal.
 _LEAST_SHORTENING = 0.1
+# How a step has ended: with a velocity that no thermal ring has, without one, or by an interrupt.
+_WILD, _THERMAL, _FAILED = range(3)
 
 
 class MetropolisTest(NamedTuple):
@@ -36,6 +39,8 @@ class MetropolisTest(NamedTuple):
     jitter: float
     slide: float
     caution: float
+    # With a matrix α, the velocity and its coefficients are those of the normal modes.
+    turn: Turn
 
 
 @in_place
@@ -75,6 +80,36 @@ def _kick_and_drift(
 
 
 @in_place
+def _step(chain: state.Dynamics, turn: Turn, kick_time: float, drift_time: float) -> int:
+    """B, and then A unless its time is zero."""
+    here, velocity, mobility, density, _ = chain
+    if not len(turn.room):
+        times = (kick_time, drift_time)
+        return (
+            _THERMAL
+            if _kick_and_drift(here, velocity, mobility, density.stiffness, times)
+            else _WILD
+        )
+    source = turn.room[0]
+    turned = turn.room[1]
+    for i in range(velocity.size):
+        source[i] = here.force[i] - density.stiffness[i] * here.modes[i]
+    if not apply_turn(turn, np.int64(FORCE)):
+        return _FAILED
+    thermal = 0
+    for i in range(velocity.size):
+        velocity[i] += kick_time * mobility[i] * turned[i]
+        source[i] = drift_time * mobility[i] * velocity[i]
+        thermal += velocity[i] * velocity[i] <= FASTEST**2
+    if drift_time:
+        if not apply_turn(turn, np.int64(MOVE)):
+            return _FAILED
+        for i in range(velocity.size):
+            here.modes[i] += turned[i]
+    return _THERMAL if thermal == velocity.size else _WILD
+
+
+@in_place
 def _accepts(threshold: np.ndarray, error: float, slide: float) -> bool:
     """Make Neal's test (arXiv:2001.11950), whose uniform number moves by `slide` each time."""
     # Rejections then come in bunches, between which the velocity is never reversed.
@@ -111,17 +146,19 @@ def run_trajectories(
         state.copy_position(here, test.before)
         state.copy_values(velocity, test.old_velocity)
 
-        is_thermal = True
+        outcome = _THERMAL
         for index in range(plan.n_steps):
             # The closing B of one step and the opening B of the next are one kick.
-            times = (kick_time if index else kick_time / 2, step * shortening)
-            is_thermal = _kick_and_drift(here, velocity, mobility, density.stiffness, times)
-            if not is_thermal:
+            kick_for = kick_time if index else kick_time / 2
+            outcome = _step(chain, test.turn, kick_for, step * shortening)
+            if outcome != _THERMAL:
                 break
             entry.gradients += 1
             if not follow_modes(here, density, index == plan.n_steps - 1):
                 return False
-        kick(here, velocity, mobility, density.stiffness, kick_time / 2)
+        if outcome == _FAILED or _step(chain, test.turn, kick_time / 2, 0.0) == _FAILED:
+            return False
+        is_thermal = outcome == _THERMAL
 
         new_spring, new_kinetic = spring_and_kinetic(here.modes, density.stiffness, velocity)
         fall = test.before.rest_logp[0] - here.rest_logp[0]

@@ -4,8 +4,9 @@ With L the matrix of the springs, L^α = L + α and U^α = ΣV/m - α|q|²/2, th
 
     dq = v dt,    dv = -q dt - (L^α)^-1 ∇U^α dt - γ v dt + √(2γ (L^α)^-1 / β_N m) dB.
 
-Every mode then has a frequency near 1, however many beads there are. The package does not run
-this file. It runs `baoab` and `metropolis`, which tests hold to it step by step.
+Every mode of the ring then has a frequency near 1, however many beads there are. The paper's α is a
+number. If it is the matrix of force constants over √(m_i m_j), so has every mode of the system.
+The package does not run this file. It runs `baoab` and `metropolis`, which tests hold to it.
 """
 
 from collections.abc import Callable, Iterator
@@ -31,26 +32,32 @@ class PMMLang:
     def β_N(self) -> float:
         return self.β / self.N
 
-    def L_α(self, power: float, x: np.ndarray) -> np.ndarray:
-        """(L^α)^power x. L is circulant, so the FFT makes it diagonal."""
+    def of_modes(self, f: Callable[..., np.ndarray], x: np.ndarray) -> np.ndarray:
+        """f(L, α) x. The FFT makes L diagonal, and the system's normal modes make α so."""
         k = np.arange(self.N // 2 + 1)[:, None]
         ω = 2 * np.sin(np.pi * k / self.N) / (self.β_N * self.ħ)
-        return np.fft.irfft((ω**2 + self.α) ** power * np.fft.rfft(x, axis=0), self.N, axis=0)
+        α, Q = np.linalg.eigh(self.α if np.ndim(self.α) == 2 else self.α * np.eye(x.shape[1]))
+        y = np.fft.rfft(np.sqrt(self.m) * x @ Q, axis=0)
+        return np.fft.irfft(f(ω**2, α) * y, self.N, axis=0) @ Q.T / np.sqrt(self.m)
+
+    def L_α(self, power: float, x: np.ndarray) -> np.ndarray:
+        """(L^α)^power x."""
+        return self.of_modes(lambda L, α: (L + α) ** power, x)
 
     def H(self, q: np.ndarray, v: np.ndarray) -> float:
         """The energy, in kT. The dynamics keeps the density exp(-H)."""
-        quadratic = v * self.L_α(1, v) + q * self.L_α(1, q) - self.α * q**2
+        quadratic = v * self.L_α(1, v) + q * self.of_modes(lambda L, α: L, q)
         return self.β_N * (np.sum(self.m * quadratic) / 2 + np.sum(self.V(q)))
 
     def kick(self, q: np.ndarray, v: np.ndarray, Δt: float) -> np.ndarray:
         """Make the step B, in which the force changes the velocity."""
-        grad_U = self.grad_V(q) / self.m - self.α * q
+        grad_U = self.grad_V(q) / self.m - self.of_modes(lambda L, α: α, q)
         return v - Δt * (q + self.L_α(-1, grad_U))
 
     def thermostat(self, v: np.ndarray, Δt: float, ξ: np.ndarray) -> np.ndarray:
         """Make the step O, whose friction and noise are solved exactly."""
         c = np.exp(-self.γ * Δt)
-        return c * v + np.sqrt((1 - c**2) / (self.β_N * self.m)) * self.L_α(-1 / 2, ξ)
+        return c * v + self.L_α(-1 / 2, np.sqrt((1 - c**2) / (self.β_N * self.m)) * ξ)
 
     def baoab(
         self, q: np.ndarray, v: np.ndarray, Δt: float, ξ: np.ndarray

@@ -9,12 +9,22 @@ A change of mass matrix, a preconditioner and a rescaled momentum all come down 
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from pimc_sampler.sampler.normal_modes import NormalModes
 from pimc_sampler.springs import Springs, staging_masses
 
 Coefficient = np.ndarray | float
+
+
+class Turned(NamedTuple):
+    """The coefficients of a matrix α, with a column for each of the system's normal modes."""
+
+    modes: NormalModes
+    mobility: Coefficient
+    friction: Coefficient
 
 
 @dataclass(frozen=True)
@@ -34,6 +44,8 @@ class Scheme:
     jitter: float = 0.0
     slide: float = 1.0
     caution: float = 0.0
+    # The exact kernel takes these in place of the first two, if there are any.
+    turned: Turned | None = None
 
     @property
     def stability_limit(self) -> float:

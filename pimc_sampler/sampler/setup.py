@@ -12,13 +12,17 @@ from pimc_sampler.ring.description import Ring
 from pimc_sampler.ring.plan import Plan, plan_for
 from pimc_sampler.ring.surveys import Surveyor
 from pimc_sampler.ring.variables import centroid_terms, rings_in
+from pimc_sampler.sampler.harmonic import MOST_FORCE_CONSTANTS, HarmonicReference
 from pimc_sampler.sampler.internal_modes import InternalModes
+from pimc_sampler.sampler.normal_modes import Lattice, lattice_of
 from pimc_sampler.sampler.outputs import AuxiliaryOutputs
 from pimc_sampler.sampler.target import ModelTarget
 from pimc_sampler.sampler.warmup import Fixed, Warmup
 from pimc_sampler.springs import Springs
 
 _Kind = TypeVar("_Kind")
+# By Lindemann's rule, a solid melts before its atoms stray by this share of their spacing.
+_LINDEMANN = 0.15
 
 
 @dataclass
@@ -73,6 +77,27 @@ class Setup:
     def outputs(self) -> AuxiliaryOutputs:
         return AuxiliaryOutputs(self.model, self.q, self.target)
 
+    @cached_property
+    def _lattice(self) -> Lattice | None:
+        """The cells with which force constants repeat. None if the system can have none."""
+        ring = self.ring
+        mass = self.springs.mass
+        lattice = Lattice.single_cell(mass.size)
+        if ring and ring.path.parity:  # identical particles trade places
+            return None
+        if ring and ring.cell and self.plan.has_many_atoms:
+            lattice = lattice_of(ring.first_bead, mass[:, 0], ring.cell.start)
+        return lattice if mass.size * lattice.cell_size <= MOST_FORCE_CONSTANTS else None
+
+    @property
+    def _reach(self) -> np.ndarray:
+        """The largest spread of each coordinate that still has a fixed place."""
+        spacing = self.periods
+        if self.ring and (cell := self.ring.cell):
+            volume = cell.start_volume / self.ring.path.point_shape[0]
+            spacing = np.minimum(spacing, volume ** (1 / len(cell.start)))
+        return _LINDEMANN * spacing
+
     def new_warmup(self) -> Warmup:
         # In a bias, mean forces are independent after one trajectory, so a draw has no second one.
         is_biased = self.options.get("is_biased", False)
@@ -86,4 +111,6 @@ class Setup:
         warmup.geometry.travels = is_biased
         if self.centroid_terms and self.springs.n_beads > 1:
             warmup.geometry.internal = InternalModes(self.springs)
+        elif not is_biased and self._lattice:
+            warmup.geometry.reference = HarmonicReference(self.springs, self._lattice, self._reach)
         return warmup

@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
-from pimc_sampler.forces.base import OPAQUE, Forces
+from pimc_sampler.forces.base import CUTOFF, OPAQUE, Forces
 from pimc_sampler.graphs.continuity import is_continuous
 from pimc_sampler.graphs.functions import ModelFunctions
 from pimc_sampler.graphs.numbers import mark_numbers
@@ -33,6 +33,7 @@ class ModelTarget(ModelFunctions):
         rings = rings_in(model)
         # Short of the ends of a period, and of what a calculator does inside.
         self.is_continuous = is_continuous(logp, value, ignoring=(SEAM, OPAQUE))
+        self.is_continuous_within_cutoffs = is_continuous(logp, value, (SEAM, OPAQUE, CUTOFF))
         acting = set(ancestors([gradient]))
         # The other variables on which the force on this ring depends.
         self.partners = [x.name for x in model.value_vars if x is not value and x in acting]

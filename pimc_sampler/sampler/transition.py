@@ -18,7 +18,7 @@ import numpy as np
 
 from pimc_sampler._saved import Saved, State
 from pimc_sampler.sampler import baoab, energies, start
-from pimc_sampler.sampler.chain import Chain
+from pimc_sampler.sampler.chain import Chain, Snapshot
 from pimc_sampler.sampler.geometry import Geometry
 from pimc_sampler.sampler.moves import ChainMove
 from pimc_sampler.sampler.schemes import Scheme
@@ -49,10 +49,12 @@ class Sampled:
     # The gradients that a draw's trajectories are to take, if that is known in advance.
     planned_gradients: int | None = None
     leg: Leg | None = None
-    # Fair samples of `adjusted.motion_of` from within a single draw. The last is at its end.
-    motion: list[np.ndarray] = field(default_factory=list)
+    # Fair samples from within a single draw. The last is at its end.
+    motion: list[Snapshot] = field(default_factory=list)
     # Statistics that hold for all of them.
     stats: dict[str, Any] = field(default_factory=dict)
+    # Whether a run on a surrogate has made the draw.
+    is_nested: bool = False
 
 
 class Transition(Saved):

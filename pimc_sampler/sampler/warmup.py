@@ -15,7 +15,7 @@ from pimc_sampler.ring.plan import Plan
 from pimc_sampler.sampler import start
 from pimc_sampler.sampler.chain import Chain, Outcome
 from pimc_sampler.sampler.compiled_moves import NO_MOVE, CompiledMove
-from pimc_sampler.sampler.geometry import Geometry
+from pimc_sampler.sampler.geometry import Geometry, within_wells
 from pimc_sampler.sampler.loop import Tuner
 from pimc_sampler.sampler.schemes import Scheme
 from pimc_sampler.sampler.state import Draws, DrawSettings
@@ -178,6 +178,8 @@ class Warmup(Saved):
         self.wells[new] = draws.log["move_label"]
         if self.geometry.internal:
             self.geometry.internal.observe(draws.modes)
+        if self.geometry.reference and self.window_start >= _ARRIVED:
+            self.geometry.reference.observe(draws.modes, draws.force, new.start)
         if filled == len(self.energies):
             # A start on a hilltop shows only now how far it has to go.
             if not start.descend(chain, self.geometry.alpha):
@@ -189,7 +191,8 @@ class Warmup(Saved):
 
     def _close_window(self, is_long: bool) -> None:
         geometry = self.geometry
-        old_alpha = self.geometry.alpha
+        old_alpha = geometry.alpha
+        old_normal = geometry.normal
         arrived = self.window_start >= _ARRIVED
         centroids, forces = self.window[2:]
         geometry.centre = centroids.mean(axis=0)
@@ -212,12 +215,16 @@ class Warmup(Saved):
         if not self.sees_motion:
             geometry.variance = centroids.var(axis=0)
         else:
-            for well in np.unique(self.wells):
-                centroids[self.wells == well] -= centroids[self.wells == well].mean(axis=0)
-            geometry.fit_motion(centroids, forces)
-        self.slowest = 1.0 if geometry.unbound else float(geometry.frequency.min())
+            geometry.fit_motion(within_wells(centroids, self.wells), forces)
+        if geometry.reference:
+            geometry.fit_normal_modes(self.window, self.wells)
+        normal = geometry.normal
+        self.slowest = 1.0 if geometry.unbound else float((normal or geometry).frequency.min())
         change = np.log(geometry.alpha / old_alpha)
-        if change.mean() < -_SAME_ALPHA:  # the old step may now be unstable for a stiff mode
+        if normal and old_normal:
+            change = np.log(normal.alpha / old_normal.alpha)
+        has_turned = bool(normal) != bool(old_normal)
+        if has_turned or change.mean() < -_SAME_ALPHA:  # the old step may be unstable, or too short
             self.step.hurry()
         self.cautious = self.n_wild > _WILD_SHARE * len(self.energies)
         early, late = np.array_split(self.energies, 2)
@@ -226,6 +233,7 @@ class Warmup(Saved):
             and not self._plan.has_many_coordinates  # a larger system may hide a slow relaxation
             and self.slowest > 0.3
             and self.sees_motion
+            and not has_turned
             and self.step.value(tuning=False) > _SMALLEST_SETTLED_STEP
             and np.all(abs(change) < _SAME_ALPHA)
             and abs(early.mean() - late.mean()) <= 0.6 * self.energies.std()

@@ -298,7 +298,8 @@ class RingStep(Lookahead, RingProgress, protocol.OneVariableStep):
         for part in late.values():
             part.reset()
         keys = list(self._save())
-        saved = Owners(late).save() | _migrations.renamed(stored, keys)
+        saved = Owners(late).save() | _migrations.blank_references(keys)
+        saved |= _migrations.renamed(stored, keys)
         saved |= _migrations.spline_training_set(stored, self._ring and self._ring.path.free)
         # A transition that changes what a saved array means must give it another name.
         if other := saved.keys() ^ keys:

@@ -1,6 +1,7 @@
 """The compiled kernels against the algorithm in plain NumPy, step by step with the same noise."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,8 +11,9 @@ from pimc_sampler.analysis.estimates import estimate
 from pimc_sampler.numerics import noise
 from pimc_sampler.sampler import schemes
 from pimc_sampler.sampler.chain import Chain
+from pimc_sampler.sampler.normal_modes import Lattice, NormalModes
 from pimc_sampler.sampler.reference import PMMLang
-from pimc_sampler.springs import Springs, to_modes
+from pimc_sampler.springs import Springs, from_modes, to_modes
 from tests.sampler.test_integrator import NumpyTarget
 from tests.support import assert_within
 
@@ -100,6 +102,30 @@ def test_its_metropolis_form(n_beads):
         twins.assert_at(q, v)
         assert twins.chain.threshold == pytest.approx(u, abs=1e-7)
     assert fates == {True, False}
+
+
+@pytest.mark.parametrize("n_beads", [1, 7, 4096], ids=["1", "7", "4096, through BLAS"])
+def test_a_matrix_alpha(n_beads):
+    matrix = np.array([[1.7, 0.5], [0.5, 0.6]])
+    springs = Springs(n_beads, 3.0, 0.7, MASS)
+    modes = NormalModes.of(Lattice.single_cell(2), np.sqrt(springs.inertia[0]), matrix[None])
+    mobility = (springs.eigenvalues + modes.alpha) ** -0.5
+    scheme = schemes.adjusted(springs, ALPHA, 0.0, 0.0, 0.0)
+    chain = Chain(
+        springs,
+        replace(scheme, turned=schemes.Turned(modes, mobility, 0.0)),
+        NumpyTarget(springs, potential, slope),
+    )
+    chain.seed(np.random.default_rng(1))
+    chain.move_to(q := 1 + 0.3 * np.sin(2 * np.pi * np.arange(n_beads)[:, None] / n_beads + [0, 1]))
+    plain = PMMLang(potential, slope, 3.0, n_beads, matrix, 0.0, MASS, 0.7)
+    v = from_modes(modes.moves(mobility * chain.velocity))
+    u = chain.threshold
+    for _ in range(10):
+        chain.advance(0.5, 2)
+        q, v, u = plain.metropolis(q, v, u, 0.5, 2)
+        np.testing.assert_allclose(chain.beads, q, rtol=0, atol=1e-8)
+        assert chain.threshold == pytest.approx(u, abs=1e-5)
 
 
 def test_the_reference_is_exact_by_itself():

@@ -7,7 +7,8 @@ from pimc_sampler.diagnostics.control_variates import kernels
 from pimc_sampler.diagnostics.distances import MOST_ATOMS, shape_distances
 from pimc_sampler.ring.plan import plan_for
 from pimc_sampler.sampler.geometry import Geometry
-from pimc_sampler.sampler.state import Density, Measured
+from pimc_sampler.sampler.normal_modes import NormalModes
+from pimc_sampler.sampler.state import Density, Draws, Measured
 from pimc_sampler.springs import Springs
 
 # The internal filters are 1/m(ω_k² + a), for a at these multiples of α.
@@ -28,8 +29,9 @@ class Fields:
     ) -> None:
         """The observables' own fields lie at `own_outputs` in a row of auxiliary outputs."""
         self._springs = springs
+        self._own_outputs = own_outputs
         width = springs.mass.size
-        n_own = (own_outputs.stop - own_outputs.start) // ((springs.n_beads + 1) * width)
+        n_own = (own_outputs.stop - own_outputs.start) // ((springs.n_beads + width) * width)
         is_line = np.isinf(period)
         groups = _groups(springs)
         bonds = shape_distances(springs, structure)
@@ -86,7 +88,14 @@ class Fields:
         )
 
     def use(self, geometry: Geometry) -> None:
+        """Follow the normal modes of a few coupled coordinates, unless bonds need the atoms."""
         springs = self._springs
+        self._normal = None
+        is_turned = plan_for(springs).has_few_coordinates and np.isinf(geometry.period).all()
+        if is_turned and geometry.normal and geometry.reference and not len(self._plan.bonds):
+            self._normal = geometry.reference.modes
+            geometry = geometry.normal
+            springs = springs.mass_weighted()
         coordinates = self._plan.coordinates
         filters = self._plan.filters
         diagonals = coordinates["diagonals"].T
@@ -113,10 +122,35 @@ class Fields:
     def evaluate(self, density: Density, rings: Measured, blank: float) -> np.ndarray:
         """Calculate a row of control variates for each of the rings."""
         out = np.empty((len(rings.is_known), self._plan.places.end))
+        if self._normal:
+            density, rings = self._along(self._normal, density, rings)
         unchecked(kernels.evaluate)(
             self._plan._replace(blank=blank), self._work, density, rings, out
         )
         return out
+
+    def _along(
+        self, normal: NormalModes, density: Density, rings: Measured
+    ) -> tuple[Density, Measured]:
+        """Give the springs and the rings in normal coordinates, with the observables' fields."""
+        n_beads = self._springs.n_beads
+        (matrix,) = normal.matrix
+        width = len(matrix)
+        forth = normal.vectors[0] * normal.weights[:, None]
+        draws = rings.draws
+        count = len(rings.is_known)
+        with np.errstate(all="ignore"):  # unwanted rows hold any numbers
+            pairs = (draws.beads, forth), (draws.modes, forth), (draws.force, matrix)
+            beads, modes, force = (
+                (x.reshape(count, n_beads, width) @ y).reshape(count, -1) for x, y in pairs
+            )
+            outputs = rings.outputs.copy()
+            own = outputs[:, self._own_outputs].reshape(count, -1, n_beads + width, width) @ matrix
+            own[:, :, n_beads:] = matrix.T @ own[:, :, n_beads:]
+        outputs[:, self._own_outputs] = own.reshape(count, -1)
+        stiffness = np.repeat(self._springs.eigenvalues, width)
+        along = Measured(Draws(beads, modes, force, draws.log), rings.is_known, outputs)
+        return density._replace(stiffness=stiffness), along
 
 
 def _groups(springs: Springs) -> np.ndarray:

@@ -54,7 +54,7 @@ class FieldTable(NamedTuple):
     n_waves: int
     has_cross_terms: bool
     n_axes: int
-    # The observables' own fields, each with its divergences, begin here in a row of outputs.
+    # The observables' own fields, each with its Hessian, begin here in a row of outputs.
     n_own: int
     first_own: int
     # What a draw gets that is not wanted.
@@ -263,9 +263,9 @@ def evaluate(
             mine = out[places.bonds + kind * BOND_POWERS * N_FILTERS :]
             out[places.lengths + kind] += _bond(plan, work, plan.bonds[number], mine)
         for index in range(plan.n_own):
-            field = outputs[draw, plan.first_own + index * (n_beads + 1) * width :]
+            field = outputs[draw, plan.first_own + index * (n_beads + width) * width :]
             mine = out[places.own + index * N_FILTERS :]
             for c in range(width):
                 _gather(field, c, width, work.lines[0])
                 _add(work.pulls, c, work.lines[0], 1.0, mine)
-                _add_divergence(plan.coordinates[c], field[n_beads * width + c], mine)
+                _add_divergence(plan.coordinates[c], field[(n_beads + c) * width + c], mine)

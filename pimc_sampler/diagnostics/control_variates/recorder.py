@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pimc_sampler.diagnostics.block import Block
-from pimc_sampler.diagnostics.control_variates import estimate
+from pimc_sampler.diagnostics.control_variates import statistics
 from pimc_sampler.diagnostics.control_variates.fields import Fields
 from pimc_sampler.diagnostics.control_variates.kernels import N_FILTERS, evaluate
 from pimc_sampler.diagnostics.discontinuities import seam_crossings
@@ -42,15 +42,16 @@ class ControlVariates(Recorder):
             if ring and recipe.operator and recipe.operator.shape == recipe.shape:
                 first = len(graphs) // 2 * N_FILTERS
                 graphs += _own_fields(recipe.operator, ring.path, q)
-                own[name + estimate.OWN_CONTROLS] = first, len(graphs) // 2 * N_FILTERS
+                own[name + statistics.OWN_CONTROLS] = first, len(graphs) // 2 * N_FILTERS
         self._outputs = setup.outputs
         self._n_own = len(graphs) // 2
-        size = self._n_own * (springs.n_beads + 1) * springs.mass.size
+        size = self._n_own * (springs.n_beads + springs.mass.size) * springs.mass.size
         self._own_place = self._outputs.add(graphs, size)
         self._period = setup.periods
+        self._has_few = setup.plan.has_few_coordinates
         structure = np.zeros(springs.bead_shape) if ring is None else ring.first_bead
         self._fields = fields = Fields(springs, self._period, structure, self._own_place)
-        kinds = {estimate.CONTROLS: fields.families, estimate.ANCHORS: fields.anchors}
+        kinds = {statistics.CONTROLS: fields.families, statistics.ANCHORS: fields.anchors}
         self._ring_parts = {q.name + k + x: y for k in kinds for x, y in kinds[k].items()}
         self._parts = self._ring_parts | {
             name: slice(fields.own_start + first, fields.own_start + end)
@@ -62,8 +63,8 @@ class ControlVariates(Recorder):
             name: np.full(part.stop - part.start, np.nan, np.float32)
             for name, part in self._parts.items()
         }
-        controls = [name for name in self._parts if estimate.ANCHORS not in name]
-        self._on_lines = {estimate.on_line(name): self._parts[name] for name in controls}
+        controls = [name for name in self._parts if statistics.ANCHORS not in name]
+        self._on_lines = {statistics.on_line(name): self._parts[name] for name in controls}
         self._on_lines = self._on_lines if takes_line_averages(setup) else {}
         for name, part in self._on_lines.items():
             self.blanks[name] = np.zeros(part.stop - part.start, np.float32)
@@ -90,6 +91,9 @@ class ControlVariates(Recorder):
         return fields.reshape(self._n_own, -1)[:, : beads.size]
 
     def end_warmup(self, geometry: Geometry) -> None:
+        # Mapped estimators outdo the fields that many coordinates share, but not those of bonds.
+        is_mapped = geometry.reference and geometry.reference.modes and not self._has_few
+        self._is_outdone = is_mapped and "bonds" not in self._fields.families
         self._fields.use(geometry)
 
     def record(self, block: Block) -> None:
@@ -102,6 +106,8 @@ class ControlVariates(Recorder):
         self._record(block, ends, self._on_lines, 0.0)
 
     def _record(self, block: Block, rings: Measured, parts: dict[str, slice], blank: float) -> None:
+        if self._is_outdone:
+            return
         values = self._fields.evaluate(block.probe.density, rings, blank)
         values = values.astype(np.float32)
         for name, part in parts.items():
@@ -109,7 +115,7 @@ class ControlVariates(Recorder):
 
 
 def _own_fields(operator: BeadGraph, path: Path, beads: Any) -> list[pt.TensorVariable]:
-    """Give each entry's gradient at the beads, and the sums of its diagonal derivatives."""
+    """Give each entry's gradient at the beads, and its Hessian summed over them."""
     bead = operator.bead
     width = path.springs.mass.size
     if width * math.prod(operator.shape) > _MOST_PASSES or path.points_per_bead > 1 or path.frame:
@@ -122,7 +128,7 @@ def _own_fields(operator: BeadGraph, path: Path, beads: Any) -> list[pt.TensorVa
         field = grad(operator.value[entry], bead)
         if not is_continuous(field, bead):
             return []
-        slopes = [grad(field[axis], bead)[axis] for axis in np.ndindex(bead.type.shape)]
-        sums = pt.stack([operator.over(points, slope).sum() for slope in slopes])
+        rows = [grad(field[axis], bead) for axis in np.ndindex(bead.type.shape)]
+        sums = pt.stack([operator.over(points, row).sum(axis=0) for row in rows])
         found += [operator.over(points, field), sums]
     return found

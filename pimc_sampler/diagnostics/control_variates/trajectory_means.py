@@ -29,6 +29,11 @@ class TrajectoryMeans(Recorder):
 
     def record(self, block: Block) -> None:
         if block.sampled.motion:
-            values = np.array(block.sampled.motion)
+            values = np.array(
+                [
+                    [np.sum(x.modes[1:] * x.force[1:]), x.rest_logp, x.excess_heat]
+                    for x in block.sampled.motion
+                ]
+            )
             values[:, :2] -= values[-1, :2]
             block.constants[self._statistic] = values.mean(axis=0)

@@ -7,6 +7,7 @@ import numpy as np
 
 from pimc_sampler import _names
 from pimc_sampler.analysis.estimates import (
+    MAPPED,
     ThermalAverage,
     influence,
     participation_ratio,
@@ -125,7 +126,9 @@ def missed_variance(trace: Trace, series: Series, plain: ThermalAverage) -> np.n
 
 
 def with_rare_regions(trace: Trace, series: Series, average: ThermalAverage) -> ThermalAverage:
-    """Widens the plain mean's error. Control variates have asked the line averages themselves."""
+    """Widens the plain mean's error. Tighter ones have asked the line averages themselves."""
+    if average.method == MAPPED:
+        return average
     missed = missed_variance(trace, series, average)
     missed = np.where(series.is_heat_capacity | (np.asarray(average.gain) == 1), missed, 0.0)
     if not missed.any():

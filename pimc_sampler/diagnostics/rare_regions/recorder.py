@@ -8,6 +8,7 @@ from pimc_sampler._jit.decorators import unchecked
 from pimc_sampler._saved import Slot
 from pimc_sampler.diagnostics.block import Block
 from pimc_sampler.diagnostics.control_variates.recorder import ControlVariates
+from pimc_sampler.diagnostics.mapped.recorder import MappedEstimators
 from pimc_sampler.diagnostics.rare_regions import estimators
 from pimc_sampler.diagnostics.rare_regions.line_averages import LINE, ON_LINE
 from pimc_sampler.diagnostics.rare_regions.outer import MOST_PIVOTS, Gauge, Site, Sites
@@ -52,7 +53,9 @@ class LineRecorder(Recorder):
         self._target = setup.target
         self._plan = setup.plan
         self._sample = setup.find(WarmupSample)
-        self._control_variates = setup.find(ControlVariates)
+        self._controls = [
+            x for x in setup.parts if isinstance(x, ControlVariates | MappedEstimators)
+        ]
         self._statistic = setup.q.name + LINE
         self._share = _SHARE_SAVING_CALLS if setup.plan.saves_calls else _SHARE
         self._budget = Credit.table()
@@ -142,6 +145,7 @@ class LineRecorder(Recorder):
         if np.count_nonzero(lost := wanted & ~is_known):
             headers[lost, HAS_LINE] = is_line[lost]
             headers[lost, WEIGHT] = 0.0
-        if self._control_variates:
-            measured = Measured(ends, is_known & is_line, results[self._outputs])
-            self._control_variates.record_on_lines(block, measured)
+        for controls in self._controls:
+            controls.record_on_lines(
+                block, Measured(ends, is_known & is_line, results[self._outputs])
+            )

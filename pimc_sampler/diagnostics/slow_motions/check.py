@@ -84,7 +84,8 @@ def with_slow_motions(
     ess = np.ravel(average.ess)
     if not (motions := [x for x in motions_of(trace) if SLOWER_MOTION * x.ess < ess.max()]):
         return average
-    blocks = _blocks(estimates.influence(series.averaged, trace.signs))
+    left = average.residuals
+    blocks = _blocks(estimates.influence(series.averaged, trace.signs) if left is None else left)
     blocks = blocks.reshape(len(blocks), -1)
     slow = np.zeros(blocks.shape[1])
     for motion in motions:

@@ -18,8 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pimc_sampler.methods.multiple_time_steps import kernels
-from pimc_sampler.sampler.adjusted import motion_of
-from pimc_sampler.sampler.chain import Chain, Outcome
+from pimc_sampler.sampler.chain import Chain, Outcome, Snapshot
 from pimc_sampler.sampler.metropolis import DIVERGENT_ERROR
 from pimc_sampler.sampler.state import DIVERGED, FINE, NOT_FINITE
 from pimc_sampler.sampler.transforms import transform_for
@@ -81,8 +80,8 @@ class TrajectoryResult(NamedTuple):
     beads: int
     # The share of the energy error that the inner steps made.
     inner_error: float
-    # Fair samples of `motion_of`, from before its end.
-    on_the_way: list[np.ndarray]
+    # Fair samples from before its end.
+    on_the_way: list[Snapshot]
 
 
 def on_modes(part: Part, modes: np.ndarray, n_beads: int) -> tuple[float, np.ndarray]:
@@ -133,14 +132,14 @@ class Integrator:
         wanted = self._plan.n_steps if self._plan.n_contracted == self._n_beads else 1
         highest = self._highest_error(rng)
         saved = chain.save()
-        on_the_way = [motion_of(chain)] * wanted
+        on_the_way = [chain.snapshot()] * wanted
         found = 0
         planned = (DIVERGENT_ERROR, DIVERGENT_ERROR)
         with np.errstate(all="ignore"):
             for number, errors in enumerate(self._legs(self._plan.n_steps // wanted), 1):
                 planned = errors if number == wanted else planned
                 if errors[0] < highest:
-                    on_the_way[found] = motion_of(chain)
+                    on_the_way[found] = chain.snapshot()
                     found += 1
                 if found == wanted or number >= _CHANCES * wanted:
                     break

@@ -20,7 +20,7 @@ from pimc_sampler.methods.multiple_time_steps.parts import (
 from pimc_sampler.methods.surrogates.model import Kind
 from pimc_sampler.ring.variables import bias_of
 from pimc_sampler.sampler.adjusted import DrawByDraw, run_each
-from pimc_sampler.sampler.chain import Outcome
+from pimc_sampler.sampler.chain import Outcome, Snapshot
 from pimc_sampler.sampler.compiled_moves import CompiledMove
 from pimc_sampler.sampler.geometry import Geometry
 from pimc_sampler.sampler.moves import ChainMove
@@ -30,6 +30,8 @@ from pimc_sampler.sampler.transition import Sampled
 
 # Varying the step keeps a trajectory from resonating with a mode.
 _JITTER = 0.15
+# Where cutoffs or noise cause more rejections, the plain chain shortens its step in vain.
+_MOST_BASELINE = 0.2
 
 
 class MultipleTimeSteps(DrawByDraw):
@@ -82,13 +84,29 @@ class MultipleTimeSteps(DrawByDraw):
         return super().end_warmup()
 
     def _tune(self, count: int, move: CompiledMove, rng: np.random.Generator) -> Sampled:
-        if not self.warmup.rough:
-            self.split.learn(self.chain, self.warmup)
+        warmup = self.warmup
+        if warmup.geometry.normal and warmup.n_draws == warmup.window_start:
+            self.split.is_active &= self._beats_matrix_alpha()
+        if not warmup.rough and (self.split.is_active or not warmup.geometry.normal):
+            self.split.learn(self.chain, warmup)
         if not self.split.is_active:
             return super()._tune(count, move, rng)
         long = self._open_draw(friction := self._setup.options["friction"])
         trajectory = partial(self._run, self.split.tuning.next().damped(friction), rng, None)
         return self._described(Sampled(self.warmup.follow(self.chain, trajectory)), long)
+
+    def _beats_matrix_alpha(self) -> bool:
+        """Tell whether the split saves more than the plain chain gains from its matrix α."""
+        reference = self.warmup.geometry.reference
+        if not self.split.is_active or reference is None:
+            return False
+        long = self.split.tuning.long()
+        is_contracted = long.n_contracted < self.chain.springs.n_beads
+        if long.n_inner:
+            return True
+        if is_contracted:  # a trajectory must last long enough for the softest mode to move
+            return long.duration**2 > reference.coupling
+        return self.split.tuning.baseline > _MOST_BASELINE
 
     def _sample(self, count: int, move: CompiledMove, rng: np.random.Generator) -> Sampled:
         if not self.split.is_active:
@@ -98,7 +116,7 @@ class MultipleTimeSteps(DrawByDraw):
         is_plain = not plans[0].n_inner and plans[0].n_contracted == self.chain.springs.n_beads
         leg = self._open_leg(plans[0].step / 2) if is_plain else None
         long = self._open_draw(self._setup.options["friction"])
-        motion: list[np.ndarray] = []
+        motion: list[Snapshot] = []
         outcome = run_each(self.chain, [partial(self._run, x, rng, motion) for x in plans], motion)
         return self._described(Sampled(self.chain.as_draw(outcome), None, leg, motion), long)
 
@@ -108,7 +126,7 @@ class MultipleTimeSteps(DrawByDraw):
         return self.split.tuning.long().damped(friction)
 
     def _run(
-        self, plan: Trajectory, rng: np.random.Generator, motion: list[np.ndarray] | None
+        self, plan: Trajectory, rng: np.random.Generator, motion: list[Snapshot] | None
     ) -> Outcome:
         """Run one trajectory, and add to the `motion`. In warm-up, tune the steps instead."""
         split = self.split
