@@ -86,7 +86,7 @@ def main(parts: Sequence[str] = PARTS, quick: bool = False, update_docs: bool = 
         "forces": lambda: errors.per_force(2 if quick else 21, quick),
         "honesty": lambda: sweep.honesty(*((1, 1) if quick else (32, 4))),
         "slow_honesty": lambda: sweep.slow_honesty(sweep.slow_sweep(range(1 if quick else 30))),
-        "study_honesty": lambda: study_sweep.honesty(study_sweep.sweep(range(1 if quick else 20))),
+        "study_honesty": lambda: study_sweep.honesty(study_sweep.sweep(range(1 if quick else 10))),
         "coupled": lambda: coupled.race(
             *((["10 coupled modes"], 50, 60.0) if quick else (coupled.SYSTEMS, 200, 120.0))
         ),

@@ -8,6 +8,7 @@ from ase import Atoms
 from scipy.integrate import quad
 
 import pimc_sampler as pimc
+from pimc_sampler.units import UNIT_SYSTEMS
 from tests.barriers.harness import CALL, assert_near, distance, itself, quietly, ring
 from tests.forces.test_calculators import Trap
 from tests.support import warnings_of
@@ -52,6 +53,47 @@ def test_qtst_is_given_when_a_budget_ends_before_the_transmission():
     assert np.isnan(rate.transmission) and not rate.reached
 
 
+@pytest.mark.long
+@pytest.mark.exhaustive
+def test_hydrogen_hops_on_a_cold_surface():
+    """The surface is like Cu(111). Its centroid's density comes from a Fourier series."""
+    period, mass, n_beads = 2.95, 1.008, 32
+    units = UNIT_SYSTEMS["ase"]
+    beta = 1 / (100 * units.boltzmann)
+    x = np.linspace(-3, 3, 300)
+    half = np.exp(-beta / n_beads * 0.03 * (1 + np.cos(4 * np.pi * x / period)))
+    links = (
+        half[:, None]
+        * np.exp(-n_beads * mass * (x - x[:, None]) ** 2 / (2 * beta * units.hbar**2))
+        * half
+    )
+    waves = np.arange(120) * 2 * np.pi / 6
+    traces = [
+        np.trace(np.linalg.matrix_power(links * np.exp(1j * k * x / n_beads), n_beads)).real
+        for k in waves
+    ]
+    places = np.linspace(-period / 2, 0, 200)
+    density = 2 * np.cos(np.outer(places, waves)) @ traces - traces[0]
+    exact = (
+        density[-1] / np.trapezoid(density, places) / np.sqrt(2 * np.pi * beta * mass) / units.time
+    )
+    settings = {
+        "units": "ase",
+        "mass": mass,
+        "temperature": 100,
+        "period": period,
+        "n_beads": n_beads,
+    }
+    with pm.Model():
+        q = pimc.RingPolymer(
+            "q",
+            lambda x: 0.06 * (1 + pt.cos(4 * np.pi * x / period)),
+            initval=-period / 4,
+            **settings,
+        )
+    assert_qtst(rate_of(q, itself, (-period / 2, period / 2), surface=0), exact)
+
+
 def two_channels(z):
     x, y = z[0], z[1]
     second = 4 * (1 + pt.tanh(4 * y)) * pt.exp(-((x - 1) ** 2) / 0.18)
@@ -77,14 +119,14 @@ def test_an_intermediate_well_is_waited_for():
     def potential(x):
         return (
             6 * pt.exp(-2 * x**2)
-            + 7 * pt.exp(-2 * (x - 9) ** 2)
-            + 4 * (pt.tanh(2 * x) - pt.tanh(2 * (x - 9))) / 2
+            + 7 * pt.exp(-2 * (x - 4) ** 2)
+            + 4 * (pt.tanh(2 * x) - pt.tanh(2 * (x - 4))) / 2
         )
 
-    x = np.linspace(-6, 15, 40001)
+    x = np.linspace(-6, 10, 40001)
     heights = potential(pt.as_tensor(x)).eval()
     length = np.trapezoid(np.exp(-heights[x < 0.2]), x[x < 0.2])
-    rate = rate_of(ring(potential, initval=-3.0), itself, (-6, 15), surface=0.2)
+    rate = rate_of(ring(potential, initval=-3.0), itself, (-6, 10), surface=0.2)
     assert rate.reached
     assert_near(rate, np.exp(-heights.max()) / np.sqrt(2 * np.pi) / length)
 

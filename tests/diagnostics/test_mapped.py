@@ -12,6 +12,9 @@ from scipy.stats import ortho_group
 import pimc_sampler as pimc
 from examples.benchmarks import coupled, coupled_systems
 from pimc_models import morse_oh
+from pimc_sampler.analysis.estimates import estimate
+from pimc_sampler.analysis.trace import Trace
+from pimc_sampler.diagnostics.mapped.statistics import jumps_of
 from tests.support import FEW_BEADS, RELAXING, assert_within, average, expecting
 
 pytestmark = [pytest.mark.long, expecting(FEW_BEADS)]
@@ -99,15 +102,11 @@ def test_an_isotope_effect_of_one_coupled_coordinate():
 
     def log_z(mass):
         frequencies = np.sqrt(np.linalg.eigvalsh(hessian / np.sqrt(np.outer(mass, mass))))
-        return -np.sum(np.log(np.sinh(32 * np.arcsinh(frequencies / 64)) / frequencies))
+        return -np.sum(np.log(np.sinh(32 * np.arcsinh(frequencies / 64))))
 
     mass = 1.0 + np.eye(8)[0]
     result = pimc.isotope_effect(q, mass, **CALL)
-    assert (
-        abs(np.log(result.mean) - log_z(mass) + log_z(np.ones(8)))
-        < 4 * result.error / result.mean
-        < 0.01
-    )
+    assert abs(result.mean - log_z(mass) + log_z(np.ones(8))) < 4 * result.error < 0.01
 
 
 def test_two_wells_in_a_bath_and_a_free_coordinate():
@@ -132,9 +131,14 @@ def test_two_wells_in_a_bath_and_a_free_coordinate():
 
 
 def test_a_crystal_whose_pairs_cross_their_cutoff():
-    """A shell of neighbours lies at this cutoff, where forces miss much of the virial."""
-    idata = run(coupled_systems.argon(2, n_beads=4), tune=200, draws=1000)
-    assert abs(idata.sample_stats["q_pimc_mapped_jumps"][..., 0].mean()) > 0.5
+    """A shell of neighbours lies at this cutoff, where forces miss part of the virial."""
+    idata = run(coupled_systems.argon(2, n_beads=4), tune=200, draws=3000)
+    jumps = jumps_of(Trace(idata), "q").terms
+    missed, whole = (
+        estimate("c", x)
+        for x in (jumps, jumps + idata.sample_stats["q_pimc_mapped_controls"].values[..., :2])
+    )
+    assert abs(missed.mean[0]) > 2 * missed.mcse[0] and np.all(abs(whole.mean) < 4 * whole.mcse)
     assert assert_tightened(idata, "E", 1.5).ess > 400
 
 

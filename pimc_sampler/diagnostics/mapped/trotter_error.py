@@ -91,7 +91,7 @@ def with_harmonic_error(trace: Trace, series: Series, average: ThermalAverage) -
     row = rows[:, 0].mean(axis=0, dtype=np.float64)
     factor = 1.0 if series.is_heat_capacity else factor_on(trace, name)
     exact, first_order = factor * row[1:].reshape(2, *np.shape(average.mean))
-    doubt = thresholds.ANHARMONIC_BEAD_ERROR * max(row[0], 0.0)
+    doubt = thresholds.ANHARMONIC_BEAD_ERROR * max(row[0], np.finfo(np.float32).eps)
     higher = exact - first_order
     sampled = np.hypot(average.bead_mcse, min(doubt, 1.0) * higher)
     is_harmonic = (doubt * abs(exact) < sampled) & (doubt < thresholds.MOST_BEAD_DOUBT)
