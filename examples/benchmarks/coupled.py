@@ -16,7 +16,7 @@ from scipy.stats import ortho_group
 
 import pimc_sampler as pimc
 from examples.benchmarks import coupled_systems, rivals
-from examples.benchmarks.samplers import number
+from examples.benchmarks.samplers import MOST_ERRORS, number
 from examples.pages import table
 from pimc_sampler.sampler.harmonic import HarmonicReference
 
@@ -39,17 +39,17 @@ def race(systems: Iterable[str], draws: int, cap: float) -> str:
     lines = []
     for label in systems:
         build, name = SYSTEMS[label]
-        compare = partial(pimc.compare, build(), name, chains=1, random_seed=1)
-        ours = compare(samplers={"ours": "pmm"}, time_limit=np.inf).iloc[0]
+        compare = partial(pimc.compare, build(), name, random_seed=1)
+        ours = compare(samplers={"ours": "pmm"}).iloc[0]
         seconds = ours["warmup_time"] + ours["sampling_time"]
         pile, _ = rivals.tuned_normal_modes(build(), name, ours["estimate"], draws, longer=2)
+        short = {"chains": 1, "draws": draws, "tune": draws, "time_limit": cap}
         ratios = []
         for sampler in (*_RIVALS.values(), pile):
-            row = compare(
-                samplers={"rival": sampler}, draws=draws, tune=draws, time_limit=cap
-            ).iloc[0]
+            row = compare(samplers={"rival": sampler}, **short).iloc[0]
             theirs = row["warmup_time"] + row["sampling_time"] * (row["error"] / ours["error"]) ** 2
-            ratios.append(number(theirs / seconds) if row["status"] == "ok" else "timed out")
+            is_right = abs(row["estimate"] - ours["estimate"]) < MOST_ERRORS * row["error"]
+            ratios.append(number(theirs / seconds) if is_right else "–")
         lines.append([label, f"{ours['error']:.1g}", f"{seconds:.1f}", *ratios])
     return table(["system", "error", "our seconds", *_RIVALS, "tuned PILE"], lines)
 

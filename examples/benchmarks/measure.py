@@ -88,7 +88,7 @@ def main(parts: Sequence[str] = PARTS, quick: bool = False, update_docs: bool = 
         "slow_honesty": lambda: sweep.slow_honesty(sweep.slow_sweep(range(1 if quick else 30))),
         "study_honesty": lambda: study_sweep.honesty(study_sweep.sweep(range(1 if quick else 10))),
         "coupled": lambda: coupled.race(
-            *((["10 coupled modes"], 50, 60.0) if quick else (coupled.SYSTEMS, 200, 120.0))
+            *((["10 coupled modes"], 50, 60.0) if quick else (coupled.SYSTEMS, 200, 60.0))
         ),
         "coupled_honesty": lambda: coupled.honesty(coupled.sweep(range(1 if quick else 40))),
         "seconds": lambda: errors.per_second(*(((128,), 200) if quick else ((128, 1024), 10_000))),

@@ -29,7 +29,7 @@ NORMAL_MODES = "normal modes"
 LABELS = [*BUILT_IN, WHITENED, NORMAL_MODES]
 # These take so little time that they get three times the seeds.
 QUICK = ("PMMLangevin", WHITENED, NORMAL_MODES)
-_MOST_ERRORS = 4.5
+MOST_ERRORS = 4.5
 
 
 def race(system: str, sizes: tuple[int, ...], seeds: int, cap: float, draws: int) -> pd.DataFrame:
@@ -88,7 +88,7 @@ def _heat(
         return lost
     rows["quantity"] = rows["quantity"].replace(name, "observable")
     observed = rows[rows["quantity"] == "observable"].iloc[0]
-    if not abs(observed["estimate"] - exact) < _MOST_ERRORS * observed["error"]:
+    if not abs(observed["estimate"] - exact) < MOST_ERRORS * observed["error"]:
         return lost.assign(status="wrong")
     return rows
 
