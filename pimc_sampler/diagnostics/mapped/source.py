@@ -29,7 +29,7 @@ _USUAL_FORCES = 12
 
 
 class ReferenceSource(Recorder):
-    """This records nothing itself. It puts draws in normal coordinates for those that do."""
+    """Draws are put in normal coordinates here, for the recorders that map estimators."""
 
     name = "molecular_reference"
 

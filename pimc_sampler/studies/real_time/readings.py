@@ -47,7 +47,7 @@ class CalculatorMeans:
 
 
 class WithoutDrift:
-    """This reads a dipole about the centre of mass, so that an ion's drift absorbs no light."""
+    """A dipole is read about the centre of mass, so that an ion's drift absorbs no light."""
 
     def __init__(
         self, read: Reading, springs: Springs, drifts: np.ndarray, bead: np.ndarray
