@@ -125,8 +125,9 @@ def test_an_intermediate_well_is_waited_for():
 
     x = np.linspace(-6, 10, 40001)
     heights = potential(pt.as_tensor(x)).eval()
-    length = np.trapezoid(np.exp(-heights[x < 0.2]), x[x < 0.2])
-    rate = rate_of(ring(potential, initval=-3.0), itself, (-6, 10), surface=0.2)
+    length = np.trapezoid(np.exp(-heights[x < 0.1]), x[x < 0.1])
+    # A surface beyond the first top would cut orbits that nothing ever frees from the shelf.
+    rate = rate_of(ring(potential, initval=-3.0), itself, (-6, 10), surface=0.1)
     assert rate.reached
     assert_near(rate, np.exp(-heights.max()) / np.sqrt(2 * np.pi) / length)
 

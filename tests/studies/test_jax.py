@@ -5,7 +5,7 @@ import pytest
 
 import pimc_sampler as pimc
 from pimc_models import harmonic, neon, two_level
-from tests.support import QUIET, sample, warnings_of
+from tests.support import FEW_BEADS, QUIET, expecting, sample, warnings_of
 
 pytestmark = [pytest.mark.long, pytest.mark.exhaustive]
 
@@ -31,6 +31,7 @@ def test_what_they_cannot_take_is_named_before_anything_runs(sampler, system):
         pimc.compare(system.build(2), samplers=["pmm", sampler], draws=10**9)
 
 
+@expecting(FEW_BEADS)
 def test_a_fit_under_jax_tells_when_it_strays():
     pytest.importorskip("numpyro")
     stored = sample(harmonic.build(8), draws=500)
