@@ -89,7 +89,8 @@ def with_harmonic_error(trace: Trace, series: Series, average: ThermalAverage) -
     if rows is None or average.bead_error is None:
         return average
     row = rows[:, 0].mean(axis=0, dtype=np.float64)
-    factor = 1.0 if series.is_heat_capacity else factor_on(trace, name)
+    if not (factor := 1.0 if series.is_heat_capacity else factor_on(trace, name)):
+        return average
     exact, first_order = factor * row[1:].reshape(2, *np.shape(average.mean))
     doubt = thresholds.ANHARMONIC_BEAD_ERROR * max(row[0], np.finfo(np.float32).eps)
     higher = exact - first_order

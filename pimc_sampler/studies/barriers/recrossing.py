@@ -138,7 +138,7 @@ class Recrossings(ChainMove):
         forth, back = (self._path(beads, place, x * velocity, n_steps) for x in (1, -1))
         ends = np.array([forth[-1], back[-1]])
         low, high = self.shooting.intermediates
-        escape = -1.0 if np.any((low < ends) & (ends < high)) else abs(ends).min()
+        escape = -1.0 if np.any((low < ends) & (ends < high)) else float(abs(ends).min())
         return (np.sign(forth) - np.sign(back)) / 2, escape
 
     def _path(
