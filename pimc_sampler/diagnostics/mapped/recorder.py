@@ -124,8 +124,10 @@ class MappedEstimators(Recorder):
             shared.append(rings.virial_tensor())
         found = {self._ring: np.concatenate(shared, axis=1)}
         found |= {name: model.corrections(rings) for name, model in self._fitted.items()}
-        for name, recipe in self._kinetic.items():
-            found[name] = kinetic_entries(recipe, self._path, rings.kinetic_corrections())
+        if self._kinetic:
+            by_coordinate = rings.kinetic_corrections()
+            for name, recipe in self._kinetic.items():
+                found[name] = kinetic_entries(recipe, self._path, by_coordinate)
         return {name + statistics.MAPPED: values for name, values in found.items()}
 
     def _measure_jumps(self, block: Block, index: int) -> None:
